@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamforming.factors import live_antennas
-from beamforming.rates import user_rate
+from beamforming.outage.rayleigh import user_rate
 
 NULL_LEVEL = 1e-7  # share of a covariance's trace; single precision leaves up to this in a null
 NEARLY_OFF = 1e-3  # share of full power

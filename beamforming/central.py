@@ -3,10 +3,10 @@
 import numpy as np
 
 from beamforming import factors, sca
-from beamforming.rates import gains
+from beamforming.outage.rayleigh import gains
 from beamforming.solvers import conic, joint
 from beamforming.solvers.problem import gap, gradient_matrix
-from beamforming.surrogate import Contact, contact, joint_bound
+from beamforming.surrogate import Bars, bars_at, joint_bound
 
 MAX_SWEEPS = 60
 MAX_STALLS = 4  # sweeps that barely narrow the gap; an uncertified turn, being slow, counts twice
@@ -28,7 +28,7 @@ def iterate(
     Q: (B, K, K, Nt, Nt). states: K factors (B, Nt, r). T: their gains (B, K, K).
     weights: (B, K). Returns the new states, and whether they are certified as optimal (B,).
     """
-    at = contact(T, weights, outage, beta)
+    at = bars_at(T, weights, outage, beta)
     if solver == "fast" and not as_published:
         return _solve_fast(Q, states, at)
     new, certified = _solve_conic(Q, states, at, solver, as_published)
@@ -45,7 +45,7 @@ def table(Q: np.ndarray, states: list[np.ndarray]) -> np.ndarray:
 
 
 def _solve_conic(
-    Q: np.ndarray, states: list[np.ndarray], at: Contact, solver: str, as_published: bool
+    Q: np.ndarray, states: list[np.ndarray], at: Bars, solver: str, as_published: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:
     new = [np.zeros_like(V[:, :, :1]) for V in states]
     certified = np.ones(len(Q), bool)
@@ -59,7 +59,7 @@ def _solve_conic(
 
 
 def _solve_fast(
-    Q: np.ndarray, states: list[np.ndarray], at: Contact
+    Q: np.ndarray, states: list[np.ndarray], at: Bars
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Try vectors first. Then let the stations take turns until their certificates add up."""
     states = [V * (at.share[:, k, None, None] > 0) for k, V in enumerate(states)]
@@ -88,7 +88,7 @@ def _solve_fast(
     return [factors.trim(V) for V in states], gaps <= TOLERANCE
 
 
-def _gap(Q: np.ndarray, T: np.ndarray, at: Contact) -> np.ndarray:
+def _gap(Q: np.ndarray, T: np.ndarray, at: Bars) -> np.ndarray:
     """The most that the bound can still rise, (B,): the sum of the stations' gaps."""
     with np.errstate(all="ignore"):
         slope = joint_bound(at, T, curvature=False)[1]

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from beamforming import factors
 from beamforming.baselines import mrt
-from beamforming.errors import InputError
-from beamforming.rates import gain_table, gains, has_direct_link, rates, user_rate
+from beamforming.outage.rayleigh import gain_table, gains, has_direct_link, rates, user_rate
 from beamforming.utility import mean_rate
+from cobeam_base.errors import InputError
 
 GRID = 80  # caps per station in the search of all pairs
 PEAKS = 3  # how many of that grid's local maxima are refined

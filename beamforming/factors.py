@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beamforming.rates import gains
+from beamforming.outage.rayleigh import gains
 
 NEGLIGIBLE_POWER = 1e-14  # a component with less than this share of a beam is rounding error
 

@@ -11,7 +11,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamforming import baselines, rates
+from beamforming import baselines
+from beamforming.outage import rayleigh
 
 CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
@@ -52,7 +53,7 @@ class Turn:
     @property
     def rate(self) -> float:
         """This station's user's outage rate, bit/s/Hz, given `column`."""
-        return float(rates.user_rate(self.column, self.station, self.outage[self.station]))
+        return float(rayleigh.user_rate(self.column, self.station, self.outage[self.station]))
 
     @property
     def rng(self) -> "np.random.Generator":  # quoted, or every agent would import np.random

@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 
 from beamforming import factors
 from beamforming.baselines import mrt
-from beamforming.rates import LN2, gains, margin, outage_budget, split_column, split_table
+from beamforming.outage.rayleigh import (
+    LN2,
+    gains,
+    outage_budget,
+    solve_xi,
+    split_column,
+    split_table,
+)
 from beamforming.solvers import fast
 from beamforming.solvers.problem import gradient_matrix
 from beamforming.surrogate import fair
@@ -36,7 +43,7 @@ def price_table(T: np.ndarray, weights: ArrayLike, outage: ArrayLike, beta: floa
 def _log_prices(
     own: np.ndarray, interference: np.ndarray, weight: ArrayLike, outage_j: ArrayLike, beta: float
 ) -> np.ndarray:
-    xi, shares, slope = margin(interference, outage_budget(outage_j))
+    xi, shares, slope = solve_xi(interference, outage_budget(outage_j))
     served = (own > 1e-200) & (np.asarray(weight) > 0)
     sinr = xi * np.where(served, own, 1.0)
     level = np.log(np.where(served, weight, 1.0) * xi / ((1.0 + 1.0 / sinr) * slope * LN2))
@@ -91,7 +98,7 @@ def turn(
     batch = row.shape[:-3]
     row, old = factors.flat(row, 3, complex), factors.flat(V, 2, complex)[:, :, :1]
     interference = split_column(factors.flat(np.asarray(column), 1, float), user)[1]
-    xi = margin(interference, outage_budget(outage_j))[0]
+    xi = solve_xi(interference, outage_budget(outage_j))[0]
     prices = factors.flat(np.asarray(log_prices), 1, float)
     weights = np.ravel(weight) + np.zeros(len(row))
     served = (weights > 0) & row[:, own].any((1, 2))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamforming import central, factors, pricing, sca
-from beamforming.rates import gains
+from beamforming.outage.rayleigh import gains
 from beamforming.stopping import Plan
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamforming import factors
-from beamforming.rates import gains, rates, user_rate
+from beamforming.outage.rayleigh import gains, rates, user_rate
 from beamforming.solvers import conic, fast
-from beamforming.surrogate import Contact, contact, station_bound
+from beamforming.surrogate import Bars, bars_at, station_bound
 from beamforming.utility import mean_rate
 
 RANDOM_CANDIDATES = 200
@@ -38,7 +38,7 @@ def turn(
         factors.flat(T, 2, float),
     )
     weights = factors.flat(np.asarray(weights), 1, float)
-    at = contact(T, weights, np.asarray(outage), beta)
+    at = bars_at(T, weights, np.asarray(outage), beta)
     if solver == "fast" and not as_published:
         V, certified = best_response(row, station, V, at)
     else:
@@ -62,7 +62,7 @@ def lowers_utility(
 
 
 def best_response(
-    row: np.ndarray, station: int, V: np.ndarray, at: Contact, T: np.ndarray | None = None
+    row: np.ndarray, station: int, V: np.ndarray, at: Bars, T: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Maximise `station_bound(at, station, T)`. A station whose user is left out falls silent."""
     bound = station_bound(at, station, T)
@@ -77,7 +77,7 @@ def best_response(
 
 
 def _conic_response(
-    row: np.ndarray, station: int, V: np.ndarray, at: Contact, solver: str, as_published: bool
+    row: np.ndarray, station: int, V: np.ndarray, at: Bars, solver: str, as_published: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     new, certified = np.zeros_like(V[:, :, :1]), np.ones(len(V), bool)
     for draw in np.flatnonzero(at.share[:, station]).tolist():

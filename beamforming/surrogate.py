@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamforming.rates import GAIN_FLOOR, margin, outage_budget, split_table
+from beamforming.outage.rayleigh import GAIN_FLOOR, outage_budget, solve_xi, split_table
 
 # Beyond this u = t / t̄ − 1, one link drowns all else and ln ξ falls exactly as −u.
 LARGEST_EXPONENT = 100.0
@@ -41,7 +41,7 @@ def _weigh(
 
 
 @dataclass(slots=True)
-class Contact:
+class Bars:
     """The point at which the bound touches the utility."""
 
     own: np.ndarray  # (B, K) own gains, with 1 in place of 0
@@ -52,18 +52,18 @@ class Contact:
     elasticity: np.ndarray  # (B, K) σ, likewise
     beta: float
 
-    def take(self, draws: np.ndarray | slice) -> "Contact":
+    def take(self, draws: np.ndarray | slice) -> "Bars":
         """The same point for some of the draws."""
         arrays = self.own, self.interference, self.budget, self.xi, self.share, self.elasticity
         own, interference, budget, xi, share, elasticity = (array[draws] for array in arrays)
-        return Contact(own, interference, budget, xi, share, elasticity, self.beta)
+        return Bars(own, interference, budget, xi, share, elasticity, self.beta)
 
 
-def contact(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float) -> Contact:
+def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float) -> Bars:
     """The bars of a gain table T (B, K, K). weights, outage: (K,) or (B, K)."""
     own, interference = split_table(T, GAIN_FLOOR)
     budget = outage_budget(outage) + np.zeros(own.shape)
-    xi = margin(interference, budget)[0]
+    xi = solve_xi(interference, budget)[0]
     served = (own > 1e-200) & (weights > 0)
     own = np.where(served, own, 1.0)
     sinr = xi * own
@@ -77,7 +77,7 @@ def contact(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
         share = served * weights * np.exp(np.maximum(logs, LOWEST_LOG_SHARE))
     share /= share.sum(-1, keepdims=True) + 1e-300
     elasticity = served * sinr / ((1.0 + sinr) * nats)
-    return Contact(own, interference, budget, xi, share, elasticity, beta)
+    return Bars(own, interference, budget, xi, share, elasticity, beta)
 
 
 @dataclass(slots=True)
@@ -116,7 +116,7 @@ class StationBound:
         seen = self.bars * np.exp(capped - 1.0)
         seen[:, i] = 0.0
         self.interference[:, :, i] = seen
-        xi, shares, slope = margin(self.interference, self.budget, self.xi)
+        xi, shares, slope = solve_xi(self.interference, self.budget, self.xi)
         self.xi = xi
         spread = shares - shares * shares
         fall = shares[:, :, i] / slope  # −d ln ξ / du
@@ -133,7 +133,7 @@ class StationBound:
         return value, -pull * fall, pull * bend / self.bars
 
 
-def station_bound(at: Contact, station: int, T: np.ndarray | None = None) -> StationBound:
+def station_bound(at: Bars, station: int, T: np.ndarray | None = None) -> StationBound:
     """The bound of one station, with the others at the bars, or at the gains T if given."""
     bars = at.interference[:, :, station].copy()
     bars[:, station] = at.own[:, station]
@@ -149,7 +149,7 @@ def station_bound(at: Contact, station: int, T: np.ndarray | None = None) -> Sta
     )
 
 
-def joint_bound(at: Contact, T: np.ndarray, curvature: bool = True) -> tuple[np.ndarray, ...]:
+def joint_bound(at: Bars, T: np.ndarray, curvature: bool = True) -> tuple[np.ndarray, ...]:
     """F as a function of the whole table T (B, station, user).
 
     Returns F (B,), F′ shaped like T, and, with `curvature`, −F″ (B, user, station, station).
@@ -160,7 +160,7 @@ def joint_bound(at: Contact, T: np.ndarray, curvature: bool = True) -> tuple[np.
     own = np.where(at.share > 0, relative.diagonal(0, 1, 2), 1.0)
     relative *= 1.0 - identity
     capped = np.minimum(relative, LARGEST_EXPONENT)
-    xi, shares, slope = margin(at.interference * np.exp(capped - 1.0), at.budget, at.xi)
+    xi, shares, slope = solve_xi(at.interference * np.exp(capped - 1.0), at.budget, at.xi)
     spread, fall = shares - shares * shares, shares / slope[..., None]
     logs = np.log(xi / at.xi * own) + (capped - relative).sum(-1)
     value, pull, curve = _weigh(at.share, at.elasticity, at.beta, logs)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamforming.errors import InputError
+from cobeam_base.errors import InputError
 
 NAMED = {"sum": 0.0, "geometric": 1.0, "harmonic": 2.0, "max-min": math.inf}
 

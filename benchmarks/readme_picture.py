@@ -8,7 +8,7 @@ from pathlib import Path
 
 import cobeam
 from cobeam.reporting import comparison_plots, style
-from protocol.files import write_atomic
+from cobeam_base.files import write_atomic
 
 ALGORITHMS = ("sca", "pricing", "parallel-pricing", "central", "tdma")
 DEFAULT_OUT = Path(__file__).resolve().parents[1] / "docs" / "images" / "overview.png"

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import cobeam
-from cobeam.verification import Verification, verify
+from cobeam.checking.verification import Verification, verify
 from scenarios.spec import read_samples
 
 LOADINGS_DB = (None, -40, -30, -20, -10)

@@ -19,9 +19,9 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 
-from beamforming import baselines, direct, sca
-from beamforming.rates import LN2, gain_table, gains
-from beamforming.surrogate import contact
+from beamforming import baselines, sca
+from beamforming.outage.rayleigh import LN2, gain_table, gains
+from beamforming.surrogate import bars_at
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from random_networks import networks
@@ -66,7 +66,7 @@ class CompiledTurn:
 
     def __call__(self, T: np.ndarray) -> np.ndarray:
         """The station's new gains."""
-        sinr = contact(T[None], np.ones(len(T)), np.array(OUTAGE), 0.0).xi[0] * T.diagonal()
+        sinr = bars_at(T[None], np.ones(len(T)), np.array(OUTAGE), 0.0).xi[0] * T.diagonal()
         self.x_bar.value = np.log(T.T)
         self.inverse.value = 1 / T[self.station]
         self.slope.value = sinr / (1 + sinr) / LN2 / len(T)
@@ -109,7 +109,7 @@ def time_runs(algorithm: str, stations: int, draws: int, rival_draws: int) -> tu
 
     def per_solve(batch: np.ndarray, solver: str) -> float:
         begin = time.process_time()
-        outcomes = direct.solve(
+        outcomes = batch.solve(
             batch,
             algorithm=algorithm,
             weights=np.ones(stations),

@@ -10,12 +10,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from beamforming.errors import CobeamError
 from bs_agent.catalogue import load_class
 from bs_agent.process import Addresses, serve
-from protocol import storage
+from cobeam_base.errors import CobeamError
 from protocol.job import Job
-from protocol.machine import Effect, Exit
+from protocol.runtime import storage
+from protocol.runtime.effects import Effect, Exit
 from scenarios.rows import StationRow
 
 

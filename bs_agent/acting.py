@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import rates
-from beamforming.errors import InputError
 from beamforming.interface import Act, Move, Turn
 from beamforming.methods.common import as_factor
-from protocol import reals, storage
+from beamforming.outage import rayleigh
+from cobeam_base.errors import InputError
+from protocol import reals
 from protocol.nodes import describe
+from protocol.runtime import storage
 
 POWER_SLACK = 1e-6
 """Rounding may put a beam this far over its limit; it is then scaled back."""
@@ -87,7 +88,7 @@ def _checked(move: Any, turn: Turn, rules: Rules, to: Collection[int], gains: bo
     logs = np.empty(0)
     if beam is not None or gains:
         current = turn.beam if beam is None else beam
-        logs = reals.to_logs(rates.gains(turn.row, as_factor(current)))
+        logs = reals.to_logs(rayleigh.gains(turn.row, as_factor(current)))
     state = turn.state if move.state is None else move.state
     try:
         if not isinstance(state, dict):

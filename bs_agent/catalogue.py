@@ -6,9 +6,9 @@ import types
 from collections.abc import Callable
 from pathlib import Path
 
-from beamforming.errors import InputError
 from beamforming.interface import Method
 from bs_agent.acting import explain
+from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.settings import CENTRAL, EXCHANGE, class_name, is_custom
 

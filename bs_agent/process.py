@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import RunError, require
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
-from protocol import storage
-from protocol.addresses import join_address, split_address
+from cobeam_base.errors import RunError, require
 from protocol.job import Job
-from protocol.keys import Keyring
-from protocol.limits import reserve_open_files
-from protocol.loop import Loop, clock
-from protocol.machine import Effect, Notice, Progress, Save
 from protocol.nodes import CENTRE, COORDINATOR, describe
+from protocol.runtime import storage
+from protocol.runtime.addresses import join_address, split_address
+from protocol.runtime.effects import Effect, Notice, Progress, Save
+from protocol.runtime.keys import Keyring
+from protocol.runtime.limits import reserve_open_files
+from protocol.runtime.loop import Loop, clock
+from protocol.runtime.state import StateFile
+from protocol.runtime.transport import Transport
 from protocol.settings import CENTRAL
-from protocol.state import StateFile
-from protocol.transport import Transport
 from scenarios.rows import StationRow
 
 _REMINDER_S = 15.0

@@ -6,11 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from beamforming import baselines, rates
-from beamforming.errors import InputError
+from beamforming import baselines
 from beamforming.interface import CENTRE, Method, Move, Phase, Schedule, Turn
 from beamforming.methods.common import SelfScored
+from beamforming.outage import rayleigh
 from bs_agent.acting import explain
+from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.messages import Grant, Stage, Style, from_mask
 from protocol.schedule import Circle, Step
@@ -137,7 +138,7 @@ def _strengths(turn: Turn) -> Move:
     two, with a floor for a link that MRT happens to null.
     """
     largest = np.maximum(np.linalg.eigvalsh(turn.row)[:, -1], 0.0)
-    at_start = rates.gains(turn.row, baselines.mrt(turn.row, turn.station)[:, None])
+    at_start = rayleigh.gains(turn.row, baselines.mrt(turn.row, turn.station)[:, None])
     strengths = np.sqrt(largest * (at_start + 0.01 * largest))
     return Move(send={j: strengths[j] for j in turn.to})
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import RunError
 from beamforming.interface import Method
 from bs_agent.acting import Answer, Fault
 from bs_agent.mailbox import Mailbox, Place
 from bs_agent.worker import Worker
+from cobeam_base.errors import RunError
 from protocol import codec, reals
 from protocol import messages as m
+from protocol.backhaul.outbox import Outbox, new_ledger
 from protocol.job import Job
-from protocol.machine import Connect, Effect, Exit, Save, Solve, saving
 from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
-from protocol.outbox import Outbox, new_ledger
+from protocol.runtime.effects import Connect, Effect, Exit, Save, Solve, saving
 from scenarios.rows import StationRow
 
 _PARTING_S = 3.0  # after a signal: time for a coordinator that got it too to collect the beam

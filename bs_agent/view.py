@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.rates import GAIN_FLOOR
+from beamforming.outage.rayleigh import GAIN_FLOOR
 from protocol import reals
 from protocol.codec import ProtocolError
 from protocol.messages import Data, Packed, Standing

@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import rates, stopping
+from beamforming import stopping
 from beamforming.interface import Method, Turn
+from beamforming.outage import rayleigh
 from bs_agent import acting
 from bs_agent.program import Program, Repertoire, follows_on
 from bs_agent.view import View
-from protocol import codec, reals, storage
+from protocol import codec, reals
 from protocol.job import Job
 from protocol.messages import Data, Grant, Report, Stage, Standing, from_mask
+from protocol.runtime import storage
 from protocol.schedule import Step
 from protocol.settings import class_name
 from scenarios.rows import StationRow
@@ -190,14 +192,16 @@ class Worker:
         view = self.view
         if self.repertoire.self_scored:
             return [float(self.state(view).get("rate", 0.0))]
-        own = float(rates.user_rate(reals.from_logs(view.column), self.me, self._outage[self.me]))
+        own = float(
+            rayleigh.user_rate(reals.from_logs(view.column), self.me, self._outage[self.me])
+        )
         absent = sorted(from_mask(self.grant.absent))
         phases = self.repertoire.schedule.round
         if not absent or view.table is None or self._job.settings.bits:
             return [own]
         if any(phase.gains == "column" for phase in phases) or self.grant.stage == Stage.CLOSE:
             return [own]
-        return [own, *rates.rates(reals.from_logs(view.table), self._outage)[absent].tolist()]
+        return [own, *rayleigh.rates(reals.from_logs(view.table), self._outage)[absent].tolist()]
 
     @staticmethod
     def state(view: View) -> dict[str, Any]:

@@ -13,17 +13,17 @@ from cobeam._shadowing import refuse_shadowed_packages
 refuse_shadowed_packages()
 
 if TYPE_CHECKING:
-    from beamforming.errors import CobeamError, InputError, RunError
     from beamforming.interface import Method, Move, Phase, Schedule, Turn
-    from cobeam.comparison import compare
+    from cobeam.checking.scoring import evaluate
+    from cobeam.checking.verification import verify
     from cobeam.reporting.api import plot, report
-    from cobeam.running import run
-    from cobeam.scenario_io import generate, load, save_scenario
-    from cobeam.scoring import evaluate
+    from cobeam.results.comparison import compare
+    from cobeam.results.result import Result, load_result
+    from cobeam.running.run import run
     from cobeam.studies.results import load_sweep
     from cobeam.studies.sweeping import sweep
-    from cobeam.verification import verify
-    from protocol.result import Result, load_result
+    from cobeam_base.errors import CobeamError, InputError, RunError
+    from scenarios.opening import generate, load, save_scenario
     from scenarios.scenario import Scenario
 
 __all__ = [
@@ -52,24 +52,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "beamforming.errors": ("CobeamError", "InputError", "RunError"),
+    "cobeam_base.errors": ("CobeamError", "InputError", "RunError"),
     "beamforming.interface": ("Method", "Move", "Phase", "Schedule", "Turn"),
-    "cobeam.comparison": ("compare",),
+    "cobeam.results.comparison": ("compare",),
     "cobeam.reporting.api": ("plot", "report"),
-    "cobeam.running": ("run",),
-    "cobeam.scenario_io": ("generate", "load", "save_scenario"),
-    "cobeam.scoring": ("evaluate",),
+    "cobeam.running.run": ("run",),
+    "scenarios.opening": ("generate", "load", "save_scenario"),
+    "cobeam.checking.scoring": ("evaluate",),
     "cobeam.studies.results": ("load_sweep",),
     "cobeam.studies.sweeping": ("sweep",),
-    "cobeam.verification": ("verify",),
-    "protocol.result": ("Result", "load_result"),
+    "cobeam.checking.verification": ("verify",),
+    "cobeam.results.result": ("Result", "load_result"),
     "scenarios.scenario": ("Scenario",),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return importlib.import_module("protocol.version").VERSION
+        return importlib.import_module("cobeam_base.version").VERSION
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(home), name)

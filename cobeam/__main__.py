@@ -12,7 +12,7 @@ def main() -> None:
     gc.set_threshold(50_000)  # importing makes no garbage, so looking for it only slows the start
     atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
     if sys.argv[1:2] == ["run"] and not {"--in-process", "--help", "-h"} & set(sys.argv):
-        from cobeam.children import start_early
+        from cobeam.running.children import start_early
 
         start_early("station 0", "station 1")
     from cobeam.cli.main import main as command

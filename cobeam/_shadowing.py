@@ -4,7 +4,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
-INNER_PACKAGES = ("beamforming", "bs_agent", "coordinator", "protocol", "scenarios")
+INNER_PACKAGES = ("beamforming", "bs_agent", "cobeam_base", "coordinator", "protocol", "scenarios")
 
 
 def refuse_shadowed_packages() -> None:

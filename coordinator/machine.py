@@ -4,17 +4,16 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from coordinator import summary
+from coordinator import record
 from coordinator.course import Course
+from coordinator.record import Ending, Record
 from coordinator.roster import Refused, Roster
-from coordinator.summary import Ending
 from protocol import codec
 from protocol import messages as m
+from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
-from protocol.machine import Effect, Exit, Notice, Progress, Save, saving
 from protocol.nodes import COORDINATOR, Origin, describe
-from protocol.outbox import Outbox
-from protocol.result import Result
+from protocol.runtime.effects import Effect, Exit, Notice, Progress, Save, saving
 
 _PARTING_S = 2.0  # how long a run that is cut short waits for the beams of those still there
 
@@ -24,7 +23,7 @@ class Coordinator:
         self, job: Job, run: int, *, secured: bool = False, saved: dict[str, Any] | None = None
     ):
         self.run = run
-        self.result: Result | None = None
+        self.record: Record | None = None
         self.ending: Ending | None = None
         self.course: Course | None = None
         self._job = job
@@ -33,7 +32,7 @@ class Coordinator:
         self._finish: m.Finish | None = None
         self._reports: dict[int, m.Report] = {}
         self._busy: dict[int, m.Busy] = {}
-        self._accounts: dict[int, summary.Account] = {}
+        self._accounts: dict[int, record.Account] = {}
         self._nodes: list[int] = []
         self._sent_at: dict[int, float] = {}
         self._told: set[str] = set()
@@ -146,7 +145,7 @@ class Coordinator:
         if isinstance(message, m.Done) and self._finish:
             if node not in self._accounts:
                 sent = self._outbox.wire_bytes(size)
-                self._accounts[node] = summary.account(self._job, node, now, message, sent)
+                self._accounts[node] = record.account(self._job, node, now, message, sent)
             self._moved_at = now
             lost = self.ending and self.ending.lost
             awaited = (n for n in self._present if n not in self._accounts and n != lost)
@@ -269,8 +268,8 @@ class Coordinator:
             self._outbox.send(now, node, bye, block=0, process=members[node].process)
             for node in self._present
         ]
-        self._accounts[COORDINATOR] = summary.own_account(now, self._outbox)
-        self.result = summary.summarise(
+        self._accounts[COORDINATOR] = record.own_account(now, self._outbox)
+        self.record = Record(
             self._job,
             self.course,
             self._accounts,

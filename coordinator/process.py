@@ -6,10 +6,10 @@ from functools import cache
 
 from coordinator.machine import Coordinator
 from protocol.job import Job
-from protocol.loop import Loop
-from protocol.machine import Effect, Notice, Progress, Save
-from protocol.state import StateFile
-from protocol.transport import Transport
+from protocol.runtime.effects import Effect, Notice, Progress, Save
+from protocol.runtime.loop import Loop
+from protocol.runtime.state import StateFile
+from protocol.runtime.transport import Transport
 
 
 def new_run_tag() -> int:
@@ -43,7 +43,7 @@ def serve(
             store.clear()
 
     def save(_: Save) -> None:
-        if machine.result:
+        if machine.record:
             finish()
         elif store:
             store.save(machine.saved())

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from beamforming.errors import InputError
-from protocol.links import Backhaul
+from cobeam_base.errors import InputError
+from protocol.backhaul.links import Backhaul
 from protocol.nodes import CENTRE
 from protocol.settings import CENTRAL, Settings, class_name, number
 

@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from beamforming.errors import InputError
 from beamforming.utility import NAMED, beta_of
+from cobeam_base.errors import InputError
 
 PRICING = ("pricing", "parallel-pricing")
 CENTRAL = ("central", "central-low-rank", "central-pricing", "central-pricing-low-rank")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
+from cobeam_base.errors import InputError
 
 # Shares of a matrix's largest entry. Single precision, and text with five digits, stay below
 # ROUNDING. Below EXACT nothing is touched, so checking twice gives the same bits.

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from scenarios.random_model import random_scenario
+from scenarios.generators.random import random_scenario
 from scenarios.scenario import Scenario
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamforming.errors import InputError
-from scenarios.values import real, reals
+from cobeam_base.errors import InputError
+from cobeam_base.values import real, reals
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from beamforming.errors import InputError
+from cobeam_base.errors import InputError
 
 MAX_STATIONS = 4096
 MAX_ANTENNAS = 1024

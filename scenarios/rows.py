@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from scenarios import covariance, values
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios import covariance
 
 ROW_FORMAT = 1
 
@@ -64,8 +65,8 @@ def checked_row(station: Any, Q: Any, power: Any, noise: Any, start: Any = None)
 
 def read_row(path: str | os.PathLike[str]) -> StationRow:
     # Here, because an agent that `cobeam run` starts gets its row through a pipe.
-    from scenarios.readers.numpy_files import open_npz
-    from scenarios.readers.variable import naming
+    from scenarios.importing.readers.numpy_files import open_npz
+    from scenarios.importing.readers.variable import naming
 
     with naming(path):
         found = open_npz(path)

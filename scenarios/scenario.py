@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from scenarios import covariance, values
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios import covariance
 from scenarios.layout import Layout
 from scenarios.limits import check_network_size
 from scenarios.rows import StationRow

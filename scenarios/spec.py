@@ -10,18 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from scenarios import importing, stored, values
-from scenarios.channels import load_diagonal
-from scenarios.hexagonal import hex_scenario
-from scenarios.options import IMPORT_KEYS, ImportOptions
-from scenarios.producers import open_source
-from scenarios.random_model import random_scenario
-from scenarios.readers.coordinates import read_coordinates
-from scenarios.readers.variable import naming
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios import stored
+from scenarios.generators.hexagonal import hex_scenario
+from scenarios.generators.random import random_scenario
+from scenarios.importing import importer
+from scenarios.importing.channels import load_diagonal
+from scenarios.importing.options import IMPORT_KEYS, ImportOptions
+from scenarios.importing.producers import open_source
+from scenarios.importing.readers.coordinates import read_coordinates
+from scenarios.importing.readers.variable import naming
+from scenarios.importing.text import read_toml
 from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario
-from scenarios.text import read_toml
 
 MODELS: dict[str, Callable[..., Scenario]] = {"random": random_scenario, "hex": hex_scenario}
 NUMBER_KEYS = ("noise", "noise_dbm", "power", "power_dbm", "outage", "weights", "antennas")
@@ -33,7 +35,7 @@ ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 @dataclass(frozen=True)
 class Built:
     scenario: Scenario
-    imported: importing.Imported | None = None
+    imported: importer.Imported | None = None
 
 
 def from_table(table: dict[str, Any], folder: Path) -> Scenario:
@@ -50,7 +52,7 @@ def build(table: dict[str, Any], folder: Path) -> Built:
             return build(inner[1], inner[0].parent)
     paths, options = _files_and_options(table, folder)
     with _naming(paths):
-        imported = importing.read_channels(paths, options)
+        imported = importer.read_channels(paths, options)
         Q, settings, warnings = _estimated(imported, table)
         scenario = Scenario(Q, **{"name": paths[0].stem, **settings}, warnings=tuple(warnings))
     held = imported.held_out
@@ -72,7 +74,7 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
         raise InputError(f"a station's file holds only its channels, power and noise: drop {key}.")
     paths, options = _files_and_options(table, folder)
     with _naming(paths):
-        imported = importing.read_channels(paths, options, row)
+        imported = importer.read_channels(paths, options, row)
         Q, settings, warnings = _estimated(imported, table)
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
         if Q[0, :, size:].any():
@@ -91,7 +93,7 @@ def read_samples(table: dict[str, Any], folder: Path) -> np.ndarray:
         return read_samples(inner[1], inner[0].parent)
     paths, options = _files_and_options(table, folder)
     with _naming(paths):
-        imported = importing.read_channels(paths, options)
+        imported = importer.read_channels(paths, options)
         return (imported.held_out or imported.fitted).samples()
 
 
@@ -184,10 +186,10 @@ def _settings(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _estimated(
-    imported: importing.Imported, table: dict[str, Any]
+    imported: importer.Imported, table: dict[str, Any]
 ) -> tuple[np.ndarray, dict[str, Any], list[str]]:
     """Q, the other arguments of Scenario, and warnings. The table overrules the file."""
-    Q, antennas, warnings = importing.estimate(imported)
+    Q, antennas, warnings = importer.estimate(imported)
     given = _settings(table)
     settings = stored.file_settings(imported.opened, imported.selection, given, warnings)
     if antennas is not None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from scenarios import values
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios.importing.options import SETTINGS
+from scenarios.importing.producers import Opened
+from scenarios.importing.readers.variable import Variable
+from scenarios.importing.selection import Selection
 from scenarios.layout import Layout
-from scenarios.options import SETTINGS
-from scenarios.producers import Opened
-from scenarios.readers.variable import Variable
 from scenarios.scenario import Scenario
-from scenarios.selection import Selection
 
 SCENARIO_FORMAT = 1
 OURS = ("scenario_format", "about")

@@ -9,7 +9,7 @@ import typer
 
 import cobeam
 from cobeam.cli.main import app
-from protocol.result import Seconds, Traffic
+from cobeam.results.result import Seconds, Traffic
 from protocol.settings import Settings
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from beamforming import baselines, rates
-from beamforming.errors import InputError
+from beamforming import baselines
 from beamforming.interface import Method, Move, Phase, Schedule, Turn
 from beamforming.methods.common import SelfScored, as_factor
+from beamforming.outage import rayleigh
+from cobeam_base.errors import InputError
 
 
 class Mrt(Method):
@@ -30,6 +31,6 @@ class Tdma(SelfScored):
         return Schedule(opening=[Phase(self.score)])
 
     def score(self, turn: Turn) -> Move:
-        gain = rates.gains(turn.row, as_factor(turn.beam))[turn.station]
+        gain = rayleigh.gains(turn.row, as_factor(turn.beam))[turn.station]
         rate = baselines.tdma_rate(gain, turn.outage[turn.station], turn.stations)
         return Move(state={"rate": float(rate)})

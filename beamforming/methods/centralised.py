@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import direct
+from beamforming import batch
 from beamforming.interface import CENTRE, Move, Phase, Schedule, Turn
 from beamforming.methods import shipping
 from beamforming.methods.common import SelfScored
@@ -19,7 +19,7 @@ class _Centralised(SelfScored):
     warm_start: bool
     """The user gave start beams, so each travels with its row."""
     options: Mapping[str, Any]
-    """The arguments of `direct.solve`."""
+    """The arguments of `batch.solve`."""
 
     def pack(self, turn: Turn) -> np.ndarray:
         if self.low_rank:
@@ -31,7 +31,7 @@ class _Centralised(SelfScored):
     def upload(self, turn: Turn) -> Move:
         return Move(send=dict.fromkeys(turn.to, self.pack(turn)))
 
-    def solve(self, turn: Turn, rows: Mapping[int, np.ndarray]) -> direct.Outcome:
+    def solve(self, turn: Turn, rows: Mapping[int, np.ndarray]) -> batch.Outcome:
         users, widest = turn.stations, max(self.antennas)
         network = np.zeros((1, users, users, widest, widest), complex)
         start = np.zeros((1, users, widest), complex)
@@ -44,7 +44,7 @@ class _Centralised(SelfScored):
                 network[0, k, :, :n, :n] = shipping.unpack_low_rank(values, n, k, users)
             else:
                 network[0, k, :, :n, :n] = shipping.unpack_full(values, n)
-        (outcome,) = direct.solve(
+        (outcome,) = batch.solve(
             network,
             weights=turn.weights,
             outage=turn.outage,
@@ -55,7 +55,7 @@ class _Centralised(SelfScored):
         return outcome
 
 
-def _log(outcome: direct.Outcome) -> dict[str, Any]:
+def _log(outcome: batch.Outcome) -> dict[str, Any]:
     """How the local solve went, for the result."""
     return {
         "history": [float(value) for value in outcome.history],

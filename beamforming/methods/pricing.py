@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamforming import pricing, rates
+from beamforming import pricing
 from beamforming.interface import Method, Move, Phase, Schedule, Turn
 from beamforming.methods.common import as_factor
+from beamforming.outage import rayleigh
 
 
 def quote(turn: Turn) -> Move:
@@ -44,7 +45,7 @@ def answer_and_quote(turn: Turn) -> Move:
     move = answer(turn)
     me = turn.station
     column = turn.column.copy()
-    column[me] = rates.gains(turn.row[me : me + 1], np.asarray(move.beam))[0]
+    column[me] = rayleigh.gains(turn.row[me : me + 1], np.asarray(move.beam))[0]
     return replace(move, send=quote(replace(turn, column=column)).send)
 
 

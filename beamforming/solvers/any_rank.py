@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamforming import factors
-from beamforming.rates import gains
+from beamforming.outage.rayleigh import gains
 from beamforming.solvers.problem import (
     ROUNDING,
     TOLERANCE,

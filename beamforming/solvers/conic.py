@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beamforming import factors
-from beamforming.errors import InputError, require
-from beamforming.rates import GAIN_FLOOR, LN2
-from beamforming.surrogate import Contact
+from beamforming.outage.rayleigh import GAIN_FLOOR, LN2
+from beamforming.surrogate import Bars
+from cobeam_base.errors import InputError, require
 
 SOLVERS = ("fast", "clarabel", "ecos")
 SOLVER_NOISE = 1e-6  # an interior-point method leaves this share of power in unused directions
@@ -67,7 +67,7 @@ def _vector_gains(
     return w, gains, [cp.norm(w) <= 1]
 
 
-def _user_constraints(cp: Any, at: Contact, draw: int, j: int, gains: dict, rate: Any) -> list:
+def _user_constraints(cp: Any, at: Bars, draw: int, j: int, gains: dict, rate: Any) -> list:
     """The paper's constraints on user j's rate, where gains[k][j] is free for some stations k."""
     bars, constraints = at.interference[draw, j], []
     y, z = cp.Variable(), cp.Variable()
@@ -92,9 +92,7 @@ def _user_constraints(cp: Any, at: Contact, draw: int, j: int, gains: dict, rate
     ]
 
 
-def _problem(
-    cp: Any, at: Contact, draw: int, gains: dict, constraints: list, positive: bool
-) -> Any:
+def _problem(cp: Any, at: Bars, draw: int, gains: dict, constraints: list, positive: bool) -> Any:
     users = np.flatnonzero(at.share[draw])
     rates = cp.Variable(len(users), nonneg=positive)
     for place, j in enumerate(users.tolist()):
@@ -124,7 +122,7 @@ def _factor(value: np.ndarray) -> np.ndarray:
 def solve(
     rows: dict[int, np.ndarray],
     states: dict[int, np.ndarray],
-    at: Contact,
+    at: Bars,
     draw: int,
     solver: str,
     as_published: bool = False,

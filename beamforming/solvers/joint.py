@@ -9,14 +9,14 @@ import numpy as np
 
 from beamforming.solvers.problem import ROUNDING, TOLERANCE, gradient_matrix
 from beamforming.solvers.rank_one import DAMPING, RESIDUAL, negated_real_form, solve_each
-from beamforming.surrogate import Contact, joint_bound
+from beamforming.surrogate import Bars, joint_bound
 
 MAX_TRIALS = 40
 MAX_UNKNOWNS = 1024  # beyond this many reals, 2 K Nt, the dense solve costs more than sweeps
 CHUNK_ENTRIES = 2**20  # of the Hessians in hand, which bounds the memory
 
 
-def climb(Q: np.ndarray, at: Contact, beams: np.ndarray) -> np.ndarray:
+def climb(Q: np.ndarray, at: Bars, beams: np.ndarray) -> np.ndarray:
     """Raise the bound `at` from beams (B, K, Nt), where Q is (B, K, K, Nt, Nt)."""
     draws, stations, antennas = beams.shape
     unknowns = 2 * stations * antennas
@@ -28,7 +28,7 @@ def climb(Q: np.ndarray, at: Contact, beams: np.ndarray) -> np.ndarray:
         return np.concatenate([_climb(Q[c], at.take(c), beams[c]) for c in chunks])
 
 
-def _evaluate(Q: np.ndarray, at: Contact, x: np.ndarray) -> list[np.ndarray]:
+def _evaluate(Q: np.ndarray, at: Bars, x: np.ndarray) -> list[np.ndarray]:
     draws, stations, _, antennas, _ = Q.shape
     images = Q.reshape(draws, stations, -1, antennas) @ x.view(complex)[..., None]
     images = images.reshape(draws, stations, stations, antennas).view(float)
@@ -36,7 +36,7 @@ def _evaluate(Q: np.ndarray, at: Contact, x: np.ndarray) -> list[np.ndarray]:
     return [x, images, T, *joint_bound(at, T)]
 
 
-def _climb(Q: np.ndarray, at: Contact, beams: np.ndarray) -> np.ndarray:
+def _climb(Q: np.ndarray, at: Bars, beams: np.ndarray) -> np.ndarray:
     result = beams.copy().view(float)
     active, length = np.arange(len(Q)), np.ones(len(Q))
     point = _evaluate(Q, at, result.copy())

@@ -12,7 +12,7 @@ from cobeam.cli.options import InProcess, Json, Start, with_run_options
 from cobeam.cli.output import note, print_json, say, warn
 
 if TYPE_CHECKING:
-    from cobeam.comparison import Comparison
+    from cobeam.results.comparison import Comparison
 
 # Each column's key, its heading in two lines, and its format.
 _COLUMNS = (
@@ -78,10 +78,10 @@ def compare(
     import contextlib
     import sys
 
-    from beamforming.errors import InputError, RunError
-    from cobeam import comparison as comparing
     from cobeam.reporting.api import picture_form
-    from protocol.files import check_writable
+    from cobeam.results import comparison as comparing
+    from cobeam_base.errors import InputError, RunError
+    from cobeam_base.files import check_writable
 
     if out:
         comparing.format_of(check_writable(out))
@@ -111,9 +111,9 @@ def compare(
 
 def _saved(files: list[Path]) -> Comparison:
     """Saved results. If a scenario comes before them, they must be results of it."""
-    from beamforming.errors import InputError
-    from cobeam.comparison import load_comparison
-    from protocol.result import read_document
+    from cobeam.results.comparison import load_comparison
+    from cobeam.results.result import read_document
+    from cobeam_base.errors import InputError
 
     digest = None
     if files[0].suffix.lower() != ".json":
@@ -133,7 +133,7 @@ def _hand_over(
     table: Comparison, out: Path | None, trace: Path | None, plot: Path | None, as_json: bool
 ) -> None:
     from cobeam.reporting.api import save_comparison_plot
-    from cobeam.tracing import save_trace
+    from cobeam.results.tracing import save_trace
 
     try:
         if out:

@@ -39,12 +39,12 @@ def deploy(
     import shlex
     import sys
 
-    from beamforming.errors import InputError
     from cobeam.cli.display import open_scenario
     from cobeam.deploy import compose, placement
     from cobeam.deploy.folder import write_folder
     from cobeam.deploy.hosts import lay_out
     from cobeam.deploy.plan import make_plan, public_plan
+    from cobeam_base.errors import InputError
 
     if insecure and hosts is None:
         raise InputError("--insecure goes with --hosts. Compose always uses keys.")

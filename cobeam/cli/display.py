@@ -14,8 +14,8 @@ import cobeam
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 
 if TYPE_CHECKING:
-    from protocol.machine import Notice, Progress
-    from protocol.result import Result
+    from cobeam.results.result import Result
+    from protocol.runtime.effects import Notice, Progress
     from scenarios.scenario import Scenario
 
 _MOST_USERS_SHOWN = 64
@@ -30,7 +30,7 @@ class LiveProgress:
         self._open = False
 
     def __call__(self, event: Progress | Notice) -> None:
-        from protocol.machine import Notice
+        from protocol.runtime.effects import Notice
 
         if isinstance(event, Notice):
             if self._joins or not event.text.endswith("has joined"):
@@ -64,9 +64,9 @@ def open_scenario(path: Path | None) -> Scenario:
 
 def check_outputs(result_path: Path | None, trace_path: Path | None = None) -> None:
     """Refuse a bad output path before the work, not after it."""
-    from beamforming.errors import InputError
-    from protocol import exports
-    from protocol.files import check_writable
+    from cobeam.results import exports
+    from cobeam_base.errors import InputError
+    from cobeam_base.files import check_writable
 
     if result_path:
         exports.writer(check_writable(result_path))
@@ -80,7 +80,7 @@ def spare_inputs(outputs: Sequence[Path | None], scenario: Path | None, *others:
     """Refuse an output that is the scenario, a data file that it names, or one of `others`."""
     if not any(outputs):
         return
-    from cobeam.scenario_io import refuse_input
+    from scenarios.opening import refuse_input
     from scenarios.spec import data_files
 
     read = [scenario, *data_files({"file": scenario}, Path())] if scenario else []
@@ -92,8 +92,8 @@ def deliver(
     produce: Callable[[], Result], path: Path | None, trace: Path | None, as_json: bool
 ) -> None:
     """Show and save what `produce` gives, even if it is cut short; then pass on its error."""
-    from beamforming.errors import RunError
-    from cobeam.running import Interrupted
+    from cobeam.running.run import Interrupted
+    from cobeam_base.errors import RunError
 
     try:
         result = produce()
@@ -105,7 +105,7 @@ def deliver(
 
 
 def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: bool) -> None:
-    from cobeam.tracing import save_trace
+    from cobeam.results.tracing import save_trace
 
     try:  # saving comes first, so that a closed pipe loses nothing
         if path:

@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from beamforming.errors import CobeamError, InputError
 from cobeam.cli import compare, deploy, report, reproduce, roles, run, scenario, sweep, verify
 from cobeam.cli.output import note, say
-from protocol.version import VERSION
+from cobeam_base.errors import CobeamError, InputError
+from cobeam_base.version import VERSION
 
 app = typer.Typer(
     help="Distributed outage-constrained beamforming, one process per base station.",

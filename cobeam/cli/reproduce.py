@@ -26,8 +26,8 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Redraw the paper's figures, and test the claims of its text."""
-    from beamforming.errors import RunError
     from cobeam.paper import claims, reproduction
+    from cobeam_base.errors import RunError
 
     numbers = reproduction.chosen(figures or [])
     options = {"draws": draws, "workers": workers, "scheduler": scheduler}

@@ -87,11 +87,11 @@ def coordinator(
     """Coordinate the run of a deployment, and print and save its result."""
     import contextlib
 
-    from beamforming.errors import InputError
     from cobeam.cli import display
     from cobeam.deploy import serving
     from cobeam.deploy.plan import RESULT_FILE
-    from protocol.result import Result
+    from cobeam.results.result import Result
+    from cobeam_base.errors import InputError
 
     role = serving.open_role(folder, "coordinator", join_deadline, bind=bind)
     if serving.has_ended(folder, role):

@@ -32,7 +32,7 @@ def run(
     import contextlib
     import sys
 
-    from cobeam.running import execute
+    from cobeam.running.run import execute
 
     display.check_outputs(out, trace)
     network = display.open_scenario(scenario)
@@ -61,7 +61,7 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Give the rates of beams made elsewhere, as a result."""
-    from cobeam import scoring
+    from cobeam.checking import scoring
 
     display.check_outputs(out)
     network = display.open_scenario(scenario)

@@ -75,12 +75,12 @@ def import_(
 ) -> None:
     """Make a scenario from your covariances or channel samples."""
     table = {"file": files, **data.given(locals(), "files", "out", "row", "as_json")}
-    from cobeam import scenario_io
+    from scenarios import opening
 
     if row is not None:
         _import_row(table, row, out, as_json)
         return
-    built, held_out = scenario_io.import_to(table, out)
+    built, held_out = opening.import_to(table, out)
     for line in built.imported.notes if built.imported else ():
         output.note(line)
     _print(built.scenario, as_json)
@@ -128,11 +128,11 @@ def new(
 ) -> None:
     """Generate a scenario: the paper's random model, or a macro network after TR 38.901."""
     settings = data.given(locals(), "out", "as_json")
-    from cobeam import scenario_io
+    from scenarios import opening
 
-    scenario_io.check_output(out)
-    scenario = scenario_io.generate(**settings)
-    scenario_io.save_scenario(scenario, out)
+    opening.check_output(out)
+    scenario = opening.generate(**settings)
+    opening.save_scenario(scenario, out)
     _print(scenario, as_json)
     output.note(f"Wrote {out}.")
 
@@ -145,14 +145,14 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Print what a scenario holds: sizes, each user's SNR and strongest interferer, ranks."""
-    from cobeam.scenario_io import load
     from scenarios.example import example
+    from scenarios.opening import load
 
     _print(example() if scenario is None else load(scenario), as_json)
 
 
 def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -> None:
-    from cobeam.scenario_io import import_row_to
+    from scenarios.opening import import_row_to
 
     row, warnings = import_row_to(table, station, out)
     users, antennas = row.Q.shape[:2]

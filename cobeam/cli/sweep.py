@@ -81,8 +81,8 @@ def sweep(
     """Run a grid of settings over many draws, and compare the methods."""
     import contextlib
 
-    from beamforming.errors import RunError
     from cobeam.studies.sweeping import execute, plan_of
+    from cobeam_base.errors import RunError
 
     folder = out or Path(f"{study.stem}-sweep")
     imported = dict(map(_named_folder, beams or []))

@@ -10,7 +10,7 @@ from cobeam.cli import output
 from cobeam.cli.options import Json
 
 if TYPE_CHECKING:
-    from cobeam.verification import Verification
+    from cobeam.checking.verification import Verification
     from scenarios.scenario import Scenario
 
 
@@ -43,9 +43,9 @@ def verify(
 ) -> None:
     """Measure each user's outage at its promised rate. Exits with 1 if a promise is broken."""
     options = data.given(locals(), "scenario", "result", "as_json")
-    from cobeam import verification
-    from cobeam.scenario_io import load
-    from protocol.result import load_result
+    from cobeam.checking import verification
+    from cobeam.results.result import load_result
+    from scenarios.opening import load
 
     network = load(scenario)
     found = verification.verify(network, load_result(result), **options)
@@ -61,7 +61,7 @@ def verify(
 
 
 def _print_table(found: "Verification", scenario: "Scenario") -> None:
-    from beamforming.rates import has_direct_link
+    from beamforming.outage.rayleigh import has_direct_link
     from beamforming.utility import mean_rate
     from cobeam.cli.output import print_columns
 
@@ -88,7 +88,7 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
 
 
 def _print_verdict(found: "Verification") -> None:
-    from scenarios.values import listed
+    from cobeam_base.values import listed
 
     if found.over_power:
         output.say(f"FAILED: over the power limit at station {listed(found.over_power)}.")

@@ -8,9 +8,9 @@ import time
 from pathlib import Path
 from typing import Any, NoReturn
 
-from beamforming.errors import CobeamError, InputError
-from cobeam.cores import ONE_THREAD
-from protocol.signals import interrupts
+from cobeam.running.cores import ONE_THREAD
+from cobeam_base.errors import CobeamError, InputError
+from protocol.runtime.signals import interrupts
 
 
 def become(folders: list[Path], options: dict[str, Any]) -> NoReturn:
@@ -25,7 +25,7 @@ def _command(options: str, folders: list[str]) -> list[str]:
 
 def _serve(folder: Path, options: dict[str, Any]) -> int:
     from cobeam.deploy.serving import run_agent
-    from protocol.machine import Notice
+    from protocol.runtime.effects import Notice
 
     try:
         _note(run_agent(folder, lambda e: _note(e.text) if type(e) is Notice else None, **options))

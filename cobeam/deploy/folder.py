@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from beamforming.errors import InputError
-from protocol.files import check_writable, write_atomic
+from cobeam_base.errors import InputError
+from cobeam_base.files import check_writable, write_atomic
 
 _MANIFEST = ".cobeam-deploy"
 _HEADING = "# Format 1. What cobeam deploy wrote here, and so may replace: SHA-256, then path."

@@ -2,12 +2,12 @@
 
 import shlex
 
-from beamforming.errors import InputError
 from cobeam.deploy import keys
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import Placement
 from cobeam.deploy.plan import RESULT_FILE, Plan
 from cobeam.deploy.role import name_of, nodes_of
+from cobeam_base.errors import InputError
 from protocol.nodes import COORDINATOR
 from protocol.settings import CENTRAL, EXCHANGE
 

@@ -8,8 +8,8 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from beamforming.errors import InputError
-from protocol.files import write_atomic
+from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
 
 SECRET_FILE = "secret.key"
 

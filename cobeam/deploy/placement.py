@@ -6,13 +6,13 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from beamforming.errors import InputError
 from cobeam.deploy.role import checked_keys, node_named
-from protocol.addresses import is_loopback, is_wildcard, join_address, split_address
+from cobeam_base import values
+from cobeam_base.errors import InputError
 from protocol.nodes import CENTRE, COORDINATOR, describe
-from scenarios import values
-from scenarios.readers.variable import naming
-from scenarios.text import read_toml
+from protocol.runtime.addresses import is_loopback, is_wildcard, join_address, split_address
+from scenarios.importing.readers.variable import naming
+from scenarios.importing.text import read_toml
 
 FIRST_PORT = 7400
 HOSTS_FORMAT = 1

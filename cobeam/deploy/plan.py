@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
 from cobeam.deploy.role import ROLE_FILE, ROW_FILE, Role, name_of
-from cobeam.running import prepare, run
+from cobeam.running.run import prepare, run
+from cobeam_base import values
+from cobeam_base.errors import InputError
 from protocol.job import Job
-from scenarios import values
 from scenarios.scenario import Scenario
 
 RESULT_FILE = "result.json"

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from beamforming.errors import InputError
 from cobeam.deploy.keys import is_key
+from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, ROLES, describe, label
-from scenarios.readers.variable import naming
-from scenarios.text import read_json
+from scenarios.importing.readers.variable import naming
+from scenarios.importing.text import read_json
 
 ROLE_FORMAT = 1
 ROLE_FILE = "role.json"

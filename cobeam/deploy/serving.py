@@ -11,21 +11,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from beamforming.errors import InputError, RunError
 from cobeam.deploy import keys
 from cobeam.deploy.role import BEAM_FILE, ROLE_FILE, ROW_FILE, STATE_FOLDER, Role, read_role
-from protocol.addresses import is_loopback, is_wildcard, split_address
-from protocol.files import check_writable, write_atomic
-from protocol.keys import Keyring
-from protocol.machine import Notice, Progress
+from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import check_writable, write_atomic
 from protocol.nodes import CENTRE, COORDINATOR, describe
+from protocol.runtime.addresses import is_loopback, is_wildcard, split_address
+from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.keys import Keyring
+from protocol.runtime.state import StateFile
 from protocol.settings import CENTRAL, EXCHANGE, is_custom
-from protocol.state import StateFile
 from scenarios.rows import StationRow, read_row
 
 if TYPE_CHECKING:
     from bs_agent.catalogue import MethodClass
-    from protocol.result import Result
+    from cobeam.results.result import Result
 
 BEAM_FORMAT = 1
 ENDED = "this run has ended. `docker compose up` starts a new one."
@@ -113,15 +113,16 @@ def run_agent(
 def run_coordinator(
     folder: Path, role: Role, out: Path, insecure: bool, fresh: bool, show: Show
 ) -> "Result":
-    from cobeam.running import concluded
+    from cobeam.results.summary import summarise
+    from cobeam.running.run import concluded
     from coordinator.machine import Coordinator
     from coordinator.process import serve
-    from protocol.limits import reserve_open_files
-    from protocol.transport import Transport
+    from protocol.runtime.limits import reserve_open_files
+    from protocol.runtime.transport import Transport
 
     def keep(machine: Coordinator) -> None:
-        if machine.result:
-            machine.result.save(out)
+        if machine.record:
+            summarise(machine.record).save(out)
         _mark_ended(folder, role, machine.ending.reason if machine.ending else "")
 
     keyring = _keyring(folder, role, insecure)
@@ -135,7 +136,7 @@ def run_coordinator(
         job = f"{role.job.stations} stations to run {role.job.settings.algorithm}"
         show(Notice(f"the coordinator listens on {role.bind} {how}, for {job}"))
         machine = serve(role.job, link, store, keep=keep, show=show)
-    return concluded(machine, machine.result)
+    return concluded(machine, summarise(machine.record) if machine.record else None)
 
 
 def _keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:

@@ -9,13 +9,13 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from beamforming.errors import InputError
 from cobeam.deploy import compose, keys
 from cobeam.deploy.plan import RESULT_FILE
 from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, name_of, nodes_of, read_role
-from protocol.files import write_atomic
+from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
 from protocol.nodes import COORDINATOR
-from protocol.state import is_locked
+from protocol.runtime.state import is_locked
 
 
 def in_use(volumes: Path) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import direct, exhaustive
+from beamforming import batch, exhaustive
 from beamforming.utility import beta_of
 from cobeam.paper import style
 from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps
@@ -28,7 +28,7 @@ def _paths(sweep: Sweep, count: int) -> dict[tuple[str, str], list[np.ndarray]]:
     return {
         (level["name"], utility): [
             outcome.rate_history
-            for outcome in direct.solve(
+            for outcome in batch.solve(
                 Q,
                 algorithm="central",
                 weights=level["weights"],

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from beamforming.errors import InputError, require
 from cobeam.paper import baselines, distributed_rounds, optimum, paths
 from cobeam.paper.claims import UNSTATED, Finding, Sweeps
 from cobeam.studies import tables
 from cobeam.studies.results import Sweep
 from cobeam.studies.sweeping import Progress, sweep
-from protocol.files import check_writable, write_atomic
+from cobeam_base.errors import InputError, require
+from cobeam_base.files import check_writable, write_atomic
 
 HEADINGS = ("figure", "claim", "test", "measured", "verdict", "in_paper")
 

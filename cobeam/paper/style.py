@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from beamforming.errors import require
+from cobeam_base.errors import require
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73")  # told apart with any colour vision
 LINES = {

@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from beamforming.errors import InputError, require
-from cobeam.comparison import Comparison, load_comparison
-from cobeam.scenario_io import load
-from cobeam.scoring import checked_scenario
+from cobeam.checking.scoring import checked_scenario
+from cobeam.results.comparison import Comparison, load_comparison
+from cobeam.results.result import Result, from_dict, read_document
 from cobeam.studies.results import Sweep, load_sweep
 from cobeam.studies.store import MANIFEST
-from protocol.files import check_writable, write_atomic
-from protocol.result import Result, from_dict, read_document
+from cobeam_base.errors import InputError, require
+from cobeam_base.files import check_writable, write_atomic
+from scenarios.opening import load
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
-from protocol.result import Result
+from cobeam.results.result import Result
+from scenarios.generators.propagation import element_gain_db
 from scenarios.layout import Layout
-from scenarios.propagation import element_gain_db
 
 MOST_PANELS = 8
 MOST_NAMED = 57

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from beamforming.errors import InputError
-from cobeam.comparison import Comparison
 from cobeam.reporting import comparison_plots, markup, parts, result_page
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
-from protocol.result import Result
+from cobeam.results.comparison import Comparison
+from cobeam.results.result import Result
+from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
 
 _OUTCOME = {

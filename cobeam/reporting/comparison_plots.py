@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
-from protocol.result import Result
+from cobeam.results.result import Result
 
 Schemes = Mapping[str, Result]
 _TRAFFIC = {"values": "Values sent (real numbers)", "bytes": "Traffic (bytes)"}

@@ -7,7 +7,7 @@ from pathlib import Path
 from cobeam.reporting import markup, style
 from cobeam.reporting.parts import Unavailable
 from cobeam.reporting.style import Chart, Plot
-from protocol.files import write_atomic
+from cobeam_base.files import write_atomic
 
 
 @dataclass(frozen=True)

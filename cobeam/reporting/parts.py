@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
 from beamforming.utility import beta_of, mean_rate
-from protocol.result import Result
+from cobeam.results.result import Result
+from cobeam_base.errors import InputError
 
 _LARGEST = 1e30  # far above any true figure, and far below where axis limits overflow
 

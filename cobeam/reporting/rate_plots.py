@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
-from protocol.result import Result
+from cobeam.results.result import Result
 
 MOST_BARS = 24
 

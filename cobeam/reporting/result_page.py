@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from cobeam import scoring
+from cobeam.checking import scoring
 from cobeam.reporting import beam_plots, markup, parts, rate_plots, traffic_plots
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
-from protocol.result import Result
+from cobeam.results.result import Result
+from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
 
 _STOPS = {

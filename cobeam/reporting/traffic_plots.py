@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
-from protocol.result import Result
+from cobeam.results.result import Result
 
 MOST_CELLS_NAMED = 8
 MOST_LINES = 600

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
-from beamforming.errors import CobeamError, InputError, RunError, require
-from cobeam.cores import ONE_THREAD
+from cobeam.running.cores import ONE_THREAD
 from cobeam.studies.tasks import Task, perform
+from cobeam_base.errors import CobeamError, InputError, RunError, require
 
 PATIENCE_S = 10.0
 """For a scheduler to answer."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from beamforming.rates import scaled
+from beamforming.outage.rayleigh import scaled
+from cobeam_base.errors import InputError
 from scenarios import spec
-from scenarios.random_model import random_covariances
+from scenarios.generators.random import random_covariances
 from scenarios.scenario import Scenario
 
 _RANDOM_KEYS = ("stations", "antennas", "eta", "rank")

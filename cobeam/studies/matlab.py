@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import InputError
-from cobeam.scoring import evaluate
+from cobeam.checking.scoring import evaluate
+from cobeam.results.result import served_users
 from cobeam.studies.plan import Plan
 from cobeam.studies.records import Records, Row, failure
 from cobeam.studies.store import Store, part_name
 from cobeam.studies.tasks import scored
-from protocol.files import write_atomic
-from protocol.result import served_users
+from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
 from protocol.settings import Settings
 from scenarios import stored
-from scenarios.beams import read_array
+from scenarios.importing.beams import read_array
+from scenarios.importing.options import SETTINGS
+from scenarios.importing.readers.files import open_file
 from scenarios.limits import check_array_size
-from scenarios.options import SETTINGS
-from scenarios.readers.files import open_file
 from scenarios.scenario import Scenario
 
 DRAWS_FORMAT = 1

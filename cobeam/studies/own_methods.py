@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from beamforming.errors import InputError
 from beamforming.interface import Method
 from bs_agent.catalogue import load_class
-from cobeam.portable import source_of
-from cobeam.running import Algorithm, resolve
+from cobeam.running.portable import source_of
+from cobeam.running.run import Algorithm, resolve
+from cobeam_base.errors import InputError
 from protocol.settings import class_name
 
 

@@ -6,17 +6,17 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cache
 
-from beamforming.errors import InputError, require
-from cobeam.running import prepare
+from cobeam.running.run import prepare
 from cobeam.studies import own_methods
 from cobeam.studies.draws import Draws
 from cobeam.studies.own_methods import Code
 from cobeam.studies.store import Manifest, part_name
 from cobeam.studies.study import EXHAUSTIVE, Case, Study
 from cobeam.studies.tasks import Task, settings_of
-from protocol.links import Backhaul
+from cobeam_base.errors import InputError, require
+from cobeam_base.version import VERSION
+from protocol.backhaul.links import Backhaul
 from protocol.settings import is_custom
-from protocol.version import VERSION
 
 DEFAULT_DRAWS = 100
 BATCH_DRAWS = 500

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.errors import CobeamError
-from protocol import storage
+from cobeam_base.errors import CobeamError
+from protocol.runtime import storage
 
 STATUSES = ("converged", "max-rounds", "failed")
 COSTS = ("values", "bytes", "hops", "seconds")

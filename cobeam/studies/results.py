@@ -8,12 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from beamforming.errors import require
 from cobeam.studies import statistics, tables
 from cobeam.studies.records import COLUMNS, COSTS, SERIES, Records, Row
 from cobeam.studies.store import Store
-from protocol.files import write_atomic
-from scenarios import values
+from cobeam_base import values
+from cobeam_base.errors import require
+from cobeam_base.files import write_atomic
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,10 +9,10 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from beamforming.errors import InputError
 from cobeam.studies.records import Records
-from protocol.files import check_writable, write_atomic
-from scenarios.text import read_json
+from cobeam_base.errors import InputError
+from cobeam_base.files import check_writable, write_atomic
+from scenarios.importing.text import read_json
 
 FORMAT = 1
 MANIFEST = "sweep.json"

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import direct
-from beamforming.errors import InputError
+from beamforming import batch
 from cobeam.studies.records import COLUMNS, COSTS
+from cobeam_base import values
+from cobeam_base.errors import InputError
 from protocol.settings import Settings, applicable, class_name, is_custom
-from scenarios import values
-from scenarios.text import read_toml
+from scenarios.importing.text import read_toml
 
 EXHAUSTIVE = "exhaustive"
 MAX_CASES = 100_000
@@ -89,7 +89,7 @@ class Study:
                 (options if key in _RUN_KEYS else scenario)[key] = value
         algorithm = options["algorithm"]
         plain = algorithm == EXHAUSTIVE or (
-            algorithm in direct.ALGORITHMS
+            algorithm in batch.ALGORITHMS
             and options.keys() <= _PLAIN_KEYS
             and not self.settings["count_traffic"]
         )

@@ -5,9 +5,8 @@ import os
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any
 
-from beamforming.errors import InputError, require
-from cobeam.cores import usable_cores
-from cobeam.running import Algorithm
+from cobeam.running.cores import usable_cores
+from cobeam.running.run import Algorithm
 from cobeam.studies import cluster, matlab
 from cobeam.studies.own_methods import named_methods
 from cobeam.studies.plan import Plan
@@ -15,8 +14,9 @@ from cobeam.studies.results import Sweep, write_tables
 from cobeam.studies.store import Store
 from cobeam.studies.study import read_study
 from cobeam.studies.tasks import Task, perform
-from scenarios import values
-from scenarios.readers.files import keeping_open
+from cobeam_base import values
+from cobeam_base.errors import InputError, require
+from scenarios.importing.readers.files import keeping_open
 
 Folder = str | os.PathLike[str]
 Progress = Callable[[int, int], None]

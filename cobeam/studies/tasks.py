@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import direct, exhaustive
-from beamforming.errors import RunError
-from beamforming.rates import has_direct_link, scaled
+from beamforming import batch, exhaustive
+from beamforming.outage.rayleigh import has_direct_link, scaled
 from beamforming.utility import mean_rate
-from cobeam.running import run
+from cobeam.results.result import Result, served_users
+from cobeam.running.run import run
 from cobeam.studies import own_methods
 from cobeam.studies.draws import Drawn, Draws
 from cobeam.studies.records import COSTS, Records, Row, failure
 from cobeam.studies.study import EXHAUSTIVE
-from protocol.links import PROFILES
-from protocol.result import Result, served_users
+from cobeam_base.errors import RunError
+from cobeam_base.version import VERSION
+from protocol.backhaul.links import PROFILES
 from protocol.settings import Settings
-from protocol.version import VERSION
 from scenarios.scenario import Scenario
 
 SOLVE_COST_MS = 1.0
@@ -90,7 +90,7 @@ def _solved(
         rates = exhaustive.search(Q, like.weights, like.outage, settings.beta)[1]
         means = mean_rate(rates, like.weights * served, settings.beta).tolist()
         return [scored(*entry) for entry in zip(draws, means, rates, served, strict=True)]
-    outcomes = direct.solve(
+    outcomes = batch.solve(
         Q,
         algorithm=settings.algorithm,
         weights=like.weights,
@@ -118,7 +118,7 @@ def scored(draw: int, utility: float, rates: np.ndarray, served: np.ndarray) -> 
     return row | {"rates": each, "worst_rate": min(compress(each, served), default=0.0)}
 
 
-def _of_outcome(draw: int, outcome: direct.Outcome, served: np.ndarray, starts: int) -> Row:
+def _of_outcome(draw: int, outcome: batch.Outcome, served: np.ndarray, starts: int) -> Row:
     row = scored(draw, outcome.utility, outcome.rates, served)
     if row["status"] == "failed":
         return row

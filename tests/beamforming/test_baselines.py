@@ -3,7 +3,7 @@ import pytest
 from random_networks import networks
 
 from beamforming import baselines
-from beamforming.rates import gains
+from beamforming.outage.rayleigh import gains
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,10 +6,10 @@ from maths_helpers import assert_monotone, mean_utility, solve
 from random_networks import networks
 
 from beamforming import exhaustive
-from beamforming.errors import InputError
-from beamforming.rates import gain_table, rates
+from beamforming.outage.rayleigh import gain_table, rates
 from beamforming.solvers import joint
 from beamforming.utility import mean_rate
+from cobeam_base.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 ITERATIVE = ["sca", "pricing", "parallel-pricing", "central"]

@@ -5,9 +5,9 @@ import pytest
 from random_networks import networks
 
 from beamforming import exhaustive
-from beamforming.errors import InputError
-from beamforming.rates import gain_table, rates
+from beamforming.outage.rayleigh import gain_table, rates
 from beamforming.utility import mean_rate
+from cobeam_base.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 

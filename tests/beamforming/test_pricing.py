@@ -5,7 +5,7 @@ from maths_helpers import mrt_state
 from random_networks import networks
 
 from beamforming import pricing
-from beamforming.rates import gains, rates, user_rate
+from beamforming.outage.rayleigh import gains, rates, user_rate
 from beamforming.utility import mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")

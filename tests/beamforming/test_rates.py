@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from maths_helpers import mrt_state
 from random_networks import networks
 
-from beamforming.errors import InputError
-from beamforming.rates import gain_table, gains, rates, scaled, user_rate
+from beamforming.outage.rayleigh import gain_table, gains, rates, scaled, user_rate
 from beamforming.utility import beta_of, mean_rate
+from cobeam_base.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,8 +3,8 @@ import pytest
 from maths_helpers import assert_monotone, solve
 from scipy.io import loadmat
 
-from beamforming.rates import scaled
-from scenarios.hexagonal import hex_scenario
+from beamforming.outage.rayleigh import scaled
+from scenarios.generators.hexagonal import hex_scenario
 
 
 def test_munich(shared_data):

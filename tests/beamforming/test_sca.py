@@ -5,9 +5,9 @@ from maths_helpers import assert_monotone, mrt_state, solve
 from random_networks import networks
 
 from beamforming import factors, sca
-from beamforming.rates import GAIN_FLOOR, gains, rates
+from beamforming.outage.rayleigh import GAIN_FLOOR, gains, rates
 from beamforming.solvers import any_rank, conic
-from beamforming.surrogate import contact, joint_bound, station_bound
+from beamforming.surrogate import bars_at, joint_bound, station_bound
 from beamforming.utility import mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -33,7 +33,7 @@ def test_a_certified_turn_equals_the_papers_problem(shape):
         stations = Q.shape[1]
         weights, outage = np.arange(1.0, stations + 1), np.linspace(0.05, 0.3, stations)
         beams, T = mrt_state(Q)
-        start, at = beams[:, 1, :, None], contact(T, weights, outage, beta)
+        start, at = beams[:, 1, :, None], bars_at(T, weights, outage, beta)
         V, certified = sca.turn(Q[:, 1], 1, start, T, weights, outage, beta)
         assert certified
         _, solved, optimum = conic.solve({1: Q[0, 1]}, {1: start[0]}, at, 0, "clarabel")
@@ -64,7 +64,7 @@ def test_turns_are_monotone_and_certified(shape, beta):
 
 def test_the_derivatives_of_both_bounds_match_finite_differences():
     T = mrt_state(networks(1, 3, 2))[1]
-    at = contact(T, np.array([1.0, 2, 3]), np.array(0.3), 2.5)
+    at = bars_at(T, np.array([1.0, 2, 3]), np.array(0.3), 2.5)
     T = T * np.random.default_rng(0).uniform(0.8, 1.2, T.shape)
     value, slope, bend = joint_bound(at, T)
     for k, j in np.ndindex(3, 3):
@@ -81,7 +81,7 @@ def test_the_derivatives_of_both_bounds_match_finite_differences():
 def test_the_solver_of_any_rank_agrees_with_the_vector_one():
     Q = shaped("crowded", 20, 20)
     beams, T = mrt_state(Q)
-    bound = station_bound(contact(T, np.ones(5), np.array(0.1), 1.0), 0)
+    bound = station_bound(bars_at(T, np.ones(5), np.array(0.1), 1.0), 0)
     quick = sca.turn(Q[:, 0], 0, beams[:, 0, :, None], T, np.ones(5), 0.1, 1.0)[0]
     with np.errstate(all="ignore"):
         sure, certified = any_rank.maximise(Q[:, 0], bound, beams[:, 0, :, None])

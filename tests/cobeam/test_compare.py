@@ -8,7 +8,7 @@ from networks import paper_network
 
 import cobeam
 from beamforming.methods.baselines import Mrt
-from cobeam.comparison import Comparison, load_comparison
+from cobeam.results.comparison import Comparison, load_comparison
 
 
 @pytest.fixture(scope="module")

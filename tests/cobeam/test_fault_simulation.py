@@ -4,8 +4,8 @@ import chaos
 import pytest
 
 from bs_agent.station import Station
-from protocol.machine import Save
 from protocol.messages import Stage
+from protocol.runtime.effects import Save
 
 
 @pytest.mark.parametrize("first", range(0, 300, 50))

@@ -7,8 +7,8 @@ import pytest
 from networks import paper_network, tied_network, true_rates
 
 import cobeam
-from beamforming import direct
-from beamforming.rates import scaled
+from beamforming import batch
+from beamforming.outage.rayleigh import scaled
 from beamforming.utility import beta_of
 from protocol.settings import ALGORITHMS, CENTRAL, EXCHANGE
 
@@ -130,7 +130,7 @@ def test_the_direct_runner_gives_the_same_run(algorithm, utility, starts):
     scenario = paper_network(3, 3, snr_db=20, eta=0.8, seed=3)
     shared = {"algorithm": algorithm, "tolerance": 1e-3, "max_rounds": 30, "starts": starts}
     result = run(scenario, utility=utility, **shared)
-    (outcome,) = direct.solve(
+    (outcome,) = batch.solve(
         scaled(scenario.Q, scenario.power, scenario.noise)[None],
         weights=scenario.weights,
         outage=scenario.outage,

@@ -8,10 +8,10 @@ from scipy.io import loadmat
 from scipy.stats import binomtest
 
 import cobeam
-from beamforming.errors import InputError
-from cobeam import fading
-from cobeam.scenario_io import generate, load
-from cobeam.verification import verify
+from cobeam.checking import fading
+from cobeam.checking.verification import verify
+from cobeam_base.errors import InputError
+from scenarios.opening import generate, load
 from scenarios.scenario import Scenario
 
 

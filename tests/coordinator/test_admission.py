@@ -8,11 +8,12 @@ import msgpack
 import numpy as np
 import pytest
 
-from coordinator import timeline
+from cobeam.results import timeline
+from cobeam.results.summary import summarise
 from protocol import codec
 from protocol import messages as m
-from protocol.machine import Send
 from protocol.nodes import COORDINATOR, Origin
+from protocol.runtime.effects import Send
 
 STRANGER = 99
 
@@ -34,7 +35,7 @@ class Intruded(chaos.ChaoticNetwork):
         super().carry(origin, replace(send, due=send.due + 1.5 * slow))
 
     def undisturbed_result(self):
-        result = self.run().result
+        result = summarise(self.run().record)
         assert np.array_equal(result.beams, chaos.undisturbed(0)[0].beams)
         return result
 

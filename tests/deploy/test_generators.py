@@ -13,9 +13,9 @@ import yaml
 from commands import invoke
 from deployments import GATED, try_agent
 
-from beamforming.errors import InputError
 from cobeam.deploy import compose, placement
 from cobeam.deploy.role import read_role
+from cobeam_base.errors import InputError
 from protocol.nodes import CENTRE, COORDINATOR
 from scenarios.rows import read_row
 

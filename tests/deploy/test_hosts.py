@@ -14,7 +14,7 @@ from commands import invoke
 from deployments import COBEAM, assert_undisturbed, try_agent
 
 import cobeam
-from beamforming.errors import InputError
+from cobeam_base.errors import InputError
 
 
 def run_printed(site, printed):

@@ -152,8 +152,8 @@ COUNTERS = """table inet count {
 """
 ONE_CONNECTION = """
 import sys, zmq
-from protocol.keys import Keyring
-from protocol.transport import Transport
+from protocol.runtime.keys import Keyring
+from protocol.runtime.transport import Transport
 pairs = {node: zmq.curve_keypair() for node in (-1, 0)}
 public = {node: pair[0] for node, pair in pairs.items()}
 rings = [Keyring(pair[1], public) if sys.argv[1] == "curve" else None for pair in pairs.values()]

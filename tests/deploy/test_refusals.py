@@ -14,9 +14,9 @@ from cobeam.deploy import keys
 from cobeam.deploy.role import read_role
 from protocol import codec
 from protocol import messages as m
-from protocol.keys import Keyring
 from protocol.nodes import COORDINATOR
-from protocol.transport import Transport
+from protocol.runtime.keys import Keyring
+from protocol.runtime.transport import Transport
 
 
 def test_wrong_folders_are_refused_in_words(site):

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol import codec, reals, storage
+from protocol import codec, reals
 from protocol import messages as m
+from protocol.runtime import storage
 
 seeded = settings(derandomize=True, max_examples=300, deadline=None, database=None)
 SCALARS = {

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from beamforming.errors import InputError
-from protocol.links import PROFILES, Backhaul, Link, Profile
+from cobeam_base.errors import InputError
+from protocol.backhaul.links import PROFILES, Backhaul, Link, Profile
 from protocol.nodes import CENTRE, COORDINATOR
 from protocol.settings import Settings
 

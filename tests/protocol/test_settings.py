@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from beamforming.errors import InputError
+from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.settings import Settings, applicable
 

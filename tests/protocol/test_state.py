@@ -1,6 +1,6 @@
 from protocol.job import Job
+from protocol.runtime.state import StateFile
 from protocol.settings import Settings
-from protocol.state import StateFile
 
 
 def test_state_is_resumed_only_for_the_same_job_and_row(tmp_path):

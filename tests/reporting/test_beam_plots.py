@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cobeam
+from cobeam.checking.scoring import mrt_beams
 from cobeam.reporting.beam_plots import pattern_w
-from cobeam.scoring import mrt_beams
 from scenarios.layout import Layout
 
 

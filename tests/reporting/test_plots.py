@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import cobeam
-from cobeam.comparison import Comparison
 from cobeam.reporting import traffic_plots
 from cobeam.reporting.sweep_plots import mean_history
+from cobeam.results.comparison import Comparison
 
 
 def lines(figure):

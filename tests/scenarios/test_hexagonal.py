@@ -7,10 +7,10 @@ from scipy.integrate import quad
 from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
-from beamforming.errors import InputError
-from cobeam.scenario_io import generate, load
-from scenarios import propagation
-from scenarios.hexagonal import grid
+from cobeam_base.errors import InputError
+from scenarios.generators import propagation
+from scenarios.generators.hexagonal import grid
+from scenarios.opening import generate, load
 
 
 def loss_db(ground_m, clear):

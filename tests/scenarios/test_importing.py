@@ -6,8 +6,8 @@ from channel_files import TWO_CELLS, cells, gaussian, save_mat, transposed_covar
 from numpy.testing import assert_allclose
 from scipy.io import savemat
 
-from beamforming.errors import InputError
-from cobeam.scenario_io import load
+from cobeam_base.errors import InputError
+from scenarios.opening import load
 from scenarios.spec import build_row, count_drops, from_table, read_samples
 
 H = gaussian(2, 2, 3, 8, 5)  # station, user, antenna, time, subcarrier

@@ -11,9 +11,9 @@ from channel_files import Q0, TWO_CELLS, cells, gaussian, save_mat, transposed_c
 from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 
-from beamforming.errors import InputError
-from cobeam.scenario_io import generate, load, save_scenario
-from scenarios.beams import read_array, read_beams
+from cobeam_base.errors import InputError
+from scenarios.importing.beams import read_array, read_beams
+from scenarios.opening import generate, load, save_scenario
 
 every_version = pytest.mark.parametrize("version", ["v5", "v7", "v7.3"])
 

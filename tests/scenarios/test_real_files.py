@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from beamforming.errors import InputError
-from cobeam.scenario_io import load
-from cobeam.scoring import mrt_beams, rates_of
-from scenarios.beams import read_array
+from cobeam.checking.scoring import mrt_beams, rates_of
+from cobeam_base.errors import InputError
+from scenarios.importing.beams import read_array
+from scenarios.opening import load
 from scenarios.summary import summarise
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from channel_files import Q0, TWO_CELLS, gaussian
 
-from beamforming.errors import InputError
-from cobeam.scenario_io import generate, load, save_scenario
+from cobeam_base.errors import InputError
 from scenarios.example import example
-from scenarios.random_model import random_covariances, random_scenario
+from scenarios.generators.random import random_covariances, random_scenario
+from scenarios.opening import generate, load, save_scenario
 from scenarios.rows import read_row
 from scenarios.scenario import Scenario
 
@@ -163,7 +163,7 @@ def test_the_random_model_is_the_papers():
 
 def test_npz_and_generators_load_neither_scipy_nor_h5py():
     code = (
-        "import sys; from cobeam.scenario_io import load, generate;"
+        "import sys; from scenarios.opening import load, generate;"
         f"load({str(FORMATS / 'scenario-1.npz')!r}); generate('hex', rings=0);"
         "assert not {'scipy', 'h5py'} & set(sys.modules)"
     )

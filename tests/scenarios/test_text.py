@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from channel_files import TWO_CELLS
 
-from beamforming.errors import InputError
-from cobeam.scenario_io import generate, load
-from scenarios.beams import read_beams
-from scenarios.text import read_json
+from cobeam_base.errors import InputError
+from scenarios.importing.beams import read_beams
+from scenarios.importing.text import read_json
+from scenarios.opening import generate, load
 
 
 def table(first=0, keep=lambda *index: True):

@@ -12,8 +12,8 @@ from commands import command
 from studies import EXAMPLES, rates, small, swept
 
 import cobeam
-from beamforming import direct
-from beamforming.rates import scaled
+from beamforming import batch
+from beamforming.outage.rayleigh import scaled
 from cobeam.studies import plan, tasks
 from cobeam.studies.draws import Draws
 
@@ -69,14 +69,14 @@ def test_links_and_bits_on_the_grid_repeat_and_skip_methods_that_lack_them(tmp_p
 def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
     study = small(["sca"], 7)
     clean = swept(study, tmp_path / "clean").table
-    poison, solve = Draws(study["scenario"], Path(), 0).scaled_batch(range(5, 6)), direct.solve
+    poison, solve = Draws(study["scenario"], Path(), 0).scaled_batch(range(5, 6)), batch.solve
 
     def fragile(Q, **settings):
         if (poison == Q).all(axis=(1, 2, 3, 4)).any():
             raise np.linalg.LinAlgError("no convergence")
         return solve(Q, **settings)
 
-    monkeypatch.setattr(direct, "solve", fragile)
+    monkeypatch.setattr(batch, "solve", fragile)
     sweep = swept(study, tmp_path / "poisoned")
     assert sweep.table.error.tolist() == [""] * 5 + ["LinAlgError: no convergence", ""]
     np.testing.assert_allclose(sweep.table.utility.drop(5), clean.utility.drop(5), rtol=1e-7)
@@ -88,7 +88,7 @@ def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
 def test_a_mat_file_of_drops_is_read_once_and_each_drop_is_its_own(tmp_path, monkeypatch):
     from scipy.io import savemat
 
-    from scenarios.readers import files
+    from scenarios.importing.readers import files
 
     networks = [cobeam.generate(stations=2, antennas=3, seed=seed) for seed in range(12)]
     savemat(tmp_path / "drops.mat", {"Q": np.stack([network.Q for network in networks])})

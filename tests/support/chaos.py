@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from networks import paper_network, tied_network, true_rates
 
-from cobeam.memory import MemoryNetwork
-from cobeam.running import prepare
-from protocol import storage
+from cobeam.results.summary import summarise
+from cobeam.running.memory import MemoryNetwork
+from cobeam.running.run import prepare
 from protocol.nodes import COORDINATOR
+from protocol.runtime import storage
 
 LEAKAGE = f"{Path(__file__).parents[2] / 'examples' / 'leakage.py'}:Leakage"
 CASES = [
@@ -54,7 +55,7 @@ def setting(case, on_loss="stop"):
 def undisturbed(case):
     """The result of a run with no faults, and how many effects each node had in it."""
     network = ChaoticNetwork(*setting(case)[1:], random.Random(0))
-    return network.run().result, network.effects
+    return summarise(network.run().record), network.effects
 
 
 class ChaoticNetwork(MemoryNetwork):
@@ -83,11 +84,11 @@ class ChaoticNetwork(MemoryNetwork):
             self.apply(node, machine.tick(self.now))
 
     def awaits_coordinator(self):
-        return self.coordinator.result is None and self.coordinator.ending is None
+        return self.coordinator.record is None and self.coordinator.ending is None
 
     def apply(self, node, effects):
         # Once the coordinator holds the result, its death would be that of a finished run.
-        mortal = node != COORDINATOR or self.coordinator.result is None
+        mortal = node != COORDINATOR or self.coordinator.record is None
         for effect in effects:
             deaths = self.deaths.get(node)
             if mortal and deaths and self.effects[node] >= deaths[0][0]:
@@ -142,7 +143,7 @@ def check(seed):
     if kind == "interrupt":
         network.interrupt_after = draw.randrange(effects[COORDINATOR])
     machine = network.run()
-    result = machine.result
+    result = machine.record and summarise(machine.record)
     if kind == "recover":
         assert machine.ending is None, machine.ending
         assert np.array_equal(result.beams, calm.beams), "the beams differ"

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from beamforming import baselines, direct
-from beamforming.rates import gain_table
+from beamforming import baselines, batch
+from beamforming.outage.rayleigh import gain_table
 
 
 def solve(Q, algorithm, beta=0.0, **options):
     defaults = {"weights": np.ones(Q.shape[1]), "outage": 0.1, "tolerance": 1e-3, "max_rounds": 100}
-    return direct.solve(Q, algorithm=algorithm, beta=beta, **(defaults | options))
+    return batch.solve(Q, algorithm=algorithm, beta=beta, **(defaults | options))
 
 
 def mean_utility(outcomes):

@@ -1,0 +1,1 @@
+"""Outage models: gains in, rates out."""

@@ -1,0 +1,109 @@
+"""Gains and outage rates. Every array may have leading batch axes, written `...`.
+
+Apart from `scaled`, everything here takes covariances scaled to unit noise and unit power.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+LN2 = math.log(2)
+GAIN_FLOOR = 1e-5  # the paper's δ, in units of the noise
+ROUND_DOWN = 1 - 1e-13  # so that rounding never lifts a promise above the true rate
+
+
+def scaled(Q: ArrayLike, power: ArrayLike, noise: ArrayLike) -> np.ndarray:
+    """Q[k, j] · power[k] / noise[j], in double precision.
+
+    Q: (..., K, K, Nt, Nt). power, noise: scalars or (..., K), in W.
+    """
+    ratio = (
+        np.atleast_1d(np.asarray(power, float))[..., :, None]
+        / np.atleast_1d(np.asarray(noise, float))[..., None, :]
+    )
+    return np.asarray(Q, complex) * ratio[..., None, None]
+
+
+def gains(row: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """t[j] = tr(Vᴴ row[j] V). row: (..., K, Nt, Nt). V: (..., Nt, r). Returns (..., K)."""
+    *batch, users, antennas, _ = row.shape
+    V = np.asarray(V, complex)
+    images = row.reshape(*batch, users * antennas, antennas) @ V
+    size = antennas * V.shape[-1]
+    images = images.reshape(*images.shape[:-2], users, size)
+    return np.maximum(np.vecdot(V.reshape(*V.shape[:-2], 1, size), images).real, 0.0)
+
+
+def has_direct_link(Q: np.ndarray) -> np.ndarray:
+    """(..., K): the users whose Q[j, j] is not zero. The others are left out of every utility."""
+    return np.einsum("...kkaa->...k", Q).real > 0
+
+
+def gain_table(Q: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    """T[k, j] = w_kᴴ Q[k, j] w_k. Q: (..., K, K, Nt, Nt). beams: (..., K, Nt)."""
+    return gains(Q, np.asarray(beams)[..., None])
+
+
+def outage_budget(outage: ArrayLike) -> np.ndarray:
+    """c = −ln(1 − ε)."""
+    return -np.log1p(np.negative(outage))
+
+
+def split_table(T: np.ndarray, floor: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Own gains (..., K), and interference (..., user, station) with a zero diagonal."""
+    users = T.shape[-1]
+    interference = np.maximum(T.mT, floor, order="C")
+    interference.reshape(*T.shape[:-2], users * users)[..., :: users + 1] = 0.0
+    return T.diagonal(0, -2, -1), interference
+
+
+def split_column(column: ArrayLike, user: int) -> tuple[np.ndarray, np.ndarray]:
+    """One user's own gain (...), and its interference (..., K) with that entry zeroed."""
+    interference = np.array(column, float)
+    own = interference[..., user].copy()
+    interference[..., user] = 0.0
+    return own, interference
+
+
+@cache
+def _ones(count: int) -> np.ndarray:
+    return np.ones(count)  # a product with this sums a short axis faster than `sum` does
+
+
+def solve_xi(
+    interference: np.ndarray, budget: ArrayLike, guess: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
+    """Solve ξ + Σ_k ln(1 + ξ I_k) = c. The user's threshold SINR is ξ times its own gain.
+
+    interference: (..., n). budget: c, broadcast to (...). Returns ξ (...), the shares
+    p_k = ξ I_k / (1 + ξ I_k) (..., n), and D = ξ + Σ p_k (...), the equation's slope in ln ξ.
+    """
+    ones = _ones(interference.shape[-1])
+    lowest = budget / (1.0 + interference @ ones)
+    xi = lowest if guess is None else np.fmax(guess, lowest)
+    # The left side is concave, so every Newton step lands at or below the root.
+    for _ in range(100):
+        loads = interference * xi[..., None]
+        shares = loads / (1.0 + loads)
+        slope = xi + shares @ ones
+        step = (budget - xi - np.log1p(loads) @ ones) / slope
+        xi = np.maximum(xi + xi * step, lowest)
+        if not np.count_nonzero(abs(step) > 1e-9):
+            break
+    return xi, shares, slope
+
+
+def _rate(own: np.ndarray, interference: np.ndarray, outage: ArrayLike) -> np.ndarray:
+    return np.log1p(solve_xi(interference, outage_budget(outage))[0] * own) * (ROUND_DOWN / LN2)
+
+
+def rates(T: ArrayLike, outage: ArrayLike) -> np.ndarray:
+    """R_j = log2(1 + ξ_j T[j, j]) in bit/s/Hz. T: (..., K, K). outage: (K,). Returns (..., K)."""
+    return _rate(*split_table(np.asarray(T, float)), outage)
+
+
+def user_rate(column: ArrayLike, user: int, outage_j: ArrayLike) -> np.ndarray:
+    """One user's rate from its column T[:, user], of shape (..., K). Returns (...)."""
+    return _rate(*split_column(column, user), outage_j)

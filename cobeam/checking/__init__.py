@@ -1,0 +1,1 @@
+"""Checks on beams: their rates, their measured outage, and how far they are from the best."""

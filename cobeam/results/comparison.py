@@ -1,0 +1,182 @@
+"""Several schemes on one scenario: running them, and saving and opening the set."""
+
+import csv
+import inspect
+import io
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cobeam_base.errors import InputError, RunError
+from cobeam.results import comparison_rows
+from cobeam.running import run
+from cobeam.checking.scoring import checked_scenario
+from cobeam.studies.tables import csv_cell
+from cobeam.results import result as results_file
+from cobeam_base.files import write_atomic
+from protocol.runtime.effects import Notice, Progress
+from cobeam.results.result import FORMAT, Result
+from protocol.settings import applicable
+from scenarios.example import example
+from scenarios.scenario import Scenario
+
+DEFAULT_ALGORITHMS = (
+    "sca",
+    "pricing",
+    "parallel-pricing",
+    "central",
+    "central-low-rank",
+    "central-pricing",
+    "exchange",
+    "mrt",
+    "zf",
+    "tdma",
+)
+_FIXED_FIELDS = ("stop", "rounds", "utility", "history", "rates", "beams", "traffic", "seconds")
+
+
+@dataclass
+class Comparison:
+    """The results of the schemes that ran, and why each of the others did not."""
+
+    results: list[Result] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str]:
+        """A distinct name for each result."""
+        return comparison_rows.labels(self.results)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table: a row for each result, then one for each scheme that did not run."""
+        return comparison_rows.rows(self.results, self.skipped)
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """JSON data: each result with its `row`. A scheme that did not run has `skipped`."""
+        blank = {"format": FORMAT, **dict.fromkeys(_FIXED_FIELDS)}
+        documents = [result.to_dict() for result in self.results] + [
+            blank | {"algorithm": name, "skipped": why} for name, why in self.skipped.items()
+        ]
+        return [each | {"row": row} for each, row in zip(documents, self.rows(), strict=True)]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as `.json`, or the table as `.csv`, atomically."""
+        if format_of(path) == ".json":
+            entries = (json.dumps(entry, allow_nan=False) for entry in self.to_list())
+            write_atomic(path, "[\n" + ",\n".join(entries) + "\n]\n")
+            return
+        buffer = io.StringIO()
+        table = csv.DictWriter(buffer, comparison_rows.COLUMNS)
+        table.writeheader()
+        table.writerows({key: _as_text(value) for key, value in row.items()} for row in self.rows())
+        write_atomic(path, buffer.getvalue())
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a user's text as a formula."""
+    return csv_cell(cell) if isinstance(cell, str) else cell
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".json", ".csv"):
+        raise InputError(f"cannot tell the format of {path}. End its name in .json or .csv.")
+    return suffix
+
+
+def compare(
+    scenario: Scenario | None = None,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm = DEFAULT_ALGORITHMS,
+    *,
+    start: Any = None,
+    in_process: bool = False,
+    **options: Any,
+) -> Comparison:
+    """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it."""
+    comparison = Comparison()
+    fill(comparison, scenario, algorithms, start, in_process, options, lambda _: None)
+    return comparison
+
+
+def fill(
+    comparison: Comparison,
+    scenario: Scenario | None,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm,
+    start: Any,
+    in_process: bool,
+    options: Mapping[str, Any],
+    show: Callable[[Progress | Notice], None],
+) -> int:
+    """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed."""
+    scenario = example() if scenario is None else checked_scenario(scenario)
+    if isinstance(algorithms, str):
+        algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
+    elif isinstance(algorithms, type):
+        algorithms = [algorithms]
+    if not algorithms:
+        raise InputError("there is nothing to compare. Name some algorithms, such as sca,central.")
+    plans, unused = [], set(options.get("parameters") or ())
+    for algorithm in dict.fromkeys(algorithms):
+        name, custom = run.resolve(algorithm)
+        taken = applicable({**options, "warm_start": start}, name)
+        if custom and taken.get("parameters"):
+            taken["parameters"] = _taken_by(custom, taken["parameters"])
+            unused -= taken["parameters"].keys()
+        own_start = taken.pop("warm_start", None)
+        run.prepare(scenario, algorithm, own_start, taken)  # bad input stops all, at once
+        plans.append((name, algorithm, own_start, taken))
+    if unused:
+        raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
+    failures = 0
+    for name, algorithm, own_start, taken in plans:
+        show(Notice(f"running {name}"))
+        try:
+            result = run.execute(scenario, algorithm, own_start, in_process, taken, show)
+        except (InputError, RunError) as error:
+            comparison.skipped[name] = str(error)
+            failures += isinstance(error, RunError)
+        else:
+            comparison.results.append(result)
+    return failures
+
+
+def _taken_by(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    accepted = inspect.signature(method).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
+    return {name: value for name, value in parameters.items() if takes_any or name in accepted}
+
+
+def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
+    """Open saved comparisons and results as one table, if they all share a scenario."""
+    comparison = Comparison()
+    sources: list[str] = []
+    for path in paths:
+        document = results_file.read_document(path)
+        for entry in document if isinstance(document, list) else [document]:
+            if isinstance(entry, dict) and "skipped" in entry:
+                comparison.skipped[str(entry.get("algorithm"))] = str(entry["skipped"])
+            else:
+                comparison.results.append(results_file.from_dict(entry, str(path)))
+                sources.append(str(path))
+    if not comparison.results and not comparison.skipped:
+        raise InputError(f"{paths[0]} holds no result. Make one with: cobeam compare --out FILE")
+    for result, source in zip(comparison.results[1:], sources[1:], strict=True):
+        _check_alike(comparison.results[0], sources[0], result, source)
+    return comparison
+
+
+def _check_alike(first: Result, first_source: str, result: Result, source: str) -> None:
+    if result.scenario != first.scenario or len(result.rates) != len(first.rates):
+        raise InputError(
+            f"{source} and {first_source} are results of different scenarios, so their rates "
+            "cannot be compared. Run both on one scenario file."
+        )
+    utilities = [one.settings.get("utility") for one in (result, first)]
+    if utilities[0] != utilities[1]:
+        raise InputError(
+            f"{source} has the utility {utilities[0]}, and {first_source} has {utilities[1]}. "
+            "Score one anew with: cobeam evaluate SCENARIO RESULT --utility NAME"
+        )

@@ -1,0 +1,1 @@
+"""Starting a run, on real processes or in memory."""

@@ -1,0 +1,141 @@
+"""Checks on single settings, with messages that name the setting."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+
+
+def shown(value: Any) -> str:
+    """A value as a message may quote it: on one line, and short."""
+    text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def unknown(what: str, value: Any, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    names = list(known)
+    import difflib
+
+    near = difflib.get_close_matches(str(value), names, n=1)
+    hint = f"Did you mean {near[0]}? " if near else ""
+    return InputError(f"unknown {what} {shown(value)}. {hint}Choose from: {listed(names, 30)}.")
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """One finite number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {shown(value)}.")
+    if not abs(value) < 1e300:  # type: ignore[operator]
+        raise InputError(f"{name} must be finite, not {shown(value)}.")
+    if not low <= float(value) <= high:
+        span = f"at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"
+        raise InputError(f"{name} must be {span}, not {shown(value)}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+    if real(name, value, low, high) % 1:
+        raise InputError(f"{name} must be a whole number, not {shown(value)}.")
+    return int(value)
+
+
+def reals(name: str, value: Any) -> np.ndarray:
+    """Any nest of finite real numbers, as a new float64 array."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must have rows of equal length.") from None
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must hold real numbers, not {shown(value)}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return array.astype(float)
+
+
+def typed(name: str, value: Any) -> Any:
+    """Numbers typed as text, such as "1" or "1, 2.5", as numbers. Anything else is kept."""
+    if not isinstance(value, str):
+        return value
+    try:
+        found = [float(part) for part in value.strip("[] ").replace(",", " ").split()]
+    except ValueError:
+        found = []
+    if not found:
+        raise InputError(
+            f"{name} must be a number, or numbers with commas between, not {shown(value)}."
+        )
+    return found[0] if len(found) == 1 else found
+
+
+def word(name: str, value: Any, known: Iterable[str]) -> str:
+    """One of the `known` names, whatever its letter case, and with _ or - alike."""
+    text = str(value).strip().lower().replace("_", "-")
+    if text not in known:
+        raise unknown(name, value, known)
+    return text
+
+
+def per_station(name: str, value: Any, stations: int) -> np.ndarray:
+    """One number, or one for each station, as (K,). MATLAB's rows and columns both do."""
+    array = reals(name, value)
+    if array.size == 1:
+        return np.full(stations, array.item())
+    if array.size != stations or array.squeeze().ndim != 1:
+        raise InputError(
+            f"{name} has shape {array.shape}. Give one number, or {stations}: one per station."
+        )
+    return array.ravel()
+
+
+def positive(name: str, value: Any, stations: int, hint: str = "") -> np.ndarray:
+    array = per_station(name, value, stations)
+    for index in np.flatnonzero(array <= 0)[:1]:
+        where = f"{name}[{index}]" if np.size(value) > 1 else name
+        raise InputError(f"{where} is {array[index]:g}, but must be above 0.{hint}")
+    return array
+
+
+def antenna_counts(value: Any, stations: int, most: int) -> np.ndarray:
+    array = per_station("antennas", value, stations)
+    for index in np.flatnonzero((array < 1) | (array > most) | (array % 1 != 0))[:1]:
+        raise InputError(
+            f"antennas is {array[index]:g} at station {index}, but must be a whole number "
+            f"from 1 to {most}."
+        )
+    return array.astype(np.int64)
+
+
+def from_db(name: str, decibels: Any) -> np.ndarray:
+    array = reals(name, decibels)
+    if (np.abs(array) > 1000).any():
+        raise InputError(f"{name} must lie between -1000 and 1000, as it is in decibels.")
+    return 10.0 ** (array / 10)
+
+
+def watts(name: str, in_w: Any, in_dbm: Any) -> Any:
+    """A power given in W or in dBm, in W; None if it is given in neither."""
+    if in_dbm is None:
+        return in_w
+    if in_w is not None:
+        raise InputError(f"give {name} in W or in dBm, not both.")
+    return from_db(f"{name}_dbm", in_dbm) * 1e-3
+
+
+def generator(seed: Any) -> "np.random.Generator":  # quoted, or every agent would import np.random
+    """A random generator from a whole number or a sequence of them."""
+    if isinstance(seed, list | tuple | np.ndarray):
+        return np.random.default_rng([whole("seed", part) for part in seed])
+    return np.random.default_rng(whole("seed", seed))

@@ -1,0 +1,1 @@
+"""Link emulation and traffic counters."""

@@ -1,0 +1,1 @@
+"""What drives a state machine on real sockets: effects, the loop, the transport, saved state."""

@@ -1,0 +1,193 @@
+"""Three-sector macro networks: on a hexagonal grid, or at the user's own coordinates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios.generators import propagation
+from scenarios.layout import Layout
+from scenarios.limits import MAX_ANTENNAS, check_network_size
+from scenarios.scenario import Scenario
+
+SECTORS_DEG = (30.0, 150.0, 270.0)
+NEAREST_USER_M = 35.0
+USER_HEIGHT_M = 1.5
+SHADOWING_DB = {True: 4.0, False: 6.0}  # with and without line of sight
+SPREAD_DEG = {True: 14.0, False: 26.0}
+NOISE_DBM_PER_HZ = -174 + 9  # thermal noise, and the receiver's noise figure
+POWER_DBM = 49.0
+MOST_REDRAWS = 300
+
+
+@dataclass(frozen=True)
+class _Masts:
+    xy_m: np.ndarray
+    azimuth_deg: np.ndarray
+    carrier_ghz: float
+    height_m: float
+    tilt_deg: float
+
+    def draw_links(self, user_xy_m: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Gain in dB, angle from broadside, and line of sight (1 or 0): (3, stations, users)."""
+        # The sectors of one mast see a user along the same path, so they share its draws.
+        sites, site_of = np.unique(self.xy_m, axis=0, return_inverse=True)
+        east, north = np.moveaxis(user_xy_m - sites[:, None], -1, 0)
+        ground_m = np.hypot(east, north)
+        clear = rng.random(ground_m.shape) < propagation.line_of_sight_probability(ground_m)
+        loss_db = propagation.path_loss_db(
+            ground_m, clear, self.carrier_ghz, self.height_m, USER_HEIGHT_M
+        )
+        loss_db += rng.normal(0, np.where(clear, SHADOWING_DB[True], SHADOWING_DB[False]))
+        down_deg = np.degrees(np.arctan2(self.height_m - USER_HEIGHT_M, ground_m))
+        site_of = site_of.ravel()
+        angle_deg = np.degrees(np.arctan2(north, east))[site_of] - self.azimuth_deg[:, None]
+        element_db = propagation.element_gain_db(angle_deg, down_deg[site_of] - self.tilt_deg)
+        return np.stack([element_db - loss_db[site_of], angle_deg, clear[site_of]])
+
+
+def hex_scenario(
+    rings: int | None = None,
+    antennas: Any = 8,
+    sites: Any = None,
+    users: Any = None,
+    site_distance_m: float = 500,
+    carrier_ghz: float = 3.5,
+    bandwidth_mhz: float = 20,
+    height_m: float = 25,
+    tilt_deg: float = 12,
+    spacing_wavelengths: float = 0.5,
+    seed: Any = 0,
+) -> Scenario:
+    """An urban macro network after TR 38.901, with one user a station.
+
+    rings: rings of sites around the centre; 1, the default, gives 21 cells and 2 gives 57.
+    sites: in place of rings, rows of x, y in m for three sectors, or x, y, azimuth for one.
+    users: one row of x, y for each station. Without it, users are dropped at random.
+    """
+    distance_m = values.real("site_distance_m", site_distance_m, 100, 1e5)
+    xy_m, azimuth_deg = _stations(rings, sites, distance_m)
+    count = len(xy_m)
+    sizes = values.antenna_counts(antennas, count, MAX_ANTENNAS)
+    check_network_size(count, int(sizes.max()))
+    masts = _Masts(
+        xy_m,
+        azimuth_deg,
+        values.real("carrier_ghz", carrier_ghz, 0.5, 100),
+        values.real("height_m", height_m, 2, 300),
+        values.real("tilt_deg", tilt_deg, -90, 90),
+    )
+    bandwidth_hz = 1e6 * values.real("bandwidth_mhz", bandwidth_mhz, 1e-3, 1e4)
+    rng = values.generator(seed)
+    if users is None:
+        user_xy_m, links, warnings = _drop_users(masts, distance_m, sites is None, rng)
+    else:
+        user_xy_m, warnings = _given_users(users, xy_m)
+        links = masts.draw_links(user_xy_m, rng)
+    if carrier_ghz > 6:
+        warnings.append("the angular spreads are those for carriers below 6 GHz.")
+    layout = Layout(xy_m, azimuth_deg, user_xy_m, spacing_wavelengths)
+    return Scenario(
+        _covariances(links, sizes, layout.spacing_wavelengths),
+        noise=10 ** (NOISE_DBM_PER_HZ / 10 - 3) * bandwidth_hz,
+        power=10 ** (POWER_DBM / 10 - 3),
+        antennas=sizes,
+        name=f"urban macro, {count} cells",
+        layout=layout,
+        warnings=tuple(warnings),
+    )
+
+
+def grid(rings: int, distance_m: float) -> np.ndarray:
+    """The 1 + 3 r (r + 1) sites of r rings, from the centre outwards: (sites, 2), in m."""
+    corners = np.exp(1j * np.pi / 3 * np.arange(8))
+    points = [0j] + [
+        ring * corners[side] + step * corners[side + 2]
+        for ring in range(1, rings + 1)
+        for side in range(6)
+        for step in range(ring)
+    ]
+    return distance_m * np.column_stack([np.real(points), np.imag(points)])
+
+
+def _stations(rings: Any, sites: Any, distance_m: float) -> tuple[np.ndarray, np.ndarray]:
+    if sites is None:
+        rings = 1 if rings is None else values.whole("rings", rings, 0, 1e6)
+        check_network_size(3 + 9 * rings * (rings + 1), 1)
+        table = grid(rings, distance_m)
+    elif rings is not None:
+        raise InputError("give rings or sites, not both.")
+    else:
+        table = _coordinates("sites", sites, (2, 3))
+    if table.shape[1] == 3:
+        return table[:, :2], table[:, 2]
+    return np.repeat(table, 3, axis=0), np.tile(SECTORS_DEG, len(table))
+
+
+def _coordinates(name: str, rows: Any, widths: tuple[int, ...]) -> np.ndarray:
+    table = values.reals(name, rows)
+    if table.ndim != 2 or table.shape[1] not in widths or not table.size:
+        raise InputError(f"{name} must be rows of x and y in metres, such as [[0, 0], [500, 0]].")
+    if np.abs(table).max() > 1e8:
+        raise InputError(f"{name} has a coordinate above 1e8. Give metres.")
+    return table
+
+
+def _given_users(users: Any, xy_m: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    user_xy_m = _coordinates("users", users, (2,))
+    if len(user_xy_m) != len(xy_m):
+        raise InputError(
+            f"users has {len(user_xy_m)} rows, but there are {len(xy_m)} stations. Give one user "
+            "for each, in order. A site without an azimuth has three stations."
+        )
+    near = np.flatnonzero(np.linalg.norm(user_xy_m - xy_m, axis=1) < 10)
+    warning = (
+        f"user {values.listed(near)}: under 10 m from the station, where the path loss model "
+        "does not hold. Coordinates are in metres, not degrees or kilometres."
+    )
+    return user_xy_m, [warning] if len(near) else []
+
+
+def _drop_users(
+    masts: _Masts, distance_m: float, on_grid: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Drop a user evenly over each sector, again and again until its own station is strongest."""
+    count = len(masts.xy_m)
+    user_xy_m, links = np.empty((count, 2)), np.empty((3, count, count))
+    open_users = np.arange(count)
+    for _ in range(MOST_REDRAWS):
+        radius_m = np.sqrt(rng.uniform(NEAREST_USER_M**2, distance_m**2 / 3, len(open_users)))
+        bearing_deg = masts.azimuth_deg[open_users] + rng.uniform(-60, 60, len(open_users))
+        heading = np.column_stack(
+            [np.cos(np.radians(bearing_deg)), np.sin(np.radians(bearing_deg))]
+        )
+        user_xy_m[open_users] = masts.xy_m[open_users] + radius_m[:, None] * heading
+        links[:, :, open_users] = masts.draw_links(user_xy_m[open_users], rng)
+        towards_neighbour_m = radius_m * np.cos(np.radians((bearing_deg + 30) % 60 - 30))
+        outside = on_grid & (towards_neighbour_m > distance_m / 2)
+        outshone = links[0, open_users, open_users] < links[0][:, open_users].max(axis=0)
+        open_users = open_users[outside | outshone]
+        if not len(open_users):
+            break
+    warnings = []
+    if len(open_users):
+        warnings.append(f"user {values.listed(open_users)}: another station is stronger.")
+    if not on_grid and 0 < np.ptp(masts.xy_m, axis=0).max() < 10:
+        warnings.append("the sites are under 10 m apart. Give metres, not degrees or kilometres.")
+    return user_xy_m, links, warnings
+
+
+def _covariances(links: np.ndarray, sizes: np.ndarray, spacing_wavelengths: float) -> np.ndarray:
+    gain_db, angle_deg, line_of_sight = links
+    most = sizes.max()
+    Q = np.zeros((len(sizes), len(sizes), most, most), complex)
+    for clear, spread_deg in SPREAD_DEG.items():
+        scattering = propagation.LocalScattering(most, spacing_wavelengths, spread_deg)
+        for station, size in enumerate(sizes):
+            users = line_of_sight[station] == clear
+            gain = 10 ** (gain_db[station, users, None, None] / 10)
+            shapes = scattering.covariances(angle_deg[station, users], size)
+            Q[station, users, :size, :size] = gain * shapes
+    return Q

@@ -1,0 +1,83 @@
+"""Beams, and other plain arrays, made by other programs."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+from scenarios.importing.readers import csv_files, files
+from scenarios.importing.readers.tables import Table
+from scenarios.importing.readers.variable import Variable, naming
+from scenarios.importing.source import name_axes
+
+BEAM_COLUMNS = {
+    word: meaning
+    for word, meaning in csv_files.NAMES.items()
+    if meaning in ("station", "antenna", "re", "im", "value")
+}
+
+
+def read_array(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
+    """The named array of any file that we read, with its axes in the order its maker saw.
+
+    A file that holds one array only gives that one, whatever its name. MATLAB drops last axes
+    of length 1, which the caller must restore.
+    """
+    with naming(path):
+        return _only(files.open_file(path), variable).load()
+
+
+def read_beams(path: str | os.PathLike[str], stations: int, antennas: Any) -> np.ndarray:
+    """(K, Nt) complex beams in sqrt(W), one row a station. `antennas` is Nt, or one for each."""
+    sizes = np.broadcast_to(antennas, stations)
+    wanted = (stations, int(sizes.max()))
+    with naming(path):
+        beams = np.array(_read(Path(path)), complex)
+        if 1 in wanted and beams.size == np.prod(wanted) and beams.squeeze().ndim <= 1:
+            beams = beams.reshape(wanted)
+        if beams.shape != wanted:
+            fix = "Give one row for each station, and one column for each antenna."
+            if beams.shape == wanted[::-1]:
+                fix = "Transpose it without conjugating: beams.' in MATLAB, beams.T in NumPy."
+            raise InputError(f"beams has shape {beams.shape}, but must be {wanted}. {fix}")
+        for station, beam in enumerate(beams):
+            if not np.isfinite(beam).all():
+                raise InputError(
+                    f"the beam of station {station} is missing, NaN or infinite. "
+                    "For a silent station, give zeros."
+                )
+            if beam[sizes[station] :].any():
+                raise InputError(
+                    f"station {station} has {sizes[station]} antennas, but its beam uses more. "
+                    "Pad it with zeros."
+                )
+    return beams
+
+
+def _read(path: Path) -> np.ndarray:
+    if path.suffix.lower() in files.TEXT_SUFFIXES:
+        table = Table(path)
+        header = table.header(BEAM_COLUMNS, least=2)
+        return table.grid() if header is None else csv_files.long_table(table, *header).load()
+    found = files.open_file(path)
+    name = _name(found, "beams")
+    parts = files.gather(found, name)
+    if parts.ndim:  # a cell for each station
+        return name_axes(parts, ["station", "antenna"], name).take({})
+    return parts.item().load()
+
+
+def _name(found: dict[str, Variable], wanted: str | None) -> str:
+    if wanted is None or (len(found) == 1 and wanted.partition(".")[0] not in found):
+        return files.only_array(found)
+    return wanted
+
+
+def _only(found: dict[str, Variable], wanted: str | None) -> Variable:
+    name = _name(found, wanted)
+    parts = files.gather(found, name)
+    if parts.ndim:
+        raise InputError(f"{name} is a cell array. Save one plain array of numbers.")
+    return parts.item()

@@ -1,0 +1,187 @@
+"""From users' files to channels: open, choose, arrange, and note what looks wrong."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios.importing.channels import Channels
+from scenarios.importing.options import SAMPLE_AXES, ImportOptions
+from scenarios.importing.producers import Opened, book_gains_db, open_source
+from scenarios.importing.selection import Selection, axis_number, choose
+from scenarios.importing.source import Source
+
+SAMPLES_PER_ANTENNA = 10  # with fewer, a covariance is off by about 30% or more
+
+
+@dataclass(frozen=True)
+class Imported:
+    opened: Opened
+    selection: Selection
+    fitted: Channels
+    held_out: Channels | None
+    notes: list[str]  # what was understood, for the user to check
+
+
+def read_channels(paths: list[Path], options: ImportOptions, row: int | None = None) -> Imported:
+    opened = open_source(paths, options)
+    source = opened.source
+    are_samples = source.axes.count("antenna") == 1
+    if are_samples and opened.convention is None:
+        raise InputError(
+            "does a user receive hᵀw or hᴴw? The samples cannot show it, and the wrong choice "
+            "gives wrong beams. Give --convention transpose (y = H x, as most simulators and "
+            "measurements have it), --convention hermitian, or a --preset."
+        )
+    selection = choose(source, options, row)
+    along = _hold_out_axis(source, options, are_samples)
+    array = source.take(_picks(source, selection))
+    if options.preset in ("sionna", "sionna-rt") and _look_like_paths(array, source.axes):
+        opened.warnings.append(
+            "the power differs by over 20 dB along the time axis. If these are path gains, "
+            f"which have as many axes, give --preset {options.preset}-cir."
+        )
+    data = _arranged(array, source, selection, along)
+    channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
+    product = "hᵀw" if channels.transposed else "hᴴw"
+    kind = "samples" if are_samples else "covariances"
+    notes = [f"Read {opened.label} as {kind} for {product}: {source.describe()}."]
+    if options.hold_out is None or along is None:
+        return Imported(opened, selection, channels, None, notes)
+    fitted, held = channels.split(options.hold_out, options.hold_out_blocks)
+    notes.append(
+        f"Held out {held.data.shape[2]} of {data.shape[2]} entries along axis {along} "
+        f"({source.axes[along]}): {held.count} samples a link."
+    )
+    return Imported(opened, selection, fitted, held, notes)
+
+
+def estimate(imported: Imported) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+    """The covariances, each station's antennas if they differ, and warnings."""
+    channels = imported.fitted
+    Q, counts = channels.covariances()
+    size = Q.shape[-1]
+    warnings = list(imported.opened.warnings)
+    if (dropped := channels.count - counts).any():
+        same = "" if dropped.min() == dropped.max() else "up to "
+        warnings.append(
+            f"dropped {same}{dropped.max()} of {channels.count} samples a link, "
+            "as they are NaN or missing."
+        )
+    one_path = channels.data.shape[4] == 1
+    if channels.are_samples and one_path and counts.min() < SAMPLES_PER_ANTENNA * size:
+        warnings.append(
+            f"only {counts.min()} sample(s) a link for {size} antennas: the covariances are "
+            f"rough, and promised rates may not hold on new channels. Aim for "
+            f"{SAMPLES_PER_ANTENNA * size} or more."
+        )
+    if channels.are_samples and size > 1 and not np.iscomplexobj(channels.data):
+        warnings.append("the samples are real numbers. Check that their phase was not lost.")
+    if "scenario_format" not in imported.opened.variables:
+        warnings += _implausible(np.einsum("kjaa->kj", Q).real)
+    antennas = None
+    if imported.opened.source.padded:
+        live = np.einsum("kjaa->ka", Q) != 0
+        antennas = np.maximum((live * np.arange(1, size + 1)).max(axis=1), 1)
+    return Q, antennas, warnings
+
+
+def _implausible(gains: np.ndarray) -> list[str]:
+    """Signs, in the (station, user) table of traces, of a file that was misread."""
+    if len(gains) < 2 or not np.isfinite(gains).all():
+        return []
+    if 0 < gains.max() < 1.001 * gains.min():
+        return [
+            "every link has the same power, so path loss seems to be missing "
+            "(Sionna's normalize=True removes it)."
+        ]
+    outshone = np.flatnonzero(gains.max(axis=0) > 10 * gains.diagonal())
+    if 2 * len(outshone) > len(gains):
+        return [
+            f"users {values.listed(outshone)} hear another station over 10 dB above their own. "
+            "Check --users, and the order of the axes."
+        ]
+    return []
+
+
+def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) -> int | None:
+    if options.hold_out is None:
+        return None
+    allowed = [
+        at for at, axis in enumerate(source.axes) if axis in (*SAMPLE_AXES, *options.average)
+    ]
+    if not are_samples or not allowed:
+        raise InputError(
+            f"--hold-out needs channel samples, but the axes are: {source.describe()}."
+        )
+    if options.hold_out_axis is not None:
+        along = axis_number(source, options.hold_out_axis)
+        if along not in allowed:
+            raise InputError(
+                f"cannot hold out along {source.axes[along]}: it does not count samples."
+            )
+        return along
+    for name in ("time", "sample"):
+        for at in allowed:
+            if source.axes[at] == name and source.shape[at] > 1:
+                return at
+    raise InputError(
+        f"there is no time axis to hold out along ({source.describe()}). "
+        "Name another with --hold-out-axis."
+    )
+
+
+def _picks(source: Source, selection: Selection) -> dict[int, np.ndarray]:
+    users = np.unique(selection.users) if "cell" in source.axes else selection.users
+    chosen = {"station": selection.stations, "user": users}
+    return selection.picks | {
+        at: chosen[axis] for at, axis in enumerate(source.axes) if axis in chosen
+    }
+
+
+def _look_like_paths(array: np.ndarray, axes: tuple[str, ...]) -> bool:
+    """Summed over links and antennas, power is steady in time, but not from path to path."""
+    if "time" not in axes:
+        return False
+    slices = np.moveaxis(array, axes.index("time"), 0)
+    power = [np.nansum(np.abs(one).astype(float) ** 2) for one in slices]
+    return slices[0].size >= 16 and max(power) > 100 * min(power)
+
+
+def _arranged(
+    array: np.ndarray, source: Source, selection: Selection, along: int | None
+) -> np.ndarray:
+    """The chosen entries, in the order of axes that Channels describes."""
+
+    def places(*names: str) -> list[int]:
+        return [at for at, axis in enumerate(source.axes) if axis in names]
+
+    pooled = [at for at in places(*SAMPLE_AXES, "drop", "rx-antenna") if at != along]
+    groups = [places("station"), places("user"), places("cell"), [] if along is None else [along]]
+    groups += [pooled, places("path"), *([at] for at in places("antenna"))]
+    shape = [math.prod(array.shape[at] for at in group) for group in groups]
+    array = array.transpose([at for group in groups for at in group]).reshape(shape)
+    if "cell" not in source.axes:
+        return array[:, :, 0]
+    if len(selection.stations) != len(selection.users):
+        raise InputError("--row does not work with a cell axis. Import the whole scenario.")
+    _, user_of = np.unique(selection.users, return_inverse=True)
+    return array[:, user_of, selection.stations]
+
+
+def _gain(opened: Opened, selection: Selection, options: ImportOptions) -> np.ndarray:
+    if options.preset == "mimo-book":
+        stations, users = selection.stations, selection.users
+        return values.from_db(
+            "channelGaindB", book_gains_db(opened)[users, stations][:, stations].T
+        )
+    if options.preset == "deepmimo" and options.subcarriers is None:
+        raise InputError(
+            "DeepMIMO divides each channel's power by the number of OFDM subcarriers, which the "
+            "file does not show. Give the total, not those selected, as in --subcarriers 512; "
+            "or 1 if that is already undone."
+        )
+    return np.full((len(selection.stations), len(selection.users)), options.subcarriers or 1.0)

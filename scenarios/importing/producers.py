@@ -1,0 +1,158 @@
+"""Finding the channels in users' files, and what is special about each producer's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
+from scenarios.importing.readers import files, quadriga
+from scenarios.importing.readers.variable import Variable, naming
+from scenarios.importing.source import Source, name_axes
+
+HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
+
+
+@dataclass(frozen=True)
+class Opened:
+    source: Source
+    convention: str | None
+    variables: dict[str, Variable]  # all that the first file holds
+    label: str  # the name of the array
+    warnings: list[str]
+
+
+def open_source(paths: list[Path], options: ImportOptions) -> Opened:
+    listings = []
+    for path in paths:
+        with naming(path):
+            found = _unwrapped(files.open_file(path), options)
+            listings.append((found, *_parts(found, options)))
+    found, label, parts = listings[0]
+    warnings = [text for _, _, part in listings for one in part.flat for text in one.warnings]
+    if len(paths) > 1:
+        parts = files.stacked([part for _, _, part in listings], "the files")
+        names = [str(path) for path in paths]
+        if names == sorted(names) != sorted(names, key=files.natural_order):
+            warnings.append("the files are taken in the order given, which puts 10 before 2.")
+    convention = options.convention
+    if "samples_format" in found:
+        if np.ravel(found["samples_format"].load()).tolist() != [1]:
+            raise InputError("this cobeam reads held-out samples of format 1. Update it.")
+        if options.preset or options.axes or convention:
+            raise InputError("held-out samples state their own axes and convention. Give neither.")
+        words, convention = HELD_OUT_AXES, "hermitian"
+    elif options.axes:
+        words = options.axes
+    elif options.preset:
+        words, parts = _preset_axes(options.preset, parts, label)
+    else:
+        words = _own_axes(parts, found, label, paths, warnings)
+    one_link = parts.shape == (1,) and set(words[:2]) == {"station", "user"}
+    if one_link and options.preset != "deepmimo" and len(words) >= len(parts[0].shape) + 2:
+        parts = parts.reshape(1, 1)  # a 1 × 1 cell array, for K = 1
+    return Opened(name_axes(parts, words, label), convention, found, label, warnings)
+
+
+def book_gains_db(opened: Opened) -> np.ndarray:
+    """The book's channelGaindB, as (user in cell, cell, station)."""
+    if "channelGaindB" not in opened.variables:
+        raise InputError(
+            "the book's R has no path loss, so save channelGaindB in the same file. If R is "
+            f"already scaled, give --axes {PRESETS['mimo-book'][0]} in place of the preset."
+        )
+    gains = files.gather(opened.variables, "channelGaindB").flat[0].load()
+    shape = tuple(opened.source.length(axis) for axis in ("user", "cell", "station"))
+    if gains.shape + (1,) * (3 - gains.ndim) != shape:
+        raise InputError(f"channelGaindB has shape {gains.shape}, but R needs {shape}.")
+    return gains.reshape(shape)
+
+
+def _unwrapped(found: dict[str, Variable], options: ImportOptions) -> dict[str, Variable]:
+    """Look inside a file's only struct, if that holds a whole scenario."""
+    only = next(iter(found.values()))
+    if len(found) == 1 and only.kind == "struct" and not options.variable:
+        fields = only.load()
+        if "Q" in fields or "channelGaindB" in fields:
+            return fields
+    return found
+
+
+def _parts(found: dict[str, Variable], options: ImportOptions) -> tuple[str, np.ndarray]:
+    if "row_format" in found:
+        raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
+    if options.variable:
+        names = files.matching(found, options.variable)
+    elif quadriga.is_mat_save(found):
+        if not (options.preset or options.axes):
+            raise InputError("QuaDRiGa's mat_save wrote this. Give --preset quadriga.")
+        return "Coeffs", quadriga.link_grid(found)
+    else:
+        usual = "R" if options.preset == "mimo-book" else "Q"
+        names = [usual if usual in found else files.only_array(found)]
+    parts = [files.gather(found, name) for name in names]
+    label = ",".join(options.variable or names)
+    return label, parts[0] if len(parts) == 1 else files.stacked(parts, label)
+
+
+def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str], np.ndarray]:
+    if preset == "quadriga" and label.lower().endswith(("coeff", "coeffs")):
+        preset = "quadriga-coeff"
+    words = PRESETS[preset][0].split(",")
+    one_array = parts.size == 1 and len(parts.flat[0].shape) <= 4
+    if preset == "deepmimo":
+        return words, parts.reshape(1) if one_array and not parts.ndim else parts
+    if preset.startswith("quadriga") and (one_array or parts.ndim == 2):
+        return words, parts.reshape(1, 1) if one_array else parts
+    if parts.ndim:
+        raise InputError(
+            f"{label} comes as {parts.size} arrays, and the preset does not say what tells them "
+            f"apart. Give --axes too, with that axis first. The preset's own are {','.join(words)}."
+        )
+    return words, parts
+
+
+def _own_axes(
+    parts: np.ndarray,
+    found: dict[str, Variable],
+    label: str,
+    paths: list[Path],
+    warnings: list[str],
+) -> list[str]:
+    """The axes where the user names none: the file's own, or those of our Q."""
+    leaf = parts.flat[0]
+    shape = parts.shape + leaf.shape
+    if leaf.axes and not parts.ndim:
+        return list(leaf.axes)
+    nameless = len(found) == 1 and label == paths[0].stem and not leaf.matlab
+    if label.rpartition(".")[2] == "Q" or nameless:
+        if len(shape) == 2 and shape[0] == shape[1] and not parts.ndim:
+            return _matrix_axes(leaf, found)
+        if parts.shape == (1,) and len(leaf.shape) == 2:
+            return list(SCENARIO_AXES)
+        if len(shape) == 4 and shape[0] == shape[1] and shape[2] == shape[3]:
+            if label != "Q" and nameless and shape[0] > 1:
+                warnings.append(
+                    "the axes are taken as station,user,antenna,antenna. Nothing in the file "
+                    "shows whether station or user comes first: state it with --axes."
+                )
+            return list(SCENARIO_AXES)
+    raise InputError(
+        f"{label} has shape {shape}, and nothing says what its axes are. A scenario holds Q of "
+        "shape (K, K, Nt, Nt). For anything else, `cobeam scenario import` needs --axes, such as "
+        "station,user,antenna,sample, or --preset."
+    )
+
+
+def _matrix_axes(Q: Variable, found: dict[str, Variable]) -> list[str]:
+    """A square Q is one link's covariance, or in MATLAB the gains of one-antenna stations."""
+    if not Q.matlab or (matrix := Q.load()).imag.any():
+        return ["antenna", "antenna"]
+    per_station = any(name in found and max(found[name].shape) > 1 for name in SETTINGS)
+    if per_station or len(matrix) == 1 or not np.allclose(matrix, matrix.T, 1e-3, 0):
+        return list(SCENARIO_AXES)
+    raise InputError(
+        f"Q is {len(matrix)} × {len(matrix)}. For one link's covariance, import it with --axes "
+        "antenna,antenna; for stations of one antenna, with --axes station,user,antenna,antenna."
+    )

@@ -1,0 +1,175 @@
+"""Opening a data file by what it holds, and finding the wanted arrays in it."""
+
+import contextlib
+import fnmatch
+import os
+import re
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios.importing.readers.csv_files import open_csv
+from scenarios.importing.readers.hdf5 import open_hdf5
+from scenarios.importing.readers.mat5 import open_mat5
+from scenarios.importing.readers.numpy_files import open_npy, open_npz
+from scenarios.importing.readers.variable import Variable, existing_file, object_array
+from scenarios.limits import MAX_CELLS
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+MAX_DEPTH = 12
+HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+_kept: ContextVar[dict[Path, dict[str, Variable]] | None] = ContextVar("kept", default=None)
+
+
+@contextlib.contextmanager
+def keeping_open() -> Iterator[None]:
+    """Read each file's arrays only once, for a caller that takes one drop after another."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def open_file(path: str | os.PathLike[str]) -> dict[str, Variable]:
+    """The variables of a file."""
+    file, kept = existing_file(path), _kept.get()
+    if kept is not None and file in kept:
+        return kept[file]
+    found = _open(file)
+    if not found:
+        raise InputError("it holds no variables.")
+    if kept is not None:
+        found = kept[file] = {k: replace(one, load=cache(one.load)) for k, one in found.items()}
+    return found
+
+
+def _open(file: Path) -> dict[str, Variable]:
+    with file.open("rb") as stream:
+        head = stream.read(520)
+    if head.startswith(b"\x93NUMPY"):
+        return open_npy(file)
+    if head.startswith(b"PK"):
+        return open_npz(file)
+    if HDF5 in (head[:8], head[512:]):
+        return open_hdf5(file, matlab=head.startswith(b"MATLAB"))
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return open_mat5(file)
+    if head.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError("this is Octave's own format. Save it again with `save -v7`.")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError("this is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if file.suffix.lower() in TEXT_SUFFIXES:
+        return open_csv(file)
+    raise InputError(
+        "this is not a file that cobeam reads, or it is damaged. Give a .npy, .npz, HDF5 or .csv "
+        "file, or a .mat saved with -v6, -v7 or -v7.3."
+    )
+
+
+def natural_order(name: str) -> list[tuple[str, int]]:
+    """A sort key that puts bs2 before bs10."""
+    return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
+
+
+def matching(found: dict[str, Variable], patterns: list[str]) -> list[str]:
+    """The names asked for, in order, with each * filled in."""
+    names = []
+    for pattern in patterns:
+        first, dot, rest = pattern.partition(".")
+        matches = sorted(fnmatch.filter(found, first), key=natural_order) if "*" in first else []
+        names += [match + dot + rest for match in matches] or [pattern]
+    return names
+
+
+def only_array(found: dict[str, Variable]) -> str:
+    """The name of the one variable that can hold channels. Two would be a guess."""
+    arrays = {name: one for name, one in found.items() if one.kind in ("numbers", "cell", "struct")}
+    large = [
+        name
+        for name, one in arrays.items()
+        if one.kind != "numbers" or sum(length > 1 for length in one.shape) > 1
+    ]
+    objects = [name for name, one in found.items() if one.kind == "object"]
+    if objects and not large:
+        return objects[0]  # `gather` says what to do about it
+    names = large or list(arrays) or list(found)
+    if len(names) != 1:
+        choices = values.listed((f"{name} {found[name].shape}" for name in names), 12)
+        raise InputError(f"which array is meant? Choose with --variable from: {choices}.")
+    return names[0]
+
+
+def gather(found: dict[str, Variable], name: str) -> np.ndarray:
+    """The numeric arrays under a name such as H or data.user.channel, as an object array.
+
+    It has no axes for a plain array, and those of every cell or struct array on the way, in
+    order. A row or column of cells counts as one axis.
+    """
+    fields = [name] if name in found else re.split(r"[./]", name.strip("/"))
+    return _gather(Variable((), "struct", lambda: found), fields, "", [MAX_CELLS], 0)
+
+
+def _gather(
+    variable: Variable, fields: list[str], label: str, budget: list[int], depth: int
+) -> np.ndarray:
+    budget[0] -= 1
+    if depth > MAX_DEPTH or budget[0] < 0:
+        raise InputError(
+            f"{label[:60]} has too many cells, or too deep a nest. Save a plain array."
+        )
+    if variable.kind == "struct":
+        members = variable.load()
+        if not members:
+            raise InputError(f"{label} is empty.")
+        if not fields:
+            prefixed = {f"{label}.{field}": member for field, member in members.items()}
+            fields = [only_array(prefixed).removeprefix(f"{label}.")]
+        if fields[0] not in members:
+            raise values.unknown(f"field of {label}:" if label else "variable", fields[0], members)
+        label = f"{label}.{fields[0]}".lstrip(".")
+        return _gather(members[fields[0]], fields[1:], label, budget, depth + 1)
+    if variable.kind == "cell" and all(variable.shape):
+        cells = variable.load()
+        parts = [
+            _gather(cells[at], fields, label + _cell_label(at), budget, depth + 1)
+            for at in np.ndindex(cells.shape)
+        ]
+        shape = (cells.size,) if cells.ndim == 2 and 1 in cells.shape else cells.shape
+        return stacked(parts, label).reshape(shape + parts[0].shape)
+    _check_numbers(variable, fields, label)
+    return object_array([variable], ())
+
+
+def stacked(parts: list[np.ndarray], label: str) -> np.ndarray:
+    if len({part.shape for part in parts}) > 1:
+        raise InputError(f"the parts of {label} hold different numbers of cells. Make them alike.")
+    return np.stack(parts)
+
+
+def _cell_label(index: tuple[int, ...]) -> str:
+    return "{" + ",".join(str(place + 1) for place in index) + "}"
+
+
+def _check_numbers(variable: Variable, fields: list[str], label: str) -> None:
+    if variable.kind == "object":
+        raise InputError(
+            f"{label} is a MATLAB class object, which only MATLAB can read. "
+            "Export its numbers there as a plain array, and save that."
+        )
+    if not all(variable.shape):
+        raise InputError(f"{label} is empty. For an absent link, give zeros.")
+    if variable.kind == "other":
+        variable.load()  # where the reader knows more, as with a pickle, it says so
+    if variable.kind != "numbers":
+        raise InputError(f"{label} does not hold numbers. Choose another with --variable.")
+    if fields:
+        raise InputError(f"{label} is a plain array, and has no field {fields[0]}.")

@@ -1,0 +1,138 @@
+"""HDF5, and MATLAB's v7.3 files, which are HDF5 with every array's axes reversed."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+from scenarios.importing.readers.variable import (
+    Kind,
+    Variable,
+    kind_of,
+    object_array,
+    parsing,
+    unreadable,
+)
+from scenarios.limits import MAX_CELLS, check_array_size
+
+FORM = "an HDF5 or MATLAB v7.3 file"
+PLAIN_CLASSES = {"", "double", "single", "logical", "char", "cell", "struct", "canonical empty"}
+COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
+
+
+def open_hdf5(path: Path, matlab: bool) -> dict[str, Variable]:
+    import h5py
+
+    with parsing(FORM):
+        # The file closes when the last of its Variables is dropped.
+        return _members(h5py.File(path, "r"), matlab)
+
+
+def _members(group: Any, matlab: bool) -> dict[str, Variable]:
+    import h5py
+
+    return {
+        name: _variable(group[name], matlab)
+        for name in group
+        # A link to another file would let a data file choose what we read.
+        if not name.startswith("#")
+        and not isinstance(group.get(name, getlink=True), h5py.ExternalLink)
+        and group.get(name) is not None
+    }
+
+
+def _variable(node: Any, matlab: bool) -> Variable:
+    if "OCTAVE_NEW_FORMAT" in node.attrs:
+        raise InputError("this is Octave's own HDF5 layout. Save it again with `save -v7`.")
+    matlab_class = _matlab_class(node)
+    matlab = matlab or bool(matlab_class)
+    if matlab_class not in PLAIN_CLASSES and not matlab_class.startswith(("int", "uint")):
+        return unreadable("object")
+    if hasattr(node, "keys"):
+        return _group(node, matlab)
+    if not hasattr(node, "shape") or node.shape is None or node.external or node.is_virtual:
+        return unreadable("other")
+    if node.attrs.get("MATLAB_empty"):
+        return Variable((0, 0), "numbers", lambda: np.zeros((0, 0)), matlab)
+    shape = node.shape[::-1] if matlab else node.shape
+    if matlab and node.dtype == object:
+        return _lazy(shape, "cell", partial(_cells, node), matlab)
+    if matlab_class == "char":
+        return _lazy(shape, "text", partial(_text, node), matlab)
+    kind = "numbers" if _complex_fields(node.dtype) else kind_of(node.dtype)
+    return _lazy(shape, kind, lambda: _array(node).T if matlab else _array(node), matlab)
+
+
+def _group(group: Any, matlab: bool) -> Variable:
+    if "MATLAB_sparse" in group.attrs:
+        shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
+        return _lazy(shape, "numbers", partial(_sparse, group, shape), matlab)
+    if _matlab_class(group) == "struct" and len(group):
+        # A struct array stores each field as a bare array of references.
+        first = group[next(iter(group))]
+        if not _matlab_class(first) and getattr(first, "dtype", None) == np.dtype(object):
+            return _lazy(first.shape[::-1], "cell", partial(_structs, group), matlab)
+    return _lazy((1, 1), "struct", partial(_members, group, matlab), matlab)
+
+
+def _lazy(shape: tuple[int, ...], kind: Kind, read: Callable, matlab: bool) -> Variable:
+    def load() -> Any:
+        with parsing(FORM):
+            return read()
+
+    return Variable(shape, kind, load, matlab)
+
+
+def _matlab_class(node: Any) -> str:
+    name = node.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
+def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
+    names = {name.lower(): name for name in dtype.names or ()}
+    pairs = (pair for pair in COMPLEX_FIELDS if set(pair) == names.keys())
+    return next(((names[real], names[imag]) for real, imag in pairs), None)
+
+
+def _array(dataset: Any) -> np.ndarray:
+    for shape in (dataset.shape, dataset.chunks or ()):
+        check_array_size(dataset.name.lstrip("/"), shape, dataset.dtype.itemsize)
+    data = np.asarray(dataset[()])
+    if fields := _complex_fields(data.dtype):
+        array = np.empty(data.shape, np.result_type(data.dtype[fields[0]], np.complex64))
+        array.real, array.imag = data[fields[0]], data[fields[1]]
+        return array
+    return data
+
+
+def _text(dataset: Any) -> np.ndarray:
+    return np.array(_array(dataset).T.astype("<u2").tobytes().decode("utf-16-le", "replace"))
+
+
+def _cells(dataset: Any) -> np.ndarray:
+    if math.prod(dataset.shape) > MAX_CELLS:
+        raise InputError(f"a cell array has more than {MAX_CELLS:,} cells. Save a smaller part.")
+    references, file = _array(dataset).T, dataset.file
+    return object_array([_variable(file[one], True) for one in references.flat], references.shape)
+
+
+def _structs(group: Any) -> np.ndarray:
+    fields = {name: _cells(group[name]) for name in group}
+    shape = next(iter(fields.values())).shape
+    records = ({name: cells[at] for name, cells in fields.items()} for at in np.ndindex(shape))
+    return object_array([Variable((1, 1), "struct", one.copy, True) for one in records], shape)
+
+
+def _sparse(group: Any, shape: tuple[int, int]) -> np.ndarray:
+    check_array_size(group.name.lstrip("/"), shape)
+    if "data" not in group:
+        return np.zeros(shape)
+    entries = _array(group["data"])
+    columns = np.searchsorted(_array(group["jc"]), np.arange(len(entries)), side="right") - 1
+    dense = np.zeros(shape, entries.dtype)
+    dense[_array(group["ir"]).astype(int), columns] = entries
+    return dense

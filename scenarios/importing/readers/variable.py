@@ -1,0 +1,91 @@
+"""What every reader returns, and how its failures reach the user."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+
+Kind = Literal["numbers", "text", "cell", "struct", "object", "other"]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in a file, known from its header alone until `load` is called.
+
+    A cell or struct array loads as an object array of Variables, and one struct as a dict of them.
+    """
+
+    shape: tuple[int, ...]
+    kind: Kind
+    load: Callable
+    matlab: bool = False  # MATLAB drops last axes of length 1, and pads to two axes
+    axes: tuple[str, ...] | None = None  # where the file itself names them
+    padded: bool = False  # stations with fewer antennas were filled up with zeros
+    warnings: tuple[str, ...] = ()
+
+
+def in_memory(array: np.ndarray, matlab: bool = False) -> Variable:
+    return Variable(array.shape, kind_of(array.dtype), lambda: array, matlab)
+
+
+def unreadable(kind: Kind) -> Variable:
+    """A variable that can be named in a message, but holds no numbers that we can reach."""
+    return Variable((), kind, lambda: None, matlab=True)
+
+
+def object_array(items: Sequence[object], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def kind_of(dtype: np.dtype) -> Kind:
+    return "numbers" if dtype.kind in "iufc" else "text" if dtype.kind in "US" else "other"
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    file = Path(path)
+    try:
+        if file.is_dir():
+            raise InputError("this is a folder. Give a file.")
+        if not file.exists():
+            raise InputError("no such file. Check the name and the folder.")
+        if not file.is_file():
+            raise InputError("this is a pipe or a device. Save its content to a file first.")
+        with file.open("rb") as stream:
+            if not stream.read(1):
+                raise InputError("the file is empty.")
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}.") from None
+    return file
+
+
+@contextlib.contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before any InputError raised inside, once."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{path}: it does not fit in memory. Save a smaller part.") from None
+
+
+@contextlib.contextmanager
+def parsing(form: str) -> Iterator[None]:
+    """Report a parser's failure as a damaged file. On bad bytes they raise almost anything."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:100] or type(error).__name__
+        raise InputError(
+            f"this is damaged, cut short or not {form} ({detail}). Save or copy it again."
+        ) from None

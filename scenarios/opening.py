@@ -1,0 +1,81 @@
+"""Loading, generating and saving scenarios."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cobeam_base.errors import InputError
+from cobeam_base.files import check_writable, write_atomic
+from scenarios import stored
+from scenarios.rows import StationRow
+from scenarios.scenario import Scenario
+from scenarios.spec import Built, build, build_row, data_files, from_table
+
+
+def load(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], **options: Any
+) -> Scenario:
+    """Read a scenario file (.npz, .mat or .toml), or import one or more files of channel data.
+
+    The options are the flags of `cobeam scenario import`, with _ for -, such as
+    `preset="sionna-rt"` or `power_dbm=30`. They overrule the file's own settings. Whatever
+    looked wrong is in the scenario's `warnings`.
+    """
+    return from_table({"file": path, **options}, Path())
+
+
+def generate(model: str = "random", **settings: Any) -> Scenario:
+    """Draw a scenario from the paper's `random` model, or the `hex` urban macro model.
+
+    The settings are the flags of `cobeam scenario new`, with _ for -.
+    """
+    return from_table({"model": model, **settings}, Path())
+
+
+def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
+    """Write a .npz or .mat file that `load` reads back to the last bit."""
+    write_atomic(path, stored.encode(stored.to_arrays(scenario), array_suffix(path)))
+
+
+def array_suffix(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npz", ".mat"):
+        raise InputError(f"cannot write {path}: the name must end in .npz or .mat.")
+    return suffix
+
+
+def check_output(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) -> None:
+    """Refuse a file that we could not write, or must not, before the work begins."""
+    array_suffix(path)
+    refuse_input(check_writable(path), inputs)
+
+
+def refuse_input(output: Path, inputs: Sequence[Path]) -> None:
+    if output.exists() and any(os.path.exists(one) and output.samefile(one) for one in inputs):
+        raise InputError(f"{output} is an input, and would be lost. Give the output another name.")
+
+
+def import_to(table: dict[str, Any], out: Path) -> tuple[Built, Path | None]:
+    """Import and save a scenario. Held-out samples go beside it, and their path is returned."""
+    inputs = data_files(table, Path())
+    check_output(out, inputs)
+    built = build(table, Path())
+    held_path = None
+    if built.imported is not None and built.imported.held_out is not None:
+        held_path = out.with_stem(f"{out.stem}-held-out")
+        check_output(held_path, inputs)
+        arrays = {"samples_format": 1, "samples": built.imported.held_out.samples()}
+        write_atomic(held_path, stored.encode(arrays, array_suffix(out)))
+    save_scenario(built.scenario, out)
+    return built, held_path
+
+
+def import_row_to(table: dict[str, Any], station: int, out: Path) -> tuple[StationRow, list[str]]:
+    """Import and save one station's file. Returns it with any warnings."""
+    if out.suffix.lower() != ".npz":
+        raise InputError(f"cannot write {out}: the name of a station's file must end in .npz.")
+    check_output(out, data_files(table, Path()))
+    row, warnings = build_row(table, Path(), station)
+    write_atomic(out, row.to_bytes(), private=True)
+    return row, warnings
