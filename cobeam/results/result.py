@@ -9,36 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from cobeam_base.errors import InputError
 from cobeam.results import exports
+from cobeam.results.traffic import Traffic
+from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 
 FORMAT = 1
 STOPS = ("converged", "max-rounds", "interrupted", "station-lost")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Traffic:
-    """What was sent. Each `dict` of counts has the keys `values`, `messages` and `bytes`."""
-
-    values: int = 0
-    messages: int = 0
-    bytes: int = 0
-    value_bytes: int = 0
-    """The part of `bytes` that is values."""
-    estimated_ip_bytes: int = 0
-    """An estimate: `bytes` plus TCP/IP headers, with one packet a segment and no ACKs."""
-    by_kind: dict[str, dict[str, int]] = field(default_factory=dict)
-    by_round: list[dict[str, Any]] = field(default_factory=list)
-    """Counts, with `start`, `round` and `stage` (survey, open, round, extract, close, finish)."""
-    by_link: dict[str, list[Any]] = field(default_factory=dict)
-    """`nodes`, and a matrix of each count, indexed [sender][receiver] in that order."""
-    apart: dict[str, dict[str, int]] = field(default_factory=dict)
-    """`repeats`, `lost` and `shipping`, none of which is in the totals."""
-    dropped: int = 0
-    """Frames that a receiver refused."""
-    complete: bool = True
-    """False when a node's counters were out of reach."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,26 +2,19 @@
 
 import platform
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from cobeam.results import timeline
-from coordinator.course import Consistent, Course
-from coordinator.record import Account, Record
-from cobeam.results import caveats
-from protocol import reals
-from protocol.codec import ProtocolError
-from protocol.job import Job
-from protocol.backhaul.links import HEADER_BYTES
-from protocol.messages import Done, Ledger, Solved, Stage
-from protocol.nodes import CENTRE, COORDINATOR, label
-from protocol.backhaul.outbox import APART, COUNTED, TRACE_COLUMNS, Outbox
-from cobeam.results.result import Result, Seconds, Traffic
+from cobeam.results import caveats, timeline
+from cobeam.results.result import Result, Seconds
+from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.version import VERSION
-
-_COUNTS = ("values", "messages", "bytes")
+from coordinator.course import Consistent
+from coordinator.record import Account, Record
+from protocol.job import Job
+from protocol.messages import Solved, Stage
 
 
 def versions() -> dict[str, str]:
@@ -35,7 +28,8 @@ def summarise(record: Record) -> Result:
     state = course.answer or Consistent(-1, [0.0] * job.stations, 0.0, [0.0], [[-1, 0, 0]], False)
     dones = {node: account.done for node, account in accounts.items() if account.done}
     solves = {node: a.solves - joined for node, a in accounts.items() if a.solves is not None}
-    traffic = _traffic(job, course, accounts, len(accounts) == expected)
+    blocks = [(Stage(stage).name.lower(), start, round_) for stage, start, round_ in course.blocks]
+    traffic = add_up(job, accounts, blocks, len(accounts) == expected)
     lost = [*course.absent, ending and ending.lost]
     facts = ("antennas", "weights", "outage", "links")
     result = Result(
@@ -136,48 +130,6 @@ def _effort(account: Account | None) -> dict[str, Any]:
         "uncertified": done and done.uncertified,
         "solve_seconds": None if solves is None else float(np.diff(solves).sum()),
     }
-
-
-def _traffic(job: Job, course: Course, accounts: Mapping[int, Account], whole: bool) -> Traffic:
-    size = job.stations + 2
-    kinds = np.zeros((len(COUNTED + APART), 3), int)
-    links = np.zeros((size, size, 3), int)
-    blocks = np.zeros((len(course.blocks) + 1, 3), int)
-    for node, account in accounts.items():
-        kinds += account.ledger.kinds
-        links[node] = account.ledger.links
-        charged = np.array(account.ledger.blocks, int).reshape(-1, 3)[: len(blocks)]
-        blocks[: len(charged)] += charged
-        if account.done:  # a Done cannot count itself
-            kinds[-1] += (0, 1, account.size)
-    by_kind = {name: _named(row) for name, row in zip(COUNTED + APART, kinds, strict=True)}
-    apart = {name: by_kind.pop(name) for name in APART}
-    total = _named(kinds[: len(COUNTED)].sum(axis=0))
-    heads = [(Stage(stage).name.lower(), start, round_) for stage, start, round_ in course.blocks]
-    heads.append(("finish", *heads[-1][1:]))
-    nodes = [*range(job.stations), *[CENTRE] * bool(links[:, CENTRE].any()), COORDINATOR]
-    matrices = links[np.ix_(nodes, nodes)].transpose(2, 0, 1).tolist()
-    ledgers = [account.ledger for account in accounts.values()]
-    return Traffic(
-        values=total["values"],
-        messages=total["messages"],
-        bytes=total["bytes"],
-        value_bytes=sum(ledger.value_bytes for ledger in ledgers),
-        estimated_ip_bytes=total["bytes"] + HEADER_BYTES * sum(one.segments for one in ledgers),
-        by_kind=by_kind,
-        by_round=[
-            dict(zip(("stage", "start", "round"), head, strict=True)) | _named(row)
-            for head, row in zip(heads, blocks, strict=True)
-        ],
-        by_link={"nodes": [label(n) for n in nodes], **dict(zip(_COUNTS, matrices, strict=True))},
-        apart=apart,
-        dropped=sum(ledger.dropped for ledger in ledgers),
-        complete=whole,
-    )
-
-
-def _named(row: np.ndarray) -> dict[str, int]:
-    return dict(zip(_COUNTS, row.tolist(), strict=True))
 
 
 def _costs(state: Consistent, traffic: Traffic) -> dict[str, list[float]]:
