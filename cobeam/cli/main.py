@@ -7,7 +7,18 @@ from typing import Annotated
 
 import typer
 
-from cobeam.cli import compare, deploy, report, reproduce, roles, run, scenario, sweep, verify
+from cobeam.cli import (
+    compare,
+    deploy,
+    importing,
+    report,
+    reproduce,
+    roles,
+    run,
+    scenario,
+    sweep,
+    verify,
+)
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
 from cobeam_base.version import VERSION
@@ -31,6 +42,7 @@ app.command()(roles.agent)
 app.command()(roles.coordinator)
 app.command()(deploy.key)
 app.command(hidden=True)(deploy.setup)
+scenario.app.command("import")(importing.import_)
 app.add_typer(scenario.app, name="scenario")
 
 

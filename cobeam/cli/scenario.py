@@ -1,4 +1,4 @@
-"""`cobeam scenario import`, `new` and `show`."""
+"""`cobeam scenario new` and `show`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Import, generate and inspect scenarios.", no_args_is_help=True)
 
 SETTINGS = "Settings: one number, or one for each station with commas"
-HOLDING = "Holding samples back for cobeam verify"
 RANDOM = "The random model"
 HEX = "The hex model"
 Out = Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")]
@@ -31,62 +30,6 @@ Loading = Annotated[
     float | None,
     typer.Option(help="Diagonal loading of the cross links, such as -30.", metavar="DB"),
 ]
-
-
-@app.command("import")
-def import_(
-    files: Annotated[list[Path], typer.Argument(help=".mat, .npy, .npz, HDF5, .csv or .toml.")],
-    out: Out,
-    preset: data.Preset = None,
-    axes: data.Axes = None,
-    convention: data.Convention = None,
-    variable: data.Variables = None,
-    stations: data.Stations = None,
-    users: data.Users = None,
-    select: data.Select = None,
-    drop: data.Drop = None,
-    average: data.Average = None,
-    subcarriers: data.Subcarriers = None,
-    power: Power = None,
-    power_dbm: PowerDbm = None,
-    noise: Noise = None,
-    noise_dbm: NoiseDbm = None,
-    outage: Outage = None,
-    weights: Weights = None,
-    antennas: Annotated[
-        str | None, option("Antennas in use, if the data is padded with zeros.", SETTINGS, "LIST")
-    ] = None,
-    hold_out: Annotated[
-        float | None, option("The share to hold back, such as 0.5.", HOLDING, "SHARE")
-    ] = None,
-    hold_out_axis: Annotated[
-        str | None, option("The axis to cut; time by default.", HOLDING, "AXIS")
-    ] = None,
-    hold_out_blocks: Annotated[
-        int | None, option("How many contiguous blocks; 1 by default.", HOLDING, "N")
-    ] = None,
-    loading_db: Loading = None,
-    name: Name = None,
-    row: Annotated[
-        int | None,
-        typer.Option(help="Write only this station's file, for cobeam agent.", metavar="STATION"),
-    ] = None,
-    as_json: Json = False,
-) -> None:
-    """Make a scenario from your covariances or channel samples."""
-    table = {"file": files, **data.given(locals(), "files", "out", "row", "as_json")}
-    from scenarios import opening
-
-    if row is not None:
-        _import_row(table, row, out, as_json)
-        return
-    built, held_out = opening.import_to(table, out)
-    for line in built.imported.notes if built.imported else ():
-        output.note(line)
-    _print(built.scenario, as_json)
-    output.note(
-        f"Wrote {out}" + (f", and the held-out samples to {held_out}." if held_out else ".")
-    )
 
 
 @app.command()
@@ -133,7 +76,7 @@ def new(
     opening.check_output(out)
     scenario = opening.generate(**settings)
     opening.save_scenario(scenario, out)
-    _print(scenario, as_json)
+    print_scenario(scenario, as_json)
     output.note(f"Wrote {out}.")
 
 
@@ -148,23 +91,10 @@ def show(
     from scenarios.example import example
     from scenarios.opening import load
 
-    _print(example() if scenario is None else load(scenario), as_json)
+    print_scenario(example() if scenario is None else load(scenario), as_json)
 
 
-def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -> None:
-    from scenarios.opening import import_row_to
-
-    row, warnings = import_row_to(table, station, out)
-    users, antennas = row.Q.shape[:2]
-    for warning in warnings:
-        output.warn(warning)
-    if as_json:
-        sizes = {"station": station, "stations": users, "antennas": antennas}
-        output.print_json({"format": 1, **sizes, "warnings": warnings})
-    output.note(f"Wrote {out}: station {station} of {users}, with {antennas} antennas.")
-
-
-def _print(scenario: "Scenario", as_json: bool) -> None:
+def print_scenario(scenario: "Scenario", as_json: bool) -> None:
     from cobeam.cli.output import print_columns
     from scenarios.summary import summarise
 
