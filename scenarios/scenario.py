@@ -1,15 +1,16 @@
 """A validated network: its covariances, and the settings of each station and user."""
 
 import hashlib
-import json
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from beamforming.network import Network
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.links import checked_links
 from scenarios import covariance
 from scenarios.layout import Layout
 from scenarios.limits import check_network_size
@@ -65,7 +66,7 @@ class Scenario:
             object.__setattr__(self, field, array)
         self._check_padding()
         self._check_extras()
-        object.__setattr__(self, "links", _links(self.links))
+        object.__setattr__(self, "links", checked_links(self.links, stations))
         given = [text for text in self.warnings if not isinstance(text, _Finding)]
         object.__setattr__(self, "warnings", (*given, *map(_Finding, self._findings())))
 
@@ -75,6 +76,11 @@ class Scenario:
     @property
     def stations(self) -> int:
         return len(self.Q)
+
+    @cached_property
+    def network(self) -> Network:
+        """Who serves whom, and which links exist."""
+        return Network.complete(self.stations)
 
     @cached_property
     def digest(self) -> str:
@@ -148,7 +154,8 @@ def _shaped(value: Any) -> np.ndarray:
 
 def _outage(value: Any, stations: int) -> np.ndarray:
     outage = values.per_station("outage", value, stations)
-    for user in np.flatnonzero((outage <= 0) | (outage >= 1))[:1]:
+    if (wrong := (outage <= 0) | (outage >= 1)).any():
+        user = wrong.argmax()
         raise InputError(
             f"outage is {outage[user]:g} for user {user}, but must lie strictly between 0 and 1. "
             "For 10%, give 0.1."
@@ -167,13 +174,3 @@ def _weights(value: Any, stations: int) -> np.ndarray:
         return weights  # dividing again would change the last bits, and so the digest
     weights /= weights.max()
     return weights / weights.sum()
-
-
-def _links(links: Any) -> tuple[dict[str, Any], ...]:
-    fault = InputError("links must be a list of tables that hold only text, numbers and lists.")
-    if not isinstance(links, list | tuple) or not all(isinstance(one, dict) for one in links):
-        raise fault
-    try:
-        return tuple(json.loads(json.dumps(links, allow_nan=False)))
-    except (TypeError, ValueError, RecursionError):
-        raise fault from None

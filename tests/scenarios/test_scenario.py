@@ -51,6 +51,9 @@ def test_a_bad_link_is_named_at_any_scale(matrix, fault, scale):
         ({"antennas": [1, 2]}, "station 0 only 1"),
         ({"noise": 1e-200}, "units"),
         ({"links": [{"between": object()}]}, "links"),
+        ({"links": [{"between": [0, 99]}]}, r"links\[0\].*station from 0 to 1"),
+        ({"links": [{"between": [0, 1], "delay": 5}]}, "Did you mean delay_ms"),
+        ({"links": [{"between": [0, 1], "profile": "fiber"}]}, "Did you mean fibre"),
     ],
 )
 def test_a_bad_setting_is_named(settings, message):
