@@ -1,12 +1,13 @@
 """Run a method on many networks at once, with no messages: for sweeps and the control centre."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from beamforming import baselines, factors, rounds, sca
 from beamforming.outage.rayleigh import gain_table, has_direct_link, rates
+from beamforming.outcome import Outcome
 from beamforming.rounds import Networks
 from beamforming.solvers.conic import check_solver
 from beamforming.stopping import Plan, Referee, stages
@@ -20,26 +21,6 @@ ITERATIVE: dict[str, tuple[rounds.Round, str]] = {  # the round, and the referee
     "central": (rounds.central_round, "none"),
 }
 ALGORITHMS = (*ITERATIVE, "mrt", "zf", "tdma")
-
-
-@dataclass
-class Outcome:
-    """One network's result. Rates are in bit/s/Hz, and beams in units of √power."""
-
-    beams: np.ndarray  # (K, Nt)
-    rates: np.ndarray  # (K,), of those beams
-    utility: float
-    history: list[float]  # of the best start, before any rank-one extraction
-    rate_history: np.ndarray  # (rounds + 1, K)
-    rounds: int = 0
-    stop: str = "converged"
-    turns: int = 0  # solves, over all starts
-    uncertified: int = 0  # over all starts
-    extracted: int = 0  # stations that needed rank-one extraction
-    drift: float = 0.0  # the largest change of ln(1 + T) in the last accepted round
-    values: int = 0  # what the protocol would send, over all starts
-    values_history: list[int] = field(default_factory=list)  # sent by each entry of the history
-    failure: str | None = None
 
 
 def solve(
@@ -246,7 +227,7 @@ class _Run:
                 stop=str(referee.stop),
                 turns=self.turns[b],
                 uncertified=int(self.uncertified[b]),
-                extracted=int(extracted[b]),
+                history_is_estimate=bool(extracted[b]),
                 drift=float(self.drift[b]),
                 values=self.values[b][-1]
                 + self.wasted[b]

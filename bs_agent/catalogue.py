@@ -7,10 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from beamforming.interface import Method
+from beamforming.methods.registry import entry_of
 from bs_agent.acting import explain
 from cobeam_base.errors import InputError
 from protocol.job import Job
-from protocol.settings import CENTRAL, EXCHANGE, class_name, is_custom
+from protocol.settings import class_name
 
 MethodClass = Callable[..., Method]
 
@@ -22,8 +23,9 @@ def method_for(job: Job, custom: MethodClass | None = None) -> Method:
     never loaded from the job's own word: the caller passes its class as `custom`.
     """
     settings = job.settings
-    if not is_custom(settings.algorithm):
-        return _built_in(job)
+    entry = entry_of(settings.algorithm)
+    if not entry.custom:
+        return entry.build(settings, job.antennas)
     name = class_name(settings.algorithm)
     if custom is None:
         raise InputError(
@@ -36,36 +38,6 @@ def method_for(job: Job, custom: MethodClass | None = None) -> Method:
         raise InputError(
             f"cannot create {name} with the parameters {settings.parameters}: {explain(error)}"
         ) from None
-
-
-def _built_in(job: Job) -> Method:
-    settings, name = job.settings, job.settings.algorithm
-    if name in (*CENTRAL, *EXCHANGE):
-        from beamforming.methods.centralised import Central, Exchange
-
-        options = {
-            "algorithm": "pricing" if "pricing" in name else "central",
-            "beta": settings.beta,
-            "tolerance": settings.tolerance,
-            "max_rounds": settings.max_rounds,
-            "solver": settings.solver,
-            "as_published": settings.as_published,
-            "starts": settings.starts,
-        }
-        scheme = Central if name in CENTRAL else Exchange
-        return scheme(job.antennas, name.endswith("low-rank"), settings.warm_start, options)
-    from beamforming.methods import baselines, pricing, sca
-
-    if name == "sca":
-        return sca.Sca(settings.beta, settings.solver, settings.as_published)
-    simple: dict[str, type[Method]] = {
-        "pricing": pricing.Pricing,
-        "parallel-pricing": pricing.ParallelPricing,
-        "mrt": baselines.Mrt,
-        "zf": baselines.Zf,
-        "tdma": baselines.Tdma,
-    }
-    return simple[name]()
 
 
 def load_class(spec: str) -> type[Method]:

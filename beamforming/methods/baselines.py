@@ -3,13 +3,13 @@
 import numpy as np
 
 from beamforming import baselines
-from beamforming.interface import Method, Move, Phase, Schedule, Turn
-from beamforming.methods.common import SelfScored, as_factor
+from beamforming.interface import Move, Phase, Schedule, Turn
+from beamforming.methods.common import BuiltIn, SelfScored, as_factor
 from beamforming.outage import rayleigh
 from cobeam_base.errors import InputError
 
 
-class Mrt(Method):
+class Mrt(BuiltIn):
     def schedule(self, stations: int) -> Schedule:
         return Schedule()
 

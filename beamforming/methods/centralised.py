@@ -1,7 +1,6 @@
 """The schemes that move covariances: to a control centre, or from everyone to everyone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,23 +9,22 @@ from beamforming import batch
 from beamforming.interface import CENTRE, Move, Phase, Schedule, Turn
 from beamforming.methods import shipping
 from beamforming.methods.common import SelfScored
+from beamforming.methods.registry import entry_of
 
 
-@dataclass(frozen=True)
 class _Centralised(SelfScored):
-    antennas: tuple[int, ...]
-    low_rank: bool
-    warm_start: bool
-    """The user gave start beams, so each travels with its row."""
-    options: Mapping[str, Any]
-    """The arguments of `batch.solve`."""
+    solves_by = "central"
+
+    @property
+    def low_rank(self) -> bool:
+        return entry_of(self.settings.algorithm).low_rank
 
     def pack(self, turn: Turn) -> np.ndarray:
         if self.low_rank:
             values = shipping.pack_low_rank(turn.row, turn.station)
         else:
             values = shipping.pack_full(turn.row)
-        return np.r_[values, turn.beam.real, turn.beam.imag] if self.warm_start else values
+        return np.r_[values, turn.beam.real, turn.beam.imag] if self.settings.warm_start else values
 
     def upload(self, turn: Turn) -> Move:
         return Move(send=dict.fromkeys(turn.to, self.pack(turn)))
@@ -37,20 +35,22 @@ class _Centralised(SelfScored):
         start = np.zeros((1, users, widest), complex)
         for k, n in enumerate(self.antennas):
             values = rows[k]
-            if self.warm_start:
+            if self.settings.warm_start:
                 values, real, imag = np.split(values, [-2 * n, -n])
                 start[0, k, :n] = real + 1j * imag
             if self.low_rank:
                 network[0, k, :, :n, :n] = shipping.unpack_low_rank(values, n, k, users)
             else:
                 network[0, k, :, :n, :n] = shipping.unpack_full(values, n)
+        names = "beta", "tolerance", "max_rounds", "solver", "as_published", "starts"
         (outcome,) = batch.solve(
             network,
             weights=turn.weights,
             outage=turn.outage,
             seed=turn.seed,
-            start=start if self.warm_start else None,
-            **self.options,
+            start=start if self.settings.warm_start else None,
+            algorithm=self.solves_by,
+            **{name: getattr(self.settings, name) for name in names},
         )
         return outcome
 
@@ -90,6 +90,10 @@ class Central(_Centralised):
         values = turn.heard[CENTRE]
         real, imag = np.split(values[:-1], 2)
         return Move(beam=real + 1j * imag, state={"rate": float(values[-1])})
+
+
+class CentralPricing(Central):
+    solves_by = "pricing"
 
 
 class Exchange(_Centralised):

@@ -1,11 +1,25 @@
 """What several built-in methods share."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from beamforming.interface import Method
 
 
-class SelfScored(Method):
+@dataclass(frozen=True)
+class BuiltIn(Method):
+    """A method of the registry."""
+
+    settings: Any = None
+    """The run's `Settings`."""
+    antennas: Sequence[int] = ()
+    """At each station."""
+
+
+class SelfScored(BuiltIn):
     """A built-in method that works out each rate itself and leaves it in `state["rate"]`.
 
     No gains are exchanged for it, so that its traffic is just what the scheme needs.

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from beamforming import pricing
-from beamforming.interface import Method, Move, Phase, Schedule, Turn
-from beamforming.methods.common import as_factor
+from beamforming.interface import Move, Phase, Schedule, Turn
+from beamforming.methods.common import BuiltIn, as_factor
 from beamforming.outage import rayleigh
 
 
@@ -66,7 +66,7 @@ class _AllBut(Collection[int]):
         return sum(1 for _ in self)
 
 
-class Pricing(Method):
+class Pricing(BuiltIn):
     """One station at a time: K − 1 prices in, K − 1 gains out."""
 
     def schedule(self, stations: int) -> Schedule:
@@ -78,7 +78,7 @@ class Pricing(Method):
         return Schedule(round=phases, guard="damp", local=True)
 
 
-class ParallelPricing(Method):
+class ParallelPricing(BuiltIn):
     """All stations answer at once. They do not wait for the verdict, so a round is two hops."""
 
     def schedule(self, stations: int) -> Schedule:

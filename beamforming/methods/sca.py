@@ -1,18 +1,11 @@
 """Algorithm 2: stations take turns, and each broadcasts its K log gains after its turn."""
 
-from dataclasses import dataclass
-
 from beamforming import sca
-from beamforming.interface import Method, Move, Phase, Schedule, Turn
-from beamforming.methods.common import as_factor
+from beamforming.interface import Move, Phase, Schedule, Turn
+from beamforming.methods.common import BuiltIn, as_factor
 
 
-@dataclass(frozen=True)
-class Sca(Method):
-    final_beta: float
-    solver: str = "fast"
-    as_published: bool = False
-
+class Sca(BuiltIn):
     def schedule(self, stations: int) -> Schedule:
         turns = [Phase(self.move, movers=[i], gains="table") for i in range(stations)]
         return Schedule(round=turns, extract=self.extract)
@@ -27,8 +20,8 @@ class Sca(Method):
             turn.weights,
             turn.outage,
             turn.beta,
-            self.solver,
-            self.as_published,
+            self.settings.solver,
+            self.settings.as_published,
         )
         return Move(beam=factor, certified=bool(certified))
 
@@ -41,7 +34,7 @@ class Sca(Method):
             turn.table,
             turn.weights,
             turn.outage,
-            self.final_beta,
+            self.settings.beta,
             turn.seed,
         )
         return Move(beam=beam)

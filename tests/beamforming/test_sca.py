@@ -133,7 +133,7 @@ def test_a_true_rank_two_optimum_is_found_and_then_extracted():
 def test_a_run_that_needs_extraction_reports_the_rates_of_its_vectors(algorithm):
     Q = np.stack([networks(1, 7, 2)[0], surrounded()])
     outcome = solve(Q, algorithm, 32.0)[1]
-    assert outcome.extracted == 1 and outcome.uncertified == 0
+    assert outcome.history_is_estimate and outcome.uncertified == 0
     assert outcome.utility < outcome.history[-1]
     assert outcome.rates == pytest.approx(rates(gains(Q[1], outcome.beams[..., None]), 0.1))
     assert outcome.utility == pytest.approx(solve(Q[1:], algorithm, 32.0)[0].utility)

@@ -46,7 +46,12 @@ def test_the_example_beats_mrt_alike_on_both_drivers():
 
 def test_built_in_methods_run_unchanged_as_a_users_class():
     assert np.array_equal(run(pricing.ParallelPricing).beams, run("parallel-pricing").beams)
-    assert np.array_equal(run(sca.Sca, parameters={"final_beta": 0}).beams, run("sca").beams)
+
+    class Sca(sca.Sca):
+        def __init__(self):
+            super().__init__(Settings())
+
+    assert np.array_equal(run(Sca).beams, run("sca").beams)
 
 
 def test_a_method_is_handed_its_own_row_and_cannot_change_it():

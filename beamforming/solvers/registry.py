@@ -1,0 +1,55 @@
+"""The solvers of the paper's convex problems, by name. Importing this loads none of them."""
+
+from dataclasses import dataclass, field
+
+from cobeam_base.errors import require
+
+
+@dataclass(frozen=True)
+class Solver:
+    conic: str | None = None
+    """The package that CVXPY hands the problem to. None is our own Newton method."""
+    in_vector: bool = False
+    """It has no semidefinite cone, so it solves a variant in the beam vector."""
+    arguments: dict[str, float] = field(default_factory=dict)
+    """For CVXPY's `solve`."""
+    departures: tuple[str, ...] = ()
+    """From the paper."""
+
+    def require(self) -> None:
+        """Import what this solver needs, or say which extra installs it."""
+        if self.conic:
+            require("cvxpy", "cvxpy")
+            require(self.conic, "cvxpy")
+
+    def always_failed(self, turns: int, uncertified: int) -> bool:
+        """Whether no solve moved a beam. An uncertified Newton solve still keeps its progress."""
+        return self.conic is not None and uncertified == turns > 0
+
+
+# Both conic solvers often stall just short of their 1e-8, and call that "inaccurate". Their
+# arguments narrow that verdict to within 1e-6, which we accept; anything worse is a failure.
+SOLVERS = {
+    "fast": Solver(
+        departures=("the convex problems are solved by a Newton method, not by a conic solver",)
+    ),
+    "clarabel": Solver(
+        conic="clarabel",
+        arguments={
+            "reduced_tol_gap_abs": 1e-6,
+            "reduced_tol_gap_rel": 1e-6,
+            "reduced_tol_feas": 1e-6,
+        },
+    ),
+    "ecos": Solver(
+        conic="ecos",
+        in_vector=True,
+        arguments={"abstol_inacc": 1e-6, "reltol_inacc": 1e-6, "feastol_inacc": 1e-6},
+        departures=(
+            "variant: each turn is solved in the beam vector, a smaller step than the paper's",
+        ),
+    ),
+}
+DEFAULT_SOLVER = "fast"
+PUBLISHED_SOLVER = "clarabel"
+"""What `as_published` runs: the paper's problem as written."""
