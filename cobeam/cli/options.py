@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+Command = Callable[..., None]
 ScenarioArgument = Annotated[
     Path | None,
     typer.Argument(
@@ -65,6 +66,38 @@ _SHARED: dict[str, list[tuple[str, type, str, str, str]]] = {
         ("on_loss", str, "NAME", "stop", "stop, or hold a lost station's last beam and go on."),
     ],
 }
+
+
+def flag_parameter(
+    name: str, kind: Any, text: str, metavar: str | None = None, panel: str | None = None
+) -> inspect.Parameter:
+    """The flag --NAME, as Typer reads it from a signature. It is None unless it is given."""
+    flag = typer.Option(
+        "--" + name.replace("_", "-"), metavar=metavar, help=text, rich_help_panel=panel
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
+    )
+
+
+def with_flags(flags: list[inspect.Parameter], into: str) -> Callable[[Command], Command]:
+    """Give a command more flags. It gets those that were set as a dict, in its argument `into`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**given: Any) -> None:
+            chosen = {flag.name: given.pop(flag.name) for flag in flags}
+            given[into] = {name: value for name, value in chosen.items() if value is not None}
+            command(**given)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != into]
+        signature = inspect.Signature([*own, *flags])
+        vars(wrapper)["__signature__"] = signature
+        wrapper.__annotations__ = {name: p.annotation for name, p in signature.parameters.items()}
+        del vars(wrapper)["__wrapped__"]  # or the command's own annotations would be read instead
+        return wrapper
+
+    return decorate
 
 
 def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
