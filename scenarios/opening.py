@@ -26,7 +26,7 @@ def load(
 
 
 def generate(model: str = "random", **settings: Any) -> Scenario:
-    """Draw a scenario from the paper's `random` model, or the `hex` urban macro model.
+    """Draw a scenario from a model: the paper's `random`, or another of `scenario new`.
 
     The settings are the flags of `cobeam scenario new`, with _ for -.
     """

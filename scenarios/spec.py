@@ -1,9 +1,8 @@
 """A scenario from the keys of a .toml file: a generator or a data file, plus settings."""
 
 import contextlib
-import inspect
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios import stored
-from scenarios.generators.hexagonal import hex_scenario
-from scenarios.generators.random import random_scenario
+from scenarios.generators.registry import MODELS, models_with
 from scenarios.importing import importer
 from scenarios.importing.channels import load_diagonal
 from scenarios.importing.options import IMPORT_KEYS, ImportOptions
@@ -25,7 +23,6 @@ from scenarios.importing.text import read_toml
 from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario
 
-MODELS: dict[str, Callable[..., Scenario]] = {"random": random_scenario, "hex": hex_scenario}
 NUMBER_KEYS = ("noise", "noise_dbm", "power", "power_dbm", "outage", "weights", "antennas")
 SHARED_KEYS = (*NUMBER_KEYS, "loading_db", "name", "links")
 FILE_KEYS = ("file", *IMPORT_KEYS, *SHARED_KEYS)
@@ -44,14 +41,12 @@ def from_table(table: dict[str, Any], folder: Path) -> Scenario:
 
 
 def build(table: dict[str, Any], folder: Path) -> Built:
-    table = _tidy(table)
-    if "file" not in table:
-        return Built(_generated(table, folder))
-    if inner := _inner_toml(table, folder):
-        with naming(inner[0]):
-            return build(inner[1], inner[0].parent)
-    paths, options = _files_and_options(table, folder)
-    with _naming(paths):
+    with _resolved(table, folder) as (table, folder):
+        return _imported(table, folder) if "file" in table else Built(_generated(table, folder))
+
+
+def _imported(table: dict[str, Any], folder: Path) -> Built:
+    with _reading(table, folder) as (table, paths, options):
         imported = importer.read_channels(paths, options)
         Q, settings, warnings = _estimated(imported, table)
         scenario = Scenario(Q, **{"name": paths[0].stem, **settings}, warnings=tuple(warnings))
@@ -67,13 +62,11 @@ def build(table: dict[str, Any], folder: Path) -> Built:
 
 def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow, list[str]]:
     """One station's row from data that need hold no other station, and warnings."""
-    table = _tidy(table)
-    if inner := _inner_toml(table, folder):
-        return build_row(inner[1], inner[0].parent, row)
-    for key in table.keys() & {"model", "outage", "weights", "hold_out", "links"}:
-        raise InputError(f"a station's file holds only its channels, power and noise: drop {key}.")
-    paths, options = _files_and_options(table, folder)
-    with _naming(paths):
+    with _reading(table, folder) as (table, paths, options):
+        if extra := table.keys() & {"outage", "weights", "hold_out", "links"}:
+            raise InputError(
+                f"a station's file holds only its channels, power and noise: drop {min(extra)}."
+            )
         imported = importer.read_channels(paths, options, row)
         Q, settings, warnings = _estimated(imported, table)
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
@@ -88,34 +81,23 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
 
 def read_samples(table: dict[str, Any], folder: Path) -> np.ndarray:
     """(K, K, S, Nt) channels for hᴴw: those held out if the table holds some out, or else all."""
-    table = _tidy(table)
-    if inner := _inner_toml(table, folder):
-        return read_samples(inner[1], inner[0].parent)
-    paths, options = _files_and_options(table, folder)
-    with _naming(paths):
+    with _reading(table, folder) as (_, paths, options):
         imported = importer.read_channels(paths, options)
         return (imported.held_out or imported.fitted).samples()
 
 
 def count_drops(table: dict[str, Any], folder: Path) -> int:
     """How many values `drop` can take: 1 for a generator, or if drops are averaged or absent."""
-    table = _tidy(table)
-    if "file" not in table:
+    if not data_files(table, folder):
         return 1
-    if inner := _inner_toml(table, folder):
-        return count_drops(inner[1], inner[0].parent)
-    paths, options = _files_and_options(table, folder)
-    with _naming(paths):
+    with _reading(table, folder) as (_, paths, options):
         return 1 if "drop" in options.average else open_source(paths, options).source.length("drop")
 
 
 def data_files(table: dict[str, Any], folder: Path) -> list[Path]:
     """The files of channel data that the table reads."""
-    table = _tidy(table)
-    if "file" not in table:
-        return []
-    inner = _inner_toml(table, folder)
-    return data_files(inner[1], inner[0].parent) if inner else _paths(table, folder)
+    with _resolved(table, folder) as (table, folder):
+        return _paths(table, folder) if "file" in table else []
 
 
 def _tidy(table: dict[str, Any]) -> dict[str, Any]:
@@ -152,29 +134,40 @@ def _paths(table: dict[str, Any], folder: Path) -> list[Path]:
     return [one if os.path.exists(one) else Path(str(one).replace("\\", "/")) for one in paths]
 
 
-def _inner_toml(table: dict[str, Any], folder: Path) -> tuple[Path, dict[str, Any]] | None:
-    """If `file` names a scenario .toml: its path, and its keys with ours laid over them."""
-    paths = _paths(table, folder)
-    if len(paths) > 1 or paths[0].suffix.lower() != ".toml":
-        return None
-    inner = _tidy(read_toml(paths[0]))
-    if "file" in inner and _paths(inner, folder)[0].suffix.lower() == ".toml":
-        raise InputError(f"{paths[0]}: file must name data, not another .toml.")
-    ours = {key: value for key, value in table.items() if key != "file"}
-    for name in ("noise", "power"):
-        if ours.keys() & {name, f"{name}_dbm"}:
-            inner = {key: value for key, value in inner.items() if not key.startswith(name)}
-    return paths[0], inner | ours
+@contextlib.contextmanager
+def _resolved(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+    """The tidy keys, and the folder that their files are in.
+
+    If `file` names a scenario .toml, they are its keys with ours laid over them, and errors
+    name it.
+    """
+    table = _tidy(table)
+    paths = _paths(table, folder) if "file" in table else []
+    if len(paths) != 1 or paths[0].suffix.lower() != ".toml":
+        yield table, folder
+        return
+    with naming(paths[0]):
+        inner = _tidy(read_toml(paths[0]))
+        if "file" in inner and _paths(inner, folder)[0].suffix.lower() == ".toml":
+            raise InputError("file must name data, not another .toml.")
+        ours = {key: value for key, value in table.items() if key != "file"}
+        for name in ("noise", "power"):
+            if ours.keys() & {name, f"{name}_dbm"}:
+                inner = {key: value for key, value in inner.items() if not key.startswith(name)}
+        yield _tidy(inner | ours), paths[0].parent
 
 
-def _files_and_options(table: dict[str, Any], folder: Path) -> tuple[list[Path], ImportOptions]:
-    paths = _paths(table, folder)
-    _check_keys(table, FILE_KEYS, "a data file")
-    return paths, ImportOptions(**{key: table[key] for key in IMPORT_KEYS if key in table})
-
-
-def _naming(paths: list[Path]) -> contextlib.AbstractContextManager[None]:
-    return naming(paths[0]) if len(paths) == 1 else contextlib.nullcontext()
+@contextlib.contextmanager
+def _reading(
+    table: dict[str, Any], folder: Path
+) -> Iterator[tuple[dict[str, Any], list[Path], ImportOptions]]:
+    """The keys, the data files and how to read them. Errors name the file, if there is one."""
+    with _resolved(table, folder) as (table, folder):
+        paths = _paths(table, folder)
+        _check_keys(table, FILE_KEYS, "a data file")
+        options = ImportOptions(**{key: table[key] for key in IMPORT_KEYS if key in table})
+        with naming(paths[0]) if len(paths) == 1 else contextlib.nullcontext():
+            yield table, paths, options
 
 
 def _settings(table: dict[str, Any]) -> dict[str, Any]:
@@ -200,23 +193,23 @@ def _estimated(
 def _generated(table: dict[str, Any], folder: Path) -> Scenario:
     if "model" not in table:
         raise InputError(
-            'name a generator, as in model = "random" or model = "hex", '
-            'or a data file, as in file = "channels.mat".'
+            'name a generator, as in model = "random", or a data file, as in file = "channels.mat".'
         )
-    model = values.word("model", table["model"], MODELS)
-    own = list(inspect.signature(MODELS[model]).parameters)
-    for other, generator in MODELS.items():
-        foreign = set(inspect.signature(generator).parameters) - {*own, *SHARED_KEYS}
-        for key in sorted(foreign & table.keys()):
-            raise InputError(f"{key} is a setting of the {other} model. Give --model {other}.")
-    _check_keys(table, ("model", *own, *SHARED_KEYS), f"the {model} model")
+    name = values.word("model", table["model"], MODELS)
+    own = MODELS[name].settings
+    for key in sorted(table.keys() - {*own, *SHARED_KEYS}):
+        if others := models_with(key):
+            raise InputError(
+                f"{key} is a setting of the {others[0]} model. Give --model {others[0]}."
+            )
+    _check_keys(table, ("model", *own, "seed", *SHARED_KEYS), f"the {name} model")
     if "snr_db" in table and table.keys() & {"noise", "noise_dbm", "power", "power_dbm"}:
         raise InputError("snr_db sets the power and the noise. Give it or them, not both.")
     arguments = {key: table[key] for key in own if key in table}
-    for key in ("sites", "users"):
-        if isinstance(arguments.get(key), str | os.PathLike):
-            arguments[key] = read_coordinates(_paths({"file": arguments[key]}, folder)[0])
-    scenario = MODELS[model](**arguments)
+    for key, value in arguments.items():
+        if own[key].kind is Path and isinstance(value, str | os.PathLike):
+            arguments[key] = read_coordinates(_paths({"file": value}, folder)[0])
+    scenario = MODELS[name].generate(**arguments, seed=table.get("seed", 0))
     settings = {key: value for key, value in _settings(table).items() if key not in own}
     return _loaded(replace(scenario, **settings) if settings else scenario, table)
 

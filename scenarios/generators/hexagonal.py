@@ -1,7 +1,8 @@
 """Three-sector macro networks: on a hexagonal grid, or at the user's own coordinates."""
 
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -49,22 +50,21 @@ class _Masts:
 
 
 def hex_scenario(
-    rings: int | None = None,
-    antennas: Any = 8,
-    sites: Any = None,
-    users: Any = None,
-    site_distance_m: float = 500,
-    carrier_ghz: float = 3.5,
-    bandwidth_mhz: float = 20,
-    height_m: float = 25,
-    tilt_deg: float = 12,
-    spacing_wavelengths: float = 0.5,
+    rings: Annotated[int | None, "Of sites: 1 (the default) is 21 cells, 2 is 57."] = None,
+    antennas: Annotated[str | Any, "One number, or one for each station."] = 8,
+    sites: Annotated[Path | Any, "A CSV of x, y and perhaps azimuth, in place of rings."] = None,
+    users: Annotated[Path | Any, "A CSV of x, y: a user a station."] = None,
+    site_distance_m: Annotated[float, "Between neighbouring sites."] = 500,
+    carrier_ghz: Annotated[float, "The carrier frequency."] = 3.5,
+    bandwidth_mhz: Annotated[float, "Sets the noise."] = 20,
+    height_m: Annotated[float, "Of the stations."] = 25,
+    tilt_deg: Annotated[float, "Downwards."] = 12,
+    spacing_wavelengths: Annotated[float, "Between antennas."] = 0.5,
     seed: Any = 0,
 ) -> Scenario:
     """An urban macro network after TR 38.901, with one user a station.
 
-    rings: rings of sites around the centre; 1, the default, gives 21 cells and 2 gives 57.
-    sites: in place of rings, rows of x, y in m for three sectors, or x, y, azimuth for one.
+    sites: rows of x, y in m for three sectors, or of x, y, azimuth for one.
     users: one row of x, y for each station. Without it, users are dropped at random.
     """
     distance_m = values.real("site_distance_m", site_distance_m, 100, 1e5)

@@ -1,7 +1,7 @@
 """The random covariances of Li, Chang, Lin and Chi (IEEE Trans. Signal Processing, 2013)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from scenarios.scenario import Scenario
 
 def random_covariances(
     stations: int = 4,
-    antennas: int = 8,
+    antennas: Any = 8,
     eta: float = 0.4,
     rank: int | None = None,
     seed: int | Sequence[int] = 0,
@@ -34,16 +34,14 @@ def random_covariances(
 
 
 def random_scenario(
-    stations: int = 4,
-    antennas: int = 8,
-    snr_db: float = 10,
-    eta: float = 0.4,
-    rank: int | None = None,
-    outage: Any = 0.1,
-    weights: Any = None,
+    stations: Annotated[int, "How many, each with its user."] = 4,
+    antennas: Annotated[str | int, "At each station."] = 8,
+    snr_db: Annotated[float, "Power over noise."] = 10,
+    eta: Annotated[float, "Cross link strength."] = 0.4,
+    rank: Annotated[int | None, "Of each covariance; full by default."] = None,
     seed: int | Sequence[int] = 0,
 ) -> Scenario:
     """The paper's setting: power 1 at each station, and noise 10^(−snr_db / 10) at each user."""
     noise = 10 ** (-values.real("snr_db", snr_db, -200, 200) / 10)
     Q = random_covariances(stations, antennas, eta, rank, seed)
-    return Scenario(Q, noise, 1.0, outage, weights, name=f"random model, {len(Q)} cells")
+    return Scenario(Q, noise, name=f"random model, {len(Q)} cells")
