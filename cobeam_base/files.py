@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from cobeam_base.errors import InputError
 
@@ -20,7 +22,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
             draft.touch()
             draft.unlink()
     except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror}. Choose another path.") from None
+        raise _cannot_write(target, error) from None
     return target
 
 
@@ -28,22 +30,36 @@ def _draft_in(folder: Path) -> Path:
     return folder / f".cobeam-{os.urandom(6).hex()}.tmp"
 
 
-def write_atomic(path: str | os.PathLike[str], data: bytes | str, *, private: bool = False) -> None:
-    """Replace `path` with `data`, making its folder if needed. `private` means mode 0600."""
+@contextlib.contextmanager
+def atomic_file(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[BinaryIO]:
+    """A file that replaces `path` once it is whole, in a folder that is made if needed.
+
+    `private` means mode 0600.
+    """
     target = Path(path)
-    payload = data.encode() if isinstance(data, str) else data
     draft = _draft_in(target.parent)
     try:
         if target.is_char_device() or target.is_fifo():  # /dev/null must not be replaced
-            target.write_bytes(payload)
+            with target.open("wb") as file:
+                yield file
             return
         if not target.parent.is_dir():
             target.parent.mkdir(parents=True, exist_ok=True)
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        with open(os.open(draft, flags, 0o600 if private else 0o666), "wb") as file:
-            file.write(payload)
+        mode = 0o600 if private else 0o666
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
         os.replace(draft, target)
     except OSError as error:
+        raise _cannot_write(target, error) from None
+    finally:
         with contextlib.suppress(OSError):
             draft.unlink()
-        raise InputError(f"cannot write {target}: {error.strerror}. Choose another path.") from None
+
+
+def write_atomic(path: str | os.PathLike[str], data: bytes | str, *, private: bool = False) -> None:
+    with atomic_file(path, private=private) as file:
+        file.write(data.encode() if isinstance(data, str) else data)
+
+
+def _cannot_write(target: Path, error: OSError) -> InputError:
+    return InputError(f"cannot write {target}: {error.strerror}. Choose another path.")
