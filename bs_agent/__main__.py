@@ -6,11 +6,12 @@ The launcher keeps that pipe open, so its closing means that the launcher has di
 import contextlib
 import os
 import select
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
 
-from bs_agent.catalogue import load_class
+from bs_agent.portable import unpack
 from bs_agent.process import Addresses, serve
 from cobeam_base.errors import CobeamError
 from protocol.job import Job
@@ -32,10 +33,10 @@ def _serve(orders: dict[str, Any]) -> int:
     try:
         serve(
             Job.from_dict(orders["job"]),
-            orders["row"] and StationRow(**orders["row"]),
+            StationRow(**orders["row"]) if orders["row"] else None,
             Addresses(orders["coordinator"]),
             folder,
-            custom=orders["method"] and load_class(orders["method"]),
+            custom=unpack(orders["method"]) if orders["method"] else None,
             resumable=False,
             check=_check,
         )
@@ -44,9 +45,7 @@ def _serve(orders: dict[str, Any]) -> int:
             (folder / "error").write_text(str(error))
             return 1
         with contextlib.suppress(OSError):
-            for file in folder.iterdir():
-                file.unlink()
-            folder.rmdir()
+            shutil.rmtree(folder)
             folder.parent.rmdir()  # the last one out succeeds
     return 0
 

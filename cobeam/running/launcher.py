@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from beamforming.interface import Method
+from bs_agent.portable import pack
 from cobeam.running.children import dismiss_early, reap, spawn
 from cobeam_base.errors import RunError
 from coordinator.machine import Coordinator
@@ -25,13 +27,10 @@ from scenarios.rows import StationRow
 def launch(
     job: Job,
     rows: Sequence[StationRow],
-    method: str | None,
+    custom: type[Method] | None,
     show: Callable[[Progress | Notice], None],
 ) -> tuple[Coordinator, dict[int, dict[str, Any]]]:
-    """Run to the end. Returns the coordinator, and what each station last saved.
-
-    `method` is the `file.py:Name` that the children are to load, if any.
-    """
+    """Run to the end. Returns the coordinator, and what each station last saved."""
     reserve_open_files(job.stations)
     children: dict[int, subprocess.Popen[bytes]] = {}
     with contextlib.ExitStack() as stack:
@@ -42,7 +41,7 @@ def launch(
         shared = {
             "job": job.to_dict(),
             "coordinator": f"127.0.0.1:{transport.port}",
-            "method": method,
+            "method": pack(custom) if custom else None,
         }
         for node in job.agents:
             folder = root / str(node)
@@ -52,9 +51,11 @@ def launch(
         dismiss_early()
 
         def check(machine: Coordinator, now: float) -> list[Effect]:
-            dead = [node for node, child in children.items() if child.poll() is not None]
-            reasons = {n: _obituary(n, children[n].returncode, root / str(n)) for n in dead}
-            return [effect for n in dead for effect in machine.lose(now, n, reasons[n])]
+            effects = []
+            for node, child in children.items():
+                if (status := child.poll()) is not None:
+                    effects += machine.lose(now, node, _why_gone(node, status, root / str(node)))
+            return effects
 
         machine = serve(job, transport, show=show, check=check)
         reap(children.values())
@@ -82,7 +83,7 @@ def _hand_over(child: "subprocess.Popen[bytes]", payload: bytes) -> None:
         child.stdin.flush()
 
 
-def _obituary(node: int, status: int, folder: Path) -> str:
+def _why_gone(node: int, status: int, folder: Path) -> str:
     with contextlib.suppress(OSError):
         return f"{describe(node)} stopped: {(folder / 'error').read_text()}"
     how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"

@@ -1,6 +1,5 @@
 """`cobeam.run`: from a scenario and options to a result, by either driver."""
 
-import contextlib
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -18,7 +17,6 @@ from cobeam.results.summary import summarise
 from cobeam.running.cores import usable_cores
 from cobeam.running.launcher import launch
 from cobeam.running.memory import MemoryNetwork
-from cobeam.running.portable import class_file
 from cobeam_base.errors import InputError, RunError, require
 from coordinator.machine import Coordinator
 from protocol.job import Job
@@ -85,12 +83,7 @@ def execute(
     if in_process:
         machine = MemoryNetwork(job, rows, custom, show).run()
     else:
-        with contextlib.ExitStack() as stack:
-            spec = None
-            if custom:
-                named = isinstance(algorithm, str)
-                spec = job.settings.algorithm if named else stack.enter_context(class_file(custom))
-            machine, remains = launch(job, rows, spec, show)
+        machine, remains = launch(job, rows, custom, show)
     result = _complete(machine, scenario, rows, remains) if machine.record else None
     if result:
         total = time.perf_counter() - began

@@ -214,13 +214,12 @@ def test_a_class_in_an_unguarded_script_runs_on_real_processes(tmp_path):
         import json
         from dataclasses import dataclass
         import numpy as np
+        import shapes.ramp
         from numpy.linalg import norm
         import cobeam
 
-        SHAPE = np.arange(1, 9)
-
-        def unit(vector):
-            return vector / norm(vector)
+        LENGTH = np.array(8)
+        unit = lambda vector: np.array(vector) / norm(vector)
 
         @dataclass
         class Fixed(cobeam.Method):
@@ -228,7 +227,7 @@ def test_a_class_in_an_unguarded_script_runs_on_real_processes(tmp_path):
                 return cobeam.Schedule(opening=[cobeam.Phase(self.move)])
 
             def move(self, turn):
-                result = unit(SHAPE)
+                result = unit(shapes.ramp.up_to(LENGTH))
                 print("chatter")
                 return cobeam.Move(beam=result)
 
@@ -237,5 +236,8 @@ def test_a_class_in_an_unguarded_script_runs_on_real_processes(tmp_path):
         print(json.dumps(result.beams.real.tolist()))
     """
     (tmp_path / "job.py").write_text(textwrap.dedent(script))
+    (tmp_path / "shapes").mkdir()
+    (tmp_path / "shapes" / "__init__.py").touch()
+    (tmp_path / "shapes" / "ramp.py").write_text("def up_to(n): return list(range(1, n + 1))")
     printed = subprocess.check_output([sys.executable, "job.py"], cwd=tmp_path, timeout=120)
     assert np.allclose(json.loads(printed), np.arange(1, 9) / 204**0.5)
