@@ -21,6 +21,7 @@ services:
     pull_policy: build
     build:
       context: .
+      dockerfile: cobeam/deploy/Dockerfile
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
         PACKAGES: ""

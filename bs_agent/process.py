@@ -1,16 +1,19 @@
 """A station, or the control centre, as a process on real sockets."""
 
+import contextlib
 import math
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from beamforming.methods.registry import entry_of
+from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
-from cobeam_base.errors import RunError, require
+from cobeam_base.errors import RunError
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime import storage
@@ -21,7 +24,6 @@ from protocol.runtime.limits import reserve_open_files
 from protocol.runtime.loop import Loop, clock
 from protocol.runtime.state import StateFile
 from protocol.runtime.transport import Transport
-from protocol.settings import CENTRAL
 from scenarios.rows import StationRow
 
 _REMINDER_S = 15.0
@@ -64,16 +66,17 @@ def serve(
     me = CENTRE if row is None else row.station
     reserve_open_files(job.stations)
     method = method_for(job, custom)
-    if job.settings.solver != "fast" and (me == CENTRE or job.settings.algorithm not in CENTRAL):
-        require("cvxpy", "cvxpy")  # now, so that the import is not timed as a solve
+    if me == CENTRE or not entry_of(job.settings.algorithm).has_centre:
+        SOLVERS[job.settings.solver].require()  # now, so that the import is not timed as a solve
     store = StateFile(folder, job, storage.dumps(vars(row)) if row and resumable else b"")
-    store.lock()
     saved = store.load() if resumable and not fresh else None
     if once and saved and saved["run"]:
         job = replace(job, settings=replace(job.settings, join_deadline=2 * job.silence_s))
     host, port = split_address(addresses.bind)
-    transport = _listen(me, host, port, saved, keys, addresses.ipv6)
-    try:
+    if saved and not port:  # peers keep the address that they were given
+        port = saved["port"]
+    transport = Transport(me, join_address(host, port), keys, ipv6=addresses.ipv6)
+    with contextlib.closing(transport):
         public_host, public_port = split_address(addresses.advertise)
         address = join_address(public_host, public_port or transport.port)
         station = Station(job, method, row, address, secured=transport.secured, saved=saved)
@@ -84,13 +87,10 @@ def serve(
             elif effect.checkpoint:
                 store.save(station.remains())
 
-        how = "with CURVE" if keys else "without keys"
-        show(Notice(f"{describe(me)} listens on {join_address(host, transport.port)} {how}"))
+        show(Notice(transport.description))
         transport.connect(COORDINATOR, addresses.coordinator)
         check = check or _reminder(me, transport, addresses.coordinator)
         ending = Loop(station, transport, save=save, show=show, check=check).run()
-    finally:
-        transport.close()
     if ending.error == "interrupted" and resumable:
         raise KeyboardInterrupt
     if ending.error and not (once and station.beam is not None):
@@ -120,18 +120,9 @@ def _reminder(me: int, transport: Transport, address: str) -> Callable[[float], 
 
 
 def _why_unreached(address: str) -> str:
-    import socket
-
     host, port = split_address(address)
     try:
         socket.getaddrinfo(host, port)
     except (OSError, UnicodeError):
         return f"The name {host} does not resolve here. Check its spelling."
     return "Nothing has answered there. Check that the coordinator runs, and any firewall."
-
-
-def _listen(
-    me: int, host: str, port: int, saved: dict[str, Any] | None, keys: Keyring | None, ipv6: bool
-) -> Transport:
-    """Peers keep the address that they were given, so a restart returns to the same port."""
-    return Transport(me, join_address(host, port or (saved or {}).get("port", 0)), keys, ipv6=ipv6)

@@ -41,9 +41,9 @@ def deploy(
 
     from cobeam.cli.display import open_scenario
     from cobeam.deploy import compose, placement
+    from cobeam.deploy.deployment import from_public, from_scenario
     from cobeam.deploy.folder import write_folder
     from cobeam.deploy.hosts import lay_out
-    from cobeam.deploy.plan import make_plan, public_plan
     from cobeam_base.errors import InputError
 
     if insecure and hosts is None:
@@ -51,20 +51,22 @@ def deploy(
     placed = placement.from_file(hosts) if hosts and hosts.lower().endswith(".toml") else None
     with contextlib.redirect_stdout(sys.stderr):  # what a user's method prints is not our answer
         if not placed or placed.public is None:
-            plan = make_plan(open_scenario(scenario), algorithm, start, trace, options)
+            deployment = from_scenario(open_scenario(scenario), algorithm, start, trace, options)
         elif scenario or start:
             raise InputError(
                 f"{hosts} has a [public] table, so each owner brings its own row. "
                 "Drop the scenario and --start, or drop that table."
             )
         else:
-            plan = public_plan(placed.public, max(placed.stations, 1), algorithm, trace, options)
+            deployment = from_public(
+                placed.public, max(placed.stations, 1), algorithm, trace, options
+            )
     if hosts is None:
-        files = compose.lay_out(plan, options.get("join_deadline"))
+        files = compose.lay_out(deployment, options.get("join_deadline"))
         commands = {"": ["docker compose up"]}
     else:
-        placed = placed or placement.from_list(hosts, plan.job.stations)
-        files, commands = lay_out(plan, placed, insecure)
+        placed = placed or placement.from_list(hosts, deployment.job.stations)
+        files, commands = lay_out(deployment, placed, insecure)
     write_folder(out, files)
     folders = {str(out / name): lines for name, lines in commands.items()}
     if as_json:
@@ -74,7 +76,7 @@ def deploy(
         say("  docker compose up")
     else:
         say("Copy each folder to its host. Run its commands in it, side by side, in any order.")
-        if not plan.rows:
+        if not deployment.rows:
             say("Each station's owner adds the row.npz and secret.key that it made.")
         for name, lines in folders.items():
             say("\n  ".join([f"\n{name}", *lines]))

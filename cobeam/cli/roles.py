@@ -89,7 +89,7 @@ def coordinator(
 
     from cobeam.cli import display
     from cobeam.deploy import serving
-    from cobeam.deploy.plan import RESULT_FILE
+    from cobeam.deploy.deployment import RESULT_FILE
     from cobeam.results.result import Result
     from cobeam_base.errors import InputError
 

@@ -5,14 +5,14 @@ FROM ${BASE_IMAGE}
 # PACKAGES adds what a CVXPY solver or a method of your own needs.
 ARG PACKAGES=""
 RUN python -m pip install --no-cache-dir --no-compile --only-binary :all: \
-    "msgpack>=1.0" "numpy>=2.0" "pyzmq>=26" "rich>=13.7" "typer>=0.16" ${PACKAGES}
+    "filelock>=3.13" "msgpack>=1.0" "numpy>=2.0" "pyzmq>=26" "rich>=13.7" "typer>=0.16" ${PACKAGES}
 
 ENV PYTHONPATH=/app PYTHONUNBUFFERED=1
 ENTRYPOINT ["python", "-P", "-m", "cobeam"]
 
 COPY . /app
 # Roles cannot write bytecode. Importing compiles just what they use, a small part of the packages.
-RUN python -c "import cobeam.deploy.serving, cobeam.deploy.volumes" \
+RUN python -c "import filelock, cobeam.deploy.serving, cobeam.deploy.volumes" \
     && python -P -m cobeam --version && chmod -R a+rX /app
 
 USER 10001:10001

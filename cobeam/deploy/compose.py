@@ -4,10 +4,11 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+from beamforming.solvers.registry import SOLVERS
 from cobeam._shadowing import INNER_PACKAGES
+from cobeam.deploy.deployment import RESULT_FILE, Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
-from cobeam.deploy.plan import RESULT_FILE, Plan, make_plan
 from cobeam.deploy.role import name_of, nodes_of
 from protocol.nodes import COORDINATOR
 from scenarios.example import example
@@ -17,6 +18,7 @@ USER_ID = 10001
 PACKAGES = ("cobeam", *INNER_PACKAGES)
 _CVXPY = ["cvxpy>=1.5", "clarabel>=0.9", "ecos>=2.0.14"]
 _SCIPY = ["scipy>=1.13"]
+_CHECKOUT = "context: .\n      dockerfile: cobeam/deploy/Dockerfile"
 
 _HEAD = """\
 # Written by cobeam deploy. `docker compose up` makes one run, and leaves results/result.json.
@@ -41,7 +43,7 @@ services:
     image: cobeam:for-${{COMPOSE_PROJECT_NAME:-compose}}
     pull_policy: build
     build:
-      context: {context}
+      {context}
       args:
         BASE_IMAGE: ${{BASE_IMAGE:-python:3.12-slim}}
         PACKAGES: {packages}
@@ -53,34 +55,34 @@ services:
       - ./results:/results:z"""
 
 
-def example_plan() -> Plan:
-    return make_plan(example(), "sca", None, None, {})
+def example_deployment() -> Deployment:
+    return from_scenario(example(), "sca", None, None, {})
 
 
-def lay_out(plan: Plan, join_deadline: float | None) -> dict[str, File]:
+def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, File]:
     """The Compose file, the image's build context, and the role folders that only setup mounts."""
-    files = {"docker-compose.yml": File(compose_file(plan).encode())}
-    roles = role_files(plan, join_deadline)
+    files = {"docker-compose.yml": File(compose_file(deployment).encode())}
+    roles = role_files(deployment, join_deadline)
     files |= {f"roles/{path}": File(content, True) for path, content in roles.items()}
     home = Path(__file__).resolve().parents[2]
     for package in PACKAGES:
         for source in sorted((home / package).rglob("*.py")):
             files[f"image/{source.relative_to(home)}"] = File(source.read_bytes())
     files["image/Dockerfile"] = File(Path(__file__).with_name("Dockerfile").read_bytes())
-    if plan.method:
-        files[f"image/method/{plan.method[0]}"] = File(plan.method[1])
+    if deployment.method:
+        files[f"image/method/{deployment.method[0]}"] = File(deployment.method[1])
     return files
 
 
-def role_files(plan: Plan, join_deadline: float | None = None) -> dict[str, bytes]:
+def role_files(deployment: Deployment, join_deadline: float | None = None) -> dict[str, bytes]:
     """Every role's folder, without keys: setup makes those afresh for each run."""
     # Nobody starts containers by hand, so a role that cannot start is given up on sooner.
-    patience = join_deadline or 60.0 + 2 * plan.job.stations
-    job = replace(plan.job, settings=replace(plan.job.settings, join_deadline=patience))
-    plan = replace(plan, job=job)
+    patience = join_deadline or 60.0 + 2 * deployment.job.stations
+    job = replace(deployment.job, settings=replace(deployment.job.settings, join_deadline=patience))
+    deployment = replace(deployment, job=job)
     files: dict[str, bytes] = {}
     for node in nodes_of(job):
-        files |= plan.role_files(
+        files |= deployment.role_files(
             node,
             coordinator=f"{name_of(COORDINATOR)}:{FIRST_PORT}",
             bind=f"0.0.0.0:{FIRST_PORT}",
@@ -90,23 +92,24 @@ def role_files(plan: Plan, join_deadline: float | None = None) -> dict[str, byte
     return files
 
 
-def compose_file(plan: Plan, *, checkout: bool = False) -> str:
+def compose_file(deployment: Deployment, *, checkout: bool = False) -> str:
     """In the `checkout`, the image is built from the source there, and runs the bundled example."""
-    names = [name_of(node) for node in nodes_of(plan.job)]
-    settings = plan.job.settings
+    names = [name_of(node) for node in nodes_of(deployment.job)]
+    settings = deployment.job.settings
     setup = ["setup", "/volumes", "--results", "/results", "--owner", "/owner"]
-    method = ["--algorithm", f"/app/method/{settings.algorithm}"] if plan.method else []
-    trace = ["--trace", f"/results/{plan.trace}"] if plan.trace else []
+    method = ["--algorithm", f"/app/method/{settings.algorithm}"] if deployment.method else []
+    trace = ["--trace", f"/results/{deployment.trace}"] if deployment.trace else []
     coordinator = ["coordinator", "/role", "--out", f"/results/{RESULT_FILE}", *trace]
     lines = [
         _HEAD.format(
-            context="." if checkout else "./image",
-            packages=_quoted(" ".join(_packages(plan))),
+            context=_CHECKOUT if checkout else "context: ./image",
+            packages=_quoted(" ".join(_packages(deployment))),
             command=_quoted(setup if checkout else [*setup, "--roles", "/roles"]),
         ),
-        *["      - ./roles:/roles:ro,z"] * (not checkout),
-        *(f"      - {name}:/volumes/{name}" for name in names),
     ]
+    if not checkout:
+        lines.append("      - ./roles:/roles:ro,z")
+    lines += [f"      - {name}:/volumes/{name}" for name in names]
     for name in names[1:]:
         lines += _service(name, ["agent", "/role", *method], [])
     lines += _service(names[0], coordinator, ["./results:/results:z"])
@@ -121,10 +124,10 @@ def compose_file(plan: Plan, *, checkout: bool = False) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _packages(plan: Plan) -> list[str]:
+def _packages(deployment: Deployment) -> list[str]:
     """What the image needs beyond NumPy. A user's method gets those of ours that it mentions."""
-    source = plan.method[1] if plan.method else b""
-    if plan.job.settings.solver != "fast" or b"cvxpy" in source:
+    source = deployment.method[1] if deployment.method else b""
+    if SOLVERS[deployment.job.settings.solver].conic or b"cvxpy" in source:
         return _CVXPY
     return _SCIPY if b"scipy" in source else []
 
@@ -147,4 +150,4 @@ def _quoted(value: str | list[str]) -> str:
 
 
 if __name__ == "__main__":
-    print(compose_file(example_plan(), checkout=True), end="")
+    print(compose_file(example_deployment(), checkout=True), end="")

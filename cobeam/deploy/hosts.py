@@ -2,21 +2,21 @@
 
 import shlex
 
+from beamforming.methods.registry import entry_of
 from cobeam.deploy import keys
+from cobeam.deploy.deployment import RESULT_FILE, Deployment
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import Placement
-from cobeam.deploy.plan import RESULT_FILE, Plan
 from cobeam.deploy.role import name_of, nodes_of
 from cobeam_base.errors import InputError
 from protocol.nodes import COORDINATOR
-from protocol.settings import CENTRAL, EXCHANGE
 
 
 def lay_out(
-    plan: Plan, placement: Placement, insecure: bool
+    deployment: Deployment, placement: Placement, insecure: bool
 ) -> tuple[dict[str, File], dict[str, list[str]]]:
     """The files by path, and the commands by host's folder."""
-    nodes = nodes_of(plan.job)
+    nodes = nodes_of(deployment.job)
     placement = placement.fitted(nodes)
     if insecure and placement.keys:
         raise InputError("--insecure would ignore the keys in the hosts file. Drop one of the two.")
@@ -33,28 +33,29 @@ def lay_out(
     for host in placement.hosts:
         carried = [node for node in host.nodes if node in nodes]
         for node in carried:
-            folder = plan.role_files(node, **shared, **host.addresses(node))
+            folder = deployment.role_files(node, **shared, **host.addresses(node))
             if node in secrets:
                 folder[f"{name_of(node)}/{keys.SECRET_FILE}"] = f"{secrets[node]}\n".encode()
             files |= {f"{host.name}/{path}": File(data, True) for path, data in folder.items()}
-        if plan.method and set(carried) - {COORDINATOR}:
-            files[f"{host.name}/method/{plan.method[0]}"] = File(plan.method[1])
+        if deployment.method and set(carried) - {COORDINATOR}:
+            files[f"{host.name}/method/{deployment.method[0]}"] = File(deployment.method[1])
         if carried:
-            lines = commands[host.name] = _commands(plan, carried, insecure)
+            lines = commands[host.name] = _commands(deployment, carried, insecure)
             files[f"{host.name}/commands.txt"] = File("\n".join([*lines, ""]).encode())
     return files, commands
 
 
-def _commands(plan: Plan, nodes: list[int], insecure: bool) -> list[str]:
+def _commands(deployment: Deployment, nodes: list[int], insecure: bool) -> list[str]:
     commands = []
     if COORDINATOR in nodes:
-        trace = ["--trace", f"./{plan.trace}"] if plan.trace else []
+        trace = ["--trace", f"./{deployment.trace}"] if deployment.trace else []
         commands.append(["coordinator", name_of(COORDINATOR), "--out", RESULT_FILE, *trace])
     if agents := [name_of(node) for node in nodes if node != COORDINATOR]:
-        algorithm, named = plan.job.settings.algorithm, []
-        if plan.method:
+        algorithm, named = deployment.job.settings.algorithm, []
+        if deployment.method:
             named = ["--algorithm", f"method/{algorithm}"]
-        elif not plan.rows and algorithm in (*CENTRAL, *EXCHANGE):
+        elif not deployment.rows and entry_of(algorithm).ships_covariances:
             named = ["--algorithm", algorithm]
         commands.append(["agent", *agents, *named])
-    return [shlex.join(["cobeam", *words, *["--insecure"] * insecure]) for words in commands]
+    consent = ["--insecure"] if insecure else []
+    return [shlex.join(["cobeam", *words, *consent]) for words in commands]

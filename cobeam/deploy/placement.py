@@ -62,8 +62,10 @@ class Placement:
                     f"the hosts file lists {describe(node)} {placed[node]} times. "
                     "Put it in the roles of exactly one host."
                 )
-        extra = (CENTRE,) * (CENTRE in nodes and not placed[CENTRE])
-        hosts = [replace(h, nodes=h.nodes + extra * (COORDINATOR in h.nodes)) for h in self.hosts]
+        hosts = list(self.hosts)
+        for index, host in enumerate(hosts):
+            if COORDINATOR in host.nodes and CENTRE in nodes and not placed[CENTRE]:
+                hosts[index] = replace(host, nodes=(*host.nodes, CENTRE))
         _check_distinct(hosts)
         return replace(self, hosts=tuple(hosts))
 

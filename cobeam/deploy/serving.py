@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from beamforming.methods.registry import entry_of
 from cobeam.deploy import keys
 from cobeam.deploy.role import BEAM_FILE, ROLE_FILE, ROW_FILE, STATE_FOLDER, Role, read_role
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable, write_atomic
+from cobeam_base.locks import locked
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime.addresses import is_loopback, is_wildcard, split_address
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.keys import Keyring
 from protocol.runtime.state import StateFile
-from protocol.settings import CENTRAL, EXCHANGE, is_custom
 from scenarios.rows import StationRow, read_row
 
 if TYPE_CHECKING:
@@ -90,24 +91,25 @@ def run_agent(
         _mark_ended(folder, role)
 
     try:
-        beam = serve(
-            role.job,
-            row,
-            Addresses(role.coordinator, role.bind, role.advertise, role.ipv6),
-            folder / STATE_FOLDER,
-            keys=keyring,
-            custom=custom,
-            fresh=fresh,
-            once=role.once,
-            keep=keep,
-            show=show,
-        )
+        with _holding(folder):
+            beam = serve(
+                role.job,
+                row,
+                Addresses(role.coordinator, role.bind, role.advertise, role.ipv6),
+                folder / STATE_FOLDER,
+                keys=keyring,
+                custom=custom,
+                fresh=fresh,
+                once=role.once,
+                keep=keep,
+                show=show,
+            )
     except RunError as error:
         _mark_ended(folder, role, str(error))
         raise
     if row and beam is not None:
         return f"saved {path}"
-    return f"{describe(role.node)} has finished" + ", with no beam" * bool(row)
+    return f"{describe(role.node)} has finished" + (", with no beam" if row else "")
 
 
 def run_coordinator(
@@ -128,15 +130,22 @@ def run_coordinator(
     keyring = _keyring(folder, role, insecure)
     reserve_open_files(role.job.stations)
     store = StateFile(folder / STATE_FOLDER, role.job)
-    store.lock()
-    if fresh:
-        store.clear()
-    with contextlib.closing(Transport(COORDINATOR, role.bind, keyring, ipv6=role.ipv6)) as link:
-        how = "with CURVE" if keyring else "without keys"
+    with (
+        _holding(folder),
+        contextlib.closing(Transport(COORDINATOR, role.bind, keyring, ipv6=role.ipv6)) as link,
+    ):
+        if fresh:
+            store.clear()
         job = f"{role.job.stations} stations to run {role.job.settings.algorithm}"
-        show(Notice(f"the coordinator listens on {role.bind} {how}, for {job}"))
+        show(Notice(f"{link.description}, for {job}"))
         machine = serve(role.job, link, store, keep=keep, show=show)
     return concluded(machine, summarise(machine.record) if machine.record else None)
+
+
+def _holding(folder: Path) -> contextlib.AbstractContextManager[None]:
+    state = folder / STATE_FOLDER
+    busy = f"this role is already running, with its state in {state}. Stop that one."
+    return locked(state, busy, private=True)
 
 
 def _keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
@@ -169,7 +178,9 @@ def _row(folder: Path, role: Role) -> StationRow:
     if found != expected:
         holds, needs = ("station {} of {}, with {} antennas".format(*x) for x in (found, expected))
         raise InputError(f"{path} is for {holds}, but this is {needs}. {remake}.")
-    for user in np.flatnonzero(~np.isclose(row.noise, role.job.noise, rtol=1e-9, atol=0))[:1]:
+    agrees = np.isclose(row.noise, job.noise, rtol=1e-9, atol=0)
+    if not agrees.all():
+        user = int(agrees.argmin())
         raise InputError(
             f"{path} gives user {user} a noise of {row.noise[user]:.10g} W, but the deployment "
             f"says {role.job.noise[user]:.10g} W. {remake} and that --noise."
@@ -183,15 +194,15 @@ def _agreed_method(role: Role, algorithm: str | None) -> "MethodClass | None":
 
     planned = role.job.settings.algorithm
     if algorithm is None:
-        if role.node >= 0 and role.row_sha256 is None and planned in (*CENTRAL, *EXCHANGE):
+        if role.node >= 0 and role.row_sha256 is None and entry_of(planned).ships_covariances:
             raise InputError(
                 f"this job runs {planned}, which sends this station's covariances to other hosts. "
                 f"If you agree, add: --algorithm {planned}"
             )
         return None
-    if algorithm.rpartition(":")[1:] != planned.rpartition(":")[1:]:
+    if algorithm.rpartition(":")[1:] != planned.rpartition(":")[1:]:  # the folders may differ
         raise InputError(f"this job runs {planned}, not {algorithm}. Deploy again to change it.")
-    return load_class(algorithm) if is_custom(algorithm) else None
+    return load_class(algorithm) if entry_of(planned).custom else None
 
 
 def _beam_json(role: Role, beam: np.ndarray) -> str:

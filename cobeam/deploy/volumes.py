@@ -10,12 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from cobeam.deploy import compose, keys
-from cobeam.deploy.plan import RESULT_FILE
+from cobeam.deploy.deployment import RESULT_FILE
 from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, name_of, nodes_of, read_role
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_base.locks import is_locked
 from protocol.nodes import COORDINATOR
-from protocol.runtime.state import is_locked
 
 
 def in_use(volumes: Path) -> bool:
@@ -27,7 +27,7 @@ def fill(volumes: Path, roles: Path | None) -> None:
     """Begin a new run, from the role folders in `roles`, or else from the bundled example."""
     if roles is None:
         with tempfile.TemporaryDirectory() as scratch:
-            for path, content in compose.role_files(compose.example_plan()).items():
+            for path, content in compose.role_files(compose.example_deployment()).items():
                 write_atomic(Path(scratch, path), content)
             return fill(volumes, Path(scratch))
     nodes = nodes_of(read_role(roles / name_of(COORDINATOR)).job)

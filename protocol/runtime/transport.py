@@ -45,11 +45,14 @@ class Transport:
         """Whether a connection to the coordinator has ever come up."""
         self.refused_keys = 0
         """Connections turned away because their key is not on the list."""
+        host, port = split_address(bind)
         try:
-            self.port = self._listen(*split_address(bind))
+            self.port = self._listen(host, port)
         except BaseException:
             self.close()
             raise
+        how = "with CURVE" if keys else "without keys"
+        self.description = f"{describe(me)} listens on {join_address(host, self.port)} {how}"
 
     @property
     def secured(self) -> bool:

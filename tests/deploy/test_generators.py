@@ -20,23 +20,22 @@ from protocol.nodes import CENTRE, COORDINATOR
 from scenarios.rows import read_row
 
 CHECKOUT = Path(__file__).parents[2]
+DOCKERFILE = CHECKOUT / "cobeam" / "deploy" / "Dockerfile"
 FORMATS = CHECKOUT / "tests" / "formats"
 
 
 def test_the_committed_files_are_the_generators():
-    generated = compose.compose_file(compose.example_plan(), checkout=True)
+    generated = compose.compose_file(compose.example_deployment(), checkout=True)
     assert (CHECKOUT / "docker-compose.yml").read_text() == generated, (
         "run: python -m cobeam.deploy.compose > docker-compose.yml"
     )
-    packaged = (CHECKOUT / "cobeam" / "deploy" / "Dockerfile").read_text()
-    assert (CHECKOUT / "Dockerfile").read_text() == packaged
-    assert f"USER {compose.USER_ID}:{compose.USER_ID}" in packaged
+    assert f"USER {compose.USER_ID}:{compose.USER_ID}" in DOCKERFILE.read_text()
 
 
 def test_the_image_asks_for_the_versions_that_the_project_does(site):
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-    lean = re.findall(r'"(\w+>=[\d.]+)"', (CHECKOUT / "Dockerfile").read_text())
-    assert len(lean) == 5 and set(lean) <= set(project["dependencies"])
+    lean = re.findall(r'"(\w+>=[\d.]+)"', DOCKERFILE.read_text())
+    assert len(lean) == 6 and set(lean) <= set(project["dependencies"])
     invoke("deploy", site.scenario_file, "--as-published", "--out", site.folder)
     setup = yaml.safe_load((site.folder / "docker-compose.yml").read_text())["services"]["setup"]
     assert setup["build"]["args"]["PACKAGES"].split() == project["optional-dependencies"]["cvxpy"]
