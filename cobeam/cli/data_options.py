@@ -1,60 +1,32 @@
-"""The flags that say how to read a data file, which `scenario import` and `verify` share."""
+"""The flags that say how to read a data file, and those that set what a file does not hold."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
+
+from cobeam.cli.flags import Flags
+from scenarios.importing.options import flags
+
+READING = {"Reading the data": flags("reading")}
+HOLDING = {"Holding samples back for cobeam verify": flags("holding")}
+SETTINGS: dict[str, Flags] = {
+    "Settings: one number, or one for each station with commas": {
+        "power": (str, "W", "Each station's power limit, W."),
+        "power_dbm": (str, "DBM", "The same in dBm."),
+        "noise": (str, "W", "Noise power at each user, W."),
+        "noise_dbm": (str, "DBM", "The same in dBm."),
+        "outage": (str, "SHARE", "Outage target; 0.1 by default."),
+        "weights": (str, "LIST", "Priorities; equal by default."),
+    },
+    "Options": {
+        "loading_db": (float, "DB", "Diagonal loading of the cross links, such as -30."),
+        "name": (str, "TEXT", "A name for tables and plots."),
+    },
+}
 
 
 def option(text: str, panel: str, metavar: str | None = None) -> Any:
     return typer.Option(help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
-
-
-READING = "Reading the data"
-Preset = Annotated[
-    str | None,
-    option(
-        "The producer's axes and convention: sionna, sionna-cir, sionna-rt, sionna-rt-cir, "
-        "quadriga, quadriga-coeff, deepmimo or mimo-book.",
-        READING,
-        "NAME",
-    ),
-]
-Axes = Annotated[
-    str | None,
-    option(
-        "One name for each axis, with commas: station, user, antenna (twice for covariances), "
-        "sample, time, subcarrier, path, rx-antenna, drop. Files and cells come first.",
-        READING,
-        "NAMES",
-    ),
-]
-Convention = Annotated[
-    str | None,
-    option("transpose if a user receives h^T w, hermitian if h^H w.", READING, "NAME"),
-]
-Variables = Annotated[
-    list[str] | None,
-    option("The array to read: H, data.H, or several, as H1,H2 or 'H*'.", READING, "NAME"),
-]
-Stations = Annotated[
-    str | None, option("The stations to keep, from 0, such as 0,2 or 0:4.", READING, "LIST")
-]
-Users = Annotated[
-    str | None,
-    option("The user that each station serves (mimo-book: within its cell).", READING, "LIST"),
-]
-Select = Annotated[
-    list[str] | None,
-    option("Keep part of an axis, as time=0:8 or rx-antenna=0. Repeatable.", READING, "AXIS=LIST"),
-]
-Drop = Annotated[int | None, option("The drop to read, from 0.", READING, "N")]
-Average = Annotated[
-    list[str] | None, option("Treat drop or rx-antenna as more samples.", READING, "AXIS")
-]
-Subcarriers = Annotated[
-    int | None,
-    option("The total of subcarriers by which the producer divided the power.", READING, "N"),
-]
 
 
 def given(arguments: dict[str, Any], *but: str) -> dict[str, Any]:

@@ -5,68 +5,30 @@ from typing import Annotated, Any
 
 import typer
 
-from cobeam.cli import data_options as data
 from cobeam.cli import output
-from cobeam.cli.data_options import option
-from cobeam.cli.scenario import (
-    SETTINGS,
-    Json,
-    Loading,
-    Name,
-    Noise,
-    NoiseDbm,
-    Out,
-    Outage,
-    Power,
-    PowerDbm,
-    Weights,
-    print_scenario,
-)
-
-HOLDING = "Holding samples back for cobeam verify"
+from cobeam.cli.data_options import HOLDING, READING, SETTINGS
+from cobeam.cli.flags import with_flags
+from cobeam.cli.scenario import print_scenario
 
 
+@with_flags("table", READING | SETTINGS | HOLDING)
 def import_(
     files: Annotated[list[Path], typer.Argument(help=".mat, .npy, .npz, HDF5, .csv or .toml.")],
-    out: Out,
-    preset: data.Preset = None,
-    axes: data.Axes = None,
-    convention: data.Convention = None,
-    variable: data.Variables = None,
-    stations: data.Stations = None,
-    users: data.Users = None,
-    select: data.Select = None,
-    drop: data.Drop = None,
-    average: data.Average = None,
-    subcarriers: data.Subcarriers = None,
-    power: Power = None,
-    power_dbm: PowerDbm = None,
-    noise: Noise = None,
-    noise_dbm: NoiseDbm = None,
-    outage: Outage = None,
-    weights: Weights = None,
+    out: Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")],
     antennas: Annotated[
-        str | None, option("Antennas in use, if the data is padded with zeros.", SETTINGS, "LIST")
+        str | None,
+        typer.Option(help="Antennas in use, if the data is padded with zeros.", metavar="LIST"),
     ] = None,
-    hold_out: Annotated[
-        float | None, option("The share to hold back, such as 0.5.", HOLDING, "SHARE")
-    ] = None,
-    hold_out_axis: Annotated[
-        str | None, option("The axis to cut; time by default.", HOLDING, "AXIS")
-    ] = None,
-    hold_out_blocks: Annotated[
-        int | None, option("How many contiguous blocks; 1 by default.", HOLDING, "N")
-    ] = None,
-    loading_db: Loading = None,
-    name: Name = None,
     row: Annotated[
         int | None,
         typer.Option(help="Write only this station's file, for cobeam agent.", metavar="STATION"),
     ] = None,
-    as_json: Json = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    *,
+    table: dict[str, Any],
 ) -> None:
     """Make a scenario from your covariances or channel samples."""
-    table = {"file": files, **data.given(locals(), "files", "out", "row", "as_json")}
+    table |= {"file": files, "antennas": antennas}
     from scenarios import opening
 
     if row is not None:

@@ -1,12 +1,13 @@
 """`cobeam verify`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli import data_options as data
 from cobeam.cli import output
+from cobeam.cli.data_options import READING
+from cobeam.cli.flags import with_flags
 from cobeam.cli.options import Json
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from scenarios.scenario import Scenario
 
 
+@with_flags("reading", READING)
 def verify(
     scenario: Annotated[Path, typer.Argument(help=".npz, .mat or .toml.")],
     result: Annotated[Path, typer.Argument(help="Saved by run or evaluate with --out.")],
@@ -29,26 +31,20 @@ def verify(
         typer.Option(help="Variance of a gain error on each antenna, such as -30.", metavar="DB"),
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 0,
-    preset: data.Preset = None,
-    axes: data.Axes = None,
-    convention: data.Convention = None,
-    variable: data.Variables = None,
-    stations: data.Stations = None,
-    users: data.Users = None,
-    select: data.Select = None,
-    drop: data.Drop = None,
-    average: data.Average = None,
-    subcarriers: data.Subcarriers = None,
     as_json: Json = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Measure each user's outage at its promised rate. Exits with 1 if a promise is broken."""
-    options = data.given(locals(), "scenario", "result", "as_json")
     from cobeam.checking import verification
     from cobeam.results.result import load_result
     from scenarios.opening import load
 
     network = load(scenario)
-    found = verification.verify(network, load_result(result), **options)
+    options: dict[str, Any] = {"draws": draws, "beam_error_db": beam_error_db, "seed": seed}
+    found = verification.verify(
+        network, load_result(result), samples=samples or None, **options, **reading
+    )
     for warning in found.warnings:
         output.warn(warning)
     if as_json:

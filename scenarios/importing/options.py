@@ -1,5 +1,7 @@
 """The options of an import, and the presets that fill them in for well-known producers."""
 
+# ruff: noqa: RUF009  (_reading and _holding return dataclass fields)
+
 import re
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -27,23 +29,51 @@ PRESETS = {
 }
 
 
+def _reading(kind: Any, placeholder: str, text: str) -> Any:
+    return field(default=None, metadata={"reading": (kind, placeholder, text)})
+
+
+def _holding(kind: Any, placeholder: str, text: str) -> Any:
+    return field(default=None, metadata={"holding": (kind, placeholder, text)})
+
+
 @dataclass
 class ImportOptions:
-    """How to read a data file. Each field is a flag of `scenario import` and a key in TOML."""
+    """How to read a data file. Each field is a flag, a keyword of `load` and a key in TOML.
 
-    preset: str | None = None
-    axes: Any = ()
-    convention: str | None = None
-    variable: Any = ()
-    stations: Any = None
-    users: Any = None
-    select: Any = field(default_factory=dict)
-    drop: int | None = None
-    average: Any = ()
-    subcarriers: int | None = None
-    hold_out: float | None = None
-    hold_out_axis: str | None = None
-    hold_out_blocks: int = 1
+    A field states its flag's type, placeholder and help. Python and TOML may also give lists.
+    """
+
+    preset: str | None = _reading(
+        str, "NAME", f"The producer's axes and convention: {', '.join(PRESETS)}."
+    )
+    axes: Any = _reading(
+        str,
+        "NAMES",
+        f"One name for each axis, with commas: {', '.join(AXES)}. Covariances have antenna twice. "
+        "Files and cells come first.",
+    )
+    convention: str | None = _reading(
+        str, "NAME", "transpose if a user receives h^T w, hermitian if h^H w."
+    )
+    variable: Any = _reading(
+        list[str], "NAME", "The array to read: H, data.H, or several, as H1,H2 or 'H*'."
+    )
+    stations: Any = _reading(str, "LIST", "The stations to keep, from 0, such as 0,2 or 0:4.")
+    users: Any = _reading(
+        str, "LIST", "The user that each station serves (mimo-book: within its cell)."
+    )
+    select: Any = _reading(
+        list[str], "AXIS=LIST", "Keep part of an axis, as time=0:8 or rx-antenna=0. Repeatable."
+    )
+    drop: int | None = _reading(int, "N", "The drop to read, from 0.")
+    average: Any = _reading(list[str], "AXIS", "Treat drop or rx-antenna as more samples.")
+    subcarriers: int | None = _reading(
+        int, "N", "The total of subcarriers by which the producer divided the power."
+    )
+    hold_out: float | None = _holding(float, "SHARE", "The share to hold back, such as 0.5.")
+    hold_out_axis: str | None = _holding(str, "AXIS", "The axis to cut; time by default.")
+    hold_out_blocks: Any = _holding(int, "N", "How many contiguous blocks; 1 by default.")
 
     def __post_init__(self) -> None:
         if self.preset is not None:
@@ -65,7 +95,8 @@ class ImportOptions:
         self._check_hold_out()
 
     def _check_hold_out(self) -> None:
-        self.hold_out_blocks = values.whole("hold_out_blocks", self.hold_out_blocks, 1)
+        blocks = 1 if self.hold_out_blocks is None else self.hold_out_blocks
+        self.hold_out_blocks = values.whole("hold_out_blocks", blocks, 1)
         if self.hold_out is None:
             if self.hold_out_axis is not None or self.hold_out_blocks != 1:
                 raise InputError("give --hold-out too: the share to hold back, such as 0.5.")
@@ -76,7 +107,14 @@ class ImportOptions:
 IMPORT_KEYS = tuple(option.name for option in fields(ImportOptions))
 
 
+def flags(group: str) -> dict[str, tuple[Any, str, str]]:
+    """The type, placeholder and help of each option of a group: reading or holding."""
+    return {one.name: one.metadata[group] for one in fields(ImportOptions) if group in one.metadata}
+
+
 def _words(name: str, value: Any) -> list[str]:
+    if value is None:
+        return []
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
         raise InputError(f"{name} must be a name or a list of names, not {values.shown(value)}.")
@@ -85,6 +123,8 @@ def _words(name: str, value: Any) -> list[str]:
 
 def _selections(value: Any) -> dict[str, Any]:
     """From {"time": "0:8"}, or from ["time=0:8"] as the command line gives it."""
+    if value is None:
+        return {}
     if isinstance(value, dict):
         return {str(axis): picks for axis, picks in value.items()}
     items = value if isinstance(value, list | tuple) else [value]
