@@ -26,7 +26,8 @@ def read_array(path: str | os.PathLike[str], variable: str | None = None) -> np.
     of length 1, which the caller must restore.
     """
     with naming(path):
-        return _only(files.open_file(path), variable).load()
+        found = files.open_file(path)
+        return files.plain_array(found, _name(found, variable))
 
 
 def read_beams(path: str | os.PathLike[str], stations: int, antennas: Any) -> np.ndarray:
@@ -73,11 +74,3 @@ def _name(found: dict[str, Variable], wanted: str | None) -> str:
     if wanted is None or (len(found) == 1 and wanted.partition(".")[0] not in found):
         return files.only_array(found)
     return wanted
-
-
-def _only(found: dict[str, Variable], wanted: str | None) -> Variable:
-    name = _name(found, wanted)
-    parts = files.gather(found, name)
-    if parts.ndim:
-        raise InputError(f"{name} is a cell array. Save one plain array of numbers.")
-    return parts.item()

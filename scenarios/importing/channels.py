@@ -57,7 +57,8 @@ class Channels:
             if self.are_samples:
                 missing = np.isnan(part).any(axis=(2, 3))
                 counts[station] -= missing.sum(axis=1)
-                for user in np.flatnonzero(counts[station] == 0)[:1]:
+                if not counts[station].all():
+                    user = counts[station].argmin()
                     raise InputError(
                         f"every sample from station {station} to user {user} holds NaN. "
                         "Use 0 for an absent link, or leave a dead antenna out with --select."
@@ -83,12 +84,11 @@ class Channels:
     def _station(self, station: int) -> np.ndarray:
         """A copy with A and B joined, in double precision: single gives indefinite products."""
         part = self.data[station].astype(complex)
-        if self.are_samples:
-            for user in np.argwhere(np.abs(part) > 1e50)[:1, 0]:
-                raise InputError(
-                    f"a sample from station {station} to user {user} is infinite or above 1e50. "
-                    "Mark missing samples with NaN."
-                )
+        if self.are_samples and (huge := np.abs(part) > 1e50).any():
+            raise InputError(
+                f"a sample from station {station} to user {np.argwhere(huge)[0, 0]} is infinite "
+                "or above 1e50. Mark missing samples with NaN."
+            )
         part = part.reshape(len(part), self.count, *part.shape[3:])
         return part.conj() if self.transposed else part
 

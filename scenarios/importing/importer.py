@@ -110,9 +110,7 @@ def _implausible(gains: np.ndarray) -> list[str]:
 def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) -> int | None:
     if options.hold_out is None:
         return None
-    allowed = [
-        at for at, axis in enumerate(source.axes) if axis in (*SAMPLE_AXES, *options.average)
-    ]
+    allowed = source.places(*SAMPLE_AXES, *options.average)
     if not are_samples or not allowed:
         raise InputError(
             f"--hold-out needs channel samples, but the axes are: {source.describe()}."
@@ -124,10 +122,9 @@ def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) ->
                 f"cannot hold out along {source.axes[along]}: it does not count samples."
             )
         return along
-    for name in ("time", "sample"):
-        for at in allowed:
-            if source.axes[at] == name and source.shape[at] > 1:
-                return at
+    for at in (*source.places("time"), *source.places("sample")):
+        if source.shape[at] > 1:
+            return at
     raise InputError(
         f"there is no time axis to hold out along ({source.describe()}). "
         "Name another with --hold-out-axis."
@@ -137,9 +134,7 @@ def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) ->
 def _picks(source: Source, selection: Selection) -> dict[int, np.ndarray]:
     users = np.unique(selection.users) if "cell" in source.axes else selection.users
     chosen = {"station": selection.stations, "user": users}
-    return selection.picks | {
-        at: chosen[axis] for at, axis in enumerate(source.axes) if axis in chosen
-    }
+    return selection.picks | {at: chosen[source.axes[at]] for at in source.places(*chosen)}
 
 
 def _look_like_paths(array: np.ndarray, axes: tuple[str, ...]) -> bool:
@@ -155,10 +150,7 @@ def _arranged(
     array: np.ndarray, source: Source, selection: Selection, along: int | None
 ) -> np.ndarray:
     """The chosen entries, in the order of axes that Channels describes."""
-
-    def places(*names: str) -> list[int]:
-        return [at for at, axis in enumerate(source.axes) if axis in names]
-
+    places = source.places
     pooled = [at for at in places(*SAMPLE_AXES, "drop", "rx-antenna") if at != along]
     groups = [places("station"), places("user"), places("cell"), [] if along is None else [along]]
     groups += [pooled, places("path"), *([at] for at in places("antenna"))]

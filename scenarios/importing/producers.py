@@ -62,7 +62,7 @@ def book_gains_db(opened: Opened) -> np.ndarray:
             "the book's R has no path loss, so save channelGaindB in the same file. If R is "
             f"already scaled, give --axes {PRESETS['mimo-book'][0]} in place of the preset."
         )
-    gains = files.gather(opened.variables, "channelGaindB").flat[0].load()
+    gains = files.plain_array(opened.variables, "channelGaindB")
     shape = tuple(opened.source.length(axis) for axis in ("user", "cell", "station"))
     if gains.shape + (1,) * (3 - gains.ndim) != shape:
         raise InputError(f"channelGaindB has shape {gains.shape}, but R needs {shape}.")

@@ -24,15 +24,14 @@ class Selection:
 def choose(source: Source, options: ImportOptions, row: int | None = None) -> Selection:
     """With `row`, one station is kept, with its links to all the users."""
     wanted = {axis_number(source, name): spec for name, spec in options.select.items()}
-    for at in wanted:
-        if source.axes[at] in ("station", "user", "cell"):
-            raise InputError("pick stations and users with --stations and --users, not --select.")
+    if any(source.axes[at] in ("station", "user", "cell") for at in wanted):
+        raise InputError("pick stations and users with --stations and --users, not --select.")
     if options.drop is not None and ("drop" in source.axes or options.drop):
         wanted[axis_number(source, "drop")] = options.drop
     picks = {at: indices(source.axes[at], spec, source.shape[at]) for at, spec in wanted.items()}
     for at, axis in enumerate(source.axes):
         if axis == "antenna" and at in picks:
-            picks |= {twin: picks[at] for twin, name in enumerate(source.axes) if name == axis}
+            picks |= dict.fromkeys(source.places(axis), picks[at])
         count = len(picks[at]) if at in picks else source.shape[at]
         if axis in ("drop", "rx-antenna") and count > 1 and axis not in options.average:
             one = "--drop 0" if axis == "drop" else "--select rx-antenna=0"
@@ -49,7 +48,7 @@ def axis_number(source: Source, name: Any) -> int:
     if re.fullmatch(r"[0-9]{1,3}", str(name).strip()):
         return values.whole("the axis number", int(name), 0, len(source.axes) - 1)
     axis = values.word("axis", name, AXES)
-    places = [at for at, known in enumerate(source.axes) if known == axis]
+    places = source.places(axis)
     if not places:
         raise InputError(f"there is no {axis} axis. The axes are: {source.describe()}.")
     if len(places) > 1 and axis != "antenna":
@@ -68,8 +67,8 @@ def indices(name: str, spec: Any, length: int, repeats: bool = False) -> np.ndar
         found = values.reals(name, list(spec) if isinstance(spec, range) else spec).ravel()
     if not len(found):
         raise InputError(f"{values.shown(spec)} selects no {name}.")
-    for bad in found[(found < 0) | (found >= length) | (found % 1 != 0)][:1]:
-        raise InputError(f"there is no {name} {bad:g}: they run from 0 to {length - 1}.")
+    if len(bad := found[(found < 0) | (found >= length) | (found % 1 != 0)]):
+        raise InputError(f"there is no {name} {bad[0]:g}: they run from 0 to {length - 1}.")
     if not repeats and len(np.unique(found)) < len(found):
         raise InputError(f"{values.shown(spec)} names one {name} twice. Each may appear once.")
     return found.astype(int)

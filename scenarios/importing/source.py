@@ -25,6 +25,10 @@ class Source:
     def length(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
 
+    def places(self, *names: str) -> list[int]:
+        """The numbers of the axes that have one of these names."""
+        return [at for at, axis in enumerate(self.axes) if axis in names]
+
     def describe(self) -> str:
         return ", ".join(f"{axis} {size}" for axis, size in zip(self.axes, self.shape, strict=True))
 
@@ -80,7 +84,7 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
     padded = _check_sizes(sizes, axes, label) or any(leaf.padded for leaf in leaves)
     largest = sizes.reshape(len(leaves), -1).max(axis=0).tolist()
     source = Source(parts, axes, (*parts.shape, *largest), padded)
-    if len({size for axis, size in zip(axes, source.shape, strict=True) if axis == "antenna"}) > 1:
+    if len({source.shape[at] for at in source.places("antenna")}) > 1:
         raise InputError(
             f"the two antenna axes differ in length ({source.describe()}). Check --axes."
         )

@@ -72,8 +72,8 @@ def long_table(table: Table, header_line: int, columns: dict[str, int]) -> Varia
 def _values(data: dict[str, np.ndarray]) -> np.ndarray:
     if "value" in data:
         return data["value"]
-    for at in np.flatnonzero((data["re"].imag != 0) | (data["im"].imag != 0))[:1]:
-        raise InputError(f"row {data['line'][at]}: re and im must be real. Remove the i or j.")
+    if len(lines := data["line"][(data["re"].imag != 0) | (data["im"].imag != 0)]):
+        raise InputError(f"row {lines[0]}: re and im must be real. Remove the i or j.")
     return data["re"] + 1j * data["im"]
 
 
@@ -97,10 +97,11 @@ def _count_from_zero(indices: np.ndarray, names: list[str]) -> list[str]:
 
 def _refuse_repeats(places: np.ndarray, lines: np.ndarray, names: list[str]) -> None:
     order = np.argsort(places, kind="stable")
-    for at in np.flatnonzero(np.diff(places[order]) == 0)[:1]:
+    if (repeated := np.diff(places[order]) == 0).any():
+        first, second = lines[order[repeated.argmax() :][:2]]
         raise InputError(
-            f"rows {lines[order[at]]} and {lines[order[at + 1]]} have the same "
-            f"{', '.join(names)}. Remove one, or add a column sample or drop."
+            f"rows {first} and {second} have the same {', '.join(names)}. "
+            "Remove one, or add a column sample or drop."
         )
 
 

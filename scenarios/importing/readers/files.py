@@ -4,7 +4,7 @@ import contextlib
 import fnmatch
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache
@@ -23,8 +23,16 @@ from scenarios.limits import MAX_CELLS
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 MAX_DEPTH = 12
-HDF5 = b"\x89HDF\r\n\x1a\n"
 
+# Each binary format: where its mark stands in a file, the mark, and the reader.
+FORMATS: list[tuple[int, bytes, Callable[[Path], dict[str, Variable]]]] = [
+    (0, b"\x93NUMPY", open_npy),
+    (0, b"PK", open_npz),
+    (0, b"\x89HDF\r\n\x1a\n", open_hdf5),
+    (512, b"\x89HDF\r\n\x1a\n", open_hdf5),
+    (124, b"\x00\x01IM", open_mat5),
+    (124, b"\x01\x00MI", open_mat5),
+]
 
 _kept: ContextVar[dict[Path, dict[str, Variable]] | None] = ContextVar("kept", default=None)
 
@@ -55,14 +63,9 @@ def open_file(path: str | os.PathLike[str]) -> dict[str, Variable]:
 def _open(file: Path) -> dict[str, Variable]:
     with file.open("rb") as stream:
         head = stream.read(520)
-    if head.startswith(b"\x93NUMPY"):
-        return open_npy(file)
-    if head.startswith(b"PK"):
-        return open_npz(file)
-    if HDF5 in (head[:8], head[512:]):
-        return open_hdf5(file, matlab=head.startswith(b"MATLAB"))
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return open_mat5(file)
+    for offset, mark, reader in FORMATS:
+        if head.startswith(mark, offset):
+            return reader(file)
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise InputError("this is Octave's own format. Save it again with `save -v7`.")
     if head.startswith(b"version https://git-lfs"):
@@ -147,6 +150,14 @@ def _gather(
         return stacked(parts, label).reshape(shape + parts[0].shape)
     _check_numbers(variable, fields, label)
     return object_array([variable], ())
+
+
+def plain_array(found: dict[str, Variable], name: str) -> np.ndarray:
+    """The numbers under a name, which must not be spread over cells."""
+    parts = gather(found, name)
+    if parts.ndim:
+        raise InputError(f"{name} is a cell array. Save one plain array of numbers.")
+    return parts.item().load()
 
 
 def stacked(parts: list[np.ndarray], label: str) -> np.ndarray:

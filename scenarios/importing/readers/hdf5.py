@@ -24,9 +24,11 @@ PLAIN_CLASSES = {"", "double", "single", "logical", "char", "cell", "struct", "c
 COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
 
 
-def open_hdf5(path: Path, matlab: bool) -> dict[str, Variable]:
+def open_hdf5(path: Path) -> dict[str, Variable]:
     import h5py
 
+    with path.open("rb") as stream:
+        matlab = stream.read(6) == b"MATLAB"
     with parsing(FORM):
         # The file closes when the last of its Variables is dropped.
         return _members(h5py.File(path, "r"), matlab)

@@ -43,8 +43,7 @@ FORM = "a MATLAB file"
 def open_mat5(path: Path) -> dict[str, Variable]:
     found = {}
     with parsing(FORM), path.open("rb") as stream:
-        header = stream.read(HEADER_BYTES)
-        order = "<" if header[-2:] == b"IM" else ">"
+        order = _byte_order(stream.read(HEADER_BYTES))
         while tag := stream.read(8):
             code, length = struct.unpack(order + "II", tag)
             start = stream.tell()
@@ -53,11 +52,15 @@ def open_mat5(path: Path) -> dict[str, Variable]:
             head = stream.read(min(length, 4096))
             head = zlib.decompressobj().decompress(head, 1024) if code == COMPRESSED else tag + head
             name, shape, kind, item_bytes = _describe(head, order)
-            read = partial(_read, path, header, order, start - 8, name, shape, item_bytes)
+            read = partial(_read, path, start - 8, name, shape, item_bytes)
             if name:  # MATLAB keeps the insides of class objects in a nameless variable
                 found[name] = Variable(shape, kind, read, matlab=True)
             stream.seek(start + length)
     return found
+
+
+def _byte_order(header: bytes) -> str:
+    return "<" if header.endswith(b"IM") else ">"
 
 
 def _elements(data: bytes | memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -81,7 +84,7 @@ def _check_tags(matrix: memoryview, order: str) -> None:
     inner = [body for code, body in parts if code == MATRIX]
     flags = struct.unpack_from(order + "I", parts[0][1])[0] if parts else 0
     kind = KINDS.get(flags & 0xFF)
-    if kind in ("numbers", "text") and (inner or len(parts) < 4 + bool(flags & COMPLEX)):
+    if kind in ("numbers", "text") and (inner or len(parts) < (5 if flags & COMPLEX else 4)):
         raise ValueError("an array lacks its numbers")
     if kind in ("cell", "struct"):
         count = math.prod(np.frombuffer(parts[1][1], order + "u4").tolist())
@@ -102,21 +105,11 @@ def _describe(head: bytes, order: str) -> tuple[str, tuple[int, ...], Kind, int]
     kind = KINDS.get(matlab_class, "other")
     if kind == "struct" and math.prod(shape) != 1:
         kind = "cell"
-    item_bytes = ITEM_BYTES.get(matlab_class, 8) * (1 + is_complex)
-    if kind == "cell":
-        item_bytes = 0
+    item_bytes = 0 if kind == "cell" else ITEM_BYTES.get(matlab_class, 8) * (2 if is_complex else 1)
     return fields[2].decode("latin-1"), shape, kind, item_bytes
 
 
-def _read(
-    path: Path,
-    header: bytes,
-    order: str,
-    offset: int,
-    name: str,
-    shape: tuple[int, ...],
-    item_bytes: int,
-) -> Any:
+def _read(path: Path, offset: int, name: str, shape: tuple[int, ...], item_bytes: int) -> Any:
     from scipy.io import loadmat
 
     check_array_size(name, shape, item_bytes)
@@ -124,6 +117,8 @@ def _read(
         raise InputError(f"{name} has more than {MAX_CELLS:,} cells. Save a smaller part.")
     with parsing(FORM), path.open("rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        header = stream.read(HEADER_BYTES)
+        order = _byte_order(header)
         stream.seek(offset)
         tag = stream.read(8)
         code, length = struct.unpack(order + "II", tag)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.files import gather
+from scenarios.importing.readers.files import gather, plain_array
 from scenarios.importing.readers.variable import Variable
 
 
@@ -25,7 +25,7 @@ def link_grid(found: dict[str, Variable]) -> np.ndarray:
         place = {pair: number for number, pair in enumerate(ends)}
         if len(place) == len(ends) == len(stations) * len(users):
             return parts[[[place[station, user] for station in stations] for user in users]]
-    sizes = np.ravel(gather(found, "ChannelDims").item().load()).astype(int)
+    sizes = np.ravel(plain_array(found, "ChannelDims")).astype(int)
     if len(sizes) < 2 or sizes[0] * sizes[1] != len(parts) or sizes[:2].min() < 2:
         raise InputError(
             "its channels do not form one grid of receivers by transmitters. In QuaDRiGa, merge "

@@ -142,9 +142,9 @@ def parse_complex(text: str) -> complex | None:
 def whole_numbers(name: str, column: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """A column of indices."""
     real = column.real
-    for at in np.flatnonzero((column.imag != 0) | (real % 1 != 0) | (real < 0) | (real > 1e9))[:1]:
+    if (bad := (column.imag != 0) | (real % 1 != 0) | (real < 0) | (real > 1e9)).any():
         raise InputError(
-            f"row {lines[at]}: {name} must be a whole number from 0, not {real[at]:g}."
+            f"row {lines[bad][0]}: {name} must be a whole number from 0, not {real[bad][0]:g}."
         )
     return real.astype(np.int64)
 
