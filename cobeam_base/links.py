@@ -5,15 +5,9 @@ from typing import Any
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.profiles import PROFILES, RANGES
 
-LINK_PROFILES = ("none", "ideal", "fibre", "dsl", "wireless")
-LINK_RANGES = {
-    "delay_ms": (0, 6e4),
-    "jitter_ms": (0, 6e4),
-    "rate_mbps": (1e-3, 1e7),
-    "loss": (0, 0.5),
-}
-_KEYS = ("between", "profile", *LINK_RANGES)
+_KEYS = ("between", "profile", *RANGES)
 
 
 def checked_links(links: Any, stations: int) -> tuple[dict[str, Any], ...]:
@@ -32,9 +26,9 @@ def _checked(where: str, link: Mapping[str, Any], stations: int) -> dict[str, An
         if key not in _KEYS:
             raise values.unknown(f"key in {where}:", key, _KEYS)
         if key == "profile":
-            checked[key] = values.word(f"{where}.profile", value, LINK_PROFILES)
-        elif key in LINK_RANGES:
-            checked[key] = values.real(f"{where}.{key}", value, *LINK_RANGES[key])
+            checked[key] = values.word(f"{where}.profile", value, PROFILES)
+        elif key in RANGES:
+            checked[key] = values.real(f"{where}.{key}", value, *RANGES[key])
     return checked
 
 

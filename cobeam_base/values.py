@@ -1,18 +1,25 @@
-"""Checks on single settings, with messages that name the setting."""
+"""Checks on single settings, with messages that name the setting.
+
+The tables of options import this, and `cobeam --help` reads those. So only the checks on arrays
+import NumPy, when they are called.
+"""
+
+from __future__ import annotations
 
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from cobeam_base.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 def shown(value: Any) -> str:
     """A value as a message may quote it: on one line, and short."""
-    text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
+    text = " ".join(repr(value.item() if getattr(value, "shape", None) == () else value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -38,20 +45,28 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
         raise InputError(f"{name} must be a number, not {shown(value)}.")
     if not abs(value) < 1e300:  # type: ignore[operator]
         raise InputError(f"{name} must be finite, not {shown(value)}.")
-    if not low <= float(value) <= high:
+    if not low <= value <= high:  # type: ignore[operator]
         span = f"at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"
         raise InputError(f"{name} must be {span}, not {shown(value)}.")
     return float(value)
 
 
-def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+def whole(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:
     if real(name, value, low, high) % 1:
         raise InputError(f"{name} must be a whole number, not {shown(value)}.")
     return int(value)
 
 
+def switch(name: str, value: Any) -> bool:
+    if getattr(value, "shape", ()) or value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {shown(value)}.")
+    return bool(value)
+
+
 def reals(name: str, value: Any) -> np.ndarray:
     """Any nest of finite real numbers, as a new float64 array."""
+    import numpy as np
+
     try:
         array = np.asarray(value)
     except ValueError:
@@ -92,7 +107,7 @@ def per_station(name: str, value: Any, stations: int) -> np.ndarray:
     """One number, or one for each station, as (K,). MATLAB's rows and columns both do."""
     array = reals(name, value)
     if array.size == 1:
-        return np.full(stations, array.item())
+        return array.ravel().repeat(stations)
     if array.size != stations or array.squeeze().ndim != 1:
         raise InputError(
             f"{name} has shape {array.shape}. Give one number, or {stations}: one per station."
@@ -102,25 +117,28 @@ def per_station(name: str, value: Any, stations: int) -> np.ndarray:
 
 def positive(name: str, value: Any, stations: int, hint: str = "") -> np.ndarray:
     array = per_station(name, value, stations)
-    for index in np.flatnonzero(array <= 0)[:1]:
-        where = f"{name}[{index}]" if np.size(value) > 1 else name
+    if (array <= 0).any():
+        index = (array <= 0).argmax()
+        where = f"{name}[{index}]" if reals(name, value).size > 1 else name
         raise InputError(f"{where} is {array[index]:g}, but must be above 0.{hint}")
     return array
 
 
 def antenna_counts(value: Any, stations: int, most: int) -> np.ndarray:
     array = per_station("antennas", value, stations)
-    for index in np.flatnonzero((array < 1) | (array > most) | (array % 1 != 0))[:1]:
+    wrong = (array < 1) | (array > most) | (array % 1 != 0)
+    if wrong.any():
+        index = wrong.argmax()
         raise InputError(
             f"antennas is {array[index]:g} at station {index}, but must be a whole number "
             f"from 1 to {most}."
         )
-    return array.astype(np.int64)
+    return array.astype("int64")
 
 
 def from_db(name: str, decibels: Any) -> np.ndarray:
     array = reals(name, decibels)
-    if (np.abs(array) > 1000).any():
+    if (abs(array) > 1000).any():
         raise InputError(f"{name} must lie between -1000 and 1000, as it is in decibels.")
     return 10.0 ** (array / 10)
 
@@ -134,8 +152,10 @@ def watts(name: str, in_w: Any, in_dbm: Any) -> Any:
     return from_db(f"{name}_dbm", in_dbm) * 1e-3
 
 
-def generator(seed: Any) -> "np.random.Generator":  # quoted, or every agent would import np.random
+def generator(seed: Any) -> np.random.Generator:
     """A random generator from a whole number or a sequence of them."""
+    import numpy as np
+
     if isinstance(seed, list | tuple | np.ndarray):
         return np.random.default_rng([whole("seed", part) for part in seed])
     return np.random.default_rng(whole("seed", seed))

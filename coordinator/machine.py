@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from beamforming.methods.registry import entry_of
 from coordinator import record
 from coordinator.course import Course
 from coordinator.record import Ending, Record
@@ -102,6 +103,7 @@ class Coordinator:
             course
             and not self._finish
             and self._job.settings.on_loss == "hold"
+            and entry_of(self._job.settings.algorithm).has_rounds
             and course.hold(node)
         ):
             notice = Notice(f"{reason}; the others go on with its last beam held fixed")

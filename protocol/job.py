@@ -7,12 +7,13 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.backhaul.links import Backhaul
 from protocol.nodes import CENTRE
-from protocol.settings import CENTRAL, Settings, class_name, number
+from protocol.settings import CENTRAL, OPTIONS, Settings, class_name
 
-_LOCAL = ("join_deadline", "solve_deadline")  # hosts may differ in these
+_LOCAL = [name for name, option in OPTIONS.items() if option.local]
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,11 @@ class Job:
         if not 0 < len(self.antennas) == len(self.weights) == len(self.outage) == len(self.noise):
             raise InputError("antennas, weights, outage and noise each need one entry a station.")
         for antennas, weight, outage in zip(self.antennas, self.weights, self.outage, strict=True):
-            number("antennas", antennas, 1, 1e5)
-            number("weights", weight, 0, 1)
-            number("outage", outage, 1e-300, 1 - 1e-16)
+            values.real("antennas", antennas, 1, 1e5)
+            values.real("weights", weight, 0, 1)
+            values.real("outage", outage, 1e-300, 1 - 1e-16)
         for noise in self.noise:
-            number("noise", noise, 0, 1e300)
+            values.real("noise", noise, 0, 1e300)
         _ = self.backhaul  # a bad link is refused before any process starts
 
     @property

@@ -1,33 +1,95 @@
-"""The options of a run, checked once, and the same at every node."""
+"""The options of a run, each declared once: flags, keywords and study keys all derive from here.
+
+`cobeam --help` reads this table, so NumPy is imported only once a value is checked.
+"""
 
 import json
-import numbers
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from types import UnionType
+from typing import Any, Literal, get_args, get_origin
 
-from beamforming.utility import NAMED, beta_of
+from beamforming.methods.registry import CUSTOM, DEFAULT_METHOD, METHODS, Entry, entry_of
+from beamforming.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
+from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.profiles import PROFILES, RANGES
 
-PRICING = ("pricing", "parallel-pricing")
-CENTRAL = ("central", "central-low-rank", "central-pricing", "central-pricing-low-rank")
-EXCHANGE = ("exchange", "exchange-low-rank")
-BASELINES = ("mrt", "zf", "tdma")
-ALGORITHMS = ("sca", *PRICING, *CENTRAL, *EXCHANGE, *BASELINES)
-LINKS = ("none", "ideal", "fibre", "dsl", "wireless")
-
-_CONVEX = ("sca", "central", "central-low-rank", *EXCHANGE)
-_OWN = "a method of your own"
-_APPLIES_TO: dict[str, Collection[str]] = {
-    "solver": _CONVEX,
-    "as_published": ("sca", "central", "exchange", "mrt", "zf"),
-    "bits": ("sca", *PRICING, _OWN),
-    "neighbours": (*PRICING, _OWN),
-    "starts": ("sca", *PRICING, *CENTRAL, *EXCHANGE, _OWN),
-    "warm_start": ("sca", *PRICING, *CENTRAL, *EXCHANGE, _OWN),
-    "parameters": (_OWN,),
+Need = Literal["iteration", "rounds", "centre", "simulation"]
+_LACK: dict[Need, str] = {
+    "iteration": "{} does not iterate",
+    "rounds": "{} has no rounds between the stations",
+    "centre": "{} has no control centre",
+    "simulation": "real processes take the time that they take. Add --in-process",
 }
-_UNSET: dict[str, Any] = {"solver": "fast", "starts": 1}
+# Until their last readers ask the registry.
+PRICING = ("pricing", "parallel-pricing")
+ALGORITHMS = tuple(METHODS)
+CENTRAL = tuple(name for name, entry in METHODS.items() if entry.has_centre)
+EXCHANGE = tuple(n for n, e in METHODS.items() if e.ships_covariances and not e.has_centre)
+BASELINES = tuple(name for name, entry in METHODS.items() if entry.baseline)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option:
+    """All that is known of one option."""
+
+    default: Any
+    help: str
+    metavar: str = ""
+    panel: str | None = "Method"
+    """Its place in a command's help. None if each command has an argument of its own for it."""
+    within: tuple[float, float] | None = None
+    choices: Collection[str] = ()
+    check: Callable[[Any], Any] | None = None
+    """Checks and tidies a value that is neither a number, a choice nor a switch."""
+    restricted: bool = False
+    """Refused, unless the method's entry in the registry lists it."""
+    needs: Need | None = None
+    """Ignored, with a warning, in a run that lacks this."""
+    needs_messages: bool = False
+    """It acts on messages, so a sweep cannot play many draws in one array call."""
+    local: bool = False
+    """The hosts of one deployment may differ in it."""
+    in_study: bool = True
+    label: str = ""
+    """How a comparison names a scheme that has it set."""
+    spelling: str | None = None
+    """Its flag, where that is not its name."""
+    name: str = ""
+    kind: type = str
+
+    @property
+    def flag(self) -> str:
+        return self.spelling or "--" + self.name.replace("_", "-")
+
+    def checked(self, value: Any) -> Any:
+        if value is None and self.default is None:
+            return None
+        if self.check:
+            return self.check(value)
+        if self.within:
+            number = values.whole if self.kind is int else values.real
+            return number(self.flag, value, *self.within)
+        if self.choices:
+            return values.word(self.flag, value, self.choices)
+        return values.switch(self.name, value)
+
+
+def _option(default: Any, text: str, metavar: str = "", **facts: Any) -> Any:
+    about = {"option": Option(default=default, help=text, metavar=metavar, **facts)}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=about)
+    return field(default=default, metadata=about)
+
+
+def _backhaul(default: Any, text: str, metavar: str, **facts: Any) -> Any:
+    return _option(default, text, metavar, panel="Backhaul", needs_messages=True, **facts)
+
+
+def _faults(default: Any, text: str, metavar: str, **facts: Any) -> Any:
+    return _option(default, text, metavar, panel="Faults", needs_messages=True, **facts)
 
 
 def is_custom(algorithm: str) -> bool:
@@ -40,173 +102,212 @@ def class_name(algorithm: str) -> str:
     return algorithm.rpartition(":")[2]
 
 
-def applies(option: str, algorithm: str) -> bool:
-    name = _OWN if is_custom(algorithm) else algorithm
-    return option not in _APPLIES_TO or name in _APPLIES_TO[option]
+def entry_or_blank(algorithm: str) -> Entry:
+    """A method's entry. A name from outside the registry takes no option and has no rounds."""
+    return CUSTOM if is_custom(algorithm) else METHODS.get(algorithm.lower(), Entry())
 
 
-def applicable(options: Mapping[str, Any], algorithm: str) -> dict[str, Any]:
-    """Those of a comparison's shared options that `algorithm` takes."""
-    taken = {name: value for name, value in options.items() if applies(name, algorithm.lower())}
-    if taken.get("solver") == "ecos" and algorithm.lower() != "sca":
-        del taken["solver"]
-    return taken
+def _algorithm(name: Any) -> str:
+    if isinstance(name, str) and is_custom(name):
+        return name
+    return values.word("--algorithm", name, (*METHODS, "or file.py:Name"))
 
 
-def flag(option: str) -> str:
-    return "--" + {"warm_start": "start", "parameters": "param"}.get(option, option).replace(
-        "_", "-"
-    )
+def _utility(utility: str | float) -> str | float:
+    """The name of a utility that has one, and otherwise its β."""
+    from beamforming.utility import NAMED, beta_of
+
+    beta = beta_of(utility)
+    return next((name for name, named in NAMED.items() if named == beta), beta)
 
 
-def number(name: str, value: Any, low: float, high: float) -> float:
-    """`value` as a float from `low` to `high`, or an error that names the setting."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high):
-        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-    return float(value)
+def _parameters(parameters: Any) -> dict[str, Any]:
+    try:
+        return json.loads(json.dumps(dict(parameters), allow_nan=False))
+    except (TypeError, ValueError):
+        raise InputError(
+            "a method's parameters must be a table of finite numbers, text, or lists of them."
+        ) from None
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value.lower() not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
-    return value.lower()
-
-
-LINK_RANGES = {
-    "delay_ms": (0, 6e4),
-    "jitter_ms": (0, 6e4),
-    "rate_mbps": (1e-3, 1e7),
-    "loss": (0, 0.5),
-}
-_REALS = {
-    "tolerance": (0, 1),
-    "deadline": (0.5, 1e6),
-    "solve_deadline": (0.1, 1e7),
-    "join_deadline": (0.5, 1e7),
-    "solve_cost_ms": (0, 1e6),
-    **LINK_RANGES,
-}
-_INTEGERS = {
-    "max_rounds": (1, 10**6),
-    "bits": (2, 16),
-    "neighbours": (1, 10**6),
-    "starts": (1, 1000),
-    "seed": (0, 2**63 - 1),
-}
-
-
+# fmt: off
 @dataclass(frozen=True)
 class Settings:
-    """The options of `cobeam run`, under the names of its flags. Deadlines are in seconds."""
+    """The options of `cobeam run`, checked, and the same at every node."""
 
-    algorithm: str = "sca"
-    parameters: dict[str, Any] = field(default_factory=dict)
-    utility: str | float = "sum"
-    tolerance: float = 1e-3
-    max_rounds: int = 100
-    solver: str = "fast"
-    as_published: bool = False
-    bits: int | None = None
-    neighbours: int | None = None
-    starts: int = 1
-    warm_start: bool = False
-    seed: int = 0
-    link: str = "none"
-    delay_ms: float | None = None
-    jitter_ms: float | None = None
-    rate_mbps: float | None = None
-    loss: float | None = None
-    centre_link: str | None = None
-    deadline: float = 10.0
-    solve_deadline: float = 3600.0
-    join_deadline: float = 300.0
-    on_loss: str = "stop"
-    solve_cost_ms: float | None = None
-    trace: bool = False
+    algorithm: str = _option(
+        DEFAULT_METHOD, f"{', '.join(METHODS)}, or your own file.py:Name.", "NAME",
+        panel=None, check=_algorithm)
+    parameters: dict[str, Any] = _option(  # noqa: RUF009
+        {}, "A parameter of your own method. May repeat.", "NAME=VALUE",
+        check=_parameters, restricted=True, spelling="--param")
+    utility: str | float = _option(
+        "sum", "sum, geometric, harmonic, max-min, or any β ≥ 0.", "NAME", check=_utility)
+    tolerance: float = _option(
+        1e-3, "Stop when a round changes the utility less.", "SHARE",
+        within=(0, 1), needs="iteration")
+    max_rounds: int = _option(
+        100, "Stop after this many rounds.", "N", within=(1, 10**6), needs="iteration")
+    solver: str = _option(
+        DEFAULT_SOLVER, "The solver of each convex problem.", "NAME",
+        choices=SOLVERS, restricted=True)
+    as_published: bool = _option(
+        False, "The paper's algorithm to the letter.", restricted=True, label="as published")
+    bits: int | None = _option(
+        None, "Quantise the values of the rounds to 2 to 16 bits.", "B",
+        within=(2, 16), restricted=True, needs="rounds", needs_messages=True, label="{} bits")
+    neighbours: int | None = _option(
+        None, "Each user hears only its N strongest interferers.", "N",
+        within=(1, 10**6), restricted=True, needs_messages=True, label="{} neighbours")
+    starts: int = _option(
+        1, "Keep the best of N starts.", "N",
+        within=(1, 1000), restricted=True, needs="iteration", label="{} starts")
+    warm_start: bool = _option(
+        False, "Begin from these beams, or from an earlier result.", "BEAMS",
+        panel=None, restricted=True, in_study=False, spelling="--start")
+    seed: int = _option(0, "Seeds every random draw.", "N", within=(0, 2**63 - 1))
+
+    link: str = _backhaul("none", "The backhaul to emulate.", "NAME", choices=PROFILES)
+    delay_ms: float | None = _backhaul(
+        None, "One-way delay of every link.", "MS", within=RANGES["delay_ms"])
+    jitter_ms: float | None = _backhaul(
+        None, "The delay varies by up to this, either way.", "MS", within=RANGES["jitter_ms"])
+    rate_mbps: float | None = _backhaul(
+        None, "Rate of every link.", "MBPS", within=RANGES["rate_mbps"])
+    loss: float | None = _backhaul(
+        None, "Share of segments that TCP must send again.", "SHARE", within=RANGES["loss"])
+    centre_link: str | None = _backhaul(
+        None, "The control centre's links, if they differ.", "NAME",
+        choices=PROFILES, needs="centre")
+
+    deadline: float = _faults(
+        10.0, "Give up on a station that is silent for this long.", "S", within=(0.5, 1e6))
+    solve_deadline: float = _faults(
+        3600.0, "Give up on a solve that takes this long.", "S", within=(0.1, 1e7), local=True)
+    join_deadline: float = _faults(
+        300.0, "Wait this long for every station to join; a local run waits less.", "S",
+        within=(0.5, 1e7), local=True)
+    on_loss: str = _faults(
+        "stop", "Stop when a station is lost, or hold its last beam and go on.", "NAME",
+        choices=("stop", "hold"), needs="rounds")
+
+    solve_cost_ms: float | None = _backhaul(
+        None, "In memory, charge this a solve, for repeatable times.", "MS",
+        within=(0, 1e6), needs="simulation")
+    trace: bool = _option(
+        False, "Record every message.", "FILE", panel=None, needs_messages=True, in_study=False)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         """Settings from what a user gave, where None stands for the default."""
-        known = [item.name for item in fields(cls)]
-        for name in options.keys() - set(known):
-            import difflib
+        from beamforming.methods.departures import PUBLISHED_TOLERANCE
 
-            close = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {close[0]}?" if close else f"Known: {', '.join(known)}."
-            raise InputError(f"unknown option {name!r}. {hint}")
+        if strangers := options.keys() - OPTIONS.keys():
+            raise values.unknown("option", min(strangers), OPTIONS)
         given = {name: value for name, value in options.items() if value is not None}
-        name = str(given.get("algorithm", "sca")).lower()
-        if given.get("as_published") and name in _CONVEX and applies("as_published", name):
-            given = {"tolerance": 0.01, "solver": "clarabel", **given}
+        entry = entry_of(_algorithm(given.get("algorithm", cls.algorithm)))
+        if given.get("as_published") and {"as_published", "solver"} <= entry.options:
+            given = {"tolerance": PUBLISHED_TOLERANCE, "solver": PUBLISHED_SOLVER, **given}
         return cls(**given)
 
     def __post_init__(self) -> None:
-        for name, value in self._checked().items():
-            object.__setattr__(self, name, value)
+        for name, option in OPTIONS.items():
+            object.__setattr__(self, name, option.checked(getattr(self, name)))
         self._check_combination()
 
-    @property
+    @cached_property
     def beta(self) -> float:
+        from beamforming.utility import beta_of
+
         return beta_of(self.utility)
 
-    def _checked(self) -> dict[str, Any]:
-        values: dict[str, Any] = {
-            "solver": choice("--solver", self.solver, ("fast", "clarabel", "ecos")),
-            "link": choice("--link", self.link, LINKS),
-            "on_loss": choice("--on-loss", self.on_loss, ("stop", "hold")),
-            "utility": _utility_name(self.utility),
-        }
-        if not (isinstance(self.algorithm, str) and is_custom(self.algorithm)):
-            values["algorithm"] = choice(
-                "--algorithm", self.algorithm, (*ALGORITHMS, "or file.py:Name")
-            )
-        if self.centre_link is not None:
-            values["centre_link"] = choice("--centre-link", self.centre_link, LINKS)
-        for name, (low, high) in (_REALS | _INTEGERS).items():
-            if (value := getattr(self, name)) is not None:
-                values[name] = number(flag(name), value, low, high)
-                if name in _INTEGERS:
-                    if value != int(value):
-                        raise InputError(f"{flag(name)} must be a whole number, not {value!r}.")
-                    values[name] = int(value)
-        for name in ("as_published", "warm_start", "trace"):
-            if getattr(self, name) not in (True, False):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-            values[name] = bool(getattr(self, name))
-        try:
-            values["parameters"] = json.loads(json.dumps(dict(self.parameters), allow_nan=False))
-        except (TypeError, ValueError):
-            raise InputError(
-                "a method's parameters must be a table of finite numbers, text, or lists of them."
-            ) from None
-        return values
+    @property
+    def changed(self) -> list[Option]:
+        """The options that are not at their defaults."""
+        return [one for name, one in OPTIONS.items() if getattr(self, name) != one.default]
+
+    def in_effect(self, *, one_shot: bool, simulated: bool) -> tuple["Settings", list[str]]:
+        """These settings less those that the run ignored, and a warning for each of those.
+
+        one_shot: a user's method has no rounds. simulated: the run was driven in memory.
+        """
+        lacking = _lacking(entry_of(self.algorithm), one_shot, simulated)
+        ignored = [option for option in self.changed if option.needs in lacking]
+        warnings = [
+            f"{option.flag} was ignored: {_LACK[option.needs].format(class_name(self.algorithm))}."
+            for option in ignored
+            if option.needs
+        ]
+        defaults = {option.name: option.default for option in ignored}
+        return replace(self, **defaults) if ignored else self, warnings
 
     def _check_combination(self) -> None:
-        for option, algorithms in _APPLIES_TO.items():
-            value = getattr(self, option)
-            if value and value != _UNSET.get(option) and not applies(option, self.algorithm):
-                why = "sca needs the whole table of gains. " * (
-                    (option, self.algorithm) == ("neighbours", "sca")
-                )
+        entry = entry_of(self.algorithm)
+        for option in self.changed:
+            if not applies(option.name, self.algorithm):
+                takers = [name for name in METHODS if applies(option.name, name)]
+                if option.name in CUSTOM.options:
+                    takers.append("a method of your own")
                 raise InputError(
-                    f"{flag(option)} does not apply to {self.algorithm}. {why}"
-                    f"Drop it, or choose one of: {', '.join(algorithms)}."
+                    f"{option.flag} does not apply to {self.algorithm}. "
+                    f"Drop it, or choose one of: {', '.join(takers)}."
                 )
-        if self.solver == "ecos" and self.algorithm != "sca":
-            raise InputError("--solver ecos solves only the turns of sca. Use fast or clarabel.")
-        if self.as_published and self.algorithm not in BASELINES:
-            departs = self.bits or self.starts > 1 or self.warm_start or self.solver != "clarabel"
-            if departs:
-                raise InputError(
-                    "--as-published fixes the start, the solver and exact values. "
-                    "Drop --solver, --bits, --starts and --start, or drop --as-published."
-                )
-        if self.on_loss == "hold" and self.algorithm in (*CENTRAL, *EXCHANGE, *BASELINES):
-            object.__setattr__(self, "on_loss", "stop")  # one shot: no rounds to go on with
+        if "solver" not in entry.options:
+            return
+        if self.solver not in entry.solvers:
+            raise InputError(
+                f"--solver {self.solver} cannot solve the problems of {self.algorithm}. "
+                f"Use {' or '.join(entry.solvers)}."
+            )
+        departs = self.bits or self.starts > 1 or self.warm_start
+        if self.as_published and (departs or self.solver != PUBLISHED_SOLVER):
+            raise InputError(
+                "--as-published fixes the start, the solver and exact values. "
+                "Drop --solver, --bits, --starts and --start, or drop --as-published."
+            )
+# fmt: on
 
 
-def _utility_name(utility: str | float) -> str | float:
-    """The name of a utility that has one, and otherwise its β."""
-    beta = beta_of(utility)
-    return next((name for name, named in NAMED.items() if named == beta), beta)
+def _kind(annotation: Any) -> type:
+    """The type that a flag is read as: the first of a union."""
+    if isinstance(annotation, UnionType):
+        return get_args(annotation)[0]
+    return get_origin(annotation) or annotation
+
+
+OPTIONS: dict[str, Option] = {
+    one.name: replace(one.metadata["option"], name=one.name, kind=_kind(one.type))
+    for one in fields(Settings)
+}
+
+
+def applies(option: str, algorithm: str) -> bool:
+    """Whether `algorithm` accepts the option."""
+    return not OPTIONS[option].restricted or option in entry_or_blank(algorithm).options
+
+
+def applicable(options: Mapping[str, Any], algorithm: str) -> dict[str, Any]:
+    """Those of the options shared by several methods that `algorithm` takes and acts on.
+
+    An option or a solver that nobody knows is kept, for `Settings.of` to refuse.
+    """
+    entry = entry_or_blank(algorithm)
+    lacking = _lacking(entry, one_shot=False, simulated=True)
+    useless = {name for name, one in OPTIONS.items() if one.needs in lacking or one.restricted}
+    useless -= entry.options
+    taken = {name: value for name, value in options.items() if name not in useless}
+    solver = str(taken.get("solver")).lower()
+    if solver in SOLVERS and solver not in entry.solvers:
+        del taken["solver"]
+    return taken
+
+
+def _lacking(entry: Entry, one_shot: bool, simulated: bool) -> set[Need]:
+    iterates = not one_shot if entry.custom else entry.iterative
+    has: dict[Need, bool] = {
+        "iteration": iterates,
+        "rounds": iterates and entry.has_rounds,
+        "centre": entry.has_centre,
+        "simulation": simulated,
+    }
+    return {need for need, present in has.items() if not present}

@@ -1,7 +1,5 @@
 """`cobeam compare`."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -109,7 +107,7 @@ def compare(
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
 
 
-def _saved(files: list[Path]) -> Comparison:
+def _saved(files: list[Path]) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
     from cobeam.results.comparison import load_comparison
     from cobeam.results.result import read_document
@@ -130,7 +128,7 @@ def _saved(files: list[Path]) -> Comparison:
 
 
 def _hand_over(
-    table: Comparison, out: Path | None, trace: Path | None, plot: Path | None, as_json: bool
+    table: "Comparison", out: Path | None, trace: Path | None, plot: Path | None, as_json: bool
 ) -> None:
     from cobeam.reporting.api import save_comparison_plot
     from cobeam.results.tracing import save_trace
@@ -166,7 +164,10 @@ def _print(rows: list[dict[str, Any]]) -> None:
     lines = [[column[1] for column in _COLUMNS], [column[2] for column in _COLUMNS]]
     for row in ran:
         cells = ["–" if row[key] is None else format(row[key], spec) for key, *_, spec in _COLUMNS]
-        cells[-1] += " (simulated)" * bool(row["simulated"]) + " *" * bool(row["crowded"])
+        if row["simulated"]:
+            cells[-1] += " (simulated)"
+        if row["crowded"]:
+            cells[-1] += " *"
         lines.append(cells)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     widths[0] = max(widths[0], *(len(row["scheme"]) for row in rows))

@@ -6,7 +6,15 @@ from typing import Annotated, Any
 import typer
 
 from cobeam.cli import display
-from cobeam.cli.options import Algorithm, InProcess, Json, ScenarioArgument, Start, with_run_options
+from cobeam.cli.options import (
+    Algorithm,
+    InProcess,
+    Json,
+    ScenarioArgument,
+    Start,
+    Utility,
+    with_run_options,
+)
 
 Out = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save the result: .json, .mat, .npz or .csv.")
@@ -54,9 +62,7 @@ def evaluate(
         Path,
         typer.Argument(help="An array `beams`, K × Nt in sqrt(W), as .mat, .npz, .npy or .csv."),
     ],
-    utility: Annotated[
-        str, typer.Option(metavar="NAME", help="sum, geometric, harmonic, max-min, or any β ≥ 0.")
-    ] = "sum",
+    utility: Utility = "sum",
     out: Out = None,
     as_json: Json = False,
 ) -> None:

@@ -10,31 +10,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cobeam_base.errors import InputError, RunError
-from cobeam.results import comparison_rows
-from cobeam.running import run
+from beamforming.methods.registry import METHODS
 from cobeam.checking.scoring import checked_scenario
-from cobeam.studies.tables import csv_cell
+from cobeam.results import comparison_rows
 from cobeam.results import result as results_file
+from cobeam.results.result import FORMAT, Result
+from cobeam.running import run
+from cobeam.studies.tables import csv_cell
+from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
 from protocol.runtime.effects import Notice, Progress
-from cobeam.results.result import FORMAT, Result
-from protocol.settings import applicable
+from protocol.settings import OPTIONS, applicable
 from scenarios.example import example
 from scenarios.scenario import Scenario
 
-DEFAULT_ALGORITHMS = (
-    "sca",
-    "pricing",
-    "parallel-pricing",
-    "central",
-    "central-low-rank",
-    "central-pricing",
-    "exchange",
-    "mrt",
-    "zf",
-    "tdma",
-)
+DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
 _FIXED_FIELDS = ("stop", "rounds", "utility", "history", "rates", "beams", "traffic", "seconds")
 
 
@@ -93,11 +83,15 @@ def compare(
     *,
     start: Any = None,
     in_process: bool = False,
+    progress: Callable[[int, float], None] | None = None,
     **options: Any,
 ) -> Comparison:
-    """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it."""
+    """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it.
+
+    progress: called with the round and the utility after each round of each algorithm.
+    """
     comparison = Comparison()
-    fill(comparison, scenario, algorithms, start, in_process, options, lambda _: None)
+    fill(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
     return comparison
 
 
@@ -118,18 +112,26 @@ def fill(
         algorithms = [algorithms]
     if not algorithms:
         raise InputError("there is nothing to compare. Name some algorithms, such as sca,central.")
+    shared = {**options, "warm_start": start is not None}
+    used: set[str] = set()
     plans, unused = [], set(options.get("parameters") or ())
     for algorithm in dict.fromkeys(algorithms):
         name, custom = run.resolve(algorithm)
-        taken = applicable({**options, "warm_start": start}, name)
+        taken = applicable(shared, name)
+        used |= taken.keys()
         if custom and taken.get("parameters"):
             taken["parameters"] = _taken_by(custom, taken["parameters"])
             unused -= taken["parameters"].keys()
-        own_start = taken.pop("warm_start", None)
+        own_start = start if taken.pop("warm_start", False) else None
         run.prepare(scenario, algorithm, own_start, taken)  # bad input stops all, at once
         plans.append((name, algorithm, own_start, taken))
     if unused:
         raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
+    ignored = [
+        f"{option.flag} was ignored: none of these schemes takes it."
+        for name, option in OPTIONS.items()
+        if name not in used and shared.get(name) not in (None, option.default)
+    ]
     failures = 0
     for name, algorithm, own_start, taken in plans:
         show(Notice(f"running {name}"))
@@ -139,6 +141,7 @@ def fill(
             comparison.skipped[name] = str(error)
             failures += isinstance(error, RunError)
         else:
+            result.warnings.extend(ignored)
             comparison.results.append(result)
     return failures
 

@@ -1,11 +1,13 @@
 """The table of a comparison: what each scheme gave, and what it cost."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from beamforming.methods.registry import METHODS
 from cobeam.results.result import Result, served_users
-from protocol.settings import applies, class_name, is_custom
+from protocol.settings import OPTIONS, class_name, entry_or_blank
 
 COLUMNS = (
     "scheme",
@@ -29,7 +31,7 @@ COLUMNS = (
     "stop",
     "note",
 )
-_VARIANTS = {"bits": "{} bits", "neighbours": "{} neighbours", "starts": "{} starts"}
+_LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
 
 
 def labels(results: Sequence[Result]) -> list[str]:
@@ -39,12 +41,12 @@ def labels(results: Sequence[Result]) -> list[str]:
     for result in results:
         settings = result.settings
         details = [
-            text.format(settings[name])
-            for name, text in _VARIANTS.items()
-            if settings.get(name) and (name, settings[name]) != ("starts", 1)
+            option.label.format(settings[option.name])
+            for option in _LABELLED
+            if settings.get(option.name, option.default) != option.default
         ]
-        details += ["as published"] * bool(settings.get("as_published"))
-        details += [str(settings["link"])] if len(links) > 1 and "link" in settings else []
+        if len(links) > 1 and "link" in settings:
+            details.append(str(settings["link"]))
         label = ", ".join([class_name(result.algorithm), *details])
         seen[label] += 1
         named.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
@@ -65,11 +67,12 @@ def _row(result: Result) -> dict[str, Any]:
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
     traffic, seconds = result.traffic, result.seconds
+    formula = entry_or_blank(result.algorithm).paper_values
     return outcome | {
         "rounds": result.rounds,
         "hops": result.hops,
         "values": traffic.values,
-        "paper_values": paper_values(result.algorithm, _antennas(result), result.rounds),
+        "paper_values": formula(_antennas(result), result.rounds) if formula else None,
         "messages": traffic.messages,
         "bytes": traffic.bytes,
         "estimated_ip_bytes": traffic.estimated_ip_bytes,
@@ -85,23 +88,14 @@ def _row(result: Result) -> dict[str, Any]:
     }
 
 
-def paper_values(algorithm: str, antennas: Sequence[int], rounds: int) -> int | None:
-    """The paper's formula for the real values sent, for the three schemes that it covers."""
-    stations, squares = len(antennas), sum(n * n for n in antennas)
-    return {
-        "sca": stations**2 * (stations - 1) * rounds,
-        "exchange": stations * (stations - 1) * squares,
-        "central": stations * squares + sum(2 * n + 1 for n in antennas),
-    }.get(algorithm)
-
-
 def _break_even_round(result: Result) -> int | None:
-    """The first round after which sca, opening included, has sent as many values as central."""
-    antennas = _antennas(result)
-    per_round, central = paper_values("sca", antennas, 1), paper_values("central", antennas, 0)
-    if result.algorithm != "sca" or not per_round or not central:
+    """By the paper's formulas, the first round after which a distributed method, opening
+    included, has sent as many values as the paper's control centre."""
+    entry, antennas = entry_or_blank(result.algorithm), _antennas(result)
+    if not (entry.has_rounds and entry.paper_values and len(antennas) > 1):
         return None
-    return -(-central // per_round) - 1
+    centre = next(e.paper_values for e in METHODS.values() if e.has_centre and e.paper_values)
+    return math.ceil(centre(antennas, 0) / entry.paper_values(antennas, 1)) - 1
 
 
 def _antennas(result: Result) -> list[int]:
@@ -110,8 +104,7 @@ def _antennas(result: Result) -> list[int]:
 
 
 def _solver(result: Result) -> str:
-    if applies("solver", result.algorithm):
-        return str(result.settings.get("solver"))
-    if is_custom(result.algorithm):
+    entry = entry_or_blank(result.algorithm)
+    if entry.custom:
         return "its own"
-    return "fast" if "pricing" in result.algorithm else "none"
+    return str(result.settings.get("solver")) if entry.solvers else "none"

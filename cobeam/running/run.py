@@ -56,12 +56,17 @@ def run(
     Raises InputError for bad input, and RunError when a station is lost. That error's `result`
     is the last consistent state, as is that of the KeyboardInterrupt that Ctrl-C raises.
     """
+    return execute(scenario, algorithm, start, in_process, options, watcher(progress))
+
+
+def watcher(progress: Callable[[int, float], None] | None) -> Callable[[Progress | Notice], None]:
+    """What shows a run's events to a user's `progress` function."""
 
     def show(event: Progress | Notice) -> None:
         if progress and isinstance(event, Progress):
             progress(event.round, event.utility)
 
-    return execute(scenario, algorithm, start, in_process, options, show)
+    return show
 
 
 def execute(

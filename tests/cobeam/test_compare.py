@@ -96,3 +96,20 @@ def test_a_path_in_place_of_a_scenario_is_refused():
 
 def test_one_class_needs_no_list():
     assert cobeam.compare(paper_network(), Mrt, in_process=True).labels == ["Mrt"]
+
+
+def test_progress_hears_every_round():
+    heard = []
+    (result,) = cobeam.compare(
+        paper_network(), "pricing", in_process=True, progress=lambda *step: heard.append(step)
+    ).results
+    assert heard == list(enumerate(result.history))
+
+
+def test_an_option_warns_only_when_no_scheme_takes_it():
+    def warnings(algorithms):
+        table = cobeam.compare(paper_network(), algorithms, in_process=True, centre_link="dsl")
+        return [text for one in table.results for text in one.warnings if "ignored" in text]
+
+    assert warnings("mrt,central-pricing") == []
+    assert warnings("mrt") == ["--centre-link was ignored: none of these schemes takes it."]

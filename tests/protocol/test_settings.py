@@ -1,10 +1,14 @@
 import math
+import subprocess
+import sys
 
 import pytest
+import typer
 
+from cobeam.cli.main import app
 from cobeam_base.errors import InputError
 from protocol.job import Job
-from protocol.settings import Settings, applicable
+from protocol.settings import OPTIONS, Settings, applicable
 
 
 @pytest.mark.parametrize(
@@ -21,10 +25,12 @@ from protocol.settings import Settings, applicable
         ({"link": "5g"}, "--link"),
         ({"loss": 1}, "--loss"),
         ({"tolerence": 0.1}, "Did you mean tolerance"),
-        ({"neighbours": 2}, "whole table"),
+        ({"neighbours": 2}, "--neighbours does not apply to sca.*pricing"),
         ({"algorithm": "central", "bits": 8}, "--bits does not apply"),
         ({"algorithm": "pricing", "solver": "clarabel"}, "--solver does not apply"),
         ({"as_published": True, "algorithm": "pricing"}, "--as-published does not apply"),
+        ({"algorithm": "central", "solver": "ecos"}, "Use fast or clarabel"),
+        ({"trace": "yes"}, "true or false"),
         ({"as_published": True, "solver": "fast"}, "--as-published"),
         ({"algorithm": "a.py:B", "parameters": {"x": print}}, "parameters"),
     ],
@@ -55,3 +61,40 @@ def test_a_jobs_digest_survives_its_file_and_follows_its_settings():
 
     assert Job.from_dict(job(utility="2").to_dict()).digest == job(utility="harmonic").digest
     assert job(seed=1).digest != job().digest != job(noise=2.0).digest
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "one_shot", "option", "value"),
+    [
+        ("central", True, "on_loss", "hold"),
+        ("sca", False, "centre_link", "fibre"),
+        ("sca", False, "solve_cost_ms", 1),
+        ("mrt", True, "tolerance", 0.1),
+        ("tdma", True, "max_rounds", 3),
+        *[("a.py:B", True, name, 4) for name in ("starts", "bits", "max_rounds")],
+    ],
+)
+def test_an_ignored_option_is_accepted_named_and_not_claimed(algorithm, one_shot, option, value):
+    given = Settings.of({"algorithm": algorithm, option: value})
+    settings, (warning,) = given.in_effect(one_shot=one_shot, simulated=False)
+    assert settings == Settings(algorithm)
+    assert warning.startswith(f"{OPTIONS[option].flag} was ignored")
+
+
+def test_options_that_act_bring_no_warning():
+    for settings in (
+        Settings("central", tolerance=0.1, starts=2, centre_link="none", solve_cost_ms=1),
+        Settings("a.py:B", bits=4, starts=2, on_loss="hold"),
+    ):
+        assert settings.in_effect(one_shot=False, simulated=True) == (settings, [])
+
+
+@pytest.mark.parametrize("command", ["run", "compare", "deploy"])
+def test_every_option_is_a_flag(command):
+    parameters = typer.main.get_command(app).commands[command].params
+    assert {one.flag for one in OPTIONS.values()} <= {flag for p in parameters for flag in p.opts}
+
+
+def test_the_command_line_starts_without_numpy():
+    program = "import sys, cobeam.cli.main; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
