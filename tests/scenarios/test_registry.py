@@ -1,0 +1,25 @@
+from typing import Annotated
+
+import numpy as np
+import pytest
+
+import cobeam
+from cobeam.cli.scenario import model_flags
+from scenarios.generators.registry import MODELS, Model
+
+
+def corridor(cells: Annotated[int, "In a row."] = 2, gain: Annotated[float, "Own."] = 1, seed=0):
+    return cobeam.Scenario(gain * np.eye(cells)[:, :, None, None])
+
+
+def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_path):
+    monkeypatch.setitem(MODELS, "corridor", Model(corridor, "stations in a row"))
+    assert cobeam.generate("corridor", cells=3, noise=0.5).noise.tolist() == [0.5] * 3
+    (tmp_path / "s.toml").write_text('model = "corridor"\ngain = 4')
+    assert cobeam.load(tmp_path / "s.toml").Q.max() == 4
+    assert model_flags()["For corridor"]["cells"] == (int, "", "In a row. Default: 2.")
+    study = {"scenario": {"model": "corridor"}, "grid": {"gain": [1, 3]}, "algorithms": ["mrt"]}
+    cobeam.sweep(study, tmp_path / "out", draws=1, workers=1)
+    assert list((tmp_path / "out").glob("*.csv"))
+    with pytest.raises(cobeam.InputError, match="Give --model corridor"):
+        cobeam.generate("hex", gain=2)
