@@ -1,9 +1,5 @@
 """The flags that say how to read a data file, and those that set what a file does not hold."""
 
-from typing import Any
-
-import typer
-
 from cobeam.cli.flags import Flags
 from scenarios.importing.options import flags
 
@@ -23,16 +19,3 @@ SETTINGS: dict[str, Flags] = {
         "name": (str, "TEXT", "A name for tables and plots."),
     },
 }
-
-
-def option(text: str, panel: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
-
-
-def given(arguments: dict[str, Any], *but: str) -> dict[str, Any]:
-    """The flags that the user set, from a command's `locals()`. They are named as TOML keys."""
-    return {
-        name: value
-        for name, value in arguments.items()
-        if name not in but and value is not None and value != []
-    }

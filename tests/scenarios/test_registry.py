@@ -18,8 +18,8 @@ def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_pa
     (tmp_path / "s.toml").write_text('model = "corridor"\ngain = 4')
     assert cobeam.load(tmp_path / "s.toml").Q.max() == 4
     assert model_flags()["For corridor"]["cells"] == (int, "", "In a row. Default: 2.")
-    study = {"scenario": {"model": "corridor"}, "grid": {"gain": [1, 3]}, "algorithms": ["mrt"]}
-    cobeam.sweep(study, tmp_path / "out", draws=1, workers=1)
+    study = {"scenario": {"model": "corridor"}, "grid": {"gain": [1, 3]}}
+    cobeam.sweep(study, tmp_path / "out", algorithms=["mrt"], draws=1, workers=1)
     assert list((tmp_path / "out").glob("*.csv"))
     with pytest.raises(cobeam.InputError, match="Give --model corridor"):
         cobeam.generate("hex", gain=2)
