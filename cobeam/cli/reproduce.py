@@ -7,7 +7,8 @@ import typer
 
 from cobeam.cli.options import Json
 from cobeam.cli.output import note, print_json, say
-from cobeam.cli.sweep import Counter, Scheduler, Workers
+from cobeam.cli.sweep import Counter, Scheduler, Workers, resumable
+from cobeam_base.errors import require
 
 
 def reproduce(
@@ -26,21 +27,19 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Redraw the paper's figures, and test the claims of its text."""
+    require("matplotlib", "sweep")
     from cobeam.paper import claims, reproduction
-    from cobeam_base.errors import RunError
 
     numbers = reproduction.chosen(figures or [])
     options = {"draws": draws, "workers": workers, "scheduler": scheduler}
     rows: list[tuple[Any, ...]] = []
-    try:
+    with resumable(out):
         for findings in reproduction.reproduce(
             numbers, out, lambda name: Counter(f"figure {name}: "), **options
         ):
             rows += map(reproduction.row, findings)
             if not as_json:
                 say("\n".join(map(_text, findings)) + "\n")
-    except KeyboardInterrupt:
-        raise RunError(f"interrupted. Run the same command to go on in {out}.") from None
     if as_json:
         print_json([dict(zip(reproduction.HEADINGS, row, strict=True)) for row in rows])
     else:
@@ -51,5 +50,6 @@ def reproduce(
 def _text(finding: Any) -> str:
     origin = "" if finding.in_paper else " (not in the paper)"
     lines = [f"{finding.panel:<4}{finding.verdict:<10}{finding.claim}{origin}"]
-    lines += [f"test: {finding.test}"] * bool(finding.test) + [finding.measured]
-    return f"\n{'':14}".join(lines)
+    if finding.test:
+        lines.append(f"test: {finding.test}")
+    return f"\n{'':14}".join([*lines, finding.measured])

@@ -1,7 +1,9 @@
 """`cobeam sweep`."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +11,7 @@ import typer
 
 from cobeam.cli.options import Json
 from cobeam.cli.output import note, print_columns, print_json, warn
+from cobeam_base.errors import RunError
 
 Workers = Annotated[
     int | None,
@@ -48,6 +51,14 @@ class Counter:
             note(line)
 
 
+@contextlib.contextmanager
+def resumable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise RunError(f"interrupted. Run the same command to go on in {folder}.") from None
+
+
 def sweep(
     study: Annotated[Path, typer.Argument(help="A .toml file: see examples/study.toml.")],
     out: Annotated[
@@ -79,27 +90,23 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Run a grid of settings over many draws, and compare the methods."""
-    import contextlib
-
-    from cobeam.studies.sweeping import execute, plan_of
-    from cobeam_base.errors import RunError
+    from cobeam.studies.sweeping import execute, workload_of
 
     folder = out or Path(f"{study.stem}-sweep")
     imported = dict(map(_named_folder, beams or []))
-    with contextlib.redirect_stdout(sys.stderr):  # what a user's method prints is not our answer
-        plan = plan_of(study, algorithm or [], draws)
-        for text in plan.warnings[:_MOST_WARNINGS]:
+    # What a user's method prints is not our answer.
+    with resumable(folder), contextlib.redirect_stdout(sys.stderr):
+        work = workload_of(study, algorithm or [], draws)
+        for text in work.warnings[:_MOST_WARNINGS]:
             warn(text)
-        try:
-            found = execute(plan, folder, workers, scheduler, export_draws, imported, Counter())
-        except KeyboardInterrupt:
-            raise RunError(f"interrupted. Run the same command to go on in {folder}.") from None
+        found = execute(work, folder, workers, scheduler, export_draws, imported, Counter())
     summary = found.summary()
     if as_json:
         print_json(summary.astype(object).where(summary.notna(), None).to_dict("records"))
     else:
         _print_summary(summary, found.axes)
-    _warn_of_setbacks(summary, folder)
+    for text in found.warnings:
+        warn(text)
     note(f"saved {folder}")
     if summary.failed.sum() == summary.draws.sum():
         raise RunError("every draw failed.")
@@ -125,20 +132,3 @@ def _print_summary(summary: Any, axes: list[str]) -> None:
     print_columns(names, [list(map(short, row)) for row in rows])
     if len(summary) > _MOST_ROWS_SHOWN:
         note(f"and {len(summary) - _MOST_ROWS_SHOWN} more rows: see summary.csv")
-
-
-def _warn_of_setbacks(summary: Any, folder: Path) -> None:
-    from cobeam.studies.results import first_errors
-
-    totals = summary.groupby("algorithm", sort=False)[["draws", "failed", "unfinished"]].sum()
-    errors = first_errors(folder) if totals.failed.any() else {}
-    for name, draws, failed, unfinished in totals.itertuples(name=None):
-        if failed:
-            warn(f"{name} failed in {failed:,} of {draws:,} runs. The first: {errors[name]}")
-        if unfinished:
-            warn(f"{name} reached max_rounds in {unfinished:,} of {draws:,} runs.")
-    if unserved := summary.unserved.max():
-        warn(
-            f"in {unserved:,} draws a user has no direct link. The utility leaves that user out, "
-            "which raises it; see `unserved` in summary.csv."
-        )

@@ -3,31 +3,31 @@
 from collections.abc import Iterator
 from typing import Any
 
-from cobeam.paper import claims, style
-from cobeam.paper.claims import COMPARABLE, SATURATED, Finding, Sweeps, beats, largest, where
+from cobeam.paper import claims, curves
+from cobeam.paper.claims import COMPARABLE, SATURATED, Finding, Sweeps, beats, where
+from cobeam.reporting import style
 from cobeam.studies.results import Sweep
 
 
 def draw_sum(sweeps: Sweeps) -> Any:
-    figure, panels = style.two_panels(("K = Nt = 4, full rank", "K = 4, Nt = 8, rank 2"))
+    figure, panels = style.two_panels("K = Nt = 4, full rank", "K = 4, Nt = 8, rank 2")
     for axes, name in zip(panels, ("3a", "3b"), strict=True):
-        style.curves(axes, sweeps[name].summary(), "snr_db", "eta", "sum")
+        curves.draw(axes, sweeps[name].summary(), "snr_db", "eta", "sum")
     zf = sweeps["3b"].summary().query("algorithm == 'zf' and eta == 1")  # it leaks nothing
     panels[1].plot(zf.snr_db, zf.utility, "^:", color="0.2", mfc="none", label="ZF, either η")
     panels[1].autoscale(axis="y")
-    for axes in panels:
-        axes.set_ylim(bottom=0)
-        axes.legend(fontsize=9)
+    panels[1].set_ylim(bottom=0)
+    style.legend_below(figure, panels[1])
     return figure
 
 
 def draw_fair(sweeps: Sweeps) -> Any:
     title = "K = Nt = 4, weights (1/8, 1/8, 1/4, 1/2)"
-    figure, panels = style.two_panels((title, title))
+    figure, panels = style.two_panels(title, title)
     summary = sweeps["4"].summary()
     for axes, utility in zip(panels, ("geometric", "harmonic"), strict=True):
-        style.curves(axes, summary[summary.objective == utility], "snr_db", "eta", utility)
-        axes.legend(fontsize=9)
+        curves.draw(axes, summary[summary.objective == utility], "snr_db", "eta", utility)
+    style.legend_below(figure, panels[0])
     return figure
 
 
@@ -35,13 +35,8 @@ def findings_sum(sweeps: Sweeps) -> Iterator[Finding]:
     full, low = sweeps["3a"], sweeps["3b"]
     yield beats("3a", "Algorithm 1 beats MRT above 5 dB", full, "central", "mrt", "snr_db > 5")
     behind = where(claims.shortfall(full, "mrt", "central"), "snr_db <= 5")
-    yield Finding(
-        "3a",
-        "Up to 5 dB the two are comparable",
-        f"MRT is within {COMPARABLE:.0%} at every point",
-        f"largest gap {largest(behind, 1)}; {claims.tally(behind <= COMPARABLE)}",
-        bool((behind <= COMPARABLE).all()),
-    )
+    test = f"MRT is within {COMPARABLE:.0%}"
+    yield claims.within("3a", "Up to 5 dB the two are comparable", test, behind, COMPARABLE, 1)
     yield beats("3b", "ZF beats MRT at high SNR (20 dB and up)", low, "zf", "mrt", "snr_db >= 20")
     yield beats("3b", "ZF beats MRT when η = 1", low, "zf", "mrt", "eta == 1")
     yield beats("3b", "Algorithm 1 beats MRT", low, "central", "mrt")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cobeam.paper.curves import POINTS
 from cobeam.studies.results import Sweep
 
 # These were fixed before any figure was run. The paper calls 2% "a small gap", so "almost the
@@ -44,6 +45,11 @@ class Finding:
         return {True: "holds", False: "fails", None: "measured"}[self.holds]
 
 
+def remark(panel: str, subject: str, measured: str) -> Finding:
+    """A measurement that is not in the paper, and judges nothing."""
+    return Finding(panel, subject, "", measured, None, in_paper=False)
+
+
 def means(sweep: Sweep) -> Any:
     """Mean utilities: a row for each grid point, and a column for each algorithm."""
     return sweep.summary().pivot(index=sweep.axes, columns="algorithm", values="utility")
@@ -57,9 +63,8 @@ def shortfall(sweep: Sweep, algorithm: str, reference: str) -> Any:
 
 def place(series: Any, labels: tuple[Any, ...]) -> str:
     """A grid point in words."""
-    forms = {"snr_db": "{:g} dB", "eta": "η = {:g}"}
     pairs = zip(series.index.names, labels, strict=True)
-    return ", ".join(forms.get(name, "{}").format(label) for name, label in pairs)
+    return ", ".join(POINTS.get(name, "{}").format(label) for name, label in pairs)
 
 
 def largest(shares: Any, digits: int = 2) -> str:
@@ -75,6 +80,12 @@ def tally(met: Any) -> str:
 def where(series: Any, query: str) -> Any:
     """The entries at the grid points that meet a condition on the axes."""
     return series[series.index.to_frame().eval(query).to_numpy()]
+
+
+def within(panel: str, claim: str, test: str, gaps: Any, limit: float, digits: int = 2) -> Finding:
+    """At every grid point, the gap must be at most `limit`."""
+    measured = f"largest gap {largest(gaps, digits)}; {tally(gaps <= limit)}"
+    return Finding(panel, claim, f"{test} at every point", measured, bool((gaps <= limit).all()))
 
 
 def beats(

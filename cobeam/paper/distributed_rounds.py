@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.paper import claims, style
+from cobeam.paper import claims
 from cobeam.paper.claims import ALMOST_ALL, SAME, Finding, Sweeps
+from cobeam.paper.curves import RATE_LABELS
+from cobeam.reporting import style
 from cobeam.studies.results import Sweep
 
 SMALL, LOADED, WIDE = "K = 4, Nt = 8", "K = 6, Nt = 8", "K = 6, Nt = 12"
@@ -28,8 +30,8 @@ def _instances(sweep: Sweep) -> tuple[Any, Any]:
 
 def draw(sweeps: Sweeps) -> Any:
     sweep = sweeps["5"]
-    figure, (left, right) = style.two_panels(("10 dB, η = 0.4", f"{SMALL}, draw by draw"))
-    for colour, size in zip(style.COLOURS, (SMALL, LOADED, WIDE), strict=True):
+    figure, (left, right) = style.two_panels("10 dB, η = 0.4", f"{SMALL}, draw by draw")
+    for colour, size in zip(style.COLOURS, (SMALL, LOADED, WIDE), strict=False):
         mean = np.stack(_rows(sweep, size, UNSTOPPED).history).mean(0)
         left.plot(mean, ".-", color=colour, label=f"Algorithm 2, {size}")
         left.axhline(_rows(sweep, size, "central").utility.mean(), color=colour, ls="--", lw=1)
@@ -37,46 +39,29 @@ def draw(sweeps: Sweeps) -> Any:
         left.plot(stopped.rounds.mean(), stopped.utility.mean(), "D", color=colour, mec="black")
     left.plot([], [], "--", color="0.3", lw=1, label="Algorithm 1, 1% rule")
     left.plot([], [], "D", color="white", mec="black", label="Algorithm 2, 1% rule")
-    left.set_xlabel("round")
+    left.set(xlabel="Round", ylabel=RATE_LABELS["sum"])
     ours, central = _instances(sweep)
-    right.plot(central, "o", mfc="none", ms=7, color="0.2", label="Algorithm 1, 1% rule")
+    right.plot(central, "o", mfc="none", ms=7, color="0.2", label="Algorithm 1, one draw")
     right.plot(ours, "x", color=style.COLOURS[0], label=f"Algorithm 2, {ROUNDS} rounds")
-    right.set_xlabel("draw")
-    right.xaxis.get_major_locator().set_params(integer=True)
-    for axes in (left, right):
-        axes.set_ylabel("weighted sum rate, bit/s/Hz")
-        low, high = axes.get_ylim()
-        axes.set_ylim(low - 0.25 * (high - low), high)  # room for the legend
-        axes.legend(fontsize=9, loc="lower right")
+    right.set(xlabel="Draw", ylabel=RATE_LABELS["sum"])
+    style.whole_ticks(right.xaxis)
+    style.legend_below(figure, left, right)
     return figure
 
 
 def findings(sweeps: Sweeps) -> Iterator[Finding]:
     sweep = sweeps["5"]
     gap = claims.shortfall(sweep, "sca", "central")
-    for size, claim in ((SMALL, "is almost the same as"), (WIDE, "again converges to")):
-        yield Finding(
-            "5a",
-            f"At {size}, Algorithm 2 {claim} Algorithm 1",
-            f"at most {SAME:.0%} below it, both under the 1% rule",
-            _side(gap[size]),
-            bool(gap[size] <= SAME),
-        )
-    yield Finding(
-        "5a",
-        f"At {LOADED} there is a gap",
-        f"over {SAME:.0%} below it, both under the 1% rule",
-        _side(gap[LOADED]),
-        bool(gap[LOADED] > SAME),
-    )
-    settled = claims.shortfall(sweep, "sca, converged", "central, converged")
-    yield Finding(
-        "5a",
-        "That gap may come from a worse stationary point",
-        f"over {SAME:.0%} below it, both at a tolerance of 0.0001",
-        _side(settled[LOADED]),
-        bool(settled[LOADED] > SAME),
-    )
+    test = f"{SAME:.0%} below it, both under the 1% rule"
+    for size, words in ((SMALL, "is almost the same as"), (WIDE, "again converges to")):
+        claim = f"At {size}, Algorithm 2 {words} Algorithm 1"
+        yield Finding("5a", claim, f"at most {test}", _side(gap[size]), bool(gap[size] <= SAME))
+    claim = f"At {LOADED} there is a gap"
+    yield Finding("5a", claim, f"over {test}", _side(gap[LOADED]), bool(gap[LOADED] > SAME))
+    settled = claims.shortfall(sweep, "sca, converged", "central, converged")[LOADED]
+    claim = "That gap may come from a worse stationary point"
+    test = f"over {SAME:.0%} below it, both at a tolerance of 0.0001"
+    yield Finding("5a", claim, test, _side(settled), bool(settled > SAME))
     ours, central = _instances(sweep)
     similar = ours.ge((1 - SAME) * central)
     yield Finding(
@@ -90,7 +75,7 @@ def findings(sweeps: Sweeps) -> Iterator[Finding]:
         early = claims.shortfall(sweep, algorithm, f"{algorithm}, converged")
         measured = "; ".join(f"{early[size]:.1%} at {size}" for size in (SMALL, LOADED, WIDE))
         claim = f"What the 1% rule costs {name}, against a tolerance of 0.0001"
-        yield Finding("5", claim, "", measured, None, in_paper=False)
+        yield claims.remark("5", claim, measured)
 
 
 def _side(gap: float) -> str:

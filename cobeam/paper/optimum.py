@@ -1,51 +1,41 @@
 """Figure 1: Algorithm 1 against the exhaustive search, for two cells."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from cobeam.paper import claims, style
+from cobeam.paper import claims, curves
 from cobeam.paper.claims import MANY_STARTS, SAME, SMALL_GAP, Finding, Sweeps, largest, where
+from cobeam.reporting import style
 
 
 def draw(sweeps: Sweeps) -> Any:
-    figure, panels = style.two_panels(("K = 2, Nt = 4", "K = 2, Nt = 4"))
+    figure, panels = style.two_panels("K = 2, Nt = 4", "K = 2, Nt = 4")
     summary = sweeps["1"].summary()
     for axes, utility in zip(panels, ("sum", "harmonic"), strict=True):
-        style.curves(axes, summary[summary.objective == utility], "eta", "snr_db", utility)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        curves.draw(axes, summary[summary.objective == utility], "eta", "snr_db", utility)
+    style.legend_below(figure, panels[0])
     return figure
 
 
 def findings(sweeps: Sweeps) -> Iterator[Finding]:
     sweep = sweeps["1"]
     gap = claims.shortfall(sweep, "central", "exhaustive")
-    for panel, claim, gaps, limit in (
-        (
-            "1a",
-            "At 0 and 10 dB, Algorithm 1 has almost the sum rate of the exhaustive search",
-            where(gap["sum"], "snr_db <= 10"),
-            SAME,
-        ),
-        ("1a", "At 20 dB the gap is within 2%", where(gap["sum"], "snr_db == 20"), SMALL_GAP),
-        ("1b", "Its harmonic mean rate is almost that of the search", gap["harmonic"], SAME),
-    ):
-        test = f"gap ≤ {limit:.0%} at every point"
-        measured = f"largest gap {largest(gaps)}; {claims.tally(gaps <= limit)}"
-        yield Finding(panel, claim, test, measured, bool((gaps <= limit).all()))
+    same, small = f"gap ≤ {SAME:.0%}", f"gap ≤ {SMALL_GAP:.0%}"
+    claim = "At 0 and 10 dB, Algorithm 1 has almost the sum rate of the exhaustive search"
+    yield claims.within("1a", claim, same, where(gap["sum"], "snr_db <= 10"), SAME)
+    claim = "At 20 dB the gap is within 2%"
+    yield claims.within("1a", claim, small, where(gap["sum"], "snr_db == 20"), SMALL_GAP)
+    claim = "Its harmonic mean rate is almost that of the search"
+    yield claims.within("1b", claim, same, gap["harmonic"], SAME)
     for algorithm, claim in (
         ("central, converged", "Algorithm 1 run to a tolerance of 0.0001, against the search"),
         ("sca", "Algorithm 2 under the 1% rule, against the search"),
     ):
         gaps = claims.shortfall(sweep, algorithm, "exhaustive")
         worst = (f"{name} {largest(gaps[name], 3)}" for name in ("sum", "harmonic"))
-        measured = f"largest gap: {'; '.join(worst)}"
-        yield Finding("1", claim, "", measured, None, in_paper=False)
+        yield claims.remark("1", claim, f"largest gap: {'; '.join(worst)}")
     gaps = claims.shortfall(sweep, "pricing, 8 starts", "exhaustive")
-    yield Finding(
-        "1",
-        "Pricing with 8 starts is within 0.1% of the search",
-        f"gap ≤ {MANY_STARTS:.1%} at every point",
-        f"largest gap {largest(gaps, 3)}; {claims.tally(gaps <= MANY_STARTS)}",
-        bool((gaps <= MANY_STARTS).all()),
-        in_paper=False,
-    )
+    claim = "Pricing with 8 starts is within 0.1% of the search"
+    found = claims.within("1", claim, f"gap ≤ {MANY_STARTS:.1%}", gaps, MANY_STARTS, digits=3)
+    yield replace(found, in_paper=False)

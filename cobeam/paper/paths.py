@@ -8,8 +8,9 @@ import numpy as np
 
 from beamforming import batch, exhaustive
 from beamforming.utility import beta_of
-from cobeam.paper import style
-from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps
+from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps, remark
+from cobeam.paper.curves import RATE_LABELS
+from cobeam.reporting import style
 from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
 
@@ -67,7 +68,7 @@ def data(sweeps: Sweeps) -> Iterator[tuple[Any, ...]]:
 
 
 def draw(sweeps: Sweeps) -> Any:
-    figure, panels = style.two_panels(("weights (1/2, 1/2)", "weights (2/3, 1/3)"))
+    figure, panels = style.two_panels("weights (1/2, 1/2)", "weights (2/3, 1/3)")
     _, *rows = data(sweeps)
 
     def points(*key: str) -> np.ndarray:
@@ -75,18 +76,18 @@ def draw(sweeps: Sweeps) -> Any:
 
     for axes, priorities in zip(panels, ("1:1", "2:1"), strict=True):
         axes.plot(*points("boundary", "", ""), color="0.3", lw=1, label="Pareto boundary")
-        for colour, marker, utility in zip(style.COLOURS, "os^", style.RATE_NAMES, strict=True):
+        for colour, marker, utility in zip(style.COLOURS, "os^", RATE_LABELS, strict=False):
             path, best = (points(curve, priorities, utility) for curve in ("path", "optimum"))
             axes.plot(*path, marker=marker, ms=5, mfc="none", color=colour, label=utility)
             axes.plot(*best, "*", ms=11, color=colour, label=f"optimum, {utility}")
         axes.annotate("MRT", path[:, 0], (-26, -10), textcoords="offset points")
-        axes.set(xlabel="rate of user 0, bit/s/Hz", ylabel="rate of user 1, bit/s/Hz")
+        axes.set(xlabel="Rate of user 0 (bit/s/Hz)", ylabel="Rate of user 1 (bit/s/Hz)")
     shown = np.array([row[3:] for row in rows if row[0] != "boundary"])
     margin = 0.25 * np.ptp(shown, axis=0).max()
     for axes in panels:
         limits = np.stack([shown.min(0) - margin, shown.max(0) + margin], 1).clip(0)
         axes.set(xlim=limits[0], ylim=limits[1])
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    style.legend_below(figure, panels[0])
     return figure
 
 
@@ -113,7 +114,7 @@ def findings(sweeps: Sweeps) -> Iterator[Finding]:
             *_medians(_misses(sweep, priorities, "central"), NEAR_POINT),
         )
         measured = _medians(_misses(sweep, priorities, "central, converged"), NEAR_POINT)[0]
-        yield Finding(panel, "The same at a tolerance of 0.0001", "", measured, None, False)
+        yield remark(panel, "The same at a tolerance of 0.0001", measured)
 
 
 def _depth(path: np.ndarray, boundary: np.ndarray) -> float:

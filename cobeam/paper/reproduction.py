@@ -1,17 +1,17 @@
 """From the study files beside this one to pictures, data and verdicts."""
 
-import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cobeam.paper import baselines, distributed_rounds, optimum, paths
-from cobeam.paper.claims import UNSTATED, Finding, Sweeps
+from cobeam.paper.claims import UNSTATED, Finding, Sweeps, remark
+from cobeam.reporting import style
 from cobeam.studies import tables
 from cobeam.studies.results import Sweep
 from cobeam.studies.sweeping import Progress, sweep
-from cobeam_base.errors import InputError, require
+from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable, write_atomic
 
 HEADINGS = ("figure", "claim", "test", "measured", "verdict", "in_paper")
@@ -53,7 +53,6 @@ def reproduce(
     numbers: Sequence[str], out: Path, progress: Callable[[str], Progress], **options: Any
 ) -> Iterator[list[Finding]]:
     """Make each figure in `out`, and give its findings. `options` are those of `sweep`."""
-    require("matplotlib", "sweep")
     check_writable(out / "verdicts.csv")
     sweeps: dict[str, Sweep] = {}
     found: list[Finding] = []
@@ -63,7 +62,11 @@ def reproduce(
             source = study_file(name)
             sweeps[name] = sweep(source, out / source.stem, progress=progress(name), **options)
             write_atomic(out / source.stem / "study.toml", source.read_bytes())
-        _save_picture(figure, sweeps, out / f"figure-{number}")
+        with style.styled():
+            figure.draw(sweeps).write_pair(out, f"figure-{number}")
+        if figure.data:
+            headings, *rows = figure.data(sweeps)
+            tables.write_csv(out / f"figure-{number}" / "paths.csv", headings, rows)
         new = [*figure.findings(sweeps), *_setbacks(figure, sweeps)]
         found += new
         tables.write_csv(out / "verdicts.csv", HEADINGS, map(row, found))
@@ -92,17 +95,4 @@ def _setbacks(figure: Figure, sweeps: Sweeps) -> Iterator[Finding]:
     """Failed draws are left out of the means, so the reader must be told of any."""
     for name in figure.studies:
         if failed := sweeps[name].summary().failed.sum():
-            yield Finding(name, "Runs that failed", "", f"{failed}: see table.csv", None, False)
-
-
-def _save_picture(figure: Figure, sweeps: Sweeps, stem: Path) -> None:
-    picture = figure.draw(sweeps)
-    for kind in ("png", "pdf"):
-        buffer = io.BytesIO()
-        # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
-        with require("matplotlib", "sweep").rc_context({"pdf.fonttype": 42}):
-            picture.savefig(buffer, format=kind, dpi=130)
-        write_atomic(stem.with_suffix(f".{kind}"), buffer.getvalue())
-    if figure.data:
-        headings, *rows = figure.data(sweeps)
-        tables.write_csv(stem / "paths.csv", headings, rows)
+            yield remark(name, "Runs that failed", f"{failed}: see table.csv")

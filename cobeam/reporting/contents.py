@@ -37,9 +37,7 @@ class Contents:
         write_atomic(page, markup.document(self.title, filter(None, body)))
         if figures is not None:
             for kind, chart in charts.items():
-                stem = re.sub(r"[^\w-]", "-", kind)  # a sweep's plots are named by the user's axes
-                for form in ("pdf", "png"):
-                    write_atomic(figures / f"{stem}.{form}", chart.encoded(form))
+                chart.write_pair(figures, re.sub(r"[^\w-]", "-", kind))  # users name a sweep's axes
 
     def _picture(self, kind: str, chart: Chart) -> str:
         title, inches = self.plots[kind].title, float(chart.get_figwidth())

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -13,6 +14,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from cobeam_base.files import write_atomic
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 UTILITY = "Utility (bit/s/Hz)"
@@ -24,6 +27,18 @@ GREY = "#666666"
 _MARKERS = "os^DvPX*<>h"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2)))
 _LONGEST_LABEL = 44
+_AXIS_LABELS = {
+    "snr_db": "SNR (dB)",
+    "eta": "Cross link strength η",
+    "stations": "Stations K",
+    "antennas": "Antennas Nt",
+    "outage": "Outage target ε",
+    "bits": "Bits per value",
+    "power": "Power (W)",
+    "noise": "Noise (W)",
+}
+_UNITS = {"db": "dB", "dbm": "dBm", "ms": "ms", "mbps": "Mbit/s", "m": "m", "deg": "degrees"}
+_UNITS |= {"ghz": "GHz", "mhz": "MHz"}
 
 _SETTINGS: Any = {
     "font.family": "DejaVu Sans",
@@ -80,6 +95,11 @@ class Chart(Figure):
         self.savefig(buffer, format=form, dpi=dpi, metadata=_UNDATED.get(form))
         return buffer.getvalue()
 
+    def write_pair(self, folder: Path, stem: str) -> None:
+        """Save as STEM.pdf, for a paper, and as STEM.png."""
+        for form in ("pdf", "png"):
+            write_atomic(folder / f"{stem}.{form}", self.encoded(form))
+
     def _repr_png_(self) -> bytes:
         return self.encoded("png", 160)
 
@@ -103,6 +123,16 @@ def gridded(x_label: str, y_label: str) -> tuple[Chart, Axes]:
     return figure, axes
 
 
+def two_panels(left: str, right: str) -> tuple[Chart, Any]:
+    """A figure across the page, and its axes (a) and (b) with these titles."""
+    figure = chart(2.8, PAGE_INCHES)
+    panels = figure.subplots(1, 2)
+    for title, axes in zip((f"(a) {left}", f"(b) {right}"), panels, strict=True):
+        axes.set_title(title)
+        axes.grid()
+    return figure, panels
+
+
 def series(index: int) -> dict[str, Any]:
     """A colour, a marker and a dash. The last two tell 55 series apart without the first."""
     return {
@@ -110,6 +140,13 @@ def series(index: int) -> dict[str, Any]:
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
     }
+
+
+def axis_label(name: str) -> str:
+    stem, _, suffix = name.rpartition("_")
+    if name not in _AXIS_LABELS and stem and suffix in _UNITS:
+        return f"{stem.replace('_', ' ').capitalize()} ({_UNITS[suffix]})"
+    return _AXIS_LABELS.get(name, name)
 
 
 def literal(text: object) -> str:
@@ -122,10 +159,11 @@ def literal(text: object) -> str:
     return "\u200a" * shown.startswith("_") + shown.replace("$", r"\$")
 
 
-def legend_below(figure: Chart, keys: Axes | list[Any]) -> None:
-    """A legend that hides no data. The figure grows to hold it."""
-    handles: Any = keys.get_legend_handles_labels()[0] if isinstance(keys, Axes) else keys
-    labels = [handle.get_label() for handle in handles]
+def legend_below(figure: Chart, *panels: Axes) -> None:
+    """A legend of what the panels hold, each label once. The figure grows, so it hides no data."""
+    drawn = (handle for axes in panels for handle in axes.get_legend_handles_labels()[0])
+    by_label = {str(handle.get_label()): handle for handle in drawn}
+    handles, labels = list(by_label.values()), list(by_label)
     if not handles:
         return
     width, height = figure.get_size_inches()
@@ -164,6 +202,12 @@ def cost_axis(axes: Axes, costs: np.ndarray) -> None:
         axes.set_xscale("symlog", linthresh=first, linscale=0.4, subs=range(2, 10))
         axes.set_xlim(-0.3 * first, 1.5 * most)
     axes.xaxis.set_major_formatter(FuncFormatter(short))
+
+
+def draw_band(axes: Axes, x: Any, rows: Any, look: dict[str, Any]) -> None:
+    """A line through the `utility` of a table's rows, in a band from `ci_low` to `ci_high`."""
+    axes.fill_between(x, rows.ci_low, rows.ci_high, color=look["color"], alpha=0.18, lw=0)
+    axes.plot(x, rows.utility, **look)
 
 
 def draw_distribution(axes: Axes, rates: np.ndarray, label: str, look: dict[str, Any]) -> None:

@@ -75,16 +75,7 @@ def _caveats(sweep: Sweep, summary: Any) -> list[str]:
             "the sweep is not finished, so its means may be over different draws. "
             "Run the same command again to finish it."
         )
-    totals = summary.groupby("algorithm", sort=False)[["draws", "failed", "unfinished"]].sum()
-    for name, draws, failed, unfinished in totals.itertuples(name=None):
-        if failed:
-            reason = sweep.table.error[(sweep.table.algorithm == name) & (sweep.table.error != "")]
-            found.append(
-                f"{name} failed in {failed:,} of {draws:,} runs, which its means leave out. "
-                + "".join(f"The first: {text}" for text in reason[:1])
-            )
-        if unfinished:
-            found.append(f"{name} reached max_rounds in {unfinished:,} of {draws:,} runs.")
+    found += sweep.warnings
     if summary.seconds.notna().any():
         found.append("times are read from a simulated clock, with a core for each station.")
     return found

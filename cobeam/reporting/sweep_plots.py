@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from cobeam.reporting import style
 from cobeam.reporting.parts import Unavailable
@@ -16,18 +15,6 @@ from cobeam.studies.results import Sweep
 MOST_PANELS = 12
 _MEAN = "Mean utility (bit/s/Hz)"
 _BANDS = "Bands and bars are 95% confidence intervals of the mean."
-_AXIS_LABELS = {
-    "snr_db": "SNR (dB)",
-    "eta": "Cross link strength η",
-    "stations": "Stations K",
-    "antennas": "Antennas Nt",
-    "outage": "Outage target ε",
-    "bits": "Bits per value",
-    "power": "Power (W)",
-    "noise": "Noise (W)",
-}
-_UNITS = {"db": "dB", "dbm": "dBm", "ms": "ms", "mbps": "Mbit/s", "m": "m", "deg": "degrees"}
-_UNITS |= {"ghz": "GHz", "mhz": "MHz"}
 _BUDGETS = {
     "values": "Budget of values (real numbers)",
     "bytes": "Budget of traffic (bytes)",
@@ -36,14 +23,8 @@ _BUDGETS = {
 }
 
 Frame = Any  # a pandas DataFrame
-Draw = Callable[[Axes, Frame, int], None]  # one method's rows in one panel, and its number
-
-
-def axis_label(name: str) -> str:
-    stem, _, suffix = name.rpartition("_")
-    if name not in _AXIS_LABELS and stem and suffix in _UNITS:
-        return f"{stem.replace('_', ' ').capitalize()} ({_UNITS[suffix]})"
-    return _AXIS_LABELS.get(name, name)
+Look = dict[str, Any]
+Draw = Callable[[Axes, Frame, Look], None]  # draws one method's rows in one panel
 
 
 def _panels(
@@ -60,29 +41,18 @@ def _panels(
     for place, (point, panel) in enumerate(groups[:count]):
         axes = figure.add_subplot(lines, columns, place + 1)
         for name, own in panel.groupby("algorithm", sort=False):
-            draw(axes, own, sweep.algorithms.index(name))
+            look = style.series(sweep.algorithms.index(name))
+            draw(axes, own, look | {"label": style.literal(name)})
         pairs = [style.literal(f"{axis} = {at}") for axis, at in zip(free, point, strict=True)]
         axes.set_title(("\n" if len("".join(pairs)) > 30 else ", ").join(pairs))
         axes.set_xlabel(labels[0] if place + columns >= count else "")
         axes.set_ylabel("" if place % columns else labels[1])
         axes.grid()
-    present = set(rows.algorithm)
-    keys = [
-        Line2D([], [], label=style.literal(name), **style.series(index))
-        for index, name in enumerate(sweep.algorithms)
-        if name in present
-    ]
-    style.legend_below(figure, keys)
+    style.legend_below(figure, *figure.axes)
     figure.caption = text
     if len(groups) > count:
         figure.caption += f" These are the first {count} of {len(groups)} grid points."
     return figure
-
-
-def _band(axes: Axes, x: Any, rows: Frame, index: int) -> None:
-    look = style.series(index)
-    axes.fill_between(x, rows.ci_low, rows.ci_high, color=look["color"], alpha=0.18, lw=0)
-    axes.plot(x, rows.utility, **look)
 
 
 def against(sweep: Sweep, summary: Frame, axis: str) -> Chart:
@@ -92,18 +62,19 @@ def against(sweep: Sweep, summary: Frame, axis: str) -> Chart:
     names = [style.literal(level) for level in levels]
     tilt: Any = {"rotation": 30, "ha": "right"} if len("".join(names)) > 24 else {}
 
-    def along_numbers(axes: Axes, rows: Frame, index: int) -> None:
+    def along_numbers(axes: Axes, rows: Frame, look: Look) -> None:
         rows = rows.sort_values(axis)
-        _band(axes, rows[axis], rows, index)
+        style.draw_band(axes, rows[axis], rows, look)
         if min(levels) > 0 and max(levels) >= 100 * min(levels):
             axes.set_xscale("log")
         elif all(isinstance(level, int) for level in levels):
             style.whole_ticks(axes.xaxis)
 
-    def along_names(axes: Axes, rows: Frame, index: int) -> None:
+    def along_names(axes: Axes, rows: Frame, look: Look) -> None:
+        index = sweep.algorithms.index(rows.algorithm.iloc[0])
         shift = 0.6 * ((index + 0.5) / len(sweep.algorithms) - 0.5) * (axis != "algorithm")
         x = [levels.index(level) + shift for level in rows[axis]]
-        look: Any = style.series(index) | {"linestyle": ""}
+        look = look | {"linestyle": ""}
         axes.errorbar(x, rows.utility, rows.ci_high - rows.utility, capsize=2, **look)
         axes.set_xticks(range(len(levels)), names, **tilt)
         axes.set_xlim(-0.5, len(levels) - 0.5)
@@ -112,7 +83,7 @@ def against(sweep: Sweep, summary: Frame, axis: str) -> Chart:
         sweep,
         summary if summary.utility.notna().any() else summary[:0],
         [other for other in sweep.axes if other != axis],
-        (style.literal(axis_label(axis)), _MEAN),
+        (style.literal(style.axis_label(axis)), _MEAN),
         along_numbers if numeric else along_names,
         f"Means over the draws that did not fail. {_BANDS}",
     )
@@ -128,9 +99,9 @@ def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def convergence(sweep: Sweep) -> Chart:
-    def draw(axes: Axes, rows: Frame, index: int) -> None:
+    def draw(axes: Axes, rows: Frame, look: Look) -> None:
         mean = mean_history(list(rows.history))
-        axes.plot(mean, markevery=1 + len(mean) // 6, **style.series(index))
+        axes.plot(mean, markevery=1 + len(mean) // 6, **look)
         style.whole_ticks(axes.xaxis)
 
     table = sweep.table
@@ -142,8 +113,7 @@ def convergence(sweep: Sweep) -> Chart:
 
 
 def rates(sweep: Sweep) -> Chart:
-    def draw(axes: Axes, rows: Frame, index: int) -> None:
-        look = style.series(index)
+    def draw(axes: Axes, rows: Frame, look: Look) -> None:
         axes.plot(rows.rate, rows.percentile, markevery=(rows.percentile == 5).tolist(), **look)
         axes.set_ylim(0, 102)
 
@@ -160,9 +130,9 @@ def at_budgets(sweep: Sweep, budgets: Frame, cost: str) -> Chart:
             "count_traffic = true; if it lists budgets under [compare], add this one."
         )
 
-    def draw(axes: Axes, own: Frame, index: int) -> None:
+    def draw(axes: Axes, own: Frame, look: Look) -> None:
         own = own.sort_values("budget")
-        _band(axes, own.budget, own, index)
+        style.draw_band(axes, own.budget, own, look)
         style.cost_axis(axes, rows.budget.to_numpy(float))
 
     text = f"A line begins at the first budget within which every draw has an answer. {_BANDS}"

@@ -11,10 +11,10 @@ import numpy as np
 
 from cobeam.checking.scoring import evaluate
 from cobeam.results.result import served_users
-from cobeam.studies.plan import Plan
 from cobeam.studies.records import Records, Row, failure
 from cobeam.studies.store import Store, part_name
 from cobeam.studies.tasks import scored
+from cobeam.studies.workload import Workload
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from protocol.settings import Settings
@@ -28,37 +28,37 @@ from scenarios.scenario import Scenario
 DRAWS_FORMAT = 1
 
 
-def export_draws(plan: Plan, folder: str | os.PathLike[str]) -> None:
+def export_draws(work: Workload, folder: str | os.PathLike[str]) -> None:
     """Write draws-P.mat for each grid point P. Q is (K, K, Nt, Nt, draws); a bad drop is NaN."""
-    manifest, utilities = plan.manifest, plan.study.utilities()
+    manifest, utilities = work.manifest, work.study.utilities()
     for point, labels in enumerate(manifest.points):
-        source = plan.sources[point]
-        shape = (*source.sample.Q.shape, plan.draws)
+        source = work.sources[point]
+        shape = (*source.sample.Q.shape, work.draws)
         check_array_size("the exported Q", shape)
         Q = np.full(shape, np.nan, complex, order="F")
-        for draw in range(plan.draws):
+        for draw in range(work.draws):
             if isinstance(scenario := source.attempt(draw), Scenario):
                 Q[..., draw] = scenario.Q
         arrays = {name: getattr(source.sample, name).astype(float) for name in SETTINGS} | {
             "Q": Q,
             "beta": Settings(utility=utilities[point]).beta,
             "point": json.dumps(dict(zip(manifest.axes, labels, strict=True))),
-            "tag": _tag(plan, point),
+            "tag": _tag(work, point),
             "draws_format": float(DRAWS_FORMAT),
         }
         write_atomic(Path(folder, f"draws-{point}.mat"), stored.encode(arrays, ".mat"))
 
 
-def score_beams(plan: Plan, name: str, folder: str | os.PathLike[str]) -> list[Records]:
+def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> list[Records]:
     """Score beams-P.mat for each grid point P, by the rules of `cobeam.evaluate`."""
-    if not isinstance(name, str) or not name.strip() or name in plan.manifest.methods:
+    if not isinstance(name, str) or not name.strip() or name in work.manifest.methods:
         raise InputError(f"the beams need a name that no algorithm of the study has, not {name!r}.")
     scores = []
-    for point, utility in enumerate(plan.study.utilities()):
-        beams, source = _read_beams(plan, point, Path(folder)), plan.sources[point]
+    for point, utility in enumerate(work.study.utilities()):
+        beams, source = _read_beams(work, point, Path(folder)), work.sources[point]
         rows = [
             _score(draw, source.attempt(draw), beams[..., draw], utility)
-            for draw in range(plan.draws)
+            for draw in range(work.draws)
         ]
         scores.append(Records.of(rows))
     return scores
@@ -73,27 +73,27 @@ def add_method(store: Store, name: str, scores: list[Records]) -> None:
     store.save_manifest(replace(store.manifest, imported=imported))
 
 
-def _tag(plan: Plan, point: int) -> float:
+def _tag(work: Workload, point: int) -> float:
     """A whole number, exact as a double, that stands for this point's draws."""
-    source = plan.sources[point]
-    text = json.dumps([source.sample.digest, source.identity(), plan.draws])
+    source = work.sources[point]
+    text = json.dumps([source.sample.digest, source.identity(), work.draws])
     return float(int(hashlib.sha256(text.encode()).hexdigest()[:12], 16))
 
 
-def _read_beams(plan: Plan, point: int, folder: Path) -> np.ndarray:
+def _read_beams(work: Workload, point: int, folder: Path) -> np.ndarray:
     paths = [folder / f"beams-{point}{suffix}" for suffix in (".mat", ".npz")]
     path = next(filter(Path.is_file, paths), None)
     if path is None:
         raise InputError(f"{paths[0]} is missing. Save the beams for draws-{point}.mat there.")
     beams = read_array(path, "beams")
-    wanted = (*plan.sources[point].sample.Q.shape[1:3], plan.draws)
+    wanted = (*work.sources[point].sample.Q.shape[1:3], work.draws)
     shape = beams.shape + (1,) * (3 - beams.ndim)  # MATLAB drops last axes of length 1
     if shape != wanted or beams.dtype.kind not in "iufc":
         raise InputError(
             f"{path}: beams must be numbers of shape {wanted}, for station, antenna and draw, "
             f"not {beams.shape}."
         )
-    if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(plan, point)]:
+    if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(work, point)]:
         raise InputError(f"{path} was made from other draws. Export the draws of this study again.")
     return beams.reshape(wanted)
 

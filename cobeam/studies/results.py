@@ -8,6 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cobeam.studies import statistics, tables
 from cobeam.studies.records import COLUMNS, COSTS, SERIES, Records, Row
 from cobeam.studies.store import Store
@@ -59,6 +61,32 @@ class Sweep:
         cases = len(self._store.manifest.points) * len(self.algorithms)
         saved = sum(len(records) for _, records in every_part(self._store))
         return bool(saved == cases * self.study["draws"])
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What to know before quoting a mean."""
+        found, summary = [], self.summary()
+        totals = summary.groupby("algorithm", sort=False)[["draws", "failed", "unfinished"]].sum()
+        for name, draws, failed, unfinished in totals.itertuples(name=None):
+            if failed:
+                found.append(
+                    f"{name} failed in {failed:,} of {draws:,} runs, which its means leave out. "
+                    f"The first: {next(self._errors(name))}"
+                )
+            if unfinished:
+                found.append(f"{name} reached max_rounds in {unfinished:,} of {draws:,} runs.")
+        if unserved := summary.unserved.max():
+            found.append(
+                f"in {unserved:,} draws a user has no direct link. The utility leaves that user "
+                "out, which raises it; see `unserved` in summary.csv."
+            )
+        return found
+
+    def _errors(self, algorithm: str) -> Iterator[str]:
+        for labels, records in every_part(self._store):
+            if labels[-1] == algorithm:
+                for at in np.flatnonzero(~records.answered):
+                    yield f"draw {records['draw'][at]}: {records.errors[at]}"
 
     def summary(self) -> DataFrame:
         """For each point and algorithm: means over the draws that did not fail, and counts."""
@@ -148,13 +176,3 @@ def _csv_column(records: Records, name: str) -> list[str]:
         return list(map(tables.csv_cell, records.column(name)))
     cells = tables.csv_numbers(records[name].tolist())
     return [" ".join(cells[part]) for part in records.slices(name)] if name in SERIES else cells
-
-
-def first_errors(folder: Path) -> dict[str, str]:
-    """For each algorithm that failed on some draw, the first such draw and the reason."""
-    found: dict[str, str] = {}
-    for labels, records in every_part(Store.open(folder)):
-        for draw, error in zip(records["draw"].tolist(), records.errors, strict=True):
-            if error:
-                found.setdefault(labels[-1], f"draw {draw}: {error}")
-    return found

@@ -46,9 +46,8 @@ def summary(methods: Methods) -> Iterator[Row]:
 
 def _with_unserved(records: Records) -> int:
     """Draws with a user who has no direct link: the worst rate leaves out that user's zero."""
-    starts, ends = records.bounds("rates")
-    zeros = np.r_[0, np.cumsum(records["rates"] == 0)]
-    return int(np.sum((zeros[ends] > zeros[starts]) & (records["worst_rate"] > 0)))
+    zeros = _tally(records, "rates", records["rates"] == 0)
+    return int(np.sum((zeros > 0) & (records["worst_rate"] > 0)))
 
 
 def rate_distribution(methods: Methods) -> Iterator[Row]:
@@ -85,9 +84,9 @@ def _counted(records: Records, cost: str) -> bool:
     return bool(len(records[f"{cost}_history"]))
 
 
-def _tally(records: Records, flags: np.ndarray) -> np.ndarray:
-    """For each draw, how many entries of its history are flagged."""
-    begins, ends = records.bounds("history")
+def _tally(records: Records, series: str, flags: np.ndarray) -> np.ndarray:
+    """For each draw, how many entries of its part of a series are flagged."""
+    begins, ends = records.bounds(series)
     running = np.concatenate([[0], np.cumsum(flags)])
     return running[ends] - running[begins]
 
@@ -102,7 +101,7 @@ def at_budgets(methods: Methods, cost: str, budgets: Sequence[float] | None) -> 
     for budget in _ladder(counted, cost) if budgets is None else budgets:
         for name, records in counted.items():
             ok = records.answered
-            entries = _tally(records, records[f"{cost}_history"] <= budget)[ok]
+            entries = _tally(records, "history", records[f"{cost}_history"] <= budget)[ok]
             latest = records["history"][records.bounds("history")[0][ok] + entries - 1]
             finished = records[cost][ok] <= budget
             utility = np.where(finished, records["utility"][ok], latest)

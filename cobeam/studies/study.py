@@ -121,7 +121,8 @@ def _parsed(
     table: Mapping[str, Any], folder: Path, extra: Sequence[str], draws: int | None
 ) -> Study:
     table = _table("the study", _plain_data(table))
-    for key in (key for key in table if key not in _KEYS):
+    if strays := [key for key in table if key not in _KEYS]:
+        key = strays[0]
         if key in _RUN_KEYS or key in ("model", "file"):
             place = "run" if key in _RUN_KEYS else "scenario"
             raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")

@@ -9,11 +9,11 @@ from cobeam.running.cores import usable_cores
 from cobeam.running.run import Algorithm
 from cobeam.studies import cluster, matlab
 from cobeam.studies.own_methods import named_methods
-from cobeam.studies.plan import Plan
 from cobeam.studies.results import Sweep, write_tables
 from cobeam.studies.store import Store
 from cobeam.studies.study import read_study
 from cobeam.studies.tasks import Task, perform
+from cobeam.studies.workload import Workload
 from cobeam_base import values
 from cobeam_base.errors import InputError, require
 from scenarios.importing.readers.files import keeping_open
@@ -44,22 +44,22 @@ def sweep(
     beams: folders of beams made from those files, by the name that each method should have.
     progress: called with the number of runs done and their total.
     """
-    plan = plan_of(study, algorithms, draws)
-    return execute(plan, out, workers, scheduler, export_draws, beams or {}, progress)
+    work = workload_of(study, algorithms, draws)
+    return execute(work, out, workers, scheduler, export_draws, beams or {}, progress)
 
 
-def plan_of(
+def workload_of(
     study: Folder | Mapping[str, Any], algorithms: Sequence[Algorithm], draws: int | None
-) -> Plan:
+) -> Workload:
     require("pandas", "sweep")
     one = isinstance(algorithms, str | type)
     names, codes = named_methods([algorithms] if one else algorithms)  # type: ignore[list-item]
-    return Plan(read_study(study, names, draws), codes)
+    return Workload(read_study(study, names, draws), codes)
 
 
 @keeping_open()
 def execute(
-    plan: Plan,
+    work: Workload,
     out: Folder,
     workers: int | None,
     scheduler: str | None,
@@ -70,21 +70,21 @@ def execute(
     if workers is not None and scheduler is not None:
         raise InputError("--workers is for this machine, and --scheduler for a cluster. Drop one.")
     workers = usable_cores() if workers is None else values.whole("workers", workers, 1, 1024)
-    scores = {name: matlab.score_beams(plan, name, folder) for name, folder in beams.items()}
-    store = Store.begin(out, plan.manifest)
+    scores = {name: matlab.score_beams(work, name, folder) for name, folder in beams.items()}
+    store = Store.begin(out, work.manifest)
     if export_draws is not None:
-        matlab.export_draws(plan, export_draws)
+        matlab.export_draws(work, export_draws)
     for name, records in scores.items():
         matlab.add_method(store, name, records)
-    _run_missing(plan, store, workers, scheduler, progress or (lambda *_: None))
+    _run_missing(work, store, workers, scheduler, progress or (lambda *_: None))
     write_tables(store)
     return Sweep(store)
 
 
 def _run_missing(
-    plan: Plan, store: Store, workers: int, scheduler: str | None, progress: Progress
+    work: Workload, store: Store, workers: int, scheduler: str | None, progress: Progress
 ) -> None:
-    sizes = dict(plan.parts())
+    sizes = dict(work.parts())
     saved = {part for part, draws in sizes.items() if store.holds(part, draws)}
     store.keep_only(saved)
     done, total = sum(sizes[part] for part in saved), sum(sizes.values())
@@ -92,7 +92,7 @@ def _run_missing(
     if done == total:
         return
     workers = min(workers, len(sizes) - len(saved))
-    with contextlib.closing(_answers(plan.tasks(saved), workers, scheduler)) as answers:
+    with contextlib.closing(_answers(work.tasks(saved), workers, scheduler)) as answers:
         for task, data in answers:
             store.save(task.part, data)
             done += len(task.draws)

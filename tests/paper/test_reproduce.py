@@ -12,13 +12,13 @@ import cobeam
 from cobeam.paper import claims, optimum, paths, reproduction
 from cobeam.studies.records import Records
 from cobeam.studies.store import Store, part_name
-from cobeam.studies.sweeping import plan_of
+from cobeam.studies.sweeping import workload_of
 from cobeam.studies.tasks import scored
 
 
 def made_up(folder, name, utility):
     """A figure's study, with `utility(algorithm, **point)` in place of any run."""
-    manifest = plan_of(reproduction.study_file(name), [], 2).manifest
+    manifest = workload_of(reproduction.study_file(name), [], 2).manifest
     store = Store.begin(folder, manifest)
     for point, labels in enumerate(manifest.points):
         for method, algorithm in enumerate(manifest.methods):

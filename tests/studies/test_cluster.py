@@ -12,7 +12,7 @@ from commands import command
 from studies import COMMAND, EXAMPLES, small, swept, until
 
 import cobeam
-from cobeam.studies import cluster, plan
+from cobeam.studies import cluster, workload
 
 DASK = [sys.executable, "-m", "dask"]
 QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -45,7 +45,7 @@ def worker(address, folder):
 def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, scheduler, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(plan, "BATCH_DRAWS", 2)
+    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
     address, process = scheduler
     study, mine = small(draws=16), [f"{EXAMPLES / 'leakage.py'}:Leakage"]
     with monkeypatch.context() as hurried:

@@ -14,7 +14,7 @@ from studies import EXAMPLES, rates, small, swept
 import cobeam
 from beamforming import batch
 from beamforming.outage.rayleigh import scaled
-from cobeam.studies import plan, tasks
+from cobeam.studies import tasks, workload
 from cobeam.studies.draws import Draws
 
 LEAKAGE = f"{EXAMPLES / 'leakage.py'}:Leakage"
@@ -150,7 +150,7 @@ def test_hexagonal_draws_differ_and_unequal_arrays_are_driven(tmp_path):
 
 
 def test_resuming_runs_only_what_is_missing_or_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "BATCH_DRAWS", 2)
+    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
     swept(small(draws=6), tmp_path)
     whole = (tmp_path / "table.csv").read_bytes()
     (tmp_path / "parts/0-1-2.msgpack").unlink()
@@ -162,7 +162,7 @@ def test_resuming_runs_only_what_is_missing_or_damaged(tmp_path, monkeypatch):
     swept(small(draws=6, name="renamed"), tmp_path, progress=lambda *counts: seen.append(counts))
     assert seen == [(8, 12), (10, 12), (12, 12)]
     assert (tmp_path / "table.csv").read_bytes() == whole
-    monkeypatch.setattr(plan, "BATCH_DRAWS", 3)
+    monkeypatch.setattr(workload, "BATCH_DRAWS", 3)
     assert swept(small(draws=6), tmp_path).table.draw.tolist() == [*range(6)] * 2
 
 

@@ -32,7 +32,7 @@ class _Work:
     step: int  # draws in a task
 
 
-class Plan:
+class Workload:
     """Making one finds all that can be found wrong before the work begins."""
 
     def __init__(self, study: Study, codes: dict[str, Code]):

@@ -1,0 +1,22 @@
+"""The curves of Figures 1, 3 and 4: a mean rate along one axis, in a colour for each of another."""
+
+from typing import Any
+
+from cobeam.reporting import style
+
+NAMES = {"central": "Algorithm 1", "exhaustive": "exhaustive search", "mrt": "MRT"}
+POINTS = {"eta": "η = {:g}", "snr_db": "{:g} dB"}
+RATE_LABELS = {
+    "sum": "Weighted sum rate (bit/s/Hz)",
+    "geometric": "Weighted geometric mean (bit/s/Hz)",
+    "harmonic": "Weighted harmonic mean (bit/s/Hz)",
+}
+
+
+def draw(axes: Any, summary: Any, along: str, by: str, utility: str) -> None:
+    for colour, (value, rows) in zip(style.COLOURS, summary.groupby(by), strict=False):
+        for index, (algorithm, name) in enumerate(NAMES.items()):
+            if len(line := rows[rows.algorithm == algorithm]):
+                look = {"color": colour, "label": f"{name}, {POINTS[by].format(value)}"}
+                style.draw_band(axes, line[along], line, style.series(index) | look)
+    axes.set(xlabel=style.axis_label(along), ylabel=RATE_LABELS[utility], ylim=(0, None))
