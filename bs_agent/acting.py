@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.interface import Act, Move, Turn
+from beamforming.interface import Move, Phase, Turn
 from beamforming.methods.common import as_factor
 from beamforming.outage import rayleigh
 from cobeam_base.errors import InputError
@@ -50,14 +50,12 @@ class Rules:
     """The schedule can turn a factor into a vector later."""
 
 
-def perform(
-    act: Act | None, turn: Turn, rules: Rules, to: Collection[int], gains: bool
-) -> Answer | Fault:
-    """Run one act. `to` is whom the phase may address, and `gains` whether it shares gains."""
+def perform(phase: Phase, turn: Turn, rules: Rules) -> Answer | Fault:
+    """Run one phase's act."""
     where = f"{rules.method} failed at {describe(turn.station)} in round {turn.round}"
     try:
-        move = act(turn) if act else Move()
-        return _checked(move, turn, rules, to, gains)
+        move = phase.act(turn) if phase.act else Move()
+        return _checked(move, turn, rules, phase)
     except InputError as error:
         return Fault(str(error), bad_input=True)
     except _BadMove as error:
@@ -79,14 +77,14 @@ def explain(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def _checked(move: Any, turn: Turn, rules: Rules, to: Collection[int], gains: bool) -> Answer:
+def _checked(move: Any, turn: Turn, rules: Rules, phase: Phase) -> Answer:
     if not isinstance(move, Move):
         raise _BadMove(f"it returned a {type(move).__name__}. Return a cobeam.Move.")
     beam = None if move.beam is None else _beam(move.beam, turn, rules)
     if beam is None and turn.beam.ndim == 2 and not rules.factors:
         raise _BadMove("its beam is still a factor. Have extract return a Move with a vector.")
     logs = np.empty(0)
-    if beam is not None or gains:
+    if beam is not None or phase.gains:
         current = turn.beam if beam is None else beam
         logs = reals.to_logs(rayleigh.gains(turn.row, as_factor(current)))
     state = turn.state if move.state is None else move.state
@@ -99,6 +97,7 @@ def _checked(move: Any, turn: Turn, rules: Rules, to: Collection[int], gains: bo
             f"its state must be a dict of numbers, text, arrays, lists and dicts, but {error}."
         ) from None
     certified = None if move.certified is None else bool(move.certified)
+    to = range(turn.stations) if isinstance(phase.to, str) else phase.to
     return Answer(beam, logs, _values(move.send, turn, to), stored, certified)
 
 

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from beamforming import baselines
-from beamforming.interface import CENTRE, Method, Move, Phase, Schedule, Turn
+from beamforming.interface import Method, Move, Phase, Schedule, Turn
 from beamforming.methods.common import SelfScored
 from beamforming.outage import rayleigh
 from bs_agent.acting import explain
 from cobeam_base.errors import InputError
 from protocol.job import Job
-from protocol.messages import Grant, Stage, Style, from_mask
-from protocol.schedule import Circle, Step
-from protocol.settings import is_custom
+from protocol.messages import BlockKind, Grant
+from protocol.schedule import Neighbourhood, Step
+from protocol.settings import class_name
 
 CHOSEN = -1.0
 """Sent to a chosen neighbour. It cannot be taken for a strength, which is never negative."""
@@ -32,85 +32,80 @@ class Program:
     """From this step on, they belong to the next round, and run ahead of its grant."""
 
 
-def is_bold(grant: Grant) -> bool:
+def all_move(grant: Grant) -> bool:
     """Whether a grant lets everyone move, so that the next one probably will too."""
-    return grant.stage == Stage.OPEN or (grant.stage == Stage.ROUND and grant.movers is None)
+    return grant.kind in (BlockKind.OPEN, BlockKind.ROUND) and grant.movers is None
 
 
 def follows_on(last: Grant, grant: Grant) -> bool:
     """Whether `grant` is the round that steps run ahead at the end of `last` assumed."""
-    assumed = (Stage.ROUND, last.block, None, last.level, last.caution, last.absent)
-    asked = (grant.stage, grant.base, grant.movers, grant.level, grant.caution, grant.absent)
-    return is_bold(last) and asked == assumed
+    assumed = (BlockKind.ROUND, last.block, None, last.stage, last.caution, last.absent)
+    asked = (grant.kind, grant.base, grant.movers, grant.stage, grant.caution, grant.absent)
+    return all_move(last) and asked == assumed
 
 
-class Repertoire:
-    """One node's programs for one job."""
+class Programs:
+    """One node's program for each kind of block."""
 
-    def __init__(self, me: int, job: Job, method: Method, name: str, start: np.ndarray | None):
+    def __init__(self, me: int, job: Job, method: Method, start: np.ndarray | None):
         self._me, self._job, self._method, self._start = me, job, method, start
-        self.schedule = schedule = _schedule_of(method, name, job)
-        self.self_scored = isinstance(method, SelfScored) and not is_custom(job.settings.algorithm)
-        phases = [*schedule.opening, *schedule.round]
-        self.table = any(phase.gains == "table" for phase in phases)
+        self.schedule = schedule = schedule_of(job, method)
+        self.self_scored = isinstance(method, SelfScored) and not job.method.custom
+        self.table = any(phase.gains == "table" for phase in (*schedule.opening, *schedule.round))
         self._gains: Literal["table", "column"] = "table" if self.table else "column"
         self._round = list(schedule.round)
         if self._round and not any(phase.gains for phase in self._round):
             self._round.append(Phase(gains="column"))  # the stopping test needs the rates
-        self.style = _style(schedule, phases)
-        self._compiled: tuple[Any, Program] | None = None
+        self._last: tuple[Any, Program] | None = None
 
     @property
     def widest(self) -> int:
         """The most stations that solve for a beam at the same time."""
         solving = [phase for phase in self._round if phase.act and phase.gains] or self._round
         if not solving:
-            return 1 if self.style == Style.CENTRE else self._job.stations
+            return 1 if self._job.method.has_centre else self._job.stations
         return max(self._job.stations if p.movers == "all" else len(p.movers) for p in solving)
 
-    def program(
-        self, grant: Grant, begun: bool, neighbours: tuple[frozenset[int], frozenset[int]] | None
-    ) -> Program:
-        """The steps of `grant`. If `begun`, its first ones were run ahead and are left out."""
-        key = (grant.stage, grant.movers, grant.absent, begun)
-        if self._compiled is None or self._compiled[0] != key:
-            self._compiled = key, self._compile(grant, begun, neighbours)
-        return self._compiled[1]
+    def of(self, grant: Grant, ran_ahead: bool, chosen: list[list[int]] | None) -> Program:
+        """The steps of `grant`, less those that `ran_ahead` of it.
 
-    def _compile(
-        self, grant: Grant, begun: bool, neighbours: tuple[frozenset[int], frozenset[int]] | None
+        `chosen` are the interferers and the victims that a survey picked.
+        """
+        key = (grant.kind, grant.movers, grant.absent, ran_ahead)
+        if self._last is None or self._last[0] != key:
+            everyone = near = Neighbourhood(self._me, self._job.stations, grant.absent)
+            if chosen:
+                near = replace(near, interferers=frozenset(chosen[0]), victims=frozenset(chosen[1]))
+            self._last = key, self._program(grant, ran_ahead, everyone, near)
+        return self._last[1]
+
+    def _program(
+        self, grant: Grant, ran_ahead: bool, everyone: Neighbourhood, near: Neighbourhood
     ) -> Program:
-        me, stations, absent = self._me, self._job.stations, from_mask(grant.absent)
-        movers = None if grant.movers is None else from_mask(grant.movers)
-        everyone = Circle(me, stations, absent)
-        near = Circle(me, stations, absent, None, *(neighbours or (None, None)))
-        ahead = self.schedule.ahead
-        if grant.stage == Stage.ROUND:
-            skipped = ahead if begun else 0
-            thinned = Circle(me, stations, absent, movers, near.interferers, near.victims)
-            steps, count = thinned.steps(self._round[skipped:], skipped), len(self._round)
-        elif grant.stage == Stage.OPEN and self._round:
-            first = everyone.steps([Phase(self._begin, gains=self._gains)])
-            steps, count = (
-                first + near.steps(self.schedule.opening, 1),
-                1 + len(self.schedule.opening),
-            )
+        ahead, opening = self.schedule.ahead, self.schedule.opening
+        if grant.kind == BlockKind.ROUND:
+            skipped = ahead if ran_ahead else 0
+            steps = near.steps(self._round[skipped:], skipped, grant.movers)
+            next_index = len(self._round)
+        elif grant.kind == BlockKind.OPEN and self._round:
+            steps = everyone.steps([Phase(self._begin, gains=self._gains)]) + near.steps(opening, 1)
+            next_index = 1 + len(opening)
         else:
-            steps, count = everyone.steps(self._phases(Stage(grant.stage), sorted(movers or ()))), 0
-        tail = near.steps(self._round[:ahead], count) if is_bold(grant) else []
-        if ahead and steps and not steps[-1].phase.gains and grant.stage != Stage.SURVEY:
+            steps = everyone.steps(self._phases(grant.kind, grant.movers or []))
+            return Program(steps, len(steps), len(steps))
+        next_round = near.steps(self._round[:ahead], next_index) if all_move(grant) else []
+        report_at = len(steps)
+        if ahead and steps and not steps[-1].phase.gains:
             # The last values change no rate, so the report need not wait for them.
-            last = steps.pop()
-            steps += [replace(last, senders=()), replace(last, acts=False)]
-            return Program(steps + tail, len(steps) - 1, len(steps))
-        return Program(steps + tail, len(steps), len(steps))
+            steps[-1:] = replace(steps[-1], senders=()), replace(steps[-1], acts=False)
+        return Program(steps + next_round, report_at, len(steps))
 
-    def _phases(self, stage: Stage, movers: list[int]) -> Sequence[Phase]:
-        if stage == Stage.SURVEY:
+    def _phases(self, kind: int, movers: list[int]) -> Sequence[Phase]:
+        if kind == BlockKind.SURVEY:
             return [Phase(_strengths, to="all"), Phase(self._choose, to="all")]
-        if stage == Stage.EXTRACT:
+        if kind == BlockKind.EXTRACT:
             return [Phase(self.schedule.extract, [i], gains=self._gains) for i in movers]
-        if stage == Stage.CLOSE:
+        if kind == BlockKind.CLOSE:
             return [Phase(movers=movers, gains="column")]
         if self.self_scored:
             return [Phase(self._begin), *self.schedule.opening]
@@ -143,17 +138,12 @@ def _strengths(turn: Turn) -> Move:
     return Move(send={j: strengths[j] for j in turn.to})
 
 
-def _style(schedule: Schedule, phases: Sequence[Phase]) -> Style:
-    if schedule.round:
-        return Style[schedule.guard.upper()]
-    central = any(phase.movers != "all" and CENTRE in phase.movers for phase in phases)
-    return Style.CENTRE if central else Style.ONCE
-
-
-def _schedule_of(method: Method, name: str, job: Job) -> Schedule:
+def schedule_of(job: Job, method: Method) -> Schedule:
+    """The method's schedule, or an InputError that says why it cannot run."""
+    name = class_name(job.settings.algorithm)
     try:
         schedule = method.schedule(job.stations)
-        problem = _flaw(schedule, job.stations) if is_custom(job.settings.algorithm) else None
+        problem = _flaw(schedule, job.stations) if job.method.custom else None
     except Exception as error:  # a user's code may raise anything
         raise InputError(f"the schedule of {name} failed: {explain(error)}") from None
     if problem:

@@ -4,24 +4,63 @@ The control centre is the same machine, with no row.
 """
 
 import math
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from beamforming.interface import Method
 from bs_agent.acting import Answer, Fault
-from bs_agent.mailbox import Mailbox, Place
-from bs_agent.worker import Worker
+from bs_agent.mailbox import Mailbox
+from bs_agent.worker import Need, Worker
 from cobeam_base.errors import RunError
 from protocol import codec, reals
 from protocol import messages as m
-from protocol.backhaul.outbox import Outbox, new_ledger
+from protocol.backhaul.ledger import Ledger
+from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
 from protocol.runtime.effects import Connect, Effect, Exit, Save, Solve, saving
 from scenarios.rows import StationRow
 
 _PARTING_S = 3.0  # after a signal: time for a coordinator that got it too to collect the beam
+
+
+class State(Enum):
+    JOINING = auto()
+    READY = auto()
+    """In the run, and waiting for a grant or for data."""
+    SOLVING = auto()
+    FAILED = auto()
+    """Its method failed. It says so until the coordinator ends the run."""
+    FINISHED = auto()
+
+
+class Event(Enum):
+    WELCOME = auto()
+    GRANT = auto()
+    SOLVE = auto()
+    ANSWER = auto()
+    FAULT = auto()
+    FINISH = auto()
+
+
+TRANSITIONS = {
+    State.JOINING: {Event.WELCOME: State.READY},
+    State.READY: {
+        Event.GRANT: State.READY,
+        Event.SOLVE: State.SOLVING,
+        Event.FINISH: State.FINISHED,
+    },
+    State.SOLVING: {
+        Event.ANSWER: State.READY,
+        Event.FAULT: State.FAILED,
+        Event.GRANT: State.READY,  # a peer was lost, so the solve is abandoned
+        Event.FINISH: State.FINISHED,
+    },
+    State.FAILED: {Event.GRANT: State.FAILED, Event.FINISH: State.FINISHED},
+    State.FINISHED: {},
+}
 
 
 class Station:
@@ -36,26 +75,23 @@ class Station:
         saved: dict[str, Any] | None = None,
     ):
         self.me = CENTRE if row is None else row.station
+        self.state = State.JOINING
         self.worker = Worker(self.me, job, method, row)
-        self._job, self._address = job, address
-        self._amplitude = math.sqrt(row.power) if row else 0.0
+        self.mailbox = Mailbox(job.stations)
+        self._job, self._row, self._address = job, row, address
         self._outbox = Outbox(self.me, job, secured)
         self._run = 0
-        self._welcomed = False
-        self._order: m.Grant | m.Finish | None = None  # heard, but not yet begun
-        self._finish: m.Finish | None = None
+        self._order: m.Grant | m.Finish | None = None  # the coordinator's latest
         self._failure: m.Failure | None = None
-        self._mailbox = Mailbox(job.stations)
-        self._solving_since: float | None = None
         self._solves: list[tuple[float, float]] = []
-        self._settled: tuple[float, int] | None = None
+        self._settled: tuple[float, int] | None = None  # the time and hop of the final beam
+        self._entered_at = self._heard_at = self._asked_at = 0.0
         self._leave_at = math.inf
-        self._began = self._heard_at = self._asked_at = 0.0
         if saved:
             self._restore(saved)
 
     def start(self, now: float) -> list[Effect]:
-        self._began = self._heard_at = self._asked_at = now
+        self._entered_at = self._asked_at = now
         if self._run:
             return self._repeat(now, COORDINATOR, self._join())
         return [self._outbox.send(now, COORDINATOR, self._join(), block=0)]
@@ -77,42 +113,43 @@ class Station:
 
     def tick(self, now: float) -> list[Effect]:
         job, settings = self._job, self._job.settings
+        waited, silence = now - self._entered_at, now - self._heard_at
         if now > self._leave_at:
             return [Exit("interrupted")]
-        if not self._welcomed:
-            if now - self._began > settings.join_deadline:
-                return [Exit(f"no run began within {settings.join_deadline:g} s")]
-        elif now - self._heard_at > (1 if self._finish else 2) * job.silence_s:
-            silent = f"the coordinator has been silent for {now - self._heard_at:.0f} s"
-            return [Exit(None if self._finish else silent)]
-        if self._solving_since is not None:
-            if now - self._solving_since > settings.solve_deadline and not self._failure:
-                reason = (
-                    f"a solve at {describe(self.me)} took over {settings.solve_deadline:g} s. "
-                    "Raise --solve-deadline, or use a faster solver."
-                )
-                return self._fail(now, Fault(reason))
-            return []
+        if self.state is State.JOINING and waited > settings.join_deadline:
+            return [Exit(f"no run began within {settings.join_deadline:g} s")]
+        if self.state is State.FINISHED and silence > job.silence_s:
+            return [Exit()]
+        if self.state is not State.JOINING and silence > 2 * job.silence_s:
+            return [Exit(f"the coordinator has been silent for {silence:.0f} s")]
+        if self.state is State.SOLVING and waited > settings.solve_deadline:
+            reason = (
+                f"a solve at {describe(self.me)} took over {settings.solve_deadline:g} s. "
+                "Raise --solve-deadline, or use a faster solver."
+            )
+            return self._fail(now, Fault(reason))
         if now - self._asked_at < job.retry_s:
             return []
         self._asked_at = now
-        return self._ask(now) if self._welcomed else self._repeat(now, COORDINATOR, self._join())
+        if self.state is State.JOINING:
+            return self._repeat(now, COORDINATOR, self._join())
+        return self._ask(now) if self.state is State.READY else []
 
     def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
         self._solves.append((now - took, now))
-        if self._solving_since is None or self._failure or tag != self._place:
+        if self.state is not State.SOLVING or tag != self.worker.place:
             return []  # the block was abandoned meanwhile
-        self._solving_since, self._asked_at = None, now
         if isinstance(answer, Fault):
             return self._fail(now, answer)
         try:
             sends = self._tell(now, answer)
         except RunError as error:
             return self._fail(now, Fault(f"{describe(self.me)}: {error}"))
+        self._happen(now, Event.ANSWER)
         return saving(sends + self._advance(now))
 
     def interrupt(self, now: float) -> list[Effect]:
-        if not self._welcomed or self._leave_at < math.inf:
+        if self.state is State.JOINING or self._leave_at < math.inf:
             return [Exit("interrupted")]
         self._leave_at = now + _PARTING_S
         return []
@@ -120,162 +157,166 @@ class Station:
     @property
     def beam(self) -> np.ndarray | None:
         """The beam to transmit, in sqrt(W), once the coordinator has named the final state."""
-        view = self._finish and self.worker.checkpoints.get(self._finish.keep)
-        return view.beam * self._amplitude if view else None
+        if not isinstance(self._order, m.Finish):
+            return None
+        return self.remains()["beams"].get(self._order.keep)
+
+    def _happen(self, now: float, event: Event) -> None:
+        self.state = TRANSITIONS[self.state][event]
+        self._entered_at = self._asked_at = now
 
     def _from_coordinator(self, now: float, message: m.Message) -> list[Effect]:
+        joining = self.state is State.JOINING
         if isinstance(message, m.Refusal):
             return [Exit(f"refused by the coordinator: {message.reason}")]
-        if isinstance(message, m.Welcome) and not self._welcomed:
-            return self._welcome(now, message)
-        if isinstance(message, m.Bye) and (message.run == self._run or not self._welcomed):
+        if isinstance(message, m.Bye) and (message.run == self._run or joining):
             return [Exit()]
-        if not self._welcomed and isinstance(message, m.Grant | m.Finish):
-            return []  # the coordinator repeats it
+        if not isinstance(message, m.Welcome | m.Grant | m.Finish):
+            raise codec.ProtocolError("not a coordinator's message")
+        if joining:  # the coordinator repeats whatever comes before its Welcome
+            return self._welcome(now, message) if isinstance(message, m.Welcome) else []
         if message.run != self._run:
             raise codec.ProtocolError("another run's message")
         self._heard_at = now
-        if isinstance(message, m.Welcome):
-            message = m.first_grant(self._run, bool(self._job.settings.neighbours))
-        if not isinstance(message, m.Grant | m.Finish):
-            raise codec.ProtocolError("not a coordinator's message")
-        if self._finish:
-            finished = isinstance(message, m.Finish)
-            return self._repeat(now, COORDINATOR, self._done(now)) if finished else []
-        latest = self._order or self.worker.grant
-        if latest is None or message.block > latest.block:
-            self._order = message
+        order = self._first_grant() if isinstance(message, m.Welcome) else message
+        assert self._order is not None
+        if order.block < self._order.block:
             return []
-        if message.block < latest.block:
-            return []
-        if isinstance(message, m.Finish):
-            self._order = message  # it may have become urgent
-        return self._repeat(now, COORDINATOR, self._status(now))
+        is_repeat = order.block == self._order.block
+        if self.state is not State.FINISHED:
+            self._order = order  # even a repeated Finish, which may have become urgent
+        return self._repeat(now, COORDINATOR, self._status(now)) if is_repeat else []
 
     def _welcome(self, now: float, welcome: m.Welcome) -> list[Effect]:
-        stations = self._job.stations
-        if len(welcome.addresses) not in (stations, stations + 1) or not welcome.run:
+        peers = self._job.peers(self.me)
+        if len(welcome.addresses) != len(peers) or not welcome.run:
             raise codec.ProtocolError("the roster does not fit the job")
         if self._run and welcome.run != self._run:  # what was saved belongs to an earlier run
             self.worker.reset()
-            self._outbox.ledger = new_ledger(stations)
-            self._mailbox.restore([])
-            self._finish = self._failure = None
-        self._run, self._welcomed = welcome.run, True
-        self._heard_at = self._asked_at = now
-        if self.worker.grant is None:
-            self._order = m.first_grant(welcome.run, bool(self._job.settings.neighbours))
-        nodes = [*range(stations), CENTRE]
-        peers = {n: a for n, a in zip(nodes, welcome.addresses, strict=False) if n != self.me}
-        if self.worker.repertoire.style == m.Style.CENTRE and self.me != CENTRE:
-            peers = {n: address for n, address in peers.items() if n == CENTRE}
-        return [Connect(peers)]
+            self.mailbox.restore([])
+            self._outbox.ledger = Ledger.blank(self._job.stations)
+            self._order = None
+        self._run, self._heard_at = welcome.run, now
+        self._order = self._order or self._first_grant()
+        self._happen(now, Event.WELCOME)
+        return [Connect(dict(zip(peers, welcome.addresses, strict=True)))]
+
+    def _first_grant(self) -> m.Grant:
+        return m.first_grant(self._run, bool(self._job.settings.neighbours))
 
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
+        joining = self.state is State.JOINING
         if not isinstance(message, m.Data | m.Ask) or not CENTRE <= peer < self._job.stations:
             raise codec.ProtocolError("not a station's message")
-        if self._welcomed and message.run != self._run:
+        if message.run != self._run and not joining:
             raise codec.ProtocolError("another run's message")
         if isinstance(message, m.Ask):
-            sent = self._mailbox.find(peer, message)
-            return self._repeat(now, peer, *sent) if sent and self._welcomed else []
+            sent = self.mailbox.find(peer, message)
+            return self._repeat(now, peer, *sent) if sent and not joining else []
         # Data may come before its grant, or even before the Welcome, so it is kept.
-        if not self._welcomed or (message.block, message.step) >= self._place:
-            self._mailbox.put(peer, message)
+        if joining or (message.block, message.step) >= self.worker.place:
+            self.mailbox.put(peer, message)
         return []
 
     def _advance(self, now: float) -> list[Effect]:
         """Do all that can be done without waiting."""
         effects: list[Effect] = []
         worker = self.worker
-        while self._welcomed and not self._finish:
-            if self._order and (self._preempts(self._order) or self._block_is_over):
+        while self._order and self.state not in (State.JOINING, State.FINISHED):
+            need = worker.need
+            if self._order_is_new and (need is Need.GRANT or self.preempts(self._order)):
                 effects += self._obey(now, self._order)
-            elif self._failure or self._solving_since is not None:
+            elif self.state is not State.READY or need is Need.GRANT:
                 break
-            elif worker.must_report:
+            elif need is Need.REPORT:
                 effects += self._report(now)
-            elif worker.idle:
-                break
-            elif worker.must_act:
-                self._solving_since = now
-                effects.append(Solve(self._place, worker.work()))
-            elif (sender := worker.next_sender()) is None:
-                self._asked_at = now
-            elif not self._hear(sender):
+            elif need is Need.ACT:
+                self._happen(now, Event.SOLVE)
+                effects.append(Solve(worker.place, worker.work()))
+            elif not self._hear(now):
                 break
         return effects
 
     @property
-    def _block_is_over(self) -> bool:
-        return self.worker.idle and not self.worker.must_report
+    def _order_is_new(self) -> bool:
+        grant = self.worker.grant
+        return self._order is not None and (grant is None or self._order.block > grant.block)
 
-    def _preempts(self, order: m.Grant | m.Finish) -> bool:
+    def preempts(self, order: m.Grant | m.Finish) -> bool:
+        """Whether an order ends the block under way. Otherwise it waits for that block's end."""
         if isinstance(order, m.Finish):
             return order.urgent
         return self.worker.grant is None or order.absent != self.worker.grant.absent
 
     def _obey(self, now: float, order: m.Grant | m.Finish) -> list[Effect]:
-        self._order = None
+        worker = self.worker
         if isinstance(order, m.Finish):
-            self._finish, self._solving_since = order, None
-            if not (self._settled and self.worker.grant and self.worker.grant.block == order.keep):
-                self._settled = now, max(self.worker.hop, order.hop)
-            return [Save(True), self._outbox.send(now, COORDINATOR, self._done(now), block=0)]
-        if not self.worker.can_begin(order):
+            self._happen(now, Event.FINISH)
+            if not (self._settled and worker.grant and worker.grant.block == order.keep):
+                self._settled = now, max(worker.effort.hop, order.hop)
+            done = self._done(now, order)
+            return [Save(True), self._outbox.send(now, COORDINATOR, done, block=0)]
+        if not worker.can_begin(order):
             self._outbox.ledger.dropped += 1
+            self._order = worker.grant or self._first_grant()
             return []
-        self.worker.begin(order)
-        self._solving_since, self._settled, self._asked_at = None, None, now
-        self._mailbox.move_on(order.block)
+        self._happen(now, Event.GRANT)
+        worker.begin(order)
+        self.mailbox.move_on(order.block)
+        self._settled = None
         return []
 
-    def _hear(self, sender: int) -> bool:
-        data = self._mailbox.take(self._run, self._place, sender)
+    def _hear(self, now: float) -> bool:
+        """Apply the data that the worker waits for first, if it has come."""
+        data = self.mailbox.take(self._run, self.worker.place, self.worker.awaited[0])
+        if data is None:
+            return False
         try:
-            if data:
-                self.worker.hear(data)
+            self.worker.hear(data)
         except codec.ProtocolError:
             self._outbox.ledger.dropped += 1
             return False
-        return data is not None
+        self._asked_at = now
+        return True
 
     def _tell(self, now: float, answer: Answer) -> list[Effect]:
         sends: list[Effect] = []
+        block = self.worker.charged_block
         for to, (data, count) in self.worker.acted(answer).items():
-            self._mailbox.file(to, data, count)
-            charged = data.block + self.worker.runs_ahead
-            sends.append(self._outbox.send(now, to, data, block=charged, values=count))
+            self.mailbox.file(to, data, count)
+            sends.append(self._outbox.send(now, to, data, block=block, values=count))
         return sends
 
     def _report(self, now: float) -> list[Effect]:
         worker = self.worker
         report = worker.conclude()
         assert worker.grant is not None
-        closed = worker.grant.stage == m.Stage.CLOSE and self._job.settings.starts == 1
-        if closed or not worker.repertoire.style.has_rounds:  # no verdict can change it now
-            self._settled = now, worker.hop
+        closed = worker.grant.kind == m.BlockKind.CLOSE and self._job.settings.starts == 1
+        if closed or not worker.programs.schedule.round:  # no verdict can change it now
+            self._settled = now, worker.effort.hop
         return [Save(True), self._outbox.send(now, COORDINATOR, report, block=report.block)]
 
     def _ask(self, now: float) -> list[Effect]:
-        if self.worker.idle or self._finish or self._failure:
-            return []
-        ask = m.Ask(self._run, *self._place)
-        awaited = self.worker.awaited
-        missing = [peer for peer in awaited if not self._mailbox.has(self._run, self._place, peer)]
-        return saving([s for peer in missing for s in self._outbox.repeat(now, peer, ask)])
+        place = self.worker.place
+        ask = m.Ask(self._run, *place)
+        missing = [k for k in self.worker.awaited if not self.mailbox.has(self._run, place, k)]
+        return saving([send for k in missing for send in self._outbox.repeat(now, k, ask)])
 
     def _status(self, now: float) -> m.Message:
+        """The answer to an order that the coordinator has repeated."""
         worker = self.worker
+        if self.state is State.FINISHED and isinstance(self._order, m.Finish):
+            return self._done(now, self._order)
         if self._failure:
             return self._failure
-        if worker.report and not self._order:
+        if worker.report and not self._order_is_new:
             return worker.report
-        working = self._solving_since is not None or self._outbox.sending_until > now
-        waits_for = None if working or worker.idle else next(iter(worker.awaited), None)
-        return m.Busy(self._run, *self._place, waits_for)
+        working = self.state is State.SOLVING or self._outbox.sending_until > now
+        waits_for = None if working else next(iter(worker.awaited), None)
+        return m.Busy(self._run, *worker.place, waits_for)
 
     def _fail(self, now: float, fault: Fault) -> list[Effect]:
+        self._happen(now, Event.FAULT)
         self._failure = m.Failure(self._run, fault.reason[:2000], fault.bad_input)
         return self._repeat(now, COORDINATOR, self._failure)
 
@@ -283,61 +324,57 @@ class Station:
         return saving([*self._outbox.repeat(now, to, message, values=values)])
 
     def _join(self) -> m.Join:
-        worker = self.worker
-        style = int(worker.repertoire.style)
+        schedule = self.worker.programs.schedule
         return m.Join(
-            m.WIRE_VERSION, self._run, self._job.digest, self._address, style, worker.served
+            version=m.WIRE_VERSION,
+            run=self._run,
+            job=self._job.digest,
+            address=self._address,
+            guard=schedule.guard if schedule.round else None,
+            served=self.worker.served,
+            given_start=self._row is not None and self._row.start is not None,
         )
 
-    def _done(self, now: float) -> m.Done:
-        assert self._finish is not None
+    def _done(self, now: float, finish: m.Finish) -> m.Done:
+        assert self._settled is not None
         worker, beam = self.worker, self.beam
-        view = worker.checkpoints.get(self._finish.keep)
-        state = worker.state(view) if view and worker.repertoire.self_scored else {}
-        settled_at, hop = self._settled or (now, max(worker.hop, self._finish.hop))
+        view = worker.checkpoints.get(finish.keep)
+        state = worker.state(view) if view and worker.programs.self_scored else {}
+        settled_at, hop = self._settled
         return m.Done(
             run=self._run,
             hop=hop,
             settled=float(now - settled_at),
             beam=b"" if beam is None else reals.to_bytes(np.r_[beam.real, beam.imag]),
             drift=view.drift if view else 0.0,
-            turns=worker.turns,
-            uncertified=worker.uncertified,
-            widest=worker.repertoire.widest,
+            turns=worker.effort.turns,
+            uncertified=worker.effort.uncertified,
+            widest=worker.programs.widest,
             solves=reals.to_bytes(now - np.array(self._solves, float)),
             trace=reals.to_bytes(self._outbox.trace(now)),
             ledger=self._outbox.ledger,
             solved=m.Solved(**state["solved"]) if "solved" in state else None,
         )
 
-    @property
-    def _place(self) -> Place:
-        """The current block and step. Past its last step, a block is at the next one's door."""
-        worker = self.worker
-        if worker.grant is None:
-            return 0, -1
-        block = worker.grant.block
-        return (block + 1, -1) if worker.idle else (block, worker.step.index)
-
     def remains(self) -> dict[str, Any]:
         """The beam of each checkpoint, by block: one of them is the last consistent state's."""
+        amplitude = math.sqrt(self._row.power) if self._row else 0.0
         checkpoints = self.worker.checkpoints.items()
-        return {"beams": {b: v.beam * self._amplitude for b, v in checkpoints if v.beam.ndim == 1}}
+        return {"beams": {b: v.beam * amplitude for b, v in checkpoints if v.beam.ndim == 1}}
 
     def saved(self) -> dict[str, Any]:
         return {
             "run": self._run,
             "ledger": codec.flatten(self._outbox.ledger),
             "worker": self.worker.saved(),
-            "finish": self._finish and codec.flatten(self._finish),
+            "order": self._order and codec.encode(self._order),
             "settled": self._settled,
-            "sent": self._mailbox.saved(),
+            "sent": self.mailbox.saved(),
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
-        self._run = saved["run"]
-        self._outbox.ledger = m.Ledger(*saved["ledger"])
+        self._run, self._settled = saved["run"], saved["settled"]
+        self._outbox.ledger = Ledger(*saved["ledger"])
+        self._order = saved["order"] and codec.decode(saved["order"])
         self.worker.restore(saved["worker"])
-        self._finish = saved["finish"] and m.Finish(*saved["finish"])
-        self._settled = saved["settled"]
-        self._mailbox.restore(saved["sent"])
+        self.mailbox.restore(saved["sent"])

@@ -5,7 +5,8 @@ station simply goes on from its last save, and whatever it repeats changes nothi
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -15,15 +16,44 @@ from beamforming import stopping
 from beamforming.interface import Method, Turn
 from beamforming.outage import rayleigh
 from bs_agent import acting
-from bs_agent.program import Program, Repertoire, follows_on
-from bs_agent.view import View
+from bs_agent.program import CHOSEN, Program, Programs, follows_on
+from bs_agent.view import Letters, View
 from protocol import codec, reals
 from protocol.job import Job
-from protocol.messages import Data, Grant, Report, Stage, Standing, from_mask
+from protocol.messages import BlockKind, Data, Grant, Report
 from protocol.runtime import storage
 from protocol.schedule import Step
 from protocol.settings import class_name
 from scenarios.rows import StationRow
+
+_FROM_NOTHING = (BlockKind.SURVEY, BlockKind.OPEN)
+
+
+class Need(Enum):
+    """What the worker has to do next."""
+
+    ACT = auto()
+    HEAR = auto()
+    REPORT = auto()
+    GRANT = auto()
+
+
+@dataclass
+class Cursor:
+    """How far a block has come."""
+
+    ran_ahead: bool = False
+    """Its first steps were run before its grant."""
+    position: int = 0
+    acted: bool = False
+    heard: int = 0
+
+
+@dataclass
+class Effort:
+    hop: int = 0
+    turns: int = 0
+    uncertified: int = 0
 
 
 class Worker:
@@ -32,9 +62,7 @@ class Worker:
         self._row = _read_only(row.scaled() if row else np.zeros((job.stations, 0, 0), complex))
         self.served = row is not None and bool(self._row[me].any())
         start = None if row is None or row.start is None else row.start / np.sqrt(row.power)
-        name = class_name(job.settings.algorithm)
-        self.repertoire = Repertoire(me, job, method, name, start)
-        self._rules = acting.Rules(name, self.served, self.repertoire.schedule.extract is not None)
+        self.programs = Programs(me, job, method, start)
         self._betas = stopping.stages(job.settings.beta)
         self._weights = _read_only(np.array(job.weights))
         self._outage = _read_only(np.array(job.outage))
@@ -44,75 +72,70 @@ class Worker:
         self.grant: Grant | None = None
         self.report: Report | None = None
         self.checkpoints: dict[int, View] = {}
-        self.view = self._blank(0)
-        self.hop = self.turns = self.uncertified = 0
-        self._program = Program([], 0, 0)
-        self._begun = self._acted = False
-        self._position = self._heard = 0
-        self._neighbours: list[list[int]] | None = None
-
-    def begin(self, grant: Grant) -> None:
-        """Start a block, from the state that it names."""
-        ran_ahead = self.grant is not None and self.idle and follows_on(self.grant, grant)
-        self._begun = ran_ahead and self.repertoire.schedule.ahead > 0
-        if grant.stage in (Stage.SURVEY, Stage.OPEN):
-            self.view = self._blank(grant.number)
-        elif not self._begun:
-            self.view = self.checkpoints[grant.base].copy()
-        if self.grant and grant.absent != self.grant.absent:
-            self.view.said = {}  # a loss may have cut a step short, so start each link afresh
-        wanted = {grant.base, *grant.keep}
-        self.checkpoints = {b: view for b, view in self.checkpoints.items() if b in wanted}
-        self.grant, self.report = grant, None
-        self.hop = max(self.hop, grant.hop)
-        self._position, self._heard, self._acted = 0, 0, False
-        self._load_program()
+        self.effort = Effort()
+        self._view = self._blank()
+        self._program, self._cursor = Program([], 0, 0), Cursor()
+        self._chosen: list[list[int]] | None = None
 
     def can_begin(self, grant: Grant) -> bool:
         """Whether a grant makes sense here, whoever sent it."""
-        fresh = grant.stage in (Stage.SURVEY, Stage.OPEN)
         return (
-            0 <= grant.stage < len(Stage)
-            and (fresh or grant.base in self.checkpoints)
-            and 0 <= grant.level < len(self._betas)
-            and min(grant.number, grant.caution) >= 0
-            and all(
-                len(mask or b"") <= self._job.stations // 8 + 1
-                for mask in (grant.movers, grant.absent)
-            )
+            0 <= grant.kind < len(BlockKind)
+            and (grant.kind in _FROM_NOTHING or grant.base in self.checkpoints)
+            and 0 <= grant.stage < len(self._betas)
+            and min(grant.round, grant.start, grant.caution) >= 0
+            and all(0 <= k < self._job.stations for k in (*(grant.movers or ()), *grant.absent))
         )
 
-    @property
-    def idle(self) -> bool:
-        return self._position == len(self._program.steps)
+    def begin(self, grant: Grant) -> None:
+        """Start a block, from the state that it names."""
+        last = self.grant
+        ran_ahead = bool(
+            self.programs.schedule.ahead and last and self._at_end and follows_on(last, grant)
+        )
+        if grant.kind in _FROM_NOTHING:
+            self._view = self._blank()
+        elif not ran_ahead:
+            self._view = self.checkpoints[grant.base].copy()
+        if last and grant.absent != last.absent:
+            self._view.said = {}  # a loss may have cut a step short, so start each link afresh
+        wanted = {grant.base, *grant.keep}
+        self.checkpoints = {b: view for b, view in self.checkpoints.items() if b in wanted}
+        self.grant, self.report, self._cursor = grant, None, Cursor(ran_ahead)
+        self.effort.hop = max(self.effort.hop, grant.hop)
+        self._program = self.programs.of(grant, ran_ahead, self._chosen)
+        self._move_on()
 
     @property
-    def step(self) -> Step:
-        return self._program.steps[self._position]
+    def place(self) -> tuple[int, int]:
+        """The current block and step. Past its last step, a block is at the next one's door."""
+        if self.grant is None:
+            return 0, -1
+        return (self.grant.block + 1, -1) if self._at_end else (self.grant.block, self._step.index)
 
     @property
-    def runs_ahead(self) -> bool:
-        """Whether the current step belongs to the next round."""
-        return self._position >= self._program.ahead_at
-
-    @property
-    def must_report(self) -> bool:
-        due = self._position >= self._program.report_at
-        return due and self.grant is not None and self.report is None
-
-    @property
-    def must_act(self) -> bool:
-        return self.step.acts and not self._acted
+    def need(self) -> Need:
+        cursor = self._cursor
+        if self.grant and not self.report and cursor.position >= self._program.report_at:
+            return Need.REPORT
+        if self._at_end:
+            return Need.GRANT
+        return Need.ACT if self._step.acts and not cursor.acted else Need.HEAR
 
     @property
     def awaited(self) -> tuple[int, ...]:
-        return self.step.senders[self._heard :]
+        """Whose data the current step still lacks, in the order in which it is taken."""
+        return () if self._at_end else self._step.senders[self._cursor.heard :]
+
+    @property
+    def charged_block(self) -> int:
+        """The block whose traffic the current step is: the next one, if it runs ahead."""
+        return self.place[0] + self._runs_ahead
 
     def work(self) -> Callable[[], acting.Answer | acting.Fault]:
         """The current step's act, as a function that touches nothing of this object."""
         assert self.grant is not None
-        grant, view, step = self.grant, self.view, self.step
-        opening = grant.stage in (Stage.SURVEY, Stage.OPEN)
+        grant, view, step = self.grant, self._view, self._step
         turn = Turn(
             station=self.me,
             stations=self._job.stations,
@@ -123,133 +146,134 @@ class Worker:
             heard=dict(view.heard),
             state=self.state(view),
             to=step.values_to,
-            round=(0 if opening else grant.number) + self.runs_ahead,
-            beta=self._betas[grant.level],
+            round=grant.round + self._runs_ahead,
+            beta=self._betas[grant.stage],
             weights=self._weights,
             outage=self._outage,
             seed=self._job.settings.seed,
-            start=view.start,
+            start=grant.start,
             caution=grant.caution,
         )
-        to = range(turn.stations) if isinstance(step.phase.to, str) else step.phase.to
-        rules = replace(self._rules, factors=False) if grant.stage == Stage.EXTRACT else self._rules
-        return partial(acting.perform, step.phase.act, turn, rules, to, bool(step.phase.gains))
+        factors = self.programs.schedule.extract is not None and grant.kind != BlockKind.EXTRACT
+        rules = acting.Rules(class_name(self._job.settings.algorithm), self.served, factors)
+        return partial(acting.perform, step.phase, turn, rules)
 
-    def acted(self, answer: acting.Answer) -> dict[int, tuple[Data, int]]:
-        """Take the act's answer. Returns each receiver's message, with its count of values."""
+    def acted(self, answer: acting.Answer) -> Letters:
+        """Take the act's answer, and say what to send."""
         assert self.grant is not None
-        grant, step = self.grant, self.step
+        grant, view, step, bits = self.grant, self._view, self._step, self._bits
         if answer.beam is not None:
-            self.view.set_beam(self.me, answer.beam, answer.logs)
-        self.view.state = answer.state
-        self.turns += answer.certified is not None
-        self.uncertified += answer.certified is False
-        self._acted = True
-        others = self._job.stations - 1 - len(from_mask(grant.absent))
-        parcels = self.view.tell(self.me, step, answer.logs, answer.values, self._bits, others)
-        head = (grant.run, grant.block, step.index, self.hop + 1)
-        return {
-            to: (Data(*head, int(parcel.packed), parcel.gains, parcel.values), parcel.count)
-            for to, parcel in parcels.items()
-        }
+            view.set_beam(answer.beam, answer.logs)
+        view.state = answer.state
+        self.effort.turns += answer.certified is not None
+        self.effort.uncertified += answer.certified is False
+        empty = Data(grant.run, grant.block, step.index, self.effort.hop + 1)
+        letters: Letters = {}
+        if step.phase.gains:
+            letters = view.tell_gains(step, empty, answer.logs, bits)
+            told_all = len(letters) == self._job.stations - 1 - len(grant.absent)
+            view.shared = told_all and not any(data.gains_packed for data, _ in letters.values())
+        for to in step.values_to:
+            letters.setdefault(to, (empty, 0))
+            if to in answer.values:
+                quantise = bits if step.phase.logs else None
+                letters[to] = view.add_values(to, letters[to], answer.values[to], quantise)
+        self._cursor.acted = True
+        self._move_on()
+        return letters
 
     def hear(self, data: Data) -> None:
         """Apply the message of the first awaited sender, or raise ProtocolError."""
-        self.view.hear(self.me, self.step.senders[self._heard], self.step, data, self._bits)
-        self.hop = max(self.hop, data.hop)
-        self._heard += 1
-
-    def next_sender(self) -> int | None:
-        """Whom the current step waits for first. With nobody left, move on to the next step."""
-        senders = self.step.senders
-        if self._heard < len(senders):
-            return senders[self._heard]
-        self._position, self._heard, self._acted = self._position + 1, 0, False
-        if self.report and self._position == self._program.ahead_at:
-            self.checkpoints[self.report.block] = self.view.copy()  # now with the last values
-        return None
+        step = self._step
+        self._view.hear(step.senders[self._cursor.heard], step, data, self._bits)
+        self.effort.hop = max(self.effort.hop, data.hop)
+        self._cursor.heard += 1
+        self._move_on()
 
     def conclude(self) -> Report:
         """Take the block's checkpoint, and say how things stand."""
         assert self.grant is not None
-        grant, view = self.grant, self.view
-        if grant.stage == Stage.SURVEY:
-            victims = [sender for sender, values in view.heard.items() if values[0] < 0]
-            self._neighbours = [self.state(view)["interferers"], victims]
-        if grant.stage == Stage.ROUND:
+        grant, view = self.grant, self._view
+        if grant.kind == BlockKind.SURVEY:
+            victims = [sender for sender, values in view.heard.items() if values[0] == CHOSEN]
+            self._chosen = [self.state(view)["interferers"], victims]
+        if grant.kind == BlockKind.ROUND:
             before = self.checkpoints[grant.base].column
             view.drift = float(np.abs(np.logaddexp(0, view.column) - np.logaddexp(0, before)).max())
-        standing = view.standing
-        if self.repertoire.self_scored:
-            standing = Standing.VECTOR | Standing.SHARED
         self.checkpoints[grant.block] = view.copy()
-        self.report = Report(grant.run, grant.block, self.hop + 1, int(standing), self._rates())
+        head = grant.run, grant.block, self.effort.hop + 1
+        if self.programs.self_scored:
+            self.report = Report(*head, [float(self.state(view).get("rate", 0.0))])
+        else:
+            self.report = Report(*head, self._rates(grant), view.shared, view.beam.ndim == 1)
+        self._move_on()
         return self.report
 
-    def _rates(self) -> list[float]:
+    def _move_on(self) -> None:
+        """Pass every step in which nothing is left to do."""
+        while self.need is Need.HEAR and not self.awaited:
+            self._cursor = Cursor(self._cursor.ran_ahead, self._cursor.position + 1)
+            if self.report and self._cursor.position == self._program.ahead_at:
+                self.checkpoints[self.report.block] = self._view.copy()  # now with the last values
+
+    def _rates(self, grant: Grant) -> list[float]:
         """This user's rate, then each absent user's if this station knows them exactly."""
-        assert self.grant is not None
-        view = self.view
-        if self.repertoire.self_scored:
-            return [float(self.state(view).get("rate", 0.0))]
-        own = float(
-            rayleigh.user_rate(reals.from_logs(view.column), self.me, self._outage[self.me])
-        )
-        absent = sorted(from_mask(self.grant.absent))
-        phases = self.repertoire.schedule.round
-        if not absent or view.table is None or self._job.settings.bits:
+        view, me = self._view, self.me
+        own = float(rayleigh.user_rate(reals.from_logs(view.column), me, self._outage[me]))
+        if not grant.absent or view.table is None or self._job.settings.bits:
             return [own]
-        if any(phase.gains == "column" for phase in phases) or self.grant.stage == Stage.CLOSE:
+        phases = self.programs.schedule.round
+        if any(phase.gains == "column" for phase in phases) or grant.kind == BlockKind.CLOSE:
             return [own]
-        return [own, *rayleigh.rates(reals.from_logs(view.table), self._outage)[absent].tolist()]
+        everyone = rayleigh.rates(reals.from_logs(view.table), self._outage)
+        return [own, *everyone[grant.absent].tolist()]
 
     @staticmethod
     def state(view: View) -> dict[str, Any]:
         return storage.loads(view.state) if view.state else {}
 
     @property
+    def _step(self) -> Step:
+        return self._program.steps[self._cursor.position]
+
+    @property
+    def _at_end(self) -> bool:
+        return self._cursor.position == len(self._program.steps)
+
+    @property
+    def _runs_ahead(self) -> bool:
+        return self._cursor.position >= self._program.ahead_at
+
+    @property
     def _bits(self) -> int | None:
-        assert self.grant is not None
-        in_round = self.grant.stage == Stage.ROUND or self.runs_ahead
-        return self._job.settings.bits if in_round else None
+        """Only a round's values are quantised."""
+        bits = self._job.settings.bits
+        if bits and self.grant and (self.grant.kind == BlockKind.ROUND or self._runs_ahead):
+            return bits
+        return None
 
-    def _blank(self, start: int) -> View:
-        return View.blank(self._job.stations, self._row.shape[-1], self.repertoire.table, start)
-
-    def _load_program(self) -> None:
-        assert self.grant is not None
-        near = self._neighbours
-        circles = (frozenset(near[0]), frozenset(near[1])) if near else None
-        self._program = self.repertoire.program(self.grant, self._begun, circles)
-
-    _PLAIN = (
-        "hop",
-        "turns",
-        "uncertified",
-        "_begun",
-        "_acted",
-        "_position",
-        "_heard",
-        "_neighbours",
-    )
+    def _blank(self) -> View:
+        return View.blank(self.me, self._job.stations, self._row.shape[-1], self.programs.table)
 
     def saved(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._PLAIN} | {
+        return {
             "grant": self.grant and codec.encode(self.grant),
             "report": self.report and codec.encode(self.report),
-            "view": self.view.saved(),
-            "checkpoints": {block: view.saved() for block, view in self.checkpoints.items()},
+            "checkpoints": {block: vars(view) for block, view in self.checkpoints.items()},
+            "effort": vars(self.effort),
+            "view": vars(self._view),
+            "cursor": vars(self._cursor),
+            "chosen": self._chosen,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        for name in self._PLAIN:
-            setattr(self, name, saved[name])
-        for name in ("grant", "report"):
-            setattr(self, name, saved[name] and codec.decode(saved[name]))
-        self.view = View.restored(saved["view"])
+        self.grant = saved["grant"] and codec.decode(saved["grant"])
+        self.report = saved["report"] and codec.decode(saved["report"])
         self.checkpoints = {b: View.restored(view) for b, view in saved["checkpoints"].items()}
+        self.effort, self._cursor = Effort(**saved["effort"]), Cursor(**saved["cursor"])
+        self._view, self._chosen = View.restored(saved["view"]), saved["chosen"]
         if self.grant:
-            self._load_program()
+            self._program = self.programs.of(self.grant, self._cursor.ran_ahead, self._chosen)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -4,13 +4,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from beamforming.methods.registry import entry_of
 from coordinator import record
-from coordinator.course import Course
 from coordinator.record import Ending, Record
 from coordinator.roster import Refused, Roster
+from coordinator.sequencer import Sequencer
 from protocol import codec
 from protocol import messages as m
+from protocol.backhaul.ledger import Ledger
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin, describe
@@ -26,7 +26,7 @@ class Coordinator:
         self.run = run
         self.record: Record | None = None
         self.ending: Ending | None = None
-        self.course: Course | None = None
+        self.sequencer: Sequencer | None = None
         self._job = job
         self._roster = Roster(job)
         self._outbox = Outbox(COORDINATOR, job, secured)
@@ -34,7 +34,7 @@ class Coordinator:
         self._reports: dict[int, m.Report] = {}
         self._busy: dict[int, m.Busy] = {}
         self._accounts: dict[int, record.Account] = {}
-        self._nodes: list[int] = []
+        self._present: dict[int, None] = dict.fromkeys(job.agents)  # a set that keeps its order
         self._sent_at: dict[int, float] = {}
         self._told: set[str] = set()
         self._over = False
@@ -44,7 +44,7 @@ class Coordinator:
             self._restore(saved)
 
     def start(self, now: float) -> list[Effect]:
-        if not self.course:
+        if not self.sequencer:
             self._began = now
         self._moved_at = self._ticked_at = now
         self._roster.heard_at = dict.fromkeys(self._roster.members, now)
@@ -73,11 +73,12 @@ class Coordinator:
         if pause > job.silence_s / 2:  # it was this process that stood still, not the others
             self._roster.heard_at = dict.fromkeys(self._roster.members, now)
             self._moved_at = now
-        if not self.course:
+        if not self.sequencer:
             if now - self._began <= job.settings.join_deadline:
                 return []
-            missing = ", ".join(describe(node) for node in self._roster.missing[:10])
-            reason = f"{missing} did not join within {job.settings.join_deadline:g} s"
+            missing = [node for node in job.agents if node not in self._roster.members]
+            names = ", ".join(describe(node) for node in missing[:10])
+            reason = f"{names} did not join within {job.settings.join_deadline:g} s"
             return self._cut_short(now, Ending("station-lost", reason))
         if now > self._give_up_at:
             return self._conclude(now)
@@ -90,38 +91,29 @@ class Coordinator:
         raise AssertionError("the coordinator solves nothing")
 
     def interrupt(self, now: float) -> list[Effect]:
-        if self.ending and self.course and not self._over:
+        if self.ending and self.sequencer and not self._over:
             return self._conclude(now)
         return self._cut_short(now, Ending("interrupted", "interrupted"))
 
     def lose(self, now: float, node: int, reason: str) -> list[Effect]:
         """Give up on a node: its deadline has passed, or its launcher saw it die."""
-        course = self.course
-        if self.ending or node in self._accounts or (course and node in course.absent):
+        sequencer = self.sequencer
+        if self.ending or node in self._accounts or node not in self._present:
             return []
-        if (
-            course
-            and not self._finish
-            and self._job.settings.on_loss == "hold"
-            and entry_of(self._job.settings.algorithm).has_rounds
-            and course.hold(node)
-        ):
+        may_hold = self._job.settings.on_loss == "hold" and not self._finish
+        if sequencer and may_hold and sequencer.hold(node):
+            del self._present[node]
             notice = Notice(f"{reason}; the others go on with its last beam held fixed")
             return saving([notice, *self._open_block(now)])
         return self._cut_short(now, Ending("station-lost", reason, node))
-
-    @property
-    def _present(self) -> list[int]:
-        absent = self.course.absent if self.course else []
-        return [node for node in self._nodes if node not in absent] if absent else self._nodes
 
     @property
     def _parting_s(self) -> float:
         return _PARTING_S + self._job.stations / 50 + 4 * self._job.retry_s
 
     def _dispatch(self, now: float, origin: Origin, message: m.Message, size: int) -> list[Effect]:
-        node, course = origin.node, self.course
-        if course and node in course.absent:
+        node, sequencer = origin.node, self.sequencer
+        if sequencer and node in sequencer.held:
             raise Refused(f"{describe(node)} stayed away too long, and the run went on without it.")
         if self._roster.holds(origin):
             self._roster.heard_at[node] = now
@@ -131,27 +123,25 @@ class Coordinator:
             raise Refused("its message belongs to another run. Start every role afresh.")
         if not self._roster.holds(origin):
             return []  # a process that has since been replaced
-        if not course or getattr(message, "run", None) != self.run:
+        if not sequencer or getattr(message, "run", None) != self.run:
             raise codec.ProtocolError("another run's message")
         self._outbox.note_arrival(now, node, message, size)
         if isinstance(message, m.Report):
-            return self._report(now, node, message, course)
+            return self._report(now, node, message, sequencer)
         if isinstance(message, m.Busy):
             if message.waits_for is None or message != self._busy.get(node):
                 self._moved_at = now
             self._busy[node] = message
             return []
         if isinstance(message, m.Failure):
-            ending = Ending("station-lost", message.reason, bad_input=message.bad_input)
+            ending = Ending("method-failed", message.reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
         if isinstance(message, m.Done) and self._finish:
             if node not in self._accounts:
                 sent = self._outbox.wire_bytes(size)
                 self._accounts[node] = record.account(self._job, node, now, message, sent)
             self._moved_at = now
-            lost = self.ending and self.ending.lost
-            awaited = (n for n in self._present if n not in self._accounts and n != lost)
-            return self._conclude(now) if next(awaited, None) is None else []
+            return self._conclude(now) if self._all_accounted_for else []
         raise codec.ProtocolError("not a station's message")
 
     def _join(self, now: float, origin: Origin, join: m.Join, size: int) -> list[Effect]:
@@ -159,49 +149,52 @@ class Coordinator:
         effects: list[Effect] = []
         if not roster.holds(origin):
             known = node in roster.members
-            block = self.course.grant.block if self.course else -1
+            block = self.sequencer.grant.block if self.sequencer else -1
             if not roster.admit(now, origin, join, self.run, block):
                 return []
             self._outbox.note_arrival(now, node, join, size)
             effects = [Save(), Notice(f"{describe(node)} has {'rejoined' if known else 'joined'}")]
             self._moved_at = now
-        if self.course:
-            effects += self._outbox.repeat(now, node, self._welcome, process=origin.process)
-            if self.course.grant.block or self._finish:
+        if self.sequencer:
+            effects += self._outbox.repeat(now, node, self._welcome(node), process=origin.process)
+            if self.sequencer.grant.block or self._finish:
                 effects += self._order(now, node, again=True)
-        elif not roster.missing:
+        elif len(roster.members) == len(self._job.agents):
             self._joined_at = now
             roster.heard_at = dict.fromkeys(roster.members, now)
-            self._set_out()
+            self.sequencer = Sequencer(self._job, self.run, roster.guard, roster.served)
             effects += self._open_block(now)
         return effects
 
-    def _set_out(self) -> None:
-        roster = self._roster
-        self._nodes = roster.nodes
-        self._welcome = m.Welcome(self.run, [roster.members[n].address for n in self._nodes])
-        served = [roster.members[k].served for k in range(self._job.stations)]
-        self.course = Course(self._job, self.run, roster.style, served)
+    def _welcome(self, node: int) -> m.Welcome:
+        return m.Welcome(self.run, [self._roster.address(peer) for peer in self._job.peers(node)])
 
-    def _report(self, now: float, node: int, report: m.Report, course: Course) -> list[Effect]:
+    @property
+    def _all_accounted_for(self) -> bool:
+        lost = self.ending and self.ending.lost
+        spared = lost in self._present and lost not in self._accounts
+        return len(self._accounts) + spared == len(self._present)
+
+    def _report(
+        self, now: float, node: int, report: m.Report, sequencer: Sequencer
+    ) -> list[Effect]:
         if not report.rates or min(report.rates) < 0:
             raise codec.ProtocolError("a report needs a rate")
-        if report.block != course.grant.block or node in self._reports or self._finish:
+        if report.block != sequencer.grant.block or node in self._reports or self._finish:
             return []
         self._reports[node], self._moved_at = report, now
-        if len(self._reports) < len(self._nodes) - len(course.absent):
+        if len(self._reports) < len(self._present):
             return []
-        stage, start, _ = course.blocks[-1]
-        referee = course.referee
-        if not course.conclude(now - self._joined_at, self._reports):
-            self._finish = self._finishing(course, urgent=False)
-        judged = stage in (m.Stage.OPEN, m.Stage.ROUND)
-        progress = [Progress(start, referee.rounds, referee.history[-1])] if judged else []
+        grant, referee = sequencer.grant, sequencer.referee
+        if not sequencer.conclude(now - self._joined_at, self._reports):
+            self._finish = self._finishing(sequencer, urgent=False)
+        judged = grant.kind in (m.BlockKind.OPEN, m.BlockKind.ROUND)
+        progress = [Progress(grant.start, referee.rounds, referee.history[-1])] if judged else []
         return [*self._open_block(now), *progress]
 
-    def _finishing(self, course: Course, urgent: bool) -> m.Finish:
-        keep = course.answer.block if course.answer else -1
-        return m.Finish(self.run, course.grant.block + 1, course.hop + 1, keep, urgent)
+    def _finishing(self, sequencer: Sequencer, urgent: bool) -> m.Finish:
+        keep = sequencer.answer.block if sequencer.answer else -1
+        return m.Finish(self.run, sequencer.grant.block + 1, sequencer.hop + 1, keep, urgent)
 
     def _open_block(self, now: float) -> list[Effect]:
         self._reports, self._busy, self._moved_at = {}, {}, now
@@ -209,9 +202,9 @@ class Coordinator:
 
     def _order(self, now: float, node: int, again: bool) -> list[Effect]:
         """Tell a node what to do now. Telling it again is also how the coordinator probes it."""
-        assert self.course is not None
-        block = self._finish.block if self._finish else self.course.grant.block
-        message = self._finish or (self.course.grant if block else self._welcome)
+        assert self.sequencer is not None
+        block = self._finish.block if self._finish else self.sequencer.grant.block
+        message = self._finish or (self.sequencer.grant if block else self._welcome(node))
         process = self._roster.members[node].process
         self._sent_at[node] = now
         if again:
@@ -238,7 +231,7 @@ class Coordinator:
             assert sender is not None
             return sender, (
                 f"nothing from {describe(sender)} has reached {describe(node)} at "
-                f"{self._roster.members[node].address} for {job.silence_s:.3g} s. "
+                f"{self._roster.address(node)} for {job.silence_s:.3g} s. "
                 "Check the link between them, or raise --deadline"
             )
         return None
@@ -247,7 +240,7 @@ class Coordinator:
         if self.ending or self._over:
             return []
         self.ending = ending
-        if not self.course:
+        if not self.sequencer:
             self._over = True
             refusal = m.Refusal(f"the run was abandoned: {ending.reason}")
             sends = [
@@ -257,13 +250,13 @@ class Coordinator:
             ]
             return [*sends, Exit(ending.reason)]
         self._give_up_at = now + self._parting_s
-        self._finish = self._finishing(self.course, urgent=True)
-        if all(node in self._accounts or node == ending.lost for node in self._present):
+        self._finish = self._finishing(self.sequencer, urgent=True)
+        if self._all_accounted_for:
             return self._conclude(now)
         return saving(self._open_block(now))
 
     def _conclude(self, now: float) -> list[Effect]:
-        assert self.course is not None
+        assert self.sequencer is not None
         self._over = True
         members, bye = self._roster.members, m.Bye(self.run)
         byes = [
@@ -271,15 +264,11 @@ class Coordinator:
             for node in self._present
         ]
         self._accounts[COORDINATOR] = record.own_account(now, self._outbox)
-        self.record = Record(
-            self._job,
-            self.course,
-            self._accounts,
-            served=[members[k].served for k in range(self._job.stations)],
-            expected=len(self._nodes) + 1,
-            times=(self._began, self._joined_at, now),
-            ending=self.ending,
+        times = self._began, self._joined_at, now
+        self.record = record.record_of(
+            self._job, self.sequencer, self._roster, self._accounts, times, self.ending
         )
+        self.ending = self.record.ending
         return [*byes, Exit(self.ending.reason if self.ending else None)]
 
     def _refuse(self, now: float, origin: Origin, reason: str) -> list[Effect]:
@@ -297,7 +286,7 @@ class Coordinator:
             "run": self.run,
             "roster": self._roster.saved(),
             "ledger": codec.flatten(self._outbox.ledger),
-            "course": self.course and self.course.saved(),
+            "sequencer": self.sequencer and self.sequencer.saved(),
             "finish": self._finish and codec.flatten(self._finish),
             "ending": self.ending and vars(self.ending),
             "times": [self._began, self._joined_at],
@@ -305,13 +294,14 @@ class Coordinator:
 
     def _restore(self, saved: dict[str, Any]) -> None:
         self.run = saved["run"]
-        if not saved["course"]:
+        if not saved["sequencer"]:
             return  # those who had joined are still asking to
         self._roster.restore(saved["roster"])
-        self._outbox.ledger = m.Ledger(*saved["ledger"])
-        self._set_out()
-        assert self.course is not None
-        self.course.restore(saved["course"])
+        self._outbox.ledger = Ledger(*saved["ledger"])
+        self.sequencer = Sequencer(self._job, self.run, self._roster.guard, self._roster.served)
+        self.sequencer.restore(saved["sequencer"])
+        for node in self.sequencer.held:
+            del self._present[node]
         self._finish = saved["finish"] and m.Finish(*saved["finish"])
         self.ending = saved["ending"] and Ending(**saved["ending"])
         self._began, self._joined_at = saved["times"]

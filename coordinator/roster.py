@@ -1,14 +1,16 @@
 """Which process holds each station, and what happens when another one claims it."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
+from protocol import codec
 from protocol.job import Job
-from protocol.messages import Join, Style
+from protocol.messages import Join
 from protocol.nodes import CENTRE, Origin, describe
 
 MAX_ADDRESS_LENGTH = 300
+_GUARDS = (None, "none", "damp", "thin")
 
 
 class Refused(Exception):
@@ -18,9 +20,7 @@ class Refused(Exception):
 @dataclass(frozen=True)
 class Member:
     process: int
-    address: str
-    style: int
-    served: bool
+    join: Join
 
 
 class Roster:
@@ -31,17 +31,17 @@ class Roster:
         self._claims: dict[int, tuple[int, float]] = {}
 
     @property
-    def style(self) -> Style:
-        return Style(next(iter(self.members.values())).style if self.members else Style.ONCE)
+    def guard(self) -> str | None:
+        """That of the method's schedule, on which all members agree. None if it has no rounds."""
+        return next(iter(self.members.values())).join.guard
 
     @property
-    def nodes(self) -> list[int]:
-        """Everyone whom the run needs."""
-        return [*range(self._job.stations), *[CENTRE] * (self.style == Style.CENTRE)]
+    def served(self) -> list[bool]:
+        """Which users have a direct link."""
+        return [self.members[k].join.served for k in range(self._job.stations)]
 
-    @property
-    def missing(self) -> list[int]:
-        return [node for node in self.nodes if node not in self.members]
+    def address(self, node: int) -> str:
+        return self.members[node].join.address
 
     def holds(self, origin: Origin) -> bool:
         return origin.node in self.members and self.members[origin.node].process == origin.process
@@ -60,19 +60,17 @@ class Roster:
                 f"{describe(node)} has no saved state of the run under way. Restart it in the "
                 "folder that it ran in, or start every role afresh."
             )
-        if holder and block >= 0 and join.address != holder.address:
-            raise Refused(f"{describe(node)} must come back at {holder.address}, where it was.")
-        self.members[node] = Member(origin.process, join.address, join.style, join.served)
+        if holder and block >= 0 and join.address != self.address(node):
+            raise Refused(f"{describe(node)} must come back at {self.address(node)}, as before.")
+        self.members[node] = Member(origin.process, join)
         self.heard_at[node] = now
         return True
 
     def _check(self, node: int, join: Join) -> None:
         stations = self._job.stations
-        if not (0 <= node < stations or (node == CENTRE and join.style == Style.CENTRE)):
+        if not (0 <= node < stations or (node == CENTRE and self._job.method.has_centre)):
             raise Refused(f"this run has stations 0 to {stations - 1}, and no {describe(node)}.")
-        other_method = join.style not in range(len(Style)) or (
-            self.members and join.style != self.style
-        )
+        other_method = join.guard not in _GUARDS or (self.members and join.guard != self.guard)
         if join.job != self._job.digest or other_method:
             raise Refused(
                 f"{describe(node)} has another scenario or other settings than the coordinator. "
@@ -98,7 +96,7 @@ class Roster:
         return False
 
     def saved(self) -> dict[int, Any]:
-        return {node: astuple(member) for node, member in self.members.items()}
+        return {node: (one.process, codec.flatten(one.join)) for node, one in self.members.items()}
 
     def restore(self, saved: dict[int, Any]) -> None:
-        self.members = {node: Member(*fields) for node, fields in saved.items()}
+        self.members = {node: Member(p, Join(*join)) for node, (p, join) in saved.items()}

@@ -1,10 +1,13 @@
-"""Messages to and from bytes: a msgpack array of the kind, then the fields in order."""
+"""Messages to and from bytes: a msgpack array of the kind, then the fields in order.
+
+Last fields that hold their defaults are left out, and fields beyond the known ones are ignored.
+"""
 
 import math
 import types
 import typing
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from typing import Any
 
@@ -26,7 +29,19 @@ class VersionError(ProtocolError):
 
 
 def encode(message: Message) -> bytes:
-    return msgpack.packb([_NUMBERS[type(message)], *flatten(message)], default=flatten)
+    items = [_NUMBERS[type(message)], *flatten(message)]
+    for default in reversed(_defaults(type(message))):
+        if items[-1] != default:
+            break
+        items.pop()
+    return msgpack.packb(items, default=flatten)
+
+
+@cache
+def _defaults(kind: Any) -> list[Any]:
+    """The defaults of a record's last fields."""
+    made = [f.default_factory() if callable(f.default_factory) else f.default for f in fields(kind)]
+    return [default for default in made if default is not MISSING]
 
 
 def flatten(record: Any) -> list[Any]:
@@ -80,10 +95,11 @@ def reader(kind: Any) -> Callable[[Any], Any]:
 
 def _record_reader(kind: Any) -> Callable[[Any], Any]:
     readers = [reader(annotation) for annotation in typing.get_type_hints(kind).values()]
+    required = len(readers) - len(_defaults(kind))
 
     def read(values: Any) -> Any:
-        if type(values) is not list or len(values) != len(readers):
-            raise ProtocolError(f"{kind.__name__} needs {len(readers)} fields")
-        return kind(*[check(value) for check, value in zip(readers, values, strict=True)])
+        if type(values) is not list or len(values) < required:
+            raise ProtocolError(f"{kind.__name__} needs {required} fields")
+        return kind(*[check(value) for check, value in zip(readers, values, strict=False)])
 
     return read

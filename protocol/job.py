@@ -7,11 +7,12 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+from beamforming.methods.registry import Entry, entry_of
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.backhaul.links import Backhaul
 from protocol.nodes import CENTRE
-from protocol.settings import CENTRAL, OPTIONS, Settings, class_name
+from protocol.settings import OPTIONS, Settings, class_name
 
 _LOCAL = [name for name, option in OPTIONS.items() if option.local]
 
@@ -43,10 +44,21 @@ class Job:
     def stations(self) -> int:
         return len(self.antennas)
 
-    @property
+    @cached_property
+    def method(self) -> Entry:
+        return entry_of(self.settings.algorithm)
+
+    @cached_property
     def agents(self) -> list[int]:
-        """The stations, then the control centre if the algorithm has one."""
-        return [*range(self.stations), *[CENTRE] * (self.settings.algorithm in CENTRAL)]
+        """The stations, then the control centre if the method has one."""
+        stations = list(range(self.stations))
+        return [*stations, CENTRE] if self.method.has_centre else stations
+
+    def peers(self, node: int) -> list[int]:
+        """The agents that a node opens a connection to."""
+        if self.method.has_centre and node != CENTRE:
+            return [CENTRE]
+        return [k for k in range(self.stations) if k != node]
 
     @cached_property
     def backhaul(self) -> Backhaul:

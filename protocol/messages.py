@@ -2,15 +2,19 @@
 
 A run is a sequence of numbered *blocks*, each granted by the coordinator: the opening, a round,
 the closing exchange. A block is a sequence of *steps*, the phases of the method's schedule.
+`run` is the run's random tag, and `hop` is one more than the largest hop that the sender had to
+wait for. A new field goes last and has a default, so that it needs no new version.
 """
 
 from dataclasses import dataclass, field
-from enum import IntEnum, IntFlag
+from enum import IntEnum
 
-WIRE_VERSION = 1
+from protocol.backhaul.ledger import Ledger
+
+WIRE_VERSION = 2
 
 
-class Stage(IntEnum):
+class BlockKind(IntEnum):
     """What a block is for."""
 
     SURVEY = 0
@@ -20,42 +24,21 @@ class Stage(IntEnum):
     CLOSE = 4
 
 
-class Style(IntEnum):
-    """All that the coordinator knows of the method."""
-
-    ONCE = 0
-    CENTRE = 1
-    NONE = 2
-    DAMP = 3
-    THIN = 4
-
-    @property
-    def has_rounds(self) -> bool:
-        return self >= Style.NONE
-
-
-class Standing(IntFlag):
-    """A station's beam at the end of a block. With both flags everywhere, rates are promises."""
-
-    VECTOR = 1
-    SHARED = 2
-
-
-class Packed(IntFlag):
-    GAINS = 1
-    VALUES = 2
-
-
 @dataclass(frozen=True, slots=True)
 class Join:
     """Station to coordinator, until welcomed. `version` stays first in every version."""
 
     version: int
     run: int
+    """The tag of the run that the station has saved, or 0."""
     job: bytes
     address: str
-    style: int
+    guard: str | None
+    """The guard of the method's schedule, or None if it has no rounds."""
     served: bool
+    """Whether the station's user has a direct link."""
+    given_start: bool = False
+    """Whether the station's row holds a beam to begin from."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,36 +54,48 @@ class Welcome:
 
     run: int
     addresses: list[str]
+    """Those of the receiver's peers, in the order of `Job.peers`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Grant:
-    """Coordinator to all: run this block, from the state that block `base` left."""
+    """Coordinator to all: run this block."""
 
     run: int
     block: int
     hop: int
-    stage: int
-    number: int
-    base: int
-    keep: list[int]
-    level: int
-    caution: int
-    movers: bytes | None
-    absent: bytes | None
+    kind: int
+    """A BlockKind."""
+    base: int = -1
+    """The block whose checkpoint to begin from. Naming an earlier one undoes a round."""
+    round: int = 0
+    """From 1. It is 0 in an opening, and stays at the last round afterwards."""
+    keep: list[int] = field(default_factory=list)
+    """Other blocks whose checkpoints may still become the answer."""
+    start: int = 0
+    """Which of several starts this is."""
+    stage: int = 0
+    """Which of the βs of `stopping.stages` to optimise."""
+    caution: int = 0
+    """How far steps are damped, after rounds were undone."""
+    movers: list[int] | None = None
+    """The only stations that change their beams. None means all."""
+    absent: list[int] = field(default_factory=list)
+    """Lost stations, whose beams are held and whom nobody waits for."""
 
 
 @dataclass(frozen=True, slots=True)
 class Data:
-    """Station to station: the gains and values of one step."""
+    """Station to station: the gains and values of one step, as `protocol.reals` writes them."""
 
     run: int
     block: int
     step: int
     hop: int
-    packed: int
-    gains: bytes
-    values: bytes
+    gains: bytes = b""
+    values: bytes = b""
+    gains_packed: bool = False
+    values_packed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,13 +109,17 @@ class Ask:
 
 @dataclass(frozen=True, slots=True)
 class Report:
-    """Station to coordinator, after a block: its user's rate, then those of absent users."""
+    """Station to coordinator, after a block. With both flags everywhere, rates are promises."""
 
     run: int
     block: int
     hop: int
-    standing: int
     rates: list[float]
+    """Its user's rate, then those of the absent stations' users if it knows them."""
+    shared: bool = True
+    """Every station that this beam disturbs knows its gain exactly."""
+    vector: bool = True
+    """The beam is a vector, and not a factor of higher rank."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,7 +134,7 @@ class Busy:
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """Station to coordinator: I cannot go on."""
+    """Station to coordinator: my method cannot go on."""
 
     run: int
     reason: str
@@ -144,25 +143,15 @@ class Failure:
 
 @dataclass(frozen=True, slots=True)
 class Finish:
-    """Coordinator to all: the state after block `keep` is the answer."""
+    """Coordinator to all: the run is over."""
 
     run: int
     block: int
     hop: int
     keep: int
-    urgent: bool
-
-
-@dataclass(slots=True)
-class Ledger:
-    """What one node has sent. Each innermost list is [values, messages, bytes]."""
-
-    kinds: list[list[int]]
-    links: list[list[int]]
-    blocks: list[list[int]] = field(default_factory=list)
-    value_bytes: int = 0
-    segments: int = 0
-    dropped: int = 0
+    """The block whose checkpoint is the answer."""
+    urgent: bool = False
+    """The run is cut short, so the block under way is dropped."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -174,21 +163,25 @@ class Solved:
     turns: int
     uncertified: int
     drift: float
+    history_is_estimate: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Done:
-    """Station to coordinator, for the report alone. Times are seconds before it was sent."""
+    """Station to coordinator, for the result alone. Times are seconds before it was sent."""
 
     run: int
     hop: int
     settled: float
+    """When the station first held its final beam."""
     beam: bytes
     drift: float
     turns: int
     uncertified: int
     widest: int
+    """The most stations that the schedule has solving at once."""
     solves: bytes
+    """When each solve began and ended."""
     trace: bytes
     ledger: Ledger
     solved: Solved | None
@@ -208,21 +201,6 @@ KINDS: tuple[type, ...] = Message.__args__
 """A message's kind on the wire is its place here."""
 
 
-def to_mask(members: "set[int] | tuple[int, ...] | frozenset[int]") -> bytes:
-    """A set of stations as bits, least significant first."""
-    bits = sum(1 << member for member in members)
-    return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
-
-
-def from_mask(mask: bytes | None) -> frozenset[int]:
-    return frozenset(
-        8 * index + bit
-        for index, byte in enumerate(mask or b"")
-        for bit in range(8)
-        if byte >> bit & 1
-    )
-
-
 def first_grant(run: int, survey: bool) -> Grant:
     """The grant that a Welcome stands for."""
-    return Grant(run, 0, 1, Stage.SURVEY if survey else Stage.OPEN, 0, -1, [], 0, 0, None, None)
+    return Grant(run, block=0, hop=1, kind=int(BlockKind.SURVEY if survey else BlockKind.OPEN))

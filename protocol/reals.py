@@ -63,8 +63,10 @@ def pack(
     return np.packbits(planes.astype(np.uint8)).tobytes(), last + levels[codes], True
 
 
-def unpack(data: bytes, last: np.ndarray | None, bits: int | None) -> np.ndarray:
-    """The logarithms that packed `data` stands for."""
+def unpack(data: bytes, packed: bool, last: np.ndarray | None, bits: int | None) -> np.ndarray:
+    """The values that `pack` turned into `data`."""
+    if not packed:
+        return from_bytes(data)
     if not bits or last is None or len(data) != (bits * len(last) + 7) // 8:
         raise ProtocolError("the packed values do not fit the link")
     planes = np.unpackbits(np.frombuffer(data, np.uint8), count=bits * len(last))

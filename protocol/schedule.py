@@ -11,7 +11,8 @@ class Step:
     index: int
     phase: Phase
     acts: bool
-    gains_to: frozenset[int]
+    gains_to: tuple[int, ...]
+    """From the next station on: in turn-taking, that is the one that everyone waits for."""
     values_to: tuple[int, ...]
     gains_from: frozenset[int]
     values_from: frozenset[int]
@@ -19,7 +20,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Circle:
+class Neighbourhood:
     """The stations that a node deals with in a block.
 
     Gains flow from an interferer to the station whose user it disturbs, and values flow back.
@@ -27,51 +28,45 @@ class Circle:
 
     me: int
     stations: int
-    absent: frozenset[int] = frozenset()
-    movers: frozenset[int] | None = None
-    """In a thinned round, the only stations that change their beams."""
+    absent: Collection[int] = ()
     interferers: frozenset[int] | None = None
-    """With `neighbours`: the stations whose gains this one hears."""
+    """The stations whose gains this one hears. None means all."""
     victims: frozenset[int] | None = None
-    """With `neighbours`: the stations that hear this one's gains."""
+    """The stations that hear this one's gains. None means all."""
 
-    def steps(self, phases: Sequence[Phase], first: int = 0) -> list[Step]:
-        """The phases in which this node has a part, numbered from `first`."""
+    def steps(
+        self, phases: Sequence[Phase], first: int = 0, movers: Collection[int] | None = None
+    ) -> list[Step]:
+        """The phases in which this node has a part, numbered from `first`.
+
+        In a thinned round, `movers` are the only stations that change their beams.
+        """
+        steps = (self._step(index, phase, movers) for index, phase in enumerate(phases, first))
+        return [step for step in steps if step.acts or step.senders]
+
+    def _step(self, index: int, phase: Phase, only_movers: Collection[int] | None) -> Step:
         everyone = range(self.stations)
-        steps = []
-        for index, phase in enumerate(phases, first):
-            movers = everyone if isinstance(phase.movers, str) else phase.movers
-            to = everyone if isinstance(phase.to, str) else phase.to
-            if phase.act and phase.gains and self.movers is not None:
-                movers = [node for node in sorted(self.movers) if node in movers]
-            if step := self._step(index, phase, movers, to):
-                steps.append(step)
-        return steps
-
-    def _step(
-        self, index: int, phase: Phase, movers: Collection[int], to: Collection[int]
-    ) -> Step | None:
+        movers = everyone if isinstance(phase.movers, str) else phase.movers
+        to = everyone if isinstance(phase.to, str) else phase.to
+        if phase.act and phase.gains and only_movers is not None:
+            movers = {node for node in only_movers if node in movers}
         acts = self.me in movers
         values_to = self._among(to, self.interferers) if acts else ()
         if acts and not phase.gains and not values_to and phase.to != "all":
             # It sits out if it was only to tell stations that are absent, or not its neighbours.
             acts = all(node == self.me for node in to)
-        shares = acts and phase.gains
-        gains_to = self._among(range(self.stations), self.victims) if shares else ()
+        gains_to = self._among(everyone, self.victims) if acts and phase.gains else ()
         gains_from = self._among(movers, self.interferers) if phase.gains and self.me >= 0 else ()
         values_from = self._among(movers, self.victims) if self.me in to else ()
-        if not (acts or gains_from or values_from):
-            return None
-        senders = tuple(sorted({*gains_from, *values_from}))
         return Step(
             index,
             phase,
             acts,
-            _frozen(gains_to),
+            tuple(sorted(gains_to, key=lambda node: (node < self.me, node))),
             values_to,
-            _frozen(gains_from),
-            _frozen(values_from),
-            senders,
+            frozenset(gains_from),
+            frozenset(values_from),
+            tuple(sorted({*gains_from, *values_from})),
         )
 
     def _among(self, nodes: Iterable[int], only: frozenset[int] | None) -> tuple[int, ...]:
@@ -80,10 +75,3 @@ class Circle:
             for node in nodes
             if (only is None or node in only) and node != self.me and node not in self.absent
         )
-
-
-_NOBODY: frozenset[int] = frozenset()
-
-
-def _frozen(nodes: tuple[int, ...]) -> frozenset[int]:
-    return frozenset(nodes) if nodes else _NOBODY

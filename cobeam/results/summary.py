@@ -6,12 +6,12 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from coordinator.course import Consistent
 
 from cobeam.results import caveats, timeline
 from cobeam.results.result import Result, Seconds
 from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.version import VERSION
-from coordinator.course import Consistent
 from coordinator.record import Account, Record
 from protocol.job import Job
 from protocol.messages import Solved, Stage

@@ -5,8 +5,8 @@ import io
 import json
 from pathlib import Path
 
-from cobeam_base.files import write_atomic
 from cobeam.results.result import Result
+from cobeam_base.files import write_atomic
 
 _COLUMNS = ("sent", "received", "sender", "receiver", "kind", "bytes")
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from coordinator.record import Account
+from protocol.backhaul.ledger import APART, COUNTED
 from protocol.backhaul.links import HEADER_BYTES
-from protocol.backhaul.outbox import APART, COUNTED
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, label
 

@@ -6,14 +6,13 @@ import numpy as np
 
 from cobeam_base.errors import RunError
 from protocol import codec
+from protocol.backhaul.ledger import APART, COUNTED, Ledger
 from protocol.backhaul.links import Link, segments
 from protocol.job import Job
-from protocol.messages import KINDS, Data, Done, Ledger, Message
+from protocol.messages import KINDS, Data, Done, Message
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Send
 
-COUNTED = ("join", "welcome", "grant", "data", "report", "finish")
-APART = ("repeats", "lost", "shipping")
 _ROW = {name: index for index, name in enumerate(COUNTED + APART)}
 _SHIPPING = ("done", "bye")
 _NAMES = {kind: kind.__name__.lower() for kind in KINDS}
@@ -22,13 +21,9 @@ MAX_TRACE_EVENTS = 500_000
 TRACE_COLUMNS = ("time", "sent", "peer", "kind", "block", "step", "bytes")
 
 
-def new_ledger(stations: int) -> Ledger:
-    return Ledger([[0, 0, 0] for _ in _ROW], [[0, 0, 0] for _ in range(stations + 2)])
-
-
 class Outbox:
     def __init__(self, me: int, job: Job, secured: bool):
-        self.ledger = new_ledger(job.stations)
+        self.ledger = Ledger.blank(job.stations)
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
         self._me, self._job, self._secured = me, job, secured

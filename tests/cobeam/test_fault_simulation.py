@@ -3,8 +3,9 @@
 import chaos
 import pytest
 
+from bs_agent.mailbox import Mailbox
 from bs_agent.station import Station
-from protocol.messages import Stage
+from protocol.messages import BlockKind
 from protocol.runtime.effects import Save
 
 
@@ -17,7 +18,7 @@ def test_no_schedule_hangs_changes_a_beam_or_overstates_a_rate(first):
 def test_the_cases_reach_every_stage_and_an_undone_round():
     results = [chaos.undisturbed(case)[0] for case in range(len(chaos.CASES))]
     stages = {row["stage"] for result in results for row in result.traffic.by_round}
-    assert stages >= {stage.name.lower() for stage in Stage}
+    assert stages >= {kind.name.lower() for kind in BlockKind}
     pricing = [r for r in results if r.algorithm == "pricing"]
     assert any((r.history[1:] == r.history[:-1]).any() for r in pricing)
 
@@ -40,21 +41,20 @@ def calm_runs_first():
 @pytest.mark.usefixtures("calm_runs_first")
 def test_it_catches_a_grant_that_overtakes_a_broadcast(monkeypatch):
     # The planted bug: a station obeys the next grant at once, without the data still on its way.
-    monkeypatch.setattr(Station, "_preempts", lambda self, order: True)
+    monkeypatch.setattr(Station, "preempts", lambda self, order: True)
     assert first_catch()
 
 
 @pytest.mark.usefixtures("calm_runs_first")
 def test_it_catches_a_station_that_moves_without_the_last_broadcast(monkeypatch):
-    hear = Station._hear
+    take = Mailbox.take
 
-    def impatient(self, sender):
-        if not hear(self, sender) and any(key[1] > self._place for key in self._mailbox.early):
-            self.worker._heard += 1  # a later message overtook it, so it is given up on
-            return True
-        return self.worker.idle or sender not in self.worker.awaited
+    def impatient(self, run, place, sender):
+        # The planted bug: if a later message has overtaken it, that one stands in for it.
+        later = [data for key, data in self.early.items() if key[1] > place and data.gains]
+        return take(self, run, place, sender) or next(iter(later), None)
 
-    monkeypatch.setattr(Station, "_hear", impatient)
+    monkeypatch.setattr(Mailbox, "take", impatient)
     assert "differ" in first_catch()
 
 

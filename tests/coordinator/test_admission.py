@@ -43,11 +43,11 @@ class Intruded(chaos.ChaoticNetwork):
 def join(**changes):
     job = chaos.setting(0)[1]
     fields = {
-        "version": 1,
+        "version": m.WIRE_VERSION,
         "run": 0,
         "job": job.digest,
         "address": "h:1",
-        "style": 2,
+        "guard": "none",
         "served": True,
     }
     return m.Join(**fields | changes)
@@ -60,7 +60,7 @@ def join(**changes):
         (5, join(), "no station 5"),
         (1, join(job=b"other"), "other settings"),
         (1, msgpack.packb([0, 7, "a later Join"]), "version 7"),
-        (1, m.Report(12345, 1, 1, 3, [9.0]), "another run"),
+        (1, m.Report(12345, 1, 1, [9.0]), "another run"),
     ],
 )
 def test_a_stranger_is_told_why_it_is_refused(node, message, said):
@@ -76,14 +76,14 @@ def test_bad_frames_are_dropped_and_counted():
     nan = np.full(3, np.nan).tobytes()
     frames = [
         b"\xc1",
-        m.Data(run + 1, 3, 2, 1, 0, bytes(24), b""),
-        m.Data(run, 3, 2, 1, 0, nan, b""),
-        m.Data(run, 2, 2, 1, 0, bytes(16), b""),
+        m.Data(run + 1, 3, 2, 1, bytes(24), b""),
+        m.Data(run, 3, 2, 1, nan, b""),
+        m.Data(run, 2, 2, 1, bytes(16), b""),
         m.Finish(run, 9, 1, 0, True),
     ]
     for frame in frames:
         network.inject(5.0, Origin(2, 1), 0, frame)
-    network.inject(5.0, Origin(2, 1), COORDINATOR, m.Report(run, 1, 1, 3, [-1.0]))
+    network.inject(5.0, Origin(2, 1), COORDINATOR, m.Report(run, 1, 1, [-1.0]))
     assert network.undisturbed_result().traffic.dropped == len(frames) + 1
 
 

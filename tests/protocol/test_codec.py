@@ -26,7 +26,9 @@ SCALARS = {
 def instances(kind):
     if is_dataclass(kind):
         parts = {item.name: instances(item.type) for item in fields(kind)}
-        return st.builds(kind, **parts | ({"version": st.just(1)} if kind is m.Join else {}))
+        return st.builds(
+            kind, **parts | ({"version": st.just(m.WIRE_VERSION)} if kind is m.Join else {})
+        )
     if typing.get_origin(kind) is list:
         return st.lists(instances(typing.get_args(kind)[0]), max_size=3)
     return (
@@ -87,8 +89,8 @@ def test_so_does_a_message_with_a_field_of_any_other_type(message, intruder, dat
 @pytest.mark.parametrize(
     "frame",
     [
-        codec.encode(m.Report(1, 0, 1, 3, [math.nan])),
-        codec.encode(m.Report(1, 0, 1, 3, [math.inf])),
+        codec.encode(m.Report(1, 0, 1, [math.nan])),
+        codec.encode(m.Report(1, 0, 1, [math.inf])),
         codec.encode(m.Bye(True)),
         codec.encode(m.Bye(1)) + b"\0",
         msgpack.packb([11, msgpack.ExtType(1, b"x")]),
@@ -109,14 +111,15 @@ def test_an_oversized_frame_is_refused(monkeypatch):
 
 
 def test_a_join_of_another_version_is_named_whatever_its_fields():
-    with pytest.raises(codec.VersionError, match="version 2"):
-        codec.decode(msgpack.packb([0, 2, "fields", "of", "the", "future"]))
+    with pytest.raises(codec.VersionError, match="version 9"):
+        codec.decode(msgpack.packb([0, 9, "fields", "of", "the", "future"]))
 
 
-@seeded
-@given(st.sets(st.integers(0, 600)))
-def test_a_mask_holds_its_set(members):
-    assert m.from_mask(m.to_mask(members)) == members
+def test_a_message_has_room_for_new_fields():
+    grant = m.Grant(run=1, block=2, hop=3, kind=2, base=1, round=1)
+    items = msgpack.unpackb(codec.encode(grant))
+    assert len(items) == 7, "the last fields hold their defaults, and need not travel"
+    assert codec.decode(msgpack.packb([3, *codec.flatten(grant), "of a later release"])) == grant
 
 
 @pytest.mark.parametrize("bits", range(2, 17))
@@ -125,7 +128,7 @@ def test_packed_values_take_their_bits_and_both_ends_agree(bits):
     last, logs = rng.normal(size=(2, 7))
     data, believed, packed = reals.pack(logs, last, bits)
     assert packed and len(data) == math.ceil(7 * bits / 8)
-    assert np.array_equal(reals.unpack(data, last, bits), believed)
+    assert np.array_equal(reals.unpack(data, packed, last, bits), believed)
     assert (abs(believed - logs) <= abs(last - logs)).all()
 
 

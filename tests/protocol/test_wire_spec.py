@@ -24,12 +24,12 @@ def test_every_kind_and_field():
     ]
 
 
-def test_every_stage():
-    stages = re.findall(r"^\| (\d) (\w+) \|", SPEC, re.MULTILINE)
-    assert stages == [(str(stage.value), stage.name.lower()) for stage in m.Stage]
+def test_every_kind_of_block():
+    kinds = re.findall(r"^\| (\d) (\w+) \|", SPEC, re.MULTILINE)
+    assert kinds == [(str(kind.value), kind.name.lower()) for kind in m.BlockKind]
 
 
 def test_the_example():
     frame = bytes.fromhex(re.search(r"```text\n(.*?)\n```", SPEC)[1])
-    message = m.Data(2**31 + 1, 1, 2, 5, 0, bytes(8), b"")
+    message = m.Data(2**31 + 1, 1, 2, 5, bytes(8))
     assert codec.decode(frame) == message and codec.encode(message) == frame

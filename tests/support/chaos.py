@@ -151,12 +151,12 @@ def check(seed):
         assert np.array_equal(result.history, calm.history), "the history differs"
         assert result.traffic.values == calm.traffic.values, "the count of values differs"
         assert result.hops == calm.hops, "the count of hops differs"
-    if kind in ("lose", "hold") and machine.ending and machine.course:
+    if kind in ("lose", "hold") and machine.ending and machine.sequencer:
         assert machine.ending.lost == victim, machine.ending
-    if result and machine.course.answer:
+    if result and machine.sequencer.answer:
         beams = result.beams.copy()
         for k in np.flatnonzero(np.isnan(beams).any(axis=1)):
-            beams[k] = network.remains[k]["beams"][machine.course.checkpoint(k)]
+            beams[k] = network.remains[k]["beams"][machine.sequencer.checkpoint(k)]
         assert (result.rates <= true_rates(scenario, beams) * (1 + 1e-9)).all(), "overstated rate"
     elif result:
         assert not result.rates.any(), "a rate was promised before any was known"
