@@ -1,75 +1,29 @@
 """The rates of given beams on a whole scenario, and `cobeam.evaluate`."""
 
-import contextlib
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from beamforming import baselines
+from beamforming.methods.registry import entry_of
 from beamforming.outage import rayleigh
+from beamforming.outcome import Outcome
 from beamforming.utility import mean_rate
-from cobeam.results import caveats
-from cobeam.results.result import Result, load_result
-from cobeam.results.summary import versions
+from cobeam.checking import given
+from cobeam.results.result import Result
+from cobeam.results.summary import Setup, job_of, result_of
 from cobeam_base.errors import InputError
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
-POWER_SLACK = 1e-4
-"""Beams saved with five digits, as MATLAB's csvwrite does, can be this far over their limit."""
-
 
 def evaluate(scenario: Scenario, beams: Any, *, utility: str | float = "sum") -> Result:
     """Score beams made elsewhere: an array (K, Nt) in sqrt(W), a result, or a file of either."""
-    scenario = checked_scenario(scenario)
-    settings = Settings(utility=utility)
-    vectors = _within_power(scenario, _given_beams(scenario, beams))
-    share = _time_share(beams)
-    promised = (
-        rates_of(scenario, vectors) if share == 1 else share * _rates_alone(scenario, vectors)
-    )
-    mean = utility_of(scenario, promised, utility)
-    result = Result(
-        algorithm="evaluate",
-        stop="converged",
-        rounds=0,
-        utility=mean,
-        history=np.array([mean]),
-        rates=promised,
-        beams=vectors,
-        mrt_rates=rates_of(scenario, mrt_beams(scenario)),
-        time_share=share,
-        stations=[
-            {"served": served, "lost": False}
-            for served in rayleigh.has_direct_link(scenario.Q).tolist()
-        ],
-        scenario=scenario.digest,
-        settings={
-            "utility": settings.utility,
-            "weights": scenario.weights.tolist(),
-            "outage": scenario.outage.tolist(),
-        },
-        driver="evaluate",
-        versions=versions(),
-        departures=["the beams were made elsewhere"],
-    )
-    result.warnings.extend(caveats.warnings(result))
-    return result
-
-
-def _time_share(given: Any) -> float:
-    """Below 1 for a result of TDMA, whose stations send one at a time."""
-    if isinstance(given, str | os.PathLike):
-        with contextlib.suppress(InputError):  # a file of bare beams is no result
-            given = load_result(given)
-    return given.time_share if isinstance(given, Result) else 1.0
-
-
-def _rates_alone(scenario: Scenario, beams: np.ndarray) -> np.ndarray:
-    own = rayleigh.gain_table(scenario.Q, beams).diagonal() / scenario.noise
-    return rayleigh.rates(np.diag(own), scenario.outage)
+    scenario, settings = checked_scenario(scenario), Settings(utility=utility)
+    vectors, in_turn = given.beams(scenario, beams)
+    outcome = scored(scenario, vectors, settings, in_turn)
+    setup, served = Setup(job_of(scenario, settings), "evaluate"), served_users(scenario)
+    return result_of(setup, outcome, served, mrt_rates(scenario), in_turn=in_turn)
 
 
 def checked_scenario(scenario: Any) -> Scenario:
@@ -81,15 +35,25 @@ def checked_scenario(scenario: Any) -> Scenario:
     return scenario
 
 
-def rates_of(scenario: Scenario, beams: np.ndarray) -> np.ndarray:
-    """Each user's outage rate, bit/s/Hz, for beams (K, Nt) in sqrt(W)."""
+def served_users(scenario: Scenario) -> np.ndarray:
+    return rayleigh.has_direct_link(scenario.Q)
+
+
+def scored(
+    scenario: Scenario, beams: np.ndarray, settings: Settings, in_turn: bool = False
+) -> Outcome:
+    """Beams (K, Nt) in sqrt(W), with their rates and utility."""
+    rates = rates_of(scenario, beams, in_turn or entry_of(settings.algorithm).in_turn)
+    utility = float(mean_rate(rates, scenario.weights * served_users(scenario), settings.beta))
+    return Outcome(beams, rates, utility, [utility])
+
+
+def rates_of(scenario: Scenario, beams: np.ndarray, in_turn: bool = False) -> np.ndarray:
+    """Each user's outage rate, bit/s/Hz. With `in_turn`, the stations send one at a time."""
     table = rayleigh.gain_table(scenario.Q, beams) / scenario.noise
+    if in_turn:
+        return baselines.tdma_rate(table.diagonal(), scenario.outage, scenario.stations)
     return rayleigh.rates(table, scenario.outage)
-
-
-def utility_of(scenario: Scenario, user_rates: np.ndarray, utility: str | float) -> float:
-    weights = scenario.weights * rayleigh.has_direct_link(scenario.Q)
-    return float(mean_rate(user_rates, weights, Settings(utility=utility).beta))
 
 
 def mrt_beams(scenario: Scenario) -> np.ndarray:
@@ -100,47 +64,12 @@ def mrt_beams(scenario: Scenario) -> np.ndarray:
     return beams
 
 
+def mrt_rates(scenario: Scenario) -> np.ndarray:
+    return rates_of(scenario, mrt_beams(scenario))
+
+
 def start_beams(scenario: Scenario, start: Any) -> np.ndarray:
     """Beams to begin from. A silent station gets a faint MRT beam, or it could not recover."""
-    beams = _within_power(scenario, _given_beams(scenario, start))
-    own = np.arange(scenario.stations)
-    gains = np.einsum("ka,kab,kb->k", beams.conj(), scenario.Q[own, own], beams).real
-    silent = gains <= 1e-30 * scenario.noise
+    beams, _ = given.beams(scenario, start)
+    silent = rayleigh.gain_table(scenario.Q, beams).diagonal() <= 1e-30 * scenario.noise
     return np.where(silent[:, None], 1e-3 * mrt_beams(scenario), beams)
-
-
-def _given_beams(scenario: Scenario, given: Any) -> np.ndarray:
-    shape = (scenario.stations, scenario.Q.shape[-1])
-    if isinstance(given, str | os.PathLike):
-        from scenarios.importing.beams import read_beams
-
-        is_result = Path(given).suffix.lower() == ".json"
-        given = load_result(given) if is_result else read_beams(given, *shape)
-    try:
-        beams = np.array(given.beams if isinstance(given, Result) else given, complex)
-    except (TypeError, ValueError):
-        raise InputError("beams must be an array of numbers, a result or a file's name.") from None
-    if beams.shape != shape:
-        raise InputError(
-            f"the beams have shape {beams.shape}, but this scenario needs {shape}: "
-            "a row for each station."
-        )
-    for k, antennas in enumerate(scenario.antennas):
-        if not np.isfinite(beams[k]).all():
-            raise InputError(f"the beam of station {k} is missing or not finite.")
-        if beams[k, antennas:].any():
-            raise InputError(f"station {k} has {antennas} antennas, so its beam must end in zeros.")
-    return beams
-
-
-def _within_power(scenario: Scenario, beams: np.ndarray) -> np.ndarray:
-    """Refuse excess power, and scale back what is only rounding."""
-    with np.errstate(over="ignore"):
-        used = np.sum(np.abs(beams) ** 2, axis=1)
-    for k in np.flatnonzero(used > scenario.power * (1 + POWER_SLACK)):
-        raise InputError(
-            f"the beam of station {k} uses {used[k]:.6g} W, over its limit of "
-            f"{scenario.power[k]:.6g} W. Scale it down; beams are in sqrt(W)."
-        )
-    excess = used / scenario.power
-    return beams / np.sqrt(np.where(excess > 1 + 1e-12, excess, 1.0))[:, None]

@@ -87,8 +87,8 @@ def verify(
     count = _draws(scenario, error) if draws is None else values.whole("draws", draws, 1, MAX_DRAWS)
     alone, rng, repeats = result.time_share < 1, values.generator(seed), 1
     if samples is None:
-        for option in (key for key, value in import_options.items() if value is not None):
-            raise InputError(f"{option} says how to read samples, but none are given.")
+        if given := [key for key, value in import_options.items() if value is not None]:
+            raise InputError(f"{given[0]} says how to read samples, but none are given.")
         sinr = fading.drawn_sinr(scenario, beams, count, error, alone, rng)
     else:
         h = _samples(scenario, samples, import_options)
@@ -173,7 +173,8 @@ def _samples(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np.nd
         )
     if np.isinf(h).any():
         raise InputError("the samples hold infinity. Mark missing samples with NaN.")
-    for user in np.flatnonzero(np.isnan(h).any(axis=(0, 3)).all(axis=1))[:1]:
+    if (unseen := np.isnan(h).any(axis=(0, 3)).all(axis=1)).any():
+        user = unseen.argmax()
         raise InputError(f"no sample has all the links to user {user}. Use 0 for an absent link.")
     return h
 

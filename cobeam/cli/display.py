@@ -143,13 +143,11 @@ def print_result(result: Result) -> None:
 
 
 def _summary(result: Result) -> list[tuple[str, str]]:
-    from cobeam.reporting.parts import mrt_utility
-
     named = result.settings["utility"]
     utility = (
         f"{result.utility:.4f} bit/s/Hz ({named if isinstance(named, str) else f'β = {named:g}'})"
     )
-    if (mrt := mrt_utility(result)) is not None:
+    if (mrt := result.mrt_utility) is not None:
         utility += f"; MRT gives {mrt:.4f}"
     if result.driver == "evaluate":
         return [("utility", utility)]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.utility import beta_of, mean_rate
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 
@@ -41,7 +40,6 @@ def check(result: Result) -> None:
         with reading(name):
             if (value := getattr(result, name)) is not None and not numbers(value).size:
                 raise ValueError("empty")
-    served(result)
     with reading("beams"):
         numbers(np.abs(np.nan_to_num(result.beams)).max(axis=1))
     with reading("traffic"):
@@ -57,23 +55,6 @@ def has_traffic(result: Result) -> bool:
 def utility_name(result: Result) -> str:
     named = result.settings.get("utility", "sum")
     return named if isinstance(named, str) else f"β = {named}"
-
-
-def served(result: Result) -> np.ndarray:
-    """(K,): which users have a direct link. The utility leaves out the others."""
-    with reading("stations"):
-        flags = [station["served"] for station in result.stations] or [True] * len(result.rates)
-        return numbers(flags, result.rates.shape) > 0
-
-
-def mrt_utility(result: Result) -> float | None:
-    """What MRT gives under the result's own utility and weights."""
-    if result.mrt_rates is None or "weights" not in result.settings:
-        return None
-    with reading("settings"):
-        weights = numbers(result.settings["weights"], result.rates.shape)
-        beta = beta_of(result.settings["utility"])
-    return float(mean_rate(result.mrt_rates, weights * served(result), beta))
 
 
 def total_cost(result: Result, cost: str) -> float:

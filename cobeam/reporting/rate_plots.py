@@ -24,7 +24,7 @@ def convergence(result: Result) -> Chart:
         figure.caption += " The star is the utility of the final beams, which is the promise."
     if result.history_is_estimate:
         figure.caption += " The line is only the stations' running estimate."
-    if (mrt := parts.mrt_utility(result)) is not None:
+    if (mrt := result.mrt_utility) is not None:
         axes.axhline(mrt, color=style.GREY, linestyle="--", linewidth=0.9, label="MRT")
     if len(history) == 1:
         axes.set(xlim=(-0.5, 0.5), ylim=(0, 1.15 * max(history[0], result.utility, mrt or 0) or 1))

@@ -48,7 +48,7 @@ def contents(result: Result, scenario: Scenario | None) -> Contents:
 
 def network_name(result: Result, scenario: Scenario | None) -> str:
     stations = len(result.rates)
-    return (scenario and scenario.name) or f"{stations} cell{'s' * (stations > 1)}"
+    return (scenario and scenario.name) or f"{stations} {'cell' if stations == 1 else 'cells'}"
 
 
 def check_scenario(result: Result, scenario: Scenario | None) -> None:
@@ -59,7 +59,7 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
         if result.scenario == scenario.digest:
             return
         # A scenario generated again on another machine may differ in its last bits.
-        mrt = scoring.rates_of(scenario, scoring.mrt_beams(scenario))
+        mrt = scoring.mrt_rates(scenario)
         if result.mrt_rates is not None and np.allclose(mrt, result.mrt_rates, 1e-6, 0):
             return
     raise InputError(
@@ -89,9 +89,9 @@ def settings(result: Result) -> dict[str, Any]:
 
 def _headline(result: Result) -> list[tuple[str, str, str]]:
     utility = f"bit/s/Hz, {parts.utility_name(result)}"
-    if (mrt := parts.mrt_utility(result)) is not None:
+    if (mrt := result.mrt_utility) is not None:
         utility += f"; MRT gives {mrt:.4g}"
-    served = parts.served(result)
+    served = result.served
     user = np.where(served, result.rates, np.inf).argmin()
     worst = f"bit/s/Hz, user {user}"
     if result.mrt_rates is not None and served.any():

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from beamforming.methods.registry import METHODS
-from cobeam.results.result import Result, served_users
+from cobeam.results.result import Result
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
 COLUMNS = (
@@ -62,7 +62,7 @@ def rows(results: Sequence[Result], skipped: Mapping[str, str]) -> list[dict[str
 
 
 def _row(result: Result) -> dict[str, Any]:
-    worst = float(min(result.rates[served_users(result)], default=0.0))
+    worst = float(min(result.rates[result.served], default=0.0))
     outcome = {"utility": result.utility, "worst_rate": worst, "stop": result.stop}
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}

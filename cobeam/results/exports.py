@@ -7,7 +7,6 @@ import csv
 import io
 import json
 import os
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -81,41 +80,26 @@ def writer(path: str | os.PathLike[str]) -> Callable[[Any], bytes | str]:
         ) from None
 
 
-def stored_json(path: Path) -> bytes | str:
-    """The JSON text of a saved result. `json` itself copes with byte-order marks and UTF-16."""
-    suffix = path.suffix.lower()
-    if suffix == ".csv":
-        raise InputError(f"{path} holds only beams and rates. Use a .json, .mat or .npz result.")
+def stored_json(path: Path) -> bytes | str | None:
+    """The JSON text of a saved result, or None if this is a file of arrays that holds none.
+
+    `json` itself copes with byte-order marks and UTF-16.
+    """
+    if path.suffix.lower() in (".npz", ".mat"):
+        return _embedded(path)
     try:
         with path.open("rb") as file:
-            _check_size(path, os.fstat(file.fileno()).st_size)
-            if suffix in (".npz", ".mat"):
-                return _embedded(path, file)
+            if os.fstat(file.fileno()).st_size > MAX_RESULT_BYTES:
+                raise InputError(f"{path} holds over 1 GiB, more than any result. Check the path.")
             return file.read(MAX_RESULT_BYTES)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def _embedded(path: Path, file: Any) -> str:
-    try:
-        if path.suffix.lower() == ".npz":
-            _check_size(path, zipfile.ZipFile(file).getinfo("result_json.npy").file_size)
-            file.seek(0)
-            return str(np.load(file, allow_pickle=False)["result_json"])
-        from scipy.io import loadmat, whosmat
+def _embedded(path: Path) -> str | None:
+    from scenarios.importing.readers.files import open_file
+    from scenarios.importing.readers.variable import naming
 
-        for _, shape, _ in whosmat(file, chars_as_strings=False):
-            _check_size(path, int(np.prod(shape)))
-        return str(loadmat(file, variable_names=["result_json"])["result_json"][0])
-    except InputError:
-        raise
-    except Exception:  # the two readers raise many kinds of error on a foreign or broken file
-        raise InputError(
-            f"{path} is not a result saved by cobeam. To score beams made elsewhere, "
-            "use cobeam evaluate."
-        ) from None
-
-
-def _check_size(path: Path, size: int) -> None:
-    if size > MAX_RESULT_BYTES:
-        raise InputError(f"{path} holds over 1 GiB, more than any result. Check the path.")
+    with naming(path):
+        text = open_file(path).get("result_json")
+        return "".join(np.ravel(text.load()).astype(str)) if text and text.kind == "text" else None

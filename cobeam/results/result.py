@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from beamforming.utility import beta_of, mean_rate
 from cobeam.results import exports
 from cobeam.results.traffic import Traffic
 from cobeam_base.errors import InputError
@@ -34,6 +35,8 @@ class Result:
 
     algorithm: str
     stop: str
+    stop_reason: str = ""
+    """As `stop`, but `method-failed` or `solver-failed` where that ended the run."""
     rounds: int
     utility: float
     history: np.ndarray
@@ -72,6 +75,23 @@ class Result:
     trace: dict[str, list[dict[str, Any]]] | None = None
     """`messages` (sender, receiver, kind, bytes, sent, received), `solves` (node, start, end)
     and `clocks` (node, uncertainty), in seconds from the moment that all had joined."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stop_reason", self.stop_reason or self.stop)
+
+    @property
+    def served(self) -> np.ndarray:
+        """Which users have a direct link. The others are left out of every mean and minimum."""
+        flags = [bool(station.get("served", True)) for station in self.stations]
+        return np.array(flags or [True] * len(self.rates))
+
+    @property
+    def mrt_utility(self) -> float | None:
+        """What MRT gives under this result's utility and weights, if its rates are known."""
+        if self.mrt_rates is None or "weights" not in self.settings:
+            return None
+        weights = self.settings["weights"] * self.served
+        return float(mean_rate(self.mrt_rates, weights, beta_of(self.settings["utility"])))
 
     @property
     def power(self) -> np.ndarray:
@@ -113,12 +133,6 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, atomically, as `.json`, `.mat`, `.npz` or `.csv`."""
         write_atomic(path, exports.writer(path)(self))
-
-
-def served_users(result: Result) -> np.ndarray:
-    """(K,): which users have a direct link. The others are left out of every mean and minimum."""
-    flags = [bool(station.get("served", True)) for station in result.stations]
-    return np.array(flags or [True] * len(result.rates))
 
 
 def from_dict(document: Any, source: str) -> Result:
@@ -173,6 +187,9 @@ def _build(document: dict[str, Any]) -> Result:
         raise ValueError(f"time_share is {result.time_share}")
     if result.stations and [type(entry) for entry in result.stations] != [dict] * len(rates):
         raise ValueError("stations must hold a table for each station")
+    if "weights" in result.settings:
+        _finite(result.settings["weights"], "weights").reshape(rates.shape)
+        beta_of(result.settings["utility"])
     if "antennas" in result.settings:
         antennas = _finite(result.settings["antennas"], "antennas").reshape(rates.shape)
         result.settings["antennas"] = antennas.astype(int).tolist()
@@ -216,9 +233,15 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def read_document(path: str | os.PathLike[str]) -> Any:
     """The JSON data of a saved result or comparison."""
+    if Path(path).suffix.lower() == ".csv":
+        raise InputError(f"{path} holds only beams and rates. Use a .json, .mat or .npz result.")
+    text = exports.stored_json(Path(path))
+    if text is None:
+        raise InputError(
+            f"{path} is not a result saved by cobeam. To score beams made elsewhere, "
+            "use cobeam evaluate."
+        )
     try:
-        return json.loads(exports.stored_json(Path(path)))
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(f"{path} is not valid JSON ({error}). Save the result again.") from None

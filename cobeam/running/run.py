@@ -5,19 +5,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from beamforming.interface import Method
+from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import load_class, method_for
-from bs_agent.program import Repertoire
+from bs_agent.program import schedule_of
 from cobeam.checking import scoring
-from cobeam.results import caveats
 from cobeam.results.result import Result
-from cobeam.results.summary import summarise
+from cobeam.results.summary import job_of, summarise
 from cobeam.running.cores import usable_cores
 from cobeam.running.launcher import launch
 from cobeam.running.memory import MemoryNetwork
-from cobeam_base.errors import InputError, RunError, require
+from cobeam.running.recovery import completed
+from cobeam_base.errors import InputError, RunError
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.runtime.effects import Notice, Progress
@@ -89,12 +88,11 @@ def execute(
         machine = MemoryNetwork(job, rows, custom, show).run()
     else:
         machine, remains = launch(job, rows, custom, show)
-    result = _complete(machine, scenario, rows, remains) if machine.record else None
-    if result:
-        total = time.perf_counter() - began
-        seconds = replace(result.seconds, total=total, simulated=in_process)
-        result = replace(result, seconds=seconds, driver="memory" if in_process else "processes")
-        result = result if in_process else _on_shared_cores(result)
+    result = None
+    if machine.record:
+        record = completed(machine.record, scenario, rows, remains)
+        driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
+        result = summarise(record, driver, cores=cores, wall_s=time.perf_counter() - began)
     return concluded(machine, result)
 
 
@@ -107,19 +105,10 @@ def prepare(
     """
     name, custom = resolve(algorithm)
     settings = Settings.of({**options, "algorithm": name, "warm_start": start is not None})
-    job = Job(
-        tuple(scenario.antennas.tolist()),
-        tuple(scenario.weights.tolist()),
-        tuple(scenario.outage.tolist()),
-        tuple(scenario.noise.tolist()),
-        settings,
-        scenario.links,
-        scenario.digest,
-    )
-    if settings.solver != "fast":
-        require("cvxpy", "cvxpy")
+    job = job_of(scenario, settings)
+    SOLVERS[settings.solver].require()
     if custom:
-        Repertoire(0, job, method_for(job, custom), custom.__name__, None)
+        schedule_of(job, method_for(job, custom))
     rows = [scenario.row(k) for k in range(scenario.stations)]
     if start is not None:
         beams = scoring.start_beams(scenario, start)
@@ -141,59 +130,12 @@ def resolve(algorithm: Algorithm) -> tuple[str, type[Method] | None]:
 
 def concluded(machine: Coordinator, result: Result | None) -> Result:
     """The result of a run that finished, or else the exception that says why it did not."""
-    ending = machine.ending
+    ending = machine.record.ending if machine.record else machine.ending
     if ending is None:
         assert result is not None
-        solver = result.settings["solver"]
-        if solver != "fast" and result.uncertified == result.turns > 0:
-            reason = f"the solver {solver} stalled or failed on every turn. Use --solver fast."
-            raise RunError(reason, replace(result, stop="station-lost", failure=reason))
         return result
     if ending.stop == "interrupted":
         raise Interrupted(result)
     if ending.bad_input:
         raise InputError(ending.reason)
     raise RunError(ending.reason, result)
-
-
-def _complete(
-    machine: Coordinator,
-    scenario: Scenario,
-    rows: list[StationRow],
-    remains: Mapping[int, Mapping[str, Any]],
-) -> Result:
-    """Add what only the holder of the whole scenario can: MRT's rates, and lost stations' beams."""
-    assert machine.record is not None
-    result, course = summarise(machine.record), machine.record.course
-    if result.mrt_rates is None:
-        result = replace(result, mrt_rates=scoring.rates_of(scenario, scoring.mrt_beams(scenario)))
-    unreached = np.flatnonzero(np.isnan(result.beams).any(axis=1))
-    if not len(unreached):
-        return result
-    beams, mrt = result.beams.copy(), scoring.mrt_beams(scenario)
-    for k in unreached.tolist():
-        if course.answer:
-            beam = remains.get(k, {}).get("beams", {}).get(course.checkpoint(k))
-        else:  # the run did not get past its start
-            beam = mrt[k] if rows[k].start is None else rows[k].start
-        if beam is not None:
-            beams[k] = np.pad(beam, (0, beams.shape[1] - len(beam)))
-    result = replace(result, beams=beams, warnings=[])
-    if not np.isnan(beams).any() and (course.absent or not course.answer):
-        rates = scoring.rates_of(scenario, beams)
-        utility = scoring.utility_of(scenario, rates, result.settings["utility"])
-        history = result.history if course.answer else np.array([utility])
-        result = replace(result, rates=rates, utility=utility, history=history, time_share=1.0)
-    result.warnings.extend(caveats.warnings(result))
-    return result
-
-
-def _on_shared_cores(result: Result) -> Result:
-    """Real processes that share too few cores take longer than stations of their own would."""
-    cores = usable_cores()
-    if result.parallel_solves > cores:
-        result.warnings.append(
-            f"{result.parallel_solves} stations solved at once on {cores} cores, so the time is "
-            "overstated. --in-process simulates a core for each."
-        )
-    return replace(result, cores=cores)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking.scoring import evaluate
-from cobeam.results.result import served_users
 from cobeam.studies.records import Records, Row, failure
 from cobeam.studies.store import Store, part_name
 from cobeam.studies.tasks import scored
@@ -105,4 +104,4 @@ def _score(draw: int, scenario: Scenario | str, beams: np.ndarray, utility: Any)
         result = evaluate(scenario, beams, utility=utility)
     except InputError as error:
         return failure(draw, error)
-    return scored(draw, result.utility, result.rates, served_users(result))
+    return scored(draw, result.utility, result.rates, result.served)

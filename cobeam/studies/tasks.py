@@ -10,7 +10,7 @@ import numpy as np
 from beamforming import batch, exhaustive
 from beamforming.outage.rayleigh import has_direct_link, scaled
 from beamforming.utility import mean_rate
-from cobeam.results.result import Result, served_users
+from cobeam.results.result import Result
 from cobeam.running.run import run
 from cobeam.studies import own_methods
 from cobeam.studies.draws import Drawn, Draws
@@ -153,7 +153,7 @@ def _random_links(settings: Settings, scenario: Scenario) -> bool:
 
 
 def _of_result(draw: int, result: Result) -> Row:
-    row = scored(draw, result.utility, result.rates, served_users(result))
+    row = scored(draw, result.utility, result.rates, result.served)
     if row["status"] == "failed":
         return row
     traffic = result.traffic
