@@ -22,7 +22,6 @@ Scheduler = Annotated[
     typer.Option(metavar="ADDRESS", help="Use a Dask cluster that you trust: tcp://HOST:PORT."),
 ]
 _MOST_ROWS_SHOWN = 200
-_MOST_WARNINGS = 5
 
 
 class Counter:
@@ -90,16 +89,24 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Run a grid of settings over many draws, and compare the methods."""
-    from cobeam.studies.sweeping import execute, workload_of
+    from cobeam.studies import sweeping
 
     folder = out or Path(f"{study.stem}-sweep")
     imported = dict(map(_named_folder, beams or []))
     # What a user's method prints is not our answer.
     with resumable(folder), contextlib.redirect_stdout(sys.stderr):
-        work = workload_of(study, algorithm or [], draws)
-        for text in work.warnings[:_MOST_WARNINGS]:
-            warn(text)
-        found = execute(work, folder, workers, scheduler, export_draws, imported, Counter())
+        found = sweeping.sweep(
+            study,
+            folder,
+            algorithms=algorithm or [],
+            draws=draws,
+            workers=workers,
+            scheduler=scheduler,
+            export_draws=export_draws,
+            beams=imported,
+            progress=Counter(),
+            warn=warn,
+        )
     summary = found.summary()
     if as_json:
         print_json(summary.astype(object).where(summary.notna(), None).to_dict("records"))

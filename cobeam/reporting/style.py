@@ -20,6 +20,7 @@ from cobeam_base.files import write_atomic
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 UTILITY = "Utility (bit/s/Hz)"
 RATE = "Rate (bit/s/Hz)"
+USERS_BELOW = "Users at or below the rate (%)"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less their pale yellow.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")
 BLUE, RED = COLOURS[:2]
@@ -222,4 +223,4 @@ def draw_distribution(axes: Axes, rates: np.ndarray, label: str, look: dict[str,
         color=look["color"],
         marker=look["marker"],
     )
-    axes.set(xlabel=RATE, ylabel="Users at or below the rate (%)", ylim=(0, 102))
+    axes.set(xlabel=RATE, ylabel=USERS_BELOW, ylim=(0, 102))

@@ -118,7 +118,7 @@ def rates(sweep: Sweep) -> Chart:
         axes.set_ylim(0, 102)
 
     text = "The rates of all users in all draws. Markers are at the 5th percentile."
-    labels = (style.RATE, "Users at or below the rate (%)")
+    labels = (style.RATE, style.USERS_BELOW)
     return _panels(sweep, sweep.rate_distribution(), sweep.axes, labels, draw, text)
 
 

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
@@ -31,7 +31,7 @@ _QUIET = {
     "distributed.admin.low-level-log-length": 100,
 }
 
-Answers = Iterator[tuple[Task, bytes]]
+Answers = Generator[tuple[Task, bytes], None, None]
 
 
 @contextlib.contextmanager
@@ -176,8 +176,8 @@ def _result(future: Any, task: Task) -> bytes:
         raise _lost() from None
     except distributed.KilledWorker:
         raise RunError(
-            f"draws {task.draws[0]} to {task.draws[-1]} of {task.options['algorithm']} kill each "
-            f"worker that takes them. Check the method, and the workers' memory. {_RESUME}"
+            f"draws {task.draws[0]} to {task.draws[-1]} of {task.case.options['algorithm']} kill "
+            f"each worker that takes them. Check the method, and the workers' memory. {_RESUME}"
         ) from None
     except Exception as error:  # a worker's own trouble, such as a missing package
         raise RunError(

@@ -1,6 +1,7 @@
 """Draw number d of a study: a generator seeded by (seed, d), or drop d of a data file."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,7 +21,7 @@ _PROBES = 5
 Drawn = Scenario | str  # a network, or why there is none
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Draws:
     table: dict[str, Any]
     folder: Path
@@ -80,7 +81,7 @@ class Draws:
     def batches_itself(self) -> bool:
         return self.table.get("model") == "random" and "loading_db" not in self.table
 
-    def scaled_batch(self, draws: range) -> np.ndarray:
+    def scaled_batch(self, draws: Sequence[int]) -> np.ndarray:
         """The random model's scaled Q (B, K, K, Nt, Nt), to the bit as `scenario` gives them.
 
         Only the covariances differ between its draws, and they are valid by construction. Checking

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking.scoring import evaluate
-from cobeam.studies.records import Records, Row, failure
-from cobeam.studies.store import Store, part_name
-from cobeam.studies.tasks import scored
+from cobeam.studies.records import Records, Row, failure, row_of
+from cobeam.studies.store import Store
 from cobeam.studies.workload import Workload
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
@@ -68,7 +67,7 @@ def add_method(store: Store, name: str, scores: list[Records]) -> None:
     imported = list(dict.fromkeys([*store.manifest.imported, name]))
     method = len(store.manifest.methods) + imported.index(name)
     for point, records in enumerate(scores):
-        store.save(part_name(point, method, 0), records.to_bytes())
+        store.save(point, method, 0, records.to_bytes())
     store.save_manifest(replace(store.manifest, imported=imported))
 
 
@@ -101,7 +100,6 @@ def _score(draw: int, scenario: Scenario | str, beams: np.ndarray, utility: Any)
     if isinstance(scenario, str):
         return failure(draw, scenario)
     try:
-        result = evaluate(scenario, beams, utility=utility)
+        return row_of(draw, evaluate(scenario, beams, utility=utility))
     except InputError as error:
         return failure(draw, error)
-    return scored(draw, result.utility, result.rates, result.served)

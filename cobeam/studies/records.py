@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from cobeam.results.result import Result
 from cobeam_base.errors import CobeamError
 from protocol.runtime import storage
 
@@ -23,6 +25,23 @@ def failure(draw: int, error: BaseException | str) -> Row:
     named = isinstance(error, CobeamError | str)
     text = str(error) if named else f"{type(error).__name__}: {error}"
     return {"draw": draw, "status": "failed", "error": " ".join(text.split())[:1000]}
+
+
+def row_of(draw: int, result: Result) -> Row:
+    """A cost that the result did not count is left out, and with no cost so are the rounds."""
+    rates, history = result.rates.tolist(), result.history.tolist()
+    if result.failure or not result.utility + sum(rates) < np.inf:
+        return failure(draw, result.failure or "the rates are not finite")
+    row = {"draw": draw, "status": result.stop, "utility": result.utility, "rates": rates}
+    row |= {"history": history, "history_is_estimate": result.history_is_estimate}
+    row["worst_rate"] = min(compress(rates, result.served), default=0.0)
+    totals = vars(result.traffic) | {"hops": result.hops, "seconds": result.seconds.coordination}
+    for cost in filter(result.costs.get, COSTS):
+        total = totals[cost]
+        # Which start is best is known only after the last, so several are charged in full at once.
+        spent = result.costs[cost] if result.settings["starts"] == 1 else [total] * len(history)
+        row |= {"rounds": result.rounds, cost: total, f"{cost}_history": spent}
+    return row | ({"messages": result.traffic.messages} if "bytes" in row else {})
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -35,16 +35,14 @@ class Manifest:
     """A digest of each user's method."""
 
 
-def part_name(point: int, method: int, first_draw: int) -> str:
-    return f"{point}-{method}-{first_draw}.msgpack"
-
-
 class Store:
     def __init__(self, folder: str | os.PathLike[str], manifest: Manifest):
         self.folder, self.manifest = Path(folder), manifest
         self._firsts: dict[tuple[int, int], set[int]] = defaultdict(set)
         for path in self.folder.glob("parts/*.msgpack"):
-            self._note(path.name)
+            if found := _PART.fullmatch(path.name):
+                point, method, first = map(int, found.groups())
+                self._firsts[point, method].add(first)
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Store":
@@ -80,40 +78,40 @@ class Store:
         text = json.dumps({"format": FORMAT, **asdict(manifest)}, indent=1)
         write_atomic(self.folder / MANIFEST, text + "\n")
 
-    def save(self, part: str, data: bytes) -> None:
-        write_atomic(self.folder / "parts" / part, data)
-        self._note(part)
+    def save(self, point: int, method: int, first: int, data: bytes) -> None:
+        write_atomic(self._path(point, method, first), data)
+        self._firsts[point, method].add(first)
 
-    def holds(self, part: str, draws: int) -> bool:
-        """Whether a part is there and whole. A power cut can leave one empty."""
-        try:
-            return len(Records.from_bytes((self.folder / "parts" / part).read_bytes())) == draws
-        except (OSError, ValueError):
-            return False
-
-    def keep_only(self, parts: Collection[str]) -> None:
-        """Forget any other part of the study's own methods, or its draws could count twice."""
-        for (point, method), firsts in self._firsts.items():
-            for first in list(firsts) if method < len(self.manifest.methods) else ():
-                if (part := part_name(point, method, first)) not in parts:
-                    (self.folder / "parts" / part).unlink(missing_ok=True)
-                    firsts.remove(first)
+    def held(self, point: int, method: int) -> list[range]:
+        """The draws that are saved. A part that is damaged, or would count twice, is deleted."""
+        held: list[range] = []
+        for first in sorted(self._firsts[point, method]):
+            part = self._read(point, method, first)
+            if part and first >= (held[-1].stop if held else 0):
+                held.append(range(first, first + len(part)))
+            else:  # a power cut can leave one empty
+                self._path(point, method, first).unlink(missing_ok=True)
+                self._firsts[point, method].remove(first)
+        return held
 
     def parts(self, point: int, method: int) -> Iterator[Records]:
         for first in sorted(self._firsts[point, method]):
-            path = self.folder / "parts" / part_name(point, method, first)
-            try:
-                yield Records.from_bytes(path.read_bytes())
-            except (OSError, ValueError):
-                raise InputError(f"{path} is damaged. Run the sweep again to mend it.") from None
+            if not (part := self._read(point, method, first)):
+                path = self._path(point, method, first)
+                raise InputError(f"{path} is damaged. Run the sweep again to mend it.")
+            yield part
 
     def records(self, point: int, method: int) -> Records:
         return Records.joined(list(self.parts(point, method)))
 
-    def _note(self, part: str) -> None:
-        if found := _PART.fullmatch(part):
-            point, method, first = map(int, found.groups())
-            self._firsts[point, method].add(first)
+    def _path(self, point: int, method: int, first: int) -> Path:
+        return self.folder / "parts" / f"{point}-{method}-{first}.msgpack"
+
+    def _read(self, point: int, method: int, first: int) -> Records | None:
+        try:
+            return Records.from_bytes(self._path(point, method, first).read_bytes())
+        except (OSError, ValueError):
+            return None
 
 
 def _read_manifest(path: Path) -> Manifest:

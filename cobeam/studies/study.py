@@ -4,52 +4,27 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from beamforming import batch
 from cobeam.studies.records import COLUMNS, COSTS
+from cobeam.studies.references import REFERENCES
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from protocol.settings import Settings, applicable, class_name, is_custom
+from protocol.settings import OPTIONS, applicable, class_name, is_custom
 from scenarios.importing.text import read_toml
 
-EXHAUSTIVE = "exhaustive"
 MAX_CASES = 100_000
 _KEYS = ("name", "draws", "seed", "count_traffic", "scenario", "run", "grid", "compare")
-_RUN_KEYS = {item.name for item in fields(Settings)} - {"warm_start", "trace"}
-# The settings that need no messages. Any other sends its case through the in-memory driver.
-_PLAIN_KEYS = {
-    *("algorithm", "parameters", "utility", "tolerance", "max_rounds"),
-    *("solver", "as_published", "starts", "seed"),
-}
-_SUMMARY_COLUMNS = (
-    "draws",
-    "failed",
-    "unfinished",
-    "unserved",
-    "baseline",
-    "cost",
-    "budget",
-    "rate",
-)
+_RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study}
+_SUMMARY_KEYS = ("draws", "failed", "unfinished", "unserved", "baseline", "cost", "budget", "rate")
 
+Folder = str | os.PathLike[str]
 Level = tuple[Any, dict[str, Any]]  # one value of an axis: its label, and what it sets
-
-
-@dataclass(frozen=True)
-class Case:
-    point: int
-    method: int
-    scenario: dict[str, Any]
-    options: dict[str, Any]
-    """Those of `cobeam.run`, with the algorithm, less any that do not apply to it."""
-    plain: bool
-    """Whether the settings allow many draws in one array call."""
 
 
 @dataclass(frozen=True)
@@ -66,44 +41,41 @@ class Study:
         """Each grid point's labels, one for each axis."""
         return [[label for label, _ in levels] for levels in itertools.product(*self.axes.values())]
 
-    def cases(self) -> list[Case]:
-        return [
-            self._case(point, method, [*(changes for _, changes in levels), own])
-            for point, levels in enumerate(itertools.product(*self.axes.values()))
-            for method, (_, own) in enumerate(self.methods)
-        ]
+    def settings_by_point(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+        """Each grid point's scenario table, and the options of a run that its methods share."""
+        for levels in itertools.product(*self.axes.values()):
+            scenario = dict(self.settings["scenario"])
+            options = {"seed": self.settings["seed"], **self.settings["run"]}
+            for _, changes in levels:
+                scenario |= {key: changes[key] for key in changes if key not in _RUN_KEYS}
+                options = _updated(options, changes)
+            yield _set(scenario), options
 
     def utilities(self) -> list[Any]:
         """Each grid point's utility, as it is before a method's own table."""
-        layers = ([changes for _, changes in at] for at in itertools.product(*self.axes.values()))
-        cases = (self._case(0, 0, [*layer, {"algorithm": "mrt"}]) for layer in layers)
-        return [case.options.get("utility", "sum") for case in cases]
+        return [_set(options).get("utility", "sum") for _, options in self.settings_by_point()]
 
-    def _case(self, point: int, method: int, layers: Sequence[Mapping[str, Any]]) -> Case:
-        scenario = dict(self.settings["scenario"])
-        options = {"seed": self.settings["seed"], **self.settings["run"]}
-        for key, value in (item for layer in layers for item in layer.items()):
-            if key == "parameters":
-                options[key] = {**options.get(key, {}), **_table(key, value)}
-            else:
-                (options if key in _RUN_KEYS else scenario)[key] = value
-        algorithm = options["algorithm"]
-        plain = algorithm == EXHAUSTIVE or (
-            algorithm in batch.ALGORITHMS
-            and options.keys() <= _PLAIN_KEYS
-            and not self.settings["count_traffic"]
-        )
+    def options_of(
+        self, shared: dict[str, Any], own: dict[str, Any]
+    ) -> tuple[dict[str, Any], bool]:
+        """One method's options, and whether they allow many draws in one array call."""
+        options = _updated(shared, own)
+        driven = self.settings["count_traffic"] or any(OPTIONS[k].needs_messages for k in options)
         # What a method's own table sets is kept, so that a mistake there is reported.
-        options = applicable(options, algorithm) | {
-            key: options[key] for key in layers[-1] if key in _RUN_KEYS
-        }
-        return Case(point, method, _set(scenario), _set(options), plain)
+        like = "mrt" if own["algorithm"] in REFERENCES else own["algorithm"]
+        return _set(applicable(options, like) | {key: options[key] for key in own}), not driven
+
+
+def _updated(options: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    new = options | {key: changes[key] for key in changes if key in _RUN_KEYS}
+    if "parameters" in changes:
+        own = _table("parameters", changes["parameters"])
+        new["parameters"] = options.get("parameters", {}) | own
+    return new
 
 
 def read_study(
-    source: str | os.PathLike[str] | Mapping[str, Any],
-    extra: Sequence[str] = (),
-    draws: int | None = None,
+    source: Folder | Mapping[str, Any], extra: Sequence[str], draws: int | None
 ) -> Study:
     """From a file or its keys. `extra` names more algorithms, and `draws` overrules the study."""
     if isinstance(source, Mapping):
@@ -128,8 +100,7 @@ def _parsed(
             raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")
         raise values.unknown("key of a study", key, _KEYS)
     scenario, run, grid = (_table(key, table.get(key, {})) for key in ("scenario", "run", "grid"))
-    for key in run.keys() - _RUN_KEYS:
-        raise values.unknown("setting under [run]:", key, sorted(_RUN_KEYS))
+    _only(run, sorted(_RUN_KEYS), "run")
     if "seed" in scenario:
         raise InputError("each draw has a seed of its own. Move seed to the top of the study.")
     if "seed" in grid:
@@ -140,8 +111,6 @@ def _parsed(
         scenario["model"] = "random"
     if "parameters" in run:
         _table("parameters", run["parameters"])
-    if not isinstance(table.get("count_traffic", False), bool):
-        raise InputError("count_traffic must be true or false.")
     draws = table.get("draws") if draws is None else draws
     axes = _axes(grid)
     listed = grid.get("algorithm", run.pop("algorithm", [] if extra else "sca"))
@@ -152,7 +121,7 @@ def _parsed(
         "name": str(table.get("name", "")),
         "draws": None if draws is None else values.whole("draws", draws, 1, 10**8),
         "seed": values.whole("seed", table.get("seed", 0), 0, 2**53),
-        "count_traffic": table.get("count_traffic", False),
+        "count_traffic": values.switch("count_traffic", table.get("count_traffic", False)),
         "scenario": scenario,
         "run": run,
         "grid": grid | {"algorithm": [_as_listed(*method) for method in methods]},
@@ -163,10 +132,8 @@ def _parsed(
 
 def _plain_data(table: Mapping[str, Any]) -> Any:
     def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        if isinstance(value, range):
-            return list(value)
+        if isinstance(value, np.ndarray | np.generic | range):
+            return np.asarray(value).tolist()
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if isinstance(value, type):
@@ -189,9 +156,18 @@ def _table(name: str, value: Any) -> dict[str, Any]:
     return {key.strip().lower().replace("-", "_"): entry for key, entry in value.items()}
 
 
+def _only(table: dict[str, Any], known: Sequence[str], name: str) -> None:
+    if strays := table.keys() - set(known):
+        raise values.unknown(f"setting under [{name}]:", min(strays), known)
+
+
 def _set(table: Mapping[str, Any]) -> dict[str, Any]:
-    """TOML has no null, so "none" stands for a setting's default."""
-    return {key: value for key, value in table.items() if value not in (None, "none")}
+    """TOML has no null, so "none" stands for the default, unless it is one of the choices."""
+    return {
+        key: value
+        for key, value in table.items()
+        if value not in (None, "none") or (key in OPTIONS and value in OPTIONS[key].choices)
+    }
 
 
 def _axes(grid: dict[str, Any]) -> dict[str, list[Level]]:
@@ -203,7 +179,7 @@ def _axes(grid: dict[str, Any]) -> dict[str, list[Level]]:
                 axes[f"{key}.{name}"] = _labelled(name, levels)
         elif key != "algorithm":
             name = "objective" if key == "utility" else key  # `utility` is the result's column
-            if name in (*COLUMNS, *_SUMMARY_COLUMNS, *axes):
+            if name in (*COLUMNS, *_SUMMARY_KEYS, *axes):
                 raise InputError(f"{key} cannot be on the grid: a column of results has that name.")
             axes[name] = _labelled(key, [_level(key, value) for value in _listed(key, listed)])
     for name, levels in axes.items():
@@ -257,8 +233,8 @@ def _method(entry: Any) -> Level:
     algorithm = changes.get("algorithm")
     if not isinstance(algorithm, str):
         raise InputError(f"{values.shown(entry)} in grid.algorithm does not name an algorithm.")
-    for key in changes.keys() - _RUN_KEYS:
-        raise InputError(f"{key} is not a run setting: every method must see the same draws.")
+    if strays := changes.keys() - _RUN_KEYS:
+        raise InputError(f"{min(strays)} is not a run setting: all methods share the same draws.")
     algorithm = algorithm.strip() if is_custom(algorithm) else algorithm.strip().lower()
     label = label if isinstance(entry, dict) else class_name(algorithm)
     return label, changes | {"algorithm": algorithm}
@@ -271,7 +247,6 @@ def _as_listed(label: str, changes: dict[str, Any]) -> Any:
 
 
 def _comparisons(table: dict[str, Any]) -> dict[str, Any]:
-    for key in table.keys() - {"target", *COSTS}:
-        raise values.unknown("setting under [compare]:", key, ("target", *COSTS))
+    _only(table, ("target", *COSTS), "compare")
     budgets = {key: values.reals(key, table[key]).ravel().tolist() for key in COSTS if key in table}
     return {"target": values.real("target", table.get("target", 0.95), 0, 1), **budgets}

@@ -1,15 +1,13 @@
 """Tables as CSV that is safe in a spreadsheet, and as LaTeX in which text stays text."""
 
-import contextlib
+import codecs
 import csv
-import io
 import math
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cobeam_base.errors import InputError
+from cobeam_base.files import atomic_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LATEX = str.maketrans(
@@ -49,23 +47,12 @@ def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Iterable[Any]]
 
 
 def write_cells(path: Path, headings: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
-    """Rows that are already safe text.
-
-    Atomic like `write_atomic`, but row by row, for a table may be larger than memory.
-    """
-    draft = path.with_name(f".cobeam-{os.urandom(6).hex()}.tmp")
-    try:
+    """Rows that are already safe text, one by one, for a table may be larger than memory."""
+    with atomic_file(path) as file:
         # The byte-order mark is how Excel knows UTF-8.
-        with io.TextIOWrapper(draft.open("xb"), "utf-8-sig", "replace", newline="") as file:
-            table = csv.writer(file)
-            table.writerow(map(csv_cell, headings))
-            table.writerows(rows)
-        os.replace(draft, path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        table = csv.writer(codecs.getwriter("utf-8-sig")(file, "replace"))
+        table.writerow(map(csv_cell, headings))
+        table.writerows(rows)
 
 
 def short(value: Any) -> str:

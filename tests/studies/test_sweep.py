@@ -42,13 +42,13 @@ def test_the_quick_random_batch_is_the_checked_scenarios_to_the_bit():
 
 @pytest.mark.parametrize("run", [{}, {"utility": "harmonic", "starts": 2}])
 def test_the_batched_path_equals_the_driver(tmp_path, run):
-    study = small(["mrt", "tdma", "sca", "pricing", "parallel-pricing", "central"], 2, run=run)
+    study = small([name for name in batch.ALGORITHMS if name != "zf"], 2, run=run)
     batched = swept(study, tmp_path / "batched").table
     driven = swept(study | {"count_traffic": True}, tmp_path / "driven").table
     assert batched[["messages", "bytes", "hops", "seconds"]].isna().all().all()
     assert (driven["bytes"] > 0).all() and (driven.status != "failed").all()
     for ours, theirs in zip(batched.itertuples(), driven.itertuples(), strict=True):
-        exact = ("algorithm", "status", "rounds", "values")
+        exact = ("algorithm", "status", "rounds", "values", "history_is_estimate")
         assert [getattr(ours, key) for key in exact] == [getattr(theirs, key) for key in exact]
         np.testing.assert_allclose(ours.rates, theirs.rates, rtol=1e-5, atol=1e-8)
         np.testing.assert_allclose(ours.history, theirs.history, rtol=1e-6)
@@ -66,15 +66,21 @@ def test_links_and_bits_on_the_grid_repeat_and_skip_methods_that_lack_them(tmp_p
     assert table.seconds[exact.index[2]] != table.seconds[exact.index[3]]  # its own jitter
 
 
+def test_a_centre_link_of_none_is_a_choice_and_not_the_default(tmp_path):
+    study = small(["central"], 1, {"centre_link": ["none", "dsl"]}, run={"link": "dsl"})
+    instant, slow = swept(study, tmp_path).table.seconds
+    assert instant < slow / 2
+
+
 def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
     study = small(["sca"], 7)
     clean = swept(study, tmp_path / "clean").table
     poison, solve = Draws(study["scenario"], Path(), 0).scaled_batch(range(5, 6)), batch.solve
 
-    def fragile(Q, **settings):
+    def fragile(Q, *settings, **network):
         if (poison == Q).all(axis=(1, 2, 3, 4)).any():
             raise np.linalg.LinAlgError("no convergence")
-        return solve(Q, **settings)
+        return solve(Q, *settings, **network)
 
     monkeypatch.setattr(batch, "solve", fragile)
     sweep = swept(study, tmp_path / "poisoned")
@@ -195,7 +201,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
         ({"grid": {"snr": [10]}}, "Did you mean snr_db"),
         ({"grid": {"snr_db": [1, 1.0]}}, "twice"),
         ({"grid": {"eta": [0.1, -1]}}, "eta must be"),
-        ({"grid": {"algorithm": ["scaa"]}}, "must be one of"),
+        ({"grid": {"algorithm": ["scaa"]}}, "Did you mean sca"),
         ({"grid": {"algorithm": ["exhaustive"]}}, "needs 2 stations"),
         ({"grid": {"algorithm": [{"algorithm": "sca"}]}}, "needs a name"),
         ({"grid": {"algorithm": [{"name": "a", "algorithm": "sca", "eta": 1}]}}, "same draws"),
