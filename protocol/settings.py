@@ -23,12 +23,6 @@ _LACK: dict[Need, str] = {
     "centre": "{} has no control centre",
     "simulation": "real processes take the time that they take. Add --in-process",
 }
-# Until their last readers ask the registry.
-PRICING = ("pricing", "parallel-pricing")
-ALGORITHMS = tuple(METHODS)
-CENTRAL = tuple(name for name, entry in METHODS.items() if entry.has_centre)
-EXCHANGE = tuple(n for n, e in METHODS.items() if e.ships_covariances and not e.has_centre)
-BASELINES = tuple(name for name, entry in METHODS.items() if entry.baseline)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ from networks import paper_network, tied_network, true_rates
 
 import cobeam
 from beamforming import batch
+from beamforming.methods.registry import METHODS
 from beamforming.outage.rayleigh import scaled
 from beamforming.utility import beta_of
-from protocol.settings import ALGORITHMS, CENTRAL, EXCHANGE
 
 Q0 = np.array([[2, -1j], [1j, 2]])
 
@@ -29,7 +29,7 @@ def uneven_network():
     )
 
 
-@pytest.mark.parametrize("algorithm", [name for name in ALGORITHMS if name != "tdma"])
+@pytest.mark.parametrize("algorithm", [name for name in METHODS if name != "tdma"])
 def test_promised_rates_are_those_of_the_beams(algorithm):
     scenario = uneven_network()
     result = run(scenario, algorithm=algorithm, utility="geometric")
@@ -47,7 +47,7 @@ def test_tdma_gives_each_user_its_share_of_a_lone_link():
     assert (result.time_share, result.traffic.values) == (0.25, 0)
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", METHODS)
 def test_a_lone_station_takes_its_top_eigenvector(algorithm):
     result = run(cobeam.Scenario(Q0[None, None]), algorithm=algorithm)
     assert result.rates == pytest.approx([np.log2(1 - 3 * np.log(0.9))])
@@ -210,7 +210,7 @@ def test_the_trace_holds_every_counted_message():
     assert all(0.029 < message["received"] - message["sent"] < 0.033 for message in messages)
 
 
-@pytest.mark.parametrize("algorithm", ["sca", "pricing", *CENTRAL[:1], *EXCHANGE[:1]])
+@pytest.mark.parametrize("algorithm", ["sca", "pricing", "central", "exchange"])
 def test_a_run_begins_from_the_beams_that_it_is_given(algorithm, tmp_path):
     scenario = uneven_network()
     first = run(scenario, algorithm=algorithm, utility="geometric")

@@ -5,6 +5,7 @@ import sys
 import pytest
 import typer
 
+import cobeam
 from cobeam.cli.main import app
 from cobeam_base.errors import InputError
 from protocol.job import Job
@@ -98,3 +99,14 @@ def test_every_option_is_a_flag(command):
 def test_the_command_line_starts_without_numpy():
     program = "import sys, cobeam.cli.main; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_one_shot_method_of_a_users_own_does_not_claim_starts_or_bits():
+    class Once(cobeam.Method):
+        def schedule(self, stations):
+            return cobeam.Schedule()
+
+    result = cobeam.run(algorithm=Once, starts=3, bits=8, in_process=True)
+    assert (result.settings["starts"], result.settings["bits"]) == (1, None)
+    assert not [text for text in result.departures if "starts" in text or "bits" in text]
+    assert "--starts was ignored: Once does not iterate." in result.warnings
