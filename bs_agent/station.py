@@ -375,6 +375,7 @@ class Station:
     def _restore(self, saved: dict[str, Any]) -> None:
         self._run, self._settled = saved["run"], saved["settled"]
         self._outbox.ledger = Ledger(*saved["ledger"])
-        self._order = saved["order"] and codec.decode(saved["order"])
+        order = codec.decode(saved["order"]) if saved["order"] else None
+        self._order = order if isinstance(order, m.Grant | m.Finish) else None
         self.worker.restore(saved["worker"])
         self.mailbox.restore(saved["sent"])

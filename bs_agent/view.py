@@ -1,6 +1,6 @@
 """What a station knows of the network, and how messages change that and are made from it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -48,14 +48,11 @@ class View:
         return view
 
     def copy(self) -> "View":
-        return replace(
-            self,
-            column=self.column.copy(),
-            table=None if self.table is None else self.table.copy(),
-            told=self.told.copy(),
-            heard=dict(self.heard),
-            said=dict(self.said),
-        )
+        copy = View(**vars(self))
+        copy.column, copy.told = self.column.copy(), self.told.copy()
+        copy.table = None if self.table is None else self.table.copy()
+        copy.heard, copy.said = dict(self.heard), dict(self.said)
+        return copy
 
     def set_beam(self, beam: np.ndarray, logs: np.ndarray) -> None:
         self.shared = self.shared and np.array_equal(beam, self.beam)

@@ -76,6 +76,11 @@ class Worker:
         self._view = self._blank()
         self._program, self._cursor = Program([], 0, 0), Cursor()
         self._chosen: list[list[int]] | None = None
+        self.need = Need.GRANT
+        self.place = (0, -1)
+        """The current block and step. Past its last step, a block is at the next one's door."""
+        self.awaited: tuple[int, ...] = ()
+        """Whose data the current step still lacks, in the order in which it is taken."""
 
     def can_begin(self, grant: Grant) -> bool:
         """Whether a grant makes sense here, whoever sent it."""
@@ -90,9 +95,8 @@ class Worker:
     def begin(self, grant: Grant) -> None:
         """Start a block, from the state that it names."""
         last = self.grant
-        ran_ahead = bool(
-            self.programs.schedule.ahead and last and self._at_end and follows_on(last, grant)
-        )
+        has_run_ahead = self.programs.schedule.ahead > 0 and self.need is Need.GRANT
+        ran_ahead = has_run_ahead and last is not None and follows_on(last, grant)
         if grant.kind in _FROM_NOTHING:
             self._view = self._blank()
         elif not ran_ahead:
@@ -105,27 +109,6 @@ class Worker:
         self.effort.hop = max(self.effort.hop, grant.hop)
         self._program = self.programs.of(grant, ran_ahead, self._chosen)
         self._move_on()
-
-    @property
-    def place(self) -> tuple[int, int]:
-        """The current block and step. Past its last step, a block is at the next one's door."""
-        if self.grant is None:
-            return 0, -1
-        return (self.grant.block + 1, -1) if self._at_end else (self.grant.block, self._step.index)
-
-    @property
-    def need(self) -> Need:
-        cursor = self._cursor
-        if self.grant and not self.report and cursor.position >= self._program.report_at:
-            return Need.REPORT
-        if self._at_end:
-            return Need.GRANT
-        return Need.ACT if self._step.acts and not cursor.acted else Need.HEAR
-
-    @property
-    def awaited(self) -> tuple[int, ...]:
-        """Whose data the current step still lacks, in the order in which it is taken."""
-        return () if self._at_end else self._step.senders[self._cursor.heard :]
 
     @property
     def charged_block(self) -> int:
@@ -184,8 +167,7 @@ class Worker:
 
     def hear(self, data: Data) -> None:
         """Apply the message of the first awaited sender, or raise ProtocolError."""
-        step = self._step
-        self._view.hear(step.senders[self._cursor.heard], step, data, self._bits)
+        self._view.hear(self.awaited[0], self._step, data, self._bits)
         self.effort.hop = max(self.effort.hop, data.hop)
         self._cursor.heard += 1
         self._move_on()
@@ -210,11 +192,27 @@ class Worker:
         return self.report
 
     def _move_on(self) -> None:
-        """Pass every step in which nothing is left to do."""
-        while self.need is Need.HEAR and not self.awaited:
-            self._cursor = Cursor(self._cursor.ran_ahead, self._cursor.position + 1)
-            if self.report and self._cursor.position == self._program.ahead_at:
-                self.checkpoints[self.report.block] = self._view.copy()  # now with the last values
+        """Pass every step in which nothing is left to do, and work out what is needed next."""
+        assert self.grant is not None
+        program, cursor, block = self._program, self._cursor, self.grant.block
+        must_report = not self.report and cursor.position >= program.report_at
+        if cursor.position == len(program.steps):
+            self.need = Need.REPORT if must_report else Need.GRANT
+            self.place, self.awaited = (block + 1, -1), ()
+            return
+        step = program.steps[cursor.position]
+        self.place, self.awaited = (block, step.index), step.senders[cursor.heard :]
+        if must_report:
+            self.need = Need.REPORT
+        elif step.acts and not cursor.acted:
+            self.need = Need.ACT
+        elif self.awaited:
+            self.need = Need.HEAR
+        else:
+            self._cursor = Cursor(cursor.ran_ahead, cursor.position + 1)
+            if self.report and cursor.position + 1 == program.ahead_at:
+                self.checkpoints[block] = self._view.copy()  # now with the last values
+            self._move_on()
 
     def _rates(self, grant: Grant) -> list[float]:
         """This user's rate, then each absent user's if this station knows them exactly."""
@@ -237,10 +235,6 @@ class Worker:
         return self._program.steps[self._cursor.position]
 
     @property
-    def _at_end(self) -> bool:
-        return self._cursor.position == len(self._program.steps)
-
-    @property
     def _runs_ahead(self) -> bool:
         return self._cursor.position >= self._program.ahead_at
 
@@ -257,8 +251,8 @@ class Worker:
 
     def saved(self) -> dict[str, Any]:
         return {
-            "grant": self.grant and codec.encode(self.grant),
-            "report": self.report and codec.encode(self.report),
+            "grant": self.grant and codec.flatten(self.grant),
+            "report": self.report and codec.flatten(self.report),
             "checkpoints": {block: vars(view) for block, view in self.checkpoints.items()},
             "effort": vars(self.effort),
             "view": vars(self._view),
@@ -267,13 +261,14 @@ class Worker:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self.grant = saved["grant"] and codec.decode(saved["grant"])
-        self.report = saved["report"] and codec.decode(saved["report"])
+        self.grant = saved["grant"] and Grant(*saved["grant"])
+        self.report = saved["report"] and Report(*saved["report"])
         self.checkpoints = {b: View.restored(view) for b, view in saved["checkpoints"].items()}
         self.effort, self._cursor = Effort(**saved["effort"]), Cursor(**saved["cursor"])
         self._view, self._chosen = View.restored(saved["view"]), saved["chosen"]
         if self.grant:
             self._program = self.programs.of(self.grant, self._cursor.ran_ahead, self._chosen)
+            self._move_on()
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def serve(
     """
     saved = store.load() if store else None
     machine = Coordinator(job, new_run_tag(), secured=transport.secured, saved=saved)
-    if saved and machine.course:
+    if saved and machine.sequencer:
         show(Notice("resuming the run that was under way"))
 
     @cache

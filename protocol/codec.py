@@ -4,6 +4,7 @@ Last fields that hold their defaults are left out, and fields beyond the known o
 """
 
 import math
+import operator
 import types
 import typing
 from collections.abc import Callable
@@ -29,8 +30,9 @@ class VersionError(ProtocolError):
 
 
 def encode(message: Message) -> bytes:
-    items = [_NUMBERS[type(message)], *flatten(message)]
-    for default in reversed(_defaults(type(message))):
+    kind: type = type(message)
+    items = [_NUMBERS[kind], *flatten(message)]
+    for default in reversed(_defaults(kind)):
         if items[-1] != default:
             break
         items.pop()
@@ -100,6 +102,6 @@ def _record_reader(kind: Any) -> Callable[[Any], Any]:
     def read(values: Any) -> Any:
         if type(values) is not list or len(values) < required:
             raise ProtocolError(f"{kind.__name__} needs {required} fields")
-        return kind(*[check(value) for check, value in zip(readers, values, strict=False)])
+        return kind(*map(operator.call, readers, values))
 
     return read

@@ -25,7 +25,7 @@ def from_bytes(data: bytes) -> np.ndarray:
     if len(data) % 8:
         raise ProtocolError("the values are not whole doubles")
     values = np.frombuffer(data, "<f8")
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < len(values):
         raise ProtocolError("a value is not finite")
     return values
 

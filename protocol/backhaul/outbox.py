@@ -27,6 +27,7 @@ class Outbox:
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
         self._me, self._job, self._secured = me, job, secured
+        self._encoded: tuple[Message | None, bytes] = None, b""
         self._links: dict[int, Link] = {}
         self._events: list[tuple[float, ...]] = []
 
@@ -86,7 +87,9 @@ class Outbox:
         return events
 
     def _encode(self, message: Message) -> bytes:
-        frame = codec.encode(message)
+        if message is not self._encoded[0]:  # a broadcast is the same message many times
+            self._encoded = message, codec.encode(message)
+        frame = self._encoded[1]
         if len(frame) > codec.MAX_FRAME_BYTES:
             raise RunError(
                 f"a message of {len(frame) >> 20} MiB is over the limit of "
