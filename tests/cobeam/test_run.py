@@ -11,6 +11,9 @@ from beamforming import batch
 from beamforming.methods.registry import METHODS
 from beamforming.outage.rayleigh import scaled
 from beamforming.utility import beta_of
+from cobeam.results.summary import summarise
+from cobeam.running.memory import MemoryNetwork
+from cobeam.running.run import prepare
 
 Q0 = np.array([[2, -1j], [1j, 2]])
 
@@ -228,10 +231,10 @@ def test_a_silent_station_in_the_start_can_recover():
     assert run(scenario, utility="geometric", start=beams).rates[0] > 0.1
 
 
-def test_as_published_departs_in_nothing():
+def test_as_published_lists_the_two_departures_that_remain():
     scenario = paper_network(2, 2)
     published = run(scenario, as_published=True)
-    assert published.departures == [] and published.settings["solver"] == "clarabel"
+    assert len(published.departures) == 2 and published.settings["solver"] == "clarabel"
     assert published.utility == pytest.approx(run(scenario, tolerance=0.01).utility, rel=1e-3)
     assert any("variant" in text for text in run(scenario, solver="ecos").departures)
 
@@ -245,7 +248,37 @@ def test_a_solver_that_always_fails_is_not_taken_for_convergence(monkeypatch):
     monkeypatch.setattr(cvxpy.Problem, "solve", fail)
     with pytest.raises(cobeam.RunError, match="solver clarabel stalled or failed") as caught:
         run(paper_network(2, 2), solver="clarabel")
-    assert caught.value.result.stop != "converged"
+    result = caught.value.result
+    assert (result.stop, result.stop_reason) == ("station-lost", "solver-failed")
+
+
+class Failing(cobeam.Method):
+    def schedule(self, stations):
+        return cobeam.Schedule(round=[cobeam.Phase(self.act, gains="table")])
+
+    def act(self, turn):
+        raise ZeroDivisionError
+
+
+def test_the_stop_reason_tells_a_failed_method_from_a_lost_station():
+    with pytest.raises(cobeam.RunError) as caught:
+        run(paper_network(), algorithm=Failing)
+    result = caught.value.result
+    assert (result.stop, result.stop_reason) == ("station-lost", "method-failed")
+    assert run(paper_network(), max_rounds=1).stop_reason == "max-rounds"
+
+
+def test_the_rates_of_a_rows_own_start_are_not_taken_for_those_of_mrt():
+    scenario = paper_network()
+    job, rows, _ = prepare(scenario, "sca", None, {})
+    rows[0] = replace(rows[0], start=run(scenario).beams[0])
+    result = summarise(MemoryNetwork(job, rows).run().record)
+    assert result.mrt_rates is None and "not from MRT" in " ".join(result.warnings)
+
+
+def test_an_ignored_option_is_warned_of_and_not_claimed():
+    result = run(paper_network(), algorithm="central", on_loss="hold")
+    assert result.settings["on_loss"] == "stop" and "--on-loss was ignored" in result.warnings[0]
 
 
 def test_zero_forcing_with_no_null_space_says_so():
