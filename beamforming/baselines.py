@@ -1,6 +1,7 @@
 """Beams that need no coordination, and the starting points of the iterative methods.
 
-Each takes a station's scaled row, (..., K, Nt, Nt), and gives beams (..., Nt) of norm at most 1.
+Each takes a station's scaled row, (..., M, Nt, Nt), with its direct link at index `own`, and
+gives beams (..., Nt) of norm at most 1.
 """
 
 import numpy as np
@@ -28,33 +29,33 @@ def _top(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(matrix)[1][..., -1] * (matrix.diagonal(0, -2, -1).real > 0)
 
 
-def _leakage(row: np.ndarray, station: int, scales: np.ndarray) -> np.ndarray:
+def _leakage(row: np.ndarray, own: int, scales: np.ndarray) -> np.ndarray:
     """Σ_{j≠i} scales[j] Q[i, j]."""
-    scales = scales * (np.arange(row.shape[-3]) != station)
+    scales = scales * (np.arange(row.shape[-3]) != own)
     return np.einsum("...j,...jab->...ab", scales, np.asarray(row, complex))
 
 
-def _best_through(row: np.ndarray, station: int, basis: np.ndarray) -> tuple[np.ndarray, ...]:
+def _best_through(row: np.ndarray, own: int, basis: np.ndarray) -> tuple[np.ndarray, ...]:
     """The unit beam along basis @ x, for the unit x of the highest own gain; and that gain."""
-    values, vectors = np.linalg.eigh(basis.conj().mT @ row[..., station, :, :] @ basis)
+    values, vectors = np.linalg.eigh(basis.conj().mT @ row[..., own, :, :] @ basis)
     return _unit((basis @ vectors[..., -1:])[..., 0] * live_antennas(row)), values[..., -1]
 
 
-def mrt(row: np.ndarray, station: int) -> np.ndarray:
+def mrt(row: np.ndarray, own: int) -> np.ndarray:
     """The top eigenvector of Q[i, i] at full power; zero if there is no direct link."""
-    return _top(row[..., station, :, :])
+    return _top(row[..., own, :, :])
 
 
-def zf(row: np.ndarray, station: int) -> tuple[np.ndarray, np.ndarray]:
+def zf(row: np.ndarray, own: int) -> tuple[np.ndarray, np.ndarray]:
     """MRT within the null space of the cross links, and whether that space holds any own gain.
 
     The beam is zero where it does not.
     """
     traces = _trace(row)
     # Each link is scaled to unit trace, or a strong one would hide a weak one in its rounding.
-    values, vectors = np.linalg.eigh(_leakage(row, station, 1 / np.where(traces > 0, traces, 1)))
-    beam, gain = _best_through(row, station, vectors * (values < NULL_LEVEL)[..., None, :])
-    exists = gain > NULL_LEVEL * traces[..., station]
+    values, vectors = np.linalg.eigh(_leakage(row, own, 1 / np.where(traces > 0, traces, 1)))
+    beam, gain = _best_through(row, own, vectors * (values < NULL_LEVEL)[..., None, :])
+    exists = gain > NULL_LEVEL * traces[..., own]
     return beam * exists[..., None], exists
 
 
@@ -63,27 +64,28 @@ def tdma_rate(own_gain: ArrayLike, outage: ArrayLike, stations: int) -> np.ndarr
     return user_rate(np.asarray(own_gain, float)[..., None], 0, outage) / stations
 
 
-def _low_leakage(row: np.ndarray, station: int) -> np.ndarray:
+def _low_leakage(row: np.ndarray, own: int) -> np.ndarray:
     """The beam with the highest ratio of own gain to leakage plus noise."""
-    values, vectors = np.linalg.eigh(_leakage(row, station, np.ones(row.shape[:-2])))
+    values, vectors = np.linalg.eigh(_leakage(row, own, np.ones(row.shape[:-2])))
     whitening = vectors / np.sqrt(1 + np.maximum(values, 0))[..., None, :]
-    return _best_through(row, station, whitening)[0]
+    return _best_through(row, own, whitening)[0]
 
 
-def start_beam(row: np.ndarray, station: int, start: int, seed: int) -> np.ndarray:
-    """The station's beam at start number `start`.
+def start_beam(
+    row: np.ndarray, own: int, start: int, seed: int, station: int, stations: int
+) -> np.ndarray:
+    """The beam of one of `stations` at start number `start`.
 
     0 is MRT. 1 is ZF, or the beam of least leakage where ZF does not exist. In 2 to K + 1,
     station `start − 2` is nearly off and the others use MRT. The rest are random.
     """
-    stations, antennas = row.shape[-3], row.shape[-1]
-    own = row[..., station, :, :]
+    direct = row[..., own, :, :]
     if start == 1:
-        beam, exists = zf(row, station)
-        beam = np.where(exists[..., None], beam, _low_leakage(row, station))
-        return beam * (_trace(own) > 0)[..., None]
+        beam, exists = zf(row, own)
+        beam = np.where(exists[..., None], beam, _low_leakage(row, own))
+        return beam * (_trace(direct) > 0)[..., None]
     if start < stations + 2:
-        return mrt(row, station) * (NEARLY_OFF**0.5 if station == start - 2 else 1.0)
+        return mrt(row, own) * (NEARLY_OFF**0.5 if station == start - 2 else 1.0)
     draw = np.random.default_rng([seed, start, station])
-    direction = draw.standard_normal(2 * antennas).view(complex)
-    return _unit(direction * (own.diagonal(0, -2, -1).real > 0))
+    direction = draw.standard_normal(2 * row.shape[-1]).view(complex)
+    return _unit(direction * (direct.diagonal(0, -2, -1).real > 0))

@@ -1,5 +1,7 @@
 """Beam states. A state is a factor V (..., Nt, r) of the transmit covariance W = V Vᴴ."""
 
+from typing import Any
+
 import numpy as np
 
 from beamforming.outage.rayleigh import gains
@@ -11,6 +13,11 @@ def flat(array: np.ndarray, axes: int, dtype: type) -> np.ndarray:
     """Merge the batch axes into one, keeping the last `axes` axes."""
     array = np.ascontiguousarray(array, dtype)
     return array.reshape(-1, *array.shape[array.ndim - axes :])
+
+
+def as_factor(beam: np.ndarray) -> np.ndarray:
+    """A beam (Nt,) as a factor. A factor, of one draw or many, comes back as it is."""
+    return beam[:, None] if beam.ndim == 1 else beam
 
 
 def power(V: np.ndarray) -> np.ndarray:
@@ -36,7 +43,7 @@ def widen(V: np.ndarray, rank: int) -> np.ndarray:
     return np.concatenate([V, np.zeros((*V.shape[:-1], rank - V.shape[-1]), complex)], -1)
 
 
-def store(V: np.ndarray, draws: np.ndarray, new: np.ndarray) -> np.ndarray:
+def store(V: np.ndarray, draws: Any, new: np.ndarray) -> np.ndarray:
     """Set V[draws] = new, in place unless V has to widen first."""
     V = widen(V, new.shape[-1])
     V[draws] = widen(new, V.shape[-1])
@@ -62,6 +69,7 @@ def compress(V: np.ndarray) -> np.ndarray:
 def reduce_rank(row: np.ndarray, V: np.ndarray) -> np.ndarray:
     """Lower each state's rank as far as we can while keeping every gain and adding no power.
 
+    For K ≤ 3 that gives a vector, by the paper's Proposition 1 and (17).
     row: (B, K, Nt, Nt). V: (B, Nt, r).
     """
     if V.shape[-1] == 1:

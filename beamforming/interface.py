@@ -6,12 +6,14 @@ All arrays are scaled so that every noise power and every power limit is 1.
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from beamforming import baselines
+from beamforming.network import Network
 from beamforming.outage import rayleigh
 
 CENTRE = -2
@@ -49,11 +51,37 @@ class Turn:
     """Which of several starts this is, from 0."""
     caution: int
     """Rises from 0 as rounds are undone; a guarded method takes smaller steps in answer."""
+    network: Network | None = None
+    """Which links exist. None stands for all of them, with one user a station."""
+
+    @cached_property
+    def users(self) -> np.ndarray:
+        """The user that each entry of `row` reaches, in order."""
+        if self.network is None:
+            return np.arange(self.stations)
+        return self.network.link_user[self.network.links_from(self.station)]
+
+    @cached_property
+    def interferers(self) -> np.ndarray:
+        """The station behind each entry of `column`, in order. This station is among them."""
+        if self.network is None:
+            return np.arange(self.stations)
+        return self.network.link_station[self.network.links_to(self.station)]
+
+    @property
+    def own_in_row(self) -> int:
+        """Where the direct link stands in `row`."""
+        return int(self.users.searchsorted(self.station))
+
+    @property
+    def own_in_column(self) -> int:
+        """Where the own gain stands in `column`."""
+        return int(self.interferers.searchsorted(self.station))
 
     @property
     def rate(self) -> float:
         """This station's user's outage rate, bit/s/Hz, given `column`."""
-        return float(rayleigh.user_rate(self.column, self.station, self.outage[self.station]))
+        return float(rayleigh.user_rate(self.column, self.own_in_column, self.outage[self.station]))
 
     @property
     def rng(self) -> "np.random.Generator":  # quoted, or every agent would import np.random
@@ -71,7 +99,7 @@ class Move:
     """Real values by receiver."""
     state: dict[str, Any] | None = None
     """Numbers, text, NumPy arrays, and lists and dicts of them."""
-    certified: bool | None = None
+    certified: bool | np.ndarray | None = None
     """Whether an inner solver proved its answer optimal. The result counts those that did not."""
 
 
@@ -107,13 +135,20 @@ class Schedule:
     local: bool = False
     """The method also works when it hears only some stations, so `neighbours` is allowed."""
 
+    @property
+    def gains(self) -> Literal["column", "table"]:
+        """How a beam's gains are shared outside these phases: at the start, and at extraction."""
+        whole = any(phase.gains == "table" for phase in (*self.opening, *self.round))
+        return "table" if whole else "column"
+
 
 class Method:
     """A beamforming method. Each station gets an instance of its own; keep no state in it."""
 
     def start(self, turn: Turn) -> ArrayLike:
         """The beam to begin from, unless the user gives one: MRT, for the first start."""
-        return baselines.start_beam(turn.row, turn.station, turn.start, turn.seed)
+        place = turn.station, turn.stations
+        return baselines.start_beam(turn.row, turn.own_in_row, turn.start, turn.seed, *place)
 
     def schedule(self, stations: int) -> Schedule:
         raise NotImplementedError("define schedule(self, stations), returning a cobeam.Schedule")

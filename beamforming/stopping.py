@@ -1,15 +1,16 @@
-"""When to stop, undo, damp or raise β. The coordinator and the direct runner share these rules."""
+"""When to stop, undo, damp or raise β. The coordinator and the batch share these rules."""
 
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from beamforming.utility import mean_rate
 
 MAX_MIN_STAGES = (2.0, 8.0, 32.0, 128.0)
-EXACT_SLACK = 1e-7  # a turn is solved to this share of the utility, so a smaller fall is noise
+EXACT_SLACK = 1e-7  # a turn is solved to this share of the utility, so a smaller loss is noise
 ESTIMATE_SLACK = 5e-3  # the same for rates computed from quantised values
 MAX_CAUTION = 40
 RECOVERY_ROUNDS = 3  # accepted in a row, after which the steps grow again
@@ -21,7 +22,7 @@ def stages(beta: float) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class Verdict:
     """What the stations do in the next round."""
 
     round: int  # from 1
@@ -29,6 +30,10 @@ class Plan:
     undo: bool = False  # first return to the state before the last round
     movers: tuple[int, ...] | None = None  # None means every station
     caution: int = 0  # how much a pricing step is damped
+
+    def leads_on_to(self, following: "Verdict | None") -> bool:
+        """Whether `following` is the round that stations assume when they run ahead of it."""
+        return following == Verdict(self.round + 1, self.beta, caution=self.caution)
 
 
 @dataclass
@@ -59,10 +64,16 @@ class Referee:
     quiet: bool = False  # the last round was within the tolerance
     groups: list[list[int]] = field(default_factory=list)  # who moves next; empty means all
 
+    @classmethod
+    def of(cls, settings: Any, weights: list[float], guard: str) -> "Referee":
+        """The referee of one start of a run with these `Settings`."""
+        limits = settings.tolerance, settings.max_rounds
+        return cls(weights, settings.beta, *limits, guard, settings.seed, bool(settings.bits))
+
     def judge(
         self, rates: Sequence[float] | np.ndarray, means: tuple[float, float] | None = None
-    ) -> Plan | None:
-        """Take the rates at the start or after a round. Return the next plan, or None to stop.
+    ) -> Verdict | None:
+        """Take the rates at the start or after a round. Return the verdict, or None to stop.
 
         A caller with many referees may pass `means`: the named utility and the stage's mean of
         these rates, which are cheaper to compute for all draws at once.
@@ -70,7 +81,7 @@ class Referee:
         named, level = means or self._means(rates)
         if not self.history:
             self._accept(rates, named, level)
-            return self._plan()
+            return self._verdict()
         self.rounds += 1
         moved = self.groups.pop(0) if self.groups else None
         slack = ESTIMATE_SLACK if self.estimate else EXACT_SLACK
@@ -90,9 +101,9 @@ class Referee:
         elif settled:
             self.stop = "converged"
             return None
-        return self._plan()
+        return self._verdict()
 
-    def rebase(self, rates: Sequence[float] | np.ndarray) -> Plan:
+    def rebase(self, rates: Sequence[float] | np.ndarray) -> Verdict:
         """Forget the last accepted state and go on from these rates, as after losing a station."""
         named, self.level = self._means(rates)
         self.rates = [float(rate) for rate in rates]
@@ -100,7 +111,7 @@ class Referee:
         self.undone, self.stop = False, None
         self.caution = self.setbacks = 0
         self.groups = []
-        return Plan(self.rounds + 1, stages(self.beta)[self.stage])
+        return Verdict(self.rounds + 1, stages(self.beta)[self.stage])
 
     def _means(self, rates: Sequence[float] | np.ndarray) -> tuple[float, float]:
         named = float(mean_rate(rates, self.weights, self.beta))
@@ -144,10 +155,10 @@ class Referee:
         # Parallel prices were computed at the old β: a round with no movers refreshes them.
         self.groups = [[]] if self.guard == "thin" else []
 
-    def _plan(self) -> Plan | None:
+    def _verdict(self) -> Verdict | None:
         if self.rounds >= self.max_rounds:
             self.stop = "max-rounds"
             return None
         movers = tuple(self.groups[0]) if self.groups else None
         beta = stages(self.beta)[self.stage]
-        return Plan(self.rounds + 1, beta, self.undone, movers, self.caution)
+        return Verdict(self.rounds + 1, beta, self.undone, movers, self.caution)

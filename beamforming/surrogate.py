@@ -1,18 +1,21 @@
-"""The paper's concave lower bound on the utility, with all its scalar variables eliminated.
+"""The concave lower bound of the paper's (13), (20) and (36), with its scalars eliminated.
 
-Bars mark the point of contact. With ρ_j = R_j / R̄_j the bound is
+As in (7), x = ln T is a log gain, y = ln(2^R − 1) a log SINR, and z = e^y / T_own is our ξ. Bars
+mark the point of contact (10). At the optimum every constraint is tight, which leaves
 
-    F = Σ ω_j (ρ_j^(1−β) − 1) / (1 − β),    ρ_j = 1 + σ_j ln(ξ_j t_jj / γ̄_j),
+    x = x̄ + t / t̄ − 1 on a cross link, by (12a), and x = ln t on a direct one, by (13d);
+    y_j = x_jj + ln ξ_j, where ξ_j is the root of (13b) for those x;
+    ρ_j = R_j / R̄_j = 1 + σ_j (y_j − ȳ_j), by (12b), with σ = e^ȳ / ((1 + e^ȳ) ln(1 + e^ȳ));
+    F = Σ ω_j (ρ_j^(1−β) − 1) / (1 − β), where ω_j ∝ α_j R̄_j^(1−β) sums to 1.
 
-where ω_j ∝ α_j R̄_j^(1−β) sums to 1, σ_j = γ̄_j / ((1 + γ̄_j) ln(1 + γ̄_j)), and ξ_j sees each
-cross gain t as t̄ exp(t / t̄ − 1). So F is, to first order, the relative rise of the mean rate.
-Arrays have one batch axis, B.
+So F is, to first order, the relative rise of the mean rate. Arrays have one batch axis, B.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from beamforming.draws import Batched
 from beamforming.outage.rayleigh import GAIN_FLOOR, outage_budget, solve_xi, split_table
 
 # Beyond this u = t / t̄ − 1, one link drowns all else and ln ξ falls exactly as −u.
@@ -28,20 +31,20 @@ def fair(ratio: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
     return value, np.exp(-beta * logs)
 
 
-def _weigh(
-    share: np.ndarray, elasticity: np.ndarray, beta: float, logs: np.ndarray
+def _utility(
+    share: np.ndarray, elasticity: np.ndarray, beta: float, y_rise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """F (B,), and F′ and −F″ / F′ (B, K), as functions of logs = ln(ξ t / γ̄)."""
-    pull = share * elasticity
+    """F (B,), dF/dy and the concavity −(d²F/dy²) / (dF/dy) (B, K), as functions of y − ȳ."""
+    dF_dy = share * elasticity
     if beta == 0:
-        return np.vecdot(pull, logs), pull, _STRAIGHT
-    ratio = 1.0 + elasticity * logs
+        return np.vecdot(dF_dy, y_rise), dF_dy, _STRAIGHT
+    ratio = 1.0 + elasticity * y_rise
     utility, marginal = fair(ratio, beta)
-    return np.vecdot(share, utility), pull * marginal, beta * elasticity / ratio
+    return np.vecdot(share, utility), dF_dy * marginal, beta * elasticity / ratio
 
 
-@dataclass(slots=True)
-class Bars:
+@dataclass
+class Bars(Batched):
     """The point at which the bound touches the utility."""
 
     own: np.ndarray  # (B, K) own gains, with 1 in place of 0
@@ -52,15 +55,9 @@ class Bars:
     elasticity: np.ndarray  # (B, K) σ, likewise
     beta: float
 
-    def take(self, draws: np.ndarray | slice) -> "Bars":
-        """The same point for some of the draws."""
-        arrays = self.own, self.interference, self.budget, self.xi, self.share, self.elasticity
-        own, interference, budget, xi, share, elasticity = (array[draws] for array in arrays)
-        return Bars(own, interference, budget, xi, share, elasticity, self.beta)
-
 
 def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float) -> Bars:
-    """The bars of a gain table T (B, K, K). weights, outage: (K,) or (B, K)."""
+    """The bars (19), (37) and (38) of a gain table T (B, K, K). weights, outage: (K,) or (B, K)."""
     own, interference = split_table(T, GAIN_FLOOR)
     budget = outage_budget(outage) + np.zeros(own.shape)
     xi = solve_xi(interference, budget)[0]
@@ -80,9 +77,9 @@ def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
     return Bars(own, interference, budget, xi, share, elasticity, beta)
 
 
-@dataclass(slots=True)
-class StationBound:
-    """F as a function of one station's gains t (B, K), the other stations being fixed."""
+@dataclass
+class StationBound(Batched):
+    """The objective of (36): F as a function of one station's gains t (B, K) alone."""
 
     station: int
     beta: float
@@ -94,20 +91,6 @@ class StationBound:
     elasticity: np.ndarray
     xi: np.ndarray  # the last roots, from which the next search starts
 
-    def take(self, draws: np.ndarray) -> "StationBound":
-        """The same function for some of the draws."""
-        return StationBound(
-            self.station,
-            self.beta,
-            self.bars[draws],
-            self.interference[draws],
-            self.budget[draws],
-            self.anchor[draws],
-            self.share[draws],
-            self.elasticity[draws],
-            self.xi[draws],
-        )
-
     def __call__(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """F (B,), F′ (B, K) and −F″ (B, K). F is NaN or −∞ outside its domain."""
         i = self.station
@@ -116,21 +99,22 @@ class StationBound:
         seen = self.bars * np.exp(capped - 1.0)
         seen[:, i] = 0.0
         self.interference[:, :, i] = seen
-        xi, shares, slope = solve_xi(self.interference, self.budget, self.xi)
+        xi, p, D = solve_xi(self.interference, self.budget, self.xi)
         self.xi = xi
-        spread = shares - shares * shares
-        fall = shares[:, :, i] / slope  # −d ln ξ / du
-        bend = (spread[:, :, i] * (1.0 - 2.0 * fall) + fall * fall * (xi + spread.sum(-1))) / slope
-        logs = np.log(xi / self.anchor) + (capped - relative)
+        q = p - p * p
+        # The derivatives of y in u = t / t̄: dy is the first, and d2y minus the second.
+        dy = p[:, :, i] / -D
+        d2y = (q[:, :, i] * (1.0 + dy + dy) + dy * dy * (xi + q.sum(-1))) / D
+        y_rise = np.log(xi / self.anchor) + (capped - relative)
         own = relative[:, i]
-        logs[:, i] = np.log(xi[:, i] / self.anchor[:, i] * own)
-        fall[:, i] = -1.0 / own
-        bend[:, i] = 1.0 / (own * own)
-        value, pull, curve = _weigh(self.share, self.elasticity, self.beta, logs)
+        y_rise[:, i] = np.log(xi[:, i] / self.anchor[:, i] * own)
+        dy[:, i] = 1.0 / own
+        d2y[:, i] = dy[:, i] ** 2
+        value, dF_dy, concavity = _utility(self.share, self.elasticity, self.beta, y_rise)
         if self.beta:
-            bend += curve * fall * fall
-        pull /= self.bars
-        return value, -pull * fall, pull * bend / self.bars
+            d2y += concavity * dy * dy
+        dF_dy /= self.bars
+        return value, dF_dy * dy, dF_dy * d2y / self.bars
 
 
 def station_bound(at: Bars, station: int, T: np.ndarray | None = None) -> StationBound:
@@ -150,7 +134,7 @@ def station_bound(at: Bars, station: int, T: np.ndarray | None = None) -> Statio
 
 
 def joint_bound(at: Bars, T: np.ndarray, curvature: bool = True) -> tuple[np.ndarray, ...]:
-    """F as a function of the whole table T (B, station, user).
+    """The objective of (20): F as a function of the whole table T (B, station, user).
 
     Returns F (B,), F′ shaped like T, and, with `curvature`, −F″ (B, user, station, station).
     """
@@ -160,19 +144,21 @@ def joint_bound(at: Bars, T: np.ndarray, curvature: bool = True) -> tuple[np.nda
     own = np.where(at.share > 0, relative.diagonal(0, 1, 2), 1.0)
     relative *= 1.0 - identity
     capped = np.minimum(relative, LARGEST_EXPONENT)
-    xi, shares, slope = solve_xi(at.interference * np.exp(capped - 1.0), at.budget, at.xi)
-    spread, fall = shares - shares * shares, shares / slope[..., None]
-    logs = np.log(xi / at.xi * own) + (capped - relative).sum(-1)
-    value, pull, curve = _weigh(at.share, at.elasticity, at.beta, logs)
-    pull = pull[..., None] / bars
-    own_rise = identity / own[..., None]
-    rise = own_rise - fall
-    gradient = (pull * rise).mT.copy()
+    xi, p, D = solve_xi(at.interference * np.exp(capped - 1.0), at.budget, at.xi)
+    y_rise = np.log(xi / at.xi * own) + (capped - relative).sum(-1)
+    value, dF_dy, concavity = _utility(at.share, at.elasticity, at.beta, y_rise)
+    dF_dy = dF_dy[..., None] / bars
+    # The derivatives of y in u = t / t̄: dy is the first, and d2y minus the second.
+    dy_own, dy_cross = identity / own[..., None], p / -D[..., None]
+    dy = dy_own + dy_cross
+    slope = (dF_dy * dy).mT.copy()
     if not curvature:
-        return value, gradient
-    mixed = (0.5 * (xi + spread.sum(-1))[..., None] * fall - spread)[..., None] * fall[:, :, None]
-    bend = (mixed + mixed.mT) / slope[..., None, None]
-    np.einsum("bjkk->bjk", bend)[...] += spread / slope[..., None] + own_rise * own_rise
+        return value, slope
+    q = p - p * p
+    half = 0.5 * (xi + q.sum(-1))[..., None] * dy_cross + q
+    mixed = half[..., None] * dy_cross[:, :, None]
+    d2y = (mixed + mixed.mT) / D[..., None, None]
+    np.einsum("bjkk->bjk", d2y)[...] += q / D[..., None] + dy_own * dy_own
     if at.beta:
-        bend += (curve[..., None] * rise)[..., None] * rise[:, :, None]
-    return value, gradient, bend * pull[..., None] / bars[:, :, None]
+        d2y += (concavity[..., None] * dy)[..., None] * dy[:, :, None]
+    return value, slope, d2y * dF_dy[..., None] / bars[:, :, None]

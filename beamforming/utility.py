@@ -1,4 +1,4 @@
-"""The β-fair utilities, each reported as the weighted mean rate that it ranks by."""
+"""The β-fair utilities of the paper's (3), each reported as its weighted mean rate."""
 
 import math
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from beamforming import batch, exhaustive
+from beamforming import exhaustive
 from beamforming.utility import mean_rate
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
@@ -19,7 +19,7 @@ def utilities() -> None:
     Q = networks(100, 6, 8)
     for beta, tolerance in ((0.0, 0.01), (0.0, 1e-3), (1.0, 1e-3), (math.inf, 1e-3)):
         cells = []
-        for algorithm in ("mrt", *batch.ITERATIVE):
+        for algorithm in ("mrt", "sca", "central", "pricing", "parallel-pricing"):
             run = solve(Q, algorithm, beta, tolerance=tolerance)
             rounds = np.mean([outcome.rounds for outcome in run])
             cells.append(f"{algorithm} {mean_utility(run):.3f} ({rounds:.1f})")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from beamforming.factors import as_factor
 from beamforming.interface import Move, Phase, Turn
-from beamforming.methods.common import as_factor
 from beamforming.outage import rayleigh
 from cobeam_base.errors import InputError
 from protocol import reals

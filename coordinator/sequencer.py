@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from beamforming.stopping import Plan, Referee, stages
+from beamforming.stopping import Referee, Verdict, stages
 from beamforming.utility import mean_rate
 from protocol import codec
 from protocol.job import Job
@@ -160,7 +160,7 @@ class Sequencer:
         self._start, self.referee = _Start(start.number + 1), self._new_referee()
         return self._issue(BlockKind.OPEN)
 
-    def _round(self, verdict: Plan) -> bool:
+    def _round(self, verdict: Verdict) -> bool:
         return self._issue(
             BlockKind.ROUND,
             round=verdict.round,

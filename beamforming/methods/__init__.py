@@ -1,1 +1,1 @@
-"""The built-in methods: who computes and sends what, around the maths of this package."""
+"""The built-in methods, one a file: its maths, and who computes and sends what."""

@@ -4,19 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from beamforming import lockstep
+from beamforming.draws import Problems
 from beamforming.interface import Method
+from beamforming.outcome import Outcome
 
 
 @dataclass(frozen=True)
 class BuiltIn(Method):
-    """A method of the registry."""
+    """A method of the registry. Its acts also take turns with a leading axis of draws."""
 
     settings: Any = None
     """The run's `Settings`."""
     antennas: Sequence[int] = ()
     """At each station."""
+
+    def solve_batch(self, problems: Problems) -> list[Outcome]:
+        """What the stations would find on each draw, and the values that they would send."""
+        return lockstep.play(self, problems, self.settings)
 
 
 class SelfScored(BuiltIn):
@@ -25,8 +30,3 @@ class SelfScored(BuiltIn):
     No gains are exchanged for it, so that its traffic is just what the scheme needs.
     Users' methods are never trusted in this way.
     """
-
-
-def as_factor(beam: np.ndarray) -> np.ndarray:
-    """A beam (Nt,) or factor (Nt, r) as a factor."""
-    return beam.reshape(len(beam), -1)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from beamforming.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
 
 if TYPE_CHECKING:
-    from beamforming.interface import Method
+    from beamforming.methods.common import BuiltIn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,7 @@ class Entry:
     """The paper's count of real values, from each station's antennas and the rounds."""
     custom: bool = False
 
-    def build(self, settings: Any, antennas: Sequence[int]) -> "Method":
+    def build(self, settings: Any, antennas: Sequence[int]) -> "BuiltIn":
         """A new instance for a run with these `Settings`, and these antennas at each station."""
         module, _, name = self.method.partition(":")
         method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
@@ -78,11 +78,11 @@ _SHIPPING = Entry(
     ships_covariances=True,
     in_paper=True,
 )
-_CENTRAL = replace(_SHIPPING, method="centralised:Central", has_centre=True)
-_EXCHANGE = replace(_SHIPPING, method="centralised:Exchange")
+_CENTRAL = replace(_SHIPPING, method="central:Central", has_centre=True)
+_EXCHANGE = replace(_SHIPPING, method="central:Exchange")
 _CENTRAL_PRICING = replace(
     _CENTRAL,
-    method="centralised:CentralPricing",
+    method="central:CentralPricing",
     options=_STARTS,
     solvers=(DEFAULT_SOLVER,),
     in_paper=False,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 LN2 = math.log(2)
-GAIN_FLOOR = 1e-5  # the paper's δ, in units of the noise
+GAIN_FLOOR = 1e-5  # the δ of the paper's (9), in units of the noise
 ROUND_DOWN = 1 - 1e-13  # so that rounding never lifts a promise above the true rate
 
 
@@ -47,7 +47,7 @@ def gain_table(Q: np.ndarray, beams: np.ndarray) -> np.ndarray:
 
 
 def outage_budget(outage: ArrayLike) -> np.ndarray:
-    """c = −ln(1 − ε)."""
+    """c = −ln(1 − ε), the paper's −ln ρ."""
     return -np.log1p(np.negative(outage))
 
 
@@ -75,8 +75,9 @@ def _ones(count: int) -> np.ndarray:
 def solve_xi(
     interference: np.ndarray, budget: ArrayLike, guess: np.ndarray | None = None
 ) -> tuple[np.ndarray, ...]:
-    """Solve ξ + Σ_k ln(1 + ξ I_k) = c. The user's threshold SINR is ξ times its own gain.
+    """Solve ξ + Σ_k ln(1 + ξ I_k) = c, which is the logarithm of the paper's (15).
 
+    ξ is the z of (7): the user's threshold SINR is ξ times its own gain.
     interference: (..., n). budget: c, broadcast to (...). Returns ξ (...), the shares
     p_k = ξ I_k / (1 + ξ I_k) (..., n), and D = ξ + Σ p_k (...), the equation's slope in ln ξ.
     """
@@ -95,15 +96,16 @@ def solve_xi(
     return xi, shares, slope
 
 
-def _rate(own: np.ndarray, interference: np.ndarray, outage: ArrayLike) -> np.ndarray:
+def rate(own: np.ndarray, interference: np.ndarray, outage: ArrayLike) -> np.ndarray:
+    """The rate that makes (5b) tight, as in (15), (18) and (39). interference: (..., n)."""
     return np.log1p(solve_xi(interference, outage_budget(outage))[0] * own) * (ROUND_DOWN / LN2)
 
 
 def rates(T: ArrayLike, outage: ArrayLike) -> np.ndarray:
     """R_j = log2(1 + ξ_j T[j, j]) in bit/s/Hz. T: (..., K, K). outage: (K,). Returns (..., K)."""
-    return _rate(*split_table(np.asarray(T, float)), outage)
+    return rate(*split_table(np.asarray(T, float)), outage)
 
 
 def user_rate(column: ArrayLike, user: int, outage_j: ArrayLike) -> np.ndarray:
     """One user's rate from its column T[:, user], of shape (..., K). Returns (...)."""
-    return _rate(*split_column(column, user), outage_j)
+    return rate(*split_column(column, user), outage_j)

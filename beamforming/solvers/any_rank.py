@@ -4,11 +4,12 @@ W = V Vᴴ, and a real `spare` holds the unused power, so that (V, spare) lies o
 A step costs one eigendecomposition of G, which also gives the certificate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from beamforming import factors
+from beamforming.draws import Batched
 from beamforming.outage.rayleigh import gains
 from beamforming.solvers.problem import (
     ROUNDING,
@@ -23,22 +24,18 @@ MAX_STEPS = 80
 LENGTHS = (1.0, 0.5, *(0.25**n for n in range(1, 16)))  # of the steps tried in backtracking
 
 
-@dataclass(slots=True)
-class _Point:
+@dataclass
+class _Point(Batched):
     V: np.ndarray
     spare: np.ndarray
     t: np.ndarray
     value: np.ndarray
     slope: np.ndarray
-    bend: np.ndarray
-
-    def take(self, draws: np.ndarray) -> "_Point":
-        return _Point(*(getattr(self, name)[draws] for name in self.__slots__))
+    curvature: np.ndarray
 
     def put(self, draws: np.ndarray, other: "_Point") -> None:
-        self.V = factors.store(self.V, draws, other.V)
-        for name in ("spare", "t", "value", "slope", "bend"):
-            getattr(self, name)[draws] = getattr(other, name)
+        self.V = factors.widen(self.V, other.V.shape[-1])
+        super().put(draws, replace(other, V=factors.widen(other.V, self.V.shape[-1])))
 
 
 def _at(row: np.ndarray, objective: Objective, V: np.ndarray, spare: np.ndarray) -> _Point:
@@ -65,7 +62,7 @@ def _newton_step(
     vectors[:, :-1] -= point.t[:, :, None] * vectors[:, -1:]
     gradient = (point.slope[:, None] @ vectors[:, :-1])[:, 0]
     size = np.vecdot(abs(point.slope), point.t)[:, None]
-    vectors *= np.sqrt(np.concatenate([2 * point.bend, size], -1))[:, :, None]
+    vectors *= np.sqrt(np.concatenate([2 * point.curvature, size], -1))[:, :, None]
     diagonal = np.concatenate([values.repeat(2 * V.shape[-1], -1), np.zeros((draws, 1))], -1)
     root = (shift[:, None] - diagonal) ** -0.5
     # Least squares by QR: the normal equations lose the step when the shift is nearly singular.
@@ -94,8 +91,8 @@ def _advance(
     change, spare_change, rise = _newton_step(row, point, values, basis, shift)
     # Newton cannot leave a face of the cone. When it stalls, G's top eigenvector gets some power.
     fresh = basis[:, :, -1:] * (top > 0)[:, None, None]
-    curvature = np.vecdot(point.bend, (gains(row, fresh) - point.t) ** 2)
-    portion = np.minimum(0.5, room / curvature)
+    along_fresh = np.vecdot(point.curvature, (gains(row, fresh) - point.t) ** 2)
+    portion = np.minimum(0.5, room / along_fresh)
     grow = ~(rise >= 1e-3 * portion * room)
     rise = np.where(grow, portion * room, rise)
     change[grow], spare_change[grow] = 0.0, 0.0
@@ -123,7 +120,7 @@ def _advance(
 
 
 def _is_finite(point: _Point) -> np.ndarray:
-    return np.isfinite(point.value + point.slope.sum(-1) + point.bend.sum(-1))
+    return np.isfinite(point.value + point.slope.sum(-1) + point.curvature.sum(-1))
 
 
 def _climb(

@@ -1,6 +1,6 @@
 """The paper's convex problems in CVXPY, one draw at a time: the reference for the fast solver.
 
-One model serves both algorithms: Algorithm 2 frees one station, and Algorithm 1 frees them all.
+One model serves both algorithms: (36) frees one station, and (20) frees them all.
 """
 
 import warnings
@@ -9,22 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beamforming import factors
+from beamforming.outage import rayleigh
 from beamforming.outage.rayleigh import GAIN_FLOOR, LN2
+from beamforming.solvers.registry import Solver
 from beamforming.surrogate import Bars
-from cobeam_base.errors import InputError, require
+from beamforming.utility import mean_rate
 
-SOLVERS = ("fast", "clarabel", "ecos")
 SOLVER_NOISE = 1e-6  # an interior-point method leaves this share of power in unused directions
-# Both solvers often stall just short of their 1e-8, and call that "inaccurate". These settings
-# narrow that verdict to within 1e-6, which we accept; anything worse is then a failure.
-NEARLY_SOLVED = {
-    "clarabel": {
-        "reduced_tol_gap_abs": 1e-6,
-        "reduced_tol_gap_rel": 1e-6,
-        "reduced_tol_feas": 1e-6,
-    },
-    "ecos": {"abstol_inacc": 1e-6, "reltol_inacc": 1e-6, "feastol_inacc": 1e-6},
-}
+GUARD_SLACK = 1e-7  # CVXPY's answers are accurate to about this share of the utility
 
 
 class _Gain(NamedTuple):
@@ -32,14 +24,8 @@ class _Gain(NamedTuple):
     unit: float
 
 
-def check_solver(solver: str) -> None:
-    """Refuse a name that is not a solver."""
-    if solver not in SOLVERS:
-        raise InputError(f"unknown solver {solver!r}: use {', '.join(SOLVERS)}")
-
-
 def _matrix_gains(cp: Any, row: np.ndarray, as_published: bool) -> tuple[Any, list, list]:
-    """The semidefinite relaxation: the variable W, its gains and its constraints."""
+    """The relaxation (6), within the set (9): the variable W, its gains and its constraints."""
     antennas = row.shape[-1]
     W = cp.Variable((antennas, antennas), hermitian=True) if antennas > 1 else cp.Variable((1, 1))
     real = cp.real if antennas > 1 else lambda value: value
@@ -68,7 +54,7 @@ def _vector_gains(
 
 
 def _user_constraints(cp: Any, at: Bars, draw: int, j: int, gains: dict, rate: Any) -> list:
-    """The paper's constraints on user j's rate, where gains[k][j] is free for some stations k."""
+    """(13b) to (13f) for user j, where gains[k][j] is free for some stations k."""
     bars, constraints = at.interference[draw, j], []
     y, z = cp.Variable(), cp.Variable()
     x_own = np.log(at.own[draw, j])
@@ -124,7 +110,7 @@ def solve(
     states: dict[int, np.ndarray],
     at: Bars,
     draw: int,
-    solver: str,
+    solver: Solver,
     as_published: bool = False,
 ) -> tuple[dict[int, np.ndarray], bool, float]:
     """Maximise the bound `at` over the stations in `rows`, each (K, Nt, Nt), from states (Nt, r).
@@ -132,14 +118,14 @@ def solve(
     Returns their new states, whether the solver succeeded, and its value of F.
     If it fails or stalls, the old states come back, with NaN.
     """
-    solver = "clarabel" if solver == "fast" else solver  # only `as_published` brings it here
-    cp = require("cvxpy", "cvxpy")
-    require(solver, "cvxpy")
+    solver.require()
+    import cvxpy as cp
+
     variables, gains, constraints = {}, {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an inaccurate solve is reported through its status
         for k, row in rows.items():
-            if solver == "ecos":
+            if solver.in_vector:
                 # ECOS fails on raw 60 dB gains, so each is measured against its present value.
                 units = np.maximum(at.interference[draw, :, k], 1.0)
                 units[k] = max(at.own[draw, k], 1.0)
@@ -153,7 +139,7 @@ def solve(
         # Only the paper's Algorithm 1 asks that the bound on each rate stays above 0.
         problem = _problem(cp, at, draw, gains, constraints, as_published and len(rows) > 1)
         try:
-            problem.solve(solver=solver.upper(), **NEARLY_SOLVED[solver])
+            problem.solve(solver=str(solver.conic).upper(), **solver.arguments)
         except (cp.SolverError, ValueError, ArithmeticError):
             return states, False, np.nan
     answers = {k: variable.value for k, variable in variables.items()}
@@ -164,3 +150,38 @@ def solve(
     new = {k: _factor(answers[k]) * factors.live_antennas(rows[k])[:, None] for k in rows}
     new = {k: factors.reduce_rank(rows[k][None], V[None])[0] for k, V in new.items()}
     return new, True, float(problem.value)
+
+
+def step(
+    rows: dict[int, np.ndarray],
+    V: np.ndarray,
+    T: np.ndarray,
+    at: Bars,
+    weights: np.ndarray,
+    outage: np.ndarray,
+    solver: Solver,
+    as_published: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`solve` every draw, for n stations with rows (B, K, Nt, Nt) and states V (B, n, Nt, r).
+
+    Returns their new states, and which solves succeeded (B,). Unless `as_published`, an answer
+    that lowers the utility of the gains T (B, K, K) by more than rounding is not taken.
+    """
+    stations = list(rows)
+    new, solved = np.zeros_like(V[..., :1]), np.ones(len(V), bool)
+    for draw in np.flatnonzero(at.share[:, stations].any(-1)).tolist():
+        free = {k: place for place, k in enumerate(stations) if at.share[draw, k]}
+        states = {k: V[draw, place] for k, place in free.items()}
+        links = {k: rows[k][draw] for k in free}
+        found, solved[draw], _ = solve(links, states, at, draw, solver, as_published)
+        for k, place in free.items():
+            new = factors.store(new, (draw, place), found[k])
+    if not as_published:
+        after = T.copy()
+        for place, k in enumerate(stations):
+            after[:, k] = rayleigh.gains(rows[k], new[:, place])
+        rates = rayleigh.rates(np.stack([T, after]), outage)
+        before, now = mean_rate(rates, weights * (at.share > 0), at.beta)
+        worse = now < before * (1 - GUARD_SLACK)
+        new, solved = factors.store(new, worse, V[worse]), solved & ~worse
+    return factors.trim(new), solved

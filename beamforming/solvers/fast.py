@@ -4,7 +4,7 @@ import numpy as np
 
 from beamforming import factors
 from beamforming.solvers import any_rank, rank_one
-from beamforming.solvers.problem import Objective, is_optimal
+from beamforming.solvers.problem import Objective, gradient_matrix, is_optimal
 
 
 def maximise(row: np.ndarray, objective: Objective, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +32,9 @@ def maximise(row: np.ndarray, objective: Objective, V: np.ndarray) -> tuple[np.n
 def _try_vector(
     row: np.ndarray, objective: Objective, V: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    beams, t, slope, G = rank_one.climb(row, objective, np.ascontiguousarray(V[:, :, 0]))
-    if not np.isfinite(slope.sum()):
-        G[~np.isfinite(slope.sum(-1))] = 0.0
-    return beams[:, :, None], is_optimal(np.linalg.eigvalsh(G)[:, -1], slope, t)
+    point = rank_one.climb(row, objective, V[:, :, 0])
+    G = gradient_matrix(row, point.slope)
+    if not np.isfinite(point.slope.sum()):
+        G[~np.isfinite(point.slope.sum(-1))] = 0.0
+    certified = is_optimal(np.linalg.eigvalsh(G)[:, -1], point.slope, point.t)
+    return point.w.view(complex)[:, :, None], certified

@@ -5,10 +5,13 @@ max-min. This is `rank_one` with the coupling in the Hessian, and is likewise tr
 the certificate confirms it. Arrays have one batch axis, B.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from beamforming.draws import Batched
 from beamforming.solvers.problem import ROUNDING, TOLERANCE, gradient_matrix
-from beamforming.solvers.rank_one import DAMPING, RESIDUAL, negated_real_form, solve_each
+from beamforming.solvers.rank_one import BACKTRACK, DAMPING, RESIDUAL, negated_real_form, solve_each
 from beamforming.surrogate import Bars, joint_bound
 
 MAX_TRIALS = 40
@@ -28,12 +31,39 @@ def climb(Q: np.ndarray, at: Bars, beams: np.ndarray) -> np.ndarray:
         return np.concatenate([_climb(Q[c], at.take(c), beams[c]) for c in chunks])
 
 
-def _evaluate(Q: np.ndarray, at: Bars, x: np.ndarray) -> list[np.ndarray]:
+@dataclass
+class _Point(Batched):
+    """All the beams, each as n = 2 Nt interleaved reals, and the bound there."""
+
+    w: np.ndarray  # (B, K, n)
+    images: np.ndarray  # (B, K, K, n): Q[k, j] w_k
+    value: np.ndarray  # (B,): F
+    slope: np.ndarray  # (B, station, user): F′, and 0 at a station that is not live
+    curvature: np.ndarray  # (B, user, station, station): −F″
+    live: np.ndarray  # (B, K): a faded beam is not, and stays as it is
+    gradient: np.ndarray  # (B, K, n): G w
+    multiplier: np.ndarray  # (B, K): μ, the price of power
+    residual: np.ndarray  # (B, K): ‖G w − μ w‖ / ‖w‖
+    unsettled: np.ndarray  # (B,)
+
+
+def _evaluate(Q: np.ndarray, at: Bars, w: np.ndarray) -> _Point:
     draws, stations, _, antennas, _ = Q.shape
-    images = Q.reshape(draws, stations, -1, antennas) @ x.view(complex)[..., None]
+    images = Q.reshape(draws, stations, -1, antennas) @ w.view(complex)[..., None]
     images = images.reshape(draws, stations, stations, antennas).view(float)
-    T = np.maximum((images @ x[..., None])[..., 0], 0.0)
-    return [x, images, T, *joint_bound(at, T)]
+    T = np.maximum((images @ w[..., None])[..., 0], 0.0)
+    value, slope, curvature = joint_bound(at, T)
+    live = np.vecdot(abs(slope), T) > 0.5 * TOLERANCE
+    slope *= live[..., None]
+    gradient = (slope[:, :, None] @ images)[:, :, 0]
+    power, along = np.where(live, np.vecdot(w, w), 1.0), np.vecdot(slope, T)
+    multiplier = np.maximum(along, 0.0) / power
+    error = gradient - multiplier[..., None] * w
+    residual = np.sqrt(np.vecdot(error, error) / power)
+    unsettled = ((residual > RESIDUAL) | (multiplier - along > 5 * TOLERANCE)).any(-1)
+    return _Point(
+        w, images, value, slope, curvature, live, gradient, multiplier, residual, unsettled
+    )
 
 
 def _climb(Q: np.ndarray, at: Bars, beams: np.ndarray) -> np.ndarray:
@@ -41,60 +71,45 @@ def _climb(Q: np.ndarray, at: Bars, beams: np.ndarray) -> np.ndarray:
     active, length = np.arange(len(Q)), np.ones(len(Q))
     point = _evaluate(Q, at, result.copy())
     for _ in range(MAX_TRIALS):
-        x, images, T, _, slope, _ = point
-        live = np.vecdot(abs(slope), T) > 0.5 * TOLERANCE  # a faded beam stays as it is
-        gradient = (slope[:, :, None] @ images)[:, :, 0] * live[..., None]
-        power, along = np.where(live, np.vecdot(x, x), 1.0), np.vecdot(slope, T) * live
-        multiplier = np.maximum(along, 0.0) / power
-        residual = gradient - multiplier[..., None] * x
-        error = np.sqrt(np.vecdot(residual, residual) / power)
-        going = ((error > RESIDUAL) | (multiplier - along > 5 * TOLERANCE)).any(-1)
-        if not going.any():
+        left = point.unsettled
+        if not left.any():
             break
-        shift = multiplier + DAMPING * error / length[:, None] + 1e-9
-        if not going.all():
-            Q, at, point = Q[going], at.take(going), [array[going] for array in point]
-            active, length, live, gradient, shift = (
-                array[going] for array in (active, length, live, gradient, shift)
-            )
-        step = _step(_hessian(Q, point, shift, live), gradient, point[0], live)
-        x = point[0] + length[:, None, None] * step
-        trial = _evaluate(Q, at, x / np.sqrt(np.maximum(np.vecdot(x, x), 1.0))[..., None])
-        bad = ~(trial[3] >= point[3] - ROUNDING)
-        if bad.any():
-            for new, old in zip(trial, point, strict=True):
-                new[bad] = old[bad]
-        point, length = trial, np.where(bad, 0.3 * length, 1.0)
-        result[active] = point[0]
+        if not left.all():
+            Q, at, point = Q[left], at.take(left), point.take(left)
+            active, length = active[left], length[left]
+        shift = point.multiplier + DAMPING * point.residual / length[:, None] + 1e-9
+        w = point.w + length[:, None, None] * _step(_hessian(Q, point, shift), point)
+        trial = _evaluate(Q, at, w / np.sqrt(np.maximum(np.vecdot(w, w), 1.0))[..., None])
+        failed = ~(trial.value >= point.value - ROUNDING)
+        if failed.any():
+            trial.put(failed, point.take(failed))
+        point, length = trial, np.where(failed, BACKTRACK * length, 1.0)
+        result[active] = point.w
     return result.view(complex)
 
 
-def _hessian(
-    Q: np.ndarray, point: list[np.ndarray], shift: np.ndarray, live: np.ndarray
-) -> np.ndarray:
-    """(B, K n, K n), with n = 2 Nt. A station that is not live gets an identity block."""
-    _, images, _, _, slope, bend = point
+def _hessian(Q: np.ndarray, point: _Point, shift: np.ndarray) -> np.ndarray:
+    """(B, K n, K n). A station that is not live gets an identity block."""
+    images = point.images * point.live[..., None, None]
     draws, stations, _, size = images.shape
-    images = images * live[..., None, None]
-    weighted = bend.swapaxes(1, 2)[..., None] * (2.0 * images).swapaxes(1, 2)[:, None]
+    weighted = point.curvature.swapaxes(1, 2)[..., None] * (2.0 * images).swapaxes(1, 2)[:, None]
     hessian = images.mT @ weighted.reshape(draws, stations, stations, -1)
-    G = gradient_matrix(
-        Q.reshape(-1, *Q.shape[2:]), (slope * live[..., None]).reshape(-1, stations)
-    )
+    G = gradient_matrix(Q.reshape(-1, *Q.shape[2:]), point.slope.reshape(-1, stations))
     blocks = np.einsum("bkmkn->bkmn", hessian.reshape(draws, stations, size, stations, size))
     blocks += negated_real_form(G).reshape(blocks.shape)
-    np.einsum("bkmm->bkm", blocks)[...] += np.where(live, shift, 1.0)[..., None]
+    np.einsum("bkmm->bkm", blocks)[...] += np.where(point.live, shift, 1.0)[..., None]
     return hessian.reshape(draws, stations * size, -1)
 
 
-def _step(hessian: np.ndarray, gradient: np.ndarray, x: np.ndarray, live: np.ndarray) -> np.ndarray:
+def _step(hessian: np.ndarray, point: _Point) -> np.ndarray:
     """Newton's step (B, K, n) within each station's linearised power limit."""
-    draws, stations, _ = x.shape
+    w, gradient, live = point.w, point.gradient, point.live
+    draws, stations, _ = w.shape
     identity = np.eye(stations)
-    normals = (x[..., None] * identity[:, None]).reshape(draws, -1, stations)
+    normals = (w[..., None] * identity[:, None]).reshape(draws, -1, stations)
     solved = solve_each(hessian, np.concatenate([gradient.reshape(draws, -1, 1), normals], -1))
     reach = normals.mT @ solved
-    excess, coupling = reach[..., :1] - 0.5 * (1.0 - np.vecdot(x, x))[..., None], reach[..., 1:]
+    excess, coupling = reach[..., :1] - 0.5 * (1.0 - np.vecdot(w, w))[..., None], reach[..., 1:]
     tight = (excess > 0) & live[..., None]
     for _ in range(4):  # find which limits bind
         prices = solve_each(np.where(tight & tight.mT, coupling, identity), excess * tight)
@@ -102,4 +117,4 @@ def _step(hessian: np.ndarray, gradient: np.ndarray, x: np.ndarray, live: np.nda
         if (found == tight).all():
             break
         tight = found
-    return (solved[..., :1] - solved[..., 1:] @ np.maximum(prices, 0.0)).reshape(x.shape)
+    return (solved[..., :1] - solved[..., 1:] @ np.maximum(prices, 0.0)).reshape(w.shape)

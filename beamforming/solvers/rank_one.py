@@ -2,16 +2,56 @@
 
 A step costs one real linear solve of size 2 Nt and no eigendecomposition. The problem is not
 concave in the vector, so nothing here is trusted until the certificate confirms it.
+Complex vectors are read as n = 2 Nt interleaved reals.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from beamforming.draws import Batched
 from beamforming.solvers.problem import ROUNDING, TOLERANCE, Objective, gradient_matrix
 
 MAX_TRIALS = 16
 RESIDUAL = 2e-5  # of the eigenvector equation; the gap is about its square over G's eigengap
 DAMPING = 0.5  # times that residual is added to the Hessian, which keeps it definite on the way
+BACKTRACK = 0.3  # a step that fails is tried again at this share of its length
 _UNITS = np.array([[-1.0], [-1.0j]])
+
+
+@dataclass
+class Point(Batched):
+    """A beam w, and what Newton's method needs to know there."""
+
+    w: np.ndarray  # (B, n)
+    images: np.ndarray  # (B, M, n): Q_j w
+    t: np.ndarray  # (B, M): the gains
+    value: np.ndarray  # (B,): F
+    slope: np.ndarray  # (B, M): F′
+    curvature: np.ndarray  # (B, M): −F″
+    gradient: np.ndarray  # (B, n): G w
+    power: np.ndarray  # (B,)
+    multiplier: np.ndarray  # (B,): μ, the price of power
+    residual: np.ndarray  # (B,): ‖G w − μ w‖ / ‖w‖
+    unsettled: np.ndarray  # (B,): w does not look optimal yet
+
+
+def _evaluate(row: np.ndarray, objective: Objective, w: np.ndarray) -> Point:
+    draws, links, antennas, _ = row.shape
+    images = row.reshape(draws, -1, antennas) @ w.view(complex)[:, :, None]
+    images = images.reshape(draws, links, antennas).view(float)
+    t = np.maximum(np.vecdot(images, w[:, None]), 0.0)
+    value, slope, curvature = objective(t)
+    gradient = (slope[:, None] @ images)[:, 0]
+    power, along = np.vecdot(w, w), np.vecdot(slope, t)
+    multiplier = np.maximum(along, 0.0) / power
+    error = gradient - multiplier[:, None] * w
+    residual = np.sqrt(np.vecdot(error, error) / power)
+    unsettled = (residual > RESIDUAL) | (multiplier - along > 0.5 * TOLERANCE)
+    unsettled &= np.vecdot(abs(slope), t) > 0.5 * TOLERANCE  # a faded beam can stay as it is
+    return Point(
+        w, images, t, value, slope, curvature, gradient, power, multiplier, residual, unsettled
+    )
 
 
 def negated_real_form(G: np.ndarray) -> np.ndarray:
@@ -30,76 +70,46 @@ def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
         return np.where(singular, np.nan, np.linalg.solve(regular, sides))
 
 
-def _step(
-    G: np.ndarray, images: np.ndarray, bend: np.ndarray, sides: np.ndarray, shift: np.ndarray
-) -> np.ndarray:
-    """H⁻¹ applied to the two `sides` (B, 2, n), for H = shift − G + 2 Σ |F″_j| Q_j w (Q_j w)ᵀ.
+def _step(row: np.ndarray, point: Point, length: np.ndarray) -> np.ndarray:
+    """The beam after a share `length` of Newton's step, within the power limit.
 
-    Complex vectors are read as n = 2 Nt interleaved reals.
+    The Hessian is shift − G + 2 Σ |F″_j| Q_j w (Q_j w)ᵀ.
     """
-    draws, _, size = images.shape
-    hessian = (images.mT * (2.0 * bend)[:, None]) @ images
-    hessian += negated_real_form(G)
+    w, images = point.w, point.images
+    draws, size = w.shape
+    hessian = (images.mT * (2.0 * point.curvature)[:, None]) @ images
+    hessian += negated_real_form(gradient_matrix(row, point.slope))
+    shift = point.multiplier + DAMPING * point.residual / length + 1e-9
     hessian.reshape(draws, -1)[:, :: size + 1] += shift[:, None]
-    return solve_each(hessian, sides.mT)
+    sides = np.concatenate([point.gradient, w], 1).reshape(draws, 2, size)
+    solved = solve_each(hessian, sides.mT)
+    uphill, outward = solved[:, :, 0], solved[:, :, 1]
+    excess = np.vecdot(w, uphill) - 0.5 * (1.0 - point.power)
+    price = np.maximum(excess / np.vecdot(w, outward), 0.0)
+    w = w + length[:, None] * (uphill - price[:, None] * outward)
+    return w / np.sqrt(np.maximum(np.vecdot(w, w), 1.0))[:, None]
 
 
-def climb(row: np.ndarray, objective: Objective, beams: np.ndarray) -> list[np.ndarray]:
-    """Climb from beams (B, Nt). Returns the last beams, with their gains t, F′ and G.
+def climb(row: np.ndarray, objective: Objective, beams: np.ndarray) -> Point:
+    """Climb from beams (B, Nt), and never lower F.
 
-    F never falls. A draw leaves when it looks optimal, or when the trials run out.
+    A draw leaves when it looks optimal, or when the trials run out.
     """
-    draws, links, antennas, _ = row.shape
-    x = beams.view(float)
-    active = np.arange(draws)
-    results: list[np.ndarray] = []
-    kept: list[np.ndarray] = []
-    for trials in range(MAX_TRIALS + 1):
-        images = row.reshape(-1, links * antennas, antennas) @ x.view(complex)[:, :, None]
-        images = images.reshape(-1, links, antennas).view(float)
-        t = np.maximum((images @ x[:, :, None])[:, :, 0], 0.0)
-        point = [x, images, t, *objective(t)]
-        failed = False
-        if kept:
-            bad = ~(point[3] >= kept[3] - ROUNDING)
-            if failed := bool(np.count_nonzero(bad)):
-                for new, old in zip(point, kept, strict=True):
-                    new[bad] = old[bad]
-        x, images, t, _, slope, bend = kept = point
-        G = gradient_matrix(row, slope)
-        gradient = (slope[:, None] @ images)[:, 0]
-        power, along = np.vecdot(x, x), np.vecdot(slope, t)
-        multiplier = np.maximum(along, 0.0) / power
-        residual = gradient - multiplier[:, None] * x
-        error = np.sqrt(np.vecdot(residual, residual) / power)
-        going = (error > RESIDUAL) | (multiplier - along > 0.5 * TOLERANCE)
-        going &= np.vecdot(abs(slope), t) > 0.5 * TOLERANCE  # a faded beam can stay as it is
-        if not trials:
-            length = np.ones(draws)
-        elif failed:
-            length = np.where(bad, 0.3 * length, 1.0)
-        else:
-            length.fill(1.0)
-        remaining = np.count_nonzero(going) if trials < MAX_TRIALS else 0
-        if remaining < len(active):
-            if not results:
-                results = [x.copy(), t, slope, G]
-            else:
-                for result, new in zip(results, (x, t, slope, G), strict=True):
-                    result[active] = new
-            if not remaining:
-                break
-            active, row, objective = active[going], row[going], objective.take(going)
-            x, images, t, _, slope, bend = kept = [array[going] for array in kept]
-            G, gradient, power, multiplier, error, length = (
-                array[going] for array in (G, gradient, power, multiplier, error, length)
-            )
-        sides = np.concatenate([gradient, x], 1).reshape(len(x), 2, -1)
-        solved = _step(G, images, bend, sides, multiplier + DAMPING * error / length + 1e-9)
-        reach = (x[:, None] @ solved)[:, 0]
-        price = np.maximum((reach[:, 0] - 0.5 * (1.0 - power)) / reach[:, 1], 0.0)
-        x = x + length[:, None] * (solved[:, :, 0] - price[:, None] * solved[:, :, 1])
-        power = np.vecdot(x, x)
-        x /= np.sqrt(np.maximum(power, 1.0))[:, None]
-    results[0] = results[0].view(complex)
-    return results
+    point = _evaluate(row, objective, beams.copy().view(float))
+    return _climb_from(point, row, objective, np.ones(len(row)), MAX_TRIALS)
+
+
+def _climb_from(
+    point: Point, row: np.ndarray, objective: Objective, length: np.ndarray, trials: int
+) -> Point:
+    while trials and np.count_nonzero(point.unsettled) == len(row):
+        trial = _evaluate(row, objective, _step(row, point, length))
+        failed = ~(trial.value >= point.value - ROUNDING)
+        if np.count_nonzero(failed):
+            trial.put(failed, point.take(failed))
+        point, length, trials = trial, np.where(failed, BACKTRACK * length, 1.0), trials - 1
+    left = point.unsettled.nonzero()[0]
+    if trials and left.size:
+        rest = _climb_from(point.take(left), row[left], objective.take(left), length[left], trials)
+        point.put(left, rest)
+    return point

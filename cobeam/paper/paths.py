@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from beamforming import batch, exhaustive
-from beamforming.utility import beta_of
 from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps, remark
 from cobeam.paper.curves import RATE_LABELS
 from cobeam.reporting import style
 from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
+from protocol.settings import Settings
 
 BOUNDARY_DRAWS = 100  # a Pareto boundary takes far longer than a run, and a median needs few
 
@@ -26,17 +26,15 @@ def _networks(sweep: Sweep, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _paths(sweep: Sweep, count: int) -> dict[tuple[str, str], list[np.ndarray]]:
     """By priorities and utility, each draw's rate pairs. A sweep keeps only their means."""
     Q, outage = _networks(sweep, count)
+    tolerance = sweep.study["run"]["tolerance"]
     return {
         (level["name"], utility): [
             outcome.rate_history
             for outcome in batch.solve(
                 Q,
-                algorithm="central",
+                Settings(algorithm="central", utility=utility, tolerance=tolerance),
                 weights=level["weights"],
                 outage=outage,
-                beta=beta_of(utility),
-                tolerance=sweep.study["run"]["tolerance"],
-                max_rounds=100,
             )
         ]
         for level in sweep.study["grid"]["priorities"]

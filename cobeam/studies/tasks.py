@@ -96,15 +96,10 @@ def _rows(draws: list[int], solve: Callable[[list[int]], list[Result]]) -> list[
 def _batch(case: Case, Q: np.ndarray) -> list[Result]:
     settings, like = settings_of(case.options), case.source.sample
     reference = REFERENCES.get(case.options["algorithm"])
-    solve = reference.solve if reference else _play
+    solve = reference.solve if reference else batch.solve
     outcomes = solve(Q, settings, weights=like.weights, outage=like.outage)
     setup = Setup(job_of(like, settings), driver="batch")
     return [result_of(setup, *one) for one in zip(outcomes, has_direct_link(Q), strict=True)]
-
-
-def _play(Q: np.ndarray, settings: Settings, **users: Any) -> Any:
-    names = "algorithm beta tolerance max_rounds solver as_published starts seed"
-    return batch.solve(Q, **users, **{name: getattr(settings, name) for name in names.split()})
 
 
 def _driven(case: Case, draw: int, scenario: Scenario) -> Result:

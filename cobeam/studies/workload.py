@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from beamforming import batch
 from beamforming.solvers.registry import SOLVERS
 from bs_agent.portable import pack
 from cobeam.running.fingerprint import fingerprint
@@ -86,9 +85,7 @@ class Workload:
         else:
             prepare(sample, custom or algorithm, None, options)
         uniform = not sample.links and (sample.antennas == sample.Q.shape[-1]).all()
-        batched = algorithm in REFERENCES or bool(
-            plain and uniform and algorithm in batch.ALGORITHMS
-        )
+        batched = algorithm in REFERENCES or bool(plain and uniform and not custom)
         step = _batch_size(source) if batched else max(1, DRIVEN_TURNS // sample.stations)
         step = 1 if SOLVERS[settings.solver].conic else step
         return Case(point, method, source, options, batched, custom and pack(custom), step)

@@ -35,8 +35,8 @@ def test_tdma():
 
 def test_starts_differ_are_feasible_and_ignore_the_batch():
     rows = np.pad(networks(3, 2, 3)[:, 0], ((0, 0), (0, 0), (0, 1), (0, 1)))
-    beams = np.array([baselines.start_beam(rows, 0, start, 7) for start in range(6)])
-    alone = np.array([baselines.start_beam(rows[1], 0, start, 7) for start in range(6)])
+    beams = np.array([baselines.start_beam(rows, 0, start, 7, 0, 2) for start in range(6)])
+    alone = np.array([baselines.start_beam(rows[1], 0, start, 7, 0, 2) for start in range(6)])
     assert beams[:, 1] == pytest.approx(alone)
     assert np.linalg.norm(alone, axis=-1) ** 2 == pytest.approx([1, 1, 1e-3, 1, 1, 1])
     assert not beams[..., -1].any()

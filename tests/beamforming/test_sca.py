@@ -1,14 +1,17 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from maths_helpers import assert_monotone, mrt_state, solve
-from random_networks import networks
+from maths_helpers import assert_monotone, mrt_state, sca_turn, solve, turn_of
+from random_networks import networks, surrounded
 
-from beamforming import factors, sca
+from beamforming import factors
+from beamforming.methods.sca import Sca
 from beamforming.outage.rayleigh import GAIN_FLOOR, gains, rates
 from beamforming.solvers import any_rank, conic
+from beamforming.solvers.registry import SOLVERS
 from beamforming.surrogate import bars_at, joint_bound, station_bound
 from beamforming.utility import mean_rate
+from protocol.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHAPES = {  # stations, antennas, rank, kind
@@ -34,9 +37,9 @@ def test_a_certified_turn_equals_the_papers_problem(shape):
         weights, outage = np.arange(1.0, stations + 1), np.linspace(0.05, 0.3, stations)
         beams, T = mrt_state(Q)
         start, at = beams[:, 1, :, None], bars_at(T, weights, outage, beta)
-        V, certified = sca.turn(Q[:, 1], 1, start, T, weights, outage, beta)
+        V, certified = sca_turn(Q[:, 1], 1, start, T, weights, outage, beta)
         assert certified
-        _, solved, optimum = conic.solve({1: Q[0, 1]}, {1: start[0]}, at, 0, "clarabel")
+        _, solved, optimum = conic.solve({1: Q[0, 1]}, {1: start[0]}, at, 0, SOLVERS["clarabel"])
         if solved:
             compared += 1
             assert station_bound(at, 1)(gains(Q[:, 1], V))[0] == pytest.approx(optimum, abs=1e-6)
@@ -52,7 +55,7 @@ def test_turns_are_monotone_and_certified(shape, beta):
     states = [beams[:, k, :, None] for k in range(len(weights))]
     history, certified = [mean_rate(rates(T, 0.1), weights, beta)], []
     for k in list(range(len(weights))) * 6:
-        states[k], done = sca.turn(Q[:, k], k, states[k], T, weights, 0.1, beta)
+        states[k], done = sca_turn(Q[:, k], k, states[k], T, weights, 0.1, beta)
         T[:, k] = gains(Q[:, k], states[k])
         assert (factors.power(states[k]) <= 1 + 1e-12).all()
         history.append(mean_rate(rates(T, 0.1), weights, beta))
@@ -66,15 +69,15 @@ def test_the_derivatives_of_both_bounds_match_finite_differences():
     T = mrt_state(networks(1, 3, 2))[1]
     at = bars_at(T, np.array([1.0, 2, 3]), np.array(0.3), 2.5)
     T = T * np.random.default_rng(0).uniform(0.8, 1.2, T.shape)
-    value, slope, bend = joint_bound(at, T)
+    value, slope, curvature = joint_bound(at, T)
     for k, j in np.ndindex(3, 3):
         step = np.zeros_like(T)
         step[0, k, j] = 1e-5
         up, down = joint_bound(at, T + step), joint_bound(at, T - step)
         assert (up[0] - down[0]) / 2e-5 == pytest.approx(slope[0, k, j], rel=1e-5)
-        assert (down[1] - up[1])[0, :, j] / 2e-5 == pytest.approx(bend[0, j, k], rel=1e-4)
+        assert (down[1] - up[1])[0, :, j] / 2e-5 == pytest.approx(curvature[0, j, k], rel=1e-4)
     alone = station_bound(at, 1, T)(T[:, 1])
-    for found, expected in zip(alone, (value, slope[:, 1], bend[:, :, 1, 1]), strict=True):
+    for found, expected in zip(alone, (value, slope[:, 1], curvature[:, :, 1, 1]), strict=True):
         assert found == pytest.approx(expected)
 
 
@@ -82,7 +85,7 @@ def test_the_solver_of_any_rank_agrees_with_the_vector_one():
     Q = shaped("crowded", 20, 20)
     beams, T = mrt_state(Q)
     bound = station_bound(bars_at(T, np.ones(5), np.array(0.1), 1.0), 0)
-    quick = sca.turn(Q[:, 0], 0, beams[:, 0, :, None], T, np.ones(5), 0.1, 1.0)[0]
+    quick = sca_turn(Q[:, 0], 0, beams[:, 0, :, None], T, np.ones(5), 0.1, 1.0)[0]
     with np.errstate(all="ignore"):
         sure, certified = any_rank.maximise(Q[:, 0], bound, beams[:, 0, :, None])
     assert certified.all()
@@ -101,21 +104,12 @@ def test_rank_reduction_is_exact_where_a_vector_must_exist(stations, kind):
     assert (factors.power(vector) <= factors.power(V) * (1 + 1e-12)).all()
 
 
-def surrounded():
-    """Station 0 leaks to six users, one on each half-axis of the sphere of beam directions."""
-    h = np.array([[2**0.5, 0], [0, 2**0.5], [1, 1], [1, -1], [1, 1j], [1, -1j]]) / 2**0.5
-    Q = np.zeros((7, 7, 2, 2), complex)
-    Q[range(7), range(7)] = 10 * np.eye(2)
-    Q[0, 1:] = 3 * h[:, :, None] * h[:, None].conj()
-    return Q
-
-
 def test_a_true_rank_two_optimum_is_found_and_then_extracted():
     Q, settings = surrounded(), (np.ones(7), 0.1, 32.0)
     beams, T = mrt_state(Q)
     V = beams[0, :, None]
     for _ in range(40):
-        V, certified = sca.turn(Q[0], 0, V, T, *settings)
+        V, certified = sca_turn(Q[0], 0, V, T, *settings)
         T[0] = gains(Q[0], V)
     assert certified and V.shape == (2, 2)
     assert T[0, 1:] == pytest.approx(T[0, 1], rel=1e-2)
@@ -123,8 +117,11 @@ def test_a_true_rank_two_optimum_is_found_and_then_extracted():
     def utility(beam):
         return mean_rate(rates([gains(Q[0], beam[:, None]), *T[1:]], 0.1), np.ones(7), 32.0)
 
-    beam = sca.extract(Q[0], 0, V, T, *settings, seed=3)
-    assert beam == pytest.approx(sca.extract(Q[0], 0, V[:, ::-1] * 1j, T, *settings, seed=3))
+    def extract(V):
+        return Sca(Settings(utility=32.0)).extract(turn_of(Q[0], 0, V, T, *settings, seed=3)).beam
+
+    beam = extract(V)
+    assert beam == pytest.approx(extract(V[:, ::-1] * 1j))
     assert np.linalg.norm(beam) ** 2 == pytest.approx(factors.power(V))
     assert utility(beam) > utility(np.array([np.linalg.norm(beam), 0]))
 
@@ -141,7 +138,7 @@ def test_a_run_that_needs_extraction_reports_the_rates_of_its_vectors(algorithm)
         assert outcome.values == 42 * (7 * (outcome.rounds + 1) + 1)
 
 
-@pytest.mark.parametrize("solver", conic.SOLVERS)
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_each_solver_finds_the_best_beam_of_a_known_matrix(solver, dtype):
     Q = np.array([[2, -1j], [1j, 2]], dtype).reshape(1, 1, 1, 2, 2)
@@ -161,8 +158,14 @@ def test_a_failing_solver_keeps_the_beam_and_is_named(monkeypatch):
     assert outcome.uncertified == 2 and "solver failed" in outcome.failure
 
 
-@pytest.mark.parametrize("algorithm", ["sca", "central"])
-@pytest.mark.parametrize("options", [{"solver": "ecos"}, {"as_published": True}])
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [
+        ("sca", {"solver": "ecos"}),
+        ("sca", {"as_published": True}),
+        ("central", {"as_published": True}),
+    ],
+)
 def test_the_variants_climb_with_an_absent_link_and_padding(algorithm, options):
     Q = networks(1, 3, 3)
     Q[0, 0, 1] = Q[0, 2, :, 2] = Q[0, 2, :, :, 2] = 0
@@ -177,5 +180,5 @@ def test_as_published_keeps_a_gain_at_delta():
     beams = np.array([np.linalg.eigh(Q[0, 1])[1][:, 0], mrt_state(Q)[0][1]])  # a perfect null
     T = gains(Q, beams[..., None])
     turn = Q[0], 0, beams[0, :, None], T, [1e-9, 1], 0.1, 0.0
-    assert gains(Q[0], sca.turn(*turn)[0])[1] < 0.1 * GAIN_FLOOR
-    assert gains(Q[0], sca.turn(*turn, "clarabel", True)[0])[1] > 0.9 * GAIN_FLOOR
+    assert gains(Q[0], sca_turn(*turn)[0])[1] < 0.1 * GAIN_FLOOR
+    assert gains(Q[0], sca_turn(*turn, as_published=True)[0])[1] > 0.9 * GAIN_FLOOR

@@ -5,7 +5,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from beamforming.stopping import Plan, Referee
+from beamforming.stopping import Referee, Verdict
 
 
 def referee(guard="none", beta=0.0, tolerance=1e-3, max_rounds=100, **more):
@@ -18,19 +18,19 @@ def play(judge, *levels):
 
 def test_it_stops_when_a_round_changes_little():
     judge = referee()
-    assert play(judge, 1, 2, 2.001) == [Plan(1, 0.0), Plan(2, 0.0), None]
+    assert play(judge, 1, 2, 2.001) == [Verdict(1, 0.0), Verdict(2, 0.0), None]
     assert (judge.stop, judge.rounds, judge.history) == ("converged", 2, [1, 2, 2.001])
 
 
 def test_tolerance_zero_never_stops_early():
     judge = referee(tolerance=0, max_rounds=3)
-    assert play(judge, 1, 1, 1, 1)[-2:] == [Plan(3, 0.0), None]
+    assert play(judge, 1, 1, 1, 1)[-2:] == [Verdict(3, 0.0), None]
     assert judge.stop == "max-rounds"
 
 
 def test_a_fall_is_undone_and_damped_even_in_the_last_round():
     judge = referee("damp", max_rounds=2)
-    assert play(judge, 1, 0.9999, 0.9999)[1:] == [Plan(2, 0.0, True, None, 1), None]
+    assert play(judge, 1, 0.9999, 0.9999)[1:] == [Verdict(2, 0.0, True, None, 1), None]
     assert (judge.undone, judge.stop) == (True, "max-rounds")
     assert (judge.history, judge.rates) == ([1, 1, 1], [1, 1, 1, 1])
 
@@ -70,6 +70,6 @@ def test_rebase_accepts_a_lower_state():
     judge = referee("damp")
     play(judge, 1, 2)
     judge.weights = [1.0, 1.0, 1.0, 0.0]
-    assert judge.rebase([1, 1, 1, 0]) == Plan(2, 0.0)
+    assert judge.rebase([1, 1, 1, 0]) == Verdict(2, 0.0)
     assert not judge.judge([1.5, 1.5, 1.5, 0]).undo
     assert judge.history == pytest.approx([1, 1, 1.5])

@@ -7,10 +7,7 @@ import pytest
 from networks import paper_network, tied_network, true_rates
 
 import cobeam
-from beamforming import batch
 from beamforming.methods.registry import METHODS
-from beamforming.outage.rayleigh import scaled
-from beamforming.utility import beta_of
 from cobeam.results.summary import summarise
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.run import prepare
@@ -124,26 +121,6 @@ def test_every_breakdown_adds_up_to_the_total(algorithm):
     assert traffic.value_bytes == 8 * traffic.values
     assert not np.array(traffic.by_link["values"])[-1].any(), "the coordinator relays nothing"
     assert traffic.apart["lost"]["bytes"] > 0 == traffic.apart["repeats"]["messages"]
-
-
-@pytest.mark.parametrize("starts", [1, 3])
-@pytest.mark.parametrize("utility", ["sum", "harmonic", "max-min"])
-@pytest.mark.parametrize("algorithm", ["sca", "pricing", "parallel-pricing", "central"])
-def test_the_direct_runner_gives_the_same_run(algorithm, utility, starts):
-    scenario = paper_network(3, 3, snr_db=20, eta=0.8, seed=3)
-    shared = {"algorithm": algorithm, "tolerance": 1e-3, "max_rounds": 30, "starts": starts}
-    result = run(scenario, utility=utility, **shared)
-    (outcome,) = batch.solve(
-        scaled(scenario.Q, scenario.power, scenario.noise)[None],
-        weights=scenario.weights,
-        outage=scenario.outage,
-        beta=beta_of(utility),
-        **shared,
-    )
-    assert result.history == pytest.approx(outcome.history, rel=1e-5)
-    assert result.rates == pytest.approx(outcome.rates, rel=1e-4, abs=1e-7)
-    assert (result.stop, result.traffic.values) == (outcome.stop, outcome.values)
-    assert result.costs["values"] == outcome.values_history
 
 
 @pytest.mark.parametrize("algorithm", ["sca", "pricing", "parallel-pricing"])

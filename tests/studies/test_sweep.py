@@ -13,6 +13,7 @@ from studies import EXAMPLES, rates, small, swept
 
 import cobeam
 from beamforming import batch
+from beamforming.methods.registry import METHODS
 from beamforming.outage.rayleigh import scaled
 from cobeam.studies import tasks, workload
 from cobeam.studies.draws import Draws
@@ -42,7 +43,7 @@ def test_the_quick_random_batch_is_the_checked_scenarios_to_the_bit():
 
 @pytest.mark.parametrize("run", [{}, {"utility": "harmonic", "starts": 2}])
 def test_the_batched_path_equals_the_driver(tmp_path, run):
-    study = small([name for name in batch.ALGORITHMS if name != "zf"], 2, run=run)
+    study = small([name for name in METHODS if name != "zf"], 2, run=run)
     batched = swept(study, tmp_path / "batched").table
     driven = swept(study | {"count_traffic": True}, tmp_path / "driven").table
     assert batched[["messages", "bytes", "hops", "seconds"]].isna().all().all()

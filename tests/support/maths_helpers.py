@@ -3,12 +3,40 @@
 import numpy as np
 
 from beamforming import baselines, batch
+from beamforming.interface import Turn
+from beamforming.methods.sca import Sca
 from beamforming.outage.rayleigh import gain_table
+from protocol.settings import Settings
 
 
-def solve(Q, algorithm, beta=0.0, **options):
-    defaults = {"weights": np.ones(Q.shape[1]), "outage": 0.1, "tolerance": 1e-3, "max_rounds": 100}
-    return batch.solve(Q, algorithm=algorithm, beta=beta, **(defaults | options))
+def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
+    settings = Settings.of({"algorithm": algorithm, "utility": beta, **options})
+    weights = np.ones(Q.shape[1]) if weights is None else weights
+    return batch.solve(Q, settings, weights=weights, outage=0.1, start=start)
+
+
+def turn_of(row, station, V, T, weights, outage, beta, **more):
+    """The Turn of a station with this row and factor, under the gains T (..., K, K)."""
+    stations = T.shape[-1]
+    blank = {"heard": {}, "state": {}, "to": (), "round": 1, "seed": 0, "start": 0, "caution": 0}
+    return Turn(
+        station=station,
+        stations=stations,
+        row=row,
+        beam=V,
+        column=T[..., station],
+        table=T,
+        beta=beta,
+        weights=np.broadcast_to(weights, T.shape[:-1]),
+        outage=np.broadcast_to(outage, stations),
+        **(blank | more),
+    )
+
+
+def sca_turn(*arguments, **options):
+    """The new factor of one turn of Algorithm 2, and whether it is certified."""
+    move = Sca(Settings.of(options)).move(turn_of(*arguments))
+    return move.beam, move.certified
 
 
 def mean_utility(outcomes):

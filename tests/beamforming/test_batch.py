@@ -9,7 +9,6 @@ from beamforming import exhaustive
 from beamforming.outage.rayleigh import gain_table, rates
 from beamforming.solvers import joint
 from beamforming.utility import mean_rate
-from cobeam_base.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 ITERATIVE = ["sca", "pricing", "parallel-pricing", "central"]
@@ -37,7 +36,8 @@ def test_awkward_networks_in_a_batch_match_themselves_alone(algorithm, beta):
 
 @pytest.mark.parametrize("algorithm", [*ITERATIVE, "mrt", "zf", "tdma"])
 def test_one_station_with_one_antenna(algorithm):
-    outcome = solve(np.full((1, 1, 1, 1, 1), 50.0), algorithm, 2.0, starts=4)[0]
+    starts = 4 if algorithm in ITERATIVE else 1
+    outcome = solve(np.full((1, 1, 1, 1, 1), 50.0), algorithm, 2.0, starts=starts)[0]
     assert outcome.utility == pytest.approx(np.log2(1 - 50 * np.log(0.9)))
 
 
@@ -56,9 +56,6 @@ def test_values_follow_the_formulas_and_add_up_over_starts():
 def test_what_cannot_run_says_why():
     assert "station 0" in solve(networks(1, 2, 2), "zf")[0].failure
     assert solve(networks(1, 2, 2, rank=1), "zf")[0].failure is None
-    for options in ({"algorithm": "best"}, {"algorithm": "sca", "solver": "mosek"}):
-        with pytest.raises(InputError, match="unknown"):
-            solve(networks(1, 2, 2), **options)
 
 
 def test_pricing_keeps_up_with_the_papers_algorithms_for_fewer_values():

@@ -1,0 +1,284 @@
+"""Play a built-in method's own Schedule on many draws at once, with no messages.
+
+Its acts get a Turn whose arrays have a leading axis of draws. The values that stations would
+send are counted from the phases: each is one real for a link, from its user back to its station.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from beamforming import factors
+from beamforming.draws import Batched, Problems
+from beamforming.interface import Method, Move, Phase, Schedule, Turn
+from beamforming.outage.rayleigh import gains
+from beamforming.outcome import Outcome
+from beamforming.stopping import Referee, Verdict, stages
+from beamforming.utility import mean_rate
+
+_ALL: Any = slice(None)
+
+
+@dataclass
+class State(Batched):
+    """Where the stations of some draws stand, and what the present round asks of them."""
+
+    problems: Problems
+    V: np.ndarray
+    """(B, K, Nt, r): each station's factor."""
+    T: np.ndarray
+    """(B, L): the gain on each link."""
+    heard: np.ndarray
+    """(B, L): the last value that each link's station heard from its user's."""
+    turns: np.ndarray
+    uncertified: np.ndarray
+    moving: np.ndarray
+    """(B, K): the stations that may change their beams."""
+    caution: np.ndarray
+    beta: float
+    seed: int
+    start: int
+    round: int = 0
+
+    def turn(self, station: int, draws: Any = _ALL, to: Sequence[int] = ()) -> Turn:
+        """What a station knows in some of the draws. It has heard no values."""
+        network, T = self.problems.network, self.T[draws]
+        return Turn(
+            station=station,
+            stations=network.stations,
+            row=self.problems.Q[draws, network.links_from(station)],
+            beam=factors.trim(self.V[draws, station]),
+            column=T[:, network.links_to(station)],
+            table=T.reshape(len(T), network.stations, -1) if network.is_complete else None,
+            heard={},
+            state={},
+            to=tuple(to),
+            round=self.round,
+            beta=self.beta,
+            weights=self.problems.weights[draws],
+            outage=self.problems.outage,
+            seed=self.seed,
+            start=self.start,
+            caution=self.caution[draws],  # type: ignore[arg-type]
+            network=network,
+        )
+
+    def apply(self, station: int, move: Move, draws: Any = _ALL) -> None:
+        """Take a move's beam, and count its solve."""
+        if move.beam is not None:
+            V = np.atleast_3d(move.beam)
+            links = self.problems.network.links_from(station)
+            self.V = factors.store(self.V, (draws, station), V)
+            self.T[draws, links] = gains(self.problems.Q[draws, links], V)
+        if move.certified is not None:
+            self.turns[draws] += 1
+            self.uncertified[draws] += np.logical_not(move.certified)
+
+    def play(self, phases: Sequence[Phase]) -> None:
+        for phase in phases:
+            # The movers of one phase act at once, so none sees what another has just done.
+            moves = [self._act(phase, k) for k in _among(phase.movers, self.V.shape[1])]
+            for station, move, draws in moves:
+                self.apply(station, move, draws)
+                if move.send:
+                    links = self.problems.links(list(move.send), station)
+                    self.heard[_rows(draws), links] = np.stack(list(move.send.values()), -1)
+
+    def _act(self, phase: Phase, station: int) -> tuple[int, Move, Any]:
+        network, draws = self.problems.network, _ALL
+        if phase.gains and not self.moving[:, station].all():
+            draws = np.flatnonzero(self.moving[:, station])
+        if phase.act is None or (draws is not _ALL and not draws.size):
+            return station, Move(), draws
+        receivers = _among(phase.to, network.stations)
+        interferers = network.link_station[network.links_to(station)].tolist()
+        turn = self.turn(
+            station, draws, [k for k in interferers if k != station and k in receivers]
+        )
+        values = self.heard[draws, network.links_from(station)].T[:, :, None]
+        heard = dict(zip(turn.users.tolist(), values, strict=True))
+        del heard[station]
+        return station, phase.act(replace(turn, heard=heard)), draws
+
+
+def _among(nodes: Collection[int] | str, stations: int) -> Collection[int]:
+    return range(stations) if isinstance(nodes, str) else nodes
+
+
+def _rows(draws: Any) -> Any:
+    return draws if draws is _ALL else draws[:, None]
+
+
+class _Traffic:
+    """The values that some phases send: `each` by a station that moves, and `fixed` by others."""
+
+    def __init__(self, phases: Sequence[Phase], problems: Problems) -> None:
+        network, stations = problems.network, problems.network.stations
+        victims = np.bincount(network.link_station) - 1
+        self.each, self.fixed = np.zeros(stations, int), 0
+        for phase in phases:
+            movers = _among(phase.movers, stations)
+            if phase.gains:
+                sharing = list(movers)
+                self.each[sharing] += victims[sharing] * (stations if phase.gains == "table" else 1)
+            for receiver in _among(phase.to, stations):
+                for sender in network.link_user[network.links_from(receiver)].tolist():
+                    if sender == receiver or sender not in movers:
+                        continue
+                    if phase.gains:
+                        self.each[sender] += 1
+                    else:
+                        self.fixed += 1
+        self.total = self.fixed + int(self.each.sum())
+
+
+def play(
+    method: Method,
+    problems: Problems,
+    settings: Any,
+    play_round: Callable[[State], None] | None = None,
+) -> list[Outcome]:
+    """Each draw's best start. `play_round` may stand in for the phases of a round."""
+    schedule = method.schedule(problems.network.stations)
+    play_round = play_round or partial(State.play, phases=schedule.round)
+    starts = [
+        _Start(method, schedule, problems, settings, number).finish(play_round)
+        for number in range(settings.starts if schedule.round else 1)
+    ]
+    return [reduce(_better, outcomes) for outcomes in zip(*starts, strict=True)]
+
+
+def _better(old: Outcome, new: Outcome) -> Outcome:
+    """The better of two starts, the earlier on a tie, charged for the work of both."""
+    new.values_history = [old.values + values for values in new.values_history]
+    return replace(
+        new if new.utility > old.utility else old,
+        turns=old.turns + new.turns,
+        uncertified=old.uncertified + new.uncertified,
+        values=old.values + new.values,
+    )
+
+
+class _Start:
+    """One start of a method. Each draw has its own referee, and leaves when told."""
+
+    def __init__(
+        self, method: Method, schedule: Schedule, problems: Problems, settings: Any, number: int
+    ) -> None:
+        self.schedule, self.beta = schedule, settings.beta
+        draws, links, antennas, _ = problems.Q.shape
+        stations = problems.network.stations
+        self.state = state = State(
+            problems,
+            V=np.zeros((draws, stations, antennas, 1), complex),
+            T=np.zeros((draws, links)),
+            heard=np.zeros((draws, links)),
+            turns=np.zeros(draws, int),
+            uncertified=np.zeros(draws, int),
+            moving=np.ones((draws, stations), bool),
+            caution=np.zeros(draws, int),
+            beta=stages(self.beta)[0],
+            seed=settings.seed,
+            start=number,
+        )
+        given = problems.start if number == 0 else None
+        for k in range(stations):
+            beam = method.start(state.turn(k)) if given is None else given[:, k]
+            state.apply(k, Move(beam=beam))
+        state.play(schedule.opening)
+        sharing = Phase(gains=schedule.gains)
+        self.round, self.ahead, self.sharing = (
+            _Traffic(phases, problems)
+            for phases in (schedule.round, schedule.round[: schedule.ahead], [sharing])
+        )
+        self.values = np.full(draws, _Traffic([sharing, *schedule.opening], problems).total)
+        self.drift, self.estimate = np.zeros(draws), np.zeros(draws, bool)
+        self.values_history: list[list[int]] = [[] for _ in range(draws)]
+        self.rate_history: list[list[list[float]]] = [[] for _ in range(draws)]
+        self.referees = [
+            Referee.of(settings, weights, schedule.guard) for weights in problems.weights.tolist()
+        ]
+
+    def finish(self, play_round: Callable[[State], None]) -> list[Outcome]:
+        """Play rounds until every referee has stopped, then make each beam a vector."""
+        verdicts = self._judge(np.arange(len(self.referees)), self.state)
+        while verdicts and self.schedule.round:
+            beta = min(verdict.beta for verdict in verdicts.values())
+            due = {d: verdicts.pop(d) for d in sorted(verdicts) if verdicts[d].beta == beta}
+            verdicts |= self._round(due, beta, play_round)
+        self._extract()
+        return self._outcomes()
+
+    def _judge(self, draws: np.ndarray, state: State) -> dict[int, Verdict]:
+        rates, weights = state.problems.rates(state.T), state.problems.weights
+        named = mean_rate(rates, weights, self.beta).tolist()
+        level = named if state.beta == self.beta else mean_rate(rates, weights, state.beta).tolist()
+        verdicts = {}
+        for place, (draw, own) in enumerate(zip(draws.tolist(), rates.tolist(), strict=True)):
+            referee = self.referees[draw]
+            if verdict := referee.judge(own, (named[place], level[place])):
+                verdicts[draw] = verdict
+            self.rate_history[draw].append(referee.rates)
+            self.values_history[draw].append(int(self.values[draw]))
+        return verdicts
+
+    def _round(
+        self, due: dict[int, Verdict], beta: float, play_round: Callable[[State], None]
+    ) -> dict[int, Verdict]:
+        """Play a round on a copy of some draws, and keep it in those whose referees accept it."""
+        draws, state = np.array(list(due)), self.state
+        trial = state.take(draws)
+        trial.beta, trial.round = beta, max(verdict.round for verdict in due.values())
+        trial.caution[:] = [verdict.caution for verdict in due.values()]
+        for place, verdict in enumerate(due.values()):
+            if verdict.movers is not None:
+                trial.moving[place] = np.isin(range(trial.moving.shape[1]), verdict.movers)
+        play_round(trial)
+        self.values[draws] += self.round.fixed + trial.moving @ self.round.each
+        following = self._judge(draws, trial)
+        if self.schedule.ahead:  # the next round was begun before the verdict, perhaps in vain
+            for draw, verdict in due.items():
+                if verdict.movers is None and not verdict.leads_on_to(following.get(draw)):
+                    self.values[draw] += self.ahead.total
+        state.turns[draws], state.uncertified[draws] = trial.turns, trial.uncertified
+        accepted = np.array([not self.referees[draw].undone for draw in due])
+        kept = draws[accepted]
+        self.drift[kept] = abs(np.log1p(trial.T[accepted]) - np.log1p(state.T[kept])).max(-1)
+        self.estimate[kept] |= ~factors.is_vector(trial.V[accepted]).all(-1)
+        state.V = factors.store(state.V, kept, trial.V[accepted])
+        state.T[kept], state.heard[kept] = trial.T[accepted], trial.heard[accepted]
+        return following
+
+    def _extract(self) -> None:
+        state, relaxed = self.state, ~factors.is_vector(self.state.V)
+        for station in np.flatnonzero(relaxed.any(0)).tolist():
+            assert self.schedule.extract is not None
+            draws = np.flatnonzero(relaxed[:, station])
+            state.apply(station, self.schedule.extract(state.turn(station, draws)), draws)
+        self.values += relaxed @ self.sharing.each
+
+    def _outcomes(self) -> list[Outcome]:
+        state = self.state
+        rates = state.problems.rates(state.T)
+        utility = mean_rate(rates, state.problems.weights, self.beta).tolist()
+        return [
+            Outcome(
+                beams=state.V[b, :, :, 0],
+                rates=rates[b],
+                utility=utility[b],
+                history=referee.history,
+                rate_history=np.array(self.rate_history[b]),
+                rounds=referee.rounds,
+                stop=referee.stop or "converged",
+                turns=int(state.turns[b]),
+                uncertified=int(state.uncertified[b]),
+                drift=float(self.drift[b]),
+                values=int(self.values[b]),
+                values_history=self.values_history[b],
+                history_is_estimate=bool(self.estimate[b]),
+            )
+            for b, referee in enumerate(self.referees)
+        ]
