@@ -13,43 +13,28 @@ from cobeam._shadowing import refuse_shadowed_packages
 refuse_shadowed_packages()
 
 if TYPE_CHECKING:
-    from beamforming.interface import Method, Move, Phase, Schedule, Turn
-    from cobeam.checking.scoring import evaluate
-    from cobeam.checking.verification import verify
-    from cobeam.reporting.api import plot, report
-    from cobeam.results.comparison import compare
-    from cobeam.results.result import Result, load_result
-    from cobeam.running.run import run
-    from cobeam.studies.results import load_sweep
-    from cobeam.studies.sweeping import sweep
-    from cobeam_base.errors import CobeamError, InputError, RunError
-    from scenarios.opening import generate, load, save_scenario
-    from scenarios.scenario import Scenario
-
-__all__ = [
-    "CobeamError",
-    "InputError",
-    "Method",
-    "Move",
-    "Phase",
-    "Result",
-    "RunError",
-    "Scenario",
-    "Schedule",
-    "Turn",
-    "compare",
-    "evaluate",
-    "generate",
-    "load",
-    "load_result",
-    "load_sweep",
-    "plot",
-    "report",
-    "run",
-    "save_scenario",
-    "sweep",
-    "verify",
-]
+    from beamforming.interface import Method as Method
+    from beamforming.interface import Move as Move
+    from beamforming.interface import Phase as Phase
+    from beamforming.interface import Schedule as Schedule
+    from beamforming.interface import Turn as Turn
+    from cobeam.checking.scoring import evaluate as evaluate
+    from cobeam.checking.verification import verify as verify
+    from cobeam.reporting.api import plot as plot
+    from cobeam.reporting.api import report as report
+    from cobeam.results.comparison import compare as compare
+    from cobeam.results.result import Result as Result
+    from cobeam.results.result import load_result as load_result
+    from cobeam.running.run import run as run
+    from cobeam.studies.results import load_sweep as load_sweep
+    from cobeam.studies.sweeping import sweep as sweep
+    from cobeam_base.errors import CobeamError as CobeamError
+    from cobeam_base.errors import InputError as InputError
+    from cobeam_base.errors import RunError as RunError
+    from scenarios.opening import generate as generate
+    from scenarios.opening import load as load
+    from scenarios.opening import save_scenario as save_scenario
+    from scenarios.scenario import Scenario as Scenario
 
 _HOMES = {
     "cobeam_base.errors": ("CobeamError", "InputError", "RunError"),
@@ -65,6 +50,7 @@ _HOMES = {
     "cobeam.results.result": ("Result", "load_result"),
     "scenarios.scenario": ("Scenario",),
 }
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:
