@@ -1,12 +1,9 @@
 """The scenario that commands use when they are given none."""
 
-from dataclasses import replace
-
-from scenarios.generators.random import random_scenario
+from scenarios.opening import generate
 from scenarios.scenario import Scenario
 
 
 def example() -> Scenario:
-    """Four cells of the paper's random model: 8 antennas, 10 dB, η = 0.4."""
-    scenario = random_scenario(stations=4, antennas=8, snr_db=10, eta=0.4, seed=0)
-    return replace(scenario, name="four-cell example")
+    """The paper's random model at its defaults: four cells, 8 antennas, 10 dB, η = 0.4."""
+    return generate("random", name="four-cell example")

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+import pkgutil
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -117,11 +118,9 @@ def _tidy(table: dict[str, Any]) -> dict[str, Any]:
     return tidy
 
 
-def _check_keys(table: dict[str, Any], known: Iterable[str], owner: str) -> None:
-    names = list(dict.fromkeys(known))
-    for key in table:
-        if key not in names:
-            raise values.unknown(f"setting for {owner}:", key, names)
+def _check_keys(table: dict[str, Any], known: Sequence[str], owner: str) -> None:
+    if unknown := [key for key in table if key not in known]:
+        raise values.unknown(f"setting for {owner}:", unknown[0], dict.fromkeys(known))
 
 
 def _paths(table: dict[str, Any], folder: Path) -> list[Path]:
@@ -205,11 +204,11 @@ def _generated(table: dict[str, Any], folder: Path) -> Scenario:
     _check_keys(table, ("model", *own, "seed", *SHARED_KEYS), f"the {name} model")
     if "snr_db" in table and table.keys() & {"noise", "noise_dbm", "power", "power_dbm"}:
         raise InputError("snr_db sets the power and the noise. Give it or them, not both.")
-    arguments = {key: table[key] for key in own if key in table}
+    arguments = MODELS[name].arguments(table)
     for key, value in arguments.items():
         if own[key].kind is Path and isinstance(value, str | os.PathLike):
             arguments[key] = read_coordinates(_paths({"file": value}, folder)[0])
-    scenario = MODELS[name].generate(**arguments, seed=table.get("seed", 0))
+    scenario = pkgutil.resolve_name(MODELS[name].generator)(**arguments, seed=table.get("seed", 0))
     settings = {key: value for key, value in _settings(table).items() if key not in own}
     return _loaded(replace(scenario, **settings) if settings else scenario, table)
 

@@ -1,7 +1,7 @@
 """`cobeam scenario new` and `show`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,7 +9,9 @@ from cobeam.cli import output
 from cobeam.cli.data_options import SETTINGS
 from cobeam.cli.flags import Flags, with_flags
 from scenarios.generators.registry import MODELS, models_with
-from scenarios.scenario import Scenario
+
+if TYPE_CHECKING:
+    from scenarios.scenario import Scenario
 
 app = typer.Typer(help="Import, generate and inspect scenarios.", no_args_is_help=True)
 
@@ -62,7 +64,7 @@ def show(
     print_scenario(example() if scenario is None else load(scenario), as_json)
 
 
-def print_scenario(scenario: Scenario, as_json: bool) -> None:
+def print_scenario(scenario: "Scenario", as_json: bool) -> None:
     from scenarios.summary import summarise
 
     summary = summarise(scenario)

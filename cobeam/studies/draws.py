@@ -13,9 +13,9 @@ from beamforming.outage.rayleigh import scaled
 from cobeam_base.errors import InputError
 from scenarios import spec
 from scenarios.generators.random import random_covariances
+from scenarios.generators.registry import MODELS
 from scenarios.scenario import Scenario
 
-_RANDOM_KEYS = ("stations", "antennas", "eta", "rank")
 _PROBES = 5
 
 Drawn = Scenario | str  # a network, or why there is none
@@ -87,7 +87,8 @@ class Draws:
         Only the covariances differ between its draws, and they are valid by construction. Checking
         each as a Scenario would take about as long as solving it.
         """
-        own = {key: self.table[key] for key in _RANDOM_KEYS if key in self.table}
+        own = MODELS["random"].arguments(self.table)
+        del own["snr_db"]
         Q = np.stack([random_covariances(**own, seed=[self.seed, draw]) for draw in draws])
         Q += Q.conj().mT
         return scaled(Q, self.sample.power / 2, self.sample.noise)

@@ -1,8 +1,7 @@
 """Three-sector macro networks: on a hexagonal grid, or at the user's own coordinates."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
@@ -50,52 +49,42 @@ class _Masts:
 
 
 def hex_scenario(
-    rings: Annotated[int | None, "Of sites: 1 (the default) is 21 cells, 2 is 57."] = None,
-    antennas: Annotated[str | Any, "One number, or one for each station."] = 8,
-    sites: Annotated[Path | Any, "A CSV of x, y and perhaps azimuth, in place of rings."] = None,
-    users: Annotated[Path | Any, "A CSV of x, y: a user a station."] = None,
-    site_distance_m: Annotated[float, "Between neighbouring sites."] = 500,
-    carrier_ghz: Annotated[float, "The carrier frequency."] = 3.5,
-    bandwidth_mhz: Annotated[float, "Sets the noise."] = 20,
-    height_m: Annotated[float, "Of the stations."] = 25,
-    tilt_deg: Annotated[float, "Downwards."] = 12,
-    spacing_wavelengths: Annotated[float, "Between antennas."] = 0.5,
-    seed: Any = 0,
+    rings: int | None,
+    antennas: Any,
+    sites: Any,
+    users: Any,
+    site_distance_m: float,
+    bandwidth_mhz: float,
+    spacing_wavelengths: float,
+    seed: Any,
+    **mast: float,
 ) -> Scenario:
     """An urban macro network after TR 38.901, with one user a station.
 
+    mast: carrier_ghz, height_m and tilt_deg.
     sites: rows of x, y in m for three sectors, or of x, y, azimuth for one.
     users: one row of x, y for each station. Without it, users are dropped at random.
     """
-    distance_m = values.real("site_distance_m", site_distance_m, 100, 1e5)
-    xy_m, azimuth_deg = _stations(rings, sites, distance_m)
+    xy_m, azimuth_deg = _stations(rings, sites, site_distance_m)
     count = len(xy_m)
     sizes = values.antenna_counts(antennas, count, MAX_ANTENNAS)
     check_network_size(count, int(sizes.max()))
-    masts = _Masts(
-        xy_m,
-        azimuth_deg,
-        values.real("carrier_ghz", carrier_ghz, 0.5, 100),
-        values.real("height_m", height_m, 2, 300),
-        values.real("tilt_deg", tilt_deg, -90, 90),
-    )
-    bandwidth_hz = 1e6 * values.real("bandwidth_mhz", bandwidth_mhz, 1e-3, 1e4)
+    masts = _Masts(xy_m, azimuth_deg, **mast)
     rng = values.generator(seed)
     if users is None:
-        user_xy_m, links, warnings = _drop_users(masts, distance_m, sites is None, rng)
+        user_xy_m, links, warnings = _drop_users(masts, site_distance_m, sites is None, rng)
     else:
         user_xy_m, warnings = _given_users(users, xy_m)
         links = masts.draw_links(user_xy_m, rng)
-    if carrier_ghz > 6:
+    if masts.carrier_ghz > 6:
         warnings.append("the angular spreads are those for carriers below 6 GHz.")
-    layout = Layout(xy_m, azimuth_deg, user_xy_m, spacing_wavelengths)
     return Scenario(
-        _covariances(links, sizes, layout.spacing_wavelengths),
-        noise=10 ** (NOISE_DBM_PER_HZ / 10 - 3) * bandwidth_hz,
+        _covariances(links, sizes, spacing_wavelengths),
+        noise=10 ** (NOISE_DBM_PER_HZ / 10 - 3) * (1e6 * bandwidth_mhz),
         power=10 ** (POWER_DBM / 10 - 3),
         antennas=sizes,
         name=f"urban macro, {count} cells",
-        layout=layout,
+        layout=Layout(xy_m, azimuth_deg, user_xy_m, spacing_wavelengths),
         warnings=tuple(warnings),
     )
 
@@ -114,7 +103,7 @@ def grid(rings: int, distance_m: float) -> np.ndarray:
 
 def _stations(rings: Any, sites: Any, distance_m: float) -> tuple[np.ndarray, np.ndarray]:
     if sites is None:
-        rings = 1 if rings is None else values.whole("rings", rings, 0, 1e6)
+        rings = 1 if rings is None else rings
         check_network_size(3 + 9 * rings * (rings + 1), 1)
         table = grid(rings, distance_m)
     elif rings is not None:

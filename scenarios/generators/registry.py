@@ -1,48 +1,69 @@
-"""The models that scenarios are drawn from.
+"""The models that scenarios are drawn from, and their settings.
 
-A generator is a function from keywords, `seed` among them, to a Scenario. Each annotated keyword,
-such as `rings: Annotated[int, "Its help."] = 1`, becomes a flag of `scenario new`, a key of
-TOML files and studies, and a keyword of `cobeam.generate`.
+Each setting is a flag of `scenario new`, a key of TOML files and studies, and a keyword of
+`cobeam.generate`. `cobeam --help` reads this table, so it imports neither NumPy nor a generator.
 """
 
-import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Annotated, Any, get_args, get_origin
+from pathlib import Path
+from typing import Any
 
-from scenarios.generators.hexagonal import hex_scenario
-from scenarios.generators.random import random_scenario
-from scenarios.scenario import Scenario
+from cobeam_base import values
 
 
 @dataclass(frozen=True)
 class Setting:
     kind: type
-    """How a flag's text is read: the first type in the annotation. A Path names coordinates."""
-    help: str
+    """How a flag's text is read. A Path names a table of coordinates."""
     default: Any
+    help: str
+    within: tuple[float, float] = (1, math.inf)
+    """The range of an int or a float. The generator checks the other kinds."""
+
+    def checked(self, name: str, value: Any) -> Any:
+        if value is None or self.kind not in (int, float):
+            return value
+        return (values.whole if self.kind is int else values.real)(name, value, *self.within)
 
 
 @dataclass(frozen=True)
 class Model:
-    generate: Callable[..., Scenario]
+    generator: str
+    """`module:function`, which takes every setting and `seed` by name, and returns a Scenario."""
     about: str
+    settings: Mapping[str, Setting]
 
-    @cached_property
-    def settings(self) -> dict[str, Setting]:
-        found = {}
-        for name, keyword in inspect.signature(self.generate).parameters.items():
-            if get_origin(keyword.annotation) is Annotated:
-                accepted, text = get_args(keyword.annotation)
-                kinds = get_args(accepted) or (accepted,)
-                found[name] = Setting(kinds[0], text, keyword.default)
-        return found
+    def arguments(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """Every setting: the table's value, checked, or else the default."""
+        settings = self.settings.items()
+        return {name: one.checked(name, table.get(name, one.default)) for name, one in settings}
 
 
+_ANTENNAS = Setting(str, 8, "At each station; hex takes one number for each too.")
+_RANDOM = {
+    "antennas": _ANTENNAS,
+    "stations": Setting(int, 4, "How many."),
+    "snr_db": Setting(float, 10, "Power over noise.", (-200, 200)),
+    "eta": Setting(float, 0.4, "Cross link strength.", (0, 1e6)),
+    "rank": Setting(int, None, "Of each covariance; full by default."),
+}
+_HEX = {
+    "antennas": _ANTENNAS,
+    "rings": Setting(int, None, "Of sites: 1 (the default) is 21 cells, 2 is 57.", (0, 1e6)),
+    "sites": Setting(Path, None, "A CSV of x, y and perhaps azimuth, in place of rings."),
+    "users": Setting(Path, None, "A CSV of x, y: a user a station."),
+    "site_distance_m": Setting(float, 500, "Between neighbouring sites.", (100, 1e5)),
+    "carrier_ghz": Setting(float, 3.5, "The carrier frequency.", (0.5, 100)),
+    "bandwidth_mhz": Setting(float, 20, "Sets the noise.", (1e-3, 1e4)),
+    "height_m": Setting(float, 25, "Of the stations.", (2, 300)),
+    "tilt_deg": Setting(float, 12, "Downwards.", (-90, 90)),
+    "spacing_wavelengths": Setting(float, 0.5, "Between antennas.", (0.01, 10)),
+}
 MODELS = {
-    "random": Model(random_scenario, "the paper's"),
-    "hex": Model(hex_scenario, "a simple urban macro network"),
+    "random": Model("scenarios.generators.random:random_scenario", "the paper's", _RANDOM),
+    "hex": Model("scenarios.generators.hexagonal:hex_scenario", "a simple macro network", _HEX),
 }
 
 

@@ -4,7 +4,7 @@ from maths_helpers import assert_monotone, solve
 from scipy.io import loadmat
 
 from beamforming.outage.rayleigh import scaled
-from scenarios.generators.hexagonal import hex_scenario
+from scenarios.opening import generate
 
 
 def test_munich(shared_data):
@@ -27,7 +27,7 @@ def test_the_books_sixteen_cells(shared_data):
 
 @pytest.mark.parametrize(("algorithm", "beta"), [("sca", 0.0), ("parallel-pricing", 1.0)])
 def test_57_macro_cells(algorithm, beta):
-    city = hex_scenario(rings=2)
+    city = generate("hex", rings=2)
     outcome = solve(scaled(city.Q, city.power, city.noise)[None], algorithm, beta)[0]
     assert_monotone(outcome.history)
     assert outcome.stop == "converged" and outcome.uncertified < 0.01 * outcome.turns

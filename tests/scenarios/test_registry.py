@@ -1,19 +1,24 @@
-from typing import Annotated
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import cobeam
 from cobeam.cli.scenario import model_flags
-from scenarios.generators.registry import MODELS, Model
+from scenarios.generators.registry import MODELS, Model, Setting
 
 
-def corridor(cells: Annotated[int, "In a row."] = 2, gain: Annotated[float, "Own."] = 1, seed=0):
+def corridor(cells, gain, seed):
     return cobeam.Scenario(gain * np.eye(cells)[:, :, None, None])
 
 
 def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_path):
-    monkeypatch.setitem(MODELS, "corridor", Model(corridor, "stations in a row"))
+    settings = {"cells": Setting(int, 2, "In a row."), "gain": Setting(float, 1, "Own.", (0, 9))}
+    monkeypatch.setitem(sys.modules, "corridor", SimpleNamespace(corridor=corridor))
+    monkeypatch.setitem(MODELS, "corridor", Model("corridor:corridor", "in a row", settings))
+    with pytest.raises(cobeam.InputError, match="gain must be from 0 to 9"):
+        cobeam.generate("corridor", gain=10)
     assert cobeam.generate("corridor", cells=3, noise=0.5).noise.tolist() == [0.5] * 3
     (tmp_path / "s.toml").write_text('model = "corridor"\ngain = 4')
     assert cobeam.load(tmp_path / "s.toml").Q.max() == 4

@@ -9,7 +9,7 @@ from channel_files import Q0, TWO_CELLS, gaussian
 
 from cobeam_base.errors import InputError
 from scenarios.example import example
-from scenarios.generators.random import random_covariances, random_scenario
+from scenarios.generators.random import random_covariances
 from scenarios.opening import generate, load, save_scenario
 from scenarios.rows import read_row
 from scenarios.scenario import Scenario
@@ -155,7 +155,7 @@ def test_a_row_is_cut_to_its_antennas_and_is_no_scenario(tmp_path):
 
 
 def test_the_random_model_is_the_papers():
-    scenario = random_scenario(3, 6, snr_db=20, eta=0.25, rank=2, seed=(4, 1))
+    scenario = generate(stations=3, antennas=6, snr_db=20, eta=0.25, rank=2, seed=(4, 1))
     np.testing.assert_allclose(np.linalg.eigvalsh(scenario.Q)[..., -1], 0.25 + 0.75 * np.eye(3))
     assert (np.linalg.matrix_rank(scenario.Q, tol=1e-9) == 2).all()
     np.testing.assert_allclose(scenario.noise, 0.01)
