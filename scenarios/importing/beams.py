@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ BEAM_COLUMNS = {
 }
 
 
-def read_array(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
+def read_array(path: str | os.PathLike[str], variable: str) -> np.ndarray:
     """The named array of any file that we read, with its axes in the order its maker saw.
 
     A file that holds one array only gives that one, whatever its name. MATLAB drops last axes
@@ -30,10 +29,9 @@ def read_array(path: str | os.PathLike[str], variable: str | None = None) -> np.
         return files.plain_array(found, _name(found, variable))
 
 
-def read_beams(path: str | os.PathLike[str], stations: int, antennas: Any) -> np.ndarray:
-    """(K, Nt) complex beams in sqrt(W), one row a station. `antennas` is Nt, or one for each."""
-    sizes = np.broadcast_to(antennas, stations)
-    wanted = (stations, int(sizes.max()))
+def read_beams(path: str | os.PathLike[str], stations: int, antennas: int) -> np.ndarray:
+    """(K, Nt) complex beams in sqrt(W), one row a station."""
+    wanted = (stations, antennas)
     with naming(path):
         beams = np.array(_read(Path(path)), complex)
         if 1 in wanted and beams.size == np.prod(wanted) and beams.squeeze().ndim <= 1:
@@ -43,17 +41,6 @@ def read_beams(path: str | os.PathLike[str], stations: int, antennas: Any) -> np
             if beams.shape == wanted[::-1]:
                 fix = "Transpose it without conjugating: beams.' in MATLAB, beams.T in NumPy."
             raise InputError(f"beams has shape {beams.shape}, but must be {wanted}. {fix}")
-        for station, beam in enumerate(beams):
-            if not np.isfinite(beam).all():
-                raise InputError(
-                    f"the beam of station {station} is missing, NaN or infinite. "
-                    "For a silent station, give zeros."
-                )
-            if beam[sizes[station] :].any():
-                raise InputError(
-                    f"station {station} has {sizes[station]} antennas, but its beam uses more. "
-                    "Pad it with zeros."
-                )
     return beams
 
 
@@ -70,7 +57,6 @@ def _read(path: Path) -> np.ndarray:
     return parts.item().load()
 
 
-def _name(found: dict[str, Variable], wanted: str | None) -> str:
-    if wanted is None or (len(found) == 1 and wanted.partition(".")[0] not in found):
-        return files.only_array(found)
-    return wanted
+def _name(found: dict[str, Variable], wanted: str) -> str:
+    lone = len(found) == 1 and wanted.partition(".")[0] not in found
+    return files.only_array(found) if lone else wanted

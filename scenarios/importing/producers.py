@@ -48,7 +48,7 @@ def open_source(paths: list[Path], options: ImportOptions) -> Opened:
     elif options.preset:
         words, parts = _preset_axes(options.preset, parts, label)
     else:
-        words = _own_axes(parts, found, label, paths, warnings)
+        words = _own_axes(parts, found, label, paths[0], warnings)
     one_link = parts.shape == (1,) and set(words[:2]) == {"station", "user"}
     if one_link and options.preset != "deepmimo" and len(words) >= len(parts[0].shape) + 2:
         parts = parts.reshape(1, 1)  # a 1 × 1 cell array, for K = 1
@@ -114,18 +114,14 @@ def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str],
 
 
 def _own_axes(
-    parts: np.ndarray,
-    found: dict[str, Variable],
-    label: str,
-    paths: list[Path],
-    warnings: list[str],
+    parts: np.ndarray, found: dict[str, Variable], label: str, path: Path, warnings: list[str]
 ) -> list[str]:
     """The axes where the user names none: the file's own, or those of our Q."""
     leaf = parts.flat[0]
     shape = parts.shape + leaf.shape
     if leaf.axes and not parts.ndim:
         return list(leaf.axes)
-    nameless = len(found) == 1 and label == paths[0].stem and not leaf.matlab
+    nameless = len(found) == 1 and label == path.stem and not leaf.matlab
     if label.rpartition(".")[2] == "Q" or nameless:
         if len(shape) == 2 and shape[0] == shape[1] and not parts.ndim:
             return _matrix_axes(leaf, found)

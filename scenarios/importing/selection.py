@@ -60,6 +60,8 @@ def axis_number(source: Source, name: Any) -> int:
 
 def indices(name: str, spec: Any, length: int, repeats: bool = False) -> np.ndarray:
     """From 3, [0, 2] or "0,2,4:8". A range start:stop:step leaves out its stop, as in Python."""
+    if spec is None:
+        return np.arange(length)
     if isinstance(spec, str):
         pieces = re.sub(r"\s*:\s*", ":", spec.strip("[] ")).replace(",", " ").split()
         found = np.concatenate([np.empty(0), *(_range(name, piece, length) for piece in pieces)])
@@ -92,9 +94,7 @@ def _pairs(source: Source, options: ImportOptions) -> tuple[np.ndarray, np.ndarr
     in_cells = "cell" in source.axes
     if in_cells and source.length("cell") != station_count:
         raise InputError(f"each station needs one cell, but the axes are: {source.describe()}.")
-    stations = indices(
-        "station", ":" if options.stations is None else options.stations, station_count
-    )
+    stations = indices("station", options.stations, station_count)
     if options.users is not None:
         users = indices("user", options.users, user_count, repeats=in_cells)
     elif in_cells and user_count == 1:
@@ -122,6 +122,6 @@ def _row(source: Source, options: ImportOptions, row: int) -> tuple[np.ndarray, 
     if source.length("station") > 1:
         stations, users = _pairs(source, options)
         return stations[[values.whole("row", row, 0, len(stations) - 1)]], users
-    users = indices("user", ":" if options.users is None else options.users, source.length("user"))
+    users = indices("user", options.users, source.length("user"))
     values.whole("row", row, 0, len(users) - 1)
     return np.zeros(1, int), users

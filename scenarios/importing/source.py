@@ -67,18 +67,16 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
     axes = tuple(name for group in groups for name, _ in group)
     _check_names(axes)
     outer, inner = groups[: parts.ndim], groups[parts.ndim :]
-    shapes = [_restored(part, len(inner)) for part in parts.flat]
-    for part, shape in zip(parts.flat, shapes, strict=True):
+    leaves = []
+    for part in parts.flat:
+        shape = _restored(part, len(inner))
         if len(shape) != len(inner) or len(outer) < parts.ndim:
             held = f"{parts.shape} arrays of shape " if parts.ndim else "shape "
             raise InputError(
                 f"{label} has {held}{part.shape}: {parts.ndim + len(part.shape)} axes. But "
                 f"{len(words)} are named: {','.join(words)}. Give --axes one name for each."
             )
-    leaves = [
-        _reshaped(part, _split(shape, inner))
-        for part, shape in zip(parts.flat, shapes, strict=True)
-    ]
+        leaves.append(_reshaped(part, _split(shape, inner)))
     parts = object_array(leaves, _split(parts.shape, outer))
     sizes = np.array([leaf.shape for leaf in leaves], int).reshape(*parts.shape, -1)
     padded = _check_sizes(sizes, axes, label) or any(leaf.padded for leaf in leaves)

@@ -162,8 +162,6 @@ def test_beams_keep_their_axes_and_phase(tmp_path, version):
     assert np.array_equal(read_array(path, "many"), many)
     with pytest.raises(InputError, match="without conjugating"):
         read_beams(path, 3, 2)
-    with pytest.raises(InputError, match="station 0 has 2 antennas"):
-        read_beams(path, 2, [2, 3])
 
 
 def test_a_vector_is_a_beam_only_where_it_cannot_be_misread(tmp_path):

@@ -50,14 +50,9 @@ def long_table(table: Table, header_line: int, columns: dict[str, int]) -> Varia
     lines = data["line"]
     indices = np.array([whole_numbers(name, data[name], lines) for name in names])
     warnings = _count_from_zero(indices, names)
-    shape = tuple((indices.max(axis=1) + 1).tolist())
-    if "row" in names:
-        shape = tuple(
-            max(shape[names.index("row")], shape[names.index("column")])
-            if name in ANTENNA_COLUMNS
-            else size
-            for name, size in zip(names, shape, strict=True)
-        )
+    lengths = dict(zip(names, (indices.max(axis=1) + 1).tolist(), strict=True))
+    size = max(lengths.get(name, 0) for name in ANTENNA_COLUMNS)
+    shape = tuple(size if name in ANTENNA_COLUMNS else lengths[name] for name in names)
     check_array_size("the table", shape)
     _refuse_repeats(np.ravel_multi_index(tuple(indices), shape), lines, names)
     array, given = np.zeros(shape, complex), np.zeros(shape, bool)

@@ -82,11 +82,7 @@ def _group(group: Any, matlab: bool) -> Variable:
 
 
 def _lazy(shape: tuple[int, ...], kind: Kind, read: Callable, matlab: bool) -> Variable:
-    def load() -> Any:
-        with parsing(FORM):
-            return read()
-
-    return Variable(shape, kind, load, matlab)
+    return Variable(shape, kind, parsing(FORM)(read), matlab)
 
 
 def _matlab_class(node: Any) -> str:

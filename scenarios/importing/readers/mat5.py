@@ -150,14 +150,11 @@ def _wrap(name: str, value: Any) -> Variable:
     if value.size == 1 and value.flat[0] is None:  # a struct without fields
         return Variable((1, 1), "struct", dict, matlab=True)
     if value.dtype.names and value.size == 1:
-        return _struct(name, value.flat[0])
+        record = value.flat[0]
+        fields = {field: _wrap(name, record[field]) for field in value.dtype.names}
+        return Variable((1, 1), "struct", lambda: fields, matlab=True)
     if value.dtype.names or value.dtype == object:
-        wrap = _struct if value.dtype.names else _wrap
-        cells = object_array([wrap(name, item) for item in value.flat], value.shape)
+        items = value.reshape(-1, 1) if value.dtype.names else value.flat
+        cells = object_array([_wrap(name, item) for item in items], value.shape)
         return Variable(value.shape, "cell", lambda: cells, matlab=True)
     return in_memory(value, matlab=True)
-
-
-def _struct(name: str, record: Any) -> Variable:
-    fields = {field: _wrap(name, record[field]) for field in record.dtype.names}
-    return Variable((1, 1), "struct", lambda: fields, matlab=True)
