@@ -6,7 +6,7 @@
 import json
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import UnionType
 from typing import Any, Literal, get_args, get_origin
 
@@ -78,12 +78,8 @@ def _option(default: Any, text: str, metavar: str = "", **facts: Any) -> Any:
     return field(default=default, metadata=about)
 
 
-def _backhaul(default: Any, text: str, metavar: str, **facts: Any) -> Any:
-    return _option(default, text, metavar, panel="Backhaul", needs_messages=True, **facts)
-
-
-def _faults(default: Any, text: str, metavar: str, **facts: Any) -> Any:
-    return _option(default, text, metavar, panel="Faults", needs_messages=True, **facts)
+_backhaul = partial(_option, panel="Backhaul", needs_messages=True)
+_faults = partial(_option, panel="Faults", needs_messages=True)
 
 
 def is_custom(algorithm: str) -> bool:
@@ -238,10 +234,9 @@ class Settings:
     def _check_combination(self) -> None:
         entry = entry_of(self.algorithm)
         for option in self.changed:
-            if not applies(option.name, self.algorithm):
-                takers = [name for name in METHODS if applies(option.name, name)]
-                if option.name in CUSTOM.options:
-                    takers.append("a method of your own")
+            if option.restricted and option.name not in entry.options:
+                methods = METHODS | {"a method of your own": CUSTOM}
+                takers = [name for name, one in methods.items() if option.name in one.options]
                 raise InputError(
                     f"{option.flag} does not apply to {self.algorithm}. "
                     f"Drop it, or choose one of: {', '.join(takers)}."
@@ -273,11 +268,6 @@ OPTIONS: dict[str, Option] = {
     one.name: replace(one.metadata["option"], name=one.name, kind=_kind(one.type))
     for one in fields(Settings)
 }
-
-
-def applies(option: str, algorithm: str) -> bool:
-    """Whether `algorithm` accepts the option."""
-    return not OPTIONS[option].restricted or option in entry_or_blank(algorithm).options
 
 
 def applicable(options: Mapping[str, Any], algorithm: str) -> dict[str, Any]:

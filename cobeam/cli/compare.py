@@ -1,5 +1,8 @@
 """`cobeam compare`."""
 
+import contextlib
+import re
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,28 +10,14 @@ import typer
 
 from cobeam.cli import display
 from cobeam.cli.options import InProcess, Json, Start, with_run_options
-from cobeam.cli.output import note, print_json, say, warn
+from cobeam.cli.output import note, print_columns, print_json, say, warn
+from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import check_writable
 
 if TYPE_CHECKING:
     from cobeam.results.comparison import Comparison
 
-# Each column's key, its heading in two lines, and its format.
-_COLUMNS = (
-    ("scheme", "", "scheme", "s"),
-    ("utility", "", "utility", ".4f"),
-    ("worst_rate", "worst", "rate", ".4f"),
-    ("rounds", "", "rounds", ",d"),
-    ("hops", "", "hops", ",d"),
-    ("values", "", "values", ",d"),
-    ("paper_values", "paper's", "formula", ",d"),
-    ("messages", "", "messages", ",d"),
-    ("bytes", "", "bytes", ",d"),
-    ("overhead_share", "not", "values", ".0%"),
-    ("estimated_ip_bytes", "TCP/IP", "estimate", ",d"),
-    ("computing_seconds", "compute", "s", ".3f"),
-    ("waiting_seconds", "wait", "s", ".3f"),
-    ("solver", "", "solver", "s"),
-)
+_IN_FOOTNOTES = ("simulated", "crowded", "break_even_round", "stop", "note")
 
 
 @with_run_options
@@ -73,13 +62,8 @@ def compare(
     options: dict[str, Any],
 ) -> None:
     """Run several schemes on one scenario, and tabulate rate, traffic and time."""
-    import contextlib
-    import sys
-
     from cobeam.reporting.api import picture_form
     from cobeam.results import comparison as comparing
-    from cobeam_base.errors import InputError, RunError
-    from cobeam_base.files import check_writable
 
     if out:
         comparing.format_of(check_writable(out))
@@ -111,7 +95,6 @@ def _saved(files: list[Path]) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
     from cobeam.results.comparison import load_comparison
     from cobeam.results.result import read_document
-    from cobeam_base.errors import InputError
 
     digest = None
     if files[0].suffix.lower() != ".json":
@@ -131,27 +114,25 @@ def _hand_over(
     table: "Comparison", out: Path | None, trace: Path | None, plot: Path | None, as_json: bool
 ) -> None:
     from cobeam.reporting.api import save_comparison_plot
+    from cobeam.results.comparison_rows import shared
     from cobeam.results.tracing import save_trace
 
+    schemes = dict(zip(table.labels, table.results, strict=True))
     try:
         if out:
             table.save(out)
-        for label, result in zip(table.labels, table.results, strict=True) if trace else ():
-            assert trace is not None
-            name = "".join(c if c.isalnum() else "-" for c in label.replace(", ", "-"))
-            save_trace(result, trace.with_stem(f"{trace.stem}-{name}"))
+        if trace:
+            for label, result in schemes.items():
+                name = re.sub(r", |[\W_]", "-", label)
+                save_trace(result, trace.with_stem(f"{trace.stem}-{name}"))
     finally:
         if as_json:
             print_json(table.to_list())
         else:
             _print(table.rows())
-    concerned: dict[str, list[str]] = {}
-    for label, result in zip(table.labels, table.results, strict=True):
-        for text in result.warnings:
-            if as_json or "solved at once" not in text:  # the table has a star for that
-                concerned.setdefault(text, []).append(label)
-    for text, labels in concerned.items():
-        warn(f"{'; '.join(labels)}: {text}")
+    for text in shared({label: result.warnings for label, result in schemes.items()}):
+        if as_json or "solved at once" not in text:  # the table has a star for that
+            warn(text)
     if out:
         note(f"saved {out}")
     if plot and table.results:
@@ -160,23 +141,18 @@ def _hand_over(
 
 
 def _print(rows: list[dict[str, Any]]) -> None:
+    from cobeam.results.comparison_rows import COLUMNS
+
     ran = [row for row in rows if row["utility"] is not None]
-    lines = [[column[1] for column in _COLUMNS], [column[2] for column in _COLUMNS]]
+    shown = {key: column for key, column in COLUMNS.items() if key not in _IN_FOOTNOTES}
+    lines = []
     for row in ran:
-        cells = ["–" if row[key] is None else format(row[key], spec) for key, *_, spec in _COLUMNS]
-        if row["simulated"]:
-            cells[-1] += " (simulated)"
-        if row["crowded"]:
-            cells[-1] += " *"
-        lines.append(cells)
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    widths[0] = max(widths[0], *(len(row["scheme"]) for row in rows))
-    for first, *middle, last in lines:
-        numbers = (cell.rjust(width) for cell, width in zip(middle, widths[1:], strict=False))
-        say("  ".join([first.ljust(widths[0]), *numbers, last]).rstrip())
+        cells = ["–" if row[k] is None else format(row[k], spec) for k, (_, spec) in shown.items()]
+        lines.append([*cells, "(simulated)" if row["simulated"] else "*" if row["crowded"] else ""])
+    print_columns([*(heading for heading, _ in shown.values()), ""], lines)
     for row in rows[len(ran) :]:
-        say(f"{row['scheme']:<{widths[0]}}  did not run: {row['note']}")
-    say("\nRates are in bit/s/Hz. The TCP/IP estimate adds 52 bytes a packet, and no ACKs.")
+        say(f"{row['scheme']} did not run: {row['note']}")
+    say("\nRates are in bit/s/Hz. TCP/IP is an estimate: 52 bytes a packet, and no ACKs.")
     if any(row["crowded"] for row in ran):
         say("* Its solves outnumbered the cores, so its time is overstated.")
     for row in ran:

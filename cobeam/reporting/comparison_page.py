@@ -1,5 +1,6 @@
 """What the report of a comparison holds."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,31 +8,12 @@ from cobeam.reporting import comparison_plots, markup, parts, result_page
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
 from cobeam.results.comparison import Comparison
+from cobeam.results.comparison_rows import COLUMNS, shared
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
 
-_OUTCOME = {
-    "utility": "utility, bit/s/Hz",
-    "worst_rate": "worst rate, bit/s/Hz",
-    "values": "values",
-    "bytes": "bytes",
-    "seconds": "time, s",
-    "rounds": "rounds",
-    "hops": "hops",
-    "stop": "stop",
-}
-_DETAIL = {
-    "paper_values": "values by the paper's formula",
-    "messages": "messages",
-    "overhead_share": "share of bytes that is not values",
-    "estimated_ip_bytes": "bytes with TCP/IP, an estimate",
-    "computing_seconds": "computing, s",
-    "waiting_seconds": "waiting, s",
-    "solver": "solver",
-    "simulated": "simulated time",
-    "break_even_round": "no longer cheaper than central at round",
-}
+_OUTCOME = ("utility", "worst_rate", "values", "bytes", "seconds", "rounds", "hops", "stop")
 
 
 def schemes_of(comparison: Comparison) -> dict[str, Result]:
@@ -57,15 +39,15 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
         "rates": Plot("Users' rates", partial(comparison_plots.rates, schemes)),
     }
     skipped = [f"{name} did not run: {why}" for name, why in comparison.skipped.items()]
-    caveats = _shared({name: result_page.caveats(one) for name, one in schemes.items()})
-    departures = _shared({name: one.departures for name, one in schemes.items()})
+    caveats = shared({name: result_page.caveats(one) for name, one in schemes.items()})
+    departures = shared({name: one.departures for name, one in schemes.items()})
     opening = [
-        markup.paragraph(f"The utility is {parts.utility_name(first)}, as a weighted mean rate."),
-        markup.table([_picked(row, _OUTCOME) for row in rows]),
+        markup.paragraph(f"The utility is {parts.utility_name(first)}. Rates are in bit/s/Hz."),
+        _table(rows, _OUTCOME),
         markup.bullets([*skipped, *caveats], caveats=True),
     ]
     closing = [
-        markup.section("Costs in detail", markup.table([_picked(row, _DETAIL) for row in rows])),
+        markup.section("Costs in detail", _table(rows, [k for k in COLUMNS if k not in _OUTCOME])),
         markup.section("Departures from the paper", markup.bullets(departures)),
         markup.section("Settings", *_settings(schemes)),
     ]
@@ -73,20 +55,8 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
     return Contents(title, opening, plots, closing)
 
 
-def _picked(row: dict[str, Any], headings: dict[str, str]) -> dict[str, Any]:
-    return {"scheme": row["scheme"]} | {heading: row[key] for key, heading in headings.items()}
-
-
-def _shared(remarks: dict[str, list[str]]) -> list[str]:
-    """Each remark once, after the schemes that it holds for."""
-    holders: dict[str, list[str]] = {}
-    for name, texts in remarks.items():
-        for text in texts:
-            holders.setdefault(str(text), []).append(name)
-    return [
-        f"{'All schemes' if len(names) == len(remarks) > 1 else ', '.join(names)}: {text}"
-        for text, names in holders.items()
-    ]
+def _table(rows: list[dict[str, Any]], keys: Sequence[str]) -> str:
+    return markup.table([{COLUMNS[key][0]: row[key] for key in ("scheme", *keys)} for row in rows])
 
 
 def _settings(schemes: dict[str, Result]) -> list[str]:

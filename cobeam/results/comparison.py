@@ -1,8 +1,6 @@
 """Several schemes on one scenario: running them, and saving and opening the set."""
 
-import csv
 import inspect
-import io
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -15,8 +13,8 @@ from cobeam.checking.scoring import checked_scenario
 from cobeam.results import comparison_rows
 from cobeam.results import result as results_file
 from cobeam.results.result import FORMAT, Result
+from cobeam.results.tracing import csv_text
 from cobeam.running import run
-from cobeam.studies.tables import csv_cell
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
 from protocol.runtime.effects import Notice, Progress
@@ -58,16 +56,7 @@ class Comparison:
             entries = (json.dumps(entry, allow_nan=False) for entry in self.to_list())
             write_atomic(path, "[\n" + ",\n".join(entries) + "\n]\n")
             return
-        buffer = io.StringIO()
-        table = csv.DictWriter(buffer, comparison_rows.COLUMNS)
-        table.writeheader()
-        table.writerows({key: _as_text(value) for key, value in row.items()} for row in self.rows())
-        write_atomic(path, buffer.getvalue())
-
-
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from running a user's text as a formula."""
-    return csv_cell(cell) if isinstance(cell, str) else cell
+        write_atomic(path, csv_text(comparison_rows.COLUMNS, self.rows()))
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
@@ -155,7 +144,6 @@ def _taken_by(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:
 def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
     """Open saved comparisons and results as one table, if they all share a scenario."""
     comparison = Comparison()
-    sources: list[str] = []
     for path in paths:
         document = results_file.read_document(path)
         for entry in document if isinstance(document, list) else [document]:
@@ -163,23 +151,21 @@ def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
                 comparison.skipped[str(entry.get("algorithm"))] = str(entry["skipped"])
             else:
                 comparison.results.append(results_file.from_dict(entry, str(path)))
-                sources.append(str(path))
+                _check_alike(comparison.results[0], comparison.results[-1], path)
     if not comparison.results and not comparison.skipped:
         raise InputError(f"{paths[0]} holds no result. Make one with: cobeam compare --out FILE")
-    for result, source in zip(comparison.results[1:], sources[1:], strict=True):
-        _check_alike(comparison.results[0], sources[0], result, source)
     return comparison
 
 
-def _check_alike(first: Result, first_source: str, result: Result, source: str) -> None:
+def _check_alike(first: Result, result: Result, source: object) -> None:
     if result.scenario != first.scenario or len(result.rates) != len(first.rates):
         raise InputError(
-            f"{source} and {first_source} are results of different scenarios, so their rates "
+            f"{source} and those before it are results of different scenarios, so their rates "
             "cannot be compared. Run both on one scenario file."
         )
     utilities = [one.settings.get("utility") for one in (result, first)]
     if utilities[0] != utilities[1]:
         raise InputError(
-            f"{source} has the utility {utilities[0]}, and {first_source} has {utilities[1]}. "
+            f"{source} has the utility {utilities[0]}, and those before it {utilities[1]}. "
             "Score one anew with: cobeam evaluate SCENARIO RESULT --utility NAME"
         )

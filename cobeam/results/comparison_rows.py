@@ -9,28 +9,29 @@ from beamforming.methods.registry import METHODS
 from cobeam.results.result import Result
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
-COLUMNS = (
-    "scheme",
-    "utility",
-    "worst_rate",
-    "rounds",
-    "hops",
-    "values",
-    "paper_values",
-    "messages",
-    "bytes",
-    "estimated_ip_bytes",
-    "overhead_share",
-    "seconds",
-    "computing_seconds",
-    "waiting_seconds",
-    "solver",
-    "simulated",
-    "crowded",
-    "break_even_round",
-    "stop",
-    "note",
-)
+# Each column's heading and format, in the order of the CSV. The terminal and the page read it too.
+COLUMNS = {
+    "scheme": ("scheme", "s"),
+    "utility": ("utility", ".4f"),
+    "worst_rate": ("worst rate", ".4f"),
+    "rounds": ("rounds", ",d"),
+    "hops": ("hops", ",d"),
+    "values": ("values", ",d"),
+    "paper_values": ("paper's formula", ",d"),
+    "messages": ("messages", ",d"),
+    "bytes": ("bytes", ",d"),
+    "estimated_ip_bytes": ("with TCP/IP", ",d"),
+    "overhead_share": ("not values", ".0%"),
+    "seconds": ("time, s", ".3f"),
+    "computing_seconds": ("computing", ".3f"),
+    "waiting_seconds": ("waiting", ".3f"),
+    "solver": ("solver", "s"),
+    "simulated": ("simulated", ""),
+    "crowded": ("crowded", ""),
+    "break_even_round": ("break-even round", "d"),
+    "stop": ("stop", "s"),
+    "note": ("note", "s"),
+}
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
 
 
@@ -59,6 +60,18 @@ def rows(results: Sequence[Result], skipped: Mapping[str, str]) -> list[dict[str
         blank | _row(result) | {"scheme": label}
         for result, label in zip(results, labels(results), strict=True)
     ] + [blank | {"scheme": name, "note": why} for name, why in skipped.items()]
+
+
+def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each of the schemes' remarks once, after the schemes that it holds for."""
+    holders: dict[str, list[str]] = {}
+    for name, texts in remarks.items():
+        for text in texts:
+            holders.setdefault(str(text), []).append(name)
+    return [
+        f"{'All schemes' if len(names) == len(remarks) > 1 else '; '.join(names)}: {text}"
+        for text, names in holders.items()
+    ]
 
 
 def _row(result: Result) -> dict[str, Any]:
