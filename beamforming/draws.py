@@ -82,11 +82,6 @@ class Problems(Batched):
         start = None if self.start is None else self.start[draws]
         return replace(self, Q=self.Q[draws], weights=self.weights[draws], start=start)
 
-    def links(self, stations: list[int], user: int) -> np.ndarray:
-        """The links from some stations to a user."""
-        column = self.network.links_to(user)
-        return column[np.searchsorted(self.network.link_station[column], stations)]
-
     def rates(self, T: np.ndarray) -> np.ndarray:
         """The Rayleigh rates (B, J) of gains by link (B, L)."""
         return rayleigh.rate(*self.columns.split(T), self.outage)

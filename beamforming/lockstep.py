@@ -43,19 +43,28 @@ class State(Batched):
     start: int
     round: int = 0
 
-    def turn(self, station: int, draws: Any = _ALL, to: Sequence[int] = ()) -> Turn:
-        """What a station knows in some of the draws. It has heard no values."""
+    def turn(self, station: int, draws: Any = _ALL, to: Collection[int] = ()) -> Turn:
+        """What a station knows in some of the draws. It is to send values to those in `to`."""
         network, T = self.problems.network, self.T[draws]
+        row, column = network.links_from(station), network.links_to(station)
+        heard = dict(
+            zip(
+                network.link_user[row].tolist(),
+                self.heard[draws, row, None].swapaxes(0, 1),
+                strict=True,
+            )
+        )
+        del heard[station]
         return Turn(
             station=station,
             stations=network.stations,
-            row=self.problems.Q[draws, network.links_from(station)],
+            row=self.problems.Q[draws, row],
             beam=factors.trim(self.V[draws, station]),
-            column=T[:, network.links_to(station)],
+            column=T[:, column],
             table=T.reshape(len(T), network.stations, -1) if network.is_complete else None,
-            heard={},
+            heard=heard,
             state={},
-            to=tuple(to),
+            to=tuple(k for k in network.link_station[column].tolist() if k in to and k != station),
             round=self.round,
             beta=self.beta,
             weights=self.problems.weights[draws],
@@ -67,10 +76,18 @@ class State(Batched):
         )
 
     def apply(self, station: int, move: Move, draws: Any = _ALL) -> None:
-        """Take a move's beam, and count its solve."""
+        """Take a move's beam, deliver its values, and count its solve."""
+        network = self.problems.network
+        if move.send:
+            column = network.links_to(station)
+            link_from = dict(
+                zip(network.link_station[column].tolist(), column.tolist(), strict=True)
+            )
+            for receiver, values in move.send.items():
+                self.heard[draws, link_from[receiver]] = values
         if move.beam is not None:
             V = np.atleast_3d(move.beam)
-            links = self.problems.network.links_from(station)
+            links = network.links_from(station)
             self.V = factors.store(self.V, (draws, station), V)
             self.T[draws, links] = gains(self.problems.Q[draws, links], V)
         if move.certified is not None:
@@ -78,38 +95,21 @@ class State(Batched):
             self.uncertified[draws] += np.logical_not(move.certified)
 
     def play(self, phases: Sequence[Phase]) -> None:
+        stations = self.problems.network.stations
         for phase in phases:
-            # The movers of one phase act at once, so none sees what another has just done.
-            moves = [self._act(phase, k) for k in _among(phase.movers, self.V.shape[1])]
-            for station, move, draws in moves:
-                self.apply(station, move, draws)
-                if move.send:
-                    links = self.problems.links(list(move.send), station)
-                    self.heard[_rows(draws), links] = np.stack(list(move.send.values()), -1)
-
-    def _act(self, phase: Phase, station: int) -> tuple[int, Move, Any]:
-        network, draws = self.problems.network, _ALL
-        if phase.gains and not self.moving[:, station].all():
-            draws = np.flatnonzero(self.moving[:, station])
-        if phase.act is None or (draws is not _ALL and not draws.size):
-            return station, Move(), draws
-        receivers = _among(phase.to, network.stations)
-        interferers = network.link_station[network.links_to(station)].tolist()
-        turn = self.turn(
-            station, draws, [k for k in interferers if k != station and k in receivers]
-        )
-        values = self.heard[draws, network.links_from(station)].T[:, :, None]
-        heard = dict(zip(turn.users.tolist(), values, strict=True))
-        del heard[station]
-        return station, phase.act(replace(turn, heard=heard)), draws
+            moves = []  # the movers act at once, so none may see what another has just done
+            for station in _among(phase.movers, stations):
+                moving = self.moving[:, station]
+                draws = moving if phase.gains and not moving.all() else _ALL
+                if phase.act and moving[draws].size:
+                    turn = self.turn(station, draws, _among(phase.to, stations))
+                    moves.append((station, phase.act(turn), draws))
+            for move in moves:
+                self.apply(*move)
 
 
 def _among(nodes: Collection[int] | str, stations: int) -> Collection[int]:
     return range(stations) if isinstance(nodes, str) else nodes
-
-
-def _rows(draws: Any) -> Any:
-    return draws if draws is _ALL else draws[:, None]
 
 
 class _Traffic:
@@ -125,13 +125,12 @@ class _Traffic:
                 sharing = list(movers)
                 self.each[sharing] += victims[sharing] * (stations if phase.gains == "table" else 1)
             for receiver in _among(phase.to, stations):
-                for sender in network.link_user[network.links_from(receiver)].tolist():
-                    if sender == receiver or sender not in movers:
-                        continue
-                    if phase.gains:
-                        self.each[sender] += 1
-                    else:
-                        self.fixed += 1
+                users = network.link_user[network.links_from(receiver)].tolist()
+                senders = [k for k in users if k in movers and k != receiver]
+                if phase.gains:
+                    self.each[senders] += 1
+                else:
+                    self.fixed += len(senders)
         self.total = self.fixed + int(self.each.sum())
 
 
@@ -235,7 +234,8 @@ class _Start:
         trial.caution[:] = [verdict.caution for verdict in due.values()]
         for place, verdict in enumerate(due.values()):
             if verdict.movers is not None:
-                trial.moving[place] = np.isin(range(trial.moving.shape[1]), verdict.movers)
+                trial.moving[place] = False
+                trial.moving[place, list(verdict.movers)] = True
         play_round(trial)
         self.values[draws] += self.round.fixed + trial.moving @ self.round.each
         following = self._judge(draws, trial)

@@ -1,6 +1,6 @@
 """How much faster the `fast` solver is than CVXPY, as ratios of CPU time within one run.
 
-Run: python benchmarks/solver.py [--large]. It exits with 1 if a ratio misses its target.
+Run: python benchmarks/solver.py [--short | --large]. It exits with 1 if a ratio misses its target.
 `--large` adds CVXPY at Nt = 64, which takes minutes and gigabytes.
 """
 
@@ -19,11 +19,15 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 
-from beamforming import baselines, sca
+import cobeam
+from beamforming import baselines
+from beamforming.methods.sca import Sca
 from beamforming.outage.rayleigh import LN2, gain_table, gains
 from beamforming.surrogate import bars_at
+from protocol.settings import Settings
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+from maths_helpers import solve, turn_of
 from random_networks import networks
 
 OUTAGE = 0.1
@@ -64,8 +68,7 @@ class CompiledTurn:
         self.problem = cp.Problem(cp.Maximize(self.slope @ y), constraints)
         assert self.problem.is_dpp()
 
-    def __call__(self, T: np.ndarray) -> np.ndarray:
-        """The station's new gains."""
+    def __call__(self, T: np.ndarray) -> None:
         sinr = bars_at(T[None], np.ones(len(T)), np.array(OUTAGE), 0.0).xi[0] * T.diagonal()
         self.x_bar.value = np.log(T.T)
         self.inverse.value = 1 / T[self.station]
@@ -73,6 +76,8 @@ class CompiledTurn:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self.problem.solve(solver="CLARABEL")
+
+    def gains(self) -> np.ndarray:
         return np.einsum("ab,jba->j", self.W.value, self.row).real
 
 
@@ -87,18 +92,15 @@ def time_turns(antennas: int, rounds: int, rivals: int) -> np.ndarray:
     compiled = [CompiledTurn(Q[k], k) for k in range(rivals)]
     for model in compiled:
         model(T)
-    times = []
+    fast, conic, times = Sca(Settings()), Sca(Settings(solver="clarabel")), []
     for k in list(range(6)) * rounds:
-        turn = partial(sca.turn, Q[k], k, states[k], T, np.full(6, 1 / 6), np.full(6, OUTAGE), 0.0)
-        V = turn()[0]
+        turn = turn_of(Q[k], k, states[k], T, 1 / 6, OUTAGE, 0.0)
+        V = np.asarray(fast.move(turn).beam)
+        ours, theirs = cpu_seconds(partial(fast.move, turn), 5), [np.nan, np.nan]
         if k < rivals:
-            found: list[np.ndarray] = []
-            solve = partial(lambda k, found: found.append(compiled[k](T)), k, found)
-            rival = cpu_seconds(partial(turn, "clarabel")), cpu_seconds(solve)
-            times.append([cpu_seconds(turn, 5), *rival])
-            np.testing.assert_allclose(found[0], gains(Q[k], V), rtol=0.01)
-        elif not rivals:
-            times.append([cpu_seconds(turn, 5), np.nan, np.nan])
+            theirs = [cpu_seconds(partial(conic.move, turn)), cpu_seconds(partial(compiled[k], T))]
+            np.testing.assert_allclose(compiled[k].gains(), gains(Q[k], V), rtol=0.01)
+        times.append([ours, *theirs])
         states[k], T[k] = V, gains(Q[k], V)
     return np.mean(times, 0)
 
@@ -107,18 +109,9 @@ def time_runs(algorithm: str, stations: int, draws: int, rival_draws: int) -> tu
     """Seconds per solve in whole runs at Nt = 8: fast on `draws` at once, and CVXPY."""
     Q = networks(max(draws, rival_draws), stations, 8)
 
-    def per_solve(batch: np.ndarray, solver: str) -> float:
+    def per_solve(some: np.ndarray, solver: str) -> float:
         begin = time.process_time()
-        outcomes = batch.solve(
-            batch,
-            algorithm=algorithm,
-            weights=np.ones(stations),
-            outage=OUTAGE,
-            beta=0.0,
-            tolerance=0.01,
-            max_rounds=100,
-            solver=solver,
-        )
+        outcomes = solve(some, algorithm, tolerance=0.01, solver=solver)
         return (time.process_time() - begin) / sum(outcome.turns for outcome in outcomes)
 
     pairs = [
@@ -127,6 +120,14 @@ def time_runs(algorithm: str, stations: int, draws: int, rival_draws: int) -> tu
     ]
     fast, slow = np.mean(pairs, 0)
     return fast, slow
+
+
+def time_in_memory(rounds: int) -> np.ndarray:
+    """Seconds per turn of whole runs of sca in memory, with all their messages: fast and CVXPY."""
+    scenario = cobeam.Scenario(networks(1, 6, 8)[0], power=1.0, noise=1.0)
+    run = partial(cobeam.run, scenario, in_process=True, tolerance=0, max_rounds=rounds)
+    fast = cpu_seconds(run, 9)
+    return np.array([fast, cpu_seconds(partial(run, solver="clarabel"))]) / (6 * rounds)
 
 
 def report(name: str, fast: float, slow: float, target: int = 0) -> bool:
@@ -139,10 +140,16 @@ def report(name: str, fast: float, slow: float, target: int = 0) -> bool:
 
 def main() -> int:
     print(f"{'per solve':58}{'fast':>12}{'CVXPY':>14}")
-    fast, built, compiled = time_turns(8, rounds=5, rivals=6)
+    short = "--short" in sys.argv
+    fast, built, compiled = time_turns(8, rounds=1 if short else 5, rivals=6)
     met = [
         report("one turn, K=6 Nt=8, against CVXPY built and solved", fast, built, 200),
         report("one turn, K=6 Nt=8, against CVXPY compiled once", fast, compiled, 30),
+        report("the same in memory, messages included", *time_in_memory(8 if short else 20), 175),
+    ]
+    if short:
+        return 0 if all(met) else 1
+    met += [
         report("Algorithm 1, K=6 Nt=8, one network", *time_runs("central", 6, 1, 3), 40),
         report("sca, K=4 Nt=8, 500 draws at once", *time_runs("sca", 4, 500, 3), 600),
         report("Algorithm 1, K=4 Nt=8, 500 draws at once", *time_runs("central", 4, 500, 3), 150),
