@@ -91,7 +91,7 @@ def solve_xi(
         slope = xi + shares @ ones
         step = (budget - xi - np.log1p(loads) @ ones) / slope
         xi = np.maximum(xi + xi * step, lowest)
-        if not np.count_nonzero(abs(step) > 1e-9):
+        if not np.count_nonzero(abs(step) > 1e-7):  # the next would be under 1e-14
             break
     return xi, shares, slope
 

@@ -107,7 +107,10 @@ def _climb_from(
         failed = ~(trial.value >= point.value - ROUNDING)
         if np.count_nonzero(failed):
             trial.put(failed, point.take(failed))
-        point, length, trials = trial, np.where(failed, BACKTRACK * length, 1.0), trials - 1
+            length = np.where(failed, BACKTRACK * length, 1.0)
+        else:
+            length.fill(1.0)
+        point, trials = trial, trials - 1
     left = point.unsettled.nonzero()[0]
     if trials and left.size:
         rest = _climb_from(point.take(left), row[left], objective.take(left), length[left], trials)
