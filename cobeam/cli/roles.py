@@ -5,15 +5,12 @@ from typing import Annotated
 
 import typer
 
-from cobeam.cli.options import Json
+from cobeam.cli.options import JoinDeadline, Json
 from cobeam.cli.output import note
 
 Bind = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="Listen here, and not where role.json says."),
-]
-JoinDeadline = Annotated[
-    float | None, typer.Option(metavar="S", help="Wait this long for the run to begin.")
 ]
 Insecure = Annotated[
     bool, typer.Option("--insecure", help="Allow a role with no keys to listen beyond loopback.")

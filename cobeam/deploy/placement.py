@@ -1,6 +1,5 @@
 """Which host carries which roles, and at what addresses: from a list of hosts, or a hosts file."""
 
-import ipaddress
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,13 @@ from cobeam.deploy.role import checked_keys, node_named
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.nodes import CENTRE, COORDINATOR, describe
-from protocol.runtime.addresses import is_loopback, is_wildcard, join_address, split_address
+from protocol.runtime.addresses import (
+    is_literal,
+    is_loopback,
+    is_wildcard,
+    join_address,
+    split_address,
+)
 from scenarios.importing.readers.variable import naming
 from scenarios.importing.text import read_toml
 
@@ -120,7 +125,7 @@ def _host(entry: dict[str, Any], nodes: list[int], ipv6: bool) -> Host:
     host, port = _endpoint(entry["address"], FIRST_PORT)
     if is_wildcard(host):
         raise InputError(f"nobody can dial {host}. Give the address that the other hosts use.")
-    six = ":" in host or (ipv6 and not _is_literal(host))
+    six = ":" in host or (ipv6 and not is_literal(host))
     if host == "localhost":
         usual = "::1" if six else "127.0.0.1"
     else:
@@ -137,19 +142,12 @@ def _endpoint(text: Any, usual_port: int) -> tuple[str, int]:
     if host.count(":") == 1 or "]:" in host:
         host, port = split_address(host)
     host = host.removeprefix("[").removesuffix("]")
-    if not (isinstance(text, str) and port and (_is_literal(host) or _NAME.fullmatch(host))):
+    if not (isinstance(text, str) and port and (is_literal(host) or _NAME.fullmatch(host))):
         raise InputError(
             f"{text!r} is not a host. Write a name or an IP address, with :PORT if you wish. "
             "The name of a hosts file ends in .toml."
         )
     return split_address(join_address(host, port))
-
-
-def _is_literal(host: str) -> bool:
-    try:
-        return bool(ipaddress.ip_address(host))
-    except ValueError:
-        return False
 
 
 def _named_apart(hosts: list[Host]) -> tuple[Host, ...]:

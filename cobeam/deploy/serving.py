@@ -6,6 +6,7 @@ import json
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,7 @@ from cobeam_base.files import check_writable, write_atomic
 from cobeam_base.locks import locked
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime.addresses import is_loopback, is_wildcard, split_address
-from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.effects import Notice, Progress, Save
 from protocol.runtime.keys import Keyring
 from protocol.runtime.state import StateFile
 from scenarios.rows import StationRow, read_row
@@ -118,14 +119,23 @@ def run_coordinator(
     from cobeam.results.summary import summarise
     from cobeam.running.run import concluded
     from coordinator.machine import Coordinator
-    from coordinator.process import serve
     from protocol.runtime.limits import reserve_open_files
+    from protocol.runtime.loop import Loop, new_run_tag
     from protocol.runtime.transport import Transport
 
-    def keep(machine: Coordinator) -> None:
+    @cache
+    def keep() -> None:
+        """Before the stations are dismissed, so that a crash cannot lose a finished run."""
         if machine.record:
             summarise(machine.record).save(out)
         _mark_ended(folder, role, machine.ending.reason if machine.ending else "")
+        store.clear()
+
+    def save(_: Save) -> None:
+        if machine.record:
+            keep()
+        else:
+            store.save(machine.saved())
 
     keyring = _keyring(folder, role, insecure)
     reserve_open_files(role.job.stations)
@@ -138,7 +148,11 @@ def run_coordinator(
             store.clear()
         job = f"{role.job.stations} stations to run {role.job.settings.algorithm}"
         show(Notice(f"{link.description}, for {job}"))
-        machine = serve(role.job, link, store, keep=keep, show=show)
+        machine = Coordinator(role.job, new_run_tag(), secured=link.secured, saved=store.load())
+        if machine.sequencer:
+            show(Notice("resuming the run that was under way"))
+        Loop(machine, link, save=save, show=show).run()
+        keep()
     return concluded(machine, summarise(machine.record) if machine.record else None)
 
 

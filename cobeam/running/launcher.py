@@ -13,12 +13,12 @@ from bs_agent.portable import pack
 from cobeam.running.children import dismiss_early, reap, spawn
 from cobeam_base.errors import RunError
 from coordinator.machine import Coordinator
-from coordinator.process import serve
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Notice, Progress
 from protocol.runtime.limits import reserve_open_files
+from protocol.runtime.loop import Loop, new_run_tag
 from protocol.runtime.state import StateFile
 from protocol.runtime.transport import Transport
 from scenarios.rows import StationRow
@@ -50,14 +50,16 @@ def launch(
             children[node] = _spawn(node, shared | {"row": row, "folder": str(folder)})
         dismiss_early()
 
-        def check(machine: Coordinator, now: float) -> list[Effect]:
+        machine = Coordinator(job, new_run_tag())
+
+        def check(now: float) -> list[Effect]:
             effects = []
             for node, child in children.items():
                 if (status := child.poll()) is not None:
                     effects += machine.lose(now, node, _why_gone(node, status, root / str(node)))
             return effects
 
-        machine = serve(job, transport, show=show, check=check)
+        Loop(machine, transport, show=show, check=check).run()
         reap(children.values())
         saved = {node: StateFile(root / str(node), job).load() for node in job.agents}
     return machine, {node: state for node, state in saved.items() if state}

@@ -21,16 +21,19 @@ def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def is_loopback(host: str) -> bool:
+def is_literal(host: str) -> bool:
+    """Whether `host` is an IP address, and not a name."""
     try:
-        return ipaddress.ip_address(host).is_loopback
+        ipaddress.ip_address(host)
     except ValueError:
-        return host == "localhost"
+        return False
+    return True
+
+
+def is_loopback(host: str) -> bool:
+    return ipaddress.ip_address(host).is_loopback if is_literal(host) else host == "localhost"
 
 
 def is_wildcard(host: str) -> bool:
     """Whether `host` means every address of a machine, which can be bound but not dialled."""
-    try:
-        return ipaddress.ip_address(host).is_unspecified
-    except ValueError:
-        return host == "*"
+    return ipaddress.ip_address(host).is_unspecified if is_literal(host) else host == "*"

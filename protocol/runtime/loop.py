@@ -34,6 +34,11 @@ def clock() -> float:
     return _EPOCH + time.monotonic()
 
 
+def new_run_tag() -> int:
+    """Random, with its top bit set so that it is never 0 and always takes the same bytes."""
+    return int.from_bytes(os.urandom(4)) | 2**31
+
+
 class Loop:
     def __init__(
         self,
