@@ -5,13 +5,16 @@ from typing import Annotated, Any
 
 import typer
 
+from cobeam.cli.flags import with_flags
 from cobeam.cli.options import Json
 from cobeam.cli.output import note, print_json, say
-from cobeam.cli.sweep import Counter, Scheduler, Workers, resumable
+from cobeam.cli.sweep import CLUSTER_FLAGS, Counter, resumable
 from cobeam_base.errors import require
 
 
+@with_flags("options", {"Cluster": CLUSTER_FLAGS})
 def reproduce(
+    options: dict[str, Any],
     figures: Annotated[
         list[str] | None,
         typer.Argument(metavar="FIGURE", help="From 1 to 5.", show_default="all"),
@@ -22,8 +25,6 @@ def reproduce(
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for the pictures, data and verdicts.")
     ] = Path("reproduction"),
-    workers: Workers = None,
-    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Redraw the paper's figures, and test the claims of its text."""
@@ -31,17 +32,15 @@ def reproduce(
     from cobeam.paper import claims, reproduction
 
     numbers = reproduction.chosen(figures or [])
-    options = {"draws": draws, "workers": workers, "scheduler": scheduler}
-    rows: list[tuple[Any, ...]] = []
+    each = reproduction.reproduce(numbers, out, Counter, draws=draws, **options)
+    found: list[claims.Finding] = []
     with resumable(out):
-        for findings in reproduction.reproduce(
-            numbers, out, lambda name: Counter(f"figure {name}: "), **options
-        ):
-            rows += map(reproduction.row, findings)
+        for findings in each:
+            found += findings
             if not as_json:
                 say("\n".join(map(_text, findings)) + "\n")
     if as_json:
-        print_json([dict(zip(reproduction.HEADINGS, row, strict=True)) for row in rows])
+        print_json([finding.row for finding in found])
     else:
         say("The paper leaves unstated:\n" + "\n".join(f"- {text}" for text in claims.UNSTATED))
     note(f"saved {out}")

@@ -23,12 +23,7 @@ def draw_sum(sweeps: Sweeps) -> Any:
 
 def draw_fair(sweeps: Sweeps) -> Any:
     title = "K = Nt = 4, weights (1/8, 1/8, 1/4, 1/2)"
-    figure, panels = style.two_panels(title, title)
-    summary = sweeps["4"].summary()
-    for axes, utility in zip(panels, ("geometric", "harmonic"), strict=True):
-        curves.draw(axes, summary[summary.objective == utility], "snr_db", "eta", utility)
-    style.legend_below(figure, panels[0])
-    return figure
+    return curves.by_utility(sweeps["4"], title, "snr_db", "eta")
 
 
 def findings_sum(sweeps: Sweeps) -> Iterator[Finding]:
@@ -49,21 +44,10 @@ def findings_fair(sweeps: Sweeps) -> Iterator[Finding]:
     for panel, utility in (("4a", "geometric"), ("4b", "harmonic")):
         chosen = f"snr_db > 5 and objective == '{utility}'"
         yield beats(panel, "Algorithm 1 beats MRT above 5 dB", fair, "central", "mrt", chosen)
-        yield Finding(
-            panel,
-            f"The {utility} mean rate saturates at high SNR",
-            f"25 to 30 dB adds under {SATURATED:.0%}",
-            _by_eta(growth[utility]),
-            bool((growth[utility] < SATURATED).all()),
-        )
-    growth = _last_growth(sweeps["3a"])
-    yield Finding(
-        "4",
-        "The sum rate of Figure 3(a) does not",
-        f"25 to 30 dB adds {SATURATED:.0%} or more",
-        _by_eta(growth),
-        bool((growth >= SATURATED).all()),
-    )
+        claim, own = f"The {utility} mean rate saturates at high SNR", growth[utility]
+        yield _growing(panel, claim, f"under {SATURATED:.0%}", own, own < SATURATED)
+    claim, growth = "The sum rate of Figure 3(a) does not", _last_growth(sweeps["3a"])
+    yield _growing("4", claim, f"{SATURATED:.0%} or more", growth, growth >= SATURATED)
 
 
 def _last_growth(sweep: Sweep) -> Any:
@@ -71,5 +55,6 @@ def _last_growth(sweep: Sweep) -> Any:
     return table[30] / table[25] - 1
 
 
-def _by_eta(growth: Any) -> str:
-    return ", ".join(f"{share:+.1%} at η = {eta:g}" for eta, share in growth.items())
+def _growing(panel: str, claim: str, limit: str, growth: Any, met: Any) -> Finding:
+    measured = ", ".join(f"{share:+.1%} at η = {eta:g}" for eta, share in growth.items())
+    return Finding(panel, claim, f"25 to 30 dB adds {limit}", measured, bool(met.all()))

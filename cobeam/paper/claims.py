@@ -44,6 +44,11 @@ class Finding:
     def verdict(self) -> str:
         return {True: "holds", False: "fails", None: "measured"}[self.holds]
 
+    @property
+    def row(self) -> dict[str, Any]:
+        texts = {"claim": self.claim, "test": self.test, "measured": self.measured}
+        return {"figure": self.panel, **texts, "verdict": self.verdict, "in_paper": self.in_paper}
+
 
 def remark(panel: str, subject: str, measured: str) -> Finding:
     """A measurement that is not in the paper, and judges nothing."""
@@ -59,6 +64,12 @@ def shortfall(sweep: Sweep, algorithm: str, reference: str) -> Any:
     """By grid point: how far one mean utility lies below another, as a share of the other."""
     table = means(sweep)
     return 1 - table[algorithm] / table[reference]
+
+
+def runs(sweep: Sweep, **labels: str) -> Any:
+    """The table's rows with these labels, by draw, less those that failed."""
+    table = sweep.table[sweep.table.status != "failed"]
+    return table[table[list(labels)].eq(list(labels.values())).all(axis=1)].set_index("draw")
 
 
 def place(series: Any, labels: tuple[Any, ...]) -> str:

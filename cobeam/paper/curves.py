@@ -3,6 +3,7 @@
 from typing import Any
 
 from cobeam.reporting import style
+from cobeam.studies.results import Sweep
 
 NAMES = {"central": "Algorithm 1", "exhaustive": "exhaustive search", "mrt": "MRT"}
 POINTS = {"eta": "η = {:g}", "snr_db": "{:g} dB"}
@@ -11,6 +12,16 @@ RATE_LABELS = {
     "geometric": "Weighted geometric mean (bit/s/Hz)",
     "harmonic": "Weighted harmonic mean (bit/s/Hz)",
 }
+
+
+def by_utility(sweep: Sweep, title: str, along: str, by: str) -> style.Chart:
+    """A panel for each of the two utilities on a sweep's grid."""
+    figure, panels = style.two_panels(title, title)
+    groups = sweep.summary().groupby("objective", sort=False)
+    for axes, (utility, summary) in zip(panels, groups, strict=True):
+        draw(axes, summary, along, by, utility)
+    style.legend_below(figure, *panels)
+    return figure
 
 
 def draw(axes: Any, summary: Any, along: str, by: str, utility: str) -> None:

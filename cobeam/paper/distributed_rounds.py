@@ -6,36 +6,31 @@ from typing import Any
 import numpy as np
 
 from cobeam.paper import claims
-from cobeam.paper.claims import ALMOST_ALL, SAME, Finding, Sweeps
+from cobeam.paper.claims import ALMOST_ALL, SAME, Finding, Sweeps, runs
 from cobeam.paper.curves import RATE_LABELS
 from cobeam.reporting import style
 from cobeam.studies.results import Sweep
 
 SMALL, LOADED, WIDE = "K = 4, Nt = 8", "K = 6, Nt = 8", "K = 6, Nt = 12"
 UNSTOPPED = "sca, 30 rounds"
+CURVES = (UNSTOPPED, "central", "sca")
 INSTANCES, ROUNDS = 30, 10  # of panel (b)
-
-
-def _rows(sweep: Sweep, size: str, algorithm: str) -> Any:
-    table = sweep.table
-    chosen = (table["size"] == size) & (table.algorithm == algorithm) & (table.status != "failed")
-    return table[chosen].set_index("draw")
 
 
 def _instances(sweep: Sweep) -> tuple[Any, Any]:
     """By draw: Algorithm 2 after ten rounds, and Algorithm 1."""
-    ours = _rows(sweep, SMALL, UNSTOPPED).history.map(lambda history: history[ROUNDS])
-    return ours.head(INSTANCES), _rows(sweep, SMALL, "central").utility.head(INSTANCES)
+    ours = runs(sweep, size=SMALL, algorithm=UNSTOPPED).history.map(lambda each: each[ROUNDS])
+    central = runs(sweep, size=SMALL, algorithm="central").utility
+    return ours.head(INSTANCES), central.head(INSTANCES)
 
 
 def draw(sweeps: Sweeps) -> Any:
     sweep = sweeps["5"]
     figure, (left, right) = style.two_panels("10 dB, η = 0.4", f"{SMALL}, draw by draw")
     for colour, size in zip(style.COLOURS, (SMALL, LOADED, WIDE), strict=False):
-        mean = np.stack(_rows(sweep, size, UNSTOPPED).history).mean(0)
-        left.plot(mean, ".-", color=colour, label=f"Algorithm 2, {size}")
-        left.axhline(_rows(sweep, size, "central").utility.mean(), color=colour, ls="--", lw=1)
-        stopped = _rows(sweep, size, "sca")
+        whole, central, stopped = (runs(sweep, size=size, algorithm=one) for one in CURVES)
+        left.plot(np.stack(whole.history).mean(0), ".-", color=colour, label=f"Algorithm 2, {size}")
+        left.axhline(central.utility.mean(), color=colour, ls="--", lw=1)
         left.plot(stopped.rounds.mean(), stopped.utility.mean(), "D", color=colour, mec="black")
     left.plot([], [], "--", color="0.3", lw=1, label="Algorithm 1, 1% rule")
     left.plot([], [], "D", color="white", mec="black", label="Algorithm 2, 1% rule")

@@ -6,16 +6,10 @@ from typing import Any
 
 from cobeam.paper import claims, curves
 from cobeam.paper.claims import MANY_STARTS, SAME, SMALL_GAP, Finding, Sweeps, largest, where
-from cobeam.reporting import style
 
 
 def draw(sweeps: Sweeps) -> Any:
-    figure, panels = style.two_panels("K = 2, Nt = 4", "K = 2, Nt = 4")
-    summary = sweeps["1"].summary()
-    for axes, utility in zip(panels, ("sum", "harmonic"), strict=True):
-        curves.draw(axes, summary[summary.objective == utility], "eta", "snr_db", utility)
-    style.legend_below(figure, panels[0])
-    return figure
+    return curves.by_utility(sweeps["1"], "K = 2, Nt = 4", "eta", "snr_db")
 
 
 def findings(sweeps: Sweeps) -> Iterator[Finding]:

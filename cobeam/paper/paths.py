@@ -1,5 +1,6 @@
 """Figure 2: the paths of Algorithm 1 in the rate region of two cells."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from beamforming import batch, exhaustive
-from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps, remark
+from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps, remark, runs
 from cobeam.paper.curves import RATE_LABELS
 from cobeam.reporting import style
 from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
 from protocol.settings import Settings
 
+PRIORITIES = ("1:1", "2:1")
 BOUNDARY_DRAWS = 100  # a Pareto boundary takes far longer than a run, and a median needs few
 
 
@@ -23,30 +25,16 @@ def _networks(sweep: Sweep, count: int) -> tuple[np.ndarray, np.ndarray]:
     return source.scaled_batch(range(min(count, sweep.study["draws"]))), source.sample.outage
 
 
-def _paths(sweep: Sweep, count: int) -> dict[tuple[str, str], list[np.ndarray]]:
-    """By priorities and utility, each draw's rate pairs. A sweep keeps only their means."""
+def _paths(sweep: Sweep, count: int, priorities: str, utility: str) -> list[Any]:
+    """Each draw's rate pairs, iteration by iteration. A sweep keeps only their means."""
     Q, outage = _networks(sweep, count)
-    tolerance = sweep.study["run"]["tolerance"]
-    return {
-        (level["name"], utility): [
-            outcome.rate_history
-            for outcome in batch.solve(
-                Q,
-                Settings(algorithm="central", utility=utility, tolerance=tolerance),
-                weights=level["weights"],
-                outage=outage,
-            )
-        ]
-        for level in sweep.study["grid"]["priorities"]
-        for utility in sweep.study["grid"]["utility"]
-    }
+    settings = Settings(algorithm="central", utility=utility, **sweep.study["run"])
+    weights = {one["name"]: one["weights"] for one in sweep.study["grid"]["priorities"]}[priorities]
+    return [one.rate_history for one in batch.solve(Q, settings, weights=weights, outage=outage)]
 
 
-def _ends(sweep: Sweep, priorities: str, utility: str, algorithm: str) -> np.ndarray:
-    table = sweep.table
-    point = (table.priorities == priorities) & (table.objective == utility)
-    rates = table.rates[point & (table.algorithm == algorithm)]
-    return np.array([pair if len(pair) else [np.nan, np.nan] for pair in rates])
+def _ends(sweep: Sweep, priorities: str, utility: str, algorithm: str) -> Any:
+    return runs(sweep, priorities=priorities, objective=utility, algorithm=algorithm).rates
 
 
 def inside(pairs: np.ndarray, boundary: np.ndarray) -> np.ndarray:
@@ -60,8 +48,8 @@ def data(sweeps: Sweeps) -> Iterator[tuple[Any, ...]]:
     Q, outage = _networks(sweep, 1)
     yield "curve", "priorities", "objective", "rate_0", "rate_1"
     yield from (("boundary", "", "", *pair) for pair in exhaustive.pareto(Q[0], outage).tolist())
-    for key, (path,) in _paths(sweep, 1).items():
-        yield from (("path", *key, *pair) for pair in path.tolist())
+    for key in itertools.product(PRIORITIES, RATE_LABELS):
+        yield from (("path", *key, *pair) for pair in _paths(sweep, 1, *key)[0].tolist())
         yield "optimum", *key, *_ends(sweep, *key, "exhaustive")[0].tolist()
 
 
@@ -72,7 +60,7 @@ def draw(sweeps: Sweeps) -> Any:
     def points(*key: str) -> np.ndarray:
         return np.array([row[3:] for row in rows if row[:3] == key]).T
 
-    for axes, priorities in zip(panels, ("1:1", "2:1"), strict=True):
+    for axes, priorities in zip(panels, PRIORITIES, strict=True):
         axes.plot(*points("boundary", "", ""), color="0.3", lw=1, label="Pareto boundary")
         for colour, marker, utility in zip(style.COLOURS, "os^", RATE_LABELS, strict=False):
             path, best = (points(curve, priorities, utility) for curve in ("path", "optimum"))
@@ -92,25 +80,16 @@ def draw(sweeps: Sweeps) -> Any:
 def findings(sweeps: Sweeps) -> Iterator[Finding]:
     sweep = sweeps["2"]
     Q, outage = _networks(sweep, BOUNDARY_DRAWS)
-    boundaries, paths = [exhaustive.pareto(one, outage) for one in Q], _paths(sweep, len(Q))
-    for panel, priorities in (("2a", "1:1"), ("2b", "2:1")):
-        depths = {
-            utility: [_depth(*both) for both in zip(paths[name, utility], boundaries, strict=True)]
-            for name, utility in paths
-            if name == priorities
-        }
-        yield Finding(
-            panel,
-            "Algorithm 1 reaches the Pareto boundary, and then keeps to it",
-            f"within {SAME:.0%} of it, in the median of the first {len(Q)} draws",
-            *_medians(depths, SAME),
-        )
-        yield Finding(
-            panel,
-            "It converges to the optimal rate pair",
-            f"within {NEAR_POINT:.0%} of it, in the median draw",
-            *_medians(_misses(sweep, priorities, "central"), NEAR_POINT),
-        )
+    boundaries = [exhaustive.pareto(one, outage) for one in Q]
+    for panel, priorities in zip(("2a", "2b"), PRIORITIES, strict=True):
+        paths = {utility: _paths(sweep, len(Q), priorities, utility) for utility in RATE_LABELS}
+        depths = {utility: list(map(_depth, each, boundaries)) for utility, each in paths.items()}
+        claim = "Algorithm 1 reaches the Pareto boundary, and then keeps to it"
+        test = f"within {SAME:.0%} of it, in the median of the first {len(Q)} draws"
+        yield Finding(panel, claim, test, *_medians(depths, SAME))
+        measured, holds = _medians(_misses(sweep, priorities, "central"), NEAR_POINT)
+        test = f"within {NEAR_POINT:.0%} of it, in the median draw"
+        yield Finding(panel, "It converges to the optimal rate pair", test, measured, holds)
         measured = _medians(_misses(sweep, priorities, "central, converged"), NEAR_POINT)[0]
         yield remark(panel, "The same at a tolerance of 0.0001", measured)
 
@@ -124,9 +103,9 @@ def _depth(path: np.ndarray, boundary: np.ndarray) -> float:
 
 def _misses(sweep: Sweep, priorities: str, algorithm: str) -> dict[str, Any]:
     misses = {}
-    for utility in sweep.study["grid"]["utility"]:
+    for utility in RATE_LABELS:
         ends, best = (_ends(sweep, priorities, utility, one) for one in (algorithm, "exhaustive"))
-        misses[utility] = np.linalg.norm(ends - best, axis=1) / np.linalg.norm(best, axis=1)
+        misses[utility] = ((ends - best).map(np.linalg.norm) / best.map(np.linalg.norm)).dropna()
     return misses
 
 

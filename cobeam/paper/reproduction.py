@@ -14,8 +14,6 @@ from cobeam.studies.sweeping import Progress, sweep
 from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable, write_atomic
 
-HEADINGS = ("figure", "claim", "test", "measured", "verdict", "in_paper")
-
 
 @dataclass(frozen=True)
 class Figure:
@@ -59,8 +57,8 @@ def reproduce(
     for number in numbers:
         figure = FIGURES[number]
         for name in (name for name in figure.studies if name not in sweeps):
-            source = study_file(name)
-            sweeps[name] = sweep(source, out / source.stem, progress=progress(name), **options)
+            source, counter = study_file(name), progress(f"figure {name}: ")
+            sweeps[name] = sweep(source, out / source.stem, progress=counter, **options)
             write_atomic(out / source.stem / "study.toml", source.read_bytes())
         with style.styled():
             figure.draw(sweeps).write_pair(out, f"figure-{number}")
@@ -69,24 +67,17 @@ def reproduce(
             tables.write_csv(out / f"figure-{number}" / "paths.csv", headings, rows)
         new = [*figure.findings(sweeps), *_setbacks(figure, sweeps)]
         found += new
-        tables.write_csv(out / "verdicts.csv", HEADINGS, map(row, found))
+        tables.write_csv(out / "verdicts.csv", list(new[0].row), (f.row.values() for f in found))
         write_atomic(out / "verdicts.md", markdown(found))
         yield new
-
-
-def row(finding: Finding) -> tuple[Any, ...]:
-    texts = finding.panel, finding.claim, finding.test, finding.measured, finding.verdict
-    return *texts, finding.in_paper
 
 
 def markdown(findings: Sequence[Finding]) -> str:
     lines = []
     for title, in_paper in (("The paper's claims", True), ("Beyond the paper", False)):
-        rows = [row(finding)[:-1] for finding in findings if finding.in_paper == in_paper]
-        if rows:
-            lines += [f"## {title}", ""]
-            lines += [f"| {' | '.join(cells)} |" for cells in (HEADINGS[:-1], ["---"] * 5, *rows)]
-            lines += [""]
+        if rows := [finding.row for finding in findings if finding.in_paper == in_paper]:
+            table = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
+            lines += [f"## {title}", "", *(f"| {' | '.join(cells[:-1])} |" for cells in table), ""]
     lines += ["## What the paper leaves unstated", "", *(f"- {text}" for text in UNSTATED), ""]
     return "\n".join(lines)
 

@@ -17,6 +17,13 @@ _HEADINGS = {
     "baseline_failed": "baseline failed",
     "baseline_unfinished": "baseline unfinished",
 }
+_MEANINGS = {
+    "summary": "Over the draws that did not fail.",
+    "paired": "The utility of the algorithm less that of the baseline, on the same draws.",
+    "target": "The median cost of reaching this share of the best utility found on each draw. "
+    "It is empty unless over half of the draws get there.",
+    "budgets": "It is empty unless every draw has an answer within the budget.",
+}
 
 
 def contents(sweep: Sweep) -> Contents:
@@ -36,27 +43,13 @@ def contents(sweep: Sweep) -> Contents:
     for kind, cost in _COSTS.items():
         draw = partial(sweep_plots.at_budgets, sweep, budgets, cost)
         plots.setdefault(kind, Plot(f"Utility at equal {kind}", draw))
-    tables = {
-        "Means": (summary, "summary", "Over the draws that did not fail."),
-        "Paired differences": (
-            paired,
-            "paired",
-            "The utility of the algorithm less that of the baseline, on the same draws.",
-        ),
-        "Cost of reaching a common target": (
-            target,
-            "target",
-            "The median cost of reaching this share of the best utility found on each draw. "
-            "It is empty unless over half of the draws get there.",
-        ),
-        "Utility at equal budgets": (
-            budgets,
-            "budgets",
-            "It is empty unless every draw has an answer within the budget.",
-        ),
-    }
-    closing = [_table(title, *table) for title, table in tables.items()]
-    closing.append(markup.section("Settings", markup.settings_table(sweep.study)))
+    closing = [
+        _table("Means", summary, "summary"),
+        _table("Paired differences", paired, "paired"),
+        _table("Cost of reaching a common target", target, "target"),
+        _table("Utility at equal budgets", budgets, "budgets"),
+        markup.section("Settings", markup.settings_table(sweep.study)),
+    ]
     title = sweep.study.get("name") or f"Sweep {sweep.folder.resolve().name}"
     return Contents(str(title), opening, plots, closing)
 
@@ -81,9 +74,10 @@ def _caveats(sweep: Sweep, summary: Any) -> list[str]:
     return found
 
 
-def _table(title: str, frame: Any, file: str, meaning: str) -> str:
+def _table(title: str, frame: Any, file: str) -> str:
     if frame.empty:
         return ""
+    meaning = _MEANINGS[file]
     if len(frame) > MOST_ROWS:
         meaning += f" These are the first {MOST_ROWS} of {len(frame):,} rows; {file}.csv has all."
     rows = frame.head(MOST_ROWS).rename(columns=_HEADINGS).to_dict("records")

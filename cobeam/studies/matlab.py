@@ -5,12 +5,12 @@ import json
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from cobeam.checking.scoring import evaluate
-from cobeam.studies.records import Records, Row, failure, row_of
+from cobeam.results.result import Result
+from cobeam.studies.records import Records, records_of
 from cobeam.studies.store import Store
 from cobeam.studies.workload import Workload
 from cobeam_base.errors import InputError
@@ -28,9 +28,7 @@ DRAWS_FORMAT = 1
 
 def export_draws(work: Workload, folder: str | os.PathLike[str]) -> None:
     """Write draws-P.mat for each grid point P. Q is (K, K, Nt, Nt, draws); a bad drop is NaN."""
-    manifest, utilities = work.manifest, work.study.utilities()
-    for point, labels in enumerate(manifest.points):
-        source = work.sources[point]
+    for point, (at, source) in enumerate(zip(work.study.points, work.sources, strict=True)):
         shape = (*source.sample.Q.shape, work.draws)
         check_array_size("the exported Q", shape)
         Q = np.full(shape, np.nan, complex, order="F")
@@ -39,8 +37,8 @@ def export_draws(work: Workload, folder: str | os.PathLike[str]) -> None:
                 Q[..., draw] = scenario.Q
         arrays = {name: getattr(source.sample, name).astype(float) for name in SETTINGS} | {
             "Q": Q,
-            "beta": Settings(utility=utilities[point]).beta,
-            "point": json.dumps(dict(zip(manifest.axes, labels, strict=True))),
+            "beta": Settings(utility=at.utility).beta,
+            "point": json.dumps(dict(zip(work.study.axes, at.labels, strict=True))),
             "tag": _tag(work, point),
             "draws_format": float(DRAWS_FORMAT),
         }
@@ -51,15 +49,17 @@ def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> li
     """Score beams-P.mat for each grid point P, by the rules of `cobeam.evaluate`."""
     if not isinstance(name, str) or not name.strip() or name in work.manifest.methods:
         raise InputError(f"the beams need a name that no algorithm of the study has, not {name!r}.")
-    scores = []
-    for point, utility in enumerate(work.study.utilities()):
-        beams, source = _read_beams(work, point, Path(folder)), work.sources[point]
-        rows = [
-            _score(draw, source.attempt(draw), beams[..., draw], utility)
-            for draw in range(work.draws)
-        ]
-        scores.append(Records.of(rows))
-    return scores
+    return [_scored(work, point, Path(folder)) for point in range(len(work.sources))]
+
+
+def _scored(work: Workload, point: int, folder: Path) -> Records:
+    beams, source = _read_beams(work, point, folder), work.sources[point]
+
+    def score(draws: range) -> list[Result]:
+        utility = work.study.points[point].utility
+        return [evaluate(source.scenario(d), beams[..., d], utility=utility) for d in draws]
+
+    return records_of(range(work.draws), score, together=False)
 
 
 def add_method(store: Store, name: str, scores: list[Records]) -> None:
@@ -94,12 +94,3 @@ def _read_beams(work: Workload, point: int, folder: Path) -> np.ndarray:
     if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(work, point)]:
         raise InputError(f"{path} was made from other draws. Export the draws of this study again.")
     return beams.reshape(wanted)
-
-
-def _score(draw: int, scenario: Scenario | str, beams: np.ndarray, utility: Any) -> Row:
-    if isinstance(scenario, str):
-        return failure(draw, scenario)
-    try:
-        return row_of(draw, evaluate(scenario, beams, utility=utility))
-    except InputError as error:
-        return failure(draw, error)

@@ -1,6 +1,6 @@
 """The results of one method on some draws, as columns of plain arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -103,23 +103,38 @@ class Records:
     def answered(self) -> np.ndarray:
         return self["status"] != STATUSES.index("failed")
 
-    def counts(self) -> dict[str, int]:
+    def setbacks(self) -> dict[str, int]:
         _, unfinished, failed = np.bincount(self["status"], minlength=len(STATUSES)).tolist()
-        return {"draws": len(self), "failed": failed, "unfinished": unfinished}
+        return {"failed": failed, "unfinished": unfinished}
+
+    def counts(self) -> dict[str, int]:
+        return {"draws": len(self), **self.setbacks()}
 
     def bounds(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Where each draw's part of a series begins and ends."""
         ends = np.cumsum(self[f"{name}_lengths"])
         return ends - self[f"{name}_lengths"], ends
 
-    def slices(self, name: str) -> Iterator[slice]:
-        begins, ends = self.bounds(name)
-        return map(slice, begins.tolist(), ends.tolist())
-
     def column(self, name: str) -> list[Any]:
         """One cell for each draw."""
         if name == "status":
             return [STATUSES[status] for status in self[name].tolist()]
         if name in SERIES:
-            return [self[name][part] for part in self.slices(name)]
+            return [self[name][begin:end] for begin, end in zip(*self.bounds(name), strict=True)]
         return self.errors if name == "error" else self[name].tolist()
+
+
+def records_of(draws: range, solve: Callable[[range], list[Result]], together: bool) -> Records:
+    """A failure is a result too. Among draws solved `together`, halving finds those at fault."""
+
+    def rows(some: range) -> list[Row]:
+        try:
+            return list(map(row_of, some, solve(some)))
+        except MemoryError:
+            raise
+        except Exception as error:  # whatever the numerics or a user's method raise
+            if len(some) == 1:
+                return [failure(some[0], error)]
+        return rows(some[: len(some) // 2]) + rows(some[len(some) // 2 :])
+
+    return Records.of(rows(draws) if together else [rows(range(d, d + 1))[0] for d in draws])

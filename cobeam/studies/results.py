@@ -8,10 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from cobeam.studies import statistics, tables
-from cobeam.studies.records import COLUMNS, COSTS, SERIES, Records, Row
+from cobeam.studies.records import COLUMNS, COSTS, Row
 from cobeam.studies.store import Store
 from cobeam_base import values
 from cobeam_base.errors import require
@@ -19,8 +17,6 @@ from cobeam_base.files import write_atomic
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-Statistic = Callable[[statistics.Methods], Iterator[Row]]
 
 
 class Sweep:
@@ -47,20 +43,13 @@ class Sweep:
     @cached_property
     def table(self) -> DataFrame:
         """A row for each grid point, algorithm and draw. `rates` and the histories are arrays."""
-        columns: dict[str, list[Any]] = {name: [] for name in (*self.axes, *COLUMNS)}
-        for labels, records in every_part(self._store):
-            part = [[label] * len(records) for label in labels]
-            part += map(records.column, COLUMNS[1:])
-            for column, cells in zip(columns.values(), part, strict=True):
-                column += cells
-        return require("pandas", "sweep").DataFrame(columns)
+        rows = list(_rows(self._store))
+        return require("pandas", "sweep").DataFrame(rows, columns=[*self.axes, *COLUMNS])
 
     @cached_property
     def complete(self) -> bool:
         """Whether every draw has been run."""
-        cases = len(self._store.manifest.points) * len(self.algorithms)
-        saved = sum(len(records) for _, records in every_part(self._store))
-        return bool(saved == cases * self.study["draws"])
+        return bool((self.summary().draws == self.study["draws"]).all())
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -83,10 +72,10 @@ class Sweep:
         return found
 
     def _errors(self, algorithm: str) -> Iterator[str]:
-        for labels, records in every_part(self._store):
-            if labels[-1] == algorithm:
-                for at in np.flatnonzero(~records.answered):
-                    yield f"draw {records['draw'][at]}: {records.errors[at]}"
+        for row in _rows(self._store):
+            name, draw, *_, error = row[len(self.axes) :]
+            if name == algorithm and error:
+                yield f"draw {draw}: {error}"
 
     def summary(self) -> DataFrame:
         """For each point and algorithm: means over the draws that did not fail, and counts."""
@@ -100,7 +89,7 @@ class Sweep:
         """Mean differences in utility on the same draws: against `baseline`, or for every pair."""
         if baseline is not None and baseline not in self.algorithms:
             raise values.unknown("baseline", baseline, self.algorithms)
-        return self._frame(lambda methods: statistics.paired(methods, baseline))
+        return self._frame(statistics.paired, baseline)
 
     def at_budgets(self, **budgets: Sequence[float]) -> DataFrame:
         """The utility at equal budgets of `values`, `bytes`, `hops` or `seconds`.
@@ -111,25 +100,21 @@ class Sweep:
             raise values.unknown("cost", cost, COSTS)
         given = budgets or {c: b for c, b in self.study["compare"].items() if c in COSTS}
         chosen = {cost: values.reals(cost, one).ravel().tolist() for cost, one in given.items()}
-
-        def rows(methods: statistics.Methods) -> Iterator[Row]:
-            for cost in chosen or COSTS:
-                yield from statistics.at_budgets(methods, cost, chosen.get(cost))
-
-        return self._frame(rows)
+        return self._frame(statistics.at_budgets, chosen or dict.fromkeys(COSTS))
 
     def to_target(self, share: float | None = None) -> DataFrame:
         """The median cost of reaching this share of the best utility found on each draw."""
         given = self.study["compare"]["target"] if share is None else share
         target = values.real("share", given, 0, 1)
-        return self._frame(lambda methods: statistics.to_target(methods, target))
+        return self._frame(statistics.to_target, target)
 
-    def _frame(self, statistic: Statistic) -> DataFrame:
+    def _frame(self, statistic: Callable[..., Iterator[Row]], *arguments: Any) -> DataFrame:
         pandas, store = require("pandas", "sweep"), self._store
         rows = []
         for point, labels in enumerate(store.manifest.points):
             methods = {name: store.records(point, at) for at, name in enumerate(self.algorithms)}
-            rows += [dict(zip(self.axes, labels, strict=True)) | row for row in statistic(methods)]
+            at = dict(zip(self.axes, labels, strict=True))
+            rows += [at | row for row in statistic(methods, *arguments)]
         return pandas.DataFrame(rows, columns=None if rows else [*self.axes, "algorithm"])
 
 
@@ -138,18 +123,19 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     return Sweep(Store.open(folder))
 
 
-def every_part(store: Store) -> Iterator[tuple[list[Any], Records]]:
-    """Each saved part in the table's order, after its labels: the axes, then the algorithm."""
+def _rows(store: Store) -> Iterator[tuple[Any, ...]]:
+    """Those of the table, a saved part at a time."""
     for point, labels in enumerate(store.manifest.points):
         for method, name in enumerate(store.methods):
             for records in store.parts(point, method):
-                yield [*labels, name], records
+                for cells in zip(*map(records.column, COLUMNS[1:]), strict=True):
+                    yield *labels, name, *cells
 
 
 def write_tables(store: Store) -> None:
     """Every table as CSV, and those that fit a page as LaTeX too."""
     sweep = Sweep(store)
-    tables.write_cells(store.folder / "table.csv", [*sweep.axes, *COLUMNS], _csv_rows(store))
+    tables.write_csv(store.folder / "table.csv", [*sweep.axes, *COLUMNS], _rows(store))
     frames = {
         "summary": sweep.summary(),
         "rates": sweep.rate_distribution(),
@@ -162,17 +148,3 @@ def write_tables(store: Store) -> None:
         tables.write_csv(store.folder / f"{name}.csv", headings, rows)
         if name != "rates":
             write_atomic(store.folder / f"{name}.tex", tables.latex(headings, rows))
-
-
-def _csv_rows(store: Store) -> Iterator[tuple[str, ...]]:
-    for labels, records in every_part(store):
-        columns = [[tables.csv_cell(label)] * len(records) for label in labels]
-        yield from zip(*columns, *(_csv_column(records, name) for name in COLUMNS[1:]), strict=True)
-
-
-def _csv_column(records: Records, name: str) -> list[str]:
-    """A series is one cell, of numbers with spaces between."""
-    if name in ("status", "error"):
-        return list(map(tables.csv_cell, records.column(name)))
-    cells = tables.csv_numbers(records[name].tolist())
-    return [" ".join(cells[part]) for part in records.slices(name)] if name in SERIES else cells

@@ -14,20 +14,16 @@ PERCENTILES = np.arange(101)
 Methods = Mapping[str, Records]
 
 
-def interval(samples: np.ndarray) -> tuple[float, float, float]:
+def estimate(name: str, samples: np.ndarray) -> Row:
     """The mean, and the ends of its 95% confidence interval by Student's t. NaN where unknown."""
     from scipy.special import stdtrit
 
-    count = len(samples)
-    mean = float(samples.mean()) if count else math.nan
-    if count < 2:
-        return mean, math.nan, math.nan
-    half = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * samples.std(ddof=1)) / count**0.5
-    return mean, mean - half, mean + half
-
-
-def _estimate(name: str, samples: np.ndarray) -> Row:
-    return dict(zip((name, "ci_low", "ci_high"), interval(samples), strict=True))
+    count, mean, half = len(samples), math.nan, math.nan
+    if count:
+        mean = float(samples.mean())
+    if count > 1:
+        half = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * samples.std(ddof=1)) / count**0.5
+    return {name: mean, "ci_low": mean - half, "ci_high": mean + half}
 
 
 def summary(methods: Methods) -> Iterator[Row]:
@@ -36,7 +32,7 @@ def summary(methods: Methods) -> Iterator[Row]:
         means = {key: records[key][ok].mean() if ok.any() else math.nan for key in MEASURES}
         yield {
             "algorithm": name,
-            **_estimate("utility", records["utility"][ok]),
+            **estimate("utility", records["utility"][ok]),
             **records.counts(),
             "unserved": _with_unserved(records),
             "rate_p5": np.percentile(records["rates"], 5) if ok.any() else math.nan,
@@ -69,15 +65,11 @@ def paired(methods: Methods, baseline: str | None) -> Iterator[Row]:
         yield {
             "algorithm": name,
             "baseline": base,
-            **_estimate("difference", gains),
+            **estimate("difference", gains),
             "pairs": len(gains),
-            **_setbacks(ours),
-            **{f"baseline_{key}": count for key, count in _setbacks(theirs).items()},
+            **ours.setbacks(),
+            **{f"baseline_{key}": count for key, count in theirs.setbacks().items()},
         }
-
-
-def _setbacks(records: Records) -> dict[str, int]:
-    return {key: count for key, count in records.counts().items() if key != "draws"}
 
 
 def _counted(records: Records, cost: str) -> bool:
@@ -91,15 +83,18 @@ def _tally(records: Records, series: str, flags: np.ndarray) -> np.ndarray:
     return running[ends] - running[begins]
 
 
-def at_budgets(methods: Methods, cost: str, budgets: Sequence[float] | None) -> Iterator[Row]:
-    """The utility of the last state that each draw had reached within each budget.
+def at_budgets(methods: Methods, budgets: Mapping[str, Sequence[float] | None]) -> Iterator[Row]:
+    """The utility of the last state that each draw had reached within each budget, by cost.
 
     The mean is left empty unless every draw had reached some state, for a mean over the cheap
     draws alone would flatter the method.
     """
-    counted = {name: records for name, records in methods.items() if _counted(records, cost)}
-    for budget in _ladder(counted, cost) if budgets is None else budgets:
-        for name, records in counted.items():
+    for cost, listed in budgets.items():
+        counted = {name: records for name, records in methods.items() if _counted(records, cost)}
+        for budget, name in itertools.product(
+            _ladder(counted, cost) if listed is None else listed, counted
+        ):
+            records = counted[name]
             ok = records.answered
             entries = _tally(records, "history", records[f"{cost}_history"] <= budget)[ok]
             latest = records["history"][records.bounds("history")[0][ok] + entries - 1]
@@ -109,7 +104,7 @@ def at_budgets(methods: Methods, cost: str, budgets: Sequence[float] | None) -> 
                 "cost": cost,
                 "budget": budget,
                 "algorithm": name,
-                **_estimate("utility", utility if entries.all() else utility[:0]),
+                **estimate("utility", utility if entries.all() else utility[:0]),
                 "within": int(np.count_nonzero(entries)),
                 **records.counts(),
                 "estimated": bool((records["history_is_estimate"][ok] & ~finished).any()),

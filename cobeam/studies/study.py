@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,27 @@ _RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study}
 _SUMMARY_KEYS = ("draws", "failed", "unfinished", "unserved", "baseline", "cost", "budget", "rate")
 
 Folder = str | os.PathLike[str]
+Source = Folder | Mapping[str, Any]
 Level = tuple[Any, dict[str, Any]]  # one value of an axis: its label, and what it sets
+
+
+@dataclass(frozen=True)
+class Point:
+    labels: list[Any]
+    """One for each axis."""
+    scenario: dict[str, Any]
+    shared: dict[str, Any]
+    """The options of a run, before a method's own table."""
+
+    @property
+    def utility(self) -> Any:
+        return _set(self.shared).get("utility", "sum")
+
+    def options(self, own: dict[str, Any]) -> dict[str, Any]:
+        """Those of one method. All that its own table sets is kept, so a mistake is reported."""
+        options = _updated(self.shared, own)
+        like = "mrt" if own["algorithm"] in REFERENCES else own["algorithm"]
+        return _set(applicable(options, like) | {key: options[key] for key in own})
 
 
 @dataclass(frozen=True)
@@ -33,37 +53,16 @@ class Study:
     """The file's content as plain data, with the defaults filled in."""
     folder: Path
     """Where the files that it names are looked for."""
-    axes: dict[str, list[Level]]
+    axes: list[str]
+    points: list[Point]
     methods: list[Level]
 
-    @property
-    def points(self) -> list[list[Any]]:
-        """Each grid point's labels, one for each axis."""
-        return [[label for label, _ in levels] for levels in itertools.product(*self.axes.values())]
 
-    def settings_by_point(self) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-        """Each grid point's scenario table, and the options of a run that its methods share."""
-        for levels in itertools.product(*self.axes.values()):
-            scenario = dict(self.settings["scenario"])
-            options = {"seed": self.settings["seed"], **self.settings["run"]}
-            for _, changes in levels:
-                scenario |= {key: changes[key] for key in changes if key not in _RUN_KEYS}
-                options = _updated(options, changes)
-            yield _set(scenario), options
-
-    def utilities(self) -> list[Any]:
-        """Each grid point's utility, as it is before a method's own table."""
-        return [_set(options).get("utility", "sum") for _, options in self.settings_by_point()]
-
-    def options_of(
-        self, shared: dict[str, Any], own: dict[str, Any]
-    ) -> tuple[dict[str, Any], bool]:
-        """One method's options, and whether they allow many draws in one array call."""
-        options = _updated(shared, own)
-        driven = self.settings["count_traffic"] or any(OPTIONS[k].needs_messages for k in options)
-        # What a method's own table sets is kept, so that a mistake there is reported.
-        like = "mrt" if own["algorithm"] in REFERENCES else own["algorithm"]
-        return _set(applicable(options, like) | {key: options[key] for key in own}), not driven
+def _point(levels: Sequence[Level], scenario: dict[str, Any], options: dict[str, Any]) -> Point:
+    for _, changes in levels:
+        scenario = scenario | {key: changes[key] for key in changes if key not in _RUN_KEYS}
+        options = _updated(options, changes)
+    return Point([label for label, _ in levels], _set(scenario), options)
 
 
 def _updated(options: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -74,9 +73,7 @@ def _updated(options: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]
     return new
 
 
-def read_study(
-    source: Folder | Mapping[str, Any], extra: Sequence[str], draws: int | None
-) -> Study:
+def read_study(source: Source, extra: Sequence[str], draws: int | None) -> Study:
     """From a file or its keys. `extra` names more algorithms, and `draws` overrules the study."""
     if isinstance(source, Mapping):
         return _parsed(source, Path(), extra, draws)
@@ -89,18 +86,15 @@ def read_study(
         raise InputError(f"{source}: {error}") from None
 
 
-def _parsed(
-    table: Mapping[str, Any], folder: Path, extra: Sequence[str], draws: int | None
-) -> Study:
+def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -> Study:
     table = _table("the study", _plain_data(table))
-    if strays := [key for key in table if key not in _KEYS]:
-        key = strays[0]
-        if key in _RUN_KEYS or key in ("model", "file"):
-            place = "run" if key in _RUN_KEYS else "scenario"
-            raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")
-        raise values.unknown("key of a study", key, _KEYS)
+    if misplaced := table.keys() & (_RUN_KEYS | {"model", "file"}) - set(_KEYS):
+        key = min(misplaced)
+        place = "run" if key in _RUN_KEYS else "scenario"
+        raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")
+    _only(table, _KEYS, "key of a study")
     scenario, run, grid = (_table(key, table.get(key, {})) for key in ("scenario", "run", "grid"))
-    _only(run, sorted(_RUN_KEYS), "run")
+    _only(run, sorted(_RUN_KEYS), "setting under [run]:")
     if "seed" in scenario:
         raise InputError("each draw has a seed of its own. Move seed to the top of the study.")
     if "seed" in grid:
@@ -127,7 +121,9 @@ def _parsed(
         "grid": grid | {"algorithm": [_as_listed(*method) for method in methods]},
         "compare": _comparisons(_table("compare", table.get("compare", {}))),
     }
-    return Study(settings, folder, axes, methods)
+    shared = {"seed": settings["seed"], **run}
+    points = [_point(levels, scenario, shared) for levels in itertools.product(*axes.values())]
+    return Study(settings, folder, list(axes), points, methods)
 
 
 def _plain_data(table: Mapping[str, Any]) -> Any:
@@ -156,9 +152,9 @@ def _table(name: str, value: Any) -> dict[str, Any]:
     return {key.strip().lower().replace("-", "_"): entry for key, entry in value.items()}
 
 
-def _only(table: dict[str, Any], known: Sequence[str], name: str) -> None:
+def _only(table: dict[str, Any], known: Sequence[str], what: str) -> None:
     if strays := table.keys() - set(known):
-        raise values.unknown(f"setting under [{name}]:", min(strays), known)
+        raise values.unknown(what, min(strays), known)
 
 
 def _set(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -182,9 +178,8 @@ def _axes(grid: dict[str, Any]) -> dict[str, list[Level]]:
             if name in (*COLUMNS, *_SUMMARY_KEYS, *axes):
                 raise InputError(f"{key} cannot be on the grid: a column of results has that name.")
             axes[name] = _labelled(key, [_level(key, value) for value in _listed(key, listed)])
-    for name, levels in axes.items():
-        if any("algorithm" in changes for _, changes in levels):
-            raise InputError(f"grid.{name} sets algorithm. List algorithms under grid.algorithm.")
+            if any("algorithm" in changes for _, changes in axes[name]):
+                raise InputError(f"grid.{key} sets algorithm. List those under grid.algorithm.")
     return axes
 
 
@@ -247,6 +242,6 @@ def _as_listed(label: str, changes: dict[str, Any]) -> Any:
 
 
 def _comparisons(table: dict[str, Any]) -> dict[str, Any]:
-    _only(table, ("target", *COSTS), "compare")
+    _only(table, ("target", *COSTS), "setting under [compare]:")
     budgets = {key: values.reals(key, table[key]).ravel().tolist() for key in COSTS if key in table}
     return {"target": values.real("target", table.get("target", 0.95), 0, 1), **budgets}

@@ -3,14 +3,13 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from cobeam.running.cores import usable_cores
 from cobeam.running.run import Algorithm
 from cobeam.studies import cluster, matlab
 from cobeam.studies.results import Sweep, write_tables
 from cobeam.studies.store import Store
-from cobeam.studies.study import Folder
+from cobeam.studies.study import Folder, Source
 from cobeam.studies.tasks import perform
 from cobeam.studies.workload import Workload
 from cobeam_base import values
@@ -24,7 +23,7 @@ Progress = Callable[[int, int], None]
 
 @keeping_open()
 def sweep(
-    study: Folder | Mapping[str, Any],
+    study: Source,
     out: Folder,
     *,
     algorithms: Sequence[Algorithm] = (),

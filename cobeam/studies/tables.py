@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cobeam_base.files import atomic_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -32,27 +34,20 @@ def csv_cell(value: Any) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+    if isinstance(value, np.ndarray):  # a series is one cell, of numbers with spaces between
+        return " ".join([repr(number).removesuffix(".0") for number in value.tolist()])
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
         return f"'{value}"
     return "" if value is None else str(value)
 
 
-def csv_numbers(numbers: Iterable[float]) -> list[str]:
-    """What `csv_cell` gives for each, several times sooner."""
-    return ["" if one != one else repr(one).removesuffix(".0") for one in numbers]
-
-
 def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    write_cells(path, headings, (map(csv_cell, row) for row in rows))
-
-
-def write_cells(path: Path, headings: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
-    """Rows that are already safe text, one by one, for a table may be larger than memory."""
+    """Row by row, for a table may be larger than memory."""
     with atomic_file(path) as file:
         # The byte-order mark is how Excel knows UTF-8.
         table = csv.writer(codecs.getwriter("utf-8-sig")(file, "replace"))
         table.writerow(map(csv_cell, headings))
-        table.writerows(rows)
+        table.writerows(map(csv_cell, row) for row in rows)
 
 
 def short(value: Any) -> str:

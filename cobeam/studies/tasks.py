@@ -1,7 +1,7 @@
 """What a worker does: one method on a fixed range of draws, answered as plain data."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,9 @@ from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam.running.run import run
 from cobeam.studies.draws import Drawn, Draws
-from cobeam.studies.records import Records, Row, failure, row_of
+from cobeam.studies.records import records_of
 from cobeam.studies.references import REFERENCES
-from cobeam_base.errors import RunError
+from cobeam_base.errors import InputError, RunError
 from cobeam_base.profiles import PROFILES
 from cobeam_base.version import VERSION
 from protocol.settings import Settings
@@ -60,37 +60,28 @@ def perform(task: Task) -> bytes:
             f"a worker has cobeam {VERSION}, and this is {task.version}. Install the same on all."
         )
     case, source = task.case, task.case.source
-    if case.batched and source.batches_itself:
-        rows = _rows(list(task.draws), lambda draws: _batch(case, source.scaled_batch(draws)))
-        return Records.of(rows).to_bytes()
-    drawn = dict(zip(task.draws, task.drawn or map(source.attempt, task.draws), strict=True))
-    rows = [failure(draw, why) for draw, why in drawn.items() if isinstance(why, str)]
-    usable = {draw: one for draw, one in drawn.items() if isinstance(one, Scenario)}
-    if case.batched and usable:
-        Q = {draw: scaled(one.Q, one.power, one.noise) for draw, one in usable.items()}
-        rows += _rows(list(usable), lambda draws: _batch(case, np.stack([Q[d] for d in draws])))
-    else:
-        for draw in usable:
-            rows += _rows([draw], lambda draws: [_driven(case, d, usable[d]) for d in draws])
-    return Records.of(sorted(rows, key=lambda row: row["draw"])).to_bytes()
+    drawn = dict(zip(task.draws, task.drawn or (), strict=False))
+
+    @functools.cache
+    def network(draw: int) -> Scenario:
+        if isinstance(found := drawn.get(draw) or source.scenario(draw), str):
+            raise InputError(found)
+        return found
+
+    def solve(draws: range) -> list[Result]:
+        if not case.batched:
+            return [_driven(case, draw, network(draw)) for draw in draws]
+        if source.batches_itself:
+            return _batch(case, source.scaled_batch(draws))
+        return _batch(case, np.stack([scaled(s.Q, s.power, s.noise) for s in map(network, draws)]))
+
+    return records_of(task.draws, solve, together=case.batched).to_bytes()
 
 
 def settings_of(options: Mapping[str, Any]) -> Settings:
     """A reference is no algorithm of `run`. Like a baseline, it takes only the utility."""
     is_reference = options["algorithm"] in REFERENCES
     return Settings.of({**options, "algorithm": "mrt"} if is_reference else options)
-
-
-def _rows(draws: list[int], solve: Callable[[list[int]], list[Result]]) -> list[Row]:
-    """A failure is a result, and the sweep goes on. Halving finds the draws at fault."""
-    try:
-        return list(map(row_of, draws, solve(draws)))
-    except MemoryError:
-        raise
-    except Exception as error:  # whatever the numerics or a user's method raise
-        if len(draws) == 1:
-            return [failure(draws[0], error)]
-    return _rows(draws[: len(draws) // 2], solve) + _rows(draws[len(draws) // 2 :], solve)
 
 
 def _batch(case: Case, Q: np.ndarray) -> list[Result]:

@@ -4,21 +4,20 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
-from typing import Any
 
+from beamforming.interface import Method
 from beamforming.solvers.registry import SOLVERS
 from bs_agent.portable import pack
 from cobeam.running.fingerprint import fingerprint
-from cobeam.running.run import Algorithm, prepare
+from cobeam.running.run import Algorithm, prepare, resolve
 from cobeam.studies.draws import Draws
-from cobeam.studies.own_methods import class_for, named_methods
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.store import Manifest
-from cobeam.studies.study import Folder, read_study
+from cobeam.studies.study import Source, read_study
 from cobeam.studies.tasks import Case, Task, settings_of
 from cobeam_base.errors import InputError, require
 from cobeam_base.version import VERSION
-from protocol.settings import is_custom
+from protocol.settings import OPTIONS, class_name, is_custom
 
 DEFAULT_DRAWS = 100
 BATCH_DRAWS = 500
@@ -29,28 +28,25 @@ DRIVEN_TURNS = 40  # stations times draws in a task that is solved one draw at a
 class Workload:
     """Making one finds all that can be found wrong before the work begins."""
 
-    def __init__(
-        self, study: Folder | Mapping[str, Any], algorithms: Sequence[Algorithm], draws: int | None
-    ):
+    def __init__(self, study: Source, algorithms: Sequence[Algorithm], draws: int | None):
         require("pandas", "sweep")
-        names, self.classes = named_methods(algorithms)
-        self.study = read_study(study, names, draws)
+        self.classes: dict[str, type[Method]] = {}  # the user's own, by name
+        given = [algorithms] if isinstance(algorithms, str | type) else algorithms
+        self.study = read_study(study, list(map(self._named, given)), draws)
         self.sources: list[Draws] = []  # by grid point
         self.cases: dict[Draws, list[Case]] = {}  # those that share their draws lie together
         known: dict[str, Draws] = {}
-        for point, (scenario, shared) in enumerate(self.study.settings_by_point()):
-            new = Draws(scenario, self.study.folder, self.study.settings["seed"])
-            source = known.setdefault(json.dumps(scenario, sort_keys=True), new)
-            self.sources.append(source)
-            for method, (_, own) in enumerate(self.study.methods):
-                case = self._case(point, method, source, shared, own)
-                self.cases.setdefault(source, []).append(case)
+        for number, point in enumerate(self.study.points):
+            new = Draws(point.scenario, self.study.folder, self.study.settings["seed"])
+            self.sources.append(known.setdefault(json.dumps(point.scenario, sort_keys=True), new))
+            cases = self.cases.setdefault(self.sources[-1], [])
+            cases += [self._case(number, method) for method in range(len(self.study.methods))]
         self.draws = self._count_draws()
         data = json.dumps([source.identity() for source in self.cases])
         self.manifest = Manifest(
             study=self.study.settings | {"draws": self.draws},
-            axes=list(self.study.axes),
-            points=self.study.points,
+            axes=self.study.axes,
+            points=[point.labels for point in self.study.points],
             methods=[label for label, _ in self.study.methods],
             version=VERSION,
             data=hashlib.sha256(data.encode()).hexdigest()[:16],
@@ -74,18 +70,41 @@ class Workload:
                             drawn = list(map(read, draws)) if source.reads_files else None
                             yield Task(case, draws, drawn, VERSION)
 
-    def _case(
-        self, point: int, method: int, source: Draws, shared: dict[str, Any], own: dict[str, Any]
-    ) -> Case:
-        options, plain = self.study.options_of(shared, own)
-        algorithm, sample, settings = options["algorithm"], source.sample, settings_of(options)
-        custom = class_for(algorithm, self.classes) if is_custom(algorithm) else None
+    def _named(self, algorithm: Algorithm) -> str:
+        """The name of an algorithm that the user gave. A class of their own is noted."""
+        name, own = resolve(algorithm)
+        if own and fingerprint(self.classes.setdefault(class_name(name), own)) != fingerprint(own):
+            raise InputError(f"two methods are named {own.__name__}. Rename one of the classes.")
+        return name
+
+    def _case(self, point: int, method: int) -> Case:
+        at, own, source = (
+            self.study.points[point],
+            self.study.methods[method][1],
+            self.sources[point],
+        )
+        options, algorithm = at.options(own), own["algorithm"]
+        sample, settings = source.sample, settings_of(options)
+        # A study is data, so what it says of a file is never acted on: only the class's name is.
+        custom = self.classes.get(class_name(algorithm)) if is_custom(algorithm) else None
+        if is_custom(algorithm) and not custom:
+            raise InputError(
+                f"the study names the method {algorithm}, and code is loaded only when you ask for "
+                f"it. If you trust its file, add --algorithm FILE.py:{class_name(algorithm)}, or "
+                "in Python pass the class in algorithms=[...]."
+            )
         if algorithm in REFERENCES:
             REFERENCES[algorithm].check(sample, settings)
         else:
             prepare(sample, custom or algorithm, None, options)
-        uniform = not sample.links and (sample.antennas == sample.Q.shape[-1]).all()
-        batched = algorithm in REFERENCES or bool(plain and uniform and not custom)
+        driven = (
+            custom
+            or self.study.settings["count_traffic"]
+            or any(OPTIONS[key].needs_messages for key in at.shared | own)
+            or sample.links
+            or (sample.antennas != sample.Q.shape[-1]).any()
+        )
+        batched = algorithm in REFERENCES or not driven
         step = _batch_size(source) if batched else max(1, DRIVEN_TURNS // sample.stations)
         step = 1 if SOLVERS[settings.solver].conic else step
         return Case(point, method, source, options, batched, custom and pack(custom), step)

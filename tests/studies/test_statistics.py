@@ -31,8 +31,9 @@ METHODS = {
 def test_the_interval_is_students():
     samples = np.random.default_rng(0).normal(size=9)
     expected = stats.ttest_1samp(samples, 0).confidence_interval(0.95)
-    assert statistics.interval(samples) == pytest.approx((samples.mean(), *expected))
-    assert math.isnan(statistics.interval(samples[:1])[1])
+    found = statistics.estimate("mean", samples)
+    assert list(found.values()) == pytest.approx([samples.mean(), *expected])
+    assert math.isnan(statistics.estimate("mean", samples[:1])["ci_low"])
 
 
 def test_the_summary_leaves_failures_out_and_counts_them():
@@ -50,17 +51,21 @@ def test_differences_pair_the_draws_that_both_answered():
 
 
 def test_utility_at_equal_budgets():
-    rows = list(statistics.at_budgets(METHODS, "values", [5, 20, 35, 99]))
+    rows = list(statistics.at_budgets(METHODS, {"values": [5, 20, 35, 99]}))
     expected = [math.nan, math.nan, 10 / 3, math.nan, 13 / 3, 5, 14 / 3, 5]
     np.testing.assert_allclose([row["utility"] for row in rows], expected)
     assert [row["within"] for row in rows] == [0, 0, 3, 0, 3, 4, 3, 4]
-    assert {row["budget"] for row in statistics.at_budgets(METHODS, "values", None)} == {10, 20, 50}
-    assert not list(statistics.at_budgets(METHODS, "bytes", None))
+    assert {row["budget"] for row in statistics.at_budgets(METHODS, {"values": None})} == {
+        10,
+        20,
+        50,
+    }
+    assert not list(statistics.at_budgets(METHODS, {"bytes": None}))
 
 
 def test_a_budget_that_only_some_draws_meet_gives_no_mean():
     methods = {"a": Records.of([run(0, [9], [5]), run(1, [1], [50])])}
-    (row,) = statistics.at_budgets(methods, "values", [10])
+    (row,) = statistics.at_budgets(methods, {"values": [10]})
     assert math.isnan(row["utility"]) and row["within"] == 1
 
 

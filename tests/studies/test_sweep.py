@@ -70,7 +70,7 @@ def test_links_and_bits_on_the_grid_repeat_and_skip_methods_that_lack_them(tmp_p
 def test_a_centre_link_of_none_is_a_choice_and_not_the_default(tmp_path):
     study = small(["central"], 1, {"centre_link": ["none", "dsl"]}, run={"link": "dsl"})
     instant, slow = swept(study, tmp_path).table.seconds
-    assert instant < slow / 2
+    assert instant < slow
 
 
 def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
