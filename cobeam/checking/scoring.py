@@ -57,11 +57,8 @@ def rates_of(scenario: Scenario, beams: np.ndarray, in_turn: bool = False) -> np
 
 
 def mrt_beams(scenario: Scenario) -> np.ndarray:
-    beams = np.zeros((scenario.stations, scenario.Q.shape[-1]), complex)
-    for k, antennas in enumerate(scenario.antennas):
-        row = scenario.row(k)
-        beams[k, :antennas] = baselines.mrt(row.scaled(), k) * np.sqrt(row.power)
-    return beams
+    own = np.arange(scenario.stations)
+    return baselines.mrt(scenario.Q[own, own, None], 0) * np.sqrt(scenario.power[:, None])
 
 
 def mrt_rates(scenario: Scenario) -> np.ndarray:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import devnull
 from os.path import realpath
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cobeam
 from cobeam.cli.output import note, print_columns, print_json, say, warn
+from cobeam_base.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from cobeam.results.result import Result
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from scenarios.scenario import Scenario
 
 _MOST_USERS_SHOWN = 64
+_DIGITS = {"user": "", "power, W": ".3g"}
 
 
 class LiveProgress:
@@ -65,7 +67,6 @@ def open_scenario(path: Path | None) -> Scenario:
 def check_outputs(result_path: Path | None, trace_path: Path | None = None) -> None:
     """Refuse a bad output path before the work, not after it."""
     from cobeam.results import exports
-    from cobeam_base.errors import InputError
     from cobeam_base.files import check_writable
 
     if result_path:
@@ -93,7 +94,6 @@ def deliver(
 ) -> None:
     """Show and save what `produce` gives, even if it is cut short; then pass on its error."""
     from cobeam.running.run import Interrupted
-    from cobeam_base.errors import RunError
 
     try:
         result = produce()
@@ -124,46 +124,21 @@ def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: b
 
 
 def print_result(result: Result) -> None:
-    power, users = result.power, len(result.rates)
-    rows = [
-        (
-            k,
-            f"{rate:.4f}",
-            "–" if result.mrt_rates is None else f"{result.mrt_rates[k]:.4f}",
-            f"{power[k]:.3g}" if power[k] >= 0 else "–",
-        )
-        for k, rate in enumerate(result.rates[:_MOST_USERS_SHOWN])
-    ]
-    print_columns(("user", "rate, bit/s/Hz", "with MRT", "power, W"), rows)
+    from cobeam.results import overview
+
+    columns, users = overview.user_columns(result), len(result.rates)
+    print_table({name: column[:_MOST_USERS_SHOWN] for name, column in columns.items()})
     if users > _MOST_USERS_SHOWN:
         say(f"  and {users - _MOST_USERS_SHOWN} more users: see --out or --json")
     say("")
-    for name, text in _summary(result):
-        say(f"{name:<9}{text}")
+    for name, (number, words) in overview.figures(result).items():
+        say(f"{name:<9}{number} {words}")
 
 
-def _summary(result: Result) -> list[tuple[str, str]]:
-    named = result.settings["utility"]
-    utility = (
-        f"{result.utility:.4f} bit/s/Hz ({named if isinstance(named, str) else f'β = {named:g}'})"
-    )
-    if (mrt := result.mrt_utility) is not None:
-        utility += f"; MRT gives {mrt:.4f}"
-    if result.driver == "evaluate":
-        return [("utility", utility)]
-    traffic, seconds = result.traffic, result.seconds
-    clock = " on the simulated clock" if seconds.simulated else ""
-    return [
-        ("utility", utility),
-        ("rounds", f"{result.rounds} of {result.algorithm}; stop: {result.stop}"),
-        (
-            "traffic",
-            f"{traffic.values:,} values in {traffic.messages:,} messages, "
-            f"{traffic.bytes:,} bytes, {result.hops:,} hops in sequence",
-        ),
-        (
-            "time",
-            f"{seconds.coordination:.3f} s to coordinate{clock} ({seconds.computing:.3f} "
-            f"computing, {seconds.waiting:.3f} waiting); {seconds.total:.2f} s in all",
-        ),
+def print_table(columns: Mapping[str, Any]) -> None:
+    """Columns of arrays, with the digits that their headings call for."""
+    cells = [
+        [format(value, _DIGITS.get(name, ".4f")).replace("nan", "–") for value in column.tolist()]
+        for name, column in columns.items()
     ]
+    print_columns(list(columns), list(zip(*cells, strict=True)))

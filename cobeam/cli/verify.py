@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli import output
 from cobeam.cli.data_options import READING
 from cobeam.cli.flags import with_flags
 from cobeam.cli.options import Json
+from cobeam.cli.output import print_columns, print_json, say, warn
+from cobeam_base.values import listed
 
 if TYPE_CHECKING:
     from cobeam.checking.verification import Verification
@@ -46,9 +47,9 @@ def verify(
         network, load_result(result), samples=samples or None, **options, **reading
     )
     for warning in found.warnings:
-        output.warn(warning)
+        warn(warning)
     if as_json:
-        output.print_json(found.to_dict())
+        print_json(found.to_dict())
     else:
         _print_table(found, network)
         _print_verdict(found)
@@ -59,7 +60,6 @@ def verify(
 def _print_table(found: "Verification", scenario: "Scenario") -> None:
     from beamforming.outage.rayleigh import has_direct_link
     from beamforming.utility import mean_rate
-    from cobeam.cli.output import print_columns
 
     rows = [
         (
@@ -80,30 +80,26 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
             float(mean_rate(rates, scenario.weights * served, beta))
             for rates in (found.promised, found.supported)
         )
-        output.say(f"{name} rate: {promised:.4f} promised, {supported:.4f} supported, bit/s/Hz.")
+        say(f"{name} rate: {promised:.4f} promised, {supported:.4f} supported, bit/s/Hz.")
 
 
 def _print_verdict(found: "Verification") -> None:
-    from cobeam_base.values import listed
-
     if found.over_power:
-        output.say(f"FAILED: over the power limit at station {listed(found.over_power)}.")
+        say(f"FAILED: over the power limit at station {listed(found.over_power)}.")
     if found.broken:
-        output.say(
-            f"FAILED: outage above the target, beyond chance, for user {listed(found.broken)}."
-        )
+        say(f"FAILED: outage above the target, beyond chance, for user {listed(found.broken)}.")
     if found.ok:
-        output.say("Passed: no outage is above its target beyond chance, and no power is too high.")
+        say("Passed: no outage is above its target beyond chance, and no power is too high.")
     if found.ok and (found.outage_high - found.outage_low).max() > 0.1:
-        output.warn("with so few draws the intervals are wide, and a pass shows little.")
+        warn("with so few draws the intervals are wide, and a pass shows little.")
     error = "" if found.beam_error_db is None else f" with {found.beam_error_db:g} dB of beam error"
     if found.channels == "rayleigh":
-        output.say(
+        say(
             f"This checks {found.draws.min():,} draws of the Rayleigh model of these covariances"
             f"{error}, no more. To check your own channels, use --samples."
         )
     else:
-        output.say(
+        say(
             f"Measured on {found.draws.min():,} samples a user{error}. The intervals assume "
             "independent samples, and are too narrow where neighbouring ones are alike."
         )

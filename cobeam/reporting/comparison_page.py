@@ -7,6 +7,7 @@ from typing import Any
 from cobeam.reporting import comparison_plots, markup, parts, result_page
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
+from cobeam.results import overview
 from cobeam.results.comparison import Comparison
 from cobeam.results.comparison_rows import COLUMNS, shared
 from cobeam.results.result import Result
@@ -42,7 +43,7 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
     caveats = shared({name: result_page.caveats(one) for name, one in schemes.items()})
     departures = shared({name: one.departures for name, one in schemes.items()})
     opening = [
-        markup.paragraph(f"The utility is {parts.utility_name(first)}. Rates are in bit/s/Hz."),
+        markup.paragraph(f"The utility is {overview.utility_name(first)}. Rates are in bit/s/Hz."),
         _table(rows, _OUTCOME),
         markup.bullets([*skipped, *caveats], caveats=True),
     ]

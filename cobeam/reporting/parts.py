@@ -52,11 +52,6 @@ def has_traffic(result: Result) -> bool:
     return result.driver != "evaluate"
 
 
-def utility_name(result: Result) -> str:
-    named = result.settings.get("utility", "sum")
-    return named if isinstance(named, str) else f"β = {named}"
-
-
 def total_cost(result: Result, cost: str) -> float:
     return result.seconds.coordination if cost == "seconds" else getattr(result.traffic, cost)
 

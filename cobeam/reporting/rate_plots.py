@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
+from cobeam.results import overview
 from cobeam.results.result import Result
 
 MOST_BARS = 24
@@ -16,7 +17,7 @@ def convergence(result: Result) -> Chart:
     label = f"{name}, estimate" if result.history_is_estimate else name
     axes.plot(history, label=label, markevery=1 + len(history) // 30, **style.series(0))
     figure.caption = (
-        f"The {parts.utility_name(result)} utility, as a weighted mean rate, at the start "
+        f"The {overview.utility_name(result)} utility, as a weighted mean rate, at the start "
         "(round 0) and after each round."
     )
     if result.history_is_estimate or not np.isclose(history[-1], result.utility, rtol=1e-3):

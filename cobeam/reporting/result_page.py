@@ -9,6 +9,7 @@ from cobeam.checking import scoring
 from cobeam.reporting import beam_plots, markup, parts, rate_plots, traffic_plots
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
+from cobeam.results import overview
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
@@ -88,44 +89,19 @@ def settings(result: Result) -> dict[str, Any]:
 
 
 def _headline(result: Result) -> list[tuple[str, str, str]]:
-    utility = f"bit/s/Hz, {parts.utility_name(result)}"
-    if (mrt := result.mrt_utility) is not None:
-        utility += f"; MRT gives {mrt:.4g}"
-    served = result.served
-    user = np.where(served, result.rates, np.inf).argmin()
+    user = np.where(result.served, result.rates, np.inf).argmin()
     worst = f"bit/s/Hz, user {user}"
-    if result.mrt_rates is not None and served.any():
-        worst += f"; the worst under MRT gets {result.mrt_rates[served].min():.4g}"
-    figures = [
-        ("Utility", f"{result.utility:.4g}", utility),
-        ("Worst rate", f"{result.rates[user]:.4g}", worst),
-    ]
-    if not parts.has_traffic(result):
-        return figures
-    traffic, seconds = result.traffic, result.seconds
-    sent = f"in {traffic.messages:,} messages, {traffic.bytes:,} bytes"
-    return [
-        *figures,
-        ("Rounds", f"{result.rounds:,}", f"stop: {result.stop}"),
-        ("Values sent", f"{traffic.values:,}", f"{sent}, {result.hops:,} hops in sequence"),
-        (
-            "Simulated time" if seconds.simulated else "Time",
-            f"{seconds.coordination:.3g} s",
-            f"{seconds.computing:.3g}\xa0s computing, {seconds.waiting:.3g}\xa0s waiting",
-        ),
-    ]
+    if result.mrt_rates is not None and result.served.any():
+        worst += f"; the worst under MRT gets {result.mrt_rates[result.served].min():.4g}"
+    boxes = [(name.capitalize(), *figure) for name, figure in overview.figures(result).items()]
+    boxes.insert(1, ("Worst rate", f"{result.rates[user]:.4g}", worst))
+    return boxes
 
 
 def _users(result: Result) -> list[dict[str, Any]]:
-    columns = {
-        "user": np.arange(len(result.rates)),
-        "rate, bit/s/Hz": result.rates,
-        "with MRT": result.mrt_rates,
-        "station's power, W": result.power,
-        "peak antenna, W": result.peak_antenna_power,
-    }
-    known = {name: values.tolist() for name, values in columns.items() if values is not None}
-    return [dict(zip(known, row, strict=True)) for row in zip(*known.values(), strict=True)]
+    columns = overview.user_columns(result) | {"peak antenna, W": result.peak_antenna_power}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _kinds(result: Result) -> list[dict[str, Any]]:
