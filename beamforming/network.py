@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+NOBODY = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -48,7 +50,54 @@ class Network:
         links = np.flatnonzero(self.link_station == self.serving[self.link_user])
         return links[np.argsort(self.link_user[links])]
 
+    def users_of(self, station: int) -> np.ndarray:
+        users, starts = self._by_station
+        return users[starts[station] : starts[station + 1]]
+
+    @cached_property
+    def most_users(self) -> int:
+        """U, the most users that one station has."""
+        return int(np.diff(self._by_station[1]).max())
+
+    def neighbours(self, station: int) -> list[int]:
+        """The other stations whose users this one disturbs, or that disturb its users."""
+        victims = self.serving[self.link_user[self.links_from(station)]]
+        interferers = [self.link_station[self.links_to(j)] for j in self.users_of(station)]
+        return sorted(set(np.concatenate([victims, *interferers]).tolist()) - {station})
+
+    def users_in_slot(self, slot: int) -> np.ndarray:
+        """(K,): whom each station serves in an equal slot: its user `slot` modulo its count."""
+        users, starts = self._by_station
+        counts = np.diff(starts)
+        chosen = np.full(self.stations, NOBODY)
+        chosen[counts > 0] = users[starts[:-1][counts > 0] + slot % counts[counts > 0]]
+        return chosen
+
+    def slot(self, slot: int, dense: bool) -> tuple["Network", np.ndarray]:
+        """An equal slot as an ordinary network, in which user k is the one that station k serves.
+
+        Also gives, for each of its links, the link of this network, or −1 for a link of zeros:
+        the direct link of a station that has no user, and with `dense` every unlisted one.
+        """
+        stations, listener = self.stations, self.serving[self.link_user]
+        heard = np.flatnonzero(self.users_in_slot(slot)[listener] == self.link_user)
+        pairs = self.link_station[heard] * stations + listener[heard]
+        direct = np.arange(stations) * (stations + 1)
+        listed = np.arange(stations**2) if dense else np.union1d(pairs, direct)
+        links = np.full(len(listed), -1)
+        links[np.searchsorted(listed, pairs)] = heard
+        return Network(stations, np.arange(stations), *np.divmod(listed, stations)), links
+
     @cached_property
     def _by_user(self) -> tuple[np.ndarray, np.ndarray]:
-        links = np.argsort(self.link_user, kind="stable")
-        return links, np.searchsorted(self.link_user[links], np.arange(self.users + 1))
+        return _grouped(self.link_user, self.users)
+
+    @cached_property
+    def _by_station(self) -> tuple[np.ndarray, np.ndarray]:
+        return _grouped(self.serving, self.stations)
+
+
+def _grouped(owners: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of `owners` sorted by owner, and where each of the `count` owners' begin."""
+    order = np.argsort(owners, kind="stable")
+    return order, np.searchsorted(owners[order], np.arange(count + 1))
