@@ -20,7 +20,7 @@ Need = Literal["iteration", "rounds", "centre", "simulation"]
 _LACK: dict[Need, str] = {
     "iteration": "{} does not iterate",
     "rounds": "{} has no rounds between the stations",
-    "centre": "{} has no control centre",
+    "centre": "{} has no control centre or hub",
     "simulation": "real processes take the time that they take. Add --in-process",
 }
 
@@ -111,6 +111,12 @@ def _utility(utility: str | float) -> str | float:
     return next((name for name, named in NAMED.items() if named == beta), beta)
 
 
+def _slots(slots: Any) -> str | int:
+    if isinstance(slots, str) and slots.strip().lower() == "auto":
+        return "auto"
+    return values.whole("--slots, if not auto,", values.typed("--slots", slots), 1, 1024)
+
+
 def _parameters(parameters: Any) -> dict[str, Any]:
     try:
         return json.loads(json.dumps(dict(parameters), allow_nan=False))
@@ -156,6 +162,15 @@ class Settings:
         False, "Begin from these beams, or from an earlier result.", "BEAMS",
         panel=None, restricted=True, in_study=False, spelling="--start")
     seed: int = _option(0, "Seeds every random draw.", "N", within=(0, 2**63 - 1))
+    slots: str | int = _option(
+        "auto", "How many shared time slots to work on; 1 gives one set of beams.", "N",
+        check=_slots, restricted=True, label="slots: {}")
+    fading: str = _option(
+        "exact", "The outage formula: the scenario's own, or Rayleigh's even with direct rays.",
+        "NAME", choices=("exact", "rayleigh"), label="{}")
+    bandwidth_mhz: float | None = _option(
+        None, "Give rates in Mbit/s for this bandwidth, and not for the scenario's.", "MHZ",
+        within=(1e-6, 1e6))
 
     link: str = _backhaul("none", "The backhaul to emulate.", "NAME", choices=PROFILES)
     delay_ms: float | None = _backhaul(
@@ -163,11 +178,11 @@ class Settings:
     jitter_ms: float | None = _backhaul(
         None, "The delay varies by up to this, either way.", "MS", within=RANGES["jitter_ms"])
     rate_mbps: float | None = _backhaul(
-        None, "Rate of every link.", "MBPS", within=RANGES["rate_mbps"])
+        None, "Rate of a node's line, shared by its links.", "MBPS", within=RANGES["rate_mbps"])
     loss: float | None = _backhaul(
         None, "Share of segments that TCP must send again.", "SHARE", within=RANGES["loss"])
     centre_link: str | None = _backhaul(
-        None, "The control centre's links, if they differ.", "NAME",
+        None, "The line of the control centre or hub, if it differs.", "NAME",
         choices=PROFILES, needs="centre")
 
     deadline: float = _faults(
