@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 from cobeam_base.errors import InputError
 
-MAX_STATIONS = 4096
+MAX_STATIONS = 4096  # with every link listed
+MAX_SPARSE_STATIONS = 30_000
+MAX_USERS = 120_000
+MAX_LINKS = 4_000_000  # in a list; a dense Q is limited by its bytes
 MAX_ANTENNAS = 1024
 MAX_ARRAY_BYTES = 4 << 30
 MAX_TEXT_BYTES = 256 << 20
@@ -22,9 +25,38 @@ def check_array_size(what: str, shape: Sequence[int], item_bytes: int = 16) -> N
         )
 
 
-def check_network_size(stations: int, antennas: int) -> None:
+def check_network_size(stations: int, antennas: int, users: int | None = None) -> None:
+    """For a network with every link. By default, it has a user for each station."""
+    users = stations if users is None else users
     if stations > MAX_STATIONS:
-        raise InputError(f"{stations} stations are too many; the limit is {MAX_STATIONS}.")
-    if antennas > MAX_ANTENNAS:
-        raise InputError(f"{antennas} antennas are too many; the limit is {MAX_ANTENNAS}.")
-    check_array_size("Q", (stations, stations, antennas, antennas))
+        raise InputError(
+            f"{stations} stations are too many; the limit is {MAX_STATIONS}, or "
+            f"{MAX_SPARSE_STATIONS} in a sparse scenario, such as the uma model gives."
+        )
+    _check_counts(users=(users, MAX_USERS), antennas=(antennas, MAX_ANTENNAS))
+    check_array_size("Q", (stations, users, antennas, antennas))
+
+
+def check_sparse_size(stations: int, users: int, links: int, antennas: int) -> None:
+    _check_counts(
+        stations=(stations, MAX_SPARSE_STATIONS),
+        users=(users, MAX_USERS),
+        antennas=(antennas, MAX_ANTENNAS),
+    )
+    most = min(MAX_LINKS, MAX_ARRAY_BYTES // (16 * antennas**2))
+    if links > most:
+        raise InputError(
+            f"{links:,} links are too many; at {antennas} antennas the limit is {most:,}. "
+            "Lower --keep-links, or the number of cells, users or antennas."
+        )
+
+
+def fits_dense(stations: int, users: int, antennas: int) -> bool:
+    """Whether a sparse scenario can be viewed as one with every link."""
+    return stations <= MAX_STATIONS and 16 * stations * users * antennas**2 <= MAX_ARRAY_BYTES
+
+
+def _check_counts(**counts: tuple[int, int]) -> None:
+    for name, (count, most) in counts.items():
+        if count > most:
+            raise InputError(f"{count} {name} are too many; the limit is {most}.")

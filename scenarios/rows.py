@@ -2,7 +2,7 @@
 
 import io
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,21 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios import covariance
+from scenarios.link_table import checked_rest, numbers_from_zero
 
-ROW_FORMAT = 1
+ROW_FORMATS = (1, 2)
+_FORMAT_1 = ("station", "Q", "power", "noise", "start")
 
 
 @dataclass(frozen=True, eq=False)
 class StationRow:
-    """The links that leave one station, in physical units.
+    """The n links that leave one station, in physical units, cut to its Nt antennas.
 
-    Q: (K, n, n), cut to the station's n antennas. power: W. noise: (K,), W.
-    start: (n,), a beam to begin from, in sqrt(W), or None.
+    Q: (n, Nt, Nt). power: W. mean: (n, Nt), the direct rays, or None.
+    users: (n,), rising: whom each link reaches; by default, link j reaches user j.
+    noise, rest: (n,), in W, at those users.
+    start: where to begin, in √W: None, a beam (Nt,), or a schedule's beams (S, Nt), each with
+    its user (or −1) in `start_users` and its share of the time in `start_shares`.
     """
 
     station: int
@@ -27,40 +32,106 @@ class StationRow:
     power: float
     noise: np.ndarray
     start: np.ndarray | None = None
+    users: Any = None
+    rest: Any = None
+    mean: np.ndarray | None = None
+    start_users: np.ndarray | None = None
+    start_shares: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.users is None:
+            object.__setattr__(self, "users", np.arange(len(self.Q)))
+        if self.rest is None:
+            object.__setattr__(self, "rest", np.zeros(len(self.Q)))
 
     def scaled(self) -> np.ndarray:
-        """Q[j] · power / noise[j], in which the noise and the power limit are both 1."""
-        return self.Q * (self.power / self.noise)[:, None, None]
+        """Q · power / (noise + rest), in which the noise and the power limit are both 1."""
+        return self.Q * self._scale[:, None, None]
+
+    def scaled_mean(self) -> np.ndarray | None:
+        return None if self.mean is None else self.mean * np.sqrt(self._scale)[:, None]
+
+    @property
+    def rest_share(self) -> np.ndarray:
+        return self.rest / (self.noise + self.rest)
+
+    @property
+    def _scale(self) -> np.ndarray:
+        return self.power / (self.noise + self.rest)
 
     def to_bytes(self) -> bytes:
-        """The content of a .npz file that `read_row` opens."""
-        arrays: dict[str, Any] = {
-            "row_format": ROW_FORMAT,
-            "station": self.station,
-            "Q": self.Q,
-            "power": self.power,
-            "noise": self.noise,
-        }
-        if self.start is not None:
-            arrays["start"] = self.start
+        """The content of a .npz file that `read_row` opens, in the first format that holds it."""
+        reaches_all = np.array_equal(self.users, np.arange(max(len(self.Q), self.station + 1)))
+        is_plain = self.mean is None and self.start_users is None and not self.rest.any()
+        version = 1 if reaches_all and is_plain else 2
+        arrays = {name: getattr(self, name) for name in _names(version)}
+        arrays = {name: array for name, array in arrays.items() if array is not None}
         buffer = io.BytesIO()
-        np.savez(buffer, **arrays)
+        np.savez(buffer, row_format=version, **arrays)
         return buffer.getvalue()
 
 
-def checked_row(station: Any, Q: Any, power: Any, noise: Any, start: Any = None) -> StationRow:
+def _names(version: int) -> tuple[str, ...]:
+    return _FORMAT_1 if version == 1 else tuple(field.name for field in fields(StationRow))
+
+
+def checked_row(
+    station: Any,
+    Q: Any,
+    power: Any,
+    noise: Any,
+    start: Any = None,
+    users: Any = None,
+    rest: Any = None,
+    mean: Any = None,
+    start_users: Any = None,
+    start_shares: Any = None,
+) -> StationRow:
     """A row from arrays that nothing has checked yet."""
     Q = covariance.as_numbers("Q", Q)
-    if Q.ndim != 3 or Q.shape[1] != Q.shape[2] or not Q.size:
+    if Q.ndim != 3 or Q.shape[1] != Q.shape[2] or not Q.shape[1]:
         raise InputError(f"Q has shape {Q.shape}, but one station's row must be (K, n, n).")
-    station = values.whole("station", station, 0, len(Q) - 1)
+    station = values.whole("station", station, 0, len(Q) - 1 if users is None else 1e9)
     power = float(values.positive("power", power, 1)[0])
-    if start is not None:
-        start = covariance.as_numbers("start", start).astype(complex)
-        if start.shape != Q.shape[1:2] or not np.isfinite(start).all():
-            raise InputError(f"start must hold {Q.shape[1]} finite numbers, one per antenna.")
+    start, start_users, start_shares = _start(start, start_users, start_shares, Q.shape[1])
+    if not len(Q):  # a station that has no user, and that nobody hears
+        return StationRow(
+            station,
+            Q.astype(complex),
+            power,
+            np.zeros(0),
+            start,
+            start_users=start_users,
+            start_shares=start_shares,
+        )
+    users = np.arange(len(Q)) if users is None else numbers_from_zero("users", users)
+    if len(users) != len(Q) or (np.diff(users) <= 0).any():
+        raise InputError(f"users must hold {len(Q)} rising numbers: one for each link of Q.")
+    ends = (np.full(len(Q), station), users)
+    Q = covariance.clean(Q, *ends)
+    if mean is not None:
+        mean = covariance.checked_rays(covariance.as_numbers("mean", mean), Q, *ends)
     noise = values.positive("noise", noise, len(Q))
-    return StationRow(station, covariance.clean(Q[None], station)[0], power, noise, start)
+    rest = checked_rest(0.0 if rest is None else rest, len(Q))
+    return StationRow(station, Q, power, noise, start, users, rest, mean, start_users, start_shares)
+
+
+def _start(start: Any, users: Any, shares: Any, antennas: int) -> tuple[Any, Any, Any]:
+    if start is None:
+        return None, None, None
+    start = covariance.as_numbers("start", start).astype(complex)
+    if start.ndim not in (1, 2) or start.shape[-1] != antennas or not np.isfinite(start).all():
+        raise InputError(f"start must hold {antennas} finite numbers, one per antenna.")
+    if start.ndim == 1:
+        return start, None, None
+    if np.shape(users) != start.shape[:1] or np.shape(shares) != start.shape[:1]:
+        raise InputError(
+            f"start has {len(start)} beams: give as many start_users and start_shares."
+        )
+    users, shares = values.reals("start_users", users), values.reals("start_shares", shares)
+    if (users < -1).any() or (users % 1 != 0).any() or (shares < 0).any() or (shares > 1).any():
+        raise InputError("start_users must be users or -1, and start_shares from 0 to 1.")
+    return start, users.astype(np.int64), shares
 
 
 def read_row(path: str | os.PathLike[str]) -> StationRow:
@@ -75,10 +146,11 @@ def read_row(path: str | os.PathLike[str]) -> StationRow:
                 "this is not one station's file. Make those with `cobeam deploy`, "
                 "or with `cobeam scenario import --row`."
             )
-        arrays = {name: variable.load() for name, variable in found.items()}
-        if arrays["row_format"].tolist() != ROW_FORMAT:
-            raise InputError(f"this cobeam reads station files of format {ROW_FORMAT}. Update it.")
-        station = arrays["station"].tolist()
-        return checked_row(
-            station, arrays["Q"], arrays["power"], arrays["noise"], arrays.get("start")
-        )
+        version = found["row_format"].load().tolist()
+        if version not in ROW_FORMATS:
+            raise InputError(
+                f"this cobeam reads station files up to format {ROW_FORMATS[-1]}. Update it."
+            )
+        arrays = {name: found[name].load() for name in _names(version) if name in found}
+        arrays["station"] = arrays["station"].tolist()
+        return checked_row(**arrays)

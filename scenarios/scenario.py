@@ -1,7 +1,7 @@
 """A validated network: its covariances, and the settings of each station and user."""
 
 import hashlib
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from cobeam_base.errors import InputError
 from cobeam_base.links import checked_links
 from scenarios import covariance
 from scenarios.layout import Layout
-from scenarios.limits import check_network_size
+from scenarios.link_table import LinkTable, link_table
 from scenarios.rows import StationRow
 
 PLAUSIBLE_SNR_DB = (-30, 100)
@@ -23,83 +23,209 @@ class _Finding(str):
     """A warning worked out from the arrays, which `dataclasses.replace` must not carry over."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Scenario:
-    """K stations, each serving the user of the same number. Holding one means it is valid.
+    """K stations, J users and the links between them. Holding one means it is valid.
 
-    Q: (K, K, Nt, Nt). Q[k, j] = E[h hᴴ] from station k to user j, who receives hᴴw.
+    Q: (K, J, Nt, Nt). Q[k, j] = E[h hᴴ] from station k to user j, who receives hᴴw.
     noise: power at each user, W. power: limit on ‖w‖² at each station, W.
-    outage: each user's target ε. weights: priorities, scaled to sum to 1.
+    outage: each user's target ε. weights: the users' priorities, scaled to sum to 1.
     antennas: how many of the Nt each station has; the rest of its row is zero.
-    Give those five as one number or as K. They are held as read-only (K,) arrays.
+    Give those five as one number or as one each. They are held as read-only arrays.
+
+    The optional `arrays`:
+    serving: (J,), each user's station. By default, station k serves user k.
+    link_station, link_user: (L,). Only these links exist, and Q is given as (L, Nt, Nt).
+    rest: (J,), a bound in W on the mean interference from links that were left out. If `power` is
+    replaced later, it is scaled by the largest ratio of new to old power.
+    mean: as Q, less its last axis: each link's direct ray m, up to a phase. Q includes m mᴴ.
 
     links: backhaul links set one by one. layout: positions, for the map.
-    warnings: what looked wrong in the input.
+    bandwidth_hz: turns rates into bit/s. warnings: what looked wrong in the input.
     """
 
-    Q: np.ndarray
-    noise: Any = 1.0
-    power: Any = 1.0
-    outage: Any = 0.1
-    weights: Any = None
-    antennas: Any = None
-    _: KW_ONLY
-    name: str = ""
-    links: tuple[dict[str, Any], ...] = ()
-    layout: Layout | None = None
-    warnings: tuple[str, ...] = ()
+    noise: np.ndarray
+    power: np.ndarray
+    outage: np.ndarray
+    weights: np.ndarray
+    antennas: np.ndarray
+    name: str
+    links: tuple[dict[str, Any], ...]
+    layout: Layout | None
+    warnings: tuple[str, ...]
+    bandwidth_hz: float | None
+    # Q is no field, so that `dataclasses.replace` hands on this table and never a dense view.
+    _table: LinkTable
+    _rest_power: np.ndarray  # the power at which `rest` holds, so that `replace` can scale it
 
-    def __post_init__(self) -> None:
-        Q = _shaped(self.Q)
-        stations, size = Q.shape[1:3]
-        antennas = size if self.antennas is None else self.antennas
-        arrays = {
-            "noise": values.positive("noise", self.noise, stations, " It is in W, not dBm."),
-            "power": values.positive("power", self.power, stations, " It is in W, not dBm."),
-            "outage": _outage(self.outage, stations),
-            "weights": _weights(self.weights, stations),
-            "antennas": values.antenna_counts(antennas, stations, size),
-            "Q": covariance.clean(Q),
+    def __init__(
+        self,
+        Q: Any = None,
+        noise: Any = 1.0,
+        power: Any = 1.0,
+        outage: Any = 0.1,
+        weights: Any = None,
+        antennas: Any = None,
+        *,
+        name: str = "",
+        links: Any = (),
+        layout: Layout | None = None,
+        warnings: tuple[str, ...] = (),
+        bandwidth_hz: float | None = None,
+        _table: LinkTable | None = None,
+        _rest_power: np.ndarray | None = None,
+        **arrays: Any,
+    ) -> None:
+        if Q is not None:
+            arrays["Q"] = Q
+        table = _table
+        if table is None or arrays:
+            kept = {"Q": None} if table is None else table.arrays()
+            least = values.reals("power", power).size
+            table = link_table(**kept | arrays, least_stations=least, Q_is_clean=Q is None)
+        stations, users, size = table.network.stations, table.network.users, table.Q.shape[-1]
+        settings = {
+            "noise": values.positive("noise", noise, users, " It is in W, not dBm."),
+            "power": values.positive("power", power, stations, " It is in W, not dBm."),
+            "outage": _outage(outage, users),
+            "weights": _weights(weights, users),
+            "antennas": values.antenna_counts(
+                size if antennas is None else antennas, stations, size
+            ),
         }
-        for field, array in arrays.items():
+        for array in settings.values():
             array.flags.writeable = False
-            object.__setattr__(self, field, array)
+        if _rest_power is not None and "rest" not in arrays and table.rest.any():
+            table = table.with_rest_times(np.max(settings["power"] / _rest_power))
+        if bandwidth_hz is not None:
+            bandwidth_hz = values.real("bandwidth_hz", bandwidth_hz, 1, 1e12)
+        fields = vars(self)  # the instance is frozen
+        fields.update(settings, _table=table, _rest_power=settings["power"])
+        fields.update(name=name, layout=layout, bandwidth_hz=bandwidth_hz)
         self._check_padding()
         self._check_extras()
-        object.__setattr__(self, "links", checked_links(self.links, stations))
-        given = [text for text in self.warnings if not isinstance(text, _Finding)]
-        object.__setattr__(self, "warnings", (*given, *map(_Finding, self._findings())))
+        given = [text for text in warnings if not isinstance(text, _Finding)]
+        fields["links"] = checked_links(links, stations)
+        fields["warnings"] = (*given, *map(_Finding, self._findings()))
 
     def __repr__(self) -> str:
-        return f"<Scenario {self.name!r}: {self.stations} stations, {self.Q.shape[2]} antennas>"
+        users = "" if self.users == self.stations else f" {self.users} users,"
+        size = self.link_Q.shape[-1]
+        return f"<Scenario {self.name!r}: {self.stations} stations,{users} {size} antennas>"
+
+    @property
+    def network(self) -> Network:
+        """Who serves whom, and which links exist."""
+        return self._table.network
 
     @property
     def stations(self) -> int:
-        return len(self.Q)
+        return self.network.stations
+
+    @property
+    def users(self) -> int:
+        return self.network.users
+
+    @property
+    def serving(self) -> np.ndarray:
+        return self.network.serving
+
+    @property
+    def link_station(self) -> np.ndarray:
+        """(L,). Links are sorted by station and then by user, and every direct link is listed."""
+        return self.network.link_station
+
+    @property
+    def link_user(self) -> np.ndarray:
+        return self.network.link_user
+
+    @property
+    def link_Q(self) -> np.ndarray:
+        """(L, Nt, Nt): the covariance of each listed link."""
+        return self._table.Q
+
+    @property
+    def link_mean(self) -> np.ndarray | None:
+        """(L, Nt): the direct ray of each listed link, or None if no link has one."""
+        return self._table.mean
+
+    @property
+    def rest(self) -> np.ndarray:
+        return self._table.rest
+
+    @property
+    def Q(self) -> np.ndarray:
+        """(K, J, Nt, Nt). A sparse scenario builds it on demand, and only up to the size limit."""
+        return self._table.dense(self.link_Q) if self.network.is_complete else self._dense_Q
 
     @cached_property
-    def network(self) -> Network:
-        """Who serves whom, and which links exist."""
-        return Network.complete(self.stations)
+    def _dense_Q(self) -> np.ndarray:
+        return self._table.dense(self.link_Q)
+
+    @cached_property
+    def mean(self) -> np.ndarray | None:
+        """(K, J, Nt), likewise; None without direct rays."""
+        return None if self.link_mean is None else self._table.dense(self.link_mean)
 
     @cached_property
     def digest(self) -> str:
         """Sixteen hex digits that change with anything that affects the rates."""
-        hasher = hashlib.sha256(repr(self.Q.shape).encode())
-        for array in (*self.Q, self.noise, self.power, self.outage, self.weights, self.antennas):
+        optional = link_arrays(self)
+        hasher = hashlib.sha256(repr(optional.pop("Q").shape).encode())
+        parts = [self.link_Q[links] for links in covariance.chunks(self.link_Q)]
+        for array in (*parts, self.noise, self.power, self.outage, self.weights, self.antennas):
             hasher.update(np.ascontiguousarray(array + 0.0).data)  # adding 0.0 turns −0 into 0
+        for name, array in sorted(optional.items()):
+            hasher.update(name.encode())
+            hasher.update(np.ascontiguousarray(array + 0.0).data)
         return hasher.hexdigest()[:16]
 
     def row(self, station: int) -> StationRow:
         """All that this station may know of the channels."""
         station = values.whole("station", station, 0, self.stations - 1)
-        size = self.antennas[station]
-        Q = self.Q[station, :, :size, :size]
-        return StationRow(station, Q, float(self.power[station]), self.noise)
+        links, size = self.network.links_from(station), self.antennas[station]
+        users = self.link_user[links]
+        return StationRow(
+            station,
+            self.link_Q[links, :size, :size],
+            float(self.power[station]),
+            self.noise[users],
+            users=users,
+            rest=self.rest[users],
+            mean=None if self.link_mean is None else self.link_mean[links, :size],
+        )
+
+    def keep_links(self, count: int) -> "Scenario":
+        """With each user's direct link and the strongest others by power × tr Q, `count` in all.
+
+        No beam delivers more than power × λmax(Q), so that much of each other link joins `rest`.
+        """
+        count = values.whole("keep_links", count, 1)
+        strength = link_power(self)
+        strength[self.network.direct_link] = np.inf
+        order = np.lexsort((-strength, self.link_user))
+        users = self.link_user[order]
+        kept = np.empty(len(order), bool)
+        kept[order] = np.arange(len(order)) - np.searchsorted(users, users) < count
+        if kept.all():
+            return self
+        top = np.zeros(len(kept))
+        for chunk in covariance.chunks(self.link_Q):
+            dropped = chunk.start + np.flatnonzero(~kept[chunk])
+            top[dropped] = np.linalg.eigvalsh(self.link_Q[dropped])[:, -1]
+        arrays: dict[str, Any] = {
+            "Q": self.link_Q[kept],
+            "mean": None if self.link_mean is None else self.link_mean[kept],
+            "link_station": self.link_station[kept],
+            "link_user": self.link_user[kept],
+            "serving": self.serving,
+            "rest": self.rest + np.bincount(self.link_user, top * self.power[self.link_station]),
+        }
+        return replace(self, **arrays)
 
     def _check_padding(self) -> None:
-        for station in np.flatnonzero(self.antennas < self.Q.shape[2]):
-            if self.Q[station, :, self.antennas[station] :].any():
+        for station in np.flatnonzero(self.antennas < self.link_Q.shape[-1]).tolist():
+            if self.link_Q[self.network.links_from(station), self.antennas[station] :].any():
                 raise InputError(
                     f"antennas gives station {station} only {self.antennas[station]}, but "
                     f"Q[{station}, :] is not zero beyond them. Pad with zeros, or raise antennas."
@@ -108,14 +234,25 @@ class Scenario:
     def _check_extras(self) -> None:
         if not isinstance(self.name, str):
             raise InputError(f"name must be text, not {values.shown(self.name)}.")
-        if self.layout is not None and (
-            not isinstance(self.layout, Layout) or len(self.layout.azimuth_deg) != self.stations
+        layout = self.layout
+        if layout is None:
+            return
+        counts = (self.stations, self.users)
+        if (
+            not isinstance(layout, Layout)
+            or (len(layout.azimuth_deg), len(layout.user_xy_m)) != counts
         ):
-            raise InputError(f"the layout must place exactly {self.stations} stations and users.")
+            raise InputError(
+                f"the layout must place {self.stations} stations and {self.users} users."
+            )
+        if layout.array_shape and np.prod(layout.array_shape) != self.link_Q.shape[-1]:
+            raise InputError(
+                f"the layout's array_shape must hold {self.link_Q.shape[-1]} antennas."
+            )
 
     def _findings(self) -> list[str]:
         with np.errstate(over="ignore", invalid="ignore"):
-            received = np.einsum("kjaa->kj", self.Q).real * self.power[:, None] / self.noise
+            received = link_power(self) / self.noise[self.link_user]
         if not (received < 1e30).all():
             raise InputError("Q · power / noise is above 300 dB. Check the units of all three.")
         snr = top_snr(self)
@@ -135,25 +272,24 @@ class Scenario:
         return found
 
 
+def link_arrays(scenario: Scenario) -> dict[str, np.ndarray]:
+    """Q, and those of the optional arrays that the scenario needs, as a file holds them."""
+    return scenario._table.arrays()
+
+
+def link_power(scenario: Scenario) -> np.ndarray:
+    """(L,): power × tr Q of each link, in W."""
+    return np.einsum("laa->l", scenario.link_Q).real * scenario.power[scenario.link_station]
+
+
 def top_snr(scenario: Scenario) -> np.ndarray:
-    """Each user's mean SNR at full power along the best direction: λmax(Q[j,j]) P_j / σ²_j."""
-    own = np.arange(scenario.stations)
-    return np.linalg.eigvalsh(scenario.Q[own, own])[:, -1] * scenario.power / scenario.noise
+    """Each user's mean SNR at full power along the best direction: λmax(Q) P / σ² of its link."""
+    top = np.linalg.eigvalsh(scenario.link_Q[scenario.network.direct_link])[:, -1]
+    return top * scenario.power[scenario.serving] / scenario.noise
 
 
-def _shaped(value: Any) -> np.ndarray:
-    Q = covariance.as_numbers("Q", value)
-    if Q.ndim != 4 or Q.shape[0] != Q.shape[1] or Q.shape[2] != Q.shape[3] or not Q.size:
-        raise InputError(
-            f"Q has shape {Q.shape}, but must be (K, K, Nt, Nt): station, user, antenna, antenna. "
-            "For channel samples or another order, use `cobeam scenario import` with --axes."
-        )
-    check_network_size(Q.shape[0], Q.shape[2])
-    return Q
-
-
-def _outage(value: Any, stations: int) -> np.ndarray:
-    outage = values.per_station("outage", value, stations)
+def _outage(value: Any, users: int) -> np.ndarray:
+    outage = values.per_station("outage", value, users)
     if (wrong := (outage <= 0) | (outage >= 1)).any():
         user = wrong.argmax()
         raise InputError(
@@ -163,8 +299,8 @@ def _outage(value: Any, stations: int) -> np.ndarray:
     return outage
 
 
-def _weights(value: Any, stations: int) -> np.ndarray:
-    weights = values.per_station("weights", 1.0 if value is None else value, stations)
+def _weights(value: Any, users: int) -> np.ndarray:
+    weights = values.per_station("weights", 1.0 if value is None else value, users)
     if weights.min() < 0 or not weights.any():
         user = weights.argmin()
         raise InputError(

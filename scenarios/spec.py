@@ -12,10 +12,10 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from scenarios import stored
+from scenarios import changes, stored
+from scenarios.covariance import load_diagonal
 from scenarios.generators.registry import MODELS, models_with
 from scenarios.importing import importer
-from scenarios.importing.channels import load_diagonal
 from scenarios.importing.options import IMPORT_KEYS, ImportOptions
 from scenarios.importing.producers import open_source
 from scenarios.importing.readers.coordinates import read_coordinates
@@ -25,7 +25,7 @@ from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario
 
 NUMBER_KEYS = ("noise", "noise_dbm", "power", "power_dbm", "outage", "weights", "antennas")
-SHARED_KEYS = (*NUMBER_KEYS, "loading_db", "name", "links")
+SHARED_KEYS = (*NUMBER_KEYS, "loading_db", "keep_links", "name", "links")
 FILE_KEYS = ("file", *IMPORT_KEYS, *SHARED_KEYS)
 ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 
@@ -48,6 +48,9 @@ def build(table: dict[str, Any], folder: Path) -> Built:
 
 def _imported(table: dict[str, Any], folder: Path) -> Built:
     with _reading(table, folder) as (table, paths, options):
+        if found := stored.format_2_variables(paths, options):
+            scenario = stored.read_format_2(found, options, paths[0].stem, _settings(table))
+            return Built(_finished(scenario, table))
         imported = importer.read_channels(paths, options)
         Q, settings, warnings = _estimated(imported, table)
         scenario = Scenario(Q, **{"name": paths[0].stem, **settings}, warnings=tuple(warnings))
@@ -58,7 +61,7 @@ def _imported(table: dict[str, Any], folder: Path) -> Built:
             f"{scenario.outage.min():g}. Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f}."
         )
         scenario = replace(scenario, warnings=(*scenario.warnings, warning))
-    return Built(_loaded(scenario, table), imported)
+    return Built(_finished(scenario, table), imported)
 
 
 def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow, list[str]]:
@@ -68,6 +71,13 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
             raise InputError(
                 f"a station's file holds only its channels, power and noise: drop {min(extra)}."
             )
+        if stored.format_2_variables(paths, options):
+            scenario = _imported(table | {"file": paths}, Path()).scenario
+            return scenario.row(row), list(scenario.warnings)
+        if "keep_links" in table:
+            raise InputError(
+                "keep_links needs every station's channels. Import the whole scenario."
+            )
         imported = importer.read_channels(paths, options, row)
         Q, settings, warnings = _estimated(imported, table)
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
@@ -76,7 +86,7 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
         power, noise = settings.get("power", 1.0), settings.get("noise", 1.0)
         result = checked_row(row, Q[0, :, :size, :size], power, noise)
     if "loading_db" in table:
-        load_diagonal(result.Q[None], _loading(table), np.array([size]), np.array([row]))
+        load_diagonal(result.Q, _loading(table), np.full(len(result.Q), size), result.users != row)
     return result, warnings
 
 
@@ -92,7 +102,9 @@ def count_drops(table: dict[str, Any], folder: Path) -> int:
     if not data_files(table, folder):
         return 1
     with _reading(table, folder) as (_, paths, options):
-        return 1 if "drop" in options.average else open_source(paths, options).source.length("drop")
+        if "drop" in options.average or stored.format_2_variables(paths, options):
+            return 1
+        return open_source(paths, options).source.length("drop")
 
 
 def data_files(table: dict[str, Any], folder: Path) -> list[Path]:
@@ -210,17 +222,15 @@ def _generated(table: dict[str, Any], folder: Path) -> Scenario:
             arguments[key] = read_coordinates(_paths({"file": value}, folder)[0])
     scenario = pkgutil.resolve_name(MODELS[name].generator)(**arguments, seed=table.get("seed", 0))
     settings = {key: value for key, value in _settings(table).items() if key not in own}
-    return _loaded(replace(scenario, **settings) if settings else scenario, table)
+    return _finished(replace(scenario, **settings) if settings else scenario, table)
 
 
 def _loading(table: dict[str, Any]) -> float:
     return 10 ** (values.real("loading_db", table["loading_db"], -200, 0) / 10)
 
 
-def _loaded(scenario: Scenario, table: dict[str, Any]) -> Scenario:
+def _finished(scenario: Scenario, table: dict[str, Any]) -> Scenario:
     """Loading comes after validation, or it could hide a matrix that is indefinite."""
-    if "loading_db" not in table:
-        return scenario
-    Q = scenario.Q.copy()
-    load_diagonal(Q, _loading(table), scenario.antennas, np.arange(scenario.stations))
-    return replace(scenario, Q=Q)
+    if "loading_db" in table:
+        scenario = changes.loaded(scenario, _loading(table))
+    return scenario.keep_links(table["keep_links"]) if "keep_links" in table else scenario

@@ -4,44 +4,53 @@ from typing import Any
 
 import numpy as np
 
-from scenarios.scenario import Scenario, top_snr
+from scenarios.scenario import Scenario, link_power, top_snr
 
 RANK_LEVEL = 1e-6  # eigenvalues more than 60 dB below the largest do not count
 
 
 def summarise(scenario: Scenario) -> dict[str, Any]:
     """Strict JSON data. A level that is zero in linear units is null in dB."""
-    link_power = np.einsum("kjaa->kj", scenario.Q).real * scenario.power[:, None]
-    own = link_power.diagonal().copy()
-    np.fill_diagonal(link_power, 0)
+    network, power = scenario.network, link_power(scenario)
+    absent = network.stations * network.users - np.count_nonzero(power)
+    own = power[network.direct_link]
+    power[network.direct_link] = 0
+    by_strength = np.lexsort((-power, network.link_user))
+    strongest = by_strength[np.searchsorted(network.link_user[by_strength], range(network.users))]
+    own_rank, other_rank = (_ranks(scenario.link_Q[at]) for at in (network.direct_link, strongest))
     users = []
     for user, snr in enumerate(top_snr(scenario)):
-        other = int(link_power[:, user].argmax())
-        heard = link_power[other, user] > 0
+        station, link = int(network.serving[user]), strongest[user]
+        heard = power[link] > 0
         users.append(
             {
-                "antennas": int(scenario.antennas[user]),
-                "power": float(scenario.power[user]),
+                "antennas": int(scenario.antennas[station]),
+                "power": float(scenario.power[station]),
                 "noise": float(scenario.noise[user]),
                 "outage": float(scenario.outage[user]),
                 "weight": float(scenario.weights[user]),
                 "snr_db": _db(snr),
-                "rank": _rank(scenario.Q[user, user]),
-                "interferer": other if heard else None,
-                "interferer_db": _db(link_power[other, user], own[user]),
-                "interferer_rank": _rank(scenario.Q[other, user]) if heard else None,
+                "rank": own_rank[user],
+                "interferer": int(network.link_station[link]) if heard else None,
+                "interferer_db": _db(power[link], own[user]),
+                "interferer_rank": other_rank[user] if heard else None,
+                "station": station,
+                "rest_db": _db(scenario.rest[user], scenario.noise[user]),
             }
         )
+    rays = scenario.link_mean
     return {
         "format": 1,
         "name": scenario.name,
         "digest": scenario.digest,
         "stations": scenario.stations,
-        "antennas": scenario.Q.shape[2],
-        "absent_links": int(np.sum(link_power == 0) - np.sum(own > 0)),
+        "antennas": scenario.link_Q.shape[-1],
+        "absent_links": int(absent),
         "users": users,
         "links": list(scenario.links),
         "warnings": list(scenario.warnings),
+        "listed_links": len(power),
+        "direct_rays": 0 if rays is None else int(rays.any(axis=1).sum()),
     }
 
 
@@ -51,6 +60,6 @@ def _db(level: float, reference: float = 1.0) -> float | None:
     return float(10 * (np.log10(level) - np.log10(reference)))
 
 
-def _rank(matrix: np.ndarray) -> int:
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    return int(np.sum(eigenvalues > RANK_LEVEL * eigenvalues[-1]))
+def _ranks(matrices: np.ndarray) -> list[int]:
+    eigenvalues = np.linalg.eigvalsh(matrices)
+    return np.sum(eigenvalues > RANK_LEVEL * eigenvalues[:, -1:], axis=1).tolist()

@@ -1,5 +1,6 @@
 """`cobeam scenario new` and `show`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +18,18 @@ app = typer.Typer(help="Import, generate and inspect scenarios.", no_args_is_hel
 
 Out = Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
+MOST_LISTED = 12
+PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
+COLUMNS = {
+    "station": "station",
+    "antennas": "antennas",
+    "snr_db": "SNR dB",
+    "rank": "rank",
+    "interferer": "interferer",
+    "interferer_db": "against own dB",
+    "interferer_rank": "its rank",
+    "rest_db": "rest over noise dB",
+}
 MODEL_HELP = "; ".join(f"{name}: {model.about}" for name, model in MODELS.items()) + "."
 
 
@@ -71,21 +84,49 @@ def print_scenario(scenario: "Scenario", as_json: bool) -> None:
     if as_json:
         output.print_json(summary)
     else:
-        output.say(
-            f"{scenario.name}: {scenario.stations} stations, {_span(scenario.antennas)} antennas, "
-            f"{summary['absent_links']} absent links, digest {scenario.digest}"
-        )
-        output.say(
-            f"power {_span(scenario.power)} W, noise {_span(scenario.noise)} W, "
-            f"outage {_span(scenario.outage)}, weights {_span(scenario.weights)}"
-        )
-        keys = ("antennas", "snr_db", "rank", "interferer", "interferer_db", "interferer_rank")
-        output.print_columns(
-            ("user", "antennas", "SNR dB", "rank", "interferer", "against own dB", "its rank"),
-            [(j, *(_cell(user[key]) for key in keys)) for j, user in enumerate(summary["users"])],
-        )
+        _print_sizes(scenario, summary)
+        _print_users(scenario, summary["users"])
     for warning in scenario.warnings:
         output.warn(warning)
+
+
+def _print_sizes(scenario: "Scenario", summary: dict[str, Any]) -> None:
+    sizes = [f"{scenario.stations} stations", f"{_span(scenario.antennas)} antennas"]
+    if scenario.users != scenario.stations:
+        sizes.append(f"{scenario.users} users")
+    if scenario.network.is_complete:
+        sizes.append(f"{summary['absent_links']} absent links")
+    else:
+        sizes.append(f"{summary['listed_links']} listed links")
+    if summary["direct_rays"]:
+        sizes.append(f"{summary['direct_rays']} direct rays")
+    output.say(f"{scenario.name}: {', '.join(sizes)}, digest {scenario.digest}")
+    output.say(
+        f"power {_span(scenario.power)} W, noise {_span(scenario.noise)} W, "
+        f"outage {_span(scenario.outage)}, weights {_span(scenario.weights)}"
+    )
+
+
+def _print_users(scenario: "Scenario", users: list[dict[str, Any]]) -> None:
+    columns = dict(COLUMNS)
+    if not scenario.rest.any():
+        del columns["rest_db"]
+    if len(users) > MOST_LISTED:
+        del columns["station"], columns["interferer"]
+        spreads = [_percentiles([user[key] for user in users]) for key in columns]
+        rows = list(zip((f"{level}%" for level in PERCENTILES), *spreads, strict=True))
+        output.print_columns(("of users", *columns.values()), rows)
+        return
+    if [user["station"] for user in users] == list(range(scenario.stations)):
+        del columns["station"]
+    rows = [(j, *(_cell(user[key]) for key in columns)) for j, user in enumerate(users)]
+    output.print_columns(("user", *columns.values()), rows)
+
+
+def _percentiles(levels: list[float | None]) -> list[str]:
+    """A user without a value, such as one that hears no interferer, ranks lowest."""
+    ordered = sorted(levels, key=lambda level: -math.inf if level is None else level)
+    return [_cell(ordered[round(level / 100 * (len(ordered) - 1))]) for level in PERCENTILES]
 
 
 def _span(array: Any) -> str:

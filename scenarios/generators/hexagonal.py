@@ -53,28 +53,32 @@ def hex_scenario(
     antennas: Any,
     sites: Any,
     users: Any,
+    users_per_cell: int,
     site_distance_m: float,
     bandwidth_mhz: float,
     spacing_wavelengths: float,
     seed: Any,
     **mast: float,
 ) -> Scenario:
-    """An urban macro network after TR 38.901, with one user a station.
+    """An urban macro network after TR 38.901 V16.1, outdoors and without wrap-around.
 
     mast: carrier_ghz, height_m and tilt_deg.
     sites: rows of x, y in m for three sectors, or of x, y, azimuth for one.
-    users: one row of x, y for each station. Without it, users are dropped at random.
+    users: rows of x, y, station by station. Without it, users are dropped at random.
     """
     xy_m, azimuth_deg = _stations(rings, sites, site_distance_m)
     count = len(xy_m)
     sizes = values.antenna_counts(antennas, count, MAX_ANTENNAS)
-    check_network_size(count, int(sizes.max()))
+    check_network_size(count, int(sizes.max()), count * users_per_cell)
+    serving = np.repeat(np.arange(count), users_per_cell)
     masts = _Masts(xy_m, azimuth_deg, **mast)
     rng = values.generator(seed)
     if users is None:
-        user_xy_m, links, warnings = _drop_users(masts, site_distance_m, sites is None, rng)
+        user_xy_m, links, warnings = _drop_users(
+            masts, serving, site_distance_m, sites is None, rng
+        )
     else:
-        user_xy_m, warnings = _given_users(users, xy_m)
+        user_xy_m, warnings = _given_users(users, xy_m[serving], count)
         links = masts.draw_links(user_xy_m, rng)
     if masts.carrier_ghz > 6:
         warnings.append("the angular spreads are those for carriers below 6 GHz.")
@@ -83,6 +87,8 @@ def hex_scenario(
         noise=10 ** (NOISE_DBM_PER_HZ / 10 - 3) * (1e6 * bandwidth_mhz),
         power=10 ** (POWER_DBM / 10 - 3),
         antennas=sizes,
+        serving=serving,
+        bandwidth_hz=1e6 * bandwidth_mhz,
         name=f"urban macro, {count} cells",
         layout=Layout(xy_m, azimuth_deg, user_xy_m, spacing_wavelengths),
         warnings=tuple(warnings),
@@ -124,12 +130,14 @@ def _coordinates(name: str, rows: Any, widths: tuple[int, ...]) -> np.ndarray:
     return table
 
 
-def _given_users(users: Any, xy_m: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _given_users(users: Any, xy_m: np.ndarray, stations: int) -> tuple[np.ndarray, list[str]]:
+    """`xy_m` is the place of each user's station."""
     user_xy_m = _coordinates("users", users, (2,))
     if len(user_xy_m) != len(xy_m):
         raise InputError(
-            f"users has {len(user_xy_m)} rows, but there are {len(xy_m)} stations. Give one user "
-            "for each, in order. A site without an azimuth has three stations."
+            f"users has {len(user_xy_m)} rows, but there are {stations} stations. Give "
+            f"{len(xy_m) // stations} for each, in order. A site without an azimuth has three "
+            "stations."
         )
     near = np.flatnonzero(np.linalg.norm(user_xy_m - xy_m, axis=1) < 10)
     warning = (
@@ -140,23 +148,24 @@ def _given_users(users: Any, xy_m: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
 
 def _drop_users(
-    masts: _Masts, distance_m: float, on_grid: bool, rng: np.random.Generator
+    masts: _Masts, serving: np.ndarray, distance_m: float, on_grid: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Drop a user evenly over each sector, again and again until its own station is strongest."""
-    count = len(masts.xy_m)
-    user_xy_m, links = np.empty((count, 2)), np.empty((3, count, count))
+    """Drop each user evenly over its sector, again and again until its own station is strongest."""
+    count = len(serving)
+    user_xy_m, links = np.empty((count, 2)), np.empty((3, len(masts.xy_m), count))
     open_users = np.arange(count)
     for _ in range(MOST_REDRAWS):
+        own = serving[open_users]
         radius_m = np.sqrt(rng.uniform(NEAREST_USER_M**2, distance_m**2 / 3, len(open_users)))
-        bearing_deg = masts.azimuth_deg[open_users] + rng.uniform(-60, 60, len(open_users))
+        bearing_deg = masts.azimuth_deg[own] + rng.uniform(-60, 60, len(open_users))
         heading = np.column_stack(
             [np.cos(np.radians(bearing_deg)), np.sin(np.radians(bearing_deg))]
         )
-        user_xy_m[open_users] = masts.xy_m[open_users] + radius_m[:, None] * heading
+        user_xy_m[open_users] = masts.xy_m[own] + radius_m[:, None] * heading
         links[:, :, open_users] = masts.draw_links(user_xy_m[open_users], rng)
         towards_neighbour_m = radius_m * np.cos(np.radians((bearing_deg + 30) % 60 - 30))
         outside = on_grid & (towards_neighbour_m > distance_m / 2)
-        outshone = links[0, open_users, open_users] < links[0][:, open_users].max(axis=0)
+        outshone = links[0, own, open_users] < links[0][:, open_users].max(axis=0)
         open_users = open_users[outside | outshone]
         if not len(open_users):
             break
@@ -171,7 +180,7 @@ def _drop_users(
 def _covariances(links: np.ndarray, sizes: np.ndarray, spacing_wavelengths: float) -> np.ndarray:
     gain_db, angle_deg, line_of_sight = links
     most = sizes.max()
-    Q = np.zeros((len(sizes), len(sizes), most, most), complex)
+    Q = np.zeros((*gain_db.shape, most, most), complex)
     for clear, spread_deg in SPREAD_DEG.items():
         scattering = propagation.LocalScattering(most, spacing_wavelengths, spread_deg)
         for station, size in enumerate(sizes):

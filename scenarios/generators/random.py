@@ -10,17 +10,19 @@ from scenarios.scenario import Scenario
 
 
 def random_covariances(
-    stations: int, antennas: Any, eta: float, rank: int | None, seed: Any
+    stations: int, antennas: Any, eta: float, rank: int | None, seed: Any, users_per_cell: int
 ) -> np.ndarray:
-    """Q[k,j] ∝ A Aᴴ for an Nt × rank complex Gaussian A: (K, K, Nt, Nt).
+    """Q[k,j] ∝ A Aᴴ for an Nt × rank complex Gaussian A: (K, J, Nt, Nt).
 
     The top eigenvalue is 1 on direct links and η on cross links. A does not depend on η.
     """
     antennas = values.whole("antennas", antennas, 1)
     rank = values.whole("rank", rank or antennas, 1, antennas)
-    check_network_size(stations, antennas)
-    top = np.where(np.eye(stations, dtype=bool), 1.0, eta)
-    A = values.generator(seed).standard_normal((stations, stations, antennas, 2 * rank))
+    users = stations * users_per_cell
+    check_network_size(stations, antennas, users)
+    is_direct = np.arange(stations)[:, None] == np.arange(users) // users_per_cell
+    top = np.where(is_direct, 1.0, eta)
+    A = values.generator(seed).standard_normal((stations, users, antennas, 2 * rank))
     A = A.view(complex)
     Q = A @ A.conj().swapaxes(2, 3)
     Q *= (top / np.linalg.eigvalsh(Q)[..., -1])[..., None, None]
@@ -30,4 +32,7 @@ def random_covariances(
 def random_scenario(snr_db: float, **settings: Any) -> Scenario:
     """The paper's setting: power 1 at each station, and noise 10^(−snr_db / 10) at each user."""
     Q = random_covariances(**settings)
-    return Scenario(Q, noise=10 ** (-snr_db / 10), name=f"random model, {len(Q)} cells")
+    serving = np.repeat(np.arange(len(Q)), settings["users_per_cell"])
+    return Scenario(
+        Q, noise=10 ** (-snr_db / 10), serving=serving, name=f"random model, {len(Q)} cells"
+    )

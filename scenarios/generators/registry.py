@@ -41,19 +41,22 @@ class Model:
         return {name: one.checked(name, table.get(name, one.default)) for name, one in settings}
 
 
-_ANTENNAS = Setting(str, 8, "At each station; hex takes one number for each too.")
+_CELL = {
+    "antennas": Setting(str, 8, "At each station; hex takes one number for each too."),
+    "users_per_cell": Setting(int, 1, "Users that each station serves."),
+}
 _RANDOM = {
-    "antennas": _ANTENNAS,
+    **_CELL,
     "stations": Setting(int, 4, "How many."),
     "snr_db": Setting(float, 10, "Power over noise.", (-200, 200)),
     "eta": Setting(float, 0.4, "Cross link strength.", (0, 1e6)),
     "rank": Setting(int, None, "Of each covariance; full by default."),
 }
 _HEX = {
-    "antennas": _ANTENNAS,
+    **_CELL,
     "rings": Setting(int, None, "Of sites: 1 (the default) is 21 cells, 2 is 57.", (0, 1e6)),
     "sites": Setting(Path, None, "A CSV of x, y and perhaps azimuth, in place of rings."),
-    "users": Setting(Path, None, "A CSV of x, y: a user a station."),
+    "users": Setting(Path, None, "A CSV of x, y: the users, station by station."),
     "site_distance_m": Setting(float, 500, "Between neighbouring sites.", (100, 1e5)),
     "carrier_ghz": Setting(float, 3.5, "The carrier frequency.", (0.5, 100)),
     "bandwidth_mhz": Setting(float, 20, "Sets the noise.", (1e-3, 1e4)),

@@ -91,15 +91,3 @@ class Channels:
             )
         part = part.reshape(len(part), self.count, *part.shape[3:])
         return part.conj() if self.transposed else part
-
-
-def load_diagonal(Q: np.ndarray, share: float, antennas: np.ndarray, stations: np.ndarray) -> None:
-    """Add share · tr(Q) / n to the diagonal of each cross link, in place.
-
-    No null can then be counted on to be deeper than `share`. Direct links are left alone, as
-    loading them would promise signal that is not there. Row r of Q is station `stations[r]`.
-    """
-    for row, size, station in zip(Q, antennas, stations, strict=True):
-        floor = share * np.einsum("jaa->j", row).real / size
-        floor[station] = 0
-        row[:, :size, :size] += floor[:, None, None] * np.eye(size)
