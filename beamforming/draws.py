@@ -1,5 +1,6 @@
 """Many draws of one network, held in arrays whose leading axis, B, counts the draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamforming.network import Network
-from beamforming.outage import rayleigh
+from beamforming.outage import rayleigh, rician
+from beamforming.slots import Slot
 
 
 class Batched:
@@ -63,25 +65,78 @@ class Problems(Batched):
     """(B, J), and 0 for a user with no direct link."""
     outage: np.ndarray
     """(J,), the same in every draw."""
+    mean: np.ndarray | None
+    """(B, L, Nt): the direct rays, if rates are to be Rician."""
+    rest_share: np.ndarray
+    """(B, J): how much of the unit noise stands for links that are not listed."""
     start: np.ndarray | None = None
     """(B, K, Nt): beams to begin from."""
+    given: Sequence[Slot] = ()
+    """A schedule to begin from, for a method that schedules users."""
 
     @classmethod
     def of(
-        cls, Q: np.ndarray, weights: ArrayLike, outage: ArrayLike, start: ArrayLike | None = None
+        cls,
+        network: Network,
+        Q: np.ndarray,
+        weights: ArrayLike,
+        outage: ArrayLike,
+        mean: np.ndarray | None = None,
+        rest_share: ArrayLike = 0.0,
+        start: ArrayLike | None = None,
     ) -> Self:
-        """The problems of complete networks Q (B, K, K, Nt, Nt)."""
-        network = Network.complete(Q.shape[1])
+        """From the arguments of `batch.solve`."""
         Q = np.ascontiguousarray(Q, complex).reshape(len(Q), -1, *Q.shape[-2:])
         served = np.einsum("blaa->bl", Q).real[:, network.direct_link] > 0
-        outage = np.broadcast_to(np.asarray(outage, float), network.users)
-        beams = None if start is None else np.asarray(start, complex) * served[..., None]
-        return cls(network, Columns(network), Q, np.asarray(weights, float) * served, outage, beams)
+        return cls(
+            network,
+            Columns(network),
+            Q,
+            weights=np.asarray(weights, float) * served,
+            outage=np.broadcast_to(np.asarray(outage, float), network.users),
+            mean=None if mean is None else np.reshape(mean, Q.shape[:3]),
+            rest_share=np.broadcast_to(np.asarray(rest_share, float), served.shape),
+            start=None if start is None else np.asarray(start, complex),
+        )
 
     def take(self, draws: Any) -> Self:
-        start = None if self.start is None else self.start[draws]
-        return replace(self, Q=self.Q[draws], weights=self.weights[draws], start=start)
+        names = "Q", "weights", "mean", "rest_share", "start"
+        by_draw = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: a[draws] for name, a in by_draw.items() if a is not None})
+
+    def slot(self, number: int, dense: bool) -> "Problems":
+        """An equal slot as an ordinary network, with one user a station."""
+        network, links = self.network.slot(number, dense)
+        users = self.network.users_in_slot(number)
+        return Problems.of(
+            network,
+            _picked(self.Q, links),
+            _picked(self.weights, users),
+            self.outage[users],
+            None if self.mean is None else _picked(self.mean, links),
+            self.rest_share[:, users],
+            self.start,
+        )
 
     def rates(self, T: np.ndarray) -> np.ndarray:
         """The Rayleigh rates (B, J) of gains by link (B, L)."""
         return rayleigh.rate(*self.columns.split(T), self.outage)
+
+    def rician_rates(self, beams: np.ndarray) -> np.ndarray:
+        """The exact rates (B, K) of beams (B, K, Nt), with one user a station."""
+        assert self.mean is not None
+        columns = []
+        for gains in rician.ray_gains(self.Q, self.mean, beams[:, self.network.link_station]):
+            own, interference = self.columns.split(gains)
+            columns.append(np.concatenate([own[..., None], interference], -1))
+        steady, fading = columns
+        return rician.rates(steady, fading, self.outage, self.rest_share)
+
+
+def _picked(array: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """array[:, entries], with zeros for −1."""
+    if np.array_equal(entries, np.arange(array.shape[1])):
+        return array
+    picked = array[:, entries]
+    picked[:, entries < 0] = 0
+    return picked

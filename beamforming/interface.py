@@ -7,7 +7,7 @@ All arrays are scaled so that every noise power and every power limit is 1.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from numpy.typing import ArrayLike
 from beamforming import baselines
 from beamforming.network import Network
 from beamforming.outage import rayleigh
+
+if TYPE_CHECKING:
+    from beamforming.slots import Transmission
 
 CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
@@ -53,6 +56,12 @@ class Turn:
     """Rises from 0 as rounds are undone; a guarded method takes smaller steps in answer."""
     network: Network | None = None
     """Which links exist. None stands for all of them, with one user a station."""
+    mean: np.ndarray | None = None
+    """(K, Nt): the direct ray of each link of `row`, if rates are to be Rician."""
+    rest_share: np.ndarray | float = 0.0
+    """For each user, how much of the unit noise stands for links that are not listed."""
+    given: "Sequence[Transmission] | None" = None
+    """What this station sends in the start that the user gave, if any."""
 
     @cached_property
     def users(self) -> np.ndarray:

@@ -186,7 +186,8 @@ class _Start:
         given = problems.start if number == 0 else None
         for k in range(stations):
             beam = method.start(state.turn(k)) if given is None else given[:, k]
-            state.apply(k, Move(beam=beam))
+            reaches_user = problems.Q[:, problems.network.direct_link[k]].any((1, 2))
+            state.apply(k, Move(beam=beam * reaches_user[:, None]))
         state.play(schedule.opening)
         sharing = Phase(gains=schedule.gains)
         self.round, self.ahead, self.sharing = (

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from beamforming import lockstep
 from beamforming.draws import Problems
 from beamforming.interface import Method
 from beamforming.outcome import Outcome
+from beamforming.utility import mean_rate
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,17 @@ class BuiltIn(Method):
 class SelfScored(BuiltIn):
     """A built-in method that works out each rate itself and leaves it in `state["rate"]`.
 
+    One that schedules users leaves `state["transmissions"]`, each a `Transmission` as a dict.
     No gains are exchanged for it, so that its traffic is just what the scheme needs.
     Users' methods are never trusted in this way.
     """
+
+
+def rate_direct_rays(outcomes: list[Outcome], problems: Problems, beta: float) -> None:
+    """If there are direct rays, put the exact Rician rates of each draw's beams in its outcome."""
+    if problems.mean is None:
+        return
+    rates = problems.rician_rates(np.array([outcome.beams for outcome in outcomes]))
+    means = mean_rate(rates, problems.weights, beta).tolist()
+    for outcome, own, mean in zip(outcomes, rates, means, strict=True):
+        outcome.rates, outcome.utility = own, mean

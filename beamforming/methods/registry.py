@@ -30,6 +30,12 @@ class Entry:
     starts_from_mrt: bool = False
     """Its opening tells every station the rate of MRT, unless a start is given."""
     has_centre: bool = False
+    has_hub: bool = False
+    """Its stations talk only to a hub, in the coordinator's process. It is a `HubMethod`."""
+    sparse: bool = False
+    """It works on the listed links alone. The others get the dense view."""
+    schedules_users: bool = False
+    """It sees the whole network and makes its own slots. The others get equal slots."""
     ships_covariances: bool = False
     low_rank: bool = False
     """They travel in low-rank form."""
@@ -70,6 +76,7 @@ _DISTRIBUTED = Entry(
     iterative=True,
     has_rounds=True,
     starts_from_mrt=True,
+    sparse=True,
 )
 _SHIPPING = Entry(
     options=_STARTS | {"solver"},
@@ -87,6 +94,7 @@ _CENTRAL_PRICING = replace(
     solvers=(DEFAULT_SOLVER,),
     in_paper=False,
 )
+_BASELINE = Entry(baseline=True, sparse=True, compared=True)
 _PUBLISHED = frozenset({"as_published"})
 
 METHODS: dict[str, Entry] = {
@@ -95,6 +103,7 @@ METHODS: dict[str, Entry] = {
         method="sca:Sca",
         options=_STARTS | _PUBLISHED | {"solver", "bits"},
         solvers=tuple(SOLVERS),
+        sparse=False,
         compared=True,
         in_paper=True,
         paper_values=_algorithm_2_values,
@@ -117,18 +126,11 @@ METHODS: dict[str, Entry] = {
         paper_values=_scheme_1_values,
     ),
     "exchange-low-rank": replace(_EXCHANGE, low_rank=True),
-    "mrt": Entry(
-        method="baselines:Mrt",
-        options=_PUBLISHED,
-        starts_from_mrt=True,
-        baseline=True,
-        compared=True,
-        in_paper=True,
+    "mrt": replace(
+        _BASELINE, method="baselines:Mrt", options=_PUBLISHED, starts_from_mrt=True, in_paper=True
     ),
-    "zf": Entry(
-        method="baselines:Zf", options=_PUBLISHED, baseline=True, compared=True, in_paper=True
-    ),
-    "tdma": Entry(method="baselines:Tdma", baseline=True, in_turn=True, compared=True),
+    "zf": replace(_BASELINE, method="baselines:Zf", options=_PUBLISHED, in_paper=True),
+    "tdma": replace(_BASELINE, method="tdma:Tdma", schedules_users=True, in_turn=True),
 }
 CUSTOM = Entry(
     options=_DISTRIBUTED.options | {"parameters"}, iterative=True, has_rounds=True, custom=True

@@ -9,68 +9,97 @@ import numpy as np
 from beamforming import packing
 from beamforming.draws import Problems
 from beamforming.interface import CENTRE, Move, Phase, Schedule, Turn
-from beamforming.methods.common import BuiltIn, SelfScored
-from beamforming.methods.registry import entry_of
+from beamforming.methods.common import BuiltIn, SelfScored, rate_direct_rays
+from beamforming.methods.registry import Entry, entry_of
+from beamforming.network import Network
 from beamforming.outcome import Outcome
+from beamforming.slots import assembled, transmissions
 
 
 class _Shipping(SelfScored):
+    """A station uploads its row, then any direct rays, then any start that the user gave."""
+
     runs: ClassVar[type[BuiltIn]]
     """The method that is run on the covariances, once they are in one place."""
 
     @property
-    def low_rank(self) -> bool:
-        return entry_of(self.settings.algorithm).low_rank
+    def entry(self) -> Entry:
+        return entry_of(self.settings.algorithm)
 
-    def values(self, uploaded: int) -> int:
-        """All that the scheme sends, if one copy of every row takes `uploaded` values."""
+    def values(self, uploaded: int, outcome: Outcome) -> int:
+        """All that the scheme sends, if one copy of every upload takes `uploaded` values."""
         raise NotImplementedError
 
     def pack(self, turn: Turn) -> np.ndarray:
-        if self.low_rank:
-            values = packing.pack_low_rank(turn.row, turn.station)
-        else:
-            values = packing.pack_full(turn.row)
-        if self.settings.warm_start:
-            return np.r_[values, turn.beam.real, turn.beam.imag]
-        return values
+        direct = _is_direct(_network(turn), turn.station)
+        parts = [packing.pack_row(turn.row, direct, self.entry.low_rank, turn.mean is not None)]
+        if turn.mean is not None:
+            parts.append(packing.pack_vectors(turn.mean))
+        if self.settings.warm_start and self.entry.schedules_users:
+            parts.append(packing.pack_transmissions(turn.given or ()))
+        elif self.settings.warm_start:
+            parts.append(packing.pack_vectors(turn.beam))
+        return np.concatenate(parts)
 
     def upload(self, turn: Turn) -> Move:
         return Move(send=dict.fromkeys(turn.to, self.pack(turn)))
 
-    def solve(self, turn: Turn, rows: Mapping[int, np.ndarray]) -> Outcome:
-        users, widest, warm = turn.stations, max(self.antennas), self.settings.warm_start
-        Q = np.zeros((1, users, users, widest, widest), complex)
-        start = np.zeros((1, users, widest), complex)
+    def solve(self, turn: Turn, uploads: Mapping[int, np.ndarray]) -> Outcome:
+        network, widest = _network(turn), max(self.antennas)
+        Q = np.zeros((1, len(network.link_user), widest, widest), complex)
+        mean = None if turn.mean is None else np.zeros(Q.shape[:3], complex)
+        start, given = np.zeros((1, network.stations, widest), complex), []
         for k, n in enumerate(self.antennas):
-            values = rows[k]
-            if warm:
-                values, real, imag = np.split(values, [-2 * n, -n])
-                start[0, k, :n] = real + 1j * imag
-            if self.low_rank:
-                Q[0, k, :, :n, :n] = packing.unpack_low_rank(values, n, k, users)
-            else:
-                Q[0, k, :, :n, :n] = packing.unpack_full(values, n)
-        problems = Problems.of(Q, turn.weights, turn.outage, start if warm else None)
-        return self.runs(self.settings).solve_batch(problems)[0]
+            links, direct = network.links_from(k), _is_direct(network, k)
+            values = uploads.get(k, np.empty(0))  # a station with no link has nothing to send
+            Q[0, links, :n, :n], values = packing.unpack_row(values, n, direct, self.entry.low_rank)
+            if mean is not None:
+                rays, values = np.split(values, [2 * n * len(direct)])
+                mean[0, links, :n] = packing.unpack_vectors(rays, n)
+            if self.settings.warm_start and self.entry.schedules_users:
+                given.append(packing.unpack_transmissions(values, n))
+            elif self.settings.warm_start:
+                start[0, k, :n] = packing.unpack_vectors(values, n)
+        problems = Problems.of(network, Q, turn.weights, turn.outage, mean, turn.rest_share)
+        if given:
+            problems.given = assembled(given, widest)
+        elif self.settings.warm_start:
+            problems.start = start
+        return self._run(problems)[0]
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
-        Q, stations = problems.Q, problems.network.stations
+        Q, network, rays = problems.Q, problems.network, problems.mean is not None
         uploaded = np.full(len(Q), Q[0].size)
-        if self.low_rank:
+        if self.entry.low_rank:
             Q, uploaded = Q.copy(), np.zeros(len(Q), int)
-            for draw, k in np.ndindex(len(Q), stations):
-                row = Q[draw, problems.network.links_from(k)]
-                values = packing.pack_low_rank(row, k)
-                row[:] = packing.unpack_low_rank(values, Q.shape[-1], k, stations)
+            for draw, k in np.ndindex(len(Q), network.stations):
+                row, direct = Q[draw, network.links_from(k)], _is_direct(network, k)
+                values = packing.pack_row(row, direct, True, rays)
+                row[:] = packing.unpack_row(values, Q.shape[-1], direct, True)[0]
                 uploaded[draw] += len(values)
-        if problems.start is not None:
-            uploaded += 2 * problems.start[0].size
-        outcomes = self.runs(self.settings).solve_batch(replace(problems, Q=Q))
+        for vectors in (problems.mean, problems.start):
+            if vectors is not None:
+                uploaded += 2 * vectors[0].size
+        outcomes = self._run(replace(problems, Q=Q))
         for outcome, count in zip(outcomes, uploaded.tolist(), strict=True):
-            outcome.values = self.values(count)
+            outcome.values = self.values(count, outcome)
             outcome.values_history = [outcome.values] * len(outcome.history)
         return outcomes
+
+    def _run(self, problems: Problems) -> list[Outcome]:
+        outcomes = self.runs(self.settings, self.antennas).solve_batch(problems)
+        if not self.entry.schedules_users:
+            rate_direct_rays(outcomes, problems, self.settings.beta)
+        return outcomes
+
+
+def _network(turn: Turn) -> Network:
+    return turn.network or Network.complete(turn.stations)
+
+
+def _is_direct(network: Network, station: int) -> np.ndarray:
+    """Which links of a station's row reach its own users."""
+    return network.serving[network.link_user[network.links_from(station)]] == station
 
 
 def _log(outcome: Outcome) -> dict[str, Any]:
@@ -86,10 +115,7 @@ def _log(outcome: Outcome) -> dict[str, Any]:
 
 
 class AtCentre(_Shipping):
-    """K² Nt² values up to a control centre, and K (2 Nt + 1) down."""
-
-    def values(self, uploaded: int) -> int:
-        return uploaded + sum(2 * n + 1 for n in self.antennas)
+    """K² Nt² values up to a control centre, and K (2 Nt + 1) down: each beam and its rate."""
 
     def schedule(self, stations: int) -> Schedule:
         return Schedule(
@@ -100,28 +126,38 @@ class AtCentre(_Shipping):
             ]
         )
 
+    def values(self, uploaded: int, outcome: Outcome) -> int:
+        if self.entry.schedules_users:
+            each = [2 * n + packing.TRANSMISSION_FACTS for n in self.antennas]
+            return uploaded + len(outcome.slots) * sum(each)
+        return uploaded + sum(2 * n + 1 for n in self.antennas)
+
     def decide(self, turn: Turn) -> Move:
-        outcome = self.solve(turn, turn.heard)
-        send = {
-            k: np.r_[outcome.beams[k, :n].real, outcome.beams[k, :n].imag, outcome.rates[k]]
-            for k, n in enumerate(self.antennas)
-        }
+        outcome, send = self.solve(turn, turn.heard), {}
+        for k, n in enumerate(self.antennas):
+            if self.entry.schedules_users:
+                send[k] = packing.pack_transmissions(transmissions(outcome.slots, k, n))
+            else:
+                send[k] = np.append(packing.pack_vectors(outcome.beams[k, :n]), outcome.rates[k])
         return Move(send=send, state={"solved": _log(outcome)})
 
     def adopt(self, turn: Turn) -> Move:
-        values = turn.heard[CENTRE]
-        real, imag = np.split(values[:-1], 2)
-        return Move(beam=real + 1j * imag, state={"rate": float(values[-1])})
+        values, antennas = turn.heard[CENTRE], turn.row.shape[-1]
+        if self.entry.schedules_users:
+            sent = packing.unpack_transmissions(values, antennas)
+            return Move(state={"transmissions": [one._asdict() for one in sent]})
+        beam = packing.unpack_vectors(values[:-1], antennas)[0]
+        return Move(beam=beam, state={"rate": float(values[-1])})
 
 
 class Everywhere(_Shipping):
     """K² (K − 1) Nt² values, and every station solves the whole problem."""
 
-    def values(self, uploaded: int) -> int:
-        return uploaded * (len(self.antennas) - 1)
-
     def schedule(self, stations: int) -> Schedule:
         return Schedule(opening=[Phase(self.upload, to="all"), Phase(self.decide)])
+
+    def values(self, uploaded: int, outcome: Outcome) -> int:
+        return uploaded * (len(self.antennas) - 1)
 
     def decide(self, turn: Turn) -> Move:
         me = turn.station
