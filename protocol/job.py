@@ -3,11 +3,14 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from beamforming.methods.registry import Entry, entry_of
+from beamforming.network import NOBODY, Network
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.backhaul.links import Backhaul
@@ -15,10 +18,33 @@ from protocol.nodes import CENTRE
 from protocol.settings import OPTIONS, Settings, class_name
 
 _LOCAL = [name for name, option in OPTIONS.items() if option.local]
+_RANGES = {
+    "antennas": (1, 1e5),
+    "weights": (0, 1),
+    "outage": (1e-300, 1 - 1e-16),
+    "noise": (0, 1e300),
+    "rest": (0, 1e300),
+}
+_OPTIONAL_LISTS = ("serving", "link_station", "link_user", "rest")
+
+
+class Problem(NamedTuple):
+    """The network that a method is set to work on: one equal slot, or else the whole network."""
+
+    network: Network
+    links: np.ndarray
+    """The job's link behind each of its links, or −1 for a link of zeros."""
+    users: np.ndarray
+    """The job's user behind each of its users, or −1."""
+    weights: np.ndarray
+    outage: np.ndarray
+    rest_share: np.ndarray
 
 
 @dataclass(frozen=True)
 class Job:
+    """`antennas` has an entry for each station; `weights`, `outage` and `noise` for each user."""
+
     antennas: tuple[int, ...]
     weights: tuple[float, ...]
     outage: tuple[float, ...]
@@ -28,21 +54,73 @@ class Job:
     links: tuple[Mapping[str, Any], ...] = ()
     scenario: str = ""
     """The scenario's digest, or empty when nobody holds the whole scenario."""
+    serving: tuple[int, ...] | None = None
+    """Each user's station. By default, station k serves user k."""
+    link_station: tuple[int, ...] | None = None
+    link_user: tuple[int, ...] | None = None
+    """The links that exist, as in `Network`. By default, all do."""
+    rest: tuple[float, ...] | None = None
+    """A bound on each user's interference from links that are not listed, W."""
+    direct_rays: bool = False
 
     def __post_init__(self) -> None:
-        if not 0 < len(self.antennas) == len(self.weights) == len(self.outage) == len(self.noise):
-            raise InputError("antennas, weights, outage and noise each need one entry a station.")
-        for antennas, weight, outage in zip(self.antennas, self.weights, self.outage, strict=True):
-            values.real("antennas", antennas, 1, 1e5)
-            values.real("weights", weight, 0, 1)
-            values.real("outage", outage, 1e-300, 1 - 1e-16)
-        for noise in self.noise:
-            values.real("noise", noise, 0, 1e300)
+        users = len(self.serving or self.antennas)
+        by_user = (self.weights, self.outage, self.noise, self.rest or self.noise)
+        if not self.antennas or any(len(each) != users for each in by_user):
+            raise InputError("weights, outage, noise and rest each need one entry a user.")
+        for name, (low, high) in _RANGES.items():
+            for value in getattr(self, name) or ():
+                values.real(name, value, low, high)
+        self._check_links()
         _ = self.backhaul  # a bad link is refused before any process starts
+
+    def _check_links(self) -> None:
+        if self.serving is None and self.link_user is None:
+            return
+        network, users = self.network, len(self.noise)
+        pairs = network.link_station * users + network.link_user
+        stations = np.concatenate([network.serving, network.link_station])
+        in_range = np.isin(stations, range(self.stations)).all()
+        in_range = in_range and np.isin(network.link_user, range(users)).all()
+        if not (in_range and (np.diff(pairs) > 0).all() and len(network.direct_link) == users):
+            raise InputError("the job's links do not fit its stations. Run cobeam deploy again.")
 
     @property
     def stations(self) -> int:
         return len(self.antennas)
+
+    @cached_property
+    def network(self) -> Network:
+        serving = np.array(self.serving or range(self.stations), int)
+        if self.link_user is None:
+            return Network.complete(self.stations, serving)
+        links = np.array([self.link_station, self.link_user], int)
+        return Network(self.stations, serving, *links)
+
+    @property
+    def rician(self) -> bool:
+        """Whether the promises are exact Rician rates."""
+        return self.direct_rays and self.settings.fading == "exact"
+
+    @cached_property
+    def problems(self) -> list[Problem]:
+        """What the method solves, one after another. Each gets an equal share of the time."""
+        network, rest = self.network, np.array(self.rest or 0.0)
+        by_user = self.weights, self.outage, rest / (rest + self.noise)
+        if self.method.schedules_users:
+            parts = [(network, np.arange(len(network.link_user)), np.arange(network.users))]
+        else:
+            parts = [
+                (*network.slot(slot, dense=not self.method.sparse), network.users_in_slot(slot))
+                for slot in range(network.most_users)
+            ]
+        problems = []
+        for part, links, users in parts:
+            weights, outage, rest_share = (np.array(each)[users] for each in by_user)
+            weights[users == NOBODY] = 0.0
+            weights.flags.writeable = outage.flags.writeable = False  # methods are handed them
+            problems.append(Problem(part, links, users, weights, outage, rest_share))
+        return problems
 
     @cached_property
     def method(self) -> Entry:
@@ -56,8 +134,13 @@ class Job:
 
     def peers(self, node: int) -> list[int]:
         """The agents that a node opens a connection to."""
-        if self.method.has_centre and node != CENTRE:
+        method = self.method
+        if method.has_hub or method.in_turn:
+            return []
+        if method.has_centre and node != CENTRE:
             return [CENTRE]
+        if method.sparse and self.link_user is not None and node != CENTRE:
+            return self.network.neighbours(node)
         return [k for k in range(self.stations) if k != node]
 
     @cached_property
@@ -86,7 +169,8 @@ class Job:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, fit for JSON."""
-        return json.loads(json.dumps(asdict(self)))
+        document = {item.name: getattr(self, item.name) for item in fields(self)}
+        return json.loads(json.dumps(document | {"settings": asdict(self.settings)}))
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Job":
@@ -99,8 +183,12 @@ class Job:
                 settings=Settings.of(document["settings"]),
                 links=tuple(document.get("links", ())),
                 scenario=str(document.get("scenario", "")),
+                direct_rays=bool(document.get("direct_rays")),
+                **{name: tuple(document[name]) for name in _OPTIONAL_LISTS if document.get(name)},
             )
-        except (KeyError, TypeError, AttributeError) as error:
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"the job's description is incomplete ({error}). Run cobeam deploy again."
             ) from None
