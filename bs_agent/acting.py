@@ -1,7 +1,7 @@
 """Calling a method, and checking what it gives back. Nothing that it returns is trusted."""
 
 import traceback
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,16 +52,24 @@ class Rules:
 
 def perform(phase: Phase, turn: Turn, rules: Rules) -> Answer | Fault:
     """Run one phase's act."""
-    where = f"{rules.method} failed at {describe(turn.station)} in round {turn.round}"
+
+    def act() -> Answer:
+        return _checked(phase.act(turn) if phase.act else Move(), turn, rules, phase)
+
+    return attempt(act, rules.method, turn)
+
+
+def attempt(act: Callable[[], Any], method: str, turn: Turn) -> Any:
+    """What `act` gives, or the Fault that says where and why it failed."""
     try:
-        move = phase.act(turn) if phase.act else Move()
-        return _checked(move, turn, rules, phase)
+        return act()
     except InputError as error:
         return Fault(str(error), bad_input=True)
     except _BadMove as error:
-        return Fault(f"{where}: {error}")
+        why = str(error)
     except (Exception, SystemExit) as error:  # a user's code may raise anything
-        return Fault(f"{where}: {explain(error)}")
+        why = explain(error)
+    return Fault(f"{method} failed at {describe(turn.station)} in round {turn.round}: {why}")
 
 
 def explain(error: BaseException) -> str:

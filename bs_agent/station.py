@@ -4,14 +4,21 @@ The control centre is the same machine, with no row.
 """
 
 import math
+from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
+from beamforming import baselines
+from beamforming.hub_interface import HubMethod
 from beamforming.interface import Method
-from bs_agent.acting import Answer, Fault
+from beamforming.slots import Transmission
+from bs_agent import mesh_worker
+from bs_agent.acting import Fault
+from bs_agent.hub_worker import HubWorker
 from bs_agent.mailbox import Mailbox
+from bs_agent.view import View
 from bs_agent.worker import Need, Worker
 from cobeam_base.errors import RunError
 from protocol import codec, reals
@@ -63,6 +70,18 @@ TRANSITIONS = {
 }
 
 
+def worker_for(job: Job, method: Method, row: StationRow | None) -> Worker:
+    me = CENTRE if row is None else row.station
+    if job.method.has_hub and isinstance(method, HubMethod):
+        return HubWorker(me, job, method, row)
+    return mesh_worker.MeshWorker(me, job, method, row)
+
+
+def in_watts(row: StationRow | None, sent: list[Transmission]) -> list[Transmission]:
+    """Scaled transmissions, with their beams in sqrt(W)."""
+    return [one._replace(beam=one.beam * math.sqrt(row.power)) for one in sent] if row else []
+
+
 class Station:
     def __init__(
         self,
@@ -72,16 +91,22 @@ class Station:
         address: str,
         *,
         secured: bool = False,
+        code: bytes = b"",
         saved: dict[str, Any] | None = None,
     ):
+        """`code` names the release and the user's method, which must be the same everywhere."""
         self.me = CENTRE if row is None else row.station
         self.state = State.JOINING
-        self.worker = Worker(self.me, job, method, row)
+        self.worker = worker_for(job, method, row)
         self.mailbox = Mailbox(job.stations)
         self._job, self._row, self._address = job, row, address
+        self._method, self._code = method, code
         self._outbox = Outbox(self.me, job, secured)
-        self._run = 0
+        self.run = 0
+        """The run's tag, once it is known."""
         self._order: m.Grant | m.Finish | None = None  # the coordinator's latest
+        self._pause: m.Finish | None = None  # from a coordinator that stopped, and may come back
+        self._bye: m.Bye | None = None
         self._failure: m.Failure | None = None
         self._solves: list[tuple[float, float]] = []
         self._settled: tuple[float, int] | None = None  # the time and hop of the final beam
@@ -92,7 +117,7 @@ class Station:
 
     def start(self, now: float) -> list[Effect]:
         self._entered_at = self._asked_at = now
-        if self._run:
+        if self.run:
             return self._repeat(now, COORDINATOR, self._join())
         return [self._outbox.send(now, COORDINATOR, self._join(), block=0)]
 
@@ -155,11 +180,27 @@ class Station:
         return []
 
     @property
+    def transmissions(self) -> list[Transmission]:
+        """What to send in each slot, in sqrt(W), once the coordinator has named the answer."""
+        finish = self._finish
+        return in_watts(self._row, self.worker.transmissions(finish)) if finish else []
+
+    @property
     def beam(self) -> np.ndarray | None:
-        """The beam to transmit, in sqrt(W), once the coordinator has named the final state."""
-        if not isinstance(self._order, m.Finish):
-            return None
-        return self.remains()["beams"].get(self._order.keep)
+        return (
+            max(self.transmissions, key=lambda one: one.share).beam if self.transmissions else None
+        )
+
+    @property
+    def stop(self) -> str | None:
+        """How the run ended, once the coordinator has said: the result's `stop_reason`."""
+        if self._bye:
+            return self._bye.stop
+        return (self._finish.cause or "converged") if self._finish else None
+
+    @property
+    def _finish(self) -> m.Finish | None:
+        return self._order if isinstance(self._order, m.Finish) else self._pause
 
     def _happen(self, now: float, event: Event) -> None:
         self.state = TRANSITIONS[self.state][event]
@@ -169,15 +210,20 @@ class Station:
         joining = self.state is State.JOINING
         if isinstance(message, m.Refusal):
             return [Exit(f"refused by the coordinator: {message.reason}")]
-        if isinstance(message, m.Bye) and (message.run == self._run or joining):
+        if isinstance(message, m.Bye) and (message.run == self.run or joining):
+            self._bye = message
             return [Exit()]
         if not isinstance(message, m.Welcome | m.Grant | m.Finish):
             raise codec.ProtocolError("not a coordinator's message")
         if joining:  # the coordinator repeats whatever comes before its Welcome
             return self._welcome(now, message) if isinstance(message, m.Welcome) else []
-        if message.run != self._run:
+        if message.run != self.run:
             raise codec.ProtocolError("another run's message")
         self._heard_at = now
+        self._pause = None
+        if isinstance(message, m.Finish) and message.resumable:
+            self._pause = message
+            return self._repeat(now, COORDINATOR, self._done(now, message))
         order = self._first_grant() if isinstance(message, m.Welcome) else message
         assert self._order is not None
         if order.block < self._order.block:
@@ -191,24 +237,24 @@ class Station:
         peers = self._job.peers(self.me)
         if len(welcome.addresses) != len(peers) or not welcome.run:
             raise codec.ProtocolError("the roster does not fit the job")
-        if self._run and welcome.run != self._run:  # what was saved belongs to an earlier run
-            self.worker.reset()
+        if self.run and welcome.run != self.run:  # what was saved belongs to an earlier run
+            self.worker = worker_for(self._job, self._method, self._row)
             self.mailbox.restore([])
             self._outbox.ledger = Ledger.blank(self._job.stations)
-            self._order = None
-        self._run, self._heard_at = welcome.run, now
+            self._order = self._settled = None
+        self.run, self._heard_at = welcome.run, now
         self._order = self._order or self._first_grant()
         self._happen(now, Event.WELCOME)
         return [Connect(dict(zip(peers, welcome.addresses, strict=True)))]
 
     def _first_grant(self) -> m.Grant:
-        return m.first_grant(self._run, bool(self._job.settings.neighbours))
+        return m.first_grant(self.run, bool(self._job.settings.neighbours))
 
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
         joining = self.state is State.JOINING
         if not isinstance(message, m.Data | m.Ask) or not CENTRE <= peer < self._job.stations:
             raise codec.ProtocolError("not a station's message")
-        if message.run != self._run and not joining:
+        if message.run != self.run and not joining:
             raise codec.ProtocolError("another run's message")
         if isinstance(message, m.Ask):
             sent = self.mailbox.find(peer, message)
@@ -245,14 +291,14 @@ class Station:
     def preempts(self, order: m.Grant | m.Finish) -> bool:
         """Whether an order ends the block under way. Otherwise it waits for that block's end."""
         if isinstance(order, m.Finish):
-            return order.urgent
+            return order.cause is not None
         return self.worker.grant is None or order.absent != self.worker.grant.absent
 
     def _obey(self, now: float, order: m.Grant | m.Finish) -> list[Effect]:
         worker = self.worker
         if isinstance(order, m.Finish):
             self._happen(now, Event.FINISH)
-            if not (self._settled and worker.grant and worker.grant.block == order.keep):
+            if not (self._settled and worker.grant and [worker.grant.block] == order.keep[-1:]):
                 self._settled = now, max(worker.effort.hop, order.hop)
             done = self._done(now, order)
             return [Save(True), self._outbox.send(now, COORDINATOR, done, block=0)]
@@ -268,7 +314,7 @@ class Station:
 
     def _hear(self, now: float) -> bool:
         """Apply the data that the worker waits for first, if it has come."""
-        data = self.mailbox.take(self._run, self.worker.place, self.worker.awaited[0])
+        data = self.mailbox.take(self.run, self.worker.place, self.worker.awaited[0])
         if data is None:
             return False
         try:
@@ -279,27 +325,25 @@ class Station:
         self._asked_at = now
         return True
 
-    def _tell(self, now: float, answer: Answer) -> list[Effect]:
+    def _tell(self, now: float, answer: Any) -> list[Effect]:
         sends: list[Effect] = []
-        block = self.worker.charged_block
-        for to, (data, count) in self.worker.acted(answer).items():
+        letters, block = self.worker.acted(answer)
+        for to, (data, count) in letters.items():
             self.mailbox.file(to, data, count)
             sends.append(self._outbox.send(now, to, data, block=block, values=count))
         return sends
 
     def _report(self, now: float) -> list[Effect]:
-        worker = self.worker
-        report = worker.conclude()
-        assert worker.grant is not None
-        closed = worker.grant.kind == m.BlockKind.CLOSE and self._job.settings.starts == 1
-        if closed or not worker.programs.schedule.round:  # no verdict can change it now
-            self._settled = now, worker.effort.hop
-        return [Save(True), self._outbox.send(now, COORDINATOR, report, block=report.block)]
+        report, count = self.worker.conclude()
+        if self.worker.is_settled:
+            self._settled = now, self.worker.effort.hop
+        send = self._outbox.send(now, COORDINATOR, report, block=report.block, values=count)
+        return [Save(True), send]
 
     def _ask(self, now: float) -> list[Effect]:
         place = self.worker.place
-        ask = m.Ask(self._run, *place)
-        missing = [k for k in self.worker.awaited if not self.mailbox.has(self._run, place, k)]
+        ask = m.Ask(self.run, *place)
+        missing = [k for k in self.worker.awaited if not self.mailbox.has(self.run, place, k)]
         return saving([send for k in missing for send in self._outbox.repeat(now, k, ask)])
 
     def _status(self, now: float) -> m.Message:
@@ -313,58 +357,70 @@ class Station:
             return worker.report
         working = self.state is State.SOLVING or self._outbox.sending_until > now
         waits_for = None if working else next(iter(worker.awaited), None)
-        return m.Busy(self._run, *worker.place, waits_for)
+        return m.Busy(self.run, *worker.place, waits_for)
 
     def _fail(self, now: float, fault: Fault) -> list[Effect]:
         self._happen(now, Event.FAULT)
-        self._failure = m.Failure(self._run, fault.reason[:2000], fault.bad_input)
+        self._failure = m.Failure(self.run, fault.reason[:2000], fault.bad_input)
         return self._repeat(now, COORDINATOR, self._failure)
 
     def _repeat(self, now: float, to: int, message: m.Message, values: int = 0) -> list[Effect]:
         return saving([*self._outbox.repeat(now, to, message, values=values)])
 
     def _join(self) -> m.Join:
-        schedule = self.worker.programs.schedule
         return m.Join(
             version=m.WIRE_VERSION,
-            run=self._run,
+            run=self.run,
             job=self._job.digest,
             address=self._address,
-            guard=schedule.guard if schedule.round else None,
-            served=self.worker.served,
+            guard=self.worker.guard,
+            served=[bool(Q.any()) for Q in self._direct_links()],
+            code=self._code,
             given_start=self._row is not None and self._row.start is not None,
         )
 
+    def _direct_links(self) -> np.ndarray:
+        """The scaled covariances of the links to this station's own users."""
+        if self._row is None:
+            return np.zeros((0, 0, 0))
+        own = self._job.network.serving[self._row.users] == self.me
+        return self._row.scaled()[own]
+
+    def _rates_alone(self) -> list[float]:
+        """Only where they are Rayleigh rates, and the method does not hold TDMA already."""
+        job = self._job
+        if self._row is None or job.rician or job.method.schedules_users:
+            return []
+        gains = np.maximum(np.linalg.eigvalsh(self._direct_links())[:, -1], 0.0)
+        outage = [job.outage[j] for j in job.network.users_of(self.me)]
+        return baselines.tdma_rate(gains, outage, 1).tolist() if outage else []
+
     def _done(self, now: float, finish: m.Finish) -> m.Done:
-        assert self._settled is not None
-        worker, beam = self.worker, self.beam
-        view = worker.checkpoints.get(finish.keep)
-        state = worker.state(view) if view and worker.programs.self_scored else {}
-        settled_at, hop = self._settled
+        worker = self.worker
+        settled_at, hop = self._settled or (now, finish.hop)
         return m.Done(
-            run=self._run,
+            run=self.run,
             hop=hop,
             settled=float(now - settled_at),
-            beam=b"" if beam is None else reals.to_bytes(np.r_[beam.real, beam.imag]),
-            drift=view.drift if view else 0.0,
+            sent=[_for_the_wire(one) for one in in_watts(self._row, worker.transmissions(finish))],
+            drift=worker.drift(finish),
             turns=worker.effort.turns,
             uncertified=worker.effort.uncertified,
-            widest=worker.programs.widest,
+            widest=worker.widest,
             solves=reals.to_bytes(now - np.array(self._solves, float)),
             trace=reals.to_bytes(self._outbox.trace(now)),
             ledger=self._outbox.ledger,
-            solved=m.Solved(**state["solved"]) if "solved" in state else None,
+            solved=worker.solved(finish),
+            alone=self._rates_alone(),
         )
 
     def remains(self) -> dict[str, Any]:
-        """The beam of each checkpoint, by block: one of them is the last consistent state's."""
-        amplitude = math.sqrt(self._row.power) if self._row else 0.0
-        checkpoints = self.worker.checkpoints.items()
-        return {"beams": {b: v.beam * amplitude for b, v in checkpoints if v.beam.ndim == 1}}
+        """What `saved_transmissions` needs, should this station be lost."""
+        return self.worker.saved()
 
     def saved(self) -> dict[str, Any]:
         return {
-            "run": self._run,
+            "run": self.run,
             "ledger": codec.flatten(self._outbox.ledger),
             "worker": self.worker.saved(),
             "order": self._order and codec.encode(self._order),
@@ -373,9 +429,26 @@ class Station:
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
-        self._run, self._settled = saved["run"], saved["settled"]
+        self.run, self._settled = saved["run"], saved["settled"]
         self._outbox.ledger = Ledger(*saved["ledger"])
         order = codec.decode(saved["order"]) if saved["order"] else None
         self._order = order if isinstance(order, m.Grant | m.Finish) else None
         self.worker.restore(saved["worker"])
         self.mailbox.restore(saved["sent"])
+
+
+def saved_transmissions(
+    job: Job, row: StationRow, remains: Mapping[str, Any], finish: m.Finish
+) -> list[Transmission]:
+    """What a lost station would have sent, had `finish` reached it. It runs no user's code."""
+    if job.method.has_hub:
+        worker = worker_for(job, job.method.build(job.settings, job.antennas), row)
+        worker.restore(dict(remains))
+        return in_watts(row, worker.transmissions(finish))
+    checkpoints = {block: View.restored(view) for block, view in remains["checkpoints"].items()}
+    return in_watts(row, mesh_worker.transmissions(job, row.station, checkpoints, finish))
+
+
+def _for_the_wire(sent: Transmission) -> m.Sent:
+    beam = reals.to_bytes(np.concatenate([sent.beam.real, sent.beam.imag]))
+    return m.Sent(float(sent.share), int(sent.user), beam, float(sent.rate), bool(sent.in_turn))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from beamforming.outage.rayleigh import GAIN_FLOOR
+from bs_agent.cell import Cell
 from protocol import reals
 from protocol.codec import ProtocolError
 from protocol.messages import Data
@@ -21,7 +22,6 @@ Letters = dict[int, tuple[Data, int]]
 class View:
     """Gains are held as the logarithms that travel, so all stations hold the same numbers."""
 
-    me: int
     beam: np.ndarray
     column: np.ndarray
     table: np.ndarray | None
@@ -33,12 +33,15 @@ class View:
     shared: bool = False
     """Every other station knows this beam's gain exactly."""
     drift: float = 0.0
+    promise: float = 0.0
+    """At a checkpoint: the rate to send at, if that checkpoint becomes the answer."""
 
     @classmethod
-    def blank(cls, me: int, stations: int, antennas: int, table: bool) -> "View":
-        nothing = np.full(stations, reals.LOG_OF_ZERO)
-        whole = np.tile(nothing, (stations, 1)) if table else None
-        return cls(me, np.zeros(antennas, complex), nothing, whole, nothing.copy())
+    def blank(cls, cell: Cell, table: bool) -> "View":
+        column = np.full(len(cell.interferers), reals.LOG_OF_ZERO)
+        told = np.full(len(cell.victims), reals.LOG_OF_ZERO)
+        whole = np.tile(told, (len(column), 1)) if table else None
+        return cls(np.zeros(cell.row.shape[-1], complex), column, whole, told)
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "View":
@@ -54,18 +57,21 @@ class View:
         copy.heard, copy.said = dict(self.heard), dict(self.said)
         return copy
 
-    def set_beam(self, beam: np.ndarray, logs: np.ndarray) -> None:
+    def set_beam(self, cell: Cell, beam: np.ndarray, logs: np.ndarray) -> None:
         self.shared = self.shared and np.array_equal(beam, self.beam)
         self.beam = beam
-        self.column[self.me] = logs[self.me]
+        self.column[cell.interferers[cell.me]] = logs[cell.victims[cell.me]]
         if self.table is not None:
-            self.table[self.me] = logs
+            self.table[cell.me] = logs
 
-    def tell_gains(self, step: Step, empty: Data, logs: np.ndarray, bits: int | None) -> Letters:
+    def tell_gains(
+        self, cell: Cell, step: Step, empty: Data, logs: np.ndarray, bits: int | None
+    ) -> Letters:
         """The log gains `logs`, in a copy of the `empty` message for each receiver."""
         if bits:
-            own, logs = logs[self.me], np.maximum(logs, np.minimum(self.told, _LOG_FLOOR))
-            logs[self.me] = own
+            exact, own = logs, cell.victims[cell.me]
+            logs = np.maximum(exact, np.minimum(self.told, _LOG_FLOOR))
+            logs[own] = exact[own]
         head = empty.run, empty.block, empty.step, empty.hop
         if step.phase.gains == "table":
             gains, told, packed = reals.pack(logs, self.told, bits)
@@ -74,7 +80,7 @@ class View:
             return dict.fromkeys(step.gains_to, letter)
         letters = {}
         for to in step.gains_to:
-            one = slice(to, to + 1)
+            one = slice(cell.victims[to], cell.victims[to] + 1)
             gains, self.told[one], packed = reals.pack(logs[one], self.told[one], bits)
             letters[to] = Data(*head, gains, gains_packed=packed), 1
         return letters
@@ -87,19 +93,20 @@ class View:
         head = data.run, data.block, data.step, data.hop
         return Data(*head, data.gains, content, data.gains_packed, packed), count + len(values)
 
-    def hear(self, sender: int, step: Step, data: Data, bits: int | None) -> None:
+    def hear(self, cell: Cell, sender: int, step: Step, data: Data, bits: int | None) -> None:
         """Apply a message, or raise ProtocolError and change nothing."""
         table = self.table if step.phase.gains == "table" else None
         gains = values = None
         if sender in step.gains_from:
-            last = self.column[sender : sender + 1] if table is None else table[sender]
+            place = cell.interferers[sender]
+            last = self.column[place : place + 1] if table is None else table[sender]
             gains = reals.unpack(data.gains, data.gains_packed, last, bits)
             if gains.shape != last.shape or max(gains.tolist()) > -reals.LOG_OF_ZERO:
                 raise ProtocolError("the gains do not fit the step")
         if data.values and sender in step.values_from:
             values = reals.unpack(data.values, data.values_packed, self.heard.get(sender), bits)
         if gains is not None:
-            self.column[sender] = gains[0 if table is None else self.me]
+            self.column[place] = gains[0 if table is None else cell.me]
             if table is not None:
                 table[sender] = gains
         if values is not None:

@@ -1,10 +1,15 @@
 """The coordinator as a state machine: it admits, grants, probes, gives up, and collects."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
+from beamforming.hub_interface import HubMethod
 from coordinator import record
+from coordinator.hub_sequencer import HubSequencer
+from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.record import Ending, Record
 from coordinator.roster import Refused, Roster
 from coordinator.sequencer import Sequencer
@@ -14,23 +19,36 @@ from protocol.backhaul.ledger import Ledger
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin, describe
-from protocol.runtime.effects import Effect, Exit, Notice, Progress, Save, saving
+from protocol.runtime.effects import Effect, Exit, Notice, Save, Solve, saving
 
 _PARTING_S = 2.0  # how long a run that is cut short waits for the beams of those still there
 
 
 class Coordinator:
     def __init__(
-        self, job: Job, run: int, *, secured: bool = False, saved: dict[str, Any] | None = None
+        self,
+        job: Job,
+        run: int,
+        *,
+        secured: bool = False,
+        code: bytes = b"",
+        resumable: bool = False,
+        saved: dict[str, Any] | None = None,
     ):
+        """`code` names the release, with which every Join's `code` must begin."""
+        self.resumable = resumable
+        """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
         self.run = run
         self.record: Record | None = None
         self.ending: Ending | None = None
         self.sequencer: Sequencer | None = None
         self._job = job
-        self._roster = Roster(job)
+        self._roster = Roster(job, code)
         self._outbox = Outbox(COORDINATOR, job, secured)
-        self._finish: m.Finish | None = None
+        self._finishing = False
+        self._suspended: dict[str, Any] | None = None  # the state from which to resume
+        self._solves: list[tuple[float, float]] = []
+        self._awaited_back: set[int] = set()  # not heard since this process was restarted
         self._reports: dict[int, m.Report] = {}
         self._busy: dict[int, m.Busy] = {}
         self._accounts: dict[int, record.Account] = {}
@@ -38,7 +56,9 @@ class Coordinator:
         self._sent_at: dict[int, float] = {}
         self._told: set[str] = set()
         self._over = False
-        self._began = self._joined_at = self._moved_at = self._ticked_at = math.nan
+        self._began = self._joined_at = self._moved_at = self._ticked_at = self._started_at = (
+            math.nan
+        )
         self._give_up_at = math.inf
         if saved:
             self._restore(saved)
@@ -46,10 +66,13 @@ class Coordinator:
     def start(self, now: float) -> list[Effect]:
         if not self.sequencer:
             self._began = now
-        self._moved_at = self._ticked_at = now
+        self._moved_at = self._ticked_at = self._started_at = now
+        self._awaited_back = set(self._roster.members)
         self._roster.heard_at = dict.fromkeys(self._roster.members, now)
         if self.ending:
             self._give_up_at = now + self._parting_s
+        if self._finishing and self._all_accounted_for:  # only the result's saving had failed
+            return saving(self._conclude(now))
         return [Save()]
 
     def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
@@ -88,11 +111,20 @@ class Coordinator:
         return saving([effect for node in late for effect in self._order(now, node, again=True)])
 
     def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
-        raise AssertionError("the coordinator solves nothing")
+        """The hub has worked out a round."""
+        self._solves.append((now - took, now))
+        if self._finishing or not isinstance(self.sequencer, HubSequencer):
+            return []
+        if isinstance(answer, Exception):
+            reason = f"the hub failed in round {tag[0]}: {type(answer).__name__}: {answer}"
+            return self._cut_short(now, Ending("method-failed", reason))
+        return saving(self._go_on(now, self.sequencer.conclude(now - self._joined_at, answer)))
 
     def interrupt(self, now: float) -> list[Effect]:
         if self.ending and self.sequencer and not self._over:
             return self._conclude(now)
+        if self.resumable and not self._over:
+            self._suspended = self.saved()
         return self._cut_short(now, Ending("interrupted", "interrupted"))
 
     def lose(self, now: float, node: int, reason: str) -> list[Effect]:
@@ -100,12 +132,20 @@ class Coordinator:
         sequencer = self.sequencer
         if self.ending or node in self._accounts or node not in self._present:
             return []
-        may_hold = self._job.settings.on_loss == "hold" and not self._finish
-        if sequencer and may_hold and sequencer.hold(node):
-            del self._present[node]
-            notice = Notice(f"{reason}; the others go on with its last beam held fixed")
-            return saving([notice, *self._open_block(now)])
-        return self._cut_short(now, Ending("station-lost", reason, node))
+        may_hold = self._job.settings.on_loss == "hold" and not self._finishing
+        if not (sequencer and may_hold):
+            return self._cut_short(now, Ending("station-lost", reason, node))
+        block, all_reported = sequencer.grant.block, self._all_reported
+        if not sequencer.hold(node):
+            return self._cut_short(now, Ending("station-lost", reason, node))
+        del self._present[node]
+        self._reports.pop(node, None)
+        effects: list[Effect] = [Save(), Notice(f"{reason}; the others go on without it")]
+        if sequencer.grant.block != block:
+            effects += self._open_block(now)
+        elif self._all_reported and not all_reported:
+            effects += self._close_block(now)
+        return saving(effects)
 
     @property
     def _parting_s(self) -> float:
@@ -117,6 +157,7 @@ class Coordinator:
             raise Refused(f"{describe(node)} stayed away too long, and the run went on without it.")
         if self._roster.holds(origin):
             self._roster.heard_at[node] = now
+            self._awaited_back.discard(node)
         if isinstance(message, m.Join):
             return self._join(now, origin, message, size)
         if getattr(message, "run", None) != self.run and not self._roster.holds(origin):
@@ -136,7 +177,7 @@ class Coordinator:
         if isinstance(message, m.Failure):
             ending = Ending("method-failed", message.reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
-        if isinstance(message, m.Done) and self._finish:
+        if isinstance(message, m.Done) and self._finishing:
             if node not in self._accounts:
                 sent = self._outbox.wire_bytes(size)
                 self._accounts[node] = record.account(self._job, node, now, message, sent)
@@ -155,16 +196,25 @@ class Coordinator:
             self._outbox.note_arrival(now, node, join, size)
             effects = [Save(), Notice(f"{describe(node)} has {'rejoined' if known else 'joined'}")]
             self._moved_at = now
+            self._awaited_back.discard(node)
         if self.sequencer:
             effects += self._outbox.repeat(now, node, self._welcome(node), process=origin.process)
-            if self.sequencer.grant.block or self._finish:
+            if self.sequencer.grant.block or self._finishing:
                 effects += self._order(now, node, again=True)
         elif len(roster.members) == len(self._job.agents):
             self._joined_at = now
             roster.heard_at = dict.fromkeys(roster.members, now)
-            self.sequencer = Sequencer(self._job, self.run, roster.guard, roster.served)
+            self.sequencer = self._new_sequencer()
             effects += self._open_block(now)
         return effects
+
+    def _new_sequencer(self) -> Sequencer:
+        job, roster = self._job, self._roster
+        if job.method.has_hub:
+            method = job.method.build(job.settings, job.antennas)
+            assert isinstance(method, HubMethod)
+            return HubSequencer(job, self.run, roster.served, method)
+        return MeshSequencer(job, self.run, roster.served, roster.guard)
 
     def _welcome(self, node: int) -> m.Welcome:
         return m.Welcome(self.run, [self._roster.address(peer) for peer in self._job.peers(node)])
@@ -178,51 +228,80 @@ class Coordinator:
     def _report(
         self, now: float, node: int, report: m.Report, sequencer: Sequencer
     ) -> list[Effect]:
-        if not report.rates or min(report.rates) < 0:
-            raise codec.ProtocolError("a report needs a rate")
-        if report.block != sequencer.grant.block or node in self._reports or self._finish:
+        if report.block != sequencer.grant.block or node in self._reports or self._finishing:
             return []
+        sequencer.check(node, report)
         self._reports[node], self._moved_at = report, now
-        if len(self._reports) < len(self._present):
-            return []
-        grant, referee = sequencer.grant, sequencer.referee
-        if not sequencer.conclude(now - self._joined_at, self._reports):
-            self._finish = self._finishing(sequencer, urgent=False)
-        judged = grant.kind in (m.BlockKind.OPEN, m.BlockKind.ROUND)
-        progress = [Progress(grant.start, referee.rounds, referee.history[-1])] if judged else []
-        return [*self._open_block(now), *progress]
+        return self._close_block(now) if self._all_reported else []
 
-    def _finishing(self, sequencer: Sequencer, urgent: bool) -> m.Finish:
-        keep = sequencer.answer.block if sequencer.answer else -1
-        return m.Finish(self.run, sequencer.grant.block + 1, sequencer.hop + 1, keep, urgent)
+    @property
+    def _all_reported(self) -> bool:
+        return len(self._reports) == len(self._present)
+
+    def _close_block(self, now: float) -> list[Effect]:
+        sequencer = self.sequencer
+        if isinstance(sequencer, HubSequencer):
+            work = partial(_attempt, sequencer.work(self._reports))
+            return [Solve((sequencer.grant.block, 0), work)]
+        assert isinstance(sequencer, MeshSequencer)
+        return self._go_on(now, sequencer.conclude(now - self._joined_at, self._reports))
+
+    def _go_on(self, now: float, another_block: bool) -> list[Effect]:
+        assert self.sequencer is not None
+        self._finishing, progress = not another_block, self.sequencer.progress
+        return [*self._open_block(now), progress] if progress else self._open_block(now)
 
     def _open_block(self, now: float) -> list[Effect]:
         self._reports, self._busy, self._moved_at = {}, {}, now
-        return [effect for node in self._present for effect in self._order(now, node, again=False)]
+        again = self._suspended is not None  # it is no part of the run that will be resumed
+        return [effect for node in self._present for effect in self._order(now, node, again)]
 
     def _order(self, now: float, node: int, again: bool) -> list[Effect]:
         """Tell a node what to do now. Telling it again is also how the coordinator probes it."""
         assert self.sequencer is not None
-        block = self._finish.block if self._finish else self.sequencer.grant.block
-        message = self._finish or (self.sequencer.grant if block else self._welcome(node))
+        message: m.Message
+        block = self.sequencer.grant.block
+        if self._finishing:
+            message, count = self._finish(node), self.sequencer.answer_for(node)[1].values
+            block += 1
+        else:
+            message, count = self.sequencer.grant_for(node) if block else (self._welcome(node), 0)
         process = self._roster.members[node].process
         self._sent_at[node] = now
         if again:
-            return [*self._outbox.repeat(now, node, message, process=process)]
-        return [self._outbox.send(now, node, message, block=block, process=process)]
+            return [*self._outbox.repeat(now, node, message, values=count, process=process)]
+        return [self._outbox.send(now, node, message, block=block, values=count, process=process)]
+
+    def _finish(self, node: int) -> m.Finish:
+        sequencer = self.sequencer
+        assert sequencer is not None
+        keep, choice = sequencer.answer_for(node)
+        return m.Finish(
+            run=self.run,
+            block=sequencer.grant.block + 1,
+            hop=sequencer.hop + 1,
+            keep=keep,
+            values=choice.data,
+            cause=self.ending.cause if self.ending else None,
+            resumable=self._suspended is not None,
+        )
 
     def _overdue(self, now: float) -> tuple[int, str] | None:
         job, heard_at = self._job, self._roster.heard_at
         advice = "Check that it is running and reachable, or raise --deadline"
+        # After a restart, the roles may come back in any order, as they may at the beginning.
+        patient = now - self._started_at <= job.settings.join_deadline
         for node in self._present:
-            if node not in self._accounts and now - heard_at[node] > job.silence_s:
+            if node in self._accounts or (patient and node in self._awaited_back):
+                continue
+            if now - heard_at[node] > job.silence_s:
                 return node, f"{describe(node)} has been silent for {job.silence_s:.3g} s. {advice}"
         if now - self._moved_at <= job.silence_s:
             return None
         stalled = [
             (busy.block, busy.step, node, busy.waits_for)
             for node, busy in self._busy.items()
-            if busy.waits_for in self._present and node not in (*self._reports, *self._accounts)
+            if busy.waits_for in self._present and node not in self._reports | self._accounts
         ]
         # A link is blamed only while everyone still answers; otherwise a silence is the cause.
         answering = all(now - heard_at[node] < job.silence_s / 2 for node in self._present)
@@ -242,6 +321,8 @@ class Coordinator:
         self.ending = ending
         if not self.sequencer:
             self._over = True
+            if self._suspended:  # those who have joined go on asking
+                return [Exit(ending.reason)]
             refusal = m.Refusal(f"the run was abandoned: {ending.reason}")
             sends = [
                 replace(send, due=now)
@@ -250,7 +331,7 @@ class Coordinator:
             ]
             return [*sends, Exit(ending.reason)]
         self._give_up_at = now + self._parting_s
-        self._finish = self._finishing(self.sequencer, urgent=True)
+        self._finishing = True
         if self._all_accounted_for:
             return self._conclude(now)
         return saving(self._open_block(now))
@@ -258,18 +339,21 @@ class Coordinator:
     def _conclude(self, now: float) -> list[Effect]:
         assert self.sequencer is not None
         self._over = True
-        members, bye = self._roster.members, m.Bye(self.run)
+        times = self._began, self._joined_at, now
+        accounts = self._accounts | {
+            COORDINATOR: record.own_account(now, self._outbox, self._solves)
+        }
+        self.record = record.record_of(
+            self._job, self.sequencer, self._roster, accounts, times, self.ending, self._finish
+        )
+        self.ending = ending = self.record.ending
+        members = self._roster.members
+        bye = m.Bye(self.run, ending.cause if ending else self.record.outcome.stop)
         byes = [
             self._outbox.send(now, node, bye, block=0, process=members[node].process)
-            for node in self._present
+            for node in (() if self._suspended else self._present)
         ]
-        self._accounts[COORDINATOR] = record.own_account(now, self._outbox)
-        times = self._began, self._joined_at, now
-        self.record = record.record_of(
-            self._job, self.sequencer, self._roster, self._accounts, times, self.ending
-        )
-        self.ending = self.record.ending
-        return [*byes, Exit(self.ending.reason if self.ending else None)]
+        return [*byes, Exit(ending.reason if ending else None)]
 
     def _refuse(self, now: float, origin: Origin, reason: str) -> list[Effect]:
         if self._roster.holds(origin) and origin.node in self._present:
@@ -282,12 +366,17 @@ class Coordinator:
         return [*effects, *self._outbox.repeat(now, origin.node, refusal, process=origin.process)]
 
     def saved(self) -> dict[str, Any]:
-        return {
+        return self._suspended or {
             "run": self.run,
             "roster": self._roster.saved(),
             "ledger": codec.flatten(self._outbox.ledger),
             "sequencer": self.sequencer and self.sequencer.saved(),
-            "finish": self._finish and codec.flatten(self._finish),
+            "finishing": self._finishing,
+            "accounts": [
+                [node, one.received_at, codec.encode(one.done), one.size]
+                for node, one in self._accounts.items()
+                if one.done
+            ],
             "ending": self.ending and vars(self.ending),
             "times": [self._began, self._joined_at],
         }
@@ -298,10 +387,21 @@ class Coordinator:
             return  # those who had joined are still asking to
         self._roster.restore(saved["roster"])
         self._outbox.ledger = Ledger(*saved["ledger"])
-        self.sequencer = Sequencer(self._job, self.run, self._roster.guard, self._roster.served)
+        self.sequencer = self._new_sequencer()
         self.sequencer.restore(saved["sequencer"])
         for node in self.sequencer.held:
             del self._present[node]
-        self._finish = saved["finish"] and m.Finish(*saved["finish"])
+        self._finishing = saved["finishing"]
+        for node, received_at, frame, size in saved["accounts"]:
+            done = cast(m.Done, codec.decode(frame))
+            self._accounts[node] = record.account(self._job, node, received_at, done, size)
         self.ending = saved["ending"] and Ending(**saved["ending"])
         self._began, self._joined_at = saved["times"]
+
+
+def _attempt(work: Callable[[], Any]) -> Any:
+    """An error in a solve is its answer, so that the run ends with the promises that it has."""
+    try:
+        return work()
+    except Exception as error:
+        return error

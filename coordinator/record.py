@@ -1,20 +1,23 @@
 """The plain record with which a run ends: what was decided, and every node's account of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from beamforming.network import NOBODY
 from beamforming.outcome import Outcome
+from beamforming.slots import Transmission
 from beamforming.solvers.registry import SOLVERS
+from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.roster import Roster
-from coordinator.sequencer import Consistent, Mark, Sequencer
+from coordinator.sequencer import Mark, Sequencer
 from protocol import reals
 from protocol.backhaul.ledger import Ledger
 from protocol.backhaul.outbox import TRACE_COLUMNS, Outbox
 from protocol.codec import ProtocolError
 from protocol.job import Job
-from protocol.messages import Done
+from protocol.messages import Done, Finish, Sent
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,9 @@ class Account:
     done: Done | None = None
     settled_at: float = 0.0
     solves: np.ndarray | None = None
-    beam: np.ndarray | None = None
+    sent: Sequence[Transmission] = ()
     size: int = 0
+    received_at: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,12 @@ class Record:
     times: tuple[float, float, float]
     """When the coordinator began, when all had joined, and when it ended."""
     mrt_rates: np.ndarray | None
+    tdma_rates: np.ndarray | None
     given_start: bool
+    cautious: bool
+    """With direct rays: the run ended before their closing exchange, so it promises less."""
+    finishes: Mapping[int, Finish]
+    """What would have been said to each station whose beams are not known."""
     solves_agree: bool
     """False if nodes that each solved the whole problem ended at different points."""
 
@@ -77,29 +86,40 @@ class Record:
 
 def account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
     """Check a Done. It gives times as seconds ago, so the two clocks need not agree."""
-    beam, solves, trace = (reals.from_bytes(data) for data in (done.beam, done.solves, done.trace))
+    solves, trace = reals.from_bytes(done.solves), reals.from_bytes(done.trace)
     if (
         not done.ledger.fits(job.stations)
-        or len(beam) not in (0, 2 * job.antennas[node] if node >= 0 else 0)
         or len(solves) % 2
         or len(trace) % len(TRACE_COLUMNS)
-        or (done.solved and not done.solved.history)
+        or not all(solved.history for solved in done.solved)
+        or len(done.solved) > len(job.problems)
+        or (done.sent and node < 0)
     ):
         raise ProtocolError("the account does not fit the job")
-    real, imag = np.split(beam, 2)
     return Account(
-        done.ledger,
-        _on_our_clock(now, trace),
-        done,
-        now - done.settled,
-        now - solves.reshape(-1, 2),
-        real + 1j * imag if len(beam) else None,
-        size,
+        ledger=done.ledger,
+        trace=_on_our_clock(now, trace),
+        done=done,
+        settled_at=now - done.settled,
+        solves=now - solves.reshape(-1, 2),
+        sent=[_transmission(job, node, sent) for sent in done.sent],
+        size=size,
+        received_at=now,
     )
 
 
-def own_account(now: float, outbox: Outbox) -> Account:
-    return Account(outbox.ledger, _on_our_clock(now, outbox.trace(now)))
+def _transmission(job: Job, station: int, sent: Sent) -> Transmission:
+    parts, antennas = reals.from_bytes(sent.beam), job.antennas[station]
+    own_user = sent.user == NOBODY or sent.user in job.network.users_of(station).tolist()
+    if len(parts) != 2 * antennas or not own_user:
+        raise ProtocolError("a beam does not fit the job")
+    beam = parts[:antennas] + 1j * parts[antennas:]
+    return Transmission(sent.share, sent.user, beam, sent.rate, sent.in_turn)
+
+
+def own_account(now: float, outbox: Outbox, solves: list[tuple[float, float]]) -> Account:
+    trace = _on_our_clock(now, outbox.trace(now))
+    return Account(outbox.ledger, trace, solves=np.array(solves) if solves else None)
 
 
 def _on_our_clock(now: float, trace: np.ndarray) -> np.ndarray:
@@ -115,34 +135,22 @@ def record_of(
     accounts: Mapping[int, Account],
     times: tuple[float, float, float],
     ending: Ending | None,
+    finish_for: Callable[[int], Finish],
 ) -> Record:
-    nothing = Consistent(-1, [0.0] * job.stations, 0.0, [0.0], [Mark(-1, 0, 0.0)], False)
-    state = sequencer.answer or nothing
     dones = {node: account.done for node, account in accounts.items() if account.done}
-    outcome = Outcome(
-        beams=_beams(job, accounts),
-        rates=np.array(state.rates),
-        utility=state.utility,
-        history=state.history,
-        stop="converged" if state.converged else "max-rounds",
-        turns=sum(done.turns for done in dones.values()),
-        uncertified=sum(done.uncertified for done in dones.values()),
-        drift=max((done.drift for done in dones.values()), default=0.0),
-        history_is_estimate=state.history_is_estimate,
-    )
-    solved = [done.solved for done in dones.values() if done.solved]
-    if solved:  # the rounds were those of a local solve
-        outcome.history, outcome.drift = solved[0].history, solved[0].drift
-        outcome.turns, outcome.uncertified = solved[0].turns, solved[0].uncertified
-        outcome.stop = "converged" if solved[0].converged else "max-rounds"
-        outcome.history_is_estimate = solved[0].history_is_estimate
-    outcome.rounds = len(outcome.history) - 1
+    sent = {node: account.sent for node, account in accounts.items() if account.sent}
+    solvers = [done.solved for _, done in sorted(dones.items()) if done.solved]
+    outcome = sequencer.outcome(sent, next(iter(solvers), []))
+    outcome.turns += sum(done.turns for done in dones.values())
+    outcome.uncertified += sum(done.uncertified for done in dones.values())
+    outcome.drift = max([outcome.drift, *(done.drift for done in dones.values())])
+    ends = [sum(solved.history[-1] for solved in solver) for solver in solvers]
     solver = job.settings.solver
     if not ending and SOLVERS[solver].always_failed(outcome.turns, outcome.uncertified):
         reason = f"the solver {solver} stalled or failed on every turn. Use --solver fast."
         ending = Ending("solver-failed", reason)
     given_start = any(member.join.given_start for member in roster.members.values())
-    from_mrt = job.method.starts_from_mrt and not given_start and sequencer.opening_rates
+    kept = [sequencer.answer_for(k)[0] for k in range(job.stations)]
     return Record(
         job=job,
         outcome=replace(outcome, stop=ending.stop, failure=ending.reason) if ending else outcome,
@@ -150,20 +158,34 @@ def record_of(
         accounts=accounts,
         served=roster.served,
         lost=[k for k in (*sequencer.held, ending and ending.lost) if isinstance(k, int)],
-        checkpoints=[sequencer.checkpoint(k) for k in range(job.stations)],
+        checkpoints=[blocks[-1] if blocks else None for blocks in kept],
         blocks=sequencer.blocks,
-        marks=[Mark(*mark) for mark in state.marks] if roster.guard else None,
+        marks=sequencer.marks,
         hops=max((done.hop for node, done in dones.items() if node >= 0), default=sequencer.hop),
         times=times,
-        mrt_rates=np.array(sequencer.opening_rates) if from_mrt else None,
+        mrt_rates=None if given_start else _mrt_rates(job, sequencer),
+        tdma_rates=_tdma_rates(job, dones),
         given_start=given_start,
-        solves_agree=np.allclose([one.history[-1] for one in solved], outcome.history[-1], 1e-6, 0),
+        cautious=sequencer.cautious,
+        finishes={k: finish_for(k) for k in range(job.stations) if k not in sent},
+        solves_agree=np.allclose(ends, ends[:1], 1e-6, 0),
     )
 
 
-def _beams(job: Job, accounts: Mapping[int, Account]) -> np.ndarray:
-    beams = np.full((job.stations, max(job.antennas)), np.nan, complex)
-    for node, account in accounts.items():
-        if account.beam is not None:
-            beams[node] = np.pad(account.beam, (0, beams.shape[1] - len(account.beam)))
-    return beams
+def _mrt_rates(job: Job, sequencer: Sequencer) -> np.ndarray | None:
+    """The opening's rates are MRT's only for one slot, and under Rayleigh fading."""
+    is_plain = job.serving is None and not job.rician and job.method.starts_from_mrt
+    if is_plain and isinstance(sequencer, MeshSequencer) and sequencer.opening_rates:
+        return np.array(sequencer.opening_rates)
+    return None
+
+
+def _tdma_rates(job: Job, dones: Mapping[int, Done]) -> np.ndarray | None:
+    network = job.network
+    rates = np.zeros(network.users)
+    for station in range(job.stations):
+        users = network.users_of(station)
+        if station not in dones or len(dones[station].alone) != len(users):
+            return None
+        rates[users] = dones[station].alone
+    return rates / network.users

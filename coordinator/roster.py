@@ -24,8 +24,8 @@ class Member:
 
 
 class Roster:
-    def __init__(self, job: Job):
-        self._job = job
+    def __init__(self, job: Job, code: bytes):
+        self._job, self._code = job, code
         self.members: dict[int, Member] = {}
         self.heard_at: dict[int, float] = {}
         self._claims: dict[int, tuple[int, float]] = {}
@@ -38,7 +38,12 @@ class Roster:
     @property
     def served(self) -> list[bool]:
         """Which users have a direct link."""
-        return [self.members[k].join.served for k in range(self._job.stations)]
+        served = [False] * self._job.network.users
+        for station in range(self._job.stations):
+            users = self._job.network.users_of(station).tolist()
+            for user, flag in zip(users, self.members[station].join.served, strict=True):
+                served[user] = flag
+        return served
 
     def address(self, node: int) -> str:
         return self.members[node].join.address
@@ -70,13 +75,25 @@ class Roster:
         stations = self._job.stations
         if not (0 <= node < stations or (node == CENTRE and self._job.method.has_centre)):
             raise Refused(f"this run has stations 0 to {stations - 1}, and no {describe(node)}.")
-        other_method = join.guard not in _GUARDS or (self.members and join.guard != self.guard)
-        if join.job != self._job.digest or other_method:
+        if not join.code.startswith(self._code):
+            raise Refused(
+                f"{describe(node)} runs another release of cobeam than the coordinator. "
+                "Install the same one on every host."
+            )
+        first = next(iter(self.members.items()), None)
+        if first and join.job == self._job.digest and join.code != first[1].join.code:
+            raise Refused(
+                f"{describe(node)} has another copy of the method than {describe(first[0])}. "
+                "Give every host the same files, and the same modules that they import."
+            )
+        other_method = join.guard not in _GUARDS or (first and join.guard != self.guard)
+        users = len(self._job.network.users_of(node)) if node >= 0 else 0
+        if join.job != self._job.digest or other_method or len(join.served) != users:
             raise Refused(
                 f"{describe(node)} has another scenario or other settings than the coordinator. "
                 "Give every host its folder from the same cobeam deploy."
             )
-        if not join.address.isprintable() or not 0 < len(join.address) <= MAX_ADDRESS_LENGTH:
+        if not join.address.isprintable() or len(join.address) > MAX_ADDRESS_LENGTH:
             raise Refused(f"{describe(node)} advertises an address that cannot be used.")
 
     def _has_gone(self, now: float, claimant: Origin) -> bool:

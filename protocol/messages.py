@@ -22,6 +22,7 @@ class BlockKind(IntEnum):
     ROUND = 2
     EXTRACT = 3
     CLOSE = 4
+    RAYS = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +36,10 @@ class Join:
     address: str
     guard: str | None
     """The guard of the method's schedule, or None if it has no rounds."""
-    served: bool
-    """Whether the station's user has a direct link."""
+    served: list[bool]
+    """Which of the station's users have a direct link."""
+    code: bytes = b""
+    """Four bytes that name the release, then four that name the code of a user's method."""
     given_start: bool = False
     """Whether the station's row holds a beam to begin from."""
 
@@ -70,8 +73,12 @@ class Grant:
     """The block whose checkpoint to begin from. Naming an earlier one undoes a round."""
     round: int = 0
     """From 1. It is 0 in an opening, and stays at the last round afterwards."""
+    values: bytes = b""
+    """From a hub: its answer to this station."""
     keep: list[int] = field(default_factory=list)
     """Other blocks whose checkpoints may still become the answer."""
+    slot: int = 0
+    """Which of the equal slots is being solved."""
     start: int = 0
     """Which of several starts this is."""
     stage: int = 0
@@ -79,7 +86,7 @@ class Grant:
     caution: int = 0
     """How far steps are damped, after rounds were undone."""
     movers: list[int] | None = None
-    """The only stations that change their beams. None means all."""
+    """The only stations that change their beams, of the receiver and its peers. None means all."""
     absent: list[int] = field(default_factory=list)
     """Lost stations, whose beams are held and whom nobody waits for."""
 
@@ -120,6 +127,10 @@ class Report:
     """Every station that this beam disturbs knows its gain exactly."""
     vector: bool = True
     """The beam is a vector, and not a factor of higher rank."""
+    promise: float | None = None
+    """With direct rays: a rate that holds even if the closing exchange never comes."""
+    values: bytes = b""
+    """To a hub: the station's report, in place of `rates`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,10 +159,25 @@ class Finish:
     run: int
     block: int
     hop: int
-    keep: int
-    """The block whose checkpoint is the answer."""
-    urgent: bool = False
-    """The run is cut short, so the block under way is dropped."""
+    keep: list[int]
+    """The block whose checkpoint is the answer, for each equal slot that has one."""
+    values: bytes = b""
+    """From a hub: its choice for this station."""
+    cause: str | None = None
+    """Why the run is cut short, as in a result's `stop_reason`. The block under way is dropped."""
+    resumable: bool = False
+    """The coordinator is stopping, but may come back: give an account, and end nothing."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sent:
+    """A `Transmission`, whose beam is its real and then its imaginary parts, in sqrt(W)."""
+
+    share: float
+    user: int
+    beam: bytes
+    rate: float
+    in_turn: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,6 +190,8 @@ class Solved:
     uncertified: int
     drift: float
     history_is_estimate: bool = False
+    rate_history: list[list[float]] = field(default_factory=list)
+    """The rates behind `history`, where the histories of several slots must be joined."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -174,7 +202,8 @@ class Done:
     hop: int
     settled: float
     """When the station first held its final beam."""
-    beam: bytes
+    sent: list[Sent]
+    """One for each slot, or none if the run left the station no beam."""
     drift: float
     turns: int
     uncertified: int
@@ -184,7 +213,9 @@ class Done:
     """When each solve began and ended."""
     trace: bytes
     ledger: Ledger
-    solved: Solved | None
+    solved: list[Solved]
+    alone: list[float]
+    """The rate of each of its users under MRT with nobody else sending, which gives TDMA's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -192,6 +223,8 @@ class Bye:
     """Coordinator to all: the result is in hand, so exit."""
 
     run: int
+    stop: str = "converged"
+    """The result's `stop_reason`."""
 
 
 Message = (

@@ -1,7 +1,7 @@
 """A method's phases, as one node lives them: when it acts, whom it tells, whom it waits for."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 
 from beamforming.interface import Phase
 
@@ -29,19 +29,29 @@ class Neighbourhood:
     me: int
     stations: int
     absent: Collection[int] = ()
-    interferers: frozenset[int] | None = None
+    interferers: Collection[int] | None = None
     """The stations whose gains this one hears. None means all."""
-    victims: frozenset[int] | None = None
+    victims: Collection[int] | None = None
     """The stations that hear this one's gains. None means all."""
 
+    @property
+    def members(self) -> Collection[int]:
+        if self.interferers is None or self.victims is None:
+            return range(self.stations)
+        return {self.me, *self.interferers, *self.victims}
+
+    def reversed(self) -> "Neighbourhood":
+        """The same stations, for phases whose values flow the way that gains do."""
+        return replace(self, interferers=self.victims, victims=self.interferers)
+
     def steps(
-        self, phases: Sequence[Phase], first: int = 0, movers: Collection[int] | None = None
+        self, phases: Iterable[tuple[int, Phase]], movers: Collection[int] | None = None
     ) -> list[Step]:
-        """The phases in which this node has a part, numbered from `first`.
+        """Those of the numbered phases in which this node has a part.
 
         In a thinned round, `movers` are the only stations that change their beams.
         """
-        steps = (self._step(index, phase, movers) for index, phase in enumerate(phases, first))
+        steps = (self._step(index, phase, movers) for index, phase in phases)
         return [step for step in steps if step.acts or step.senders]
 
     def _step(self, index: int, phase: Phase, only_movers: Collection[int] | None) -> Step:
@@ -69,9 +79,10 @@ class Neighbourhood:
             tuple(sorted({*gains_from, *values_from})),
         )
 
-    def _among(self, nodes: Iterable[int], only: frozenset[int] | None) -> tuple[int, ...]:
-        return tuple(
-            int(node)
-            for node in nodes
-            if (only is None or node in only) and node != self.me and node not in self.absent
-        )
+    def _among(self, nodes: Collection[int], only: Collection[int] | None) -> tuple[int, ...]:
+        """The others among `nodes` that are present, and in `only` or not stations at all."""
+        if only is not None and isinstance(nodes, list | tuple):
+            nodes = [node for node in nodes if node < 0 or node in only]
+        elif only is not None:  # `nodes` may be nearly every station, and is not gone through
+            nodes = [node for node in sorted(only) if node in nodes]
+        return tuple(int(node) for node in nodes if node != self.me and node not in self.absent)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bs_agent.station import saved_transmissions
 from cobeam.checking import scoring
 from coordinator.record import Record
 from scenarios.rows import StationRow
@@ -29,7 +30,10 @@ def completed(
     mrt = scoring.mrt_beams(scenario)
     for k in unreached:
         if began:
-            beam = remains.get(k, {}).get("beams", {}).get(record.checkpoints[k])
+            sent = k in remains and saved_transmissions(
+                record.job, rows[k], remains[k], record.finishes[k]
+            )
+            beam = sent[0].beam if sent else None
         else:
             beam = mrt[k] if rows[k].start is None else rows[k].start
         if beam is not None:

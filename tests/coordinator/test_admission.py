@@ -10,6 +10,7 @@ import pytest
 
 from cobeam.results import timeline
 from cobeam.results.summary import summarise
+from coordinator.machine import Coordinator
 from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR, Origin
@@ -48,7 +49,7 @@ def join(**changes):
         "job": job.digest,
         "address": "h:1",
         "guard": "none",
-        "served": True,
+        "served": [True],
     }
     return m.Join(**fields | changes)
 
@@ -59,6 +60,7 @@ def join(**changes):
         (1, join(), "already running"),
         (5, join(), "no station 5"),
         (1, join(job=b"other"), "other settings"),
+        (1, join(code=b"mine"), "another copy of the method"),
         (1, msgpack.packb([0, 7, "a later Join"]), "version 7"),
         (1, m.Report(12345, 1, 1, [9.0]), "another run"),
     ],
@@ -79,12 +81,20 @@ def test_bad_frames_are_dropped_and_counted():
         m.Data(run + 1, 3, 2, 1, bytes(24), b""),
         m.Data(run, 3, 2, 1, nan, b""),
         m.Data(run, 2, 2, 1, bytes(16), b""),
-        m.Finish(run, 9, 1, 0, True),
+        m.Finish(run, 9, 1, [0], cause="interrupted"),
     ]
     for frame in frames:
         network.inject(5.0, Origin(2, 1), 0, frame)
     network.inject(5.0, Origin(2, 1), COORDINATOR, m.Report(run, 1, 1, [-1.0]))
     assert network.undisturbed_result().traffic.dropped == len(frames) + 1
+
+
+def test_a_station_of_another_release_is_refused():
+    machine = Coordinator(chaos.setting(0)[1], 2**31, code=b"ours")
+    machine.start(0.0)
+    effects = machine.receive(0.0, Origin(1, STRANGER), codec.encode(join(code=b"else")))
+    (refusal,) = (codec.decode(effect.frame) for effect in effects if isinstance(effect, Send))
+    assert "another release" in refusal.reason
 
 
 def test_a_link_that_stays_cut_is_named():

@@ -65,7 +65,7 @@ def test_bad_frames_are_dropped_and_counted(site):
     role = read_role(site.host / "station-2")
     public = {node: key.encode() for node, key in role.keys.items()}
     keyring = Keyring(keys.read_secret(site.host / "station-2").encode(), public)
-    join = m.Join(m.WIRE_VERSION, 0, role.job.digest, role.advertise, "none", True)
+    join = m.Join(m.WIRE_VERSION, 0, role.job.digest, role.advertise, "none", [True])
 
     with contextlib.ExitStack() as stack:
         misnumbered, sender = (

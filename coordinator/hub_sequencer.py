@@ -1,0 +1,140 @@
+"""The rounds of a method with a hub. The hub's answer to each station is also its grant.
+
+The hub is the method's own object: nothing here knows what its bytes mean.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beamforming.hub_interface import Hub, HubMethod, Packet
+from beamforming.outcome import Outcome
+from beamforming.slots import Slot, Transmission, largest
+from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
+from protocol.codec import ProtocolError
+from protocol.job import Job
+from protocol.messages import BlockKind, Grant, Report, Solved
+from protocol.runtime import storage
+from protocol.runtime.effects import Progress
+
+
+class Advanced(NamedTuple):
+    """A hub after a round."""
+
+    hub: Hub
+    state: bytes
+    answers: list[Packet] | None
+    silent: list[int]
+    hop: int
+
+
+class HubSequencer(Sequencer):
+    def __init__(self, job: Job, run: int, served: list[bool], method: HubMethod):
+        super().__init__(job, run, served)
+        self._method = method
+        self._hub: Hub | None = None  # None while a round is being worked out on it
+        self._state = b""  # the hub after its last round
+        self._answers: list[Packet] = []
+        self._choice: list[Packet] | None = None
+        self._marks: list[Mark] = []
+        self._silent: list[int] = []  # the lost stations that the hub has been told of
+        self._ended = False
+
+    @property
+    def hub(self) -> Hub:
+        """As it stood after its last round, whatever a round under way is doing."""
+        if self._hub is None:
+            job, whole = self._job, self._job.problems[0]
+            self._hub = self._method.hub(
+                job.network, whole.weights, whole.outage, job.rician, whole.rest_share
+            )
+            if self._state:
+                self._hub.restore(storage.loads(self._state))
+        return self._hub
+
+    def grant_for(self, node: int) -> tuple[Grant, int]:
+        grant, answer = self.grant, self._answers[node]
+        head = grant.run, grant.block, grant.hop, grant.kind
+        return Grant(*head, round=grant.round, values=answer.data), answer.values
+
+    def answer_for(self, node: int) -> tuple[list[int], Packet]:
+        if not self._marks:
+            return [], NO_PACKET
+        self._choice = self._choice or self.hub.choice()
+        return [self._marks[-1][0]], self._choice[node]
+
+    def check(self, node: int, report: Report) -> None:
+        try:
+            self.hub.check(node, report.values)
+        except ValueError as error:
+            raise ProtocolError(str(error)) from None
+
+    def hold(self, station: int) -> bool:
+        """A station may radiate only what the hub has chosen, so a lost one is silent."""
+        if len(self.held) + 1 >= self._job.stations:
+            return False
+        self.held[station] = []
+        return True
+
+    def work(self, reports: Mapping[int, Report]) -> Callable[[], Advanced]:
+        """The hub's round, as a function that touches nothing of this object."""
+        hub, self._hub = self.hub, None
+        silent, hop = sorted(self.held), max(report.hop for report in reports.values())
+        heard = [None if k in self.held else reports[k].values for k in range(self._job.stations)]
+
+        def advance() -> Advanced:
+            answers = hub.advance(heard)
+            return Advanced(hub, storage.dumps(hub.saved()), answers, silent, hop)
+
+        return advance
+
+    def conclude(self, elapsed: float, advanced: Advanced) -> bool:
+        """Take the hub back from its round. False means that the run is over."""
+        self._hub, self._state, answers, self._silent, self.hop = advanced
+        self._choice, self._ended = None, answers is None
+        self._marks.append(Mark(self.grant.block, self.hop, elapsed))
+        self.progress = Progress(0, len(self._marks) - 1, self._hub.utility)
+        if answers is None:
+            return False
+        block, self._answers = self.grant.block + 1, answers
+        self.grant = Grant(self.grant.run, block, self.hop + 1, int(BlockKind.ROUND), round=block)
+        self.blocks.append(heading(self.grant))
+        return True
+
+    def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
+        hub = self.hub
+        plan = hub.plan()
+        beams = self._beams(sent, len(plan))
+        beams[:, self._silent] = 0
+        slots = [
+            Slot(slot.share, slot.users, slot_beams, slot.rates, slot.in_turn)
+            for slot, slot_beams in zip(plan, beams, strict=True)
+        ]
+        history = list(hub.history) or [0.0]
+        return Outcome(
+            beams=largest(slots).beams,
+            rates=np.array(hub.rates),
+            utility=hub.utility,
+            history=history,
+            rounds=len(history) - 1,
+            stop="converged" if hub.converged else "max-rounds",
+            slots=slots,
+        )
+
+    @property
+    def marks(self) -> list[Mark]:
+        return [Mark(*mark) for mark in self._marks] or [Mark(-1, 0, 0.0)]
+
+    @property
+    def cautious(self) -> bool:
+        return self._job.rician and not self._ended
+
+    def saved(self) -> dict[str, Any]:
+        own = [self._state, self._answers, self._marks, self._silent, self._ended]
+        return super().saved() | {"hub": own}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self._state, answers, self._marks, self._silent, self._ended = saved["hub"]
+        self._answers, self._hub = [Packet(*answer) for answer in answers], None

@@ -1,0 +1,335 @@
+"""From one block's reports to the next block's grant, and which state would be the answer.
+
+The equal slots are solved one after another, and within each, one start after another.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from beamforming import slots
+from beamforming.hub_interface import Packet
+from beamforming.network import NOBODY
+from beamforming.outcome import Outcome, joined
+from beamforming.slots import Transmission
+from beamforming.stopping import Referee, Verdict, stages
+from beamforming.utility import mean_rate
+from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
+from protocol.codec import ProtocolError
+from protocol.job import Job
+from protocol.messages import BlockKind, Grant, Report, Solved
+from protocol.runtime.effects import Progress
+
+
+@dataclass(frozen=True)
+class Consistent:
+    """A block after which every beam was a vector and every gain was known."""
+
+    block: int
+    rates: list[float]
+    utility: float
+    history: list[float]
+    marks: list[Mark]
+    rate_history: list[list[float]]
+    history_is_estimate: bool = False
+    cautious_rates: list[float] | None = None
+    """With direct rays: what is promised in place of `rates`, until the rays are rated."""
+    converged: bool = False
+
+
+@dataclass
+class _Start:
+    """How one start has gone so far."""
+
+    number: int = 0
+    marks: list[Mark] = field(default_factory=list)
+    rate_history: list[list[float]] = field(default_factory=list)
+    """Kept only where the histories of equal slots must be joined."""
+    history_is_estimate: bool = False
+    rebasing: bool = False
+    """A station was just lost, and the block under way only asks for the rates."""
+    accepted: int = -1
+    """The block that left the last state that was not undone."""
+    factors: list[int] = field(default_factory=list)
+    """There: the stations whose beam is no vector."""
+    unshared: list[int] = field(default_factory=list)
+    """There: the stations whose gains are not exactly known."""
+
+
+class MeshSequencer(Sequencer):
+    def __init__(self, job: Job, run: int, served: list[bool], guard: str | None):
+        """`guard` is that of the method's schedule, and None if it has no rounds."""
+        super().__init__(job, run, served)
+        self._guard = guard
+        self.opening_rates: list[float] | None = None
+        """Those of the first start's beams, in the first slot."""
+        self._finished: list[Consistent] = []  # the answer of each earlier slot
+        self._unrated: list[int] = []  # lost stations whose users' rates nobody knows
+        self._best: Consistent | None = None  # of this slot's starts that have ended
+        self._latest: Consistent | None = None  # of the start under way
+        self._start, self._referee = _Start(), self._new_referee()
+        self._movers: frozenset[int] = frozenset()
+
+    @property
+    def _answer(self) -> Consistent | None:
+        """What this slot gives if the run ends now."""
+        states = [state for state in (self._best, self._latest) if state]
+        return max(states, key=lambda state: state.utility, default=None)
+
+    @property
+    def _answers(self) -> list[Consistent]:
+        return [*self._finished, self._answer] if self._answer else self._finished
+
+    def grant_for(self, node: int) -> tuple[Grant, int]:
+        if self.grant.movers is None or self._job.network.is_complete:
+            return self.grant, 0
+        near = sorted([node, *self._job.peers(node)])
+        return replace(self.grant, movers=[k for k in near if k in self._movers]), 0
+
+    def answer_for(self, node: int) -> tuple[list[int], Packet]:
+        return self.held.get(node) or [state.block for state in self._answers], NO_PACKET
+
+    def check(self, node: int, report: Report) -> None:
+        if not report.rates or min(*report.rates, report.promise or 0) < 0:
+            raise ProtocolError("a report needs a rate")
+
+    def conclude(self, elapsed: float, reports: Mapping[int, Report]) -> bool:
+        """Take everyone's report of the current block. False means that the run is over."""
+        self.hop = max(report.hop for report in reports.values())
+        kind, start, referee = self.grant.kind, self._start, self._referee
+        self.progress = None
+        if kind == BlockKind.SURVEY:
+            return self._issue(BlockKind.OPEN)
+        rates = self._rates(reports)
+        self.opening_rates = self.opening_rates or rates
+        if kind == BlockKind.RAYS:
+            assert self._best is not None
+            self._best = replace(
+                self._best, block=self.grant.block, rates=rates, cautious_rates=None
+            )
+            return self._next_slot()
+        verdict = None
+        if start.rebasing:
+            start.rebasing = False
+            verdict = referee.rebase(rates)
+        elif kind in (BlockKind.OPEN, BlockKind.ROUND):
+            verdict = referee.judge(rates)
+            start.marks.append(Mark(self.grant.block, self.hop, elapsed))
+            if self._job.serving:
+                start.rate_history.append(referee.rates)
+            self.progress = Progress(start.number, referee.rounds, referee.history[-1])
+        if kind != BlockKind.ROUND or not referee.undone:
+            self._accept(rates, reports)
+        elif self._latest and self._latest.block == start.accepted:
+            self._latest = self._state(self._latest.rates, self._latest.cautious_rates)
+        if verdict and self._guard:
+            return self._round(verdict)
+        return self._wind_up()
+
+    def hold(self, station: int) -> bool:
+        """Go on from the last consistent state with its beam fixed. In later slots it is silent."""
+        state, referee = self._answer, self._referee
+        if state is None or not self._guard or len(self.held) + 1 >= self._job.stations:
+            return False
+        self.held[station] = self.answer_for(station)[0]
+        self._best, self._latest = None, state
+        self._start = _Start(
+            self._start.number,
+            list(state.marks),
+            list(state.rate_history),
+            state.history_is_estimate,
+            rebasing=True,
+            accepted=state.block,
+        )
+        referee.history, referee.rounds = list(state.history), len(state.history) - 1
+        # A round in which nobody moves, to hear the rates as they now stand.
+        return self._issue(BlockKind.ROUND, round=referee.rounds, stage=referee.stage, movers=[])
+
+    def _rates(self, reports: Mapping[int, Report]) -> list[float]:
+        rates = [reports[k].rates[0] if k in reports else 0.0 for k in range(self._job.stations)]
+        held_rates = reports[min(node for node in reports if node >= 0)].rates[1:]
+        for index, station in enumerate(sorted(self.held)):
+            if len(held_rates) == len(self.held):
+                rates[station] = held_rates[index]
+            elif station not in self._unrated:  # that user is promised nothing from now on
+                self._unrated.append(station)
+                self._referee.weights[station] = 0.0
+        return rates
+
+    def _accept(self, rates: list[float], reports: Mapping[int, Report]) -> None:
+        start = self._start
+        start.accepted = self.grant.block
+        start.factors = sorted(node for node, report in reports.items() if not report.vector)
+        start.unshared = sorted(node for node, report in reports.items() if not report.shared)
+        if start.factors or start.unshared:
+            start.history_is_estimate = True
+            return
+        cautious = {k: one.promise for k, one in reports.items() if one.promise is not None}
+        promises = [cautious.get(k, 0.0) for k in range(len(rates))] if cautious else None
+        self._latest = self._state(rates, promises)
+
+    def _state(self, rates: list[float], cautious_rates: list[float] | None) -> Consistent:
+        start, referee = self._start, self._referee
+        return Consistent(
+            block=start.accepted,
+            rates=rates,
+            utility=float(mean_rate(rates, referee.weights, self._job.settings.beta)),
+            history=list(referee.history),
+            marks=list(start.marks),
+            rate_history=list(start.rate_history),
+            history_is_estimate=start.history_is_estimate,
+            cautious_rates=cautious_rates,
+        )
+
+    def _wind_up(self) -> bool:
+        """After a start's last round: make its state consistent, then begin the next start."""
+        start, kind = self._start, self.grant.kind
+        if start.factors and kind not in (BlockKind.EXTRACT, BlockKind.CLOSE):
+            return self._issue(BlockKind.EXTRACT, round=self._referee.rounds, movers=start.factors)
+        if start.unshared and kind != BlockKind.CLOSE:
+            return self._issue(BlockKind.CLOSE, round=self._referee.rounds, movers=start.unshared)
+        if self._latest:
+            converged = self._referee.stop == "converged" or not self._guard
+            self._latest = replace(self._latest, converged=converged)
+        self._best, self._latest = self._answer, None
+        if start.number + 1 < self._job.settings.starts and self._guard and not self.held:
+            self._start, self._referee = _Start(start.number + 1), self._new_referee()
+            return self._issue(BlockKind.OPEN)
+        if self._best and self._best.cautious_rates and not self.held:
+            start.accepted = self._best.block
+            return self._issue(BlockKind.RAYS, round=self._referee.rounds)
+        return self._next_slot()
+
+    def _next_slot(self) -> bool:
+        if not self._best or len(self._finished) + 1 == len(self._job.problems):
+            return False
+        self._finished, self._best = [*self._finished, self._best], None
+        self._start, self._referee = _Start(), self._new_referee()
+        return self._issue(BlockKind.SURVEY if self._job.settings.neighbours else BlockKind.OPEN)
+
+    def _round(self, verdict: Verdict) -> bool:
+        return self._issue(
+            BlockKind.ROUND,
+            round=verdict.round,
+            stage=stages(self._job.settings.beta).index(verdict.beta),
+            caution=verdict.caution,
+            movers=None if verdict.movers is None else list(verdict.movers),
+        )
+
+    def _issue(self, kind: BlockKind, **fields: Any) -> bool:
+        base, kept = self._start.accepted, (*self._finished, self._best, self._latest)
+        self.grant = Grant(
+            run=self.grant.run,
+            block=self.grant.block + 1,
+            hop=self.hop + 1,
+            kind=int(kind),
+            base=base,
+            keep=[state.block for state in kept if state and state.block != base],
+            slot=len(self._finished),
+            start=self._start.number,
+            absent=sorted(self.held),
+            **fields,
+        )
+        self._movers = frozenset(self.grant.movers or ())
+        self.blocks.append(heading(self.grant))
+        return True
+
+    def _new_referee(self) -> Referee:
+        job = self._job
+        problem = job.problems[len(self._finished)]
+        weights = problem.weights * np.array(self._served)[problem.users]
+        if job.method.schedules_users:  # its one block is not judged
+            weights = np.ones(job.stations)
+        weights[list(self.held)] = 0.0
+        return Referee.of(job.settings, weights.tolist(), self._guard or "none")
+
+    def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
+        job, network = self._job, self._job.network
+        weights = np.array(job.weights) * self._served
+        weights[np.isin(network.serving, self._unrated)] = 0.0
+        if job.method.schedules_users:
+            return _told(self._scheduled(sent, weights), next(iter(solved), None))
+        nothing = [0.0] * job.stations
+        silence = Consistent(-1, nothing, 0.0, [0.0], [], [nothing])
+        states = self._answers + [silence] * (len(job.problems) - len(self._answers))
+        outcomes = [
+            Outcome(
+                beams=beams,
+                rates=np.array(state.cautious_rates or state.rates),
+                utility=state.utility,
+                history=state.history,
+                rate_history=np.array(state.rate_history or [state.rates]),
+                rounds=len(state.history) - 1,
+                stop="converged" if state.converged else "max-rounds",
+                history_is_estimate=state.history_is_estimate,
+            )
+            for state, beams in zip(states, self._beams(sent, len(states)), strict=True)
+        ]
+        outcomes[: len(solved)] = map(_told, outcomes, solved)
+        return joined(outcomes, network, weights, job.settings.beta)
+
+    def _scheduled(
+        self, sent: Mapping[int, Sequence[Transmission]], weights: np.ndarray
+    ) -> Outcome:
+        """Only the stations know this schedule, so the users of a lost one are promised nothing."""
+        job, network = self._job, self._job.network
+        unknown = np.full(max(job.antennas), np.nan, complex)
+        like = max(sent.values(), key=len, default=()) or [Transmission(1.0, NOBODY, unknown, 0.0)]
+        stations = [
+            sent[k]
+            if len(sent.get(k, ())) == len(like)
+            else [one._replace(user=user, beam=unknown, rate=0.0) for one in like]
+            for k, user in enumerate(network.users_in_slot(0).tolist())
+        ]
+        schedule = slots.assembled(stations, len(unknown))
+        rates = slots.user_rates(schedule, network.users)
+        utility = float(mean_rate(rates, weights, job.settings.beta))
+        return Outcome(slots.largest(schedule).beams, rates, utility, [utility], slots=schedule)
+
+    @property
+    def marks(self) -> list[Mark] | None:
+        if not self._guard:
+            return None
+        first, *later = [state.marks for state in self._answers] or [[Mark(-1, 0, 0.0)]]
+        return [Mark(*mark) for marks in (first, *(one[1:] for one in later)) for mark in marks]
+
+    @property
+    def cautious(self) -> bool:
+        return any(state.cautious_rates for state in self._answers)
+
+    def saved(self) -> dict[str, Any]:
+        states = (self._best, self._latest, *self._finished)
+        return super().saved() | {
+            "opening_rates": self.opening_rates,
+            "unrated": self._unrated,
+            "start": vars(self._start),
+            "referee": vars(self._referee),
+            "states": [state and vars(state) for state in states],
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self.opening_rates, self._unrated = saved["opening_rates"], saved["unrated"]
+        self._start, self._referee = _Start(**saved["start"]), Referee(**saved["referee"])
+        states = [state and Consistent(**state) for state in saved["states"]]
+        self._best, self._latest, *self._finished = states
+        self._movers = frozenset(self.grant.movers or ())
+
+
+def _told(outcome: Outcome, solved: Solved | None) -> Outcome:
+    """The outcome, with the rounds of the solve that one node made of the whole problem."""
+    if solved is None:
+        return outcome
+    return replace(
+        outcome,
+        history=solved.history,
+        rate_history=np.array(solved.rate_history) if solved.rate_history else None,
+        rounds=len(solved.history) - 1,
+        stop="converged" if solved.converged else "max-rounds",
+        turns=solved.turns,
+        uncertified=solved.uncertified,
+        drift=solved.drift,
+        history_is_estimate=solved.history_is_estimate,
+    )

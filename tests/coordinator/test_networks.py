@@ -1,0 +1,99 @@
+"""Whole runs with several users a station, listed links, direct rays and a hub."""
+
+import random
+from dataclasses import replace
+
+import chaos
+import numpy as np
+import pytest
+from networks import city_network, slot_rates, true_rates
+
+import cobeam
+from cobeam.running.run import prepare
+from protocol import codec
+from protocol import messages as m
+from protocol.nodes import COORDINATOR
+
+SERVING = [0, 0, 1, 2, 2, 2, 4]  # station 3 has no user
+
+
+def in_memory(scenario, algorithm, **options):
+    options = {"utility": "geometric", "solve_cost_ms": 1} | options
+    return cobeam.run(scenario, algorithm=algorithm, in_process=True, **options)
+
+
+class Tapped(chaos.ChaoticNetwork):
+    def __init__(self, scenario, algorithm, **options):
+        super().__init__(*prepare(scenario, algorithm, None, options), random.Random(0))
+        self.sent = []
+
+    def carry(self, origin, send):
+        self.sent.append((origin.node, send.to, codec.decode(send.frame)))
+        super().carry(origin, send)
+
+
+@pytest.mark.parametrize("algorithm", ["sca", "pricing", "central", chaos.LEAKAGE])
+def test_each_equal_slot_is_an_ordinary_run(algorithm):
+    scenario = city_network(SERVING)
+    result = in_memory(scenario, algorithm, max_rounds=3)
+    assert [slot.users.tolist() for slot in result.slots] == [
+        [0, 2, 3, -1, 6],
+        [1, 2, 4, -1, 6],
+        [0, 2, 5, -1, 6],
+    ]
+    rounds = 0
+    for slot in result.slots:
+        Q = scenario.Q[:, slot.users] * (slot.users >= 0)[:, None, None]
+        alone = in_memory(cobeam.Scenario(Q, noise=1.2), algorithm, max_rounds=3)
+        assert slot.share == pytest.approx(1 / 3)
+        assert slot.rates == pytest.approx(alone.rates, rel=1e-6)
+        rounds += alone.rounds
+    assert result.rounds == rounds
+    assert result.rates[2] == pytest.approx(np.mean([slot.rates[1] for slot in result.slots]))
+
+
+@pytest.mark.parametrize("algorithm", ["pricing", "parallel-pricing", "mrt"])
+def test_stations_talk_only_along_listed_links(algorithm):
+    network = Tapped(city_network(list(range(7)), rays=True), algorithm, max_rounds=3)
+    network.run()
+    between = {(to - node) % 7 for node, to, one in network.sent if isinstance(one, m.Data)}
+    assert between <= {1, 6} and between
+    welcomes = [one for _, _, one in network.sent if isinstance(one, m.Welcome)]
+    assert {len(welcome.addresses) for welcome in welcomes} == {2}
+
+
+def test_under_a_hub_a_round_is_two_hops_on_one_connection():
+    network = Tapped(city_network(SERVING), "hub", utility="geometric")
+    record = network.run().record
+    assert all(COORDINATOR in (node, to) for node, to, _ in network.sent)
+    assert record.hops == 2 * len(record.blocks) + 1 and len(record.blocks) > 2
+
+
+@pytest.mark.parametrize("algorithm", ["sca", "parallel-pricing", "central", "tdma", "hub"])
+def test_direct_rays_are_rated_exactly(algorithm):
+    scenario = city_network([0, 1, 1, 2], rays=True)
+    result = in_memory(scenario, algorithm, max_rounds=4)
+    for slot in result.slots:
+        exact = slot_rates(scenario, slot)
+        assert (slot.rates <= exact * (1 + 1e-6)).all()
+        assert slot.rates == pytest.approx(exact, rel=3e-3)
+    assert result.utility > in_memory(scenario, algorithm, max_rounds=4, fading="rayleigh").utility
+
+
+def test_a_run_cut_short_before_the_rays_are_rated_promises_the_cautious_rates():
+    scenario = city_network([0, 1, 2], rays=True)
+    network = Tapped(scenario, "pricing", tolerance=0)
+    network.interrupt_after = 30
+    record = network.run().record
+    cautious = replace(scenario, mean=None, outage=0.1 / 1.1)
+    assert record.cautious and record.outcome.rounds > 0
+    assert record.outcome.rates == pytest.approx(true_rates(cautious, record.outcome.beams))
+
+
+@pytest.mark.parametrize("algorithm", ["hub", "parallel-pricing"])
+def test_real_processes_give_what_memory_gives(algorithm):
+    scenario = city_network([0, 1, 1], rays=True)
+    options = {"algorithm": algorithm, "utility": "geometric", "max_rounds": 4}
+    real, simulated = (cobeam.run(scenario, in_process=flag, **options) for flag in (False, True))
+    chaos.assert_same(real, simulated)
+    assert real.traffic.bytes == simulated.traffic.bytes
