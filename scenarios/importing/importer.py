@@ -9,8 +9,9 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios.importing.channels import Channels
-from scenarios.importing.options import SAMPLE_AXES, ImportOptions
+from scenarios.importing.options import PICKED_AXES, PRESETS, SAMPLE_AXES, ImportOptions
 from scenarios.importing.producers import Opened, book_gains_db, open_source
+from scenarios.importing.readers.parts import from_parts
 from scenarios.importing.selection import Selection, axis_number, choose
 from scenarios.importing.source import Source
 
@@ -39,11 +40,10 @@ def read_channels(paths: list[Path], options: ImportOptions, row: int | None = N
     selection = choose(source, options, row)
     along = _hold_out_axis(source, options, are_samples)
     array = source.take(_picks(source, selection))
-    if options.preset in ("sionna", "sionna-rt") and _look_like_paths(array, source.axes):
-        opened.warnings.append(
-            "the power differs by over 20 dB along the time axis. If these are path gains, "
-            f"which have as many axes, give --preset {options.preset}-cir."
-        )
+    if "complex" in source.axes:
+        array = from_parts(*np.split(array, 2, axis=source.axes.index("complex")))
+    if options.preset and (presets := PRESETS[options.preset].for_paths):
+        opened.warnings.extend(_signs_of_paths(array, source, presets))
     data = _arranged(array, source, selection, along)
     channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
     product = "hᵀw" if channels.transposed else "hᴴw"
@@ -137,13 +137,18 @@ def _picks(source: Source, selection: Selection) -> dict[int, np.ndarray]:
     return selection.picks | {at: chosen[source.axes[at]] for at in source.places(*chosen)}
 
 
-def _look_like_paths(array: np.ndarray, axes: tuple[str, ...]) -> bool:
-    """Summed over links and antennas, power is steady in time, but not from path to path."""
-    if "time" not in axes:
-        return False
-    slices = np.moveaxis(array, axes.index("time"), 0)
-    power = [np.nansum(np.abs(one).astype(float) ** 2) for one in slices]
-    return slices[0].size >= 16 and max(power) > 100 * min(power)
+def _signs_of_paths(array: np.ndarray, source: Source, presets: str) -> list[str]:
+    """Summed over links and antennas, power is steady in time and frequency, but not by path."""
+    signs = []
+    for at in source.places("time", "subcarrier"):
+        slices = np.moveaxis(array, at, 0)
+        power = np.array([np.nansum(np.abs(one).astype(float) ** 2) for one in slices])
+        if slices[0].size >= 16 and power.max() > 100 * power.min():
+            signs.append(f"the power differs by over 20 dB along the {source.axes[at]} axis")
+        elif len(power) > 2 and (np.diff(power) <= 0).all() and power[0] > 2 * power[-1]:
+            signs.append(f"the power falls in order along the {source.axes[at]} axis")
+    fix = f"If these are paths or taps, which have as many axes, give --preset {presets}."
+    return [f"{sign}. {fix}" for sign in signs[:1]]
 
 
 def _arranged(
@@ -151,7 +156,7 @@ def _arranged(
 ) -> np.ndarray:
     """The chosen entries, in the order of axes that Channels describes."""
     places = source.places
-    pooled = [at for at in places(*SAMPLE_AXES, "drop", "rx-antenna") if at != along]
+    pooled = [at for at in places(*SAMPLE_AXES, *PICKED_AXES, "complex") if at != along]
     groups = [places("station"), places("user"), places("cell"), [] if along is None else [along]]
     groups += [pooled, places("path"), *([at] for at in places("antenna"))]
     shape = [math.prod(array.shape[at] for at in group) for group in groups]
@@ -176,4 +181,8 @@ def _gain(opened: Opened, selection: Selection, options: ImportOptions) -> np.nd
             "file does not show. Give the total, not those selected, as in --subcarriers 512; "
             "or 1 if that is already undone."
         )
-    return np.full((len(selection.stations), len(selection.users)), options.subcarriers or 1.0)
+    factor = options.subcarriers or 1.0
+    if options.preset == "deepmimo-paths" and factor != 1:
+        opened.warnings.append("--subcarriers is not used: DeepMIMO does not divide its paths.")
+        factor = 1.0
+    return np.full((len(selection.stations), len(selection.users)), factor)

@@ -4,28 +4,40 @@
 
 import re
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
 
 SAMPLE_AXES = ("sample", "time", "subcarrier")
-AXES = ("station", "user", "antenna", "rx-antenna", "drop", "path", "cell", *SAMPLE_AXES)
+PICKED_AXES = ("drop", "rx-antenna", "carrier")  # their entries are different channels
+AXES = ("station", "user", "antenna", *SAMPLE_AXES, "path", *PICKED_AXES, "cell", "complex")
 CONVENTIONS = ("transpose", "hermitian")
 SCENARIO_AXES = ("station", "user", "antenna", "antenna")
 SETTINGS = ("noise", "power", "outage", "weights", "antennas")  # the arrays beside Q
 
+
+class Preset(NamedTuple):
+    axes: str
+    convention: str = "transpose"
+    for_paths: str = ""  # the presets for the producer's paths or taps, which have as many axes
+
+
 _SIONNA = "user,rx-antenna,station,antenna"
 _QUADRIGA = "user,station,rx-antenna,antenna"
+_DEEPMIMO = "station,user,rx-antenna,antenna"
 PRESETS = {
-    "sionna": (f"drop,{_SIONNA},time,subcarrier", "transpose"),
-    "sionna-cir": (f"drop,{_SIONNA},path,time", "transpose"),
-    "sionna-rt": (f"{_SIONNA},time,subcarrier", "transpose"),
-    "sionna-rt-cir": (f"{_SIONNA},path,time", "transpose"),
-    "quadriga": (f"{_QUADRIGA},subcarrier,time", "transpose"),
-    "quadriga-coeff": (f"{_QUADRIGA},path,time", "transpose"),
-    "deepmimo": ("station,user,rx-antenna,antenna,subcarrier", "transpose"),
-    "mimo-book": ("antenna,antenna,user,cell,station", "hermitian"),
+    "sionna": Preset(f"drop,{_SIONNA},time,subcarrier", for_paths="sionna-cir or sionna-taps"),
+    "sionna-cir": Preset(f"drop,{_SIONNA},path,time", for_paths="sionna-taps"),
+    "sionna-taps": Preset(f"drop,{_SIONNA},time,path"),
+    "sionna-rt": Preset(f"{_SIONNA},time,subcarrier", for_paths="sionna-rt-cir or sionna-rt-taps"),
+    "sionna-rt-cir": Preset(f"{_SIONNA},path,time", for_paths="sionna-rt-taps"),
+    "sionna-rt-taps": Preset(f"{_SIONNA},time,path"),
+    "quadriga": Preset(f"{_QUADRIGA},subcarrier,time", for_paths="quadriga-coeff"),
+    "quadriga-coeff": Preset(f"{_QUADRIGA},path,time"),
+    "deepmimo": Preset(f"{_DEEPMIMO},subcarrier", for_paths="deepmimo-paths"),
+    "deepmimo-paths": Preset(f"{_DEEPMIMO},path"),
+    "mimo-book": Preset("antenna,antenna,user,cell,station", "hermitian"),
 }
 
 
@@ -78,7 +90,7 @@ class ImportOptions:
     def __post_init__(self) -> None:
         if self.preset is not None:
             self.preset = values.word("preset", self.preset, PRESETS)
-            self.convention = self.convention or PRESETS[self.preset][1]
+            self.convention = self.convention or PRESETS[self.preset].convention
         if self.convention is not None:
             self.convention = values.word("convention", self.convention, CONVENTIONS)
         self.axes = _words("axes", self.axes)

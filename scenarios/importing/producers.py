@@ -8,7 +8,8 @@ import numpy as np
 from cobeam_base.errors import InputError
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
 from scenarios.importing.readers import files, quadriga
-from scenarios.importing.readers.variable import Variable, naming
+from scenarios.importing.readers.parts import with_parts_joined
+from scenarios.importing.readers.variable import Variable, naming, natural_order
 from scenarios.importing.source import Source, name_axes
 
 HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
@@ -34,7 +35,7 @@ def open_source(paths: list[Path], options: ImportOptions) -> Opened:
     if len(paths) > 1:
         parts = files.stacked([part for _, _, part in listings], "the files")
         names = [str(path) for path in paths]
-        if names == sorted(names) != sorted(names, key=files.natural_order):
+        if names == sorted(names) != sorted(names, key=natural_order):
             warnings.append("the files are taken in the order given, which puts 10 before 2.")
     convention = options.convention
     if "samples_format" in found:
@@ -45,12 +46,15 @@ def open_source(paths: list[Path], options: ImportOptions) -> Opened:
         words, convention = HELD_OUT_AXES, "hermitian"
     elif options.axes:
         words = options.axes
+    elif label == "Coeffs" and len(paths) == 1 and parts.ndim == 3:
+        words = PRESETS["quadriga-coeff"].axes.replace("station", "station,carrier").split(",")
     elif options.preset:
         words, parts = _preset_axes(options.preset, parts, label)
     else:
         words = _own_axes(parts, found, label, paths[0], warnings)
     one_link = parts.shape == (1,) and set(words[:2]) == {"station", "user"}
-    if one_link and options.preset != "deepmimo" and len(words) >= len(parts[0].shape) + 2:
+    by_station = (options.preset or "").startswith("deepmimo")
+    if one_link and not by_station and len(words) >= len(parts[0].shape) + 2:
         parts = parts.reshape(1, 1)  # a 1 × 1 cell array, for K = 1
     return Opened(name_axes(parts, words, label), convention, found, label, warnings)
 
@@ -60,7 +64,7 @@ def book_gains_db(opened: Opened) -> np.ndarray:
     if "channelGaindB" not in opened.variables:
         raise InputError(
             "the book's R has no path loss, so save channelGaindB in the same file. If R is "
-            f"already scaled, give --axes {PRESETS['mimo-book'][0]} in place of the preset."
+            f"already scaled, give --axes {PRESETS['mimo-book'].axes} in place of the preset."
         )
     gains = files.plain_array(opened.variables, "channelGaindB")
     shape = tuple(opened.source.length(axis) for axis in ("user", "cell", "station"))
@@ -90,7 +94,7 @@ def _parts(found: dict[str, Variable], options: ImportOptions) -> tuple[str, np.
         return "Coeffs", quadriga.link_grid(found)
     else:
         usual = "R" if options.preset == "mimo-book" else "Q"
-        names = [usual if usual in found else files.only_array(found)]
+        names = [usual if usual in with_parts_joined(found) else files.only_array(found)]
     parts = [files.gather(found, name) for name in names]
     label = ",".join(options.variable or names)
     return label, parts[0] if len(parts) == 1 else files.stacked(parts, label)
@@ -99,12 +103,18 @@ def _parts(found: dict[str, Variable], options: ImportOptions) -> tuple[str, np.
 def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str], np.ndarray]:
     if preset == "quadriga" and label.lower().endswith(("coeff", "coeffs")):
         preset = "quadriga-coeff"
-    words = PRESETS[preset][0].split(",")
-    one_array = parts.size == 1 and len(parts.flat[0].shape) <= 4
-    if preset == "deepmimo":
-        return words, parts.reshape(1) if one_array and not parts.ndim else parts
-    if preset.startswith("quadriga") and (one_array or parts.ndim == 2):
-        return words, parts.reshape(1, 1) if one_array else parts
+    words = PRESETS[preset].axes.split(",")
+    shape = parts.flat[0].shape
+    if preset.startswith("deepmimo"):
+        parts = parts if parts.ndim or len(shape) > 4 else parts.reshape(1)
+        has_time = parts.ndim + len(shape) == len(words) + 1
+        return [*words, "time"] if has_time else words, parts
+    if preset.startswith("quadriga") and parts.size == 1 and len(shape) <= 4:
+        return words, parts.reshape(1, 1)
+    if preset.startswith("quadriga") and parts.ndim == 2:
+        return words, parts
+    if preset.startswith("sionna-rt") and len(shape) == len(words) + 1 and shape[0] == 2:
+        words = ["complex", *words]  # its output unless out_type="numpy" is given
     if parts.ndim:
         raise InputError(
             f"{label} comes as {parts.size} arrays, and the preset does not say what tells them "

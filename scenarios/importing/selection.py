@@ -8,7 +8,7 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from scenarios.importing.options import AXES, ImportOptions
+from scenarios.importing.options import AXES, PICKED_AXES, ImportOptions
 from scenarios.importing.source import Source
 
 
@@ -33,11 +33,16 @@ def choose(source: Source, options: ImportOptions, row: int | None = None) -> Se
         if axis == "antenna" and at in picks:
             picks |= dict.fromkeys(source.places(axis), picks[at])
         count = len(picks[at]) if at in picks else source.shape[at]
-        if axis in ("drop", "rx-antenna") and count > 1 and axis not in options.average:
-            one = "--drop 0" if axis == "drop" else "--select rx-antenna=0"
+        if axis in PICKED_AXES and count > 1 and axis not in options.average:
+            one = "--drop 0" if axis == "drop" else f"--select {axis}=0"
+            other = "" if axis == "carrier" else f", or give --average {axis}"
             raise InputError(
                 f"the {axis} axis has {count} entries ({source.describe()}), and averaging them "
-                f"would mix different channels. Pick one with {one}, or give --average {axis}."
+                f"would mix different channels. Pick one with {one}{other}."
+            )
+        if axis == "complex" and count != 2:
+            raise InputError(
+                f"the complex axis needs 2 entries, real and imaginary ({source.describe()})."
             )
     stations, users = _pairs(source, options) if row is None else _row(source, options, row)
     return Selection(picks, stations, users)

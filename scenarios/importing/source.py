@@ -67,6 +67,7 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
     axes = tuple(name for group in groups for name, _ in group)
     _check_names(axes)
     outer, inner = groups[: parts.ndim], groups[parts.ndim :]
+    parts = _blocked_as_zeros(parts, label)
     leaves = []
     for part in parts.flat:
         shape = _restored(part, len(inner))
@@ -87,6 +88,17 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
             f"the two antenna axes differ in length ({source.describe()}). Check --axes."
         )
     return source
+
+
+def _blocked_as_zeros(parts: np.ndarray, label: str) -> np.ndarray:
+    """A link that has no path takes the shape of the largest other one."""
+    if not any(part.is_blocked for part in parts.flat):
+        return parts
+    largest = max(parts.flat, key=lambda part: math.prod(part.shape))
+    if largest.is_blocked:
+        raise InputError(f"every link of {label} is empty. Choose users that a station reaches.")
+    zeros = replace(largest, load=lambda: np.zeros(largest.shape))
+    return object_array([zeros if part.is_blocked else part for part in parts.flat], parts.shape)
 
 
 def _picked(array: np.ndarray, picks: dict[int, np.ndarray]) -> np.ndarray:

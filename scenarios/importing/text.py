@@ -8,7 +8,7 @@ import tomllib
 from typing import Any
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import existing_file, naming
+from scenarios.importing.readers.variable import BACKSLASH_HINT, existing_file, naming
 from scenarios.limits import MAX_TEXT_BYTES, MAX_TOML_BYTES
 
 
@@ -72,7 +72,7 @@ def _toml_hint(text: str, fault: Exception) -> str:
     lines = text.rstrip("\n").split("\n")
     line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()
     hints = {
-        r'"[^"]*\\': "Write a Windows path with / or in 'single quotes'.",
+        r'"[^"]*\\': BACKSLASH_HINT,
         r"=\s*-?\d+,\d": "Write decimals with a point, and lists in [brackets].",
         r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in small letters.",
         r"=\s*-?\.\d": "Write a digit before the point.",

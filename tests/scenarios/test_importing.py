@@ -223,3 +223,59 @@ def test_an_owner_makes_its_row_from_its_own_samples(npy):
         row, _ = build_row({"file": npy(array), "axes": axes, **settings}, Path(), 1)
         assert row.station == 1
         assert_allclose(row.scaled(), expected.scaled())
+
+
+def test_real_and_imaginary_parts_apart(npy, tmp_path):
+    pair = np.stack([H.real, H.imag])
+    named = PLAIN | {"axes": PLAIN["axes"] + ",complex"}
+    assert_allclose(load(npy(np.moveaxis(pair, 0, -1)), **named).Q, Q)
+    assert_allclose(load(npy(np.rec.fromarrays(pair, names="re,im")), **PLAIN).Q, Q)
+    assert_allclose(load(npy(pair.swapaxes(1, 2)[:, :, None]), preset="sionna-rt").Q, Q)
+    for names in (("H_real", "H_imag"), ("ReH", "ImH"), ("real", "imag")):
+        parts = dict(zip(names, pair, strict=True))
+        assert_allclose(load(save_mat(tmp_path / "p.mat", "v7", **parts), **PLAIN).Q, Q)
+        assert_allclose(load(save_mat(tmp_path / "s.mat", "v7", data=parts), **PLAIN).Q, Q)
+    with pytest.raises(InputError, match="holds complex numbers"):
+        load(npy(np.stack([H, H], axis=-1)), **named)
+
+
+def test_paths_and_taps_add_up_under_their_own_presets_and_the_others_warn(npy):
+    taps = H * 0.2 ** np.arange(5)
+    path = npy(taps.swapaxes(0, 1)[:, None])
+    assert_allclose(load(path, preset="sionna-rt-taps").Q, 5 * transposed_covariances(taps))
+    for wrong in ("sionna-rt", "sionna-rt-cir"):
+        assert "sionna-rt-taps" in load(path, preset=wrong).warnings[0]
+    paths = H[:, :, None, :, 0] / abs(H[:, :, None, :, 0]) * 0.9 ** np.arange(5)  # 3.7 dB apart
+    expected = 5 * transposed_covariances(paths[:, :, 0])
+    assert_allclose(load(npy(paths), preset="deepmimo-paths", subcarriers=512).Q, expected)
+    assert "falls in order" in load(npy(paths), preset="deepmimo", subcarriers=512).warnings[0]
+
+
+def test_deepmimo_at_several_instants(npy):
+    paths = [npy(H[k, :, None].swapaxes(3, 4) / 8, f"bs{k}.npy") for k in range(2)]
+    assert_allclose(load(paths, preset="deepmimo", subcarriers=64).Q, Q)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_quadriga_carriers_are_not_stations(tmp_path, named):
+    h = gaussian(2, 2, 2, 3, 4)  # carrier, station, user, antenna, path
+    variables = {"ChannelDims": [2, 2, 2, 1]}
+    for number, (f, k, j) in enumerate(np.ndindex(2, 2, 2), 1):
+        variables[f"channel_{number:05}_Coeffs"] = h[f, k, j, None]
+        variables[f"channel_{number:05}_Name"] = f"F0{f + 1}-Tx{k}_Rx{j}" if named else "link"
+    savemat(tmp_path / "q.mat", variables)
+    with pytest.raises(InputError, match="--select carrier=0"):
+        load(tmp_path / "q.mat", preset="quadriga")
+    read = load(tmp_path / "q.mat", preset="quadriga", select="carrier=1")
+    assert_allclose(read.Q, 4 * transposed_covariances(h[1]))
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+@pytest.mark.parametrize(("last", "factor"), [("path", 8), ("subcarrier", 1)])
+def test_a_link_with_no_path_is_zero(tmp_path, version, last, factor):
+    h = H[..., 0].copy()
+    h[0, 1] = 0
+    grid = cells((2, 2), lambda k, j: h[k, j, None] if h[k, j].any() else np.zeros((1, 3, 0)))
+    path = save_mat(tmp_path / "b.mat", version, H=grid)
+    read = load(path, axes=f"station,user,rx-antenna,antenna,{last}", convention="transpose")
+    assert_allclose(read.Q, factor * transposed_covariances(h))

@@ -61,6 +61,9 @@ def _write(group, name, value):
         store = group.file.require_group("#refs#")
         refs = cells(value.shape, lambda *at: _write(store, str(len(store)), value[at]).ref)
         node, kind = group.create_dataset(name, data=refs.T, dtype=h5py.ref_dtype), "cell"
+    elif not value.size:
+        node, kind = group.create_dataset(name, data=np.array(value.shape, np.uint64)), "double"
+        node.attrs["MATLAB_empty"] = np.uint8(1)
     else:
         kind = "single" if value.real.dtype == np.float32 else "double"
         if np.iscomplexobj(value):

@@ -18,7 +18,13 @@ from scenarios.importing.readers.csv_files import open_csv
 from scenarios.importing.readers.hdf5 import open_hdf5
 from scenarios.importing.readers.mat5 import open_mat5
 from scenarios.importing.readers.numpy_files import open_npy, open_npz
-from scenarios.importing.readers.variable import Variable, existing_file, object_array
+from scenarios.importing.readers.parts import with_parts_joined
+from scenarios.importing.readers.variable import (
+    Variable,
+    existing_file,
+    natural_order,
+    object_array,
+)
 from scenarios.limits import MAX_CELLS
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -78,11 +84,6 @@ def _open(file: Path) -> dict[str, Variable]:
     )
 
 
-def natural_order(name: str) -> list[tuple[str, int]]:
-    """A sort key that puts bs2 before bs10."""
-    return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
-
-
 def matching(found: dict[str, Variable], patterns: list[str]) -> list[str]:
     """The names asked for, in order, with each * filled in."""
     names = []
@@ -95,6 +96,7 @@ def matching(found: dict[str, Variable], patterns: list[str]) -> list[str]:
 
 def only_array(found: dict[str, Variable]) -> str:
     """The name of the one variable that can hold channels. Two would be a guess."""
+    found = with_parts_joined(found)
     arrays = {name: one for name, one in found.items() if one.kind in ("numbers", "cell", "struct")}
     large = [
         name
@@ -133,8 +135,10 @@ def _gather(
         members = variable.load()
         if not members:
             raise InputError(f"{label} is empty.")
+        joined = with_parts_joined(members)
+        members = joined | members
         if not fields:
-            prefixed = {f"{label}.{field}": member for field, member in members.items()}
+            prefixed = {f"{label}.{field}": member for field, member in joined.items()}
             fields = [only_array(prefixed).removeprefix(f"{label}.")]
         if fields[0] not in members:
             raise values.unknown(f"field of {label}:" if label else "variable", fields[0], members)
@@ -176,7 +180,7 @@ def _check_numbers(variable: Variable, fields: list[str], label: str) -> None:
             f"{label} is a MATLAB class object, which only MATLAB can read. "
             "Export its numbers there as a plain array, and save that."
         )
-    if not all(variable.shape):
+    if not all(variable.shape) and not (variable.is_blocked and "{" in label):
         raise InputError(f"{label} is empty. For an absent link, give zeros.")
     if variable.kind == "other":
         variable.load()  # where the reader knows more, as with a pickle, it says so

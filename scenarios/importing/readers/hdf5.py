@@ -12,6 +12,8 @@ from cobeam_base.errors import InputError
 from scenarios.importing.readers.variable import (
     Kind,
     Variable,
+    from_records,
+    in_memory,
     kind_of,
     object_array,
     parsing,
@@ -21,7 +23,6 @@ from scenarios.limits import MAX_CELLS, check_array_size
 
 FORM = "an HDF5 or MATLAB v7.3 file"
 PLAIN_CLASSES = {"", "double", "single", "logical", "char", "cell", "struct", "canonical empty"}
-COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
 
 
 def open_hdf5(path: Path) -> dict[str, Variable]:
@@ -58,14 +59,14 @@ def _variable(node: Any, matlab: bool) -> Variable:
         return _group(node, matlab)
     if not hasattr(node, "shape") or node.shape is None or node.external or node.is_virtual:
         return unreadable("other")
-    if node.attrs.get("MATLAB_empty"):
-        return Variable((0, 0), "numbers", lambda: np.zeros((0, 0)), matlab)
+    if node.attrs.get("MATLAB_empty"):  # it stores the length of each axis, and no entries
+        return in_memory(np.zeros((0, 0, 0) if node.size > 2 else (0, 0)), matlab)
     shape = node.shape[::-1] if matlab else node.shape
     if matlab and node.dtype == object:
         return _lazy(shape, "cell", partial(_cells, node), matlab)
     if matlab_class == "char":
         return _lazy(shape, "text", partial(_text, node), matlab)
-    kind = "numbers" if _complex_fields(node.dtype) else kind_of(node.dtype)
+    kind = kind_of(node.dtype)
     return _lazy(shape, kind, lambda: _array(node).T if matlab else _array(node), matlab)
 
 
@@ -90,21 +91,10 @@ def _matlab_class(node: Any) -> str:
     return name.decode() if isinstance(name, bytes) else str(name)
 
 
-def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    names = {name.lower(): name for name in dtype.names or ()}
-    pairs = (pair for pair in COMPLEX_FIELDS if set(pair) == names.keys())
-    return next(((names[real], names[imag]) for real, imag in pairs), None)
-
-
 def _array(dataset: Any) -> np.ndarray:
     for shape in (dataset.shape, dataset.chunks or ()):
         check_array_size(dataset.name.lstrip("/"), shape, dataset.dtype.itemsize)
-    data = np.asarray(dataset[()])
-    if fields := _complex_fields(data.dtype):
-        array = np.empty(data.shape, np.result_type(data.dtype[fields[0]], np.complex64))
-        array.real, array.imag = data[fields[0]], data[fields[1]]
-        return array
-    return data
+    return from_records(np.asarray(dataset[()]))
 
 
 def _text(dataset: Any) -> np.ndarray:

@@ -10,7 +10,13 @@ from typing import IO
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import Variable, existing_file, kind_of, parsing
+from scenarios.importing.readers.variable import (
+    Variable,
+    existing_file,
+    from_records,
+    kind_of,
+    parsing,
+)
 from scenarios.limits import check_array_size
 
 
@@ -23,7 +29,7 @@ def open_npy(path: Path) -> dict[str, Variable]:
         check_array_size("the array", shape, dtype.itemsize)
         with parsing("a .npy file"):  # mapped, so that picking one drop reads only that drop
             mapped = np.load(path, mmap_mode="r" if math.prod(shape) else None)
-        return np.asarray(mapped)
+        return from_records(np.asarray(mapped))
 
     return {path.stem: Variable(shape, kind_of(dtype), load)}
 
@@ -67,4 +73,4 @@ def _load_member(
     with parsing("a .npz file"), zipfile.ZipFile(file) as archive, archive.open(member) as stream:
         if math.prod(shape) * dtype.itemsize > member.file_size:
             raise ValueError(f"{name} is shorter than its header says")
-        return np.lib.format.read_array(stream, allow_pickle=False)
+        return from_records(np.lib.format.read_array(stream, allow_pickle=False))

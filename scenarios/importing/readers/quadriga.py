@@ -1,5 +1,7 @@
 """The flat variables that QuaDRiGa's `mat_save` writes, put back into a grid of links."""
 
+import itertools
+import math
 import re
 
 import numpy as np
@@ -14,21 +16,39 @@ def is_mat_save(found: dict[str, Variable]) -> bool:
 
 
 def link_grid(found: dict[str, Variable]) -> np.ndarray:
-    """Each link's path coefficients, as a (user, station) object array."""
+    """Each link's path coefficients, as a (user, station) object array.
+
+    A file with several carriers has them on a third axis, as QuaDRiGa's own array has.
+    """
     links = sorted(name[:-7] for name in found if re.fullmatch(r"channel_\d+_Coeffs", name))
     parts = np.stack([gather(found, f"{link}_Coeffs") for link in links])
-    names = [found.get(f"{link}_Name") for link in links]
-    ends = [tuple(str(np.squeeze(name.load())).split("_")) if name else () for name in names]
-    # A link is named transmitter_receiver. That holds even where the array is one long row.
-    if all(len(pair) == 2 for pair in ends):
-        stations, users = (list(dict.fromkeys(side)) for side in zip(*ends, strict=True))
-        place = {pair: number for number, pair in enumerate(ends)}
-        if len(place) == len(ends) == len(stations) * len(users):
-            return parts[[[place[station, user] for station in stations] for user in users]]
-    sizes = np.ravel(plain_array(found, "ChannelDims")).astype(int)
-    if len(sizes) < 2 or sizes[0] * sizes[1] != len(parts) or sizes[:2].min() < 2:
-        raise InputError(
-            "its channels do not form one grid of receivers by transmitters. In QuaDRiGa, merge "
-            "the segments, keep one frequency, and save the result of get_channels."
-        )
-    return parts.reshape(sizes[:2], order="F")
+    places = _places_by_name([found.get(f"{link}_Name") for link in links])
+    if places is None:
+        sizes = [*np.ravel(plain_array(found, "ChannelDims")).astype(int), 1, 1][:3]
+        if math.prod(sizes) != len(parts) or min(sizes[:2]) < 2:
+            raise InputError(
+                "its channels do not form one grid of receivers by transmitters. In QuaDRiGa, "
+                "merge the segments, and save the result of get_channels."
+            )
+        places = np.arange(len(parts)).reshape(sizes, order="F")
+    return parts[places if places.shape[2] > 1 else places[:, :, 0]]
+
+
+def _places_by_name(names: list[Variable | None]) -> np.ndarray | None:
+    """The number of the link at each user, station and carrier. None if the names do not tell.
+
+    A link is named F01-transmitter_receiver. That holds even where the array is one long row.
+    """
+    numbers = {}
+    for number, name in enumerate(names):
+        text = str(np.squeeze(name.load())) if name else ""
+        match = re.fullmatch(r"(F\d+-)?([^_]*)_([^_]*)", text)
+        if match is None:
+            return None
+        carrier, station, user = match.groups()
+        numbers[user, station, carrier] = number
+    axes = [list(dict.fromkeys(labels)) for labels in zip(*numbers, strict=True)]
+    shape = [len(labels) for labels in axes]
+    if not len(numbers) == len(names) == math.prod(shape):
+        return None
+    return np.reshape([numbers[link] for link in itertools.product(*axes)], shape)

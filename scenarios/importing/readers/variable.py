@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,9 @@ import numpy as np
 from cobeam_base.errors import InputError
 
 Kind = Literal["numbers", "text", "cell", "struct", "object", "other"]
+PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
+ESCAPES = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
+BACKSLASH_HINT = "Write a Windows path with / or in 'single quotes'."
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,11 @@ class Variable:
     padded: bool = False  # stations with fewer antennas were filled up with zeros
     warnings: tuple[str, ...] = ()
 
+    @property
+    def is_blocked(self) -> bool:
+        """An antennas × antennas × 0 array: how DeepMIMO gives a link that has no path."""
+        return self.kind == "numbers" and len(self.shape) > 2 and not all(self.shape)
+
 
 def in_memory(array: np.ndarray, matlab: bool = False) -> Variable:
     return Variable(array.shape, kind_of(array.dtype), lambda: array, matlab)
@@ -44,7 +53,32 @@ def object_array(items: Sequence[object], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def kind_of(dtype: np.dtype) -> Kind:
-    return "numbers" if dtype.kind in "iufc" else "text" if dtype.kind in "US" else "other"
+    if dtype.kind in "iufc" or _complex_fields(dtype):
+        return "numbers"
+    return "text" if dtype.kind in "US" else "other"
+
+
+def from_records(data: np.ndarray) -> np.ndarray:
+    """Records of a real and an imaginary part as complex numbers. Other arrays are kept."""
+    fields = _complex_fields(data.dtype)
+    if fields is None:
+        return data
+    array = np.empty(data.shape, np.result_type(data.dtype[fields[0]], np.complex64))
+    array.real, array.imag = data[fields[0]], data[fields[1]]
+    return array
+
+
+def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
+    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    for real, imag in PART_NAMES:
+        if len(dtype.names or ()) == 2 and {real, imag} == names.keys():
+            return names[real], names[imag]
+    return None
+
+
+def natural_order(name: str) -> list[tuple[str, int]]:
+    """A sort key that puts bs2 before bs10."""
+    return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
 
 
 def existing_file(path: str | os.PathLike[str]) -> Path:
@@ -52,6 +86,8 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
     try:
         if file.is_dir():
             raise InputError("this is a folder. Give a file.")
+        if not file.exists() and str(path).translate(ESCAPES) != str(path):
+            raise InputError(f"no such file: a backslash was read as an escape. {BACKSLASH_HINT}")
         if not file.exists():
             raise InputError("no such file. Check the name and the folder.")
         if not file.is_file():
@@ -67,6 +103,7 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
 @contextlib.contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name before any InputError raised inside, once."""
+    path = str(path).translate(ESCAPES)
     try:
         yield
     except InputError as error:
