@@ -217,11 +217,16 @@ def _generated(table: dict[str, Any], folder: Path) -> Scenario:
     if "snr_db" in table and table.keys() & {"noise", "noise_dbm", "power", "power_dbm"}:
         raise InputError("snr_db sets the power and the noise. Give it or them, not both.")
     arguments = MODELS[name].arguments(table)
+    warnings: list[str] = []
     for key, value in arguments.items():
         if own[key].kind is Path and isinstance(value, str | os.PathLike):
-            arguments[key] = read_coordinates(_paths({"file": value}, folder)[0])
+            path = _paths({"file": value}, folder)[0]
+            arguments[key], remarks = read_coordinates(path, sites=key == "sites")
+            warnings += remarks
     scenario = pkgutil.resolve_name(MODELS[name].generator)(**arguments, seed=table.get("seed", 0))
     settings = {key: value for key, value in _settings(table).items() if key not in own}
+    if warnings:
+        settings["warnings"] = (*warnings, *scenario.warnings)
     return _finished(replace(scenario, **settings) if settings else scenario, table)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobeam_base.errors import InputError
 from scenarios.importing.readers import csv_files, files
-from scenarios.importing.readers.tables import Table
+from scenarios.importing.readers.parts import with_parts_joined
 from scenarios.importing.readers.variable import Variable, naming
 from scenarios.importing.source import name_axes
 
@@ -29,11 +29,16 @@ def read_array(path: str | os.PathLike[str], variable: str) -> np.ndarray:
         return files.plain_array(found, _name(found, variable))
 
 
-def read_beams(path: str | os.PathLike[str], stations: int, antennas: int) -> np.ndarray:
-    """(K, Nt) complex beams in sqrt(W), one row a station."""
+def read_beams(
+    path: str | os.PathLike[str], stations: int, antennas: int, warnings: list[str] | None = None
+) -> np.ndarray:
+    """(K, Nt) complex beams in sqrt(W), one row a station.
+
+    What was left out of a table is added to `warnings`.
+    """
     wanted = (stations, antennas)
     with naming(path):
-        beams = np.array(_read(Path(path)), complex)
+        beams = np.array(_read(Path(path), wanted, [] if warnings is None else warnings), complex)
         if 1 in wanted and beams.size == np.prod(wanted) and beams.squeeze().ndim <= 1:
             beams = beams.reshape(wanted)
         if beams.shape != wanted:
@@ -44,11 +49,11 @@ def read_beams(path: str | os.PathLike[str], stations: int, antennas: int) -> np
     return beams
 
 
-def _read(path: Path) -> np.ndarray:
+def _read(path: Path, wanted: tuple[int, int], warnings: list[str]) -> np.ndarray:
     if path.suffix.lower() in files.TEXT_SUFFIXES:
-        table = Table(path)
-        header = table.header(BEAM_COLUMNS, least=2)
-        return table.grid() if header is None else csv_files.long_table(table, *header).load()
+        table = csv_files.read_table(path, BEAM_COLUMNS, wanted)
+        warnings += [f"{path.name}: {warning}" for warning in table.warnings]
+        return table.load()
     found = files.open_file(path)
     name = _name(found, "beams")
     parts = files.gather(found, name)
@@ -58,5 +63,6 @@ def _read(path: Path) -> np.ndarray:
 
 
 def _name(found: dict[str, Variable], wanted: str) -> str:
+    found = with_parts_joined(found)
     lone = len(found) == 1 and wanted.partition(".")[0] not in found
     return files.only_array(found) if lone else wanted

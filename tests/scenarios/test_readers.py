@@ -119,7 +119,7 @@ def test_size_is_refused_from_the_header(tmp_path, form):
         with h5py.File(path, "w") as file:
             file.create_dataset("Q", shape, complex, compression="gzip")
     else:
-        path.write_text("station,user,row,column,value\n0,0,0,0,1\n1999,1999,63,63,1\n")
+        path.write_text("station,user,row,column,value\n0,0,0,0,1\n1,1,99999,99999,1\n")
     with pytest.raises(InputError, match="the limit is 4 GiB"):
         load(path)
 

@@ -5,56 +5,73 @@ from pathlib import Path
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.tables import Table, whole_numbers
-from scenarios.importing.readers.variable import Variable, in_memory
+from cobeam_base.values import listed
+from scenarios.importing.readers.headings import spelt
+from scenarios.importing.readers.matrices import read_matrix
+from scenarios.importing.readers.tables import Header, Table
+from scenarios.importing.readers.variable import Variable, natural_order
 from scenarios.limits import check_array_size
 
-SPELLINGS = {
-    "station": "station bs basestation tx",
-    "user": "user ue rx",
+INDICES = {
+    "station": "station bs basestation tx transmitter gnb enb ap",
+    "user": "user ue rx receiver",
     "row": "row",
     "column": "column col",
-    "antenna": "antenna txantenna",
-    "rx-antenna": "rxantenna",
+    "antenna": "antenna txantenna ant txant",
+    "rx-antenna": "rxantenna rxant",
     "sample": "sample",
     "time": "time snapshot",
     "subcarrier": "subcarrier",
-    "path": "path",
+    "path": "path tap",
     "drop": "drop draw",
-    "re": "re real realpart",
-    "im": "im imag imaginary imagpart imaginarypart",
-    "value": "value",
+    "carrier": "carrier",
 }
-NAMES = {word: meaning for meaning, words in SPELLINGS.items() for word in words.split()}
+VALUES = {"re": "re real", "im": "im imag imaginary", "value": "value"}
+NAMES = spelt(INDICES | VALUES) | {"realpart": "re", "imagpart": "im", "imaginarypart": "im"}
 ANTENNA_COLUMNS = ("row", "column", "antenna")
+AVERAGED = ("sample", "time", "subcarrier", "path")  # nobody refers to these by their labels
 
 
 def open_csv(path: Path) -> dict[str, Variable]:
+    return {path.stem: read_table(path, NAMES)}
+
+
+def read_table(
+    path: Path, names: dict[str, str], expected: tuple[int, ...] | None = None
+) -> Variable:
+    """A long table if its header has two of the `names`, or else a matrix."""
     table = Table(path)
-    if header := table.header(NAMES, least=2):
-        return {path.stem: long_table(table, *header)}
-    return {path.stem: in_memory(table.grid())}
+    if header := table.header(names, least=2):
+        if header.headings.keys() != {"re", "im"}:
+            return _long_table(table, header)
+        table = Table(path)  # one column of complex numbers, in two parts
+    matrix = read_matrix(table, expected)
+    return Variable(matrix.shape, "numbers", lambda: matrix, warnings=tuple(table.warnings))
 
 
-def long_table(table: Table, header_line: int, columns: dict[str, int]) -> Variable:
+def _long_table(table: Table, header: Header) -> Variable:
     """The array whose entries the rows give, with an axis for each column of indices."""
-    if columns.keys() & {"re", "im", "value"} not in ({"re", "im"}, {"value"}):
-        raise InputError(f"row {header_line} needs the columns re and im, or else value.")
-    names = [name for name in SPELLINGS if name in columns and name not in ("re", "im", "value")]
+    columns = header.headings
+    if columns.keys() & VALUES not in ({"re", "im"}, {"value"}):
+        raise InputError(
+            f"row {header.line} needs the columns re and im, or else value.{table.ignored()}"
+        )
+    names = [name for name in INDICES if name in columns]
     if {*names} & {*ANTENNA_COLUMNS} not in ({"row", "column"}, {"antenna"}):
         raise InputError(
-            f"row {header_line} needs the columns row and column, for covariances, or else "
-            "antenna, for vectors."
+            f"row {header.line} needs the columns row and column, for covariances, or else "
+            f"antenna, for vectors.{table.ignored()}"
         )
-    data = table.columns(header_line, columns)
-    lines = data["line"]
-    indices = np.array([whole_numbers(name, data[name], lines) for name in names])
-    warnings = _count_from_zero(indices, names)
+    for name in columns.keys() & VALUES:
+        columns[name].check_linear()
+    data = table.columns(header, labelled=names)
+    lines, warnings = data["line"], table.warnings
+    indices = _indices({name: data[name] for name in names}, lines, warnings)
     lengths = dict(zip(names, (indices.max(axis=1) + 1).tolist(), strict=True))
     size = max(lengths.get(name, 0) for name in ANTENNA_COLUMNS)
     shape = tuple(size if name in ANTENNA_COLUMNS else lengths[name] for name in names)
     check_array_size("the table", shape)
-    _refuse_repeats(np.ravel_multi_index(tuple(indices), shape), lines, names)
+    _refuse_repeats(np.ravel_multi_index(tuple(indices), shape), lines, names, table)
     array, given = np.zeros(shape, complex), np.zeros(shape, bool)
     array[tuple(indices)], given[tuple(indices)] = _values(data), True
     if "row" in names:
@@ -72,31 +89,66 @@ def _values(data: dict[str, np.ndarray]) -> np.ndarray:
     return data["re"] + 1j * data["im"]
 
 
-def _count_from_zero(indices: np.ndarray, names: list[str]) -> list[str]:
-    """Shift a table that counts from 1, as MATLAB does, and say so."""
-    lowest = indices.min(axis=1)
-    if not any(
-        low == 1 and name in ANTENNA_COLUMNS for low, name in zip(lowest, names, strict=True)
-    ):
-        return []
-    if lowest.min() == 0:
-        raise InputError(
-            f"{names[lowest.argmin()]} counts from 0, but the antennas from 1. "
-            "Count every column from the same number."
+def _indices(labels: dict[str, np.ndarray], lines: np.ndarray, warnings: list[str]) -> np.ndarray:
+    """Each column's labels as indices from 0: (columns, rows)."""
+    antennas = {
+        name: _whole_numbers(name, labels[name], lines)
+        for name in ANTENNA_COLUMNS
+        if name in labels and labels[name].dtype.kind == "f"
+    }
+    first = int(any(column.min() == 1 for column in antennas.values()))
+    numbers = {name: column for name, column in labels.items() if column.dtype.kind == "f"}
+    if first:
+        if zero := [n for n in numbers if n not in AVERAGED and numbers[n].min() == 0]:
+            raise InputError(
+                f"{zero[0]} counts from 0, but the antennas from 1. "
+                "Count every column from the same number."
+            )
+        warnings.append(
+            "the table counts from 1. Here everything counts from 0, so its station 1 is station 0."
         )
-    indices -= 1
-    return [
-        "the table counts from 1. Here everything counts from 0, so its station 1 is station 0."
-    ]
+    # A station or user whose links are all absent has no row, but keeps its number.
+    ends = [numbers[name] for name in ("station", "user") if name in numbers]
+    in_use = np.unique(np.concatenate([np.empty(0), *ends])) - first
+    numbered = np.array_equal(in_use, np.arange(len(in_use)))
+    indices = []
+    for name, column in labels.items():
+        if name in antennas or (numbered and name in ("station", "user") and name in numbers):
+            indices.append(column.astype(np.int64) - first)
+        else:
+            indices.append(_ranks(name, column, first, warnings))
+    return np.array(indices)
 
 
-def _refuse_repeats(places: np.ndarray, lines: np.ndarray, names: list[str]) -> None:
+def _whole_numbers(name: str, column: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    if (bad := (column % 1 != 0) | (column < 0) | (column > 1e9)).any():
+        raise InputError(
+            f"row {lines[bad][0]}: {name} must be a whole number from 0, not {column[bad][0]:g}."
+        )
+    return column
+
+
+def _ranks(name: str, column: np.ndarray, first: int, warnings: list[str]) -> np.ndarray:
+    """Number the labels in rising order. Times given as text keep the order of the table."""
+    labels, first_rows, ranks = np.unique(column, return_index=True, return_inverse=True)
+    if labels.dtype.kind == "f":
+        texts = [f"{label:.12g}" for label in labels]
+    else:
+        keys = first_rows.tolist() if name == "time" else list(map(natural_order, labels))
+        order = sorted(range(len(labels)), key=keys.__getitem__)
+        texts, ranks = labels[order].tolist(), np.argsort(order)[ranks]
+    if name not in AVERAGED and texts != [str(first + n) for n in range(len(texts))]:
+        warnings.append(f"{name} {listed(texts)}: numbered from 0 here, in that order.")
+    return ranks
+
+
+def _refuse_repeats(places: np.ndarray, lines: np.ndarray, names: list[str], table: Table) -> None:
     order = np.argsort(places, kind="stable")
     if (repeated := np.diff(places[order]) == 0).any():
         first, second = lines[order[repeated.argmax() :][:2]]
         raise InputError(
             f"rows {first} and {second} have the same {', '.join(names)}. "
-            "Remove one, or add a column sample or drop."
+            f"Remove one, or head what tells them apart station, user or sample.{table.ignored()}"
         )
 
 

@@ -1,4 +1,7 @@
-"""CSV and its relatives: rows of cells, and the real or complex numbers in them."""
+"""CSV and its relatives: rows of cells, their header, and the numbers and labels in them.
+
+Every table that a user gives goes through here: channels, beams, sites and hosts.
+"""
 
 import cmath
 import csv
@@ -6,17 +9,26 @@ import io
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cobeam_base.errors import InputError
-from cobeam_base.values import shown
+from cobeam_base.values import listed, shown
+from scenarios.importing.readers.headings import Heading, is_unit, read_heading, words
 from scenarios.importing.text import read_text
 
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 HEADER_WITHIN = 50  # rows
-UNIT = re.compile(r"[\[(]?(-|m|deg|°|W|V|sqrt\(W\))?[\])]?")  # in a row under the header
+SUMMARIES = ("total", "totals", "sum", "average", "mean")
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int  # the last before the data, which may hold units
+    cells: list[str]
+    headings: dict[str, Heading]  # by meaning
 
 
 class Table:
@@ -24,16 +36,18 @@ class Table:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._text = read_text(path).replace("\u00a0", " ").replace("\u202f", " ")
-        self._separator = _separator(self._text)
+        self.separator = _separator(self._text)
+        self.warnings: list[str] = []
+        self._ignored: list[str] = []
         self._marks: dict[str, str] = {}  # where "." and "," first appear in a number
         self._has_fraction = False  # some number, unlike 1,250, shows that its mark is decimal
 
     def rows(self) -> Iterator[Row]:
         """Every row that is neither empty nor a comment."""
         lines: Iterator[str] = io.StringIO(self._text)
-        if self._separator == " ":  # keep "1 + -2i" in one piece
+        if self.separator == " ":  # keep "1 + -2i" in one piece
             lines = (re.sub(r" ([+-]) ", r"\1", " ".join(line.split())) for line in lines)
-        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True)
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
                 cells = [cell.strip() for cell in row]
@@ -42,62 +56,112 @@ class Table:
         except csv.Error as error:
             raise InputError(f"row {reader.line_num} is not valid CSV: {error}.") from None
 
-    def header(self, names: Mapping[str, str], least: int) -> tuple[int, dict[str, int]] | None:
-        """The first row with `least` known names: its line, and the column of each meaning.
+    def comment_above(self, line: int) -> Row | None:
+        """The last comment before a line, in cells: `np.savetxt` writes its header after a #."""
+        before = list(enumerate(itertools.islice(io.StringIO(self._text), line - 1), 1))
+        for number, text in reversed(before):
+            if comment := re.match(r'\s*"?[#%]+\s+(\w.*)', text):
+                cells = re.split(r"[,;\t|]" if re.search(r"[,;\t|]", text) else " +", comment[1])
+                return number, [cell.strip(' "') for cell in cells]
+        return None
+
+    def header(self, names: Mapping[str, str], least: int) -> Header | None:
+        """The first row with `least` known names. Its other columns are noted as ignored.
 
         `names` maps each spelling, in small letters and without punctuation, to its meaning.
         """
-        for line, cells in itertools.islice(self.rows(), HEADER_WITHIN):
-            words = [re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell[:80].lower()) for cell in cells]
-            known = [(names[word], column) for column, word in enumerate(words) if word in names]
-            if len(known) >= least:
-                if len(dict(known)) < len(known):
-                    raise InputError(f"row {line} has two columns of one meaning. Keep one.")
-                return line, dict(known)
+        top = list(itertools.islice(self.rows(), HEADER_WITHIN))
+        comment = self.comment_above(top[0][0]) if top else None
+        commented = [comment] if comment and len(comment[1]) == len(top[0][1]) else []
+        for line, cells in top + commented:
+            every = [read_heading(column, cell, names) for column, cell in enumerate(cells)]
+            known = [heading for heading in every if heading.name in names]
+            if len(known) < least:
+                continue
+            if len({names[heading.name] for heading in known}) < len(known):
+                raise InputError(f"row {line} has two columns of one meaning. Keep one.")
+            below = [row for row in top if row[0] > line]
+            if below and all(map(is_unit, below[0][1])):
+                line, units = below.pop(0)
+                known = [_with_unit(heading, units) for heading in known]
+            used = {at for _, row in below for at, cell in enumerate(row) if cell}
+            unknown = [one for one in every if one.name not in names and one.column in used]
+            self.ignore({heading.column: heading.text for heading in unknown})
+            return Header(line, cells, {names[heading.name]: heading for heading in known})
         return None
 
-    def columns(self, header_line: int, columns: Mapping[str, int]) -> dict[str, np.ndarray]:
-        """The complex numbers under each heading, and under "line" the row of each."""
-        header = next(cells for line, cells in self.rows() if line == header_line)
+    def ignore(self, headings: Mapping[int, str]) -> None:
+        """Name the columns that are not read."""
+        names = [shown(text) if text else f"number {at + 1}" for at, text in headings.items()]
+        if names:
+            self._ignored += names
+            self.warnings.append(f"column {listed(names)}: not used.")
+
+    def ignored(self) -> str:
+        """A sentence to end an error that an unknown heading may have caused."""
+        return f" Column {listed(self._ignored)} is not used." if self._ignored else ""
+
+    def records(self, header: Header) -> Iterator[Row]:
+        """The rows of data, each with a cell under every heading."""
+        width, empty = len(header.cells), True
+        for line, cells in self.rows():
+            if line <= header.line or cells == header.cells:
+                continue
+            if cells[0].lower().rstrip(":") in SUMMARIES:
+                raise InputError(f"row {line} is a {cells[0]!r} row, not data. Remove it.")
+            if any(cells[width:]):
+                raise InputError(
+                    f"row {line} has more cells than the header. With decimal commas, "
+                    "separate the columns by semicolons."
+                )
+            cells.extend("" for _ in range(len(cells), width))
+            empty = False
+            yield line, cells
+        if empty:
+            raise InputError("the table has a header but no rows.")
+
+    def columns(self, header: Header, labelled: Collection[str] = ()) -> dict[str, np.ndarray]:
+        """The complex numbers under each heading, and under "line" the row of each.
+
+        The columns in `labelled` are read by `labels` instead.
+        """
+        places = {name: heading.column for name, heading in header.headings.items()}
+        first_lines: dict[str, dict[str, int]] = {name: {} for name in places if name in labelled}
 
         def entries() -> Iterator[complex]:
-            for line, cells in self.rows():
-                units = line == header_line + 1 and all(map(UNIT.fullmatch, cells))
-                if line <= header_line or cells == header or units:
-                    continue
-                if cells[0].lower().rstrip(":") in ("total", "totals", "sum", "average", "mean"):
-                    raise InputError(f"row {line} is a {cells[0]!r} row, not data. Remove it.")
-                if any(cells[len(header) :]):
-                    raise InputError(
-                        f"row {line} has more cells than the header. With decimal commas, "
-                        "separate the columns by semicolons."
-                    )
+            for line, cells in self.records(header):
                 yield line
-                yield from (self.number(line, cells, column) for column in columns.values())
+                for name, at in places.items():
+                    if name in first_lines:  # a label is known by the line where it first stands
+                        yield first_lines[name].setdefault(cells[at], line)
+                    else:
+                        yield self.number(line, cells[at], at)
 
-        found = np.fromiter(entries(), complex).reshape(-1, len(columns) + 1)
-        if not len(found):
-            raise InputError("the table has a header but no rows.")
+        lines, *found = np.fromiter(entries(), complex).reshape(-1, len(places) + 1).T
+        data = dict(zip(places, found, strict=True))
+        for name, first in first_lines.items():
+            labels = self.labels({line: text for text, line in first.items()}, places[name])
+            data[name] = labels[np.searchsorted(list(first.values()), data[name].real)]
         # Spreadsheets that separate by semicolons mark thousands with a point.
-        for mark, first in self._marks.items():
-            if not self._has_fraction and (mark == "," or self._separator == ";"):
+        for mark, where in self._marks.items():
+            if not self._has_fraction and (mark == "," or self.separator == ";"):
                 raise InputError(
-                    f"in {first}, is {mark!r} a decimal mark or one for thousands? "
+                    f"in {where}, is {mark!r} a decimal mark or one for thousands? "
                     "Leave out marks for thousands, or write a fourth decimal."
                 )
-        return {"line": found[:, 0].real.astype(int)} | dict(zip(columns, found.T[1:], strict=True))
+        return {"line": lines.real.astype(int)} | data
 
-    def grid(self) -> np.ndarray:
-        """A bare matrix. Rows of words before it, and empty columns around it, are skipped."""
-        rows = list(itertools.dropwhile(lambda row: _is_title(row[1]), self.rows()))
-        if not rows:
-            raise InputError("it holds no numbers.")
-        filled = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
-        span = range(min(filled), max(filled) + 1)
-        return np.array([[self.number(*row, column) for column in span] for row in rows])
+    def labels(self, texts: Mapping[int, str], column: int) -> np.ndarray:
+        """A column's cells, given by line: as text if they are all names, or else as reals."""
+        if all(text and parse_complex(text) is None for text in texts.values()):
+            return np.array(list(texts.values()))
+        numbers = np.array([self.number(line, text, column) for line, text in texts.items()])
+        if numbers.imag.any():
+            line = list(texts)[np.flatnonzero(numbers.imag)[0]]
+            raise InputError(f"row {line}, column {column + 1} is complex, but must be a label.")
+        return numbers.real
 
-    def number(self, line: int, cells: list[str], column: int) -> complex:
-        text = cells[column] if column < len(cells) else ""
+    def number(self, line: int, text: str, column: int) -> complex:
         value = parse_complex(text)
         if value is None or not cmath.isfinite(value):
             fault = f"holds {shown(text)}" if text else "is empty"
@@ -139,23 +203,10 @@ def parse_complex(text: str) -> complex | None:
         return None
 
 
-def whole_numbers(name: str, column: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """A column of indices."""
-    real = column.real
-    if (bad := (column.imag != 0) | (real % 1 != 0) | (real < 0) | (real > 1e9)).any():
-        raise InputError(
-            f"row {lines[bad][0]}: {name} must be a whole number from 0, not {real[bad][0]:g}."
-        )
-    return real.astype(np.int64)
-
-
-def _is_title(cells: list[str]) -> bool:
-    """Words, or empty cells and words. NaN is data, so that it is refused and not skipped."""
-    return all(parse_complex(cell) is None for cell in cells) and any(
-        re.search(r"[^\W\d_]{2}|^[a-hk-z]", cell.lower())
-        and not re.match(r"[-+(]?(\d|nan|inf)", cell.lower())
-        for cell in cells
-    )
+def _with_unit(heading: Heading, units: list[str]) -> Heading:
+    unit = units[heading.column] if heading.column < len(units) else ""
+    text = f"{heading.text} {unit}".strip()
+    return replace(heading, text=text, remarks=heading.remarks | {*words(unit)})
 
 
 def _separator(text: str) -> str:

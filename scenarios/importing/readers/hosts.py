@@ -1,0 +1,66 @@
+"""Hosts as people list them: in a file with one a line, or in a table with a column of them."""
+
+import os
+import re
+
+from cobeam_base.errors import InputError
+from scenarios.importing.readers.files import TEXT_SUFFIXES
+from scenarios.importing.readers.headings import spelt
+from scenarios.importing.readers.tables import Table
+from scenarios.importing.readers.variable import naming
+
+NAMES = spelt(
+    {"address": "address ip ipaddress addr", "host": "host hosts hostname machine", "port": "port"}
+)
+
+
+def listed_hosts(text: str) -> tuple[list[str], list[str]]:
+    """The hosts in a list with commas, or in the file that `text` names, and warnings."""
+    if os.path.isfile(text) or text.lower().endswith(TEXT_SUFFIXES) or re.search(r"[/\\]", text):
+        return read_hosts(text)
+    if hosts := re.findall(r"[^,;\s]+", text):
+        return hosts, []
+    raise InputError("--hosts lists no host. Give names or addresses, with commas between.")
+
+
+def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[str]]:
+    """Each HOST or HOST:PORT, in order, and warnings."""
+    with naming(path):
+        table = Table(path)
+        header = table.header(NAMES, least=1)
+        if header is None:
+            hosts = _listed(table)
+        else:
+            columns = {meaning: heading.column for meaning, heading in header.headings.items()}
+            if "address" in columns and "host" in columns:
+                table.ignore({columns.pop("host"): header.headings["host"].text})
+            name = columns.get("address", columns.get("host"))
+            if name is None:
+                raise InputError(f"row {header.line} needs a column host, or address.")
+            hosts = [
+                _with_port(cells[name], cells[columns["port"]] if "port" in columns else "")
+                for _, cells in table.records(header)
+            ]
+    return hosts, [f"{path}: {warning}" for warning in table.warnings]
+
+
+def _listed(table: Table) -> list[str]:
+    hosts: list[str] = []
+    for line, cells in table.rows():
+        text = ",".join(cells) if table.separator != " " else " ".join(cells)
+        entries = [entry.strip() for entry in text.partition("#")[0].split(",") if entry.strip()]
+        if any(" " in entry for entry in entries) or (len(entries) > 1 and hosts):
+            raise InputError(
+                f"row {line} holds more than a host. Give one a line, or head their column host."
+            )
+        hosts += entries
+    if not hosts:
+        raise InputError("it lists no host. Give one a line.")
+    return hosts
+
+
+def _with_port(host: str, port: str) -> str:
+    port = port.removesuffix(".0")  # as pandas writes a column that has gaps
+    if not port:
+        return host
+    return f"[{host.strip('[]')}]:{port}" if ":" in host else f"{host}:{port}"

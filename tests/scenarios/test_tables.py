@@ -1,0 +1,185 @@
+"""Headers, units, index columns and labels, which every kind of table reads alike."""
+
+import numpy as np
+import pytest
+from channel_files import Q0, gaussian, transposed_covariances
+from numpy.testing import assert_allclose
+
+from cobeam_base.errors import InputError
+from scenarios.importing.beams import read_beams
+from scenarios.importing.readers.hosts import read_hosts
+from scenarios.opening import generate, load
+
+H = 1e-5 * gaussian(40, 3)  # sample, antenna
+Q = transposed_covariances(H.T[None, None])
+SAMPLES = {"axes": "sample,antenna", "convention": "transpose"}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def save(*lines, name="t.csv"):
+        (tmp_path / name).write_text("\n".join(lines) + "\n")
+        return tmp_path / name
+
+    return save
+
+
+def row(*cells):
+    return ",".join(map(str, cells))
+
+
+@pytest.mark.parametrize(
+    ("header", "index", "warning"),
+    [
+        ("0,1,2", None, "row 1 only numbers the columns"),
+        ("1,2,3", None, "row 1 only numbers the columns"),
+        (",0,1,2", lambda n: n, "column number 1: not used"),
+        ("Unnamed: 0,0,1,2", lambda n: n, "column 'Unnamed: 0'"),
+        ("sample,ant0,ant1,ant2", lambda n: n, "column 'sample'"),
+        ("# Time (s),a,b,c", lambda n: n / 8, "column 'Time (s)'"),
+        ("rssi,h_1,h_2,h_3", lambda n: -60, "column 'rssi'"),
+        ("Walk in the park", lambda n: n + 1, "column number 1"),
+    ],
+)
+def test_a_header_and_an_index_are_not_data(write, header, index, warning):
+    rows = [row(*h) if index is None else row(index(n), *h) for n, h in enumerate(H)]
+    read = load(write(header, *rows), **SAMPLES)
+    assert_allclose(read.Q, Q)
+    assert warning in read.warnings[0]
+
+
+def test_numbered_headings_give_the_order_and_a_row_of_units_is_read(write):
+    rows = [row(*h[::-1], "ok") for h in H]
+    assert_allclose(load(write("ant10,ant2,ant1,note", "V,V,V,-", *rows), **SAMPLES).Q, Q)
+    with pytest.raises(InputError, match="is in db"):
+        load(write("ant10,ant2,ant1,note", "dB,dB,dB,-", *rows), **SAMPLES)
+
+
+def test_whole_numbers_that_count_up_are_data_but_not_in_silence(write):
+    read = load(write("0,1", "5,-3", "2,7"), **SAMPLES)
+    assert read.Q[0, 0, 0, 0] == pytest.approx(29 / 3)
+    assert "counts up as a header does" in read.warnings[0]
+    assert read_beams(write("0,1", "0.6,0.8"), 2, 2).tolist() == [[0, 1], [0.6, 0.8]]
+
+
+@pytest.mark.parametrize("header", ["re0,im0,re1,im1,re2,im2", "a1_I,a1_Q,a2_I,a2_Q,a3_I,a3_Q"])
+def test_columns_of_parts_are_joined(write, header):
+    assert_allclose(load(write(header, *(row(*h.view(float)) for h in H)), **SAMPLES).Q, Q)
+
+
+def test_beams_under_pandas_labels_and_in_any_order(write):
+    beams, warnings = gaussian(3, 2), []
+    assert_allclose(read_beams(write(",0,1", *map(row, range(3), *beams.T)), 3, 2), beams)
+    shuffled = write("station,w0,w1", *(row(k, *beams[k]) for k in (2, 0, 1)))
+    assert_allclose(read_beams(shuffled, 3, 2, warnings), beams)
+    assert warnings == ["t.csv: column 'station': not used."]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "# station,user,row,column,re,im",
+        "% station user row column re im",
+        "BS_ID,UE index,Row no.,col,Real part (W),imag",
+    ],
+)
+def test_headings_as_people_and_numpy_write_them(write, header):
+    rows = [row(0, 0, *at, value.real, value.imag) for at, value in np.ndenumerate(Q0)]
+    read = load(write("# made on Monday", header, *rows))
+    assert (read.Q[0, 0].tolist(), read.warnings) == (Q0.tolist(), ())
+
+
+def test_labels_need_not_count_from_zero(write):
+    h = gaussian(2, 2, 2, 3, 8)
+    stations, users = ["site10", "site9"], [4711, 17]
+    rows = [
+        row(stations[k], users[j], a, t / 10, 3 * f - 12, value, "ok")
+        for (k, j, a, t, f), value in np.ndenumerate(h)
+    ]
+    path = write("gnb,ue,antenna,time (s),subcarrier,value,note", *reversed(rows))
+    read = load(path, convention="transpose", select="time=1:")
+    assert_allclose(read.Q, transposed_covariances(h[::-1, ::-1, :, 1:]))
+    assert read.warnings[:3] == (
+        "column 'note': not used.",
+        "station site9, site10: numbered from 0 here, in that order.",
+        "user 17, 4711: numbered from 0 here, in that order.",
+    )
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["cell,antenna,value", "0,0,1", "1,0,2"], "rows 2 and 3.*Column 'cell' is not used"),
+        (["antenna,value (dB)", "0,1"], "is in db"),
+        (["antenna,re,im", "-,mV,mV", "0,1,0"], "is in mv"),
+        (["sample,antenna,value", "0,0,1", "n/a,0,1"], "row 3, column 1"),
+        (["mag0,phase0", "1.5,0.5"], "columns of phases"),
+        (["re0,im0,re1", "1.5,0.5,2.5"], "needs one of imaginary parts"),
+    ],
+)
+def test_channels_that_could_be_misread_are_refused(write, lines, message):
+    with pytest.raises(InputError, match=message):
+        load(write(*lines), **SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("lines", "xy_m", "azimuth_deg"),
+    [
+        (["# x,y,azimuth", "0,0,10", "500,0,20"], 500, [10, 20]),
+        (["x (km),y (km),az", "0,0,10", "1.5,0,20"], 1500, [10, 20]),
+        (["Pos X in km,pos_y_km,azimuth_rad", "0,0,0", f"1.5,0,{np.pi}"], 1500, [0, 180]),
+        (["x,y,azimuth", "[ft],[ft],[deg]", "0,0,10", "1000,0,20"], 304.8, [10, 20]),
+        (["x,y,Azimuth (° clockwise from North)", "0,0,45", "500,0,180"], 500, [45, 270]),
+        (["x,y,azimuth (clockwise from east)", "0,0,45", "500,0,90"], 500, [315, 270]),
+        (["x,y,bearing", "0,0,0", "0,0,120"], 0, [90, 330]),
+        (["x (m),y (m),azimuth", "0,0,0", "0.5,0,120"], 0.5, [0, 120]),
+    ],
+)
+def test_sites_in_their_own_units_and_frame(write, lines, xy_m, azimuth_deg):
+    layout = generate("hex", sites=write(*lines), antennas=1).layout
+    assert_allclose(layout.station_xy_m, [[0, 0], [xy_m, 0]])
+    assert_allclose(layout.azimuth_deg % 360, azimuth_deg)
+
+
+def test_an_ignored_column_of_sites_is_named(write):
+    read = generate("hex", sites=write("name,x,y,height", "a,0,0,30"), antennas=1)
+    assert read.warnings[0] == "t.csv: column 'name', 'height': not used."
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["x,y,facing", "0,0,0", "0,0,120"], "rows 2 and 3.*'facing' is not used"),
+        (["x,y", "2.35,48.85", "2.36,48.86", "-3.7,40.4"], "seem to be degrees"),
+        (["x (deg),y (deg)", "2.35,48.85"], "no unit of length"),
+        (["x,y,azimuth (clockwise)", "0,0,10"], "from where"),
+    ],
+)
+def test_sites_that_could_be_misread_are_refused(write, lines, message):
+    with pytest.raises(InputError, match=message):
+        generate("hex", sites=write(*lines))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["alpha", "beta:7500"],
+        ["# the lab", "alpha,  # the coordinator", "", "beta:7500,"],
+        ["alpha, beta:7500,"],
+        ["Hostname;Port;room", "alpha;;1", "beta;7500;2"],
+    ],
+)
+def test_hosts_as_people_list_them(write, lines):
+    assert read_hosts(write(*lines))[0] == ["alpha", "beta:7500"]
+
+
+def test_a_second_word_beside_a_host_is_not_a_host(write):
+    with pytest.raises(InputError, match="row 1 holds more than a host"):
+        read_hosts(write("alpha slots=4", "beta slots=4"))
+
+
+@pytest.mark.parametrize("name", [r"data\new.npz", r"runs\bs.mat", r"c:\temp\first.csv"])
+def test_a_windows_path_that_is_valid_toml_gets_the_hint(write, name):
+    with pytest.raises(InputError, match="Windows path") as caught:
+        load(write(f'file = "{name}"', name="s.toml"))
+    assert name in str(caught.value)
