@@ -95,6 +95,14 @@ _CENTRAL_PRICING = replace(
     in_paper=False,
 )
 _BASELINE = Entry(baseline=True, sparse=True, compared=True)
+_HUB = Entry(
+    options=frozenset({"slots", "warm_start"}),
+    iterative=True,
+    sparse=True,
+    schedules_users=True,
+    compared=True,
+)
+_CENTRAL_HUB = replace(_HUB, method="hub:CentralHub", has_centre=True, ships_covariances=True)
 _PUBLISHED = frozenset({"as_published"})
 
 METHODS: dict[str, Entry] = {
@@ -131,6 +139,9 @@ METHODS: dict[str, Entry] = {
     ),
     "zf": replace(_BASELINE, method="baselines:Zf", options=_PUBLISHED, in_paper=True),
     "tdma": replace(_BASELINE, method="tdma:Tdma", schedules_users=True, in_turn=True),
+    "hub": replace(_HUB, method="hub:HubPricing", has_hub=True, has_rounds=True),
+    "central-hub": _CENTRAL_HUB,
+    "central-hub-low-rank": replace(_CENTRAL_HUB, low_rank=True, compared=False),
 }
 CUSTOM = Entry(
     options=_DISTRIBUTED.options | {"parameters"}, iterative=True, has_rounds=True, custom=True

@@ -1,0 +1,161 @@
+"""A station's part: a direction for each slot, and its gains. Leading axes of draws are allowed.
+
+The row is (..., n, Nt, Nt), over the station's n links. In each of S slots, `own` (S,) is the
+link to the user that it serves, and `cross` (n, S) marks the links to those that others serve.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from beamforming.hub_pricing import codes
+from beamforming.hub_pricing.timetable import Timetable
+from beamforming.network import NOBODY
+from beamforming.slots import Slot, Transmission
+
+Timed = TypeVar("Timed", Slot, Transmission)
+
+INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt times its trace
+ROUNDING = 1e-15  # a computed gain is right to this share of Nt times the trace
+
+
+class Gains(NamedTuple):
+    """At full power, of one station or of all. Own gains are rounded down, and cross gains up."""
+
+    own: np.ndarray
+    """(..., S), or (..., S, K) for all stations."""
+    cross: np.ndarray
+    """(..., E) codes, by link and then by slot."""
+
+
+class FirstReport(NamedTuple):
+    """Of one station. For all stations, `alone` is (..., J) and the given are (..., G, K)."""
+
+    gains: Gains
+    alone: np.ndarray
+    """(..., u): the gain of MRT at each of the station's users, for TDMA."""
+    given_users: np.ndarray
+    """(G,): whom it serves in the slots of a warm start."""
+    given_powers: np.ndarray
+    """(..., G)."""
+
+    @property
+    def values(self) -> int:
+        """How many one station sends, in one draw."""
+        return sum(each.shape[-1] for each in (*self.gains, *self[1:]))
+
+
+class Opened(NamedTuple):
+    """A station after its first round."""
+
+    report: FirstReport
+    mrt: np.ndarray
+    """(..., u, Nt)."""
+    directions: np.ndarray
+    """(..., G + fresh slots, Nt)."""
+    own: np.ndarray
+    cross: np.ndarray
+    """After a warm start, this marks too many links until the hub says whom the others serve."""
+
+
+def open_station(
+    row: np.ndarray, station: int, timetable: Timetable, users: np.ndarray, beams: np.ndarray
+) -> Opened:
+    """The first round. `users` (G,) and `beams` (..., G, Nt) are the warm start, if G > 0."""
+    network, given = timetable.network, len(users)
+    links, (fresh, working) = network.links_from(station), timetable.opening(given)
+    cross = timetable.first_links(station, given)
+    if not timetable.counts[station]:
+        return _idle(row.shape[:-3], row.shape[-1], given, cross)
+    codes.check_range(np.einsum("...aa->...", row).real)
+    reached = network.link_user[links]
+    servers = network.serving[reached]
+    served = timetable.users[fresh, station]
+    weights = (timetable.listens[reached] * timetable.powers[:, servers].T)[:, fresh]
+    if given:
+        users = np.where(users == NOBODY, np.resize(timetable.users[:, station], given), users)
+        served = np.r_[users, served]
+        weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
+    own = np.searchsorted(reached, served)
+    directions = _steer(row, own, weights * cross)
+    powers = np.vecdot(beams, beams).real
+    sends = powers > 0
+    directions[..., :given, :][sends] = beams[sends] / np.sqrt(powers[sends])[:, None]
+
+    mine = row[..., np.flatnonzero(servers == station), :, :]
+    mrt = np.linalg.eigh(mine)[1][..., -1]
+    alone = np.vecdot(mrt, (mine @ mrt[..., None])[..., 0]).real * (1 - 1e-13)
+    gains = _measure(row, own, cross, directions)
+    report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
+    return Opened(report, mrt, directions, own[working], cross[:, working])
+
+
+def respond(
+    row: np.ndarray, own: np.ndarray, cross: np.ndarray, answer: np.ndarray
+) -> tuple[np.ndarray, Gains]:
+    """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
+    weights = np.zeros((*answer.shape[:-1], *cross.shape))
+    weights[..., cross] = codes.decoded(answer)
+    directions = _steer(row, own, weights)
+    return directions, _measure(row, own, cross, directions)
+
+
+def longest_first(slots: Sequence[Timed]) -> list[Timed]:
+    """The slots of a warm start. TDMA in compact form is left out, as the pool has it anyway."""
+    return sorted((each for each in slots if not each.in_turn), key=lambda each: -each.share)
+
+
+def stacked(parts: Sequence[Gains]) -> Gains:
+    """All stations' gains, from each one's."""
+    own, cross = zip(*parts, strict=True)
+    return Gains(np.stack(own, -1), np.concatenate(cross, -1))
+
+
+def stacked_first(parts: Sequence[FirstReport], timetable: Timetable) -> FirstReport:
+    gains, alone, users, powers = zip(*parts, strict=True)
+    by_user = np.concatenate(alone, -1)[..., timetable.place]
+    return FirstReport(stacked(gains), by_user, np.stack(users, -1), np.stack(powers, -1))
+
+
+def _idle(draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray) -> Opened:
+    """A station that has no user."""
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.zeros((*draws, *shape))
+
+    slots = cross.shape[1]
+    gains = Gains(zeros(slots), zeros(0).astype(codes.CODE))
+    report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given))
+    return Opened(report, zeros(0, antennas), zeros(slots, antennas), np.zeros(0, int), cross)
+
+
+def _steer(row: np.ndarray, own: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt)."""
+    antennas = row.shape[-1]
+    cost = weights.mT @ _as_reals(row)
+    diagonal = cost[..., :: 2 * antennas + 2]
+    diagonal += 1 + INDEFINITE * antennas * diagonal.sum(-1, keepdims=True)
+    cost = cost.view(complex).reshape(*cost.shape[:-1], antennas, antennas)
+    whiten = np.linalg.inv(np.linalg.cholesky(cost))
+    colour, signal = whiten.conj().mT, row[..., own, :, :]
+    top = np.linalg.eigh(whiten @ signal @ colour)[1][..., -1:]
+    return _unit((colour @ top)[..., 0])
+
+
+def _measure(row: np.ndarray, own: np.ndarray, cross: np.ndarray, directions: np.ndarray) -> Gains:
+    """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
+    antennas, entries = row.shape[-1], _as_reals(row)
+    gains = entries @ _as_reals(directions[..., :, None] * directions.conj()[..., None, :]).mT
+    margin = ROUNDING * antennas * entries[..., :: 2 * antennas + 2].sum(-1, keepdims=True)
+    own_gains = (gains - margin)[..., own, np.arange(len(own))]
+    return Gains(np.maximum(own_gains, 0.0), codes.rounded_up((gains + margin)[..., cross]))
+
+
+def _as_reals(matrices: np.ndarray) -> np.ndarray:
+    """(..., 2 Nt²), so that sums over links and traces of products are real matrix products."""
+    return np.ascontiguousarray(matrices, complex).reshape(*matrices.shape[:-2], -1).view(float)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.sqrt(np.vecdot(vectors, vectors).real)[..., None]

@@ -1,0 +1,59 @@
+"""The bytes of a station's reports and of the hub's answers. All numbers are little-endian.
+
+A station has u users and n links. S slots are worked on, and E of its (link, slot) pairs reach a
+user whom another station serves in that slot. A station with no user sends nothing.
+
+    report          own gains f8[S], cross gains i2[E]
+    first report    G u2, gains of MRT f8[u], given powers f8[G], given users i4[G], a report
+    closing report  steady and fading gains f4[u + C + E, 2]: of MRT, own, and cross
+    answer          WEIGHTS, weights i2[E]; or
+                    LINKS_AND_WEIGHTS, which pairs those are bit[n, S], weights i2[E]; or
+                    CLOSING, C u2, ORIGIN[C], which pairs to measure bit[n, C]
+    choice          CHOSEN[C]
+"""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+WEIGHTS, LINKS_AND_WEIGHTS, CLOSING = b"W", b"L", b"C"
+COUNT, USER, REAL = np.dtype("<u2"), np.dtype("<i4"), np.dtype("<f8")
+_ORIGIN = [("round", "<u4"), ("slot", COUNT), ("user", USER)]
+ORIGIN = np.dtype(_ORIGIN)
+CHOSEN = np.dtype([*_ORIGIN, ("in_turn", "?"), ("share", REAL), ("power", REAL), ("rate", REAL)])
+CHOSEN_VALUES = 4  # which direction, the share, the power and the rate
+
+
+def packed(values: object, dtype: DTypeLike) -> bytes:
+    return np.asarray(values, dtype).tobytes()
+
+
+def packed_bits(marks: np.ndarray) -> bytes:
+    return np.packbits(marks).tobytes()
+
+
+class Reader:
+    """Takes arrays from the front of a message. It raises ValueError if the message is short."""
+
+    def __init__(self, data: bytes, start: int = 0) -> None:
+        self.data, self.position = data, start
+
+    def take(self, dtype: np.dtype, count: int = -1) -> np.ndarray:
+        """`count` values, or all that are left."""
+        values = np.frombuffer(self.data, dtype, count, self.position)
+        self.position += values.nbytes
+        return values
+
+    def take_bits(self, rows: int, columns: int) -> np.ndarray:
+        octets = self.take(np.dtype("u1"), -(-rows * columns // 8))
+        return np.unpackbits(octets, count=rows * columns).reshape(rows, columns).view(bool)
+
+    def end(self) -> None:
+        if self.position != len(self.data):
+            raise ValueError(f"it has {len(self.data)} bytes, where {self.position} were expected")
+
+
+class Zeros(Reader):
+    """Stands in for the report of a station that is lost, or that has no user."""
+
+    def take(self, dtype: np.dtype, count: int = -1) -> np.ndarray:
+        return np.zeros(count, dtype)
