@@ -9,6 +9,8 @@ from cobeam_base.errors import require
 class Solver:
     conic: str | None = None
     """The package that CVXPY hands the problem to. None is our own Newton method."""
+    extra: str = "cvxpy"
+    """The extra of cobeam that installs it."""
     in_vector: bool = False
     """It has no semidefinite cone, so it solves a variant in the beam vector."""
     arguments: dict[str, float] = field(default_factory=dict)
@@ -20,7 +22,7 @@ class Solver:
         """Import what this solver needs, or say which extra installs it."""
         if self.conic:
             require("cvxpy", "cvxpy")
-            require(self.conic, "cvxpy")
+            require(self.conic, self.extra)
 
     def always_failed(self, turns: int, uncertified: int) -> bool:
         """Whether no solve moved a beam. An uncertified Newton solve still keeps its progress."""
@@ -43,6 +45,7 @@ SOLVERS = {
     ),
     "ecos": Solver(
         conic="ecos",
+        extra="ecos",
         in_vector=True,
         arguments={"abstol_inacc": 1e-6, "reltol_inacc": 1e-6, "feastol_inacc": 1e-6},
         departures=(

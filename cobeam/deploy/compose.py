@@ -16,7 +16,7 @@ from scenarios.example import example
 USER_ID = 10001
 """Of every role in its container, and of its group: the Dockerfile's USER."""
 PACKAGES = ("cobeam", *INNER_PACKAGES)
-_CVXPY = ["cvxpy>=1.5", "clarabel>=0.9", "ecos>=2.0.14"]
+_CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
 _SCIPY = ["scipy>=1.13"]
 _CHECKOUT = "context: .\n      dockerfile: cobeam/deploy/Dockerfile"
 
@@ -127,7 +127,10 @@ def compose_file(deployment: Deployment, *, checkout: bool = False) -> str:
 def _packages(deployment: Deployment) -> list[str]:
     """What the image needs beyond NumPy. A user's method gets those of ours that it mentions."""
     source = deployment.method[1] if deployment.method else b""
-    if SOLVERS[deployment.job.settings.solver].conic or b"cvxpy" in source:
+    conic = SOLVERS[deployment.job.settings.solver].conic
+    if conic == "ecos":
+        return [*_CVXPY, "ecos>=2.0.14"]
+    if conic or b"cvxpy" in source:
         return _CVXPY
     return _SCIPY if b"scipy" in source else []
 

@@ -38,7 +38,8 @@ def test_the_image_asks_for_the_versions_that_the_project_does(site):
     assert len(lean) == 6 and set(lean) <= set(project["dependencies"])
     invoke("deploy", site.scenario_file, "--as-published", "--out", site.folder)
     setup = yaml.safe_load((site.folder / "docker-compose.yml").read_text())["services"]["setup"]
-    assert setup["build"]["args"]["PACKAGES"].split() == project["optional-dependencies"]["cvxpy"]
+    everywhere = [one for one in project["optional-dependencies"]["cvxpy"] if ";" not in one]
+    assert setup["build"]["args"]["PACKAGES"].split() == everywhere
 
 
 def test_only_setup_is_root_or_sees_another_roles_files(site):
