@@ -42,18 +42,17 @@ def from_table(table: dict[str, Any], folder: Path) -> Scenario:
 
 
 def build(table: dict[str, Any], folder: Path) -> Built:
-    with _resolved(table, folder) as (table, folder):
+    with resolved(table, folder) as (table, folder):
         return _imported(table, folder) if "file" in table else Built(_generated(table, folder))
 
 
 def _imported(table: dict[str, Any], folder: Path) -> Built:
-    with _reading(table, folder) as (table, paths, options):
+    with reading(table, folder) as (table, paths, options):
         if found := stored.format_2_variables(paths, options):
             scenario = stored.read_format_2(found, options, paths[0].stem, _settings(table))
-            return Built(_finished(scenario, table))
-        imported = importer.read_channels(paths, options)
-        Q, settings, warnings = _estimated(imported, table)
-        scenario = Scenario(Q, **{"name": paths[0].stem, **settings}, warnings=tuple(warnings))
+            return Built(finished(scenario, table))
+        imported = importer.read_channels(open_source(paths, options), options)
+        scenario = estimated_scenario(imported, table, paths[0].stem)
     held = imported.held_out
     if held is not None and held.count * scenario.outage.min() < ENOUGH_OUTAGES:
         warning = (
@@ -61,39 +60,48 @@ def _imported(table: dict[str, Any], folder: Path) -> Built:
             f"{scenario.outage.min():g}. Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f}."
         )
         scenario = replace(scenario, warnings=(*scenario.warnings, warning))
-    return Built(_finished(scenario, table), imported)
+    return Built(finished(scenario, table), imported)
 
 
 def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow, list[str]]:
     """One station's row from data that need hold no other station, and warnings."""
-    with _reading(table, folder) as (table, paths, options):
+    with reading(table, folder) as (table, paths, options):
         if extra := table.keys() & {"outage", "weights", "hold_out", "links"}:
             raise InputError(
                 f"a station's file holds only its channels, power and noise: drop {min(extra)}."
             )
-        if stored.format_2_variables(paths, options):
+        opened = None if stored.format_2_variables(paths, options) else open_source(paths, options)
+        needs_all = "keep_links" in table or options.serving == "strongest"
+        if opened is None or (needs_all and opened.source.length("station") > 1):
             scenario = _imported(table | {"file": paths}, Path()).scenario
             return scenario.row(row), list(scenario.warnings)
-        if "keep_links" in table:
+        if needs_all:
             raise InputError(
-                "keep_links needs every station's channels. Import the whole scenario."
+                "--keep-links and --serving strongest need every station's channels. "
+                "Import the whole scenario, or list each user's station."
             )
-        imported = importer.read_channels(paths, options, row)
+        imported = importer.read_channels(opened, options, row)
         Q, settings, warnings = _estimated(imported, table)
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
         if Q[0, :, size:].any():
             raise InputError(f"antennas is {size}, but the channels are not zero beyond them.")
         power, noise = settings.get("power", 1.0), settings.get("noise", 1.0)
-        result = checked_row(row, Q[0, :, :size, :size], power, noise)
+        result = checked_row(row, Q[0, :, :size, :size], power, noise, users=range(Q.shape[1]))
     if "loading_db" in table:
-        load_diagonal(result.Q, _loading(table), np.full(len(result.Q), size), result.users != row)
+        is_cross = np.asarray(imported.selection.serving) != row
+        load_diagonal(result.Q, _loading(table), np.full(len(result.Q), size), is_cross)
     return result, warnings
 
 
 def read_samples(table: dict[str, Any], folder: Path) -> np.ndarray:
-    """(K, K, S, Nt) channels for hᴴw: those held out if the table holds some out, or else all."""
-    with _reading(table, folder) as (_, paths, options):
-        imported = importer.read_channels(paths, options)
+    """(K, J, S, Nt) channels for hᴴw: those held out if the table holds some out, or else all."""
+    with reading(table, folder) as (_, paths, options):
+        opened = open_source(paths, options)
+        stations, users = map(opened.source.length, ("station", "user"))
+        is_paired = "cell" in opened.source.axes or (options.users is None and stations == users)
+        if options.serving is None and not is_paired:  # samples need no rule for who serves whom
+            options = replace(options, serving="strongest")
+        imported = importer.read_channels(opened, options)
         return (imported.held_out or imported.fitted).samples()
 
 
@@ -101,7 +109,7 @@ def count_drops(table: dict[str, Any], folder: Path) -> int:
     """How many values `drop` can take: 1 for a generator, or if drops are averaged or absent."""
     if not data_files(table, folder):
         return 1
-    with _reading(table, folder) as (_, paths, options):
+    with reading(table, folder) as (_, paths, options):
         if "drop" in options.average or stored.format_2_variables(paths, options):
             return 1
         return open_source(paths, options).source.length("drop")
@@ -109,7 +117,7 @@ def count_drops(table: dict[str, Any], folder: Path) -> int:
 
 def data_files(table: dict[str, Any], folder: Path) -> list[Path]:
     """The files of channel data that the table reads."""
-    with _resolved(table, folder) as (table, folder):
+    with resolved(table, folder) as (table, folder):
         return _paths(table, folder) if "file" in table else []
 
 
@@ -146,7 +154,7 @@ def _paths(table: dict[str, Any], folder: Path) -> list[Path]:
 
 
 @contextlib.contextmanager
-def _resolved(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+def resolved(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
     """The tidy keys, and the folder that their files are in.
 
     If `file` names a scenario .toml, they are its keys with ours laid over them, and errors
@@ -169,11 +177,11 @@ def _resolved(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, A
 
 
 @contextlib.contextmanager
-def _reading(
+def reading(
     table: dict[str, Any], folder: Path
 ) -> Iterator[tuple[dict[str, Any], list[Path], ImportOptions]]:
     """The keys, the data files and how to read them. Errors name the file, if there is one."""
-    with _resolved(table, folder) as (table, folder):
+    with resolved(table, folder) as (table, folder):
         paths = _paths(table, folder)
         _check_keys(table, FILE_KEYS, "a data file")
         options = ImportOptions(**{key: table[key] for key in IMPORT_KEYS if key in table})
@@ -187,6 +195,18 @@ def _settings(table: dict[str, Any]) -> dict[str, Any]:
     for key in ("noise", "power"):
         settings[key] = values.watts(key, table.get(key), table.get(f"{key}_dbm"))
     return {key: value for key, value in settings.items() if value is not None}
+
+
+def estimated_scenario(imported: importer.Imported, table: dict[str, Any], name: str) -> Scenario:
+    """Before loading, and with every link. `name` is for a table and a file that give none."""
+    Q, settings, warnings = _estimated(imported, table)
+    serving = imported.selection.serving
+    if serving is None:
+        power = values.per_station("power", settings.get("power", 1.0), len(Q))
+        serving = np.argmax(np.einsum("kjaa->kj", Q).real * power[:, None], axis=0)
+    if len(idle := np.setdiff1d(np.arange(len(Q)), serving)):
+        warnings.append(f"station {values.listed(idle)}: serves no user, and stays silent.")
+    return Scenario(Q, **{"name": name, **settings}, serving=serving, warnings=tuple(warnings))
 
 
 def _estimated(
@@ -227,14 +247,14 @@ def _generated(table: dict[str, Any], folder: Path) -> Scenario:
     settings = {key: value for key, value in _settings(table).items() if key not in own}
     if warnings:
         settings["warnings"] = (*warnings, *scenario.warnings)
-    return _finished(replace(scenario, **settings) if settings else scenario, table)
+    return finished(replace(scenario, **settings) if settings else scenario, table)
 
 
 def _loading(table: dict[str, Any]) -> float:
     return 10 ** (values.real("loading_db", table["loading_db"], -200, 0) / 10)
 
 
-def _finished(scenario: Scenario, table: dict[str, Any]) -> Scenario:
+def finished(scenario: Scenario, table: dict[str, Any]) -> Scenario:
     """Loading comes after validation, or it could hide a matrix that is indefinite."""
     if "loading_db" in table:
         scenario = changes.loaded(scenario, _loading(table))

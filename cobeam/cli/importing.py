@@ -51,6 +51,8 @@ def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -
     for warning in warnings:
         output.warn(warning)
     if as_json:
-        sizes = {"station": station, "stations": users, "antennas": antennas}
+        sizes = {"station": station, "stations": users, "users": users, "antennas": antennas}
+        if table.keys() & {"serving", "keep_links"}:
+            del sizes["stations"]  # a row does not show how many there are
         output.print_json({"format": 1, **sizes, "warnings": warnings})
-    output.note(f"Wrote {out}: station {station} of {users}, with {antennas} antennas.")
+    output.note(f"Wrote {out}: station {station}, with {antennas} antennas and {users} links.")

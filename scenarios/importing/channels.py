@@ -13,7 +13,8 @@ from scenarios.limits import check_network_size
 class Channels:
     """data: (stations, users, A, B, paths, Nt) for samples, with a second Nt for covariances.
 
-    A and B both count samples; A is the axis along which blocks are held out. The data keeps
+    A and B both count samples; A is the axis along which blocks are held out, or time
+    runs. The data keeps
     the file's precision and convention, and each station's part is converted as it is used.
     """
 
@@ -43,13 +44,17 @@ class Channels:
             held[stretch[kept:]] = True
         return replace(self, data=self.data[:, :, ~held]), replace(self, data=self.data[:, :, held])
 
+    def between(self, first: int, stop: int) -> "Channels":
+        """Those entries of axis A."""
+        return replace(self, data=self.data[:, :, first:stop])
+
     def covariances(self) -> tuple[np.ndarray, np.ndarray]:
         """Q = mean over samples of Σ over paths of h hᴴ, and how many samples each link had.
 
         Samples that hold NaN are left out. Shapes: (stations, users, Nt, Nt), (stations, users).
         """
         stations, users, size = *self.data.shape[:2], self.data.shape[-1]
-        check_network_size(max(stations, users) if stations > 1 else 1, size)
+        check_network_size(stations, size, users)
         Q = np.empty((stations, users, size, size), complex)
         counts = np.full((stations, users), self.count)
         for station in range(stations):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios.importing.channels import Channels
 from scenarios.importing.options import PICKED_AXES, PRESETS, SAMPLE_AXES, ImportOptions
-from scenarios.importing.producers import Opened, book_gains_db, open_source
+from scenarios.importing.producers import Opened, book_gains_db
 from scenarios.importing.readers.parts import from_parts
 from scenarios.importing.selection import Selection, axis_number, choose
 from scenarios.importing.source import Source
@@ -27,8 +26,10 @@ class Imported:
     notes: list[str]  # what was understood, for the user to check
 
 
-def read_channels(paths: list[Path], options: ImportOptions, row: int | None = None) -> Imported:
-    opened = open_source(paths, options)
+def read_channels(
+    opened: Opened, options: ImportOptions, row: int | None = None, by_time: bool = False
+) -> Imported:
+    """With `row`, only that station's channels. With `by_time`, axis A of Channels is the time."""
     source = opened.source
     are_samples = source.axes.count("antenna") == 1
     if are_samples and opened.convention is None:
@@ -38,7 +39,7 @@ def read_channels(paths: list[Path], options: ImportOptions, row: int | None = N
             "measurements have it), --convention hermitian, or a --preset."
         )
     selection = choose(source, options, row)
-    along = _hold_out_axis(source, options, are_samples)
+    along = _time_axis(source) if by_time else _hold_out_axis(source, options, are_samples)
     array = source.take(_picks(source, selection))
     if "complex" in source.axes:
         array = from_parts(*np.split(array, 2, axis=source.axes.index("complex")))
@@ -81,7 +82,7 @@ def estimate(imported: Imported) -> tuple[np.ndarray, np.ndarray | None, list[st
     if channels.are_samples and size > 1 and not np.iscomplexobj(channels.data):
         warnings.append("the samples are real numbers. Check that their phase was not lost.")
     if "scenario_format" not in imported.opened.variables:
-        warnings += _implausible(np.einsum("kjaa->kj", Q).real)
+        warnings += _implausible(np.einsum("kjaa->kj", Q).real, imported.selection.serving)
     antennas = None
     if imported.opened.source.padded:
         live = np.einsum("kjaa->ka", Q) != 0
@@ -89,7 +90,7 @@ def estimate(imported: Imported) -> tuple[np.ndarray, np.ndarray | None, list[st
     return Q, antennas, warnings
 
 
-def _implausible(gains: np.ndarray) -> list[str]:
+def _implausible(gains: np.ndarray, serving: np.ndarray | None) -> list[str]:
     """Signs, in the (station, user) table of traces, of a file that was misread."""
     if len(gains) < 2 or not np.isfinite(gains).all():
         return []
@@ -98,13 +99,25 @@ def _implausible(gains: np.ndarray) -> list[str]:
             "every link has the same power, so path loss seems to be missing "
             "(Sionna's normalize=True removes it)."
         ]
-    outshone = np.flatnonzero(gains.max(axis=0) > 10 * gains.diagonal())
-    if 2 * len(outshone) > len(gains):
+    if serving is None:
+        return []
+    outshone = np.flatnonzero(gains.max(axis=0) > 10 * gains[serving, np.arange(len(serving))])
+    if 2 * len(outshone) > len(serving):
         return [
             f"users {values.listed(outshone)} hear another station over 10 dB above their own. "
-            "Check --users, and the order of the axes."
+            "Check --users, --serving, and the order of the axes."
         ]
     return []
+
+
+def _time_axis(source: Source) -> int:
+    places = source.places("time")
+    if len(places) != 1:
+        raise InputError(
+            f"a replay needs one axis named time, but the axes are: {source.describe()}. "
+            "Name it in --axes, or give a .toml with a model whose users move."
+        )
+    return places[0]
 
 
 def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) -> int | None:
@@ -161,20 +174,17 @@ def _arranged(
     groups += [pooled, places("path"), *([at] for at in places("antenna"))]
     shape = [math.prod(array.shape[at] for at in group) for group in groups]
     array = array.transpose([at for group in groups for at in group]).reshape(shape)
-    if "cell" not in source.axes:
+    if selection.cells is None:
         return array[:, :, 0]
-    if len(selection.stations) != len(selection.users):
-        raise InputError("--row does not work with a cell axis. Import the whole scenario.")
     _, user_of = np.unique(selection.users, return_inverse=True)
-    return array[:, user_of, selection.stations]
+    return array[:, user_of, selection.cells]
 
 
 def _gain(opened: Opened, selection: Selection, options: ImportOptions) -> np.ndarray:
     if options.preset == "mimo-book":
-        stations, users = selection.stations, selection.users
-        return values.from_db(
-            "channelGaindB", book_gains_db(opened)[users, stations][:, stations].T
-        )
+        cells = selection.stations if selection.cells is None else selection.cells
+        gains_db = book_gains_db(opened)[selection.users, cells][:, selection.stations]
+        return values.from_db("channelGaindB", gains_db.T)
     if options.preset == "deepmimo" and options.subcarriers is None:
         raise InputError(
             "DeepMIMO divides each channel's power by the number of OFDM subcarriers, which the "

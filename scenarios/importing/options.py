@@ -3,6 +3,7 @@
 # ruff: noqa: RUF009  (_reading and _holding return dataclass fields)
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from cobeam_base.errors import InputError
 SAMPLE_AXES = ("sample", "time", "subcarrier")
 PICKED_AXES = ("drop", "rx-antenna", "carrier")  # their entries are different channels
 AXES = ("station", "user", "antenna", *SAMPLE_AXES, "path", *PICKED_AXES, "cell", "complex")
+SERVING_RULES = ("strongest", "cell")
 CONVENTIONS = ("transpose", "hermitian")
 SCENARIO_AXES = ("station", "user", "antenna", "antenna")
 SETTINGS = ("noise", "power", "outage", "weights", "antennas")  # the arrays beside Q
@@ -72,8 +74,9 @@ class ImportOptions:
         list[str], "NAME", "The array to read: H, data.H, or several, as H1,H2 or 'H*'."
     )
     stations: Any = _reading(str, "LIST", "The stations to keep, from 0, such as 0,2 or 0:4.")
-    users: Any = _reading(
-        str, "LIST", "The user that each station serves (mimo-book: within its cell)."
+    users: Any = _reading(str, "LIST", "The user of each station, or with --serving those to keep.")
+    serving: Any = _reading(
+        str, "LIST", "Each user's station, such as 0,0,1,1. Or strongest; or cell, by that axis."
     )
     select: Any = _reading(
         list[str], "AXIS=LIST", "Keep part of an axis, as time=0:8 or rx-antenna=0. Repeatable."
@@ -100,6 +103,10 @@ class ImportOptions:
             for name in _words("average", self.average)
         ]
         self.select = _selections(self.select)
+        if isinstance(self.serving, str) and self.serving.strip().isalpha():
+            self.serving = values.word("--serving", self.serving, SERVING_RULES)
+        elif isinstance(self.serving, Iterable) and not isinstance(self.serving, str):
+            self.serving = values.reals("serving", list(self.serving)).ravel().tolist()
         if self.drop is not None:
             self.drop = values.whole("drop", self.drop)
         if self.subcarriers is not None:

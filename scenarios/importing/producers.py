@@ -137,7 +137,7 @@ def _own_axes(
             return _matrix_axes(leaf, found)
         if parts.shape == (1,) and len(leaf.shape) == 2:
             return list(SCENARIO_AXES)
-        if len(shape) == 4 and shape[0] == shape[1] and shape[2] == shape[3]:
+        if len(shape) == 4 and shape[2] == shape[3] and (shape[0] == shape[1] or label == "Q"):
             if label != "Q" and nameless and shape[0] > 1:
                 warnings.append(
                     "the axes are taken as station,user,antenna,antenna. Nothing in the file "
@@ -146,7 +146,7 @@ def _own_axes(
             return list(SCENARIO_AXES)
     raise InputError(
         f"{label} has shape {shape}, and nothing says what its axes are. A scenario holds Q of "
-        "shape (K, K, Nt, Nt). For anything else, `cobeam scenario import` needs --axes, such as "
+        "shape (K, J, Nt, Nt). For anything else, `cobeam scenario import` needs --axes, such as "
         "station,user,antenna,sample, or --preset."
     )
 

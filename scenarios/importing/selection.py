@@ -1,7 +1,7 @@
 """Choosing stations, users, a drop and parts of other axes, without ever guessing."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios.importing.options import AXES, PICKED_AXES, ImportOptions
 from scenarios.importing.source import Source
+from scenarios.limits import MAX_SPARSE_STATIONS
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Selection:
     picks: dict[int, np.ndarray]
     stations: np.ndarray
     users: np.ndarray
+    cells: np.ndarray | None
+    """Each user's cell, if `users` count within cells."""
+    serving: np.ndarray | None
+    """Each user's station, by our numbers. None stands for the strongest."""
 
 
 def choose(source: Source, options: ImportOptions, row: int | None = None) -> Selection:
@@ -44,8 +49,7 @@ def choose(source: Source, options: ImportOptions, row: int | None = None) -> Se
             raise InputError(
                 f"the complex axis needs 2 entries, real and imaginary ({source.describe()})."
             )
-    stations, users = _pairs(source, options) if row is None else _row(source, options, row)
-    return Selection(picks, stations, users)
+    return _network(source, options, picks) if row is None else _row(source, options, picks, row)
 
 
 def axis_number(source: Source, name: Any) -> int:
@@ -94,12 +98,27 @@ def _range(name: str, piece: str, length: int) -> np.ndarray:
     return np.arange(int(span[1] or 0), int(span[2] or length), int(span[3] or 1))
 
 
-def _pairs(source: Source, options: ImportOptions) -> tuple[np.ndarray, np.ndarray]:
+def _network(source: Source, options: ImportOptions, picks: dict[int, np.ndarray]) -> Selection:
+    in_cells = "cell" in source.axes
+    if in_cells and source.length("cell") != source.length("station"):
+        raise InputError(f"each station needs one cell, but the axes are: {source.describe()}.")
+    stations = indices("station", options.stations, source.length("station"))
+    own = np.arange(len(stations))
+    if options.serving is None:
+        users = _one_user_each(source, options, stations)
+    else:
+        users = indices("user", options.users, source.length("user"))
+        if in_cells:  # the chosen users of every cell, cell by cell
+            own, users = np.repeat(own, len(users)), np.tile(users, len(stations))
+    cells = stations[own] if in_cells else None
+    if options.serving is None or (options.serving == "cell" and in_cells):
+        return Selection(picks, stations, users, cells, own)
+    return Selection(picks, stations, users, cells, _serving(options, len(stations), len(users)))
+
+
+def _one_user_each(source: Source, options: ImportOptions, stations: np.ndarray) -> np.ndarray:
     station_count, user_count = source.length("station"), source.length("user")
     in_cells = "cell" in source.axes
-    if in_cells and source.length("cell") != station_count:
-        raise InputError(f"each station needs one cell, but the axes are: {source.describe()}.")
-    stations = indices("station", options.stations, station_count)
     if options.users is not None:
         users = indices("user", options.users, user_count, repeats=in_cells)
     elif in_cells and user_count == 1:
@@ -107,26 +126,47 @@ def _pairs(source: Source, options: ImportOptions) -> tuple[np.ndarray, np.ndarr
     elif not in_cells and user_count == station_count:
         users = stations
     else:
-        where = " in each cell" if in_cells else ""
+        where, rule = (" in each cell", "cell") if in_cells else ("", "strongest")
         raise InputError(
             f"which user does each station serve? There are {station_count} stations and "
-            f"{user_count} users{where} ({source.describe()}). Give --users with one user for "
-            "each station, counting from 0."
+            f"{user_count} users{where} ({source.describe()}). Give --serving with each user's "
+            f"station, or --serving {rule}, or --users with one user for each station."
         )
     if in_cells and len(users) == 1:
         users = np.repeat(users, len(stations))
     if len(users) != len(stations):
         raise InputError(
-            f"--users names {len(users)} users for {len(stations)} stations. Each station serves "
-            "one: give as many, or keep fewer stations with --stations."
+            f"--users names {len(users)} users for {len(stations)} stations. Give one for each, "
+            "or say with --serving which station serves whom."
         )
-    return stations, users
+    return users
 
 
-def _row(source: Source, options: ImportOptions, row: int) -> tuple[np.ndarray, np.ndarray]:
+def _serving(options: ImportOptions, stations: int, users: int) -> np.ndarray | None:
+    if options.serving == "cell":
+        raise InputError("--serving cell needs an axis named cell. List each user's station.")
+    if options.serving == "strongest":
+        return None
+    serving = indices("serving station", options.serving, stations, repeats=True)
+    if len(serving) != users:
+        raise InputError(
+            f"--serving has {len(serving)} entries for {users} users. Give each user's station, "
+            "or keep fewer users with --users."
+        )
+    return serving
+
+
+def _row(
+    source: Source, options: ImportOptions, picks: dict[int, np.ndarray], row: int
+) -> Selection:
     if source.length("station") > 1:
-        stations, users = _pairs(source, options)
-        return stations[[values.whole("row", row, 0, len(stations) - 1)]], users
+        whole = _network(source, options, picks)
+        station = values.whole("row", row, 0, len(whole.stations) - 1)
+        return replace(whole, stations=whole.stations[[station]])
     users = indices("user", options.users, source.length("user"))
-    values.whole("row", row, 0, len(users) - 1)
-    return np.zeros(1, int), users
+    if options.serving is None:
+        serving: np.ndarray | None = np.arange(len(users))
+    else:
+        serving = _serving(options, MAX_SPARSE_STATIONS, len(users))
+    values.whole("row", row, 0, len(users) - 1 if options.serving is None else MAX_SPARSE_STATIONS)
+    return Selection(picks, np.zeros(1, int), users, None, serving)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 from cobeam_base.errors import InputError
-from scenarios.opening import load
+from scenarios.opening import import_to, load
 from scenarios.spec import build_row, count_drops, from_table, read_samples
 
 H = gaussian(2, 2, 3, 8, 5)  # station, user, antenna, time, subcarrier
@@ -279,3 +279,78 @@ def test_a_link_with_no_path_is_zero(tmp_path, version, last, factor):
     path = save_mat(tmp_path / "b.mat", version, H=grid)
     read = load(path, axes=f"station,user,rx-antenna,antenna,{last}", convention="transpose")
     assert_allclose(read.Q, factor * transposed_covariances(h))
+
+
+MANY = gaussian(2, 4, 3, 8, 5) * np.array([[3, 3, 1, 2], [1, 1, 3, 1]])[..., None, None, None]
+
+
+@pytest.mark.parametrize(
+    ("options", "users", "serving"),
+    [
+        ({"serving": "0,0,1,1"}, [0, 1, 2, 3], [0, 0, 1, 1]),
+        ({"serving": np.array([1, 0, 0]), "users": "3,0,1"}, [3, 0, 1], [1, 0, 0]),
+        ({"serving": "strongest"}, [0, 1, 2, 3], [0, 0, 1, 0]),
+        ({"serving": "Strongest", "power": "1,6"}, [0, 1, 2, 3], [0, 0, 1, 1]),
+    ],
+)
+def test_several_users_a_station(npy, options, users, serving):
+    read = load(npy(MANY), **PLAIN, **options)
+    assert_allclose(read.Q, transposed_covariances(MANY[:, users]))
+    assert (read.serving.tolist(), read.warnings) == (serving, ())
+
+
+@pytest.mark.parametrize(
+    ("serving", "message"),
+    [
+        (None, "--serving strongest"),
+        ("0,0,1", "3 entries for 4 users"),
+        ("1,1,2,2", "no serving station 2"),
+        ("best", "Choose from: strongest"),
+        ("cell", "axis named cell"),
+    ],
+)
+def test_a_wrong_serving_is_named(npy, serving, message):
+    with pytest.raises(InputError, match=message):
+        load(npy(MANY), **PLAIN, serving=serving)
+
+
+def test_a_toml_serves_and_keeps_links(npy, tmp_path):
+    npy(MANY)
+    keys = PLAIN | {"file": "h.npy", "serving": [0, 0, 0, 0], "keep_links": 1}
+    (tmp_path / "s.toml").write_text("".join(f"{key} = {v!r}\n" for key, v in keys.items()))
+    read = load(tmp_path / "s.toml")
+    assert (read.stations, read.link_station.tolist()) == (2, [0, 0, 0, 0])
+    assert_allclose(read.rest, np.linalg.eigvalsh(transposed_covariances(MANY)[1])[:, -1])
+    assert "station 1: serves no user" in read.warnings[0]
+
+
+def test_every_user_of_the_books_cells(tmp_path):
+    gain_db = np.random.default_rng(0).uniform(-120, -90, (2, 3, 3))  # user, cell, station
+    R = np.broadcast_to(np.eye(2)[..., None, None, None], (2, 2, 2, 3, 3))
+    path = save_mat(tmp_path / "r.mat", "v7", R=R, channelGaindB=gain_db)
+    read = load(path, preset="mimo-book", stations="2,0", serving="cell")
+    assert read.serving.tolist() == [0, 0, 1, 1]
+    expected = gain_db[:, [2, 0]][:, :, [2, 0]].T.reshape(2, 4)
+    assert_allclose(10 * np.log10(read.Q[:, :, 0, 0].real), expected)
+
+
+@pytest.mark.parametrize("extra", [{}, {"serving": "strongest", "keep_links": 1}])
+def test_a_row_with_several_users(npy, extra):
+    table = PLAIN | {"serving": "0,0,1,0", "noise": "1,2,3,4", "loading_db": -20} | extra
+    expected = load(npy(MANY), **table).row(1)
+    assert_allclose(
+        build_row(table | {"file": npy(MANY)}, Path(), 1)[0].scaled(), expected.scaled()
+    )
+    own = table | {"file": npy(MANY[1]), "axes": "user,antenna,time,subcarrier"}
+    if extra:
+        with pytest.raises(InputError, match="every station's channels"):
+            build_row(own, Path(), 1)
+    else:
+        assert_allclose(build_row(own, Path(), 1)[0].scaled(), expected.scaled())
+
+
+def test_held_out_samples_of_several_users(npy, tmp_path):
+    table = PLAIN | {"file": npy(MANY), "serving": "0,0,1,1", "hold_out": 0.5}
+    samples = read_samples({"file": import_to(table, tmp_path / "s.mat")[1]}, Path())
+    assert_allclose(samples.swapaxes(2, 3), MANY[:, :, :, 4:].reshape(2, 4, 3, -1).conj())
+    assert load(tmp_path / "s.mat").serving.tolist() == [0, 0, 1, 1]

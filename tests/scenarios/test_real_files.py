@@ -37,6 +37,10 @@ def test_two_cells(shared_data):
         load(path, **options)
     traces = np.einsum("kjaa->kj", load(path, **options, users="0,2").Q)
     assert_allclose(traces, [[19.064, 5.740], [7.746, 48.364]], atol=1e-3)
+    whole = load(path, **options, serving="strongest")
+    assert whole.digest == load(path, **options, serving="0,0,1,1").digest
+    expected = [[19.064, 26.623, 5.740, 8.095], [7.746, 7.462, 48.364, 39.606]]
+    assert_allclose(np.einsum("kjaa->kj", whole.Q), expected, atol=1e-3)
 
 
 def test_wifi(shared_data):
