@@ -29,13 +29,13 @@ def _top(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(matrix)[1][..., -1] * (matrix.diagonal(0, -2, -1).real > 0)
 
 
-def _leakage(row: np.ndarray, own: int, scales: np.ndarray) -> np.ndarray:
+def leakage(row: np.ndarray, own: int, scales: np.ndarray | float = 1.0) -> np.ndarray:
     """Σ_{j≠i} scales[j] Q[i, j]."""
     scales = scales * (np.arange(row.shape[-3]) != own)
     return np.einsum("...j,...jab->...ab", scales, np.asarray(row, complex))
 
 
-def _best_through(row: np.ndarray, own: int, basis: np.ndarray) -> tuple[np.ndarray, ...]:
+def best_within(row: np.ndarray, own: int, basis: np.ndarray) -> tuple[np.ndarray, ...]:
     """The unit beam along basis @ x, for the unit x of the highest own gain; and that gain."""
     values, vectors = np.linalg.eigh(basis.conj().mT @ row[..., own, :, :] @ basis)
     return _unit((basis @ vectors[..., -1:])[..., 0] * live_antennas(row)), values[..., -1]
@@ -53,8 +53,8 @@ def zf(row: np.ndarray, own: int) -> tuple[np.ndarray, np.ndarray]:
     """
     traces = _trace(row)
     # Each link is scaled to unit trace, or a strong one would hide a weak one in its rounding.
-    values, vectors = np.linalg.eigh(_leakage(row, own, 1 / np.where(traces > 0, traces, 1)))
-    beam, gain = _best_through(row, own, vectors * (values < NULL_LEVEL)[..., None, :])
+    values, vectors = np.linalg.eigh(leakage(row, own, 1 / np.where(traces > 0, traces, 1)))
+    beam, gain = best_within(row, own, vectors * (values < NULL_LEVEL)[..., None, :])
     exists = gain > NULL_LEVEL * traces[..., own]
     return beam * exists[..., None], exists
 
@@ -64,11 +64,11 @@ def tdma_rate(own_gain: ArrayLike, outage: ArrayLike, stations: int) -> np.ndarr
     return user_rate(np.asarray(own_gain, float)[..., None], 0, outage) / stations
 
 
-def _low_leakage(row: np.ndarray, own: int) -> np.ndarray:
-    """The beam with the highest ratio of own gain to leakage plus noise."""
-    values, vectors = np.linalg.eigh(_leakage(row, own, np.ones(row.shape[:-2])))
+def slnr(row: np.ndarray, own: int) -> np.ndarray:
+    """The top generalised eigenvector of (Q[i, i], I + Σ_{j≠i} Q[i, j]), at full power."""
+    values, vectors = np.linalg.eigh(leakage(row, own))
     whitening = vectors / np.sqrt(1 + np.maximum(values, 0))[..., None, :]
-    return _best_through(row, own, whitening)[0]
+    return best_within(row, own, whitening)[0]
 
 
 def start_beam(
@@ -76,13 +76,13 @@ def start_beam(
 ) -> np.ndarray:
     """The beam of one of `stations` at start number `start`.
 
-    0 is MRT. 1 is ZF, or the beam of least leakage where ZF does not exist. In 2 to K + 1,
+    0 is MRT. 1 is ZF, or the SLNR beam where ZF does not exist. In 2 to K + 1,
     station `start − 2` is nearly off and the others use MRT. The rest are random.
     """
     direct = row[..., own, :, :]
     if start == 1:
         beam, exists = zf(row, own)
-        beam = np.where(exists[..., None], beam, _low_leakage(row, own))
+        beam = np.where(exists[..., None], beam, slnr(row, own))
         return beam * (_trace(direct) > 0)[..., None]
     if start < stations + 2:
         return mrt(row, own) * (NEARLY_OFF**0.5 if station == start - 2 else 1.0)

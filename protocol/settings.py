@@ -256,6 +256,11 @@ class Settings:
                     f"{option.flag} does not apply to {self.algorithm}. "
                     f"Drop it, or choose one of: {', '.join(takers)}."
                 )
+        if entry.only_utility not in (None, self.utility):
+            raise InputError(
+                f"{self.algorithm} maximises only the {entry.only_utility} utility. "
+                f"Use --utility {entry.only_utility}, or another algorithm."
+            )
         if "solver" not in entry.options:
             return
         if self.solver not in entry.solvers:

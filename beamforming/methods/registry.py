@@ -23,6 +23,8 @@ class Entry:
     """Which it takes of the options that not every method does."""
     solvers: tuple[str, ...] = ()
     """Those that it can run on. The user has a choice only if `options` holds "solver"."""
+    only_utility: str | None = None
+    """The one utility that it can maximise, if it cannot take them all."""
     iterative: bool = False
     """It improves on a start until the tolerance is met, at the stations or at a centre."""
     has_rounds: bool = False
@@ -142,6 +144,9 @@ METHODS: dict[str, Entry] = {
     "hub": replace(_HUB, method="hub:HubPricing", has_hub=True, has_rounds=True),
     "central-hub": _CENTRAL_HUB,
     "central-hub-low-rank": replace(_CENTRAL_HUB, low_rank=True, compared=False),
+    "slnr": replace(_BASELINE, method="slnr:Slnr"),
+    "zf-subspace": replace(_BASELINE, method="zf_subspace:ZfSubspace"),
+    "wmmse": replace(_DISTRIBUTED, method="wmmse:Wmmse", solvers=(), only_utility="sum"),
 }
 CUSTOM = Entry(
     options=_DISTRIBUTED.options | {"parameters"}, iterative=True, has_rounds=True, custom=True
