@@ -3,7 +3,8 @@
 import contextlib
 import os
 import pkgutil
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios import changes, stored
 from scenarios.covariance import load_diagonal
-from scenarios.generators.registry import MODELS, models_with
+from scenarios.generators.registry import MODELS, Model, models_with
 from scenarios.importing import importer
 from scenarios.importing.options import IMPORT_KEYS, ImportOptions
 from scenarios.importing.producers import open_source
@@ -121,6 +122,28 @@ def data_files(table: dict[str, Any], folder: Path) -> list[Path]:
         return _paths(table, folder) if "file" in table else []
 
 
+def is_generated(table: dict[str, Any], folder: Path) -> bool:
+    return not data_files(table, folder)
+
+
+def moving(
+    table: dict[str, Any], folder: Path, times_s: Sequence[float] = ()
+) -> Callable[[float], Scenario]:
+    """For a model with moving users, a function from a time in seconds to that instant's scenario.
+
+    Users, `serving`, the listed links and `rest` never change. If links are left out, `rest`
+    bounds them at `times_s`, and other times are refused. The key `time_s` shifts every time.
+    """
+    with resolved(table, folder) as (table, folder):
+        model, arguments, warnings = _model_and_arguments(table, folder)
+        if model.moving is None:
+            others = values.listed(name for name, one in MODELS.items() if one.moving)
+            raise InputError(f"the users of this model do not move. Choose from: {others}.")
+        start_s = arguments["time_s"]
+        at = pkgutil.resolve_name(model.moving)([start_s + t for t in times_s], **arguments)
+    return lambda time_s: _overruled(at(start_s + time_s), model, table, warnings)
+
+
 def _tidy(table: dict[str, Any]) -> dict[str, Any]:
     """Keys in one spelling, without those left unset, and with typed numbers as numbers."""
     tidy: dict[str, Any] = {}
@@ -129,8 +152,10 @@ def _tidy(table: dict[str, Any]) -> dict[str, Any]:
         key = {"generator": "model", "files": "file"}.get(key, key)
         if key in tidy:
             raise InputError(f"{key} is set twice. Keep one.")
+        is_array_shape = key == "antennas" and isinstance(value, str) and re.search("[xX×]", value)
         if value is not None:
-            tidy[key] = values.typed(key, value) if key in NUMBER_KEYS else value
+            is_number = key in NUMBER_KEYS and not is_array_shape
+            tidy[key] = values.typed(key, value) if is_number else value
     if tidy.keys() == {"scenario"} and isinstance(tidy["scenario"], dict):
         return _tidy(tidy["scenario"])
     if "file" in tidy and "model" in tidy:
@@ -222,6 +247,14 @@ def _estimated(
 
 
 def _generated(table: dict[str, Any], folder: Path) -> Scenario:
+    model, arguments, warnings = _model_and_arguments(table, folder)
+    return _overruled(pkgutil.resolve_name(model.generator)(**arguments), model, table, warnings)
+
+
+def _model_and_arguments(
+    table: dict[str, Any], folder: Path
+) -> tuple[Model, dict[str, Any], list[str]]:
+    """The model, its generator's keywords, and warnings about the tables that they name."""
     if "model" not in table:
         raise InputError(
             'name a generator, as in model = "random", or a data file, as in file = "channels.mat".'
@@ -243,8 +276,14 @@ def _generated(table: dict[str, Any], folder: Path) -> Scenario:
             path = _paths({"file": value}, folder)[0]
             arguments[key], remarks = read_coordinates(path, sites=key == "sites")
             warnings += remarks
-    scenario = pkgutil.resolve_name(MODELS[name].generator)(**arguments, seed=table.get("seed", 0))
-    settings = {key: value for key, value in _settings(table).items() if key not in own}
+    return MODELS[name], arguments | {"seed": table.get("seed", 0)}, warnings
+
+
+def _overruled(
+    scenario: Scenario, model: Model, table: dict[str, Any], warnings: list[str]
+) -> Scenario:
+    """With the shared keys laid over what the model gave."""
+    settings = {key: value for key, value in _settings(table).items() if key not in model.settings}
     if warnings:
         settings["warnings"] = (*warnings, *scenario.warnings)
     return finished(replace(scenario, **settings) if settings else scenario, table)

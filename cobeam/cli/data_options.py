@@ -16,7 +16,11 @@ SETTINGS: dict[str, Flags] = {
     },
     "Options": {
         "loading_db": (float, "DB", "Diagonal loading of the cross links, such as -30."),
-        "keep_links": (int, "N", "Keep each user's N strongest links, and bound the rest."),
+        "keep_links": (
+            int,
+            "N",
+            "Keep each user's N strongest links, and bound the rest. uma, umi: 64.",
+        ),
         "name": (str, "TEXT", "A name for tables and plots."),
     },
 }

@@ -36,12 +36,24 @@ MODEL_HELP = "; ".join(f"{name}: {model.about}" for name, model in MODELS.items(
 def model_flags() -> dict[str, Flags]:
     """A flag for each setting of the generators, under the names of the models that take it."""
     panels: dict[str, dict[str, tuple[Any, str, str]]] = {}
+    shared = {name for flags in SETTINGS.values() for name in flags}
     for model in MODELS.values():
         for name, setting in model.settings.items():
-            default = "" if setting.default is None else f" Default: {setting.default}."
-            flag = (setting.kind, "FILE" if setting.kind is Path else "", setting.help + default)
-            panels.setdefault(f"For {', '.join(models_with(name))}", {})[name] = flag
+            if name not in shared:
+                text = setting.help + _defaults(name)
+                flag = (setting.kind, "FILE" if setting.kind is Path else "", text)
+                panels.setdefault(f"For {', '.join(models_with(name))}", {})[name] = flag
     return dict(panels)
+
+
+def _defaults(setting: str) -> str:
+    """The first model's default, and then those of the models that differ."""
+    defaults = {name: MODELS[name].settings[setting].default for name in models_with(setting)}
+    first = next(iter(defaults.values()))
+    if first is None or first is False:
+        return ""
+    others = [f"; {name} {one}" for name, one in defaults.items() if one not in (first, None)]
+    return f" Default: {first}{''.join(others)}."
 
 
 @app.command()

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
 from cobeam.results.result import Result
-from scenarios.generators.propagation import element_gain_db
+from scenarios.generators.tr38901 import element_gain_db
 from scenarios.layout import Layout
 
 MOST_PANELS = 8

@@ -7,18 +7,15 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from scenarios.generators import propagation
+from scenarios.generators import coordinates
+from scenarios.generators.scattering import LocalScattering
+from scenarios.generators.tr38901 import OUTDOOR_HEIGHT_M, UMa, element_gain_db, noise_w
 from scenarios.layout import Layout
 from scenarios.limits import MAX_ANTENNAS, check_network_size
 from scenarios.scenario import Scenario
 
-SECTORS_DEG = (30.0, 150.0, 270.0)
-NEAREST_USER_M = 35.0
-USER_HEIGHT_M = 1.5
 SHADOWING_DB = {True: 4.0, False: 6.0}  # with and without line of sight
 SPREAD_DEG = {True: 14.0, False: 26.0}
-NOISE_DBM_PER_HZ = -174 + 9  # thermal noise, and the receiver's noise figure
-POWER_DBM = 49.0
 MOST_REDRAWS = 300
 
 
@@ -36,15 +33,14 @@ class _Masts:
         sites, site_of = np.unique(self.xy_m, axis=0, return_inverse=True)
         east, north = np.moveaxis(user_xy_m - sites[:, None], -1, 0)
         ground_m = np.hypot(east, north)
-        clear = rng.random(ground_m.shape) < propagation.line_of_sight_probability(ground_m)
-        loss_db = propagation.path_loss_db(
-            ground_m, clear, self.carrier_ghz, self.height_m, USER_HEIGHT_M
-        )
+        model = UMa(self.carrier_ghz, self.height_m)
+        clear = rng.random(ground_m.shape) < model.clear_probability(ground_m, OUTDOOR_HEIGHT_M)
+        loss_db = model.path_loss_db(ground_m, OUTDOOR_HEIGHT_M, clear)
         loss_db += rng.normal(0, np.where(clear, SHADOWING_DB[True], SHADOWING_DB[False]))
-        down_deg = np.degrees(np.arctan2(self.height_m - USER_HEIGHT_M, ground_m))
+        down_deg = np.degrees(np.arctan2(self.height_m - OUTDOOR_HEIGHT_M, ground_m))
         site_of = site_of.ravel()
         angle_deg = np.degrees(np.arctan2(north, east))[site_of] - self.azimuth_deg[:, None]
-        element_db = propagation.element_gain_db(angle_deg, down_deg[site_of] - self.tilt_deg)
+        element_db = element_gain_db(angle_deg, down_deg[site_of] - self.tilt_deg)
         return np.stack([element_db - loss_db[site_of], angle_deg, clear[site_of]])
 
 
@@ -84,8 +80,8 @@ def hex_scenario(
         warnings.append("the angular spreads are those for carriers below 6 GHz.")
     return Scenario(
         _covariances(links, sizes, spacing_wavelengths),
-        noise=10 ** (NOISE_DBM_PER_HZ / 10 - 3) * (1e6 * bandwidth_mhz),
-        power=10 ** (POWER_DBM / 10 - 3),
+        noise=noise_w(1e6 * bandwidth_mhz),
+        power=10 ** (UMa.power_dbm / 10 - 3),
         antennas=sizes,
         serving=serving,
         bandwidth_hz=1e6 * bandwidth_mhz,
@@ -108,43 +104,23 @@ def grid(rings: int, distance_m: float) -> np.ndarray:
 
 
 def _stations(rings: Any, sites: Any, distance_m: float) -> tuple[np.ndarray, np.ndarray]:
-    if sites is None:
-        rings = 1 if rings is None else rings
-        check_network_size(3 + 9 * rings * (rings + 1), 1)
-        table = grid(rings, distance_m)
-    elif rings is not None:
-        raise InputError("give rings or sites, not both.")
-    else:
-        table = _coordinates("sites", sites, (2, 3))
-    if table.shape[1] == 3:
-        return table[:, :2], table[:, 2]
-    return np.repeat(table, 3, axis=0), np.tile(SECTORS_DEG, len(table))
-
-
-def _coordinates(name: str, rows: Any, widths: tuple[int, ...]) -> np.ndarray:
-    table = values.reals(name, rows)
-    if table.ndim != 2 or table.shape[1] not in widths or not table.size:
-        raise InputError(f"{name} must be rows of x and y in metres, such as [[0, 0], [500, 0]].")
-    if np.abs(table).max() > 1e8:
-        raise InputError(f"{name} has a coordinate above 1e8. Give metres.")
-    return table
+    rings = coordinates.ring_count(rings, sites)
+    if sites is not None:
+        return coordinates.stations_at(coordinates.checked_points("sites", sites, (2, 3)))
+    check_network_size(3 + 9 * rings * (rings + 1), 1)
+    return coordinates.stations_at(grid(rings, distance_m))
 
 
 def _given_users(users: Any, xy_m: np.ndarray, stations: int) -> tuple[np.ndarray, list[str]]:
     """`xy_m` is the place of each user's station."""
-    user_xy_m = _coordinates("users", users, (2,))
+    user_xy_m = coordinates.checked_points("users", users)
     if len(user_xy_m) != len(xy_m):
         raise InputError(
             f"users has {len(user_xy_m)} rows, but there are {stations} stations. Give "
             f"{len(xy_m) // stations} for each, in order. A site without an azimuth has three "
             "stations."
         )
-    near = np.flatnonzero(np.linalg.norm(user_xy_m - xy_m, axis=1) < 10)
-    warning = (
-        f"user {values.listed(near)}: under 10 m from the station, where the path loss model "
-        "does not hold. Coordinates are in metres, not degrees or kilometres."
-    )
-    return user_xy_m, [warning] if len(near) else []
+    return user_xy_m, coordinates.user_warnings(np.linalg.norm(user_xy_m - xy_m, axis=1))
 
 
 def _drop_users(
@@ -156,7 +132,7 @@ def _drop_users(
     open_users = np.arange(count)
     for _ in range(MOST_REDRAWS):
         own = serving[open_users]
-        radius_m = np.sqrt(rng.uniform(NEAREST_USER_M**2, distance_m**2 / 3, len(open_users)))
+        radius_m = np.sqrt(rng.uniform(UMa.nearest_user_m**2, distance_m**2 / 3, len(open_users)))
         bearing_deg = masts.azimuth_deg[own] + rng.uniform(-60, 60, len(open_users))
         heading = np.column_stack(
             [np.cos(np.radians(bearing_deg)), np.sin(np.radians(bearing_deg))]
@@ -172,9 +148,7 @@ def _drop_users(
     warnings = []
     if len(open_users):
         warnings.append(f"user {values.listed(open_users)}: another station is stronger.")
-    if not on_grid and 0 < np.ptp(masts.xy_m, axis=0).max() < 10:
-        warnings.append("the sites are under 10 m apart. Give metres, not degrees or kilometres.")
-    return user_xy_m, links, warnings
+    return user_xy_m, links, warnings + coordinates.site_warnings(masts.xy_m)
 
 
 def _covariances(links: np.ndarray, sizes: np.ndarray, spacing_wavelengths: float) -> np.ndarray:
@@ -182,7 +156,7 @@ def _covariances(links: np.ndarray, sizes: np.ndarray, spacing_wavelengths: floa
     most = sizes.max()
     Q = np.zeros((*gain_db.shape, most, most), complex)
     for clear, spread_deg in SPREAD_DEG.items():
-        scattering = propagation.LocalScattering(most, spacing_wavelengths, spread_deg)
+        scattering = LocalScattering(most, spacing_wavelengths, spread_deg)
         for station, size in enumerate(sizes):
             users = line_of_sight[station] == clear
             gain = 10 ** (gain_db[station, users, None, None] / 10)

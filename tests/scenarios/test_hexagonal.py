@@ -8,13 +8,14 @@ from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
 from cobeam_base.errors import InputError
-from scenarios.generators import propagation
 from scenarios.generators.hexagonal import grid
+from scenarios.generators.scattering import LocalScattering
+from scenarios.generators.tr38901 import UMa, element_gain_db
 from scenarios.opening import generate, load
 
 
 def loss_db(ground_m, clear):
-    return propagation.path_loss_db(np.array(ground_m), np.array(clear), 3.5, 25, 1.5)
+    return UMa(3.5, 25).path_loss_db(np.array(ground_m), 1.5, np.array(clear))
 
 
 def test_path_loss_at_known_points():
@@ -23,14 +24,14 @@ def test_path_loss_at_known_points():
     before, after, far, farther = loss_db([560, 561, 5000, 50000], True)
     assert after - before == pytest.approx(0.025, abs=0.01)
     assert farther - far == pytest.approx(40, abs=0.01)
-    assert_allclose(propagation.line_of_sight_probability(np.array([5, 63])), [1, 0.5485], 1e-4)
-    assert_allclose(propagation.element_gain_db(np.array([0, 32.5, 180, 327.5]), 0), [8, 5, -22, 5])
+    assert_allclose(UMa(3.5, 25).clear_probability(np.array([5, 63]), 1.5), [1, 0.5485], 1e-4)
+    assert_allclose(element_gain_db(np.array([0, 32.5, 180, 327.5]), 0), [8, 5, -22, 5])
 
 
 @pytest.mark.parametrize("spread_deg", [14, 26])
 @pytest.mark.parametrize("lag", [1, 7, 63])
 def test_local_scattering_is_the_integral(spread_deg, lag):
-    Q = propagation.LocalScattering(64, 0.5, spread_deg).covariances(np.array([40.0]), 64)[0]
+    Q = LocalScattering(64, 0.5, spread_deg).covariances(np.array([40.0]), 64)[0]
 
     def integrand(x):
         return np.exp(1j * np.pi * lag * np.sin(np.radians(40 + spread_deg * x))) * norm.pdf(x)

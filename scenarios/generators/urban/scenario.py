@@ -1,0 +1,205 @@
+"""The `uma` and `umi` generators: a city's users and strongest links, at any instant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from scenarios.generators import coordinates
+from scenarios.generators.tr38901 import Environment, UMa, UMi, noise_w
+from scenarios.generators.urban.antennas import PortArray, array_shape
+from scenarios.generators.urban.city import City, Heard
+from scenarios.generators.urban.sites import Lattice, OwnSites, Sites, from_xy, site_count, to_xy
+from scenarios.generators.urban.users import Users
+from scenarios.layout import Layout
+from scenarios.limits import check_sparse_size
+from scenarios.scenario import Scenario
+
+USUAL_TILT_DEG = 12
+FARTHEST_M = 5000
+
+
+@dataclass(frozen=True)
+class UrbanSettings:
+    """As the table of models describes them."""
+
+    antennas: Any
+    users_per_cell: int
+    rings: int | None
+    sites: Any
+    users: Any
+    site_distance_m: float
+    carrier_ghz: float
+    bandwidth_mhz: float
+    height_m: float
+    tilt_deg: float | None
+    subarray: int
+    indoor_share: float
+    keep_links: int
+    rayleigh: bool
+    speed_kmh: float
+    track_m: float
+    lobes: str
+    time_s: float
+    seed: Any
+
+
+class MovingUsers:
+    """Called with a time in seconds, it gives the scenario of that instant.
+
+    The users, their stations and the listed links are chosen at time 0, and there is no handover.
+    `rest` is the largest over `times_s`, so it holds only at those, unless every link is listed.
+    """
+
+    def __init__(self, kind: type[Environment], times_s: Sequence[float], **settings: Any) -> None:
+        self._given = given = UrbanSettings(**settings)
+        self._frozen = values.word("lobes", given.lobes, ("frozen", "drifting")) == "frozen"
+        tilt_deg = USUAL_TILT_DEG if given.tilt_deg is None else given.tilt_deg
+        array = PortArray(array_shape(given.antennas), given.subarray, tilt_deg)
+        sites = _sites(given)
+        places = _user_places(given)
+        count = len(sites.site_of) * given.users_per_cell if places is None else len(places)
+        self._kept = min(given.keep_links, sites.most_heard)
+        check_sparse_size(len(sites.site_of), count, count * self._kept, array.size)
+
+        rng = values.generator(given.seed)
+        self._city = city = City(kind(given.carrier_ghz, given.height_m), sites, array, rng)
+        if places is None:
+            self._users, self._serving = city.fill(given.users_per_cell, given.indoor_share, rng)
+        else:
+            self._users = Users.at(places, given.indoor_share, city.model, rng)
+            self._serving = city.strongest(self._users)
+        if not len(self._users):
+            raise InputError("the sites leave no room for users. Raise site_distance_m.")
+        self._power_w = 10 ** (city.model.power_dbm / 10 - 3)
+        self._choose_links(times_s)
+
+    def __call__(self, time_s: float) -> Scenario:
+        given, city, listed = self._given, self._city, self._listed
+        leaves_out = self._kept < city.sites.most_heard
+        if leaves_out and given.speed_kmh and time_s not in self._times_s:
+            raise InputError(f"the links left out were not bounded for the time {time_s:g} s.")
+        link_user = np.nonzero(listed)[0]
+        number = np.cumsum(listed).reshape(listed.shape) - 1
+        link_station = np.empty(len(link_user), int)
+        Q = np.empty((len(link_user), city.array.size, city.array.size), complex)
+        mean = np.empty(Q.shape[:2], complex)
+        for batch in city.batches(self._users):
+            heard, kept = self._heard(batch, time_s), listed[batch]
+            links = number[batch][kept]
+            link_station[links] = heard.station[kept]
+            Q[links], mean[links] = city.array.covariances(heard.factors[kept.ravel()])
+        layout = self._layout(time_s)
+        return Scenario(
+            Q,
+            noise=noise_w(1e6 * given.bandwidth_mhz),
+            power=np.full(len(city.sites.site_of), self._power_w),
+            serving=self._serving,
+            link_station=link_station,
+            link_user=link_user,
+            rest=self._rest,
+            mean=None if given.rayleigh else mean,
+            name=f"{city.model.name}, {len(city.sites.site_of)} cells",
+            layout=layout,
+            bandwidth_hz=1e6 * given.bandwidth_mhz,
+            warnings=tuple(self._warnings(layout)),
+        )
+
+    def _choose_links(self, times_s: Sequence[float]) -> None:
+        """List each user's strongest links, and bound what the others can deliver."""
+        city, count = self._city, len(self._users)
+        self._times_s = set(times_s)
+        self._listed = np.zeros((count, city.sites.most_heard), bool)
+        self._rest = np.zeros(count)
+        for batch in city.batches(self._users):
+            start = self._heard(batch, 0)
+            is_own = start.station == self._serving[batch, None]
+            order = np.argsort(np.where(is_own, -np.inf, -start.strength), axis=1, kind="stable")
+            is_strong = np.argsort(order, axis=1) < self._kept
+            self._listed[batch] = is_strong & (start.station >= 0)
+            dropped = ~is_strong & (start.station >= 0)
+            if not dropped.any():
+                continue
+            for time_s in self._times_s if self._given.speed_kmh else [0]:
+                heard = self._heard(batch, time_s) if time_s else start
+                bound = city.array.top_bound(heard.factors).reshape(dropped.shape)
+                rest = self._power_w * bound.sum(axis=1, where=dropped)
+                self._rest[batch] = np.maximum(self._rest[batch], rest)
+
+    def _places(self, users: Users, time_s: float) -> np.ndarray:
+        return users.places_after(self._given.speed_kmh / 3.6 * time_s, self._given.track_m)
+
+    def _heard(self, batch: np.ndarray, time_s: float) -> Heard:
+        users = self._users[batch]
+        if not time_s or not self._given.speed_kmh:
+            return self._city.heard(users)
+        return self._city.heard(users, self._places(users, time_s), self._frozen)
+
+    def _layout(self, time_s: float) -> Layout:
+        """With wrap-around, each user is drawn at its image nearest to its own station."""
+        sites, array = self._city.sites, self._city.array
+        own = sites.site_of[self._serving]
+        offsets = sites.offsets(self._places(self._users, time_s), own[:, None])
+        places = sites.places[own] + offsets[:, 0]
+        shape = None if array.size == array.columns else array.shape
+        station_xy_m = to_xy(sites.places[sites.site_of])
+        return Layout(station_xy_m, sites.azimuth_deg, to_xy(places), array_shape=shape)
+
+    def _warnings(self, layout: Layout) -> list[str]:
+        given, model = self._given, self._city.model
+        distance_m = np.linalg.norm(layout.user_xy_m - layout.station_xy_m[self._serving], axis=1)
+        found = coordinates.site_warnings(layout.station_xy_m)
+        if given.users is None:
+            served = np.bincount(self._serving, minlength=len(layout.azimuth_deg))
+            if len(short := np.flatnonzero(served < given.users_per_cell)):
+                found.append(
+                    f"station {values.listed(short)}: fewer users than asked for, as it is hardly "
+                    "anywhere the strongest."
+                )
+        else:
+            found += coordinates.user_warnings(distance_m)
+        if len(far := np.flatnonzero(distance_m > FARTHEST_M)):
+            found.append(
+                f"user {values.listed(far)}: over 5 km from the station, where the path loss "
+                "model ends."
+            )
+        if given.height_m != model.usual_height_m:
+            found.append(f"{model.name} is defined for stations {model.usual_height_m} m high.")
+        if given.bandwidth_mhz > min(100 * given.carrier_ghz, 2000):
+            found.append("the model holds for a bandwidth up to a tenth of the carrier, or 2 GHz.")
+        if given.tilt_deg is not None and given.subarray == 1:
+            found.append(
+                "tilt_deg has no effect, as each port is one element. Give --subarray, such as 4."
+            )
+        if given.time_s and not given.speed_kmh:
+            found.append("time_s has no effect, as the users stand still. Give --speed-kmh.")
+        return found
+
+
+def _sites(given: UrbanSettings) -> Sites:
+    rings = coordinates.ring_count(given.rings, given.sites)
+    if given.sites is None:
+        check_sparse_size(3 * site_count(rings), 1, 1, 1)
+        return Lattice(rings, given.site_distance_m)
+    table = coordinates.checked_points("sites", given.sites, (2, 3))
+    return OwnSites(*coordinates.stations_at(table), given.site_distance_m)
+
+
+def _user_places(given: UrbanSettings) -> np.ndarray | None:
+    if given.users is None:
+        return None
+    if given.users_per_cell != 1:
+        raise InputError("given users attach to the strongest station, so drop users_per_cell.")
+    return from_xy(coordinates.checked_points("users", given.users))
+
+
+def _instant(kind: type[Environment], **settings: Any) -> Scenario:
+    return MovingUsers(kind, [settings["time_s"]], **settings)(settings["time_s"])
+
+
+uma, umi = partial(_instant, UMa), partial(_instant, UMi)
+moving_uma, moving_umi = partial(MovingUsers, UMa), partial(MovingUsers, UMi)
