@@ -97,6 +97,8 @@ def test_released_command_lines_still_mean_the_same():
         for word, usage in now[command].items():
             assert not usage["required"] or released[word]["required"], (command, word)
             usage["required"] = word in released and released[word]["required"]
+            if word.startswith("argument") and word in released:  # it may now take several
+                usage["repeats"] = usage["repeats"] and released[word]["repeats"]
     assert changes(RELEASED["commands"], now) == []
 
 

@@ -1,95 +1,145 @@
-"""The SINR that beams achieve on drawn or recorded channels. No outage formula is used here."""
+"""The power that a schedule's beams deliver over drawn or recorded channels.
 
-from collections.abc import Iterator
+No outage formula is used here, and no gain of a covariance: only channels and beams.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from beamforming.slots import NOBODY, Slot
 from scenarios.scenario import Scenario
 
 ENTRIES = 1 << 21  # the most that a working array holds, unless one user's draws are more
 
 
-def drawn_sinr(
+class Reception(NamedTuple):
+    """What one user receives in one slot, in W, on each of some channels."""
+
+    slot: int
+    user: int
+    signal: np.ndarray
+    interference: np.ndarray
+
+    def rates(self, noise: float | np.ndarray) -> np.ndarray:
+        """log2(1 + SINR) on each channel."""
+        return np.log1p(self.signal / (self.interference + noise)) / np.log(2)
+
+
+def drawn(
     scenario: Scenario,
-    beams: np.ndarray,
+    slots: Sequence[Slot],
     draws: int,
-    error: float,
-    alone: bool,
     rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """Each user's SINR in `draws` Rayleigh channels h = L z, where L Lᴴ = Q and z ~ CN(0, I).
+    error: float = 0.0,
+) -> Iterator[Reception]:
+    """Every reception over `draws` channels h = m e^{jφ} + L z of the listed links.
 
-    `error` is the variance of the beam error. `alone` means that no other station is sending.
+    m is the direct ray, if any, and φ is uniform. L Lᴴ = Q − m mᴴ, and z ~ CN(0, I). Each draw is
+    the same channel in every slot. `error` is the variance of the beam error.
     """
-    stations = scenario.stations
-    group = max(1, ENTRIES // draws)
-    for first in range(0, stations, group):
-        users = np.arange(first, min(first + group, stations))
-        signal, interference = np.zeros((2, len(users), draws))
-        for station in users if alone else range(stations):
-            size = scenario.antennas[station]
-            Q, beam = scenario.Q[station, users, :size, :size], beams[station, :size]
-            power = _drawn_power(Q, beam, draws, error, rng)
-            if station in users:
-                signal[station - first], power[station - first] = power[station - first], 0
-            if not alone:
-                interference += power
-        yield from signal / (interference + scenario.noise[users, None])
+    network = scenario.network
+    beams = np.stack([slot.beams for slot in slots])
+    listens = np.stack([s.users[network.serving] == np.arange(network.users) for s in slots])
+    together = np.array([not slot.in_turn for slot in slots])[:, None]
+    group = max(1, ENTRIES // (draws * max(1, listens.sum(axis=0).max())))
+    for first in range(0, network.users, group):
+        users = range(first, min(first + group, network.users))
+        heard = listens[:, first : users.stop]
+        place = np.cumsum(heard).reshape(heard.shape) - 1  # of each slot and user, in these arrays
+        signal, interference = np.zeros((2, heard.sum(), draws))
+        links = np.sort(np.concatenate([network.links_to(user) for user in users]))
+        stations, begins = np.unique(network.link_station[links], return_index=True)
+        for station, row in zip(stations, np.split(links, begins[1:]), strict=True):
+            listener = network.link_user[row]
+            own = network.serving[listener] == station
+            sends = beams[:, station].any(axis=1)[:, None]
+            slot, link = np.nonzero(heard[:, listener - first] & sends & (together | own))
+            if not len(slot):
+                continue
+            sent = beams[slot, station, : scenario.antennas[station]]
+            power = _drawn_power(scenario, row[link], sent, draws, error, rng)
+            where, wanted = place[slot, listener[link] - first], own[link]
+            signal[where[wanted]] = power[wanted]
+            for index in np.flatnonzero(~wanted).tolist():  # in place, where indexing would copy
+                interference[where[index]] += power[index]
+        for index, (number, offset) in enumerate(np.argwhere(heard).tolist()):
+            yield Reception(number, first + offset, signal[index], interference[index])
 
 
-def sampled_sinr(
-    scenario: Scenario,
-    beams: np.ndarray,
+def sampled(
+    slots: Sequence[Slot],
     samples: np.ndarray,
-    repeats: int,
-    error: float,
-    alone: bool,
-    rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """Each user's SINR on samples (K, K, S, Nt) for hᴴw, each `repeats` times with a new error.
+    rng: np.random.Generator | None = None,
+    error: float = 0.0,
+    repeats: int = 1,
+) -> Iterator[Reception]:
+    """Every reception over samples (K, J, S, Nt) for hᴴw, each `repeats` times with a new error.
 
     A sample in which any link to the user holds NaN is left out.
     """
-    for user in range(scenario.stations):
-        h = samples[:, user, ~np.isnan(samples[:, user]).any(axis=(0, 2))]
-        others = (np.arange(scenario.stations) != user) & (not alone)
-        sinr = []
-        for _ in range(repeats):
-            sent = _miscalibrated(beams[:, None], h.shape, error, rng)
-            power = np.abs(np.vecdot(h, sent)) ** 2
-            sinr.append(power[user] / (power[others].sum(axis=0) + scenario.noise[user]))
-        yield np.concatenate(sinr)
+    for number, slot in enumerate(slots):
+        for station in np.flatnonzero(slot.users != NOBODY).tolist():
+            user = int(slot.users[station])
+            h = samples[:, user, ~np.isnan(samples[:, user]).any(axis=(0, 2))]
+            others = (np.arange(len(h)) != station) & (not slot.in_turn)
+            signal, interference = [], []
+            step = max(1, ENTRIES // (8 * h.size))
+            for done in range(0, repeats, step):
+                tiled, sent = np.tile(h, (1, min(step, repeats - done), 1)), slot.beams[:, None]
+                if error and rng:
+                    sent = sent * _gain_errors(tiled.shape, error, rng)
+                power = np.abs(np.vecdot(tiled, sent)) ** 2
+                signal.append(power[station])
+                interference.append(power[others].sum(axis=0))
+            yield Reception(number, user, np.concatenate(signal), np.concatenate(interference))
 
 
 def _drawn_power(
-    Q: np.ndarray, beam: np.ndarray, draws: int, error: float, rng: np.random.Generator
+    scenario: Scenario,
+    links: np.ndarray,
+    beams: np.ndarray,
+    draws: int,
+    error: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """|hᴴw|² from one station at n users: (n, draws).
+    """|hᴴw|², (n, draws), for n links of one station, each with a beam. A link may repeat.
 
-    The users share the station's z. Each user's links stay independent of each other, and
+    The links share the station's z and φ. Each user's links stay independent of each other, and
     outage is only ever counted user by user.
     """
-    eigenvalues, vectors = np.linalg.eigh(Q)
-    L = vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None, :]
-    users, size = len(Q), len(beam)
-    power = np.empty((users, draws))
-    step = max(1, ENTRIES // (8 * (users * size if error else max(users, size))))
+    count, size = beams.shape
+    distinct, which = np.unique(links, return_inverse=True)
+    mixing = _mixing(scenario, distinct, size)[which]
+    power = np.empty((count, draws))
+    step = max(1, ENTRIES // (8 * (count * size if error else max(count, size))))
     for first in range(0, draws, step):
-        z = _complex_normal((size, min(step, draws - first)), rng)
+        z = _complex_normal((mixing.shape[-1], min(step, draws - first)), rng)
+        if scenario.link_mean is not None:
+            z[-1] /= np.abs(z[-1])  # e^{jφ}
         if error:
-            sent = _miscalibrated(beam[:, None], z.shape, error, rng)
-            received = np.einsum("ad,uad->ud", sent.conj(), L @ z)
+            errors = _gain_errors((size, z.shape[1]), error, rng)
+            received = np.einsum("na,ad,nad->nd", beams.conj(), errors.conj(), mixing @ z)
         else:  # wᴴ(L z), in the cheaper order
-            received = (beam.conj() @ L) @ z
+            received = (beams.conj()[:, None] @ mixing)[:, 0] @ z
         power[:, first : first + step] = received.real**2 + received.imag**2
     return power
 
 
-def _miscalibrated(
-    beams: np.ndarray, shape: tuple[int, ...], error: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Each antenna's weight times 1 + e, with e ~ CN(0, error)."""
-    return beams * (1 + np.sqrt(error) * _complex_normal(shape, rng)) if error else beams
+def _mixing(scenario: Scenario, links: np.ndarray, size: int) -> np.ndarray:
+    """Each link's L, with its direct ray as one more column if the scenario has rays."""
+    scattered, rays = scenario.link_Q[links, :size, :size], np.empty((len(links), size, 0))
+    if scenario.link_mean is not None:
+        rays = scenario.link_mean[links, :size, None]
+        scattered = scattered - rays @ rays.conj().mT
+    eigenvalues, vectors = np.linalg.eigh(scattered)
+    return np.concatenate([vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None], rays], axis=-1)
+
+
+def _gain_errors(shape: tuple[int, ...], error: float, rng: np.random.Generator) -> np.ndarray:
+    """What multiplies each antenna's weight: 1 + e, with e ~ CN(0, error)."""
+    return 1 + np.sqrt(error) * _complex_normal(shape, rng)
 
 
 def _complex_normal(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

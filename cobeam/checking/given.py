@@ -1,13 +1,14 @@
-"""Beams that a user hands in, to score or to start from, checked against the scenario."""
+"""Beams that a user hands in, to score or to start from, as slots that the scenario can send."""
 
 import os
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cobeam.results.result import Result, load_result
+from beamforming.slots import Slot
+from cobeam.checking.bare_beams import of_array
+from cobeam.results import slot_data
+from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
 
@@ -15,51 +16,68 @@ POWER_SLACK = 1e-4
 """Beams saved with five digits, as MATLAB's csvwrite does, can be this far over their limit."""
 
 
-def beams(scenario: Scenario, given: Any) -> tuple[np.ndarray, bool]:
-    """(K, Nt) beams from an array, a result or a file, and whether they are sent in turn."""
-    if isinstance(given, str | os.PathLike):
-        given = _read(Path(given), scenario)
+def slots(scenario: Scenario, given: Any, warnings: list[str], whole: bool = True) -> list[Slot]:
+    """The slots of an array of beams, a result, a list of slots, or files of any of those.
+
+    Unless `whole` is asked for, a station that left no beam.json has beams of NaN. That,
+    and what was left out of a table, is added to `warnings`.
+    """
+    parts = given if isinstance(given, list | tuple) and given else [given]
+    from_files = all(isinstance(part, str | os.PathLike) for part in parts)
+    if from_files:
+        from cobeam.checking import beam_files
+
+        given = beam_files.read(parts, scenario, whole, warnings)
+        parts = given if isinstance(given, list) else [given]
     if isinstance(given, Result):
-        return _checked(scenario, given.beams), given.time_share < 1
-    return _checked(scenario, given), False
-
-
-def _read(path: Path, scenario: Scenario) -> Result | np.ndarray:
-    from scenarios.importing.beams import read_beams
-    from scenarios.importing.readers.files import keeping_open, open_file
-
-    if path.suffix.lower() == ".json":
-        return load_result(path)
-    with keeping_open():
-        found = read_beams(path, scenario.stations, scenario.Q.shape[-1])
-        if path.suffix.lower() in (".mat", ".npz") and "result_json" in open_file(path):
-            return replace(load_result(path), beams=found)  # which MATLAB may have changed
-    return found
-
-
-def _checked(scenario: Scenario, given: Any) -> np.ndarray:
-    """Refuse what the stations cannot send, and scale back excess power that is only rounding."""
+        found = _of_result(scenario, given)
+    elif all(isinstance(part, Slot) for part in parts):
+        found = list(parts)
+    else:
+        found = of_array(scenario, given)
     try:
-        beams = np.array(given, complex)
-    except (TypeError, ValueError):
-        raise InputError("beams must be an array of numbers, a result or a file's name.") from None
-    shape = (scenario.stations, scenario.Q.shape[-1])
-    if beams.shape != shape:
+        found = slot_data.checked(found, scenario.serving, _shape(scenario))
+    except ValueError as error:
+        raise InputError(f"the beams do not fit this scenario: {error}.") from None
+    gaps_allowed = from_files and not whole and isinstance(given, list)
+    time = max(1.0, sum(slot.share for slot in found))
+    return [
+        slot._replace(share=slot.share / time, beams=_sendable(scenario, slot, gaps_allowed))
+        for slot in found
+    ]
+
+
+def _shape(scenario: Scenario) -> tuple[int, int]:
+    return scenario.stations, scenario.link_Q.shape[-1]
+
+
+def _of_result(scenario: Scenario, result: Result) -> list[Slot]:
+    if result.beams.shape != _shape(scenario):
         raise InputError(
-            f"the beams have shape {beams.shape}, but this scenario needs {shape}: "
-            "a row for each station."
+            f"the beams have shape {result.beams.shape}, but this scenario needs "
+            f"{_shape(scenario)}: a row for each station."
+        )
+    return result.schedule
+
+
+def _sendable(scenario: Scenario, slot: Slot, gaps_allowed: bool) -> np.ndarray:
+    """Refuse what the stations cannot send, and scale back excess power that is only rounding."""
+    beams = slot.beams
+    known = np.nan_to_num(beams) if gaps_allowed else beams
+    if (missing := ~np.isfinite(known).all(axis=1)).any():
+        raise InputError(f"the beam of station {missing.argmax()} is missing or not finite.")
+    beyond = np.arange(beams.shape[1]) >= scenario.antennas[:, None]
+    if (wide := (beyond & (known != 0)).any(axis=1)).any():
+        k = wide.argmax()
+        raise InputError(
+            f"station {k} has {scenario.antennas[k]} antennas, so its beam must end in zeros."
         )
     with np.errstate(over="ignore"):
-        used = np.sum(np.abs(beams) ** 2, axis=1)
-    for k, (antennas, limit) in enumerate(zip(scenario.antennas, scenario.power, strict=True)):
-        if not np.isfinite(beams[k]).all():
-            raise InputError(f"the beam of station {k} is missing or not finite.")
-        if beams[k, antennas:].any():
-            raise InputError(f"station {k} has {antennas} antennas, so its beam must end in zeros.")
-        if used[k] > limit * (1 + POWER_SLACK):
-            raise InputError(
-                f"the beam of station {k} uses {used[k]:.6g} W, over its limit of "
-                f"{limit:.6g} W. Scale it down; beams are in sqrt(W)."
-            )
-    excess = used / scenario.power
+        excess = slot.power / scenario.power
+    if (loud := excess > 1 + POWER_SLACK).any():
+        k = loud.argmax()
+        raise InputError(
+            f"the beam of station {k} uses {excess[k] * scenario.power[k]:.6g} W, over its limit "
+            f"of {scenario.power[k]:.6g} W. Scale it down; beams are in sqrt(W)."
+        )
     return beams / np.sqrt(np.where(excess > 1 + 1e-12, excess, 1.0))[:, None]

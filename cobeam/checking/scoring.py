@@ -1,29 +1,43 @@
-"""The rates of given beams on a whole scenario, and `cobeam.evaluate`."""
+"""The rates of given beams and of the baselines on a whole scenario, and `cobeam.evaluate`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from beamforming import baselines
-from beamforming.methods.registry import entry_of
-from beamforming.outage import rayleigh
 from beamforming.outcome import Outcome
+from beamforming.slots import Slot, equal_slots, largest, rated, user_rates
 from beamforming.utility import mean_rate
 from cobeam.checking import given
+from cobeam.checking.bare_beams import of_array
 from cobeam.results.result import Result
-from cobeam.results.summary import Setup, job_of, result_of
+from cobeam.results.summary import Baselines, Setup, job_of, result_of
 from cobeam_base.errors import InputError
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
 
-def evaluate(scenario: Scenario, beams: Any, *, utility: str | float = "sum") -> Result:
-    """Score beams made elsewhere: an array (K, Nt) in sqrt(W), a result, or a file of either."""
-    scenario, settings = checked_scenario(scenario), Settings(utility=utility)
-    vectors, in_turn = given.beams(scenario, beams)
-    outcome = scored(scenario, vectors, settings, in_turn)
-    setup, served = Setup(job_of(scenario, settings), "evaluate"), served_users(scenario)
-    return result_of(setup, outcome, served, mrt_rates(scenario), in_turn=in_turn)
+def evaluate(
+    scenario: Scenario,
+    beams: Any,
+    *,
+    utility: str | float = "sum",
+    fading: str = "exact",
+    bandwidth_mhz: float | None = None,
+) -> Result:
+    """Score beams made elsewhere.
+
+    beams: an array (K, Nt) in sqrt(W), or (J, Nt) for equal slots where stations have several
+        users; a result or its slots; a file of either; or stations' beam.json, or their folder.
+    fading: "rayleigh" for the Rayleigh formula even where the scenario has direct rays.
+    """
+    scenario = checked_scenario(scenario)
+    settings = Settings(utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz)
+    warnings: list[str] = []
+    outcome = scored(scenario, given.slots(scenario, beams, warnings), settings)
+    setup = Setup(job_of(scenario, settings), "evaluate", warnings=warnings)
+    return result_of(setup, outcome, served_users(scenario), baseline_rates(scenario, fading))
 
 
 def checked_scenario(scenario: Any) -> Scenario:
@@ -36,37 +50,44 @@ def checked_scenario(scenario: Any) -> Scenario:
 
 
 def served_users(scenario: Scenario) -> np.ndarray:
-    return rayleigh.has_direct_link(scenario.Q)
+    """(J,): which users have a direct link that is not zero."""
+    return np.einsum("jaa->j", scenario.link_Q[scenario.network.direct_link]).real > 0
 
 
-def scored(
-    scenario: Scenario, beams: np.ndarray, settings: Settings, in_turn: bool = False
-) -> Outcome:
-    """Beams (K, Nt) in sqrt(W), with their rates and utility."""
-    rates = rates_of(scenario, beams, in_turn or entry_of(settings.algorithm).in_turn)
+def scored(scenario: Scenario, slots: Sequence[Slot], settings: Settings) -> Outcome:
+    """Slots with beams in sqrt(W), their rates and their utility."""
+    slots = rated_slots(scenario, slots, settings.fading)
+    rates = user_rates(slots, scenario.users)
     utility = float(mean_rate(rates, scenario.weights * served_users(scenario), settings.beta))
-    return Outcome(beams, rates, utility, [utility])
+    return Outcome(largest(slots).beams, rates, utility, [utility], slots=slots)
 
 
-def rates_of(scenario: Scenario, beams: np.ndarray, in_turn: bool = False) -> np.ndarray:
-    """Each user's outage rate, bit/s/Hz. With `in_turn`, the stations send one at a time."""
-    table = rayleigh.gain_table(scenario.Q, beams) / scenario.noise
-    if in_turn:
-        return baselines.tdma_rate(table.diagonal(), scenario.outage, scenario.stations)
-    return rayleigh.rates(table, scenario.outage)
+def rated_slots(scenario: Scenario, slots: Sequence[Slot], fading: str = "exact") -> list[Slot]:
+    """The slots, with the rates that the scenario's fading model supports."""
+    noise = scenario.noise + scenario.rest
+    channels: dict[str, Any] = {
+        "noise": noise,
+        "mean": scenario.link_mean if fading == "exact" else None,
+        "rest_share": scenario.rest / noise,
+    }
+    network, Q = scenario.network, scenario.link_Q
+    return [rated(slot, network, Q, scenario.outage, **channels) for slot in slots]
+
+
+def rates_of(scenario: Scenario, beams: np.ndarray) -> np.ndarray:
+    """Each user's rate in bit/s/Hz, for a bare array of beams."""
+    return user_rates(rated_slots(scenario, of_array(scenario, beams)), scenario.users)
 
 
 def mrt_beams(scenario: Scenario) -> np.ndarray:
-    own = np.arange(scenario.stations)
-    return baselines.mrt(scenario.Q[own, own, None], 0) * np.sqrt(scenario.power[:, None])
+    """(J, Nt): each user's beam of the highest gain, at its station's full power."""
+    direct = scenario.link_Q[scenario.network.direct_link]
+    return baselines.mrt(direct[:, None], 0) * np.sqrt(scenario.power[scenario.serving, None])
 
 
-def mrt_rates(scenario: Scenario) -> np.ndarray:
-    return rates_of(scenario, mrt_beams(scenario))
-
-
-def start_beams(scenario: Scenario, start: Any) -> np.ndarray:
-    """Beams to begin from. A silent station gets a faint MRT beam, or it could not recover."""
-    beams, _ = given.beams(scenario, start)
-    silent = rayleigh.gain_table(scenario.Q, beams).diagonal() <= 1e-30 * scenario.noise
-    return np.where(silent[:, None], 1e-3 * mrt_beams(scenario), beams)
+def baseline_rates(scenario: Scenario, fading: str = "exact") -> Baselines:
+    """The rates of MRT on equal slots, and of TDMA."""
+    beams = mrt_beams(scenario)
+    schedules = (equal_slots(scenario.network, beams, in_turn) for in_turn in (False, True))
+    mrt, tdma = (user_rates(rated_slots(scenario, s, fading), scenario.users) for s in schedules)
+    return Baselines(mrt, tdma)

@@ -2,13 +2,16 @@
 
 import math
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from beamforming.slots import NOBODY, Slot, by_user, heard_links
 from cobeam.checking import fading
+from cobeam.checking.advice import FOR_POWER, for_outage
 from cobeam.results.result import Result
 from cobeam_base import values
 from cobeam_base.errors import InputError
@@ -17,7 +20,7 @@ from scenarios.scenario import Scenario
 from scenarios.spec import ENOUGH_OUTAGES, read_samples
 
 FORMAT = 1
-FALSE_ALARM = 1e-3  # the chance that any of the K intervals misses its user's true outage
+FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses the true outage
 POWER_SLACK = 1e-6  # beams saved in single precision may pass the limit by less than this
 MAX_DRAWS = 20_000_000
 
@@ -27,24 +30,30 @@ class Verification:
     """What `verify` measured. Each array has one entry a user; rates are in bit/s/Hz."""
 
     channels: str
-    """`rayleigh` for draws from the covariances, `samples` for the user's own."""
+    """`rayleigh` or `rician` for draws from the scenario, `samples` for the user's own."""
     draws: np.ndarray
     """How many channels each user's outage was measured on."""
     beam_error_db: float | None
     target: np.ndarray
     outage: np.ndarray
-    """The share of channels on which the promised rate was not reached."""
+    """The share of channels on which the promised rate was not reached, in the worst slot."""
     outage_low: np.ndarray
     outage_high: np.ndarray
     """With `outage_low`, intervals that hold for all users at once with 99.9% confidence."""
     promised: np.ndarray
     supported: np.ndarray
     """The highest rate whose outage on these channels meets the target."""
+    delivered: np.ndarray
+    """The promised rate of each slot times its share of successes, averaged over the time."""
+    slot_outage: np.ndarray
+    """(slots, users): the outage in each slot, and 0 where the user is not served."""
     broken: tuple[int, ...]
     """The users whose whole interval lies above the target."""
     over_power: tuple[int, ...]
     """The stations whose beam passes their power limit."""
     warnings: tuple[str, ...]
+    advice: tuple[str, ...]
+    """What to try next, if the check failed."""
 
     @property
     def ok(self) -> bool:
@@ -70,90 +79,142 @@ def verify(
     seed: int = 0,
     **import_options: Any,
 ) -> Verification:
-    """Send the result's beams through fading channels, and count how often each rate fails.
+    """Send each slot's beams through fading channels, and count how often each rate fails.
 
-    draws: how many Rayleigh channels to draw; by default 100,000, or fewer on large networks.
+    draws: how many channels to draw; by default 100,000, or fewer on large networks.
     samples: your own channels in their place: a file or several, read with `import_options` as
         `load` reads them, or an array (station, user, sample, antenna) with its `convention`.
     beam_error_db: the variance of a random complex gain error on each antenna, such as -30.
     """
-    beams, warnings = _checked_beams(scenario, result)
+    slots = _promises(scenario, result)
     error = 0.0
     if beam_error_db is not None:
         beam_error_db = values.real("beam_error_db", beam_error_db, -200, 0)
         error = 10 ** (beam_error_db / 10)
-    if draws is not None and samples is not None and not error:
+    if draws is None:
+        draws = _default_draws(scenario, slots, error)
+    elif samples is not None and not error:
         raise InputError("draws has no effect on samples, as every sample is used. Leave it out.")
-    count = _draws(scenario, error) if draws is None else values.whole("draws", draws, 1, MAX_DRAWS)
-    alone, rng, repeats = result.time_share < 1, values.generator(seed), 1
+    draws, rng, repeats = values.whole("draws", draws, 1, MAX_DRAWS), values.generator(seed), 1
+    rest = scenario.rest
     if samples is None:
         if given := [key for key, value in import_options.items() if value is not None]:
             raise InputError(f"{given[0]} says how to read samples, but none are given.")
-        sinr = fading.drawn_sinr(scenario, beams, count, error, alone, rng)
+        channels = "rayleigh" if scenario.link_mean is None else "rician"
+        receptions = fading.drawn(scenario, slots, draws, rng, error)
     else:
-        h = _samples(scenario, samples, import_options)
-        repeats = math.ceil(count / h.shape[2]) if error else 1
-        sinr = fading.sampled_sinr(scenario, beams, h, repeats, error, alone, rng)
-    measured = [
-        _measure(result.time_share * np.log1p(one) / math.log(2), promised, target)
-        for one, promised, target in zip(sinr, result.rates, scenario.outage, strict=True)
-    ]
-    outage, supported, tried = np.array(measured).T
-    independent = tried.astype(int) // repeats  # a new error on the same sample is no new channel
-    low, high = _interval(outage, independent)
-    if (independent * scenario.outage).min() < ENOUGH_OUTAGES:
-        warnings.append(
-            f"{independent.min()} channel(s) are too few to measure this outage. "
-            f"Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f} or more."
-        )
-    power = np.sum(np.abs(beams) ** 2, axis=1)
+        channels, h = "samples", samples_for(scenario, samples, import_options)
+        repeats = math.ceil(draws / h.shape[2]) if error else 1
+        receptions = fading.sampled(slots, h, rng, error, repeats)
+        if not scenario.network.is_complete:  # the samples hold the links that `rest` stands for
+            rest = np.zeros(scenario.users)
+
+    shape = (len(slots), scenario.users)
+    outage, supported, trials = np.zeros(shape), np.zeros(shape), np.zeros(shape, int)
+    promised = np.stack([by_user(slot, slot.rates, scenario.users) for slot in slots])
+    tests = 0
+    for one in receptions:
+        noise, at = scenario.noise[one.user], (one.slot, one.user)
+        backgrounds = [noise + rest[one.user]]
+        if rest[one.user] and channels == "rician":
+            # Against a steady signal, the rest does more harm if it fades than as noise.
+            backgrounds.append(noise + rng.exponential(rest[one.user], len(one.signal)))
+        measured = [
+            _measure(one.rates(level), promised[at], scenario.outage[one.user])
+            for level in backgrounds
+        ]
+        outage[at], supported[at] = max(m[0] for m in measured), min(m[1] for m in measured)
+        trials[at] = len(one.signal) // repeats  # a new error on the same sample is no new channel
+        tests += len(measured)
+
+    worst, independent = outage.max(axis=0), trials.max(axis=0)
+    low, high = _interval(worst, independent, max(tests, 1))
+    air_time = np.array([slot.air_time for slot in slots])
+    unbacked = result.rates > air_time @ promised * (1 + 1e-9)
+    power = np.max([result.power, *(slot.power for slot in slots)], axis=0)
+    broken = np.flatnonzero((low > scenario.outage) | unbacked)
+    over_power = np.flatnonzero(power > scenario.power * (1 + POWER_SLACK))
+    advice = [FOR_POWER] if len(over_power) else []
+    if len(broken):
+        advice += for_outage(scenario, result, channels, beam_error_db)
     return Verification(
-        channels="rayleigh" if samples is None else "samples",
-        draws=independent,
+        channels=channels,
+        draws=np.where(independent > 0, independent, independent.max() or draws),
         beam_error_db=beam_error_db,
         target=scenario.outage,
-        outage=outage,
+        outage=worst,
         outage_low=low,
         outage_high=high,
         promised=np.asarray(result.rates),
-        supported=supported,
-        broken=tuple(np.flatnonzero(low > scenario.outage).tolist()),
-        over_power=tuple(np.flatnonzero(power > scenario.power * (1 + POWER_SLACK)).tolist()),
-        warnings=tuple(warnings),
+        supported=air_time @ supported,
+        delivered=air_time @ (promised * (1 - outage)),
+        slot_outage=outage,
+        broken=tuple(broken.tolist()),
+        over_power=tuple(over_power.tolist()),
+        advice=tuple(advice),
+        warnings=tuple(_warnings(scenario, result, independent, unbacked)),
     )
 
 
-def _checked_beams(scenario: Scenario, result: Result) -> tuple[np.ndarray, list[str]]:
+def _promises(scenario: Scenario, result: Result) -> list[Slot]:
+    """The result's slots, if this scenario's stations can send them to its users."""
     if not isinstance(scenario, Scenario) or not isinstance(result, Result):
         raise InputError("verify needs a Scenario, from cobeam.load, and then a Result.")
-    beams = np.asarray(result.beams, complex)
-    if len(lost := np.flatnonzero(~np.isfinite(beams).all(axis=1))):
+    beams = np.stack([slot.beams for slot in result.slots])
+    if len(lost := np.flatnonzero(~np.isfinite(beams).all(axis=(0, 2)))):
         raise InputError(
             f"the result has no beam for station {values.listed(lost)}, which was out of reach "
             "when the run ended. Run it again, or evaluate the beams that the stations saved."
         )
-    if beams.shape != scenario.Q.shape[1:3]:
+    stations, size = scenario.stations, scenario.link_Q.shape[-1]
+    if beams.shape[1:] != (stations, size):
         raise InputError(
-            f"the result has {beams.shape[0]} beams of {beams.shape[1]} antennas, but the scenario "
-            f"has {scenario.stations} stations of {scenario.Q.shape[2]}. Give the run's scenario."
+            f"the result has {beams.shape[1]} beams of {beams.shape[2]} antennas, but the scenario "
+            f"has {stations} stations of {size}. Give the run's scenario."
+        )
+    if not np.array_equal(result.serving, scenario.network.serving):
+        raise InputError(
+            "the result's stations serve other users than the scenario's. Give the run's scenario."
         )
     if np.abs(beams).max() > 1e50:
         raise InputError("the result has a beam weight above 1e50. Save the result again.")
-    if result.scenario and result.scenario != scenario.digest:
-        return beams, ["the result comes from another scenario; its promises were made for that."]
-    return beams, []
+    return [  # a station that sends nothing and promises nothing has nothing to check
+        slot
+        if slot.in_turn
+        else slot._replace(users=np.where(slot.power + slot.rates > 0, slot.users, NOBODY))
+        for slot in result.slots
+    ]
 
 
-def _draws(scenario: Scenario, error: float) -> int:
+def _default_draws(scenario: Scenario, slots: Sequence[Slot], error: float) -> int:
     """As many as take a few seconds, and enough to see outages where the target is small."""
-    size = scenario.Q.shape[2]
-    work = scenario.stations**2 * (size * max(1, size / 16) if error else 1)
+    size = scenario.link_Q.shape[-1]
+    links = sum(len(heard_links(slot, scenario.network)) for slot in slots)
+    work = max(links, 1) * (size * max(1, size / 16) if error else 1)
     enough = min(200 / scenario.outage.min(), MAX_DRAWS / 10)
     return round(max(min(4e8 / work, 100_000), enough))
 
 
-def _samples(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np.ndarray:
-    """(K, K, S, Nt), for a user who receives hᴴw."""
+def _warnings(
+    scenario: Scenario, result: Result, channels: np.ndarray, unbacked: np.ndarray
+) -> Iterator[str]:
+    if result.scenario and result.scenario != scenario.digest:
+        yield "the result comes from another scenario; its promises were made for that."
+    few = (channels > 0) & (channels * scenario.outage < ENOUGH_OUTAGES)
+    if few.any():
+        yield (
+            f"{channels[few].min()} channel(s) are too few to measure this outage. "
+            f"Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f} or more."
+        )
+    if unbacked.any():
+        yield (
+            f"user {values.listed(np.flatnonzero(unbacked))}: the promised rate is more than its "
+            "slots add up to."
+        )
+
+
+def samples_for(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np.ndarray:
+    """(K, J, S, Nt), for a user who receives hᴴw, from whatever `verify` takes as samples."""
     first = samples[0] if isinstance(samples, list | tuple) and samples else samples
     if isinstance(first, str | os.PathLike):
         h = read_samples({"file": samples, **options}, Path())
@@ -165,11 +226,12 @@ def _samples(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np.nd
     else:
         h = as_numbers("samples", samples).astype(complex)
         h = h.conj() if options["convention"] == "transpose" else h
-    stations, size = scenario.Q.shape[1:3]
-    if h.ndim != 4 or (*h.shape[:2], h.shape[3]) != (stations, stations, size):
+    stations, users, size = scenario.stations, scenario.users, scenario.link_Q.shape[-1]
+    if h.ndim != 4 or (*h.shape[:2], h.shape[3]) != (stations, users, size):
         raise InputError(
             f"the samples have shape {h.shape} as station, user, sample, antenna, but the scenario "
-            f"has {stations} stations of {size} antennas. Read them with the import's options."
+            f"has {stations} stations of {size} antennas, and {users} users. "
+            "Read them with the import's options."
         )
     if np.isinf(h).any():
         raise InputError("the samples hold infinity. Mark missing samples with NaN.")
@@ -179,18 +241,21 @@ def _samples(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np.nd
     return h
 
 
-def _measure(rates: np.ndarray, promised: float, target: float) -> tuple[float, float, int]:
-    """The outage at the promised rate, the supported rate, and the number of channels."""
+def _measure(rates: np.ndarray, promised: float, target: float) -> tuple[float, float]:
+    """The outage at the promised rate, and the highest rate whose outage meets the target."""
     may_fail = min(int(target * len(rates) + 1e-9), len(rates) - 1)
-    return float(np.mean(rates < promised)), np.partition(rates, may_fail)[may_fail], len(rates)
+    return float(np.mean(rates < promised)), np.partition(rates, may_fail)[may_fail]
 
 
-def _interval(outage: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's exact intervals, with the false alarms shared among the users."""
+def _interval(outage: np.ndarray, draws: np.ndarray, tests: int) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's exact intervals, with the false alarms shared among all the tests.
+
+    The ends rise with the count of failures, so a user's worst slot has its highest interval.
+    """
     from scipy.special import betaincinv
 
-    tail = FALSE_ALARM / (2 * len(outage))
+    tail = FALSE_ALARM / (2 * tests)
     failed, passed = outage * draws, (1 - outage) * draws
     low = np.where(failed > 0, betaincinv(failed, passed + 1, tail), 0.0)
     high = np.where(passed > 0, betaincinv(failed + 1, passed, 1 - tail), 1.0)
-    return low, high
+    return low, np.where(draws > 0, high, 0.0)  # a user who is in no slot cannot fail

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
+import os
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
-from os import devnull
+from functools import partial
 from os.path import realpath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,8 +23,13 @@ if TYPE_CHECKING:
     from protocol.runtime.effects import Notice, Progress
     from scenarios.scenario import Scenario
 
-_MOST_USERS_SHOWN = 64
-_DIGITS = {"user": "", "power, W": ".3g"}
+_DIGITS = {
+    **dict.fromkeys(("user", "users", "station"), ""),
+    "Mbit/s": ".2f",
+    "time, %": ".1f",
+    "outage, %": ".2f",
+    "power, W": ".3g",
+}
 
 
 class LiveProgress:
@@ -73,7 +82,7 @@ def check_outputs(result_path: Path | None, trace_path: Path | None = None) -> N
         exports.writer(check_writable(result_path))
     if trace_path:
         check_writable(trace_path)
-    if result_path and trace_path and realpath(result_path) == realpath(trace_path) != devnull:
+    if result_path and trace_path and realpath(result_path) == realpath(trace_path) != os.devnull:
         raise InputError("--out and --trace name one file, so the result would be lost.")
 
 
@@ -107,29 +116,50 @@ def deliver(
 def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: bool) -> None:
     from cobeam.results.tracing import save_trace
 
-    try:  # saving comes first, so that a closed pipe loses nothing
-        if path:
-            result.save(path)
-        if trace:
-            save_trace(result, trace)
-    finally:
+    # Saving comes first, so that a closed pipe loses nothing.
+    saved, failures = [], []
+    for target, write in ((path, result.save), (trace, partial(save_trace, result))):
+        try:
+            if target:
+                write(target)
+                saved.append(target)
+        except InputError as error:
+            failures.append(str(error))
+    if failures and path not in saved:
+        failures.append(_saved_elsewhere(result))
+    try:
         if as_json:
             print_json(result.to_dict())
         else:
             print_result(result)
-    for text in result.warnings:
-        warn(text)
-    for saved in filter(None, (path, trace)):
-        note(f"saved {saved}")
+    finally:
+        for text in result.warnings:
+            warn(text)
+        for target in saved:
+            note(f"saved {target}")
+        if failures:
+            raise RunError(" ".join([*filter(None, [result.failure]), *failures]), result)
+
+
+def _saved_elsewhere(result: Result) -> str:
+    """Keep a result that could not be written where it should be. Returns what became of it."""
+    name = time.strftime(f"cobeam-result-%Y%m%d-%H%M%S-{os.getpid()}.json")
+    for folder in (Path.cwd, tempfile.gettempdir, Path.home):
+        with contextlib.suppress(InputError, OSError, RuntimeError):
+            result.save(Path(folder(), name))
+            return f"The result is saved as {Path(folder(), name)} instead."
+    note(json.dumps(result.to_dict()))
+    return "No folder could take the result, so it is printed above, as one line of JSON."
 
 
 def print_result(result: Result) -> None:
     from cobeam.results import overview
 
-    columns, users = overview.user_columns(result), len(result.rates)
-    print_table({name: column[:_MOST_USERS_SHOWN] for name, column in columns.items()})
-    if users > _MOST_USERS_SHOWN:
-        say(f"  and {users - _MOST_USERS_SHOWN} more users: see --out or --json")
+    if len(result.rates) <= overview.MOST_USERS_LISTED:
+        print_table(overview.user_columns(result))
+    else:
+        print_table(overview.percentile_columns(overview.rate_columns(result), result.served))
+        say(f"  over {result.served.sum():,} users; --out and --json list each one")
     say("")
     for name, (number, words) in overview.figures(result).items():
         say(f"{name:<9}{number} {words}")

@@ -8,6 +8,8 @@ import typer
 from cobeam.cli import display
 from cobeam.cli.options import (
     Algorithm,
+    Bandwidth,
+    Fading,
     InProcess,
     Json,
     ScenarioArgument,
@@ -59,10 +61,15 @@ def run(
 def evaluate(
     scenario: Annotated[Path, typer.Argument(help="A .npz, .mat or .toml file.")],
     beams: Annotated[
-        Path,
-        typer.Argument(help="An array `beams`, K × Nt in sqrt(W), as .mat, .npz, .npy or .csv."),
+        list[Path],
+        typer.Argument(
+            help="An array `beams`, K × Nt in sqrt(W), as .mat, .npz, .npy or .csv; a saved "
+            "result; or the stations' beam.json files, or their folder."
+        ),
     ],
     utility: Utility = "sum",
+    fading: Fading = "exact",
+    bandwidth_mhz: Bandwidth = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -71,5 +78,8 @@ def evaluate(
 
     display.check_outputs(out)
     network = display.open_scenario(scenario)
-    display.spare_inputs([out], scenario, beams)
-    display.deliver(lambda: scoring.evaluate(network, beams, utility=utility), out, None, as_json)
+    display.spare_inputs([out], scenario, *beams)
+    result = scoring.evaluate(
+        network, beams, utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz
+    )
+    display.deliver(lambda: result, out, None, as_json)

@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cobeam.cli import display, output
 from cobeam.cli.data_options import READING
 from cobeam.cli.flags import with_flags
 from cobeam.cli.options import Json
-from cobeam.cli.output import print_columns, print_json, say, warn
 from cobeam_base.values import listed
 
 if TYPE_CHECKING:
     from cobeam.checking.verification import Verification
     from scenarios.scenario import Scenario
+
+WORST_SHOWN = 5
 
 
 @with_flags("reading", READING)
@@ -47,9 +49,9 @@ def verify(
         network, load_result(result), samples=samples or None, **options, **reading
     )
     for warning in found.warnings:
-        warn(warning)
+        output.warn(warning)
     if as_json:
-        print_json(found.to_dict())
+        output.print_json(found.to_dict())
     else:
         _print_table(found, network)
         _print_verdict(found)
@@ -58,9 +60,17 @@ def verify(
 
 
 def _print_table(found: "Verification", scenario: "Scenario") -> None:
-    from beamforming.outage.rayleigh import has_direct_link
     from beamforming.utility import mean_rate
+    from cobeam.checking.scoring import served_users
+    from cobeam.results import overview
 
+    served, users = served_users(scenario), list(range(scenario.users))
+    if len(users) > overview.MOST_USERS_LISTED:
+        columns = {"promised": found.promised, "supported": found.supported}
+        columns["outage, %"] = 100 * found.outage
+        display.print_table(overview.percentile_columns(columns, served))
+        output.say(f"\nOf {len(users):,} users, these come nearest to failing, or fail most:")
+        users = (found.target - found.outage_low).argsort()[:WORST_SHOWN].tolist()
     rows = [
         (
             user,
@@ -71,38 +81,47 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
             f"{_percent(found.outage_low[user])} to {_percent(found.outage_high[user])}",
             "BROKEN" if user in found.broken else "",
         )
-        for user in range(scenario.stations)
+        for user in users
     ]
-    print_columns(("user", "promised", "supported", "target", "outage", "99.9% interval", ""), rows)
-    served = has_direct_link(scenario.Q)
+    headings = ("user", "promised", "supported", "target", "outage", "99.9% interval", "")
+    output.print_columns(headings, rows)
+    if len(found.slot_outage) > 1:
+        slots = len(found.slot_outage)
+        output.say(f"Each of {slots} slots is checked alone. The outage is a user's worst.")
     for name, beta in (("Mean", 0), ("Geometric mean", 1)):
         promised, supported = (
             float(mean_rate(rates, scenario.weights * served, beta))
             for rates in (found.promised, found.supported)
         )
-        say(f"{name} rate: {promised:.4f} promised, {supported:.4f} supported, bit/s/Hz.")
+        output.say(f"{name} rate: {promised:.4f} promised, {supported:.4f} supported, bit/s/Hz.")
 
 
 def _print_verdict(found: "Verification") -> None:
     if found.over_power:
-        say(f"FAILED: over the power limit at station {listed(found.over_power)}.")
+        output.say(f"FAILED: over the power limit at station {listed(found.over_power)}.")
     if found.broken:
-        say(f"FAILED: outage above the target, beyond chance, for user {listed(found.broken)}.")
-    if found.ok:
-        say("Passed: no outage is above its target beyond chance, and no power is too high.")
-    if found.ok and (found.outage_high - found.outage_low).max() > 0.1:
-        warn("with so few draws the intervals are wide, and a pass shows little.")
-    error = "" if found.beam_error_db is None else f" with {found.beam_error_db:g} dB of beam error"
-    if found.channels == "rayleigh":
-        say(
-            f"This checks {found.draws.min():,} draws of the Rayleigh model of these covariances"
-            f"{error}, no more. To check your own channels, use --samples."
+        output.say(
+            f"FAILED: outage above the target, beyond chance, for user {listed(found.broken)}."
         )
-    else:
-        say(
+    if found.ok:
+        output.say("Passed: no outage is above its target beyond chance, and no power is too high.")
+    if found.ok and (found.outage_high - found.outage_low).max() > 0.1:
+        output.warn("with so few draws the intervals are wide, and a pass shows little.")
+    error = "" if found.beam_error_db is None else f" with {found.beam_error_db:g} dB of beam error"
+    if found.channels == "samples":
+        output.say(
             f"Measured on {found.draws.min():,} samples a user{error}. The intervals assume "
             "independent samples, and are too narrow where neighbouring ones are alike."
         )
+    else:
+        output.say(
+            f"This checks {found.draws.min():,} draws of the {found.channels.title()} model of "
+            f"these covariances{error}, no more. To check your own channels, use --samples."
+        )
+    if found.advice:
+        output.say("\nWhat to try next:")
+    for text in found.advice:
+        output.say(f"- {text}")
 
 
 def _percent(share: float) -> str:

@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
+from beamforming.slots import NOBODY, largest
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
 from cobeam.results.result import Result
@@ -14,19 +16,27 @@ from scenarios.layout import Layout
 
 MOST_PANELS = 8
 MOST_NAMED = 57
+MOST_DRAWN = 400
 RANGE_DB = 40
 QUIET = 0.01  # share of the strongest station's power below which a lobe is drawn hollow
 _ANGLE = "Angle from broadside (degrees)"
 
 
-def pattern_w(beams: np.ndarray, angles_deg: np.ndarray, spacing_wavelengths: float) -> np.ndarray:
+def pattern_w(
+    beams: np.ndarray,
+    angles_deg: np.ndarray,
+    spacing_wavelengths: float,
+    array_shape: tuple[int, ...] | None = None,
+) -> np.ndarray:
     """|aᴴw|², with a[l] = exp(j 2π d l sin φ): what a user with the channel h = a receives.
 
     beams: (K, Nt), in sqrt(W). angles_deg: (A,), from broadside. Returns (K, A), in W.
+    array_shape: slants, rows and columns. On the horizon rows add in phase, and slants in power.
     """
-    phases = np.outer(np.arange(beams.shape[1]), np.sin(np.radians(angles_deg)))
+    columns = beams.reshape(len(beams), *(array_shape or (1, 1, -1))).sum(axis=2)
+    phases = np.outer(np.arange(columns.shape[-1]), np.sin(np.radians(angles_deg)))
     steering = np.exp(2j * np.pi * spacing_wavelengths * phases)
-    return np.abs(beams @ steering.conj()) ** 2
+    return np.sum(np.abs(columns @ steering.conj()) ** 2, axis=1)
 
 
 def _angles_deg(beams: np.ndarray, spacing_wavelengths: float, widest: float) -> np.ndarray:
@@ -35,17 +45,28 @@ def _angles_deg(beams: np.ndarray, spacing_wavelengths: float, widest: float) ->
     return np.linspace(-widest, widest, 2 * int(count / 2) + 1)
 
 
-def _user_angles_deg(layout: Layout) -> np.ndarray:
-    """Each station's own user, from broadside. A linear array cannot tell back from front."""
-    east, north = (layout.user_xy_m - layout.station_xy_m).T
-    return np.degrees(np.arcsin(np.sin(np.arctan2(north, east) - np.radians(layout.azimuth_deg))))
+def _user_angles_deg(result: Result, layout: Layout) -> np.ndarray:
+    """The user of each of the result's beams, from broadside. A row cannot tell back from front."""
+    users = largest(result.schedule).users
+    east, north = (layout.user_xy_m[users] - layout.station_xy_m).T
+    angles = np.arcsin(np.sin(np.arctan2(north, east) - np.radians(layout.azimuth_deg)))
+    return np.where(users == NOBODY, np.nan, np.degrees(angles))
+
+
+def _which_beams(result: Result) -> str:
+    if result.one_set_of_beams:
+        return ""
+    return (
+        f" The beams are those of the largest slot, which has {result.time_share:.1%} of the time."
+    )
 
 
 def patterns(result: Result, layout: Layout | None) -> Chart:
-    spacing = layout.spacing_wavelengths if layout else 0.5
+    spacing, shape = (layout.spacing_wavelengths, layout.array_shape) if layout else (0.5, None)
     angles = _angles_deg(result.beams, spacing, 90)
-    power = pattern_w(result.beams, angles, spacing)
-    users = _user_angles_deg(layout) if layout else None
+    step = math.ceil(len(result.beams) / MOST_DRAWN)
+    power = pattern_w(result.beams[::step], angles, spacing, shape)
+    users = _user_angles_deg(result, layout)[::step] if layout else None
     if len(power) <= MOST_PANELS:
         figure = _panels(result, angles, power, users)
     else:
@@ -59,6 +80,11 @@ def patterns(result: Result, layout: Layout | None) -> Chart:
         else "The array is assumed: the angles mean nothing for the random model or another "
         "geometry, and are mirrored if your channels have the opposite phase."
     )
+    if shape:
+        figure.caption += " This is the horizon of a planar array, and l counts its columns."
+    if step > 1:
+        figure.caption += f" One station in {step} is drawn."
+    figure.caption += _which_beams(result)
     if len(power) > MOST_PANELS and not (result.power > 0).all():
         figure.caption += " A white row is a beam that is silent or out of reach."
     return figure
@@ -123,9 +149,8 @@ def lobes_xy_m(beams: np.ndarray, layout: Layout, length_m: float) -> np.ndarray
     """Each beam's outline on the map, (K, A, 2): radiated amplitude, scaled to its own peak."""
     angles = _angles_deg(beams, layout.spacing_wavelengths, 180)
     element = 10 ** (element_gain_db(angles, np.zeros_like(angles)) / 10)
-    amplitude = np.sqrt(
-        pattern_w(np.nan_to_num(beams), angles, layout.spacing_wavelengths) * element
-    )
+    array = (layout.spacing_wavelengths, layout.array_shape)
+    amplitude = np.sqrt(pattern_w(np.nan_to_num(beams), angles, *array) * element)
     peak = amplitude.max(axis=1, keepdims=True)
     radius = length_m * amplitude / np.where(peak > 0, peak, 1)
     bearing = np.radians(layout.azimuth_deg[:, None] + angles)
@@ -133,48 +158,55 @@ def lobes_xy_m(beams: np.ndarray, layout: Layout, length_m: float) -> np.ndarray
     return layout.station_xy_m[:, None] + radius[..., None] * heading
 
 
-def _lobe_length_m(layout: Layout) -> float:
-    """As long as the usual link, so that lobes reach their users and seldom the next site."""
-    return float(np.median(np.linalg.norm(layout.user_xy_m - layout.station_xy_m, axis=1))) or 1.0
+def _draw_beams(axes: Axes, result: Result, layout: Layout, scale: float) -> None:
+    """Each station's lobe, and a line to each of its users."""
+    links = np.stack([layout.station_xy_m[result.serving], layout.user_xy_m], axis=1)
+    lengths = np.linalg.norm(links[:, 1] - links[:, 0], axis=1)
+    power = np.nan_to_num(result.power)
+    # As long as the usual link, so that lobes reach their users and seldom the next site.
+    lobes = lobes_xy_m(result.beams, layout, float(np.median(lengths)) or 1.0)
+    fills = np.where(power >= QUIET * power.max(), f"{style.BLUE}55", "#ffffff00").tolist()
+    outlines = PolyCollection(list(lobes), fc=fills, ec=style.BLUE, lw=0.5 * scale**0.5)
+    outlines.set_rasterized(len(lobes) > 100)
+    axes.add_collection(outlines)
+    axes.add_collection(LineCollection(list(links), color="black", lw=0.4, linestyle=":"))
 
 
 def network_map(result: Result, layout: Layout | None) -> Chart:
     if layout is None:
         raise parts.Unavailable(
-            "the map needs a scenario with positions, as the hex model makes. "
+            "the map needs a scenario with positions, as hex, uma and umi make. "
             "Give the run's scenario with --scenario, or scenario= from Python."
         )
-    count = len(result.rates)
-    scale = min(1.0, (21 / count) ** 0.5)
+    count = len(result.beams)
+    scale, detailed = min(1.0, (21 / count) ** 0.5), count <= MOST_DRAWN
     width = style.COLUMN_INCHES if count <= 9 else 5.0 if count <= 100 else style.PAGE_INCHES
     figure = style.chart(0.86 * width, width)
     axes = figure.add_subplot(xlabel="x (m)", ylabel="y (m)")
-    power = np.nan_to_num(result.power)
-    loud = power >= QUIET * power.max()
-    lobes = lobes_xy_m(result.beams, layout, _lobe_length_m(layout))
-    fills = np.where(loud, f"{style.BLUE}55", "#ffffff00").tolist()
-    outlines = PolyCollection(list(lobes), fc=fills, ec=style.BLUE, lw=0.5 * scale**0.5)
-    outlines.set_rasterized(count > 100)
-    axes.add_collection(outlines)
-    links = np.stack([layout.station_xy_m, layout.user_xy_m], axis=1)
-    axes.add_collection(LineCollection(list(links), color="black", lw=0.4, linestyle=":"))
     size = 22 * scale**0.7
-    stations, users = layout.station_xy_m.T, layout.user_xy_m.T
-    axes.scatter(stations[0], stations[1], size, "black", marker="^", lw=0, label="station")
-    look: Any = {"ec": "black", "lw": 0.4, "zorder": 3}
-    dots = axes.scatter(users[0], users[1], size, result.rates, cmap="viridis", **look)
+    if detailed:
+        _draw_beams(axes, result, layout, scale)
+        east, north = layout.station_xy_m.T
+        axes.scatter(east, north, size, "black", marker="^", lw=0, label="station")
+    look: Any = {"ec": "black", "lw": 0.4 if detailed else 0, "zorder": 3}
+    east, north = layout.user_xy_m.T
+    dots = axes.scatter(east, north, size, result.rates, cmap="viridis", **look)
     dots.set_clim(0, result.rates.max() or 1)
-    axes.scatter([], [], size, "white", label="user", **look)
-    axes.fill([], [], fc=f"{style.BLUE}55", ec=style.BLUE, lw=0.5, label="beam")
-    for k, place in enumerate(layout.user_xy_m if count <= MOST_NAMED else []):
-        axes.annotate(str(k), place, (2.5, 2.5), textcoords="offset points", fontsize=5.5)
+    dots.set_rasterized(len(east) > MOST_DRAWN)
     axes.set_aspect("equal", adjustable="datalim")
     figure.colorbar(dots, label=style.RATE, aspect=30)
+    if not detailed:
+        figure.caption = "Each dot is a user. At this size, stations and beams are left out."
+        return figure
+    axes.scatter([], [], size, "white", label="user", **look)
+    axes.fill([], [], fc=f"{style.BLUE}55", ec=style.BLUE, lw=0.5, label="beam")
+    for user, place in enumerate(layout.user_xy_m if len(east) <= MOST_NAMED else []):
+        axes.annotate(str(user), place, (2.5, 2.5), textcoords="offset points", fontsize=5.5)
     style.legend_below(figure, axes)
     figure.caption = (
         "Each lobe is the amplitude that a station radiates in the horizontal plane, element gain "
         "included, scaled to its own peak: it shows direction, not range. A dotted line joins the "
         f"station to its user. A hollow lobe has under {QUIET:.0%} of the strongest station's "
-        "power, and a beam that is silent or out of reach has none."
+        f"power, and a beam that is silent or out of reach has none.{_which_beams(result)}"
     )
     return figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking import scoring
-from cobeam.reporting import beam_plots, markup, parts, rate_plots, traffic_plots
+from cobeam.reporting import beam_plots, markup, parts, rate_plots, schedule_plots, traffic_plots
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
 from cobeam.results import overview
@@ -14,10 +14,14 @@ from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
 
+MOST_ROWS = 250
+MOST_VALUES = 64
 _STOPS = {
     "max-rounds": "the run reached its limit on rounds before it converged.",
     "interrupted": "the run was interrupted, and this is its last consistent state.",
     "station-lost": "a station was lost, and this is the run's last consistent state.",
+    "method-failed": "the method failed, and this is the run's last consistent state.",
+    "solver-failed": "the solver failed, so these beams are no better than the start.",
 }
 
 
@@ -27,12 +31,14 @@ def contents(result: Result, scenario: Scenario | None) -> Contents:
     layout = scenario.layout if scenario else None
     plots = {
         "convergence": Plot("Convergence", partial(rate_plots.convergence, result)),
-        "rates": Plot("Rates against MRT", partial(rate_plots.rates, result)),
+        "rates": Plot("Rates against the baselines", partial(rate_plots.rates, result)),
         "beams": Plot("Beam patterns", partial(beam_plots.patterns, result, layout)),
         "traffic": Plot("Traffic per link", partial(traffic_plots.traffic, result)),
         "map": Plot("Map", partial(beam_plots.network_map, result, layout)),
         "timeline": Plot("Messages and solves", partial(traffic_plots.timeline, result)),
     }
+    if len(result.slots) > 1 or result.time_share < 1:
+        plots["schedule"] = Plot("Schedule", partial(schedule_plots.schedule, result))
     name = result.algorithm if parts.has_traffic(result) else "Given beams"
     opening = [
         markup.headline(_headline(result)),
@@ -40,7 +46,7 @@ def contents(result: Result, scenario: Scenario | None) -> Contents:
         markup.section("Departures from the paper", markup.bullets(result.departures)),
     ]
     closing = [
-        markup.section("Users", markup.table(_users(result))),
+        *_users(result),
         markup.section("Traffic by kind of message", markup.table(_kinds(result))),
         markup.section("Settings", markup.settings_table(settings(result))),
     ]
@@ -48,7 +54,7 @@ def contents(result: Result, scenario: Scenario | None) -> Contents:
 
 
 def network_name(result: Result, scenario: Scenario | None) -> str:
-    stations = len(result.rates)
+    stations = len(result.beams)
     return (scenario and scenario.name) or f"{stations} {'cell' if stations == 1 else 'cells'}"
 
 
@@ -56,11 +62,11 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
     """Beams drawn on another network's map would look plausible and be wrong."""
     if scenario is None:
         return
-    if len(result.rates) == scenario.stations:
+    if (len(result.beams), len(result.rates)) == (scenario.stations, scenario.users):
         if result.scenario == scenario.digest:
             return
         # A scenario generated again on another machine may differ in its last bits.
-        mrt = scoring.mrt_rates(scenario)
+        mrt = scoring.baseline_rates(scenario, result.settings.get("fading", "exact")).mrt
         if result.mrt_rates is not None and np.allclose(mrt, result.mrt_rates, 1e-6, 0):
             return
     raise InputError(
@@ -70,12 +76,17 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
 
 def caveats(result: Result) -> list[str]:
     """All that a reader must know before quoting the result's numbers."""
-    found = [_STOPS.get(result.stop), result.failure, *result.warnings]
+    found = [_STOPS.get(result.stop_reason), result.failure, *result.warnings]
     if result.history_is_estimate:
         found.append("the utility by round is an estimate; only the final rates are promises.")
     if result.seconds.simulated:
         found.append("times are read from a simulated clock, with a core for each station.")
-    if result.time_share < 1:
+    if not result.one_set_of_beams:
+        found.append(
+            "each slot's rates fail at most ε of the time. A user's rate is their average, and "
+            "is not itself promised at ε."
+        )
+    elif result.time_share < 1:
         found.append(
             f"each station sends for {result.time_share:.1%} of the time. The rates allow for "
             "that, and powers are those while it sends."
@@ -85,7 +96,15 @@ def caveats(result: Result) -> list[str]:
 
 def settings(result: Result) -> dict[str, Any]:
     origin = {"driver": result.driver, "scenario digest": result.scenario}
-    return result.settings | origin | {"versions": result.versions}
+    brief = {name: _brief(value) for name, value in result.settings.items()}
+    return brief | origin | {"fading formula": result.fading, "versions": result.versions}
+
+
+def _brief(value: Any) -> Any:
+    """A long list of differing values would fill the page."""
+    if isinstance(value, list) and len(value) > MOST_VALUES and value.count(value[0]) < len(value):
+        return f"{len(value):,} values"
+    return value
 
 
 def _headline(result: Result) -> list[tuple[str, str, str]]:
@@ -98,10 +117,23 @@ def _headline(result: Result) -> list[tuple[str, str, str]]:
     return boxes
 
 
-def _users(result: Result) -> list[dict[str, Any]]:
-    columns = overview.user_columns(result) | {"peak antenna, W": result.peak_antenna_power}
+def _users(result: Result) -> list[str]:
+    """Past a dozen users their distribution, and each of them while that is still a table."""
+    users, sections = len(result.rates), []
+    if users > overview.MOST_USERS_LISTED:
+        columns = overview.percentile_columns(overview.rate_columns(result), result.served)
+        sections.append(markup.section("Distribution of the rates", _table(columns)))
+    if users <= MOST_ROWS:
+        columns = overview.user_columns(result)
+        if result.one_set_of_beams:
+            columns["peak antenna, W"] = result.peak_antenna_power[result.serving]
+        sections.append(markup.section("Users", _table(columns)))
+    return sections
+
+
+def _table(columns: dict[str, np.ndarray]) -> str:
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return markup.table([dict(zip(columns, row, strict=True)) for row in rows])
 
 
 def _kinds(result: Result) -> list[dict[str, Any]]:

@@ -11,29 +11,68 @@ from cobeam_base.values import listed
 from coordinator.record import Record
 
 PLATEAU_DRIFT = 0.01
-SWITCHED_OFF = 1e-3
-"""A user counts as switched off below this share of the mean rate."""
+OFF_AGAINST_MEAN = 1e-3
+OFF_AGAINST_MRT = 0.02
+"""A user counts as switched off below these shares of the mean rate, or of its rate under MRT."""
+NOTICEABLE = 0.99
+"""A utility counts as below another one under this share of it."""
 
 
-def warnings(result: Result, record: Record | None) -> list[str]:
-    """Beams that were only scored have no record, and so only their users are looked at."""
-    if record is None:
-        return list(_of_users(result))
-    return [*_of_users(result), *_of_the_method(result), *_of_the_nodes(result, record)]
+def warnings(result: Result, record: Record | None, direct_rays: bool) -> list[str]:
+    """Beams that were only scored have no record, and so only their rates are looked at."""
+    found = list(_of_users(result))
+    if direct_rays and result.fading == "rayleigh":
+        found.append(
+            "the rates use the Rayleigh formula, though some links have a direct ray. They are "
+            "mostly far too low, yet their outage can reach ε / (1 − ε). Drop --fading rayleigh."
+        )
+    if record:
+        found += [*_of_the_method(result), *_of_the_nodes(result, record)]
+    return found
 
 
 def _of_users(result: Result) -> Iterator[str]:
-    if not result.served.all():
+    if result.unserved:
         yield (
-            f"{_named('user', ~result.served)}: unserved, with no direct link. The station is "
-            "silent, and the utility leaves the user out."
+            f"{_named('user', ~result.served)}: unserved, with no direct link. Nothing is sent to "
+            "such a user, and the utility leaves it out."
         )
-    faded = result.served & ~_lost(result) & (result.rates < SWITCHED_OFF * result.rates.mean())
-    if faded.any():
-        cure = (
-            " --utility geometric serves everyone." if result.settings["utility"] == "sum" else ""
+    least = OFF_AGAINST_MEAN * result.rates.mean()
+    if result.mrt_rates is not None:
+        least = np.maximum(least, OFF_AGAINST_MRT * result.mrt_rates)
+    off = result.served & ~_lost(result)[result.serving] & (result.rates < least)
+    if not off.any():
+        return
+    text = f"{_named('user', off)}: next to no rate"
+    if off.sum() == 1 and result.mrt_rates is not None:
+        text += f" ({result.rates[off][0]:.2g}, where MRT gives {result.mrt_rates[off][0]:.2g})"
+    if result.settings["utility"] == "sum" and _is_optimised(result):
+        text += (
+            ". This is what the sum utility asks for: a station is turned down when its "
+            "interference costs the other users more than its own user gains. "
+            "--utility geometric serves everyone"
         )
-        yield f"{_named('user', faded)}: next to no rate.{cure}"
+    yield f"{text}."
+
+
+def _is_optimised(result: Result) -> bool:
+    return result.driver != "evaluate" and not entry_of(result.algorithm).baseline
+
+
+def _against_tdma(result: Result) -> Iterator[str]:
+    tdma, entry = result.tdma_utility, entry_of(result.algorithm)
+    if tdma is None or result.utility >= (1 - 1e-6) * tdma:
+        return
+    if not entry.schedules_users:
+        cure = "--algorithm hub also shares out the time, and never ends below TDMA"
+    elif result.settings["slots"] == 1:
+        cure = "Without --slots 1, --algorithm hub shares out the time, and never ends below TDMA"
+    else:
+        return
+    yield (
+        f"the utility, {result.utility:.4g}, is below the {tdma:.4g} of plain TDMA, in which the "
+        f"stations send one at a time. {cure}."
+    )
 
 
 def _of_the_method(result: Result) -> Iterator[str]:
@@ -46,6 +85,16 @@ def _of_the_method(result: Result) -> Iterator[str]:
         yield (
             f"some gains still moved by over {PLATEAU_DRIFT} nats in the last round, so this may "
             "be a plateau. Try a smaller --tolerance."
+        )
+    if not result.failure and not _lost(result).any():
+        yield from _against_tdma(result)
+    peak = int(result.history.argmax())
+    fell = result.history[-1] < NOTICEABLE * result.history[peak]
+    if fell and entry_of(result.algorithm).custom and not _lost(result).any():
+        yield (
+            f"the utility peaked at {result.history[peak]:.4g} in round {peak}, and then fell to "
+            f'{result.history[-1]:.4g}. With guard="damp" or guard="thin" in its Schedule, a '
+            "method's rounds that lower the utility are undone."
         )
     coarse = settings["bits"] or settings["neighbours"]
     if coarse and not result.failure and result.utility < 0.97 * result.history[-1]:
@@ -66,6 +115,11 @@ def _of_the_method(result: Result) -> Iterator[str]:
 def _of_the_nodes(result: Result, record: Record) -> Iterator[str]:
     if record.given_start and not record.job.settings.warm_start:
         yield "a station's row held a beam, so the run began from that, and not from MRT."
+    if result.fading == "cautious-rayleigh":
+        yield (
+            "the run ended before the stations could rate their direct rays, so the rates are "
+            "the cautious Rayleigh ones. cobeam evaluate gives the exact rates of these beams."
+        )
     if not record.solves_agree:
         yield (
             "the stations' own solves ended at different points, so the rates are not promises. "

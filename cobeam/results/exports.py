@@ -7,15 +7,25 @@ import csv
 import io
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from beamforming.slots import NOBODY, Slot
 from cobeam_base.errors import InputError
 
 MAX_RESULT_BYTES = 2**30
+COLUMNS = ("station", "antenna", "re", "im", "rate", "power", "peak_antenna_power")
+SLOT_COLUMNS = ("slot", "share", "user", "slot_rate", "in_turn")
+_SLOT_ARRAYS = {
+    "slot_shares": "share",
+    "slot_users": "users",
+    "slot_beams": "beams",
+    "slot_rates": "rates",
+    "slot_in_turn": "in_turn",
+}
 
 
 def _json(result: Any) -> str:
@@ -26,10 +36,21 @@ def _json(result: Any) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
+def _numbers(result: Any) -> dict[str, Any]:
+    """The arrays that say what is sent and promised."""
+    arrays = {"beams": result.beams, "rates": result.rates}
+    if not result.one_set_of_beams:
+        for name, part in _SLOT_ARRAYS.items():
+            arrays[name] = np.array([getattr(slot, part) for slot in result.slots])
+        arrays["slot_in_turn"] = arrays["slot_in_turn"].astype(int)
+    return arrays
+
+
 def _arrays(result: Any) -> dict[str, Any]:
-    names = ("beams", "rates", "power", "peak_antenna_power", "history", "utility", "time_share")
-    arrays = {name: getattr(result, name) for name in (*names, "algorithm", "stop", "rounds")}
-    return arrays | {"result_json": _json(result)}
+    names = ["power", "peak_antenna_power", "history", "utility", "time_share", "serving"]
+    names += ["rates_mbps", "algorithm", "fading", "stop", "rounds"]
+    known = {name: value for name in names if (value := getattr(result, name)) is not None}
+    return _numbers(result) | known | {"result_json": _json(result)}
 
 
 def _npz(result: Any) -> bytes:
@@ -47,17 +68,24 @@ def _mat(result: Any) -> bytes:
 
 
 def _csv(result: Any) -> str:
-    """One row a beam entry. Each repeats its station's rate and powers, to keep one table."""
+    """One row a beam entry. Each repeats its user's rate and its beam's powers, to keep one table.
+
+    Unless station k sends one beam to user k all the time, each row also says in which slot.
+    """
+    plain = result.is_plain and result.time_share == 1
     buffer = io.StringIO()
     table = csv.writer(buffer)
-    table.writerow(["station", "antenna", "re", "im", "rate", "power", "peak_antenna_power"])
-    stations = zip(result.beams, result.rates, result.power, result.peak_antenna_power, strict=True)
-    for station, (beam, rate, power, peak) in enumerate(stations):
-        for antenna, entry in enumerate(beam):
-            numbers = (entry.real, entry.imag, rate, power, peak)
-            if np.isnan(entry):
-                numbers = (np.nan, np.nan, rate, np.nan, np.nan)
-            table.writerow([station, antenna, *("" if np.isnan(x) else float(x) for x in numbers)])
+    table.writerow(COLUMNS if plain else COLUMNS + SLOT_COLUMNS)
+    for number, slot in enumerate(result.schedule):
+        rates = np.where(slot.users == NOBODY, 0, result.rates[slot.users])
+        figures = np.stack([rates, slot.power, np.max(np.abs(slot.beams) ** 2, axis=1)], axis=1)
+        for station, beam in enumerate(slot.beams.tolist()):
+            user, rate = slot.users[station], float(slot.rates[station])
+            place = [] if plain else [number, slot.share, user, rate, int(slot.in_turn)]
+            for antenna, entry in enumerate(beam):
+                parts = (np.nan, np.nan) if np.isnan(entry) else (entry.real, entry.imag)
+                numbers = ("" if np.isnan(x) else float(x) for x in (*parts, *figures[station]))
+                table.writerow([station, antenna, *numbers, *place])
     return buffer.getvalue()
 
 
@@ -103,3 +131,33 @@ def _embedded(path: Path) -> str | None:
     with naming(path):
         text = open_file(path).get("result_json")
         return "".join(np.ravel(text.load()).astype(str)) if text and text.kind == "text" else None
+
+
+def refuse_changed_arrays(result: Any, path: Path) -> None:
+    """Another program may change the arrays of a .mat or .npz, and leave its JSON as it was."""
+    if path.suffix.lower() not in (".npz", ".mat"):
+        return
+    from scenarios.importing.readers.files import open_file
+    from scenarios.importing.readers.variable import naming
+
+    with naming(path):
+        found = open_file(path)
+        for name, array in _numbers(result).items():
+            if name in found and not _equal(found[name].load(), array):
+                raise InputError(
+                    f"{name} was changed after cobeam saved it, so the result no longer holds. "
+                    "To score the new beams, use cobeam evaluate."
+                )
+
+
+def is_among(beams: np.ndarray, slots: Sequence[Slot]) -> bool:
+    """Whether each station sends its row of `beams` in some slot."""
+    sent = np.array([slot.beams for slot in slots])
+    return beams.size == sent[0].size and bool(
+        (sent == beams.reshape(sent.shape[1:])).all(axis=2).any(axis=0).all()
+    )
+
+
+def _equal(stored: Any, array: np.ndarray) -> bool:
+    stored = np.ravel(stored)
+    return stored.dtype.kind in "biufc" and np.array_equal(stored, array.ravel(), equal_nan=True)

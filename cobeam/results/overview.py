@@ -2,7 +2,12 @@
 
 import numpy as np
 
+from beamforming.slots import by_user
 from cobeam.results.result import Result
+from cobeam_base.values import listed
+
+MOST_USERS_LISTED = 12
+PERCENTILES = {"lowest": 0, "5%": 5, "25%": 25, "median": 50, "75%": 75, "95%": 95, "highest": 100}
 
 
 def utility_name(result: Result) -> str:
@@ -12,10 +17,18 @@ def utility_name(result: Result) -> str:
 
 def figures(result: Result) -> dict[str, tuple[str, str]]:
     """Each is a number, and the words that follow it."""
-    words = f"bit/s/Hz ({utility_name(result)})"
-    if result.mrt_utility is not None:
-        words += f"; MRT gives {result.mrt_utility:.4f}"
+    mbps = f", {result.utility * result.bandwidth_mhz:.2f} Mbit/s" if result.bandwidth_mhz else ""
+    words = f"bit/s/Hz{mbps} ({utility_name(result)})"
+    for name, baseline in (("MRT", result.mrt_utility), ("TDMA", result.tdma_utility)):
+        if baseline is not None:
+            words += f"; {name} gives {baseline:.4f}"
     found = {"utility": (f"{result.utility:.4f}", words)}
+    if not result.one_set_of_beams:
+        shares = sorted((slot.share for slot in result.slots), reverse=True)
+        each = listed((f"{share:.1%}" for share in shares), 6)
+        found["slots"] = (str(len(shares)), f"in a frame, with {each} of the time")
+    if result.fading == "rician":
+        found["fading"] = ("Rician", "rates, which count on the direct rays")
     if result.driver == "evaluate":
         return found
     traffic, seconds = result.traffic, result.seconds
@@ -35,8 +48,35 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
     }
 
 
+def rate_columns(result: Result) -> dict[str, np.ndarray]:
+    """Each user's rate, and the rates that it would have under the baselines that are known."""
+    columns = {
+        "rate, bit/s/Hz": result.rates,
+        "Mbit/s": result.rates_mbps,
+        "with MRT": result.mrt_rates,
+        "with TDMA": result.tdma_rates,
+    }
+    return {name: rates for name, rates in columns.items() if rates is not None}
+
+
 def user_columns(result: Result) -> dict[str, np.ndarray]:
-    columns = {"user": np.arange(len(result.rates)), "rate, bit/s/Hz": result.rates}
-    if result.mrt_rates is not None:
-        columns["with MRT"] = result.mrt_rates
-    return columns | {"power, W": result.power}
+    """With the rates: for how long each user is sent to, and at what power at most."""
+    users = len(result.rates)
+    columns = {"user": np.arange(users)}
+    if "serving" in result.settings:
+        columns["station"] = result.serving
+    columns |= rate_columns(result)
+    power = np.array([by_user(slot, slot.power, users) for slot in result.slots])
+    if len(result.slots) > 1 or result.time_share < 1:
+        columns["time, %"] = np.array([100 * slot.air_time for slot in result.slots]) @ (power != 0)
+    return columns | {"power, W": power.max(axis=0)}
+
+
+def percentile_columns(columns: dict[str, np.ndarray], served: np.ndarray) -> dict[str, np.ndarray]:
+    """Each column's own distribution over the users that have a direct link."""
+    counted = served if served.any() else ~served
+    levels = list(PERCENTILES.values())
+    return {"users": np.array([*PERCENTILES, "mean"])} | {
+        name: np.append(np.percentile(values[counted], levels), values[counted].mean())
+        for name, values in columns.items()
+    }

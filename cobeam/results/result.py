@@ -9,13 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from beamforming.slots import NOBODY, Slot, one_by_one
 from beamforming.utility import beta_of, mean_rate
-from cobeam.results import exports
+from cobeam.results import exports, slot_data
+from cobeam.results.slot_data import finite
 from cobeam.results.traffic import Traffic
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 
 FORMAT = 1
+SCHEDULE_FORMAT = 2
+"""For a result that a reader of format 1 would misread, as it is not plain."""
+MOST_USERS_ONE_BY_ONE = 64
+"""Beyond this, `Result.slots` has TDMA in compact form."""
 STOPS = ("converged", "max-rounds", "interrupted", "station-lost")
 
 
@@ -41,8 +47,17 @@ class Result:
     utility: float
     history: np.ndarray
     rates: np.ndarray
+    """(J,): each user's promised rate, averaged over the time, bit/s/Hz."""
     beams: np.ndarray
-    """(K, Nt), in sqrt(W). A beam that was out of reach is a row of NaN (null in JSON)."""
+    """(K, Nt), in sqrt(W), of the largest slot. One that was out of reach is a row of NaN."""
+    slots: list[Slot] = field(default_factory=list)
+    """All that is sent: each slot's `share`, `users`, `beams` and `rates`."""
+    one_set_of_beams: bool = True
+    """Then `beams`, `rates` and `time_share` say everything, and `slots` follows from them."""
+    fading: str = "rayleigh"
+    """The formula behind the rates: `rayleigh`, `rician` or `cautious-rayleigh`."""
+    unserved: list[int] = field(default_factory=list)
+    """The users that have no direct link."""
     traffic: Traffic = field(default_factory=Traffic)
     seconds: Seconds = field(default_factory=Seconds)
     hops: int = 0
@@ -51,8 +66,9 @@ class Result:
     cores: int | None = None
     """How many cores the processes shared, if they ran on one machine."""
     mrt_rates: np.ndarray | None = None
+    tdma_rates: np.ndarray | None = None
     time_share: float = 1.0
-    """The share of the time for which each station sends: 1/K for TDMA."""
+    """The share of the time for which a station sends its row of `beams`: 1/K for TDMA."""
     history_is_estimate: bool = False
     costs: dict[str, list[float]] = field(default_factory=dict)
     """`values`, `bytes`, `hops` and `seconds` spent by the time of each entry of `history`."""
@@ -77,21 +93,64 @@ class Result:
     and `clocks` (node, uncertainty), in seconds from the moment that all had joined."""
 
     def __post_init__(self) -> None:
+        slots = self.schedule
+        if len(self.rates) <= MOST_USERS_ONE_BY_ONE:
+            slots = [part for slot in slots for part in one_by_one(slot)]
+        object.__setattr__(self, "slots", slots)
         object.__setattr__(self, "stop_reason", self.stop_reason or self.stop)
 
     @property
+    def schedule(self) -> list[Slot]:
+        """As `slots`, but one set of beams is always one slot, even if it is sent in turn."""
+        if not self.one_set_of_beams:
+            return self.slots
+        users, rates = np.full(len(self.beams), NOBODY), np.zeros(len(self.beams))
+        users[self.serving] = np.arange(len(self.rates))
+        rates[self.serving] = self.rates / self.time_share
+        return [Slot(1.0, users, self.beams, rates, self.time_share < 1)]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether station k serves user k, with one beam."""
+        return self.one_set_of_beams and "serving" not in self.settings
+
+    @property
+    def serving(self) -> np.ndarray:
+        """(J,): each user's station."""
+        if "serving" in self.settings:
+            return np.array(self.settings["serving"], int)
+        return np.arange(len(self.rates))
+
+    @property
     def served(self) -> np.ndarray:
-        """Which users have a direct link. The others are left out of every mean and minimum."""
-        flags = [bool(station.get("served", True)) for station in self.stations]
-        return np.array(flags or [True] * len(self.rates))
+        """(J,): which users have a direct link. The others are left out of every mean."""
+        flags = np.ones(len(self.rates), bool)
+        flags[self.unserved] = False
+        return flags
+
+    @property
+    def bandwidth_mhz(self) -> float | None:
+        return self.settings.get("bandwidth_mhz")
+
+    @property
+    def rates_mbps(self) -> np.ndarray | None:
+        """(J,): the rates in Mbit/s, if the bandwidth is known."""
+        return self.rates * self.bandwidth_mhz if self.bandwidth_mhz else None
 
     @property
     def mrt_utility(self) -> float | None:
         """What MRT gives under this result's utility and weights, if its rates are known."""
-        if self.mrt_rates is None or "weights" not in self.settings:
+        return self._utility_of(self.mrt_rates)
+
+    @property
+    def tdma_utility(self) -> float | None:
+        return self._utility_of(self.tdma_rates)
+
+    def _utility_of(self, rates: np.ndarray | None) -> float | None:
+        if rates is None or "weights" not in self.settings:
             return None
         weights = self.settings["weights"] * self.served
-        return float(mean_rate(self.mrt_rates, weights, beta_of(self.settings["utility"])))
+        return float(mean_rate(rates, weights, beta_of(self.settings["utility"])))
 
     @property
     def power(self) -> np.ndarray:
@@ -111,24 +170,19 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        document: dict[str, Any] = {"format": FORMAT}
+        document: dict[str, Any] = {"format": FORMAT if self.is_plain else SCHEDULE_FORMAT}
         for item in fields(self):
             value = getattr(self, item.name)
             if isinstance(value, Traffic | Seconds):
                 value = asdict(value)
             document[item.name] = value.tolist() if isinstance(value, np.ndarray) else value
-        reached = [not np.isnan(beam).any() for beam in self.beams]
-
-        def where_reached(values: np.ndarray) -> list[Any]:
-            return [v.tolist() if ok else None for v, ok in zip(values, reached, strict=True)]
-
-        document["beams"] = {
-            "re": where_reached(self.beams.real),
-            "im": where_reached(self.beams.imag),
+        return document | {
+            "beams": slot_data.beams_data(self.beams),
+            "slots": [slot_data.slot_data(slot) for slot in self.slots],
+            "power": slot_data.where_reached(self.power, self.beams),
+            "peak_antenna_power": slot_data.where_reached(self.peak_antenna_power, self.beams),
+            "rates_mbps": None if self.rates_mbps is None else self.rates_mbps.tolist(),
         }
-        document["power"] = where_reached(self.power)
-        document["peak_antenna_power"] = where_reached(self.peak_antenna_power)
-        return document
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, atomically, as `.json`, `.mat`, `.npz` or `.csv`."""
@@ -141,10 +195,10 @@ def from_dict(document: Any, source: str) -> Result:
         raise InputError(f"{source} is not a cobeam result. Make one with: cobeam run --out FILE")
     if isinstance(document["format"], str):
         raise InputError(f"{source} has its numbers in quotes. Save the result again.")
-    if document["format"] != FORMAT:
+    if document["format"] not in (FORMAT, SCHEDULE_FORMAT):
         raise InputError(
-            f"{source} has result format {document['format']!r}, and this cobeam reads format "
-            f"{FORMAT}. Upgrade cobeam."
+            f"{source} has result format {document['format']!r}, and this cobeam reads up to "
+            f"{SCHEDULE_FORMAT}. Upgrade cobeam."
         )
     try:
         return _build(document)
@@ -155,45 +209,57 @@ def from_dict(document: Any, source: str) -> Result:
 
 
 def _build(document: dict[str, Any]) -> Result:
-    rates = _finite(document["rates"], "rates")
-    real, imag = document["beams"]["re"], document["beams"]["im"]
-    width = max((len(row) for row in real if row is not None), default=1)
-    beams = np.full((len(rates), width), np.nan, complex)
-    if not len(real) == len(imag) == len(rates) > 0 or (rates < 0).any():
-        raise ValueError("it needs one beam and one rate, not below 0, for each station")
-    for k, (re, im) in enumerate(zip(real, imag, strict=True)):
-        if re is not None:
-            if not len(re) == len(im) == width:
-                raise ValueError(f"beam {k} does not have {width} entries")
-            beams[k] = _finite(re, f"beam {k}") + 1j * _finite(im, f"beam {k}")
+    rates, beams = finite(document["rates"], "rates"), slot_data.read_beams(document["beams"])
+    built_here = ("history", "rates", "beams", "slots", "traffic", "seconds")
+    parts = _known(Result, document, but=built_here)
+    settings, stations = parts.get("settings", {}), parts.get("stations", [])
+    serving = finite(settings.get("serving", range(len(beams))), "serving")
+    if not len(rates) == len(serving) > 0 or (rates < 0).any():
+        raise ValueError("it needs one beam and one rate, not below 0, for each station and user")
+    if not np.isin(serving, np.arange(len(beams))).all():
+        raise ValueError("serving names a station that has no beam")
     if document["stop"] not in STOPS:
         raise ValueError(f"stop is {document['stop']!r}")
-    mrt = document.get("mrt_rates")
-    built_here = ("history", "rates", "beams", "traffic", "seconds")
-    parts: dict[str, Any] = _known(Result, document, but=built_here) | {
+    if not 0 < parts.get("time_share", 1) <= 1:
+        raise ValueError(f"time_share is {parts['time_share']}")
+    if stations and [type(entry) for entry in stations] != [dict for _ in beams]:
+        raise ValueError("stations must hold a table for each station")
+    _check_settings(settings, len(beams), len(rates))
+    if "unserved" not in parts:  # it came with the slots; before, station k served user k
+        parts["unserved"] = [k for k, entry in enumerate(stations) if not entry.get("served", True)]
+    if not set(parts.get("unserved", [])) <= set(range(len(rates))):
+        raise ValueError("unserved names a user that has no rate")
+    if not parts.get("one_set_of_beams", True):
+        slots = [slot_data.read_slot(slot) for slot in document["slots"]]
+        parts["slots"] = slot_data.checked(slots, serving.astype(int), beams.shape)
+    for name in ("mrt_rates", "tdma_rates"):
+        if document.get(name) is not None:
+            parts[name] = finite(document[name], name).reshape(rates.shape)
+    parts |= {
         "algorithm": str(document["algorithm"]),
         "rounds": int(document["rounds"]),
-        "utility": float(_finite([document["utility"]], "utility")[0]),
-        "history": _finite(document["history"], "history"),
+        "utility": float(finite([document["utility"]], "utility")[0]),
+        "history": finite(document["history"], "history"),
         "rates": rates,
         "beams": beams,
+        "unserved": [int(user) for user in parts.get("unserved", [])],
         "cores": None if document.get("cores") is None else int(document["cores"]),
-        "mrt_rates": None if mrt is None else _finite(mrt, "mrt_rates").reshape(rates.shape),
         "traffic": Traffic(**_known(Traffic, document["traffic"])),
         "seconds": Seconds(**_known(Seconds, document["seconds"])),
     }
-    result = Result(**parts)
-    if not 0 < result.time_share <= 1:
-        raise ValueError(f"time_share is {result.time_share}")
-    if result.stations and [type(entry) for entry in result.stations] != [dict] * len(rates):
-        raise ValueError("stations must hold a table for each station")
-    if "weights" in result.settings:
-        _finite(result.settings["weights"], "weights").reshape(rates.shape)
-        beta_of(result.settings["utility"])
-    if "antennas" in result.settings:
-        antennas = _finite(result.settings["antennas"], "antennas").reshape(rates.shape)
-        result.settings["antennas"] = antennas.astype(int).tolist()
-    return result
+    return Result(**parts)
+
+
+def _check_settings(settings: dict[str, Any], stations: int, users: int) -> None:
+    """Those that figures are worked out from."""
+    if "weights" in settings:
+        finite(settings["weights"], "weights").reshape(users)
+        beta_of(settings["utility"])
+    if "antennas" in settings:
+        antennas = finite(settings["antennas"], "antennas").reshape(stations)
+        settings["antennas"] = antennas.astype(int).tolist()
+    if settings.get("bandwidth_mhz") is not None:
+        settings["bandwidth_mhz"] = finite([settings["bandwidth_mhz"]], "bandwidth_mhz").item()
 
 
 def _known(kind: Any, document: Any, but: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -214,13 +280,6 @@ def _known(kind: Any, document: Any, but: tuple[str, ...] = ()) -> dict[str, Any
     return known
 
 
-def _finite(values: Any, name: str) -> np.ndarray:
-    array = np.array(values, float)
-    if array.ndim != 1 or not np.isfinite(array).all():
-        raise ValueError(f"{name} must hold only finite numbers")
-    return array
-
-
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Open a result saved as `.json`, `.mat` or `.npz`."""
     document = read_document(path)
@@ -228,7 +287,9 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise InputError(
             f"{path} holds a list of results. Save a single one with cobeam run --out."
         )
-    return from_dict(document, str(path))
+    result = from_dict(document, str(path))
+    exports.refuse_changed_arrays(result, Path(path))
+    return result
 
 
 def read_document(path: str | os.PathLike[str]) -> Any:

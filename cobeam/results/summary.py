@@ -1,15 +1,16 @@
 """The one place where a Result is built: for runs, deployments, `evaluate` and sweeps."""
 
 import platform
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beamforming.methods.departures import departures
-from beamforming.methods.registry import entry_of
 from beamforming.outcome import Outcome
+from beamforming.slots import largest
 from cobeam.results import caveats, timeline
 from cobeam.results.result import Result, Seconds
 from cobeam.results.traffic import Traffic, add_up
@@ -19,6 +20,8 @@ from protocol.job import Job
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
+_EVALUATE_TAKES = ("utility", "fading", "bandwidth_mhz")
+
 
 def versions() -> dict[str, str]:
     return {"cobeam": VERSION, "python": platform.python_version(), "numpy": np.__version__}
@@ -26,15 +29,34 @@ def versions() -> dict[str, str]:
 
 def job_of(scenario: Scenario, settings: Settings) -> Job:
     """What every node may know of a run on this scenario."""
+    network = scenario.network
+    if settings.bandwidth_mhz is None and scenario.bandwidth_hz:
+        settings = replace(settings, bandwidth_mhz=scenario.bandwidth_hz / 1e6)
+    arrays = {name: getattr(scenario, name) for name in ("antennas", "weights", "outage", "noise")}
+    if not np.array_equal(network.serving, np.arange(network.stations)):
+        arrays["serving"] = network.serving
+    if not network.is_complete:
+        arrays |= {"link_station": network.link_station, "link_user": network.link_user}
+    if scenario.rest.any():
+        arrays["rest"] = scenario.rest
+    lists: dict[str, Any] = {name: tuple(array.tolist()) for name, array in arrays.items()}
     return Job(
-        tuple(scenario.antennas.tolist()),
-        tuple(scenario.weights.tolist()),
-        tuple(scenario.outage.tolist()),
-        tuple(scenario.noise.tolist()),
-        settings,
-        scenario.links,
-        scenario.digest,
+        settings=settings,
+        links=scenario.links,
+        scenario=scenario.digest,
+        direct_rays=scenario.link_mean is not None,
+        **lists,
     )
+
+
+class Baselines(NamedTuple):
+    """Each user's rate under MRT and under TDMA, where they are known."""
+
+    mrt: np.ndarray | None = None
+    tdma: np.ndarray | None = None
+
+
+NO_BASELINES = Baselines()
 
 
 @dataclass(frozen=True)
@@ -49,6 +71,8 @@ class Setup:
     cores: int | None = None
     wall_s: float | None = None
     """How long the caller waited, where that is more than the coordinator saw."""
+    warnings: Sequence[str] = ()
+    """What looked wrong in the beams that were given."""
 
     @cached_property
     def in_effect(self) -> tuple[Settings, list[str]]:
@@ -60,12 +84,15 @@ class Setup:
     def fields(self) -> dict[str, Any]:
         """Those of a Result that do not depend on how the run went."""
         job, settings = self.job, self.in_effect[0]
-        users = {"weights": list(job.weights), "outage": list(job.outage)}
+        users: dict[str, Any] = {"weights": list(job.weights), "outage": list(job.outage)}
+        if job.serving is not None:
+            users["serving"] = list(job.serving)
         origin = {"scenario": job.scenario, "driver": self.driver, "versions": versions()}
         if self.driver == "evaluate":
+            taken = {name: getattr(settings, name) for name in _EVALUATE_TAKES}
             return origin | {
                 "algorithm": "evaluate",
-                "settings": {"utility": settings.utility} | users,
+                "settings": taken | users,
                 "departures": ["the beams were made elsewhere"],
             }
         stations = {"antennas": list(job.antennas), "links": list(job.links)}
@@ -77,26 +104,27 @@ class Setup:
         }
 
 
-def summarise(record: Record, driver: str = "deployment", **machine: Any) -> Result:
-    """The result of a run that a coordinator saw. `machine` has the rest of its Setup."""
-    setup = Setup(record.job, driver, record.marks is None, **machine)
-    return result_of(setup, record.outcome, record.served, record.mrt_rates, record)
+def summarise(record: Record, driver: str = "deployment", **setup: Any) -> Result:
+    """The result of a run that a coordinator saw. `setup` has the rest of its Setup."""
+    whole = Setup(record.job, driver, record.marks is None, **setup)
+    baselines = Baselines(record.mrt_rates, record.tdma_rates)
+    return result_of(whole, record.outcome, record.served, baselines, record)
 
 
 def result_of(
     setup: Setup,
     outcome: Outcome,
     served: Any,
-    mrt_rates: np.ndarray | None = None,
+    baselines: Baselines = NO_BASELINES,
     record: Record | None = None,
-    in_turn: bool = False,
 ) -> Result:
     """The result of an outcome, whose beams are taken as they are.
 
     served: for each user, whether it has a direct link. record: what the nodes say that it cost.
     """
-    in_turn = in_turn or entry_of(setup.job.settings.algorithm).in_turn
-    stations = [{"served": bool(flag), "lost": False} for flag in served]
+    job, served = setup.job, np.asarray(served, bool)
+    has_user = np.bincount(job.network.serving, served, job.stations) > 0
+    stations = [{"served": flag, "lost": False} for flag in has_user.tolist()]
     costs: dict[str, Any] = {}
     if record:
         stations = [entry | _effort(record, k) for k, entry in enumerate(stations)]
@@ -113,19 +141,42 @@ def result_of(
         history=np.array(outcome.history),
         history_is_estimate=outcome.history_is_estimate,
         rates=outcome.rates,
-        beams=outcome.beams,
-        mrt_rates=mrt_rates,
-        time_share=1 / len(stations) if in_turn else 1.0,
+        mrt_rates=baselines.mrt,
+        tdma_rates=baselines.tdma,
+        fading=_formula(job, record),
+        unserved=np.flatnonzero(~served).tolist(),
         turns=outcome.turns,
         uncertified=outcome.uncertified,
         drift=outcome.drift,
         stations=stations,
+        **_sent(job, outcome),
         **costs,
         **setup.fields,
     )
     if setup.driver != "batch":
-        result.warnings.extend([*setup.in_effect[1], *caveats.warnings(result, record)])
+        result.warnings.extend([*setup.warnings, *setup.in_effect[1]])
+        result.warnings.extend(caveats.warnings(result, record, job.direct_rays))
     return result
+
+
+def _sent(job: Job, outcome: Outcome) -> dict[str, Any]:
+    """The fields of a Result that say what is sent. An outcome with no slots has one set."""
+    if not outcome.slots:
+        share = 1 / job.network.users if job.method.in_turn else 1.0
+        return {"beams": outcome.beams, "time_share": share}
+    slot = largest(outcome.slots)
+    return {
+        "beams": slot.beams,
+        "time_share": slot.air_time if len(outcome.slots) > 1 or slot.in_turn else 1.0,
+        "slots": outcome.slots,
+        "one_set_of_beams": len(outcome.slots) == 1 and job.network.most_users == 1,
+    }
+
+
+def _formula(job: Job, record: Record | None) -> str:
+    if not job.rician:
+        return "rayleigh"
+    return "cautious-rayleigh" if record and record.cautious else "rician"
 
 
 def _effort(record: Record, station: int) -> dict[str, Any]:

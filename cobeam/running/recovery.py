@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from beamforming.slots import NOBODY, Slot, Transmission, assembled, largest, transmissions
 from bs_agent.station import saved_transmissions
 from cobeam.checking import scoring
 from coordinator.record import Record
@@ -17,30 +18,53 @@ def completed(
     record: Record,
     scenario: Scenario,
     rows: Sequence[StationRow],
-    remains: Mapping[int, Mapping[str, Any]],
+    remains: Mapping[int, dict[str, Any]],
 ) -> Record:
-    """The record with MRT's rates, and with the beams that lost stations saved in `remains`."""
-    if record.mrt_rates is None:
-        record = replace(record, mrt_rates=scoring.mrt_rates(scenario))
-    outcome, beams = record.outcome, record.outcome.beams.copy()
-    unreached = np.flatnonzero(np.isnan(beams).any(axis=1)).tolist()
-    if not unreached:
+    """The record with the baselines' rates, and the beams that lost stations left in `remains`."""
+    job, outcome = record.job, record.outcome
+    if record.mrt_rates is None or record.tdma_rates is None:
+        mrt_rates, tdma_rates = scoring.baseline_rates(scenario, job.settings.fading)
+        record = replace(record, mrt_rates=mrt_rates, tdma_rates=tdma_rates)
+    if not _has_gaps(outcome.slots):
         return record
-    began = None not in record.checkpoints
-    mrt = scoring.mrt_beams(scenario)
-    for k in unreached:
-        if began:
-            sent = k in remains and saved_transmissions(
-                record.job, rows[k], remains[k], record.finishes[k]
-            )
-            beam = sent[0].beam if sent else None
-        else:
-            beam = mrt[k] if rows[k].start is None else rows[k].start
-        if beam is not None:
-            beams[k] = np.pad(beam, (0, beams.shape[1] - len(beam)))
-    outcome = replace(outcome, beams=beams)
-    if not np.isnan(beams).any() and (record.lost or not began):
-        scored = scoring.scored(scenario, beams, record.job.settings)
-        history = outcome.history if began else scored.history
-        outcome = replace(outcome, rates=scored.rates, utility=scored.utility, history=history)
-    return replace(record, outcome=outcome)
+    began, mrt = None not in record.checkpoints, scoring.mrt_beams(scenario)
+    stations = [transmissions(outcome.slots, k, size) for k, size in enumerate(job.antennas)]
+    for k, finish in record.finishes.items():
+        if not began:
+            stations[k] = _at_the_start(stations[k], rows[k], mrt)
+        elif k in remains:
+            saved = saved_transmissions(job, rows[k], remains[k], finish)
+            stations[k] = saved if len(saved) == len(outcome.slots) else stations[k]
+    slots = assembled(stations, max(job.antennas))
+    if _has_gaps(slots):
+        slots = [
+            old._replace(beams=new.beams) for old, new in zip(outcome.slots, slots, strict=True)
+        ]
+        return replace(record, outcome=replace(outcome, slots=slots, beams=largest(slots).beams))
+    exact = scoring.scored(scenario, slots, job.settings)
+    outcome = replace(
+        outcome,
+        slots=exact.slots,
+        beams=exact.beams,
+        rates=exact.rates,
+        utility=exact.utility,
+        history=outcome.history if began else exact.history,
+    )
+    return replace(record, outcome=outcome, cautious=False)
+
+
+def _has_gaps(slots: Sequence[Slot]) -> bool:
+    return any(np.isnan(slot.beams).any() for slot in slots)
+
+
+def _at_the_start(
+    parts: Sequence[Transmission], row: StationRow, mrt: np.ndarray
+) -> list[Transmission]:
+    """What a station held when the run ended before its first round."""
+    beams = [mrt[part.user, : len(part.beam)] for part in parts]
+    if row.start is not None and len(np.atleast_2d(row.start)) == len(parts):
+        beams = list(np.atleast_2d(row.start))
+    return [
+        part._replace(beam=np.zeros_like(beam) if part.user == NOBODY else beam)
+        for part, beam in zip(parts, beams, strict=True)
+    ]

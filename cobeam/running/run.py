@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
+from beamforming.hub_pricing.timetable import shared_slots
 from beamforming.interface import Method
+from beamforming.methods.registry import METHODS, entry_of
 from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.program import schedule_of
@@ -16,12 +17,14 @@ from cobeam.running.cores import usable_cores
 from cobeam.running.launcher import launch
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.recovery import completed
+from cobeam.running.starting import started_rows
 from cobeam_base.errors import InputError, RunError
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.runtime.effects import Notice, Progress
-from protocol.settings import Settings, is_custom
+from protocol.settings import Settings, class_name, is_custom
 from scenarios.example import example
+from scenarios.limits import fits_dense
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 
@@ -47,7 +50,7 @@ def run(
     """Choose beams for `scenario`, by default the bundled example, with one process a station.
 
     algorithm: a built-in name, "file.py:Name", or a subclass of `cobeam.Method`.
-    start: beams to begin from: an array (K, Nt) in sqrt(W), a result, or a file of either.
+    start: beams to begin from, in any form that `cobeam.evaluate` takes.
     in_process: drive the same state machines in memory, on a simulated clock.
     progress: called with the round and the utility after each round.
     options: the other flags of `cobeam run`, with _ for -, and `parameters` for `--param`.
@@ -82,7 +85,8 @@ def execute(
         # Local children have only to start Python, so one that hangs is given up on soon.
         patience = Settings.of({"deadline": options.get("deadline")}).deadline
         options = {**options, "join_deadline": patience + 5 + scenario.stations}
-    job, rows, custom = prepare(scenario, algorithm, start, options)
+    warnings: list[str] = []
+    job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
     remains: dict[int, dict[str, Any]] = {}
     if in_process:
         machine = MemoryNetwork(job, rows, custom, show).run()
@@ -92,28 +96,50 @@ def execute(
     if machine.record:
         record = completed(machine.record, scenario, rows, remains)
         driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
-        result = summarise(record, driver, cores=cores, wall_s=time.perf_counter() - began)
+        wall_s = time.perf_counter() - began
+        result = summarise(record, driver, cores=cores, wall_s=wall_s, warnings=warnings)
     return concluded(machine, result)
 
 
 def prepare(
-    scenario: Scenario, algorithm: Algorithm, start: Any, options: Mapping[str, Any]
+    scenario: Scenario,
+    algorithm: Algorithm,
+    start: Any,
+    options: Mapping[str, Any],
+    warnings: list[str] | None = None,
 ) -> tuple[Job, list[StationRow], type[Method] | None]:
     """The public job, each station's private row, and the user's class if there is one.
 
-    Everything that can be found wrong before a process starts is found here.
+    Everything that can be found wrong before a process starts is found here. What looked wrong in
+    the start is added to `warnings`.
     """
     name, custom = resolve(algorithm)
     settings = Settings.of({**options, "algorithm": name, "warm_start": start is not None})
+    _refuse_if_too_large(scenario, settings)
+    shared_slots(scenario.stations, scenario.network.most_users, settings.slots)
     job = job_of(scenario, settings)
     SOLVERS[settings.solver].require()
     if custom:
         schedule_of(job, method_for(job, custom))
-    rows = [scenario.row(k) for k in range(scenario.stations)]
     if start is not None:
-        beams = scoring.start_beams(scenario, start)
-        rows = [replace(row, start=beams[k, : row.Q.shape[-1]]) for k, row in enumerate(rows)]
-    return job, rows, custom
+        return (
+            job,
+            started_rows(scenario, start, job.method, [] if warnings is None else warnings),
+            custom,
+        )
+    return job, [scenario.row(k) for k in range(scenario.stations)], custom
+
+
+def _refuse_if_too_large(scenario: Scenario, settings: Settings) -> None:
+    """A method that is not sparse works on every link, whether or not it is listed."""
+    size = (scenario.stations, scenario.users, scenario.link_Q.shape[-1])
+    if not entry_of(settings.algorithm).sparse and not fits_dense(*size):
+        fitting = [name for name, entry in METHODS.items() if entry.sparse]
+        raise InputError(
+            f"{class_name(settings.algorithm)} works on every link, listed or not, and "
+            f"{scenario.stations:,} stations are too many for that. Use --algorithm hub, or "
+            f"another method that needs only the listed links: {', '.join(fitting)}."
+        )
 
 
 def resolve(algorithm: Algorithm) -> tuple[str, type[Method] | None]:

@@ -71,7 +71,7 @@ def test_whole_numbers_may_have_a_point(result, tmp_path):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"format": 2}, "Upgrade"),
+        ({"format": 3}, "Upgrade"),
         ({"rates": [1.0]}, "one beam and one rate"),
         ({"rates": [1, None, 1]}, "rates"),
         ({"beams": {"re": [[1], [1, 2], [1]], "im": [[1], [1], [1]]}}, "beam 0"),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import paper_network, tied_network, true_rates
+from networks import paper_network, slot_rates, tied_network, true_rates
 
 import cobeam
 from beamforming.methods.registry import METHODS
@@ -29,14 +29,21 @@ def uneven_network():
     )
 
 
-@pytest.mark.parametrize("algorithm", [name for name in METHODS if name != "tdma"])
+@pytest.mark.parametrize("algorithm", METHODS)
 def test_promised_rates_are_those_of_the_beams(algorithm):
     scenario = uneven_network()
-    result = run(scenario, algorithm=algorithm, utility="geometric")
-    true = true_rates(scenario, result.beams)
+    utility = "sum" if algorithm == "wmmse" else "geometric"
+    result = run(scenario, algorithm=algorithm, utility=utility)
+    true = sum(slot.share * slot_rates(scenario, slot) for slot in result.slots)
     assert (result.rates <= true * (1 + 1e-10)).all()
-    assert result.rates == pytest.approx(true, rel=1e-4 if "low-rank" in algorithm else 1e-9)
-    assert result.utility == pytest.approx(np.prod(result.rates**scenario.weights))
+    rounded = "hub" in algorithm or "low-rank" in algorithm  # these send gains in few bits
+    assert result.rates == pytest.approx(true, rel=1e-3 if rounded else 1e-9)
+    mean = (
+        result.rates @ scenario.weights
+        if utility == "sum"
+        else np.prod(result.rates**scenario.weights)
+    )
+    assert result.utility == pytest.approx(mean)
     assert (result.power <= scenario.power * (1 + 1e-11)).all() and result.beams[1, 3] == 0
     assert result.stop == "converged" and len(result.history) == result.rounds + 1
 

@@ -35,15 +35,17 @@ def test_an_estimated_history_is_not_passed_off_as_the_promise():
     assert drawn["promised"].get_ydata() == [result.utility]
 
 
-def test_rates_stand_beside_those_of_mrt(traced):
-    ours, mrt = cobeam.plot(traced, "rates").axes[0].containers
+def test_rates_stand_beside_those_of_the_baselines(traced):
+    ours, mrt, tdma = cobeam.plot(traced, "rates").axes[0].containers
     assert np.array_equal(ours.datavalues, traced.rates)
     assert np.array_equal(mrt.datavalues, traced.mrt_rates)
+    assert np.array_equal(tdma.datavalues, traced.tdma_rates)
 
 
 def test_many_rates_become_a_distribution(traced):
     rates = np.random.default_rng(0).permutation(100) + 1.0
-    many = replace(traced, rates=rates, mrt_rates=None, beams=np.ones((100, 2)), stations=[])
+    many = cobeam.evaluate(cobeam.Scenario(np.ones((100, 100, 1, 1))), np.ones((100, 1)))
+    many = replace(many, rates=rates, mrt_rates=None, tdma_rates=None)
     curve, percentile = cobeam.plot(many, "rates").axes[0].lines
     assert curve.get_xdata()[1:] == pytest.approx(curve.get_ydata()[1:])
     assert percentile.get_xydata().tolist() == [[5, 5]]

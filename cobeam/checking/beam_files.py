@@ -1,0 +1,180 @@
+"""Beams from files: bare arrays, saved results and their exports, and stations' beam.json."""
+
+import contextlib
+import csv
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from beamforming.methods.registry import METHODS
+from beamforming.slots import NOBODY, Slot, Transmission, assembled
+from cobeam.checking.bare_beams import array_shape, of_array
+from cobeam.results import exports, slot_data
+from cobeam.results.result import Result, from_dict, read_document
+from cobeam_base.errors import InputError
+from cobeam_base.values import listed, whole
+from scenarios.importing.beams import read_array, read_beams
+from scenarios.importing.readers import files
+from scenarios.importing.readers.variable import naming
+from scenarios.scenario import Scenario
+
+BEAM_FORMATS = (1, 2)
+_BEAM_FILES = ("beam.json", "*/beam.json", "*/*/beam.json", "*/*/*/beam.json")
+
+
+def read(
+    names: Sequence[str | os.PathLike[str]], scenario: Scenario, complete: bool, warnings: list[str]
+) -> Result | list[Slot] | np.ndarray:
+    """One file of any kind, or several beam.json, or a folder that holds those."""
+    paths = [path for name in names for path in _within(Path(name))]
+    if len(paths) == 1 and paths[0].suffix.lower() != ".json":
+        with files.keeping_open():
+            return _arrays(paths[0], scenario, warnings)
+    documents = {path: read_document(path) for path in paths}
+    for path, document in documents.items():
+        if not (isinstance(document, dict) and "beam_format" in document):
+            if len(paths) == 1:
+                return from_dict(document, str(path))
+            raise InputError(f"{path} is not a station's beam.json. Give any other file alone.")
+    return _of_stations(documents, scenario, complete, warnings)
+
+
+def _within(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    if found := sorted(file for pattern in _BEAM_FILES for file in path.glob(pattern)):
+        return found
+    raise InputError(f"the folder {path} holds no station's beam.json. Copy those into it.")
+
+
+@contextlib.contextmanager
+def _sound(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, csv.Error) as error:
+        fault = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged: {fault}. Save it again.") from None
+
+
+def _arrays(path: Path, scenario: Scenario, warnings: list[str]) -> list[Slot] | np.ndarray:
+    if path.suffix.lower() in files.TEXT_SUFFIXES:
+        return _csv_slots(path, scenario) or read_beams(path, *array_shape(scenario), warnings)
+    with naming(path):
+        found = files.open_file(path)
+    if "slot_beams" in found:
+        with _sound(path):
+            return _array_slots(path, "beams" in found, "slot_in_turn" in found)
+    beams = read_beams(path, *array_shape(scenario))
+    in_turn = "result_json" in found and bool(read_array(path, "time_share").min() < 1)
+    return of_array(scenario, beams, in_turn)
+
+
+def _array_slots(path: Path, has_beams: bool, has_turns: bool) -> list[Slot]:
+    shares = read_array(path, "slot_shares").astype(float).ravel()
+    users = read_array(path, "slot_users").astype(float).reshape(len(shares), -1)
+    beams = read_array(path, "slot_beams").astype(complex)
+    if beams.shape[:2] != users.shape:
+        raise ValueError("slot_beams must be slot × station × antenna")
+    turns = read_array(path, "slot_in_turn").ravel() if has_turns else np.zeros(len(shares))
+    slots = [
+        Slot(share, served, sent, np.zeros(len(served)), bool(in_turn))
+        for share, served, sent, in_turn in zip(
+            shares.tolist(), users, beams.reshape(*users.shape, -1), turns, strict=True
+        )
+    ]
+    if has_beams and not exports.is_among(read_array(path, "beams"), slots):
+        raise InputError(
+            f"{path}: beams is not that of any slot in slot_beams, so one of them was changed. "
+            "Save only the one that you mean."
+        )
+    return slots
+
+
+def _csv_slots(path: Path, scenario: Scenario) -> list[Slot]:
+    """The slots of a table that a result with a schedule was saved as, or none for any other."""
+    with contextlib.suppress(OSError), path.open(encoding="utf-8-sig", errors="replace") as file:
+        if not file.readline(1000).strip().endswith(",".join(exports.SLOT_COLUMNS)):
+            return []
+        file.seek(0)
+        slots: dict[str, Slot] = {}
+        stations, size = scenario.stations, scenario.link_Q.shape[-1]
+        with _sound(path):
+            for row in csv.DictReader(file):
+                if row["slot"] not in slots:
+                    users, beams = np.full(stations, NOBODY), np.full((stations, size), np.nan + 0j)
+                    in_turn = bool(float(row["in_turn"]))
+                    slots[row["slot"]] = Slot(
+                        float(row["share"]), users, beams, users * 0.0, in_turn
+                    )
+                slot = slots[row["slot"]]
+                k = whole(f"{path}: station", float(row["station"]), 0, stations - 1)
+                antenna = whole(f"{path}: antenna", float(row["antenna"]), 0, size - 1)
+                slot.users[k] = whole(f"{path}: user", float(row["user"]), NOBODY)
+                slot.beams[k, antenna] = complex(float(row["re"]), float(row["im"]))
+        if not all(np.isfinite(slot.beams).all() for slot in slots.values()):
+            raise InputError(f"{path} lacks some stations' beams. Give the run's scenario.")
+        return list(slots.values())
+    return []
+
+
+def _of_stations(
+    documents: dict[Path, Any], scenario: Scenario, complete: bool, warnings: list[str]
+) -> list[Slot]:
+    sent: dict[int, list[Transmission]] = {}
+    first = next(iter(documents))
+    for path, document in documents.items():
+        with _sound(path):
+            station = whole(f"{path}: station", document["station"], 0, scenario.stations - 1)
+            if station in sent:
+                raise InputError(f"{path} is a second file of station {station}. Give one each.")
+            sent[station] = _transmissions(path, document, station, scenario)
+        model = next(iter(sent.values()))
+        same = [document.get(key) == documents[first].get(key) for key in ("run", "epoch")]
+        if not all(same) or _timing(sent[station]) != _timing(model):
+            raise InputError(f"{path} and {first} are from different runs or epochs. Use one.")
+    missing = [k for k in range(scenario.stations) if k not in sent]
+    if missing and complete:
+        raise InputError(
+            f"there is no beam.json of station {listed(missing)}. Give every station's file, or "
+            "a folder that holds them all."
+        )
+    if missing:
+        warnings.append(
+            f"no beam.json was given for station {listed(missing)}: those begin from MRT."
+        )
+    for k in missing:
+        unknown, users = np.full(scenario.antennas[k], np.nan), scenario.network.users_of(k)
+        sent[k] = [
+            part._replace(user=users[s % len(users)] if len(users) else NOBODY, beam=unknown)
+            for s, part in enumerate(model)
+        ]
+    return assembled([sent[k] for k in range(scenario.stations)], scenario.link_Q.shape[-1])
+
+
+def _timing(parts: Sequence[Transmission]) -> list[tuple[float, bool]]:
+    return [(part.share, part.in_turn) for part in parts]
+
+
+def _transmissions(
+    path: Path, document: Any, station: int, scenario: Scenario
+) -> list[Transmission]:
+    if document["beam_format"] not in BEAM_FORMATS:
+        raise InputError(f"{path} has a format that this cobeam does not read. Upgrade cobeam.")
+    in_turn = document.get("algorithm") in METHODS and METHODS[document["algorithm"]].in_turn
+    only = {"share": 1.0, "user": station, "beam": document["beam"], "in_turn": in_turn}
+    parts = []
+    for slot in document.get("slots") or [only]:
+        beam = slot_data.read_beams({part: [slot["beam"][part]] for part in ("re", "im")})[0]
+        if len(beam) != scenario.antennas[station]:
+            raise InputError(
+                f"{path} has a beam of {len(beam)} antennas, but station {station} has "
+                f"{scenario.antennas[station]}. Give the deployment's scenario."
+            )
+        share, user = float(slot["share"]), whole(f"{path}: user", slot["user"], NOBODY)
+        parts.append(Transmission(share, user, beam, 0.0, bool(slot.get("in_turn"))))
+    return parts

@@ -1,0 +1,243 @@
+"""Slots and several users a station, from a run to its files and back."""
+
+import csv
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import invoke
+from networks import paper_network
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat, savemat
+
+import cobeam
+from beamforming.slots import Slot
+
+FORMATS = Path(__file__).parents[1] / "formats"
+BUDGET = -np.log(0.9)
+SERVING = [0, 2, 0, 0, 2]  # station 1 has no user
+
+
+def run(scenario, **options):
+    return cobeam.run(scenario, in_process=True, **{"utility": "geometric", **options})
+
+
+@pytest.fixture(scope="module")
+def scenario():
+    Q = paper_network(5, 2, seed=2).Q[:3]
+    return cobeam.Scenario(Q, 0.1, [1, 2, 3], serving=SERVING, bandwidth_hz=20e6)
+
+
+@pytest.fixture(scope="module")
+def result(scenario):
+    return run(scenario, algorithm="pricing")
+
+
+def assert_same_slots(found, wanted):
+    assert len(found.slots) == len(wanted.slots)
+    for one, other in zip(found.slots, wanted.slots, strict=True):
+        assert one.share == pytest.approx(other.share)
+        assert_array_equal(one.users, other.users)
+        assert_allclose(one.beams, other.beams, atol=1e-12)
+    assert_allclose(found.rates, wanted.rates, rtol=1e-8)
+
+
+@pytest.mark.parametrize("algorithm", ["mrt", "tdma", "sca", "central"])
+def test_the_slots_of_the_json_add_up_to_the_rates(scenario, algorithm):
+    for network in (scenario, paper_network()):
+        document = run(network, algorithm=algorithm).to_dict()
+        rates = np.zeros(network.users + 1)  # the last entry takes the stations with no user
+        for slot in document["slots"]:
+            np.add.at(rates, slot["users"], slot["share"] * np.array(slot["rates"]))
+        assert sum(slot["share"] for slot in document["slots"]) == pytest.approx(1)
+        assert_allclose(rates, [*document["rates"], 0])
+
+
+def test_the_baselines_are_those_that_their_own_runs_give(scenario, result):
+    top = np.linalg.eigvalsh(scenario.Q[SERVING, range(5)])[:, -1] * scenario.power[SERVING]
+    assert_allclose(result.tdma_rates, np.log2(1 + BUDGET * top / 0.1) / 5)
+    assert_allclose(result.tdma_rates, run(scenario, algorithm="tdma").rates)
+    assert_allclose(result.mrt_rates, run(scenario, algorithm="mrt").rates)
+    assert_allclose(result.rates_mbps, 20 * result.rates)
+
+
+@pytest.mark.parametrize("algorithm", ["pricing", "tdma"])
+@pytest.mark.parametrize("suffix", [".json", ".npz", ".mat", ".csv"])
+def test_every_export_holds_the_whole_schedule(scenario, tmp_path, suffix, algorithm):
+    for network in (scenario, paper_network()):
+        saved, path = run(network, algorithm=algorithm), tmp_path / f"r{suffix}"
+        saved.save(path)
+        assert_same_slots(cobeam.evaluate(network, path), saved)
+        if suffix != ".csv":
+            assert cobeam.load_result(path).to_dict() == saved.to_dict()
+
+
+def test_a_table_of_slots_keeps_the_released_columns_first(result, tmp_path):
+    result.save(tmp_path / "r.csv")
+    with open(tmp_path / "r.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert list(rows[0])[:5] == ["station", "antenna", "re", "im", "rate"]
+    own = [row for row in rows if (row["user"], row["antenna"]) == ("1", "0")]
+    average = sum(float(row["share"]) * float(row["slot_rate"]) for row in own)
+    assert len(own) == 2 and average == pytest.approx(float(own[0]["rate"]))
+
+
+def test_format_2_opens_whole():
+    stored = json.loads((FORMATS / "result-2.json").read_text())
+    opened = cobeam.load_result(FORMATS / "result-2.json").to_dict()
+    for name in ("power", "peak_antenna_power"):  # worked out from the beams, not read
+        assert opened[name] == pytest.approx(stored.pop(name))
+    assert stored.pop("traffic").items() <= opened["traffic"].items()
+    assert (stored["format"], len(stored["slots"]) > 1) == (2, True)
+    assert {name: opened[name] for name in stored} == stored
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"share": 0.5}, "sum to 1"),
+        ({"users": [1, -1, 0]}, "not its own"),
+        ({"users": [0, -1, 99]}, "not its own"),
+        ({"users": [-1, -1, 1]}, "for no user"),
+        ({"rates": [1, 1]}, "slot 0 needs"),
+        ({"beams": None}, "damaged"),
+    ],
+)
+def test_a_damaged_slot_is_refused(result, tmp_path, change, named):
+    document = result.to_dict()
+    document["slots"][0] |= change
+    (tmp_path / "r.json").write_text(json.dumps(document))
+    with pytest.raises(cobeam.InputError, match=named):
+        cobeam.load_result(tmp_path / "r.json")
+
+
+def test_bare_beams_are_one_for_each_user(scenario):
+    beams = np.tile([0.5, 0.5j], (5, 1))
+    scored = cobeam.evaluate(scenario, beams)
+    assert [slot.users.tolist() for slot in scored.slots] == [[0, -1, 1], [2, -1, 4], [3, -1, 1]]
+    with pytest.raises(cobeam.InputError, match="a row for each user"):
+        cobeam.evaluate(scenario, beams[:3])
+
+
+def test_a_schedule_made_in_matlab_is_scored(tmp_path):
+    scenario = cobeam.Scenario(np.full((2, 2, 1, 1), 30.0))
+    arrays = {"slot_shares": [0.25, 0.75], "slot_users": [[0, 1], [0, 1]], "slot_beams": np.eye(2)}
+    savemat(tmp_path / "b.mat", arrays)
+    rates = cobeam.evaluate(scenario, tmp_path / "b.mat").rates
+    assert_allclose(rates, np.array([0.25, 0.75]) * np.log2(1 + 30 * BUDGET))
+
+
+def test_beams_changed_in_matlab_are_never_taken_for_the_saved_result(scenario, result, tmp_path):
+    def halve_the_beams(saved):
+        saved.save(tmp_path / "r.mat")
+        arrays = {k: v for k, v in loadmat(tmp_path / "r.mat").items() if not k.startswith("_")}
+        savemat(tmp_path / "r.mat", arrays | {"beams": arrays["beams"] / 2})
+        with pytest.raises(cobeam.InputError, match="beams was changed"):
+            cobeam.load_result(tmp_path / "r.mat")
+
+    plain = run(paper_network())
+    halve_the_beams(plain)
+    assert_allclose(cobeam.evaluate(paper_network(), tmp_path / "r.mat").beams, plain.beams / 2)
+    halve_the_beams(result)
+    with pytest.raises(cobeam.InputError, match="one of them was changed"):
+        cobeam.evaluate(scenario, tmp_path / "r.mat")
+
+
+def test_a_run_goes_on_from_its_own_slots(scenario, result):
+    again = run(scenario, algorithm="pricing", start=result)
+    assert again.history[0] == pytest.approx(result.utility) and again.rounds < result.rounds
+
+
+def test_from_another_schedule_each_user_starts_with_the_beam_that_served_it_most():
+    scenario, users = paper_network(2, 2), np.arange(2)
+    beams = np.array([[0.6, 0.8j], [0, 0.5]])
+    start = [
+        Slot(0.7, users, beams * [[1], [0]], np.zeros(2)),
+        Slot(0.3, users, np.array([[1, 0], beams[1]]), np.zeros(2)),
+    ]
+    wanted = cobeam.evaluate(scenario, beams, utility="geometric").utility
+    assert run(scenario, start=start).history[0] == pytest.approx(wanted)
+
+
+def write_beam_files(result, folder, **extra):
+    """As a deployment leaves them."""
+    for k in range(len(result.beams)):
+        slots = [
+            {
+                "share": slot.share,
+                "user": int(slot.users[k]),
+                "rate": slot.rates[k],
+                "beam": {"re": slot.beams[k].real.tolist(), "im": slot.beams[k].imag.tolist()},
+            }
+            for slot in result.slots
+        ]
+        document = {"beam_format": 2, "station": k, "beam": slots[0]["beam"], "slots": slots}
+        (folder / f"station-{k}").mkdir(exist_ok=True)
+        (folder / f"station-{k}" / "beam.json").write_text(json.dumps(document | extra))
+    return sorted(folder.glob("*/beam.json"))
+
+
+def test_the_stations_beam_files_are_scored_and_started_from(scenario, result, tmp_path):
+    paths = write_beam_files(result, tmp_path, run=7)
+    assert_same_slots(cobeam.evaluate(scenario, tmp_path), result)
+    cobeam.save_scenario(scenario, tmp_path / "s.npz")
+    printed = invoke("evaluate", tmp_path / "s.npz", *paths[::-1], "--json")
+    assert_allclose(json.loads(printed)["rates"], result.rates)
+    with pytest.raises(cobeam.InputError, match=r"no beam\.json of station 1, 2"):
+        cobeam.evaluate(scenario, paths[0])
+    mrt = run(scenario, algorithm="mrt")
+    mixed = [
+        slot._replace(beams=np.vstack([slot.beams[:1], usual.beams[1:]]))
+        for slot, usual in zip(result.slots, mrt.slots, strict=True)
+    ]
+    started = run(scenario, start=paths[0], max_rounds=1)
+    assert started.history[0] == pytest.approx(
+        cobeam.evaluate(scenario, mixed, utility="geometric").utility
+    )
+    assert any("begin from MRT" in text for text in started.warnings)
+    paths[1].write_text(paths[1].read_text().replace('"run": 7', '"run": 8'))
+    with pytest.raises(cobeam.InputError, match="different runs"):
+        cobeam.evaluate(scenario, tmp_path)
+
+
+def test_a_released_beam_file_is_a_start():
+    stored = json.loads((FORMATS / "role-1.beam.json").read_text())
+    beam = np.array(stored["beam"]["re"]) + 1j * np.array(stored["beam"]["im"])
+    scenario = replace(paper_network(4, len(beam)), power=max(1, np.sum(abs(beam) ** 2)))
+    beams = run(scenario, algorithm="mrt").beams
+    beams[stored["station"]] = beam
+    started = run(scenario, start=FORMATS / "role-1.beam.json", max_rounds=1)
+    assert started.history[0] == pytest.approx(run(scenario, start=beams, max_rounds=1).history[0])
+
+
+def test_each_slot_is_verified_on_its_own(scenario, result):
+    found = cobeam.verify(scenario, result, draws=20_000)
+    assert found.ok
+    assert_allclose(found.slot_outage[found.slot_outage > 0], np.full(6, 0.1), atol=0.01)
+    assert_allclose(found.delivered, 0.9 * result.rates, rtol=0.01)
+    # User 1 is in the first and the last slot. Its average stays as it was.
+    first, second, last = result.slots
+    moved = np.array([0, 0, 0.2 * min(first.rates[2], last.rates[2])])
+    slots = [
+        first._replace(rates=first.rates + moved),
+        second,
+        last._replace(rates=last.rates - moved),
+    ]
+    assert cobeam.verify(scenario, replace(result, slots=slots), draws=20_000).broken == (1,)
+    inflated = replace(result, rates=result.rates * [1, 1, 1.01, 1, 1])
+    assert cobeam.verify(scenario, inflated, draws=1000).broken == (2,)
+    slots = [first, second, last._replace(beams=2 * last.beams / last.power.max() ** 0.5)]
+    assert cobeam.verify(scenario, replace(result, slots=slots), draws=1000).over_power
+
+
+def test_slots_are_verified_on_samples(scenario, result):
+    z = np.random.default_rng(1).normal(size=(3, 5, 20_000, 2, 2)).view(complex)[..., 0] / 2**0.5
+    h = z @ np.linalg.cholesky(scenario.Q).mT
+    found = cobeam.verify(scenario, result, samples=h, convention="hermitian")
+    assert found.ok
+    assert_allclose(found.slot_outage[found.slot_outage > 0], np.full(6, 0.1), atol=0.01)
+    h[2, 4] *= 0.5
+    found = cobeam.verify(scenario, result, samples=h, convention="hermitian")
+    assert found.broken == (4,) and "--loading-db" in found.advice[0]
