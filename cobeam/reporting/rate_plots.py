@@ -1,40 +1,38 @@
 """A result's convergence, and its rates beside those of the baselines."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from cobeam.reporting import parts, style
+from cobeam.reporting.looks import look_of
 from cobeam.reporting.style import Chart
 from cobeam.results import overview
 from cobeam.results.result import Result
 
 MOST_BARS = 24
-_INKS = {"MRT": style.GREY, "TDMA": style.RED}
-_FILLS = {"MRT": "#dddddd", "TDMA": "white"}
 
 
 def convergence(result: Result) -> Chart:
     figure, axes = style.gridded("Round", style.UTILITY)
     history, name = result.history, style.literal(result.algorithm)
     label = f"{name}, estimate" if result.history_is_estimate else name
-    axes.plot(history, label=label, markevery=1 + len(history) // 30, **style.series(0))
+    axes.plot(history, label=label, markevery=1 + len(history) // 30, **look_of(result.algorithm))
     figure.caption = (
         f"The {overview.utility_name(result)} utility, as a weighted mean rate, at the start "
         "(round 0) and after each round."
     )
     if result.history_is_estimate or not np.isclose(history[-1], result.utility, rtol=1e-3):
-        axes.plot(len(history) - 1, result.utility, "*", color=style.RED, ms=8, label="promised")
+        axes.plot(len(history) - 1, result.utility, "*", color="black", ms=8, label="promised")
         figure.caption += " The star is the utility of the final beams, which is the promise."
     if result.history_is_estimate:
         figure.caption += " The line is only the stations' running estimate."
-    if (mrt := result.mrt_utility) is not None:
-        axes.axhline(mrt, color=style.GREY, linestyle="--", linewidth=0.9, label="MRT")
-    if (tdma := result.tdma_utility) is not None:
-        axes.axhline(tdma, color=_INKS["TDMA"], linestyle=":", linewidth=0.9, label="TDMA")
+    levels = {"MRT": result.mrt_utility, "TDMA": result.tdma_utility}
+    known = {baseline: level for baseline, level in levels.items() if level is not None}
+    for baseline, level in known.items():
+        look = look_of(baseline.lower()) | {"marker": ""}
+        axes.axhline(level, linewidth=0.9, label=baseline, **look)
     if len(history) == 1:
-        top = max(history[0], result.utility, mrt or 0, tdma or 0)
+        top = max(history[0], result.utility, *known.values())
         axes.set(xlim=(-0.5, 0.5), ylim=(0, 1.15 * top or 1))
         figure.caption += " This result has no rounds."
     elif parts.has_traffic(result) and parts.running_cost(result, "bytes") is None:
@@ -56,10 +54,9 @@ def rates(result: Result) -> Chart:
         _bars(axes, result, name)
         figure.caption = "The rate promised to each user at its outage target."
     else:
-        style.draw_distribution(axes, result.rates, name, style.series(0))
-        for index, (label, baseline) in enumerate(_baselines(result).items(), 1):
-            look = style.series(index) | {"color": _INKS[label]}
-            style.draw_distribution(axes, baseline, label, look)
+        style.draw_distribution(axes, result.rates, name, look_of(result.algorithm))
+        for label, baseline in _baselines(result).items():
+            style.draw_distribution(axes, baseline, label, look_of(label.lower()))
         figure.caption = (
             f"The distribution of the rates promised to the {users:,} users. "
             "Markers are at the 5th percentile."
@@ -83,10 +80,10 @@ def _bars(axes: Axes, result: Result, name: str) -> None:
     users, baselines = np.arange(len(result.rates)), _baselines(result)
     width = 0.8 / max(2, 1 + len(baselines))
     first = users - width * len(baselines) / 2
-    axes.bar(first, result.rates, width, color=style.BLUE, label=name)
+    axes.bar(first, result.rates, width, color=look_of(result.algorithm)["color"], label=name)
     for index, (label, baseline) in enumerate(baselines.items(), 1):
-        look: Any = {"fc": _FILLS[label], "ec": _INKS[label], "lw": 0.5}
-        axes.bar(first + index * width, baseline, width, label=label, **look)
+        ink = look_of(label.lower())["color"]
+        axes.bar(first + index * width, baseline, width, label=label, fc=f"{ink}55", ec=ink, lw=0.4)
     axes.grid(False, axis="x")
     axes.set(xlim=(-0.7, len(users) - 0.3), xticks=users[:: 1 + len(users) // 13])
     axes.set_ylim(bottom=0)
