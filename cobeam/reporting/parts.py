@@ -81,7 +81,7 @@ def link_bytes(result: Result) -> tuple[list[Any], np.ndarray]:
 
 def _nodes(result: Result, named: Any) -> list[Any]:
     roles = [role for role in ("centre", "coordinator") if role in named]
-    return [*range(len(result.rates)), *roles]
+    return [*range(len(result.beams)), *roles]
 
 
 @dataclass(frozen=True)

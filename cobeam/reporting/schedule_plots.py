@@ -33,10 +33,10 @@ def schedule(result: Result) -> Chart:
         axes.text(middle, station[n], f"{user[n]:.0f}", ha="center", va="center", c=ink, size=6)
     axes.set(xlim=(0, 100), ylim=(rows - 0.5, -0.5))
     style.whole_ticks(axes.yaxis)
-    figure.colorbar(blocks, label="Rate while it sends (bit/s/Hz)", aspect=25)
+    figure.colorbar(blocks, label=style.RATE, aspect=25)
     figure.caption = (
-        "A block is a station that sends, and white is silence. Each slot is coded on its own, "
-        "and a user's rate is the average over the frame."
+        "A block is a station that sends, at the rate of its colour, and white is silence. Each "
+        "slot is coded on its own, and a user's rate is the average over the frame."
     )
     if named:
         figure.caption += " The numbers are the users served."
