@@ -124,7 +124,8 @@ class PortArray:
         lags = np.empty((len(path), self.columns), complex)
         for level in np.unique(hundredths).tolist():
             alike = np.flatnonzero(hundredths == level)
-            characteristic = lobes[path[alike]] * turning[boresight_of[alike]]
+            characteristic = lobes[path[alike]]
+            characteristic *= turning[boresight_of[alike]]
             lags[alike] = _mean(characteristic, self._horizontal_series(level))
         return lags
 

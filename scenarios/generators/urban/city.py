@@ -11,7 +11,7 @@ from scenarios.generators.urban.paths import Paths, Propagation
 from scenarios.generators.urban.sites import Sites
 from scenarios.generators.urban.users import Users
 
-BATCH_LINKS = 30_000
+BATCH_LINKS = 12_000
 STRIP_SITES = 6
 DROP_ROUNDS = 20
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 WAVES = 32
+_AMPLITUDES = np.full(WAVES, np.sqrt(2 / WAVES), np.float32)
 
 
 class Fields:
@@ -13,22 +14,22 @@ class Fields:
     """
 
     def __init__(self, sites: int, fields: int, rng: np.random.Generator) -> None:
-        stratum, direction, self._phase = rng.random((3, sites, fields, WAVES))
+        stratum, direction, phase = rng.random((3, sites, fields, WAVES))
         quantile = (np.arange(WAVES) + stratum) / WAVES
-        turns = np.sqrt((1 - quantile) ** -2 - 1) / (2 * np.pi)
-        self._waves = turns * np.exp(2j * np.pi * direction)
+        k = np.sqrt((1 - quantile) ** -2 - 1) / (2 * np.pi) * np.exp(2j * np.pi * direction)
+        self._waves = np.stack([k.real, k.imag, phase], axis=2)  # in turns
 
     def at(self, sites: np.ndarray, offsets: np.ndarray, correlation_m: np.ndarray) -> np.ndarray:
         """(n, fields), for n sites with an offset x + j y from each, and Δ of shape (n, fields)."""
-        found = np.empty(correlation_m.shape)
         order = np.argsort(sites, kind="stable")
-        for group in np.split(order, np.flatnonzero(np.diff(sites[order])) + 1):
-            site = sites[group[0]]
-            x = offsets[group, None, None] / correlation_m[group, :, None]
-            turns = x.real * self._waves[site].real
-            turns += x.imag * self._waves[site].imag
-            turns += self._phase[site]
+        x = offsets[order] / correlation_m[order].T
+        points = np.stack([x.real, x.imag, np.ones(x.shape)], axis=2)
+        found = np.empty(x.shape)
+        distinct, starts = np.unique(sites[order], return_index=True)
+        for site, start, stop in zip(distinct, starts, [*starts[1:], len(sites)], strict=True):
+            turns = points[:, start:stop] @ self._waves[site]
             turns -= np.rint(turns)
             # Within one turn single precision is enough, and its cosine is ten times faster.
-            found[group] = np.cos(np.float32(2 * np.pi) * turns.astype(np.float32)).sum(axis=2)
-        return np.sqrt(2 / WAVES) * found
+            angles = np.float32(2 * np.pi) * turns.astype(np.float32)
+            found[:, start:stop] = np.cos(angles, out=angles) @ _AMPLITUDES
+        return found.T[np.argsort(order)]
