@@ -16,6 +16,7 @@ from protocol.runtime.addresses import (
     join_address,
     split_address,
 )
+from scenarios.importing.readers.hosts import listed_hosts
 from scenarios.importing.readers.variable import naming
 from scenarios.importing.text import read_toml
 
@@ -47,6 +48,7 @@ class Placement:
     """The public keys of those roles whose owners made their own."""
     public: dict[str, Any] | None = None
     """The public settings that stand in for a scenario."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def stations(self) -> int:
@@ -76,8 +78,11 @@ class Placement:
 
 
 def from_list(text: str, stations: int) -> Placement:
-    """The coordinator on the first host, and the stations shared among all, in order."""
-    addresses = [part.strip() for part in text.split(",")]
+    """The coordinator on the first host, and the stations shared among all, in order.
+
+    `text` lists them with commas, or names a file that lists them.
+    """
+    addresses, warnings = listed_hosts(text)
     if len(addresses) > stations + 1:
         raise InputError(
             f"--hosts lists {len(addresses)} hosts for {stations} stations and a coordinator. "
@@ -93,14 +98,14 @@ def from_list(text: str, stations: int) -> Placement:
             "--hosts mixes a loopback address with others, which cannot reach it. "
             "Name each host as the others know it."
         )
-    return Placement(_named_apart(hosts))
+    return Placement(_named_apart(hosts), warnings=tuple(warnings))
 
 
 def from_file(path: str) -> Placement:
     table = read_toml(path)
     with naming(path):
         _only(table, ("format", "ipv6", "host", "keys", "public"), "key")
-        if table.get("format", HOSTS_FORMAT) != HOSTS_FORMAT:
+        if values.whole("format", table.get("format", HOSTS_FORMAT)) != HOSTS_FORMAT:
             raise InputError(f"this cobeam reads hosts files of format {HOSTS_FORMAT}. Update it.")
         entries, ipv6, public = table.get("host"), table.get("ipv6", False), table.get("public")
         if not isinstance(entries, list) or not all(isinstance(one, dict) for one in entries):
@@ -144,9 +149,10 @@ def _endpoint(text: Any, usual_port: int) -> tuple[str, int]:
     host = host.removeprefix("[").removesuffix("]")
     if not (isinstance(text, str) and port and (is_literal(host) or _NAME.fullmatch(host))):
         raise InputError(
-            f"{text!r} is not a host. Write a name or an IP address, with :PORT if you wish. "
-            "The name of a hosts file ends in .toml."
+            f"{text!r} is not a host. Write a name or an IP address, with :PORT if you wish."
         )
+    if host.lower().rstrip(".") in ("localhost", "localhost.localdomain"):
+        host = "localhost"
     return split_address(join_address(host, port))
 
 

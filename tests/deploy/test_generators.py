@@ -126,7 +126,7 @@ HOST = '[[host]]\naddress = "a"\nroles = ["coordinator", 0, 1, 2]\n'
         ("a,a", "two hosts|both be at"),
         ("a,b,c,d,e", "List fewer"),
         ("a,localhost", "mixes a loopback"),
-        ("a,", "is not a host"),
+        (",", "lists no host"),
         ("../up", "is not a host"),
         ("a;reboot", "is not a host"),
         ("a:99999", "is not an address"),

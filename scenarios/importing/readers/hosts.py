@@ -1,7 +1,6 @@
 """Hosts as people list them: in a file with one a line, or in a table with a column of them."""
 
 import os
-import re
 
 from cobeam_base.errors import InputError
 from scenarios.importing.readers.files import TEXT_SUFFIXES
@@ -16,9 +15,9 @@ NAMES = spelt(
 
 def listed_hosts(text: str) -> tuple[list[str], list[str]]:
     """The hosts in a list with commas, or in the file that `text` names, and warnings."""
-    if os.path.isfile(text) or text.lower().endswith(TEXT_SUFFIXES) or re.search(r"[/\\]", text):
+    if os.path.isfile(text) or text.lower().endswith(TEXT_SUFFIXES):
         return read_hosts(text)
-    if hosts := re.findall(r"[^,;\s]+", text):
+    if hosts := [part.strip() for part in text.split(",") if part.strip()]:
         return hosts, []
     raise InputError("--hosts lists no host. Give names or addresses, with commas between.")
 
