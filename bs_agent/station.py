@@ -161,7 +161,7 @@ class Station:
         return self._ask(now) if self.state is State.READY else []
 
     def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
-        self._solves.append((now - took, now))
+        self._solves.append(self._outbox.note_solve(now, took))
         if self.state is not State.SOLVING or tag != self.worker.place:
             return []  # the block was abandoned meanwhile
         if isinstance(answer, Fault):
@@ -240,7 +240,7 @@ class Station:
         if self.run and welcome.run != self.run:  # what was saved belongs to an earlier run
             self.worker = worker_for(self._job, self._method, self._row)
             self.mailbox.restore([])
-            self._outbox.ledger = Ledger.blank(self._job.stations)
+            self._outbox.ledger = Ledger()
             self._order = self._settled = None
         self.run, self._heard_at = welcome.run, now
         self._order = self._order or self._first_grant()
@@ -328,7 +328,9 @@ class Station:
     def _tell(self, now: float, answer: Any) -> list[Effect]:
         sends: list[Effect] = []
         letters, block = self.worker.acted(answer)
-        for to, (data, count) in letters.items():
+        # Each begins with the station after itself, or all would queue at one receiver's line.
+        for to in sorted(letters, key=lambda to: (to < self.me, to)):
+            data, count = letters[to]
             self.mailbox.file(to, data, count)
             sends.append(self._outbox.send(now, to, data, block=block, values=count))
         return sends

@@ -112,7 +112,7 @@ class Coordinator:
 
     def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
         """The hub has worked out a round."""
-        self._solves.append((now - took, now))
+        self._solves.append(self._outbox.note_solve(now, took))
         if self._finishing or not isinstance(self.sequencer, HubSequencer):
             return []
         if isinstance(answer, Exception):
@@ -179,7 +179,7 @@ class Coordinator:
             return self._cut_short(now, ending)
         if isinstance(message, m.Done) and self._finishing:
             if node not in self._accounts:
-                sent = self._outbox.wire_bytes(size)
+                sent = self._outbox.tcp_payload(size)
                 self._accounts[node] = record.account(self._job, node, now, message, sent)
             self._moved_at = now
             return self._conclude(now) if self._all_accounted_for else []

@@ -14,7 +14,7 @@ from beamforming.network import NOBODY, Network
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.backhaul.links import Backhaul
-from protocol.nodes import CENTRE
+from protocol.nodes import CENTRE, COORDINATOR
 from protocol.settings import OPTIONS, Settings, class_name
 
 _LOCAL = [name for name, option in OPTIONS.items() if option.local]
@@ -145,7 +145,8 @@ class Job:
 
     @cached_property
     def backhaul(self) -> Backhaul:
-        return Backhaul(self.settings, self.stations, self.links)
+        centre = COORDINATOR if self.method.has_hub else CENTRE
+        return Backhaul(self.settings, self.stations, self.links, centre)
 
     @cached_property
     def retry_s(self) -> float:

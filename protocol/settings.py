@@ -311,7 +311,7 @@ def _lacking(entry: Entry, one_shot: bool, simulated: bool) -> set[Need]:
     has: dict[Need, bool] = {
         "iteration": iterates,
         "rounds": iterates and entry.has_rounds,
-        "centre": entry.has_centre,
+        "centre": entry.has_centre or entry.has_hub,
         "simulation": simulated,
     }
     return {need for need, present in has.items() if not present}

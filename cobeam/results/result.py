@@ -174,7 +174,7 @@ class Result:
         for item in fields(self):
             value = getattr(self, item.name)
             if isinstance(value, Traffic | Seconds):
-                value = asdict(value)
+                value = value.to_dict() if isinstance(value, Traffic) else asdict(value)
             document[item.name] = value.tolist() if isinstance(value, np.ndarray) else value
         return document | {
             "beams": slot_data.beams_data(self.beams),

@@ -224,7 +224,7 @@ def _by_history(record: Record, traffic: Traffic, seconds: float) -> dict[str, l
     marks = record.marks or [end for _ in record.outcome.history]
     blocks, hops, times = zip(*marks, strict=True)
     costs: dict[str, list[float]] = {}
-    for name in ("values", "bytes"):
+    for name in ("values", "bytes", "wire_bytes"):
         spent = np.cumsum([0, *(row[name] for row in traffic.by_round)])
         costs[name] = [int(spent[int(block) + 1]) for block in blocks]
     return costs | {"hops": list(hops), "seconds": list(times)}

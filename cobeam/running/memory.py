@@ -1,6 +1,7 @@
 """The in-memory driver: the same state machines as real processes run, on a simulated clock.
 
-Each node's solves are charged their measured time, or a fixed cost, and nodes solve in parallel.
+Each node has a core of its own. It handles one message at a time, and solves meanwhile. Both are
+charged their measured time, or under `solve_cost_ms` a fixed one.
 """
 
 import heapq
@@ -13,15 +14,21 @@ from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
 from cobeam_base.errors import RunError
 from coordinator.machine import Coordinator
+from protocol.backhaul.wire import ADDRESS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime.effects import Effect, Exit, Machine, Notice, Progress, Save, Send, Solve
 from protocol.runtime.signals import interrupts
 from scenarios.rows import StationRow
 
-# As long as a real run's tag and addresses, so that both drivers count the same bytes.
-_RUN_TAG = 2**31
-_ADDRESS = "127.0.0.1:50000"
+_RUN_TAG = 2**31  # as long as a real run's tag, so that both drivers count the same bytes
+# What real processes spend and this driver does not, by `benchmarks/clock.py`.
+SOCKET_S = 40e-6
+"""For a frame to pass through ZeroMQ, at each end."""
+WAKING_S = 250e-6
+"""For an idle process, or the thread that solves, to wake and warm its caches."""
+HANDLING_S = 50e-6
+"""Under `solve_cost_ms`, all that a frame costs at each end."""
 
 
 class MemoryNetwork:
@@ -41,7 +48,13 @@ class MemoryNetwork:
         self._custom, self._show = custom, show
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
-        self._solving = False
+        self._solving = self._interrupted = False
+        self._signals: list[int] = []
+        self._measures = job.settings.solve_cost_ms is None
+        self._frame_s = SOCKET_S if self._measures else HANDLING_S
+        self._waking_s = WAKING_S if self._measures else 0.0
+        self._free_at = dict.fromkeys(self.nodes, 0.0)
+        self._late = 0.0  # how long after the time that its machine was told an effect happens
         self.coordinator: Coordinator
 
     @property
@@ -51,12 +64,14 @@ class MemoryNetwork:
     def run(self) -> Coordinator:
         """Drive the run to its end. Returns the coordinator, which holds the result."""
         with interrupts(lambda: self._solving) as signals:
+            self._signals = signals
             for node in self.nodes:
                 self.boot(node)
             while COORDINATOR in self.machines or self.awaits_coordinator():
                 if signals:
                     signals.pop()
-                    self.apply(COORDINATOR, self.coordinator.interrupt(self.now))
+                    self._interrupted = True
+                    self._handle(COORDINATOR, 0.0, self.coordinator.interrupt)
                     continue
                 if not self._events:
                     raise RunError("the run stalled with no message in flight. Please report this.")
@@ -75,10 +90,10 @@ class MemoryNetwork:
             machine = self.coordinator = Coordinator(self.job, _RUN_TAG, saved=saved)
         else:
             method = method_for(self.job, self._custom)
-            machine = Station(self.job, method, self._rows.get(node), _ADDRESS, saved=saved)
+            machine = Station(self.job, method, self._rows.get(node), ADDRESS, saved=saved)
         self.machines[node] = machine
         self.processes[node] = self.processes.get(node, 0) + 1
-        self.apply(node, machine.start(self.now))
+        self._handle(node, 0.0, machine.start)
 
     def at(self, moment: float, handler: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._events, (moment, next(self._order), handler, arguments))
@@ -87,6 +102,7 @@ class MemoryNetwork:
         for effect in effects:
             match effect:
                 case Send():
+                    self._late += 0.0 if effect.shipping else self._frame_s
                     self.carry(Origin(node, self.processes[node]), effect)
                 case Solve():
                     self._solve(node, effect)
@@ -101,14 +117,34 @@ class MemoryNetwork:
         """Nothing restarts here, so nothing needs saving."""
 
     def carry(self, origin: Origin, send: Send) -> None:
-        self.at(send.due, self.deliver, origin, send)
+        self.at(send.due + self._late, self.deliver, origin, send)
 
     def deliver(self, origin: Origin, send: Send) -> None:
         addressed = origin.node != COORDINATOR or send.process == self.processes.get(send.to)
-        if addressed and send.to in self.machines:
-            self.apply(send.to, self.machines[send.to].receive(self.now, origin, send.frame))
+        if not addressed or send.to not in self.machines:
+            return
+        receive = self.machines[send.to].receive
+        if send.shipping:
+            self.apply(send.to, receive(self.now, origin, send.frame))
+        else:
+            self._handle(send.to, self._frame_s, receive, origin, send.frame)
+
+    def _handle(
+        self, node: int, cost_s: float, handler: Callable[..., list[Effect]], *arguments: Any
+    ) -> None:
+        """Give a node an event once it is free, and keep it busy for as long as that takes."""
+        arrived, began = self.now, time.perf_counter()
+        self.now = max(arrived + self._waking_s, self._free_at[node]) + cost_s
+        effects = handler(self.now, *arguments)
+        if self._measures:
+            self._late = time.perf_counter() - began
+        self.apply(node, effects)
+        self._free_at[node] = self.now + self._late
+        self.now, self._late = arrived, 0.0
 
     def _solve(self, node: int, solve: Solve) -> None:
+        if node != COORDINATOR and (self._signals or self._interrupted):
+            return  # or a method that hangs at every station would need a Ctrl-C for each
         began = time.perf_counter()
         try:
             self._solving = True
@@ -119,8 +155,9 @@ class MemoryNetwork:
             return
         fixed_ms = self.job.settings.solve_cost_ms
         took = time.perf_counter() - began if fixed_ms is None else fixed_ms / 1e3
-        self.at(self.now + took, self._solved, node, self.machines[node], solve.tag, answer, took)
+        ends = self.now + self._late + took
+        self.at(ends, self._solved, node, self.machines[node], solve.tag, answer, took)
 
     def _solved(self, node: int, machine: Machine, *arguments: Any) -> None:
         if self.machines.get(node) is machine:
-            self.apply(node, machine.solved(self.now, *arguments))
+            self._handle(node, self._waking_s, machine.solved, *arguments)

@@ -1,27 +1,40 @@
-"""The counters of what one node has sent."""
+"""The counters of what one node has sent. They grow with its peers, not with the network."""
 
 from dataclasses import dataclass, field
 
+from protocol.nodes import CENTRE
+
 COUNTED = ("join", "welcome", "grant", "data", "report", "finish")
 APART = ("repeats", "lost", "shipping")
+COUNTS = ("values", "messages", "bytes", "wire_bytes")
+
+
+def blank_row() -> list[int]:
+    return [0 for _ in COUNTS]
 
 
 @dataclass(slots=True)
 class Ledger:
-    """Each innermost list is [values, messages, bytes]."""
+    """Each innermost list is a row of COUNTS."""
 
-    kinds: list[list[int]]
-    links: list[list[int]]
+    kinds: list[list[int]] = field(default_factory=lambda: [blank_row() for _ in COUNTED + APART])
+    peers: list[int] = field(default_factory=list)
+    links: list[list[int]] = field(default_factory=list)
+    """A row for each of `peers`."""
     blocks: list[list[int]] = field(default_factory=list)
     value_bytes: int = 0
     segments: int = 0
     dropped: int = 0
 
-    @classmethod
-    def blank(cls, stations: int) -> "Ledger":
-        return cls([[0, 0, 0] for _ in COUNTED + APART], [[0, 0, 0] for _ in range(stations + 2)])
+    @property
+    def rows(self) -> list[list[int]]:
+        return [*self.kinds, *self.links, *self.blocks]
 
     def fits(self, stations: int) -> bool:
         """Whether a ledger that came over the wire has the shape that this job needs."""
-        sized = len(self.kinds) == len(COUNTED + APART) and len(self.links) == stations + 2
-        return sized and all(len(row) == 3 for row in (*self.kinds, *self.links, *self.blocks))
+        return (
+            len(self.kinds) == len(COUNTED + APART)
+            and len(self.links) == len(self.peers)
+            and all(CENTRE <= peer < stations for peer in self.peers)
+            and all(len(row) == len(COUNTS) for row in self.rows)
+        )

@@ -6,30 +6,52 @@ import numpy as np
 
 from cobeam_base.errors import RunError
 from protocol import codec
-from protocol.backhaul.ledger import APART, COUNTED, Ledger
-from protocol.backhaul.links import Link, segments
+from protocol.backhaul import wire
+from protocol.backhaul.ledger import APART, COUNTED, Ledger, blank_row
+from protocol.backhaul.links import Line
 from protocol.job import Job
-from protocol.messages import KINDS, Data, Done, Message
+from protocol.messages import (
+    KINDS,
+    Ask,
+    Busy,
+    Bye,
+    Data,
+    Done,
+    Finish,
+    Grant,
+    Join,
+    Message,
+    Report,
+)
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Send
 
 _ROW = {name: index for index, name in enumerate(COUNTED + APART)}
-_SHIPPING = ("done", "bye")
 _NAMES = {kind: kind.__name__.lower() for kind in KINDS}
-_CURVE_BYTES = 33
+_SHIPPING = (Done, Bye)  # no part of the job, so they are spared the emulated link
+_UNQUEUED = (*_SHIPPING, Join, Ask, Busy)  # nor may joining and probing hold the job up
 MAX_TRACE_EVENTS = 500_000
 TRACE_COLUMNS = ("time", "sent", "peer", "kind", "block", "step", "bytes")
 
 
 class Outbox:
     def __init__(self, me: int, job: Job, secured: bool):
-        self.ledger = Ledger.blank(job.stations)
+        self.ledger = Ledger()
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
         self._me, self._job, self._secured = me, job, secured
-        self._encoded: tuple[Message | None, bytes] = None, b""
-        self._links: dict[int, Link] = {}
+        self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
+        self._encoded: tuple[Message | None, bytes] = (None, b"")
+        self._latest: dict[int, Message] = {}  # on each emulated link
         self._events: list[tuple[float, ...]] = []
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger
+
+    @ledger.setter
+    def ledger(self, ledger: Ledger) -> None:
+        self._ledger, self._rows = ledger, dict(zip(ledger.peers, ledger.links, strict=True))
 
     def send(
         self,
@@ -43,19 +65,33 @@ class Outbox:
     ) -> Send:
         """Send for the first time, and charge it to `block`."""
         frame = self._encode(message)
-        size = self.wire_bytes(len(frame))
-        ledger, name = self.ledger, _NAMES[type(message)]
-        if name in _SHIPPING:  # no part of the job, so it is spared the emulated link
+        size, ledger = self.tcp_payload(len(frame)), self._ledger
+        if isinstance(message, _SHIPPING):
             _add(ledger.kinds[_ROW["shipping"]], 0, size)
-            return Send(to, frame, now, process)
+            return Send(to, frame, now, process, shipping=True)
         while len(ledger.blocks) <= block:
-            ledger.blocks.append([0, 0, 0])
-        for row in (ledger.kinds[_ROW[name]], ledger.links[to], ledger.blocks[block]):
-            _add(row, values, size)
-        ledger.segments += segments(size)
+            ledger.blocks.append(blank_row())
+        if to not in self._rows:
+            self._rows[to] = blank_row()
+            ledger.peers.append(to)
+            ledger.links.append(self._rows[to])
+        on_wire = wire.wire_bytes(wire.usual_size(message, len(frame)), self._me == COORDINATOR)
+        for row in (
+            ledger.kinds[_ROW[_NAMES[type(message)]]],
+            self._rows[to],
+            ledger.blocks[block],
+        ):
+            _add(row, values, size, on_wire)
+        ledger.segments += wire.segments(size)
         if isinstance(message, Data):
             ledger.value_bytes += len(message.gains) + len(message.values)
-        due = self._carry(now, to, message, size)
+        elif isinstance(message, Grant | Report | Finish):  # to or from a hub
+            ledger.value_bytes += len(message.values)
+        self._trace(now, True, to, message, size)
+        due = now
+        if self._line:
+            self._latest[to], deployed = message, wire.tcp_payload(len(frame))
+            due = self._carry(self._line, self._line.departure(now, to, deployed), to, deployed)
         if to != COORDINATOR:
             self.sending_until = max(self.sending_until, due)
         return Send(to, frame, due, process)
@@ -64,21 +100,30 @@ class Outbox:
         self, now: float, to: int, message: Message, *, values: int = 0, process: int = 0
     ) -> list[Send]:
         """Send what an undisturbed, quick run would not need: a repeat, a probe or a refusal."""
-        if isinstance(message, Data) and to in self._links and self._links[to].last_due > now:
+        line = self._line
+        is_copy = isinstance(message, Data) or message == self._latest.get(to)
+        if line and is_copy and not isinstance(message, Join) and line.link(to).last_due > now:
             return []  # the link is still carrying it, and a copy would only queue behind
         frame = self._encode(message)
-        size = self.wire_bytes(len(frame))
-        _add(self.ledger.kinds[_ROW["repeats"]], values, size)
-        due = now if isinstance(message, Done) else self._carry(now, to, message, size)
+        size, due = self.tcp_payload(len(frame)), now
+        _add(self._ledger.kinds[_ROW["repeats"]], values, size)
+        if not isinstance(message, Done):
+            self._trace(now, True, to, message, size)
+            if line:
+                due = self._carry(line, now, to, wire.tcp_payload(len(frame)))
         return [Send(to, frame, due, process)]
 
-    def wire_bytes(self, payload: int) -> int:
-        """The TCP payload that one frame makes: CURVE's box, then ZMTP's header."""
-        size = payload + _CURVE_BYTES * self._secured
-        return size + (2 if size < 256 else 9)
+    def tcp_payload(self, frame_bytes: int) -> int:
+        return wire.tcp_payload(frame_bytes, self._secured)
 
-    def note_arrival(self, now: float, sender: int, message: Message, payload: int) -> None:
-        self._trace(now, False, sender, message, self.wire_bytes(payload))
+    def note_arrival(self, now: float, sender: int, message: Message, frame_bytes: int) -> None:
+        if self._line and not isinstance(message, _UNQUEUED):
+            now = self._line.arrival(now, sender, wire.tcp_payload(frame_bytes))
+        self._trace(now, False, sender, message, self.tcp_payload(frame_bytes))
+
+    def note_solve(self, now: float, took: float) -> tuple[float, float]:
+        """When a solve that has just ended began and ended, on the emulated backhaul."""
+        return self._line.solve(now, took) if self._line else (now - took, now)
 
     def trace(self, now: float) -> np.ndarray:
         """Rows of TRACE_COLUMNS, with each time in seconds before `now`."""
@@ -97,15 +142,9 @@ class Outbox:
             )
         return frame
 
-    def _carry(self, now: float, to: int, message: Message, size: int) -> float:
-        self._trace(now, True, to, message, size)
-        if not self._job.backhaul.slowest_s:
-            return now
-        if to not in self._links:
-            seed = f"{self._job.settings.seed} {self._me} {to}"
-            self._links[to] = Link(self._job.backhaul.profile(self._me, to), seed)
-        due, lost_segments, lost_bytes = self._links[to].carry(now, size)
-        lost = self.ledger.kinds[_ROW["lost"]]
+    def _carry(self, line: Line, leaves: float, to: int, size: int) -> float:
+        due, lost_segments, lost_bytes = line.link(to).carry(leaves, size)
+        lost = self._ledger.kinds[_ROW["lost"]]
         lost[1] += lost_segments
         lost[2] += lost_bytes
         return due
@@ -116,7 +155,8 @@ class Outbox:
             self._events.append((now, sent, peer, KINDS.index(type(message)), block, step, size))
 
 
-def _add(row: list[int], values: int, size: int) -> None:
+def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:
     row[0] += values
     row[1] += 1
     row[2] += size
+    row[3] += on_wire

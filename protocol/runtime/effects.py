@@ -15,6 +15,8 @@ class Send:
     """When the emulated link delivers it."""
     process: int = 0
     """For the coordinator: which process of the node it answers."""
+    shipping: bool = False
+    """It serves only the report, so the simulated clock charges nothing for it."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from networks import paper_network, slot_rates, tied_network, true_rates
 import cobeam
 from beamforming.methods.registry import METHODS
 from cobeam.results.summary import summarise
-from cobeam.running.memory import MemoryNetwork
+from cobeam.running.memory import HANDLING_S, MemoryNetwork
 from cobeam.running.run import prepare
 
 Q0 = np.array([[2, -1j], [1j, 2]])
@@ -158,8 +158,9 @@ def test_the_simulated_clock_charges_hops_and_solves():
     K, delay, cost = 3, 0.030, 0.002
     result = run(paper_network(K), delay_ms=30, solve_cost_ms=2, tolerance=0, max_rounds=5)
     solves = 1 + K * 5
-    assert result.seconds.coordination == pytest.approx(result.hops * delay + solves * cost)
-    assert result.seconds.computing == pytest.approx(solves * cost)
+    handling = result.seconds.coordination - (result.hops * delay + solves * cost)
+    assert 0 < handling < 2 * K * result.hops * HANDLING_S
+    assert result.seconds.computing == pytest.approx(solves * cost, abs=K * HANDLING_S)
     assert result.seconds.simulated and result.rounds == 5
 
 
@@ -194,7 +195,7 @@ def test_the_trace_holds_every_counted_message():
     messages = result.trace["messages"]
     assert len(messages) == result.traffic.messages
     assert sum(message["bytes"] for message in messages) == result.traffic.bytes
-    assert all(0.029 < message["received"] - message["sent"] < 0.033 for message in messages)
+    assert all(0.029 < message["received"] - message["sent"] < 0.04 for message in messages)
 
 
 @pytest.mark.parametrize("algorithm", ["sca", "pricing", "central", "exchange"])

@@ -1,0 +1,61 @@
+import json
+from dataclasses import replace
+
+import kernel
+import numpy as np
+import pytest
+from networks import paper_network
+
+import cobeam
+from cobeam.results.traffic import MAX_DENSE_NODES, Traffic
+from protocol.backhaul import wire
+
+
+@pytest.fixture(scope="module")
+def traffic():
+    return cobeam.run(paper_network(3, 4), algorithm="pricing", in_process=True).traffic
+
+
+def test_a_frame_pays_for_its_box_its_packets_and_their_acks():
+    assert wire.wire_bytes(20) == 20 + 33 + 2 + 52 + 52
+    assert wire.wire_bytes(20, answered=True) == 20 + 33 + 2 + 52
+    assert wire.wire_bytes(3000) == 3000 + 33 + 9 + 3 * 52 + 2 * 52
+
+
+def test_every_breakdown_adds_up_to_the_wire_bytes(traffic):
+    by_node, links = traffic.by_node, traffic.links
+    assert sum(row["wire_bytes"] for row in traffic.by_round) == traffic.wire_bytes
+    assert sum(by_node["wire_bytes"]) == 2 * traffic.wire_bytes  # each byte has two ends
+    assert traffic.site_bytes == np.mean(by_node["wire_bytes"][:3])
+    handshakes = (3 * 2 + 3) * wire.CONNECTION_BYTES
+    assert handshakes < traffic.wire_bytes - sum(links["wire_bytes"]) < handshakes + 3 * 1500
+    assert traffic.wire_bytes - sum(links["wire_bytes"]) < sum(by_node["setup_bytes"]) / 2
+
+
+def test_real_processes_count_the_same_wire_bytes(traffic):
+    real = cobeam.run(paper_network(3, 4), algorithm="pricing", trace=True).traffic
+    assert (real.wire_bytes, real.by_node) == (traffic.wire_bytes, traffic.by_node)
+
+
+def test_the_matrices_are_built_from_the_links_and_are_not_stored(traffic):
+    lean = replace(traffic, by_link={})
+    assert dict(lean.by_link) == traffic.by_link
+    stored = json.loads(json.dumps(lean.to_dict()))
+    assert stored["by_link"] == {}
+    assert dict(Traffic(**stored).by_link) == traffic.by_link
+
+
+def test_matrices_above_the_limit_are_refused(traffic):
+    city = Traffic(links=traffic.links, by_node={"nodes": list(range(MAX_DENSE_NODES + 1))})
+    with pytest.raises(cobeam.InputError, match=r"traffic\.links"):
+        city.by_link["bytes"]
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("algorithm", ["pricing", "hub", "central-pricing"])
+def test_wire_bytes_are_within_a_fifth_of_the_kernels_count(algorithm):
+    scenario = cobeam.generate(stations=4, antennas=8)
+    result, seen = kernel.counted_run(scenario, f"--algorithm={algorithm}")
+    assert result.traffic.wire_bytes == pytest.approx(seen, rel=0.2)
+    in_memory = cobeam.run(scenario, algorithm=algorithm, in_process=True)
+    assert in_memory.traffic.wire_bytes == result.traffic.wire_bytes
