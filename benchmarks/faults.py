@@ -12,7 +12,7 @@ import chaos
 
 def main(count: int) -> int:
     kinds: Counter[str] = Counter()
-    restarts = repeats = failures = 0
+    restarts = failures = 0
     began = time.perf_counter()
     for seed in range(count):
         try:
@@ -23,10 +23,8 @@ def main(count: int) -> int:
             continue
         kinds[kind] += 1
         restarts += network.restarts
-        if result := network.coordinator.result:
-            repeats += result.traffic.apart["repeats"]["messages"]
     print(f"{count} schedules in {time.perf_counter() - began:.0f} s: {dict(kinds)}")
-    print(f"{restarts} restarts, {repeats} repeated messages, {failures} failures")
+    print(f"{restarts} restarts, {failures} failures")
     return int(failures > 0)
 
 

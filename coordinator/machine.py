@@ -366,7 +366,9 @@ class Coordinator:
         return [*effects, *self._outbox.repeat(now, origin.node, refusal, process=origin.process)]
 
     def saved(self) -> dict[str, Any]:
-        return self._suspended or {
+        if self._suspended:  # a station may have been restarted since
+            return self._suspended | {"roster": self._roster.saved()}
+        return {
             "run": self.run,
             "roster": self._roster.saved(),
             "ledger": codec.flatten(self._outbox.ledger),

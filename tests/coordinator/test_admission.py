@@ -85,7 +85,7 @@ def test_bad_frames_are_dropped_and_counted():
     ]
     for frame in frames:
         network.inject(5.0, Origin(2, 1), 0, frame)
-    network.inject(5.0, Origin(2, 1), COORDINATOR, m.Report(run, 1, 1, [-1.0]))
+    network.inject(3.0, Origin(2, 1), COORDINATOR, m.Report(run, 1, 1, [-1.0]))
     assert network.undisturbed_result().traffic.dropped == len(frames) + 1
 
 
