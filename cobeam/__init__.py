@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from beamforming.interface import Phase as Phase
     from beamforming.interface import Schedule as Schedule
     from beamforming.interface import Turn as Turn
+    from cobeam.checking.bound import bound as bound
     from cobeam.checking.scoring import evaluate as evaluate
     from cobeam.checking.verification import verify as verify
     from cobeam.reporting.api import plot as plot
@@ -43,6 +44,7 @@ _HOMES = {
     "cobeam.reporting.api": ("plot", "report"),
     "cobeam.running.run": ("run",),
     "scenarios.opening": ("generate", "load", "save_scenario"),
+    "cobeam.checking.bound": ("bound",),
     "cobeam.checking.scoring": ("evaluate",),
     "cobeam.studies.results": ("load_sweep",),
     "cobeam.studies.sweeping": ("sweep",),

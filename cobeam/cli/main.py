@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from cobeam.cli import (
+    bound,
     compare,
     deploy,
     importing,
@@ -34,6 +35,7 @@ app.command()(run.run)
 app.command()(verify.verify)
 app.command()(run.evaluate)
 app.command()(compare.compare)
+app.command()(bound.bound)
 app.command()(sweep.sweep)
 app.command()(reproduce.reproduce)
 app.command()(report.report)

@@ -1,0 +1,123 @@
+"""`cobeam.bound`: how far the best beams that we know can be from the best that exist."""
+
+import math
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from beamforming import batch
+from beamforming.bound import Budget, upper_bound
+from beamforming.outcome import Outcome
+from beamforming.utility import beta_of, mean_rate
+from cobeam.checking.scoring import checked_scenario
+from cobeam_base import values
+from cobeam_base.errors import InputError
+from protocol.settings import Settings
+from scenarios.scenario import Scenario
+
+SECONDS = 10.0
+FEW_STATIONS = 8  # up to here, more starts are tried in search of the best beams
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Mean rates in bit/s/Hz, under `utility`."""
+
+    utility: str
+    bound: float
+    """No one set of beams does better."""
+    found: float
+    """The best set of beams that cobeam's methods found."""
+    bound_with_slots: float
+    """No schedule of slots does better."""
+    found_with_slots: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def bound(
+    scenario: Scenario,
+    *,
+    utility: str | float = "sum",
+    seconds: float | None = None,
+    boxes: int | None = None,
+) -> Bound:
+    """Upper bounds on the sum or geometric utility: valid for any K, and tight for a small one.
+
+    They tighten for `seconds` of processor time, 10 by default. Give a number of `boxes` to search
+    instead, and they are the same on every run.
+    """
+    began, beta = time.thread_time(), beta_of(utility)
+    if seconds is None and boxes is None:
+        seconds = SECONDS
+    allowed = math.inf if seconds is None else values.real("seconds", seconds, 0, 1e6)
+    most_boxes = math.inf if boxes is None else values.whole("boxes", boxes, 1)
+    Q = _ordinary_network(checked_scenario(scenario), beta)
+    weights, outage = scenario.weights, scenario.outage
+    found, scheduled = _best_known(Q, weights, outage, beta)
+
+    def budget(share: float) -> Budget:
+        now = time.thread_time()
+        return Budget(now + share * (began + allowed - now), most_boxes)
+
+    if beta == 0:  # sharing time only averages the sums of the slots
+        single = mixed = upper_bound(Q, weights, outage, beta, found, budget(1.0))
+    else:
+        single = upper_bound(Q, weights, outage, beta, found, budget(0.5))
+        mixed = _bound_with_slots(Q, weights, outage, scheduled, budget(1.0))
+    name = "geometric" if beta else "sum"
+    return Bound(name, min(single, mixed), found, mixed, max(found, scheduled.utility))
+
+
+def _ordinary_network(scenario: Scenario, beta: float) -> np.ndarray:
+    """Scaled covariances (J, J, Nt, Nt), with each user's station numbered as the user."""
+    if beta not in (0, 1):
+        raise InputError("the bound covers only two utilities. Use --utility sum or geometric.")
+    if scenario.link_mean is not None:
+        raise InputError(
+            "the bound holds for Rayleigh fading, and this scenario has direct rays. "
+            "Give it one without the array `mean`."
+        )
+    if scenario.network.most_users > 1:
+        raise InputError(
+            f"the bound covers one user a station, and here a station has "
+            f"{scenario.network.most_users}. Give it a scenario with one user a cell."
+        )
+    scale = scenario.power[scenario.serving, None] / (scenario.noise + scenario.rest)
+    return scenario.Q[scenario.serving] * scale[:, :, None, None]
+
+
+def _best_known(
+    Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float
+) -> tuple[float, Outcome]:
+    """The utility of the best single set of beams, and the hub's schedule."""
+
+    def solve(**options: Any) -> Outcome:
+        settings = Settings.of({"utility": beta, **options})
+        return batch.solve(Q[None], settings, weights=weights, outage=outage)[0]
+
+    scheduled, singles = solve(algorithm="hub"), [solve(algorithm="hub", slots=1)]
+    if len(Q) <= FEW_STATIONS:
+        singles.append(solve(algorithm="pricing", starts=len(Q) + 2, tolerance=1e-4))
+    if len(scheduled.slots) == 1 and not scheduled.slots[0].in_turn:
+        singles.append(scheduled)
+    return max(outcome.utility for outcome in singles), scheduled
+
+
+def _bound_with_slots(
+    Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, known: Outcome, budget: Budget
+) -> float:
+    """Against known rates r, a geometric mean of rates R gains at most the mean of R / r.
+
+    That is a weighted sum, for which no schedule beats the best single set of beams.
+    """
+    served = known.rates > 0
+    weights = weights * served
+    if not weights.any():
+        return 0.0
+    tilted = weights / weights.sum() / np.where(served, known.rates, 1.0)
+    level = float(mean_rate(known.rates, tilted, 0.0))
+    return known.utility * upper_bound(Q, tilted, outage, 0.0, level, budget) / level
