@@ -17,9 +17,11 @@ from beamforming.outage import rayleigh, rician
 from beamforming.utility import mean_rate
 
 PASSES, STEEP_PASSES = 2, 6  # in a round; a utility is steep if β > 2
-QUIET_ROUNDS, PATIENT_ROUNDS = 2, 4
+QUIET_ROUNDS, STEEP_QUIET_ROUNDS = 2, 4
 SETBACK = 1e-4  # a fall of the lone slot's utility, after which its weights move less
-MOST_SETBACKS = 3
+MOST_HALVINGS = 3
+SWINGING = 8  # setbacks
+FAR_BEHIND = 0.5  # nobody waits for a lone slot that is below this share of the mixture
 FADED = 1e-2  # a power at its floor is switched off, if it gives under this share of a rate
 
 
@@ -61,7 +63,7 @@ class Iterate(NamedTuple):
     lone_utility: np.ndarray
     setbacks: np.ndarray
     recent: np.ndarray
-    """(B, up to 5): the pool's utility after the last rounds."""
+    """(B, up to 5, 2): after the last rounds, the pool's utility and the lone slot's."""
 
 
 @dataclass
@@ -101,7 +103,7 @@ class Planner:
             answer=np.zeros((draws, 0), codes.CODE),
             lone_utility=np.zeros(draws),
             setbacks=np.zeros(draws, int),
-            recent=np.zeros((draws, 0)),
+            recent=np.zeros((draws, 0, 2)),
         )
         planner = cls(brief, layout, pool, iterate, warm=given > 0)
         if given:
@@ -122,12 +124,19 @@ class Planner:
 
     @property
     def converged(self) -> np.ndarray:
-        """(B,): whether the last few rounds together gained less than the tolerance."""
+        """(B,): whether the last few rounds together gained less than the tolerance.
+
+        The lone slot must have come to rest too, unless it is far behind or merely swings. It can
+        climb for many rounds below the pool's best, and then overtake it.
+        """
         recent, tolerance = self.iterate.recent, self.brief.tolerance
-        patient = (self.iterate.setbacks > 0) | (self.brief.beta > 2)
-        before = recent.shape[1] - 1 - np.where(patient, PATIENT_ROUNDS, QUIET_ROUNDS)
-        gained = recent[:, -1] - recent[np.arange(len(recent)), np.maximum(before, 0)]
-        return (before >= 0) & (tolerance > 0) & (gained <= tolerance * recent[:, -1])
+        if recent.shape[1] <= self._quiet_rounds or not tolerance:
+            return np.zeros(len(recent), bool)
+        mixture, lone = recent[:, :, 0], recent[:, -1 - QUIET_ROUNDS :, 1]
+        enough = tolerance * mixture[:, -1]
+        far_behind = lone[:, -1] < FAR_BEHIND * mixture[:, -1] * (self._shared > 0)
+        at_rest = (np.ptp(lone, axis=1) <= enough) | (self.iterate.setbacks >= SWINGING)
+        return (mixture[:, -1] - mixture[:, 0] <= enough) & (at_rest | far_behind)
 
     @property
     def finished(self) -> np.ndarray:
@@ -162,9 +171,14 @@ class Planner:
         self.pool.prune(newest=rates.shape[1] if self.brief.timetable.shared else 0)
         self._count_setbacks(rates)
         answer = self._damped(codes.rounded(leakage_weights(gains, objective, powers, margins)))
-        recent = np.c_[self.iterate.recent[:, -PATIENT_ROUNDS:], self.pool.utility()]
+        latest = np.c_[self.pool.utility(), self.iterate.lone_utility][:, None]
+        recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
         self.iterate = self.iterate._replace(powers=powers, answer=answer, recent=recent)
         self.round += 1
+
+    @property
+    def _quiet_rounds(self) -> int:
+        return STEEP_QUIET_ROUNDS if self.brief.beta > 2 else QUIET_ROUNDS
 
     @property
     def _shared(self) -> int:
@@ -217,14 +231,15 @@ class Planner:
             lone = by_user(rates[:, -1], self.layout.users[-1], weights.shape[1])
             utility = mean_rate(lone, weights, self.brief.beta)
             fell = utility < self.iterate.lone_utility * (1 - SETBACK)
-            setbacks = np.minimum(self.iterate.setbacks + fell, MOST_SETBACKS)
+            setbacks = self.iterate.setbacks + fell
             self.iterate = self.iterate._replace(lone_utility=utility, setbacks=setbacks)
 
     def _damped(self, answer: np.ndarray) -> np.ndarray:
         """Under a steep utility, and in a lone slot that has overshot, go only part of the way."""
         if not self.round:
             return answer
-        halvings = self.iterate.setbacks[:, None] * (self.layout.slot >= self._shared)
+        in_lone = self.layout.slot >= self._shared
+        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_lone
         reach = 0.5 ** np.maximum(halvings, self.brief.beta > 2)
         return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(codes.CODE)
 

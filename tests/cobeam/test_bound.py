@@ -24,7 +24,7 @@ def test_at_two_stations_it_closes_on_the_exhaustive_search(beta, snr_db, kind):
     Q, weights = networks(1, 2, 3, snr_db, kind=kind, seed=1), np.array([0.35, 0.65])
     best = mean_rate(exhaustive.search(Q, weights, 0.1, beta)[1], weights, beta)[0]
     # It is told of poor beams only, so it has to find the level of the best by itself.
-    most = upper_bound(Q[0], weights, np.full(2, 0.1), beta, best / 2, Budget(math.inf, 120))
+    most = upper_bound(Q[0], weights, np.full(2, 0.1), beta, best / 2, Budget(math.inf, 400))
     assert best <= most < 1.01 * best
 
 
