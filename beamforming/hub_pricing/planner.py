@@ -21,7 +21,7 @@ QUIET_ROUNDS, STEEP_QUIET_ROUNDS = 2, 4
 SETBACK = 1e-4  # a fall of the lone slot's utility, after which its weights move less
 MOST_HALVINGS = 3
 SWINGING = 8  # setbacks
-FAR_BEHIND = 0.5  # nobody waits for a lone slot that is below this share of the mixture
+FAR_BEHIND = 0.5  # as a share of the mixture
 FADED = 1e-2  # a power at its floor is switched off, if it gives under this share of a rate
 
 
@@ -73,8 +73,8 @@ class Planner:
     pool: Pool
     iterate: Iterate
     round: int = 0
-    warm: bool = False
-    """The first round began from given slots."""
+    given: int = 0
+    """How many slots the warm start had."""
 
     @classmethod
     def opened(cls, brief: Brief, weights: np.ndarray, first: FirstReport) -> "Planner":
@@ -105,7 +105,7 @@ class Planner:
             setbacks=np.zeros(draws, int),
             recent=np.zeros((draws, 0, 2)),
         )
-        planner = cls(brief, layout, pool, iterate, warm=given > 0)
+        planner = cls(brief, layout, pool, iterate, given=given)
         if given:
             start = SlotGains(*_part(first, timetable, users, np.arange(given)), brief.outage)
             planner._enter(start, first.given_powers * planner._sends(start), np.arange(given))
@@ -126,17 +126,19 @@ class Planner:
     def converged(self) -> np.ndarray:
         """(B,): whether the last few rounds together gained less than the tolerance.
 
-        The lone slot must have come to rest too, unless it is far behind or merely swings. It can
-        climb for many rounds below the pool's best, and then overtake it.
+        The lone slot must have come to rest too, as it can climb for many rounds below the pool's
+        best and then overtake it. Nobody waits for one that merely swings, that is far behind a
+        mixture, or that had its chance in the run that gave a schedule to start from.
         """
         recent, tolerance = self.iterate.recent, self.brief.tolerance
         if recent.shape[1] <= self._quiet_rounds or not tolerance:
             return np.zeros(len(recent), bool)
         mixture, lone = recent[:, :, 0], recent[:, -1 - QUIET_ROUNDS :, 1]
         enough = tolerance * mixture[:, -1]
-        far_behind = lone[:, -1] < FAR_BEHIND * mixture[:, -1] * (self._shared > 0)
         at_rest = (np.ptp(lone, axis=1) <= enough) | (self.iterate.setbacks >= SWINGING)
-        return (mixture[:, -1] - mixture[:, 0] <= enough) & (at_rest | far_behind)
+        if self._shared:
+            at_rest |= (lone[:, -1] < FAR_BEHIND * mixture[:, -1]) | (self.given > 1)
+        return (mixture[:, -1] - mixture[:, 0] <= enough) & at_rest
 
     @property
     def finished(self) -> np.ndarray:
@@ -150,14 +152,15 @@ class Planner:
         limits = gains.floor() * sends, sends * 1.0
         powers = np.clip(self.iterate.powers, *limits)
         margins = gains.margins(powers)
-        if self.warm and not self.round:
+        # Slots that start afresh share the first round equally, or some would never take hold.
+        if self.given > 1 and not self.round:
             self._share_time(gains.rates(powers, margins))
         steep = self.brief.beta > 2
         for _ in range(STEEP_PASSES if steep else PASSES):
             powers = improve(gains, self._objective(), powers, margins, limits)
             margins = gains.margins(powers)
             rates = gains.rates(powers, margins)
-            if self.round or self.warm:
+            if self.round or self.given > 1:
                 self._share_time(rates)
             if steep:
                 self._favour_the_weak(rates)

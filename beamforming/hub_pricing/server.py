@@ -88,6 +88,7 @@ class Server:
         pool = planner.pool
         return saved | {
             "round": planner.round,
+            "given": planner.given,
             "users": planner.layout.users,
             "shortlist": self.shortlist.users if self.shortlist else None,
             "iterate": _copied(planner.iterate._asdict()),
@@ -103,7 +104,9 @@ class Server:
             pool = Pool(self.timetable, self.brief.beta, entries=entries, **saved["pool"])
             layout = Layout(self.network, saved["users"])
             iterate = Iterate(**_copied(saved["iterate"]))
-            self.planner = Planner(self.brief, layout, pool, iterate, saved["round"])
+            self.planner = Planner(
+                self.brief, layout, pool, iterate, saved["round"], saved["given"]
+            )
             if saved["shortlist"] is not None:
                 self.shortlist = Layout(self.network, saved["shortlist"])
 
@@ -114,7 +117,7 @@ class Server:
         layout, packets = planner.layout, []
         answer, ends = planner.iterate.answer[0], layout.ends.tolist()
         # After a warm start, only the hub knows whom every station serves in the working slots.
-        tell_links = planner.round == 1 and planner.warm and not self.timetable.has_lone
+        tell_links = planner.round == 1 and planner.given and not self.timetable.has_lone
         for station in range(self.network.stations):
             weights, head = answer[ends[station] : ends[station + 1]], wire.WEIGHTS
             if tell_links:

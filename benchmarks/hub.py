@@ -1,0 +1,129 @@
+"""What hub pricing achieves, and what it costs. Run: python benchmarks/hub.py [--short]
+
+Only the last part is timed, in processor time. Munich needs the ray-traced file
+munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+import cobeam
+from beamforming import batch
+from protocol.settings import Settings
+
+ROOT = Path(__file__).resolve().parents[1]
+NETWORKS = [  # name, seeds, the generator's settings, utilities
+    ("K=Nt=4, 20 dB, eta 1", 10, {"stations": 4, "antennas": 4, "snr_db": 20, "eta": 1}, 2),
+    ("K=6, Nt=2", 10, {"stations": 6, "antennas": 2}, 1),
+    ("K=6, Nt=8", 10, {"stations": 6, "antennas": 8}, 2),
+    ("K=16, Nt=4", 3, {"stations": 16, "antennas": 4}, 1),
+    ("hex, 21 cells", 3, {"model": "hex", "rings": 1}, 2),
+]
+SCHEMES = {
+    "tdma": {"algorithm": "tdma"},
+    "central-pricing": {"algorithm": "central-pricing"},
+    "hub --slots 1": {"algorithm": "hub", "slots": 1},
+    "hub": {"algorithm": "hub"},
+}
+
+
+def run(scenario: cobeam.Scenario, utility: str = "geometric", **options: object) -> cobeam.Result:
+    return cobeam.run(scenario, utility=utility, in_process=True, **options)
+
+
+def scaled(scenario: cobeam.Scenario) -> np.ndarray:
+    noise = (scenario.noise + scenario.rest)[scenario.link_user]
+    return scenario.link_Q * (scenario.power[scenario.link_station] / noise)[:, None, None]
+
+
+def solve(scenarios: list[cobeam.Scenario], **options: object) -> list:
+    first, Q = scenarios[0], np.array([scaled(each) for each in scenarios])
+    given = {"weights": first.weights, "outage": first.outage, "network": first.network}
+    return batch.solve(Q, Settings.of(options), **given)
+
+
+def print_row(name: str, scenarios: list[cobeam.Scenario], utility: str) -> None:
+    cells = []
+    for scheme, options in SCHEMES.items():
+        found = solve(scenarios, utility=utility, **options)
+        mean, rounds = np.mean([[each.utility, each.rounds] for each in found], axis=0)
+        cells.append(f"{scheme} {mean:.4g} ({rounds:.0f})")
+    print(f"  {name}, {utility}:", ", ".join(cells), flush=True)
+
+
+def utilities() -> None:
+    print("Mean rate (rounds), over seeds from 0")
+    for name, seeds, settings, count in NETWORKS:
+        scenarios = [cobeam.generate(seed=seed, **settings) for seed in range(seeds)]
+        for utility in ("geometric", "max-min")[:count]:
+            print_row(name, scenarios, utility)
+    path = Path(os.environ.get("COBEAM_TEST_DATA", "."), "munich_sionna_rt.npy")
+    if path.exists():
+        munich = cobeam.load(path, preset="sionna-rt", power_dbm=30, noise_dbm=-92)
+        for utility in ("geometric", "sum"):
+            print_row("Munich", [munich], utility)
+        print("  verify passes on Munich:", cobeam.verify(munich, run(munich, algorithm="hub")).ok)
+
+
+def backhaul() -> None:
+    print("examples/hex-57.toml, geometric: utility, hops, wire bytes")
+    scenario = cobeam.load(ROOT / "examples" / "hex-57.toml")
+    rival = run(scenario, algorithm="parallel-pricing")
+    for name in ("parallel-pricing", "hub --slots 1", "hub"):
+        result = run(scenario, **SCHEMES[name]) if name in SCHEMES else rival
+        sent, gain = result.traffic, result.utility / rival.utility
+        saving = rival.traffic.wire_bytes / sent.wire_bytes
+        print(
+            f"  {name}: {result.utility:.4g} ({gain:.1%}), {sent.hops} hops, "
+            f"{sent.wire_bytes:,} bytes (1/{saving:.0f})"
+        )
+
+
+def several_users() -> None:
+    print("Four users a cell, geometric, seeds 0 to 2: hub against MRT on equal slots")
+    for name, settings, fading in (
+        ("hex, 21 cells", {"model": "hex", "rings": 1}, "exact"),
+        ("uma, 57 cells, Rayleigh formula", {"model": "uma", "rings": 2}, "rayleigh"),
+        ("uma, 57 cells, direct rays", {"model": "uma", "rings": 2}, "exact"),
+    ):
+        cells = []
+        for seed in range(3):
+            scenario = cobeam.generate(users_per_cell=4, seed=seed, **settings)
+            hub, mrt = (run(scenario, algorithm=each, fading=fading) for each in ("hub", "mrt"))
+            ratio = hub.utility / mrt.utility
+            cells.append(f"{hub.utility:.3f} / {mrt.utility:.3f} = {ratio:.2f} ({hub.rounds})")
+        print(f"  {name}:", ", ".join(cells), flush=True)
+
+
+def speed() -> None:
+    print("Processor time of the maths, as a multiple of its eigenvalue calls alone")
+    city = {"model": "uma", "rings": 10, "keep_links": 32, "rayleigh": True}
+    for name, draws, settings, slots, working in (
+        ("K=6, Nt=8, 200 draws", 200, {"stations": 6, "antennas": 8}, "auto", 7),
+        ("hex, 57 cells", 1, {"model": "hex", "rings": 2}, "auto", 9),
+        ("uma, 993 cells, --slots 1", 1, city, 1, 1),
+    ):
+        scenarios = [cobeam.generate(seed=seed, **settings) for seed in range(draws)]
+        began = time.process_time()
+        found = solve(scenarios, algorithm="hub", utility="geometric", slots=slots)
+        spent = time.process_time() - began
+        matrices = scaled(scenarios[0])[np.arange(2000) % len(scenarios[0].link_Q)]
+        began = time.process_time()
+        np.linalg.eigh(matrices)
+        each = (time.process_time() - began) / len(matrices)
+        floor = each * working * sum(outcome.turns for outcome in found)
+        print(f"  {name}: {spent:.2f} s, {spent / floor:.1f} times")
+
+
+if __name__ == "__main__":
+    utilities()
+    if "--short" not in sys.argv:
+        backhaul()
+        several_users()
+        speed()
