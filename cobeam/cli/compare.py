@@ -2,24 +2,28 @@
 
 import contextlib
 import re
+import shutil
 import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cobeam.cli import display
+from cobeam.cli.data_options import READING
+from cobeam.cli.flags import with_flags
 from cobeam.cli.options import InProcess, Json, Start, with_run_options
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
+from protocol.settings import OPTIONS
 
 if TYPE_CHECKING:
     from cobeam.results.comparison import Comparison
 
-_IN_FOOTNOTES = ("simulated", "crowded", "break_even_round", "stop", "note")
 
-
+@with_flags("reading", READING)
 @with_run_options
 def compare(
     files: Annotated[
@@ -58,10 +62,18 @@ def compare(
             metavar="FILE", help="Plot utility against traffic and time: .pdf, .png, .svg."
         ),
     ] = None,
+    samples: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="Rank by what is delivered on these held-out channels. May repeat."
+        ),
+    ] = None,
+    details: Annotated[bool, typer.Option("--details", help="Show every column.")] = False,
     as_json: Json = False,
+    reading: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
-    """Run several schemes on one scenario, and tabulate rate, traffic and time."""
+    """Run several schemes on one scenario, and say which to pick."""
     from cobeam.reporting.api import picture_form
     from cobeam.results import comparison as comparing
 
@@ -71,47 +83,64 @@ def compare(
         picture_form(plot)
     display.check_outputs(None, trace)
     if files and (len(files) > 1 or files[0].suffix.lower() == ".json"):
-        if algorithms or options or start or trace or in_process:
+        if algorithms or options.keys() - {"bandwidth_mhz"} or start or trace or in_process:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
-        _hand_over(_saved(files), out, None, plot, as_json)
+        table = _saved(files, options, samples or None, reading)
+        _hand_over(table, out, None, plot, as_json, details)
         return
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
-    display.spare_inputs([out], scenario)
+    display.spare_inputs([out], scenario, *(samples or ()))
+    channels = comparing.held_out(network, samples or None, reading)
     table, progress = comparing.Comparison(), display.LiveProgress()
     names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
     chosen = options | {"trace": trace is not None}
     try:
         with contextlib.closing(progress), contextlib.redirect_stdout(sys.stderr):
             failures = comparing.fill(table, network, names, start, in_process, chosen, progress)
+        if channels is not None:
+            comparing.measure(table, network, channels)
     finally:
         if table.results or table.skipped:
-            _hand_over(table, out, trace, plot, as_json)
+            _hand_over(table, out, trace, plot, as_json, details)
     if failures:
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
 
 
-def _saved(files: list[Path]) -> "Comparison":
+def _saved(
+    files: list[Path], options: dict[str, Any], samples: list[Path] | None, reading: dict[str, Any]
+) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
-    from cobeam.results.comparison import load_comparison
+    from cobeam.results.comparison import held_out, load_comparison, measure
     from cobeam.results.result import read_document
 
-    digest = None
+    scenario = None
     if files[0].suffix.lower() != ".json":
         try:
             read_document(files[0])
         except InputError:
-            digest, files = display.open_scenario(files[0]).digest, files[1:]
+            scenario, files = display.open_scenario(files[0]), files[1:]
     table = load_comparison(*files)
-    if digest and any(result.scenario != digest for result in table.results):
+    if scenario and any(result.scenario != scenario.digest for result in table.results):
         raise InputError(f"{files[0]} is a result of another scenario. Run it on this one.")
     if any(not result.scenario for result in table.results):
         warn("these results do not name their scenario, so nothing shows that they share one.")
+    for result in table.results:
+        result.settings.update({name: OPTIONS[name].checked(one) for name, one in options.items()})
+    if samples or reading:
+        if scenario is None:
+            raise InputError("--samples needs the scenario too. Give it before the results.")
+        measure(table, scenario, held_out(scenario, samples, reading))
     return table
 
 
 def _hand_over(
-    table: "Comparison", out: Path | None, trace: Path | None, plot: Path | None, as_json: bool
+    table: "Comparison",
+    out: Path | None,
+    trace: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    details: bool,
 ) -> None:
     from cobeam.reporting.api import save_comparison_plot
     from cobeam.results.comparison_rows import shared
@@ -129,9 +158,9 @@ def _hand_over(
         if as_json:
             print_json(table.to_list())
         else:
-            _print(table.rows())
+            _print(table, details)
     for text in shared({label: result.warnings for label, result in schemes.items()}):
-        if as_json or "solved at once" not in text:  # the table has a star for that
+        if as_json or "solved at once" not in text:  # a footnote says that
             warn(text)
     if out:
         note(f"saved {out}")
@@ -140,26 +169,43 @@ def _hand_over(
         note(f"saved {plot}")
 
 
-def _print(rows: list[dict[str, Any]]) -> None:
+def _print(table: "Comparison", details: bool) -> None:
+    from cobeam.results.comparison import decision_of
+    from cobeam.results.comparison_rows import figure, not_run
+
+    decision = decision_of(table)
+    _say_wrapped([*decision.answer(), ""])
+    if decision.rows:
+        lines = decision.table()
+        print_columns(
+            list(lines[0]),
+            [
+                [name, *("–" if value is None else figure(value) for value in figures)]
+                for name, *figures in map(dict.values, lines)
+            ],
+        )
+        say("")
+    if decision.rows and details:
+        _print_details(decision.rows)
+    _say_wrapped(decision.footnotes())
+    _say_wrapped(not_run(table.skipped))
+
+
+def _print_details(rows: list[dict[str, Any]]) -> None:
+    """Every column that has a value, with rates in bit/s/Hz, and a scheme to each column."""
     from cobeam.results.comparison_rows import COLUMNS
 
-    ran = [row for row in rows if row["utility"] is not None]
-    shown = {key: column for key, column in COLUMNS.items() if key not in _IN_FOOTNOTES}
-    lines = []
-    for row in ran:
-        cells = ["–" if row[k] is None else format(row[k], spec) for k, (_, spec) in shown.items()]
-        lines.append([*cells, "(simulated)" if row["simulated"] else "*" if row["crowded"] else ""])
-    print_columns([*(heading for heading, _ in shown.values()), ""], lines)
-    for row in rows[len(ran) :]:
-        say(f"{row['scheme']} did not run: {row['note']}")
-    say("\nRates are in bit/s/Hz. TCP/IP is an estimate: 52 bytes a packet, and no ACKs.")
-    if any(row["crowded"] for row in ran):
-        say("* Its solves outnumbered the cores, so its time is overstated.")
-    for row in ran:
-        if row["stop"] != "converged":
-            say(f"{row['scheme']} did not converge: {row['stop']}.")
-        if row["break_even_round"] is not None:
-            say(
-                f"{row['scheme']} stops being cheaper than central, in values, at round "
-                f"{row['break_even_round']}; it ran {row['rounds']}."
-            )
+    head, *lines = (
+        [heading, *("–" if row[key] is None else format(row[key], spec) for row in rows)]
+        for key, (heading, spec) in COLUMNS.items()
+        if key != "note" and any(row[key] is not None for row in rows)
+    )
+    print_columns(head, lines)
+    say("\nThe rates just above are in bit/s/Hz.")
+
+
+def _say_wrapped(paragraphs: list[str]) -> None:
+    """Wrapped on a terminal only, so that a script finds each sentence on one line."""
+    width = min(shutil.get_terminal_size().columns, 100)
+    for text in paragraphs:
+        say(textwrap.fill(text, width, break_on_hyphens=False) if sys.stdout.isatty() else text)

@@ -1,20 +1,15 @@
 """What the report of a comparison holds."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-from cobeam.reporting import comparison_plots, markup, parts, result_page
+from cobeam.reporting import comparison_plots, decision_plots, markup, parts, result_page
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
-from cobeam.results import overview
-from cobeam.results.comparison import Comparison
-from cobeam.results.comparison_rows import COLUMNS, shared
+from cobeam.results.comparison import Comparison, decision_of
+from cobeam.results.comparison_rows import COLUMNS, figure, not_run, shared
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
-
-_OUTCOME = ("utility", "worst_rate", "values", "bytes", "seconds", "rounds", "hops", "stop")
 
 
 def schemes_of(comparison: Comparison) -> dict[str, Result]:
@@ -30,34 +25,39 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
     schemes, first = schemes_of(comparison), comparison.results[0]
     result_page.check_scenario(first, scenario)
     with parts.reading("settings"):
-        rows = comparison.rows()[: len(schemes)]
+        decision = decision_of(comparison)
+        verdict, *reasons = decision.answer()
+        footnotes = decision.footnotes()
     against = partial(comparison_plots.against, schemes)
     plots = {
-        "values": Plot("Utility against values sent", partial(against, "values")),
+        "summary": Plot("What each gives and costs", partial(decision_plots.summary, decision)),
+        "delay": Plot("Time against link delay", partial(decision_plots.delay, decision)),
+        "rates": Plot("Users' promised rates", partial(comparison_plots.rates, schemes)),
+        "wire": Plot("Utility against wire bytes", partial(against, "wire_bytes")),
         "time": Plot("Utility against time", partial(against, "seconds")),
-        "bytes": Plot("Utility against bytes", partial(against, "bytes")),
+        "values": Plot("Utility against values sent", partial(against, "values")),
+        "bytes": Plot("Utility against payload bytes", partial(against, "bytes")),
         "convergence": Plot("Convergence", partial(comparison_plots.convergence, schemes)),
-        "rates": Plot("Users' rates", partial(comparison_plots.rates, schemes)),
     }
-    skipped = [f"{name} did not run: {why}" for name, why in comparison.skipped.items()]
+    warnings = shared({name: one.warnings for name, one in schemes.items()})
     caveats = shared({name: result_page.caveats(one) for name, one in schemes.items()})
     departures = shared({name: one.departures for name, one in schemes.items()})
+    every = [{COLUMNS[key][0]: cell for key, cell in row.items()} for row in decision.rows]
     opening = [
-        markup.paragraph(f"The utility is {overview.utility_name(first)}. Rates are in bit/s/Hz."),
-        _table(rows, _OUTCOME),
-        markup.bullets([*skipped, *caveats], caveats=True),
+        markup.verdict(verdict),
+        markup.bullets(reasons),
+        markup.table(decision.table(), figure),
+        markup.small_print(" ".join(footnotes)),
+        markup.bullets([*not_run(comparison.skipped), *warnings], caveats=True),
     ]
     closing = [
-        markup.section("Costs in detail", _table(rows, [k for k in COLUMNS if k not in _OUTCOME])),
-        markup.section("Departures from the paper", markup.bullets(departures)),
-        markup.section("Settings", *_settings(schemes)),
+        markup.folded("Every column, with rates in bit/s/Hz", markup.table(every)),
+        markup.folded("Notes on the schemes", markup.bullets(caveats)),
+        markup.folded("Departures from the paper", markup.bullets(departures)),
+        markup.folded("Settings", *_settings(schemes)),
     ]
     title = f"Schemes compared on {result_page.network_name(first, scenario)}"
-    return Contents(title, opening, plots, closing)
-
-
-def _table(rows: list[dict[str, Any]], keys: Sequence[str]) -> str:
-    return markup.table([{COLUMNS[key][0]: row[key] for key in ("scheme", *keys)} for row in rows])
+    return Contents(title, opening, plots, closing, unfolded=3)
 
 
 def _settings(schemes: dict[str, Result]) -> list[str]:

@@ -6,15 +6,22 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cobeam.reporting import parts, style
+from cobeam.reporting.looks import Look, looks
 from cobeam.reporting.style import Chart
 from cobeam.results.result import Result
 
 Schemes = Mapping[str, Result]
-_TRAFFIC = {"values": "Values sent (real numbers)", "bytes": "Traffic (bytes)"}
+_TRAFFIC = {
+    "values": "Values sent (real numbers)",
+    "bytes": "Payload (bytes)",
+    "wire_bytes": "On the wire (bytes)",
+}
 
 
 def against(schemes: Schemes, cost: str) -> Chart:
-    """Utility against `values`, `bytes` or `seconds`."""
+    """Utility against `values`, `bytes`, `wire_bytes` or `seconds`."""
+    if cost == "wire_bytes" and not has_wire_bytes(schemes):
+        raise parts.Unavailable("a result is older than the count of wire bytes. Run it again.")
     figure = side_by_side(schemes, [cost])
     figure.caption = (
         "A line follows an iterative scheme round by round. A marker is a scheme's final utility "
@@ -29,11 +36,16 @@ def against(schemes: Schemes, cost: str) -> Chart:
     return figure
 
 
+def has_wire_bytes(schemes: Schemes) -> bool:
+    return all(one.traffic.wire_bytes for one in schemes.values() if parts.has_traffic(one))
+
+
 def side_by_side(schemes: Schemes, costs: Sequence[str]) -> Chart:
     figure = style.chart(width=style.PAGE_INCHES if len(costs) > 1 else style.COLUMN_INCHES)
     grid = figure.subplots(1, len(costs), sharey=True, squeeze=False).ravel()
+    look = looks(schemes)
     for axes, cost in zip(grid, costs, strict=True):
-        spent = [_course(axes, *scheme, cost, n) for n, scheme in enumerate(schemes.items())]
+        spent = [_course(axes, name, schemes[name], cost, look[name]) for name in schemes]
         style.cost_axis(axes, np.concatenate(spent))
         axes.set_xlabel(_TRAFFIC.get(cost) or _time_label(schemes))
         axes.grid()
@@ -50,12 +62,12 @@ def _time_label(schemes: Schemes) -> str:
 
 
 def _label(name: str, result: Result) -> str:
-    return style.literal(name) + " †" * result.history_is_estimate
+    return f"{style.literal(name)} †" if result.history_is_estimate else style.literal(name)
 
 
-def _course(axes: Axes, name: str, result: Result, cost: str, index: int) -> np.ndarray:
+def _course(axes: Axes, name: str, result: Result, cost: str, look: Look) -> np.ndarray:
     """Draw one scheme, and return the costs that it spans."""
-    look, label = style.series(index), _label(name, result)
+    look, label = dict(look), _label(name, result)
     if not parts.has_traffic(result):
         axes.axhline(result.utility, label=label, color=look["color"], ls=look["linestyle"])
         return np.empty(0)
@@ -71,11 +83,10 @@ def _course(axes: Axes, name: str, result: Result, cost: str, index: int) -> np.
 
 def convergence(schemes: Schemes) -> Chart:
     figure, axes = style.gridded("Round", style.UTILITY)
-    for index, (name, result) in enumerate(schemes.items()):
+    look = looks(schemes)
+    for name, result in schemes.items():
         every = 1 + len(result.history) // 8
-        axes.plot(
-            result.history, markevery=every, label=_label(name, result), **style.series(index)
-        )
+        axes.plot(result.history, markevery=every, label=_label(name, result), **look[name])
     style.whole_ticks(axes.xaxis)
     style.legend_below(figure, axes)
     figure.caption = (
@@ -87,8 +98,13 @@ def convergence(schemes: Schemes) -> Chart:
 
 def rates(schemes: Schemes) -> Chart:
     figure, axes = style.gridded("", "")
-    for index, (name, result) in enumerate(schemes.items()):
-        style.draw_distribution(axes, result.rates, style.literal(name), style.series(index))
+    in_mbps = all(result.bandwidth_mhz for result in schemes.values())
+    look = looks(schemes)
+    for name, result in schemes.items():
+        rates = result.rates_mbps if in_mbps else result.rates
+        style.draw_distribution(axes, np.asarray(rates), style.literal(name), look[name])
+    if in_mbps:
+        axes.set_xlabel("Rate (Mbit/s)")
     style.legend_below(figure, axes)
     figure.caption = "The distribution of the promised rates. Markers are at the 5th percentile."
     return figure

@@ -17,6 +17,8 @@ class Contents:
     """HTML that goes above the plots."""
     plots: dict[str, Plot]
     closing: list[str]
+    unfolded: int | None = None
+    """Only this many of the plots are in view; the reader unfolds the others."""
 
     def draw(self, kind: str) -> Chart:
         with style.styled():
@@ -33,7 +35,10 @@ class Contents:
         pictures = [self._picture(kind, chart) for kind, chart in charts.items()]
         reasons = (f"{'; '.join(titles)}: {reason}" for reason, titles in absent.items())
         missing = markup.section("Not drawn", markup.bullets(reasons))
-        body = [*self.opening, markup.gallery(pictures), missing, *self.closing]
+        in_view = pictures[: self.unfolded]
+        more = pictures[len(in_view) :]
+        folded = markup.folded("More plots", markup.gallery(more)) if more else ""
+        body = [*self.opening, markup.gallery(in_view), folded, missing, *self.closing]
         write_atomic(page, markup.document(self.title, filter(None, body)))
         if figures is not None:
             for kind, chart in charts.items():

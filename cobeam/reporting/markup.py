@@ -3,7 +3,7 @@
 import base64
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -35,6 +35,9 @@ th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: left;
 th { position: sticky; top: 0; background: #fff; vertical-align: bottom }
 .number { text-align: right } td { white-space: nowrap }
 td.long { min-width: 12rem; white-space: normal; overflow-wrap: anywhere }
+p.verdict { font-size: 1.2rem; border-left: 4px solid #0072b2; background: #eef6fb;
+  padding: .7rem 1rem; margin: .5rem 0 }
+details { margin-top: 1rem } summary { font-weight: bold; cursor: pointer }
 footer { margin-top: 2rem }
 @media print {
   body { font-size: 10pt; max-width: none; padding: 0 }
@@ -72,6 +75,20 @@ def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
+def folded(title: str, *body: str) -> str:
+    """As `section`, but shown only when the reader asks."""
+    parts = "\n".join(body)
+    return f"<details><summary>{escape(title)}</summary>\n{parts}</details>" if any(body) else ""
+
+
+def verdict(text: str) -> str:
+    return f'<p class="verdict">{escape(text)}</p>'
+
+
+def small_print(text: str) -> str:
+    return f"<p><small>{escape(text)}</small></p>"
+
+
 def bullets(lines: Iterable[Any], *, caveats: bool = False) -> str:
     items = "".join(f"<li>{escape(str(line))}</li>" for line in lines)
     opening = '<ul class="caveats">' if caveats else "<ul>"
@@ -102,8 +119,12 @@ def gallery(pictures: Iterable[str]) -> str:
     return '<div class="plots">\n' + "\n".join(pictures) + "\n</div>"
 
 
-def table(rows: Sequence[Mapping[Any, Any]]) -> str:
-    """A column for each key that any row has a value for."""
+def table(rows: Sequence[Mapping[Any, Any]], number: Callable[[float], str] | None = None) -> str:
+    """A column for each key that any row has a value for. `number` writes the numbers."""
+
+    def text(value: Any) -> str:
+        return number(value) if number and _is_number(value) else shown(value)
+
     columns = dict.fromkeys(key for row in rows for key in row)
     kept = [key for key in columns if any(not _is_blank(row.get(key)) for row in rows)]
     if not kept:
@@ -113,7 +134,7 @@ def table(rows: Sequence[Mapping[Any, Any]]) -> str:
     }
     head = "".join(_cell("th", str(key), numeric[key]) for key in kept)
     body = "\n".join(
-        f"<tr>{''.join(_cell('td', shown(row.get(key)), numeric[key]) for key in kept)}</tr>"
+        f"<tr>{''.join(_cell('td', text(row.get(key)), numeric[key]) for key in kept)}</tr>"
         for row in rows
     )
     return (

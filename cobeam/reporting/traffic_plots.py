@@ -14,6 +14,7 @@ from cobeam.reporting.style import Chart
 from cobeam.results.result import Result
 
 MOST_CELLS_NAMED = 8
+MOST_NODES_IN_MATRIX = 256
 MOST_LINES = 600
 ROUNDS_SHOWN = 2
 _ROLES = {"coordinator": "coord."}
@@ -31,6 +32,8 @@ def _node_ticks(nodes: list[Any]) -> tuple[list[float], list[str]]:
 
 
 def traffic(result: Result) -> Chart:
+    if len(result.beams) > MOST_NODES_IN_MATRIX and result.traffic.by_node:
+        return _by_site(result)
     nodes, sent = parts.link_bytes(result)
     figure = style.chart(2.9)
     axes = figure.add_subplot(xlabel="Receiver", ylabel="Sender")
@@ -59,6 +62,21 @@ def traffic(result: Result) -> Chart:
     )
     if not result.traffic.complete:
         figure.caption += " What the nodes out of reach sent is missing."
+    return figure
+
+
+def _by_site(result: Result) -> Chart:
+    """In a city, a matrix of links would be nearly empty, and too large to draw."""
+    stations = len(result.beams)
+    with parts.reading("traffic.by_node"):
+        by_node = result.traffic.by_node
+        sizes = parts.numbers(by_node["wire_bytes"], (len(by_node["nodes"]),))
+        roles = zip(by_node["nodes"][stations:], sizes[stations:], strict=True)
+        others = [f" The {role} has {size:,.0f}." for role, size in roles]
+    figure, axes = style.gridded("Sent and received, on the wire (bytes)", "Stations")
+    axes.hist(sizes[:stations], 40, color=style.BLUE)
+    axes.xaxis.set_major_formatter(FuncFormatter(style.short))
+    figure.caption = "The wire bytes at each station." + "".join(others)
     return figure
 
 

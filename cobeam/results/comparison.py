@@ -8,21 +8,28 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from beamforming.methods.registry import METHODS
 from cobeam.checking.scoring import checked_scenario
+from cobeam.checking.verification import samples_for, verify
 from cobeam.results import comparison_rows
 from cobeam.results import result as results_file
+from cobeam.results.comparison_rows import Measured
+from cobeam.results.decision import Decision
 from cobeam.results.result import FORMAT, Result
 from cobeam.results.tracing import csv_text
 from cobeam.running import run
+from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
 from protocol.runtime.effects import Notice, Progress
-from protocol.settings import OPTIONS, applicable
+from protocol.settings import OPTIONS, Settings, applicable
 from scenarios.example import example
 from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
+MOST_DENSE_BY_DEFAULT = 64
 _FIXED_FIELDS = ("stop", "rounds", "utility", "history", "rates", "beams", "traffic", "seconds")
 
 
@@ -32,6 +39,8 @@ class Comparison:
 
     results: list[Result] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
+    measured: list[Measured] = field(default_factory=list)
+    """What each result delivered on channel samples, if any were given."""
 
     @property
     def labels(self) -> list[str]:
@@ -40,7 +49,11 @@ class Comparison:
 
     def rows(self) -> list[dict[str, Any]]:
         """The table: a row for each result, then one for each scheme that did not run."""
-        return comparison_rows.rows(self.results, self.skipped)
+        return comparison_rows.rows(self.results, self.skipped, self.measured)
+
+    def answer(self) -> str:
+        """Which scheme to pick, why, and at what link delay that changes."""
+        return "\n".join(decision_of(self).answer())
 
     def to_list(self) -> list[dict[str, Any]]:
         """JSON data: each result with its `row`. A scheme that did not run has `skipped`."""
@@ -48,6 +61,8 @@ class Comparison:
         documents = [result.to_dict() for result in self.results] + [
             blank | {"algorithm": name, "skipped": why} for name, why in self.skipped.items()
         ]
+        for document, found in zip(documents, self.measured, strict=False):
+            document["measured"] = found._asdict()
         return [each | {"row": row} for each, row in zip(documents, self.rows(), strict=True)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -57,6 +72,26 @@ class Comparison:
             write_atomic(path, "[\n" + ",\n".join(entries) + "\n]\n")
             return
         write_atomic(path, csv_text(comparison_rows.COLUMNS, self.rows()))
+
+
+def decision_of(comparison: Comparison) -> Decision:
+    ran = comparison.rows()[: len(comparison.results)]
+    results = dict(zip(comparison.labels, comparison.results, strict=True))
+    return Decision(sorted(ran, key=lambda row: row["rank"]), results)
+
+
+def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray) -> None:
+    """Send each scheme's beams through the channels that `samples_for` gave."""
+    checks = [
+        verify(scenario, result, samples=channels, convention="hermitian")
+        for result in comparison.results
+    ]
+    comparison.measured = [
+        Measured(check.delivered.tolist(), check.outage.tolist(), not check.broken)
+        for check in checks
+    ]
+    for result, check in zip(comparison.results, checks, strict=True):
+        result.warnings.extend(text for text in check.warnings if text not in result.warnings)
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
@@ -73,20 +108,35 @@ def compare(
     start: Any = None,
     in_process: bool = False,
     progress: Callable[[int, float], None] | None = None,
+    samples: Any = None,
+    reading: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Comparison:
     """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it.
 
     progress: called with the round and the utility after each round of each algorithm.
+    samples: held-out channels as `cobeam.verify` takes them, with its import options in `reading`.
+        The schemes are then ranked by what they deliver on those.
     """
+    scenario = example() if scenario is None else checked_scenario(scenario)
+    channels = held_out(scenario, samples, reading or {})
     comparison = Comparison()
     fill(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
+    if channels is not None:
+        measure(comparison, scenario, channels)
     return comparison
+
+
+def held_out(scenario: Scenario, samples: Any, reading: Mapping[str, Any]) -> np.ndarray | None:
+    """The samples as an array. They are read before the runs, so that a bad file wastes none."""
+    if samples is None and reading:
+        raise InputError(f"{min(reading)} says how to read samples, but none are given.")
+    return None if samples is None else samples_for(scenario, samples, dict(reading))
 
 
 def fill(
     comparison: Comparison,
-    scenario: Scenario | None,
+    scenario: Scenario,
     algorithms: Sequence[run.Algorithm] | run.Algorithm,
     start: Any,
     in_process: bool,
@@ -94,7 +144,33 @@ def fill(
     show: Callable[[Progress | Notice], None],
 ) -> int:
     """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed."""
-    scenario = example() if scenario is None else checked_scenario(scenario)
+    is_city = not scenario.network.is_complete and scenario.stations > MOST_DENSE_BY_DEFAULT
+    if algorithms is DEFAULT_ALGORITHMS and is_city:
+        slow = "it works on every link, listed or not. Name it in --algorithms to run it anyway."
+        comparison.skipped |= {name: slow for name in algorithms if not METHODS[name].sparse}
+        algorithms = [name for name in algorithms if METHODS[name].sparse]
+    plans, ignored = planned(scenario, algorithms, start, options)
+    failures = 0
+    for name, algorithm, own_start, taken in plans:
+        show(Notice(f"running {name}"))
+        try:
+            result = run.execute(scenario, algorithm, own_start, in_process, taken, show)
+        except (InputError, RunError) as error:
+            comparison.skipped[name] = str(error)
+            failures += isinstance(error, RunError)
+        else:
+            result.warnings.extend(ignored)
+            comparison.results.append(result)
+    return failures
+
+
+def planned(
+    scenario: Scenario,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm,
+    start: Any,
+    options: Mapping[str, Any],
+) -> tuple[list[tuple[str, run.Algorithm, Any, dict[str, Any]]], list[str]]:
+    """Each scheme's name, algorithm, start and options; and warnings of options that none takes."""
     if isinstance(algorithms, str):
         algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
     elif isinstance(algorithms, type):
@@ -112,7 +188,10 @@ def fill(
             taken["parameters"] = _taken_by(custom, taken["parameters"])
             unused -= taken["parameters"].keys()
         own_start = start if taken.pop("warm_start", False) else None
-        run.prepare(scenario, algorithm, own_start, taken)  # bad input stops all, at once
+        Settings.of({**taken, "algorithm": name})  # bad input stops all, at once
+        if scenario.network.is_complete and scenario.network.most_users == 1:
+            # Elsewhere a scheme may merely not fit, which its row will say.
+            run.prepare(scenario, algorithm, own_start, taken)
         plans.append((name, algorithm, own_start, taken))
     if unused:
         raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
@@ -121,18 +200,7 @@ def fill(
         for name, option in OPTIONS.items()
         if name not in used and shared.get(name) not in (None, option.default)
     ]
-    failures = 0
-    for name, algorithm, own_start, taken in plans:
-        show(Notice(f"running {name}"))
-        try:
-            result = run.execute(scenario, algorithm, own_start, in_process, taken, show)
-        except (InputError, RunError) as error:
-            comparison.skipped[name] = str(error)
-            failures += isinstance(error, RunError)
-        else:
-            result.warnings.extend(ignored)
-            comparison.results.append(result)
-    return failures
+    return plans, ignored
 
 
 def _taken_by(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -152,9 +220,25 @@ def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
             else:
                 comparison.results.append(results_file.from_dict(entry, str(path)))
                 _check_alike(comparison.results[0], comparison.results[-1], path)
+                if "measured" in entry:
+                    comparison.measured.append(_measured(entry["measured"], comparison, path))
+    if len(comparison.measured) < len(comparison.results):  # only like may be ranked with like
+        comparison.measured = []
     if not comparison.results and not comparison.skipped:
         raise InputError(f"{paths[0]} holds no result. Make one with: cobeam compare --out FILE")
     return comparison
+
+
+def _measured(stored: Any, comparison: Comparison, source: object) -> Measured:
+    users = len(comparison.results[-1].rates)
+    try:
+        delivered, outage = (
+            values.reals(name, stored[name]).reshape(users).tolist()
+            for name in Measured._fields[:2]
+        )
+        return Measured(delivered, outage, bool(stored["promise_kept"]))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{source} is damaged in measured. Save it again.") from None
 
 
 def _check_alike(first: Result, result: Result, source: object) -> None:

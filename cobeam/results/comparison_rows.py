@@ -3,12 +3,16 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from beamforming.methods.registry import METHODS
+from beamforming.utility import beta_of, mean_rate
 from cobeam.results.result import Result
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
+Row = dict[str, Any]
 # Each column's heading and format, in the order of the CSV. The terminal and the page read it too.
 COLUMNS = {
     "scheme": ("scheme", "s"),
@@ -31,8 +35,36 @@ COLUMNS = {
     "break_even_round": ("break-even round", "d"),
     "stop": ("stop", "s"),
     "note": ("note", "s"),
+    "rank": ("rank", "d"),
+    "wire_bytes": ("wire bytes", ",d"),
+    "site_bytes": ("a site", ",.0f"),
+    "mean_rate": ("mean rate", ".4f"),
+    "fifth_percentile_rate": ("5th percentile", ".4f"),
+    "bandwidth_mhz": ("MHz", "g"),
+    "delivered_utility": ("delivered utility", ".4f"),
+    "delivered_mean_rate": ("delivered mean", ".4f"),
+    "delivered_fifth_percentile_rate": ("delivered 5th percentile", ".4f"),
+    "worst_outage": ("worst outage", ".1%"),
+    "promise_kept": ("promise kept", ""),
 }
+MARGIN = 0.01
+"""Utilities within this share of each other count as equal, so that costs decide."""
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
+
+
+class Measured(NamedTuple):
+    """What a scheme's beams and rates did on channel samples."""
+
+    delivered: list[float]
+    """Each user's rate times its share of successes, bit/s/Hz."""
+    outage: list[float]
+    promise_kept: bool
+    """No user's outage is above its target beyond chance."""
+
+
+def figure(value: float) -> str:
+    """A number for a reader: three digits, or a whole number."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}" if value else "0"
 
 
 def labels(results: Sequence[Result]) -> list[str]:
@@ -54,12 +86,32 @@ def labels(results: Sequence[Result]) -> list[str]:
     return named
 
 
-def rows(results: Sequence[Result], skipped: Mapping[str, str]) -> list[dict[str, Any]]:
+def rows(
+    results: Sequence[Result], skipped: Mapping[str, str], measured: Sequence[Measured]
+) -> list[Row]:
+    """`measured` has an entry for each result, or none at all."""
     blank = dict.fromkeys(COLUMNS)
-    return [
+    ran = [
         blank | _row(result) | {"scheme": label}
         for result, label in zip(results, labels(results), strict=True)
-    ] + [blank | {"scheme": name, "note": why} for name, why in skipped.items()]
+    ]
+    for row, result, found in zip(ran, results, measured, strict=False):
+        row |= _delivered(result, found)
+    _rank(ran, "delivered_utility" if measured else "utility")
+    return ran + [blank | {"scheme": name, "note": why} for name, why in skipped.items()]
+
+
+def _rank(rows: list[Row], utility: str) -> None:
+    """Number the rows by utility. Among near equals, a kept promise and fewer wire bytes lead."""
+    left, ranked = rows, []
+    while left:
+        best = max(row[utility] for row in left)
+        bar = best - MARGIN * abs(best)
+        equals = [row for row in left if row[utility] >= bar]
+        ranked += sorted(equals, key=lambda r: (not r["promise_kept"], r["wire_bytes"] or math.inf))
+        left = [row for row in left if row[utility] < bar]
+    for rank, row in enumerate(ranked, 1):
+        row["rank"] = rank
 
 
 def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
@@ -74,9 +126,36 @@ def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
     ]
 
 
-def _row(result: Result) -> dict[str, Any]:
+def not_run(skipped: Mapping[str, str]) -> list[str]:
+    """Each reason once, after the schemes that it kept from running."""
+    return [
+        f"{', '.join(name for name in skipped if skipped[name] == why)} did not run: {why}"
+        for why in dict.fromkeys(skipped.values())
+    ]
+
+
+def _spread(result: Result, rates: np.ndarray) -> Row:
+    """Over the users that have a direct link."""
+    counted = rates[result.served] if result.served.any() else np.zeros(1)
+    low = np.percentile(counted, 5)
+    return {"mean_rate": float(counted.mean()), "fifth_percentile_rate": float(low)}
+
+
+def _delivered(result: Result, found: Measured) -> Row:
+    rates, settings = np.array(found.delivered), result.settings
+    weights = settings.get("weights", 1.0) * result.served
+    utility = float(mean_rate(rates, weights, beta_of(settings.get("utility", "sum"))))
+    figures = {"utility": utility} | _spread(result, rates)
+    return {f"delivered_{name}": value for name, value in figures.items()} | {
+        "worst_outage": max(found.outage),
+        "promise_kept": found.promise_kept,
+    }
+
+
+def _row(result: Result) -> Row:
     worst = float(min(result.rates[result.served], default=0.0))
     outcome = {"utility": result.utility, "worst_rate": worst, "stop": result.stop}
+    outcome |= _spread(result, result.rates) | {"bandwidth_mhz": result.bandwidth_mhz}
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
     traffic, seconds = result.traffic, result.seconds
@@ -98,6 +177,8 @@ def _row(result: Result) -> dict[str, Any]:
         "crowded": result.cores is not None and result.parallel_solves > result.cores,
         "break_even_round": _break_even_round(result),
         "note": result.failure,
+        "wire_bytes": traffic.wire_bytes or None,
+        "site_bytes": traffic.site_bytes,
     }
 
 

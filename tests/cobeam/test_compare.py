@@ -13,7 +13,8 @@ from cobeam.results.comparison import Comparison, load_comparison
 
 @pytest.fixture(scope="module")
 def comparison():
-    return cobeam.compare(paper_network(3, 4), in_process=True, link="dsl", bits=8)
+    options = {"in_process": True, "link": "dsl", "solve_cost_ms": 1, "bits": 8}
+    return cobeam.compare(paper_network(3, 4), **options)
 
 
 def test_the_table_has_a_row_for_every_scheme_and_says_why_one_did_not_run(comparison):
@@ -24,6 +25,17 @@ def test_the_table_has_a_row_for_every_scheme_and_says_why_one_did_not_run(compa
     assert rows["exchange"]["values"] == rows["exchange"]["paper_values"] == 9 * 2 * 16
     assert (rows["central"]["hops"], rows["central"]["solver"]) == (3, "fast")
     assert rows["central"]["simulated"] and not rows["central"]["crowded"]
+
+
+def test_released_schemes_and_columns_come_first_in_their_order(comparison):
+    path = Path(__file__).parents[1] / "formats" / "comparison-1.json"
+    released = list(json.loads(path.read_text())[0]["row"])
+    assert list(comparison.rows()[0])[: len(released)] == released
+    names = [result.algorithm for result in comparison.results]
+    assert " ".join(names[:9]) == (
+        "sca pricing parallel-pricing central central-low-rank central-pricing exchange mrt tdma"
+    )
+    assert {"hub", "central-hub"} <= set(names[9:])
 
 
 def test_the_break_even_round_is_where_the_counts_cross(comparison):

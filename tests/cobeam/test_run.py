@@ -191,7 +191,7 @@ def test_a_scenario_sets_one_link():
 
 
 def test_the_trace_holds_every_counted_message():
-    result = run(paper_network(), algorithm="central", link="dsl", trace=True)
+    result = run(paper_network(), algorithm="central", link="dsl", trace=True, solve_cost_ms=1)
     messages = result.trace["messages"]
     assert len(messages) == result.traffic.messages
     assert sum(message["bytes"] for message in messages) == result.traffic.bytes

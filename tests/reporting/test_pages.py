@@ -82,7 +82,9 @@ def test_users_text_stays_text_and_nothing_is_fetched(traced, tmp_path):
 def test_a_comparison_page_says_why_a_scheme_is_missing(comparison, tmp_path):
     comparison.save(tmp_path / "c.json")
     text, kinds = read(cobeam.report(tmp_path / "c.json", tmp_path / "c.html"))
-    assert kinds == ["values", "time", "bytes", "convergence", "rates"]
+    assert kinds[:2] == ["summary", "delay"]
+    assert {"values", "time", "bytes", "wire", "convergence", "rates"} < set(kinds)
+    assert all(sentence in text for sentence in comparison.answer().splitlines())
     assert f"zf did not run: {comparison.skipped['zf']}" in text
     for result in comparison.results:
         assert f"{result.algorithm} {result.utility:.4g}" in text
