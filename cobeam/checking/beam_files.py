@@ -137,6 +137,11 @@ def _of_stations(
         same = [document.get(key) == documents[first].get(key) for key in ("run", "epoch")]
         if not all(same) or _timing(sent[station]) != _timing(model):
             raise InputError(f"{path} and {first} are from different runs or epochs. Use one.")
+    if ended := {str(one.get("stop")) for one in documents.values()} & {
+        "interrupted",
+        "station-lost",
+    }:
+        warnings.append(f"these beams are from a run that was cut short ({listed(sorted(ended))}).")
     missing = [k for k in range(scenario.stations) if k not in sent]
     if missing and complete:
         raise InputError(

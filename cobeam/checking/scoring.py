@@ -1,6 +1,6 @@
 """The rates of given beams and of the baselines on a whole scenario, and `cobeam.evaluate`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from cobeam.results.summary import Baselines, Setup, job_of, result_of
 from cobeam_base.errors import InputError
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
+
+SUSPECT_GAIN = 1.5
 
 
 def evaluate(
@@ -36,8 +38,42 @@ def evaluate(
     settings = Settings(utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz)
     warnings: list[str] = []
     outcome = scored(scenario, given.slots(scenario, beams, warnings), settings)
+    if not isinstance(beams, Result):
+        warnings += _likely_slips(scenario, outcome, settings)
     setup = Setup(job_of(scenario, settings), "evaluate", warnings=warnings)
     return result_of(setup, outcome, served_users(scenario), baseline_rates(scenario, fading))
+
+
+def _likely_slips(scenario: Scenario, outcome: Outcome, settings: Settings) -> Iterator[str]:
+    """Beams in another convention or unit are still valid beams, so only their looks can tell."""
+    slot = largest(outcome.slots)
+    sends = slot.power > 0
+    if not sends.any():
+        return
+    if np.allclose(slot.power[sends], 1) and (scenario.power[sends] > 1.01).all():
+        yield (
+            "every beam has a power of 1 W, below its limit. Beams are in sqrt(W): multiply those "
+            "of unit norm by the root of the power."
+        )
+    slips: dict[str, Any] = {"conjugated": np.conj}
+    if len(slot.beams) == slot.beams.shape[1]:
+        slips["transposed"] = np.transpose
+    gains = own_gains(scenario, slot)[sends]
+    for how, undo in slips.items():
+        others = [one._replace(beams=undo(one.beams)) for one in outcome.slots]
+        if np.mean(own_gains(scenario, largest(others))[sends] > gains) >= 0.75:
+            utility = scored(scenario, others, settings).utility
+            if utility > SUSPECT_GAIN * outcome.utility:
+                yield (
+                    f"{how}, these beams would give {utility:.4g} and not {outcome.utility:.4g}. "
+                    "Check that each row is a station's vector to transmit, as it is."
+                )
+
+
+def own_gains(scenario: Scenario, slot: Slot) -> np.ndarray:
+    """(K,): the mean power that each station's user gets from its beam, W."""
+    direct = scenario.link_Q[scenario.network.direct_link[slot.users]]
+    return np.einsum("ka,kab,kb->k", slot.beams.conj(), direct, slot.beams).real
 
 
 def checked_scenario(scenario: Any) -> Scenario:

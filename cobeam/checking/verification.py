@@ -22,6 +22,7 @@ from scenarios.spec import ENOUGH_OUTAGES, read_samples
 FORMAT = 1
 FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses the true outage
 POWER_SLACK = 1e-6  # beams saved in single precision may pass the limit by less than this
+UNLIKE_DB = 10
 MAX_DRAWS = 20_000_000
 
 
@@ -97,6 +98,7 @@ def verify(
         raise InputError("draws has no effect on samples, as every sample is used. Leave it out.")
     draws, rng, repeats = values.whole("draws", draws, 1, MAX_DRAWS), values.generator(seed), 1
     rest = scenario.rest
+    warnings: list[str] = []
     if samples is None:
         if given := [key for key, value in import_options.items() if value is not None]:
             raise InputError(f"{given[0]} says how to read samples, but none are given.")
@@ -104,6 +106,7 @@ def verify(
         receptions = fading.drawn(scenario, slots, draws, rng, error)
     else:
         channels, h = "samples", samples_for(scenario, samples, import_options)
+        warnings += _other_units(scenario, h)
         repeats = math.ceil(draws / h.shape[2]) if error else 1
         receptions = fading.sampled(slots, h, rng, error, repeats)
         if not scenario.network.is_complete:  # the samples hold the links that `rest` stands for
@@ -152,7 +155,7 @@ def verify(
         broken=tuple(broken.tolist()),
         over_power=tuple(over_power.tolist()),
         advice=tuple(advice),
-        warnings=tuple(_warnings(scenario, result, independent, unbacked)),
+        warnings=(*_warnings(scenario, result, independent, unbacked), *warnings),
     )
 
 
@@ -176,6 +179,8 @@ def _promises(scenario: Scenario, result: Result) -> list[Slot]:
         raise InputError(
             "the result's stations serve other users than the scenario's. Give the run's scenario."
         )
+    if not all(np.isfinite(slot.rates).all() for slot in result.slots):
+        raise InputError("the result has a rate that is not finite. Save the result again.")
     if np.abs(beams).max() > 1e50:
         raise InputError("the result has a beam weight above 1e50. Save the result again.")
     return [  # a station that sends nothing and promises nothing has nothing to check
@@ -198,8 +203,11 @@ def _default_draws(scenario: Scenario, slots: Sequence[Slot], error: float) -> i
 def _warnings(
     scenario: Scenario, result: Result, channels: np.ndarray, unbacked: np.ndarray
 ) -> Iterator[str]:
-    if result.scenario and result.scenario != scenario.digest:
+    targets = result.settings.get("outage", scenario.outage)
+    if result.scenario not in ("", scenario.digest) or not np.array_equal(targets, scenario.outage):
         yield "the result comes from another scenario; its promises were made for that."
+    if result.failure:
+        yield f"the run was cut short, and these are its last beams: {result.failure}"
     few = (channels > 0) & (channels * scenario.outage < ENOUGH_OUTAGES)
     if few.any():
         yield (
@@ -239,6 +247,20 @@ def samples_for(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np
         user = unseen.argmax()
         raise InputError(f"no sample has all the links to user {user}. Use 0 for an absent link.")
     return h
+
+
+def _other_units(scenario: Scenario, h: np.ndarray) -> Iterator[str]:
+    """Samples that are far too strong would pass any promise."""
+    direct = h[scenario.serving, np.arange(scenario.users)]
+    measured = np.nanmean(np.sum(np.abs(direct) ** 2, axis=-1), axis=-1)
+    expected = np.einsum("jaa->j", scenario.link_Q[scenario.network.direct_link]).real
+    both = (measured > 0) & (expected > 0)
+    excess_db = np.median(10 * np.log10(measured[both] / expected[both])) if both.any() else 0.0
+    if abs(excess_db) > UNLIKE_DB:
+        yield (
+            f"the samples' direct links differ from the scenario's by {excess_db:+.0f} dB. "
+            "Check that both are of the same network, in the same units."
+        )
 
 
 def _measure(rates: np.ndarray, promised: float, target: float) -> tuple[float, float]:

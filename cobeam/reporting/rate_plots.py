@@ -26,6 +26,10 @@ def convergence(result: Result) -> Chart:
         figure.caption += " The star is the utility of the final beams, which is the promise."
     if result.history_is_estimate:
         figure.caption += " The line is only the stations' running estimate."
+    if result.fading == "rician" and len(history) > 1:
+        figure.caption += (
+            " Beams are chosen on Rayleigh rates, and only the last are rated exactly."
+        )
     levels = {"MRT": result.mrt_utility, "TDMA": result.tdma_utility}
     known = {baseline: level for baseline, level in levels.items() if level is not None}
     for baseline, level in known.items():

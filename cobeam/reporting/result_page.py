@@ -81,6 +81,8 @@ def caveats(result: Result) -> list[str]:
         found.append("the utility by round is an estimate; only the final rates are promises.")
     if result.seconds.simulated:
         found.append("times are read from a simulated clock, with a core for each station.")
+    if result.fading == "rician":
+        found.append("the rates are Rician: they count on the direct rays.")
     if not result.one_set_of_beams:
         found.append(
             "each slot's rates fail at most ε of the time. A user's rate is their average, and "
@@ -112,7 +114,9 @@ def _headline(result: Result) -> list[tuple[str, str, str]]:
     worst = f"bit/s/Hz, user {user}"
     if result.mrt_rates is not None and result.served.any():
         worst += f"; the worst under MRT gets {result.mrt_rates[result.served].min():.4g}"
-    boxes = [(name.capitalize(), *figure) for name, figure in overview.figures(result).items()]
+    figures = overview.figures(result)
+    figures.pop("fading", None)  # it stands among the caveats
+    boxes = [(name.capitalize(), *figure) for name, figure in figures.items()]
     boxes.insert(1, ("Worst rate", f"{result.rates[user]:.4g}", worst))
     return boxes
 

@@ -64,7 +64,6 @@ def _equal(scenario: Scenario, slots: Sequence[Slot]) -> list[Slot]:
 
 
 def _audible(scenario: Scenario, slot: Slot, mrt: np.ndarray) -> Slot:
-    direct = scenario.link_Q[scenario.network.direct_link[slot.users]]
-    gains = np.einsum("ka,kab,kb->k", slot.beams.conj(), direct, slot.beams).real
+    gains = scoring.own_gains(scenario, slot)
     silent = (slot.users != NOBODY) & (gains <= 1e-30 * scenario.noise[slot.users])
     return slot._replace(beams=np.where(silent[:, None], FAINT * mrt[slot.users], slot.beams))

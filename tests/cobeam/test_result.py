@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from networks import paper_network
-from scipy.io import loadmat
+from scipy.io import loadmat, savemat
 
 import cobeam
 
@@ -84,6 +84,17 @@ def test_a_damaged_result_is_refused(result, tmp_path, change, named):
     (tmp_path / "r.json").write_text(json.dumps(result.to_dict() | change))
     with pytest.raises(cobeam.InputError, match=named):
         cobeam.load_result(tmp_path / "r.json")
+
+
+def test_a_damaged_matlab_result_is_refused_before_scipy_can_crash_on_it(result, tmp_path):
+    path = tmp_path / "r.mat"
+    savemat(path, {"result_json": json.dumps(result.to_dict())})
+    whole = path.read_bytes()
+    text_tag = whole.index(b"result_json") + 16
+    for damaged in (whole[:text_tag] + b"\xee" + whole[text_tag + 1 :], whole[:-100]):
+        path.write_bytes(damaged)
+        with pytest.raises(cobeam.InputError, match="damaged"):
+            cobeam.load_result(path)
 
 
 @pytest.mark.parametrize("name", ["r.json", "r.npz", "r.mat"])

@@ -161,3 +161,30 @@ def test_munich_fails_on_a_split_in_time_but_not_on_a_random_half(shared_data):
     scenario = replace(scenario, Q=fitted.conj().swapaxes(2, 3) @ fitted / fitted.shape[2])
     at_random = verify(scenario, solve(scenario), samples=held, convention="transpose")
     assert at_random.outage.max() < 0.15 and at_random.ok
+
+
+def test_beams_in_another_convention_or_unit_are_pointed_out():
+    scenario = generate("hex", rings=0, antennas=3)
+    beams = solve(scenario, algorithm="mrt").beams
+
+    def warnings(given, network=scenario):
+        return " ".join(cobeam.evaluate(network, given).warnings)
+
+    assert not warnings(beams)
+    assert "conjugated" in warnings(beams.conj())
+    assert "unit norm" in warnings(beams / np.sqrt(scenario.power[:, None]))
+    lone = Scenario(
+        np.eye(3)[:, :, None, None] * np.roll(np.eye(3), 1, 0)[:, None, None] * np.eye(3)
+    )
+    assert "transposed" in warnings(np.roll(np.eye(3), 1, 0).T, lone)
+
+
+def test_a_pass_that_shows_nothing_is_warned_of_or_refused(network):
+    scenario, result = network
+    found = verify(scenario, result, samples=gaussian(3, 3, 600, 4), convention="hermitian")
+    assert "same units" in found.warnings[0]
+    deployed = replace(result, scenario="", failure="station 1 was lost")
+    other, cut_short = verify(replace(scenario, outage=0.5), deployed, draws=100).warnings
+    assert "another scenario" in other and "station 1 was lost" in cut_short
+    with pytest.raises(InputError, match="not finite"):
+        verify(scenario, replace(result, rates=result.rates * np.nan))

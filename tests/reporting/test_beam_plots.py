@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import cobeam
+from beamforming.slots import Slot
 from cobeam.checking.scoring import mrt_beams
+from cobeam.reporting import beam_plots
 from cobeam.reporting.beam_plots import pattern_w
 from scenarios.layout import Layout
 
@@ -97,3 +99,46 @@ def test_the_map_of_another_network_is_refused_but_rounding_is_not():
     rounded = replace(scenario, Q=scenario.Q * (1 + 1e-14))
     assert rounded.digest != scenario.digest
     assert cobeam.plot(result, "map", rounded).axes[0].get_xlabel() == "x (m)"
+
+
+def test_the_schedule_shows_who_sends_when():
+    scenario = line_of_sight([0, 0, 0], [10, 20, 30])
+    tdma = cobeam.run(scenario, algorithm="tdma", in_process=True)
+    beams = mrt_beams(scenario)
+    slots = [Slot(0.25, np.arange(3), beams * [[0], [0], [1]], np.zeros(3))]
+    slots.append(Slot(0.75, np.arange(3), beams * [[1], [1], [0]], np.zeros(3)))
+    wanted = {
+        tdma: [(0, 100 / 3, 0), (100 / 3, 200 / 3, 1), (200 / 3, 100, 2)],
+        cobeam.evaluate(scenario, slots): [(0, 75, 0), (0, 75, 1), (75, 100, 2)],
+    }
+    for result, blocks in wanted.items():
+        (drawn,) = cobeam.plot(result, "schedule").axes[0].collections
+        boxes = [path.get_extents() for path in drawn.get_paths()]
+        assert np.allclose([(box.x0, box.x1, box.y0 + 0.5) for box in boxes], blocks)
+        assert np.allclose(drawn.get_array(), np.log2(1 - 16 * np.log(0.9)))
+
+
+def test_on_the_horizon_rows_add_in_phase_and_slants_in_power():
+    beam = np.ones((2, 3, 4))
+    beam[1] *= -1
+    power = beam_plots.pattern_w(beam.reshape(1, -1), np.array([0.0, 30.0]), 0.5, (2, 3, 4))
+    assert np.allclose(power, [[2 * 12**2, 0]])
+
+
+def test_the_report_of_a_city_stays_small(tmp_path):
+    count = 2000
+    rng, each = np.random.default_rng(0), np.arange(count)
+    places = rng.uniform(0, 1e4, (count, 2))
+    scenario = cobeam.Scenario(
+        rng.uniform(1, 100, (count, 1, 1)) * np.eye(2),
+        weights=rng.uniform(1, 2, count),
+        link_station=each,
+        link_user=each,
+        layout=Layout(places, np.zeros(count), places + 50),
+    )
+    cobeam.report(
+        cobeam.evaluate(scenario, mrt_beams(scenario)), tmp_path / "r.html", scenario=scenario
+    )
+    page = (tmp_path / "r.html").read_text()
+    assert 'id="map"' in page and "median" in page
+    assert page.count("<tr>") < 40 and len(page) < 1e6
