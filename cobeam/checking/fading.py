@@ -54,7 +54,7 @@ def drawn(
         for station, row in zip(stations, np.split(links, begins[1:]), strict=True):
             listener = network.link_user[row]
             own = network.serving[listener] == station
-            sends = beams[:, station].any(axis=1)[:, None]
+            sends = np.count_nonzero(beams[:, station], axis=1, keepdims=True) > 0
             slot, link = np.nonzero(heard[:, listener - first] & sends & (together | own))
             if not len(slot):
                 continue

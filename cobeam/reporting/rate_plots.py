@@ -33,8 +33,8 @@ def convergence(result: Result) -> Chart:
     levels = {"MRT": result.mrt_utility, "TDMA": result.tdma_utility}
     known = {baseline: level for baseline, level in levels.items() if level is not None}
     for baseline, level in known.items():
-        look = look_of(baseline.lower()) | {"marker": ""}
-        axes.axhline(level, linewidth=0.9, label=baseline, **look)
+        look = look_of(baseline.lower())
+        axes.axhline(level, color=look["color"], ls=look["linestyle"], lw=0.9, label=baseline)
     if len(history) == 1:
         top = max(history[0], result.utility, *known.values())
         axes.set(xlim=(-0.5, 0.5), ylim=(0, 1.15 * top or 1))

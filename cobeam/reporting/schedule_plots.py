@@ -54,4 +54,4 @@ def _blocks(result: Result, stations: int) -> np.ndarray:
             start = now + slot.air_time * turns_before[k] if slot.in_turn else now
             blocks.append((start, slot.air_time, k, slot.users[k], slot.rates[k]))
         now += slot.share
-    return np.reshape(blocks, (-1, 5))
+    return np.array(blocks).reshape(-1, 5)

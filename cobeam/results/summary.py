@@ -16,6 +16,7 @@ from cobeam.results.result import Result, Seconds
 from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.version import VERSION
 from coordinator.record import Record
+from coordinator.sequencer import Mark
 from protocol.job import Job
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
@@ -220,7 +221,7 @@ def _counted(record: Record, setup: Setup) -> dict[str, Any]:
 def _by_history(record: Record, traffic: Traffic, seconds: float) -> dict[str, list[float]]:
     """What had been spent by each entry of the history."""
     # With no marks, any rounds were those of a local solve, and gave no station its beam sooner.
-    end = (len(traffic.by_round) - 1, record.hops, seconds)
+    end = Mark(len(traffic.by_round) - 1, record.hops, seconds)
     marks = record.marks or [end for _ in record.outcome.history]
     blocks, hops, times = zip(*marks, strict=True)
     costs: dict[str, list[float]] = {}
