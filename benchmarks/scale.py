@@ -1,10 +1,22 @@
-"""City-scale networks from the hexagonal model: python benchmarks/scale.py [PART...]
+"""Cities of up to 10,101 cells: python benchmarks/scale.py [--short] [--release FOLDER] [PART...]
 
-The parts are `processes`, `neighbours`, `growth` and `certificates`.
+Times are CPU seconds unless they say otherwise. Each sized run has a fresh process, so that its
+peak memory is its own.
 """
 
+import argparse
+import json
+import multiprocessing
+import os
+import resource
+import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -12,40 +24,208 @@ import psutil
 import cobeam
 
 METHODS = ("sca", "pricing", "parallel-pricing")
+HUB = {"algorithm": "hub", "slots": 1, "utility": "geometric"}
+RELEASED_RUN = """
+import json, time, cobeam
+scenario = cobeam.generate("hex", rings={rings})
+began = time.process_time()
+result = cobeam.run(scenario, algorithm="parallel-pricing", utility="geometric", neighbours=16,
+                    tolerance=0, max_rounds=4, in_process=True)
+print(json.dumps([time.process_time() - began, result.utility]))
+"""
 
 
-def city(rings: int, antennas: int = 8, seed: int = 0) -> cobeam.Scenario:
-    return cobeam.generate("hex", rings=rings, antennas=antennas, seed=seed)
+def timed(work: Callable, *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    began = time.process_time()
+    return work(*arguments, **keywords), time.process_time() - began
 
 
-def processes() -> None:
-    """Resident memory is summed over the agents and this process, shared pages once for each."""
-    for scenario in (city(2), city(1, 64)):
-        for name in METHODS:
-            resident = []
+def peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
-            def measure(round_: int, _: float, resident: list[int] = resident) -> None:
-                if round_ % 3 == 1:
-                    me = psutil.Process()
-                    resident.append(sum(p.memory_info().rss for p in (me, *me.children())))
 
-            r = cobeam.run(scenario, algorithm=name, utility="geometric", progress=measure)
+def apart(work: Callable, *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(work, arguments)
+
+
+def times_mrt(result: cobeam.Result) -> float:
+    return result.utility / np.exp(np.log(result.mrt_rates).mean())
+
+
+def _sized_run(rings: int) -> float:
+    cobeam.run(cobeam.generate("uma", rings=0), in_process=True, **HUB)  # pays for the imports
+    scenario, made_s = timed(cobeam.generate, "uma", rings=rings, keep_links=32, rayleigh=True)
+    result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
+    print(
+        f"{scenario.stations:,} cells: generated in {made_s:.1f} s, solved in {run_s:.1f} s "
+        f"({run_s / scenario.stations * 1e3:.2f} ms a cell), {result.hops} hops, {result.stop}, "
+        f"{times_mrt(result):.2f} × MRT, {result.traffic.wire_bytes / scenario.stations:,.0f} wire "
+        f"bytes a cell, {peak_gb():.2f} GB",
+        flush=True,
+    )
+    return run_s / scenario.stations
+
+
+def growth(given: argparse.Namespace) -> None:
+    each_s = [apart(_sized_run, rings) for rings in ((4, 10) if given.short else (10, 18, 33))]
+    print(f"time a cell, the largest over the smallest: {each_s[-1] / each_s[0]:.2f}")
+
+
+def eigenvalues(given: argparse.Namespace) -> None:
+    """A run against its own eigenvalue calls, replayed with nothing in between."""
+    rings = 4 if given.short else 10
+    scenario = cobeam.generate("uma", rings=rings, keep_links=32, rayleigh=True)
+    with (
+        mock.patch("numpy.linalg.eigh", wraps=np.linalg.eigh) as eigh,
+        mock.patch("numpy.linalg.eigvalsh", wraps=np.linalg.eigvalsh) as eigvalsh,
+    ):
+        cobeam.run(scenario, in_process=True, **HUB)
+    calls = [(np.linalg.eigh, call) for call in eigh.call_args_list]
+    calls += [(np.linalg.eigvalsh, call) for call in eigvalsh.call_args_list]
+    _, alone_s = timed(lambda: [solve(*call.args, **call.kwargs) for solve, call in calls])
+    result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
+    solving_s = sum(station["solve_seconds"] for station in result.stations)
+    print(
+        f"{scenario.stations} cells: the run takes {run_s:.2f} s, {run_s / alone_s:.1f} times its "
+        f"{len(calls):,} eigenvalue calls ({alone_s:.2f} s); the stations' solves take "
+        f"{solving_s:.2f} s by the clock"
+    )
+
+
+def release(given: argparse.Namespace) -> None:
+    """The same hex network, against four rounds of the first release's quickest method."""
+    if given.release is None:
+        print("release: give --release, a checkout of 504c871")
+        return
+    rings = 4 if given.short else 8
+    done = subprocess.run(
+        [sys.executable, "-c", RELEASED_RUN.format(rings=rings)],
+        cwd=given.release,
+        env=os.environ | {"PYTHONPATH": str(given.release.resolve())},
+        capture_output=True,
+        check=True,
+    )
+    before_s, before = json.loads(done.stdout)
+    full = cobeam.generate("hex", rings=rings)
+    print(f"{full.stations} cells, the release: {before_s:.1f} s, utility {before:.3f}")
+    sparse, cut_s = timed(full.keep_links, 64)
+    for scenario, name in ((sparse, f"64 links (chosen in {cut_s:.1f} s)"), (full, "all links")):
+        result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
+        print(
+            f"hub on {name}: {run_s:.1f} s, {before_s / run_s:.1f} times faster, "
+            f"utility {result.utility:.3f}"
+        )
+
+
+def processes(given: argparse.Namespace) -> None:
+    """Memory is summed over the agents and this process, shared pages once for each."""
+    runs = [
+        ({"model": "uma", "rings": 1 if given.short else 4}, HUB | {"slots": "auto"}),
+        ({"model": "hex", "rings": 1 if given.short else 2}, {"utility": "geometric"}),
+    ]
+    for model, options in runs:
+        scenario, resident = cobeam.generate(**model), []
+
+        def measure(round_: int, _: float, resident: list[int] = resident) -> None:
+            if round_ % 5 == 1:
+                me = psutil.Process()
+                resident.append(sum(p.memory_info().rss for p in (me, *me.children())))
+
+        result = cobeam.run(scenario, progress=measure, **options)
+        same = np.array_equal(result.rates, cobeam.run(scenario, in_process=True, **options).rates)
+        print(
+            f"{scenario.name}, {result.algorithm}: {result.stop} in {result.rounds} rounds, "
+            f"{times_mrt(result):.2f} × MRT, {max(resident) / 1e9:.1f} GB; by the clock "
+            f"{result.seconds.total:.1f} s in all and {result.seconds.coordination:.1f} s to "
+            f"coordinate; the rates are those in memory: {same}",
+            flush=True,
+        )
+
+
+def sparse(given: argparse.Namespace) -> None:
+    """183 cells with 64 and 32 links a user against all, and their promises on the full network."""
+    for rayleigh in (True, False):
+        for options in (HUB, HUB | {"slots": "auto"}):
+            shares, broken = {64: [], 32: []}, 0
+            for seed in range(1 if given.short else 5):
+                settings = {"rings": 4, "rayleigh": rayleigh, "seed": seed}
+                full = cobeam.generate("uma", keep_links=183, **settings)
+                best = cobeam.run(full, in_process=True, **options).utility
+                for links, found in shares.items():
+                    scenario = cobeam.generate("uma", keep_links=links, **settings)
+                    result = cobeam.run(scenario, in_process=True, **options)
+                    found.append(100 * result.utility / best)
+                    broken += len(cobeam.verify(full, result, draws=2000, seed=seed).broken)
+            kept = (f"{n} links keep {np.mean(s):.1f}% {np.round(s, 1)}" for n, s in shares.items())
             print(
-                f"{scenario.stations} cells × {scenario.Q.shape[-1]}, {name}: {r.stop} in "
-                f"{r.rounds} rounds, {r.utility / r.history[0]:.2f} × MRT, "
-                f"{max(resident) / 1e9:.2f} GB, {r.seconds.total:.1f} s in all, "
-                f"{r.seconds.coordination:.1f} s to coordinate",
+                f"{'Rayleigh' if rayleigh else 'rays'}, slots {options['slots']}: "
+                f"{'; '.join(kept)}; {broken} promises broken",
                 flush=True,
             )
 
 
-def neighbours(draws: int = 5) -> None:
+def users(given: argparse.Namespace) -> None:
+    """57 cells with four users each: hub against MRT on equal slots."""
+    for fading in ("rayleigh", "exact"):
+        rows = []
+        for seed in range(1 if given.short else 5):
+            scenario = cobeam.generate("uma", rings=2, users_per_cell=4, seed=seed)
+            options = {"utility": "geometric", "fading": fading, "in_process": True}
+            runs = [cobeam.run(scenario, algorithm=name, **options) for name in ("hub", "mrt")]
+            rows.append([run.utility for run in runs])
+        hub, mrt = np.transpose(rows)
+        print(
+            f"--fading {fading}: hub {hub.mean():.3f}, MRT {mrt.mean():.3f}, "
+            f"ratio {np.mean(hub / mrt):.2f} {np.round(hub / mrt, 2)}",
+            flush=True,
+        )
+
+
+def save_ring(stations: int, path: str) -> None:
+    """Four users a station and 33 links a user, from stations that stand in a ring."""
+    serving = np.repeat(np.arange(stations), 4)
+    link_station = (serving[:, None] + np.arange(33)) % stations
+    Q = np.broadcast_to(np.eye(8), (link_station.size, 8, 8))
+    link_user = np.repeat(np.arange(len(serving)), 33)
+    scenario = cobeam.Scenario(
+        Q, serving=serving, link_station=link_station.ravel(), link_user=link_user
+    )
+    cobeam.save_scenario(scenario, path)
+    print(f"{scenario}, {len(Q):,} links")
+
+
+def limits(given: argparse.Namespace) -> None:
+    """The largest scenario is built, saved and shown, each under caps of 12 GiB and 300 s."""
+
+    def capped() -> None:
+        resource.setrlimit(resource.RLIMIT_AS, (12 << 30, 12 << 30))
+        resource.setrlimit(resource.RLIMIT_CPU, (300, 300))
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "largest.npz")
+        stations = 1000 if given.short else 30_000
+        commands = [
+            ["-c", f"import scale; scale.save_ring({stations}, {str(path)!r})"],
+            ["-m", "cobeam", "scenario", "show", str(path)],
+        ]
+        for command in commands:
+            child = subprocess.Popen(
+                [sys.executable, *command], cwd=Path(__file__).parent, preexec_fn=capped
+            )
+            _, status, used = os.wait4(child.pid, 0)
+            seconds, peak = used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9
+            print(f"status {status}: {seconds:.0f} s, {peak:.1f} GB", flush=True)
+
+
+def neighbours(given: argparse.Namespace) -> None:
     for name in METHODS[1:]:
         rows = []
-        for seed in range(draws):
+        for seed in range(1 if given.short else 5):
             options = {"algorithm": name, "utility": "geometric", "in_process": True}
             full, near = (
-                cobeam.run(city(2, seed=seed), neighbours=n, **options) for n in (None, 16)
+                cobeam.run(cobeam.generate("hex", rings=2, seed=seed), neighbours=n, **options)
+                for n in (None, 16)
             )
             shares = (near.utility / full.utility, near.traffic.values / full.traffic.values)
             rows.append((full.utility / full.history[0], *shares, full.rounds, near.rounds))
@@ -54,38 +234,15 @@ def neighbours(draws: int = 5) -> None:
             print(f"57 cells, {name}, {title}: mean {column.mean():.3f} of {column.round(3)}")
 
 
-def growth(rounds: int = 4) -> None:
-    """The rounds alone: the survey, the opening and the closing cover every link."""
-    for name in METHODS[1:]:
-        for rings in (2, 4, 8):
-            scenario, marks = city(rings), []
-            began = time.process_time()
-            result = cobeam.run(
-                scenario,
-                algorithm=name,
-                utility="geometric",
-                neighbours=16,
-                tolerance=0,
-                max_rounds=rounds,
-                in_process=True,
-                progress=lambda *_, marks=marks: marks.append(time.process_time()),
-            )
-            seconds = np.median(np.diff(marks))
-            values = np.median(np.diff(result.costs["values"]))
-            cells = scenario.stations
-            print(
-                f"{name}, {cells} cells: a round takes {seconds:.2f} s and {values:,.0f} values "
-                f"({seconds / cells * 1e3:.1f} ms and {values / cells:.0f} a cell); the whole run "
-                f"{time.process_time() - began:.0f} s and {result.traffic.values:,} values",
-                flush=True,
-            )
-
-
-def certificates(draws: int = 3) -> None:
+def certificates(given: argparse.Namespace) -> None:
     for name in METHODS:
         runs = [
-            cobeam.run(city(rings, antennas, seed), algorithm=name, in_process=True)
-            for seed in range(draws)
+            cobeam.run(
+                cobeam.generate("hex", rings=rings, antennas=antennas, seed=seed),
+                algorithm=name,
+                in_process=True,
+            )
+            for seed in range(1 if given.short else 3)
             for rings, antennas in ((2, 8), (1, 64))
         ]
         fall = max((-np.diff(r.history) / r.history[1:]).max() for r in runs)
@@ -97,7 +254,14 @@ def certificates(draws: int = 3) -> None:
         )
 
 
+PARTS = (growth, eigenvalues, release, sparse, users, processes, limits, neighbours, certificates)
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (processes, neighbours, growth, certificates)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    parts = {part.__name__: part for part in PARTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--short", action="store_true", help="small sizes, and one draw")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of 504c871")
+    arguments = parser.parse_args()
+    for chosen in arguments.parts or parts:
+        parts[chosen](arguments)
