@@ -165,23 +165,6 @@ def sparse(given: argparse.Namespace) -> None:
             )
 
 
-def users(given: argparse.Namespace) -> None:
-    """57 cells with four users each: hub against MRT on equal slots."""
-    for fading in ("rayleigh", "exact"):
-        rows = []
-        for seed in range(1 if given.short else 5):
-            scenario = cobeam.generate("uma", rings=2, users_per_cell=4, seed=seed)
-            options = {"utility": "geometric", "fading": fading, "in_process": True}
-            runs = [cobeam.run(scenario, algorithm=name, **options) for name in ("hub", "mrt")]
-            rows.append([run.utility for run in runs])
-        hub, mrt = np.transpose(rows)
-        print(
-            f"--fading {fading}: hub {hub.mean():.3f}, MRT {mrt.mean():.3f}, "
-            f"ratio {np.mean(hub / mrt):.2f} {np.round(hub / mrt, 2)}",
-            flush=True,
-        )
-
-
 def save_ring(stations: int, path: str) -> None:
     """Four users a station and 33 links a user, from stations that stand in a ring."""
     serving = np.repeat(np.arange(stations), 4)
@@ -189,7 +172,7 @@ def save_ring(stations: int, path: str) -> None:
     Q = np.broadcast_to(np.eye(8), (link_station.size, 8, 8))
     link_user = np.repeat(np.arange(len(serving)), 33)
     scenario = cobeam.Scenario(
-        Q, serving=serving, link_station=link_station.ravel(), link_user=link_user
+        Q, name="ring", serving=serving, link_station=link_station.ravel(), link_user=link_user
     )
     cobeam.save_scenario(scenario, path)
     print(f"{scenario}, {len(Q):,} links")
@@ -254,7 +237,7 @@ def certificates(given: argparse.Namespace) -> None:
         )
 
 
-PARTS = (growth, eigenvalues, release, sparse, users, processes, limits, neighbours, certificates)
+PARTS = (growth, eigenvalues, release, sparse, processes, limits, neighbours, certificates)
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}

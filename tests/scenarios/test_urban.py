@@ -167,7 +167,7 @@ def test_a_sparse_city_is_the_full_one_with_its_weak_links_bounded():
     assert (sparse.rest >= needed * (1 - 1e-3)).all()  # near ties may be broken the other way
     dropped = np.linalg.eigvalsh(full.Q - sparse.Q)[..., -1]
     assert (sparse.rest >= full.power @ dropped).all()
-    assert (sparse.rest < 1.2 * needed).all()
+    assert (sparse.rest < 1.05 * needed).all()
 
 
 def test_each_cell_has_its_users_and_is_their_strongest(tmp_path):

@@ -91,8 +91,8 @@ class PortArray:
         return self.rows * self.columns * (diffuse + links.ray**2)
 
     def top_bound(self, links: Factors) -> np.ndarray:
-        """A bound on λmax(Q), from the Frobenius norms of V and A. λmax(P) is 1."""
-        diffuse = links.diffuse * _toeplitz_norm(links.vertical) * _toeplitz_norm(links.horizontal)
+        """A bound on λmax(Q), that needs no eigenvalues. λmax(P) is 1."""
+        diffuse = links.diffuse * _top_bound(links.vertical) * _top_bound(links.horizontal)
         return diffuse + self.rows * self.columns * links.ray**2
 
     def covariances(self, links: Factors) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +101,7 @@ class PortArray:
         P = np.ones((count, self.slants, self.slants)) / self.slants
         if self.slants == 2:
             P += links.leakage[:, None, None] * np.array([[1, -1], [-1, 1]]) / 2
-        V, A = _toeplitz(links.vertical), _toeplitz(links.horizontal)
+        V, A = _clipped(_toeplitz(links.vertical)), _clipped(_toeplitz(links.horizontal))
         PV = np.einsum("n,npq,nik->npiqk", links.diffuse, P, V)
         R = np.einsum("npiqk,ncd->npicqkd", PV, A).reshape(count, self.size, self.size)
         along_row = self._along_row(np.sin(links.zenith) * np.sin(links.azimuth))
@@ -200,13 +200,20 @@ def _harmonics(angles: np.ndarray, orders: int) -> np.ndarray:
 
 
 def _toeplitz(lags: np.ndarray) -> np.ndarray:
-    """Hermitian matrices from their first columns. The cut series leaves eigenvalues to clip."""
+    """Hermitian matrices from their first columns."""
     index = np.arange(lags.shape[1])
-    levels, vectors = np.linalg.eigh(lags[:, np.abs(index[:, None] - index)], UPLO="L")
+    both_ways = np.concatenate([lags[:, :0:-1].conj(), lags], axis=1)
+    return np.take(both_ways, index[:, None] - index + index[-1], axis=1)
+
+
+def _clipped(matrices: np.ndarray) -> np.ndarray:
+    """Cutting a series short leaves small negative eigenvalues."""
+    levels, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(levels, 0)[:, None, :]) @ vectors.conj().mT
 
 
-def _toeplitz_norm(lags: np.ndarray) -> np.ndarray:
-    size = lags.shape[1]
-    entries = np.concatenate([[size], 2 * np.arange(size - 1, 0, -1)])
-    return np.sqrt(np.abs(lags) ** 2 @ entries)
+def _top_bound(lags: np.ndarray) -> np.ndarray:
+    """(Σ λ⁴)^¼ of each Toeplitz matrix, which is within a few percent of λmax."""
+    matrices = _toeplitz(lags)
+    squares = (matrices @ matrices).view(float)
+    return np.einsum("nab,nab->n", squares, squares) ** 0.25

@@ -126,8 +126,8 @@ class MovingUsers:
                 continue
             for time_s in self._times_s if self._given.speed_kmh else [0]:
                 heard = self._heard(batch, time_s) if time_s else start
-                bound = city.array.top_bound(heard.factors).reshape(dropped.shape)
-                rest = self._power_w * bound.sum(axis=1, where=dropped)
+                bound = city.array.top_bound(heard.factors[dropped.ravel()])
+                rest = self._power_w * np.bincount(np.nonzero(dropped)[0], bound, len(batch))
                 self._rest[batch] = np.maximum(self._rest[batch], rest)
 
     def _places(self, users: Users, time_s: float) -> np.ndarray:
