@@ -145,24 +145,24 @@ def processes(given: argparse.Namespace) -> None:
 
 def sparse(given: argparse.Namespace) -> None:
     """183 cells with 64 and 32 links a user against all, and their promises on the full network."""
-    for rayleigh in (True, False):
-        for options in (HUB, HUB | {"slots": "auto"}):
-            shares, broken = {64: [], 32: []}, 0
-            for seed in range(1 if given.short else 5):
-                settings = {"rings": 4, "rayleigh": rayleigh, "seed": seed}
-                full = cobeam.generate("uma", keep_links=183, **settings)
-                best = cobeam.run(full, in_process=True, **options).utility
-                for links, found in shares.items():
-                    scenario = cobeam.generate("uma", keep_links=links, **settings)
-                    result = cobeam.run(scenario, in_process=True, **options)
-                    found.append(100 * result.utility / best)
-                    broken += len(cobeam.verify(full, result, draws=2000, seed=seed).broken)
-            kept = (f"{n} links keep {np.mean(s):.1f}% {np.round(s, 1)}" for n, s in shares.items())
-            print(
-                f"{'Rayleigh' if rayleigh else 'rays'}, slots {options['slots']}: "
-                f"{'; '.join(kept)}; {broken} promises broken",
-                flush=True,
-            )
+    for rayleigh, slots in ((True, 1), (False, "auto")):
+        options = HUB | {"slots": slots}
+        shares, broken = {64: [], 32: []}, 0
+        for seed in range(1 if given.short else 3):
+            settings = {"rings": 4, "rayleigh": rayleigh, "seed": seed}
+            full = cobeam.generate("uma", keep_links=183, **settings)
+            best = cobeam.run(full, in_process=True, **options).utility
+            for links, found in shares.items():
+                scenario = cobeam.generate("uma", keep_links=links, **settings)
+                result = cobeam.run(scenario, in_process=True, **options)
+                found.append(100 * result.utility / best)
+                broken += len(cobeam.verify(full, result, draws=2000, seed=seed).broken)
+        kept = (f"{n} links keep {np.mean(s):.1f}% {np.round(s, 1)}" for n, s in shares.items())
+        print(
+            f"{'Rayleigh' if rayleigh else 'rays'}, slots {slots}: "
+            f"{'; '.join(kept)}; {broken} promises broken",
+            flush=True,
+        )
 
 
 def save_ring(stations: int, path: str) -> None:

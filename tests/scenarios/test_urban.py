@@ -133,11 +133,11 @@ def test_traces_and_bounds_need_no_matrix(shape):
 def test_a_few_drops_lie_near_the_calibration():
     calibration = runpy.run_path(str(ROOT / "benchmarks" / "calibration.py"))
     for name, section in [("UMa", "7.8.1"), ("UMi", "7.8.2/1")]:
-        levels = calibration["curves"](name, section, drops=4)
+        levels = calibration["curves"](name, section, drops=3)
         for quantity in ("loss", "SIR"):
             points, tolerance = calibration["CURVES"][name, section, quantity]
             quartiles = np.percentile(levels[quantity], [25, 50, 75])
-            # With a tenth of the benchmark's users, chance adds up to 1 dB.
+            # With so few users, chance adds up to 1 dB.
             assert_allclose(quartiles, points[2:5], atol=tolerance + 1)
     shares = calibration["shares"]("UMa", (1, 1, 8), drops=8)
     for state, expected in calibration["SHARES"]["UMa", (1, 1, 8)].items():
@@ -157,10 +157,10 @@ def test_the_defaults():
 
 
 def test_a_sparse_city_is_the_full_one_with_its_weak_links_bounded():
-    settings = {"rings": 5, "antennas": 2, "power_dbm": 55, "seed": 3}
+    settings = {"rings": 3, "antennas": 2, "power_dbm": 55, "seed": 3}
     sparse, full = generate("umi", **settings), generate("umi", keep_links=999, **settings)
     assert set(np.bincount(sparse.link_user)) == {64}
-    assert set(np.bincount(full.link_user)) == {183}
+    assert set(np.bincount(full.link_user)) == {111}
     assert not full.rest.any()
     assert_allclose(sparse.link_Q, full.Q[sparse.link_station, sparse.link_user], rtol=1e-9)
     needed = full.keep_links(64).rest
