@@ -104,13 +104,13 @@ def word(name: str, value: Any, known: Iterable[str]) -> str:
 
 
 def per_station(name: str, value: Any, stations: int) -> np.ndarray:
-    """One number, or one for each station, as (K,). MATLAB's rows and columns both do."""
+    """One number, or one for each station or user, as a vector. MATLAB's rows and columns both do."""
     array = reals(name, value)
     if array.size == 1:
         return array.ravel().repeat(stations)
     if array.size != stations or array.squeeze().ndim != 1:
         raise InputError(
-            f"{name} has shape {array.shape}. Give one number, or {stations}: one per station."
+            f"{name} has shape {array.shape}. Give one number, or a list of {stations}."
         )
     return array.ravel()
 

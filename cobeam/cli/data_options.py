@@ -6,7 +6,7 @@ from scenarios.importing.options import flags
 READING = {"Reading the data": flags("reading")}
 HOLDING = {"Holding samples back for cobeam verify": flags("holding")}
 SETTINGS: dict[str, Flags] = {
-    "Settings: one number, or one for each station with commas": {
+    "Settings: one number, or one for each station or user, with commas": {
         "power": (str, "W", "Each station's power limit, W."),
         "power_dbm": (str, "DBM", "The same in dBm."),
         "noise": (str, "W", "Noise power at each user, W."),
