@@ -104,7 +104,7 @@ def word(name: str, value: Any, known: Iterable[str]) -> str:
 
 
 def per_station(name: str, value: Any, stations: int) -> np.ndarray:
-    """One number, or one for each station or user, as a vector. MATLAB's rows and columns both do."""
+    """One number, or one for each station or user. MATLAB's rows and columns both do."""
     array = reals(name, value)
     if array.size == 1:
         return array.ravel().repeat(stations)
