@@ -125,8 +125,9 @@ class Problems(Batched):
     def rician_rates(self, beams: np.ndarray) -> np.ndarray:
         """The exact rates (B, K) of beams (B, K, Nt), with one user a station."""
         assert self.mean is not None
-        columns = []
-        for gains in rician.ray_gains(self.Q, self.mean, beams[:, self.network.link_station]):
+        stations, columns = self.network.link_station, []
+        direct = stations == self.network.link_user
+        for gains in rician.safe_ray_gains(self.Q, self.mean, beams[:, stations], direct):
             own, interference = self.columns.split(gains)
             columns.append(np.concatenate([own[..., None], interference], -1))
         steady, fading = columns

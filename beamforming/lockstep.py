@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import factors
+from beamforming import factors, plateau
 from beamforming.draws import Batched, Problems
 from beamforming.interface import Method, Move, Phase, Schedule, Turn
-from beamforming.outage.rayleigh import gains
+from beamforming.outage.rayleigh import safe_gains
 from beamforming.outcome import Outcome
-from beamforming.stopping import Referee, Verdict, stages
+from beamforming.stopping import Referee, Verdict, below_start, stage_weights, stages
 from beamforming.utility import mean_rate
 
 _ALL: Any = slice(None)
@@ -89,7 +89,8 @@ class State(Batched):
             V = np.atleast_3d(move.beam)
             links = network.links_from(station)
             self.V = factors.store(self.V, (draws, station), V)
-            self.T[draws, links] = gains(self.problems.Q[draws, links], V)
+            direct = network.link_user[links] == station
+            self.T[draws, links] = safe_gains(self.problems.Q[draws, links], V, direct)
         if move.certified is not None:
             self.turns[draws] += 1
             self.uncertified[draws] += np.logical_not(move.certified)
@@ -143,6 +144,7 @@ def play(
     """Each draw's best start. `play_round` may stand in for the phases of a round."""
     schedule = method.schedule(problems.network.stations)
     play_round = play_round or partial(State.play, phases=schedule.round)
+    problems = replace(problems, weights=stage_weights(problems.weights, settings.beta))
     starts = [
         _Start(method, schedule, problems, settings, number).finish(play_round)
         for number in range(settings.starts if schedule.round else 1)
@@ -167,7 +169,7 @@ class _Start:
     def __init__(
         self, method: Method, schedule: Schedule, problems: Problems, settings: Any, number: int
     ) -> None:
-        self.schedule, self.beta = schedule, settings.beta
+        self.schedule, self.settings, self.beta = schedule, settings, settings.beta
         draws, links, antennas, _ = problems.Q.shape
         stations = problems.network.stations
         self.state = state = State(
@@ -187,8 +189,9 @@ class _Start:
         for k in range(stations):
             beam = method.start(state.turn(k)) if given is None else given[:, k]
             reaches_user = problems.Q[:, problems.network.direct_link[k]].any((1, 2))
-            state.apply(k, Move(beam=beam * reaches_user[:, None]))
+            state.apply(k, Move(beam=np.where(np.reshape(reaches_user, (-1, 1)), beam, 0)))
         state.play(schedule.opening)
+        self.first_beams = state.V[..., 0].copy()
         sharing = Phase(gains=schedule.gains)
         self.round, self.ahead, self.sharing = (
             _Traffic(phases, problems)
@@ -262,24 +265,33 @@ class _Start:
         self.values += relaxed @ self.sharing.each
 
     def _outcomes(self) -> list[Outcome]:
-        state = self.state
+        state, weights = self.state, self.state.problems.weights
         rates = state.problems.rates(state.T)
-        utility = mean_rate(rates, state.problems.weights, self.beta).tolist()
-        return [
-            Outcome(
+        utility = mean_rate(rates, weights, self.beta).tolist()
+        recent = [referee.recent for referee in self.referees]
+        headroom = plateau.headroom(recent, weights, self.beta).tolist()
+        outcomes = []
+        for b, referee in enumerate(self.referees):
+            rate_history = np.array(self.rate_history[b])
+            outcome = Outcome(
                 beams=state.V[b, :, :, 0],
                 rates=rates[b],
                 utility=utility[b],
                 history=referee.history,
-                rate_history=np.array(self.rate_history[b]),
+                rate_history=rate_history,
                 rounds=referee.rounds,
                 stop=referee.stop or "converged",
                 turns=int(state.turns[b]),
                 uncertified=int(state.uncertified[b]),
                 drift=float(self.drift[b]),
+                headroom=headroom[b],
+                below_start=below_start(self.settings, referee.history[0], utility[b]),
                 values=int(self.values[b]),
                 values_history=self.values_history[b],
                 history_is_estimate=bool(self.estimate[b]),
             )
-            for b, referee in enumerate(self.referees)
-        ]
+            if outcome.below_start:
+                outcome.beams, outcome.rates = self.first_beams[b], rate_history[0]
+                outcome.utility, outcome.drift = referee.history[0], 0.0
+            outcomes.append(outcome)
+        return outcomes

@@ -30,6 +30,10 @@ class Outcome:
     uncertified: int = 0
     drift: float = 0.0
     """The largest change of ln(1 + T) in the last accepted round."""
+    headroom: float = 0.0
+    """The share by which more rounds look like raising the utility: `plateau.headroom`."""
+    below_start: float = 0.0
+    """The share by which the rounds ended below their start, whose beams these then are."""
     values: int = 0
     """Real values sent, over all starts."""
     values_history: list[int] = field(default_factory=list)
@@ -76,6 +80,8 @@ def joined(parts: Sequence[Outcome], network: Network, weights: np.ndarray, beta
         turns=sum(part.turns for part in parts),
         uncertified=sum(part.uncertified for part in parts),
         drift=max(part.drift for part in parts),
+        headroom=share * sum(part.headroom for part in parts),
+        below_start=share * sum(part.below_start for part in parts),
         values=sent,
         values_history=values_history,
         history_is_estimate=any(part.history_is_estimate for part in parts),

@@ -152,11 +152,13 @@ def rated(
     rates = np.zeros(network.stations)
     for users, links in _columns(slot, network, Q.shape[-1]):
         beams, level = slot.beams[network.link_station[links]], noise[users, None]
+        direct = np.arange(links.shape[1]) == 0
         if mean is None:
-            gains = rayleigh.gains(Q[links][..., None, :, :], beams[..., None])[..., 0]
+            rows = Q[links][..., None, :, :]
+            gains = rayleigh.safe_gains(rows, beams[..., None], direct[:, None])[..., 0]
             found = rayleigh.user_rate(gains / level, 0, outage[users])
         else:
-            steady, fading = rician.ray_gains(Q[links], mean[links], beams)
+            steady, fading = rician.safe_ray_gains(Q[links], mean[links], beams, direct)
             found = rician.rates(steady / level, fading / level, outage[users], rest_share[users])
         rates[network.serving[users]] = found
     return slot._replace(rates=rates)

@@ -1,5 +1,6 @@
 """When to stop, undo, damp or raise β. The coordinator and the batch share these rules."""
 
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,22 @@ RECOVERY_ROUNDS = 3  # accepted in a row, after which the steps grow again
 def stages(beta: float) -> tuple[float, ...]:
     """The finite βs to optimise in turn. Taking turns stalls if it starts near max-min."""
     return MAX_MIN_STAGES if beta > MAX_MIN_STAGES[-1] else (float(beta),)
+
+
+def stage_weights(weights: np.ndarray, beta: float) -> np.ndarray:
+    """The weights (..., K) of those stages. The minimum ignores weights, so its stages must too."""
+    if math.isinf(beta):
+        return np.where(weights > 0, weights.max(-1, keepdims=True), 0.0)
+    return weights
+
+
+def below_start(settings: Any, start: float, utility: float) -> float:
+    """The share by which a built-in method ended below its start. If not 0, the start is returned.
+
+    Extraction, quantised values, unheard links and the stages of β can each lose more than the
+    rounds had gained. A run `as_published` returns what the paper's algorithm does.
+    """
+    return 1 - utility / start if utility < start and not settings.as_published else 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +69,7 @@ class Referee:
     seed: int
     estimate: bool = False
     history: list[float] = field(default_factory=list)
-    rates: list[float] = field(default_factory=list)  # of the last accepted state
+    recent: list[list[float]] = field(default_factory=list)  # the last three states' rates
     rounds: int = 0
     undone: bool = False
     stop: str | None = None
@@ -69,6 +86,11 @@ class Referee:
         """The referee of one start of a run with these `Settings`."""
         limits = settings.tolerance, settings.max_rounds
         return cls(weights, settings.beta, *limits, guard, settings.seed, bool(settings.bits))
+
+    @property
+    def rates(self) -> list[float]:
+        """Those of the last accepted state."""
+        return self.recent[-1]
 
     def judge(
         self, rates: Sequence[float] | np.ndarray, means: tuple[float, float] | None = None
@@ -106,7 +128,7 @@ class Referee:
     def rebase(self, rates: Sequence[float] | np.ndarray) -> Verdict:
         """Forget the last accepted state and go on from these rates, as after losing a station."""
         named, self.level = self._means(rates)
-        self.rates = [float(rate) for rate in rates]
+        self.recent = [list(map(float, rates))] * 3
         self.history[-1:] = [named]
         self.undone, self.stop = False, None
         self.caution = self.setbacks = 0
@@ -119,7 +141,11 @@ class Referee:
         return named, named if beta == self.beta else float(mean_rate(rates, self.weights, beta))
 
     def _accept(self, rates: Sequence[float] | np.ndarray, named: float, level: float) -> None:
-        self.rates = list(map(float, rates))
+        rates = list(map(float, rates))
+        if not self.recent:
+            self.recent = [rates] * 3
+        elif rates != self.rates:
+            self.recent = [*self.recent[1:], rates]
         self.history.append(named)
         self.level = level
 

@@ -1,7 +1,11 @@
-"""How good the methods' answers are. Nothing here is timed. Run: python benchmarks/quality.py"""
+"""How good the methods' answers are. Nothing here is timed.
+
+Run: python benchmarks/quality.py [utilities] [rivals] [certificates] [gaps] [plateaus]
+"""
 
 import math
 import sys
+from itertools import count, product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +14,7 @@ from beamforming import exhaustive
 from beamforming.utility import mean_rate
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
-from maths_helpers import mean_utility, solve
+from maths_helpers import mean_utility, plateau_verdicts, solve
 from random_networks import networks
 
 
@@ -52,7 +56,41 @@ def gaps() -> None:
         print(f"  {snr_db} dB, at the worst eta: one start {worst[1]:.3%}, eight {worst[8]:.3%}")
 
 
+def rivals() -> None:
+    print("Mean rate (rounds) on the draws of `utilities`, sum utility")
+    Q = networks(100, 6, 8)
+    for algorithm in ("tdma", "zf-subspace", "slnr", "wmmse"):
+        run = solve(Q, algorithm)
+        rounds = np.mean([outcome.rounds for outcome in run])
+        print(f"  {algorithm} {mean_utility(run):.3f} ({rounds:.1f})")
+
+
+def plateaus() -> None:
+    print("The plateau warning, on converged runs from 0 to 50 dB, eta 0.3 and 1")
+    shapes = [(4, 4, None, "paper"), (3, 2, None, "paper"), (6, 8, None, "paper")]
+    shapes += [(4, 8, 2, "paper"), (5, 4, None, "spread"), (5, 3, None, "diagonal")]
+    levels, seeds = list(product(range(0, 51, 10), (0.3, 1.0))), count(2000)
+    draws = [
+        np.concatenate([networks(4, K, Nt, *level, rank, kind, next(seeds)) for level in levels])
+        for K, Nt, rank, kind in shapes
+    ]
+    cases = [
+        *product(("sca", "central", "pricing", "parallel-pricing"), (0.0, 1.0)),
+        ("wmmse", 0.0),
+    ]
+    found = {
+        f"{name}, beta {beta}": np.hstack([plateau_verdicts(Q, name, beta) for Q in draws])
+        for name, beta in cases
+    }
+    found["all"] = np.hstack(list(found.values()))
+    for name, (short, suspected) in found.items():
+        print(
+            f"  {name}: fires on {suspected[short].sum()} of {short.sum()} that end over 2% short, "
+            f"and on {suspected[~short].sum()} of {(~short).sum()} others"
+        )
+
+
 if __name__ == "__main__":
-    utilities()
-    certificates()
-    gaps()
+    for part in (utilities, rivals, certificates, gaps, plateaus):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

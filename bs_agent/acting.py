@@ -94,7 +94,8 @@ def _checked(move: Any, turn: Turn, rules: Rules, phase: Phase) -> Answer:
     logs = np.empty(0)
     if beam is not None or phase.gains:
         current = turn.beam if beam is None else beam
-        logs = reals.to_logs(rayleigh.gains(turn.row, as_factor(current)))
+        direct = turn.users == turn.station
+        logs = reals.to_logs(rayleigh.safe_gains(turn.row, as_factor(current), direct))
     state = turn.state if move.state is None else move.state
     try:
         if not isinstance(state, dict):

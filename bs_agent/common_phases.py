@@ -44,7 +44,8 @@ def rate_with_rays(turn: Turn) -> Move:
 
 def _ray_gains(turn: Turn) -> np.ndarray:
     assert turn.mean is not None
-    return np.stack(rician.ray_gains(turn.row, turn.mean, turn.beam), -1)
+    direct = turn.users == turn.station
+    return np.stack(rician.safe_ray_gains(turn.row, turn.mean, turn.beam, direct), -1)
 
 
 def _to_victims(turn: Turn, by_link: np.ndarray) -> Move:

@@ -1,7 +1,7 @@
 """A station's way through a method's Schedule: act, tell its peers, wait, and keep checkpoints."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -189,7 +189,9 @@ class MeshWorker(Worker):
 
     def solved(self, finish: Finish) -> list[Solved]:
         states = map(_state, _kept(self._checkpoints, finish) if self._programs.self_scored else ())
-        return [Solved(**state["solved"]) for state in states if "solved" in state]
+        solved = [Solved(**state["solved"]) for state in states if "solved" in state]
+        must_join = self._job.serving and not self._job.method.schedules_users
+        return solved if must_join else [replace(one, rate_history=[]) for one in solved]
 
     def _move_on(self) -> None:
         """Pass every step in which nothing is left to do, and work out what is needed next."""

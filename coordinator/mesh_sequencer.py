@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import slots
+from beamforming import plateau, slots
 from beamforming.hub_interface import Packet
 from beamforming.network import NOBODY
 from beamforming.outcome import Outcome, joined
 from beamforming.slots import Transmission
-from beamforming.stopping import Referee, Verdict, stages
+from beamforming.stopping import Referee, Verdict, below_start, stages
 from beamforming.utility import mean_rate
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError
@@ -37,6 +37,8 @@ class Consistent:
     cautious_rates: list[float] | None = None
     """With direct rays: what is promised in place of `rates`, until the rays are rated."""
     converged: bool = False
+    headroom: float = 0.0
+    below_start: float = 0.0
 
 
 @dataclass
@@ -69,13 +71,26 @@ class MeshSequencer(Sequencer):
         self._unrated: list[int] = []  # lost stations whose users' rates nobody knows
         self._best: Consistent | None = None  # of this slot's starts that have ended
         self._latest: Consistent | None = None  # of the start under way
+        self._opening: Consistent | None = None  # its first, which a built-in method falls back on
         self._start, self._referee = _Start(), self._new_referee()
         self._movers: frozenset[int] = frozenset()
 
     @property
     def _answer(self) -> Consistent | None:
         """What this slot gives if the run ends now."""
-        states = [state for state in (self._best, self._latest) if state]
+        latest, opening = self._latest, self._opening
+        if latest and opening:
+            loss = below_start(self._job.settings, opening.utility, latest.utility)
+            if loss:
+                latest = replace(
+                    latest,
+                    block=opening.block,
+                    rates=opening.rates,
+                    utility=opening.utility,
+                    cautious_rates=opening.cautious_rates,
+                    below_start=loss,
+                )
+        states = [state for state in (self._best, latest) if state]
         return max(states, key=lambda state: state.utility, default=None)
 
     @property
@@ -124,6 +139,8 @@ class MeshSequencer(Sequencer):
             self._accept(rates, reports)
         elif self._latest and self._latest.block == start.accepted:
             self._latest = self._state(self._latest.rates, self._latest.cautious_rates)
+        if kind == BlockKind.OPEN and not self._job.method.custom:
+            self._opening = self._latest
         if verdict and self._guard:
             return self._round(verdict)
         return self._wind_up()
@@ -134,7 +151,7 @@ class MeshSequencer(Sequencer):
         if state is None or not self._guard or len(self.held) + 1 >= self._job.stations:
             return False
         self.held[station] = self.answer_for(station)[0]
-        self._best, self._latest = None, state
+        self._best, self._latest, self._opening = None, state, None
         self._start = _Start(
             self._start.number,
             list(state.marks),
@@ -192,8 +209,10 @@ class MeshSequencer(Sequencer):
             return self._issue(BlockKind.CLOSE, round=self._referee.rounds, movers=start.unshared)
         if self._latest:
             converged = self._referee.stop == "converged" or not self._guard
-            self._latest = replace(self._latest, converged=converged)
-        self._best, self._latest = self._answer, None
+            referee = self._referee
+            room = plateau.headroom(referee.recent, referee.weights, referee.beta)
+            self._latest = replace(self._latest, converged=converged, headroom=float(room))
+        self._best, self._latest, self._opening = self._answer, None, None
         if start.number + 1 < self._job.settings.starts and self._guard and not self.held:
             self._start, self._referee = _Start(start.number + 1), self._new_referee()
             return self._issue(BlockKind.OPEN)
@@ -219,14 +238,15 @@ class MeshSequencer(Sequencer):
         )
 
     def _issue(self, kind: BlockKind, **fields: Any) -> bool:
-        base, kept = self._start.accepted, (*self._finished, self._best, self._latest)
+        base, states = self._start.accepted, (self._best, self._latest, self._opening)
+        kept = {state.block for state in (*self._finished, *states) if state}
         self.grant = Grant(
             run=self.grant.run,
             block=self.grant.block + 1,
             hop=self.hop + 1,
             kind=int(kind),
             base=base,
-            keep=[state.block for state in kept if state and state.block != base],
+            keep=sorted(kept - {base}),
             slot=len(self._finished),
             start=self._start.number,
             absent=sorted(self.held),
@@ -264,6 +284,8 @@ class MeshSequencer(Sequencer):
                 rounds=len(state.history) - 1,
                 stop="converged" if state.converged else "max-rounds",
                 history_is_estimate=state.history_is_estimate,
+                headroom=state.headroom,
+                below_start=state.below_start,
             )
             for state, beams in zip(states, self._beams(sent, len(states)), strict=True)
         ]
@@ -300,7 +322,7 @@ class MeshSequencer(Sequencer):
         return any(state.cautious_rates for state in self._answers)
 
     def saved(self) -> dict[str, Any]:
-        states = (self._best, self._latest, *self._finished)
+        states = (self._best, self._latest, self._opening, *self._finished)
         return super().saved() | {
             "opening_rates": self.opening_rates,
             "unrated": self._unrated,
@@ -314,7 +336,7 @@ class MeshSequencer(Sequencer):
         self.opening_rates, self._unrated = saved["opening_rates"], saved["unrated"]
         self._start, self._referee = _Start(**saved["start"]), Referee(**saved["referee"])
         states = [state and Consistent(**state) for state in saved["states"]]
-        self._best, self._latest, *self._finished = states
+        self._best, self._latest, self._opening, *self._finished = states
         self._movers = frozenset(self.grant.movers or ())
 
 
@@ -331,5 +353,7 @@ def _told(outcome: Outcome, solved: Solved | None) -> Outcome:
         turns=solved.turns,
         uncertified=solved.uncertified,
         drift=solved.drift,
+        headroom=solved.headroom,
+        below_start=solved.below_start,
         history_is_estimate=solved.history_is_estimate,
     )

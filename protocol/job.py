@@ -11,6 +11,7 @@ import numpy as np
 
 from beamforming.methods.registry import Entry, entry_of
 from beamforming.network import NOBODY, Network
+from beamforming.stopping import stage_weights
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.backhaul.links import Backhaul
@@ -118,6 +119,7 @@ class Job:
         for part, links, users in parts:
             weights, outage, rest_share = (np.array(each)[users] for each in by_user)
             weights[users == NOBODY] = 0.0
+            weights = stage_weights(weights, self.settings.beta)
             weights.flags.writeable = outage.flags.writeable = False  # methods are handed them
             problems.append(Problem(part, links, users, weights, outage, rest_share))
         return problems

@@ -192,6 +192,8 @@ class Solved:
     history_is_estimate: bool = False
     rate_history: list[list[float]] = field(default_factory=list)
     """The rates behind `history`, where the histories of several slots must be joined."""
+    headroom: float = 0.0
+    below_start: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

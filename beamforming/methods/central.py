@@ -7,7 +7,7 @@ from beamforming.draws import Problems
 from beamforming.methods import sca
 from beamforming.methods.pricing import Pricing
 from beamforming.methods.shipping import AtCentre, Everywhere
-from beamforming.outage.rayleigh import gains
+from beamforming.outage.rayleigh import gains, safe_gains
 from beamforming.outcome import Outcome
 from beamforming.solvers import conic, joint
 from beamforming.solvers.problem import gap, gradient_matrix
@@ -38,7 +38,7 @@ class Algorithm1(sca.Sca):
             )
         else:
             V, certified = _solve_fast(Q, V, at)
-        state.V, state.T = V, gains(Q, V).reshape(draws, -1)
+        state.V, state.T = V, safe_gains(Q, V, np.eye(stations, dtype=bool)).reshape(draws, -1)
         state.turns += 1
         state.uncertified += ~certified
 

@@ -15,7 +15,14 @@ from beamforming.baselines import mrt
 from beamforming.draws import Batched, Problems
 from beamforming.interface import Move, Phase, Schedule, Turn
 from beamforming.methods.common import BuiltIn
-from beamforming.outage.rayleigh import LN2, gains, outage_budget, solve_xi, split_column
+from beamforming.outage.rayleigh import (
+    LN2,
+    gains,
+    outage_budget,
+    safe_gains,
+    solve_xi,
+    split_column,
+)
 from beamforming.outcome import Outcome
 from beamforming.solvers import fast
 from beamforming.solvers.problem import gradient_matrix
@@ -137,7 +144,8 @@ def _answer_and_quote(turn: Turn) -> Move:
     """Answer, and price the next mover in the same message that carries its gain."""
     move = best_answer(turn, *prices_heard(turn))
     column = turn.column.copy()
-    column[turn.own_in_column] = gains(turn.row[turn.own_in_row, None], np.asarray(move.beam))[0]
+    direct = turn.row[turn.own_in_row, None]
+    column[turn.own_in_column] = safe_gains(direct, np.asarray(move.beam), True)[0]
     return replace(move, send=quote(replace(turn, column=column)).send)
 
 

@@ -111,6 +111,9 @@ def _log(outcome: Outcome) -> dict[str, Any]:
         "uncertified": int(outcome.uncertified),
         "drift": float(outcome.drift),
         "history_is_estimate": outcome.history_is_estimate,
+        "rate_history": [] if outcome.rate_history is None else outcome.rate_history.tolist(),
+        "headroom": outcome.headroom,
+        "below_start": outcome.below_start,
     }
 
 

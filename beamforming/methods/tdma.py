@@ -69,6 +69,8 @@ def _alone(
     row = direct[..., None, :, :]
     beams = baselines.mrt(row, 0)
     if mean is None:
-        return beams, rayleigh.user_rate(rayleigh.gains(row, beams[..., None]), 0, outage)
-    steady, fading = rician.ray_gains(direct, mean, beams)
+        return beams, rayleigh.user_rate(
+            rayleigh.safe_gains(row, beams[..., None], True), 0, outage
+        )
+    steady, fading = rician.safe_ray_gains(direct, mean, beams, True)
     return beams, rician.rates(steady[..., None], fading[..., None], outage, rest_share)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 LN2 = math.log(2)
+EPSILON = float(np.finfo(float).eps)
 GAIN_FLOOR = 1e-5  # the δ of the paper's (9), in units of the noise
 ROUND_DOWN = 1 - 1e-13  # so that rounding never lifts a promise above the true rate
 
@@ -36,14 +37,31 @@ def gains(row: np.ndarray, V: np.ndarray) -> np.ndarray:
     return np.maximum(np.vecdot(V.reshape(*V.shape[:-2], 1, size), images).real, 0.0)
 
 
+def gain_error(Q: np.ndarray, power: ArrayLike) -> np.ndarray:
+    """The most by which rounding can move a computed gain wᴴ Q w, where ‖w‖² = power. (...).
+
+    Two complex products of length Nt, and the scaling of Q and of w, err by under
+    (1.5 Nt + 7) eps |w|ᵀ|Q||w|, and that form is at most ‖w‖² tr Q. In a deep null it reaches the
+    noise at about 140 dB of SNR.
+    """
+    return (2 * Q.shape[-1] + 8) * EPSILON * power * np.einsum("...aa->...", Q).real
+
+
+def safe_gains(row: np.ndarray, V: np.ndarray, direct: ArrayLike) -> np.ndarray:
+    """`gains` to promise a rate on: rounded down on the `direct` links (..., K), and else up."""
+    power = np.einsum("...ar,...ar->...", V.conj(), V).real
+    error = gain_error(row, power[..., None])
+    return np.maximum(gains(row, V) + np.where(direct, -error, error), 0.0)
+
+
 def has_direct_link(Q: np.ndarray) -> np.ndarray:
     """(..., K): the users whose Q[j, j] is not zero. The others are left out of every utility."""
     return np.einsum("...kkaa->...k", Q).real > 0
 
 
 def gain_table(Q: np.ndarray, beams: np.ndarray) -> np.ndarray:
-    """T[k, j] = w_kᴴ Q[k, j] w_k. Q: (..., K, K, Nt, Nt). beams: (..., K, Nt)."""
-    return gains(Q, np.asarray(beams)[..., None])
+    """The `safe_gains` T[k, j] of beams (..., K, Nt). Q: (..., K, K, Nt, Nt)."""
+    return safe_gains(Q, np.asarray(beams)[..., None], np.eye(Q.shape[-3], dtype=bool))
 
 
 def outage_budget(outage: ArrayLike) -> np.ndarray:

@@ -37,6 +37,18 @@ def ray_gains(Q: np.ndarray, mean: np.ndarray, beam: np.ndarray) -> tuple[np.nda
     return steady, np.maximum(whole - steady, 0.0)
 
 
+def safe_ray_gains(
+    Q: np.ndarray, mean: np.ndarray, beam: np.ndarray, direct: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """`ray_gains` to promise a rate on, despite their rounding. `direct` (...) marks own links."""
+    steady, fading = ray_gains(Q, mean, beam)
+    error = rayleigh.gain_error(Q, np.vecdot(beam, beam).real)
+    # Less fading can raise a rate, by up to √K times the change, so an own link shrinks whole.
+    doubt = 10 * MOST_STEADY**0.5 * error / (steady + fading + 1e-300)
+    kept = np.where(direct, np.maximum(1 - doubt, 0.0), 1.0)
+    return steady * kept, np.where(direct, fading * kept, fading + error)
+
+
 def rates(a: ArrayLike, b: ArrayLike, outage: ArrayLike, rest_share: ArrayLike = 0.0) -> np.ndarray:
     """Each user's rate in bit/s/Hz, (...), rounded down.
 

@@ -4,16 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from beamforming import plateau
 from beamforming.methods.registry import entry_of
 from beamforming.solvers.registry import SOLVERS
 from cobeam.results.result import Result
 from cobeam_base.values import listed
 from coordinator.record import Record
 
-PLATEAU_DRIFT = 0.01
 OFF_AGAINST_MEAN = 1e-3
 OFF_AGAINST_MRT = 0.02
 """A user counts as switched off below these shares of the mean rate, or of its rate under MRT."""
+ROUNDING = 1e-4
+"""A smaller loss than this share is not worth a word."""
 NOTICEABLE = 0.99
 """A utility counts as below another one under this share of it."""
 
@@ -27,7 +29,7 @@ def warnings(result: Result, record: Record | None, direct_rays: bool) -> list[s
             "mostly far too low, yet their outage can reach ε / (1 − ε). Drop --fading rayleigh."
         )
     if record:
-        found += [*_of_the_method(result), *_of_the_nodes(result, record)]
+        found += [*_of_the_method(result, record), *_of_the_nodes(result, record)]
     return found
 
 
@@ -75,16 +77,19 @@ def _against_tdma(result: Result) -> Iterator[str]:
     )
 
 
-def _of_the_method(result: Result) -> Iterator[str]:
+def _of_the_method(result: Result, record: Record) -> Iterator[str]:
     settings = result.settings
     if result.stop == "max-rounds":
         yield f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance."
-    # Pricing's bolder steps leave this much drift in most sound runs, so there it tells nothing.
-    creeping = result.drift > PLATEAU_DRIFT and entry_of(result.algorithm).in_paper
-    if result.stop == "converged" and creeping:
+    if result.stop == "converged" and _on_a_plateau(result, record):
         yield (
-            f"some gains still moved by over {PLATEAU_DRIFT} nats in the last round, so this may "
-            "be a plateau. Try a smaller --tolerance."
+            "the run may have stopped on a plateau: a user's rate was still climbing, or one "
+            "station alone would do better. Try --tolerance 1e-6 --max-rounds 500, or --starts 8."
+        )
+    if record.outcome.below_start > ROUNDING:
+        yield (
+            f"the rounds ended {record.outcome.below_start:.2%} below their start, so the "
+            "start's beams are returned."
         )
     if not result.failure and not _lost(result).any():
         yield from _against_tdma(result)
@@ -110,6 +115,18 @@ def _of_the_method(result: Result) -> Iterator[str]:
         if SOLVERS[settings["solver"]].conic:
             text += " A failed turn keeps its old beam, so the run may have stopped early."
         yield text
+
+
+def _on_a_plateau(result: Result, record: Record) -> bool:
+    job = record.job
+    if not job.method.iterative or job.method.custom or job.method.schedules_users:
+        return False
+    weights = np.array(job.weights) * result.served
+    alone = np.zeros(len(weights))
+    if record.tdma_rates is not None and job.serving is None and not record.lost:
+        alone = record.tdma_rates * job.stations
+    room, beta = record.outcome.headroom, job.settings.beta
+    return plateau.is_suspected(room, result.utility, alone, weights, beta)
 
 
 def _of_the_nodes(result: Result, record: Record) -> Iterator[str]:

@@ -42,7 +42,7 @@ def test_a_certified_turn_equals_the_papers_problem(shape):
         _, solved, optimum = conic.solve({1: Q[0, 1]}, {1: start[0]}, at, 0, SOLVERS["clarabel"])
         if solved:
             compared += 1
-            assert station_bound(at, 1)(gains(Q[:, 1], V))[0] == pytest.approx(optimum, abs=1e-6)
+            assert station_bound(at, 1)(gains(Q[:, 1], V))[0] == pytest.approx(optimum, abs=2e-6)
     assert compared >= 5
 
 

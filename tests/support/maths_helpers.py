@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from beamforming import baselines, batch
+from beamforming import baselines, batch, plateau
 from beamforming.interface import Turn
 from beamforming.methods.sca import Sca
 from beamforming.outage.rayleigh import gain_table
 from protocol.settings import Settings
+
+LONG_RUN = {"tolerance": 1e-6, "max_rounds": 200}
 
 
 def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
@@ -52,3 +54,18 @@ def mrt_state(Q):
 def assert_monotone(history, slack=1e-6):
     history = np.asarray(history)
     assert (np.diff(history, axis=0) >= -slack * history[1:]).all()
+
+
+def plateau_verdicts(Q, algorithm, beta):
+    """Of the runs that converge: which end over 2% short, and which are suspected of it.
+
+    Short means below the same run at a tolerance of 1e-6, for up to 200 rounds.
+    """
+    runs, limits = (solve(Q, algorithm, beta, **more) for more in ({}, LONG_RUN))
+    stations, verdicts = Q.shape[1], []
+    for run, limit, tdma in zip(runs, limits, solve(Q, "tdma"), strict=True):
+        if run.stop == "converged":
+            alone, weights = stations * tdma.rates, np.ones(stations)
+            suspected = plateau.is_suspected(run.headroom, run.utility, alone, weights, beta)
+            verdicts.append((run.utility < 0.98 * limit.utility, suspected))
+    return np.array(verdicts, bool).reshape(-1, 2).T
