@@ -14,7 +14,11 @@ from pathlib import Path
 
 from beamforming.interface import Method
 from bs_agent.catalogue import load_class
+from bs_agent.own_files import own_files
 from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
+
+_loaded: dict[str, bytes] = {}  # a Dask worker outlives a sweep, and the modules that it loaded
 
 
 def pack(method: type[Method]) -> bytes:
@@ -24,7 +28,7 @@ def pack(method: type[Method]) -> bytes:
     if home and home.__name__.startswith("cobeam_method_"):  # from `file.py:Name`: run it again
         file = Path(str(home.__file__))
         name = next(name for name, value in vars(home).items() if value is method)
-        return pickle.dumps((search_path, _from_file, (file, name, file.read_bytes())))
+        return pickle.dumps((search_path, _from_file, (file, name, own_files(file))))
     # A script's class goes whole, because running the script again would start the run again.
     import cloudpickle
 
@@ -44,17 +48,24 @@ def unpack(packed: bytes) -> type[Method]:
     sys.path += [entry for entry in search_path if entry not in sys.path]  # last: it hides nothing
     try:
         return load(*arguments)
-    except (ImportError, AttributeError) as error:
+    except (ImportError, AttributeError, OSError) as error:
         raise _not_portable(error) from None
 
 
-def _from_file(file: Path, name: str, source: bytes) -> type[Method]:
-    """From the user's own file where this machine has it, so that it finds what lies beside it."""
-    if not (file.is_file() and file.read_bytes() == source):
+def _from_file(file: Path, name: str, files: dict[str, bytes]) -> type[Method]:
+    """From the user's own files where this machine has them, so that it finds the data beside."""
+    if any(_loaded.get(path, content) != content for path, content in files.items()):
+        for path in files:
+            module = path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+            sys.modules.pop(module, None)
+    _loaded.update(files)
+    if not (file.is_file() and own_files(file) == files):
         folder = tempfile.mkdtemp(prefix="cobeam-method-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        for path, content in files.items():
+            write_atomic(Path(folder, path), content, flush=False)
+        sys.path.insert(0, folder)
         file = Path(folder, file.name)
-        file.write_bytes(source)
     return load_class(f"{file}:{name}")
 
 

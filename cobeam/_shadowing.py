@@ -4,7 +4,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
-INNER_PACKAGES = ("beamforming", "bs_agent", "cobeam_base", "coordinator", "protocol", "scenarios")
+from cobeam_base.version import INNER_PACKAGES
 
 
 def refuse_shadowed_packages() -> None:

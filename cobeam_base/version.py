@@ -1,3 +1,4 @@
-"""The release. Packaging reads it from here."""
+"""The release, and what it is made of. Packaging reads the version from here."""
 
 VERSION = "1.0.0"
+INNER_PACKAGES = ("beamforming", "bs_agent", "cobeam_base", "coordinator", "protocol", "scenarios")

@@ -1,4 +1,4 @@
-"""Telling whether two copies of a user's method are the same code, wherever each of them lies."""
+"""Telling whether two copies of cobeam, or of a user's method, are the same code."""
 
 import contextlib
 import hashlib
@@ -9,12 +9,29 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from bs_agent.own_files import own_files, sources_of
+from cobeam_base.version import VERSION
+
+_IN_A_RUN = ("beamforming", "bs_agent", "coordinator", "protocol")
+
+
+def release() -> bytes:
+    """Four bytes that name this cobeam. Two checkouts may differ and still have one version."""
+    digest, home = hashlib.sha256(VERSION.encode()), Path(__file__).resolve().parents[2]
+    for package in _IN_A_RUN:
+        for source in sorted((home / package).rglob("*.py")):
+            digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.digest()[:4]
+
 
 def fingerprint(method: type) -> str:
-    """A SHA-256 of the method's code."""
+    """A SHA-256 of the method's code, and of the user's own modules that it imports.
+
+    For a file that imports none, it is that of the file.
+    """
     file = getattr(sys.modules.get(method.__module__), "__file__", None)
     if file and method.__module__ != "__main__" and "<locals>" not in method.__qualname__:
-        parts = [Path(file).read_bytes()]
+        parts = list(own_files(Path(file)).values())
     else:  # the rest of a script or a notebook may change without changing the method
         parts = list(_definition(method, method.__module__, set()))
     return hashlib.sha256(b"\0".join(parts)).hexdigest()
@@ -31,6 +48,8 @@ def _definition(value: Any, script: str, seen: set[int]) -> Iterator[bytes]:
         home = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
         if home == script:
             parts = _members(value)
+        else:
+            yield from _module_files(str(home), isinstance(value, types.ModuleType))
     elif isinstance(value, types.CodeType):
         parts = [value.co_code, value.co_names, value.co_consts]
     elif hasattr(value, "__wrapped__"):  # a static, class or cached method
@@ -64,3 +83,11 @@ def _members(value: Any) -> list[Any]:
     used = {name: value.__globals__[name] for name in names if name in value.__globals__}
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
     return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
+
+
+def _module_files(module: str, with_submodules: bool) -> list[bytes]:
+    names = [module]
+    if with_submodules:  # `import package.module` binds only the package's name
+        names += [name for name in sys.modules if name.startswith(f"{module}.")]
+    paths = {path for name in names for _, path in sources_of(name.split("."), sys.path)}
+    return sorted({content for path in paths for content in own_files(path).values()})
