@@ -1,8 +1,8 @@
 """Frames between processes, over ZeroMQ.
 
-Each node listens on one ROUTER and has a DEALER to each node that it sends to. The coordinator
-has only its ROUTER, and answers on the connection that a station opened. Nothing here blocks:
-a frame that cannot be queued is lost, and the protocol asks for it again.
+A node with peers listens on one ROUTER, and has a DEALER to each node that it sends to. The
+coordinator has only its ROUTER, and answers on the connection that a station opened. Nothing here
+blocks: a frame that cannot be queued is lost, and the protocol asks for it again.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import os
 import socket as sockets
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import zmq
@@ -19,8 +20,9 @@ from zmq.utils import z85
 from cobeam_base.errors import InputError, RunError
 from protocol.codec import MAX_FRAME_BYTES
 from protocol.nodes import COORDINATOR, Origin, describe
-from protocol.runtime.addresses import join_address, split_address
+from protocol.runtime.addresses import is_literal, join_address, split_address
 from protocol.runtime.keys import Keyring
+from protocol.runtime.names import Resolver
 
 _ROUTE = struct.Struct(">ciI")  # a routing id must not begin with a zero byte
 _LINGER_MS = 500
@@ -28,58 +30,85 @@ _BURST = 256  # frames taken from a socket at once, so that a flood cannot starv
 _SUSPICIOUS_HANDSHAKES = 5
 
 
+@dataclass
+class _Dialled:
+    """The way to one node."""
+
+    socket: "zmq.Socket[bytes]"
+    host: str
+    port: int
+    ip: str | None = None
+    """None while its name has not been resolved."""
+    early: list[bytes] = field(default_factory=list)
+    """What was sent meanwhile."""
+    unresolved: bool = False
+    """Whether the last lookup failed."""
+
+
 class Transport:
-    def __init__(self, me: int, bind: str, keys: Keyring | None = None, *, ipv6: bool = False):
-        """Listen on `bind`, where port 0 takes a free one. `ipv6` resolves names to IPv6."""
+    def __init__(
+        self, me: int, bind: str | None, keys: Keyring | None = None, *, ipv6: bool = False
+    ):
+        """Listen on `bind`, where port 0 takes a free one. `ipv6` resolves names to IPv6.
+
+        A node that nobody dials gives no `bind`, and opens no port.
+        """
         self._me, self._keys, self._ipv6 = me, keys, ipv6
         self._route = _ROUTE.pack(b"c", me, int.from_bytes(os.urandom(4)))
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 16_384)
         self._poller = zmq.Poller()
-        self._dealers: dict[int, zmq.Socket[bytes]] = {}
+        self._dialled: dict[int, _Dialled] = {}
+        self._watched: dict[zmq.Socket[bytes], int] = {}  # libzmq's news of each node's connection
+        self._router: zmq.Socket[bytes] | None = None
         self._gate: zmq.Socket[bytes] | None = None
-        self._monitor: zmq.Socket[bytes] | None = None
-        self._coordinator = ("", 0)
-        self._failed_handshakes = self._suspicions = 0
+        self._resolver = Resolver(ipv6)
+        self.watch(self._resolver.bell.fileno())
+        self._failed_handshakes = self._suspicions = self.port = 0
         self.reached = False
         """Whether a connection to the coordinator has ever come up."""
         self.refused_keys = 0
         """Connections turned away because their key is not on the list."""
-        host, port = split_address(bind)
-        try:
-            self.port = self._listen(host, port)
-        except BaseException:
-            self.close()
-            raise
+        where = "only to its coordinator"
+        if bind is not None:
+            try:
+                host, port = split_address(bind)
+                self.port = self._listen(host, port)
+            except BaseException:
+                self.close()
+                raise
+            where = f"on {join_address(host, self.port)}"
         how = "with CURVE" if keys else "without keys"
-        self.description = f"{describe(me)} listens on {join_address(host, self.port)} {how}"
+        self.description = f"{describe(me)} listens {where} {how}"
 
     @property
     def secured(self) -> bool:
         return self._keys is not None
 
+    @property
+    def why_unreached(self) -> str:
+        """Advice for when the coordinator has not been reached."""
+        way = self._dialled[COORDINATOR]
+        if way.unresolved or way.ip is None:
+            return f"The name {way.host} does not resolve here. Check its spelling."
+        return "Nothing has answered there. Check that the coordinator runs, and any firewall."
+
     def connect(self, node: int, address: str) -> None:
-        """Open the way to a node. Frames queue until it listens."""
+        """Open the way to a node, or move it to a new address. Frames queue until it listens."""
         host, port = split_address(address)
-        if node in self._dealers:
+        if host == "localhost":
+            host = "::1" if self._ipv6 else "127.0.0.1"
+        way = self._dialled.get(node)
+        if way and (way.host, way.port) == (host, port):
             return
         try:
-            dealer = self._dealers[node] = self._socket(zmq.DEALER, host)
-            dealer.routing_id = self._route
-            dealer.connect_timeout = 2000
-            if self._keys:
-                dealer.curve_serverkey = self._keys.public[node]
-                dealer.curve_publickey = zmq.curve_public(self._keys.secret)
-                dealer.curve_secretkey = self._keys.secret
-            if node == COORDINATOR:
-                self._coordinator = host, port
-                # The coordinator cannot dial, and an idle station sends nothing, so only these
-                # probes would show that the other end gave this connection up during a cut.
-                dealer.tcp_keepalive = dealer.tcp_keepalive_idle = dealer.tcp_keepalive_intvl = 1
-                self._poller.register(dealer, zmq.POLLIN)
-                self._monitor = dealer.get_monitor_socket(_HANDSHAKE_EVENTS)
-                self._poller.register(self._monitor, zmq.POLLIN)
-            dealer.connect(f"tcp://{join_address(host, port)}")
+            if way:
+                self._hang_up(node)
+            self._dialled[node] = way = _Dialled(self._dealer(node, host), host, port)
+            if is_literal(host):
+                self._dial(way, host)
+            else:
+                self._resolver.ask(host)
         except zmq.ZMQError as error:
             advice = "Raise `ulimit -n`." if error.errno == errno.EMFILE else "Check the address."
             raise RunError(
@@ -87,12 +116,15 @@ class Transport:
             ) from None
 
     def send(self, to: int, frame: bytes, process: int = 0) -> None:
+        way = self._dialled.get(to)
         with contextlib.suppress(zmq.Again):
-            if self._me == COORDINATOR:
+            if self._router and self._me == COORDINATOR:
                 self._router.send(_ROUTE.pack(b"c", to, process), zmq.DONTWAIT | zmq.SNDMORE)
                 self._router.send(frame, zmq.DONTWAIT)
-            elif to in self._dealers:
-                self._dealers[to].send(frame, zmq.DONTWAIT)
+            elif way and way.ip:
+                way.socket.send(frame, zmq.DONTWAIT)
+            elif way and len(way.early) < _BURST:
+                way.early.append(frame)
 
     def watch(self, descriptor: int) -> None:
         """Let a readable file descriptor end the wait in `receive`."""
@@ -103,14 +135,16 @@ class Transport:
         frames: list[tuple[Origin | None, bytes]] = []
         descriptors = []
         for ready, _ in self._poller.poll(timeout_ms):
-            if isinstance(ready, int):
+            if ready == self._resolver.bell.fileno():
+                self._follow_names()
+            elif isinstance(ready, int):
                 descriptors.append(ready)
-            elif ready is self._router:
+            elif self._router and ready is self._router:
                 frames += map(self._identify, _drain(ready))
             elif self._gate and ready is self._gate:
                 self._check_key(ready)
-            elif self._monitor and ready is self._monitor:
-                self._check_handshake(ready)
+            elif ready in self._watched:
+                self._take_news(ready)
             else:
                 frames += [
                     (Origin(COORDINATOR, 0) if len(parts) == 1 else None, parts[0].bytes)
@@ -119,10 +153,68 @@ class Transport:
         return frames, descriptors
 
     def close(self) -> None:
-        for node, dealer in self._dealers.items():
-            if node != COORDINATOR:
-                dealer.close(0)  # a peer that still needed anything would have kept the run open
+        for node in self._dialled.keys() - {COORDINATOR}:
+            self._hang_up(node)  # a peer that still needed anything would have kept the run open
         self._context.destroy(_LINGER_MS)
+        self._resolver.close()
+
+    def _dealer(self, node: int, host: str) -> "zmq.Socket[bytes]":
+        dealer = self._socket(zmq.DEALER, host)
+        dealer.routing_id = self._route
+        dealer.connect_timeout = 2000
+        if self._keys:
+            dealer.curve_serverkey = self._keys.public[node]
+            dealer.curve_publickey = zmq.curve_public(self._keys.secret)
+            dealer.curve_secretkey = self._keys.secret
+        events = 0 if is_literal(host) else zmq.EVENT_CONNECT_RETRIED
+        if node == COORDINATOR:
+            # The coordinator cannot dial, and an idle station sends nothing, so only these
+            # probes would show that the other end gave this connection up during a cut.
+            dealer.tcp_keepalive = dealer.tcp_keepalive_idle = dealer.tcp_keepalive_intvl = 1
+            self._poller.register(dealer, zmq.POLLIN)
+            events |= _HANDSHAKE_EVENTS
+        if events:
+            news = dealer.get_monitor_socket(events, f"inproc://news-{os.urandom(8).hex()}")
+            self._watched[news] = node
+            self._poller.register(news, zmq.POLLIN)
+        return dealer
+
+    def _dial(self, way: _Dialled, ip: str) -> None:
+        if way.ip:
+            way.socket.disconnect(f"tcp://{join_address(way.ip, way.port)}")
+        way.socket.connect(f"tcp://{join_address(ip, way.port)}")
+        way.ip = ip
+        while way.early:
+            way.socket.send(way.early.pop(0))
+
+    def _hang_up(self, node: int) -> None:
+        dealer = self._dialled.pop(node).socket
+        for news in [news for news, watched in self._watched.items() if watched == node]:
+            dealer.disable_monitor()
+            self._poller.unregister(news)
+            del self._watched[news]
+            news.close(0)
+        dealer.close(0)
+
+    def _follow_names(self) -> None:
+        answers = self._resolver.answers()
+        for way in self._dialled.values():
+            if way.host not in answers:
+                continue
+            ip = answers[way.host]
+            way.unresolved = ip is None
+            if ip and ip != way.ip:
+                self._dial(way, ip)
+            elif way.ip is None:
+                self._resolver.ask(way.host)
+
+    def _take_news(self, news: "zmq.Socket[bytes]") -> None:
+        (event,) = struct.unpack_from("=H", news.recv_multipart()[0])
+        way = self._dialled[self._watched[news]]
+        if event == zmq.EVENT_CONNECT_RETRIED:  # a restarted container may have a new address
+            self._resolver.ask(way.host)
+        else:
+            self._check_handshake(event, way)
 
     def _socket(self, kind: int, host: str) -> "zmq.Socket[bytes]":
         socket = self._context.socket(kind)
@@ -174,12 +266,11 @@ class Transport:
             return None, b""
         return origin, body.bytes
 
-    def _check_handshake(self, monitor: "zmq.Socket[bytes]") -> None:
-        (event,) = struct.unpack_from("=H", monitor.recv_multipart()[0])
+    def _check_handshake(self, event: int, way: _Dialled) -> None:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self.reached, self._failed_handshakes, self._suspicions = True, 0, 0
             return
-        refused = f"refused by the coordinator at {join_address(*self._coordinator)}"
+        refused = f"refused by the coordinator at {join_address(way.host, way.port)}"
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             raise RunError(
                 f"{refused}: the key of {describe(self._me)} is not on its list. "
@@ -189,7 +280,7 @@ class Transport:
         # yet, which is no reason to give up.
         self._failed_handshakes += 1
         if self._failed_handshakes % _SUSPICIOUS_HANDSHAKES == 0:
-            self._suspicions = self._suspicions + 1 if _greets(*self._coordinator) else 0
+            self._suspicions = self._suspicions + 1 if _greets(str(way.ip), way.port) else 0
         if self._suspicions > 1 or event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
             raise RunError(
                 f"{refused}: its key is not the one expected, or only one side uses keys. "
