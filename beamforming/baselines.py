@@ -12,6 +12,8 @@ from beamforming.outage.rayleigh import user_rate
 
 NULL_LEVEL = 1e-7  # share of a covariance's trace; single precision leaves up to this in a null
 NEARLY_OFF = 1e-3  # share of full power
+FAINT = 1e-3
+"""A silent station starts at this share of MRT's amplitude, or it could not recover."""
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:

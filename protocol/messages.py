@@ -229,9 +229,61 @@ class Bye:
     """The result's `stop_reason`."""
 
 
-Message = (
+@dataclass(frozen=True, slots=True)
+class Status:
+    """Continuous: station to coordinator, at each change and as a sign of life."""
+
+    serial: int
+    """Rises with each Status of a process, so that a late one is ignored."""
+    row: bytes
+    """The name of its newest row."""
+    published: int
+    """The epoch whose beams it is sending, or 0."""
+    attempt: int
+    """The last that it has begun."""
+    ready: bool
+    """It holds that attempt's answer, and has not published it."""
+    solved_row: bytes
+    """The name of the row with which it began that attempt."""
+    gains: list[float]
+    """On each of its links, in W: the largest gain of what it has published or holds ready."""
+
+
+@dataclass(frozen=True, slots=True)
+class Epoch:
+    """Continuous: coordinator to those present, to begin an attempt at the next epoch."""
+
+    attempt: int
+    warm: bool
+    """Whether to start from the published beams."""
+    absent: list[int]
+    disturbed: list[int]
+    """The users whom the absent stations may reach."""
+    rest: list[float]
+    """For each of those, a bound on that interference, W."""
+
+
+@dataclass(frozen=True, slots=True)
+class Within:
+    """Continuous: a message of the run that an attempt is."""
+
+    attempt: int
+    frame: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Publish:
+    """Continuous: coordinator to station. This attempt has become this epoch, so send its beams."""
+
+    attempt: int
+    epoch: int
+    stop: str
+
+
+_OfARun = (
     Join | Refusal | Welcome | Grant | Data | Ask | Report | Busy | Failure | Finish | Done | Bye
 )
+Message = _OfARun | Status | Epoch | Within | Publish
 KINDS: tuple[type, ...] = Message.__args__
 """A message's kind on the wire is its place here."""
 

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from beamforming.baselines import FAINT
 from beamforming.methods.registry import Entry
 from beamforming.slots import NOBODY, Slot, equal_slots
 from cobeam.checking import given, scoring
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
-
-FAINT = 1e-3
-"""A silent station starts at this share of MRT's amplitude, or it could not recover."""
 
 
 def started_rows(

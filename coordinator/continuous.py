@@ -1,0 +1,289 @@
+"""A coordinator that runs until it is stopped, as a state machine. Each epoch gets a new one.
+
+An epoch begins when a row has changed, or a station has come or gone. When every station holds
+its answer, and has said how much that can disturb, the coordinator saves this and has them
+publish. Until then nothing has changed on the air, so a troubled attempt is simply dropped.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from coordinator.machine import Coordinator
+from coordinator.record import Ending
+from coordinator.roster import Refused, Roster
+from protocol import codec
+from protocol import messages as m
+from protocol.epochs import Attempt, Subnetwork
+from protocol.job import Job
+from protocol.nodes import CENTRE, Origin, describe
+from protocol.runtime.effects import Effect, Exit, Notice, Save, Send
+
+_REST_DEADLINES = 5  # how long whatever has spoilt an epoch is left alone, in deadlines
+_MOST_NOTICES = 100
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The last epoch that was published."""
+
+    epoch: int = 0
+    attempt: int = 0
+    stop: str = ""
+    absent: list[int] = field(default_factory=list)
+    rows: dict[int, bytes] = field(default_factory=dict)
+    """The name of each station's row. An absent station's is the last that it told of."""
+    rates: list[float] = field(default_factory=list)
+    """For each user. Those of absent stations are promised nothing."""
+    utility: float = 0.0
+    rounds: int = 0
+    warm: bool = False
+    seconds: float = 0.0
+
+
+@dataclass
+class _Try:
+    attempt: Attempt
+    coordinator: Coordinator
+    opening: m.Epoch
+    agents: list[int]
+    rows: dict[int, bytes]
+    began: float
+
+
+class ContinuousCoordinator:
+    def __init__(
+        self,
+        job: Job,
+        run: int,
+        *,
+        secured: bool = False,
+        code: bytes = b"",
+        saved: dict[str, Any] | None = None,
+    ):
+        self.last = Summary(**saved["last"]) if saved else Summary()
+        self._gains: dict[int, list[float]] = saved["gains"] if saved else {}
+        """On each link of a station, the most that it may be sending, W."""
+        self._rows = dict(self.last.rows)
+        self._job, self._run, self._secured = job, run, secured
+        self._roster = Roster(job, code)
+        self._statuses: dict[int, m.Status] = {}  # of the agents that are not lost
+        self._try: _Try | None = None
+        self._attempts = self.last.attempt
+        self._left_out: dict[int, tuple[float, bytes | None]] = {}  # until when, or which row goes
+        self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
+        self._failed: tuple[float, Any] = (-math.inf, None)  # until when, and with what
+        self._told: dict[str, float] = {}
+        self._ticked_at = self._gather_until = math.nan
+
+    def start(self, now: float) -> list[Effect]:
+        self._ticked_at, self._gather_until = now, now + self._job.silence_s
+        return []
+
+    def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
+        if origin is None:
+            return []
+        try:
+            return self._dispatch(now, origin, codec.decode(frame)) + self._advance(now)
+        except (Refused, codec.VersionError) as error:
+            refusal = Send(origin.node, codec.encode(m.Refusal(str(error))), now, origin.process)
+            return [*self._seldom(now, f"refused a process: {error}"), refusal]
+        except codec.ProtocolError:
+            return []
+
+    def tick(self, now: float) -> list[Effect]:
+        silence_s, heard_at = self._job.silence_s, self._roster.heard_at
+        if now - self._ticked_at > silence_s / 2:  # it was this process that stood still
+            heard_at.update(dict.fromkeys(self._statuses, now))
+        self._ticked_at = now
+        effects: list[Effect] = []
+        for node in [node for node in self._statuses if now - heard_at[node] > silence_s]:
+            effects += self._lose(node)
+        if self._try:
+            effects += self._try.attempt.tick(now)
+        return effects + self._advance(now)
+
+    def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
+        effects = self._try.attempt.solved(now, tag, answer, took) if self._try else []
+        return effects + self._advance(now)
+
+    def interrupt(self, now: float) -> list[Effect]:
+        return [Exit()]
+
+    def saved(self) -> dict[str, Any]:
+        return {"last": vars(self.last), "gains": self._gains}
+
+    def _dispatch(self, now: float, origin: Origin, message: m.Message) -> list[Effect]:
+        if not self._roster.holds(origin):
+            return self._admit(now, origin, message) if isinstance(message, m.Join) else []
+        self._roster.heard_at[origin.node] = now
+        if isinstance(message, m.Status):
+            return self._note(now, origin.node, message)
+        if isinstance(message, m.Within) and self._try:
+            inner = self._try.coordinator
+            effects = self._try.attempt.receive(now, origin, message)
+            if inner.ending and inner.ending.cause == "method-failed":  # so this was a Failure
+                return self._give_up(now, inner.ending, failed=origin.node)
+            return effects
+        return []
+
+    def _admit(self, now: float, origin: Origin, join: m.Join) -> list[Effect]:
+        node, is_known = (
+            origin.node,
+            origin.node in self._roster.members or origin.node in self._gains,
+        )
+        if not self._roster.admit(now, origin, join, self._run, block=-1):
+            return []
+        effects: list[Effect] = [Notice(f"{describe(node)} has {'re' if is_known else ''}joined")]
+        self._statuses.pop(node, None)
+        self._left_out.pop(node, None)
+        if self._try and node in self._try.agents:
+            self._try = None
+            if node in self._restarted:  # it may die in every epoch, and must not stop the others
+                effects += self._leave_out(now, node, f"{describe(node)} keeps restarting")
+            self._restarted.add(node)
+        self._gather_until = max(self._gather_until, now + self._job.retry_s)  # for its Status
+        return effects
+
+    def _note(self, now: float, node: int, status: m.Status) -> list[Effect]:
+        earlier = self._statuses.get(node)
+        if earlier and status.serial <= earlier.serial:
+            return []
+        if node != CENTRE:
+            links = self._job.network.links_from(node)
+            if len(status.gains) != links.stop - links.start or min(status.gains, default=0) < 0:
+                raise codec.ProtocolError("the gains do not fit the station's links")
+            self._gains[node], self._rows[node] = status.gains, status.row
+        self._statuses[node] = status
+        self._attempts = max(self._attempts, status.attempt)
+        if self._try and node in self._try.agents and status.attempt < self._try.attempt.number:
+            return [self._send(now, node, self._try.opening)]
+        return [self._send(now, node, self._publication(node))]
+
+    def _publication(self, node: int) -> m.Publish:
+        last = self.last
+        return m.Publish(0 if node in last.absent else last.attempt, last.epoch, last.stop)
+
+    def _advance(self, now: float) -> list[Effect]:
+        if self._try is None:
+            return self._begin(now)
+        inner, number = self._try.coordinator, self._try.attempt.number
+        if ending := inner.record.ending if inner.record else inner.ending:
+            return self._give_up(now, ending)
+        if inner.record is None:
+            return []
+        statuses = [self._statuses[node] for node in self._try.agents]
+        if all(status.ready and status.attempt == number for status in statuses):
+            return self._publish(now, self._try)
+        return []
+
+    def _begin(self, now: float) -> list[Effect]:
+        job, last = self._job, self.last
+        if len(self._statuses) < len(job.agents) and now < self._gather_until:
+            return []
+        present = {n: status for n, status in self._statuses.items() if self._may_take_part(now, n)}
+        stations = [status for node, status in present.items() if node != CENTRE]
+        if any(self._has_yet_to_publish(node) for node in present):
+            return []
+        absent = [k for k in range(job.stations) if k not in present]
+        published = {status.published for status in stations}
+        is_current = published == {last.epoch} and (absent, self._rows) == (last.absent, last.rows)
+        has_failed = now < self._failed[0] and self._failed[1] == (absent, self._rows)
+        if is_current or has_failed or (job.method.has_centre and CENTRE not in present):
+            return []
+        if not np.isin(job.network.serving, list(present)).any():
+            return []
+        self._attempts += 1
+        rest = self._rest_for(absent)
+        disturbed = np.flatnonzero(rest)
+        warm = len(published) == 1 and 0 not in published and "warm_start" in job.method.options
+        bounds = rest[disturbed].tolist()
+        opening = m.Epoch(self._attempts, warm, absent, disturbed.tolist(), bounds)
+        subnetwork = Subnetwork(job, opening)
+        inner = Coordinator(subnetwork.job, self._run, secured=self._secured)
+        attempt = Attempt(self._attempts, subnetwork, inner)
+        self._try = _Try(attempt, inner, opening, sorted(present), dict(self._rows), now)
+        return [*attempt.start(now), *(self._send(now, node, opening) for node in present)]
+
+    def _has_yet_to_publish(self, node: int) -> bool:
+        status = self._statuses[node]
+        return status.ready and status.attempt == self._publication(node).attempt
+
+    def _may_take_part(self, now: float, node: int) -> bool:
+        until, row = self._left_out.get(node, (-math.inf, None))
+        return now > until or row not in (None, self._statuses[node].row)
+
+    def _rest_for(self, absent: list[int]) -> np.ndarray:
+        """What each user may get from the absent stations, W. One never heard of sends nothing."""
+        network = self._job.network
+        rest = np.zeros(network.users)
+        for station in absent:
+            rest[network.link_user[network.links_from(station)]] += self._gains.get(station, 0.0)
+        return rest
+
+    def _publish(self, now: float, done: _Try) -> list[Effect]:
+        assert done.coordinator.record is not None
+        outcome = done.coordinator.record.outcome
+        rates = np.zeros(self._job.network.users)
+        rates[done.attempt.subnetwork.users] = outcome.rates
+        solved = {node: self._statuses[node].solved_row for node in done.agents if node != CENTRE}
+        self.last = Summary(
+            epoch=1 + max(self.last.epoch, *(one.published for one in self._statuses.values())),
+            attempt=done.attempt.number,
+            stop=outcome.stop,
+            absent=done.opening.absent,
+            rows=done.rows | solved,
+            rates=rates.tolist(),
+            utility=float(outcome.utility),
+            rounds=outcome.rounds,
+            warm=done.opening.warm,
+            seconds=now - done.began,
+        )
+        self._try = None
+        self._restarted.clear()
+        return [Save(True), *(self._send(now, n, self._publication(n)) for n in done.agents)]
+
+    def _lose(self, node: int) -> list[Effect]:
+        del self._statuses[node], self._roster.members[node]
+        if self._try and node in self._try.agents:
+            self._try = None
+        outcome = "no epoch can begin" if node == CENTRE else "the others go on"
+        silence = f"{describe(node)} has been silent for {self._job.silence_s:.3g} s"
+        return [Notice(f"{silence}; {outcome} until it returns")]
+
+    def _give_up(self, now: float, ending: Ending, failed: int | None = None) -> list[Effect]:
+        """Drop an attempt that its own coordinator has ended, and see that the next one differs."""
+        assert self._try is not None
+        dropped, self._try = self._try, None
+        subnetwork = dropped.attempt.subnetwork
+        reason = subnetwork.retold(ending.reason)
+        if failed is not None and failed != CENTRE:
+            return self._leave_out(now, failed, reason, self._statuses[failed].row)
+        if ending.lost is not None:
+            node = subnetwork.outer(ending.lost)
+            if now - self._roster.heard_at[node] > self._job.silence_s / 2:
+                return self._lose(node)
+            return self._leave_out(now, node, reason)  # it answers, but a peer cannot hear it
+        self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
+        return self._seldom(now, f"an epoch failed, so the last beams stay: {reason}")
+
+    def _leave_out(self, now: float, node: int, why: str, row: bytes | None = None) -> list[Effect]:
+        """For a while, or until it has another row than `row`."""
+        self._left_out[node] = self._after_a_rest(now), row
+        return self._seldom(now, f"{describe(node)} is left out for now: {why}")
+
+    def _after_a_rest(self, now: float) -> float:
+        return now + _REST_DEADLINES * self._job.silence_s
+
+    def _seldom(self, now: float, text: str) -> list[Effect]:
+        """A notice that could otherwise come with every row."""
+        self._told = {told: until for told, until in self._told.items() if now < until}
+        if text in self._told or len(self._told) >= _MOST_NOTICES:
+            return []
+        self._told[text] = self._after_a_rest(now)
+        return [Notice(text)]
+
+    def _send(self, now: float, node: int, message: m.Message) -> Send:
+        return Send(node, codec.encode(message), now, self._roster.members[node].process)

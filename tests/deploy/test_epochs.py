@@ -1,0 +1,148 @@
+"""The machines of a continuous deployment, in memory. `Epochs` checks every published promise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from deployments import rich_network
+from epochs import Epochs, least_margin
+
+import cobeam
+from protocol.nodes import COORDINATOR
+
+QUICK = {"utility": "geometric", "max_rounds": 2, "deadline": 1}
+
+
+def plain():
+    links = [{"between": [1, 2], "delay_ms": 1}, {"between": [0, 2], "delay_ms": 2}]
+    return replace(cobeam.generate(stations=3, antennas=2, seed=1), links=links)
+
+
+@pytest.mark.parametrize("algorithm", ["hub", "sca"])
+def test_an_epoch_is_a_run_that_is_warm_after_the_first(algorithm):
+    site = Epochs(plain(), algorithm, **QUICK)
+    first = cobeam.run(site.scenario, algorithm=algorithm, in_process=True, **QUICK)
+    assert site.run(1).rates == pytest.approx(first.rates, rel=1e-12)
+    assert site.run(5).epoch == 1, "nothing has changed"
+
+    site.feed(1)
+    Q = np.array([site.rows[site.newest[k]].Q for k in range(3)])
+    changed = replace(site.scenario, Q=Q)
+    second = cobeam.run(changed, algorithm=algorithm, start=first, in_process=True, **QUICK)
+    assert site.run(1).rates == pytest.approx(second.rates, rel=1e-6)
+    assert [one.epoch for one in site.published.values()] == [2] * 3
+
+
+def test_updates_that_outrun_the_epochs_are_merged():
+    site = Epochs(plain(), "pricing", **QUICK)
+    site.run(1)
+    for _ in range(20):
+        site.feed(0)
+        site.run(1e-3)
+    assert site.run(1).epoch <= 4 and site.published[0].row == site.newest[0]
+
+
+@pytest.mark.parametrize("algorithm", ["hub", "pricing", "tdma", "central-hub"])
+@pytest.mark.parametrize("network", [plain, rich_network])
+def test_a_lost_station_is_allowed_for_and_rejoins(network, algorithm):
+    site = Epochs(network(), algorithm, **QUICK)
+    site.run(1)
+    site.kill(1)
+    site.feed(0)
+    site.run(0.5)
+    site.kill(COORDINATOR)  # what it knows of the lost station must outlive it
+    site.boot(COORDINATOR)
+    without = site.run(3)
+    assert (without.epoch, without.absent) == (2, [1])
+    assert (np.array(without.rates) > 0).tolist() == (site.scenario.serving != 1).tolist()
+
+    site.boot(1)
+    again = site.run(1)
+    assert (again.epoch, again.absent) == (3, []) and min(again.rates) > 0
+
+
+def test_the_check_fails_if_a_lost_station_is_ignored():
+    site = Epochs(plain(), "pricing", **QUICK)
+    site.kill(1)  # it never sends, so the others allow nothing for it
+    site.cut.add(1)
+    assert site.run(3).absent == [1]
+    sent = {k: one.transmissions for k, one in site.published.items()}
+    rows = {k: site.scenario.row(k) for k in range(3)}
+    assert least_margin(site.scenario, rows, sent, [1]) == pytest.approx(0, abs=1e-9)
+    assert least_margin(site.scenario, rows, sent | {1: sent[0]}, [1]) < -1e-3
+
+
+def test_a_station_that_a_peer_cannot_hear_is_left_out_for_a_while():
+    site = Epochs(plain(), "pricing", **QUICK)
+    site.cut.add((2, 0))
+    assert site.run(4).absent == [2]
+    site.cut.clear()
+    assert site.run(10).absent == []
+
+
+def test_a_station_whose_method_fails_is_left_out_until_its_next_row():
+    class Fussy(cobeam.Method):
+        def schedule(self, stations):
+            return cobeam.Schedule(opening=[cobeam.Phase(self.move)])
+
+        def move(self, turn):
+            assert np.abs(turn.row).max() < 1e4
+            return cobeam.Move()
+
+    site = Epochs(plain(), Fussy, deadline=1)
+    site.run(1)
+    site.kill(0)
+    site.run(3)
+    site.feed(2, replace(site.scenario.row(2), power=1e6))
+    assert site.run(1).absent == [0, 2] and "Fussy failed at station 2" in site.notices[-1]
+    site.feed(2)
+    assert site.run(0.5).absent == [0]
+
+
+def test_a_station_that_dies_in_every_epoch_does_not_stop_the_others():
+    site = Epochs(plain(), "pricing", **QUICK | {"max_rounds": 50, "tolerance": 0})
+    for _ in range(4):
+        site.run(0.01)
+        site.kill(1)
+        site.boot(1)
+        while sum("station 1 has" in text for text in site.notices) < _ + 2:
+            site.run(0.01)
+    assert any(one.absent == [1] for one in [site.run(2), *site.summaries])
+
+
+def test_a_user_whose_link_returns_is_served_again():
+    for algorithm in ("sca", "pricing", "hub"):
+        site = Epochs(plain(), algorithm, utility="geometric")
+        row = site.scenario.row(0)
+        site.feed(0, replace(row, Q=row.Q * np.array([0, 1, 1])[:, None, None]))
+        assert site.run(4).rates[0] == 0
+        site.feed(0, row)
+        assert site.run(4).rates[0] > 0.01, algorithm
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_under_random_faults_promises_hold_and_all_end_on_the_newest_rows(seed):
+    algorithm = ["hub", "pricing", "parallel-pricing", "central-pricing"][seed % 4]
+    site = Epochs(plain() if seed < 6 else rich_network(), algorithm, seed, loss=0.02, **QUICK)
+    nodes, draw = [COORDINATOR, *site.job.agents], site.random
+    for _ in range(25):
+        node, fault = draw.choice(nodes), draw.random()
+        if node not in site.machines:
+            site.boot(node)
+        elif node in site.cut:
+            site.cut.remove(node)
+        elif fault < 0.2:
+            site.kill(node)
+        elif fault < 0.3:
+            site.cut.add(node)
+        site.feed(draw.randrange(site.job.stations))
+        site.run(draw.choice([0.005, 0.02, 0.05, 1.5]))
+    site.cut.clear()
+    site.loss = 0
+    for node in nodes:
+        if node not in site.machines:
+            site.boot(node)
+    last = site.run(10)
+    assert last.absent == [] and last.rows == site.newest
+    assert {one.epoch for one in site.published.values()} == {last.epoch}
+    assert [one.epoch for one in site.summaries] == list(range(1, last.epoch + 1))
