@@ -27,10 +27,11 @@ services:
         PACKAGES: ""
     user: "0:0"
     network_mode: none
-    command: ["setup", "/volumes", "--results", "/results", "--owner", "/owner"]
+    command: ["setup", "/volumes", "--results", "/results", "--owner", "/owner", "--stations", "/stations"]
     volumes:
       - ./docker-compose.yml:/owner:ro,z
       - ./results:/results:z
+      - ./stations:/stations:z
       - coordinator:/volumes/coordinator
       - station-0:/volumes/station-0
       - station-1:/volumes/station-1
@@ -39,23 +40,23 @@ services:
 
   station-0:
     <<: *role
-    command: ["agent", "/role"]
-    volumes: ["station-0:/role"]
+    command: ["agent", "/role", "--files", "/files"]
+    volumes: ["station-0:/role", "./stations/station-0:/files:z"]
 
   station-1:
     <<: *role
-    command: ["agent", "/role"]
-    volumes: ["station-1:/role"]
+    command: ["agent", "/role", "--files", "/files"]
+    volumes: ["station-1:/role", "./stations/station-1:/files:z"]
 
   station-2:
     <<: *role
-    command: ["agent", "/role"]
-    volumes: ["station-2:/role"]
+    command: ["agent", "/role", "--files", "/files"]
+    volumes: ["station-2:/role", "./stations/station-2:/files:z"]
 
   station-3:
     <<: *role
-    command: ["agent", "/role"]
-    volumes: ["station-3:/role"]
+    command: ["agent", "/role", "--files", "/files"]
+    volumes: ["station-3:/role", "./stations/station-3:/files:z"]
 
   coordinator:
     <<: *role

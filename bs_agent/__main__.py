@@ -1,60 +1,66 @@
-"""The child that `cobeam run` starts for each station. Its orders come on standard input.
+"""The child that `cobeam run` starts for each station. Standard input is a pipe to its launcher.
 
-The launcher keeps that pipe open, so its closing means that the launcher has died, however it did.
+Its orders come down that pipe, and its news goes up. The pipe closes when the launcher dies.
 """
 
 import contextlib
 import os
 import select
-import shutil
+import socket
 import sys
-from pathlib import Path
 from typing import Any
 
-from bs_agent.portable import unpack
-from bs_agent.process import Addresses, serve
+from bs_agent import parcels
+from bs_agent.catalogue import method_for
+from bs_agent.process import Addresses, connected, failure
+from bs_agent.station import Station
 from cobeam_base.errors import CobeamError
 from protocol.job import Job
+from protocol.nodes import CENTRE
 from protocol.runtime import storage
-from protocol.runtime.effects import Effect, Exit
+from protocol.runtime.effects import Effect, Exit, Save
+from protocol.runtime.loop import Loop
 from scenarios.rows import StationRow
 
 
-def _orphaned() -> bool:
-    return bool(select.select([sys.stdin], [], [], 0)[0])
+def _serve(orders: dict[str, Any], pipe: socket.socket) -> None:
+    job, addresses, custom = Job.from_dict(orders["job"]), Addresses(orders["coordinator"]), None
+    row = StationRow(**orders["row"]) if orders["row"] else None
+    if orders["method"]:
+        from bs_agent.portable import unpack
+
+        custom = unpack(orders["method"])
+
+    def save(effect: Save) -> None:
+        if effect.checkpoint:  # nothing restarts it, but the result needs its beam if it dies
+            _tell(pipe, parcels.REMAINS, station.remains())
+
+    def check(_: float) -> list[Effect]:
+        return [Exit("its launcher has gone")] if select.select([pipe], [], [], 0)[0] else []
+
+    me = row.station if row else CENTRE
+    with connected(job, me, addresses) as (transport, address):
+        station = Station(job, method_for(job, custom), row, address)
+        if error := Loop(station, transport, save=save, check=check).run().error:
+            raise failure(me, transport, addresses.coordinator, error)
 
 
-def _check(_: float) -> list[Effect]:
-    return [Exit("its launcher has gone")] if _orphaned() else []
-
-
-def _serve(orders: dict[str, Any]) -> int:
-    folder = Path(orders["folder"])
-    try:
-        serve(
-            Job.from_dict(orders["job"]),
-            StationRow(**orders["row"]) if orders["row"] else None,
-            Addresses(orders["coordinator"]),
-            folder,
-            custom=unpack(orders["method"]) if orders["method"] else None,
-            resumable=False,
-            check=_check,
-        )
-    except CobeamError as error:
-        if not _orphaned():
-            (folder / "error").write_text(str(error))
-            return 1
-        with contextlib.suppress(OSError):
-            shutil.rmtree(folder)
-            folder.parent.rmdir()  # the last one out succeeds
-    return 0
+def _tell(pipe: socket.socket, kind: bytes, news: Any) -> None:
+    with contextlib.suppress(OSError):  # the launcher has gone
+        parcels.send(pipe, kind, storage.dumps(news))
 
 
 def main() -> None:
-    size = int.from_bytes(sys.stdin.buffer.read(8))
-    orders = sys.stdin.buffer.read(size)
-    status = _serve(storage.loads(orders)) if size and len(orders) == size else 1
-    sys.stdout.flush()
+    pipe, status = socket.socket(fileno=sys.stdin.fileno()), 0
+    try:
+        _serve(storage.loads(parcels.receive(sys.stdin.buffer)[1]), pipe)
+    except EOFError:
+        status = 1
+    except CobeamError as error:
+        _tell(pipe, parcels.ERROR, str(error))
+        status = 1
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
     os._exit(status)  # a solve may still be running, and must not be waited for
 
 

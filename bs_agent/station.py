@@ -186,12 +186,6 @@ class Station:
         return in_watts(self._row, self.worker.transmissions(finish)) if finish else []
 
     @property
-    def beam(self) -> np.ndarray | None:
-        return (
-            max(self.transmissions, key=lambda one: one.share).beam if self.transmissions else None
-        )
-
-    @property
     def stop(self) -> str | None:
         """How the run ended, once the coordinator has said: the result's `stop_reason`."""
         if self._bye:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cobeam.checking.bound import bound as bound
     from cobeam.checking.scoring import evaluate as evaluate
     from cobeam.checking.verification import verify as verify
+    from cobeam.deploy.feeding import feed as feed
     from cobeam.reporting.api import plot as plot
     from cobeam.reporting.api import report as report
     from cobeam.results.comparison import compare as compare
@@ -41,6 +42,7 @@ _HOMES = {
     "cobeam_base.errors": ("CobeamError", "InputError", "RunError"),
     "beamforming.interface": ("Method", "Move", "Phase", "Schedule", "Turn"),
     "cobeam.results.comparison": ("compare",),
+    "cobeam.deploy.feeding": ("feed",),
     "cobeam.reporting.api": ("plot", "report"),
     "cobeam.running.run": ("run",),
     "scenarios.opening": ("generate", "load", "save_scenario"),

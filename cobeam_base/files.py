@@ -9,6 +9,17 @@ from typing import BinaryIO
 from cobeam_base.errors import InputError
 
 
+class WriteError(InputError):
+    """A file could not be written, and is as it was."""
+
+    def __init__(self, target: object, why: str | None):
+        super().__init__(target, why)
+        self.target, self.why = target, why
+
+    def __str__(self) -> str:
+        return f"cannot write {self.target}: {self.why}. Choose another path."
+
+
 def check_writable(path: str | os.PathLike[str]) -> Path:
     """Refuse an output path now, rather than after the work that was meant to fill it."""
     target = Path(path)
@@ -22,7 +33,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
             draft.touch()
             draft.unlink()
     except OSError as error:
-        raise _cannot_write(target, error) from None
+        raise WriteError(target, error.strerror) from None
     return target
 
 
@@ -31,10 +42,12 @@ def _draft_in(folder: Path) -> Path:
 
 
 @contextlib.contextmanager
-def atomic_file(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[BinaryIO]:
+def atomic_file(
+    path: str | os.PathLike[str], *, private: bool = False, flush: bool = True
+) -> Iterator[BinaryIO]:
     """A file that replaces `path` once it is whole, in a folder that is made if needed.
 
-    `private` means mode 0600.
+    `private` means mode 0600. With `flush`, it is on the disk when the block ends.
     """
     target = Path(path)
     draft = _draft_in(target.parent)
@@ -48,18 +61,30 @@ def atomic_file(path: str | os.PathLike[str], *, private: bool = False) -> Itera
         mode = 0o600 if private else 0o666
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
+            if flush:
+                file.flush()
+                os.fsync(file.fileno())
         os.replace(draft, target)
+        if flush:
+            _flush_folder(target.parent)
     except OSError as error:
-        raise _cannot_write(target, error) from None
+        raise WriteError(target, error.strerror) from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
-def write_atomic(path: str | os.PathLike[str], data: bytes | str, *, private: bool = False) -> None:
-    with atomic_file(path, private=private) as file:
+def write_atomic(
+    path: str | os.PathLike[str], data: bytes | str, *, private: bool = False, flush: bool = True
+) -> None:
+    with atomic_file(path, private=private, flush=flush) as file:
         file.write(data.encode() if isinstance(data, str) else data)
 
 
-def _cannot_write(target: Path, error: OSError) -> InputError:
-    return InputError(f"cannot write {target}: {error.strerror}. Choose another path.")
+def _flush_folder(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some network disks cannot
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

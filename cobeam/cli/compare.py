@@ -17,6 +17,7 @@ from cobeam.cli.options import InProcess, Json, Start, with_run_options
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
+from protocol.runtime.signals import until_saved
 from protocol.settings import OPTIONS
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 @with_flags("reading", READING)
 @with_run_options
+@until_saved()
 def compare(
     files: Annotated[
         list[Path] | None,

@@ -1,4 +1,4 @@
-"""`cobeam deploy`, `cobeam key`, and the `setup` that Compose runs."""
+"""`cobeam deploy`, `cobeam key`, `cobeam feed`, and the `setup` that Compose runs."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from cobeam.cli.options import Algorithm, Json, ScenarioArgument, Start, with_run_options
-from cobeam.cli.output import note, print_json, say
+from cobeam.cli.output import note, print_json, say, warn
 
 
 @with_run_options
@@ -19,11 +19,17 @@ def deploy(
         typer.Option(
             metavar="LIST",
             help="Separate machines, not Compose: HOST or HOST:PORT with commas, the "
-            "coordinator's first. Or a .toml file that places each role.",
+            "coordinator's first, or a file of them. Or a .toml file that places each role.",
         ),
     ] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="With --hosts: no keys, and so no encryption.")
+    ] = False,
+    continuous: Annotated[
+        bool,
+        typer.Option(
+            "--continuous", help="Roles that run until stopped. Each new row begins an epoch."
+        ),
     ] = False,
     algorithm: Algorithm = "sca",
     start: Start = None,
@@ -61,11 +67,17 @@ def deploy(
             deployment = from_public(
                 placed.public, max(placed.stations, 1), algorithm, trace, options
             )
+    if continuous:
+        deployment = deployment.continued()
+    for text in (*deployment.warnings, *(() if hosts else compose.warnings(deployment.job))):
+        warn(text)
     if hosts is None:
         files = compose.lay_out(deployment, options.get("join_deadline"))
         commands = {"": ["docker compose up"]}
     else:
         placed = placed or placement.from_list(hosts, deployment.job.stations)
+        for text in placed.warnings:
+            warn(text)
         files, commands = lay_out(deployment, placed, insecure)
     write_folder(out, files)
     folders = {str(out / name): lines for name, lines in commands.items()}
@@ -93,11 +105,42 @@ def key(
     say(own_key(folder))
 
 
+def feed(
+    folder: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FOLDER",
+            help="A station's folder, or one that holds several: a host's, or Compose's.",
+        ),
+    ],
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="One station's row, or a whole scenario.")
+    ],
+    period_ms: Annotated[
+        float | None,
+        typer.Option(
+            metavar="MS",
+            help="For a .toml with moving users: feed their channels this often, until stopped.",
+        ),
+    ] = None,
+) -> None:
+    """Give new covariances to stations of a continuous deployment, which begins an epoch."""
+    from cobeam.deploy import feeding
+    from cobeam_base.values import listed
+
+    if period_ms is None:
+        say(f"fed {listed(f'station {k}' for k in feeding.feed(folder, source))}")
+    else:
+        feeding.follow(folder, source, period_ms, note)
+
+
 def setup(
     volumes: Path,
     results: Annotated[Path, typer.Option()],
     owner: Annotated[Path, typer.Option()],
+    stations: Annotated[Path, typer.Option()],
     roles: Annotated[Path | None, typer.Option()] = None,
+    city: Annotated[Path | None, typer.Option()] = None,
 ) -> None:
     """Fill the volumes of a Compose deployment. Only its Compose file calls this."""
     from cobeam.deploy.volumes import fill, in_use, open_results
@@ -105,7 +148,9 @@ def setup(
     if in_use(volumes):
         note("a run is under way, and is left as it is")
         return
-    fill(volumes, roles)
+    if not fill(volumes, stations, owner, roles, city):
+        note("the deployment goes on from its last epoch")
+        return
     if earlier := open_results(results, owner):
         note(f"the last result is now results/{earlier.name}")
     note("each role has a new key, and each station its own row")

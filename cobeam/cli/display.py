@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import cobeam
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 from cobeam_base.errors import InputError, RunError
+from protocol.runtime.signals import until_saved
 
 if TYPE_CHECKING:
     from cobeam.results.result import Result
@@ -98,6 +99,7 @@ def spare_inputs(outputs: Sequence[Path | None], scenario: Path | None, *others:
         refuse_input(output, [*read, *others])
 
 
+@until_saved()
 def deliver(
     produce: Callable[[], Result], path: Path | None, trace: Path | None, as_json: bool
 ) -> None:

@@ -44,6 +44,12 @@ def agent(
     advertise: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Have the other stations dial this.")
     ] = None,
+    files: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DIR", help="Keep beam.json, and a continuous station's row.npz, here instead."
+        ),
+    ] = None,
     join_deadline: JoinDeadline = None,
     insecure: Insecure = False,
     fresh: Fresh = False,
@@ -51,10 +57,10 @@ def agent(
     """Run a station, or the control centre, of a deployment. It leaves its beam in its folder."""
     from cobeam.deploy.agents import become
 
-    if len(folders) > 1 and (bind or advertise):
-        raise typer.BadParameter("--bind and --advertise are for one folder at a time.")
+    if len(folders) > 1 and (bind or advertise or files):
+        raise typer.BadParameter("--bind, --advertise and --files are for one folder at a time.")
     addresses = {"coordinator": coordinator, "bind": bind, "advertise": advertise}
-    rest = {"algorithm": algorithm, "join_deadline": join_deadline}
+    rest = {"algorithm": algorithm, "files": files, "join_deadline": join_deadline}
     options = addresses | rest | {"insecure": insecure, "fresh": fresh}
     become(folders, {name: value for name, value in options.items() if value is not None})
 
@@ -67,8 +73,8 @@ def coordinator(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Save the result: .json, .mat, .npz or .csv.",
-            show_default="FOLDER/result.json",
+            help="Save the result (.json, .mat, .npz or .csv), or each epoch's summary (.json).",
+            show_default="FOLDER/result.json or epoch.json",
         ),
     ] = None,
     trace: Annotated[
@@ -85,17 +91,33 @@ def coordinator(
     import contextlib
 
     from cobeam.cli import display
-    from cobeam.deploy import serving
-    from cobeam.deploy.deployment import RESULT_FILE
+    from cobeam.deploy import checks, serving
+    from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE
     from cobeam.results.result import Result
     from cobeam_base.errors import InputError
+    from cobeam_base.files import check_writable
+    from protocol.runtime.effects import Notice, Progress
 
-    role = serving.open_role(folder, "coordinator", join_deadline, bind=bind)
+    role = checks.open_role(folder, "coordinator", join_deadline, bind=bind)
     if serving.has_ended(folder, role):
         note(serving.ENDED)
         return
     if trace and not role.job.settings.trace:
         raise InputError("this deployment keeps no trace. Give --trace to cobeam deploy first.")
+    if role.continuous:
+        from cobeam.deploy.continuous import keep_coordinator_running
+
+        path = check_writable(out or folder / EPOCH_FILE)
+        if path.suffix != ".json" or as_json:
+            raise InputError("a continuous coordinator only keeps a .json file current: see --out.")
+        with contextlib.closing(display.LiveProgress(joins=True)) as progress:
+
+            def show(event: Progress | Notice) -> None:
+                if isinstance(event, Notice):  # rounds would fill a log
+                    progress(event)
+
+            keep_coordinator_running(folder, role, path, insecure, fresh, show)
+        return
     path = out or folder / RESULT_FILE
     display.check_outputs(path, trace)
 

@@ -1,34 +1,47 @@
-"""A deployment in Compose. `python -m cobeam.deploy.compose` prints the checkout's own file."""
+"""A deployment in Compose. `python -m cobeam.deploy.compose` rewrites the checkout's own files."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
 from beamforming.solvers.registry import SOLVERS
-from cobeam._shadowing import INNER_PACKAGES
-from cobeam.deploy.deployment import RESULT_FILE, Deployment, from_scenario
+from cobeam.deploy.deployment import Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
-from cobeam.deploy.role import name_of, nodes_of
+from cobeam.deploy.role import STATIONS_FOLDER, contacts, name_of, nodes_of
+from cobeam_base.version import INNER_PACKAGES
+from protocol.job import Job
 from protocol.nodes import COORDINATOR
 from scenarios.example import example
+from scenarios.opening import load
 
 USER_ID = 10001
 """Of every role in its container, and of its group: the Dockerfile's USER."""
-PACKAGES = ("cobeam", *INNER_PACKAGES)
+_HOME = Path(__file__).resolve().parents[2]
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
-_SCIPY = ["scipy>=1.13"]
-_CHECKOUT = "context: .\n      dockerfile: cobeam/deploy/Dockerfile"
+_ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
 
+_ONE_RUN = {
+    "purpose": "makes one run, and leaves results/result.json",
+    "restart": """\
+  # A role that crashes resumes. One whose run has ended only repeats how it ended.
+  restart: on-failure:3""",
+}
+_CONTINUOUS = {
+    "purpose": "keeps stations/*/beam.json current until it is stopped",
+    "restart": """\
+  restart: unless-stopped
+  logging: {driver: local, options: {max-size: 1m, max-file: "3"}}""",
+}
 _HEAD = """\
-# Written by cobeam deploy. `docker compose up` makes one run, and leaves results/result.json.
+# Written by cobeam deploy. `docker compose up` {purpose}.
 
 x-role: &role
   image: cobeam:for-${{COMPOSE_PROJECT_NAME:-compose}}
   pull_policy: never
   init: true
-  # A role that crashes resumes. One whose run has ended only repeats how it ended.
-  restart: on-failure:3
+{restart}
   stop_grace_period: 30s
   read_only: true
   tmpfs: [/tmp]
@@ -43,7 +56,8 @@ services:
     image: cobeam:for-${{COMPOSE_PROJECT_NAME:-compose}}
     pull_policy: build
     build:
-      {context}
+      context: {context}
+      dockerfile: {dockerfile}
       args:
         BASE_IMAGE: ${{BASE_IMAGE:-python:3.12-slim}}
         PACKAGES: {packages}
@@ -52,11 +66,33 @@ services:
     command: {command}
     volumes:
       - ./docker-compose.yml:/owner:ro,z
-      - ./results:/results:z"""
+      - ./results:/results:z
+      - ./stations:/stations:z"""
+_WALKERS = """
+  # It stands for the stations' channel estimators, and gives each a new row every second.
+  walkers:
+    <<: *role
+    network_mode: none
+    command: ["feed", "/stations", "/city.toml", "--period-ms", "1000"]
+    volumes: ["./stations:/stations:z", "./city.toml:/city.toml:ro,z"]"""
 
 
-def example_deployment() -> Deployment:
-    return from_scenario(example(), "sca", None, None, {})
+def example_deployment(city: Path | None = None) -> Deployment:
+    """The checkout's examples: one run of the bundled scenario, or users who walk in a `city`."""
+    if city is None:
+        return from_scenario(example(), "sca", None, None, {})
+    return from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).continued()
+
+
+def example_files() -> dict[Path, str]:
+    """The checkout's Compose files."""
+    walking = _HOME / "examples" / "walking"
+    return {
+        _HOME / "docker-compose.yml": compose_file(example_deployment(), "."),
+        walking / "docker-compose.yml": compose_file(
+            example_deployment(walking / "city.toml"), "../.."
+        ),
+    }
 
 
 def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, File]:
@@ -64,14 +100,27 @@ def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, Fi
     files = {"docker-compose.yml": File(compose_file(deployment).encode())}
     roles = role_files(deployment, join_deadline)
     files |= {f"roles/{path}": File(content, True) for path, content in roles.items()}
-    home = Path(__file__).resolve().parents[2]
-    for package in PACKAGES:
-        for source in sorted((home / package).rglob("*.py")):
-            files[f"image/{source.relative_to(home)}"] = File(source.read_bytes())
+    for package in ("cobeam", *INNER_PACKAGES):
+        for source in sorted((_HOME / package).rglob("*.py")):
+            files[f"image/{source.relative_to(_HOME).as_posix()}"] = File(source.read_bytes())
     files["image/Dockerfile"] = File(Path(__file__).with_name("Dockerfile").read_bytes())
-    if deployment.method:
-        files[f"image/method/{deployment.method[0]}"] = File(deployment.method[1])
+    files |= {f"image/method/{path}": File(data) for path, data in deployment.method.items()}
     return files
+
+
+def warnings(job: Job) -> list[str]:
+    """Containers share the kernel's ARP table, and each needs an entry for each of its contacts."""
+    entries = sum(len(contacts(job, node)) for node in nodes_of(job))
+    if entries < _ARP_ENTRIES:
+        return []
+    wanted = 1 << entries.bit_length()
+    return [
+        f"these containers need {entries:,} entries in the kernel's ARP table, which by default "
+        f"holds {_ARP_ENTRIES:,}; beyond that, stations cannot reach each other. On the Docker "
+        f"host, check: sysctl net.ipv4.neigh.default.gc_thresh3. If it is lower, run: sudo sysctl "
+        f"-w net.ipv4.neigh.default.gc_thresh2={wanted} net.ipv4.neigh.default.gc_thresh3="
+        f"{2 * wanted}. Or use fewer links, or a method with a hub."
+    ]
 
 
 def role_files(deployment: Deployment, join_deadline: float | None = None) -> dict[str, bytes]:
@@ -87,31 +136,43 @@ def role_files(deployment: Deployment, join_deadline: float | None = None) -> di
             coordinator=f"{name_of(COORDINATOR)}:{FIRST_PORT}",
             bind=f"0.0.0.0:{FIRST_PORT}",
             advertise=f"{name_of(node)}:{FIRST_PORT}",
-            once=True,
+            once=not deployment.continuous,
         )
     return files
 
 
-def compose_file(deployment: Deployment, *, checkout: bool = False) -> str:
-    """In the `checkout`, the image is built from the source there, and runs the bundled example."""
-    names = [name_of(node) for node in nodes_of(deployment.job)]
-    settings = deployment.job.settings
+def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
+    """Given the path of a `checkout`, the image is built from there, and runs an example."""
+    job, out = deployment.job, f"/results/{deployment.out_file}"
+    names = [name_of(node) for node in nodes_of(job)]
     setup = ["setup", "/volumes", "--results", "/results", "--owner", "/owner"]
-    method = ["--algorithm", f"/app/method/{settings.algorithm}"] if deployment.method else []
+    setup += ["--stations", "/stations"]
+    mounts = [f"{name}:/volumes/{name}" for name in names]
+    walking = checkout and deployment.continuous
+    if walking:
+        setup += ["--city", "/city.toml"]
+        mounts.append("./city.toml:/city.toml:ro,z")
+    elif not checkout:
+        setup += ["--roles", "/roles"]
+        mounts.append("./roles:/roles:ro,z")
+    head = _HEAD.format(
+        **(_CONTINUOUS if deployment.continuous else _ONE_RUN),
+        context=checkout or "./image",
+        dockerfile="cobeam/deploy/Dockerfile" if checkout else "Dockerfile",
+        packages=_quoted(" ".join(_packages(deployment))),
+        command=_quoted(setup),
+    )
+    lines = [head, *(f"      - {mount}" for mount in mounts)]
+    for node in sorted(job.agents):
+        name, command, mounts = name_of(node), ["agent", "/role"], []
+        if node >= 0:
+            command += ["--files", "/files"]
+            mounts.append(f"./{STATIONS_FOLDER}/{name}:/files:z")
+        lines += _service(name, [*command, *deployment.agent_words("/app/method")], mounts)
+    if walking:
+        lines.append(_WALKERS)
     trace = ["--trace", f"/results/{deployment.trace}"] if deployment.trace else []
-    coordinator = ["coordinator", "/role", "--out", f"/results/{RESULT_FILE}", *trace]
-    lines = [
-        _HEAD.format(
-            context=_CHECKOUT if checkout else "context: ./image",
-            packages=_quoted(" ".join(_packages(deployment))),
-            command=_quoted(setup if checkout else [*setup, "--roles", "/roles"]),
-        ),
-    ]
-    if not checkout:
-        lines.append("      - ./roles:/roles:ro,z")
-    lines += [f"      - {name}:/volumes/{name}" for name in names]
-    for name in names[1:]:
-        lines += _service(name, ["agent", "/role", *method], [])
+    coordinator = ["coordinator", "/role", "--out", out, *trace]
     lines += _service(names[0], coordinator, ["./results:/results:z"])
     lines += [
         "    # Started last, it is stopped first, and so can collect the beams after Ctrl-C.",
@@ -126,13 +187,13 @@ def compose_file(deployment: Deployment, *, checkout: bool = False) -> str:
 
 def _packages(deployment: Deployment) -> list[str]:
     """What the image needs beyond NumPy. A user's method gets those of ours that it mentions."""
-    source = deployment.method[1] if deployment.method else b""
+    source = b"".join(deployment.method.values()).lower()
     conic = SOLVERS[deployment.job.settings.solver].conic
-    if conic == "ecos":
-        return [*_CVXPY, "ecos>=2.0.14"]
+    if conic == "ecos" or re.search(rb"\becos\b", source):
+        return [*_CVXPY, "ecos>=2.0.14"]  # it has no wheel for ARM, or for newer Pythons
     if conic or b"cvxpy" in source:
         return _CVXPY
-    return _SCIPY if b"scipy" in source else []
+    return ["scipy>=1.13"] if b"scipy" in source else []
 
 
 def _service(name: str, command: list[str], mounts: list[str]) -> list[str]:
@@ -153,4 +214,5 @@ def _quoted(value: str | list[str]) -> str:
 
 
 if __name__ == "__main__":
-    print(compose_file(example_deployment(), checkout=True), end="")
+    for path, text in example_files().items():
+        path.write_text(text, encoding="utf-8")

@@ -2,22 +2,22 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from beamforming.methods.registry import entry_of
-from cobeam.deploy.role import ROLE_FILE, ROW_FILE, Role, name_of
+from bs_agent.own_files import own_files
+from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE, ROLE_FILE, ROW_FILE, Role, name_of
 from cobeam.running.run import prepare, run
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.job import Job
 from scenarios.scenario import Scenario
 
-RESULT_FILE = "result.json"
-_PUBLIC = ("antennas", "noise", "noise_dbm", "outage", "weights", "links")
+_NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
+_PUBLIC = ("antennas", "noise", "noise_dbm", "outage", "weights", "links", *_NETWORK)
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,41 @@ class Deployment:
     job: Job
     rows: tuple[bytes, ...] = ()
     """The content of each station's file. Empty where the owners bring their own."""
-    method: tuple[str, bytes] | None = None
-    """The name and content of the file that holds the user's method."""
+    method: Mapping[str, bytes] = field(default_factory=dict)
+    """The files of the user's method, by path."""
     trace: str | None = None
     """The name of the file for the trace."""
+    warnings: tuple[str, ...] = ()
+    continuous: bool = False
+
+    @property
+    def out_file(self) -> str:
+        """The name of what the coordinator writes."""
+        return EPOCH_FILE if self.continuous else RESULT_FILE
+
+    def continued(self) -> "Deployment":
+        """The same, with roles that run until they are stopped."""
+        if self.trace or self.job.settings.warm_start:
+            raise InputError(
+                "--trace and --start are for a single run. Drop them, or drop --continuous: "
+                "its first epoch starts afresh, and each later one from the last."
+            )
+        return replace(self, continuous=True)
+
+    def agent_words(self, method_folder: str) -> list[str]:
+        """How an agent's command names the method, where it must: to load it, or to agree to it."""
+        algorithm = self.job.settings.algorithm
+        if self.method:
+            return ["--algorithm", f"{method_folder}/{algorithm}"]
+        if self.job.method.ships_covariances and (self.continuous or not self.rows):
+            return ["--algorithm", algorithm]
+        return []
 
     def role_files(self, node: int, **place: Any) -> dict[str, bytes]:
         """A role's folder, but for its secret key. `place` gives the addresses and public keys."""
         row = self.rows[node] if node >= 0 and self.rows else None
-        digest = hashlib.sha256(row).hexdigest() if row else None
-        role = Role(node=node, job=self.job, row_sha256=digest, **place)
+        digest = hashlib.sha256(row).hexdigest() if row and not self.continuous else None
+        role = Role(node=node, job=self.job, row_sha256=digest, continuous=self.continuous, **place)
         files = {ROLE_FILE: role.to_json().encode()} | ({ROW_FILE: row} if row else {})
         return {f"{name_of(node)}/{name}": content for name, content in files.items()}
 
@@ -48,18 +73,20 @@ def from_scenario(
 ) -> Deployment:
     if trace and trace.name in ("", "..", RESULT_FILE):
         raise InputError(f"--trace needs a file name of its own, such as trace.csv, not {trace}.")
-    job, rows, custom = prepare(scenario, algorithm, start, {**options, "trace": bool(trace)})
-    if entry_of(job.settings.algorithm).baseline:  # zero forcing may not exist: say so now
+    warnings: list[str] = []
+    options = {**options, "trace": bool(trace)}
+    job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
+    if job.method.baseline:  # zero forcing may not exist: say so now
         run(scenario, algorithm=algorithm, in_process=True)
-    method = None
+    method = {}
     if custom:  # hosts are told the file's name, and not where it lay on this machine
         file, _, name = algorithm.rpartition(":")
         path = Path(file).expanduser()
-        method = path.name, path.read_bytes()
+        method = own_files(path.absolute())
         job = replace(job, settings=replace(job.settings, algorithm=f"{path.name}:{name}"))
     content = tuple(row.to_bytes() for row in rows)
     trace_name = trace.name if trace else None
-    return Deployment(job, content, method, trace_name)
+    return Deployment(job, content, method, trace_name, tuple(warnings))
 
 
 def from_public(
@@ -78,8 +105,15 @@ def from_public(
     antennas = values.antenna_counts(settings.pop("antennas"), stations, 10**5)
     if "noise_dbm" in settings:
         settings["noise"] = values.watts("noise", None, settings.pop("noise_dbm"))
+    direct_rays = values.switch("direct_rays", settings.pop("direct_rays", False))
     # A network with no channels, so that the settings are checked as any scenario's are.
-    blank = Scenario(np.zeros((stations, stations, 1, 1)), **settings)
+    if "link_user" in settings:
+        shape: tuple[int, ...] = (np.size(settings["link_user"]),)
+    else:
+        shape = (stations, np.size(settings["serving"]) if "serving" in settings else stations)
+    blank = Scenario(np.zeros((*shape, 1, 1)), power=np.ones(stations), **settings)
     deployment = from_scenario(blank, algorithm, None, trace, options)
-    job = replace(deployment.job, antennas=tuple(antennas.tolist()), scenario="")
+    job = replace(
+        deployment.job, antennas=tuple(antennas.tolist()), scenario="", direct_rays=direct_rays
+    )
     return replace(deployment, job=job, rows=())

@@ -33,7 +33,7 @@ def write_folder(folder: Path, files: Mapping[str, File]) -> None:
     new = {name: _digest(file.content) for name, file in files.items()}
     _record(manifest, earlier, new)  # both, so that a call that is cut short can be repeated
     for name, file in files.items():
-        write_atomic(folder / name, file.content, private=file.private)
+        write_atomic(folder / name, file.content, private=file.private, flush=file.private)
     for name in earlier.keys() - files.keys():
         with contextlib.suppress(OSError):
             (folder / name).unlink()

@@ -2,9 +2,8 @@
 
 import shlex
 
-from beamforming.methods.registry import entry_of
 from cobeam.deploy import keys
-from cobeam.deploy.deployment import RESULT_FILE, Deployment
+from cobeam.deploy.deployment import Deployment
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import Placement
 from cobeam.deploy.role import name_of, nodes_of
@@ -37,8 +36,9 @@ def lay_out(
             if node in secrets:
                 folder[f"{name_of(node)}/{keys.SECRET_FILE}"] = f"{secrets[node]}\n".encode()
             files |= {f"{host.name}/{path}": File(data, True) for path, data in folder.items()}
-        if deployment.method and set(carried) - {COORDINATOR}:
-            files[f"{host.name}/method/{deployment.method[0]}"] = File(deployment.method[1])
+        if set(carried) - {COORDINATOR}:
+            for path, content in deployment.method.items():
+                files[f"{host.name}/method/{path}"] = File(content)
         if carried:
             lines = commands[host.name] = _commands(deployment, carried, insecure)
             files[f"{host.name}/commands.txt"] = File("\n".join([*lines, ""]).encode())
@@ -49,13 +49,8 @@ def _commands(deployment: Deployment, nodes: list[int], insecure: bool) -> list[
     commands = []
     if COORDINATOR in nodes:
         trace = ["--trace", f"./{deployment.trace}"] if deployment.trace else []
-        commands.append(["coordinator", name_of(COORDINATOR), "--out", RESULT_FILE, *trace])
+        commands.append(["coordinator", name_of(COORDINATOR), "--out", deployment.out_file, *trace])
     if agents := [name_of(node) for node in nodes if node != COORDINATOR]:
-        algorithm, named = deployment.job.settings.algorithm, []
-        if deployment.method:
-            named = ["--algorithm", f"method/{algorithm}"]
-        elif not deployment.rows and entry_of(algorithm).ships_covariances:
-            named = ["--algorithm", algorithm]
-        commands.append(["agent", *agents, *named])
+        commands.append(["agent", *agents, *deployment.agent_words("method")])
     consent = ["--insecure"] if insecure else []
     return [shlex.join(["cobeam", *words, *consent]) for words in commands]

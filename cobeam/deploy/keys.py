@@ -1,5 +1,6 @@
 """Key files. A key is 40 characters of Z85, as ZeroMQ writes it (RFC 32)."""
 
+import os
 import shlex
 import struct
 from pathlib import Path
@@ -39,7 +40,7 @@ def read_secret(folder: Path) -> str:
         raise InputError(
             f"cannot read {path}: {error.strerror}. Put this role's secret key there."
         ) from None
-    if mode & 0o077:
+    if mode & 0o077 and os.name == "posix":  # Windows has no such bits
         raise InputError(
             f"{path} is open to other users. Run: chmod 600 {shlex.quote(str(path.absolute()))}"
         )

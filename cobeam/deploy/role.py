@@ -1,4 +1,4 @@
-"""A role's folder, and its role.json: the public job, the addresses and everyone's public key."""
+"""A role's folder, and its role.json: the public job, the addresses and the public keys."""
 
 import json
 from collections.abc import Mapping
@@ -13,11 +13,15 @@ from protocol.nodes import COORDINATOR, ROLES, describe, label
 from scenarios.importing.readers.variable import naming
 from scenarios.importing.text import read_json
 
-ROLE_FORMAT = 1
+ROLE_FORMAT = 2
 ROLE_FILE = "role.json"
 ROW_FILE = "row.npz"
 BEAM_FILE = "beam.json"
+RESULT_FILE = "result.json"
+EPOCH_FILE = "epoch.json"
 STATE_FOLDER = "state"
+STATIONS_FOLDER = "stations"
+"""Under Compose: where the host finds a folder for each station, with its beam."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,15 +33,20 @@ class Role:
     advertise: str
     ipv6: bool = False
     keys: Mapping[int, str] | None = None
+    """Its own, and those of its contacts."""
     row_sha256: str | None = None
-    """Of the row file. None where the station's owner brings the row."""
+    """Of the row file. None where the station's owner brings the row, or may replace it."""
     once: bool = False
     """The folder serves one run, so that a restart policy cannot begin another."""
+    continuous: bool = False
+    """The role runs until it is stopped, and each new row begins an epoch."""
 
     def to_json(self) -> str:
         document = {"role_format": ROLE_FORMAT, "role": label(self.node)} | vars(self)
         del document["node"], document["job"]
-        document["keys"] = self.keys and {label(node): key for node, key in self.keys.items()}
+        if self.keys:
+            needed = sorted([self.node, *contacts(self.job, self.node)])
+            document["keys"] = {label(node): self.keys[node] for node in needed}
         document["job"] = self.job.to_dict()
         lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in document.items())
         return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -45,6 +54,11 @@ class Role:
 
 def nodes_of(job: Job) -> list[int]:
     return [COORDINATOR, *sorted(job.agents)]
+
+
+def contacts(job: Job, node: int) -> list[int]:
+    """The roles that a role has a connection with."""
+    return job.agents if node == COORDINATOR else [COORDINATOR, *job.peers(node)]
 
 
 def name_of(node: int) -> str:
@@ -95,10 +109,10 @@ def read_role(folder: Path) -> Role:
     with naming(path):
         if not isinstance(document, dict) or "role_format" not in document:
             raise InputError("this is not a role file. Make it with cobeam deploy.")
-        if document["role_format"] != ROLE_FORMAT:
+        if document["role_format"] not in range(1, ROLE_FORMAT + 1):
             raise InputError(
-                f"it has role format {document['role_format']!r}, and this cobeam reads format "
-                f"{ROLE_FORMAT}. Install the same cobeam on every host."
+                f"it has role format {document['role_format']!r}, and this cobeam reads up to "
+                f"format {ROLE_FORMAT}. Install the same cobeam on every host."
             )
         try:
             return _build(document)
@@ -117,9 +131,10 @@ def _build(document: dict[str, Any]) -> Role:
         keys=None if document["keys"] is None else checked_keys(document["keys"]),
         row_sha256=document["row_sha256"],
         once=bool(document["once"]),
+        continuous=bool(document.get("continuous")),
     )
-    nodes = set(nodes_of(role.job))
-    keyed = nodes if role.keys is None else role.keys.keys()
-    if role.node not in nodes or keyed != nodes:
+    is_placed = role.node in nodes_of(role.job)
+    needed = {role.node, *contacts(role.job, role.node)} if is_placed else set()
+    if not is_placed or (role.keys is not None and needed - role.keys.keys()):
         raise InputError("its role or keys do not fit its job. Run cobeam deploy again.")
     return role

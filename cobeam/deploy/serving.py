@@ -1,53 +1,30 @@
-"""Running the role in a folder: the checks before it starts, and what it leaves behind."""
+"""Running the role in a folder through one run, and what it leaves behind."""
 
 import contextlib
-import hashlib
-import json
-import time
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+import signal
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from beamforming.methods.registry import entry_of
-from cobeam.deploy import keys
-from cobeam.deploy.role import BEAM_FILE, ROLE_FILE, ROW_FILE, STATE_FOLDER, Role, read_role
-from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import check_writable, write_atomic
-from cobeam_base.locks import locked
+from cobeam.deploy import beam_file, checks
+from cobeam.deploy.role import BEAM_FILE, RESULT_FILE, ROW_FILE, STATE_FOLDER, Role
+from cobeam_base.errors import RunError
+from cobeam_base.files import WriteError, check_writable, write_atomic
 from protocol.nodes import CENTRE, COORDINATOR, describe
-from protocol.runtime.addresses import is_loopback, is_wildcard, split_address
+from protocol.runtime import storage
 from protocol.runtime.effects import Notice, Progress, Save
 from protocol.runtime.keys import Keyring
-from protocol.runtime.state import StateFile
-from scenarios.rows import StationRow, read_row
+from protocol.runtime.limits import reserve_open_files
+from protocol.runtime.loop import Loop, new_run_tag
+from protocol.runtime.state import StateFile, StateNotSaved
+from protocol.runtime.transport import Transport
 
 if TYPE_CHECKING:
-    from bs_agent.catalogue import MethodClass
+    from beamforming.interface import Method
     from cobeam.results.result import Result
 
-BEAM_FORMAT = 1
 ENDED = "this run has ended. `docker compose up` starts a new one."
 Show = Callable[[Progress | Notice], None]
-
-
-def open_role(folder: Path, command: str, join_deadline: float | None, **given: str | None) -> Role:
-    """The folder's role, with the addresses and the deadline that the command line overrules."""
-    role = read_role(folder)
-    wanted = "coordinator" if role.node == COORDINATOR else "agent"
-    if command != wanted:
-        raise InputError(f"{folder} holds {describe(role.node)}. Run it with cobeam {wanted}.")
-    role = replace(role, **{name: text for name, text in given.items() if text is not None})  # type: ignore[arg-type]
-    for address in (role.coordinator, role.advertise):
-        if is_wildcard(split_address(address)[0]):
-            raise InputError(f"nobody can dial {address}. Give the address that other hosts use.")
-    if join_deadline is None:
-        return role
-    settings = replace(role.job.settings, join_deadline=join_deadline)
-    return replace(role, job=replace(role.job, settings=settings))
 
 
 def has_ended(folder: Path, role: Role) -> bool:
@@ -62,7 +39,8 @@ def has_ended(folder: Path, role: Role) -> bool:
 
 def _mark_ended(folder: Path, role: Role, reason: str = "") -> None:
     if role.once:
-        write_atomic(folder / STATE_FOLDER / "ended", reason)
+        with contextlib.suppress(WriteError):  # a restart then waits for a run in vain
+            write_atomic(folder / STATE_FOLDER / "ended", reason)
 
 
 def run_agent(
@@ -70,66 +48,133 @@ def run_agent(
     show: Show,
     *,
     algorithm: str | None = None,
+    files: str | None = None,
     join_deadline: float | None = None,
     insecure: bool = False,
     fresh: bool = False,
     **addresses: str,
 ) -> str:
-    """Take part in one run. Returns a line that says what it left."""
-    from bs_agent.process import Addresses, serve
+    """Be the station or the centre in `folder`. Returns a line that says how that ended.
 
-    role = open_role(folder, "agent", join_deadline, **addresses)
+    `files` is the folder for beam.json, and for a continuous station's row.
+    """
+    role = checks.open_role(folder, "agent", join_deadline, **addresses)
     if has_ended(folder, role):
         return ENDED
-    keyring = _keyring(folder, role, insecure)
-    row = None if role.node == CENTRE else _row(folder, role)
-    custom = _agreed_method(role, algorithm)
-    path = check_writable(folder / BEAM_FILE)
+    keys = checks.keyring(folder, role, insecure)
+    beam_path = check_writable(Path(files or folder, BEAM_FILE))
+    custom = checks.agreed_method(role, algorithm)
+    with checks.holding(folder):
+        if role.continuous:
+            from cobeam.deploy.continuous import keep_station_running
 
-    def keep(beam: np.ndarray | None) -> None:
-        if row and beam is not None:
-            write_atomic(path, _beam_json(role, beam))
+            keep_station_running(folder, beam_path.parent, role, keys, custom, show)
+            return f"{describe(role.node)} has stopped"
+        try:
+            line = _take_part(folder, beam_path, role, keys, custom, fresh, show)
+        except StateNotSaved:
+            raise
+        except RunError as error:
+            _mark_ended(folder, role, str(error))
+            raise
         _mark_ended(folder, role)
+    return line
 
-    try:
-        with _holding(folder):
-            beam = serve(
-                role.job,
-                row,
-                Addresses(role.coordinator, role.bind, role.advertise, role.ipv6),
-                folder / STATE_FOLDER,
-                keys=keyring,
-                custom=custom,
-                fresh=fresh,
-                once=role.once,
-                keep=keep,
-                show=show,
-            )
-    except RunError as error:
-        _mark_ended(folder, role, str(error))
-        raise
-    if row and beam is not None:
-        return f"saved {path}"
-    return f"{describe(role.node)} has finished" + (", with no beam" if row else "")
+
+def _take_part(
+    folder: Path,
+    beam_path: Path,
+    role: Role,
+    keys: Keyring | None,
+    custom: "type[Method] | None",
+    fresh: bool,
+    show: Show,
+) -> str:
+    """Raises RunError if the run failed, and KeyboardInterrupt after a signal.
+
+    The state stays unless the run has ended, so that a restart can resume it.
+    """
+    from bs_agent import process
+    from bs_agent.catalogue import method_for
+    from bs_agent.station import Station
+
+    job, me, code = role.job, role.node, checks.code_of(custom)
+    row = None if me == CENTRE else checks.own_row(folder / ROW_FILE, role)
+    store = StateFile(folder / STATE_FOLDER, job, code + storage.dumps(row and vars(row)))
+    if fresh:
+        store.clear()
+    saved = store.load()
+
+    def save(effect: Save) -> None:
+        store.save(station.saved() | {"port": transport.port}, effect.checkpoint)
+
+    def publish() -> bool:
+        if not (row and station.transmissions and station.stop):
+            return False
+        beam_file.write(beam_path, role, station.transmissions, station.stop, run=station.run)
+        return True
+
+    addresses = process.Addresses(role.coordinator, role.bind, role.advertise, role.ipv6)
+    last_port = saved["port"] if saved else 0
+    with process.connected(job, me, addresses, keys, last_port) as (transport, address):
+        method = method_for(job, custom)
+        station = Station(job, method, row, address, secured=bool(keys), code=code, saved=saved)
+        publish()  # the last process may have ended before it could
+        show(Notice(transport.description))
+        check = process.reminder(me, transport, role.coordinator)
+        error = Loop(station, transport, save=save, show=show, check=check).run().error
+    published = publish()
+    if error == "interrupted":
+        raise KeyboardInterrupt
+    if error:
+        raise process.failure(me, transport, role.coordinator, error)
+    store.clear()
+    left = f"saved {beam_path}" if published else f"{describe(me)} has finished"
+    if row and not published:
+        left += ", with no beam"
+    if station.stop not in (None, "converged", "max-rounds", "interrupted"):
+        raise RunError(f"the run failed ({station.stop}), and the coordinator says why; {left}")
+    return left
+
+
+@contextlib.contextmanager
+def listening(folder: Path, role: Role, insecure: bool, show: Show) -> Iterator[Transport]:
+    """The coordinator's transport, while it holds its folder."""
+    job, keys = role.job, checks.keyring(folder, role, insecure)
+    reserve_open_files(len(job.agents))
+    with (
+        checks.holding(folder),
+        contextlib.closing(Transport(COORDINATOR, role.bind, keys, ipv6=role.ipv6)) as transport,
+    ):
+        task = f"{job.stations} stations to run {job.settings.algorithm}"
+        show(Notice(f"{transport.description}, for {task}"))
+        yield transport
 
 
 def run_coordinator(
     folder: Path, role: Role, out: Path, insecure: bool, fresh: bool, show: Show
 ) -> "Result":
+    """Coordinate one run. SIGTERM and SIGHUP only suspend it, and Ctrl-C ends it."""
     from cobeam.results.summary import summarise
     from cobeam.running.run import concluded
     from coordinator.machine import Coordinator
-    from protocol.runtime.limits import reserve_open_files
-    from protocol.runtime.loop import Loop, new_run_tag
-    from protocol.runtime.transport import Transport
 
-    @cache
+    code = checks.code_of()
+    store = StateFile(folder / STATE_FOLDER, role.job, code)
+    result, kept = None, False
+
     def keep() -> None:
         """Before the stations are dismissed, so that a crash cannot lose a finished run."""
+        nonlocal result, kept
+        if kept:
+            return
+        kept, ending = True, machine.ending
         if machine.record:
-            summarise(machine.record).save(out)
-        _mark_ended(folder, role, machine.ending.reason if machine.ending else "")
-        store.clear()
+            result, ending = summarise(machine.record, "processes"), machine.record.ending
+            _save_early(result, out, folder, show)
+        if not (machine.resumable and ending and ending.cause == "interrupted"):
+            _mark_ended(folder, role, ending.reason if ending else "")
+            store.clear()
 
     def save(_: Save) -> None:
         if machine.record:
@@ -137,94 +182,29 @@ def run_coordinator(
         else:
             store.save(machine.saved())
 
-    keyring = _keyring(folder, role, insecure)
-    reserve_open_files(role.job.stations)
-    store = StateFile(folder / STATE_FOLDER, role.job)
-    with (
-        _holding(folder),
-        contextlib.closing(Transport(COORDINATOR, role.bind, keyring, ipv6=role.ipv6)) as link,
-    ):
+    def signalled(number: int) -> None:
+        if not machine.ending:
+            machine.resumable = number != signal.SIGINT
+
+    with listening(folder, role, insecure, show) as transport:
         if fresh:
             store.clear()
-        job = f"{role.job.stations} stations to run {role.job.settings.algorithm}"
-        show(Notice(f"{link.description}, for {job}"))
-        machine = Coordinator(role.job, new_run_tag(), secured=link.secured, saved=store.load())
+        saved = store.load()
+        machine = Coordinator(
+            role.job, new_run_tag(), secured=transport.secured, code=code, saved=saved
+        )
         if machine.sequencer:
             show(Notice("resuming the run that was under way"))
-        Loop(machine, link, save=save, show=show).run()
+        Loop(machine, transport, save=save, show=show, signalled=signalled).run()
         keep()
-    return concluded(machine, summarise(machine.record) if machine.record else None)
+    return concluded(machine, result)
 
 
-def _holding(folder: Path) -> contextlib.AbstractContextManager[None]:
-    state = folder / STATE_FOLDER
-    busy = f"this role is already running, with its state in {state}. Stop that one."
-    return locked(state, busy, private=True)
-
-
-def _keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
-    if role.keys is None:
-        if not (insecure or is_loopback(split_address(role.bind)[0])):
-            raise InputError(
-                f"{folder} has no keys, so anyone who can reach {role.bind} could read and steer "
-                "the run. Deploy with keys, or add --insecure."
-            )
-        return None
-    secret = keys.read_secret(folder)
-    if keys.public_of(secret) != role.keys[role.node]:
-        raise InputError(
-            f"{folder / keys.SECRET_FILE} is not the key that {ROLE_FILE} lists for "
-            f"{describe(role.node)}. Put the right key there, or deploy again with this one."
-        )
-    return Keyring(secret.encode(), {node: key.encode() for node, key in role.keys.items()})
-
-
-def _row(folder: Path, role: Role) -> StationRow:
-    path, job = folder / ROW_FILE, role.job
-    remake = f"Make it with cobeam scenario import --row {role.node}"
-    if role.row_sha256 is None and not path.exists():
-        raise InputError(f"{path} is missing: this station's owner brings it. {remake}.")
-    row = read_row(path)
-    if role.row_sha256 not in (None, hashlib.sha256(path.read_bytes()).hexdigest()):
-        raise InputError(f"{path} belongs to another station or deployment. Copy the folder again.")
-    found = (row.station, *row.Q.shape[:2])
-    expected = (role.node, job.stations, job.antennas[role.node])
-    if found != expected:
-        holds, needs = ("station {} of {}, with {} antennas".format(*x) for x in (found, expected))
-        raise InputError(f"{path} is for {holds}, but this is {needs}. {remake}.")
-    agrees = np.isclose(row.noise, job.noise, rtol=1e-9, atol=0)
-    if not agrees.all():
-        user = int(agrees.argmin())
-        raise InputError(
-            f"{path} gives user {user} a noise of {row.noise[user]:.10g} W, but the deployment "
-            f"says {role.job.noise[user]:.10g} W. {remake} and that --noise."
-        )
-    return row
-
-
-def _agreed_method(role: Role, algorithm: str | None) -> "MethodClass | None":
-    """A role file alone may neither run code, nor send away an owner's covariances."""
-    from bs_agent.catalogue import load_class
-
-    planned = role.job.settings.algorithm
-    if algorithm is None:
-        if role.node >= 0 and role.row_sha256 is None and entry_of(planned).ships_covariances:
-            raise InputError(
-                f"this job runs {planned}, which sends this station's covariances to other hosts. "
-                f"If you agree, add: --algorithm {planned}"
-            )
-        return None
-    if algorithm.rpartition(":")[1:] != planned.rpartition(":")[1:]:  # the folders may differ
-        raise InputError(f"this job runs {planned}, not {algorithm}. Deploy again to change it.")
-    return load_class(algorithm) if entry_of(planned).custom else None
-
-
-def _beam_json(role: Role, beam: np.ndarray) -> str:
-    document = {
-        "beam_format": BEAM_FORMAT,
-        "station": role.node,
-        "algorithm": role.job.settings.algorithm,
-        "saved": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
-        "beam": {"re": beam.real.tolist(), "im": beam.imag.tolist()},
-    }
-    return json.dumps(document) + "\n"
+def _save_early(result: "Result", out: Path, folder: Path, show: Show) -> None:
+    """A failure here must not keep the run from ending. The command tries again, and reports."""
+    try:
+        result.save(out)
+    except WriteError:
+        with contextlib.suppress(WriteError):
+            result.save(folder / RESULT_FILE)
+            show(Notice(f"cannot write {out}, so the result is in {folder / RESULT_FILE}"))

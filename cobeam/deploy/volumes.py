@@ -10,8 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from cobeam.deploy import compose, keys
-from cobeam.deploy.deployment import RESULT_FILE
-from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, name_of, nodes_of, read_role
+from cobeam.deploy.role import (
+    BEAM_FILE,
+    RESULT_FILE,
+    ROLE_FILE,
+    ROW_FILE,
+    STATE_FOLDER,
+    name_of,
+    nodes_of,
+    read_role,
+)
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.locks import is_locked
@@ -23,16 +31,23 @@ def in_use(volumes: Path) -> bool:
     return any(is_locked(state) for state in volumes.glob(f"*/{STATE_FOLDER}"))
 
 
-def fill(volumes: Path, roles: Path | None) -> None:
-    """Begin a new run, from the role folders in `roles`, or else from the bundled example."""
+def fill(volumes: Path, stations: Path, owner: Path, roles: Path | None, city: Path | None) -> bool:
+    """Begin a new run, from the role folders in `roles`, or else from a bundled example.
+
+    A continuous deployment that has not changed is left to go on, and that returns False.
+    """
     if roles is None:
         with tempfile.TemporaryDirectory() as scratch:
-            for path, content in compose.role_files(compose.example_deployment()).items():
-                write_atomic(Path(scratch, path), content)
-            return fill(volumes, Path(scratch))
-    nodes = nodes_of(read_role(roles / name_of(COORDINATOR)).job)
+            for path, content in compose.role_files(compose.example_deployment(city)).items():
+                write_atomic(Path(scratch, path), content, flush=False)
+            return fill(volumes, stations, owner, Path(scratch), None)
+    coordinator = read_role(roles / name_of(COORDINATOR))
+    nodes = nodes_of(coordinator.job)
+    if coordinator.continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
+        return False
     secrets = {node: keys.new_secret() for node in nodes}
     public = {node: keys.public_of(secret) for node, secret in secrets.items()}
+    _share(stations, owner)
     for node in nodes:
         source = roles / name_of(node)
         files: dict[str, bytes | str] = {
@@ -41,13 +56,46 @@ def fill(volumes: Path, roles: Path | None) -> None:
         }
         try:
             if node >= 0:
+                _open_station(stations / name_of(node), source, owner, coordinator.continuous)
+            if node >= 0 and not coordinator.continuous:
                 files[ROW_FILE] = (source / ROW_FILE).read_bytes()
             _refill(volumes / name_of(node), files)
         except OSError as error:
             raise InputError(
                 f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
             ) from None
-    return None
+    return True
+
+
+def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
+    name = name_of(node)
+    try:
+        is_same = replace(read_role(volumes / name), keys=None) == read_role(roles / name)
+    except InputError:
+        return False
+    return is_same and (node < 0 or (stations / name / ROLE_FILE).is_file())
+
+
+def _open_station(folder: Path, source: Path, owner: Path, continuous: bool) -> None:
+    """The folder that a station shares with the host. An earlier beam must not pass for a new."""
+    _share(folder, owner)
+    for name in (BEAM_FILE, ROLE_FILE, ROW_FILE):
+        (folder / name).unlink(missing_ok=True)
+    if continuous:
+        with contextlib.suppress(OSError):
+            folder.chmod(0o770)  # it guards the row, which both the host's user and the role read
+        for name in (ROW_FILE, ROLE_FILE):
+            write_atomic(folder / name, (source / name).read_bytes())
+
+
+def _share(folder: Path, owner: Path) -> None:
+    """Let the roles write in `folder`, and the user who owns `owner` delete there."""
+    folder.mkdir(exist_ok=True)
+    found = folder.stat()
+    # Docker makes a missing folder as root. Docker Desktop's shares need none of this.
+    with contextlib.suppress(OSError):
+        os.chown(folder, found.st_uid or owner.stat().st_uid, compose.USER_ID)
+        folder.chmod(stat.S_IMODE(found.st_mode) | stat.S_IRWXG)
 
 
 def _refill(volume: Path, files: dict[str, bytes | str]) -> None:
@@ -63,16 +111,11 @@ def _refill(volume: Path, files: dict[str, bytes | str]) -> None:
 
 
 def open_results(results: Path, owner: Path) -> Path | None:
-    """Let the coordinator write in `results`, and the user who owns `owner` delete there.
+    """Rename an earlier result, so that it is neither lost nor taken for this run's.
 
-    An earlier result is renamed, so that it is neither lost nor taken for this run's.
     Returns its new path.
     """
-    found = results.stat()
-    # Docker makes a missing folder as root. Docker Desktop's shares need none of this.
-    with contextlib.suppress(OSError):
-        os.chown(results, found.st_uid or owner.stat().st_uid, compose.USER_ID)
-        results.chmod(stat.S_IMODE(found.st_mode) | stat.S_IRWXG)
+    _share(results, owner)
     earlier = results / RESULT_FILE
     if not earlier.is_file():
         return None

@@ -24,6 +24,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
 from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.limits import has_processes
 from protocol.settings import OPTIONS, Settings, applicable
 from scenarios.example import example
 from scenarios.scenario import Scenario
@@ -150,6 +151,9 @@ def fill(
         comparison.skipped |= {name: slow for name in algorithms if not METHODS[name].sparse}
         algorithms = [name for name in algorithms if METHODS[name].sparse]
     plans, ignored = planned(scenario, algorithms, start, options)
+    if not in_process and not has_processes():
+        show(Notice("this system cannot run stations as processes, so they run in memory"))
+        in_process = True
     failures = 0
     for name, algorithm, own_start, taken in plans:
         show(Notice(f"running {name}"))

@@ -22,6 +22,7 @@ from cobeam_base.errors import InputError, RunError
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.signals import until_saved
 from protocol.settings import Settings, class_name, is_custom
 from scenarios.example import example
 from scenarios.limits import fits_dense
@@ -71,6 +72,7 @@ def watcher(progress: Callable[[int, float], None] | None) -> Callable[[Progress
     return show
 
 
+@until_saved()
 def execute(
     scenario: Scenario | None,
     algorithm: Algorithm,

@@ -1,14 +1,34 @@
-"""The operating system's limit on open files, which a large network needs raised."""
+"""What real processes need of the operating system: POSIX, and enough open files."""
 
 import contextlib
-import resource
+import importlib
 
-from cobeam_base.errors import RunError
+from cobeam_base.errors import InputError, RunError
 
 
-def reserve_open_files(stations: int) -> None:
-    """A node needs about three descriptors a peer: a socket, and a connection each way."""
-    needed = 3 * stations + 64
+def has_processes() -> bool:
+    """Whether roles can run as processes here. They need POSIX signals, pipes and limits."""
+    try:
+        importlib.import_module("resource")
+    except ImportError:
+        return False
+    return True
+
+
+def require_processes() -> None:
+    if not has_processes():
+        raise InputError(
+            "stations cannot run as real processes on this system. Use cobeam run --in-process, "
+            "which gives the same beams, or WSL, or Docker by way of cobeam deploy."
+        )
+
+
+def reserve_open_files(peers: int) -> None:
+    """A peer takes up to five: a socket, a connection each way, and a watch on a named host."""
+    require_processes()
+    import resource
+
+    needed = 5 * peers + 64
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY or soft >= needed:
         return
@@ -17,6 +37,6 @@ def reserve_open_files(stations: int) -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, limits)
             return
     raise RunError(
-        f"{stations} stations need {needed} open files a process, and the limit is {hard}. "
-        f"Raise it (ulimit -n {needed}, or nofile in limits.conf), or use --in-process."
+        f"a process that talks to {peers} others needs {needed} open files, and the limit is "
+        f"{hard}. Raise it (ulimit -n {needed}, or nofile in limits.conf), or use --in-process."
     )

@@ -1,5 +1,6 @@
 """The thin loop that drives a state machine over real sockets, on the real clock."""
 
+import contextlib
 import heapq
 import itertools
 import os
@@ -24,7 +25,6 @@ from protocol.runtime.effects import (
 from protocol.runtime.signals import interrupts
 from protocol.runtime.transport import Transport
 
-_TICK_S = 0.05
 _SWITCH_S = 5e-5
 _EPOCH = time.time() - time.monotonic()
 
@@ -48,8 +48,14 @@ class Loop:
         save: Callable[[Save], None] = lambda _: None,
         show: Callable[[Progress | Notice], None] = lambda _: None,
         check: Callable[[float], list[Effect]] = lambda _: [],
+        signalled: Callable[[int], None] = lambda _: None,
+        tick_s: float = 0.05,
     ):
-        """`check` is called on every tick, for what only the process's owner can see."""
+        """`check` is called on every tick, for what only the process's owner can see.
+
+        `signalled` gets a signal's number, just before the machine is interrupted.
+        """
+        self._signalled, self._tick_s = signalled, tick_s
         self._machine, self._transport = machine, transport
         self._save, self._show, self._check = save, show, check
         self._delayed: list[tuple[float, int, Send]] = []
@@ -57,13 +63,14 @@ class Loop:
         self._exit: Exit | None = None
         self._refused_keys = 0
         self._solver: _Solver | None = None
+        self._cleanup = contextlib.ExitStack()
 
     def run(self) -> Exit:
-        """Drive the machine until it exits. SIGINT and SIGTERM reach it as interrupts."""
+        """Drive the machine until it exits. Signals reach it as interrupts."""
         machine = self._machine
-        with interrupts() as signals:
+        with interrupts() as signals, self._cleanup:
             self._apply(machine.start(clock()))
-            tick_at = clock() + _TICK_S
+            tick_at = clock() + self._tick_s
             while not self._exit:
                 frames, woken = self._transport.receive(self._patience_ms(tick_at))
                 for origin, frame in frames:
@@ -74,12 +81,12 @@ class Loop:
                 self._release()
                 if clock() >= tick_at:
                     self._tick(signals)
-                    tick_at = clock() + _TICK_S
+                    tick_at = clock() + self._tick_s
         return self._exit
 
     def _tick(self, signals: list[int]) -> None:
         if signals:
-            signals.pop()
+            self._signalled(signals.pop(0))
             self._apply(self._machine.interrupt(clock()))
         if self._transport.refused_keys > self._refused_keys:
             self._refused_keys = 2 * self._transport.refused_keys - 1  # a flood stays a few lines
@@ -109,7 +116,9 @@ class Loop:
                     heapq.heappush(self._delayed, (effect.due, next(self._order), effect))
                     self._release()
                 case Solve():
-                    self._solver = self._solver or _Solver(self._transport)
+                    if self._solver is None:
+                        self._solver = _Solver(self._transport)
+                        self._cleanup.callback(self._solver.close)
                     self._solver.submit(effect)
                 case Save():
                     self._save(effect)
@@ -123,15 +132,16 @@ class Loop:
 
 
 class _Solver:
-    """A thread for solves, so that a busy station still answers. It dies with its process."""
+    """A thread for solves, so that a busy station still answers. Nothing waits for it to end."""
 
     def __init__(self, transport: Transport):
-        self._jobs: queue.SimpleQueue[Solve] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[Solve | None] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[tuple[tuple[int, int], Any, float]] = queue.SimpleQueue()
         self._bell, self._rope = os.pipe()
         transport.watch(self._bell)
         # Python asks a thread for its lock only after a whole interval without any release. A solve
         # that lets go and grabs it again more often than that could starve the sockets for seconds.
+        self._usual_switch_s = sys.getswitchinterval()
         sys.setswitchinterval(_SWITCH_S)
         threading.Thread(target=self._work, daemon=True).start()
 
@@ -141,10 +151,16 @@ class _Solver:
     def answers(self) -> list[tuple[tuple[int, int], Any, float]]:
         return [self._answers.get() for _ in os.read(self._bell, 64)]
 
+    def close(self) -> None:
+        """A hub solves in the user's own process, which must be left as it was."""
+        self._jobs.put(None)
+        sys.setswitchinterval(self._usual_switch_s)
+
     def _work(self) -> None:
-        while True:
-            solve = self._jobs.get()
+        while solve := self._jobs.get():
             began = time.perf_counter()
             answer = solve.work()
             self._answers.put((solve.tag, answer, time.perf_counter() - began))
             os.write(self._rope, b".")
+        os.close(self._bell)
+        os.close(self._rope)

@@ -1,29 +1,66 @@
-"""Ctrl-C and SIGTERM, as something to look at between steps."""
+"""Ctrl-C, SIGTERM and SIGHUP, as something to look at between steps."""
 
 import contextlib
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
+
+_put_off: list[list[int]] = []  # while `until_saved` lasts: one list, of the signals not yet taken
 
 
 @contextlib.contextmanager
 def interrupts(may_raise: Callable[[], bool] = lambda: False) -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM in a list, so that a run can end in good order.
+    """Collect signals in a list, so that a run can end in good order.
 
     While `may_raise()` holds, a signal also raises KeyboardInterrupt, to break off long work.
     """
-    signals: list[int] = []
+    before = _handlers()
+    saving = bool(before and _put_off)
+    signals = _put_off[0] if saving else []
 
     def collect(number: int, _: object) -> None:
         signals.append(number)
         if may_raise():
             raise KeyboardInterrupt
 
-    in_main = threading.current_thread() is threading.main_thread()
-    caught = (signal.SIGINT, signal.SIGTERM) if in_main else ()
-    before = {n: signal.signal(n, collect) for n in caught}
+    _install(dict.fromkeys(before, collect))
     try:
         yield signals
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        _install(dict.fromkeys(before, lambda n, _: signals.append(n)) if saving else before)
+
+
+@contextlib.contextmanager
+def until_saved() -> Iterator[None]:
+    """Once a run within this block has begun, signals cannot break off what follows it.
+
+    So an impatient Ctrl-C loses no result. One that no run took is raised when the block ends.
+    """
+    before = _handlers()
+    if _put_off or not before:
+        yield
+        return
+    _put_off.append([])
+    try:
+        yield
+    finally:
+        _install(before)
+        left = _put_off.pop()
+    if left:
+        raise KeyboardInterrupt
+
+
+def _handlers() -> dict[int, Any]:
+    """The present handler of each signal that is ours to catch. Only the main thread has any."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    return {number: signal.getsignal(number) for number in numbers}
+
+
+def _install(handlers: dict[int, Any]) -> None:
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

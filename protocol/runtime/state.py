@@ -1,36 +1,69 @@
-"""The file in which a role keeps what it needs to resume."""
+"""The files in which a role keeps what it needs to resume."""
 
 import hashlib
+import zlib
 from pathlib import Path
 from typing import Any
 
-from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
-from cobeam_base.version import VERSION
+from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import WriteError, write_atomic
 from protocol.job import Job
 from protocol.runtime import storage
 
 
 class StateFile:
-    """State outlives the death of a process, but is not flushed to disk against a power cut."""
+    """Every save outlives the death of its process, and every checkpoint a power cut too.
 
-    def __init__(self, folder: Path, job: Job, private: bytes = b""):
-        """`private` is what else the state depends on, such as the station's row."""
-        self._path = folder / "state.msgpack"
-        self._stamp = [VERSION, job.digest, hashlib.sha256(private).digest()]
+    Only checkpoints wait for the disk. They have a file of their own, so that a later save which
+    a power cut has torn does not take them along. A station that falls back on one repeats the
+    block under way, whose messages its peers still hold.
+    """
+
+    def __init__(self, folder: Path, job: Job, depends_on: bytes = b""):
+        """`depends_on` is what else must be unchanged for a run to resume: the code, the row."""
+        self._checkpoint, self._latest = folder / "state.msgpack", folder / "latest.msgpack"
+        self._stamp = hashlib.sha256(job.digest + depends_on).digest()
+        self._serial = 0
 
     def load(self) -> dict[str, Any] | None:
-        """What was saved for this very job, if anything."""
-        try:
-            stamp, state = storage.loads(self._path.read_bytes())
-        except FileNotFoundError:
+        """What was last saved for this very job, if anything."""
+        checkpoint, latest = _read(self._checkpoint), _read(self._latest)
+        if checkpoint is None and self._checkpoint.exists():
+            raise InputError(f"{self._checkpoint} cannot be read. Add --fresh to drop it.")
+        found = [one for one in (checkpoint, latest) if one and one[0] == self._stamp]
+        if not found:
             return None
-        except (OSError, ValueError, TypeError):
-            raise InputError(f"{self._path} cannot be read. Add --fresh to drop it.") from None
-        return state if stamp == self._stamp else None
+        _, self._serial, state = max(found, key=lambda one: one[1])
+        return state
 
-    def save(self, state: dict[str, Any]) -> None:
-        write_atomic(self._path, storage.dumps([self._stamp, state]), private=True)
+    def save(self, state: dict[str, Any], checkpoint: bool = True) -> None:
+        self._serial += 1
+        content = storage.dumps([self._stamp, self._serial, state])
+        path = self._checkpoint if checkpoint else self._latest
+        try:
+            write_atomic(path, content + _checksum(content), private=True, flush=checkpoint)
+        except WriteError as error:
+            raise StateNotSaved(
+                f"cannot save this role's state in {path.parent}: {error.why}. "
+                "Mend that, and start the role again: it resumes."
+            ) from None
 
     def clear(self) -> None:
-        self._path.unlink(missing_ok=True)
+        for path in (self._latest, self._checkpoint):
+            path.unlink(missing_ok=True)
+
+
+class StateNotSaved(RunError):
+    """The role must stop, as it may tell nobody what it would forget. The run has not ended."""
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
+
+
+def _read(path: Path) -> list[Any] | None:
+    try:
+        data = path.read_bytes()
+        return storage.loads(data[:-4]) if data[-4:] == _checksum(data[:-4]) else None
+    except (OSError, ValueError):
+        return None

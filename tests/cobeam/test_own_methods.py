@@ -176,15 +176,19 @@ def test_a_jobs_own_word_loads_no_code(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_ctrl_c_breaks_off_a_long_solve_in_memory():
+def test_one_ctrl_c_breaks_off_solves_that_hang_at_every_station_in_memory():
+    pressed = []
+
     def act(turn):
         if turn.round == 3:
-            os.kill(os.getpid(), signal.SIGINT)
+            if not pressed:
+                pressed.append(turn.station)
+                os.kill(os.getpid(), signal.SIGINT)
             time.sleep(600)
         return cobeam.Move(beam=np.roll(turn.beam, 1))
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        run(method_that(act, movers=[0], gains="column"), tolerance=0, link="dsl")
+        run(method_that(act, gains="column"), tolerance=0, link="dsl")
     left = caught.value.result
     assert (left.stop, left.rounds) == ("interrupted", 2)
     assert left.rates == pytest.approx(true_rates(paper_network(), left.beams))

@@ -137,10 +137,14 @@ def test_an_agent_imports_nothing_heavy():
     assert "zmq" in loaded.split() and not heavy & set(loaded.split())
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_saves_the_last_consistent_state(under_way, tmp_path, number):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+def test_interrupts_save_the_last_consistent_state_however_many(under_way, tmp_path, number):
     run, agents = under_way()
+    assert not list(tmp_path.iterdir()), "a run needs no room in TMPDIR"
     run.send_signal(number)
+    while number == signal.SIGINT and run.poll() is None and not (tmp_path / "r.json").exists():
+        run.send_signal(number)
+        time.sleep(0.01)
     assert "Traceback" not in run.communicate(timeout=60)[1] and run.returncode == 1
     assert_consistent(tmp_path / "r.json", "interrupted")
     assert_gone(agents)
@@ -170,7 +174,7 @@ def test_the_others_can_go_on_with_a_lost_stations_beam_held(under_way, tmp_path
     options = ["--tolerance", "0", "--max-rounds", "30", "--delay-ms", "25", "--on-loss", "hold"]
     run, agents = under_way(*options, "--algorithm", algorithm)
     agents[1].kill()
-    assert "held fixed" in run.communicate(timeout=60)[1] and run.returncode == 0
+    assert "the others go on" in run.communicate(timeout=60)[1] and run.returncode == 0
     result = assert_consistent(tmp_path / "r.json", "max-rounds")
     assert result.rounds == 30 and result.stations[1]["lost"]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from deployments import assert_undisturbed, stay
+from deployments import assert_undisturbed, rich_network, stay
 
 import cobeam
 
@@ -30,7 +30,8 @@ def test_a_killed_station_and_a_killed_coordinator_resume(site):
     assert_undisturbed(result, site.scenario, **LONG)
     assert result.traffic.apart["repeats"]["messages"] > 0
     for station in range(3):
-        saved = json.loads((site.host / f"station-{station}" / "beam.json").read_text())
+        saved = site.beam_file(station)
+        assert (saved["stop"], saved["rate"]) == ("max-rounds", result.rates[station])
         assert saved.keys() >= json.loads(FIRST_BEAM_FILE.read_text()).keys()
         beam = saved["beam"]["re"] + 1j * np.array(saved["beam"]["im"])
         np.testing.assert_array_equal(beam, result.beams[station])
@@ -85,10 +86,14 @@ def test_a_slow_solve_is_no_death_but_a_kill_is(site):
     site.roles.pop("station-1").kill()
 
     coordinator.ends_with(1, "error: station 1 has been silent for 2 s")
-    site.roles["station-0"].ends_with(0, "beam.json")
+    site.roles["station-0"].ends_with(1, "the run failed (station-lost)")
     result, earlier = site.result(), cobeam.run(site.scenario, **_until_round_2(same))
     assert (result.stop, result.rounds) == ("station-lost", 2)
     assert np.isnan(result.beams[1]).all()
+    assert (site.beam_file(0)["stop"], site.beam_file(0)["rate"]) == (
+        "station-lost",
+        result.rates[0],
+    )
     np.testing.assert_array_equal(result.beams[[0, 2]], earlier.beams[[0, 2]])
     np.testing.assert_array_equal(result.rates, earlier.rates)
 
@@ -118,10 +123,50 @@ def test_a_signal_saves_the_last_consistent_state(site, everyone):
         process.signal(signal.SIGTERM if everyone else signal.SIGINT)
 
     site.roles.pop("coordinator").ends_with(1, "error: interrupted")
-    result, earlier = site.finish(), cobeam.run(site.scenario, **_until_round_2(same))
+    for agent in site.roles.values():
+        agent.ends_with(1 if everyone else 0)
+    assert [site.beam_file(k)["stop"] for k in range(3)] == ["interrupted"] * 3
+    result, earlier = site.result(), cobeam.run(site.scenario, **_until_round_2(same))
     assert (result.stop, result.rounds) == ("interrupted", 2)
     np.testing.assert_array_equal(result.beams, earlier.beams)
     np.testing.assert_array_equal(result.rates, earlier.rates)
+
+
+def test_a_run_outlives_sigterm_at_its_coordinator_and_then_a_power_cut(site):
+    same = site.deploy_gated(deadline=2)
+    coordinator = site.start_all()
+    site.roles["station-1"].expect("at the gate")
+    coordinator.signal(signal.SIGTERM)
+    coordinator.ends_with(1, "error: interrupted")
+    assert (site.result().stop, site.result().rounds) == ("interrupted", 2)
+
+    for process in site.roles.values():
+        process.kill()
+    torn = list(site.host.glob("*/state/latest.msgpack"))  # the saves that were not flushed
+    for path in torn:
+        path.write_bytes(path.read_bytes()[:-9] + bytes(9))
+    site.start("coordinator").expect("resuming")
+    stay(2.5)  # past the deadline: roles may come back in any order
+    site.gate.touch()
+    for station in range(3):
+        site.start(f"station-{station}")
+    assert torn
+    assert_undisturbed(site.finish(), site.scenario, **same)
+
+
+def test_a_killed_station_and_a_killed_hub_resume(site):
+    site.use(rich_network())
+    options = LONG | {"algorithm": "hub", "utility": "geometric", "max_rounds": 12}
+    site.deploy(**options | {"delay_ms": 40, "deadline": 5})
+    site.start("station-3")
+    coordinator = site.start_all()
+    coordinator.expect(MID_RUN)
+    site.roles["station-1"].kill()
+    site.start("station-1")
+    coordinator.expect("station 1 has rejoined")
+    coordinator.kill()
+    site.start("coordinator").expect("resuming")
+    assert_undisturbed(site.finish(), site.scenario, **options)
 
 
 def _until_round_2(options):

@@ -13,7 +13,9 @@ import yaml
 from commands import invoke
 from deployments import GATED, try_agent
 
+import cobeam
 from cobeam.deploy import compose, placement
+from cobeam.deploy.deployment import from_scenario
 from cobeam.deploy.role import read_role
 from cobeam_base.errors import InputError
 from protocol.nodes import CENTRE, COORDINATOR
@@ -25,10 +27,8 @@ FORMATS = CHECKOUT / "tests" / "formats"
 
 
 def test_the_committed_files_are_the_generators():
-    generated = compose.compose_file(compose.example_deployment(), checkout=True)
-    assert (CHECKOUT / "docker-compose.yml").read_text() == generated, (
-        "run: python -m cobeam.deploy.compose > docker-compose.yml"
-    )
+    for path, text in compose.example_files().items():
+        assert path.read_text() == text, "run: python -m cobeam.deploy.compose"
     assert f"USER {compose.USER_ID}:{compose.USER_ID}" in DOCKERFILE.read_text()
 
 
@@ -51,6 +51,8 @@ def test_only_setup_is_root_or_sees_another_roles_files(site):
     assert list(services) == ["centre", "station-0", "station-1", "station-2", "coordinator"]
     assert services["coordinator"]["volumes"].pop() == "./results:/results:z"
     for name, service in services.items():
+        if name.startswith("station"):
+            assert service["volumes"].pop() == f"./stations/{name}:/files:z"
         assert service["volumes"] == [f"{name}:/role"] and "user" not in service
     image = [path for path in (out / "image").rglob("*") if path.is_file()]
     assert {path.name for path in image if path.suffix != ".py"} == {"Dockerfile"}
@@ -87,6 +89,22 @@ def test_deploying_again_replaces_only_its_own_files(site):
     with pytest.raises(InputError, match=r"commands\.txt is not as cobeam deploy left it"):
         site.deploy()
     assert (edited.read_text(), key.read_text()) == ("changed", before)
+
+
+def test_compose_warns_when_the_contacts_outgrow_the_arp_table():
+    def warnings(stations, algorithm):
+        scenario = cobeam.generate(stations=stations, antennas=1)
+        return compose.warnings(from_scenario(scenario, algorithm, None, None, {}).job)
+
+    assert not warnings(31, "sca") and not warnings(32, "hub")
+    assert "1,056 entries" in warnings(32, "sca")[0] and "gc_thresh3=" in warnings(32, "sca")[0]
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "ecos"])
+def test_the_image_gets_ecos_only_if_it_was_chosen(site, solver):
+    pytest.importorskip(solver)
+    invoke("deploy", site.scenario_file, f"--solver={solver}", "--out", site.folder)
+    assert ("ecos>=" in (site.folder / "docker-compose.yml").read_text()) == (solver == "ecos")
 
 
 def test_a_folder_with_a_compose_file_of_its_own_is_left_alone(tmp_path):
@@ -175,7 +193,7 @@ def test_an_owners_row_must_agree_with_the_public_settings(site):
     row = site.folder / "out" / "a" / "station-1" / "row.npz"
     for public, reason in {
         "antennas = 4\nnoise = 0.2": "noise of 0.1 W, but the deployment says 0.2 W",
-        "antennas = [4, 8, 4]\nnoise = 0.1": "but this is station 1 of 3, with 8 antennas",
+        "antennas = [4, 8, 4]\nnoise = 0.1": "but this is station 1, with 3 links and 8 antennas",
     }.items():
         hosts.write_text(f"{HOST}[public]\n{public}")
         invoke("deploy", "--hosts", hosts, "--out", site.folder / "out")
@@ -212,6 +230,6 @@ def test_stored_formats_open(tmp_path):
     hosts = placement.from_file(str(FORMATS / "role-1.hosts.toml")).hosts
     assert hosts[1].addresses(1) == {"advertise": role.advertise, "bind": role.bind}
 
-    (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 2'))
-    with pytest.raises(InputError, match="has role format 2"):
+    (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 3'))
+    with pytest.raises(InputError, match="has role format 3"):
         read_role(tmp_path)

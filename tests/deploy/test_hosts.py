@@ -7,14 +7,20 @@ import shutil
 import signal
 import socket
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import COBEAM, assert_undisturbed, try_agent
+from deployments import COBEAM, assert_undisturbed, rich_network, try_agent
 
 import cobeam
-from cobeam_base.errors import InputError
+from beamforming import slots
+from cobeam.deploy import beam_file
+from cobeam.deploy.serving import run_agent
+from cobeam_base.errors import InputError, RunError
+
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 def run_printed(site, printed):
@@ -65,8 +71,8 @@ def test_owners_keep_their_rows_and_keys(site):
         try_agent(site.host / "station-1")
 
     invoke(*deploy)
-    site.start_all()
-    assert_undisturbed(site.finish(), site.scenario)
+    site.run_here()
+    assert_undisturbed(site.result(), site.scenario)
 
 
 def test_roles_behind_forwarded_ports_start_in_any_order(site):
@@ -85,23 +91,97 @@ def test_roles_behind_forwarded_ports_start_in_any_order(site):
         assert_undisturbed(site.finish(), site.scenario, algorithm="mrt")
 
 
-def test_a_wait_ends_in_an_error_that_names_what_is_missing(site):
+def test_a_wait_ends_in_an_error_that_names_what_is_missing(site, monkeypatch):
+    def no_such_name(*_):
+        raise socket.gaierror
+
     site.deploy()
-    typo = f"--coordinator=coordinatr.invalid:{site.port}"
-    agent = site.start("station-0", typo, "--join-deadline=1")
-    coordinator = site.start("coordinator", "--join-deadline=1")
-    agent.ends_with(1, f"at coordinatr.invalid:{site.port}: no run began within 1 s")
-    assert "does not resolve" in agent.output
-    coordinator.ends_with(1, "station 0, station 1, station 2 did not join within 1 s")
+    monkeypatch.setattr(socket, "getaddrinfo", no_such_name)
+    with pytest.raises(RunError, match=r"at typo:1: no run began within 0.5 s.*does not resolve"):
+        run_agent(site.host / "station-0", print, coordinator="typo:1", join_deadline=0.5)
+    with pytest.raises(RunError, match="station 0, station 1, station 2 did not join within"):
+        invoke("coordinator", site.host / "coordinator", "--join-deadline=0.5")
 
 
-def test_ctrl_c_ends_every_agent_of_a_host(site):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP, signal.SIGKILL])
+def test_every_agent_of_a_host_ends_with_their_command(site, number):
     site.deploy()
     agents = site.start("station-0", "station-1")
     agents.expect("listens", times=2)
-    agents.signal(signal.SIGINT)
-    agents.ends_with(1)
+    agents.signal(number)
+    agents.ends_with(-number if number == signal.SIGKILL else 1)
     assert agents.output.count("error: interrupted") == 2
+
+
+@pytest.mark.parametrize("algorithm", ["hub", "pricing", "sca", "tdma", "central-hub"])
+def test_several_users_listed_links_and_direct_rays(site, algorithm):
+    site.use(rich_network())
+    options = {"algorithm": algorithm, "utility": "geometric", "max_rounds": 3}
+    site.deploy(**options)
+    site.run_here()
+
+    result = site.result()
+    assert_undisturbed(result, site.scenario, **options)
+    sent = slots.assembled([beam_file.transmissions(site.beam_file(k)) for k in range(4)], 3)
+    np.testing.assert_allclose(slots.user_rates(sent, 5), result.rates, rtol=1e-12)
+    np.testing.assert_allclose(cobeam.evaluate(site.scenario, site.host).rates, result.rates, 0.01)
+    peers = {"hub": [], "tdma": [], "pricing": ["1"], "sca": ["1", "2", "3"]}.get(
+        algorithm, ["centre"]
+    )
+    known = json.loads((site.host / "station-0" / "role.json").read_text())["keys"]
+    assert set(known) == {"coordinator", "0", *peers}
+    assert ("listens only to its coordinator" in site.said["station-0"][0].text) == (not peers)
+
+
+def test_owners_of_sparse_rows_need_only_the_public_settings(site):
+    site.use(scenario := rich_network())
+    lists = {
+        name: getattr(scenario, name).tolist() for name in ("serving", "link_station", "link_user")
+    }
+    lines = [
+        f'[[host]]\naddress = "127.0.0.1:{site.port}"\nroles = ["coordinator", 0, 1, 2, 3]',
+        "[public]\nantennas = 3\nnoise = 0.1\nrest = 0.02\ndirect_rays = true",
+        *(f"{name} = {numbers}" for name, numbers in lists.items()),
+    ]
+    (site.folder / "net.toml").write_text("\n".join(lines))
+    invoke(
+        "deploy",
+        "--hosts",
+        site.folder / "net.toml",
+        "--algorithm=hub",
+        "--out",
+        site.folder / "out",
+    )
+    for k in range(4):
+        (site.host / f"station-{k}" / "row.npz").write_bytes(scenario.row(k).to_bytes())
+    site.run_here()
+    assert_undisturbed(site.result(), scenario, algorithm="hub")
+
+
+def test_a_folder_of_the_first_format_runs(site):
+    site.deploy()
+    first = json.loads((FORMATS / "role-1.json").read_text())
+    for path in site.host.glob("*/role.json"):
+        role = json.loads(path.read_text()) | {"role_format": 1}
+        job = role["job"] | {
+            "settings": {name: role["job"]["settings"][name] for name in first["job"]["settings"]}
+        }
+        role["job"] = {name: job[name] for name in first["job"]}
+        path.write_text(json.dumps({name: role[name] for name in first}))
+    site.run_here()
+    assert_undisturbed(site.result(), site.scenario)
+
+
+def test_a_full_disk_loses_neither_the_run_nor_the_next(site, monkeypatch):
+    site.deploy(algorithm="pricing")
+    monkeypatch.chdir(site.folder)
+    (site.folder / "full.json").symlink_to("/dev/full")
+    with pytest.raises(cobeam.CobeamError, match="No space left"):
+        site.run_here("--out", "full.json")
+    assert_undisturbed(site.result(), site.scenario, algorithm="pricing")
+    assert all(said[-1].startswith("saved") for said in site.said.values())
+
+    assert "converged" in site.run_here()
 
 
 def test_an_agent_imports_nothing_heavy(site):

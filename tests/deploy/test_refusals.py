@@ -6,12 +6,15 @@ import math
 import shutil
 import time
 from dataclasses import replace
+from pathlib import Path
 
 from commands import invoke
 from deployments import COBEAM, PATIENCE_S, assert_undisturbed
 
+import cobeam
 from cobeam.deploy import keys
 from cobeam.deploy.role import read_role
+from cobeam_base.version import INNER_PACKAGES
 from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR
@@ -46,8 +49,24 @@ def test_wrong_folders_are_refused_in_words(site):
         "elsewhere": "its key is not the one expected",
         "unlisted": "the key of station 2 is not on its list",
     }
+    copy("edited")
+    shutil.copytree(site.host / "method", site.host / "other")
+    (site.host / "other" / "pace.py").write_text("SHRINK = 0.8")
+    copy("older")
+    older = site.folder / "older"
+    for package in ("cobeam", *INNER_PACKAGES):
+        shutil.copytree(Path(cobeam.__file__).parents[1] / package, older / package)
+    with (older / "protocol" / "job.py").open("a") as file:
+        file.write("# as it was")
     anywhere = [*site.agent_flags, "--bind=127.0.0.1:0", "--advertise=127.0.0.1:0"]
     wrong = {name: site.spawn([*COBEAM, "agent", name, *anywhere]) for name in reasons}
+    edited = [*COBEAM, "agent", "edited", *anywhere, "--algorithm=other/gated.py:Gated"]
+    wrong["edited"] = site.spawn(edited)
+    wrong["older"] = site.spawn(
+        [*COBEAM, "agent", "older", *anywhere], env={"PYTHONPATH": str(older)}
+    )
+    reasons["edited"] = "station 2 has another copy of the method"
+    reasons["older"] = "station 2 runs another release of cobeam"
     again = site.spawn([*COBEAM, "agent", "station-2", *site.agent_flags])
     for name, reason in reasons.items():
         wrong[name].ends_with(1, reason)
@@ -80,9 +99,9 @@ def test_bad_frames_are_dropped_and_counted(site):
             (sender, 0, b"\xc1 not msgpack"),
             (sender, 0, codec.encode(m.Ask(run=5, block=3, step=0))),
             (sender, COORDINATOR, b""),
-            (sender, COORDINATOR, codec.encode(m.Report(5, 3, 1, 3, [math.nan]))),
+            (sender, COORDINATOR, codec.encode(m.Report(5, 3, 1, [math.nan]))),
             (sender, COORDINATOR, bytes(codec.MAX_FRAME_BYTES + 1)),
-            (sender, COORDINATOR, codec.encode(m.Report(5, 3, 1, 3, [1.0]))),
+            (sender, COORDINATOR, codec.encode(m.Report(5, 3, 1, [1.0]))),
             (sender, COORDINATOR, codec.encode(replace(join, version=99))),
         ]
         for transport, to, frame in sent:

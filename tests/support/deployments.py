@@ -1,5 +1,6 @@
 """Deployments on real processes, started and watched as a user would."""
 
+import json
 import os
 import random
 import re
@@ -42,6 +43,25 @@ class Gated(cobeam.Method):
 '''
 
 
+def rich_network(seed=1):
+    """Four stations in a row, with five users, listed links, a rest and direct rays."""
+    rng = np.random.default_rng(seed)
+    serving = np.array([0, 0, 1, 2, 3])
+    station, user = np.nonzero(np.abs(np.arange(4)[:, None] - serving) <= 1)
+    rays, spread = (rng.normal(size=(len(user), 3, n, 2)) @ [1, 1j] for n in (1, 3))
+    strength = np.where(station == serving[user], 1.0, 0.2)[:, None, None]
+    factors = np.concatenate([rays, spread / 2], axis=-1) * strength
+    return cobeam.Scenario(
+        factors @ factors.conj().mT,
+        noise=0.1,
+        serving=serving,
+        link_station=station,
+        link_user=user,
+        rest=0.02,
+        mean=factors[..., 0],
+    )
+
+
 def try_agent(folder):
     """Run an agent in this process, for a folder that it should refuse."""
     run_agent(folder, print, join_deadline=0.5)
@@ -69,6 +89,8 @@ def assert_undisturbed(result, scenario, **options):
     assert result.stop == calm.stop
     np.testing.assert_array_equal(result.beams, calm.beams)
     np.testing.assert_array_equal(result.rates, calm.rates)
+    for slot, calm_slot in zip(result.slots, calm.slots, strict=True):
+        np.testing.assert_array_equal(slot.beams, calm_slot.beams)
     assert result.traffic.values == calm.traffic.values
 
 
@@ -142,6 +164,7 @@ class Site:
         self.gate = folder / "gate"
         self.agent_flags = []
         self.roles = {}
+        self.said = {}
         self._started = []
 
     def deploy(self, *words, out="out", **options):
@@ -151,7 +174,8 @@ class Site:
 
     def deploy_gated(self, **options):
         """Deploy the method GATED. Returns the options with which `cobeam.run` does the same."""
-        (self.folder / "gated.py").write_text(GATED)
+        (self.folder / "pace.py").write_text("SHRINK = 0.9")
+        (self.folder / "gated.py").write_text("import pace" + GATED.replace("0.9", "pace.SHRINK"))
         same = {"algorithm": f"{self.folder}/gated.py:Gated", "tolerance": 0, "max_rounds": 5}
         self.deploy(f"--param=gate={self.gate}", **same, **options)
         self.agent_flags = ["--algorithm", "method/gated.py:Gated"]
@@ -171,6 +195,38 @@ class Site:
         for role in ("station-2", "station-1", "station-0", "coordinator"):
             self.start(role)
         return self.roles["coordinator"]
+
+    def run_here(self, *words):
+        """A whole run, with each agent in a thread of this process. Returns what was printed.
+
+        `self.said` gets each agent's notices, and the line or error with which it ended.
+        """
+
+        def agent(folder):
+            said = self.said[folder.name] = []
+            try:
+                said.append(run_agent(folder, said.append, join_deadline=60))
+            except cobeam.CobeamError as error:
+                said.append(error)
+
+        folders = [*self.host.glob("station-*"), *self.host.glob("centre")]
+        threads = [threading.Thread(target=agent, args=(one,), daemon=True) for one in folders]
+        interval = sys.getswitchinterval()
+        for thread in threads:
+            thread.start()
+        try:
+            return invoke("coordinator", self.host / "coordinator", "--join-deadline=60", *words)
+        finally:
+            for thread in threads:
+                thread.join(PATIENCE_S)
+            sys.setswitchinterval(interval)
+
+    def use(self, scenario):
+        self.scenario = scenario
+        cobeam.save_scenario(scenario, self.scenario_file)
+
+    def beam_file(self, station):
+        return json.loads((self.host / f"station-{station}" / "beam.json").read_text())
 
     def finish(self):
         """Every role ends well. Returns the result."""
