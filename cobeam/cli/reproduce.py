@@ -7,7 +7,7 @@ import typer
 
 from cobeam.cli.flags import with_flags
 from cobeam.cli.options import Json
-from cobeam.cli.output import note, print_json, say
+from cobeam.cli.output import note, print_json, say, warn
 from cobeam.cli.sweep import CLUSTER_FLAGS, Counter, resumable
 from cobeam_base.errors import require
 
@@ -32,7 +32,7 @@ def reproduce(
     from cobeam.paper import claims, reproduction
 
     numbers = reproduction.chosen(figures or [])
-    each = reproduction.reproduce(numbers, out, Counter, draws=draws, **options)
+    each = reproduction.reproduce(numbers, out, Counter, draws=draws, warn=warn, **options)
     found: list[claims.Finding] = []
     with resumable(out):
         for findings in each:

@@ -17,11 +17,12 @@ from cobeam_base.errors import RunError
 CLUSTER_FLAGS = {
     "workers": (int, "N", "Processes on this machine. Default: one a core."),
     "scheduler": (str, "ADDRESS", "Use a Dask cluster that you trust: tcp://HOST:PORT."),
+    "wait_for_workers": (float, "S", "Wait this long for one, as in a batch queue. Default: 60."),
 }
 _STUDY_FLAGS = {
     "out": (Path, "DIR", "The folder to fill, or to go on in. Default: the study's name + -sweep."),
     "algorithm": (list[str], "NAME", "One more method, such as file.py:Name. May repeat."),
-    "draws": (int, "N", "Overrule the study's number of draws."),
+    "draws": (int, "N", "Overrule the study's draws. A folder keeps those that it has."),
     "export_draws": (Path, "DIR", "Also write the draws as .mat files."),
     "beams": (list[str], "NAME=DIR", "Score beams made from those files as a method. May repeat."),
 }

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from cobeam.checking.scoring import checked_scenario
 from cobeam.results.comparison import Comparison, load_comparison
 from cobeam.results.result import Result, from_dict, read_document
+from cobeam.studies.manifest import MANIFEST
 from cobeam.studies.results import Sweep, load_sweep
-from cobeam.studies.store import MANIFEST
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, write_atomic
 from scenarios.opening import load

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from cobeam.studies.tables import printable
 from cobeam_base.files import write_atomic
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
@@ -152,7 +153,7 @@ def axis_label(name: str) -> str:
 
 def literal(text: object) -> str:
     """A user's text, in the form that matplotlib shows as it stands."""
-    shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    shown = printable(text)
     if len(shown) > _LONGEST_LABEL:
         half = _LONGEST_LABEL // 2
         shown = f"{shown[: half - 1]}…{shown[-half:]}"

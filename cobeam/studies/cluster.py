@@ -4,16 +4,18 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 from cobeam.running.cores import ONE_THREAD
+from cobeam.studies.records import Records
 from cobeam.studies.tasks import Task, perform
 from cobeam_base.errors import CobeamError, InputError, RunError, require
 
@@ -21,6 +23,8 @@ PATIENCE_S = 10.0
 """For a scheduler to answer."""
 WORKER_PATIENCE_S = 60.0
 """For a cluster with no workers to gain one."""
+FROZEN_S = 30.0
+"""A worker sends a heartbeat about every second. One that sends none for this long is frozen."""
 _POLL_S = 1.0
 _RESUME = "What was finished is saved: run the same command to go on."
 _QUIET = {
@@ -31,7 +35,8 @@ _QUIET = {
     "distributed.admin.low-level-log-length": 100,
 }
 
-Answers = Generator[tuple[Task, bytes], None, None]
+Answers = Generator[tuple[Task, Records], None, None]
+Warn = Callable[[str], None]
 
 
 @contextlib.contextmanager
@@ -56,7 +61,7 @@ def _not_abandoned_gather(record: logging.LogRecord) -> bool:
     return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
-def on_this_machine(tasks: Iterator[Task], workers: int) -> Answers:
+def on_this_machine(tasks: Iterator[Task], workers: int, wait_s: float, warn: Warn) -> Answers:
     """Dask's own local workers would run the user's script again, so we start ours by name."""
     distributed = require("distributed", "sweep")
     with quiet(), contextlib.ExitStack() as stack:
@@ -74,7 +79,7 @@ def on_this_machine(tasks: Iterator[Task], workers: int) -> Answers:
         address = cluster.scheduler_address
         client = stack.enter_context(distributed.Client(address, set_as_default=False))
         children = [stack.enter_context(_worker(address, scratch)) for _ in range(workers)]
-        yield from _answers(client, tasks, lambda: any(one.poll() is None for one in children))
+        yield from _answers(client, tasks, _Workers(client, wait_s, warn, children))
 
 
 @contextlib.contextmanager
@@ -94,82 +99,147 @@ def _worker(address: str, scratch: str) -> Iterator[subprocess.Popen[bytes]]:
             child.kill()
 
 
-def on_cluster(tasks: Iterator[Task], address: str) -> Answers:
-    distributed = require("distributed", "sweep")
+def on_cluster(tasks: Iterator[Task], address: str, wait_s: float, warn: Warn) -> Answers:
     with quiet():
+        client = _connect(address, warn)
         try:
-            with ThreadPoolExecutor(1) as aside:  # a notebook's own thread already has a loop
-                aside.submit(asyncio.run, _greet(address)).result()
-            client = distributed.Client(address, timeout=PATIENCE_S, set_as_default=False)
-        except (ValueError, TypeError):
-            raise InputError(f"{address!r} is not a scheduler's address: tcp://HOST:PORT") from None
-        except (OSError, RuntimeError):
-            raise RunError(
-                f"no Dask scheduler answers at {address}. Start one with `dask scheduler`, "
-                "or drop --scheduler to use this machine."
-            ) from None
-        try:
-            yield from _answers(client, tasks, lambda: True)
+            yield from _answers(client, tasks, _Workers(client, wait_s, warn))
         finally:
             with contextlib.suppress(OSError):
                 client.close(timeout=PATIENCE_S)
 
 
-async def _greet(address: str) -> None:
-    """Dask's client waits forever for a host that accepts a connection and then says nothing."""
+def _connect(address: str, warn: Warn) -> Any:
+    import distributed
+
+    try:
+        with ThreadPoolExecutor(1) as aside:  # a notebook's own thread already has a loop
+            theirs = aside.submit(asyncio.run, _version_at(address)).result()
+    except (ValueError, TypeError):
+        raise InputError(f"{address!r} is not a scheduler's address: tcp://HOST:PORT") from None
+    except (OSError, RuntimeError, KeyError):
+        raise RunError(
+            f"no Dask scheduler answers at {address}. Start one with `dask scheduler`, "
+            "or drop --scheduler to use this machine."
+        ) from None
+    mismatch = (
+        f"the scheduler at {address} has Dask version {theirs}, and this machine "
+        f"{distributed.__version__}. Install the same version on every host."
+    )
+    try:
+        client = distributed.Client(address, timeout=PATIENCE_S, set_as_default=False)
+    except Exception as error:  # Dask's protocol changes between versions, and fails in any way
+        if theirs != distributed.__version__:
+            raise RunError(mismatch) from None
+        raise RunError(f"{address} does not answer as a Dask scheduler: {error}") from None
+    if theirs != distributed.__version__:
+        warn(mismatch)
+    return client
+
+
+async def _version_at(address: str) -> str:
+    """Ask before Dask's client does, which waits forever for a host that says nothing."""
     import distributed
 
     arguments = distributed.Security().get_connection_args("client")
     async with asyncio.timeout(PATIENCE_S):
         comm = await distributed.comm.connect(address, timeout=PATIENCE_S, **arguments)
-        await comm.close()
+        try:
+            await comm.write({"op": "versions", "reply": True})
+            return str((await comm.read())["packages"]["distributed"])
+        finally:
+            await comm.close()
 
 
-def _answers(client: Any, tasks: Iterator[Task], may_gain_workers: Callable[[], bool]) -> Answers:
+class _Workers:
+    """Which workers are alive. Dask itself waits five minutes for one that is frozen."""
+
+    def __init__(
+        self,
+        client: Any,
+        wait_s: float,
+        warn: Warn,
+        children: Sequence[subprocess.Popen[bytes]] = (),
+    ):
+        self._client, self._wait_s, self._warn, self._children = client, wait_s, warn, children
+        self.threads = 0
+        self.only: list[str] | None = None
+        """While some are frozen, the others."""
+        self._frozen: set[str] = set()
+        self._heartbeats: dict[str, tuple[float, float]] = {}  # the scheduler's time, and ours
+        self._checked_at, self._staffed_at = -math.inf, time.monotonic()
+
+    def check(self) -> None:
+        if (now := time.monotonic()) - self._checked_at < _POLL_S:
+            return
+        self._checked_at, workers = now, self._listed()
+        for address, worker in workers.items():
+            if self._heartbeats.get(address, [None])[0] != worker["last_seen"]:
+                self._heartbeats[address] = worker["last_seen"], now
+        frozen = {address for address in workers if now - self._heartbeats[address][1] > FROZEN_S}
+        for address in sorted(frozen - self._frozen):
+            self._warn(
+                f"the worker at {address} has been silent for {FROZEN_S:g} s. "
+                "Its draws go to the others."
+            )
+        live = sorted(workers.keys() - frozen)
+        self._frozen, self.only = frozen, live if frozen and live else None
+        self.threads = sum(workers[address]["nthreads"] for address in live)
+        if live:
+            self._staffed_at = now
+        if self._children and all(child.poll() is not None for child in self._children):
+            raise RunError(f"every worker has died. Check your method and memory. {_RESUME}")
+        if now - self._staffed_at > self._wait_s:
+            raise RunError(
+                f"the cluster has had no worker that answers for {self._wait_s:g} s. Start some "
+                "with `dask worker ADDRESS --nworkers auto --nthreads 1`, or raise "
+                f"--wait-for-workers. {_RESUME}"
+            )
+
+    def _listed(self) -> dict[str, Any]:
+        try:
+            ask = self._client.scheduler.identity
+            return self._client.sync(ask, callback_timeout=PATIENCE_S)["workers"]
+        except (OSError, RuntimeError, AttributeError, CancelledError):
+            raise _lost() from None
+
+
+def _answers(client: Any, tasks: Iterator[Task], workers: _Workers) -> Answers:
     """Keep every worker fed, but hold only a few tasks at a time."""
     import distributed
 
+    def submit(task: Task) -> Any:
+        return client.submit(perform, task, pure=False, workers=workers.only)
+
     running: dict[Any, Task] = {}
-    threads, checked_at, staffed_at = 0, -_POLL_S, time.monotonic()
     while True:
-        if (now := time.monotonic()) - checked_at >= _POLL_S:
-            threads, checked_at = _threads(client), now
-            staffed_at = now if threads else staffed_at
-            if not may_gain_workers():
-                raise RunError(f"every worker has died. Check your method and memory. {_RESUME}")
-            if now - staffed_at > WORKER_PATIENCE_S:
-                raise RunError(
-                    f"the cluster has had no worker for {WORKER_PATIENCE_S:g} s. Start some with "
-                    f"`dask worker ADDRESS --nworkers auto --nthreads 1`. {_RESUME}"
-                )
-        for task in itertools.islice(tasks, max(0, 2 * threads + 2 - len(running))):
-            running[client.submit(perform, task, pure=False)] = task
+        before = workers.only
+        workers.check()
+        if workers.only != before:  # any task may lie with a worker that has frozen or gone
+            running = {submit(task): task for task in running.values()}
+        for task in itertools.islice(tasks, max(0, 2 * workers.threads + 2 - len(running))):
+            running[submit(task)] = task
         if not running:
             return
         with contextlib.suppress(TimeoutError, CancelledError), client.as_current():
             distributed.wait(list(running), _POLL_S, "FIRST_COMPLETED")
         for future in sorted((f for f in running if f.done()), key=lambda f: f.status == "error"):
-            with contextlib.suppress(TimeoutError):  # its worker has just died: Dask runs it again
-                data = _result(future, running[future])
-                yield running.pop(future), data
-
-
-def _threads(client: Any) -> int:
-    try:
-        return int(sum(client.nthreads(callback_timeout=PATIENCE_S).values()))
-    except (OSError, RuntimeError, AttributeError, CancelledError):
-        raise _lost() from None
+            try:
+                records = _result(future, running[future])
+            except TimeoutError:  # its worker has just died or frozen, and it will be run again
+                break
+            yield running.pop(future), records
 
 
 def _lost() -> RunError:
     return RunError(f"the scheduler no longer answers. {_RESUME}")
 
 
-def _result(future: Any, task: Task) -> bytes:
+def _result(future: Any, task: Task) -> Records:
     import distributed
 
     try:
-        return bytes(future.result(PATIENCE_S))
+        return future.result(PATIENCE_S)
     except (CobeamError, MemoryError, TimeoutError):
         raise
     except (CancelledError, distributed.comm.CommClosedError):

@@ -11,7 +11,7 @@ import numpy as np
 from cobeam.checking.scoring import evaluate
 from cobeam.results.result import Result
 from cobeam.studies.records import Records, records_of
-from cobeam.studies.store import Store
+from cobeam.studies.store import Writer
 from cobeam.studies.workload import Workload
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
@@ -62,12 +62,12 @@ def _scored(work: Workload, point: int, folder: Path) -> Records:
     return records_of(range(work.draws), score, together=False)
 
 
-def add_method(store: Store, name: str, scores: list[Records]) -> None:
+def add_method(store: Writer, name: str, scores: list[Records]) -> None:
     """Beams that come under an earlier name take its place."""
     imported = list(dict.fromkeys([*store.manifest.imported, name]))
     method = len(store.manifest.methods) + imported.index(name)
     for point, records in enumerate(scores):
-        store.save(point, method, 0, records.to_bytes())
+        store.save(point, method, records)
     store.save_manifest(replace(store.manifest, imported=imported))
 
 

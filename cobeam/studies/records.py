@@ -73,10 +73,12 @@ class Records:
         return cls(arrays, [error for part in parts for error in part.errors])
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Records":
-        """Raises ValueError for anything that `to_bytes` did not write."""
+    def from_bytes(cls, data: bytes, stamp: str) -> "Records":
+        """Raises ValueError for anything that `to_bytes` did not write with this stamp."""
         try:
             found = storage.loads(data)
+            if found.get("stamp", "") != stamp:
+                raise ValueError("of another study")
             model = cls.of([]).arrays
             arrays = {name: found[name].astype(like.dtype) for name, like in model.items()}
             records = cls(arrays, list(map(str, found["errors"])))
@@ -90,8 +92,8 @@ class Records:
             raise ValueError("unknown status")
         return records
 
-    def to_bytes(self) -> bytes:
-        return storage.dumps({**self.arrays, "errors": self.errors})
+    def to_bytes(self, stamp: str) -> bytes:
+        return storage.dumps({**self.arrays, "errors": self.errors, "stamp": stamp})
 
     def __len__(self) -> int:
         return len(self.errors)

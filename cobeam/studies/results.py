@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cobeam.studies import statistics, tables
+from cobeam.studies import caveats, statistics, tables
 from cobeam.studies.records import COLUMNS, COSTS, Row
-from cobeam.studies.store import Store
+from cobeam.studies.store import Store, Writer
 from cobeam_base import values
 from cobeam_base.errors import require
 from cobeam_base.files import write_atomic
@@ -54,28 +54,7 @@ class Sweep:
     @cached_property
     def warnings(self) -> list[str]:
         """What to know before quoting a mean."""
-        found, summary = [], self.summary()
-        totals = summary.groupby("algorithm", sort=False)[["draws", "failed", "unfinished"]].sum()
-        for name, draws, failed, unfinished in totals.itertuples(name=None):
-            if failed:
-                found.append(
-                    f"{name} failed in {failed:,} of {draws:,} runs, which its means leave out. "
-                    f"The first: {next(self._errors(name))}"
-                )
-            if unfinished:
-                found.append(f"{name} reached max_rounds in {unfinished:,} of {draws:,} runs.")
-        if unserved := summary.unserved.max():
-            found.append(
-                f"in {unserved:,} draws a user has no direct link. The utility leaves that user "
-                "out, which raises it; see `unserved` in summary.csv."
-            )
-        return found
-
-    def _errors(self, algorithm: str) -> Iterator[str]:
-        for row in _rows(self._store):
-            name, draw, *_, error = row[len(self.axes) :]
-            if name == algorithm and error:
-                yield f"draw {draw}: {error}"
+        return list(caveats.of_sweep(self._store))
 
     def summary(self) -> DataFrame:
         """For each point and algorithm: means over the draws that did not fail, and counts."""
@@ -132,9 +111,10 @@ def _rows(store: Store) -> Iterator[tuple[Any, ...]]:
                     yield *labels, name, *cells
 
 
-def write_tables(store: Store) -> None:
+def write_tables(store: Writer) -> None:
     """Every table as CSV, and those that fit a page as LaTeX too."""
     sweep = Sweep(store)
+    store.check_claim()
     tables.write_csv(store.folder / "table.csv", [*sweep.axes, *COLUMNS], _rows(store))
     frames = {
         "summary": sweep.summary(),
@@ -145,6 +125,7 @@ def write_tables(store: Store) -> None:
     }
     for name, frame in frames.items():
         headings, rows = list(frame.columns), list(frame.itertuples(index=False, name=None))
+        store.check_claim()
         tables.write_csv(store.folder / f"{name}.csv", headings, rows)
         if name != "rates":
             write_atomic(store.folder / f"{name}.tex", tables.latex(headings, rows))

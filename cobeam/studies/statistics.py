@@ -34,13 +34,13 @@ def summary(methods: Methods) -> Iterator[Row]:
             "algorithm": name,
             **estimate("utility", records["utility"][ok]),
             **records.counts(),
-            "unserved": _with_unserved(records),
+            "unserved": with_unserved(records),
             "rate_p5": np.percentile(records["rates"], 5) if ok.any() else math.nan,
             **means,
         }
 
 
-def _with_unserved(records: Records) -> int:
+def with_unserved(records: Records) -> int:
     """Draws with a user who has no direct link: the worst rate leaves out that user's zero."""
     zeros = _tally(records, "rates", records["rates"] == 0)
     return int(np.sum((zeros > 0) & (records["worst_rate"] > 0)))

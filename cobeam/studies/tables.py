@@ -12,6 +12,10 @@ import numpy as np
 from cobeam_base.files import atomic_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi "
+    "chi psi omega Gamma Delta Theta Lambda Pi Sigma Phi Psi Omega"
+)
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {
@@ -23,9 +27,15 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
         "[": "{[}",  # after \\ it would open an optional argument
         "*": "{*}",
-        "η": r"$\eta$",
-        "β": r"$\beta$",
         "×": r"$\times$",
+        "−": "$-$",
+        "≤": r"$\le$",
+        "≥": r"$\ge$",
+        "∞": r"$\infty$",
+    }
+    | {
+        letter: f"$\\{name}$"
+        for letter, name in zip("αβγδεζηθκλμνξπρστφχψωΓΔΘΛΠΣΦΨΩ", _GREEK.split(), strict=True)
     }
 )
 
@@ -50,10 +60,15 @@ def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Iterable[Any]]
         table.writerows(map(csv_cell, row) for row in rows)
 
 
+def printable(text: object) -> str:
+    """With a space for each control character, on which a terminal, a font or TeX would act."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
 def short(value: Any) -> str:
     """A cell for people to read: four digits, or a whole number, and a dash for nothing."""
     if not isinstance(value, float):
-        return str(value)
+        return printable(value)
     if math.isnan(value):
         return "–"
     return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
@@ -69,9 +84,13 @@ def latex(headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     return "\n".join([opening, r"\hline", head, r"\hline", *lines, r"\hline", "\\end{tabular}\n"])
 
 
+def latex_text(text: object) -> str:
+    return " ".join(printable(text).split()).translate(_LATEX)
+
+
 def _latex_cell(value: Any) -> str:
     if isinstance(value, str | bool):
-        return " ".join(str(value).split()).translate(_LATEX)
+        return latex_text(value)
     digits, _, power = short(value).partition("e")
     if digits == "–":
         return "--"

@@ -1,4 +1,4 @@
-"""What a worker does: one method on a fixed range of draws, answered as plain data."""
+"""What a worker does: one method on a fixed range of draws."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,9 @@ from bs_agent.portable import unpack
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam.running.run import run
+from cobeam.studies import watchdog
 from cobeam.studies.draws import Drawn, Draws
-from cobeam.studies.records import records_of
+from cobeam.studies.records import Records, records_of
 from cobeam.studies.references import REFERENCES
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.profiles import PROFILES
@@ -54,7 +55,7 @@ class Task:
     version: str
 
 
-def perform(task: Task) -> bytes:
+def perform(task: Task) -> Records:
     if task.version != VERSION:
         raise RunError(
             f"a worker has cobeam {VERSION}, and this is {task.version}. Install the same on all."
@@ -75,7 +76,7 @@ def perform(task: Task) -> bytes:
             return _batch(case, source.scaled_batch(draws))
         return _batch(case, np.stack([scaled(s.Q, s.power, s.noise) for s in map(network, draws)]))
 
-    return records_of(task.draws, solve, together=case.batched).to_bytes()
+    return records_of(task.draws, solve, together=case.batched)
 
 
 def settings_of(options: Mapping[str, Any]) -> Settings:
@@ -94,12 +95,16 @@ def _batch(case: Case, Q: np.ndarray) -> list[Result]:
 
 
 def _driven(case: Case, draw: int, scenario: Scenario) -> Result:
-    chosen = {"solve_cost_ms": SOLVE_COST_MS, **case.options}
-    if case.packed or _random_links(Settings.of(case.options), scenario):
+    chosen, settings = {"solve_cost_ms": SOLVE_COST_MS, **case.options}, Settings.of(case.options)
+    if case.packed or _random_links(settings, scenario):
         chosen["seed"] += draw  # or every draw would meet the same luck
-    if case.packed:
-        chosen["algorithm"] = _unpacked(case.packed)
-    return run(scenario, in_process=True, **chosen)
+    if not case.packed:
+        return run(scenario, in_process=True, **chosen)
+    chosen["algorithm"] = _unpacked(case.packed)
+    return watchdog.within(
+        settings.solve_deadline,
+        lambda progress: run(scenario, in_process=True, progress=progress, **chosen),
+    )
 
 
 def _random_links(settings: Settings, scenario: Scenario) -> bool:

@@ -11,8 +11,8 @@ from bs_agent.portable import pack
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import Algorithm, prepare, resolve
 from cobeam.studies.draws import Draws
+from cobeam.studies.manifest import Manifest
 from cobeam.studies.references import REFERENCES
-from cobeam.studies.store import Manifest
 from cobeam.studies.study import Source, read_study
 from cobeam.studies.tasks import Case, Task, settings_of
 from cobeam_base.errors import InputError, require
@@ -23,6 +23,8 @@ DEFAULT_DRAWS = 100
 BATCH_DRAWS = 500
 BATCH_BYTES = 16 << 20  # of covariances; the solvers' working arrays are a few times that
 DRIVEN_TURNS = 40  # stations times draws in a task that is solved one draw at a time
+POINT_BYTES = 8 << 30  # of one grid point's rows, which its statistics need in memory together
+_ROW_NUMBERS = 40  # in a row with a short history, beside its rates
 
 
 class Workload:
@@ -97,10 +99,12 @@ class Workload:
             REFERENCES[algorithm].check(sample, settings)
         else:
             prepare(sample, custom or algorithm, None, options)
+        # A time limit on the user's method must not slow the built-in ones beside it.
+        given = (at.shared | own).keys() - {"solve_deadline"}
         driven = (
             custom
             or self.study.settings["count_traffic"]
-            or any(OPTIONS[key].needs_messages for key in at.shared | own)
+            or any(OPTIONS[key].needs_messages for key in given)
             or sample.links
             or (sample.antennas != sample.Q.shape[-1]).any()
         )
@@ -116,6 +120,13 @@ class Workload:
             raise InputError(
                 f"the study asks for {wanted} draws, but its data holds {min(limits)} drop(s). "
                 "Lower draws, or leave it out to use every drop."
+            )
+        users = max(len(source.sample.weights) for source in self.cases)
+        most = POINT_BYTES // (8 * (users + _ROW_NUMBERS) * len(self.study.methods))
+        if wanted and wanted > most:
+            raise InputError(
+                f"the results of {wanted:,} draws would not fit in memory. Lower draws to "
+                f"{most:,} or fewer, or run several studies with different seeds."
             )
         return wanted or min(limits, default=DEFAULT_DRAWS)
 

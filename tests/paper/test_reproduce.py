@@ -11,19 +11,19 @@ from studies import small, swept
 import cobeam
 from cobeam.paper import claims, optimum, paths, reproduction
 from cobeam.studies.records import Records
-from cobeam.studies.store import Store
+from cobeam.studies.store import writing
 from cobeam.studies.workload import Workload
 
 
 def made_up(folder, name, utility):
     """A figure's study, with `utility(algorithm, **point)` in place of any run."""
     manifest = Workload(reproduction.study_file(name), [], 2).manifest
-    store = Store.begin(folder, manifest)
-    for point, labels in enumerate(manifest.points):
-        for method, algorithm in enumerate(manifest.methods):
-            value = utility(algorithm, **dict(zip(manifest.axes, labels, strict=True)))
-            row = {"status": "converged", "utility": value, "rates": [value]}
-            store.save(point, method, 0, Records.of([row | {"draw": n} for n in (0, 1)]).to_bytes())
+    with writing(folder, manifest, print) as store:
+        for point, labels in enumerate(manifest.points):
+            for method, algorithm in enumerate(manifest.methods):
+                value = utility(algorithm, **dict(zip(manifest.axes, labels, strict=True)))
+                row = {"status": "converged", "utility": value, "rates": [value]}
+                store.save(point, method, Records.of([row | {"draw": n} for n in (0, 1)]))
     return cobeam.load_sweep(folder)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -42,16 +43,17 @@ def worker(address, folder):
     return started(*DASK, "worker", address, *options, cwd=folder)
 
 
+@pytest.mark.system
 def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, scheduler, monkeypatch):
     from distributed import Client
 
     monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
     address, process = scheduler
     study, mine = small(draws=16), [f"{EXAMPLES / 'leakage.py'}:Leakage"]
-    with monkeypatch.context() as hurried:
-        hurried.setattr(cluster, "WORKER_PATIENCE_S", 0.5)
-        with pytest.raises(cobeam.RunError, match="no worker"):
-            cobeam.sweep(study, tmp_path / "out", algorithms=mine, scheduler=address)
+    with pytest.raises(cobeam.RunError, match=r"no worker that answers for 0.2 s.*--wait-for"):
+        cobeam.sweep(
+            study, tmp_path / "out", scheduler=address, algorithms=mine, wait_for_workers=0.2
+        )
 
     def killing(victim):
         return lambda done, total: done >= total / 4 and victim.kill()
@@ -68,6 +70,40 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
     swept(study, tmp_path / "alone", algorithms=mine)
     assert (tmp_path / "out/table.csv").read_bytes() == (tmp_path / "alone/table.csv").read_bytes()
     assert len(cobeam.load_sweep(tmp_path / "cut").table) >= 12
+
+
+@pytest.mark.system
+def test_a_frozen_worker_is_named_and_its_draws_go_to_the_other(tmp_path, monkeypatch):
+    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
+    monkeypatch.setattr(cluster, "FROZEN_S", 3)
+    monkeypatch.setattr(cluster, "PATIENCE_S", 5)
+    study, warned, before = small(draws=40), [], set(psutil.Process().children())
+
+    def freeze(done, total):
+        if done == total / 4:
+            victim, _ = set(psutil.Process().children()) - before
+            until(lambda: len(victim.net_connections()) > 2)  # it has joined
+            victim.send_signal(signal.SIGSTOP)
+
+    cobeam.sweep(study, tmp_path / "out", workers=2, progress=freeze, warn=warned.append)
+    assert "has been silent" in warned[0] and set(psutil.Process().children()) == before
+    swept(study, tmp_path / "alone")
+    assert (tmp_path / "out/table.csv").read_bytes() == (tmp_path / "alone/table.csv").read_bytes()
+
+
+def test_a_scheduler_of_another_version_is_not_called_a_bad_address(tmp_path):
+    """Dask 2024.5 answers so: it tells its version, and fails on our client's first question."""
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with cluster.quiet(), LocalCluster(n_workers=0, dashboard_address=None, **local) as old:
+        old.scheduler.handlers["versions"] = lambda: {"packages": {"distributed": "2001.1.0"}}
+        old.scheduler.handlers["identity"] = lambda unknown_to_us: None
+        with pytest.raises(cobeam.RunError, match=r"has Dask version 2001\.1\.0"):
+            cobeam.sweep(small(), tmp_path, scheduler=old.scheduler_address)
+    with pytest.raises(cobeam.InputError, match="not a scheduler's address"):
+        cobeam.sweep(small(), tmp_path, scheduler="tcp://127.0.0.1:port")
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["refused", "silent"])

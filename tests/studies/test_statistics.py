@@ -90,6 +90,13 @@ def test_text_is_never_a_formula(text):
     assert tables.csv_cell(-1.5) == "-1.5"
 
 
+def test_no_control_character_reaches_latex_or_a_terminal():
+    name = "a\x00b\x1b[2Jc\x7fd\u202ee\ud800 ε"
+    assert tables.latex_text(name) == r"a b {[}2Jc d e $\varepsilon$"
+    assert tables.latex([name], [[name]]).replace("\n", "").isprintable()
+    assert tables.short(name).isprintable()
+
+
 def test_text_is_never_latex():
     text = tables.latex(["a_b", "n"], [["[x]\\input{y}\n$", -2.5e-7], ["", math.nan]])
     assert r"{[}x]\textbackslash{}input\{y\} \$ & $-2.5 \times 10^{-7}$ \\" in text

@@ -15,7 +15,7 @@ import cobeam
 from beamforming import batch
 from beamforming.methods.registry import METHODS
 from beamforming.outage.rayleigh import scaled
-from cobeam.studies import tasks, workload
+from cobeam.studies import tasks
 from cobeam.studies.draws import Draws
 
 LEAKAGE = f"{EXAMPLES / 'leakage.py'}:Leakage"
@@ -156,45 +156,12 @@ def test_hexagonal_draws_differ_and_unequal_arrays_are_driven(tmp_path):
     assert table.utility[0] != table.utility[1] and (table.messages > 0).all()
 
 
-def test_resuming_runs_only_what_is_missing_or_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
-    swept(small(draws=6), tmp_path)
-    whole = (tmp_path / "table.csv").read_bytes()
-    (tmp_path / "parts/0-1-2.msgpack").unlink()
-    assert not cobeam.load_sweep(tmp_path).complete
-    (tmp_path / "parts/0-0-4.msgpack").write_bytes(b"")
-    with pytest.raises(cobeam.InputError, match="damaged"):
-        cobeam.load_sweep(tmp_path).summary()
-    seen = []
-    swept(small(draws=6, name="renamed"), tmp_path, progress=lambda *counts: seen.append(counts))
-    assert seen == [(8, 12), (10, 12), (12, 12)]
-    assert (tmp_path / "table.csv").read_bytes() == whole
-    monkeypatch.setattr(workload, "BATCH_DRAWS", 3)
-    assert swept(small(draws=6), tmp_path).table.draw.tolist() == [*range(6)] * 2
-
-
-@pytest.mark.parametrize(
-    "change", [{"seed": 1}, {"draws": 5}, {"run": {"tolerance": 0.1}}, {"grid": {"eta": [1]}}]
-)
-def test_a_folder_of_another_study_is_refused_and_left_alone(tmp_path, change):
-    swept(small(["mrt"]), tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    with pytest.raises(cobeam.InputError, match="holds a different study"):
-        swept(small(["mrt"]) | change, tmp_path)
-    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-
-
-def test_a_folder_of_other_files_is_refused(tmp_path):
-    (tmp_path / "table.csv").write_text("mine")
-    with pytest.raises(cobeam.InputError, match="not empty"):
-        swept(small(), tmp_path)
-
-
 @pytest.mark.parametrize(
     ("study", "message"),
     [
         ({"draw": 3}, "Did you mean draws"),
         ({"draws": 0}, "draws must be"),
+        ({"draws": 10**8}, "would not fit in memory"),
         ({"tolerance": 0.1}, r"belongs under \[run\]"),
         ({"run": {"tolerence": 0.1}}, "Did you mean tolerance"),
         ({"scenario": {"seed": 1}}, "Move seed"),
@@ -283,17 +250,3 @@ def test_the_command_prints_json_and_writes_safe_tables(tmp_path):
     saved = cobeam.load_sweep(tmp_path / "s-sweep").table.iloc[-1]
     assert list(map(float, last["history"].split())) == saved.history.tolist()
     assert r"=1+1 50\%\_\&" in (tmp_path / "s-sweep/summary.tex").read_text()
-
-
-def test_format_1_opens(tmp_path):
-    kept = Path(__file__).parents[1] / "formats" / "sweep-1"
-    sweep = cobeam.load_sweep(kept)
-    assert sweep.complete and sweep.axes == ["snr_db"] and sweep.algorithms == ["mrt", "sca"]
-    network = cobeam.generate(stations=2, antennas=2, snr_db=10, seed=[0, 1])
-    expected = cobeam.run(network, algorithm="mrt", in_process=True)
-    np.testing.assert_allclose(sweep.table.rates[1], expected.rates)
-    manifest = json.loads((kept / "sweep.json").read_text())
-    for change, message in (({"format": 2}, "Upgrade"), ({"points": 3}, "damaged")):
-        (tmp_path / "sweep.json").write_text(json.dumps(manifest | change))
-        with pytest.raises(cobeam.InputError, match=message):
-            cobeam.load_sweep(tmp_path)

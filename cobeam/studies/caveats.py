@@ -1,0 +1,65 @@
+"""What a reader of a sweep must be told before quoting a mean."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from cobeam.studies import statistics
+from cobeam.studies.records import Records
+from cobeam.studies.store import Store
+from cobeam.studies.tables import printable
+
+FALL = 0.01
+"""A run has fallen if it ends this share below its own peak."""
+
+
+def of_sweep(store: Store) -> Iterator[str]:
+    manifest, unserved = store.manifest, 0
+    for method, label in enumerate(store.methods):
+        name, counts, error = printable(label), Counter[str](), ""
+        own = manifest.algorithms.get(label) in manifest.code
+        falls: list[float] = []
+        for point in range(len(manifest.points)):
+            records = store.records(point, method)
+            counts.update(records.counts())
+            unserved = max(unserved, statistics.with_unserved(records))
+            error = error or _first_error(records)
+            if own:
+                falls += [share for share in _falls(records) if share > FALL]
+        runs, wanted = counts["draws"], len(manifest.points) * manifest.study["draws"]
+        if runs < wanted and label in manifest.imported:
+            yield (
+                f"{name} has beams for only {runs:,} of {wanted:,} runs. Export the draws again, "
+                "and give its beams for all of them."
+            )
+        if counts["failed"]:
+            yield (
+                f"{name} failed in {counts['failed']:,} of {runs:,} runs, which its means leave "
+                f"out. The first: {printable(error)}"
+            )
+        if counts["unfinished"]:
+            yield f"{name} reached max_rounds in {counts['unfinished']:,} of {runs:,} runs."
+        if falls:
+            yield (
+                f"{name} peaked and then fell in {len(falls):,} of {runs:,} runs, and ended "
+                f"{np.mean(falls):.0%} below its peak in those. Give its Schedule "
+                'guard="damp", which undoes a round that lowers the utility.'
+            )
+    if unserved:
+        yield (
+            f"in {unserved:,} draws a user has no direct link. The utility leaves that user out, "
+            "which raises it; see `unserved` in summary.csv."
+        )
+
+
+def _first_error(records: Records) -> str:
+    errors = zip(records["draw"], records.errors, strict=True)
+    return next((f"draw {draw}: {error}" for draw, error in errors if error), "")
+
+
+def _falls(records: Records) -> Iterator[float]:
+    """For each run, the share of its highest utility that it had lost by its last round."""
+    for history in records.column("history"):
+        if history.max(initial=0) > 0:
+            yield 1 - history[-1] / history.max()

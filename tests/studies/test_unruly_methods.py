@@ -1,0 +1,78 @@
+"""Users' methods that hang, overshoot, or change behind a sweep's back."""
+
+import sys
+import threading
+
+import numpy as np
+import pytest
+from studies import small, swept, until
+
+import cobeam
+from cobeam.studies import sweeping
+
+
+class Hangs(cobeam.Method):
+    def schedule(self, stations):
+        return cobeam.Schedule(round=[cobeam.Phase(self.act, gains="column")])
+
+    def act(self, turn):
+        while turn.seed == 1:
+            pass
+        return cobeam.Move(beam=turn.beam)
+
+
+def test_a_hung_draw_fails_and_its_loop_is_ended(tmp_path, monkeypatch):
+    monkeypatch.setattr(sweeping, "QUIET_S", 0.1)
+    before, warned = set(threading.enumerate()), []
+    study = small(["mrt"], 3, run={"solve_deadline": 1})
+    table = swept(study, tmp_path, algorithms=[Hangs], warn=warned.append).table
+    assert table.status.tolist()[3:] == ["converged", "failed", "converged"]
+    assert "solve_deadline" in table.error[4] and "solve_deadline" in warned[0]
+    assert table.bytes[:3].isna().all()  # the built-in method stays batched
+    until(lambda: set(threading.enumerate()) <= before, 10)
+
+
+class Overshoots(cobeam.Method):
+    """It halves its power each round, which helps at a high SNR, and then hurts."""
+
+    def __init__(self, guard="none"):
+        self.guard = guard
+
+    def schedule(self, stations):
+        return cobeam.Schedule(round=[cobeam.Phase(self.act, gains="column")], guard=self.guard)
+
+    def act(self, turn):
+        return cobeam.Move(beam=turn.beam * (np.sqrt(0.5) if turn.station else 1))
+
+
+@pytest.mark.parametrize(("guard", "falls"), [("none", True), ("damp", False)])
+def test_a_method_that_peaks_and_falls_is_told_of_the_guard(tmp_path, guard, falls):
+    run = {"utility": "geometric", "max_rounds": 6, "parameters": {"guard": guard}}
+    sweep = swept(small(["mrt"], 2, run=run), tmp_path, algorithms=[Overshoots])
+    told = [text for text in sweep.warnings if "peaked and then fell in 2 of 2" in text]
+    assert ['guard="damp"' in text for text in told] == ([True] if falls else [])
+
+
+METHOD = """
+import cobeam
+import helper_of_a_sweep
+
+class Mine(cobeam.Method):
+    def schedule(self, stations):
+        return cobeam.Schedule(round=[cobeam.Phase(self.act, gains="column")])
+
+    def act(self, turn):
+        return cobeam.Move(beam=turn.beam * helper_of_a_sweep.SCALE)
+"""
+
+
+def test_a_change_in_a_module_that_the_method_imports_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.py").write_text(METHOD)
+    (tmp_path / "helper_of_a_sweep.py").write_text("SCALE = 1.0")
+    options = {"algorithms": [f"{tmp_path / 'mine.py'}:Mine"]}
+    swept(small(["mrt"], 1), tmp_path / "out", **options)
+    assert swept(small(["mrt"], 2), tmp_path / "out", **options).complete
+    (tmp_path / "helper_of_a_sweep.py").write_text("SCALE = 0.5")
+    with pytest.raises(cobeam.InputError, match="a module which it imports"):
+        swept(small(["mrt"], 2), tmp_path / "out", **options)
