@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.outage.rayleigh import scaled
 from cobeam_base.errors import InputError
 from scenarios import spec
 from scenarios.generators.random import random_covariances
@@ -79,10 +78,11 @@ class Draws:
 
     @property
     def batches_itself(self) -> bool:
-        return self.table.get("model") == "random" and "loading_db" not in self.table
+        changes = self.table.keys() & {"loading_db", "keep_links"}
+        return self.table.get("model") == "random" and not changes
 
     def scaled_batch(self, draws: Sequence[int]) -> np.ndarray:
-        """The random model's scaled Q (B, K, K, Nt, Nt), to the bit as `scenario` gives them.
+        """The random model's scaled Q (B, K, J, Nt, Nt), to the bit as `scenario` gives them.
 
         Only the covariances differ between its draws, and they are valid by construction. Checking
         each as a Scenario would take about as long as solving it.
@@ -91,4 +91,5 @@ class Draws:
         del own["snr_db"]
         Q = np.stack([random_covariances(**own, seed=[self.seed, draw]) for draw in draws])
         Q += Q.conj().mT
-        return scaled(Q, self.sample.power / 2, self.sample.noise)
+        Q *= (self.sample.power[:, None] / 2 / self.sample.noise)[..., None, None]
+        return Q

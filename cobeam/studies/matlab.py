@@ -5,12 +5,14 @@ import json
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from cobeam.checking.bare_beams import array_shape
 from cobeam.checking.scoring import evaluate
-from cobeam.results.result import Result
-from cobeam.studies.records import Records, records_of
+from cobeam.studies.draws import Draws
+from cobeam.studies.records import Records, Row, records_of, row_of
 from cobeam.studies.store import Writer
 from cobeam.studies.workload import Workload
 from cobeam_base.errors import InputError
@@ -23,26 +25,35 @@ from scenarios.importing.readers.files import open_file
 from scenarios.limits import check_array_size
 from scenarios.scenario import Scenario
 
-DRAWS_FORMAT = 1
-
 
 def export_draws(work: Workload, folder: str | os.PathLike[str]) -> None:
-    """Write draws-P.mat for each grid point P. Q is (K, K, Nt, Nt, draws); a bad drop is NaN."""
+    """Write draws-P.mat for each grid point P. The draw is the last axis; a bad drop is NaN."""
     for point, (at, source) in enumerate(zip(work.study.points, work.sources, strict=True)):
-        shape = (*source.sample.Q.shape, work.draws)
-        check_array_size("the exported Q", shape)
-        Q = np.full(shape, np.nan, complex, order="F")
-        for draw in range(work.draws):
-            if isinstance(scenario := source.attempt(draw), Scenario):
-                Q[..., draw] = scenario.Q
-        arrays = {name: getattr(source.sample, name).astype(float) for name in SETTINGS} | {
-            "Q": Q,
-            "beta": Settings(utility=at.utility).beta,
-            "point": json.dumps(dict(zip(work.study.axes, at.labels, strict=True))),
-            "tag": _tag(work, point),
-            "draws_format": float(DRAWS_FORMAT),
-        }
+        arrays: dict[str, Any] = _stacked(source, work.draws)
+        arrays["draws_format"] = 1.0 if arrays.keys() == {"Q"} else 2.0
+        arrays |= {name: getattr(source.sample, name).astype(float) for name in SETTINGS}
+        arrays["beta"] = Settings(utility=at.utility).beta
+        arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
+        arrays["tag"] = _tag(work, point)
         write_atomic(Path(folder, f"draws-{point}.mat"), stored.encode(arrays, ".mat"))
+
+
+def _stacked(source: Draws, draws: int) -> dict[str, np.ndarray]:
+    """Q (K, J, Nt, Nt, draws), and those of serving, rest and mean that some draw needs."""
+    sample, size = source.sample, source.sample.link_Q.shape[-1]
+    shape = (sample.stations, sample.users, size, size, draws)
+    check_array_size("the exported Q", shape)
+    Q = np.full(shape, np.nan, complex, order="F")
+    mean = np.zeros((*shape[:3], draws), complex)
+    serving, rest = np.tile(sample.serving[:, None], draws), np.zeros((sample.users, draws))
+    for draw in range(draws):
+        if isinstance(one := source.attempt(draw), Scenario) and one.users == sample.users:
+            Q[..., draw], serving[:, draw], rest[:, draw] = one.Q, one.serving, one.rest
+            mean[..., draw] = 0 if one.mean is None else one.mean
+    arrays = {name: array for name, array in {"mean": mean, "rest": rest}.items() if array.any()}
+    if sample.users != sample.stations or (np.arange(sample.users) != serving.T).any():
+        arrays["serving"] = serving.astype(float)
+    return {"Q": Q, **arrays}
 
 
 def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> list[Records]:
@@ -55,9 +66,10 @@ def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> li
 def _scored(work: Workload, point: int, folder: Path) -> Records:
     beams, source = _read_beams(work, point, folder), work.sources[point]
 
-    def score(draws: range) -> list[Result]:
-        utility = work.study.points[point].utility
-        return [evaluate(source.scenario(d), beams[..., d], utility=utility) for d in draws]
+    def score(draws: range) -> list[Row]:
+        at, scenario = work.study.points[point], source.scenario(draws[0])
+        given = beams[..., draws[0]]
+        return [row_of(evaluate(scenario, given, utility=at.utility, fading=at.fading))]
 
     return records_of(range(work.draws), score, together=False)
 
@@ -84,12 +96,12 @@ def _read_beams(work: Workload, point: int, folder: Path) -> np.ndarray:
     if path is None:
         raise InputError(f"{paths[0]} is missing. Save the beams for draws-{point}.mat there.")
     beams = read_array(path, "beams")
-    wanted = (*work.sources[point].sample.Q.shape[1:3], work.draws)
+    wanted = (*array_shape(work.sources[point].sample), work.draws)
     shape = beams.shape + (1,) * (3 - beams.ndim)  # MATLAB drops last axes of length 1
     if shape != wanted or beams.dtype.kind not in "iufc":
         raise InputError(
-            f"{path}: beams must be numbers of shape {wanted}, for station, antenna and draw, "
-            f"not {beams.shape}."
+            f"{path}: beams must be numbers of shape {wanted}, for station (or user, where a "
+            f"station has several), antenna and draw, not {beams.shape}."
         )
     if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(work, point)]:
         raise InputError(f"{path} was made from other draws. Export the draws of this study again.")

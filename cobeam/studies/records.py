@@ -12,27 +12,29 @@ from cobeam_base.errors import CobeamError
 from protocol.runtime import storage
 
 STATUSES = ("converged", "max-rounds", "failed")
-COSTS = ("values", "bytes", "hops", "seconds")
-MEASURES = ("rounds", "values", "messages", "bytes", "hops", "seconds")
+COSTS = ("values", "bytes", "hops", "seconds", "wire_bytes")
+MEASURES = ("rounds", "values", "messages", "bytes", "hops", "seconds", "wire_bytes")
 NUMBERS = ("utility", "worst_rate", *MEASURES)
 SERIES = ("rates", "history", *(f"{cost}_history" for cost in COSTS))
-COLUMNS = ("algorithm", "draw", "status", *NUMBERS, *SERIES, "history_is_estimate", "error")
+_SINCE_FORMAT_2 = ("wire_bytes", "wire_bytes_history")
+_FIELDS = ("algorithm", "draw", "status", *NUMBERS, *SERIES, "history_is_estimate", "error")
+COLUMNS = (*(name for name in _FIELDS if name not in _SINCE_FORMAT_2), *_SINCE_FORMAT_2)
 
 Row = dict[str, Any]
 
 
-def failure(draw: int, error: BaseException | str) -> Row:
+def failure(error: BaseException | str) -> Row:
     named = isinstance(error, CobeamError | str)
     text = str(error) if named else f"{type(error).__name__}: {error}"
-    return {"draw": draw, "status": "failed", "error": " ".join(text.split())[:1000]}
+    return {"status": "failed", "error": " ".join(text.split())[:1000]}
 
 
-def row_of(draw: int, result: Result) -> Row:
+def row_of(result: Result) -> Row:
     """A cost that the result did not count is left out, and with no cost so are the rounds."""
     rates, history = result.rates.tolist(), result.history.tolist()
     if result.failure or not result.utility + sum(rates) < np.inf:
-        return failure(draw, result.failure or "the rates are not finite")
-    row = {"draw": draw, "status": result.stop, "utility": result.utility, "rates": rates}
+        return failure(result.failure or "the rates are not finite")
+    row = {"status": result.stop, "utility": result.utility, "rates": rates}
     row |= {"history": history, "history_is_estimate": result.history_is_estimate}
     row["worst_rate"] = min(compress(rates, result.served), default=0.0)
     totals = vars(result.traffic) | {"hops": result.hops, "seconds": result.seconds.coordination}
@@ -79,6 +81,9 @@ class Records:
             found = storage.loads(data)
             if found.get("stamp", "") != stamp:
                 raise ValueError("of another study")
+            if "wire_bytes" not in found:  # format 1 did not count them
+                blank = cls.of([failure("") | {"draw": 0}] * len(found["errors"])).arrays
+                found |= {name: blank[name] for name in blank if name.startswith("wire_bytes")}
             model = cls.of([]).arrays
             arrays = {name: found[name].astype(like.dtype) for name, like in model.items()}
             records = cls(arrays, list(map(str, found["errors"])))
@@ -126,17 +131,17 @@ class Records:
         return self.errors if name == "error" else self[name].tolist()
 
 
-def records_of(draws: range, solve: Callable[[range], list[Result]], together: bool) -> Records:
+def records_of(draws: range, solve: Callable[[range], list[Row]], together: bool) -> Records:
     """A failure is a result too. Among draws solved `together`, halving finds those at fault."""
 
     def rows(some: range) -> list[Row]:
         try:
-            return list(map(row_of, some, solve(some)))
+            return [row | {"draw": draw} for draw, row in zip(some, solve(some), strict=True)]
         except MemoryError:
             raise
         except Exception as error:  # whatever the numerics or a user's method raise
             if len(some) == 1:
-                return [failure(some[0], error)]
+                return [failure(error) | {"draw": some[0]}]
         return rows(some[: len(some) // 2]) + rows(some[len(some) // 2 :])
 
     return Records.of(rows(draws) if together else [rows(range(d, d + 1))[0] for d in draws])

@@ -1,38 +1,97 @@
 """Rows of a sweep that no run gives: how well any method could have done."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from beamforming import exhaustive
-from beamforming.outage.rayleigh import has_direct_link
 from beamforming.outcome import Outcome
 from beamforming.utility import mean_rate
+from cobeam.studies import stacks
+from cobeam.studies.records import Row, row_of
+from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
+BOXES = 2000
+"""The bound's effort on each draw. A budget of time would not give the same row twice."""
+
+Options = Mapping[str, Any]
+
 
 @dataclass(frozen=True)
 class Reference:
-    check: Callable[[Scenario, Settings], None]
+    check: Callable[[Scenario, Options], None]
     """Refuses a network or a utility that it does not cover."""
-    solve: Callable[..., Sequence[Outcome]]
-    """Called as `batch.solve` is."""
+    rows: Callable[[Sequence[Scenario], Options], list[Row]]
+    batched: bool
+    keys: tuple[str, ...] = ()
+    """What its own table in a study may set, beside the options of a run."""
 
 
-def _two_stations(scenario: Scenario, _: Settings) -> None:
+def settings_of(options: Options) -> Settings:
+    """A reference is no algorithm of `run`. Like a baseline, it takes only the utility."""
+    if not (reference := REFERENCES.get(options["algorithm"])):
+        return Settings.of(options)
+    shared = {key: value for key, value in options.items() if key not in reference.keys}
+    return Settings.of(shared | {"algorithm": "mrt"})
+
+
+def _check_search(scenario: Scenario, options: Options) -> None:
     if scenario.stations != 2:
         raise InputError(f"the exhaustive search needs 2 stations, not {scenario.stations}.")
+    if sorted(scenario.serving) != [0, 1]:
+        raise InputError("the exhaustive search needs one user at each station.")
+    if scenario.link_mean is not None and settings_of(options).fading == "exact":
+        raise InputError('the exhaustive search cannot rate direct rays. Set fading = "rayleigh".')
 
 
-def _search(
-    Q: np.ndarray, settings: Settings, weights: np.ndarray, outage: np.ndarray
-) -> list[Outcome]:
-    beams, rates = exhaustive.search(Q, weights, outage, settings.beta)[:2]
-    means = mean_rate(rates, weights * has_direct_link(Q), settings.beta).tolist()
+def _search(stack: stacks.Stack, settings: Settings) -> list[Outcome]:
+    like = stack.like
+    Q = np.zeros((len(stack.Q), 2, 2, *stack.Q.shape[-2:]), complex)
+    Q[:, like.link_station, like.serving[like.link_user]] = stack.Q  # user k is station k's
+    own = like.network.users_in_slot(0)
+    beams, by_station = exhaustive.search(Q, like.weights[own], like.outage[own], settings.beta)[:2]
+    rates = by_station[:, like.serving]
+    means = mean_rate(rates, like.weights * stack.served, settings.beta).tolist()
     return [Outcome(beams[at], rates[at], mean, [mean]) for at, mean in enumerate(means)]
 
 
-REFERENCES = {"exhaustive": Reference(_two_stations, _search)}
+def _search_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:
+    for scenario in scenarios:
+        _check_search(scenario, options)
+    return list(map(row_of, stacks.solved(scenarios, settings_of(options), _search)))
+
+
+def _bound(scenario: Scenario, options: Options, boxes: int) -> Any:
+    from cobeam.checking.bound import bound
+
+    settings = settings_of(options)
+    if settings.fading == "rayleigh" and scenario.link_mean is not None:
+        scenario = replace(scenario, mean=None)  # type: ignore[call-arg]
+    return bound(scenario, utility=settings.utility, boxes=boxes)
+
+
+def _check_bound(scenario: Scenario, options: Options) -> None:
+    values.whole("boxes", options.get("boxes", BOXES), 1)
+    _bound(scenario, options, 1)
+
+
+def _bound_rows(field: str, scenarios: Sequence[Scenario], options: Options) -> list[Row]:
+    """A bound is on the utility alone, so its row has no rates and no costs."""
+    found = (_bound(scenario, options, options.get("boxes", BOXES)) for scenario in scenarios)
+    utilities = (getattr(one, field) for one in found)
+    return [{"status": "converged", "utility": one, "history": [one]} for one in utilities]
+
+
+REFERENCES = {
+    "exhaustive": Reference(_check_search, _search_rows, batched=True),
+    "bound": Reference(_check_bound, partial(_bound_rows, "bound"), False, ("boxes",)),
+    "bound-with-slots": Reference(
+        _check_bound, partial(_bound_rows, "bound_with_slots"), False, ("boxes",)
+    ),
+}

@@ -35,20 +35,20 @@ def summary(methods: Methods) -> Iterator[Row]:
             **estimate("utility", records["utility"][ok]),
             **records.counts(),
             "unserved": with_unserved(records),
-            "rate_p5": np.percentile(records["rates"], 5) if ok.any() else math.nan,
+            "rate_p5": np.percentile(records["rates"], 5) if len(records["rates"]) else math.nan,
             **means,
         }
 
 
 def with_unserved(records: Records) -> int:
     """Draws with a user who has no direct link: the worst rate leaves out that user's zero."""
-    zeros = _tally(records, "rates", records["rates"] == 0)
+    zeros = tally(records, "rates", records["rates"] == 0)
     return int(np.sum((zeros > 0) & (records["worst_rate"] > 0)))
 
 
 def rate_distribution(methods: Methods) -> Iterator[Row]:
     for name, records in methods.items():
-        if records.answered.any():
+        if len(records["rates"]):
             rates = np.percentile(records["rates"], PERCENTILES).tolist()
             for percentile, rate in zip(PERCENTILES.tolist(), rates, strict=True):
                 yield {"algorithm": name, "percentile": percentile, "rate": rate}
@@ -73,11 +73,13 @@ def paired(methods: Methods, baseline: str | None) -> Iterator[Row]:
 
 
 def _counted(records: Records, cost: str) -> bool:
-    return bool(len(records[f"{cost}_history"]))
+    """In every draw: a sweep that an earlier release began may have it only in the later ones."""
+    lengths = records[f"{cost}_history_lengths"]
+    return bool(lengths.any() and (lengths == records["history_lengths"]).all())
 
 
-def _tally(records: Records, series: str, flags: np.ndarray) -> np.ndarray:
-    """For each draw, how many entries of its part of a series are flagged."""
+def tally(records: Records, series: str, flags: np.ndarray) -> np.ndarray:
+    """For each draw, the sum of `flags` over its part of a series."""
     begins, ends = records.bounds(series)
     running = np.concatenate([[0], np.cumsum(flags)])
     return running[ends] - running[begins]
@@ -96,7 +98,7 @@ def at_budgets(methods: Methods, budgets: Mapping[str, Sequence[float] | None]) 
         ):
             records = counted[name]
             ok = records.answered
-            entries = _tally(records, "history", records[f"{cost}_history"] <= budget)[ok]
+            entries = tally(records, "history", records[f"{cost}_history"] <= budget)[ok]
             latest = records["history"][records.bounds("history")[0][ok] + entries - 1]
             finished = records[cost][ok] <= budget
             utility = np.where(finished, records["utility"][ok], latest)
@@ -129,7 +131,11 @@ def to_target(methods: Methods, share: float) -> Iterator[Row]:
     A draw that never gets there, or fails, costs infinity; so the median is empty unless over
     half of the draws get there.
     """
-    best = np.zeros(max(one["draw"].max(initial=0) for one in methods.values()) + 1)
+    bounds = [name for name, one in methods.items() if one.answered.any() and not one["rates"].size]
+    methods = {
+        name: one for name, one in methods.items() if name not in bounds
+    }  # they find nothing
+    best = np.zeros(max((one["draw"].max(initial=0) for one in methods.values()), default=0) + 1)
     for one in methods.values():
         best[one["draw"]] = np.fmax(best[one["draw"]], one["utility"])
     for name, records in methods.items():
@@ -146,6 +152,7 @@ def to_target(methods: Methods, share: float) -> Iterator[Row]:
             spent[draws] = records[f"{cost}_history"][above[first]]
             median = float(np.median(np.where(reached, spent, np.inf)))
             medians[cost] = median if math.isfinite(median) else math.nan
+        on_the_wire = medians.pop("wire_bytes")  # a new column comes after the released ones
         yield {
             "algorithm": name,
             "target": share,
@@ -153,4 +160,5 @@ def to_target(methods: Methods, share: float) -> Iterator[Row]:
             **medians,
             **records.counts(),
             "estimated": bool(records["history_is_estimate"].any()),
+            "wire_bytes": on_the_wire,
         }

@@ -21,6 +21,7 @@ from scenarios.importing.text import read_toml
 MAX_CASES = 100_000
 _KEYS = ("name", "draws", "seed", "count_traffic", "scenario", "run", "grid", "compare")
 _RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study}
+_RUN_KEYS -= {"bandwidth_mhz"}  # a sweep is in bit/s/Hz, and on the grid this is the scenario's
 _SUMMARY_KEYS = ("draws", "failed", "unfinished", "unserved", "baseline", "cost", "budget", "rate")
 
 Folder = str | os.PathLike[str]
@@ -40,11 +41,15 @@ class Point:
     def utility(self) -> Any:
         return _set(self.shared).get("utility", "sum")
 
+    @property
+    def fading(self) -> Any:
+        return _set(self.shared).get("fading", "exact")
+
     def options(self, own: dict[str, Any]) -> dict[str, Any]:
         """Those of one method. All that its own table sets is kept, so a mistake is reported."""
         options = _updated(self.shared, own)
         like = "mrt" if own["algorithm"] in REFERENCES else own["algorithm"]
-        return _set(applicable(options, like) | {key: options[key] for key in own})
+        return _set(applicable(options, like) | {key: options.get(key, own[key]) for key in own})
 
 
 @dataclass(frozen=True)
@@ -228,9 +233,10 @@ def _method(entry: Any) -> Level:
     algorithm = changes.get("algorithm")
     if not isinstance(algorithm, str):
         raise InputError(f"{values.shown(entry)} in grid.algorithm does not name an algorithm.")
-    if strays := changes.keys() - _RUN_KEYS:
-        raise InputError(f"{min(strays)} is not a run setting: all methods share the same draws.")
     algorithm = algorithm.strip() if is_custom(algorithm) else algorithm.strip().lower()
+    own_keys = REFERENCES[algorithm].keys if algorithm in REFERENCES else ()
+    if strays := changes.keys() - {*_RUN_KEYS, *own_keys}:
+        raise InputError(f"{min(strays)} is not a run setting: all methods share the same draws.")
     label = label if isinstance(entry, dict) else class_name(algorithm)
     return label, changes | {"algorithm": algorithm}
 

@@ -66,8 +66,8 @@ def sweep(
     with writing(Path(out), work.manifest, warn) as store:
         if export_draws is not None:
             matlab.export_draws(work, export_draws)
-        for name, records in scores.items():
-            matlab.add_method(store, name, records)
+        for name, by_point in scores.items():
+            matlab.add_method(store, name, by_point)
         cases = [(case.point, case.method) for each in work.cases.values() for case in each]
         held = {case: store.held(*case) for case in cases}
         done = sum(len(part) for each in held.values() for part in each)

@@ -1,22 +1,18 @@
 """What a worker does: one method on a fixed range of draws."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from beamforming import batch
-from beamforming.outage.rayleigh import has_direct_link, scaled
 from bs_agent.portable import unpack
 from cobeam.results.result import Result
-from cobeam.results.summary import Setup, job_of, result_of
 from cobeam.running.run import run
 from cobeam.studies import watchdog
 from cobeam.studies.draws import Drawn, Draws
-from cobeam.studies.records import Records, records_of
+from cobeam.studies.records import Records, Row, records_of, row_of
 from cobeam.studies.references import REFERENCES
+from cobeam.studies.stacks import Stack, solved
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.profiles import PROFILES
 from cobeam_base.version import VERSION
@@ -69,29 +65,21 @@ def perform(task: Task) -> Records:
             raise InputError(found)
         return found
 
-    def solve(draws: range) -> list[Result]:
+    def solve(draws: range) -> list[Row]:
+        if reference := REFERENCES.get(case.options["algorithm"]):
+            return reference.rows(list(map(network, draws)), case.options)
+        settings = Settings.of(case.options)
         if not case.batched:
-            return [_driven(case, draw, network(draw)) for draw in draws]
-        if source.batches_itself:
-            return _batch(case, source.scaled_batch(draws))
-        return _batch(case, np.stack([scaled(s.Q, s.power, s.noise) for s in map(network, draws)]))
+            results = [_driven(case, draw, network(draw)) for draw in draws]
+        elif source.batches_itself:
+            Q = source.scaled_batch(draws)
+            stack = Stack(source.sample, Q.reshape(len(Q), -1, *Q.shape[-2:]))
+            results = stack.results(settings, stack.solve(settings))
+        else:
+            results = solved(list(map(network, draws)), settings)
+        return list(map(row_of, results))
 
     return records_of(task.draws, solve, together=case.batched)
-
-
-def settings_of(options: Mapping[str, Any]) -> Settings:
-    """A reference is no algorithm of `run`. Like a baseline, it takes only the utility."""
-    is_reference = options["algorithm"] in REFERENCES
-    return Settings.of({**options, "algorithm": "mrt"} if is_reference else options)
-
-
-def _batch(case: Case, Q: np.ndarray) -> list[Result]:
-    settings, like = settings_of(case.options), case.source.sample
-    reference = REFERENCES.get(case.options["algorithm"])
-    solve = reference.solve if reference else batch.solve
-    outcomes = solve(Q, settings, weights=like.weights, outage=like.outage)
-    setup = Setup(job_of(like, settings), driver="batch")
-    return [result_of(setup, *one) for one in zip(outcomes, has_direct_link(Q), strict=True)]
 
 
 def _driven(case: Case, draw: int, scenario: Scenario) -> Result:

@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
 from beamforming.interface import Method
+from beamforming.methods.registry import entry_of
 from beamforming.solvers.registry import SOLVERS
 from bs_agent.portable import pack
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import Algorithm, prepare, resolve
 from cobeam.studies.draws import Draws
 from cobeam.studies.manifest import Manifest
-from cobeam.studies.references import REFERENCES
+from cobeam.studies.references import REFERENCES, settings_of
 from cobeam.studies.study import Source, read_study
-from cobeam.studies.tasks import Case, Task, settings_of
+from cobeam.studies.tasks import Case, Task
 from cobeam_base.errors import InputError, require
 from cobeam_base.version import VERSION
 from protocol.settings import OPTIONS, class_name, is_custom
+from scenarios.scenario import Scenario
 
 DEFAULT_DRAWS = 100
 BATCH_DRAWS = 500
@@ -64,7 +66,7 @@ class Workload:
     def tasks(self, held: Mapping[tuple[int, int], Sequence[range]]) -> Iterator[Task]:
         """Those for the draws not `held`, made as they are asked for, so memory does not grow."""
         for source, cases in self.cases.items():
-            for block in _cut(range(self.draws), _batch_size(source)):
+            for block in _cut(range(self.draws), _batch_size(source.sample)):
                 read = cache(source.attempt)  # all methods share one reading
                 for case in cases:
                     for gap in _gaps(block, held[case.point, case.method]):
@@ -96,22 +98,27 @@ class Workload:
                 "in Python pass the class in algorithms=[...]."
             )
         if algorithm in REFERENCES:
-            REFERENCES[algorithm].check(sample, settings)
+            REFERENCES[algorithm].check(sample, options)
         else:
             prepare(sample, custom or algorithm, None, options)
         # A time limit on the user's method must not slow the built-in ones beside it.
-        given = (at.shared | own).keys() - {"solve_deadline"}
+        given = (at.shared | own).keys() & OPTIONS.keys() - {"solve_deadline"}
         driven = (
             custom
             or self.study.settings["count_traffic"]
             or any(OPTIONS[key].needs_messages for key in given)
             or sample.links
-            or (sample.antennas != sample.Q.shape[-1]).any()
+            or (sample.antennas != sample.link_Q.shape[-1]).any()
         )
-        batched = algorithm in REFERENCES or not driven
-        step = _batch_size(source) if batched else max(1, DRIVEN_TURNS // sample.stations)
-        step = 1 if SOLVERS[settings.solver].conic else step
-        return Case(point, method, source, options, batched, custom and pack(custom), step)
+        batched = REFERENCES[algorithm].batched if algorithm in REFERENCES else not driven
+        if SOLVERS[settings.solver].conic:
+            step = 1
+        elif batched:  # a method that is not sparse fills in every link
+            dense = not entry_of(settings.algorithm).sparse
+            step = _batch_size(sample, sample.stations**2 if dense else 0)
+        else:
+            step = max(1, DRIVEN_TURNS // sample.stations)
+        return Case(point, method, source, options, batched, pack(custom) if custom else None, step)
 
     def _count_draws(self) -> int:
         wanted = self.study.settings["draws"]
@@ -121,7 +128,7 @@ class Workload:
                 f"the study asks for {wanted} draws, but its data holds {min(limits)} drop(s). "
                 "Lower draws, or leave it out to use every drop."
             )
-        users = max(len(source.sample.weights) for source in self.cases)
+        users = max(source.sample.users for source in self.cases)
         most = POINT_BYTES // (8 * (users + _ROW_NUMBERS) * len(self.study.methods))
         if wanted and wanted > most:
             raise InputError(
@@ -131,8 +138,9 @@ class Workload:
         return wanted or min(limits, default=DEFAULT_DRAWS)
 
 
-def _batch_size(source: Draws) -> int:
-    return max(1, min(BATCH_DRAWS, BATCH_BYTES // source.sample.Q.nbytes))
+def _batch_size(sample: Scenario, least_links: int = 0) -> int:
+    draw_bytes = max(len(sample.link_Q), least_links) * sample.link_Q[0].nbytes
+    return max(1, min(BATCH_DRAWS, BATCH_BYTES // draw_bytes))
 
 
 def _cut(draws: range, step: int) -> Iterator[range]:

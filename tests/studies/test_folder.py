@@ -107,7 +107,7 @@ def test_the_first_of_very_many_draws_is_saved_at_once(tmp_path):
     assert list(parts(tmp_path)) == ["0-0-0.msgpack"]
 
 
-def test_a_sweep_and_its_report_need_neither_fcntl_nor_resource(tmp_path):
+def test_a_sweep_needs_neither_fcntl_nor_resource(tmp_path):
     script = (
         "import sys; sys.modules.update(fcntl=None, resource=None); import cobeam\n"
         f"mine = [{str(EXAMPLES / 'leakage.py') + ':Leakage'!r}]\n"

@@ -48,6 +48,24 @@ def test_beams_of_other_draws_or_shapes_are_refused(tmp_path, exported):
     assert cobeam.load_sweep(tmp_path / "out").algorithms == ["mrt"]
 
 
+def test_several_users_listed_links_and_rays_go_out_and_their_beams_come_back(tmp_path):
+    scenario = {"model": "umi", "rings": 0, "antennas": 2, "users_per_cell": 2, "keep_links": 2}
+    scenario["indoor_share"] = 0
+    study = small(["mrt"], 2, scenario=scenario)
+    swept(study, tmp_path / "out", export_draws=tmp_path / "draws")
+    given = loadmat(tmp_path / "draws/draws-0.mat")
+    second = cobeam.generate(**scenario, seed=[0, 1])
+    for name in ("Q", "serving", "rest", "mean"):
+        np.testing.assert_array_equal(given[name][..., 1], getattr(second, name))
+    own = given["Q"][given["serving"].astype(int), np.arange(6)[:, None], :, :, np.arange(2)]
+    beams = np.linalg.eigh(own)[1][..., -1].transpose(0, 2, 1) * np.sqrt(second.power[0])
+    savemat(tmp_path / "draws/beams-0.mat", {"beams": beams})
+    table = swept(study, tmp_path / "out", beams={"mine": tmp_path / "draws"}).table
+    np.testing.assert_allclose(rates(table, "mine"), rates(table, "mrt"), rtol=1e-7)
+    more = swept(study, tmp_path / "out", draws=3)
+    assert "mine has beams for only 2 of 3" in more.warnings[0]
+
+
 @pytest.mark.system
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs GNU Octave")
 @pytest.mark.parametrize(
@@ -55,8 +73,9 @@ def test_beams_of_other_draws_or_shapes_are_refused(tmp_path, exported):
     [
         "draws = 5\n[scenario]\nstations = 3\n[grid]\nsnr_db = [0, 20]",
         f"draws = 1\n[scenario]\nfile = '{EXAMPLES / 'own-sites.toml'}'\n[grid]",
+        "draws = 2\n[scenario]\nmodel = 'uma'\nrings = 0\nusers_per_cell = 2\n[grid]",
     ],
-    ids=["random", "unequal arrays, one draw"],
+    ids=["random", "unequal arrays, one draw", "several users"],
 )
 def test_mrt_in_octave_equals_ours(tmp_path, keys):
     (tmp_path / "s.toml").write_text(f'{keys}\nalgorithm = ["mrt"]')

@@ -19,7 +19,7 @@ METHODS = {
     "steps": Records.of(
         [
             run(0, [1, 2, 4], [10, 20, 30]),
-            failure(1, "broke"),
+            failure("broke") | {"draw": 1},
             run(2, [1, 3], [10, 20], "max-rounds"),
             run(3, [1, 5, 6, 7], [10, 20, 30, 40]),
         ]

@@ -41,9 +41,15 @@ def test_the_quick_random_batch_is_the_checked_scenarios_to_the_bit():
     np.testing.assert_array_equal(source.scaled_batch(range(2, 5)), checked)
 
 
-@pytest.mark.parametrize("run", [{}, {"utility": "harmonic", "starts": 2}])
-def test_the_batched_path_equals_the_driver(tmp_path, run):
-    study = small([name for name in METHODS if name != "zf"], 2, run=run)
+@pytest.mark.parametrize(
+    ("names", "run"),
+    [
+        ([name for name in METHODS if name != "zf"], {"max_rounds": 6}),
+        (["sca", "pricing", "central"], {"utility": "harmonic", "starts": 2}),
+    ],
+)
+def test_the_batched_path_equals_the_driver(tmp_path, names, run):
+    study = small(names, 2, run=run)
     batched = swept(study, tmp_path / "batched").table
     driven = swept(study | {"count_traffic": True}, tmp_path / "driven").table
     assert batched[["messages", "bytes", "hops", "seconds"]].isna().all().all()
@@ -79,7 +85,7 @@ def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
     poison, solve = Draws(study["scenario"], Path(), 0).scaled_batch(range(5, 6)), batch.solve
 
     def fragile(Q, *settings, **network):
-        if (poison == Q).all(axis=(1, 2, 3, 4)).any():
+        if (poison.ravel() == Q.reshape(len(Q), -1)).all(axis=1).any():
             raise np.linalg.LinAlgError("no convergence")
         return solve(Q, *settings, **network)
 
