@@ -11,6 +11,7 @@ from cobeam.cli import (
     bound,
     compare,
     deploy,
+    figures,
     importing,
     report,
     reproduce,
@@ -39,6 +40,8 @@ app.command()(bound.bound)
 app.command()(sweep.sweep)
 app.command()(reproduce.reproduce)
 app.command()(report.report)
+app.command()(figures.plot)
+app.command()(figures.table)
 app.command()(deploy.deploy)
 app.command()(roles.agent)
 app.command()(roles.coordinator)

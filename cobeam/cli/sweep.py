@@ -74,7 +74,7 @@ def sweep(
 
     folder = options.pop("out", Path(f"{study.stem}-sweep"))
     options["algorithms"] = options.pop("algorithm", [])
-    options["beams"] = dict(map(_named_folder, options.get("beams", [])))
+    options["beams"] = dict(named("--beams", pair) for pair in options.get("beams", []))
     # What a user's method prints is not our answer.
     with resumable(folder), contextlib.redirect_stdout(sys.stderr):
         found = sweeping.sweep(study, folder, progress=Counter(), warn=warn, **options)
@@ -90,11 +90,11 @@ def sweep(
         raise RunError("every draw failed.")
 
 
-def _named_folder(pair: str) -> tuple[str, str]:
-    name, _, folder = pair.partition("=")
-    if not name or not folder:
-        raise typer.BadParameter(f"{pair!r} is not NAME=DIR.", param_hint="--beams")
-    return name, folder
+def named(flag: str, pair: str) -> tuple[str, str]:
+    name, _, value = pair.partition("=")
+    if not name or not value:
+        raise typer.BadParameter(f"{pair!r} is not NAME=VALUE.", param_hint=flag)
+    return name, value
 
 
 def _print_summary(summary: Any, axes: list[str]) -> None:
@@ -102,7 +102,7 @@ def _print_summary(summary: Any, axes: list[str]) -> None:
 
     halves = [float(f"{half:.2g}") for half in summary.ci_high - summary.utility]
     shown = summary.assign(**{"±95%": halves})
-    measures = ["rate_p5", "rounds", "values", "bytes", "hops", "seconds"]
+    measures = ["rate_p5", "rounds", "values", "bytes", "wire_bytes", "hops", "seconds"]
     names = [*axes, "algorithm", "utility", "±95%"]
     names += [name for name in measures if summary[name].notna().any()]
     names += [name for name in ("failed", "unfinished") if summary[name].any()]

@@ -6,6 +6,7 @@ from typing import Any
 from cobeam.paper import claims, curves
 from cobeam.paper.claims import COMPARABLE, SATURATED, Finding, Sweeps, beats, where
 from cobeam.reporting import style
+from cobeam.reporting.looks import look_of
 from cobeam.studies.results import Sweep
 
 
@@ -14,7 +15,7 @@ def draw_sum(sweeps: Sweeps) -> Any:
     for axes, name in zip(panels, ("3a", "3b"), strict=True):
         curves.draw(axes, sweeps[name].summary(), "snr_db", "eta", "sum")
     zf = sweeps["3b"].summary().query("algorithm == 'zf' and eta == 1")  # it leaks nothing
-    panels[1].plot(zf.snr_db, zf.utility, "^:", color="0.2", mfc="none", label="ZF, either η")
+    panels[1].plot(zf.snr_db, zf.utility, label="ZF, either η", **look_of("zf"))
     panels[1].autoscale(axis="y")
     panels[1].set_ylim(bottom=0)
     style.legend_below(figure, panels[1])

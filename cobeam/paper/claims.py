@@ -7,8 +7,8 @@ from typing import Any
 from cobeam.paper.curves import POINTS
 from cobeam.studies.results import Sweep
 
-# These were fixed before any figure was run. The paper calls 2% "a small gap", so "almost the
-# same" must be less than that; 1% is also its own stopping rule.
+# The paper calls 2% "a small gap", so "almost the same" must be less than that; 1% is also its own
+# stopping rule.
 SAME = 0.01
 SMALL_GAP = 0.02
 COMPARABLE = 0.10

@@ -3,7 +3,9 @@
 from typing import Any
 
 from cobeam.reporting import style
+from cobeam.reporting.looks import look_of
 from cobeam.studies.results import Sweep
+from cobeam.studies.selection import axis_label
 
 NAMES = {"central": "Algorithm 1", "exhaustive": "exhaustive search", "mrt": "MRT"}
 POINTS = {"eta": "η = {:g}", "snr_db": "{:g} dB"}
@@ -26,8 +28,8 @@ def by_utility(sweep: Sweep, title: str, along: str, by: str) -> style.Chart:
 
 def draw(axes: Any, summary: Any, along: str, by: str, utility: str) -> None:
     for colour, (value, rows) in zip(style.COLOURS, summary.groupby(by), strict=False):
-        for index, (algorithm, name) in enumerate(NAMES.items()):
+        for algorithm, name in NAMES.items():
             if len(line := rows[rows.algorithm == algorithm]):
                 look = {"color": colour, "label": f"{name}, {POINTS[by].format(value)}"}
-                style.draw_band(axes, line[along], line, style.series(index) | look)
-    axes.set(xlabel=style.axis_label(along), ylabel=RATE_LABELS[utility], ylim=(0, None))
+                style.draw_band(axes, line[along], line.utility, line, look_of(algorithm) | look)
+    axes.set(xlabel=axis_label(along), ylabel=RATE_LABELS[utility], ylim=(0, None))

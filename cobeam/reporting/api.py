@@ -3,41 +3,109 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cobeam.checking.scoring import checked_scenario
 from cobeam.results.comparison import Comparison, load_comparison
 from cobeam.results.result import Result, from_dict, read_document
+from cobeam.studies import metrics
 from cobeam.studies.manifest import MANIFEST
 from cobeam.studies.results import Sweep, load_sweep
+from cobeam.studies.selection import Labels, Methods, Panel, Selection
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, write_atomic
 from scenarios.opening import load
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from cobeam.reporting.contents import Contents
+    from cobeam.reporting.style import Chart
 
 PathLike = str | os.PathLike[str]
 PICTURE_FORMS = ("pdf", "png", "svg")
 
 
-def plot(source: Any, kind: str = "convergence", scenario: Any = None) -> Figure:
+def plot(
+    source: Any,
+    kind: str | None = "convergence",
+    scenario: Any = None,
+    *,
+    metric: str = "utility",
+    methods: Methods = None,
+    panel: Panel = None,
+    labels: Labels = None,
+    bands: bool = True,
+    width: float | str | None = None,
+) -> Chart:
     """One plot of a result, a comparison or a sweep, or of the path of a saved one.
 
     kind: for a result, convergence, rates, beams, traffic, timeline or map; for a comparison,
         values, bytes, time, convergence or rates; for a sweep, the name of an axis,
-        convergence, rates, values, bytes, hops or time.
+        convergence, rates, values, bytes, wire_bytes, hops or time. None is the first.
     scenario: the run's scenario, or its file. The map needs it.
+    metric: what a sweep's plot along an axis shows: any that `Sweep.metric` takes.
+    methods: those of a sweep or a comparison to draw, in this order.
+    panel: by axis of a sweep, the value or the values to keep.
+    labels: by the name of a method, an axis or a metric, the text to show in its place.
+    bands: whether to draw a sweep's confidence intervals.
+    width: "column", "page", inches, or a length such as "88mm" or "252pt".
 
-    The figure is not known to pyplot. Save it with `savefig`, or end a notebook's cell with it.
+    The result is a matplotlib Figure that is not known to pyplot. Save it with `savefig`, or end
+    a notebook's cell with it.
     """
+    require("matplotlib", "plots")
+    from cobeam.reporting import style, sweep_page
+
+    source, inches = opened(source), None if width is None else style.inches(width)
+    along: Sequence[str] = ()
+    if isinstance(source, Sweep):
+        view = sweep_page.view_of(source, methods, panel, labels)
+        along = source.axes or ["algorithm"]
+        source = replace(view, metric=metrics.checked(metric), bands=bool(bands), width=inches)
+    elif panel:
+        raise InputError("only a sweep has panels to choose from. Leave out the panel.")
+    elif methods is not None:
+        source = _narrowed(source, methods)
     contents = _contents(source, scenario)
+    kind = next(iter(contents.plots)) if kind is None else kind
     if not isinstance(kind, str) or kind not in contents.plots:
         raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(contents.plots)}.")
-    return contents.draw(kind)
+    if metric != "utility" and kind not in along:
+        raise InputError(
+            f"the plot {kind} has no choice of metric. That is for a sweep's plot along an axis"
+            + (f": {', '.join(along)}." if along else ".")
+        )
+    figure = contents.draw(kind)
+    if not along and (inches or labels):
+        with style.styled():
+            style.refit(figure, inches, labels or {})
+    return figure
+
+
+def methods_of(source: Any) -> list[str]:
+    """The names among which `methods` chooses."""
+    if isinstance(source, Sweep):
+        return source.algorithms
+    return source.labels if isinstance(source, Comparison) else []
+
+
+def caveats_of(source: Any, methods: Sequence[str] | None) -> list[str]:
+    """A sweep's warnings, less those about methods that are not shown."""
+    if not isinstance(source, Sweep):
+        return []
+    hidden = tuple(f"{name} " for name in source.algorithms if methods and name not in methods)
+    shown = tuple(f"{name} " for name in methods or ())
+    return [one for one in source.warnings if one.startswith(shown) or not one.startswith(hidden)]
+
+
+def _narrowed(source: Any, methods: Methods) -> Comparison:
+    if not isinstance(source, Comparison):
+        raise InputError("only a sweep or a comparison has methods to choose from.")
+    by_label = dict(zip(source.labels, source.results, strict=True))
+    chosen = Selection.of(source.labels, {}, methods).methods
+    return replace(source, results=[by_label[name] for name in chosen], skipped={})
 
 
 def report(
@@ -79,9 +147,10 @@ def _contents(source: Any, scenario: Any) -> Contents:
     require("matplotlib", "plots")
     from cobeam.reporting import comparison_page, result_page, sweep_page
 
-    if isinstance(source, str | os.PathLike):
-        source = _open(Path(source))
+    source = opened(source)
     if isinstance(source, Sweep):
+        source = sweep_page.view_of(source)
+    if isinstance(source, sweep_page.View):
         if scenario is not None:
             raise InputError("a sweep has a scenario for each draw. Leave out the scenario.")
         return sweep_page.contents(source)
@@ -98,7 +167,11 @@ def _contents(source: Any, scenario: Any) -> Contents:
     )
 
 
-def _open(path: Path) -> Any:
+def opened(source: Any) -> Any:
+    """What is saved at a path. Anything else comes back as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    path = Path(source)
     if path.is_dir() or (path.name == MANIFEST and (path.parent / "parts").is_dir()):
         return load_sweep(path)
     document = read_document(path)

@@ -3,8 +3,10 @@
 import contextlib
 import io
 import math
+import re
+import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,32 +17,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from cobeam.reporting.looks import COLOURS
+from cobeam.reporting.looks import series as series
 from cobeam.studies.tables import printable
+from cobeam_base import values
+from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 UTILITY = "Utility (bit/s/Hz)"
 RATE = "Rate (bit/s/Hz)"
 USERS_BELOW = "Users at or below the rate (%)"
-# Okabe and Ito's colours, which colour-blind readers can tell apart, less their pale yellow.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")
 BLUE, RED = COLOURS[:2]
 GREY = "#666666"
-_MARKERS = "os^DvPX*<>h"
-_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2)))
 _LONGEST_LABEL = 44
-_AXIS_LABELS = {
-    "snr_db": "SNR (dB)",
-    "eta": "Cross link strength η",
-    "stations": "Stations K",
-    "antennas": "Antennas Nt",
-    "outage": "Outage target ε",
-    "bits": "Bits per value",
-    "power": "Power (W)",
-    "noise": "Noise (W)",
-}
-_UNITS = {"db": "dB", "dbm": "dBm", "ms": "ms", "mbps": "Mbit/s", "m": "m", "deg": "degrees"}
-_UNITS |= {"ghz": "GHz", "mhz": "MHz"}
+_INCHES = {"in": 1.0, "mm": 1 / 25.4, "cm": 1 / 2.54, "pt": 1 / 72.27}  # the point is TeX's
 
 _SETTINGS: Any = {
     "font.family": "DejaVu Sans",
@@ -87,6 +78,17 @@ class Chart(Figure):
     """A figure that keeps its style when saved, and shows in a notebook without pyplot."""
 
     caption = ""
+    notes: tuple[str, ...] = ()
+    """What the picture leaves out."""
+    legend_inches = 0.0
+
+    def say(self, note: str) -> None:
+        """Put a note on the picture itself, as a PDF travels without its caption."""
+        self.notes = (*self.notes, note)
+        self.caption += f" {note}"
+        lines = textwrap.wrap(" ".join(self.notes), int(19 * self.get_figwidth()))
+        text = "\n".join(literal(line, None) for line in lines)
+        self.suptitle(text, x=0.01, ha="left", fontsize=6.5, color=GREY)
 
     def savefig(self, *args: Any, **options: Any) -> None:
         with styled():
@@ -135,27 +137,11 @@ def two_panels(left: str, right: str) -> tuple[Chart, Any]:
     return figure, panels
 
 
-def series(index: int) -> dict[str, Any]:
-    """A colour, a marker and a dash. The last two tell 55 series apart without the first."""
-    return {
-        "color": COLOURS[index % len(COLOURS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-    }
-
-
-def axis_label(name: str) -> str:
-    stem, _, suffix = name.rpartition("_")
-    if name not in _AXIS_LABELS and stem and suffix in _UNITS:
-        return f"{stem.replace('_', ' ').capitalize()} ({_UNITS[suffix]})"
-    return _AXIS_LABELS.get(name, name)
-
-
-def literal(text: object) -> str:
+def literal(text: object, longest: int | None = _LONGEST_LABEL) -> str:
     """A user's text, in the form that matplotlib shows as it stands."""
     shown = printable(text)
-    if len(shown) > _LONGEST_LABEL:
-        half = _LONGEST_LABEL // 2
+    if longest and len(shown) > longest:
+        half = longest // 2
         shown = f"{shown[: half - 1]}…{shown[-half:]}"
     # A legend leaves out a label that starts with an underscore.
     return "\u200a" * shown.startswith("_") + shown.replace("$", r"\$")
@@ -164,19 +150,55 @@ def literal(text: object) -> str:
 def legend_below(figure: Chart, *panels: Axes) -> None:
     """A legend of what the panels hold, each label once. The figure grows, so it hides no data."""
     drawn = (handle for axes in panels for handle in axes.get_legend_handles_labels()[0])
-    by_label = {str(handle.get_label()): handle for handle in drawn}
-    handles, labels = list(by_label.values()), list(by_label)
+    _legend(figure, {str(handle.get_label()): handle for handle in drawn})
+
+
+def _legend(figure: Chart, handles: Mapping[str, Any]) -> None:
     if not handles:
         return
-    width, height = figure.get_size_inches()
-    entry_inches = np.array([0.45 + 0.053 * len(label) for label in labels])
+    entry_inches = np.array([0.45 + 0.053 * len(label) for label in handles])
     columns = max(
         count
-        for count in range(1, len(labels) + 1)
-        if count == 1 or sum(part.max() for part in np.array_split(entry_inches, count)) < width
+        for count in range(1, len(handles) + 1)
+        if count == 1
+        or sum(part.max() for part in np.array_split(entry_inches, count)) < figure.get_figwidth()
     )
-    figure.set_size_inches(width, height + 0.15 * math.ceil(len(labels) / columns))
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    height = 0.15 * math.ceil(len(handles) / columns)
+    figure.set_figheight(figure.get_figheight() - figure.legend_inches + height)
+    figure.legend_inches = height
+    figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=columns)
+
+
+def refit(figure: Chart, width: float | None, labels: Mapping[str, str]) -> None:
+    """Give a finished figure another width, or other names in its legend."""
+    figure.set_figwidth(width or figure.get_figwidth())
+    entries = {}
+    if figure.legends:
+        legend = figure.legends.pop()
+        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
+            entries[text.get_text()] = handle
+    for name, label in labels.items():
+        old = [text for text in entries if text.removesuffix(" †") == literal(name)]
+        if not old:
+            raise values.unknown("name to label", name, entries)
+        new = old[0].replace(literal(name), literal(label))
+        entries = {new if text == old[0] else text: handle for text, handle in entries.items()}
+    _legend(figure, entries)
+
+
+def inches(width: float | str) -> float:
+    """A width given as "column", "page", inches, or a number with its unit."""
+    if isinstance(width, str):
+        named, text = {"column": COLUMN_INCHES, "page": PAGE_INCHES}, width.strip().lower()
+        if text in named:
+            return named[text]
+        if not (found := re.fullmatch(r"(\d+\.?\d*) ?(in|mm|cm|pt)?", text)):
+            raise InputError(
+                "the width must be column, page, or a length such as 88mm, 3.5in or 252pt, "
+                f"not {values.shown(width)}."
+            )
+        width = float(found[1]) * _INCHES[found[2] or "in"]
+    return values.real("the width, in inches,", width, 2, 20)
 
 
 def whole_ticks(axis: Any) -> None:
@@ -206,10 +228,11 @@ def cost_axis(axes: Axes, costs: np.ndarray) -> None:
     axes.xaxis.set_major_formatter(FuncFormatter(short))
 
 
-def draw_band(axes: Axes, x: Any, rows: Any, look: dict[str, Any]) -> None:
-    """A line through the `utility` of a table's rows, in a band from `ci_low` to `ci_high`."""
-    axes.fill_between(x, rows.ci_low, rows.ci_high, color=look["color"], alpha=0.18, lw=0)
-    axes.plot(x, rows.utility, **look)
+def draw_band(axes: Axes, x: Any, y: Any, band: Any, look: dict[str, Any]) -> None:
+    """A line, in a band from the `ci_low` to the `ci_high` of a table's rows if those are given."""
+    if band is not None:
+        axes.fill_between(x, band.ci_low, band.ci_high, color=look["color"], alpha=0.15, lw=0)
+    axes.plot(x, y, **look)
 
 
 def draw_distribution(axes: Axes, rates: np.ndarray, label: str, look: dict[str, Any]) -> None:

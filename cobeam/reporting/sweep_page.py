@@ -6,10 +6,13 @@ from typing import Any
 from cobeam.reporting import markup, parts, sweep_plots
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
+from cobeam.reporting.sweep_plots import View
 from cobeam.studies.results import Sweep
+from cobeam.studies.selection import Selection
 
 MOST_ROWS = 500
 _COSTS = {"values": "values", "bytes": "bytes", "hops": "hops", "time": "seconds"}
+_COSTS |= {"wire_bytes": "wire_bytes"}
 _HEADINGS = {
     "ci_low": "95% from",
     "ci_high": "95% to",
@@ -26,22 +29,28 @@ _MEANINGS = {
 }
 
 
-def contents(sweep: Sweep) -> Contents:
+def view_of(sweep: Sweep, methods: Any = None, panel: Any = None, labels: Any = None) -> View:
+    with parts.reading(str(sweep.folder), "sweep"):
+        for levels in sweep.levels.values():  # an axis is all text, or all numbers
+            if not all(isinstance(level, str) for level in levels):
+                parts.numbers([level + 0 for level in levels], signed=True)
+    return View(sweep, Selection.of(sweep.algorithms, sweep.levels, methods, panel, labels))
+
+
+def contents(view: View) -> Contents:
+    sweep = view.sweep
     with parts.reading(str(sweep.folder), "sweep"):
         summary, paired = sweep.summary(), sweep.paired()
         budgets, target = sweep.at_budgets(), sweep.to_target()
-        for axis in sweep.axes:  # an axis is all text, or all numbers
-            if not all(isinstance(level, str) for level in summary[axis]):
-                parts.numbers([level + 0 for level in summary[axis]], signed=True)
         opening = [_scope(sweep), markup.bullets(_caveats(sweep, summary), caveats=True)]
     plots = {
-        axis: Plot(f"Utility against {axis}", partial(sweep_plots.against, sweep, summary, axis))
+        axis: Plot(f"Utility against {axis}", partial(sweep_plots.against, view, axis))
         for axis in sweep.axes or ["algorithm"]
     }
-    plots["convergence"] = Plot("Mean convergence", partial(sweep_plots.convergence, sweep))
-    plots["rates"] = Plot("Users' rates", partial(sweep_plots.rates, sweep))
+    plots["convergence"] = Plot("Mean convergence", partial(sweep_plots.convergence, view))
+    plots["rates"] = Plot("Users' rates", partial(sweep_plots.rates, view))
     for kind, cost in _COSTS.items():
-        draw = partial(sweep_plots.at_budgets, sweep, budgets, cost)
+        draw = partial(sweep_plots.at_budgets, view, budgets, cost)
         plots.setdefault(kind, Plot(f"Utility at equal {kind}", draw))
     closing = [
         _table("Means", summary, "summary"),
@@ -62,13 +71,7 @@ def _scope(sweep: Sweep) -> str:
 
 
 def _caveats(sweep: Sweep, summary: Any) -> list[str]:
-    found = []
-    if not sweep.complete:
-        found.append(
-            "the sweep is not finished, so its means may be over different draws. "
-            "Run the same command again to finish it."
-        )
-    found += sweep.warnings
+    found = list(sweep.warnings)
     if summary.seconds.notna().any():
         found.append("times are read from a simulated clock, with a core for each station.")
     return found

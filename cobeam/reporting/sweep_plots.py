@@ -2,91 +2,135 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from cobeam.reporting import style
+from cobeam.reporting.looks import Look, looks
 from cobeam.reporting.parts import Unavailable
 from cobeam.reporting.style import Chart
+from cobeam.studies.compact import why_absent
+from cobeam.studies.metrics import METRICS
 from cobeam.studies.results import Sweep
+from cobeam.studies.selection import Selection
 
 MOST_PANELS = 12
-_MEAN = "Mean utility (bit/s/Hz)"
-_BANDS = "Bands and bars are 95% confidence intervals of the mean."
+_PANEL_INCHES = 2.3  # the least width at which one is legible
 _BUDGETS = {
     "values": "Budget of values (real numbers)",
     "bytes": "Budget of traffic (bytes)",
+    "wire_bytes": "Budget of bytes on the wire",
     "hops": "Budget of hops in sequence",
     "seconds": "Budget of simulated time (s)",
 }
 
 Frame = Any  # a pandas DataFrame
-Look = dict[str, Any]
 Draw = Callable[[Axes, Frame, Look], None]  # draws one method's rows in one panel
 
 
+@dataclass(frozen=True)
+class View:
+    """What the user chose to see of a sweep."""
+
+    sweep: Sweep
+    chosen: Selection
+    metric: str = "utility"
+    bands: bool = True
+    width: float | None = None
+    """In inches. By default a column for one panel, and the page for more."""
+
+    @property
+    def about_bands(self) -> str:
+        return " Bands and bars are 95% confidence intervals." if self.bands else ""
+
+
 def _panels(
-    sweep: Sweep, rows: Frame, free: Sequence[str], labels: tuple[str, str], draw: Draw, text: str
+    view: View, rows: Frame, along: str | None, labels: tuple[str, str], draw: Draw, why: str
 ) -> Chart:
+    """`rows` can all be drawn. A chosen method that has none in a panel is left out for `why`."""
+    chosen, rows = view.chosen, view.chosen.rows(rows)
     if rows.empty:
-        raise Unavailable("no draw of this sweep has given an answer yet.")
-    free = [name for name in free if rows[name].nunique() > 1]
+        raise Unavailable(f"no method here can be drawn: {why}.")
+    free = [axis for axis, levels in chosen.levels.items() if axis != along and len(levels) > 1]
     groups = list(rows.groupby(free, sort=False)) if free else [((), rows)]
     count = min(len(groups), MOST_PANELS)
-    columns = 2 if count == 4 else min(count, 3)
+    width = view.width or (style.COLUMN_INCHES if count == 1 else style.PAGE_INCHES)
+    columns = min(2 if count == 4 else 3, count, max(1, int(width / _PANEL_INCHES)))
     lines = math.ceil(count / columns)
-    figure = style.chart() if count == 1 else style.chart(0.4 + 1.9 * lines, style.PAGE_INCHES)
+    figure = style.chart(2.5 if count == 1 else 0.4 + 1.9 * lines, width)
+    fixed, absences = looks(view.sweep.algorithms), dict.fromkeys(chosen.methods, 0)
     for place, (point, panel) in enumerate(groups[:count]):
         axes = figure.add_subplot(lines, columns, place + 1)
-        for name, own in panel.groupby("algorithm", sort=False):
-            look = style.series(sweep.algorithms.index(name))
-            draw(axes, own, look | {"label": style.literal(name)})
-        pairs = [style.literal(f"{axis} = {at}") for axis, at in zip(free, point, strict=True)]
+        for name in chosen.methods:
+            if len(own := panel[panel.algorithm == name]):
+                draw(axes, own, fixed[name] | {"label": style.literal(chosen.label(name))})
+            else:
+                absences[name] += 1
+        pairs = [
+            style.literal(f"{chosen.labels.get(axis, axis)} = {chosen.label(level)}")
+            for axis, level in zip(free, point, strict=True)
+        ]
         axes.set_title(("\n" if len("".join(pairs)) > 30 else ", ").join(pairs))
-        axes.set_xlabel(labels[0] if place + columns >= count else "")
-        axes.set_ylabel("" if place % columns else labels[1])
+        axes.set_xlabel(style.literal(labels[0], None) if place + columns >= count else "")
+        axes.set_ylabel("" if place % columns else style.literal(labels[1], None))
         axes.grid()
     style.legend_below(figure, *figure.axes)
-    figure.caption = text
-    if len(groups) > count:
-        figure.caption += f" These are the first {count} of {len(groups)} grid points."
+    left_out = [
+        chosen.label(name) + ("" if absent == count else " (of some panels)")
+        for name, absent in absences.items()
+        if absent
+    ]
+    if left_out:
+        figure.say(f"Left out: {', '.join(left_out)}: {why}.")
+    if (points := math.prod(len(chosen.levels[axis]) for axis in free)) > count:
+        figure.say(f"These are {count} of {points} panels.")
     return figure
 
 
-def against(sweep: Sweep, summary: Frame, axis: str) -> Chart:
-    """The mean utility along one axis of the grid, which may be `algorithm`."""
-    levels = list(dict.fromkeys(summary[axis]))
+def against(view: View, axis: str) -> Chart:
+    """The chosen metric along one axis of the grid, which may be `algorithm`."""
+    chosen, rows = view.chosen, view.sweep.metric(view.metric)
+    levels: list[Any] = chosen.methods if axis == "algorithm" else chosen.levels[axis]
     numeric = len(levels) > 1 and not isinstance(levels[0], str)
-    names = [style.literal(level) for level in levels]
+    names = [style.literal(chosen.label(level)) for level in levels]
     tilt: Any = {"rotation": 30, "ha": "right"} if len("".join(names)) > 24 else {}
 
-    def along_numbers(axes: Axes, rows: Frame, look: Look) -> None:
-        rows = rows.sort_values(axis)
-        style.draw_band(axes, rows[axis], rows, look)
+    def along_numbers(axes: Axes, own: Frame, look: Look) -> None:
+        own = own.set_index(axis).reindex(sorted(levels))  # a point with no value breaks the line
+        style.draw_band(axes, own.index, own.value, own if view.bands else None, look)
         if min(levels) > 0 and max(levels) >= 100 * min(levels):
             axes.set_xscale("log")
         elif all(isinstance(level, int) for level in levels):
             style.whole_ticks(axes.xaxis)
+            if len(levels) <= 8:
+                axes.set_xticks(sorted(levels))
 
-    def along_names(axes: Axes, rows: Frame, look: Look) -> None:
-        index = sweep.algorithms.index(rows.algorithm.iloc[0])
-        shift = 0.6 * ((index + 0.5) / len(sweep.algorithms) - 0.5) * (axis != "algorithm")
-        x = [levels.index(level) + shift for level in rows[axis]]
-        look = look | {"linestyle": ""}
-        axes.errorbar(x, rows.utility, rows.ci_high - rows.utility, capsize=2, **look)
+    def along_names(axes: Axes, own: Frame, look: Look) -> None:
+        place = (chosen.methods.index(own.algorithm.iloc[0]) + 0.5) / len(chosen.methods)
+        shift = 0 if axis == "algorithm" else 0.6 * (place - 0.5)
+        x = [levels.index(level) + shift for level in own[axis]]
+        axes.plot(x, own.value, **look)[0].set_linestyle("")
+        if view.bands:
+            axes.vlines(x, own.ci_low, own.ci_high, color=look["color"], linewidth=0.8)
         axes.set_xticks(range(len(levels)), names, **tilt)
         axes.set_xlim(-0.5, len(levels) - 0.5)
 
-    return _panels(
-        sweep,
-        summary if summary.utility.notna().any() else summary[:0],
-        [other for other in sweep.axes if other != axis],
-        (style.literal(style.axis_label(axis)), _MEAN),
-        along_numbers if numeric else along_names,
-        f"Means over the draws that did not fail. {_BANDS}",
-    )
+    metric = METRICS[view.metric]
+    why = "this cost was not counted" if metric.is_cost else "no draw has an answer"
+    if rows.value.isna().all():
+        raise Unavailable(f"this sweep has no {view.metric}. {why_absent(view.metric)}")
+    labels = chosen.axis_label(axis), chosen.metric_label(view.metric)
+    draw = along_numbers if numeric else along_names
+    figure = _panels(view, rows[rows.value.notna()], axis, labels, draw, why)
+    shown = chosen.rows(rows).value.dropna()
+    if metric.is_cost and shown.min() > 0 and shown.max() > 30 * shown.min():
+        for axes in figure.axes:
+            axes.set_yscale("log")
+    figure.caption += f" Over the draws that did not fail.{view.about_bands}"
+    return figure
 
 
 def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
@@ -98,31 +142,36 @@ def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
     return total / len(histories)
 
 
-def convergence(sweep: Sweep) -> Chart:
-    def draw(axes: Axes, rows: Frame, look: Look) -> None:
-        mean = mean_history(list(rows.history))
+def convergence(view: View) -> Chart:
+    def draw(axes: Axes, own: Frame, look: Look) -> None:
+        mean = mean_history(list(own.history))
         axes.plot(mean, markevery=1 + len(mean) // 6, **look)
         style.whole_ticks(axes.xaxis)
 
-    table = sweep.table
+    table = view.chosen.rows(view.sweep.table)
     rows = table[table.history.map(len) > 0]
-    text = "A draw that has stopped keeps its last utility. Rounds differ in cost between methods."
+    labels = "Round", view.chosen.metric_label("utility")
+    figure = _panels(view, rows, None, labels, draw, "no draw has an answer")
+    figure.caption += (
+        " A draw that has stopped keeps its last utility. Rounds differ in cost between methods."
+    )
     if estimated := ", ".join(rows.algorithm[rows.history_is_estimate.astype(bool)].unique()):
-        text += f" The line is a running estimate for {estimated}."
-    return _panels(sweep, rows, sweep.axes, ("Round", _MEAN), draw, text)
+        figure.caption += f" The line is a running estimate for {estimated}."
+    return figure
 
 
-def rates(sweep: Sweep) -> Chart:
-    def draw(axes: Axes, rows: Frame, look: Look) -> None:
-        axes.plot(rows.rate, rows.percentile, markevery=(rows.percentile == 5).tolist(), **look)
+def rates(view: View) -> Chart:
+    def draw(axes: Axes, own: Frame, look: Look) -> None:
+        axes.plot(own.rate, own.percentile, markevery=(own.percentile == 5).tolist(), **look)
         axes.set_ylim(0, 102)
 
-    text = "The rates of all users in all draws. Markers are at the 5th percentile."
-    labels = (style.RATE, style.USERS_BELOW)
-    return _panels(sweep, sweep.rate_distribution(), sweep.axes, labels, draw, text)
+    rows, labels = view.sweep.rate_distribution(), (style.RATE, style.USERS_BELOW)
+    figure = _panels(view, rows, None, labels, draw, "no draw has users' rates")
+    figure.caption += " The rates of all users in all draws. Markers are at the 5th percentile."
+    return figure
 
 
-def at_budgets(sweep: Sweep, budgets: Frame, cost: str) -> Chart:
+def at_budgets(view: View, budgets: Frame, cost: str) -> Chart:
     rows = budgets[(budgets.cost == cost) & budgets.utility.notna()] if len(budgets) else budgets
     if rows.empty:
         raise Unavailable(
@@ -132,10 +181,14 @@ def at_budgets(sweep: Sweep, budgets: Frame, cost: str) -> Chart:
 
     def draw(axes: Axes, own: Frame, look: Look) -> None:
         own = own.sort_values("budget")
-        style.draw_band(axes, own.budget, own, look)
+        style.draw_band(axes, own.budget, own.utility, own if view.bands else None, look)
         style.cost_axis(axes, rows.budget.to_numpy(float))
 
-    text = f"A line begins at the first budget within which every draw has an answer. {_BANDS}"
-    if estimated := ", ".join(rows.algorithm[rows.estimated].unique()):
-        text += f" Until a draw ends, its utility is an estimate for {estimated}."
-    return _panels(sweep, rows, sweep.axes, (_BUDGETS[cost], _MEAN), draw, text)
+    labels = view.chosen.labels.get(cost, _BUDGETS[cost]), view.chosen.metric_label("utility")
+    why = "this cost was not counted, or no budget is enough"
+    figure = _panels(view, rows, None, labels, draw, why)
+    figure.caption += " A line begins at the first budget within which every draw has an answer."
+    figure.caption += view.about_bands
+    if estimated := ", ".join(view.chosen.rows(rows[rows.estimated]).algorithm.unique()):
+        figure.caption += f" Until a draw ends, its utility is an estimate for {estimated}."
+    return figure

@@ -15,7 +15,7 @@ FALL = 0.01
 
 
 def of_sweep(store: Store) -> Iterator[str]:
-    manifest, unserved = store.manifest, 0
+    manifest, unserved, missing = store.manifest, 0, 0
     for method, label in enumerate(store.methods):
         name, counts, error = printable(label), Counter[str](), ""
         own = manifest.algorithms.get(label) in manifest.code
@@ -28,7 +28,9 @@ def of_sweep(store: Store) -> Iterator[str]:
             if own:
                 falls += [share for share in _falls(records) if share > FALL]
         runs, wanted = counts["draws"], len(manifest.points) * manifest.study["draws"]
-        if runs < wanted and label in manifest.imported:
+        if label not in manifest.imported:
+            missing += wanted - runs
+        elif runs < wanted:
             yield (
                 f"{name} has beams for only {runs:,} of {wanted:,} runs. Export the draws again, "
                 "and give its beams for all of them."
@@ -46,6 +48,11 @@ def of_sweep(store: Store) -> Iterator[str]:
                 f"{np.mean(falls):.0%} below its peak in those. Give its Schedule "
                 'guard="damp", which undoes a round that lowers the utility.'
             )
+    if missing:
+        yield (
+            "the sweep is not finished, so its means may be over different draws. "
+            "Run the same command again to finish it."
+        )
     if unserved:
         yield (
             f"in {unserved:,} draws a user has no direct link. The utility leaves that user out, "

@@ -8,8 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cobeam.studies import caveats, statistics, tables
+from cobeam.studies import caveats, compact, metrics, statistics, tables
 from cobeam.studies.records import COLUMNS, COSTS, Row
+from cobeam.studies.references import REFERENCES
+from cobeam.studies.selection import Labels, Methods, Panel, Selection
 from cobeam.studies.store import Store, Writer
 from cobeam_base import values
 from cobeam_base.errors import require
@@ -41,6 +43,12 @@ class Sweep:
         )
 
     @cached_property
+    def levels(self) -> dict[str, list[Any]]:
+        """The values along each axis."""
+        by_axis = zip(self.axes, zip(*self._store.manifest.points, strict=True), strict=True)
+        return {axis: list(dict.fromkeys(labels)) for axis, labels in by_axis}
+
+    @cached_property
     def table(self) -> DataFrame:
         """A row for each grid point, algorithm and draw. `rates` and the histories are arrays."""
         rows = list(_rows(self._store))
@@ -59,6 +67,34 @@ class Sweep:
     def summary(self) -> DataFrame:
         """For each point and algorithm: means over the draws that did not fail, and counts."""
         return self._frame(statistics.summary)
+
+    def metric(self, name: str) -> DataFrame:
+        """For each point and algorithm: one metric as `value`, with `ci_low` and `ci_high`.
+
+        name: utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, rounds, or a cost.
+        """
+        return self._frame(metrics.rows, metrics.checked(name))
+
+    def latex(
+        self,
+        metric: str | Sequence[str] = "utility",
+        *,
+        methods: Methods = None,
+        panel: Panel = None,
+        labels: Labels = None,
+        digits: int = 3,
+    ) -> str:
+        """A LaTeX tabular of methods by settings, with the best of each column in bold.
+
+        metric: one, or several to set side by side. The other keywords are those of `cobeam.plot`.
+        digits: the significant figures of a typical entry.
+        """
+        chosen = Selection.of(self.algorithms, self.levels, methods, panel, labels)
+        names = metric if isinstance(metric, list | tuple) and metric else [metric]
+        frames = {name: self.metric(name) for name in map(metrics.checked, names)}
+        algorithms = self._store.manifest.algorithms
+        references = [name for name in algorithms if algorithms[name] in REFERENCES]
+        return compact.latex(frames, chosen, references, values.whole("digits", digits, 1, 12))
 
     def rate_distribution(self) -> DataFrame:
         """The percentiles, 0 to 100, of the rates of all users in all draws."""

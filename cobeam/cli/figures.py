@@ -1,0 +1,91 @@
+"""`cobeam plot` and `cobeam table`: one figure or one table, for a paper."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cobeam.cli.flags import with_flags
+from cobeam.cli.output import note, say, warn
+from cobeam.cli.report import Source
+from cobeam.cli.sweep import named
+
+_METRICS = "utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost such as hops"
+_CHOICE = {
+    "methods": (list[str], "A,B", "The methods to show, in this order. May repeat."),
+    "panel": (list[str], "AXIS=VALUE", "Keep only these values of an axis. May repeat."),
+    "label": (list[str], "NAME=TEXT", "What to call a method, an axis or a metric. May repeat."),
+}
+_FIGURE = {
+    "metric": (str, "NAME", f"What a plot along an axis shows: {_METRICS}."),
+    "width": (str, "WIDTH", "column, page, or a length such as 88mm, 3.5in or 252pt."),
+    "no_bands": (bool, "", "Leave out the confidence intervals."),
+    "scenario": (Path, "FILE", "The run's scenario, which the map needs."),
+}
+_TABLE = {
+    "metric": (list[str], "A,B", f"What the columns show: {_METRICS}."),
+    "digits": (int, "N", "Significant figures of a typical entry. Default: 3."),
+    "out": (Path, "FILE", "The .tex file to write. Default: standard output."),
+}
+
+
+@with_flags("options", {"Figure": _FIGURE, "Choice": _CHOICE})
+def plot(
+    source: Source,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .pdf, .png or .svg file.")],
+    options: dict[str, Any],
+    kind: Annotated[
+        str | None,
+        typer.Argument(help="An axis of the sweep, or rates, convergence... Default: the first."),
+    ] = None,
+) -> None:
+    """Draw one plot of a sweep, a comparison or a result, to put in a paper."""
+    from cobeam.reporting import api
+    from cobeam_base.files import write_atomic
+
+    form, opened = api.picture_form(out), api.opened(source)
+    bands = not options.pop("no_bands", False)
+    _choose(options, api.methods_of(opened))
+    figure = api.plot(opened, kind, bands=bands, **options)
+    write_atomic(out, figure.encoded(form))
+    for text in [*figure.notes, *api.caveats_of(opened, options.get("methods"))]:
+        warn(text)
+    note(f"saved {out}")
+
+
+@with_flags("options", {"Table": _TABLE, "Choice": _CHOICE})
+def table(
+    folder: Annotated[Path, typer.Argument(help="The folder of a sweep.")], options: dict[str, Any]
+) -> None:
+    """Write a LaTeX table of a sweep's methods by its settings, with the best in bold."""
+    from cobeam.reporting.api import caveats_of
+    from cobeam.studies.results import load_sweep
+    from cobeam_base.files import write_atomic
+
+    sweep, out = load_sweep(folder), options.pop("out", None)
+    _choose(options, sweep.algorithms)
+    text = sweep.latex(_split(options.pop("metric", ["utility"]), []), **options)
+    for caveat in caveats_of(sweep, options.get("methods")):
+        warn(caveat)
+    if out is None:
+        say(text.rstrip())
+    else:
+        write_atomic(out, text)
+        note(f"saved {out}")
+
+
+def _choose(options: dict[str, Any], known: list[str]) -> None:
+    """Turn the flags of `_CHOICE` into the keywords of the same meaning."""
+    if "methods" in options:
+        options["methods"] = _split(options["methods"], known)
+    options["labels"] = dict(named("--label", pair) for pair in options.pop("label", []))
+    panel: dict[str, list[str]] = {}
+    for axis, level in (named("--panel", pair) for pair in options.pop("panel", [])):
+        panel.setdefault(axis, []).append(level)
+    options["panel"] = panel
+
+
+def _split(given: list[str], known: list[str]) -> list[str]:
+    """At commas, unless the whole is a name: a variant may be called "pricing, 8 starts"."""
+    lists = ([text] if text in known else text.split(",") for text in given)
+    return [name.strip() for names in lists for name in names]

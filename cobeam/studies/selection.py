@@ -1,0 +1,114 @@
+"""Which methods and grid points a figure or a table shows, and what it calls them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cobeam.studies.metrics import METRICS
+from cobeam_base import values
+from cobeam_base.errors import InputError
+
+_AXIS_LABELS = {
+    "snr_db": "SNR (dB)",
+    "eta": "Cross link strength η",
+    "stations": "Stations K",
+    "antennas": "Antennas Nt",
+    "outage": "Outage target ε",
+    "bits": "Bits per value",
+    "power": "Power (W)",
+    "noise": "Noise (W)",
+    "objective": "Utility",
+    "users_per_cell": "Users per cell",
+}
+_UNITS = {"db": "dB", "dbm": "dBm", "ms": "ms", "mbps": "Mbit/s", "m": "m", "deg": "degrees"}
+_UNITS |= {"ghz": "GHz", "mhz": "MHz", "kmh": "km/h"}
+
+Methods = Sequence[str] | str | None
+Panel = Mapping[str, Any] | None
+Labels = Mapping[str, str] | None
+
+
+@dataclass(frozen=True)
+class Selection:
+    methods: list[str]
+    """In the order in which they are shown."""
+    levels: dict[str, list[Any]]
+    """Those of each axis that are kept."""
+    labels: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        algorithms: Sequence[str],
+        levels: Mapping[str, list[Any]],
+        methods: Methods = None,
+        panel: Panel = None,
+        labels: Labels = None,
+    ) -> "Selection":
+        """The user's choice among these algorithms, and these levels of each axis."""
+        chosen = list(algorithms) if methods is None else _among("method", methods, algorithms)
+        kept = dict(levels)
+        for name, wanted in _table("panel", panel).items():
+            axis = "objective" if name == "utility" else name  # as the grid's key is renamed
+            if axis not in levels:
+                raise values.unknown("axis", name, levels)
+            kept[axis] = _among(f"value of {axis}", wanted, levels[axis])
+        texts = [level for each in levels.values() for level in each if isinstance(level, str)]
+        known = [*algorithms, *levels, *texts, *METRICS]
+        named = {name: str(text) for name, text in _table("labels", labels).items()}
+        if strays := [name for name in named if name not in known]:
+            raise values.unknown("name to label", strays[0], known)
+        if len({named.get(name, name) for name in chosen}) < len(chosen):
+            raise InputError("two methods have the same label. Give each its own.")
+        return cls(chosen, kept, named)
+
+    def rows(self, frame: Any) -> Any:
+        """Those of a sweep's table that are chosen."""
+        for column, kept in {"algorithm": self.methods, **self.levels}.items():
+            frame = frame[frame[column].isin(kept)]
+        return frame
+
+    def label(self, name: Any) -> str:
+        """Of a method, or of a level of an axis."""
+        return self.labels.get(name, f"{name:g}" if isinstance(name, float) else str(name))
+
+    def metric_label(self, metric: str) -> str:
+        return self.labels.get(metric, METRICS[metric].label)
+
+    def axis_label(self, axis: str) -> str:
+        return self.labels.get(axis, axis_label(axis))
+
+
+def axis_label(name: str) -> str:
+    """A key of a study in words, with its unit."""
+    words = name.removeprefix("parameters.").replace("_", " ").capitalize()
+    stem, _, suffix = words.rpartition(" ")
+    return _AXIS_LABELS.get(
+        name, f"{stem} ({_UNITS[suffix]})" if stem and suffix in _UNITS else words
+    )
+
+
+def _table(name: str, given: Any) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{name} must be a dict, not {values.shown(given)}.")
+    return given or {}
+
+
+def _among(what: str, wanted: Any, known: Sequence[Any]) -> list[Any]:
+    """The entries of `known` that are wanted. A command line gives numbers as text."""
+    spellings = {text: one for one in known for text in (_plain(one), str(one))}
+    listed = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    if not listed:
+        raise InputError(f"no {what} is chosen. Choose from: {values.listed(known, 30)}.")
+    if strays := [one for one in listed if not {str(one), _plain(one)} & spellings.keys()]:
+        raise values.unknown(what, strays[0], map(str, known))
+    found = (spellings.get(str(one), spellings.get(_plain(one))) for one in listed)
+    return list(dict.fromkeys(found))
+
+
+def _plain(value: Any) -> str:
+    """One spelling for 1, 1.0 and "1"."""
+    try:
+        return repr(float(value))
+    except (TypeError, ValueError, OverflowError):
+        return str(value)

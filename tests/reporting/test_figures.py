@@ -1,0 +1,174 @@
+"""Figures and tables for a paper: choosing what they show, and how methods look."""
+
+import itertools
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from commands import invoke
+from matplotlib.colors import to_rgb
+from studies import EXAMPLES, small, swept
+
+import cobeam
+from beamforming.methods.registry import METHODS
+from cobeam.reporting.looks import look_of, looks
+from cobeam.studies import metrics
+from cobeam.studies.records import Records
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def seen(line):
+    return line.get_color(), line.get_marker()
+
+
+def test_no_two_methods_look_alike():
+    own = [f"Mine{number}" for number in range(30)]
+    found = looks([*METHODS, "exhaustive", "bound", "bound-with-slots", *own])
+    for a, b in itertools.combinations(found.values(), 2):
+        distance = np.linalg.norm(np.subtract(to_rgb(a["color"]), to_rgb(b["color"])))
+        assert a["marker"] != b["marker"] or distance > 0.15
+    assert look_of("folder/file.py:Mine") == look_of("Mine") == looks(["sca", "Mine"])["Mine"]
+
+
+def test_a_method_looks_the_same_in_every_plot(sweep, comparison, traced):
+    figures = (
+        cobeam.plot(sweep, "eta"),
+        cobeam.plot(sweep, "rates", methods=["pricing"]),
+        cobeam.plot(comparison, "convergence", methods=["tdma", "pricing"]),
+        cobeam.plot(traced, "convergence"),
+    )
+    lines = [line for one in figures for line in one.axes[0].lines if line.get_label() == "pricing"]
+    assert len(lines) == 4 and len(set(map(seen, lines))) == 1
+
+
+def test_the_metric_methods_panel_labels_bands_and_width_are_chosen(sweep):
+    figure = cobeam.plot(
+        sweep,
+        "snr_db",
+        metric="rate_p5",
+        methods=["pricing", "mrt"],
+        panel={"eta": 0.9},
+        labels={"pricing": "Ours", "snr_db": "P/σ² (dB)"},
+        bands=False,
+        width="88mm",
+    )
+    (axes,) = figure.axes
+    assert legend(figure) == ["Ours", "mrt"] and not axes.collections and not figure.notes
+    assert axes.get_xlabel() == "P/σ² (dB)" and "5th" in axes.get_ylabel()
+    assert figure.get_figwidth() == pytest.approx(88 / 25.4)
+    rows = sweep.table.query("eta == 0.9 and algorithm == 'pricing'").groupby("snr_db").rates
+    expected = [[snr, np.percentile(np.concatenate(list(rates)), 5)] for snr, rates in rows]
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), expected)
+
+
+def test_a_comparison_takes_methods_labels_and_a_width(comparison):
+    options = {"methods": ["tdma", "pricing"], "labels": {"tdma": "TDMA"}, "width": "page"}
+    figure = cobeam.plot(comparison, "rates", **options)
+    assert legend(figure) == ["TDMA", "pricing"] and figure.get_figwidth() == 7.16
+
+
+def test_a_method_with_nothing_to_draw_is_named_and_not_in_the_legend(sweep):
+    figure = cobeam.plot(sweep, "snr_db")  # zero forcing never exists on these draws
+    assert legend(figure) == ["mrt", "pricing"]
+    assert "Left out: zf" in figure.get_suptitle() and "Left out: zf" in figure.caption
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metric": "rate_5"}, "Did you mean rate_p5"),
+        ({"metric": "hops"}, "count_traffic"),
+        ({"methods": ["prcing"]}, "Did you mean pricing"),
+        ({"methods": []}, "no method is chosen"),
+        ({"methods": "zf"}, "no method here can be drawn"),
+        ({"panel": {"eta": 0.5}}, "0.2, 0.9"),
+        ({"panel": {"etta": 0.2}}, "Did you mean eta"),
+        ({"panel": 1}, "must be a dict"),
+        ({"labels": {"sca": "x"}}, "name to label"),
+        ({"labels": {"mrt": "pricing"}}, "same label"),
+        ({"width": "wide"}, "88mm"),
+        ({"width": 88}, "inches"),
+        ({"kind": "rates", "metric": "rate_p5"}, "along an axis: snr_db, eta"),
+    ],
+)
+def test_a_bad_choice_names_the_good_ones(sweep, options, message):
+    with pytest.raises(cobeam.InputError, match=message):
+        cobeam.plot(sweep, **{"kind": "snr_db"} | options)
+
+
+def test_the_interval_of_a_percentile_covers_it_though_a_draws_users_are_alike():
+    generator, covered = np.random.default_rng(0), 0
+    for _ in range(200):
+        rates = generator.normal(size=(150, 1)) + generator.normal(size=(150, 8))
+        rows = [{"draw": n, "status": "converged", "rates": one} for n, one in enumerate(rates)]
+        (row,) = metrics.rows({"a": Records.of(rows)}, "rate_p5")
+        covered += row["ci_low"] < -1.6449 * np.sqrt(2) < row["ci_high"]
+    assert 0.9 <= covered / 200 < 1
+
+
+def cells(text, name):
+    (line,) = (line for line in text.splitlines() if line.startswith(f"{name} &"))
+    return line.removesuffix(r" \\").split(" & ")[1:]
+
+
+def test_the_table_has_a_column_for_each_setting_and_the_best_in_bold(sweep):
+    text = sweep.latex(["utility", "values"], panel={"eta": 0.9}, labels={"mrt": "M_RT"})
+    means = sweep.summary().query("eta == 0.9 and algorithm == 'pricing'").utility
+    ours, mrt = cells(text, "pricing"), cells(text, r"M\_RT")
+    assert cells(text, "SNR (dB)") == ["20", "0"] * 2 and cells(text, "zf") == ["--"] * 4
+    assert ["textbf" in cell for cell in ours] == [True, True, False, False]
+    assert ["textbf" in cell for cell in mrt] == [False, False, True, True]  # a cost: the least
+    shown = [float(re.sub(r"[^\d.]", "", cell)) for cell in ours[:2]]
+    np.testing.assert_allclose(shown, means, atol=5e-4)
+
+
+def test_a_reference_goes_last_and_does_not_compete(tmp_path):
+    study = small(["exhaustive", "mrt"], 1, {"stations": [2]})
+    *_, mrt, rule, search, _, _ = swept(study, tmp_path).latex().splitlines()
+    assert "textbf" in mrt and rule == r"\hline" and "textbf" not in search
+
+
+def test_the_commands_write_what_python_gives(sweep, tmp_path):
+    choice = ["--methods", "pricing,mrt", "--panel", "eta=0.9", "--label", "mrt=MRT"]
+    options = {"methods": ["pricing", "mrt"], "panel": {"eta": 0.9}, "labels": {"mrt": "MRT"}}
+    assert invoke("table", sweep.folder, *choice) == sweep.latex(**options)
+    drawing = ["--metric", "rate_p5", "--no-bands", "--width", "252pt", "--out", tmp_path / "f.pdf"]
+    invoke("plot", sweep.folder, *choice, *drawing)
+    figure = cobeam.plot(sweep, "snr_db", metric="rate_p5", bands=False, width="252pt", **options)
+    assert (tmp_path / "f.pdf").read_bytes() == figure.encoded("pdf")
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    """What the worked example writes, at a small size."""
+    folder = tmp_path_factory.mktemp("paper")
+    script = [sys.executable, EXAMPLES / "paper_figure.py", folder, "--small"]
+    subprocess.run(script, check=True, timeout=250)
+    return folder
+
+
+def test_the_worked_example_gives_a_figure_and_a_table(paper):
+    assert (paper / "figure.pdf").read_bytes().startswith(b"%PDF")
+    table = (paper / "table.tex").read_text()
+    assert r"\textbf" in table and "--" not in table and cells(table, "Proposed")
+
+
+@pytest.mark.system
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_all_our_latex_compiles_with_no_package(paper, tmp_path):
+    odd = {"name": "[a] \x01ε_1 & 50% {~^\\} <x>", "algorithm": "sca"}
+    sweep = swept(small([odd, "zf"], 2, {"eta": [0.1, 1]}), tmp_path / "sweep")
+    texts = [sweep.latex(), *(path.read_text() for path in sweep.folder.glob("*.tex"))]
+    body = "\n\n".join([*texts, (paper / "table.tex").read_text()])
+    (tmp_path / "t.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}\n"
+    )
+    line = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "t.tex"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, timeout=100)
+    assert done.returncode == 0, done.stdout[-1000:]
