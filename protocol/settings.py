@@ -159,7 +159,7 @@ class Settings:
         1, "Keep the best of N starts.", "N",
         within=(1, 1000), restricted=True, needs="iteration", label="{} starts")
     warm_start: bool = _option(
-        False, "Begin from these beams, or from an earlier result.", "BEAMS",
+        False, "Begin from these beams, a result, or stations' beam.json.", "BEAMS",
         panel=None, restricted=True, in_study=False, spelling="--start")
     seed: int = _option(0, "Seeds every random draw.", "N", within=(0, 2**63 - 1))
     slots: str | int = _option(

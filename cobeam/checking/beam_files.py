@@ -12,16 +12,16 @@ import numpy as np
 from beamforming.methods.registry import METHODS
 from beamforming.slots import NOBODY, Slot, Transmission, assembled
 from cobeam.checking.bare_beams import array_shape, of_array
-from cobeam.results import exports, slot_data
+from cobeam.deploy import beam_file
+from cobeam.results import exports
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam_base.errors import InputError
-from cobeam_base.values import listed, whole
+from cobeam_base.values import listed, real, whole
 from scenarios.importing.beams import read_array, read_beams
 from scenarios.importing.readers import files
 from scenarios.importing.readers.variable import naming
 from scenarios.scenario import Scenario
 
-BEAM_FORMATS = (1, 2)
 _BEAM_FILES = ("beam.json", "*/beam.json", "*/*/beam.json", "*/*/*/beam.json")
 
 
@@ -168,18 +168,17 @@ def _timing(parts: Sequence[Transmission]) -> list[tuple[float, bool]]:
 def _transmissions(
     path: Path, document: Any, station: int, scenario: Scenario
 ) -> list[Transmission]:
-    if document["beam_format"] not in BEAM_FORMATS:
+    if document["beam_format"] > beam_file.BEAM_FORMAT:
         raise InputError(f"{path} has a format that this cobeam does not read. Upgrade cobeam.")
-    in_turn = document.get("algorithm") in METHODS and METHODS[document["algorithm"]].in_turn
-    only = {"share": 1.0, "user": station, "beam": document["beam"], "in_turn": in_turn}
-    parts = []
-    for slot in document.get("slots") or [only]:
-        beam = slot_data.read_beams({part: [slot["beam"][part]] for part in ("re", "im")})[0]
-        if len(beam) != scenario.antennas[station]:
+    parts, antennas = beam_file.transmissions(document), scenario.antennas[station]
+    for part in parts:
+        whole(f"{path}: user", part.user, NOBODY)
+        real(f"{path}: share", part.share, 0, 1)
+        if part.beam.shape != (antennas,) or not np.isfinite(part.beam).all():
             raise InputError(
-                f"{path} has a beam of {len(beam)} antennas, but station {station} has "
-                f"{scenario.antennas[station]}. Give the deployment's scenario."
+                f"{path} does not hold a beam of the {antennas} antennas that station {station} "
+                "has. Give the deployment's scenario."
             )
-        share, user = float(slot["share"]), whole(f"{path}: user", slot["user"], NOBODY)
-        parts.append(Transmission(share, user, beam, 0.0, bool(slot.get("in_turn"))))
-    return parts
+    method = METHODS.get(document.get("algorithm"))
+    in_turn = "slots" not in document and bool(method and method.in_turn)  # format 1 did not say
+    return [part._replace(rate=0.0, in_turn=bool(part.in_turn) or in_turn) for part in parts]

@@ -188,7 +188,8 @@ def network_map(result: Result, layout: Layout | None) -> Chart:
         _draw_beams(axes, result, layout, scale)
         east, north = layout.station_xy_m.T
         axes.scatter(east, north, size, "black", marker="^", lw=0, label="station")
-    look: Any = {"ec": "black", "lw": 0.4 if detailed else 0, "zorder": 3}
+    # Smoothed edges would make the picture of a city several times larger.
+    look: Any = {"ec": "black", "lw": 0.4 if detailed else 0, "zorder": 3, "antialiased": detailed}
     east, north = layout.user_xy_m.T
     dots = axes.scatter(east, north, size, result.rates, cmap="viridis", **look)
     dots.set_clim(0, result.rates.max() or 1)

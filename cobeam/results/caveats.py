@@ -83,8 +83,9 @@ def _of_the_method(result: Result, record: Record) -> Iterator[str]:
         yield f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance."
     if result.stop == "converged" and _on_a_plateau(result, record):
         yield (
-            "the run may have stopped on a plateau: a user's rate was still climbing, or one "
-            "station alone would do better. Try --tolerance 1e-6 --max-rounds 500, or --starts 8."
+            "the run may have stopped on a plateau, over 2% short of what it can reach: some "
+            "user's rate was still climbing, or one station alone would do better. To find out, "
+            "run again with --tolerance 1e-6 --max-rounds 500, or with --starts 8."
         )
     if record.outcome.below_start > ROUNDING:
         yield (

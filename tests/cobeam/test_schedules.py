@@ -4,6 +4,7 @@ import csv
 import json
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
 import cobeam
-from beamforming.slots import Slot
+from beamforming.slots import Slot, transmissions
+from cobeam.deploy import beam_file
+from cobeam.results.summary import job_of
+from protocol.settings import Settings
 
 FORMATS = Path(__file__).parents[1] / "formats"
 BUDGET = -np.log(0.9)
@@ -161,26 +165,17 @@ def test_from_another_schedule_each_user_starts_with_the_beam_that_served_it_mos
     assert run(scenario, start=start).history[0] == pytest.approx(wanted)
 
 
-def write_beam_files(result, folder, **extra):
-    """As a deployment leaves them."""
-    for k in range(len(result.beams)):
-        slots = [
-            {
-                "share": slot.share,
-                "user": int(slot.users[k]),
-                "rate": slot.rates[k],
-                "beam": {"re": slot.beams[k].real.tolist(), "im": slot.beams[k].imag.tolist()},
-            }
-            for slot in result.slots
-        ]
-        document = {"beam_format": 2, "station": k, "beam": slots[0]["beam"], "slots": slots}
-        (folder / f"station-{k}").mkdir(exist_ok=True)
-        (folder / f"station-{k}" / "beam.json").write_text(json.dumps(document | extra))
+def write_beam_files(scenario, result, folder):
+    """As the stations of a deployment leave them."""
+    job = job_of(scenario, Settings())
+    for k, antennas in enumerate(job.antennas):
+        sent, role = transmissions(result.slots, k, antennas), SimpleNamespace(node=k, job=job)
+        beam_file.write(folder / f"station-{k}" / "beam.json", role, sent, "converged", run=7)
     return sorted(folder.glob("*/beam.json"))
 
 
 def test_the_stations_beam_files_are_scored_and_started_from(scenario, result, tmp_path):
-    paths = write_beam_files(result, tmp_path, run=7)
+    paths = write_beam_files(scenario, result, tmp_path)
     assert_same_slots(cobeam.evaluate(scenario, tmp_path), result)
     cobeam.save_scenario(scenario, tmp_path / "s.npz")
     printed = invoke("evaluate", tmp_path / "s.npz", *paths[::-1], "--json")
@@ -241,3 +236,14 @@ def test_slots_are_verified_on_samples(scenario, result):
     h[2, 4] *= 0.5
     found = cobeam.verify(scenario, result, samples=h, convention="hermitian")
     assert found.broken == (4,) and "--loading-db" in found.advice[0]
+
+
+def test_the_hub_goes_on_from_a_whole_schedule(tmp_path):
+    scenario = cobeam.generate("hex", rings=0, users_per_cell=2)
+    first = run(scenario, algorithm="hub")
+    first.save(tmp_path / "r.csv")
+    again = run(scenario, algorithm="hub", start=tmp_path / "r.csv")
+    assert again.history[0] > 0.999 * first.utility > first.history[0]
+    assert cobeam.verify(scenario, again, draws=5000).ok
+    with pytest.raises(cobeam.InputError, match="--slots 1 is too few"):
+        cobeam.run(scenario, algorithm="hub", slots=1)
