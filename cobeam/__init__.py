@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from cobeam.running.run import run as run
     from cobeam.studies.results import load_sweep as load_sweep
     from cobeam.studies.sweeping import sweep as sweep
+    from cobeam.tracking.record import load_track as load_track
+    from cobeam.tracking.replay import track as track
     from cobeam_base.errors import CobeamError as CobeamError
     from cobeam_base.errors import InputError as InputError
     from cobeam_base.errors import RunError as RunError
@@ -52,6 +54,8 @@ _HOMES = {
     "cobeam.studies.sweeping": ("sweep",),
     "cobeam.checking.verification": ("verify",),
     "cobeam.results.result": ("Result", "load_result"),
+    "cobeam.tracking.replay": ("track",),
+    "cobeam.tracking.record": ("load_track",),
     "scenarios.scenario": ("Scenario",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -19,6 +19,7 @@ from cobeam.cli import (
     run,
     scenario,
     sweep,
+    track,
     verify,
 )
 from cobeam.cli.output import note, say
@@ -37,6 +38,7 @@ app.command()(verify.verify)
 app.command()(run.evaluate)
 app.command()(compare.compare)
 app.command()(bound.bound)
+app.command()(track.track)
 app.command()(sweep.sweep)
 app.command()(reproduce.reproduce)
 app.command()(report.report)

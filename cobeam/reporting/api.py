@@ -15,6 +15,7 @@ from cobeam.studies import metrics
 from cobeam.studies.manifest import MANIFEST
 from cobeam.studies.results import Sweep, load_sweep
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
+from cobeam.tracking import record as tracks
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, write_atomic
 from scenarios.opening import load
@@ -39,11 +40,12 @@ def plot(
     bands: bool = True,
     width: float | str | None = None,
 ) -> Chart:
-    """One plot of a result, a comparison or a sweep, or of the path of a saved one.
+    """One plot of a result, comparison, sweep or track, or of the path of a saved one.
 
     kind: for a result, convergence, rates, beams, traffic, timeline or map; for a comparison,
         values, bytes, time, convergence or rates; for a sweep, the name of an axis,
-        convergence, rates, values, bytes, wire_bytes, hops or time. None is the first.
+        convergence, rates, values, bytes, wire_bytes, hops or time; for a track, utility, outage,
+        offset, age, rates or traffic. None is the first.
     scenario: the run's scenario, or its file. The map needs it.
     metric: what a sweep's plot along an axis shows: any that `Sweep.metric` takes.
     methods: those of a sweep or a comparison to draw, in this order.
@@ -88,6 +90,8 @@ def methods_of(source: Any) -> list[str]:
     """The names among which `methods` chooses."""
     if isinstance(source, Sweep):
         return source.algorithms
+    if isinstance(source, tracks.Track):
+        return [scheme.name for scheme in source.schemes]
     return source.labels if isinstance(source, Comparison) else []
 
 
@@ -100,9 +104,12 @@ def caveats_of(source: Any, methods: Sequence[str] | None) -> list[str]:
     return [one for one in source.warnings if one.startswith(shown) or not one.startswith(hidden)]
 
 
-def _narrowed(source: Any, methods: Methods) -> Comparison:
+def _narrowed(source: Any, methods: Methods) -> Comparison | tracks.Track:
+    if isinstance(source, tracks.Track):
+        names = Selection.of(methods_of(source), {}, methods).methods
+        return replace(source, schemes=[source[name] for name in names])
     if not isinstance(source, Comparison):
-        raise InputError("only a sweep or a comparison has methods to choose from.")
+        raise InputError("only a sweep, a comparison or a track has methods to choose from.")
     by_label = dict(zip(source.labels, source.results, strict=True))
     chosen = Selection.of(source.labels, {}, methods).methods
     return replace(source, results=[by_label[name] for name in chosen], skipped={})
@@ -145,7 +152,7 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
 
 def _contents(source: Any, scenario: Any) -> Contents:
     require("matplotlib", "plots")
-    from cobeam.reporting import comparison_page, result_page, sweep_page
+    from cobeam.reporting import comparison_page, result_page, sweep_page, track_page
 
     source = opened(source)
     if isinstance(source, Sweep):
@@ -154,6 +161,10 @@ def _contents(source: Any, scenario: Any) -> Contents:
         if scenario is not None:
             raise InputError("a sweep has a scenario for each draw. Leave out the scenario.")
         return sweep_page.contents(source)
+    if isinstance(source, tracks.Track):
+        if scenario is not None:
+            raise InputError("a track has a scenario for each instant. Leave out the scenario.")
+        return track_page.contents(source)
     if scenario is not None:
         is_file = isinstance(scenario, str | os.PathLike)
         scenario = load(scenario) if is_file else checked_scenario(scenario)
@@ -162,8 +173,8 @@ def _contents(source: Any, scenario: Any) -> Contents:
     if isinstance(source, Comparison):
         return comparison_page.contents(source, scenario)
     raise InputError(
-        f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, or the "
-        "path of one."
+        f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, a "
+        "track, or the path of one."
     )
 
 
@@ -177,4 +188,6 @@ def opened(source: Any) -> Any:
     document = read_document(path)
     if isinstance(document, dict) and "trace_format" in document:
         raise InputError(f"{path} is only a trace. Give the result that --out saved with it.")
+    if isinstance(document, dict) and "track_format" in document:
+        return tracks.from_dict(document, str(path))
     return load_comparison(path) if isinstance(document, list) else from_dict(document, str(path))

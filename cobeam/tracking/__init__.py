@@ -1,0 +1,1 @@
+"""Replaying channels over time, and what each scheme delivers on them."""

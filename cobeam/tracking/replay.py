@@ -1,0 +1,194 @@
+"""`cobeam.track`: play a trace instant by instant, with every scheme on the same channels."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from beamforming.utility import beta_of
+from cobeam.results.comparison import planned
+from cobeam.running import run
+from cobeam.tracking import options as replay_options
+from cobeam.tracking.adaptation import Packets
+from cobeam.tracking.options import DEFAULT_ALGORITHM, RUN_DEFAULTS, STABLE_LOOP_DB, Replay
+from cobeam.tracking.record import Track
+from cobeam.tracking.scheme import Scheme
+from cobeam.tracking.traces import Instant, Trace, open_trace
+from cobeam.tracking.updates import Update, Updater
+from cobeam_base import values
+from cobeam_base.errors import InputError, RunError
+from protocol.runtime.signals import interrupts
+from protocol.settings import OPTIONS, class_name
+from scenarios.scenario import Scenario
+
+
+def track(
+    source: Any,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm = DEFAULT_ALGORITHM,
+    *,
+    start: Any = None,
+    in_process: bool = False,
+    progress: Callable[[Track, Scenario], None] | None = None,
+    **options: Any,
+) -> Track:
+    """Replay changing channels, and measure what each algorithm delivers on them.
+
+    source: one or more data files with a time axis, a scenario .toml, or a dict of its keys, such
+        as {"model": "uma", "speed_kmh": 3}.
+    algorithms: as `compare` takes them. "hub@10" updates every tenth instant, "hub@never" never.
+    progress: called after each instant with the track so far, and what the stations knew.
+    options: the other flags of `cobeam track`, with _ for -.
+
+    Raises InputError for bad input, and RunError when an epoch fails. That error's `result` is
+    the track so far, as is that of the KeyboardInterrupt that Ctrl-C raises.
+    """
+    options = {name: value for name, value in options.items() if value is not None}
+    algorithms = options.pop("algorithm", algorithms)
+    given = {name: options.pop(name) for name in replay_options.FLAGS if name in options}
+    replay = Replay(**given)
+    run_options = RUN_DEFAULTS | {name: options.pop(name) for name in OPTIONS if name in options}
+    if run_options.get("trace"):
+        raise InputError("a track keeps no trace of its messages. Trace one epoch with cobeam run.")
+    trace = open_trace(_table(source) | options, replay)
+    latest: Any = None
+    try:
+        with interrupts(lambda: True):
+            player = _Player(trace, replay, run_options, in_process)
+            player.warnings += [
+                f"--{name} was ignored: {why}."
+                for name, why in trace.unused.items()
+                if name in given
+            ]
+            player.enter(_entrants(algorithms, replay), start)
+            for latest, known in player.play():
+                if progress:
+                    progress(latest, known)
+    except KeyboardInterrupt:
+        raise run.Interrupted(latest) from None
+    except (RunError, InputError) as error:
+        if latest is None and isinstance(error, InputError):
+            raise
+        at_s = 0 if latest is None else len(latest.time_s) * replay.period_ms / 1e3
+        raise RunError(f"at {at_s:g} s: {error}", latest) from None
+    return latest
+
+
+def _table(source: Any) -> dict[str, Any]:
+    if isinstance(source, Mapping):
+        return dict(source)
+    if isinstance(source, str | os.PathLike | list | tuple):
+        return {"file": source}
+    raise InputError(
+        f"cannot replay a {type(source).__name__}: it has no time. Give a data file with a time "
+        'axis, a .toml, or its keys, such as {"model": "uma", "speed_kmh": 3}.'
+    )
+
+
+def _entrants(algorithms: Any, replay: Replay) -> dict[str, tuple[run.Algorithm, int | str]]:
+    """By name: each algorithm, and the instants between its updates."""
+    if isinstance(algorithms, str):
+        algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
+    entrants = {}
+    for algorithm in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
+        every, suffix = replay.update_every, ""
+        if isinstance(algorithm, str) and (match := re.fullmatch(r"(.+)@(\w*)", algorithm)):
+            algorithm, every = match[1], replay_options.interval(match[2])
+            suffix = f"@{every}"
+        full_name = run.resolve(algorithm)[0] + suffix
+        name = class_name(full_name)
+        entrants[full_name if name in entrants else name] = (algorithm, every)
+    return entrants
+
+
+class _Player:
+    def __init__(self, trace: Trace, replay: Replay, run_options: dict[str, Any], in_process: bool):
+        self._trace, self._replay = trace, replay
+        self._options, self._in_process = run_options, in_process
+        self._first = trace.at(0)
+        self._schemes: list[Scheme] = []
+        self._remarks: dict[str, tuple[str, Counter[str]]] = {}
+        self.warnings = [*trace.warnings, *self._first.known.warnings]
+        if replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
+            self.warnings.append(
+                f"--step-db × --ack-delay is over {STABLE_LOOP_DB:g} dB, so the rates overshoot "
+                "and failures come in bursts. Lower the step."
+            )
+
+    def enter(self, entrants: dict[str, tuple[run.Algorithm, int | str]], start: Any) -> None:
+        """Bad input for any scheme stops all, before the first epoch."""
+        known, beta = self._first.known, beta_of(self._options["utility"])
+        algorithms = [algorithm for algorithm, _ in entrants.values()]
+        plans, ignored = planned(known, algorithms, start, self._options)
+        self.warnings += ignored
+        by_algorithm = {algorithm: (own, options) for _, algorithm, own, options in plans}
+        for name, (algorithm, every) in entrants.items():
+            updater = Updater(algorithm, *by_algorithm[algorithm], every, self._in_process)
+            self._schemes.append(Scheme(name, updater, known, self._trace, self._replay, beta))
+
+    def play(self) -> Iterator[tuple[Track, Scenario]]:
+        period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)
+        time_s = period_s * np.arange(self._trace.instants)
+        for number in range(self._trace.instants):
+            instant = self._trace.at(number) if number else self._first
+            updates = [scheme.updates(instant.known) for scheme in self._schemes]
+            every = [update for own in updates for update in own]
+            packets = _packets(instant, every, self._trace.frames, values.generator([seed, number]))
+            for scheme, own in zip(self._schemes, updates, strict=True):
+                scheme.play(own, [packets.pop(0) for _ in own])
+                self._note(scheme)
+            yield self._so_far(time_s[: number + 1]), instant.known
+
+    def _note(self, scheme: Scheme) -> None:
+        """Warnings that differ only in their numbers are counted as one."""
+        for text in scheme.updater.warnings:
+            kind = re.sub(r"\d[\d., e+-]*", "", text)
+            self._remarks.setdefault(kind, (text, Counter()))[1][scheme.name] += 1
+
+    def _so_far(self, time_s: np.ndarray) -> Track:
+        trace, known = self._trace, self._first.known
+        replay = {k: v for k, v in asdict(self._replay).items() if k not in trace.unused}
+        remarks = []
+        for text, epochs in self._remarks.values():
+            counts = ", ".join(f"{count} of {name}" for name, count in epochs.items())
+            remarks.append(f"in some epochs ({counts}), first as: {text}")
+        return Track(
+            name=known.name,
+            source=trace.description,
+            schemes=[scheme.delivery() for scheme in self._schemes],
+            instants=trace.instants,
+            time_s=time_s,
+            target=known.outage,
+            settings=replay
+            | {"frames": trace.frames, "loading_db": trace.loading_db}
+            | self._options,
+            driver="memory" if self._in_process else "processes",
+            versions=self._schemes[0].updater.versions,
+            warnings=[*self.warnings, *remarks],
+        )
+
+
+def _packets(
+    instant: Instant, updates: Sequence[Update], frames: int, rng: np.random.Generator
+) -> list[Packets]:
+    """What each update would send. One draw serves them all, so schemes meet the same fading."""
+    slots = [slot for update in updates for slot in update.result.slots]
+    owner = [at for at, update in enumerate(updates) for _ in update.result.slots]
+    air_time, serving = [slot.air_time for slot in slots], instant.known.serving
+    sent: list[list[tuple[int, float, float, np.ndarray]]] = [[] for _ in updates]
+    for number, user, sinr in instant.sinr(slots, frames, rng):
+        promised = np.expm1(np.log(2) * slots[number].rates[serving[user]])
+        if promised > 0 and air_time[number] > 0:
+            sent[owner[number]].append((user, air_time[number], promised, sinr))
+    return [
+        Packets(
+            user=np.array([user for user, *_ in rows], int),
+            air_time=np.array([share for _, share, *_ in rows]),
+            promised=np.array([promised for *_, promised, _ in rows]),
+            sinr=np.reshape([sinr for *_, sinr in rows], (len(rows), frames)).T,
+        )
+        for rows in sent
+    ]

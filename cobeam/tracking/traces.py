@@ -1,0 +1,110 @@
+"""Channels over time, from a data file or a generator: what stations know, and what frames meet."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from beamforming.slots import Slot
+from cobeam.checking import fading
+from cobeam.tracking.options import DEFAULT_LOADING_DB, Replay
+from cobeam_base.errors import InputError
+from cobeam_base.values import shown
+from scenarios import spec
+from scenarios.recording import Recording
+from scenarios.scenario import Scenario
+
+MAX_INSTANTS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Instant:
+    known: Scenario
+    """What the stations work from: estimated, and loaded."""
+    truth: Scenario | np.ndarray
+    """Covariances to draw frames from, or recorded frames (K, J, F, Nt) for hᴴw."""
+
+    def sinr(
+        self, slots: Sequence[Slot], frames: int, rng: np.random.Generator
+    ) -> Iterator[tuple[int, int, np.ndarray]]:
+        """A slot's number, a user in it, and the SINR in each frame: NaN if not recorded."""
+        if isinstance(self.truth, Scenario):
+            noise = self.truth.noise + self.truth.rest
+            for one in fading.drawn(self.truth, slots, frames, rng):
+                yield one.slot, one.user, one.signal / (one.interference + noise[one.user])
+            return
+        recorded = ~np.isnan(self.truth).any(axis=(0, 3))
+        for one in fading.sampled(slots, self.truth):
+            sinr = np.full(frames, np.nan)
+            sinr[recorded[one.user]] = one.signal / (one.interference + self.known.noise[one.user])
+            yield one.slot, one.user, sinr
+
+
+@dataclass(frozen=True)
+class Trace:
+    instants: int
+    frames: int
+    """In each instant."""
+    at: Callable[[int], Instant]
+    """From 0, the first instant for which the stations have an estimate."""
+    loading_db: float
+    unused: dict[str, str]
+    """The options of a replay that mean nothing here, and why."""
+    description: str
+    """What was read, for the user to check."""
+    warnings: tuple[str, ...] = ()
+
+
+def open_trace(table: dict[str, Any], replay: Replay) -> Trace:
+    """From the keys of a scenario .toml, which may name one."""
+    with spec.resolved(table, Path()) as (table, folder):
+        table = {"loading_db": DEFAULT_LOADING_DB, **table}
+        if "file" in table:
+            return _recorded(Recording.open(table, folder), replay)
+        return _generated(table, folder, replay)
+
+
+def _recorded(recording: Recording, replay: Replay) -> Trace:
+    window = replay.window
+    if recording.instants <= window:
+        raise InputError(
+            f"the data has {recording.instants} instants, and the first {window} only give the "
+            "first estimate. Lower --window, or give a longer trace."
+        )
+    recording = recording.served_as_in(0, window)
+
+    def at(instant: int) -> Instant:
+        return Instant(
+            recording.estimate(instant, instant + window), recording.channels(instant + window)
+        )
+
+    unused = {"seconds": "the data sets the length"}
+    if recording.frames:
+        unused["frames"] = "each sample of an instant is a frame"
+    frames, loading_db = recording.frames or replay.frames, recording.table["loading_db"]
+    description = " ".join(recording.imported.notes)
+    return Trace(recording.instants - window, frames, at, loading_db, unused, description)
+
+
+def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
+    instants = math.ceil(round(1e3 * replay.seconds / replay.period_ms, 6))
+    if instants > MAX_INSTANTS:
+        raise InputError(
+            f"{instants:,} instants are too many; the limit is {MAX_INSTANTS:,}. "
+            "Lower --seconds, or raise --period-ms."
+        )
+    loading = {"loading_db": table.pop("loading_db")}
+    times_s = (replay.period_ms / 1e3 * np.arange(instants)).tolist()
+    scenario_at = spec.moving(table, folder, times_s)
+
+    def at(instant: int) -> Instant:
+        truth = scenario_at(times_s[instant])
+        return Instant(spec.finished(truth, loading), truth)
+
+    unused = {"window": "a generator gives the stations its true covariances"}
+    description = "Generated with " + ", ".join(f"{k} = {shown(v)}" for k, v in table.items()) + "."
+    warnings = () if table.get("speed_kmh") else ("nobody moves. Give --speed-kmh.",)
+    return Trace(instants, replay.frames, at, loading["loading_db"], unused, description, warnings)

@@ -1,0 +1,203 @@
+"""Replays of small traces whose outcome is known."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from channel_files import gaussian
+from commands import invoke
+from numpy.testing import assert_allclose
+
+import cobeam
+
+DATA = {"axes": "station,user,antenna,time,subcarrier", "convention": "transpose", "noise": 0.1}
+QUICK = DATA | {"in_process": True, "window": 2}
+H = gaussian(2, 2, 2, 6, 40) * np.array([[1, 0.3], [0.3, 1]])[..., None, None, None]
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+@pytest.fixture
+def npy(tmp_path):
+    def save(array):
+        np.save(tmp_path / "h.npy", array)
+        return tmp_path / "h.npy"
+
+    return save
+
+
+def test_fixed_rates_give_what_the_beams_meet_on_the_next_instant(npy):
+    found = cobeam.track(npy(H), "mrt", step_db=0, **QUICK)
+    assert 0 < found.schemes[0].update_ms < 100 / 40  # so new beams miss one frame
+    results, delivered, failed = [], [], []
+    for t in range(2, 6):
+        known = cobeam.load(npy(H), **DATA, select=f"time={t - 2}:{t}", loading_db=-30)
+        results.append(cobeam.run(known, algorithm="mrt", in_process=True))
+        for frame in range(40):
+            result = results[-2 if frame == 0 and t > 2 else -1]
+            power = abs(np.einsum("kja,ka->kj", H[..., t, frame], result.beams)) ** 2
+            own = power.diagonal()
+            failed.append(np.log2(1 + own / (power.sum(axis=0) - own + 0.1)) < result.rates)
+            delivered.append(np.where(failed[-1], 0, result.rates))
+    assert found.epochs == 4
+    assert_allclose(found.outage, np.mean(failed, axis=0))
+    assert_allclose(found.goodput, np.mean(delivered, axis=0))
+    assert found.utility == pytest.approx(np.sqrt(found.goodput.prod()))
+
+
+def test_a_slow_backhaul_is_paid_in_stale_beams(npy):
+    """One station's user jumps to the other antenna at instant 1, and the estimate at 2."""
+    h = np.zeros((2, 2, 2, 7, 100), complex)
+    h[1, 1, 0] = h[0, 0, 0, :1] = h[0, 0, 1, 1:] = 1
+    options = QUICK | {"window": 1, "step_db": 0}
+    hops = cobeam.run(cobeam.generate(stations=2), algorithm="mrt", in_process=True).hops
+    for delay_ms, epochs in ((0, 6), (40, 6), (240, 4)):
+        found = cobeam.track(npy(h), "mrt", **options, delay_ms=delay_ms / hops)
+        took_ms = found.schemes[0].update_ms
+        assert delay_ms < took_ms < delay_ms + 3
+        assert found.outage == pytest.approx([(100 + np.ceil(took_ms)) / 600, 0])
+        assert found.epochs == epochs
+
+
+def test_beams_may_be_updated_seldom_or_never(npy):
+    found = cobeam.track(npy(H), "mrt,mrt@2,mrt@never", **QUICK)
+    assert [scheme.epochs for scheme in found.schemes] == [4, 2, 1]
+    # Each update misses one frame of 2.5 ms, which is then as old as the interval.
+    ages_ms = np.array([50, 100, 200]) - 2.5 / 2 + np.array([3 * 100, 200, 0]) / 160
+    assert_allclose([scheme.age_ms for scheme in found.schemes], ages_ms)
+    once = cobeam.track(npy(H), "mrt", update_every="never", **QUICK)
+    assert_allclose(once.goodput, found["mrt@never"].goodput)
+
+
+def test_links_that_stay_up_pay_their_handshakes_once(npy):
+    found = cobeam.track(npy(H), "mrt", **QUICK)
+    one = cobeam.run(cobeam.load(npy(H), **DATA), algorithm="mrt", in_process=True).traffic
+    site, setup = one.by_node["wire_bytes"][0], one.by_node["setup_bytes"][0]
+    assert found.traffic["values"] == 4 * one.values
+    assert 0 < setup < site
+    kbit = 8e-3 * (setup + 4 * (site - setup))
+    assert found.traffic["site_kbps"][0] == pytest.approx(kbit / 0.4, rel=0.02)
+
+
+def test_an_epoch_goes_on_from_the_last_beams(npy):
+    steady = np.repeat(H[:, :, :, :1], 6, axis=3)
+    found = cobeam.track(npy(steady), "sca", max_rounds=1, tolerance=0, **QUICK | {"noise": 1e-3})
+    promised = found.schemes[0].history["promised"]
+    assert promised[-1] > promised[0] * 1.0001
+
+
+def test_several_users_missing_samples_and_every_kind_of_scheme(npy):
+    h = gaussian(2, 3, 2, 4, 30)
+    h[..., 7] = h[0, 1, 0, 3, 0] = np.nan
+    names = ["hub", "central-hub", "sca", "central", "tdma"]
+    found = cobeam.track(npy(h), names, serving="0,0,1", max_rounds=2, **QUICK)
+    for scheme in found.schemes:
+        assert scheme.acknowledgements.tolist() == [58, 57, 58]
+        failures = scheme.outage * scheme.acknowledgements
+        assert_allclose(failures, 0.1 * scheme.acknowledgements - scheme.offset_db / 0.5)
+        assert scheme.utility > 0
+
+
+def test_frames_drawn_from_covariances_keep_the_promise(npy):
+    Q = np.repeat(cobeam.generate(stations=2, antennas=2).Q[None], 3, axis=0)
+    options = {"axes": "time,station,user,antenna,antenna", "loading_db": -200, "frames": 2000}
+    found = cobeam.track(npy(Q), "mrt", **options, window=1, step_db=0, in_process=True)
+    assert found.outage == pytest.approx(0.1, abs=0.015)
+
+
+def test_updates_pay_where_users_move():
+    city = {"model": "uma", "rings": 0, "antennas": 4, "speed_kmh": 120, "indoor_share": 0}
+    options = {"seconds": 4, "period_ms": 500, "in_process": True}
+    found = cobeam.track(city, "mrt,mrt@never", **options, window=3)
+    assert found["mrt"].utility > found["mrt@never"].utility
+    assert found.time_s[-1] == 3.5
+    assert any("--window was ignored" in text for text in found.warnings)
+
+
+@pytest.mark.system
+def test_real_processes_give_the_same_figures(npy):
+    options = QUICK | {"window": 4, "link": "fibre"}
+    memory = cobeam.track(npy(H), "hub,sca", **options).to_dict()
+    real = cobeam.track(npy(H), "hub,sca", **options | {"in_process": False}).to_dict()
+    assert (memory.pop("driver"), real.pop("driver")) == ("memory", "processes")
+    assert real == memory
+
+
+def test_an_interrupt_keeps_what_was_played(npy):
+    def stop(so_far, known):
+        assert known.stations == 2
+        if len(so_far.time_s) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        cobeam.track(npy(H), "mrt", progress=stop, **QUICK)
+    shorter = cobeam.track(npy(H[:, :, :, :4]), "mrt", **QUICK)
+    assert_allclose(caught.value.result.goodput, shorter.goodput)
+    assert "only 2 of 4" in caught.value.result.described()
+
+
+def test_a_bad_instant_is_named_and_loses_nothing(npy):
+    h = H.copy()
+    h[0, 1, 0, 4, 0] = np.inf
+    with pytest.raises(cobeam.RunError, match=r"at 0\.2 s.*station 0 to user 1") as caught:
+        cobeam.track(npy(h), "mrt", **QUICK)
+    assert caught.value.result.epochs == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"window": 6}, "Lower --window"),
+        ({"axes": "station,user,antenna,sample,subcarrier"}, "axis named time"),
+        ({"algorithms": "mrt@often"}, "unless it is never"),
+        ({"algorithms": "mrt,hob"}, "Did you mean hub"),
+        ({"hold_out": 0.5}, "drop hold_out"),
+        ({"step": 1}, "unknown setting"),
+        ({"period_ms": 0}, "--period-ms"),
+    ],
+)
+def test_bad_input_is_named(npy, options, message):
+    with pytest.raises(cobeam.InputError, match=message):
+        cobeam.track(npy(H), **QUICK | options)
+
+
+def test_the_command_saves_what_it_prints(npy, tmp_path):
+    flags = [word for key, value in DATA.items() for word in (f"--{key}", value)]
+    line = ["track", npy(H), *flags, "--in-process", "--out", tmp_path / "t.json"]
+    printed = json.loads(invoke(*line, "--json"))
+    assert printed == cobeam.load_track(tmp_path / "t.json").to_dict()
+    assert (printed["epochs"], len(printed["goodput"]), len(printed["outage"])) == (2, 2, 2)
+    assert printed["schemes"][0]["name"] == "hub"
+    assert (printed["settings"]["utility"], printed["settings"]["loading_db"]) == ("geometric", -30)
+    assert "site, kbit/s" in invoke(*line, "--algorithms", "mrt,tdma")
+
+
+def test_format_1_opens_whole():
+    stored = json.loads((FORMATS / "track-1.json").read_text())
+    assert cobeam.load_track(FORMATS / "track-1.json").to_dict() == stored
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"track_format": 2}, "Update it"),
+        ({"time_s": [0]}, "wrong length"),
+        ({"schemes": [{}]}, "lacks the field"),
+        ({"schemes": "hub"}, "damaged"),
+    ],
+)
+def test_a_damaged_track_is_refused(tmp_path, change, message):
+    stored = json.loads((FORMATS / "track-1.json").read_text())
+    (tmp_path / "t.json").write_text(json.dumps(stored | change))
+    with pytest.raises(cobeam.InputError, match=message):
+        cobeam.load_track(tmp_path / "t.json")
+
+
+def test_the_report_keeps_names_as_text(tmp_path):
+    stored = json.loads((FORMATS / "track-1.json").read_text())
+    stored["name"] = stored["schemes"][0]["name"] = "<b>$x^"
+    (tmp_path / "t.json").write_text(json.dumps(stored))
+    page = cobeam.report(tmp_path / "t.json", tmp_path / "t.html").read_text()
+    assert (page.count("<figure"), "<b>$x" in page) == (6, False)
+    (line,) = cobeam.plot(tmp_path / "t.json", "utility", methods="mrt@never").axes[0].lines
+    assert line.get_ydata().tolist() == stored["schemes"][1]["history"]["utility"]
