@@ -126,7 +126,9 @@ class Track:
         """The track as strict JSON data."""
         first = {name: getattr(self, name) for name in _OF_FIRST}
         document = {"track_format": FORMAT, **first, **asdict(self)}
-        return json.loads(json.dumps(document, default=np.ndarray.tolist, allow_nan=False))
+        return json.loads(
+            json.dumps(document, default=lambda array: array.tolist(), allow_nan=False)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the track, atomically, as `.json`."""

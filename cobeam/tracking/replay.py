@@ -50,7 +50,11 @@ def track(
     algorithms = options.pop("algorithm", algorithms)
     given = {name: options.pop(name) for name in replay_options.FLAGS if name in options}
     replay = Replay(**given)
-    run_options = RUN_DEFAULTS | {name: options.pop(name) for name in OPTIONS if name in options}
+    run_options = RUN_DEFAULTS | {
+        name: option.checked(options.pop(name))
+        for name, option in OPTIONS.items()
+        if name in options
+    }
     if run_options.get("trace"):
         raise InputError("a track keeps no trace of its messages. Trace one epoch with cobeam run.")
     trace = open_trace(_table(source) | options, replay)

@@ -172,6 +172,12 @@ def test_the_command_saves_what_it_prints(npy, tmp_path):
     assert "site, kbit/s" in invoke(*line, "--algorithms", "mrt,tdma")
 
 
+def test_numpy_options_and_an_infinite_beta_can_be_saved(npy):
+    options = {"seed": np.int64(3), "utility": np.inf, "loading_db": np.int64(-20)}
+    settings = cobeam.track(npy(H), "tdma", **options, **QUICK).to_dict()["settings"]
+    assert [settings[name] for name in options] == [3, "max-min", -20]
+
+
 def test_format_1_opens_whole():
     stored = json.loads((FORMATS / "track-1.json").read_text())
     assert cobeam.load_track(FORMATS / "track-1.json").to_dict() == stored
