@@ -26,7 +26,7 @@ from deployments import Site
 from epochs import faded, least_margin
 
 STATIONS = 3
-OPTIONS = {"algorithm": "hub", "utility": "geometric", "max_rounds": 2, "deadline": 2}
+OPTIONS = {"algorithm": "hub", "utility": "geometric", "max_rounds": 1, "deadline": 2}
 HUB_KILLS = (0.02, 0.05, 0.08, 0.96)  # shares of the way
 STATION_KILLS = 16
 MOST_GROWTH_MB = 2.0

@@ -1,18 +1,21 @@
 """The real `docker compose up`, on the Dockerfile that users get. `.ci/system-deploy` prepares."""
 
+import contextlib
 import json
 import os
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import GATED, flags
+from deployments import GATED, flags, rich_network
 
 import cobeam
+from cobeam.deploy import compose
 from scenarios.example import example
 from scenarios.rows import read_row
 
@@ -50,6 +53,22 @@ class Project:
     def inspect(self, service):
         return json.loads(output("docker", "inspect", f"{self.name}-{service}-1"))[0]
 
+    def beam_file(self, station):
+        return json.loads(
+            (self.folder / "stations" / f"station-{station}" / "beam.json").read_text()
+        )
+
+    def epoch_after(self, epoch, absent):
+        """Wait for a later epoch without those stations, and for station 0 to publish it."""
+        summary = self.folder / "results" / "epoch.json"
+        for _ in range(1200):
+            with contextlib.suppress(FileNotFoundError):
+                last = json.loads(summary.read_text())
+                if epoch < last["epoch"] <= self.beam_file(0)["epoch"] and last["absent"] == absent:
+                    return last["epoch"]
+            time.sleep(0.1)
+        raise AssertionError(self.compose("logs"))
+
     def result(self):
         return cobeam.load_result(self.folder / "results" / "result.json")
 
@@ -64,36 +83,47 @@ def project(site, base_image):
     subprocess.run(["docker", "rmi", "--no-prune", f"cobeam:for-{made.name}"], check=False)
 
 
-def test_a_fresh_clone_runs_twice_and_keeps_its_stations_apart(project):
+def clone(project):
     for name in output("git", "ls-files", "-co", "--exclude-standard", cwd=CHECKOUT).splitlines():
         if (CHECKOUT / name).is_file():
             (project.folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(CHECKOUT / name, project.folder / name)
+
+
+def test_a_fresh_clone_runs_twice_and_keeps_its_stations_apart(project):
+    clone(project)
     cobeam.save_scenario(example(), project.folder / "scenarios" / "mine.npz")
     output("chown", "-R", f"{USER}:{USER}", project.folder)
 
     project.up().ends_with(0, "rate, bit/s/Hz")
-    np.testing.assert_allclose(project.result().rates, cobeam.run().rates, rtol=1e-6)
+    deployed = compose.example_deployment()
+    beams = [project.beam_file(k)["rate"] for k in range(deployed.job.stations)]
+    assert beams == project.result().rates.tolist() and min(beams) > 0
     results = project.folder / "results"
     assert results.stat().st_uid == USER  # so that user may delete what is in it
     assert (results / "result.json").stat().st_mode & 0o004
 
     station = project.inspect("station-1")
     assert station["Config"]["User"] == "10001:10001"
-    assert [mount["Name"] for mount in station["Mounts"]] == [f"{project.name}_station-1"]
+    mounted = {mount.get("Name", mount["Source"]) for mount in station["Mounts"]}
+    assert mounted == {f"{project.name}_station-1", str(project.folder / "stations" / "station-1")}
     look = "find /app /role -type f ! -name '*.py' ! -name '*.pyc'"
     seen = project.compose("run", "--rm", "--no-deps", "--entrypoint=sh", "station-1", "-c", look)
     assert [word for word in seen.split() if word.endswith(".npz")] == ["/role/row.npz"]
     project.compose("cp", "station-1:/role/row.npz", "seen.npz")
-    np.testing.assert_allclose(read_row(project.folder / "seen.npz").Q, example().Q[1], atol=1e-12)
+    (project.folder / "own.npz").write_bytes(deployed.rows[1])
+    seen, own = (read_row(project.folder / name).Q for name in ("seen.npz", "own.npz"))
+    np.testing.assert_allclose(seen, own, atol=1e-9 * np.abs(own).max())
 
-    project.up().ends_with(0, "station 3 has joined")
+    project.up().ends_with(0, "station 2 has joined")
     assert project.result().stop == "converged"
     assert len(list(results.iterdir())) == 2
 
 
 def test_killed_containers_resume(site, project):
-    options = {"algorithm": "pricing", "tolerance": 0, "max_rounds": 60, "delay_ms": 15}
+    site.use(rich_network())
+    options = {"algorithm": "hub", "utility": "geometric", "tolerance": 0, "max_rounds": 30}
+    options["delay_ms"] = 80
     project.deploy("--trace=$PWD #1.csv", deadline=60, **options)
     up = project.up()
     up.expect(r"round [1-9]")
@@ -101,6 +131,8 @@ def test_killed_containers_resume(site, project):
     project.compose("start", "station-1")
     up.expect("station 1 has rejoined")
     os.kill(project.inspect("coordinator")["State"]["Pid"], signal.SIGKILL)  # Docker restarts it
+    up.expect("resuming the run")
+    project.compose("restart", "coordinator")
     up.expect("resuming the run")
 
     up.ends_with(0)
@@ -120,6 +152,7 @@ def test_ctrl_c_saves_and_a_failed_run_stays_failed(site, project):
     up.child.wait(120)
     assert (project.result().stop, project.result().rounds) == ("interrupted", 2)
     np.testing.assert_allclose(project.result().power, 0.81**2)
+    assert project.beam_file(0)["stop"] == "interrupted"
 
     method.write_text(GATED.replace("sum(range(10_000))", "1 / 0"))
     project.deploy("--param=gate=/nowhere", algorithm=f"{method}:Gated", tolerance=0)
@@ -128,6 +161,7 @@ def test_ctrl_c_saves_and_a_failed_run_stays_failed(site, project):
     assert "ZeroDivisionError" in project.result().failure
     assert up.output.count("the coordinator listens") == 1
     assert project.inspect("coordinator")["State"]["ExitCode"] == 1
+    assert project.beam_file(0)["stop"] == "method-failed"
 
 
 def test_the_centre_has_a_container(site, project):
@@ -138,3 +172,21 @@ def test_the_centre_has_a_container(site, project):
     project.up().ends_with(0, "the control centre has joined")
     calm = cobeam.run(site.scenario, in_process=True, **options)
     np.testing.assert_allclose(project.result().rates, calm.rates, rtol=1e-4)
+
+
+def test_users_walk_through_the_city_while_roles_come_and_go(project):
+    clone(project)
+    output("chown", "-R", f"{USER}:{USER}", project.folder)
+    project.folder /= "examples/walking"
+    project.compose("up", "--detach")
+    epoch = project.epoch_after(2, absent=[])
+    project.compose("kill", "station-1")
+    epoch = project.epoch_after(epoch, absent=[1])
+
+    project.compose("stop")
+    epoch = project.beam_file(0)["epoch"]
+    project.compose("up", "--detach")
+    assert project.epoch_after(epoch, absent=[]) > epoch
+    assert "goes on from its last epoch" in project.compose("logs", "setup")
+    shared = (project.folder / "stations" / "station-0").stat()
+    assert (shared.st_uid, shared.st_mode & 0o777) == (USER, 0o770)

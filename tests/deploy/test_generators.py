@@ -14,7 +14,7 @@ from commands import invoke
 from deployments import GATED, try_agent
 
 import cobeam
-from cobeam.deploy import compose, placement
+from cobeam.deploy import beam_file, compose, placement
 from cobeam.deploy.deployment import from_scenario
 from cobeam.deploy.role import read_role
 from cobeam_base.errors import InputError
@@ -229,6 +229,14 @@ def test_stored_formats_open(tmp_path):
     assert set(role.keys) == {COORDINATOR, CENTRE, 0, 1}
     hosts = placement.from_file(str(FORMATS / "role-1.hosts.toml")).hosts
     assert hosts[1].addresses(1) == {"advertise": role.advertise, "bind": role.bind}
+
+    shutil.copy(FORMATS / "role-2.json", tmp_path / "role.json")
+    role = read_role(tmp_path)
+    assert role.continuous and role.job.direct_rays and role.job.serving == (0, 0, 1, 2, 3)
+    assert set(role.keys) == {COORDINATOR, 1}
+    for name in ("role-1.beam.json", "role-2.beam.json"):
+        sent = beam_file.transmissions(json.loads((FORMATS / name).read_text()))
+        assert sum(one.share for one in sent) == pytest.approx(1)
 
     (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 3'))
     with pytest.raises(InputError, match="has role format 3"):

@@ -1,0 +1,133 @@
+"""A continuous deployment's files and processes. Its logic is tested in test_epochs.py."""
+
+import hashlib
+import json
+import signal
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import invoke
+from deployments import PATIENCE_S, rich_network, try_agent
+from epochs import faded, least_margin
+
+import cobeam
+from cobeam.deploy import beam_file
+from cobeam.deploy.continuous import RowWatch
+from cobeam.deploy.role import read_role
+from scenarios.rows import read_row
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+def published(site, epoch, absent=()):
+    """Wait until the stations present have published one epoch from this one on, and check it."""
+    give_up_at = time.monotonic() + PATIENCE_S
+    rows = {k: site.host / f"station-{k}" / "row.npz" for k in range(3)}
+    names = {k: hashlib.sha256(path.read_bytes()).hexdigest()[:16] for k, path in rows.items()}
+    while True:
+        assert time.monotonic() < give_up_at, site.roles["coordinator"].output
+        time.sleep(0.02)
+        if not all(path.with_name("beam.json").exists() for path in rows.values()):
+            continue
+        files = {k: site.beam_file(k) for k in range(3)}
+        found = {
+            (files[k]["epoch"], *files[k]["absent"], files[k]["row"] == names[k])
+            for k in files
+            if k not in absent
+        }
+        if found == {(max(files[0]["epoch"], epoch), *absent, True)}:
+            break
+    sent = {k: beam_file.transmissions(document) for k, document in files.items()}
+    rows = {k: read_row(path) for k, path in rows.items()}
+    assert least_margin(site.scenario, rows, sent, absent) > -1e-9 and files[0]["rate"] > 0
+    return files[0]["epoch"]
+
+
+def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
+    site.deploy("--continuous", algorithm="pricing", utility="geometric", max_rounds=2, deadline=2)
+    coordinator = site.start_all()
+    epoch = published(site, 1)
+    (site.host / "station-1" / "row.npz").write_bytes(b"PK\x03\x04 half written")
+    site.roles["station-1"].expect("station 1 keeps its last good row")
+    cobeam.feed(site.host, cobeam.generate(stations=3, antennas=4, seed=2))
+    epoch = published(site, epoch + 1)
+
+    site.roles["station-2"].kill()
+    coordinator.kill()
+    site.start("coordinator").expect("going on from epoch")
+    cobeam.feed(site.host / "station-0", site.scenario.Q[0])
+    epoch = published(site, epoch + 1, absent=[2])
+    site.start("station-2")
+    epoch = published(site, epoch + 1)
+
+    for process in site.roles.values():
+        process.signal(signal.SIGTERM)
+    for process in site.roles.values():
+        process.ends_with(0)
+    summary = json.loads((site.host / "coordinator" / "epoch.json").read_text())
+    assert summary["epoch"] >= epoch
+    assert summary.keys() >= json.loads((FORMATS / "epoch-1.json").read_text()).keys()
+    assert site.beam_file(0).keys() >= json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
+
+
+def test_a_bad_row_is_reported_and_the_last_good_one_outlives_a_restart(site):
+    site.use(rich_network())
+    site.deploy("--continuous", algorithm="hub")
+    folder, notices = site.host / "station-1", []
+    path, row = folder / "row.npz", site.scenario.row(1)
+
+    def watch():
+        return RowWatch(path, folder / "copy.npz", read_role(folder), notices.append)
+
+    watching = watch()
+    _, name = watching.first()
+    good = faded(row, np.random.default_rng(0))
+    path.write_bytes(good.to_bytes())
+    assert watching.changed()[1] != name and watching.changed() is None
+    bad = {
+        "row.npz": good.to_bytes()[:900],
+        "is for station 2": site.scenario.row(2).to_bytes(),
+        "4 links and 2 antennas": replace(row, Q=row.Q[:, :2, :2], mean=None).to_bytes(),
+        "a noise of 0.2 W": replace(row, noise=2 * row.noise).to_bytes(),
+        "a rest of 0.04 W": replace(row, rest=2 * row.rest).to_bytes(),
+        "user 9": replace(row, users=np.array([0, 1, 2, 9])).to_bytes(),
+        "NaN": replace(row, Q=row.Q * np.nan).to_bytes(),
+    }
+    for reason, content in bad.items():
+        path.write_bytes(content)
+        assert watching.changed() is None and reason in notices.pop().text
+    path.unlink()
+    assert watching.changed() is None and "is missing" in notices.pop().text
+    np.testing.assert_allclose(watch().first()[0].Q, good.Q, atol=1e-12)
+
+
+def test_feed_takes_a_row_or_a_scenario_and_refuses_what_does_not_fit(site):
+    site.deploy()
+    with pytest.raises(cobeam.InputError, match="no station of a continuous deployment"):
+        cobeam.feed(site.host, site.scenario)
+    site.deploy("--continuous")
+    later = cobeam.generate(stations=3, antennas=4, seed=2)
+    (site.folder / "row.npz").write_bytes(later.row(2).to_bytes())
+    assert invoke("feed", site.host, site.folder / "row.npz") == "fed station 2\n"
+    for reason, source in {
+        "Only covariances may change": cobeam.generate(stations=4, antennas=4),
+        "a noise of": replace(later, noise=[0.1, 0.1, 0.3]),
+        "Name that station's folder": later.Q[0],
+    }.items():
+        with pytest.raises(cobeam.InputError, match=reason):
+            cobeam.feed(site.host, source)
+    for k, scenario in enumerate([site.scenario, site.scenario, later]):
+        path = site.host / f"station-{k}" / "row.npz"
+        np.testing.assert_allclose(read_row(path).Q, scenario.Q[k], atol=1e-12)
+        assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_rows_that_may_be_replaced_are_shipped_only_by_consent(site):
+    assert "--algorithm central" in site.deploy("--continuous", algorithm="central")
+    with pytest.raises(cobeam.InputError, match="If you agree, add: --algorithm central"):
+        try_agent(site.host / "station-0")
+    with pytest.raises(cobeam.InputError, match="for a single run"):
+        site.deploy("--continuous", trace="trace.csv")
