@@ -25,7 +25,7 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
     found = {"utility": (f"{result.utility:.4f}", words)}
     if not result.one_set_of_beams:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
-        each = listed((f"{share:.1%}" for share in shares), 6)
+        each = listed((f"{100 * share:.3g}%" for share in shares), 6)
         found["slots"] = (str(len(shares)), f"in a frame, with {each} of the time")
     if result.fading == "rician":
         found["fading"] = ("Rician", "rates, which count on the direct rays")
