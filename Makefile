@@ -6,8 +6,19 @@ export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: demo test test-system lint
 
+# Ordinary commands, which work as well wherever cobeam[plots] is installed.
 demo: .venv/runtime
-	$(BIN)/cobeam run --out results/demo.json
+	@echo "Three urban cells around one mast (3GPP UMa, 3.5 GHz, 20 MHz), on a fibre backhaul."
+	@echo "Each station has 8 antennas and one user, whose rate may fail 10% of the time."
+	@echo
+	$(BIN)/cobeam scenario new --model uma --rings 0 --name "three urban cells" --out results/demo.npz >/dev/null
+	@echo; echo "The paper's method, with a process for each station:"
+	$(BIN)/cobeam run results/demo.npz --utility geometric --link fibre --out results/demo.json
+	@echo; echo "The same beside MRT, TDMA, a control centre and the hub:"
+	$(BIN)/cobeam compare results/demo.npz --utility geometric --link fibre --in-process --algorithms sca,hub,central,mrt,tdma --out results/compare.json
+	$(BIN)/cobeam report results/compare.json --scenario results/demo.npz --out results/demo.html
+	@echo; echo "Open results/demo.html. Next, check the promised rates on fading channels:"
+	@echo "  $(BIN)/cobeam verify results/demo.npz results/demo.json"
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not system"
@@ -29,7 +40,7 @@ $(BIN)/pip:
 
 # Compiling once spares every agent process from doing so where Python may not write bytecode.
 .venv/runtime: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[plots]'
 	$(BIN)/python -m compileall -q $(PACKAGES)
 	touch $@
 

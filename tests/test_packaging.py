@@ -9,6 +9,7 @@ import sysconfig
 from pathlib import Path
 
 import pytest
+from demo import demo_commands
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.system  # building needs a package index
@@ -33,6 +34,18 @@ def install(requirement, folder, *flags):
     assert str(folder) in home
 
 
+def borrow_dependencies(folder):
+    # A folder named in a .pth has its own .pth files ignored, so the checkout stays off the path.
+    (site,) = folder.glob("env/lib/*/site-packages")
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+
+
+def run_the_demo(folder):
+    for command in demo_commands():
+        call("env/bin/cobeam", *command, cwd=folder)
+    assert "Pick " in (folder / "results" / "demo.html").read_text()
+
+
 def test_an_install_from_git_runs_the_main_job_and_names_a_missing_extra(tmp_path):
     install(f"git+{ROOT.as_uri()}", tmp_path)
     result = json.loads(call("env/bin/cobeam", "run", "--json", cwd=tmp_path))
@@ -40,15 +53,15 @@ def test_an_install_from_git_runs_the_main_job_and_names_a_missing_extra(tmp_pat
     arguments = ["env/bin/cobeam", "run", "--solver", "clarabel"]
     refused = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
     assert refused.returncode == 2 and "[cvxpy]" in refused.stderr
+    borrow_dependencies(tmp_path)  # matplotlib, for the page
+    run_the_demo(tmp_path)
 
 
 def test_a_wheel_runs_a_users_method_on_processes_and_in_a_sweep(tmp_path):
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT, cwd=tmp_path)
     install(next(tmp_path.glob("*.whl")), tmp_path, "--no-deps")
-    # Borrow this environment's dependencies. A folder named in a .pth has its own .pth files
-    # ignored, so the checkout stays off the path.
-    (site,) = tmp_path.glob("env/lib/*/site-packages")
-    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    borrow_dependencies(tmp_path)
+    run_the_demo(tmp_path)
     shutil.copy(ROOT / "examples" / "leakage.py", tmp_path)
     method = ("--algorithm", "leakage.py:Leakage")
     result = json.loads(call("env/bin/cobeam", "run", *method, "--json", cwd=tmp_path))

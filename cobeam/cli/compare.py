@@ -145,7 +145,7 @@ def _hand_over(
     details: bool,
 ) -> None:
     from cobeam.reporting.api import save_comparison_plot
-    from cobeam.results.comparison_rows import shared
+    from cobeam.results.comparison_rows import warnings
     from cobeam.results.tracing import save_trace
 
     schemes = dict(zip(table.labels, table.results, strict=True))
@@ -161,9 +161,8 @@ def _hand_over(
             print_json(table.to_list())
         else:
             _print(table, details)
-    for text in shared({label: result.warnings for label, result in schemes.items()}):
-        if as_json or "solved at once" not in text:  # a footnote says that
-            warn(text)
+    for text in warnings(schemes):
+        warn(text)
     if out:
         note(f"saved {out}")
     if plot and table.results:

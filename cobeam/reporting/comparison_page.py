@@ -6,7 +6,7 @@ from cobeam.reporting import comparison_plots, decision_plots, markup, parts, re
 from cobeam.reporting.contents import Contents
 from cobeam.reporting.style import Plot
 from cobeam.results.comparison import Comparison, decision_of
-from cobeam.results.comparison_rows import COLUMNS, figure, not_run, shared
+from cobeam.results.comparison_rows import COLUMNS, figure, not_run, shared, warnings
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from scenarios.scenario import Scenario
@@ -39,7 +39,6 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
         "bytes": Plot("Utility against payload bytes", partial(against, "bytes")),
         "convergence": Plot("Convergence", partial(comparison_plots.convergence, schemes)),
     }
-    warnings = shared({name: one.warnings for name, one in schemes.items()})
     caveats = shared({name: result_page.caveats(one) for name, one in schemes.items()})
     departures = shared({name: one.departures for name, one in schemes.items()})
     every = [{COLUMNS[key][0]: cell for key, cell in row.items()} for row in decision.rows]
@@ -48,7 +47,7 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
         markup.bullets(reasons),
         markup.table(decision.table(), figure),
         markup.small_print(" ".join(footnotes)),
-        markup.bullets([*not_run(comparison.skipped), *warnings], caveats=True),
+        markup.bullets([*not_run(comparison.skipped), *warnings(schemes)], caveats=True),
     ]
     closing = [
         markup.folded("Every column, with rates in bit/s/Hz", markup.table(every)),

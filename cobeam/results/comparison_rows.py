@@ -126,6 +126,19 @@ def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
     ]
 
 
+def warnings(schemes: Mapping[str, Result]) -> list[str]:
+    """The schemes' warnings, less those that the table or its footnotes make plain."""
+    plain = ["solved at once"]
+    if any(entry_or_blank(result.algorithm).in_turn for result in schemes.values()):
+        plain.append("of plain TDMA")
+    return shared(
+        {
+            name: [text for text in result.warnings if not any(p in str(text) for p in plain)]
+            for name, result in schemes.items()
+        }
+    )
+
+
 def not_run(skipped: Mapping[str, str]) -> list[str]:
     """Each reason once, after the schemes that it kept from running."""
     return [
@@ -137,7 +150,7 @@ def not_run(skipped: Mapping[str, str]) -> list[str]:
 def _spread(result: Result, rates: np.ndarray) -> Row:
     """Over the users that have a direct link."""
     counted = rates[result.served] if result.served.any() else np.zeros(1)
-    low = np.percentile(counted, 5)
+    low = np.percentile(counted, 5, method="inverted_cdf")  # some user has it, as in the plots
     return {"mean_rate": float(counted.mean()), "fifth_percentile_rate": float(low)}
 
 

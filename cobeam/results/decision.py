@@ -126,8 +126,8 @@ class Decision:
             f", on {self.bandwidth_mhz:g} MHz" if self.bandwidth_mhz else " (see --bandwidth-mhz)"
         )
         notes = [
-            f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that it "
-            "sends and receives in a deployed run."
+            f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that a "
+            "station sends and receives in a deployed run."
         ]
         if any(row["simulated"] for row in self.rows):
             notes.append("Times (simulated) assume a core for each station.")

@@ -32,13 +32,15 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
     if result.driver == "evaluate":
         return found
     traffic, seconds = result.traffic, result.seconds
+    size = f"{traffic.bytes:,} bytes"
+    if traffic.wire_bytes:
+        size += f" ({traffic.wire_bytes / 1e3:,.1f} kB on the wire)"
     clock = " on the simulated clock" if seconds.simulated else ""
     return found | {
         "rounds": (str(result.rounds), f"of {result.algorithm}; stop: {result.stop_reason}"),
         "traffic": (
             f"{traffic.values:,}",
-            f"values in {traffic.messages:,} messages, {traffic.bytes:,} bytes, "
-            f"{result.hops:,} hops in sequence",
+            f"values in {traffic.messages:,} messages, {size}, {result.hops:,} hops in sequence",
         ),
         "time": (
             f"{seconds.coordination:.3f} s",
