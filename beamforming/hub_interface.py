@@ -3,7 +3,7 @@
 A round is one report up and one answer down for each station. The last answer is the choice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ class Packet(NamedTuple):
 
     data: bytes
     values: int
+    numbers: Callable[[], Iterable[Any]] | None = None
+    """For a trace: gives those values as the receiver will decode them, in one or more arrays."""
 
 
 class PlannedSlot(NamedTuple):

@@ -20,6 +20,7 @@ from protocol.nodes import CENTRE
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Exit, Save
 from protocol.runtime.loop import Loop
+from protocol.runtime.message_log import MessageLog
 from scenarios.rows import StationRow
 
 
@@ -41,7 +42,8 @@ def _serve(orders: dict[str, Any], pipe: socket.socket) -> None:
     me = row.station if row else CENTRE
     with connected(job, me, addresses) as (transport, address):
         station = Station(job, method_for(job, custom), row, address)
-        if error := Loop(station, transport, save=save, check=check).run().error:
+        log = MessageLog(os.fsdecode(orders["log"])) if orders["log"] else None
+        if error := Loop(station, transport, save=save, check=check, log=log).run().error:
             raise failure(me, transport, addresses.coordinator, error)
 
 

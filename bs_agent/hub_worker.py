@@ -1,6 +1,6 @@
 """A station's rounds under a method with a hub: take the hub's answer, and report once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from bs_agent.cell import Cell
 from bs_agent.view import Letters
 from bs_agent.worker import Need, Worker
 from protocol.job import Job
-from protocol.messages import Finish, Grant, Report
+from protocol.messages import Data, Finish, Grant, Report
 from scenarios.rows import StationRow
 
 
@@ -51,6 +51,9 @@ class HubWorker(Worker):
         self.report = Report(run, block, self.effort.hop + 1, [], values=self._packet.data)
         self.need, self.place = Need.GRANT, (block + 1, -1)
         return self.report, self._packet.values
+
+    def numbers(self, to: int, message: Data | Report) -> Iterable[Any]:
+        return self._packet.numbers() if self._packet.numbers else []
 
     def transmissions(self, finish: Finish) -> list[Transmission]:
         if not finish.values:

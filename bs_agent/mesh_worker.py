@@ -1,6 +1,6 @@
 """A station's way through a method's Schedule: act, tell its peers, wait, and keep checkpoints."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -126,6 +126,12 @@ class MeshWorker(Worker):
         self._cursor.acted = True
         self._move_on()
         return letters, charged_block
+
+    def numbers(self, to: int, message: Data | Report) -> Iterable[Any]:
+        if not isinstance(message, Data):
+            return []
+        step = next(step for step in self._program.steps if step.index == message.step)
+        return self._view.numbers(self._cell, to, message, step.phase.gains == "table")
 
     def hear(self, data: Data) -> None:
         self._view.hear(self._cell, self.awaited[0], self._step, data, self._bits)

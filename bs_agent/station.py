@@ -6,6 +6,7 @@ The control centre is the same machine, with no row.
 import math
 from collections.abc import Mapping
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -326,14 +327,20 @@ class Station:
         for to in sorted(letters, key=lambda to: (to < self.me, to)):
             data, count = letters[to]
             self.mailbox.file(to, data, count)
-            sends.append(self._outbox.send(now, to, data, block=block, values=count))
+            numbers = partial(self.worker.numbers, to, data)
+            sends.append(
+                self._outbox.send(now, to, data, block=block, values=count, numbers=numbers)
+            )
         return sends
 
     def _report(self, now: float) -> list[Effect]:
         report, count = self.worker.conclude()
         if self.worker.is_settled:
             self._settled = now, self.worker.effort.hop
-        send = self._outbox.send(now, COORDINATOR, report, block=report.block, values=count)
+        numbers = partial(self.worker.numbers, COORDINATOR, report)
+        send = self._outbox.send(
+            now, COORDINATOR, report, block=report.block, values=count, numbers=numbers
+        )
         return [Save(True), send]
 
     def _ask(self, now: float) -> list[Effect]:

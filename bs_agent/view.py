@@ -93,6 +93,13 @@ class View:
         head = data.run, data.block, data.step, data.hop
         return Data(*head, data.gains, content, data.gains_packed, packed), count + len(values)
 
+    def numbers(self, cell: Cell, to: int, data: Data, whole_table: bool) -> list[np.ndarray]:
+        """The gains and then the values of a message just made, as `to` will decode them."""
+        logs = np.empty(0)
+        if data.gains:
+            logs = self.told if whole_table else self.told[cell.victims[to]]
+        return [reals.from_logs(logs), self.said[to] if data.values else np.empty(0)]
+
     def hear(self, cell: Cell, sender: int, step: Step, data: Data, bits: int | None) -> None:
         """Apply a message, or raise ProtocolError and change nothing."""
         table = self.table if step.phase.gains == "table" else None

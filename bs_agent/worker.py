@@ -5,7 +5,7 @@ station simply goes on from its last save, and whatever it repeats changes nothi
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -71,6 +71,10 @@ class Worker(ABC):
     @abstractmethod
     def conclude(self) -> tuple[Report, int]:
         """The block's report, and its count of values."""
+
+    @abstractmethod
+    def numbers(self, to: int, message: Data | Report) -> Iterable[Any]:
+        """For a trace: the values of a message just made, as its receiver will decode them."""
 
     @property
     def is_settled(self) -> bool:

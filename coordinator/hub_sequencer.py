@@ -58,6 +58,9 @@ class HubSequencer(Sequencer):
         head = grant.run, grant.block, grant.hop, grant.kind
         return Grant(*head, round=grant.round, values=answer.data), answer.values
 
+    def packet_for(self, node: int) -> Packet:
+        return self._answers[node] if self._answers else NO_PACKET
+
     def answer_for(self, node: int) -> tuple[list[int], Packet]:
         if not self._marks:
             return [], NO_PACKET
@@ -131,7 +134,8 @@ class HubSequencer(Sequencer):
         return self._job.rician and not self._ended
 
     def saved(self) -> dict[str, Any]:
-        own = [self._state, self._answers, self._marks, self._silent, self._ended]
+        answers = [(answer.data, answer.values) for answer in self._answers]
+        own = [self._state, answers, self._marks, self._silent, self._ended]
         return super().saved() | {"hub": own}
 
     def restore(self, saved: dict[str, Any]) -> None:

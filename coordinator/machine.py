@@ -262,15 +262,21 @@ class Coordinator:
         message: m.Message
         block = self.sequencer.grant.block
         if self._finishing:
-            message, count = self._finish(node), self.sequencer.answer_for(node)[1].values
+            message = self._finish(node)
+            _, count, numbers = self.sequencer.answer_for(node)[1]
             block += 1
         else:
             message, count = self.sequencer.grant_for(node) if block else (self._welcome(node), 0)
+            numbers = self.sequencer.packet_for(node).numbers
         process = self._roster.members[node].process
         self._sent_at[node] = now
         if again:
             return [*self._outbox.repeat(now, node, message, values=count, process=process)]
-        return [self._outbox.send(now, node, message, block=block, values=count, process=process)]
+        return [
+            self._outbox.send(
+                now, node, message, block=block, values=count, numbers=numbers, process=process
+            )
+        ]
 
     def _finish(self, node: int) -> m.Finish:
         sequencer = self.sequencer

@@ -14,7 +14,8 @@ from coordinator.roster import Roster
 from coordinator.sequencer import Mark, Sequencer
 from protocol import reals
 from protocol.backhaul.ledger import Ledger
-from protocol.backhaul.outbox import TRACE_COLUMNS, Outbox
+from protocol.backhaul.outbox import Outbox
+from protocol.backhaul.tracer import TRACE_COLUMNS
 from protocol.codec import ProtocolError
 from protocol.job import Job
 from protocol.messages import Done, Finish, Sent

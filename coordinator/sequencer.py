@@ -40,6 +40,10 @@ class Sequencer(ABC):
     def grant_for(self, node: int) -> tuple[Grant, int]:
         """The current block's grant, and its count of values."""
 
+    def packet_for(self, node: int) -> Packet:
+        """What a hub puts in that grant."""
+        return NO_PACKET
+
     @abstractmethod
     def answer_for(self, node: int) -> tuple[list[int], Packet]:
         """The `keep` and the `values` of the Finish that would end the run now."""

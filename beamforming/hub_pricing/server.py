@@ -1,6 +1,7 @@
 """The hub of one run, as the coordinator sees it: bytes in and bytes out."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,10 @@ class Server:
         records["share"], records["in_turn"] = chosen.shares, chosen.in_turn
         records["user"], records["power"] = chosen.users.T, chosen.powers.T
         records["rate"] = chosen.rates.T
-        return [Packet(row.tobytes(), wire.CHOSEN_VALUES * len(row)) for row in records]
+        return [
+            Packet(row.tobytes(), wire.CHOSEN_VALUES * len(row), partial(_chosen_numbers, row))
+            for row in records
+        ]
 
     def plan(self) -> list[PlannedSlot]:
         chosen = self._choice()
@@ -123,7 +127,9 @@ class Server:
             if tell_links:
                 cross = layout.cross[self.network.links_from(station)]
                 head = wire.LINKS_AND_WEIGHTS + wire.packed_bits(cross)
-            packets.append(Packet(head + weights.tobytes(), len(weights)))
+            packets.append(
+                Packet(head + weights.tobytes(), len(weights), partial(codes.decoded, weights))
+            )
         return packets
 
     def _closing_requests(self, pool: Pool, layout: Layout) -> list[Packet]:
@@ -133,7 +139,9 @@ class Server:
         head, packets = wire.CLOSING + wire.packed(len(layout.users), wire.COUNT), []
         for station, row in enumerate(records):
             cross = layout.cross[self.network.links_from(station)]
-            packets.append(Packet(head + row.tobytes() + wire.packed_bits(cross), len(row)))
+            packets.append(
+                Packet(head + row.tobytes() + wire.packed_bits(cross), len(row), row["slot"].tolist)
+            )
         return packets
 
     def _first_reports(self, reports: Sequence[bytes | None]) -> FirstReport:
@@ -199,3 +207,7 @@ def _checked(values: np.ndarray, highest: float = 2 * codes.LARGEST) -> np.ndarr
 
 def _copied(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.array(array) for name, array in arrays.items()}
+
+
+def _chosen_numbers(records: np.ndarray) -> list[tuple[float, ...]]:
+    return records[["slot", "share", "power", "rate"]].tolist()

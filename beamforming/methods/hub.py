@@ -36,7 +36,8 @@ class HubPricing(BuiltIn, HubMethod):
             cross = reader.take_bits(*cross.shape)
         found, gains = directions.respond(turn.row, state["own"], cross, reader.take(codes.CODE))
         state = {"own": state["own"], "cross": cross, "directions": [*state["directions"], found]}
-        return state, Packet(_packed(gains), gains.own.size + gains.cross.size)
+        count = gains.own.size + gains.cross.size
+        return state, Packet(_packed(gains), count, lambda: _numbers(gains))
 
     def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
         sent = []
@@ -89,7 +90,7 @@ class HubPricing(BuiltIn, HubMethod):
         )
         found = [opened.mrt, opened.directions]
         state = {"own": opened.own, "cross": opened.cross, "directions": found}
-        return state, Packet(data, report.values)
+        return state, Packet(data, report.values, lambda: [*report[1:], *_numbers(report.gains)])
 
     def _close(self, turn: Turn, reader: wire.Reader) -> Packet:
         assert turn.mean is not None
@@ -101,7 +102,7 @@ class HubPricing(BuiltIn, HubMethod):
         beams = np.array([found[number][slot] for number, slot, _ in wanted.tolist()], complex)
         beams = beams.reshape(-1, turn.row.shape[-1])
         gains = np.concatenate(closing.measure(turn.row, turn.mean, links, found[0], beams))
-        return Packet(gains.tobytes(), gains.size)
+        return Packet(gains.tobytes(), gains.size, lambda: [gains])
 
 
 class CentralHub(AtCentre):
@@ -119,3 +120,7 @@ def _network(turn: Turn) -> Network:
 
 def _packed(gains: Gains) -> bytes:
     return wire.packed(gains.own, wire.REAL) + gains.cross.tobytes()
+
+
+def _numbers(gains: Gains) -> list[np.ndarray]:
+    return [gains.own, codes.decoded(gains.cross)]

@@ -1,7 +1,6 @@
 """`cobeam compare`."""
 
 import contextlib
-import re
 import shutil
 import sys
 import textwrap
@@ -88,7 +87,7 @@ def compare(
         if algorithms or options.keys() - {"bandwidth_mhz"} or start or trace or in_process:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
         table = _saved(files, options, samples or None, reading)
-        _hand_over(table, out, None, plot, as_json, details)
+        _hand_over(table, out, plot, as_json, details)
         return
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
@@ -99,12 +98,14 @@ def compare(
     chosen = options | {"trace": trace is not None}
     try:
         with contextlib.closing(progress), contextlib.redirect_stdout(sys.stderr):
-            failures = comparing.fill(table, network, names, start, in_process, chosen, progress)
+            failures = comparing.fill(
+                table, network, names, start, in_process, chosen, progress, trace
+            )
         if channels is not None:
             comparing.measure(table, network, channels)
     finally:
         if table.results or table.skipped:
-            _hand_over(table, out, trace, plot, as_json, details)
+            _hand_over(table, out, plot, as_json, details)
     if failures:
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
 
@@ -139,23 +140,17 @@ def _saved(
 def _hand_over(
     table: "Comparison",
     out: Path | None,
-    trace: Path | None,
     plot: Path | None,
     as_json: bool,
     details: bool,
 ) -> None:
     from cobeam.reporting.api import save_comparison_plot
     from cobeam.results.comparison_rows import warnings
-    from cobeam.results.tracing import save_trace
 
     schemes = dict(zip(table.labels, table.results, strict=True))
     try:
         if out:
             table.save(out)
-        if trace:
-            for label, result in schemes.items():
-                name = re.sub(r", |[\W_]", "-", label)
-                save_trace(result, trace.with_stem(f"{trace.stem}-{name}"))
     finally:
         if as_json:
             print_json(table.to_list())

@@ -97,6 +97,7 @@ def coordinator(
     from cobeam_base.errors import InputError
     from cobeam_base.files import check_writable
     from protocol.runtime.effects import Notice, Progress
+    from protocol.runtime.message_log import begun_log
 
     role = checks.open_role(folder, "coordinator", join_deadline, bind=bind)
     if serving.has_ended(folder, role):
@@ -122,6 +123,7 @@ def coordinator(
     display.check_outputs(path, trace)
 
     def produce() -> Result:
+        begun_log(trace)  # an earlier run's values must not be taken for this one's
         with contextlib.closing(display.LiveProgress(joins=True)) as progress:
             return serving.run_coordinator(folder, role, path, insecure, fresh, progress)
 

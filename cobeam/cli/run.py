@@ -33,7 +33,7 @@ def run(
     out: Out = None,
     trace: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write every message's time, link, kind and size."),
+        typer.Option(metavar="FILE", help="Write every message as it is sent, with its values."),
     ] = None,
     as_json: Json = False,
     options: dict[str, Any],
@@ -53,7 +53,7 @@ def run(
         # What a user's method prints must not mix with --json.
         with contextlib.closing(progress), contextlib.redirect_stdout(sys.stderr):
             chosen = options | {"trace": trace is not None}
-            return execute(network, algorithm, start, in_process, chosen, progress)
+            return execute(network, algorithm, start, in_process, chosen, progress, trace)
 
     display.deliver(produce, out, trace, as_json)
 

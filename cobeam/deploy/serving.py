@@ -16,6 +16,7 @@ from protocol.runtime.effects import Notice, Progress, Save
 from protocol.runtime.keys import Keyring
 from protocol.runtime.limits import reserve_open_files
 from protocol.runtime.loop import Loop, new_run_tag
+from protocol.runtime.message_log import MessageLog, begun_log
 from protocol.runtime.state import StateFile, StateNotSaved
 from protocol.runtime.transport import Transport
 
@@ -122,7 +123,8 @@ def _take_part(
         publish()  # the last process may have ended before it could
         show(Notice(transport.description))
         check = process.reminder(me, transport, role.coordinator)
-        error = Loop(station, transport, save=save, show=show, check=check).run().error
+        log = message_log(folder, role, resumes=bool(saved))
+        error = Loop(station, transport, save=save, show=show, check=check, log=log).run().error
     published = publish()
     if error == "interrupted":
         raise KeyboardInterrupt
@@ -135,6 +137,14 @@ def _take_part(
     if station.stop not in (None, "converged", "max-rounds", "interrupted"):
         raise RunError(f"the run failed ({station.stop}), and the coordinator says why; {left}")
     return left
+
+
+def message_log(folder: Path, role: Role, resumes: bool) -> MessageLog | None:
+    """Where a role writes what it sends, if the deployment keeps a trace."""
+    if not role.job.settings.trace:
+        return None
+    path = folder / "messages.jsonl"
+    return MessageLog(path) if resumes else begun_log(path)
 
 
 @contextlib.contextmanager
@@ -195,7 +205,8 @@ def run_coordinator(
         )
         if machine.sequencer:
             show(Notice("resuming the run that was under way"))
-        Loop(machine, transport, save=save, show=show, signalled=signalled).run()
+        log = message_log(folder, role, resumes=bool(saved))
+        Loop(machine, transport, save=save, show=show, signalled=signalled, log=log).run()
         keep()
     return concluded(machine, result)
 

@@ -1,8 +1,11 @@
 """Several schemes on one scenario: running them, and saving and opening the set."""
 
+import csv
 import inspect
+import io
 import json
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,14 +21,15 @@ from cobeam.results import result as results_file
 from cobeam.results.comparison_rows import Measured
 from cobeam.results.decision import Decision
 from cobeam.results.result import FORMAT, Result
-from cobeam.results.tracing import csv_text
+from cobeam.results.tracing import save_trace
 from cobeam.running import run
+from cobeam.studies.tables import csv_cell
 from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.limits import has_processes
-from protocol.settings import OPTIONS, Settings, applicable
+from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank
 from scenarios.example import example
 from scenarios.scenario import Scenario
 
@@ -72,7 +76,12 @@ class Comparison:
             entries = (json.dumps(entry, allow_nan=False) for entry in self.to_list())
             write_atomic(path, "[\n" + ",\n".join(entries) + "\n]\n")
             return
-        write_atomic(path, csv_text(comparison_rows.COLUMNS, self.rows()))
+        buffer = io.StringIO()
+        table = csv.writer(buffer)
+        table.writerow(comparison_rows.COLUMNS)
+        for row in self.rows():  # a spreadsheet must not run a user's text as a formula
+            table.writerow(csv_cell(one) if isinstance(one, str) else one for one in row.values())
+        write_atomic(path, buffer.getvalue())
 
 
 def decision_of(comparison: Comparison) -> Decision:
@@ -143,8 +152,13 @@ def fill(
     in_process: bool,
     options: Mapping[str, Any],
     show: Callable[[Progress | Notice], None],
+    trace: Path | None = None,
 ) -> int:
-    """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed."""
+    """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed.
+
+    trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
+    """
+    running = trace.with_stem(f"{trace.stem}-running") if trace else None
     is_city = not scenario.network.is_complete and scenario.stations > MOST_DENSE_BY_DEFAULT
     if algorithms is DEFAULT_ALGORITHMS and is_city:
         slow = "it works on every link, listed or not. Name it in --algorithms to run it anyway."
@@ -158,13 +172,19 @@ def fill(
     for name, algorithm, own_start, taken in plans:
         show(Notice(f"running {name}"))
         try:
-            result = run.execute(scenario, algorithm, own_start, in_process, taken, show)
+            result = run.execute(scenario, algorithm, own_start, in_process, taken, show, running)
         except (InputError, RunError) as error:
             comparison.skipped[name] = str(error)
             failures += isinstance(error, RunError)
+            if running:
+                running.unlink(missing_ok=True)
         else:
             result.warnings.extend(ignored)
             comparison.results.append(result)
+            if trace and running:
+                save_trace(result, running)
+                scheme = re.sub(r", |[\W_]", "-", comparison.labels[-1])
+                running.replace(trace.with_stem(f"{trace.stem}-{scheme}"))
     return failures
 
 
@@ -192,10 +212,11 @@ def planned(
             taken["parameters"] = _taken_by(custom, taken["parameters"])
             unused -= taken["parameters"].keys()
         own_start = start if taken.pop("warm_start", False) else None
-        Settings.of({**taken, "algorithm": name})  # bad input stops all, at once
-        if scenario.network.is_complete and scenario.network.most_users == 1:
-            # Elsewhere a scheme may merely not fit, which its row will say.
-            run.prepare(scenario, algorithm, own_start, taken)
+        # Bad input stops all, at once. A scheme that may merely not fit gets a row that says so.
+        if not entry_or_blank(name).only_utility:
+            Settings.of({**taken, "algorithm": name})
+            if scenario.network.is_complete and scenario.network.most_users == 1:
+                run.prepare(scenario, algorithm, own_start, taken)
         plans.append((name, algorithm, own_start, taken))
     if unused:
         raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")

@@ -1,5 +1,6 @@
 """One timeline from the logs of nodes whose clocks need not agree."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from protocol.messages import KINDS
 from protocol.nodes import COORDINATOR, label
 
 _Key = tuple[int, int, int, int, int]  # sender, receiver, kind, block, step
-_Flight = tuple[_Key, int, float, float | None]  # and bytes, sent, received
+_Flight = tuple[_Key, int, int, float, float | None]  # and bytes, round, sent, received
 
 
 def covered(intervals: Sequence[np.ndarray]) -> float:
@@ -26,7 +27,12 @@ def trace(
 ) -> dict[str, list[dict[str, Any]]]:
     """Every message and solve, in seconds from the moment that all had joined."""
     flights = _match(events)
-    clocks = {node: _offset(node, flights) for node in events}
+    quickest: dict[tuple[int, int], float] = {}
+    for (sender, receiver, *_), _, _, sent, received in flights:
+        if received is not None:
+            link = sender, receiver
+            quickest[link] = min(received - sent, quickest.get(link, math.inf))
+    clocks = {node: _offset(node, quickest) for node in events}
 
     def moment(node: int, time: float) -> float:
         return round(time - clocks[node][0] - joined, 7)
@@ -39,8 +45,9 @@ def trace(
             "bytes": size,
             "sent": moment(sender, sent),
             "received": None if received is None else moment(receiver, received),
+            "round": round_,
         }
-        for (sender, receiver, kind, _, _), size, sent, received in flights
+        for (sender, receiver, kind, _, _), size, round_, sent, received in flights
         if 0 <= kind < len(KINDS)
     ]
     return {
@@ -56,22 +63,22 @@ def trace(
 
 def _match(events: Mapping[int, np.ndarray]) -> list[_Flight]:
     """Pair the n-th sending of each message with its n-th arrival."""
-    sent: list[tuple[_Key, int, float]] = []
+    sent: list[tuple[_Key, int, int, float]] = []
     arrivals: dict[_Key, list[float]] = defaultdict(list)
     for node, rows in events.items():
-        for time, outgoing, peer, kind, block, step, size in rows.tolist():
+        for time, outgoing, peer, kind, block, step, size, round_ in rows.tolist():
             what = (int(kind), int(block), int(step))
             if outgoing:
-                sent.append(((node, int(peer), *what), int(size), time))
+                sent.append(((node, int(peer), *what), int(size), int(round_), time))
             else:
                 arrivals[int(peer), node, *what].append(time)
     return [
-        (key, size, time, arrivals[key].pop(0) if arrivals.get(key) else None)
-        for key, size, time in sent
+        (key, size, round_, time, arrivals[key].pop(0) if arrivals.get(key) else None)
+        for key, size, round_, time in sent
     ]
 
 
-def _offset(node: int, flights: Sequence[_Flight]) -> tuple[float, float | None]:
+def _offset(node: int, quickest: Mapping[tuple[int, int], float]) -> tuple[float, float | None]:
     """How far a node's clock is ahead of the coordinator's, and the most that this can be off.
 
     As in NTP: no message arrives before it is sent, so the quickest trip each way bounds the
@@ -79,10 +86,7 @@ def _offset(node: int, flights: Sequence[_Flight]) -> tuple[float, float | None]
     """
     if node == COORDINATOR:
         return 0.0, 0.0
-    down, up = (
-        [end - begin for key, _, begin, end in flights if end is not None and key[:2] == link]
-        for link in ((COORDINATOR, node), (node, COORDINATOR))
-    )
-    if not down or not up:
+    down, up = quickest.get((COORDINATOR, node)), quickest.get((node, COORDINATOR))
+    if down is None or up is None:
         return 0.0, None
-    return (min(down) - min(up)) / 2, round(max(min(down) + min(up), 0.0) / 2, 7)
+    return (down - up) / 2, round(max(down + up, 0.0) / 2, 7)

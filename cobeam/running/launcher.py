@@ -1,6 +1,7 @@
 """A run on this machine: one child process a station, with the coordinator in this one."""
 
 import contextlib
+import os
 import socket
 import threading
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Notice, Progress
 from protocol.runtime.limits import reserve_open_files
 from protocol.runtime.loop import Loop, new_run_tag
+from protocol.runtime.message_log import MessageLog
 from protocol.runtime.transport import Transport
 from scenarios.rows import StationRow
 
@@ -29,6 +31,7 @@ def launch(
     rows: Sequence[StationRow],
     custom: type[Method] | None,
     show: Callable[[Progress | Notice], None],
+    log: MessageLog | None = None,
 ) -> tuple[Coordinator, dict[int, dict[str, Any]]]:
     """Run to the end. Returns the coordinator, and what each station last saved."""
     reserve_open_files(len(job.agents))
@@ -42,6 +45,7 @@ def launch(
             "job": job.to_dict(),
             "coordinator": f"127.0.0.1:{transport.port}",
             "method": pack(custom) if custom else None,
+            "log": os.fsencode(log.path.absolute()) if log else None,
         }
         for node in job.agents:
             row = None if node == CENTRE else vars(rows[node])
@@ -58,7 +62,7 @@ def launch(
                     effects += machine.lose(now, node, _why_gone(node, status, pipes[node]))
             return effects
 
-        Loop(machine, transport, show=show, check=check).run()
+        Loop(machine, transport, show=show, check=check, log=log).run()
     remains = {node: pipe.last(parcels.REMAINS) for node, pipe in pipes.items()}
     return machine, {node: state for node, state in remains.items() if state}
 

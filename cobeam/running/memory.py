@@ -18,6 +18,7 @@ from protocol.backhaul.wire import ADDRESS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime.effects import Effect, Exit, Machine, Notice, Progress, Save, Send, Solve
+from protocol.runtime.message_log import MessageLog
 from protocol.runtime.signals import interrupts
 from scenarios.rows import StationRow
 
@@ -40,12 +41,13 @@ class MemoryNetwork:
         rows: Sequence[StationRow],
         custom: MethodClass | None = None,
         show: Callable[[Progress | Notice], None] = lambda _: None,
+        log: MessageLog | None = None,
     ):
         self.job, self.now = job, 0.0
         self.machines: dict[int, Machine] = {}
         self.processes: dict[int, int] = {}
         self._rows = dict(enumerate(rows))
-        self._custom, self._show = custom, show
+        self._custom, self._show, self._log = custom, show, log
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self._solving = self._interrupted = False
@@ -102,6 +104,8 @@ class MemoryNetwork:
         for effect in effects:
             match effect:
                 case Send():
+                    if effect.note and self._log:
+                        self._log(effect.note)
                     self._late += 0.0 if effect.shipping else self._frame_s
                     self.carry(Origin(node, self.processes[node]), effect)
                 case Solve():

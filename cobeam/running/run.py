@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from beamforming.hub_pricing.timetable import shared_slots
@@ -22,6 +23,7 @@ from cobeam_base.errors import InputError, RunError
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.message_log import begun_log
 from protocol.runtime.signals import until_saved
 from protocol.settings import Settings, class_name, is_custom
 from scenarios.example import example
@@ -80,7 +82,9 @@ def execute(
     in_process: bool,
     options: Mapping[str, Any],
     show: Callable[[Progress | Notice], None],
+    trace: Path | None = None,
 ) -> Result:
+    """trace: the file that gets each message as it is sent, if the options ask for a trace."""
     began = time.perf_counter()
     scenario = example() if scenario is None else scoring.checked_scenario(scenario)
     if not in_process and options.get("join_deadline") is None:
@@ -90,10 +94,11 @@ def execute(
     warnings: list[str] = []
     job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
     remains: dict[int, dict[str, Any]] = {}
+    log = begun_log(trace)
     if in_process:
-        machine = MemoryNetwork(job, rows, custom, show).run()
+        machine = MemoryNetwork(job, rows, custom, show, log).run()
     else:
-        machine, remains = launch(job, rows, custom, show)
+        machine, remains = launch(job, rows, custom, show, log)
     result = None
     if machine.record:
         record = completed(machine.record, scenario, rows, remains)

@@ -9,20 +9,9 @@ from protocol import codec
 from protocol.backhaul import wire
 from protocol.backhaul.ledger import APART, COUNTED, Ledger, blank_row
 from protocol.backhaul.links import Line
+from protocol.backhaul.tracer import Numbers, Tracer
 from protocol.job import Job
-from protocol.messages import (
-    KINDS,
-    Ask,
-    Busy,
-    Bye,
-    Data,
-    Done,
-    Finish,
-    Grant,
-    Join,
-    Message,
-    Report,
-)
+from protocol.messages import KINDS, Ask, Busy, Bye, Data, Done, Join, Message
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Send
 
@@ -30,8 +19,6 @@ _ROW = {name: index for index, name in enumerate(COUNTED + APART)}
 _NAMES = {kind: kind.__name__.lower() for kind in KINDS}
 _SHIPPING = (Done, Bye)  # no part of the job, so they are spared the emulated link
 _UNQUEUED = (*_SHIPPING, Join, Ask, Busy)  # nor may joining and probing hold the job up
-MAX_TRACE_EVENTS = 500_000
-TRACE_COLUMNS = ("time", "sent", "peer", "kind", "block", "step", "bytes")
 
 
 class Outbox:
@@ -43,7 +30,7 @@ class Outbox:
         self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
         self._encoded: tuple[Message | None, bytes] = (None, b"")
         self._latest: dict[int, Message] = {}  # on each emulated link
-        self._events: list[tuple[float, ...]] = []
+        self._tracer, self._traces = Tracer(me), job.settings.trace
 
     @property
     def ledger(self) -> Ledger:
@@ -61,9 +48,10 @@ class Outbox:
         *,
         block: int,
         values: int = 0,
+        numbers: Numbers | None = None,
         process: int = 0,
     ) -> Send:
-        """Send for the first time, and charge it to `block`."""
+        """Send for the first time, and charge it to `block`. It holds `values` of `numbers`."""
         frame = self._encode(message)
         size, ledger = self.tcp_payload(len(frame)), self._ledger
         if isinstance(message, _SHIPPING):
@@ -76,25 +64,21 @@ class Outbox:
             ledger.peers.append(to)
             ledger.links.append(self._rows[to])
         on_wire = wire.wire_bytes(wire.usual_size(message, len(frame)), self._me == COORDINATOR)
-        for row in (
-            ledger.kinds[_ROW[_NAMES[type(message)]]],
-            self._rows[to],
-            ledger.blocks[block],
-        ):
+        of_kind = ledger.kinds[_ROW[_NAMES[type(message)]]]
+        for row in (of_kind, self._rows[to], ledger.blocks[block]):
             _add(row, values, size, on_wire)
         ledger.segments += wire.segments(size)
-        if isinstance(message, Data):
-            ledger.value_bytes += len(message.gains) + len(message.values)
-        elif isinstance(message, Grant | Report | Finish):  # to or from a hub
-            ledger.value_bytes += len(message.values)
-        self._trace(now, True, to, message, size)
+        if values:  # in a Data, or to or from a hub
+            ledger.value_bytes += len(getattr(message, "gains", b""))
+            ledger.value_bytes += len(getattr(message, "values", b""))
+        note = self._tracer.sent(now, to, message, size, block, numbers) if self._traces else None
         due = now
         if self._line:
             self._latest[to], deployed = message, wire.tcp_payload(len(frame))
             due = self._carry(self._line, self._line.departure(now, to, deployed), to, deployed)
         if to != COORDINATOR:
             self.sending_until = max(self.sending_until, due)
-        return Send(to, frame, due, process)
+        return Send(to, frame, due, process, note=note)
 
     def repeat(
         self, now: float, to: int, message: Message, *, values: int = 0, process: int = 0
@@ -105,13 +89,14 @@ class Outbox:
         if line and is_copy and not isinstance(message, Join) and line.link(to).last_due > now:
             return []  # the link is still carrying it, and a copy would only queue behind
         frame = self._encode(message)
-        size, due = self.tcp_payload(len(frame)), now
+        size, due, note = self.tcp_payload(len(frame)), now, None
         _add(self._ledger.kinds[_ROW["repeats"]], values, size)
         if not isinstance(message, Done):
-            self._trace(now, True, to, message, size)
+            if self._traces:
+                note = self._tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
             if line:
                 due = self._carry(line, now, to, wire.tcp_payload(len(frame)))
-        return [Send(to, frame, due, process)]
+        return [Send(to, frame, due, process, note=note)]
 
     def tcp_payload(self, frame_bytes: int) -> int:
         return wire.tcp_payload(frame_bytes, self._secured)
@@ -119,17 +104,15 @@ class Outbox:
     def note_arrival(self, now: float, sender: int, message: Message, frame_bytes: int) -> None:
         if self._line and not isinstance(message, _UNQUEUED):
             now = self._line.arrival(now, sender, wire.tcp_payload(frame_bytes))
-        self._trace(now, False, sender, message, self.tcp_payload(frame_bytes))
+        if self._traces:
+            self._tracer.received(now, sender, message, self.tcp_payload(frame_bytes))
 
     def note_solve(self, now: float, took: float) -> tuple[float, float]:
         """When a solve that has just ended began and ended, on the emulated backhaul."""
         return self._line.solve(now, took) if self._line else (now - took, now)
 
     def trace(self, now: float) -> np.ndarray:
-        """Rows of TRACE_COLUMNS, with each time in seconds before `now`."""
-        events = np.array(self._events, float).reshape(-1, len(TRACE_COLUMNS))
-        events[:, 0] = now - events[:, 0]
-        return events
+        return self._tracer.events(now)
 
     def _encode(self, message: Message) -> bytes:
         if message is not self._encoded[0]:  # a broadcast is the same message many times
@@ -148,11 +131,6 @@ class Outbox:
         lost[1] += lost_segments
         lost[2] += lost_bytes
         return due
-
-    def _trace(self, now: float, sent: bool, peer: int, message: Message, size: int) -> None:
-        if self._job.settings.trace and len(self._events) < MAX_TRACE_EVENTS:
-            block, step = getattr(message, "block", 0), getattr(message, "step", 0)
-            self._events.append((now, sent, peer, KINDS.index(type(message)), block, step, size))
 
 
 def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:

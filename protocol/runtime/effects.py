@@ -17,6 +17,8 @@ class Send:
     """For the coordinator: which process of the node it answers."""
     shipping: bool = False
     """It serves only the report, so the simulated clock charges nothing for it."""
+    note: dict[str, Any] | None = None
+    """Under `trace`: its line of the message log."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -22,6 +22,7 @@ from protocol.runtime.effects import (
     Send,
     Solve,
 )
+from protocol.runtime.message_log import MessageLog
 from protocol.runtime.signals import interrupts
 from protocol.runtime.transport import Transport
 
@@ -50,12 +51,13 @@ class Loop:
         check: Callable[[float], list[Effect]] = lambda _: [],
         signalled: Callable[[int], None] = lambda _: None,
         tick_s: float = 0.05,
+        log: MessageLog | None = None,
     ):
         """`check` is called on every tick, for what only the process's owner can see.
 
         `signalled` gets a signal's number, just before the machine is interrupted.
         """
-        self._signalled, self._tick_s = signalled, tick_s
+        self._signalled, self._tick_s, self._log = signalled, tick_s, log
         self._machine, self._transport = machine, transport
         self._save, self._show, self._check = save, show, check
         self._delayed: list[tuple[float, int, Send]] = []
@@ -113,6 +115,8 @@ class Loop:
                 return
             match effect:
                 case Send():
+                    if effect.note and self._log:
+                        self._log(effect.note)
                     heapq.heappush(self._delayed, (effect.due, next(self._order), effect))
                     self._release()
                 case Solve():
