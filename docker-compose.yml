@@ -36,7 +36,6 @@ services:
       - station-0:/volumes/station-0
       - station-1:/volumes/station-1
       - station-2:/volumes/station-2
-      - station-3:/volumes/station-3
 
   station-0:
     <<: *role
@@ -53,11 +52,6 @@ services:
     command: ["agent", "/role", "--files", "/files"]
     volumes: ["station-2:/role", "./stations/station-2:/files:z"]
 
-  station-3:
-    <<: *role
-    command: ["agent", "/role", "--files", "/files"]
-    volumes: ["station-3:/role", "./stations/station-3:/files:z"]
-
   coordinator:
     <<: *role
     command: ["coordinator", "/role", "--out", "/results/result.json"]
@@ -68,7 +62,6 @@ services:
       station-0: {condition: service_started}
       station-1: {condition: service_started}
       station-2: {condition: service_started}
-      station-3: {condition: service_started}
 
 networks:
   default:
@@ -79,4 +72,3 @@ volumes:
   station-0:
   station-1:
   station-2:
-  station-3:

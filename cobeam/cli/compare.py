@@ -101,8 +101,7 @@ def compare(
             failures = comparing.fill(
                 table, network, names, start, in_process, chosen, progress, trace
             )
-        if channels is not None:
-            comparing.measure(table, network, channels)
+        comparing.measure(table, network, channels)
     finally:
         if table.results or table.skipped:
             _hand_over(table, out, plot, as_json, details)
@@ -130,10 +129,10 @@ def _saved(
         warn("these results do not name their scenario, so nothing shows that they share one.")
     for result in table.results:
         result.settings.update({name: OPTIONS[name].checked(one) for name, one in options.items()})
-    if samples or reading:
-        if scenario is None:
-            raise InputError("--samples needs the scenario too. Give it before the results.")
+    if scenario:
         measure(table, scenario, held_out(scenario, samples, reading))
+    elif samples or reading:
+        raise InputError("--samples needs the scenario too. Give it before the results.")
     return table
 
 

@@ -13,7 +13,7 @@ from cobeam.deploy.role import STATIONS_FOLDER, contacts, name_of, nodes_of
 from cobeam_base.version import INNER_PACKAGES
 from protocol.job import Job
 from protocol.nodes import COORDINATOR
-from scenarios.example import example
+from scenarios.example import demo
 from scenarios.opening import load
 
 USER_ID = 10001
@@ -78,9 +78,9 @@ _WALKERS = """
 
 
 def example_deployment(city: Path | None = None) -> Deployment:
-    """The checkout's examples: one run of the bundled scenario, or users who walk in a `city`."""
+    """The checkout's examples: one run of the demo's network, or users who walk in a `city`."""
     if city is None:
-        return from_scenario(example(), "sca", None, None, {})
+        return from_scenario(demo(), "sca", None, None, {"utility": "geometric"})
     return from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).continued()
 
 

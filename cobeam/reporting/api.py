@@ -43,9 +43,9 @@ def plot(
     """One plot of a result, comparison, sweep or track, or of the path of a saved one.
 
     kind: for a result, convergence, rates, beams, traffic, timeline or map; for a comparison,
-        values, bytes, time, convergence or rates; for a sweep, the name of an axis,
-        convergence, rates, values, bytes, wire_bytes, hops or time; for a track, utility, outage,
-        offset, age, rates or traffic. None is the first.
+        summary, delay, rates, wire_bytes, time, values, bytes or convergence; for a sweep, the
+        name of an axis, convergence, rates, values, bytes, wire_bytes, hops or time; for a track,
+        utility, outage, offset, age, rates or traffic. None is the first.
     scenario: the run's scenario, or its file. The map needs it.
     metric: what a sweep's plot along an axis shows: any that `Sweep.metric` takes.
     methods: those of a sweep or a comparison to draw, in this order.
@@ -110,9 +110,10 @@ def _narrowed(source: Any, methods: Methods) -> Comparison | tracks.Track:
         return replace(source, schemes=[source[name] for name in names])
     if not isinstance(source, Comparison):
         raise InputError("only a sweep, a comparison or a track has methods to choose from.")
-    by_label = dict(zip(source.labels, source.results, strict=True))
-    chosen = Selection.of(source.labels, {}, methods).methods
-    return replace(source, results=[by_label[name] for name in chosen], skipped={})
+    labels = source.labels
+    places = [labels.index(name) for name in Selection.of(labels, {}, methods).methods]
+    measured = [source.measured[place] for place in places] if source.measured else []
+    return Comparison([source.results[place] for place in places], measured=measured)
 
 
 def report(
@@ -145,8 +146,9 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
     from cobeam.reporting import comparison_page, comparison_plots, style
 
     schemes = comparison_page.schemes_of(comparison)
+    size = "wire_bytes" if comparison_plots.has_wire_bytes(schemes) else "bytes"
     with style.styled():
-        figure = comparison_plots.side_by_side(schemes, ("values", "bytes", "seconds"))
+        figure = comparison_plots.side_by_side(schemes, ("values", size, "seconds"))
     write_atomic(path, figure.encoded(form))
 
 

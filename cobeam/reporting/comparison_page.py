@@ -33,7 +33,7 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
         "summary": Plot("What each gives and costs", partial(decision_plots.summary, decision)),
         "delay": Plot("Time against link delay", partial(decision_plots.delay, decision)),
         "rates": Plot("Users' promised rates", partial(comparison_plots.rates, schemes)),
-        "wire": Plot("Utility against wire bytes", partial(against, "wire_bytes")),
+        "wire_bytes": Plot("Utility against wire bytes", partial(against, "wire_bytes")),
         "time": Plot("Utility against time", partial(against, "seconds")),
         "values": Plot("Utility against values sent", partial(against, "values")),
         "bytes": Plot("Utility against payload bytes", partial(against, "bytes")),

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from cobeam.reporting import style
-from cobeam.reporting.looks import looks
+from cobeam.reporting.looks import Look, looks
 from cobeam.reporting.parts import Unavailable
 from cobeam.reporting.style import Chart
 from cobeam.results.comparison_rows import MARGIN, figure
@@ -62,7 +62,7 @@ def delay(decision: Decision) -> Chart:
     for row in drawn:
         at_no_delay = max(1e3 * row["seconds"] - row["hops"] * here, 0.0)
         emphasis = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}
-        options = look[row["scheme"]] | emphasis | {"label": style.literal(row["scheme"])}
+        options: Look = look[row["scheme"]] | emphasis | {"label": style.literal(row["scheme"])}
         axes.plot(delays, at_no_delay + row["hops"] * delays, markevery=12, **options)
     if here:
         axes.axvline(here, color=style.GREY, linewidth=0.8, label="this backhaul")

@@ -90,8 +90,10 @@ def decision_of(comparison: Comparison) -> Decision:
     return Decision(sorted(ran, key=lambda row: row["rank"]), results)
 
 
-def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray) -> None:
-    """Send each scheme's beams through the channels that `samples_for` gave."""
+def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | None) -> None:
+    """Send each scheme's beams through the channels that `held_out` gave, if any."""
+    if channels is None:
+        return
     checks = [
         verify(scenario, result, samples=channels, convention="hermitian")
         for result in comparison.results
@@ -132,8 +134,7 @@ def compare(
     channels = held_out(scenario, samples, reading or {})
     comparison = Comparison()
     fill(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
-    if channels is not None:
-        measure(comparison, scenario, channels)
+    measure(comparison, scenario, channels)
     return comparison
 
 

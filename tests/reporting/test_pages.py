@@ -83,7 +83,7 @@ def test_a_comparison_page_says_why_a_scheme_is_missing(comparison, tmp_path):
     comparison.save(tmp_path / "c.json")
     text, kinds = read(cobeam.report(tmp_path / "c.json", tmp_path / "c.html"))
     assert kinds[:2] == ["summary", "delay"]
-    assert {"values", "time", "bytes", "wire", "convergence", "rates"} < set(kinds)
+    assert {"values", "time", "bytes", "wire_bytes", "convergence", "rates"} < set(kinds)
     assert all(sentence in text for sentence in comparison.answer().splitlines())
     assert f"zf did not run: {comparison.skipped['zf']}" in text
     for result in comparison.results:

@@ -84,7 +84,7 @@ def test_a_thinned_timeline_says_so(traced, monkeypatch):
     [
         ("values", "values", lambda result: result.traffic.values),
         ("bytes", "bytes", lambda result: result.traffic.bytes),
-        ("wire", "wire_bytes", lambda result: result.traffic.wire_bytes),
+        ("wire_bytes", "wire_bytes", lambda result: result.traffic.wire_bytes),
         ("time", "seconds", lambda result: result.seconds.coordination),
     ],
 )
