@@ -20,6 +20,7 @@ USER_ID = 10001
 """Of every role in its container, and of its group: the Dockerfile's USER."""
 _HOME = Path(__file__).resolve().parents[2]
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
+_SCIPY = ["scipy>=1.13"]  # the examples need it too, to draw their cities
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
 
 _ONE_RUN = {
@@ -159,7 +160,7 @@ def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
         **(_CONTINUOUS if deployment.continuous else _ONE_RUN),
         context=checkout or "./image",
         dockerfile="cobeam/deploy/Dockerfile" if checkout else "Dockerfile",
-        packages=_quoted(" ".join(_packages(deployment))),
+        packages=_quoted(" ".join(_SCIPY if checkout else _packages(deployment))),
         command=_quoted(setup),
     )
     lines = [head, *(f"      - {mount}" for mount in mounts)]
@@ -193,7 +194,7 @@ def _packages(deployment: Deployment) -> list[str]:
         return [*_CVXPY, "ecos>=2.0.14"]  # it has no wheel for ARM, or for newer Pythons
     if conic or b"cvxpy" in source:
         return _CVXPY
-    return ["scipy>=1.13"] if b"scipy" in source else []
+    return _SCIPY if b"scipy" in source else []
 
 
 def _service(name: str, command: list[str], mounts: list[str]) -> list[str]:

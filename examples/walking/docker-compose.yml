@@ -24,7 +24,7 @@ services:
       dockerfile: cobeam/deploy/Dockerfile
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
-        PACKAGES: ""
+        PACKAGES: "scipy>=1.13"
     user: "0:0"
     network_mode: none
     command: ["setup", "/volumes", "--results", "/results", "--owner", "/owner", "--stations", "/stations", "--city", "/city.toml"]
