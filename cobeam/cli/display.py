@@ -21,6 +21,7 @@ from protocol.runtime.signals import until_saved
 
 if TYPE_CHECKING:
     from cobeam.results.result import Result
+    from cobeam.tracking.record import Track
     from protocol.runtime.effects import Notice, Progress
     from scenarios.scenario import Scenario
 
@@ -128,7 +129,7 @@ def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: b
         except InputError as error:
             failures.append(str(error))
     if failures and path not in saved:
-        failures.append(_saved_elsewhere(result))
+        failures.append(saved_elsewhere(result))
     try:
         if as_json:
             print_json(result.to_dict())
@@ -143,7 +144,7 @@ def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: b
             raise RunError(" ".join([*filter(None, [result.failure]), *failures]), result)
 
 
-def _saved_elsewhere(result: Result) -> str:
+def saved_elsewhere(result: Result | Track) -> str:
     """Keep a result that could not be written where it should be. Returns what became of it."""
     name = time.strftime(f"cobeam-result-%Y%m%d-%H%M%S-{os.getpid()}.json")
     for folder in (Path.cwd, tempfile.gettempdir, Path.home):

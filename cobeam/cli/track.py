@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli.data_options import READING, SETTINGS
+from cobeam.cli.display import saved_elsewhere
 from cobeam.cli.flags import with_flags
 from cobeam.cli.options import InProcess, Json, Start, with_run_options
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 from cobeam.tracking.options import DEFAULT_ALGORITHM, FLAGS
-from cobeam_base.errors import RunError
+from cobeam_base.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from cobeam.tracking.record import Track
@@ -95,6 +96,8 @@ def _hand_over(found: "Track", out: Path | None, as_json: bool) -> None:
     try:  # saving comes first, so that a closed pipe loses nothing
         if out:
             found.save(out)
+    except InputError as error:
+        raise RunError(f"{error} {saved_elsewhere(found)}") from None
     finally:
         if as_json:
             print_json(found.to_dict())

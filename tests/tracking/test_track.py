@@ -172,6 +172,21 @@ def test_the_command_saves_what_it_prints(npy, tmp_path):
     assert "site, kbit/s" in invoke(*line, "--algorithms", "mrt,tdma")
 
 
+def test_a_track_that_cannot_be_written_is_saved_elsewhere(npy, tmp_path, monkeypatch):
+    """The method puts a folder where the file should go."""
+    monkeypatch.chdir(tmp_path)
+    Path("spoil.py").write_text(
+        "import os, cobeam\n"
+        "os.makedirs('t.json', exist_ok=True)\n"
+        + (FORMATS.parents[1] / "examples" / "leakage.py").read_text()
+    )
+    flags = [word for key, value in DATA.items() for word in (f"--{key}", value)]
+    flags += ["--algorithm", "spoil.py:Leakage", "--max-rounds", 1, "--in-process"]
+    with pytest.raises(cobeam.RunError, match="instead"):
+        invoke("track", npy(H), *flags, "--out", "t.json")
+    assert cobeam.load_track(next(tmp_path.glob("cobeam-result-*.json"))).epochs == 2
+
+
 def test_numpy_options_and_an_infinite_beta_can_be_saved(npy):
     options = {"seed": np.int64(3), "utility": np.inf, "loading_db": np.int64(-20)}
     settings = cobeam.track(npy(H), "tdma", **options, **QUICK).to_dict()["settings"]
