@@ -10,6 +10,7 @@ from beamforming.methods.common import BuiltIn, SelfScored, rate_direct_rays
 from beamforming.methods.registry import METHODS
 from beamforming.network import Network
 from beamforming.outcome import Outcome, joined
+from beamforming.slots import Slot
 from beamforming.solvers.registry import SOLVERS
 
 
@@ -40,6 +41,10 @@ def solve(
     method = entry.build(settings, [Q.shape[-1]] * network.stations)
     if entry.schedules_users:
         outcomes = method.solve_batch(problems)
+    elif np.array_equal(network.serving, np.arange(network.stations)):  # one slot: nothing to join
+        outcomes = _one_slot(method, problems.slot(0, dense=not entry.sparse))
+        for outcome in outcomes:
+            outcome.slots = [Slot(1.0, network.serving, outcome.beams, outcome.rates)]
     else:
         slots = (problems.slot(s, dense=not entry.sparse) for s in range(network.most_users))
         by_draw = zip(*(_one_slot(method, slot) for slot in slots), strict=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ def row_of(result: Result) -> Row:
         return failure(result.failure or "the rates are not finite")
     row = {"status": result.stop, "utility": result.utility, "rates": rates}
     row |= {"history": history, "history_is_estimate": result.history_is_estimate}
-    row["worst_rate"] = min(compress(rates, result.served), default=0.0)
+    row["worst_rate"] = min(compress(rates, result.served.tolist()), default=0.0)
     totals = vars(result.traffic) | {"hops": result.hops, "seconds": result.seconds.coordination}
     for cost in filter(result.costs.get, COSTS):
         total = totals[cost]
@@ -64,7 +64,7 @@ class Records:
             arrays[name] = np.array([row.get(name, np.nan) for row in rows], float)
         for name in SERIES:
             parts = [row.get(name, ()) for row in rows]
-            arrays[name] = np.array([entry for part in parts for entry in part], float)
+            arrays[name] = np.array(list(chain.from_iterable(parts)), float)
             arrays[f"{name}_lengths"] = np.array(list(map(len, parts)), np.int32)
         return cls(arrays, [row.get("error", "") for row in rows])
 
@@ -127,7 +127,8 @@ class Records:
         if name == "status":
             return [STATUSES[status] for status in self[name].tolist()]
         if name in SERIES:
-            return [self[name][begin:end] for begin, end in zip(*self.bounds(name), strict=True)]
+            series, (begins, ends) = self[name], self.bounds(name)
+            return [series[part] for part in map(slice, begins.tolist(), ends.tolist())]
         return self.errors if name == "error" else self[name].tolist()
 
 

@@ -43,7 +43,7 @@ _LATEX = str.maketrans(
 def csv_cell(value: Any) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, float):
-        return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+        return "" if value != value else float.__repr__(value).removesuffix(".0")
     if isinstance(value, np.ndarray):  # a series is one cell, of numbers with spaces between
         return " ".join([repr(number).removesuffix(".0") for number in value.tolist()])
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
