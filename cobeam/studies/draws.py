@@ -89,7 +89,7 @@ class Draws:
         """
         own = MODELS["random"].arguments(self.table)
         del own["snr_db"]
-        Q = np.stack([random_covariances(**own, seed=[self.seed, draw]) for draw in draws])
+        Q = random_covariances(**own, seeds=[[self.seed, draw] for draw in draws])
         Q += Q.conj().mT
         Q *= (self.sample.power[:, None] / 2 / self.sample.noise)[..., None, None]
         return Q

@@ -10,9 +10,9 @@ from scenarios.scenario import Scenario
 
 
 def random_covariances(
-    stations: int, antennas: Any, eta: float, rank: int | None, seed: Any, users_per_cell: int
+    stations: int, antennas: Any, eta: float, rank: int | None, seeds: Any, users_per_cell: int
 ) -> np.ndarray:
-    """Q[k,j] ∝ A Aᴴ for an Nt × rank complex Gaussian A: (K, J, Nt, Nt).
+    """Q[k,j] ∝ A Aᴴ for an Nt × rank complex Gaussian A, for each seed: (B, K, J, Nt, Nt).
 
     The top eigenvalue is 1 on direct links and η on cross links. A does not depend on η.
     """
@@ -22,16 +22,17 @@ def random_covariances(
     check_network_size(stations, antennas, users)
     is_direct = np.arange(stations)[:, None] == np.arange(users) // users_per_cell
     top = np.where(is_direct, 1.0, eta)
-    A = values.generator(seed).standard_normal((stations, users, antennas, 2 * rank))
-    A = A.view(complex)
-    Q = A @ A.conj().swapaxes(2, 3)
+    A = np.empty((len(seeds), stations, users, antennas, rank), complex)
+    for seed, parts in zip(seeds, A.view(float), strict=True):
+        values.generator(seed).standard_normal(out=parts)
+    Q = A @ A.conj().mT
     Q *= (top / np.linalg.eigvalsh(Q)[..., -1])[..., None, None]
     return Q
 
 
-def random_scenario(snr_db: float, **settings: Any) -> Scenario:
+def random_scenario(snr_db: float, seed: Any, **settings: Any) -> Scenario:
     """The paper's setting: power 1 at each station, and noise 10^(−snr_db / 10) at each user."""
-    Q = random_covariances(**settings)
+    (Q,) = random_covariances(**settings, seeds=[seed])
     serving = np.repeat(np.arange(len(Q)), settings["users_per_cell"])
     return Scenario(
         Q, noise=10 ** (-snr_db / 10), serving=serving, name=f"random model, {len(Q)} cells"
