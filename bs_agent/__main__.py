@@ -43,7 +43,10 @@ def _serve(orders: dict[str, Any], pipe: socket.socket) -> None:
     with connected(job, me, addresses) as (transport, address):
         station = Station(job, method_for(job, custom), row, address)
         log = MessageLog(os.fsdecode(orders["log"])) if orders["log"] else None
-        if error := Loop(station, transport, save=save, check=check, log=log).run().error:
+        # Hundreds of children share this machine's cores, so each must wake less often.
+        tick_s = min(max(0.05, job.stations / 400), job.retry_s)
+        loop = Loop(station, transport, save=save, check=check, log=log, tick_s=tick_s)
+        if error := loop.run().error:
             raise failure(me, transport, addresses.coordinator, error)
 
 
