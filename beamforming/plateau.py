@@ -1,17 +1,20 @@
 """Whether a run that met its tolerance may have stopped on a plateau, well short of its limit.
 
 At high SNR the utility can stand almost still while one user's rate gives way to another's, and
-then climb again. benchmarks/quality.py measures how often the two signs here are right.
+then climb again. benchmarks/quality.py measures how often the three signs here are right.
 """
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from beamforming.outage.rayleigh import LN2
+from beamforming.outcome import Outcome
 from beamforming.utility import mean_rate
 
 ROUNDS_AHEAD = 20
 SUSPECT_HEADROOM = 0.005
+SUSPECT_CREEP = 0.08  # the drift, times the share of the utility that active users lose to others
+ACTIVE = 0.1  # a user counts as active above this share of the utility
 SHORT = 0.02
 
 
@@ -31,15 +34,18 @@ def headroom(recent: ArrayLike, weights: ArrayLike, beta: float) -> np.ndarray:
     return np.maximum(then - now, 0.0) / np.where(now > 0, now, np.inf)
 
 
-def is_suspected(
-    room: float, utility: float, alone: np.ndarray, weights: np.ndarray, beta: float
-) -> bool:
-    """Whether there is `headroom`, or one station alone would do over 2% better than the run.
+def is_suspected(outcome: Outcome, alone: np.ndarray, weights: np.ndarray, beta: float) -> bool:
+    """Whether any sign shows. alone: (K,), each user's rate with no other station on the air.
 
-    alone: (K,), each user's rate with no other station on the air. From β = 1 on, no user's rate
-    can give way to nothing, and plateaus are too rare for these signs to tell anything.
+    From β = 1 on, no user's rate can give way to nothing, and plateaus are too rare for the signs
+    to tell anything.
     """
-    if beta >= 1 or not weights.any():
+    if beta >= 1 or outcome.utility == 0:
         return False
-    best_alone = ((weights / weights.sum()) ** (1 / (1 - beta)) * alone).max()
-    return room > SUSPECT_HEADROOM or bool(best_alone > (1 + SHORT) * utility)
+    shares, rates, utility = weights / weights.sum(), outcome.rates, outcome.utility
+    best_alone = (shares ** (1 / (1 - beta)) * alone).max()
+    at_stake = shares @ np.where(rates > ACTIVE * utility, alone - rates, 0.0) / utility
+    rates_still_climb = outcome.headroom > SUSPECT_HEADROOM
+    one_alone_does_better = best_alone > (1 + SHORT) * utility
+    costly_gains_still_move = at_stake * outcome.drift > SUSPECT_CREEP
+    return bool(rates_still_climb or one_alone_does_better or costly_gains_still_move)

@@ -69,9 +69,9 @@ def plateaus() -> None:
     print("The plateau warning, on converged runs from 0 to 50 dB, eta 0.3 and 1")
     shapes = [(4, 4, None, "paper"), (3, 2, None, "paper"), (6, 8, None, "paper")]
     shapes += [(4, 8, 2, "paper"), (5, 4, None, "spread"), (5, 3, None, "diagonal")]
-    levels, seeds = list(product(range(0, 51, 10), (0.3, 1.0))), count(2000)
+    levels, seeds = list(product(range(0, 51, 10), (0.3, 1.0))), count(3000)
     draws = [
-        np.concatenate([networks(4, K, Nt, *level, rank, kind, next(seeds)) for level in levels])
+        np.concatenate([networks(8, K, Nt, *level, rank, kind, next(seeds)) for level in levels])
         for K, Nt, rank, kind in shapes
     ]
     cases = [
@@ -83,6 +83,7 @@ def plateaus() -> None:
         for name, beta in cases
     }
     found["all"] = np.hstack(list(found.values()))
+    found["apart: sca at K=4 Nt=8, 10 dB"] = plateau_verdicts(networks(300, 4, 8), "sca", 0.0)
     for name, (short, suspected) in found.items():
         print(
             f"  {name}: fires on {suspected[short].sum()} of {short.sum()} that end over 2% short, "

@@ -35,7 +35,7 @@ class Tdma(SelfScored):
                 rate = float(rates[number])
                 one = Transmission(share, int(users[number]), beams[number], rate, True)
             sent.append(one._asdict())
-        return Move(state={"transmissions": sent, "rate": float(rates.sum() / network.users)})
+        return Move(state={"transmissions": sent})
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         network, direct = problems.network, problems.network.direct_link

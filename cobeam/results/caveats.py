@@ -83,8 +83,8 @@ def _of_the_method(result: Result, record: Record) -> Iterator[str]:
         yield f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance."
     if result.stop == "converged" and _on_a_plateau(result, record):
         yield (
-            "the run may have stopped on a plateau, over 2% short of what it can reach: some "
-            "user's rate was still climbing, or one station alone would do better. To find out, "
+            "the run may have stopped on a plateau, over 2% short of what it can reach: "
+            "rates or gains were still moving, or one station alone would do better. To find out, "
             "run again with --tolerance 1e-6 --max-rounds 500, or with --starts 8."
         )
     if record.outcome.below_start > ROUNDING:
@@ -126,8 +126,7 @@ def _on_a_plateau(result: Result, record: Record) -> bool:
     alone = np.zeros(len(weights))
     if record.tdma_rates is not None and job.serving is None and not record.lost:
         alone = record.tdma_rates * job.stations
-    room, beta = record.outcome.headroom, job.settings.beta
-    return plateau.is_suspected(room, result.utility, alone, weights, beta)
+    return plateau.is_suspected(record.outcome, alone, weights, job.settings.beta)
 
 
 def _of_the_nodes(result: Result, record: Record) -> Iterator[str]:

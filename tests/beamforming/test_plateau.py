@@ -5,6 +5,7 @@ from random_networks import networks
 
 import cobeam
 from beamforming import plateau
+from beamforming.outcome import Outcome
 from beamforming.utility import mean_rate
 
 
@@ -27,8 +28,9 @@ def test_no_headroom_without_two_steps_up(sinrs):
 def test_a_run_that_one_station_alone_would_beat_is_suspected(beta):
     alone, weights = np.array([3.0, 5.0, 9.0]), np.array([3.0, 2.0, 0.0])
     best = mean_rate(np.diag(alone), weights, beta).max()
-    verdicts = [plateau.is_suspected(0, best / more, alone, weights, beta) for more in (1.01, 1.03)]
-    assert verdicts == [False, True]
+    for shortfall, suspected in ((0.01, False), (0.03, True)):
+        outcome = Outcome(np.ones((3, 1)), np.ones(3), best * (1 - shortfall), [])
+        assert plateau.is_suspected(outcome, alone, weights, beta) == suspected
 
 
 def test_the_signs_tell_short_runs_from_sound_ones():

@@ -3,6 +3,7 @@ import pytest
 from maths_helpers import assert_monotone, solve
 from scipy.io import loadmat
 
+import cobeam
 from beamforming.outage.rayleigh import scaled
 from scenarios.opening import generate
 
@@ -32,3 +33,38 @@ def test_57_macro_cells(algorithm, beta):
     assert_monotone(outcome.history)
     assert outcome.stop == "converged" and outcome.uncertified < 0.01 * outcome.turns
     assert outcome.utility > 1.4 * outcome.history[0]
+
+
+UNITS = {"power_dbm": 30, "noise_dbm": -92}
+FILES = {
+    "munich_sionna_rt.npy": {"preset": "sionna-rt", **UNITS},
+    "book_16_cells.mat": {"preset": "mimo-book", "power_dbm": 20, "noise_dbm": -94},
+    "two_cell_miso_simulated.mat": {
+        "axes": "rx-antenna,antenna,user,station",
+        "convention": "transpose",
+        "serving": "strongest",
+    },
+    "wifi_4x4_measured.mat": {
+        "axes": "time,subcarrier,antenna,user",
+        "convention": "transpose",
+        "serving": "0,0,0,0",
+    },
+    "deepmimo_paths_?.npy": {"preset": "deepmimo-paths", **UNITS},
+    "deepmimo_time_?.npy": {"preset": "deepmimo", "subcarriers": 512, **UNITS},
+    "sionna_rt_taps.npy": {"preset": "sionna-rt-taps", **UNITS},
+    "sionna_rt_cfr_pair.npy": {"preset": "sionna-rt", **UNITS},
+    "quadriga_uma.mat": {"preset": "quadriga", **UNITS},
+    "quadriga_two_carriers.mat": {
+        "preset": "quadriga",
+        "users": "0,1",
+        "select": {"carrier": 0},
+        **UNITS,
+    },
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_zf_subspace_serves_every_user_of_a_real_network(shared_data, name):
+    scenario = cobeam.load(sorted(shared_data.glob(name)), **FILES[name])
+    result = cobeam.run(scenario, algorithm="zf-subspace", in_process=True)
+    assert (result.rates > 0).all() and np.isfinite(result.rates).all()

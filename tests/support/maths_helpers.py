@@ -66,6 +66,6 @@ def plateau_verdicts(Q, algorithm, beta):
     for run, limit, tdma in zip(runs, limits, solve(Q, "tdma"), strict=True):
         if run.stop == "converged":
             alone, weights = stations * tdma.rates, np.ones(stations)
-            suspected = plateau.is_suspected(run.headroom, run.utility, alone, weights, beta)
+            suspected = plateau.is_suspected(run, alone, weights, beta)
             verdicts.append((run.utility < 0.98 * limit.utility, suspected))
     return np.array(verdicts, bool).reshape(-1, 2).T
