@@ -238,6 +238,7 @@ class Station:
             self._outbox.ledger = Ledger()
             self._order = self._settled = None
         self.run, self._heard_at = welcome.run, now
+        self._outbox.metered = welcome.metered
         self._order = self._order or self._first_grant()
         self._happen(now, Event.WELCOME)
         return [Connect(dict(zip(peers, welcome.addresses, strict=True)))]

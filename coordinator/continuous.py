@@ -6,16 +6,19 @@ publish. Until then nothing has changed on the air, so a troubled attempt is sim
 """
 
 import math
+import operator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.machine import Coordinator
 from coordinator.record import Ending
 from coordinator.roster import Refused, Roster
 from protocol import codec
 from protocol import messages as m
+from protocol.backhaul.ledger import Totals
 from protocol.epochs import Attempt, Subnetwork
 from protocol.job import Job
 from protocol.nodes import CENTRE, Origin, describe
@@ -61,6 +64,7 @@ class ContinuousCoordinator:
         *,
         secured: bool = False,
         code: bytes = b"",
+        metered: bool = False,
         saved: dict[str, Any] | None = None,
     ):
         self.last = Summary(**saved["last"]) if saved else Summary()
@@ -76,6 +80,9 @@ class ContinuousCoordinator:
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
         self._failed: tuple[float, Any] = (-math.inf, None)  # until when, and with what
         self._told: dict[str, float] = {}
+        self._metered = metered
+        self._counting: _Try | None = None  # if metered: the newest, even once it has ended
+        self._sent_earlier: dict[int, Totals] = {}
         self._ticked_at = self._gather_until = math.nan
 
     def start(self, now: float) -> list[Effect]:
@@ -114,6 +121,36 @@ class ContinuousCoordinator:
 
     def saved(self) -> dict[str, Any]:
         return {"last": vars(self.last), "gains": self._gains}
+
+    def glance(self) -> Glance:
+        """Its traffic is that of the attempts since this process began."""
+        last, heard_at = self.last, self._roster.heard_at
+        silent_s = {node: max(self._ticked_at - at, 0.0) for node, at in heard_at.items()}
+        presence = dict.fromkeys(self._job.agents, Presence.AWAITED)
+        presence |= dict.fromkeys(heard_at.keys() - self._roster.members.keys(), Presence.LOST)
+        for node in self._statuses:
+            presence[node] = presence_after(silent_s[node], self._job)
+            if not self._may_take_part(self._ticked_at, node):
+                presence[node] = Presence.LEFT_OUT
+        sequencer = self._try.coordinator.sequencer if self._try else None
+        return Glance(
+            phase="solving" if self._try else "idle" if last.epoch else "joining",
+            promises=Promises(np.array(last.rates), last.utility) if last.epoch else None,
+            presence=presence,
+            silent_s=silent_s,
+            waits_for={},
+            sent=self._sent(),
+            round=sequencer.grant.round if sequencer else 0,
+            epoch=last.epoch,
+        )
+
+    def _sent(self) -> dict[int, Totals]:
+        sent, newest = dict(self._sent_earlier), self._counting
+        if newest:
+            for inner, totals in newest.coordinator.sent.items():
+                node = newest.attempt.subnetwork.outer(inner)
+                sent[node] = Totals(*map(operator.add, sent.get(node, Totals()), totals))
+        return sent
 
     def _dispatch(self, now: float, origin: Origin, message: m.Message) -> list[Effect]:
         if not self._roster.holds(origin):
@@ -202,9 +239,11 @@ class ContinuousCoordinator:
         bounds = rest[disturbed].tolist()
         opening = m.Epoch(self._attempts, warm, absent, disturbed.tolist(), bounds)
         subnetwork = Subnetwork(job, opening)
-        inner = Coordinator(subnetwork.job, self._run, secured=self._secured)
+        inner = Coordinator(subnetwork.job, self._run, secured=self._secured, metered=self._metered)
         attempt = Attempt(self._attempts, subnetwork, inner)
         self._try = _Try(attempt, inner, opening, sorted(present), dict(self._rows), now)
+        if self._metered:
+            self._sent_earlier, self._counting = self._sent(), self._try
         return [*attempt.start(now), *(self._send(now, node, opening) for node in present)]
 
     def _has_yet_to_publish(self, node: int) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from beamforming.hub_interface import Hub, HubMethod, Packet
 from beamforming.outcome import Outcome
 from beamforming.slots import Slot, Transmission, largest
+from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError
 from protocol.job import Job
@@ -40,6 +41,7 @@ class HubSequencer(Sequencer):
         self._marks: list[Mark] = []
         self._silent: list[int] = []  # the lost stations that the hub has been told of
         self._ended = False
+        self._promises: Promises | None = None
 
     @property
     def hub(self) -> Hub:
@@ -97,7 +99,8 @@ class HubSequencer(Sequencer):
         self._hub, self._state, answers, self._silent, self.hop = advanced
         self._choice, self._ended = None, answers is None
         self._marks.append(Mark(self.grant.block, self.hop, elapsed))
-        self.progress = Progress(0, len(self._marks) - 1, self._hub.utility)
+        self._promises = Promises(np.array(self._hub.rates), self._hub.utility)
+        self.progress = Progress(0, len(self._marks) - 1, self._promises.utility)
         if answers is None:
             return False
         block, self._answers = self.grant.block + 1, answers
@@ -124,6 +127,10 @@ class HubSequencer(Sequencer):
             stop="converged" if hub.converged else "max-rounds",
             slots=slots,
         )
+
+    @property
+    def promises(self) -> Promises | None:
+        return self._promises
 
     @property
     def marks(self) -> list[Mark]:

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from beamforming.hub_interface import HubMethod
 from coordinator import record
+from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.hub_sequencer import HubSequencer
 from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.record import Ending, Record
@@ -15,7 +16,7 @@ from coordinator.roster import Refused, Roster
 from coordinator.sequencer import Sequencer
 from protocol import codec
 from protocol import messages as m
-from protocol.backhaul.ledger import Ledger
+from protocol.backhaul.ledger import Ledger, Totals
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin, describe
@@ -33,9 +34,13 @@ class Coordinator:
         secured: bool = False,
         code: bytes = b"",
         resumable: bool = False,
+        metered: bool = False,
         saved: dict[str, Any] | None = None,
     ):
-        """`code` names the release, with which every Join's `code` must begin."""
+        """`code` names the release, with which every Join's `code` must begin.
+
+        `metered` has the stations tell their traffic as they go, for `glance`.
+        """
         self.resumable = resumable
         """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
         self.run = run
@@ -45,6 +50,8 @@ class Coordinator:
         self._job = job
         self._roster = Roster(job, code)
         self._outbox = Outbox(COORDINATOR, job, secured)
+        self._outbox.metered = metered
+        self._totals: dict[int, Totals] = {}
         self._finishing = False
         self._suspended: dict[str, Any] | None = None  # the state from which to resume
         self._solves: list[tuple[float, float]] = []
@@ -148,6 +155,46 @@ class Coordinator:
         return saving(effects)
 
     @property
+    def sent(self) -> dict[int, Totals]:
+        """What each node has sent, as it last told."""
+        final = {node: account.ledger.totals for node, account in self._accounts.items()}
+        return self._totals | final | {COORDINATOR: self._outbox.ledger.totals}
+
+    def glance(self) -> Glance:
+        """Silences are as of the last tick, so a driver that never ticks has nobody late."""
+        sequencer, ending = self.sequencer, self.ending
+        silent_s = {
+            node: max(self._ticked_at - heard_at, 0.0)
+            for node, heard_at in self._roster.heard_at.items()
+            if node not in self._accounts
+        }
+        presence = dict.fromkeys(self._job.agents, Presence.AWAITED)
+        for node in self._roster.members.keys() - self._awaited_back:
+            presence[node] = presence_after(silent_s.get(node, 0.0), self._job)
+        for node in self._job.agents:
+            if node not in self._present or (ending and node == ending.lost):
+                presence[node] = Presence.LOST
+        phase, promises = "joining", None
+        if self.record:
+            outcome = self.record.outcome
+            phase, promises = outcome.stop, Promises(outcome.rates, outcome.utility)
+        elif sequencer:
+            phase, promises = "finishing" if self._finishing else "solving", sequencer.promises
+        return Glance(
+            phase=ending.cause if ending else phase,
+            promises=promises,
+            presence=presence,
+            silent_s=silent_s,
+            waits_for={
+                node: busy.waits_for
+                for node, busy in self._busy.items()
+                if busy.waits_for is not None and node not in self._reports and not self._over
+            },
+            sent=self.sent,
+            round=sequencer.grant.round if sequencer else 0,
+        )
+
+    @property
     def _parting_s(self) -> float:
         return _PARTING_S + self._job.stations / 50 + 4 * self._job.retry_s
 
@@ -231,6 +278,8 @@ class Coordinator:
         if report.block != sequencer.grant.block or node in self._reports or self._finishing:
             return []
         sequencer.check(node, report)
+        if len(report.totals) == len(Totals._fields):
+            self._totals[node] = Totals(*report.totals)
         self._reports[node], self._moved_at = report, now
         return self._close_block(now) if self._all_reported else []
 

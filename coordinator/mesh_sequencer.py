@@ -16,6 +16,7 @@ from beamforming.outcome import Outcome, joined
 from beamforming.slots import Transmission
 from beamforming.stopping import Referee, Verdict, below_start, stages
 from beamforming.utility import mean_rate
+from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError
 from protocol.job import Job
@@ -265,10 +266,21 @@ class MeshSequencer(Sequencer):
         weights[list(self.held)] = 0.0
         return Referee.of(job.settings, weights.tolist(), self._guard or "none")
 
+    @property
+    def _weights(self) -> np.ndarray:
+        weights = np.array(self._job.weights) * self._served
+        weights[np.isin(self._job.network.serving, self._unrated)] = 0.0
+        return weights
+
+    @property
+    def promises(self) -> Promises | None:
+        if not self._answers or self._job.method.schedules_users:
+            return None
+        rates = self.outcome({}, []).rates
+        return Promises(rates, float(mean_rate(rates, self._weights, self._job.settings.beta)))
+
     def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
-        job, network = self._job, self._job.network
-        weights = np.array(job.weights) * self._served
-        weights[np.isin(network.serving, self._unrated)] = 0.0
+        job, network, weights = self._job, self._job.network, self._weights
         if job.method.schedules_users:
             return _told(self._scheduled(sent, weights), next(iter(solved), None))
         nothing = [0.0] * job.stations

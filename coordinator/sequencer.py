@@ -9,6 +9,7 @@ import numpy as np
 from beamforming.hub_interface import Packet
 from beamforming.outcome import Outcome
 from beamforming.slots import Transmission
+from coordinator.glance import Promises
 from protocol import codec
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant, Report, Solved, first_grant
@@ -59,6 +60,11 @@ class Sequencer(ABC):
     @abstractmethod
     def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
         """The answer, with the beams of the stations that have said what they send."""
+
+    @property
+    @abstractmethod
+    def promises(self) -> Promises | None:
+        """Those of the answer so far. None while the coordinator knows of none."""
 
     @property
     @abstractmethod

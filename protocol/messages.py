@@ -58,6 +58,8 @@ class Welcome:
     run: int
     addresses: list[str]
     """Those of the receiver's peers, in the order of `Job.peers`."""
+    metered: bool = False
+    """A monitor is on, so Reports are to carry `totals`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,6 +133,8 @@ class Report:
     """With direct rays: a rate that holds even if the closing exchange never comes."""
     values: bytes = b""
     """To a hub: the station's report, in place of `rates`."""
+    totals: list[int] = field(default_factory=list)
+    """Only for a monitor: the values, messages and bytes that the station has sent so far."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,12 +1,19 @@
 """The counters of what one node has sent. They grow with its peers, not with the network."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from protocol.nodes import CENTRE
 
 COUNTED = ("join", "welcome", "grant", "data", "report", "finish")
 APART = ("repeats", "lost", "shipping")
 COUNTS = ("values", "messages", "bytes", "wire_bytes")
+
+
+class Totals(NamedTuple):
+    values: int = 0
+    messages: int = 0
+    bytes: int = 0
 
 
 def blank_row() -> list[int]:
@@ -29,6 +36,12 @@ class Ledger:
     @property
     def rows(self) -> list[list[int]]:
         return [*self.kinds, *self.links, *self.blocks]
+
+    @property
+    def totals(self) -> Totals:
+        """This node's part of a result's traffic."""
+        values, messages, size, _ = map(sum, zip(*self.kinds[: len(COUNTED)], strict=True))
+        return Totals(values, messages, size)
 
     def fits(self, stations: int) -> bool:
         """Whether a ledger that came over the wire has the shape that this job needs."""

@@ -1,6 +1,7 @@
 """Every frame leaves through here: it is encoded, counted, traced and put on its emulated link."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from protocol.backhaul.ledger import APART, COUNTED, Ledger, blank_row
 from protocol.backhaul.links import Line
 from protocol.backhaul.tracer import Numbers, Tracer
 from protocol.job import Job
-from protocol.messages import KINDS, Ask, Busy, Bye, Data, Done, Join, Message
+from protocol.messages import KINDS, Ask, Busy, Bye, Data, Done, Join, Message, Report, Welcome
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Send
 
@@ -26,6 +27,8 @@ class Outbox:
         self.ledger = Ledger()
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
+        self.metered = False
+        """A monitor is on. What that adds to a frame is shipping: it changes no count or time."""
         self._me, self._job, self._secured = me, job, secured
         self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
         self._encoded: tuple[Message | None, bytes] = (None, b"")
@@ -78,7 +81,7 @@ class Outbox:
             due = self._carry(self._line, self._line.departure(now, to, deployed), to, deployed)
         if to != COORDINATOR:
             self.sending_until = max(self.sending_until, due)
-        return Send(to, frame, due, process, note=note)
+        return Send(to, self._with_meter(message, frame), due, process, note=note)
 
     def repeat(
         self, now: float, to: int, message: Message, *, values: int = 0, process: int = 0
@@ -96,12 +99,14 @@ class Outbox:
                 note = self._tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
             if line:
                 due = self._carry(line, now, to, wire.tcp_payload(len(frame)))
-        return [Send(to, frame, due, process, note=note)]
+        return [Send(to, self._with_meter(message, frame), due, process, note=note)]
 
     def tcp_payload(self, frame_bytes: int) -> int:
         return wire.tcp_payload(frame_bytes, self._secured)
 
     def note_arrival(self, now: float, sender: int, message: Message, frame_bytes: int) -> None:
+        if self._line or self._traces:
+            frame_bytes = _size_without_meter(message, frame_bytes)
         if self._line and not isinstance(message, _UNQUEUED):
             now = self._line.arrival(now, sender, wire.tcp_payload(frame_bytes))
         if self._traces:
@@ -125,12 +130,31 @@ class Outbox:
             )
         return frame
 
+    def _with_meter(self, message: Message, frame: bytes) -> bytes:
+        if self.metered and isinstance(message, Report):
+            longer = codec.encode(replace(message, totals=list(self._ledger.totals)))
+        elif self.metered and isinstance(message, Welcome):
+            longer = codec.encode(replace(message, metered=True))
+        else:
+            return frame
+        added = self.tcp_payload(len(longer)) - self.tcp_payload(len(frame))
+        self._ledger.kinds[_ROW["shipping"]][2] += added
+        return longer
+
     def _carry(self, line: Line, leaves: float, to: int, size: int) -> float:
         due, lost_segments, lost_bytes = line.link(to).carry(leaves, size)
         lost = self._ledger.kinds[_ROW["lost"]]
         lost[1] += lost_segments
         lost[2] += lost_bytes
         return due
+
+
+def _size_without_meter(message: Message, frame_bytes: int) -> int:
+    if isinstance(message, Report) and message.totals:
+        return len(codec.encode(replace(message, totals=[])))
+    if isinstance(message, Welcome) and message.metered:
+        return len(codec.encode(replace(message, metered=False)))
+    return frame_bytes
 
 
 def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:
