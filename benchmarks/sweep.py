@@ -1,7 +1,8 @@
 """The speed and memory of whole sweeps, as ratios within one run, at K = 4 and Nt = 8.
 
-Run: python benchmarks/sweep.py [solver] [workers] [memory]. With no name it runs all three, and
-exits with 1 if a ratio misses its target. `workers` needs two cores that nothing else is using.
+Run: python benchmarks/sweep.py [solver] [workers] [memory] [--short]. With no name it runs all
+three, and exits with 1 if a ratio misses its target. `workers` needs two cores that nothing else is
+using. --short takes a tenth of the draws, to see that it works.
 """
 
 import os
@@ -16,6 +17,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cobeam
+
+SHORT = "--short" in sys.argv
 
 Ratio = tuple[str, float, str, bool]  # what was measured, the ratio, its target, and if it is met
 
@@ -33,7 +36,7 @@ def cpu_sweep(algorithm: str, solver: str, draws: int, seed: int) -> tuple[float
 
 def solver() -> Iterator[Ratio]:
     """CVXPY can afford only a few draws, so its time is scaled to the mean number of rounds."""
-    draws, repeats = 1500, 3
+    draws, repeats = (150, 1) if SHORT else (1500, 3)
     for algorithm, target in (("sca", 600), ("central", 150)):
         cobeam_and_cvxpy = [("fast", draws), ("clarabel", 1)]
         cpu_sweep(algorithm, "clarabel", 1, repeats)  # loads the libraries
@@ -62,7 +65,7 @@ def command(draws: int, workers: int) -> tuple[float, float]:
 
 
 def scaling(names: list[str]) -> Iterator[Ratio]:
-    draws = 8000
+    draws = 800 if SHORT else 8000
     (one_s, one_mib), (two_s, two_mib) = (command(draws, workers) for workers in (1, 2))
     if "workers" in names:
         text = f"3 × {draws:,} runs: one worker {one_s:.1f} s, two {two_s:.1f} s"
@@ -84,13 +87,14 @@ def ratios(names: list[str]) -> Iterator[Ratio]:
 
 def main() -> int:
     known = ["solver", "workers", "memory"]
-    if set(sys.argv[1:]) - set(known):
+    names = [word for word in sys.argv[1:] if word != "--short"]
+    if set(names) - set(known):
         sys.exit(f"choose from: {', '.join(known)}")
     missed = False
-    for text, ratio, target, met in ratios(sys.argv[1:] or known):
+    for text, ratio, target, met in ratios(names or known):
         print(f"{text:60}{ratio:9.2f}x  target {target}: {'met' if met else 'MISSED'}", flush=True)
         missed |= not met
-    return int(missed)
+    return int(missed and not SHORT)
 
 
 if __name__ == "__main__":

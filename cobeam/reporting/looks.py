@@ -19,14 +19,14 @@ Look = dict[str, Any]
 # apart. The counts of colours, markers and dashes share no factor, so pairs repeat late.
 COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9"),
-    *("#882255", "#44aa99", "#777777", "#999933", "#8c564b", "#d7191c", "#332288"),
-    *("#117733", "#aa4499", "#00b3c7", "#c9b400", "#4c5b7a"),
+    *("#882255", "#44aa99", "#777777", "#999933", "#8c564b", "#aa4499", "#332288"),
+    *("#117733", "#d7191c", "#00b3c7", "#c9b400", "#4c5b7a"),
 )
 _MARKERS = "os^Dv<>dx"
 _OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#005f5f", "#a6761d")
 _OWN_MARKERS = "*PXp"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2)))
-_BUILT_IN = (*METHODS, *REFERENCES)
+_REFERENCE_MARKERS = "+1234"
 
 
 def series(index: int) -> Look:
@@ -43,8 +43,12 @@ def looks(names: Iterable[str]) -> dict[str, Look]:
     found, taken = {}, set()
     pairs = len(_OWN_COLOURS) * len(_OWN_MARKERS)
     for name in sorted(set(names)):
-        if name in _BUILT_IN:
-            found[name] = series(_BUILT_IN.index(name))
+        if name in METHODS:
+            found[name] = series(list(METHODS).index(name))
+            continue
+        if name in REFERENCES:  # thin and black, as nothing that can be sent
+            look = _look(list(REFERENCES).index(name), ["#000000"], _REFERENCE_MARKERS)
+            found[name] = look | {"linewidth": 0.7, "markersize": 6}
             continue
         first = zlib.crc32(class_name(name).encode(errors="replace"))
         places = itertools.chain(

@@ -53,7 +53,7 @@ def _panels(
     """`rows` can all be drawn. A chosen method that has none in a panel is left out for `why`."""
     chosen, rows = view.chosen, view.chosen.rows(rows)
     if rows.empty:
-        raise Unavailable(f"no method here can be drawn: {why}.")
+        raise Unavailable(f"no method here can be drawn, as {why}.")
     free = [axis for axis, levels in chosen.levels.items() if axis != along and len(levels) > 1]
     groups = list(rows.groupby(free, sort=False)) if free else [((), rows)]
     count = min(len(groups), MOST_PANELS)
@@ -84,7 +84,7 @@ def _panels(
         if absent
     ]
     if left_out:
-        figure.say(f"Left out: {', '.join(left_out)}: {why}.")
+        figure.say(f"Left out, as {why}: {', '.join(left_out)}.")
     if (points := math.prod(len(chosen.levels[axis]) for axis in free)) > count:
         figure.say(f"These are {count} of {points} panels.")
     return figure
@@ -119,7 +119,7 @@ def against(view: View, axis: str) -> Chart:
         axes.set_xlim(-0.5, len(levels) - 0.5)
 
     metric = METRICS[view.metric]
-    why = "this cost was not counted" if metric.is_cost else "no draw has an answer"
+    why = "this cost was not counted" if metric.is_cost else "no draw gives this metric"
     if rows.value.isna().all():
         raise Unavailable(f"this sweep has no {view.metric}. {why_absent(view.metric)}")
     labels = chosen.axis_label(axis), chosen.metric_label(view.metric)

@@ -76,7 +76,8 @@ def test_a_comparison_takes_methods_labels_and_a_width(comparison):
 def test_a_method_with_nothing_to_draw_is_named_and_not_in_the_legend(sweep):
     figure = cobeam.plot(sweep, "snr_db")  # zero forcing never exists on these draws
     assert legend(figure) == ["mrt", "pricing"]
-    assert "Left out: zf" in figure.get_suptitle() and "Left out: zf" in figure.caption
+    assert figure.get_suptitle() == "Left out, as no draw gives this metric: zf."
+    assert figure.get_suptitle() in figure.caption
 
 
 @pytest.mark.parametrize(
