@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -60,6 +60,8 @@ def plot(
     require("matplotlib", "plots")
     from cobeam.reporting import style, sweep_page
 
+    if not isinstance(labels or {}, Mapping):
+        raise InputError("labels must be a dict, from a name to the text to show for it.")
     source, inches = opened(source), None if width is None else style.inches(width)
     along: Sequence[str] = ()
     if isinstance(source, Sweep):
@@ -80,10 +82,17 @@ def plot(
             + (f": {', '.join(along)}." if along else ".")
         )
     figure = contents.draw(kind)
-    if not along and (inches or labels):
-        with style.styled():
+    with style.styled():
+        if not along and (inches or labels):
             style.refit(figure, inches, labels or {})
+        if isinstance(source, Comparison):
+            _name_skipped(figure, source)
     return figure
+
+
+def _name_skipped(figure: Chart, comparison: Comparison) -> None:
+    if comparison.skipped:
+        figure.say(f"Left out, as they did not run: {', '.join(comparison.skipped)}.")
 
 
 def methods_of(source: Any) -> list[str]:
@@ -149,6 +158,7 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
     size = "wire_bytes" if comparison_plots.has_wire_bytes(schemes) else "bytes"
     with style.styled():
         figure = comparison_plots.side_by_side(schemes, ("values", size, "seconds"))
+        _name_skipped(figure, comparison)
     write_atomic(path, figure.encoded(form))
 
 

@@ -170,20 +170,24 @@ def _legend(figure: Chart, handles: Mapping[str, Any]) -> None:
 
 
 def refit(figure: Chart, width: float | None, labels: Mapping[str, str]) -> None:
-    """Give a finished figure another width, or other names in its legend."""
+    """Give a finished figure another width, or other names for its methods."""
     figure.set_figwidth(width or figure.get_figwidth())
     entries = {}
     if figure.legends:
         legend = figure.legends.pop()
         for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
             entries[text.get_text()] = handle
-    for name, label in labels.items():
-        old = [text for text in entries if text.removesuffix(" †") == literal(name)]
-        if not old:
-            raise values.unknown("name to label", name, entries)
-        new = old[0].replace(literal(name), literal(label))
-        entries = {new if text == old[0] else text: handle for text, handle in entries.items()}
-    _legend(figure, entries)
+    rows = [axes for axes in figure.axes if not entries and axes.get_yticklabels()]
+    names = [*entries, *(tick.get_text() for axes in rows for tick in axes.get_yticklabels())]
+    shown = {name.removesuffix(" †") for name in names}
+    if strays := [name for name in labels if literal(name) not in shown]:
+        raise values.unknown("name to label", strays[0], sorted(shown))
+    new = {literal(name): literal(label) for name, label in labels.items()}
+    new |= {f"{name} †": f"{label} †" for name, label in new.items()}
+    for axes in rows if labels else ():  # with no legend, the methods name the rows
+        ticks = [tick.get_text() for tick in axes.get_yticklabels()]
+        axes.set_yticks(axes.get_yticks(), [new.get(tick, tick) for tick in ticks])
+    _legend(figure, {new.get(name, name): handle for name, handle in entries.items()})
 
 
 def inches(width: float | str) -> float:

@@ -71,6 +71,9 @@ def test_a_comparison_takes_methods_labels_and_a_width(comparison):
     options = {"methods": ["tdma", "pricing"], "labels": {"tdma": "TDMA"}, "width": "page"}
     figure = cobeam.plot(comparison, "rates", **options)
     assert legend(figure) == ["TDMA", "pricing"] and figure.get_figwidth() == 7.16
+    rows = cobeam.plot(comparison, "summary", **options).axes[0].get_yticklabels()
+    assert {row.get_text() for row in rows} == {"TDMA", "pricing"}
+    assert not figure.notes and "did not run: zf" in cobeam.plot(comparison).get_suptitle()
 
 
 def test_a_method_with_nothing_to_draw_is_named_and_not_in_the_legend(sweep):

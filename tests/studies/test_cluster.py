@@ -117,6 +117,7 @@ def test_a_scheduler_that_does_not_answer(tmp_path, monkeypatch, listening):
             cobeam.sweep(small(), tmp_path, scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")
 
 
+@pytest.mark.system
 def test_a_killed_local_sweep_leaves_no_worker_and_goes_on(tmp_path):
     study = 'draws = 4\ncount_traffic = true\n[grid]\nalgorithm = ["pricing"]\nsnr_db = '
     (tmp_path / "s.toml").write_text(f"{study}{list(range(10))}")
@@ -168,6 +169,7 @@ def test_a_script_with_no_main_guard_and_its_own_class(tmp_path):
     assert (done.stdout, done.stderr) == ("once\nTrue\n", "")
 
 
+@pytest.mark.system
 def test_a_method_that_kills_every_worker_ends_the_sweep(tmp_path):
     method = SCRIPT.partition("print")[0].replace("return cobeam.Move(", "os._exit(1)  # ")
     (tmp_path / "fatal.py").write_text(f"import os\n{method}")
