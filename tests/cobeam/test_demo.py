@@ -1,8 +1,17 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
 from commands import invoke
 from demo import demo_commands
 
 import cobeam
 from scenarios.example import demo
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def test_the_demo_serves_everyone_and_warns_of_nothing(tmp_path, monkeypatch):
@@ -17,3 +26,21 @@ def test_the_demo_serves_everyone_and_warns_of_nothing(tmp_path, monkeypatch):
     assert all(word in printed["compare"] for word in ("Mbit/s", "ms", "kB", "hub", "tdma"))
     page = (tmp_path / "results" / "demo.html").read_text()
     assert 'class="verdict"' in page and '<ul class="caveats">' not in page
+
+
+@pytest.mark.system  # five commands, two of which draw pages
+def test_the_example_goes_from_a_ray_traced_file_to_a_decision_and_a_replay(tmp_path):
+    # As Sionna RT lays it out: user, its antenna, station, antenna, time, subcarrier.
+    draw = np.random.default_rng(0).standard_normal((2, 2, 1, 2, 2, 6, 40))
+    np.save(tmp_path / "cfr.npy", 1e-5 * (draw[0] + 1j * draw[1]))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["sh", EXAMPLES / "ray_traced_decision.sh", "cfr.npy", "out"],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "delivers on the samples" in (tmp_path / "out" / "decision.html").read_text()
+    assert "Delivered over 2 instants" in (tmp_path / "out" / "replay.html").read_text()
