@@ -4,6 +4,7 @@ Only the last part is timed, in processor time. Munich needs the ray-traced file
 munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
 """
 
+import itertools
 import os
 import sys
 import time
@@ -71,6 +72,29 @@ def utilities() -> None:
         print("  verify passes on Munich:", cobeam.verify(munich, run(munich, algorithm="hub")).ok)
 
 
+def guarantees() -> None:
+    print(
+        "The hub's worst ratio to TDMA and to --slots 1: 120 networks of 4 stations, -10 to 70 dB"
+    )
+    groups = [
+        [
+            cobeam.generate(
+                stations=4, antennas=antennas, snr_db=snr_db, eta=eta, rank=rank, seed=s
+            )
+            for snr_db, eta, s in itertools.product((-10, 10, 25, 40, 70), (0.1, 1), range(4))
+        ]
+        for antennas, rank in ((2, 2), (4, 1), (8, 2))
+    ]
+    for utility in ("sum", "geometric", "harmonic", "max-min"):
+        tdma, single, mixed = (
+            np.array(
+                [o.utility for g in groups for o in solve(g, utility=utility, **SCHEMES[name])]
+            )
+            for name in ("tdma", "hub --slots 1", "hub")
+        )
+        print(f"  {utility}: {(mixed / tdma).min():.4f}, {(mixed / single).min():.4f}", flush=True)
+
+
 def backhaul() -> None:
     print("examples/hex-57.toml, geometric: utility, hops, wire bytes")
     scenario = cobeam.load(ROOT / "examples" / "hex-57.toml")
@@ -80,7 +104,7 @@ def backhaul() -> None:
         sent, gain = result.traffic, result.utility / rival.utility
         saving = rival.traffic.wire_bytes / sent.wire_bytes
         print(
-            f"  {name}: {result.utility:.4g} ({gain:.1%}), {sent.hops} hops, "
+            f"  {name}: {result.utility:.4g} ({gain:.1%}), {result.hops} hops, "
             f"{sent.wire_bytes:,} bytes (1/{saving:.0f})"
         )
 
@@ -124,6 +148,7 @@ def speed() -> None:
 if __name__ == "__main__":
     utilities()
     if "--short" not in sys.argv:
+        guarantees()
         backhaul()
         several_users()
         speed()

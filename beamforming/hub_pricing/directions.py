@@ -1,7 +1,7 @@
 """A station's part: a direction for each slot, and its gains. Leading axes of draws are allowed.
 
-The row is (..., n, Nt, Nt), over the station's n links. In each of S slots, `own` (S,) is the
-link to the user that it serves, and `cross` (n, S) marks the links to those that others serve.
+The row is (..., n, Nt, Nt), over the station's n links, of which u reach its own users. In each of
+S slots, `cross` (n, S) marks the links to the users that other stations serve.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from beamforming.slots import Slot, Transmission
 Timed = TypeVar("Timed", Slot, Transmission)
 
 INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt times its trace
+FAINT_SHARE, FAINT_GAIN = 1e-3, 1e-2  # an eigenvalue under both is left out in steering
 ROUNDING = 1e-15  # a computed gain is right to this share of Nt times the trace
 
 
@@ -46,6 +47,17 @@ class FirstReport(NamedTuple):
         return sum(each.shape[-1] for each in (*self.gains, *self[1:]))
 
 
+class Served(NamedTuple):
+    """A station's own users, and which of them it serves in each slot."""
+
+    links: np.ndarray
+    """(u,): where their links stand in the row."""
+    roots: np.ndarray
+    """(..., u, Nt, r): F, for which F Fᴴ is in proportion to Q but for its faintest directions."""
+    turns: np.ndarray
+    """(S,), from 0 to u."""
+
+
 class Opened(NamedTuple):
     """A station after its first round."""
 
@@ -54,7 +66,7 @@ class Opened(NamedTuple):
     """(..., u, Nt)."""
     directions: np.ndarray
     """(..., G + fresh slots, Nt)."""
-    own: np.ndarray
+    served: Served
     cross: np.ndarray
     """After a warm start, this marks too many links until the hub says whom the others serve."""
 
@@ -71,34 +83,35 @@ def open_station(
     codes.check_range(np.einsum("...aa->...", row).real)
     reached = network.link_user[links]
     servers = network.serving[reached]
-    served = timetable.users[fresh, station]
+    turns = timetable.users[fresh, station]
     weights = (timetable.listens[reached] * timetable.powers[:, servers].T)[:, fresh]
     if given:
         users = np.where(users == NOBODY, np.resize(timetable.users[:, station], given), users)
-        served = np.r_[users, served]
+        turns = np.r_[users, turns]
         weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
-    own = np.searchsorted(reached, served)
-    directions = _steer(row, own, weights * cross)
+    mine = np.flatnonzero(servers == station)
+    sizes, vectors = np.linalg.eigh(row[..., mine, :, :])
+    served = Served(mine, _roots(sizes, vectors), reached[mine].searchsorted(turns))
+    directions = _steer(row, served, weights * cross)
     powers = np.vecdot(beams, beams).real
     sends = powers > 0
     directions[..., :given, :][sends] = beams[sends] / np.sqrt(powers[sends])[:, None]
 
-    mine = row[..., np.flatnonzero(servers == station), :, :]
-    mrt = np.linalg.eigh(mine)[1][..., -1]
-    alone = np.vecdot(mrt, (mine @ mrt[..., None])[..., 0]).real * (1 - 1e-13)
-    gains = _measure(row, own, cross, directions)
+    alone = np.maximum(sizes[..., -1], 0.0) * (1 - 1e-13)
+    gains = _measure(row, served, cross, directions)
     report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
-    return Opened(report, mrt, directions, own[working], cross[:, working])
+    served = served._replace(turns=served.turns[working])
+    return Opened(report, vectors[..., -1].copy(), directions, served, cross[:, working])
 
 
 def respond(
-    row: np.ndarray, own: np.ndarray, cross: np.ndarray, answer: np.ndarray
+    row: np.ndarray, served: Served, cross: np.ndarray, answer: np.ndarray
 ) -> tuple[np.ndarray, Gains]:
     """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
     weights = np.zeros((*answer.shape[:-1], *cross.shape))
     weights[..., cross] = codes.decoded(answer)
-    directions = _steer(row, own, weights)
-    return directions, _measure(row, own, cross, directions)
+    directions = _steer(row, served, weights)
+    return directions, _measure(row, served, cross, directions)
 
 
 def longest_first(slots: Sequence[Timed]) -> list[Timed]:
@@ -127,35 +140,41 @@ def _idle(draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray) 
     slots = cross.shape[1]
     gains = Gains(zeros(slots), zeros(0).astype(codes.CODE))
     report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given))
-    return Opened(report, zeros(0, antennas), zeros(slots, antennas), np.zeros(0, int), cross)
+    nobody = Served(np.zeros(0, int), zeros(0, antennas, 1), np.zeros(0, int))
+    return Opened(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
 
 
-def _steer(row: np.ndarray, own: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _roots(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """With many antennas most eigenvalues are faint, and leaving them out saves most of a round."""
+    top = np.maximum(sizes[..., -1:], 1e-300)
+    kept = sizes > np.minimum(FAINT_SHARE * top, FAINT_GAIN)
+    scales = np.sqrt(sizes * kept / top)
+    scales[..., -1] = 1.0
+    return (vectors * scales[..., None, :])[..., -max(kept.sum(-1).max(), 1) :].copy()
+
+
+def _steer(row: np.ndarray, served: Served, weights: np.ndarray) -> np.ndarray:
     """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt)."""
     antennas = row.shape[-1]
     cost = weights.mT @ _as_reals(row)
     diagonal = cost[..., :: 2 * antennas + 2]
     diagonal += 1 + INDEFINITE * antennas * diagonal.sum(-1, keepdims=True)
     cost = cost.view(complex).reshape(*cost.shape[:-1], antennas, antennas)
-    whiten = np.linalg.inv(np.linalg.cholesky(cost))
-    colour, signal = whiten.conj().mT, row[..., own, :, :]
-    top = np.linalg.eigh(whiten @ signal @ colour)[1][..., -1:]
-    return _unit((colour @ top)[..., 0])
+    roots = served.roots[..., served.turns, :, :]
+    images = np.linalg.solve(cost, roots)
+    best = (images @ np.linalg.eigh(roots.conj().mT @ images)[1][..., -1:])[..., 0]
+    return best / np.sqrt(np.vecdot(best, best).real)[..., None]
 
 
-def _measure(row: np.ndarray, own: np.ndarray, cross: np.ndarray, directions: np.ndarray) -> Gains:
+def _measure(row: np.ndarray, served: Served, cross: np.ndarray, directions: np.ndarray) -> Gains:
     """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
     antennas, entries = row.shape[-1], _as_reals(row)
     gains = entries @ _as_reals(directions[..., :, None] * directions.conj()[..., None, :]).mT
     margin = ROUNDING * antennas * entries[..., :: 2 * antennas + 2].sum(-1, keepdims=True)
-    own_gains = (gains - margin)[..., own, np.arange(len(own))]
+    own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
     return Gains(np.maximum(own_gains, 0.0), codes.rounded_up((gains + margin)[..., cross]))
 
 
 def _as_reals(matrices: np.ndarray) -> np.ndarray:
     """(..., 2 Nt²), so that sums over links and traces of products are real matrix products."""
     return np.ascontiguousarray(matrices, complex).reshape(*matrices.shape[:-2], -1).view(float)
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.sqrt(np.vecdot(vectors, vectors).real)[..., None]

@@ -4,6 +4,8 @@ import numpy as np
 
 from beamforming.network import NOBODY, Network
 
+DENSE = 6  # once one pair of stations in this many is linked, a matrix is quicker than a list
+
 
 class Layout:
     """The E cross links that matter when the stations serve `users` (S, K).
@@ -14,12 +16,10 @@ class Layout:
     def __init__(self, network: Network, users: np.ndarray) -> None:
         self.users = users
         server = network.serving[network.link_user]
-        self.cross = (
-            (users[:, server] == network.link_user)
-            & (users[:, network.link_station] != NOBODY)
-            & (server != network.link_station)
-        ).T
+        listens = (users[:, network.serving] == np.arange(network.users)).T
+        self.cross = listens[network.link_user] & (users != NOBODY).T[network.link_station]
         """(L, S)."""
+        self.cross[network.direct_link] = False
         self.link, self.slot = np.nonzero(self.cross)
         self.ends = np.searchsorted(network.link_station[self.link], range(network.stations + 1))
         """(K + 1,): where each station's links begin."""
@@ -39,6 +39,28 @@ class Layout:
 
     def sum_by_victim(self, values: np.ndarray) -> np.ndarray:
         return sum_by(self.victim, values, self.users.size).reshape(-1, *self.users.shape)
+
+
+class Coupling:
+    """Sums over the links, each weighted by its `strength` (B, E), of values at their far ends."""
+
+    def __init__(self, layout: Layout, strength: np.ndarray) -> None:
+        self.layout, self.strength, self.matrix = layout, strength, None
+        slots, stations = layout.users.shape
+        if DENSE * len(layout.source) > slots * stations**2:
+            self.matrix = np.zeros((len(strength), slots, stations, stations))
+            places = layout.source * stations + layout.victim % stations
+            self.matrix.reshape(len(strength), -1)[:, places] = strength
+
+    def from_sources(self, values: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return (values[:, :, None, :] @ self.matrix)[:, :, 0]
+        return self.layout.sum_by_victim(self.strength * self.layout.at_source(values))
+
+    def from_victims(self, values: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return (self.matrix @ values[:, :, :, None])[:, :, :, 0]
+        return self.layout.sum_by_source(self.strength * self.layout.at_victim(values))
 
 
 def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from beamforming.draws import Problems
 from beamforming.hub_pricing import closing, directions, wire
-from beamforming.hub_pricing.directions import Opened
+from beamforming.hub_pricing.directions import Opened, Served
 from beamforming.hub_pricing.planner import Brief, Planner
 from beamforming.hub_pricing.pool import Pool
 from beamforming.hub_pricing.timetable import Timetable
@@ -46,6 +46,7 @@ class _Lockstep:
         stations = self._open(directions.longest_first(start))
         first = directions.stacked_first([each.report for each in stations], self.timetable)
         planner, Q = Planner.opened(self.brief, weights, first), self.Q
+        served = [each.served for each in stations]
         while True:
             finished, converged = planner.finished, planner.converged
             for draw, rates in zip(draws.tolist(), planner.pool.promised(), strict=True):
@@ -56,8 +57,9 @@ class _Lockstep:
             if finished.all():
                 return [outcomes[draw] for draw in sorted(outcomes)]
             if finished.any():
+                served = [each._replace(roots=each.roots[~finished]) for each in served]
                 planner, draws, Q = planner.take(~finished), draws[~finished], Q[~finished]
-            self._round(planner, Q, stations, draws)
+            self._round(planner, Q, served, draws)
 
     def _open(self, start: Sequence[Slot]) -> list[Opened]:
         draws, stations, antennas = len(self.Q), self.network.stations, self.Q.shape[-1]
@@ -78,7 +80,7 @@ class _Lockstep:
         return opened
 
     def _round(
-        self, planner: Planner, Q: np.ndarray, stations: list[Opened], draws: np.ndarray
+        self, planner: Planner, Q: np.ndarray, served: list[Served], draws: np.ndarray
     ) -> None:
         layout, answer = planner.layout, planner.iterate.answer
         found = np.zeros((len(Q), *layout.users.shape, Q.shape[-1]), complex)
@@ -86,7 +88,7 @@ class _Lockstep:
         for k in self.busy:
             row, links = self.rows[k], slice(layout.ends[k], layout.ends[k + 1])
             found[:, :, k], (gains.own[:, :, k], gains.cross[:, links]) = directions.respond(
-                Q[:, row], stations[k].own, layout.cross[row], answer[:, links]
+                Q[:, row], served[k], layout.cross[row], answer[:, links]
             )
         self._keep(draws, found)
         sent = 2 * answer.shape[1] + len(self.busy) * len(layout.users)

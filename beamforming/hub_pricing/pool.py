@@ -85,7 +85,7 @@ class Pool:
         self.shares = np.pad(self.shares, [(0, 0), (0, new.users.shape[1])])
         if self.timetable.shared:
             table = self._table(0)
-            tdma = table.shape[1] - self.entries.users.shape[1]
+            tdma = self._tdma_columns
             for column in range(tdma + old, table.shape[1]):
                 older, this = table[:, :column], table[:, column, None]
                 repeats = (this <= older * (1 + ALIKE)).all(2).any(1)
@@ -105,7 +105,7 @@ class Pool:
 
     def prune(self, newest: int) -> None:
         """Keep the entries that have a share, the best one on its own, and the `newest` others."""
-        tdma = self._tdma(0).shape[1]
+        tdma = self._tdma_columns
         singly = mean_rate(self._table(0)[:, tdma:], self.weights[:, None, :], self.beta)
         useful = self.entries.rates.sum((2, 3)) > 0
         kept = useful & (useful[:, ::-1].cumsum(1)[:, ::-1] <= newest)
@@ -131,13 +131,18 @@ class Pool:
         return mean_rate((self.shares[:, None, :] @ self._table(0))[:, 0], self.weights, self.beta)
 
     def choice(self, draw: int) -> Choice:
-        if not self.promised()[draw].any():
-            return Choice.silence(self.timetable)
-        tdma, shares = np.split(self.shares[draw], [self._tdma(0).shape[1]])
+        tdma, shares = np.split(self.shares[draw], [self._tdma_columns])
         chosen = np.flatnonzero(shares)
         origin, users, powers, rates = (each[draw, chosen] for each in self.entries)
         sent = Choice(shares[chosen], origin, users, powers, rates[:, -1], shares[chosen] < 0)
-        return Choice(*map(np.concatenate, zip(sent, self._tdma_choice(draw, tdma), strict=True)))
+        if tdma.any():
+            both = zip(sent, self._tdma_choice(draw, tdma), strict=True)
+            sent = Choice(*map(np.concatenate, both))
+        return sent if sent.rates.any() else Choice.silence(self.timetable)
+
+    @property
+    def _tdma_columns(self) -> int:
+        return self.shares.shape[1] - self.entries.users.shape[1]
 
     @property
     def _compact(self) -> bool:
@@ -168,7 +173,7 @@ class Pool:
         """A slot for each user; or in compact form one for the stations' first users, and so on."""
         own_users, counted = self.timetable.own_users, np.r_[self.weights[draw] > 0, False]
         if self._compact:
-            places = np.flatnonzero(counted[own_users].any(1) & shares.any())
+            places = np.flatnonzero(counted[own_users].any(1))
             sends = counted[own_users[places]]
             users = np.where(sends, own_users[places], NOBODY)
             shares = shares.sum() * sends.sum(1) / counted.sum()

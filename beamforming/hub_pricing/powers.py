@@ -9,7 +9,7 @@ import numpy as np
 
 from beamforming.hub_pricing import codes
 from beamforming.hub_pricing.directions import Gains
-from beamforming.hub_pricing.layout import Layout, sum_by
+from beamforming.hub_pricing.layout import Coupling, Layout, sum_by
 from beamforming.outage import rayleigh
 
 STEPS = 20  # of the powers, in a pass
@@ -95,14 +95,14 @@ def improve(
     limits: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """A pass: on the tangent of 1/ξ, move each power to where its gain and its harm balance."""
-    layout = gains.layout
-    harm, signal = margins.fade * gains.cross, gains.own * margins.xi * margins.load
+    harm = Coupling(gains.layout, margins.fade * gains.cross)
+    signal = gains.own * margins.xi * margins.load
     damping = 1 / max(objective.exponent, 1.0)
     for _ in range(STEPS):
-        load = 1 + layout.sum_by_victim(harm * layout.at_source(powers))
+        load = 1 + harm.from_sources(powers)
         slope = objective.slope(signal * powers / load)
-        cost = layout.sum_by_source(harm * layout.at_victim(slope / load))
-        balanced = np.minimum(slope, cost / TINY + TINY) / (cost + TINY**2)
+        cost = harm.from_victims(slope / load)
+        balanced = slope / np.maximum(cost, TINY * slope + TINY**3)
         if damping < 1:
             balanced = balanced**damping * powers ** (1 - damping)
         powers = np.minimum(np.maximum(balanced, limits[0]), limits[1])

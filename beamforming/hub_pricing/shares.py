@@ -52,7 +52,7 @@ def _smooth(R: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray
         curvature = (R * (beta * y / r)[:, None, :]) @ R.mT
         curvature += (1 - beta) * worth[:, :, None] * worth[:, None, :]
         dx, dz = _newton(curvature, worth - 1, x, z, aim)
-        step = _longest_step(np.c_[dx / x, dz / z]) * going
+        step = _longest_step(dx / x, dz / z) * going
         x, z = x + step * dx, z + step * dz
     return x, z
 
@@ -81,7 +81,7 @@ def _steep(R: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray,
         dx, dz = _newton(curvature, _mix(y + response * shortfall, R.mT) - 1, x, z, aim)
         dy = response * (shortfall - _mix(dx, R))
         ds = aim / y - s - s * dy / y
-        step = _longest_step(np.c_[dx / x, dz / z, dy / y, ds / s]) * going
+        step = _longest_step(dx / x, dz / z, dy / y, ds / s) * going
         x, z, y, s = x + step * dx, z + step * dz, y + step * dy, s + step * ds
     return x, z
 
@@ -103,9 +103,9 @@ def _newton(
 
 def _centring(last_step: np.ndarray) -> np.ndarray:
     """By how much to narrow the gap: the more, the longer the last step was."""
-    return np.clip((1 - last_step) ** 2, 0.02, 0.5)
+    return np.minimum(0.02 + (1 - last_step) ** 2, 0.5)
 
 
-def _longest_step(relative_changes: np.ndarray) -> np.ndarray:
+def _longest_step(*relative_changes: np.ndarray) -> np.ndarray:
     """At most 1, and short of making any variable zero."""
-    return 0.995 / np.maximum(-relative_changes.min(1, keepdims=True), 0.995)
+    return 0.995 / np.maximum(-np.concatenate(relative_changes, 1).min(1, keepdims=True), 0.995)

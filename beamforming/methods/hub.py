@@ -8,7 +8,7 @@ import numpy as np
 from beamforming.draws import Problems
 from beamforming.hub_interface import Hub, HubMethod, Packet
 from beamforming.hub_pricing import closing, codes, directions, wire
-from beamforming.hub_pricing.directions import Gains
+from beamforming.hub_pricing.directions import Gains, Served
 from beamforming.hub_pricing.timetable import Timetable, timetable_of
 from beamforming.interface import Turn
 from beamforming.methods.common import BuiltIn
@@ -20,7 +20,7 @@ from beamforming.slots import Transmission
 
 class HubPricing(BuiltIn, HubMethod):
     """A station's state holds the `directions` of every round, with MRT's as round 0, as the hub
-    may choose any of them. `own` and `cross` say which of its links matter in each slot.
+    may choose any of them. `served` and `cross` say which links matter in each slot.
     """
 
     def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
@@ -34,8 +34,9 @@ class HubPricing(BuiltIn, HubMethod):
         cross = state["cross"]
         if kind == wire.LINKS_AND_WEIGHTS:
             cross = reader.take_bits(*cross.shape)
-        found, gains = directions.respond(turn.row, state["own"], cross, reader.take(codes.CODE))
-        state = {"own": state["own"], "cross": cross, "directions": [*state["directions"], found]}
+        served = Served(**state["served"])
+        found, gains = directions.respond(turn.row, served, cross, reader.take(codes.CODE))
+        state = state | {"cross": cross, "directions": [*state["directions"], found]}
         count = gains.own.size + gains.cross.size
         return state, Packet(_packed(gains), count, lambda: _numbers(gains))
 
@@ -89,7 +90,7 @@ class HubPricing(BuiltIn, HubMethod):
             + _packed(report.gains)
         )
         found = [opened.mrt, opened.directions]
-        state = {"own": opened.own, "cross": opened.cross, "directions": found}
+        state = {"served": opened.served._asdict(), "cross": opened.cross, "directions": found}
         return state, Packet(data, report.values, lambda: [*report[1:], *_numbers(report.gains)])
 
     def _close(self, turn: Turn, reader: wire.Reader) -> Packet:
