@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamforming.hub_pricing.directions import ROUNDING
 from beamforming.hub_pricing.layout import Layout
 from beamforming.hub_pricing.pool import Pool
 from beamforming.network import NOBODY
@@ -50,11 +49,9 @@ def measure(
     mine, own, cross = links
     if not len(mine):
         return np.zeros((0, 2), GAIN), np.zeros((len(own), 2), GAIN), np.zeros((0, 2), GAIN)
-    alone = np.stack(rician.ray_gains(row[mine], mean[mine], mrt), -1)
-    steady, fading = rician.ray_gains(row[:, None], mean[:, None], directions)
-    signal = np.stack([steady, fading], -1)[own, np.arange(len(own))]
-    fading += ROUNDING * row.shape[-1] * np.einsum("naa->n", row).real[:, None]
-    leaked = np.stack([steady, fading], -1)[cross]
+    alone = np.stack(rician.safe_ray_gains(row[mine], mean[mine], mrt, True), -1)
+    gains = np.stack(rician.safe_ray_gains(row[:, None], mean[:, None], directions, ~cross), -1)
+    signal, leaked = gains[own, np.arange(len(own))], gains[cross]
     return (
         (alone * (1 - SLACK)).astype(GAIN),
         (signal * (1 - SLACK)).astype(GAIN),

@@ -12,13 +12,14 @@ import numpy as np
 from beamforming.hub_pricing import codes
 from beamforming.hub_pricing.timetable import Timetable
 from beamforming.network import NOBODY
+from beamforming.outage.rayleigh import gain_error
 from beamforming.slots import Slot, Transmission
 
 Timed = TypeVar("Timed", Slot, Transmission)
 
 INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt times its trace
 FAINT_SHARE, FAINT_GAIN = 1e-3, 1e-2  # an eigenvalue under both is left out in steering
-ROUNDING = 1e-15  # a computed gain is right to this share of Nt times the trace
+ERRORS = 3.0  # margins for rounding, so that a promise is also below what `evaluate` finds
 
 
 class Gains(NamedTuple):
@@ -97,7 +98,7 @@ def open_station(
     sends = powers > 0
     directions[..., :given, :][sends] = beams[sends] / np.sqrt(powers[sends])[:, None]
 
-    alone = np.maximum(sizes[..., -1], 0.0) * (1 - 1e-13)
+    alone = np.maximum(sizes[..., -1] - gain_error(row[..., mine, :, :], ERRORS), 0.0)
     gains = _measure(row, served, cross, directions)
     report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
     served = served._replace(turns=served.turns[working])
@@ -168,9 +169,8 @@ def _steer(row: np.ndarray, served: Served, weights: np.ndarray) -> np.ndarray:
 
 def _measure(row: np.ndarray, served: Served, cross: np.ndarray, directions: np.ndarray) -> Gains:
     """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
-    antennas, entries = row.shape[-1], _as_reals(row)
-    gains = entries @ _as_reals(directions[..., :, None] * directions.conj()[..., None, :]).mT
-    margin = ROUNDING * antennas * entries[..., :: 2 * antennas + 2].sum(-1, keepdims=True)
+    outer = directions[..., :, None] * directions.conj()[..., None, :]
+    gains, margin = _as_reals(row) @ _as_reals(outer).mT, gain_error(row, ERRORS)[..., None]
     own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
     return Gains(np.maximum(own_gains, 0.0), codes.rounded_up((gains + margin)[..., cross]))
 

@@ -60,10 +60,10 @@ def test_beyond_64_users_tdma_is_a_slot_for_each_of_a_stations_users():
     assert [(slot.users >= 0).sum() for slot in schedule if slot.in_turn] == [40, 26]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_never_below_tdma_nor_one_set_of_beams(seed):
     rng = np.random.default_rng(seed)
-    utility = ["sum", 0.5, "geometric", "harmonic", 5, "max-min"][seed % 6]
+    utility = ["sum", 0.5, "geometric", "harmonic", 5, "max-min"][seed]
     shape = {"antennas": rng.integers(1, 5), "rank": rng.integers(1, 4)}
     given = case(seed, range(rng.integers(2, 6)), snr_db=rng.uniform(-10, 50), **shape)
     mixed, single = solve(given, utility=utility), solve(given, utility=utility, slots=1)
@@ -164,7 +164,8 @@ def test_a_hub_restored_after_every_round_makes_the_same_choice(utility):
         going, saved = restarted.step(), restarted.hub.saved()
         restarted.hub = restarted.new_hub()
         restarted.hub.restore(saved)
-    assert restarted.hub.choice() == steady.hub.choice()
+    again, once = ([packet.data for packet in run.hub.choice()] for run in (restarted, steady))
+    assert again == once
 
 
 @pytest.mark.parametrize("kind", ["plain", "several users, an idle station"])

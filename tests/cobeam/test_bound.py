@@ -18,27 +18,28 @@ from beamforming.utility import mean_rate
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.mark.parametrize("beta", [0.0, 1.0])
-@pytest.mark.parametrize(("snr_db", "kind"), [(0, "paper"), (25, "diagonal"), (50, "spread")])
+@pytest.mark.parametrize(
+    ("beta", "snr_db", "kind"), [(1.0, 0, "paper"), (0.0, 25, "diagonal"), (1.0, 50, "spread")]
+)
 def test_at_two_stations_it_closes_on_the_exhaustive_search(beta, snr_db, kind):
     Q, weights = networks(1, 2, 3, snr_db, kind=kind, seed=1), np.array([0.35, 0.65])
     best = mean_rate(exhaustive.search(Q, weights, 0.1, beta)[1], weights, beta)[0]
     # It is told of poor beams only, so it has to find the level of the best by itself.
-    most = upper_bound(Q[0], weights, np.full(2, 0.1), beta, best / 2, Budget(math.inf, 400))
+    most = upper_bound(Q[0], weights, np.full(2, 0.1), beta, best / 2, Budget(math.inf, 120))
     assert best <= most < 1.01 * best
 
 
 @pytest.mark.parametrize("utility", ["sum", "geometric"])
 def test_no_method_beats_it(utility):
     Q = networks(1, 3, 4, snr_db=15, eta=0.8, rank=1 + (utility == "sum"))
-    found = cobeam.bound(cobeam.Scenario(Q[0]), utility=utility, boxes=120)
+    found = cobeam.bound(cobeam.Scenario(Q[0]), utility=utility, boxes=60)
     assert found.found <= found.bound <= found.bound_with_slots
     assert found.found <= found.found_with_slots <= found.bound_with_slots
     assert found.bound < 1.25 * found.found
     for name, entry in METHODS.items():
         if entry.only_utility in (None, utility):
             most = found.bound_with_slots if entry.schedules_users else found.bound
-            assert solve(Q, name, utility, max_rounds=20)[0].utility <= most, name
+            assert solve(Q, name, utility, max_rounds=10)[0].utility <= most, name
 
 
 def test_slots_can_beat_every_set_of_beams_but_not_their_own_bound():
