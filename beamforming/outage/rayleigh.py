@@ -44,13 +44,13 @@ def gain_error(Q: np.ndarray, power: ArrayLike) -> np.ndarray:
     (1.5 Nt + 7) eps |w|ᵀ|Q||w|, and that form is at most ‖w‖² tr Q. In a deep null it reaches the
     noise at about 140 dB of SNR.
     """
-    return (2 * Q.shape[-1] + 8) * EPSILON * power * np.einsum("...aa->...", Q).real
+    return (2 * Q.shape[-1] + 8) * EPSILON * np.asarray(power) * Q.real.trace(0, -2, -1)
 
 
 def safe_gains(row: np.ndarray, V: np.ndarray, direct: ArrayLike) -> np.ndarray:
     """`gains` to promise a rate on: rounded down on the `direct` links (..., K), and else up."""
-    power = np.einsum("...ar,...ar->...", V.conj(), V).real
-    error = gain_error(row, power[..., None])
+    entries = V.reshape(*V.shape[:-2], 1, V.shape[-2] * V.shape[-1])
+    error = gain_error(row, np.vecdot(entries, entries).real)
     return np.maximum(gains(row, V) + np.where(direct, -error, error), 0.0)
 
 
