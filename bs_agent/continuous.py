@@ -15,6 +15,7 @@ from beamforming.network import NOBODY
 from beamforming.slots import Transmission
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
+from cobeam_base.errors import CobeamError
 from protocol import codec
 from protocol import messages as m
 from protocol.epochs import Attempt, Subnetwork
@@ -126,12 +127,15 @@ class ContinuousStation:
     def _begin(self, now: float, epoch: m.Epoch) -> list[Effect]:
         if self.me in epoch.absent:
             raise codec.ProtocolError("the epoch leaves its receiver out")
-        subnetwork = Subnetwork(self._job, epoch)
-        row = self._row and self._row_within(self._row, subnetwork)
-        method = method_for(subnetwork.job, self._custom)
-        self._station = Station(subnetwork.job, method, row, self._address, secured=self._secured)
+        self._number, self._is_ready, self._attempt = epoch.attempt, False, None
+        try:
+            subnetwork = Subnetwork(self._job, epoch)
+            row = self._row and self._row_within(self._row, subnetwork)
+            job, method = subnetwork.job, method_for(subnetwork.job, self._custom)
+            self._station = Station(job, method, row, self._address, secured=self._secured)
+        except CobeamError as error:  # a user's method may not take fewer stations
+            return [Notice(f"{describe(self.me)} cannot begin an epoch: {error}")]
         self._attempt = Attempt(epoch.attempt, subnetwork, self._station)
-        self._number, self._is_ready = epoch.attempt, False
         self._draft = Publication(row=self._row_name, absent=epoch.absent)
         return self._follow(now, self._attempt.start(now))
 

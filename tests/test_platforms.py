@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys
 sys.modules["fcntl"] = sys.modules["resource"] = None
@@ -36,6 +38,7 @@ WORK = [
 NEED_PROCESSES = ["run", "agent net/127.0.0.1/station-0", "coordinator net/127.0.0.1/coordinator"]
 
 
+@pytest.mark.system
 def test_commands_work_or_name_what_does(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     lines = "\n".join(WORK + NEED_PROCESSES)

@@ -138,7 +138,7 @@ def setup(
     volumes: Path,
     results: Annotated[Path, typer.Option()],
     owner: Annotated[Path, typer.Option()],
-    stations: Annotated[Path, typer.Option()],
+    stations: Annotated[Path, typer.Option()] = Path("/stations"),
     roles: Annotated[Path | None, typer.Option()] = None,
     city: Annotated[Path | None, typer.Option()] = None,
 ) -> None:

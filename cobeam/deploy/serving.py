@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cobeam.results.result import Result
 
 ENDED = "this run has ended. `docker compose up` starts a new one."
+_FINISHED = ("converged", "max-rounds")
 Show = Callable[[Progress | Notice], None]
 
 
@@ -128,13 +129,13 @@ def _take_part(
     published = publish()
     if error == "interrupted":
         raise KeyboardInterrupt
-    if error:
+    if error and not (role.once and station.stop in _FINISHED):  # it only missed the goodbye
         raise process.failure(me, transport, role.coordinator, error)
     store.clear()
     left = f"saved {beam_path}" if published else f"{describe(me)} has finished"
     if row and not published:
         left += ", with no beam"
-    if station.stop not in (None, "converged", "max-rounds", "interrupted"):
+    if station.stop not in (None, "interrupted", *_FINISHED):
         raise RunError(f"the run failed ({station.stop}), and the coordinator says why; {left}")
     return left
 

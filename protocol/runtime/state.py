@@ -21,7 +21,7 @@ class StateFile:
 
     def __init__(self, folder: Path, job: Job, depends_on: bytes = b""):
         """`depends_on` is what else must be unchanged for a run to resume: the code, the row."""
-        self._checkpoint, self._latest = folder / "state.msgpack", folder / "latest.msgpack"
+        self._checkpoint, self._latest = folder / "flushed.msgpack", folder / "latest.msgpack"
         self._stamp = hashlib.sha256(job.digest + depends_on).digest()
         self._serial = 0
 

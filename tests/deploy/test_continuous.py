@@ -46,6 +46,7 @@ def published(site, epoch, absent=()):
     return files[0]["epoch"]
 
 
+@pytest.mark.system
 def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
     site.deploy("--continuous", algorithm="pricing", utility="geometric", max_rounds=2, deadline=2)
     coordinator = site.start_all()

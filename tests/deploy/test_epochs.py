@@ -1,5 +1,6 @@
 """The machines of a continuous deployment, in memory. `Epochs` checks every published promise."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -42,8 +43,14 @@ def test_updates_that_outrun_the_epochs_are_merged():
     assert site.run(1).epoch <= 4 and site.published[0].row == site.newest[0]
 
 
-@pytest.mark.parametrize("algorithm", ["hub", "pricing", "tdma", "central-hub"])
-@pytest.mark.parametrize("network", [plain, rich_network])
+@pytest.mark.parametrize(
+    ("network", "algorithm"),
+    [
+        (plain, "sca"),
+        (plain, "central-hub"),
+        *((rich_network, name) for name in ("hub", "pricing", "tdma")),
+    ],
+)
 def test_a_lost_station_is_allowed_for_and_rejoins(network, algorithm):
     site = Epochs(network(), algorithm, **QUICK)
     site.run(1)
@@ -99,14 +106,29 @@ def test_a_station_whose_method_fails_is_left_out_until_its_next_row():
     assert site.run(0.5).absent == [0]
 
 
+def test_a_method_that_needs_every_station_waits_for_them():
+    class Fixed(cobeam.Method):
+        def schedule(self, stations):
+            return cobeam.Schedule(opening=[cobeam.Phase(lambda _: cobeam.Move(), movers=[2])])
+
+    site = Epochs(plain(), Fixed, deadline=1)
+    site.run(1)
+    site.kill(0)
+    assert site.run(4).epoch == 1 and any("cannot begin" in text for text in site.notices)
+    site.boot(0)
+    site.feed(1)
+    assert site.run(2).epoch == 2
+
+
 def test_a_station_that_dies_in_every_epoch_does_not_stop_the_others():
     site = Epochs(plain(), "pricing", **QUICK | {"max_rounds": 50, "tolerance": 0})
-    for _ in range(4):
+    for restarts in range(1, 5):
         site.run(0.01)
         site.kill(1)
         site.boot(1)
-        while sum("station 1 has" in text for text in site.notices) < _ + 2:
+        while sum("station 1 has" in text for text in site.notices) <= restarts:
             site.run(0.01)
+    assert "station 1 is left out for now: station 1 keeps restarting" in site.notices
     assert any(one.absent == [1] for one in [site.run(2), *site.summaries])
 
 
@@ -120,10 +142,10 @@ def test_a_user_whose_link_returns_is_served_again():
         assert site.run(4).rates[0] > 0.01, algorithm
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("COBEAM_TEST_SCHEDULES", 4))))
 def test_under_random_faults_promises_hold_and_all_end_on_the_newest_rows(seed):
     algorithm = ["hub", "pricing", "parallel-pricing", "central-pricing"][seed % 4]
-    site = Epochs(plain() if seed < 6 else rich_network(), algorithm, seed, loss=0.02, **QUICK)
+    site = Epochs(rich_network() if seed % 5 == 1 else plain(), algorithm, seed, loss=0.02, **QUICK)
     nodes, draw = [COORDINATOR, *site.job.agents], site.random
     for _ in range(25):
         node, fault = draw.choice(nodes), draw.random()

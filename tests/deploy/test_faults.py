@@ -132,6 +132,7 @@ def test_a_signal_saves_the_last_consistent_state(site, everyone):
     np.testing.assert_array_equal(result.rates, earlier.rates)
 
 
+@pytest.mark.system
 def test_a_run_outlives_sigterm_at_its_coordinator_and_then_a_power_cut(site):
     same = site.deploy_gated(deadline=2)
     coordinator = site.start_all()
@@ -154,6 +155,7 @@ def test_a_run_outlives_sigterm_at_its_coordinator_and_then_a_power_cut(site):
     assert_undisturbed(site.finish(), site.scenario, **same)
 
 
+@pytest.mark.system
 def test_a_killed_station_and_a_killed_hub_resume(site):
     site.use(rich_network())
     options = LONG | {"algorithm": "hub", "utility": "geometric", "max_rounds": 12}

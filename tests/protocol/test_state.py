@@ -29,7 +29,7 @@ def test_the_newest_whole_save_is_resumed(tmp_path):
         assert store(tmp_path).load() == {"step": step}
     (tmp_path / "latest.msgpack").write_bytes(b"")
     assert store(tmp_path).load() == {"step": 1}
-    (tmp_path / "state.msgpack").write_bytes(b"damaged")
+    (tmp_path / "flushed.msgpack").write_bytes(b"damaged")
     with pytest.raises(InputError, match="--fresh"):
         store(tmp_path).load()
 
