@@ -37,6 +37,14 @@ def deploy(
         Path | None,
         typer.Option(metavar="NAME", help="Have the trace written beside the result."),
     ] = None,
+    monitor: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Have the coordinator serve a live page and /metrics. Under Compose, HOST must "
+            "be loopback, as in 127.0.0.1:8400.",
+        ),
+    ] = None,
     as_json: Json = False,
     options: dict[str, Any],
 ) -> None:
@@ -69,6 +77,8 @@ def deploy(
             )
     if continuous:
         deployment = deployment.continued()
+    if monitor is not None:
+        deployment = deployment.monitored(monitor)
     for text in (*deployment.warnings, *(() if hosts else compose.warnings(deployment.job))):
         warn(text)
     if hosts is None:
@@ -86,6 +96,8 @@ def deploy(
     elif hosts is None:
         say(f"Wrote {out}. To run it:\n\n  cd {shlex.quote(str(out.absolute()))}")
         say("  docker compose up")
+        if monitor:
+            say(f"\nWhile it runs, watch it at http://{monitor}/")
     else:
         say("Copy each folder to its host. Run its commands in it, side by side, in any order.")
         if not deployment.rows:

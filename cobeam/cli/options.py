@@ -33,6 +33,12 @@ JoinDeadline = Annotated[float | None, _own("join_deadline")]
 InProcess = Annotated[
     bool, typer.Option("--in-process", help="Run in memory, on a simulated clock.")
 ]
+Monitor = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HOST:PORT", help="Serve a live page and /metrics there, such as 127.0.0.1:8400."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 

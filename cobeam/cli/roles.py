@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cobeam.cli.options import JoinDeadline, Json
+from cobeam.cli.options import JoinDeadline, Json, Monitor
 from cobeam.cli.output import note
 
 Bind = Annotated[
@@ -85,6 +85,7 @@ def coordinator(
     join_deadline: JoinDeadline = None,
     insecure: Insecure = False,
     fresh: Fresh = False,
+    monitor: Monitor = None,
     as_json: Json = False,
 ) -> None:
     """Coordinate the run of a deployment, and print and save its result."""
@@ -117,7 +118,7 @@ def coordinator(
                 if isinstance(event, Notice):  # rounds would fill a log
                     progress(event)
 
-            keep_coordinator_running(folder, role, path, insecure, fresh, show)
+            keep_coordinator_running(folder, role, path, insecure, fresh, show, monitor)
         return
     path = out or folder / RESULT_FILE
     display.check_outputs(path, trace)
@@ -125,6 +126,6 @@ def coordinator(
     def produce() -> Result:
         begun_log(trace)  # an earlier run's values must not be taken for this one's
         with contextlib.closing(display.LiveProgress(joins=True)) as progress:
-            return serving.run_coordinator(folder, role, path, insecure, fresh, progress)
+            return serving.run_coordinator(folder, role, path, insecure, fresh, progress, monitor)
 
     display.deliver(produce, path, trace, as_json)

@@ -12,6 +12,7 @@ from cobeam.cli.options import (
     Fading,
     InProcess,
     Json,
+    Monitor,
     ScenarioArgument,
     Start,
     Utility,
@@ -35,6 +36,7 @@ def run(
         Path | None,
         typer.Option(metavar="FILE", help="Write every message as it is sent, with its values."),
     ] = None,
+    monitor: Monitor = None,
     as_json: Json = False,
     options: dict[str, Any],
 ) -> None:
@@ -53,7 +55,7 @@ def run(
         # What a user's method prints must not mix with --json.
         with contextlib.closing(progress), contextlib.redirect_stdout(sys.stderr):
             chosen = options | {"trace": trace is not None}
-            return execute(network, algorithm, start, in_process, chosen, progress, trace)
+            return execute(network, algorithm, start, in_process, chosen, progress, trace, monitor)
 
     display.deliver(produce, out, trace, as_json)
 

@@ -11,7 +11,7 @@ import typer
 from cobeam.cli.data_options import READING, SETTINGS
 from cobeam.cli.display import saved_elsewhere
 from cobeam.cli.flags import with_flags
-from cobeam.cli.options import InProcess, Json, Start, with_run_options
+from cobeam.cli.options import InProcess, Json, Monitor, Start, with_run_options
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 from cobeam.tracking.options import DEFAULT_ALGORITHM, FLAGS
 from cobeam_base.errors import InputError, RunError
@@ -43,6 +43,7 @@ def track(
     start: Start = None,
     in_process: InProcess = False,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save it as .json.")] = None,
+    monitor: Monitor = None,
     as_json: Json = False,
     replay: dict[str, Any],
     options: dict[str, Any],
@@ -64,7 +65,7 @@ def track(
         # What a user's method prints must not mix with --json.
         with _progress_bar() as show, contextlib.redirect_stdout(sys.stderr):
             given: dict[str, Any] = {"start": start, "in_process": in_process, **replay, **options}
-            found = track(source, algorithms, progress=show, **given)
+            found = track(source, algorithms, progress=show, monitor=monitor, **given)
     except (RunError, Interrupted) as error:
         so_far: Any = error.result
         if so_far:

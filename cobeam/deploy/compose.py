@@ -10,9 +10,11 @@ from cobeam.deploy.deployment import Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
 from cobeam.deploy.role import STATIONS_FOLDER, contacts, name_of, nodes_of
+from cobeam_base.errors import InputError
 from cobeam_base.version import INNER_PACKAGES
 from protocol.job import Job
 from protocol.nodes import COORDINATOR
+from protocol.runtime.addresses import is_literal, is_loopback, join_address, split_address
 from scenarios.example import demo
 from scenarios.opening import load
 
@@ -22,6 +24,7 @@ _HOME = Path(__file__).resolve().parents[2]
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
 _SCIPY = ["scipy>=1.13"]  # the examples need it too, to draw their cities
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
+_MONITOR_PORT = 8400  # in the coordinator's container, and by default on the host
 
 _ONE_RUN = {
     "purpose": "makes one run, and leaves results/result.json",
@@ -77,12 +80,19 @@ _WALKERS = """
     command: ["feed", "/stations", "/city.toml", "--period-ms", "1000"]
     volumes: ["./stations:/stations:z", "./city.toml:/city.toml:ro,z"]"""
 
+_MONITOR_NETWORK = """\
+  # Docker publishes no port of an internal network. Without masquerading, nothing is translated
+  # on its way out of this one.
+  monitor:
+    driver_opts: {com.docker.network.bridge.enable_ip_masquerade: "false"}"""
+
 
 def example_deployment(city: Path | None = None) -> Deployment:
     """The checkout's examples: one run of the demo's network, or users who walk in a `city`."""
     if city is None:
         return from_scenario(demo(), "sca", None, None, {"utility": "geometric"})
-    return from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).continued()
+    walking = from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).continued()
+    return replace(walking, monitor=f"127.0.0.1:{_MONITOR_PORT}")
 
 
 def example_files() -> dict[Path, str]:
@@ -174,16 +184,37 @@ def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
         lines.append(_WALKERS)
     trace = ["--trace", f"/results/{deployment.trace}"] if deployment.trace else []
     coordinator = ["coordinator", "/role", "--out", out, *trace]
+    if deployment.monitor:
+        coordinator += ["--monitor", f"0.0.0.0:{_MONITOR_PORT}"]
     lines += _service(names[0], coordinator, ["./results:/results:z"])
+    if deployment.monitor:
+        lines += [
+            f"    ports: [{_published(deployment.monitor)}]",
+            "    networks: [default, monitor]",
+        ]
     lines += [
         "    # Started last, it is stopped first, and so can collect the beams after Ctrl-C.",
         "    depends_on:",
         "      setup: {condition: service_completed_successfully}",
         *(f"      {name}: {{condition: service_started}}" for name in names[1:]),
-        "\nnetworks:\n  default:\n    internal: true\n\nvolumes:",
+        "\nnetworks:\n  default:\n    internal: true",
+        *([_MONITOR_NETWORK] if deployment.monitor else []),
+        "\nvolumes:",
         *(f"  {name}:" for name in names),
     ]
     return "\n".join(lines) + "\n"
+
+
+def _published(monitor: str) -> str:
+    """The monitor's entry in `ports`. Docker's rules pass by a host's firewall, hence loopback."""
+    host, port = split_address(monitor)
+    if not is_loopback(host) or "%" in host:
+        raise InputError(
+            f"Compose publishes the monitor on loopback only, and {host} is not. Give "
+            f"--monitor 127.0.0.1:{port}, and reach it from elsewhere through ssh -L."
+        )
+    address = join_address(host if is_literal(host) else "127.0.0.1", port).rpartition(":")[0]
+    return f'"{address}:${{MONITOR_PORT:-{port}}}:{_MONITOR_PORT}"'
 
 
 def _packages(deployment: Deployment) -> list[str]:

@@ -165,9 +165,16 @@ def _published(path: Path, role: Role) -> "Publication | None":
 
 
 def keep_coordinator_running(
-    folder: Path, role: Role, out: Path, insecure: bool, fresh: bool, show: Show
+    folder: Path,
+    role: Role,
+    out: Path,
+    insecure: bool,
+    fresh: bool,
+    show: Show,
+    monitor: str | None = None,
 ) -> None:
     """Until a signal. `out` always tells of the last epoch."""
+    from cobeam.monitor.hooks import monitored
     from coordinator.continuous import ContinuousCoordinator
 
     store = StateFile(folder / STATE_FOLDER, role.job, b"continuous")
@@ -189,7 +196,10 @@ def keep_coordinator_running(
                 show(Notice(f"cannot write {out}: {error.why}. The epochs go on."))
             could_write = False
 
-    with listening(folder, role, insecure, show) as transport:
+    with (
+        listening(folder, role, insecure, show) as transport,
+        monitored(monitor, role.job, show, continuous=True) as hooks,
+    ):
         if fresh:
             store.clear()
         machine = ContinuousCoordinator(
@@ -197,9 +207,12 @@ def keep_coordinator_running(
             new_run_tag(),
             secured=transport.secured,
             code=checks.code_of(),
+            metered=bool(hooks.watch),
             saved=store.load(),
         )
         if machine.last.epoch:
             show(Notice(f"going on from epoch {machine.last.epoch}"))
         log = message_log(folder, role, resumes=True)
-        Loop(machine, transport, save=save, show=show, log=log).run()
+        Loop(
+            machine, transport, save=save, show=hooks.show, check=hooks.check(machine), log=log
+        ).run()

@@ -14,6 +14,7 @@ from cobeam.running.run import prepare, run
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.job import Job
+from protocol.runtime.addresses import split_address
 from scenarios.scenario import Scenario
 
 _NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
@@ -31,6 +32,8 @@ class Deployment:
     """The name of the file for the trace."""
     warnings: tuple[str, ...] = ()
     continuous: bool = False
+    monitor: str | None = None
+    """HOST:PORT, on the machine of the coordinator."""
 
     @property
     def out_file(self) -> str:
@@ -45,6 +48,11 @@ class Deployment:
                 "its first epoch starts afresh, and each later one from the last."
             )
         return replace(self, continuous=True)
+
+    def monitored(self, address: str) -> "Deployment":
+        if not split_address(address)[1]:
+            raise InputError("a deployment's --monitor needs a fixed port, such as 8400, not 0.")
+        return replace(self, monitor=address)
 
     def agent_words(self, method_folder: str) -> list[str]:
         """How an agent's command names the method, where it must: to load it, or to agree to it."""

@@ -49,7 +49,9 @@ def _commands(deployment: Deployment, nodes: list[int], insecure: bool) -> list[
     commands = []
     if COORDINATOR in nodes:
         trace = ["--trace", f"./{deployment.trace}"] if deployment.trace else []
-        commands.append(["coordinator", name_of(COORDINATOR), "--out", deployment.out_file, *trace])
+        monitor = ["--monitor", deployment.monitor] if deployment.monitor else []
+        out = ["--out", deployment.out_file]
+        commands.append(["coordinator", name_of(COORDINATOR), *out, *trace, *monitor])
     if agents := [name_of(node) for node in nodes if node != COORDINATOR]:
         commands.append(["agent", *agents, *deployment.agent_words("method")])
     consent = ["--insecure"] if insecure else []

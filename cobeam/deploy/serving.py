@@ -163,9 +163,16 @@ def listening(folder: Path, role: Role, insecure: bool, show: Show) -> Iterator[
 
 
 def run_coordinator(
-    folder: Path, role: Role, out: Path, insecure: bool, fresh: bool, show: Show
+    folder: Path,
+    role: Role,
+    out: Path,
+    insecure: bool,
+    fresh: bool,
+    show: Show,
+    monitor: str | None = None,
 ) -> "Result":
     """Coordinate one run. SIGTERM and SIGHUP only suspend it, and Ctrl-C ends it."""
+    from cobeam.monitor.hooks import monitored
     from cobeam.results.summary import summarise
     from cobeam.running.run import concluded
     from coordinator.machine import Coordinator
@@ -197,17 +204,33 @@ def run_coordinator(
         if not machine.ending:
             machine.resumable = number != signal.SIGINT
 
-    with listening(folder, role, insecure, show) as transport:
+    with (
+        listening(folder, role, insecure, show) as transport,
+        monitored(monitor, role.job, show) as hooks,
+    ):
         if fresh:
             store.clear()
         saved = store.load()
         machine = Coordinator(
-            role.job, new_run_tag(), secured=transport.secured, code=code, saved=saved
+            role.job,
+            new_run_tag(),
+            secured=transport.secured,
+            code=code,
+            metered=bool(hooks.watch),
+            saved=saved,
         )
         if machine.sequencer:
             show(Notice("resuming the run that was under way"))
         log = message_log(folder, role, resumes=bool(saved))
-        Loop(machine, transport, save=save, show=show, signalled=signalled, log=log).run()
+        Loop(
+            machine,
+            transport,
+            save=save,
+            show=hooks.show,
+            check=hooks.check(machine),
+            signalled=signalled,
+            log=log,
+        ).run()
         keep()
     return concluded(machine, result)
 

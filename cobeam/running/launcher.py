@@ -10,6 +10,7 @@ from typing import Any
 from beamforming.interface import Method
 from bs_agent import parcels
 from bs_agent.portable import pack
+from cobeam.monitor.hooks import Watch
 from cobeam.running.children import Child, dismiss_early, reap, spawn
 from cobeam_base.errors import RunError
 from coordinator.machine import Coordinator
@@ -32,6 +33,7 @@ def launch(
     custom: type[Method] | None,
     show: Callable[[Progress | Notice], None],
     log: MessageLog | None = None,
+    watch: Watch | None = None,
 ) -> tuple[Coordinator, dict[int, dict[str, Any]]]:
     """Run to the end. Returns the coordinator, and what each station last saved."""
     reserve_open_files(len(job.agents))
@@ -53,15 +55,19 @@ def launch(
             pipes[node] = _Pipe(children[node], shared | {"row": row})
         dismiss_early()
 
-        machine = Coordinator(job, new_run_tag())
+        machine = Coordinator(job, new_run_tag(), metered=bool(watch))
 
         def check(now: float) -> list[Effect]:
+            if watch:
+                watch(machine)
             effects = []
             for node, child in children.items():
                 if (status := child.process.poll()) is not None:
                     effects += machine.lose(now, node, _why_gone(node, status, pipes[node]))
             return effects
 
+        if watch:
+            watch(machine)
         Loop(machine, transport, show=show, check=check, log=log).run()
     remains = {node: pipe.last(parcels.REMAINS) for node, pipe in pipes.items()}
     return machine, {node: state for node, state in remains.items() if state}

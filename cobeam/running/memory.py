@@ -12,6 +12,7 @@ from typing import Any
 
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
+from cobeam.monitor.hooks import Watch
 from cobeam_base.errors import RunError
 from coordinator.machine import Coordinator
 from protocol.backhaul.wire import ADDRESS
@@ -42,12 +43,13 @@ class MemoryNetwork:
         custom: MethodClass | None = None,
         show: Callable[[Progress | Notice], None] = lambda _: None,
         log: MessageLog | None = None,
+        watch: Watch | None = None,
     ):
         self.job, self.now = job, 0.0
         self.machines: dict[int, Machine] = {}
         self.processes: dict[int, int] = {}
         self._rows = dict(enumerate(rows))
-        self._custom, self._show, self._log = custom, show, log
+        self._custom, self._show, self._log, self._watch = custom, show, log, watch
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self._solving = self._interrupted = False
@@ -70,6 +72,8 @@ class MemoryNetwork:
             for node in self.nodes:
                 self.boot(node)
             while COORDINATOR in self.machines or self.awaits_coordinator():
+                if self._watch:
+                    self._watch(self.coordinator)
                 if signals:
                     signals.pop()
                     self._interrupted = True
@@ -89,7 +93,10 @@ class MemoryNetwork:
         """Start a new process for a node."""
         machine: Machine
         if node == COORDINATOR:
-            machine = self.coordinator = Coordinator(self.job, _RUN_TAG, saved=saved)
+            self.coordinator = Coordinator(
+                self.job, _RUN_TAG, metered=bool(self._watch), saved=saved
+            )
+            machine = self.coordinator
         else:
             method = method_for(self.job, self._custom)
             machine = Station(self.job, method, self._rows.get(node), ADDRESS, saved=saved)

@@ -12,6 +12,7 @@ from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.program import schedule_of
 from cobeam.checking import scoring
+from cobeam.monitor.hooks import monitored
 from cobeam.results.result import Result
 from cobeam.results.summary import job_of, summarise
 from cobeam.running.cores import usable_cores
@@ -48,6 +49,7 @@ def run(
     start: Any = None,
     in_process: bool = False,
     progress: Callable[[int, float], None] | None = None,
+    monitor: str | None = None,
     **options: Any,
 ) -> Result:
     """Choose beams for `scenario`, by default the bundled example, with one process a station.
@@ -56,12 +58,14 @@ def run(
     start: beams to begin from, in any form that `cobeam.evaluate` takes.
     in_process: drive the same state machines in memory, on a simulated clock.
     progress: called with the round and the utility after each round.
+    monitor: "HOST:PORT", at which to serve a live page and metrics while the run lasts.
     options: the other flags of `cobeam run`, with _ for -, and `parameters` for `--param`.
 
     Raises InputError for bad input, and RunError when a station is lost. That error's `result`
     is the last consistent state, as is that of the KeyboardInterrupt that Ctrl-C raises.
     """
-    return execute(scenario, algorithm, start, in_process, options, watcher(progress))
+    show = watcher(progress)
+    return execute(scenario, algorithm, start, in_process, options, show, monitor=monitor)
 
 
 def watcher(progress: Callable[[int, float], None] | None) -> Callable[[Progress | Notice], None]:
@@ -83,6 +87,7 @@ def execute(
     options: Mapping[str, Any],
     show: Callable[[Progress | Notice], None],
     trace: Path | None = None,
+    monitor: str | None = None,
 ) -> Result:
     """trace: the file that gets each message as it is sent, if the options ask for a trace."""
     began = time.perf_counter()
@@ -94,16 +99,17 @@ def execute(
     warnings: list[str] = []
     job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
     remains: dict[int, dict[str, Any]] = {}
-    log = begun_log(trace)
-    if in_process:
-        machine = MemoryNetwork(job, rows, custom, show, log).run()
-    else:
-        machine, remains = launch(job, rows, custom, show, log)
+    with monitored(monitor, job, show, scenario) as (show, watch):
+        log = begun_log(trace)
+        if in_process:
+            machine = MemoryNetwork(job, rows, custom, show, log, watch).run()
+        else:
+            machine, remains = launch(job, rows, custom, show, log, watch)
+        wall_s = time.perf_counter() - began
     result = None
     if machine.record:
         record = completed(machine.record, scenario, rows, remains)
         driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
-        wall_s = time.perf_counter() - began
         result = summarise(record, driver, cores=cores, wall_s=wall_s, warnings=warnings)
     return concluded(machine, result)
 

@@ -1,5 +1,6 @@
 """`cobeam.track`: play a trace instant by instant, with every scheme on the same channels."""
 
+import contextlib
 import os
 import re
 from collections import Counter
@@ -33,6 +34,7 @@ def track(
     start: Any = None,
     in_process: bool = False,
     progress: Callable[[Track, Scenario], None] | None = None,
+    monitor: str | None = None,
     **options: Any,
 ) -> Track:
     """Replay changing channels, and measure what each algorithm delivers on them.
@@ -41,6 +43,7 @@ def track(
         as {"model": "uma", "speed_kmh": 3}.
     algorithms: as `compare` takes them. "hub@10" updates every tenth instant, "hub@never" never.
     progress: called after each instant with the track so far, and what the stations knew.
+    monitor: "HOST:PORT", at which to serve a live page and metrics while the replay lasts.
     options: the other flags of `cobeam track`, with _ for -.
 
     Raises InputError for bad input, and RunError when an epoch fails. That error's `result` is
@@ -60,17 +63,24 @@ def track(
     trace = open_trace(_table(source) | options, replay)
     latest: Any = None
     try:
-        with interrupts(lambda: True):
+        with interrupts(lambda: True), contextlib.ExitStack() as stack:
             player = _Player(trace, replay, run_options, in_process)
             player.warnings += [
                 f"--{name} was ignored: {why}."
                 for name, why in trace.unused.items()
                 if name in given
             ]
-            player.enter(_entrants(algorithms, replay), start)
+            entrants = _entrants(algorithms, replay)
+            player.enter(entrants, start)
+            watchers = [progress] if progress else []
+            if monitor is not None:
+                from cobeam.monitor.of_track import TrackMonitor
+
+                site = TrackMonitor(monitor, player.first, list(entrants), run_options["utility"])
+                watchers.insert(0, stack.enter_context(site).show)
             for latest, known in player.play():
-                if progress:
-                    progress(latest, known)
+                for watcher in watchers:
+                    watcher(latest, known)
     except KeyboardInterrupt:
         raise run.Interrupted(latest) from None
     except (RunError, InputError) as error:
@@ -121,6 +131,11 @@ class _Player:
                 f"--step-db × --ack-delay is over {STABLE_LOOP_DB:g} dB, so the rates overshoot "
                 "and failures come in bursts. Lower the step."
             )
+
+    @property
+    def first(self) -> Scenario:
+        """What the stations know at the first instant."""
+        return self._first.known
 
     def enter(self, entrants: dict[str, tuple[run.Algorithm, int | str]], start: Any) -> None:
         """Bad input for any scheme stops all, before the first epoch."""

@@ -62,8 +62,10 @@ services:
 
   coordinator:
     <<: *role
-    command: ["coordinator", "/role", "--out", "/results/epoch.json"]
+    command: ["coordinator", "/role", "--out", "/results/epoch.json", "--monitor", "0.0.0.0:8400"]
     volumes: ["coordinator:/role", "./results:/results:z"]
+    ports: ["127.0.0.1:${MONITOR_PORT:-8400}:8400"]
+    networks: [default, monitor]
     # Started last, it is stopped first, and so can collect the beams after Ctrl-C.
     depends_on:
       setup: {condition: service_completed_successfully}
@@ -74,6 +76,10 @@ services:
 networks:
   default:
     internal: true
+  # Docker publishes no port of an internal network. Without masquerading, nothing is translated
+  # on its way out of this one.
+  monitor:
+    driver_opts: {com.docker.network.bridge.enable_ip_masquerade: "false"}
 
 volumes:
   coordinator:

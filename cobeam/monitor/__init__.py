@@ -1,0 +1,1 @@
+"""The live view of `--monitor`: a page, and metrics for Prometheus."""

@@ -1,0 +1,222 @@
+"""The stations, users and links as SVG: on a map if the layout is known, or else in a diagram.
+
+Its size is bounded. As a network grows, the picture leaves out the interfering links, then the
+users, and at last it merges neighbouring stations into tiles.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cobeam.monitor.charts import round_step
+from cobeam.monitor.view import View
+from protocol.nodes import CENTRE, COORDINATOR, describe, label
+from scenarios.layout import Layout
+
+_SIZE = 560
+_MARGIN = 30
+_MOST_IN_RING = 24
+_MOST_NUMBERED = 60
+_MOST_STATIONS = 400
+_MOST_USERS = 700
+_MOST_LINKS = 1000
+_MOST_FLAGS = 200
+_TILES = 40  # along a side
+_SHADES = ("#d3e8f5", "#b0d3ea", "#89badd", "#619fce", "#3f83bc", "#2567a6", "#134c8a", "#0a3266")
+_UNRATED = "#d5d9de"
+
+
+class Picture(NamedTuple):
+    svg: str
+    caption: str
+
+
+class _Places(NamedTuple):
+    """In the picture's own units."""
+
+    stations: np.ndarray
+    users: np.ndarray | None
+    radius: float
+    metres_per_unit: float | None = None
+
+
+def picture(view: View) -> Picture:
+    network = view.subject.network
+    if view.layout:
+        places, words = _on_map(view.layout), ["To scale, but a site's sectors are drawn apart."]
+    else:
+        places, words = _in_diagram(view), ["The layout is not known, so this is a diagram."]
+    parts, nodes = [], dict(enumerate(places.stations[:_MOST_STATIONS].tolist()))
+    is_tiled = network.stations > _MOST_STATIONS
+    if not view.layout and view.subject.connections:
+        parts += _backhaul(view, nodes)
+        words.append("Dashes are the backhaul.")
+    if places.users is not None and network.users <= _MOST_USERS and not is_tiled:
+        users = places.users
+        if len(network.link_user) <= _MOST_LINKS:
+            ends = places.stations[network.link_station], users[network.link_user]
+            faint = 0.45 if len(network.link_user) < 100 else 0.16
+            parts.insert(0, f'<path class="cross" opacity="{faint}" d="{_segments(*ends)}"/>')
+            words.append("Dots are users. Dark lines serve them, and faint ones interfere.")
+        else:
+            words.append("Dots are users, joined to their stations. Other links are not drawn.")
+        dots = "".join(f"M{x:.0f} {y:.0f}h0" for x, y in users.tolist())
+        size = 7 if network.users <= _MOST_NUMBERED else 4
+        parts.append(
+            f'<path class="own" d="{_segments(places.stations[network.serving], users)}"/>'
+        )
+        parts.append(f'<path class="users" stroke-width="{size}" d="{dots}"/>')
+    else:
+        words.append("Users and links are too many to draw.")
+    rates = view.station_rates()
+    if is_tiled:
+        tiles, top = _tiles(places.stations, rates)
+        parts += tiles
+        words.append("A tile's shade is the mean over its stations of their users' mean rate.")
+    else:
+        top = _top(rates)
+        parts += _stations(view, places, rates, top)
+        words.append("A station's shade is its users' mean rate.")
+    parts += _flags(view, places, is_tiled)
+    parts += _key(top, places.metres_per_unit)
+    svg = f'<svg class="map" viewBox="0 0 {_SIZE} {_SIZE + 30}" role="img">{"".join(parts)}</svg>'
+    return Picture(svg, " ".join(words))
+
+
+def _on_map(layout: Layout) -> _Places:
+    """Sectors share a site, so each is moved a little in the direction that it faces."""
+    stations = len(layout.station_xy_m)
+    points = np.concatenate([layout.station_xy_m, layout.user_xy_m])
+    if stations > _MOST_STATIONS:
+        points = layout.station_xy_m
+    low, high = points.min(axis=0), points.max(axis=0)
+    metres = max(float((high - low).max()), 1.0) / (_SIZE - 2 * _MARGIN)
+
+    def placed(xy: np.ndarray) -> np.ndarray:
+        return _SIZE / 2 + (xy - (low + high) / 2) / metres * [1, -1]
+
+    radius = min(12.0, 62 / math.sqrt(stations))
+    facing = _circle(-np.radians(layout.azimuth_deg))
+    sectors = placed(layout.station_xy_m) + 1.25 * radius * facing
+    return _Places(sectors, placed(layout.user_xy_m), radius, metres)
+
+
+def _in_diagram(view: View) -> _Places:
+    """A ring, with each station's users outside it. Many stations stand in rows, by number."""
+    network = view.subject.network
+    stations = network.stations
+    if stations > _MOST_IN_RING:
+        side = math.ceil(math.sqrt(stations))
+        pitch = (_SIZE - 2 * _MARGIN) / side
+        rows, columns = np.divmod(np.arange(stations), side)
+        grid = _MARGIN + pitch * (np.column_stack([columns, rows]) + 0.5)
+        return _Places(grid, None, min(16.0, 0.36 * pitch))
+    arc = 2 * np.pi / stations
+    angles, user_angles = arc * np.arange(stations) - np.pi / 2, np.zeros(network.users)
+    for station in range(stations):
+        users = network.users_of(station)
+        spread = (np.arange(len(users)) + 0.5) / max(len(users), 1) - 0.5
+        user_angles[users] = angles[station] + min(arc, 1.0) * (0.8 * spread + 0.1)
+    middle = _SIZE / 2
+    return _Places(middle + 175 * _circle(angles), middle + 255 * _circle(user_angles), 16.0)
+
+
+def _circle(angles: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _segments(starts: np.ndarray, ends: np.ndarray) -> str:
+    rows = np.hstack([starts, ends]).tolist()
+    return "".join(f"M{a:.0f} {b:.0f} {c:.0f} {d:.0f}" for a, b, c, d in rows)
+
+
+def _backhaul(view: View, stations: dict[int, list[float]]) -> list[str]:
+    middle = _SIZE / 2
+    roles = {COORDINATOR: [middle - 50, middle + 30]}  # clear of the ring's diameters
+    if CENTRE in view.presence:
+        roles[CENTRE] = [middle + 50, middle - 30]
+    places = stations | roles
+    ends = np.array([[places[a], places[b]] for a, b in view.subject.connections])
+    parts = [f'<path class="backhaul" d="{_segments(ends[:, 0], ends[:, 1])}"/>']
+    for node, (x, y) in roles.items():
+        state = _class_of(view, node)
+        parts.append(
+            f'<rect class="role {state}" x="{x - 42}" y="{y - 12}" width="84" height="24" rx="6"/>'
+            f'<text x="{x}" y="{y + 4}" text-anchor="middle">{label(node)}</text>'
+        )
+    return parts
+
+
+def _class_of(view: View, node: int) -> str:
+    return view.presence[node].name.lower() if node in view.presence else ""
+
+
+def _top(rates: np.ndarray) -> float:
+    return float(np.nanmax(rates, initial=0.0))
+
+
+def _shade(rate: float, top: float) -> str:
+    if not math.isfinite(rate):
+        return _UNRATED
+    return _SHADES[min(int(len(_SHADES) * rate / top), len(_SHADES) - 1) if top > 0 else 0]
+
+
+def _stations(view: View, places: _Places, rates: np.ndarray, top: float) -> list[str]:
+    parts = []
+    for station, ((x, y), rate) in enumerate(zip(places.stations, rates.tolist(), strict=True)):
+        tip = describe(station) if math.isnan(rate) else f"{describe(station)}: {rate:.3g} bit/s/Hz"
+        parts.append(
+            f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{places.radius:.1f}" '
+            f'fill="{_shade(rate, top)}"><title>{tip}</title></circle>'
+        )
+        if len(rates) <= _MOST_NUMBERED:
+            ink = "light" if rate >= top / 2 > 0 else "dark"
+            parts.append(f'<text class="{ink}" x="{x:.0f}" y="{y + 3.7:.0f}">{station}</text>')
+    return parts
+
+
+def _tiles(stations: np.ndarray, rates: np.ndarray) -> tuple[list[str], float]:
+    side = min(_TILES, int(math.sqrt(len(stations) / 6)))
+    pitch = (_SIZE - 2 * _MARGIN) / side
+    columns, rows = np.clip((stations - _MARGIN) // pitch, 0, side - 1).astype(int).T
+    tiles, tile_of = np.unique(rows * side + columns, return_inverse=True)
+    rated = np.bincount(tile_of, ~np.isnan(rates))
+    means = np.bincount(tile_of, np.nan_to_num(rates)) / np.where(rated > 0, rated, np.nan)
+    top = _top(means)
+    paths: dict[str, list[str]] = {}
+    for tile, mean in zip(tiles.tolist(), means.tolist(), strict=True):
+        paths.setdefault(_shade(mean, top), []).append(f"M{tile % side} {tile // side}h1v1h-1z")
+    shapes = "".join(f'<path fill="{shade}" d="{"".join(d)}"/>' for shade, d in paths.items())
+    transform = f"translate({_MARGIN} {_MARGIN}) scale({pitch:.3f})"
+    return [f'<g shape-rendering="crispEdges" transform="{transform}">{shapes}</g>'], top
+
+
+def _flags(view: View, places: _Places, is_tiled: bool) -> list[str]:
+    """A ring around each station in trouble."""
+    radius, parts = 6 if is_tiled else places.radius + 3, []
+    for station in [node for node in view.in_trouble() if node >= 0][:_MOST_FLAGS]:
+        x, y = places.stations[station]
+        tip = f"{describe(station)}: {view.presence[station]}"
+        parts.append(
+            f'<circle class="flag {_class_of(view, station)}" cx="{x:.0f}" cy="{y:.0f}" '
+            f'r="{radius:.1f}"><title>{tip}</title></circle>'
+        )
+    return parts
+
+
+def _key(top: float, metres_per_unit: float | None) -> list[str]:
+    parts, base = [], _SIZE + 20
+    if top > 0:
+        parts += [
+            f'<rect x="{24 + 14 * n}" y="{base - 10}" width="14" height="11" fill="{shade}"/>'
+            for n, shade in enumerate(_SHADES)
+        ]
+        parts.append(f'<text x="12" y="{base}">0</text>')
+        parts.append(f'<text x="142" y="{base}">{top:.3g} bit/s/Hz</text>')
+    if metres_per_unit:
+        metres = round_step(50 * metres_per_unit)
+        left = _SIZE - 12 - metres / metres_per_unit
+        parts.append(f'<path class="own" d="M{left:.0f} {base - 8}v5H{_SIZE - 12}v-5"/>')
+        parts.append(f'<text x="{left - 6:.0f}" y="{base}" text-anchor="end">{metres:,g} m</text>')
+    return parts

@@ -1,0 +1,69 @@
+"""The monitor of a track, fed after each instant."""
+
+import time
+from collections import deque
+from dataclasses import replace
+from types import TracebackType
+
+import numpy as np
+
+from cobeam.monitor.site import Site
+from cobeam.monitor.view import MOST_POINTS, Figures, Subject, View
+from cobeam.tracking.record import Delivery, Track
+from protocol.backhaul.ledger import Totals
+from scenarios.scenario import Scenario
+
+
+class TrackMonitor:
+    def __init__(self, address: str, first: Scenario, schemes: list[str], utility: str | float):
+        self._utilities = {name: _curve() for name in schemes}
+        self._bytes = {name: _curve() for name in schemes}
+        view = View(
+            subject=Subject(
+                kind="track", name=first.name, utility=str(utility), network=first.network
+            ),
+            phase="playing",
+            schemes=[Figures(scheme=name) for name in schemes],
+            taken_at=time.monotonic(),
+            layout=first.layout,
+        )
+        self._site = Site(address, view)
+
+    def __enter__(self) -> "TrackMonitor":
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        phase = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+        self._site.view = replace(self._site.view, phase=phase if error else "finished")
+        self._site.close()
+
+    def show(self, so_far: Track, known: Scenario) -> None:
+        with self._site.harmless():
+            self._site.view = replace(
+                self._site.view,
+                schemes=[self._figures(one, float(so_far.time_s[-1])) for one in so_far.schemes],
+                taken_at=time.monotonic(),
+                layout=known.layout,
+                counts={"instant": len(so_far.time_s), "instants": so_far.instants},
+            )
+
+    def _figures(self, delivery: Delivery, time_s: float) -> Figures:
+        name, sent = delivery.name, Totals(*(delivery.traffic[count] for count in Totals._fields))
+        self._utilities[name].append((time_s, float(delivery.history["utility"][-1])))
+        self._bytes[name].append((time_s, sent.bytes))
+        return Figures(
+            scheme=name,
+            rates=delivery.goodput,
+            utility=delivery.utility,
+            sent=sent,
+            utility_curve=tuple(self._utilities[name]),
+            bytes_curve=tuple(self._bytes[name]),
+            outage=delivery.outage,
+            site_kbps=np.array(delivery.traffic["site_kbps"]),
+        )
+
+
+def _curve() -> deque[tuple[float, float]]:
+    return deque(maxlen=MOST_POINTS)
