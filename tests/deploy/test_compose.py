@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from commands import invoke
 from deployments import GATED, flags, rich_network
+from watching import scrape
 
 import cobeam
 from cobeam.deploy import compose
@@ -40,6 +41,8 @@ class Project:
         self.name = f"cobeam-test-{os.urandom(4).hex()}"
         self._site = site
         self._env = {"BASE_IMAGE": base_image, "COMPOSE_PROJECT_NAME": self.name}
+        self._env["MONITOR_PORT"] = str(site.port)
+        self.monitor = f"127.0.0.1:{site.port}"
 
     def deploy(self, *words, **options):
         invoke("deploy", self._site.scenario_file, "--out", self.folder, *words, *flags(options))
@@ -182,6 +185,8 @@ def test_users_walk_through_the_city_while_roles_come_and_go(project):
     epoch = project.epoch_after(2, absent=[])
     project.compose("kill", "station-1")
     epoch = project.epoch_after(epoch, absent=[1])
+    assert scrape(project.monitor).one("agent_state", node="1", state="lost") == 1
+    assert project.compose("port", "coordinator", "8400").split() == [project.monitor]
 
     project.compose("stop")
     epoch = project.beam_file(0)["epoch"]

@@ -62,9 +62,9 @@ def faded(row, rng):
 class Epochs:
     """Every promise is checked as it is published, against what the absent are really sending."""
 
-    def __init__(self, scenario, algorithm, seed=0, loss=0.0, **options):
+    def __init__(self, scenario, algorithm, seed=0, loss=0.0, metered=False, **options):
         self.job, rows, self._custom = prepare(scenario, algorithm, None, options)
-        self.scenario, self.loss = scenario, loss
+        self.scenario, self.loss, self._metered = scenario, loss, metered
         self.now, self.random = 0.0, random.Random(seed)
         self._rng = np.random.default_rng(seed)
         self.rows = {b"%d" % k: row for k, row in enumerate(rows)}
@@ -80,7 +80,7 @@ class Epochs:
     def boot(self, node):
         if node == COORDINATOR:
             saved = storage.loads(self.state) if self.state else None
-            machine = ContinuousCoordinator(self.job, 2**31, saved=saved)
+            machine = ContinuousCoordinator(self.job, 2**31, metered=self._metered, saved=saved)
         else:
             name = self.newest.get(node, b"")
             known = {"row_name": name, "published": self.published.get(node)}
