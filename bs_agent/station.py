@@ -376,7 +376,7 @@ class Station:
             version=m.WIRE_VERSION,
             run=self.run,
             job=self._job.digest,
-            address=self._address,
+            address=self._address if self._job.peers(self.me) else "",
             guard=self.worker.guard,
             served=[bool(Q.any()) for Q in self._direct_links()],
             code=self._code,

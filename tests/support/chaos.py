@@ -123,6 +123,8 @@ class ChaoticNetwork(MemoryNetwork):
         # Once the coordinator holds the result, its death would be that of a finished run.
         mortal = node != COORDINATOR or self.coordinator.record is None
         for effect in effects:
+            if node not in self.machines:  # it has exited, and does nothing more
+                break
             deaths = self.deaths.get(node)
             if mortal and deaths and self.effects[node] >= deaths[0][0]:
                 return self.kill(node, deaths.pop(0)[1])
