@@ -127,7 +127,8 @@ def test_a_cut_that_stays_loses_the_station(site, machines):
 
     coordinator.ends_with(1, "station 2 has been silent")
     far.ends_with(1, "alpha:7400: the coordinator has been silent")
-    result = finish(site, [near])
+    near.ends_with(1, "the run failed (station-lost)")
+    result = finish(site, [])
     earlier = cobeam.run(site.scenario, in_process=True, tolerance=0, max_rounds=result.rounds)
     assert result.stop == "station-lost"
     assert result.rates.tolist() == earlier.rates.tolist()
