@@ -1,99 +1,78 @@
-"""Mean rate, traffic and time of every scheme: python benchmarks/backhaul.py [DRAWS]
+"""Rate, traffic and time of the schemes: python benchmarks/backhaul.py [DRAWS]
 
-Runs are in memory on `dsl`, and the simulated clock charges each solve its measured time.
+It prints the tables of docs/choosing.md. Runs are in memory, and the simulated clock charges
+measured times, so use an idle machine. A centre or hub has a fast line, as an operator's would.
 """
 
+import os
 import sys
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a core for each node
 
 import numpy as np
 
 import cobeam
+from protocol.settings import applicable
 
-SCHEMES = ("sca", "pricing", "parallel-pricing", "central", "central-pricing", "exchange")
-HEADINGS = ("utility", "rounds", "hops", "values", "bytes", "not values", "seconds")
-CASES = {
-    "K = 6, Nt = 2": {"stations": 6, "antennas": 2},
-    "K = 6, Nt = 32": {"stations": 6, "antennas": 32},
-    "K = 6, Nt = 32, rank 2": {"stations": 6, "antennas": 32, "rank": 2},
-    "K = 16, Nt = 4": {"stations": 16, "antennas": 4},
-    "K = Nt = 4, 20 dB, η = 1": {"stations": 4, "antennas": 4, "snr_db": 20, "eta": 1.0},
-}
-
-
-def means(draws: int, model: dict, **options) -> dict[str, float]:
-    rows = []
-    for seed in range(draws):
-        r = cobeam.run(cobeam.generate(seed=seed, **model), in_process=True, link="dsl", **options)
-        sent = r.traffic
-        costs = (sent.values, sent.bytes, sent.value_bytes, r.seconds.coordination)
-        rows.append((r.utility, r.rounds, r.hops, *costs))
-    found = dict(zip(HEADINGS, np.mean(rows, axis=0), strict=True))
-    return found | {"not values": 1 - found["not values"] / found["bytes"]}
+HEADINGS = "| utility | hops | values | wire kB | kB a site | ms on `fibre` | ms on `dsl` |"
+SMALL = (
+    *(("sca", {}), ("sca", {"bits": 8}), ("pricing", {}), ("parallel-pricing", {}), ("hub", {})),
+    *(("central", {}), ("central-pricing", {}), ("central-hub", {}), ("exchange", {})),
+    *(("slnr", {}), ("mrt", {}), ("tdma", {})),
+)
+CITY = (
+    *(("hub", {}), ("central-hub", {}), ("central-hub-low-rank", {})),
+    *(("hub", {"slots": 1}), ("central-pricing", {}), ("parallel-pricing", {}), ("slnr", {})),
+)
 
 
-def show(name: str, row: dict[str, float]) -> None:
-    formats = (".4f", ".1f", ".0f", ",.0f", ",.0f", ".0%", ".2f")
-    cells = (format(row[key], spec) for key, spec in zip(HEADINGS, formats, strict=True))
-    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+def run(scenario: cobeam.Scenario, algorithm: str, **options) -> cobeam.Result:
+    shared = applicable({"utility": "geometric", "centre_link": "ideal"}, algorithm)
+    return cobeam.run(scenario, algorithm=algorithm, in_process=True, **shared | options)
 
 
-def main_table(draws: int) -> None:
-    model = {"stations": 6, "antennas": 8}
-    print(f"K = 6, Nt = 8, {draws} draws\n| scheme | {' | '.join(HEADINGS)} |")
-    table = {}
-    for name, bits in [(n, None) for n in (*SCHEMES, "mrt", "tdma")] + [
-        (n, 8) for n in SCHEMES[:3]
-    ]:
-        label = f"{name}, 8 bits" if bits else name
-        table[label] = means(draws, model, algorithm=name, bits=bits)
-        show(label, table[label])
-    for key, one, other in [
-        ("utility", "pricing", "sca"),
-        ("utility", "pricing", "central"),
-        ("values", "pricing", "sca"),
-        ("values", "pricing", "central"),
-        ("utility", "parallel-pricing", "sca"),
-        ("seconds", "parallel-pricing", "sca"),
-        *[("utility", f"{name}, 8 bits", name) for name in SCHEMES[:3]],
-    ]:
-        print(f"{key} of {one} / {other}: {table[one][key] / table[other][key]:.4f}")
+def row(scenarios: list[cobeam.Scenario], algorithm: str, options: dict) -> str:
+    found = []
+    for scenario in scenarios:
+        fibre, dsl = (run(scenario, algorithm, link=link, **options) for link in ("fibre", "dsl"))
+        sent = dsl.traffic
+        sizes = (sent.values, sent.wire_bytes / 1e3, sent.site_bytes / 1e3)
+        times = (1e3 * fibre.seconds.coordination, 1e3 * dsl.seconds.coordination)
+        found.append((dsl.utility, dsl.hops, *sizes, *times))
+    utility, *costs = np.mean(found, axis=0)
+    name = " ".join([algorithm, *(f"--{key} {value}" for key, value in options.items())])
+    return f"| `{name}` | {utility:.3f} | {' | '.join(f'{cost:,.0f}' for cost in costs)} |"
 
 
-def other_networks(draws: int) -> None:
-    schemes = ("sca", "pricing", "parallel-pricing", "central-pricing", "central-pricing-low-rank")
-    for title, model in CASES.items():
-        print(f"\n{title}, geometric utility, {draws} draws")
-        for name in (*schemes, "tdma"):
-            show(name, means(draws, model, algorithm=name, utility="geometric"))
+def small_network(draws: int) -> None:
+    print(f"the paper's model, K = 6, Nt = 8, {draws} draws\n| scheme {HEADINGS}")
+    scenarios = [cobeam.generate(stations=6, antennas=8, seed=seed) for seed in range(draws)]
+    run(scenarios[0], "central-hub")  # so that no scheme's time holds an import
+    for scheme in SMALL:
+        print(row(scenarios, *scheme), flush=True)
 
 
-def prediction(stations: int) -> None:
-    print(f"\nsimulated against real time on dsl, K = {stations}, Nt = 8, medians of five")
-    scenario = cobeam.generate(stations=stations, antennas=8)
-    for name in SCHEMES:
-        runs = [
-            cobeam.run(scenario, algorithm=name, link="dsl", in_process=flag)
-            for flag in (True, False) * 5
-        ]
-        simulated, real = np.median(np.reshape([r.seconds.coordination for r in runs], (5, 2)), 0)
-        print(f"{name}: {simulated:.3f} s against {real:.3f} s, {simulated / real - 1:+.1%}")
+def city(draws: int) -> None:
+    print(f"\n21 hex cells, {draws} draws\n| Nt | scheme {HEADINGS}")
+    for antennas in (8, 32, 64):
+        scenarios = [cobeam.generate("hex", antennas=antennas, seed=seed) for seed in range(draws)]
+        for scheme in CITY:
+            print(f"| {antennas} {row(scenarios, *scheme)}", flush=True)
 
 
 def restarts(draws: int) -> None:
     """Rounds from a converged result against rounds from MRT, after a small change of Q."""
     print(f"\nrestarts after mixing 2% of a new draw into every covariance, {draws} draws")
-    for name in SCHEMES[:3]:
-        rows = []
+    for name in ("sca", "pricing", "parallel-pricing", "hub"):
+        found = []
         for seed in range(draws):
             old, other = (
                 cobeam.generate(stations=6, antennas=8, seed=s) for s in (seed, seed + 1000)
             )
             new = cobeam.Scenario(0.98 * old.Q + 0.02 * other.Q, old.noise)
-            options = {"algorithm": name, "in_process": True}
-            cold = cobeam.run(new, **options)
-            warm = cobeam.run(new, start=cobeam.run(old, **options), **options)
-            rows.append((warm.rounds, cold.rounds, warm.utility, cold.utility))
-        warm_rounds, cold_rounds, warm_mean, cold_mean = np.mean(rows, axis=0)
+            cold, warm = run(new, name), run(new, name, start=run(old, name))
+            found.append((warm.rounds, cold.rounds, warm.utility, cold.utility))
+        warm_rounds, cold_rounds, warm_mean, cold_mean = np.mean(found, axis=0)
         print(
             f"{name}: {warm_rounds:.1f} rounds against {cold_rounds:.1f}, "
             f"for {warm_mean / cold_mean:.2%} of the utility"
@@ -101,9 +80,7 @@ def restarts(draws: int) -> None:
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    main_table(count)
-    other_networks(max(count // 10, 1))
-    prediction(6)
-    prediction(2)  # a core for each station, as the simulated clock assumes
-    restarts(max(count // 5, 1))
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 30
+    small_network(count)
+    city(max(count // 10, 1))
+    restarts(max(count // 3, 1))

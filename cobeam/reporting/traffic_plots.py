@@ -74,7 +74,7 @@ def _by_site(result: Result) -> Chart:
         roles = zip(by_node["nodes"][stations:], sizes[stations:], strict=True)
         others = [f" The {role} has {size:,.0f}." for role, size in roles]
     figure, axes = style.gridded("Sent and received, on the wire (bytes)", "Stations")
-    axes.hist(sizes[:stations], 40, color=style.BLUE)
+    axes.hist(sizes[:stations], 20, color=style.BLUE)
     axes.xaxis.set_major_formatter(FuncFormatter(style.short))
     figure.caption = "The wire bytes at each station." + "".join(others)
     return figure
