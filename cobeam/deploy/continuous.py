@@ -12,7 +12,7 @@ import numpy as np
 
 from cobeam.deploy import beam_file, checks
 from cobeam.deploy.role import BEAM_FILE, ROW_FILE, STATE_FOLDER, Role
-from cobeam.deploy.serving import Show, listening, message_log
+from cobeam.deploy.serving import Show, listening
 from cobeam_base.errors import InputError
 from cobeam_base.files import WriteError, write_atomic
 from protocol.nodes import CENTRE, describe
@@ -142,10 +142,7 @@ def keep_station_running(
         )
         show(Notice(transport.description))
         remind = process.reminder(me, transport, role.coordinator)
-        log = message_log(folder, role, resumes=True)
-        loop = Loop(
-            station, transport, save=publish, show=show, check=check, tick_s=_WATCH_S, log=log
-        )
+        loop = Loop(station, transport, save=publish, show=show, check=check, tick_s=_WATCH_S)
         if error := loop.run().error:
             raise process.failure(me, transport, role.coordinator, error)
 
@@ -212,7 +209,4 @@ def keep_coordinator_running(
         )
         if machine.last.epoch:
             show(Notice(f"going on from epoch {machine.last.epoch}"))
-        log = message_log(folder, role, resumes=True)
-        Loop(
-            machine, transport, save=save, show=hooks.show, check=hooks.check(machine), log=log
-        ).run()
+        Loop(machine, transport, save=save, show=hooks.show, check=hooks.check(machine)).run()

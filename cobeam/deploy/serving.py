@@ -124,7 +124,7 @@ def _take_part(
         publish()  # the last process may have ended before it could
         show(Notice(transport.description))
         check = process.reminder(me, transport, role.coordinator)
-        log = message_log(folder, role, resumes=bool(saved))
+        log = _message_log(folder, role, resumes=bool(saved))
         error = Loop(station, transport, save=save, show=show, check=check, log=log).run().error
     published = publish()
     if error == "interrupted":
@@ -140,7 +140,7 @@ def _take_part(
     return left
 
 
-def message_log(folder: Path, role: Role, resumes: bool) -> MessageLog | None:
+def _message_log(folder: Path, role: Role, resumes: bool) -> MessageLog | None:
     """Where a role writes what it sends, if the deployment keeps a trace."""
     if not role.job.settings.trace:
         return None
@@ -221,7 +221,7 @@ def run_coordinator(
         )
         if machine.sequencer:
             show(Notice("resuming the run that was under way"))
-        log = message_log(folder, role, resumes=bool(saved))
+        log = _message_log(folder, role, resumes=bool(saved))
         Loop(
             machine,
             transport,

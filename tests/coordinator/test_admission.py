@@ -117,9 +117,11 @@ def test_the_trace_does_not_assume_that_clocks_agree():
     grant, report = m.KINDS.index(m.Grant), m.KINDS.index(m.Report)
     ahead = 500.0
     events = {
-        COORDINATOR: np.array([[10.0, 1, 0, grant, 1, 0, 20], [10.5, 0, 0, report, 1, 0, 20]]),
+        COORDINATOR: np.array(
+            [[10.0, 1, 0, grant, 1, 0, 20, 1], [10.5, 0, 0, report, 1, 0, 20, 1]]
+        ),
         0: np.array(
-            [[10.1 + ahead, 0, -1, grant, 1, 0, 20], [10.4 + ahead, 1, -1, report, 1, 0, 20]]
+            [[10.1 + ahead, 0, -1, grant, 1, 0, 20, 1], [10.4 + ahead, 1, -1, report, 1, 0, 20, 1]]
         ),
     }
     trace = timeline.trace(events, {}, joined=10.0)

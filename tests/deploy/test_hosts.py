@@ -44,6 +44,8 @@ def test_the_printed_commands_give_what_run_gives(site):
     home = site.folder / "out" / "localhost"
     assert_undisturbed(cobeam.load_result(home / "result.json"), site.scenario, **options)
     assert ",coordinator,2,grant," in (home / "it's a $trace.csv").read_text()
+    logged = (home / "station-0" / "messages.jsonl").read_text().splitlines()
+    assert any(json.loads(line)["values"] for line in logged), "each role logs its own values"
 
 
 def test_owners_keep_their_rows_and_keys(site):
