@@ -2,7 +2,8 @@
 
     python examples/paper_figure.py [FOLDER] [--small]
 
-It writes figure.pdf and table.tex. Raise DRAWS and run it again: only the new draws are solved.
+It takes a few minutes, and writes figure.pdf and table.tex. Raise DRAWS and run it again: only the
+new draws are solved.
 """
 
 import argparse
@@ -22,6 +23,10 @@ class Proposed(Leakage):
     def schedule(self, stations: int) -> cobeam.Schedule:
         return replace(super().schedule(stations), guard="damp")
 
+    def steer(self, turn: cobeam.Turn) -> cobeam.Move:
+        """Halve the step each time that the guard's caution rises."""
+        return Leakage(self.boldness / 2**turn.caution).steer(turn)
+
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", nargs="?", type=Path, default=Path("results/paper"))
@@ -33,7 +38,7 @@ given = parser.parse_args()
 study = {
     "draws": 2 if given.small else DRAWS,
     "scenario": {"model": "uma", "rings": 0 if given.small else 1},
-    "run": {"utility": "geometric", "max_rounds": 3 if given.small else 100},
+    "run": {"utility": "geometric", "tolerance": 0.005, "max_rounds": 3 if given.small else 40},
     "grid": {
         "antennas": [4, 16] if given.small else [2, 4, 8, 16],
         "algorithm": ["hub", "parallel-pricing", "slnr", "mrt"],
@@ -50,7 +55,7 @@ labels = {
     "slnr": "SLNR",
     "mrt": "MRT",
     "utility": "Geometric mean rate (bit/s/Hz)",
-    "rate_mean": "Mean rate",
+    "rate_mean": "Mean (bit/s/Hz)",
     "rate_p5": "5th percentile",
 }
 figure = cobeam.plot(sweep, "antennas", labels=labels, width="column")

@@ -46,7 +46,8 @@ def of_sweep(store: Store) -> Iterator[str]:
             yield (
                 f"{name} peaked and then fell in {len(falls):,} of {runs:,} runs, and ended "
                 f"{np.mean(falls):.0%} below its peak in those. Give its Schedule "
-                'guard="damp", which undoes a round that lowers the utility.'
+                'guard="damp", which undoes a round that lowers the utility, and take smaller '
+                "steps as turn.caution rises."
             )
     if missing:
         yield (

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from commands import command
+from commands import command, invoke
 
 import cobeam
 
@@ -102,7 +102,7 @@ def test_compare_plots_and_refuses_a_bad_name_before_it_runs(tmp_path):
 def test_a_sweep_page_has_its_tables_and_admits_to_failed_and_missing_draws(sweep, tmp_path):
     folder = shutil.copytree(sweep.folder, tmp_path / "sweep")
     next(folder.glob("parts/3-1-*")).unlink()
-    assert command("report", "sweep", cwd=tmp_path).returncode == 0
+    invoke("report", folder)
     text, kinds = read(folder / "report.html")
     assert kinds[:5] == ["snr_db", "eta", "convergence", "rates", "values"]
     assert "<i>SNR</i> study" in text

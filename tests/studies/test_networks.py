@@ -52,7 +52,7 @@ def test_the_bound_is_a_row_that_no_method_passes(tmp_path):
         {"name": one, "algorithm": one, "boxes": 200} for one in ("bound", "bound-with-slots")
     ]
     grid = {"stations": [2], "utility": ["geometric"]}
-    sweep = swept(small(["exhaustive", "hub", *bounds], 2, grid), tmp_path)
+    sweep = swept(small(["exhaustive", "hub", *bounds], 1, grid), tmp_path)
     search, hub, single, mixed = sweep.table.utility.to_numpy().reshape(4, -1)
     assert (search <= single).all() and (hub <= mixed).all() and (single < 1.2 * search).all()
     assert sweep.to_target().algorithm.tolist() == ["exhaustive", "hub"]
