@@ -133,9 +133,9 @@ def _segments(starts: np.ndarray, ends: np.ndarray) -> str:
 
 def _backhaul(view: View, stations: dict[int, list[float]]) -> list[str]:
     middle = _SIZE / 2
-    roles = {COORDINATOR: [middle - 50, middle + 30]}  # clear of the ring's diameters
+    roles = {COORDINATOR: [middle - 52, middle + 16]}  # clear of the ring's diameters
     if CENTRE in view.presence:
-        roles[CENTRE] = [middle + 50, middle - 30]
+        roles[CENTRE] = [middle + 52, middle + 16]
     places = stations | roles
     ends = np.array([[places[a], places[b]] for a, b in view.subject.connections])
     parts = [f'<path class="backhaul" d="{_segments(ends[:, 0], ends[:, 1])}"/>']

@@ -19,6 +19,7 @@ from scenarios.scenario import Scenario
 
 _PERIOD_S = 0.25
 _CPU_SHARE = 0.01  # on a large network, glances come less often
+_LONGEST_PERIOD_S = 5.0  # as one glance may be charged for a whole garbage collection
 _MOST_EVENTS = 8
 _MOST_CONNECTED = 12  # agents whose backhaul can be drawn
 
@@ -76,7 +77,8 @@ class RunMonitor:
         now, spent_s = time.monotonic(), time.thread_time()
         with self._site.harmless():
             self._site.view = self._view(now, self._machine.glance())
-        self._affordable_at = now + (time.thread_time() - spent_s) / _CPU_SHARE
+        cost_s = time.thread_time() - spent_s
+        self._affordable_at = now + min(cost_s / _CPU_SHARE, _LONGEST_PERIOD_S)
         self._due_at = max(self._affordable_at, now + _PERIOD_S)
 
     def _view(self, now: float, glance: Glance) -> View:

@@ -15,13 +15,11 @@ from scenarios.scenario import Scenario
 
 
 class TrackMonitor:
-    def __init__(self, address: str, first: Scenario, schemes: list[str], utility: str | float):
+    def __init__(self, address: str, first: Scenario, schemes: list[str], utility: str):
         self._utilities = {name: _curve() for name in schemes}
         self._bytes = {name: _curve() for name in schemes}
         view = View(
-            subject=Subject(
-                kind="track", name=first.name, utility=str(utility), network=first.network
-            ),
+            subject=Subject(kind="track", name=first.name, utility=utility, network=first.network),
             phase="playing",
             schemes=[Figures(scheme=name) for name in schemes],
             taken_at=time.monotonic(),

@@ -71,7 +71,7 @@ _WORDS = {
     },
 }
 _PHASES = {
-    "idle": "waiting for new rows",
+    "idle": "between epochs",
     "max-rounds": "ended at its limit of rounds",
     "station-lost": "ended: a station was lost",
     "method-failed": "ended: the method failed",
@@ -204,16 +204,15 @@ def _stations(view: View, under: str) -> str:
     users = np.bincount(network.serving, minlength=network.stations)
     rows = []
     for node in nodes:
-        row = [str(label(node)), "–", "–"]
-        if node >= 0:
-            row[1:] = str(users[node]), _rate(rates[node])
+        served = [str(users[node]), _rate(rates[node])] if node >= 0 else ["–", "–"]
         if view.presence:
-            row += [_size(view.sent[node].bytes) if node in view.sent else "–", _state(view, node)]
+            name = f"{label(node)} {_state(view, node)}"
+            traffic = _size(view.sent[node].bytes) if node in view.sent else "–"
         else:
-            row.append("–" if kbps is None else f"{kbps[node]:,.1f}")
-        rows.append(row)
-    last = ["sent", "state"] if view.presence else ["kbit/s on the wire"]
-    table = _table(["station", "users", "mean rate", *last], rows)
+            name, traffic = str(node), "–" if kbps is None else f"{kbps[node]:,.1f}"
+        rows.append([name, *served, traffic])
+    last = "sent" if view.presence else "kbit/s on the wire"
+    table = _table(["station", "users", "mean rate", last], rows)
     return _card(f"Stations{under}", table, caption)
 
 
@@ -223,7 +222,7 @@ def _state(view: View, node: int) -> str:
         why = f"last heard {view.silent_s[node]:,.1f} s ago"
     elif node in view.waits_for:
         why = f"waits for {describe(view.waits_for[node])}"
-    return f"<small>{why}</small> {_chip(presence, presence)}"
+    return f"{_chip(presence, presence)} <small>{why}</small>"
 
 
 def _events(view: View) -> str:

@@ -20,7 +20,7 @@ from protocol.runtime.addresses import is_wildcard, join_address, split_address
 
 MOST_CLIENTS = 16
 CPU_SHARE = 0.03
-_SAVED_UP_S = 0.25  # of processor time, so that a quiet client is answered at once
+_SAVED_UP_S = 0.05  # of processor time, so that a quiet client is answered at once
 _PATIENCE_S = 20.0
 _LONGEST_REQUEST = 16_384
 

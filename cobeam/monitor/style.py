@@ -27,7 +27,8 @@ table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nu
 th { font-size: 12px; font-weight: 500 }
 th, td { padding: 3px 6px; text-align: right; white-space: nowrap }
 td { border-top: 1px solid #edf0f3 }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child { text-align: left; white-space: normal; overflow-wrap: anywhere }
+td .chip { margin: 0 4px }
 
 .present { --ink: #14663f; --wash: #dff3e8 }
 .awaited { --ink: #66727f; --wash: #e9ecef }

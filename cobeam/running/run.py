@@ -105,12 +105,13 @@ def execute(
             machine = MemoryNetwork(job, rows, custom, show, log, watch).run()
         else:
             machine, remains = launch(job, rows, custom, show, log, watch)
+        if machine.record:  # before the monitor's last glance, as it may change the rates
+            machine.record = completed(machine.record, scenario, rows, remains)
         wall_s = time.perf_counter() - began
     result = None
     if machine.record:
-        record = completed(machine.record, scenario, rows, remains)
         driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
-        result = summarise(record, driver, cores=cores, wall_s=wall_s, warnings=warnings)
+        result = summarise(machine.record, driver, cores=cores, wall_s=wall_s, warnings=warnings)
     return concluded(machine, result)
 
 

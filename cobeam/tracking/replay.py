@@ -76,7 +76,8 @@ def track(
             if monitor is not None:
                 from cobeam.monitor.of_track import TrackMonitor
 
-                site = TrackMonitor(monitor, player.first, list(entrants), run_options["utility"])
+                utility = str(run_options["utility"])
+                site = TrackMonitor(monitor, player.first, list(entrants), utility)
                 watchers.insert(0, stack.enter_context(site).show)
             for latest, known in player.play():
                 for watcher in watchers:

@@ -23,7 +23,7 @@ def served():
     def find(path):
         asked.append(path)
         if path == "/costly":
-            until = time.thread_time() + 0.3
+            until = time.thread_time() + 0.08
             while time.thread_time() < until:
                 pass
         sizes = {"/": 2, "/costly": 2, "/large": 2**24}
@@ -59,7 +59,7 @@ def test_a_client_that_asks_too_much_waits_for_the_servers_ration(served):
     began = time.monotonic()
     fetch(address, "/costly")
     fetch(address, "/")
-    assert time.monotonic() - began > 0.04 / CPU_SHARE  # 0.25 s of the 0.3 had been saved up
+    assert time.monotonic() - began > 0.02 / CPU_SHARE  # 0.05 s of the 0.08 had been saved up
 
 
 def test_a_port_in_use_is_refused_before_the_run_and_a_run_frees_its_own():
