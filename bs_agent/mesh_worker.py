@@ -171,7 +171,7 @@ class MeshWorker(Worker):
     def _absent_rates(self, grant: Grant) -> list[float]:
         """The rates of the absent stations' users, if this station knows them exactly."""
         table, job = self._view.table, self._job
-        if not grant.absent or table is None or job.settings.bits or job.rician:
+        if not grant.absent or table is None or job.settings.bits:
             return []
         phases = self._programs.schedule.round
         if any(phase.gains == "column" for phase in phases) or grant.kind == BlockKind.CLOSE:

@@ -269,7 +269,9 @@ class MeshSequencer(Sequencer):
     @property
     def _weights(self) -> np.ndarray:
         weights = np.array(self._job.weights) * self._served
-        weights[np.isin(self._job.network.serving, self._unrated)] = 0.0
+        # A lost station's rays are never rated, and in later slots it is silent.
+        unrated = list(self.held) if self._job.rician or self._job.serving else self._unrated
+        weights[np.isin(self._job.network.serving, unrated)] = 0.0
         return weights
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from beamforming.slots import NOBODY, Slot, Transmission, assembled, largest, transmissions
+from beamforming.utility import mean_rate
 from bs_agent.station import saved_transmissions
 from cobeam.checking import scoring
 from coordinator.record import Record
@@ -42,12 +43,15 @@ def completed(
         ]
         return replace(record, outcome=replace(outcome, slots=slots, beams=largest(slots).beams))
     exact = scoring.scored(scenario, slots, job.settings)
+    # A user whom a lost station was never to serve is left out, as the coordinator leaves it out.
+    dropped = np.isin(scenario.serving, record.lost) & (exact.rates == 0)
+    weights = scenario.weights * np.array(record.served) * ~dropped
     outcome = replace(
         outcome,
         slots=exact.slots,
         beams=exact.beams,
         rates=exact.rates,
-        utility=exact.utility,
+        utility=float(mean_rate(exact.rates, weights, job.settings.beta)),
         history=outcome.history if began else exact.history,
     )
     return replace(record, outcome=outcome, cautious=False)

@@ -9,10 +9,12 @@ import pytest
 from networks import city_network, slot_rates, true_rates
 
 import cobeam
+from cobeam.running.recovery import completed
 from cobeam.running.run import prepare
 from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR
+from protocol.runtime import storage
 
 SERVING = [0, 0, 1, 2, 2, 2, 4]  # station 3 has no user
 
@@ -97,3 +99,17 @@ def test_real_processes_give_what_memory_gives(algorithm):
     real, simulated = (cobeam.run(scenario, in_process=flag, **options) for flag in (False, True))
     chaos.assert_same(real, simulated)
     assert real.traffic.bytes == simulated.traffic.bytes
+
+
+@pytest.mark.parametrize("rays", [False, True])
+def test_a_run_that_goes_on_without_a_station_leaves_its_unserved_user_out(rays):
+    scenario = city_network([0, 0, 1, 1, 2, 2], rays=rays)
+    options = {"utility": "geometric", "on_loss": "hold", "max_rounds": 4, "tolerance": 0}
+    network = Tapped(scenario, "sca", **options)
+    network.deaths[1] = [(25, None)]
+    record = network.run().record
+    remains = {1: storage.loads(network.remains[1])}
+    outcome = completed(record, scenario, [scenario.row(k) for k in range(3)], remains).outcome
+    assert record.lost == [1] and not record.ending and outcome.rates[3] == 0
+    assert record.outcome.utility > 0
+    assert outcome.utility == pytest.approx(np.exp(np.log(np.delete(outcome.rates, 3)).mean()))
