@@ -54,8 +54,8 @@ def wire_bytes(frame_bytes: int, answered: bool = False) -> int:
 def usual_size(message: Message, frame_bytes: int) -> int:
     """A frame's size, less what depends on the driver and on the hosts' names."""
     if type(message) is Join:
-        address = len(ADDRESS) - len(message.address) if message.address else 0
-        return frame_bytes + address + _CODE_BYTES - len(message.code)
+        address = ADDRESS if message.address else ""
+        return len(codec.encode(replace(message, address=address, code=bytes(_CODE_BYTES))))
     if type(message) is Welcome:
         return frame_bytes + sum(len(ADDRESS) - len(address) for address in message.addresses)
     return frame_bytes
