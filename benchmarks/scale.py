@@ -132,7 +132,8 @@ def processes(given: argparse.Namespace) -> None:
                 me = psutil.Process()
                 resident.append(sum(p.memory_info().rss for p in (me, *me.children())))
 
-        result = cobeam.run(scenario, progress=measure, **options)
+        patience = {"deadline": 120, "join_deadline": 1200}  # the processes far outnumber the cores
+        result = cobeam.run(scenario, progress=measure, **options, **patience)
         same = np.array_equal(result.rates, cobeam.run(scenario, in_process=True, **options).rates)
         print(
             f"{scenario.name}, {result.algorithm}: {result.stop} in {result.rounds} rounds, "
