@@ -11,7 +11,7 @@ from beamforming.utility import mean_rate
 
 GAP = 1e-8  # as a share of the utility
 MOST_STEPS = 60
-NEEDED = 1e-4  # a slot keeps a vanishing share if it gives some user this much of its rate
+NEEDED = 1e-3  # a slot is sent only if it gives some user this much of its rate
 
 
 def best_shares(rates: np.ndarray, weights: np.ndarray, beta: float) -> np.ndarray:
@@ -27,15 +27,15 @@ def best_shares(rates: np.ndarray, weights: np.ndarray, beta: float) -> np.ndarr
     counted = weights[:, None, :] > 0
     rates = np.where(counted, rates, (rates * counted).max(2, keepdims=True))
     rates = rates / mean_rate(rates.mean(1), weights, beta)[:, None, None]
-    x, z = (_smooth if beta <= 2 else _steep)(rates, weights, beta)
+    x = (_smooth if beta <= 2 else _steep)(rates, weights, beta)
     parts = x[:, :, None] * rates
     needed = (counted & (parts > NEEDED * parts.sum(1, keepdims=True))).any(2)
-    x *= (x > z) | needed
+    x *= needed
     shares[able] = x / x.sum(1, keepdims=True)
     return shares
 
 
-def _smooth(R: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
+def _smooth(R: np.ndarray, weights: np.ndarray, beta: float) -> np.ndarray:
     """Maximise ln(mean rate) − Σ x, whose optimum has Σ x = 1."""
     x, z = np.full(R.shape[:2], 1 / R.shape[1]), np.full(R.shape[:2], 0.1)
     step = np.full((len(R), 1), 0.5)
@@ -54,10 +54,10 @@ def _smooth(R: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray
         dx, dz = _newton(curvature, worth - 1, x, z, aim)
         step = _longest_step(dx / x, dz / z) * going
         x, z = x + step * dx, z + step * dz
-    return x, z
+    return x
 
 
-def _steep(R: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
+def _steep(R: np.ndarray, weights: np.ndarray, beta: float) -> np.ndarray:
     """Give each user its demand (α / y)^(1/β) and a surplus s, in the least time Σ x.
 
     The prices are variables of their own, as r^−β is too steep. At β = ∞ every demand is 1, and
@@ -83,7 +83,7 @@ def _steep(R: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray,
         ds = aim / y - s - s * dy / y
         step = _longest_step(dx / x, dz / z, dy / y, ds / s) * going
         x, z, y, s = x + step * dx, z + step * dz, y + step * dy, s + step * ds
-    return x, z
+    return x
 
 
 def _mix(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:

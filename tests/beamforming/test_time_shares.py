@@ -46,3 +46,12 @@ def test_max_min_is_the_linear_programme(decades):
     for table, found in zip(rates[:, :, 1:], mean_rate(mixed, weights, np.inf), strict=True):
         least_time = optimize.linprog(np.ones(12), -table.T / found, -np.ones(6)).fun
         assert least_time == pytest.approx(1, rel=2e-4 if decades else 1e-6)
+
+
+@pytest.mark.parametrize("beta", [1, np.inf])
+def test_a_sliver_of_the_frame_is_kept_only_for_a_user_who_lives_on_it(beta):
+    # Slot 0 all but balances the users, so the exact optimum gives slot 1 about 1e-4 of the time.
+    rates = np.array([[[1.0, 0.9998], [0.0, 2.0]]])
+    assert best_shares(rates, np.ones((1, 2)), beta)[0].tolist() == [1, 0]
+    rates = np.array([[[1.0, 0.0], [0.0, 1e5]]])
+    assert 0 < best_shares(rates, np.array([[1, 1e-5]]), beta)[0, 1] < 1e-4
