@@ -5,10 +5,9 @@ gives beams (..., Nt) of norm at most 1.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from beamforming.factors import live_antennas
-from beamforming.outage.rayleigh import user_rate
+from beamforming.outage import rayleigh, rician
 
 NULL_LEVEL = 1e-7  # share of a covariance's trace; single precision leaves up to this in a null
 NEARLY_OFF = 1e-3  # share of full power
@@ -61,9 +60,18 @@ def zf(row: np.ndarray, own: int) -> tuple[np.ndarray, np.ndarray]:
     return beam * exists[..., None], exists
 
 
-def tdma_rate(own_gain: ArrayLike, outage: ArrayLike, stations: int) -> np.ndarray:
-    """log2(1 + c t) / K: each station alone for 1/K of the time, at the same peak power."""
-    return user_rate(np.asarray(own_gain, float)[..., None], 0, outage) / stations
+def alone(
+    direct: np.ndarray, mean: np.ndarray | None, outage: np.ndarray, rest_share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """MRT on direct links (..., Nt, Nt), and its rate with no other station on the air."""
+    row = direct[..., None, :, :]
+    beams = mrt(row, 0)
+    if mean is None:
+        return beams, rayleigh.user_rate(
+            rayleigh.safe_gains(row, beams[..., None], True), 0, outage
+        )
+    steady, fading = rician.safe_ray_gains(direct, mean, beams, True)
+    return beams, rician.rates(steady[..., None], fading[..., None], outage, rest_share)
 
 
 def slnr(row: np.ndarray, own: int) -> np.ndarray:

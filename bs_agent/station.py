@@ -391,13 +391,17 @@ class Station:
         return self._row.scaled()[own]
 
     def _rates_alone(self) -> list[float]:
-        """Only where they are Rayleigh rates, and the method does not hold TDMA already."""
-        job = self._job
-        if self._row is None or job.rician or job.method.schedules_users:
+        """Its users' rates while nobody else sends, unless the method holds TDMA already."""
+        job, row = self._job, self._row
+        if row is None or (job.method.schedules_users and job.settings.slots != 1):
             return []
-        gains = np.maximum(np.linalg.eigvalsh(self._direct_links())[:, -1], 0.0)
-        outage = [job.outage[j] for j in job.network.users_of(self.me)]
-        return baselines.tdma_rate(gains, outage, 1).tolist() if outage else []
+        users = job.network.users_of(self.me)
+        if not len(users):
+            return []
+        own, rays = job.network.serving[row.users] == self.me, row.scaled_mean()
+        mean = rays[own] if job.rician and rays is not None else None
+        outage, rest_share = np.array(job.outage)[users], (row.rest / (row.rest + row.noise))[own]
+        return baselines.alone(row.scaled()[own], mean, outage, rest_share)[1].tolist()
 
     def _done(self, now: float, finish: m.Finish) -> m.Done:
         worker = self.worker

@@ -9,7 +9,6 @@ from beamforming.draws import Problems
 from beamforming.interface import Move, Phase, Schedule, Turn
 from beamforming.methods.common import SelfScored
 from beamforming.network import NOBODY, Network
-from beamforming.outage import rayleigh, rician
 from beamforming.outcome import Outcome
 from beamforming.slots import Transmission
 from beamforming.utility import mean_rate
@@ -27,7 +26,7 @@ class Tdma(SelfScored):
         direct = turn.users.searchsorted(users)
         mean = None if turn.mean is None else turn.mean[direct]
         rest_share = np.broadcast_to(turn.rest_share, network.users)[users]
-        beams, rates = _alone(turn.row[direct], mean, turn.outage[users], rest_share)
+        beams, rates = baselines.alone(turn.row[direct], mean, turn.outage[users], rest_share)
         sent = []
         for number, share in enumerate(_shares(network)):
             one = Transmission(share, NOBODY, np.zeros(turn.row.shape[-1], complex), 0.0, True)
@@ -40,7 +39,9 @@ class Tdma(SelfScored):
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         network, direct = problems.network, problems.network.direct_link
         mean = None if problems.mean is None else problems.mean[:, direct]
-        beams, alone = _alone(problems.Q[:, direct], mean, problems.outage, problems.rest_share)
+        beams, alone = baselines.alone(
+            problems.Q[:, direct], mean, problems.outage, problems.rest_share
+        )
         rates = alone / network.users
         outcomes = []
         means = mean_rate(rates, problems.weights, self.settings.beta).tolist()
@@ -60,17 +61,3 @@ def _shares(network: Network) -> list[float]:
     """Of each slot. It takes a look at every station, so those of one process share it."""
     nothing = np.zeros((network.users, 0))
     return [float(slot.share) for slot in slots.equal_slots(network, nothing, in_turn=True)]
-
-
-def _alone(
-    direct: np.ndarray, mean: np.ndarray | None, outage: np.ndarray, rest_share: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """MRT on direct links (..., Nt, Nt), and its rate with no other station on the air."""
-    row = direct[..., None, :, :]
-    beams = baselines.mrt(row, 0)
-    if mean is None:
-        return beams, rayleigh.user_rate(
-            rayleigh.safe_gains(row, beams[..., None], True), 0, outage
-        )
-    steady, fading = rician.safe_ray_gains(direct, mean, beams, True)
-    return beams, rician.rates(steady[..., None], fading[..., None], outage, rest_share)

@@ -30,7 +30,8 @@ def test_mrt_reaches_the_top_eigenvalue():
 
 
 def test_tdma():
-    assert baselines.tdma_rate(30.0, 0.1, 4) == pytest.approx(np.log2(1 - 30 * np.log(0.9)) / 4)
+    _, rate = baselines.alone(np.diag([30.0, 2.0]), None, np.array(0.1), np.array(0.0))
+    assert rate == pytest.approx(np.log2(1 - 30 * np.log(0.9)))
 
 
 def test_starts_differ_are_feasible_and_ignore_the_batch():

@@ -9,6 +9,7 @@ import pytest
 from networks import city_network, slot_rates, true_rates
 
 import cobeam
+from cobeam.results.summary import summarise
 from cobeam.running.recovery import completed
 from cobeam.running.run import prepare
 from protocol import codec
@@ -113,3 +114,14 @@ def test_a_run_that_goes_on_without_a_station_leaves_its_unserved_user_out(rays)
     assert record.lost == [1] and not record.ending and outcome.rates[3] == 0
     assert record.outcome.utility > 0
     assert outcome.utility == pytest.approx(np.exp(np.log(np.delete(outcome.rates, 3)).mean()))
+
+
+@pytest.mark.parametrize(
+    ("serving", "algorithm", "options"),
+    [(SERVING, "mrt", {}), ([0, 1, 2], "hub", {"slots": 1, "max_rounds": 1})],
+)
+def test_a_coordinator_knows_tdma_without_the_scenario(serving, algorithm, options):
+    """So a deployed run warns when it ends below TDMA, as a local one does."""
+    scenario = city_network(serving, rays=True)
+    deployed = summarise(Tapped(scenario, algorithm, **options).run().record)
+    assert deployed.tdma_rates == pytest.approx(in_memory(scenario, "tdma").rates, rel=1e-6)
