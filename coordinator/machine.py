@@ -20,7 +20,7 @@ from protocol.backhaul.ledger import Ledger, Totals
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin, describe
-from protocol.runtime.effects import Effect, Exit, Notice, Save, Solve, saving
+from protocol.runtime.effects import Effect, Exit, Notice, Progress, Save, Solve, saving
 
 _PARTING_S = 2.0  # how long a run that is cut short waits for the beams of those still there
 
@@ -408,7 +408,11 @@ class Coordinator:
             self._outbox.send(now, node, bye, block=0, process=members[node].process)
             for node in (() if self._suspended else self._present)
         ]
-        return [*byes, Exit(ending.reason if ending else None)]
+        if ending:
+            return [*byes, Exit(ending.reason)]
+        if self.sequencer.promises is None:  # the stations' accounts gave the first utility
+            return [*byes, Progress(0, 0, self.record.outcome.utility), Exit()]
+        return [*byes, Exit()]
 
     def _refuse(self, now: float, origin: Origin, reason: str) -> list[Effect]:
         if self._roster.holds(origin) and origin.node in self._present:

@@ -135,7 +135,9 @@ class MeshSequencer(Sequencer):
             start.marks.append(Mark(self.grant.block, self.hop, elapsed))
             if self._job.serving:
                 start.rate_history.append(referee.rates)
-            self.progress = Progress(start.number, referee.rounds, referee.history[-1])
+            if not self._job.method.schedules_users:  # only the stations know those rates yet
+                slot = self.grant.slot if len(self._job.problems) > 1 else None
+                self.progress = Progress(start.number, referee.rounds, referee.history[-1], slot)
         if kind != BlockKind.ROUND or not referee.undone:
             self._accept(rates, reports)
         elif self._latest and self._latest.block == start.accepted:

@@ -51,7 +51,8 @@ class LiveProgress:
                 note(event.text)
             return
         start = f"start {event.start}, " if event.start else ""
-        line = f"{start}round {event.round}: utility {event.utility:.5g} bit/s/Hz"
+        slot = "" if event.slot is None else f"slot {event.slot} alone, "
+        line = f"{slot}{start}round {event.round}: utility {event.utility:.5g} bit/s/Hz"
         if sys.stderr.isatty():
             note(f"\r{line}\x1b[K", end="")
             self._open = True

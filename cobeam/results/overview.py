@@ -26,7 +26,7 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
     if not result.one_set_of_beams:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
         each = listed((f"{100 * share:.3g}%" for share in shares), 6)
-        found["slots"] = (str(len(shares)), f"in a frame, with {each} of the time")
+        found["slots"] = (str(len(shares)), f"in a frame, with shares of {each}")
     if result.fading == "rician":
         found["fading"] = ("Rician", "rates, which count on the direct rays")
     if result.driver == "evaluate":

@@ -47,6 +47,8 @@ class Progress:
     start: int
     round: int
     utility: float
+    slot: int | None = None
+    """Of several equal slots, the one being solved. The utility is then that of its users alone."""
 
 
 @dataclass(frozen=True, slots=True)

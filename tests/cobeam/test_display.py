@@ -85,3 +85,17 @@ def test_a_result_that_cannot_be_written_is_shown_and_kept(tmp_path, monkeypatch
     (kept,) = tmp_path.glob("cobeam-result-*.json")
     assert str(kept) in str(caught.value)
     assert json.loads(kept.read_text())["rates"] == result.rates.tolist()
+
+
+@pytest.mark.parametrize("algorithm", ["tdma", "central-hub"])
+def test_the_progress_of_a_schedule_made_elsewhere_is_its_utility(algorithm):
+    seen = []
+    options = {"algorithm": algorithm, "progress": lambda _, utility: seen.append(utility)}
+    result = cobeam.run(paper_network(), in_process=True, **options)
+    assert seen == [result.utility]
+
+
+def test_the_progress_of_an_equal_slot_says_so(tmp_path):
+    (tmp_path / "s.toml").write_text('model = "random"\nusers_per_cell = 2')
+    arguments = ["run", str(tmp_path / "s.toml"), "--algorithm", "mrt", "--in-process"]
+    assert "slot 0 alone, round 0" in CliRunner().invoke(app, arguments).stderr
