@@ -9,6 +9,7 @@ import numpy as np
 
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
+from protocol.settings import entry_or_blank
 
 _LARGEST = 1e30  # far above any true figure, and far below where axis limits overflow
 
@@ -116,10 +117,12 @@ def events(result: Result) -> Events:
         ]
         spans = [(s["start"], row[s["node"]], s["end"], row[s["node"]]) for s in solves]
         errors = [clock["uncertainty"] or 0 for clock in result.trace["clocks"]]
+        has_hub = entry_or_blank(result.algorithm).has_hub
+        with_values = ("report", "grant", "finish") if has_hub else ("data",)
         return Events(
             nodes,
             numbers(flights, signed=True).reshape(len(flights), 2, 2),
-            np.array([m["kind"] == "data" for m in arrived], bool),
+            np.array([m["kind"] in with_values for m in arrived], bool),
             len(messages) - len(arrived),
             numbers(spans, signed=True).reshape(len(spans), 2, 2),
             float(numbers(errors).max(initial=0)),

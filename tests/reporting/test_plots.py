@@ -72,6 +72,12 @@ def test_the_timeline_draws_every_message_from_sender_to_receiver(traced):
     assert len(solves.get_segments()) == len(traced.trace["solves"])
 
 
+def test_the_timeline_of_a_hub_shows_its_rounds_as_values():
+    result = cobeam.run(None, algorithm="hub", max_rounds=1, trace=True, in_process=True)
+    _, data, _ = cobeam.plot(result, "timeline").axes[0].collections
+    assert len(data.get_segments()) == 4 * 4  # at each station: two reports, an answer, the choice
+
+
 def test_a_thinned_timeline_says_so(traced, monkeypatch):
     monkeypatch.setattr(traffic_plots, "MOST_LINES", 50)
     axes = cobeam.plot(traced, "timeline").axes[0]
