@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 from cobeam_base.errors import InputError
@@ -37,6 +37,12 @@ def unknown(what: str, value: Any, known: Iterable[str]) -> InputError:
     near = difflib.get_close_matches(str(value), names, n=1)
     hint = f"Did you mean {near[0]}? " if near else ""
     return InputError(f"unknown {what} {shown(value)}. {hint}Choose from: {listed(names, 30)}.")
+
+
+def only(what: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of `names` that is not among `known`."""
+    if strays := [name for name in names if name not in known]:
+        raise unknown(what, strays[0], known)
 
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

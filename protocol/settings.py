@@ -207,8 +207,7 @@ class Settings:
         """Settings from what a user gave, where None stands for the default."""
         from beamforming.methods.departures import PUBLISHED_TOLERANCE
 
-        if strangers := options.keys() - OPTIONS.keys():
-            raise values.unknown("option", min(strangers), OPTIONS)
+        values.only("option", options, OPTIONS)
         given = {name: value for name, value in options.items() if value is not None}
         entry = entry_of(_algorithm(given.get("algorithm", cls.algorithm)))
         if given.get("as_published") and {"as_published", "solver"} <= entry.options:

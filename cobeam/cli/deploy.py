@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from beamforming.methods.registry import DEFAULT_METHOD
 from cobeam.cli.options import Algorithm, Json, ScenarioArgument, Start, with_run_options
 from cobeam.cli.output import note, print_json, say, warn
 
@@ -31,7 +32,7 @@ def deploy(
             "--continuous", help="Roles that run until stopped. Each new row begins an epoch."
         ),
     ] = False,
-    algorithm: Algorithm = "sca",
+    algorithm: Algorithm = DEFAULT_METHOD,
     start: Start = None,
     trace: Annotated[
         Path | None,

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from beamforming.methods.registry import DEFAULT_METHOD
 from cobeam.cli import display
 from cobeam.cli.options import (
     Algorithm,
@@ -28,7 +29,7 @@ Out = Annotated[
 def run(
     scenario: ScenarioArgument = None,
     *,
-    algorithm: Algorithm = "sca",
+    algorithm: Algorithm = DEFAULT_METHOD,
     start: Start = None,
     in_process: InProcess = False,
     out: Out = None,

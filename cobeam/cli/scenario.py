@@ -112,7 +112,7 @@ def _print_sizes(scenario: "Scenario", summary: dict[str, Any]) -> None:
         sizes.append(f"{summary['listed_links']} listed links")
     if summary["direct_rays"]:
         sizes.append(f"{summary['direct_rays']} direct rays")
-    output.say(f"{scenario.name}: {', '.join(sizes)}, digest {scenario.digest}")
+    output.say(f"{scenario.name or 'unnamed'}: {', '.join(sizes)}, digest {scenario.digest}")
     output.say(
         f"power {_span(scenario.power)} W, noise {_span(scenario.noise)} W, "
         f"outage {_span(scenario.outage)}, weights {_span(scenario.weights)}"

@@ -105,8 +105,7 @@ def from_public(
     options: Mapping[str, Any],
 ) -> Deployment:
     """One from public settings alone, for owners who keep their rows to themselves."""
-    for key in table.keys() - set(_PUBLIC):
-        raise values.unknown("key in [public]", key, _PUBLIC)
+    values.only("key in [public]", table, _PUBLIC)
     if "antennas" not in table or ("noise" in table) == ("noise_dbm" in table):
         raise InputError("[public] needs antennas, and either noise (in W) or noise_dbm.")
     settings = dict(table)

@@ -104,7 +104,7 @@ def from_list(text: str, stations: int) -> Placement:
 def from_file(path: str) -> Placement:
     table = read_toml(path)
     with naming(path):
-        _only(table, ("format", "ipv6", "host", "keys", "public"), "key")
+        values.only("key", table, ("format", "ipv6", "host", "keys", "public"))
         if values.whole("format", table.get("format", HOSTS_FORMAT)) != HOSTS_FORMAT:
             raise InputError(f"this cobeam reads hosts files of format {HOSTS_FORMAT}. Update it.")
         entries, ipv6, public = table.get("host"), table.get("ipv6", False), table.get("public")
@@ -114,16 +114,11 @@ def from_file(path: str) -> Placement:
             raise InputError("ipv6 must be true or false, and [public] a table.")
         hosts = []
         for entry in entries:
-            _only(entry, ("address", "roles", "bind", "name"), "key in [[host]]")
+            values.only("key in [[host]]", entry, ("address", "roles", "bind", "name"))
             if "address" not in entry or not isinstance(entry.get("roles"), list):
                 raise InputError("each [[host]] needs an address, and roles such as [0, 1].")
             hosts.append(_host(entry, [node_named(name) for name in entry["roles"]], ipv6))
         return Placement(_named_apart(hosts), ipv6, checked_keys(table.get("keys", {})), public)
-
-
-def _only(table: dict[str, Any], known: tuple[str, ...], what: str) -> None:
-    for key in table.keys() - set(known):
-        raise values.unknown(what, key, known)
 
 
 def _host(entry: dict[str, Any], nodes: list[int], ipv6: bool) -> Host:

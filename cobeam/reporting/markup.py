@@ -108,8 +108,9 @@ def headline(figures: Iterable[tuple[str, str, str]]) -> str:
 def picture(kind: str, title: str, svg: bytes, caption: str, inches: float) -> str:
     """A figure wider than 4 inches gets a row to itself, and on a phone it may scroll."""
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    width = "wide" if inches > 4 else ""
     return (
-        f'<figure id="{escape(kind)}" class="{"wide" * (inches > 4)}"><h2>{escape(title)}</h2>'
+        f'<figure id="{escape(kind)}" class="{width}"><h2>{escape(title)}</h2>'
         f'<div><img alt="{escape(title)}" style="--inches: {inches:g}" src="{source}"></div>'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
     )

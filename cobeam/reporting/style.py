@@ -144,7 +144,9 @@ def literal(text: object, longest: int | None = _LONGEST_LABEL) -> str:
         half = longest // 2
         shown = f"{shown[: half - 1]}…{shown[-half:]}"
     # A legend leaves out a label that starts with an underscore.
-    return "\u200a" * shown.startswith("_") + shown.replace("$", r"\$")
+    if shown.startswith("_"):
+        shown = "\u200a" + shown
+    return shown.replace("$", r"\$")
 
 
 def legend_below(figure: Chart, *panels: Axes) -> None:

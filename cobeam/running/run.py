@@ -7,7 +7,7 @@ from typing import Any
 
 from beamforming.hub_pricing.timetable import shared_slots
 from beamforming.interface import Method
-from beamforming.methods.registry import METHODS, entry_of
+from beamforming.methods.registry import DEFAULT_METHOD, METHODS, entry_of
 from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.program import schedule_of
@@ -45,7 +45,7 @@ class Interrupted(KeyboardInterrupt):
 def run(
     scenario: Scenario | None = None,
     *,
-    algorithm: Algorithm = "sca",
+    algorithm: Algorithm = DEFAULT_METHOD,
     start: Any = None,
     in_process: bool = False,
     progress: Callable[[int, float], None] | None = None,

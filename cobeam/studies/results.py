@@ -111,8 +111,7 @@ class Sweep:
 
         With none given, those of the study; failing that, 1, 2, 5, 10 ... of each.
         """
-        for cost in budgets.keys() - set(COSTS):
-            raise values.unknown("cost", cost, COSTS)
+        values.only("cost", budgets, COSTS)
         given = budgets or {c: b for c, b in self.study["compare"].items() if c in COSTS}
         chosen = {cost: values.reals(cost, one).ravel().tolist() for cost, one in given.items()}
         return self._frame(statistics.at_budgets, chosen or dict.fromkeys(COSTS))

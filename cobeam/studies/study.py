@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from beamforming.methods.registry import DEFAULT_METHOD
 from cobeam.studies.records import COLUMNS, COSTS
 from cobeam.studies.references import REFERENCES
 from cobeam_base import values
@@ -97,9 +98,9 @@ def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -
         key = min(misplaced)
         place = "run" if key in _RUN_KEYS else "scenario"
         raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")
-    _only(table, _KEYS, "key of a study")
+    values.only("key of a study", table, _KEYS)
     scenario, run, grid = (_table(key, table.get(key, {})) for key in ("scenario", "run", "grid"))
-    _only(run, sorted(_RUN_KEYS), "setting under [run]:")
+    values.only("setting under [run]:", run, sorted(_RUN_KEYS))
     if "seed" in scenario:
         raise InputError("each draw has a seed of its own. Move seed to the top of the study.")
     if "seed" in grid:
@@ -112,7 +113,7 @@ def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -
         _table("parameters", run["parameters"])
     draws = table.get("draws") if draws is None else draws
     axes = _axes(grid)
-    listed = grid.get("algorithm", run.pop("algorithm", [] if extra else "sca"))
+    listed = grid.get("algorithm", run.pop("algorithm", [] if extra else DEFAULT_METHOD))
     methods = _methods(listed if isinstance(listed, list) else [listed], extra)
     if math.prod(map(len, axes.values())) * len(methods) > MAX_CASES:
         raise InputError(f"the grid has over {MAX_CASES:,} cases. List fewer values.")
@@ -155,11 +156,6 @@ def _table(name: str, value: Any) -> dict[str, Any]:
     if name == "parameters":
         return value
     return {key.strip().lower().replace("-", "_"): entry for key, entry in value.items()}
-
-
-def _only(table: dict[str, Any], known: Sequence[str], what: str) -> None:
-    if strays := table.keys() - set(known):
-        raise values.unknown(what, min(strays), known)
 
 
 def _set(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -248,6 +244,6 @@ def _as_listed(label: str, changes: dict[str, Any]) -> Any:
 
 
 def _comparisons(table: dict[str, Any]) -> dict[str, Any]:
-    _only(table, ("target", *COSTS), "setting under [compare]:")
+    values.only("setting under [compare]:", table, ("target", *COSTS))
     budgets = {key: values.reals(key, table[key]).ravel().tolist() for key in COSTS if key in table}
     return {"target": values.real("target", table.get("target", 0.95), 0, 1), **budgets}
