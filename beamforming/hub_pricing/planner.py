@@ -151,15 +151,15 @@ class Planner:
         sends = self._sends(gains)
         limits = gains.floor() * sends, sends * 1.0
         powers = np.clip(self.iterate.powers, *limits)
-        margins = gains.margins(powers)
+        root = gains.solve_xi(powers)
         # Slots that start afresh share the first round equally, or some would never take hold.
         if self.given > 1 and not self.round:
-            self._share_time(gains.rates(powers, margins))
+            self._share_time(gains.rates(powers, root))
         steep = self.brief.beta > 2
         for _ in range(STEEP_PASSES if steep else PASSES):
-            powers = improve(gains, self._objective(), powers, margins, limits)
-            margins = gains.margins(powers)
-            rates = gains.rates(powers, margins)
+            powers = improve(gains, self._objective(), powers, root, limits)
+            root = gains.solve_xi(powers)
+            rates = gains.rates(powers, root)
             if self.round or self.given > 1:
                 self._share_time(rates)
             if steep:
@@ -173,7 +173,7 @@ class Planner:
         self.pool.mix()
         self.pool.prune(newest=rates.shape[1] if self.brief.timetable.shared else 0)
         self._count_setbacks(rates)
-        answer = self._damped(codes.rounded(leakage_weights(gains, objective, powers, margins)))
+        answer = self._damped(codes.rounded(leakage_weights(gains, objective, powers, root)))
         latest = np.c_[self.pool.utility(), self.iterate.lone_utility][:, None]
         recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
         self.iterate = self.iterate._replace(powers=powers, answer=answer, recent=recent)
@@ -222,7 +222,9 @@ class Planner:
 
     def _enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
         versions = self.brief.versions(gains.outage)
-        rates = np.stack([gains.rates(powers, gains.margins(powers, each)) for each in versions], 2)
+        rates = np.stack(
+            [gains.rates(powers, gains.solve_xi(powers, each)) for each in versions], 2
+        )
         origin = np.broadcast_to(np.c_[0 * slots + self.round + 1, slots], (*rates.shape[:2], 2))
         self.pool.add(
             Entries(origin, np.broadcast_to(gains.layout.users, powers.shape), powers, rates)

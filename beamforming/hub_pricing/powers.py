@@ -20,7 +20,7 @@ MOST_WEIGHT = 1e8
 TINY = 1e-100
 
 
-class Margins(NamedTuple):
+class OutageRoot(NamedTuple):
     """The outage equation ξ + Σ_k ln(1 + ξ T_k) = c, solved at some powers."""
 
     xi: np.ndarray
@@ -38,7 +38,7 @@ class SlotGains:
         self.layout, self.own, self.cross = layout, gains.own, codes.decoded(gains.cross)
         self.outage = outage[layout.users]
 
-    def margins(self, powers: np.ndarray, outage: np.ndarray | None = None) -> Margins:
+    def solve_xi(self, powers: np.ndarray, outage: np.ndarray | None = None) -> OutageRoot:
         """The left side is concave, so Newton's steps rise to ξ and never overstate a rate."""
         layout = self.layout
         budget = rayleigh.outage_budget(self.outage if outage is None else outage)
@@ -52,10 +52,10 @@ class SlotGains:
             xi = xi + step
             if (step <= 1e-6 * xi).all():
                 break
-        return Margins(xi, fade, load)
+        return OutageRoot(xi, fade, load)
 
-    def rates(self, powers: np.ndarray, margins: Margins) -> np.ndarray:
-        return np.log1p(margins.xi * powers * self.own) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
+    def rates(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
+        return np.log1p(root.xi * powers * self.own) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
 
     def floor(self) -> np.ndarray:
         strongest = self.own + self.layout.sum_by_source(self.cross)
@@ -91,12 +91,12 @@ def improve(
     gains: SlotGains,
     objective: Objective,
     powers: np.ndarray,
-    margins: Margins,
+    root: OutageRoot,
     limits: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """A pass: on the tangent of 1/ξ, move each power to where its gain and its harm balance."""
-    harm = Coupling(gains.layout, margins.fade * gains.cross)
-    signal = gains.own * margins.xi * margins.load
+    harm = Coupling(gains.layout, root.fade * gains.cross)
+    signal = gains.own * root.xi * root.load
     damping = 1 / max(objective.exponent, 1.0)
     for _ in range(STEPS):
         load = 1 + harm.from_sources(powers)
@@ -110,12 +110,12 @@ def improve(
 
 
 def leakage_weights(
-    gains: SlotGains, objective: Objective, powers: np.ndarray, margins: Margins
+    gains: SlotGains, objective: Objective, powers: np.ndarray, root: OutageRoot
 ) -> np.ndarray:
     """q: the price π of interference on each link, over the price μ of its station's power."""
     layout = gains.layout
-    slope = objective.slope(margins.xi * powers * gains.own)
-    prices = margins.fade * layout.at_victim(slope / margins.load)
+    slope = objective.slope(root.xi * powers * gains.own)
+    prices = root.fade * layout.at_victim(slope / root.load)
     earned = slope / (powers + TINY)
     spare = earned - layout.sum_by_source(prices * gains.cross)
     power_price = layout.at_source(np.maximum(spare, LEAST_POWER_PRICE * earned))
