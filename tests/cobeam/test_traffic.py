@@ -8,7 +8,9 @@ from networks import paper_network
 
 import cobeam
 from cobeam.results.traffic import MAX_DENSE_NODES, Traffic
+from protocol import codec
 from protocol.backhaul import wire
+from protocol.messages import Join
 
 
 @pytest.fixture(scope="module")
@@ -59,3 +61,10 @@ def test_wire_bytes_are_within_a_fifth_of_the_kernels_count(algorithm):
     assert result.traffic.wire_bytes == pytest.approx(seen, rel=0.2)
     in_memory = cobeam.run(scenario, algorithm=algorithm, in_process=True)
     assert in_memory.traffic.wire_bytes == result.traffic.wire_bytes
+
+
+def test_a_join_in_memory_counts_as_the_deployed_one_does():
+    bare = Join(1, 0, b"job", wire.ADDRESS, "none", [True])
+    deployed = replace(bare, code=b"1234")
+    sizes = {wire.usual_size(join, len(codec.encode(join))) for join in (bare, deployed)}
+    assert sizes == {len(codec.encode(deployed))}
