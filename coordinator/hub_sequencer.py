@@ -11,6 +11,7 @@ import numpy as np
 from beamforming.hub_interface import Hub, HubMethod, Packet
 from beamforming.outcome import Outcome
 from beamforming.slots import Slot, Transmission, largest
+from beamforming.utility import mean_rate
 from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError
@@ -26,7 +27,6 @@ class Advanced(NamedTuple):
     hub: Hub
     state: bytes
     answers: list[Packet] | None
-    silent: list[int]
     hop: int
 
 
@@ -39,7 +39,6 @@ class HubSequencer(Sequencer):
         self._answers: list[Packet] = []
         self._choice: list[Packet] | None = None
         self._marks: list[Mark] = []
-        self._silent: list[int] = []  # the lost stations that the hub has been told of
         self._ended = False
         self._promises: Promises | None = None
 
@@ -85,18 +84,18 @@ class HubSequencer(Sequencer):
     def work(self, reports: Mapping[int, Report]) -> Callable[[], Advanced]:
         """The hub's round, as a function that touches nothing of this object."""
         hub, self._hub = self.hub, None
-        silent, hop = sorted(self.held), max(report.hop for report in reports.values())
+        hop = max(report.hop for report in reports.values())
         heard = [None if k in self.held else reports[k].values for k in range(self._job.stations)]
 
         def advance() -> Advanced:
             answers = hub.advance(heard)
-            return Advanced(hub, storage.dumps(hub.saved()), answers, silent, hop)
+            return Advanced(hub, storage.dumps(hub.saved()), answers, hop)
 
         return advance
 
     def conclude(self, elapsed: float, advanced: Advanced) -> bool:
         """Take the hub back from its round. False means that the run is over."""
-        self._hub, self._state, answers, self._silent, self.hop = advanced
+        self._hub, self._state, answers, self.hop = advanced
         self._choice, self._ended = None, answers is None
         self._marks.append(Mark(self.grant.block, self.hop, elapsed))
         self._promises = Promises(np.array(self._hub.rates), self._hub.utility)
@@ -109,19 +108,25 @@ class HubSequencer(Sequencer):
         return True
 
     def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
-        hub = self.hub
-        plan = hub.plan()
+        """A station that was lost during the hub's last round is silent too, unknown to the hub."""
+        job, hub = self._job, self.hub
+        plan, lost = hub.plan(), np.isin(np.arange(job.stations), list(self.held))
         beams = self._beams(sent, len(plan))
-        beams[:, self._silent] = 0
+        beams[:, lost] = 0
+        reached = ~lost[job.network.serving]
+        rates, utility = hub.rates * reached, hub.utility
+        if lost.any():
+            weights = np.array(job.weights) * self._served * reached
+            utility = float(mean_rate(rates, weights, job.settings.beta))
         slots = [
-            Slot(slot.share, slot.users, slot_beams, slot.rates, slot.in_turn)
+            Slot(slot.share, slot.users, slot_beams, slot.rates * ~lost, slot.in_turn)
             for slot, slot_beams in zip(plan, beams, strict=True)
         ]
         history = list(hub.history) or [0.0]
         return Outcome(
             beams=largest(slots).beams,
-            rates=np.array(hub.rates),
-            utility=hub.utility,
+            rates=rates,
+            utility=utility,
             history=history,
             rounds=len(history) - 1,
             stop="converged" if hub.converged else "max-rounds",
@@ -142,10 +147,10 @@ class HubSequencer(Sequencer):
 
     def saved(self) -> dict[str, Any]:
         answers = [(answer.data, answer.values) for answer in self._answers]
-        own = [self._state, answers, self._marks, self._silent, self._ended]
+        own = [self._state, answers, self._marks, self._ended]
         return super().saved() | {"hub": own}
 
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
-        self._state, answers, self._marks, self._silent, self._ended = saved["hub"]
+        self._state, answers, self._marks, self._ended = saved["hub"]
         self._answers, self._hub = [Packet(*answer) for answer in answers], None

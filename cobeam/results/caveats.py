@@ -142,7 +142,12 @@ def _of_the_nodes(result: Result, record: Record) -> Iterator[str]:
             "the stations' own solves ended at different points, so the rates are not promises. "
             "Run every host on the same versions, and check with cobeam verify."
         )
-    if record.lost and not result.failure:
+    if record.lost and not result.failure and record.job.method.has_hub:
+        yield (
+            f"{_named('station', _lost(result))}: lost, and silent. The users of such a station "
+            "are promised nothing, and left out of the utility."
+        )
+    elif record.lost and not result.failure:
         yield (
             f"{_named('station', _lost(result))}: lost, and held at the last consistent beam. A "
             "user whose rate nobody could work out is promised none, and left out of the utility."

@@ -16,6 +16,7 @@ from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR
 from protocol.runtime import storage
+from protocol.runtime.effects import Solve
 
 SERVING = [0, 0, 1, 2, 2, 2, 4]  # station 3 has no user
 
@@ -125,3 +126,26 @@ def test_a_coordinator_knows_tdma_without_the_scenario(serving, algorithm, optio
     scenario = city_network(serving, rays=True)
     deployed = summarise(Tapped(scenario, algorithm, **options).run().record)
     assert deployed.tdma_rates == pytest.approx(in_memory(scenario, "tdma").rates, rel=1e-6)
+
+
+@pytest.mark.parametrize("block", [0, 1])
+def test_a_station_lost_while_the_hub_works_is_silent_and_promised_nothing(block):
+    """Block 1 is the last, so the hub never hears of that loss."""
+
+    class Losing(Tapped):
+        def apply(self, node, effects):
+            super().apply(node, effects)
+            tags = [effect.tag for effect in effects if isinstance(effect, Solve)]
+            if node == COORDINATOR and (block, 0) in tags:
+                self.kill(1, None)
+                super().apply(node, self.coordinator.lose(self.now, 1, "it died"))
+
+    scenario = city_network([0, 1, 1, 2])
+    network = Losing(scenario, "hub", utility="geometric", on_loss="hold", max_rounds=1)
+    result = summarise(network.run().record)
+    assert result.rates[1:3].tolist() == [0, 0]
+    assert result.utility == pytest.approx(np.sqrt(result.rates[0] * result.rates[3]))
+    for slot in result.slots:
+        assert not slot.beams[1].any()
+        assert (slot.rates <= slot_rates(scenario, slot) * (1 + 1e-6)).all()
+    assert "station 1: lost, and silent" in " ".join(result.warnings)
