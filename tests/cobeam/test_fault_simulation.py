@@ -15,6 +15,10 @@ def test_no_schedule_hangs_changes_a_beam_or_overstates_a_rate(first):
     assert sum(network.restarts for network in networks) > 20
 
 
+def test_a_power_cut_with_a_report_in_flight():
+    assert chaos.check(22100)[0] == "late"
+
+
 def test_the_cases_reach_every_stage_and_an_undone_round():
     results = [chaos.undisturbed(case)[0] for case in range(len(chaos.CASES))]
     stages = {row["stage"] for result in results for row in result.traffic.by_round}

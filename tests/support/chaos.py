@@ -160,10 +160,13 @@ class ChaoticNetwork(MemoryNetwork):
             self.at(self.now + away, self.restart, node)
 
     def kill_all(self):
-        """As in a power cut. The roles come back in any order, long after the deadline."""
+        """As in a power cut. The roles come back in any order, long after the deadline.
+
+        No frame outlives the cut: one from a dead station would tell that it was back.
+        """
         if len(self.machines) == len(self.nodes):
             for node in self.nodes:
-                self.kill(node, self.draw.uniform(0, LATEST_RESTART_S))
+                self.kill(node, self.draw.uniform(self.longest_delay + 1, LATEST_RESTART_S))
 
     def interrupt(self):
         if COORDINATOR in self.machines:
