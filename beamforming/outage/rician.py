@@ -19,6 +19,8 @@ NEGLIGIBLE = 40.0  # points whose terms are below e^−NEGLIGIBLE are left out
 RELATIVE_MARGIN, ABSOLUTE_MARGIN = 1e-6, 1e-12  # on the outage, above the errors of the method
 STRONG_LINKS = 4  # the first guess merges the others into one
 POINTS_AT_A_TIME = 1 << 13
+REST_FADING = 0.5 ** np.arange(8)  # the fading share of the rest: K-factors of 0, 1, 3, … 127
+REST_MARGIN = 1.015  # on the rest when it has a ray, which covers the K-factors between those
 
 
 def cautious_outage(outage: ArrayLike) -> np.ndarray:
@@ -54,8 +56,9 @@ def rates(a: ArrayLike, b: ArrayLike, outage: ArrayLike, rest_share: ArrayLike =
 
     a, b: (..., n) steady and fading gains, with the own link first and zeros as padding.
     outage, rest_share: broadcast to (...). `rest_share` of the unit noise stands for links that
-    are not listed. Against a steady signal they do more harm if they fade, so the rate is the
-    lower of those with that share as noise and as one Rayleigh link.
+    are not listed. Against a steady signal they do more harm if they fade, and at a large outage
+    most if they fade a little. So the rate is the lowest of those with that share as noise, and
+    as one link of each K-factor in `REST_FADING`.
     """
     a, b = np.broadcast_arrays(np.asarray(a, float), np.asarray(b, float))
     shape, links = a.shape[:-1], a.shape[-1]
@@ -177,9 +180,13 @@ def _outage(
         return np.array([failed, (W * z * (load_slope + noise + factor_slope)).real.sum(1)])
 
     worst = total(1.0, 1.0, 0.0)
-    if rest_share.any():
-        rest = rest_share[:, None]
-        d = np.reciprocal(z * rest + 1)
-        faded = total(1 - rest, d, rest * d)
-        worst = np.where(faded[0] > worst[0], faded, worst)
+    has_both = rest_share * own.steady > 0  # without a ray, noise is the worst (Jensen)
+    if has_both.any():
+        noise = 1 - rest_share[:, None]
+        for share in REST_FADING:
+            rest = rest_share[:, None] * (1 if share == 1 else REST_MARGIN)
+            d = np.reciprocal(z * (share * rest) + 1)
+            ray = (1 - share) * rest * d
+            faded = total(noise + ray, d, (ray + share * rest) * d - ray)
+            worst = np.where(has_both & (faded[0] > worst[0]), faded, worst)
     return worst[0], worst[1]

@@ -75,6 +75,19 @@ def test_promises_hold_whatever_the_rest_is_made_of(factor_db, links, their_fact
     assert failed < 0.1 + 4 * np.sqrt(0.09 / DRAWS)
 
 
+@pytest.mark.parametrize(
+    ("outage", "own_factor", "their_factor"), [(0.2, 2, 4), (0.3, 10, 4), (0.37, 1000, 20)]
+)
+def test_large_outages_hold_against_a_rest_with_a_ray(outage, own_factor, their_factor):
+    """Such a rest does more harm than either noise or a Rayleigh link."""
+    threshold = sinr(*split(GAINS[:1], own_factor), outage, rest_share=0.99)
+    quantiles = (np.arange(500) + 0.5) / 500
+    rest = 0.99 * stats.ncx2.ppf(quantiles, 2, 2 * their_factor) / (2 * their_factor + 2)
+    needed = threshold * (0.01 + rest) / GAINS[0]
+    failed = stats.ncx2.cdf(needed * (2 * own_factor + 2), 2, 2 * own_factor).mean()
+    assert outage - 0.05 < failed <= outage
+
+
 def test_a_fading_rest_costs_a_steady_signal_more_than_noise_does():
     a, b = split(GAINS[:1], 1000)
     as_a_link = sinr(np.r_[a, 0] / 0.2, np.r_[b, 0.8] / 0.2, 0.1)
