@@ -45,6 +45,8 @@ def read_channels(
         array = from_parts(*np.split(array, 2, axis=source.axes.index("complex")))
     if options.preset and (presets := PRESETS[options.preset].for_paths):
         opened.warnings.extend(_signs_of_paths(array, source, presets))
+    if options.preset:
+        opened.warnings.extend(_signs_of_subcarriers(array, source, options.preset))
     data = _arranged(array, source, selection, along)
     channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
     product = "hᵀw" if channels.transposed else "hᴴw"
@@ -81,6 +83,8 @@ def estimate(imported: Imported) -> tuple[np.ndarray, np.ndarray | None, list[st
         )
     if channels.are_samples and size > 1 and not np.iscomplexobj(channels.data):
         warnings.append("the samples are real numbers. Check that their phase was not lost.")
+    if channels.are_samples and size > 1:
+        warnings += _outsize_antenna(np.einsum("kjaa->a", Q).real)
     if "scenario_format" not in imported.opened.variables:
         warnings += _implausible(np.einsum("kjaa->kj", Q).real, imported.selection.serving)
     antennas = None
@@ -88,6 +92,17 @@ def estimate(imported: Imported) -> tuple[np.ndarray, np.ndarray | None, list[st
         live = np.einsum("kjaa->ka", Q) != 0
         antennas = np.maximum((live * np.arange(1, size + 1)).max(axis=1), 1)
     return Q, antennas, warnings
+
+
+def _outsize_antenna(power: np.ndarray) -> list[str]:
+    """In an array with no headings, only its power shows that a column is an index or a time."""
+    second, first = np.sort(power)[-2:]
+    if not 0 < 1e4 * second < first:
+        return []
+    return [
+        f"antenna {power.argmax()} is {10 * np.log10(first / second):.0f} dB above every other. "
+        "If it is an index or a time, leave it out with --select antenna=LIST."
+    ]
 
 
 def _implausible(gains: np.ndarray, serving: np.ndarray | None) -> list[str]:
@@ -154,14 +169,31 @@ def _signs_of_paths(array: np.ndarray, source: Source, presets: str) -> list[str
     """Summed over links and antennas, power is steady in time and frequency, but not by path."""
     signs = []
     for at in source.places("time", "subcarrier"):
-        slices = np.moveaxis(array, at, 0)
-        power = np.array([np.nansum(np.abs(one).astype(float) ** 2) for one in slices])
-        if slices[0].size >= 16 and power.max() > 100 * power.min():
+        power = _power_along(array, at)
+        if array.size >= 16 * len(power) and power.max() > 100 * power.min():
             signs.append(f"the power differs by over 20 dB along the {source.axes[at]} axis")
         elif len(power) > 2 and (np.diff(power) <= 0).all() and power[0] > 2 * power[-1]:
             signs.append(f"the power falls in order along the {source.axes[at]} axis")
     fix = f"If these are paths or taps, which have as many axes, give --preset {presets}."
     return [f"{sign}. {fix}" for sign in signs[:1]]
+
+
+def _signs_of_subcarriers(array: np.ndarray, source: Source, preset: str) -> list[str]:
+    """Many paths are never all about as strong. Subcarriers are, and must not be added up."""
+    others = [name for name, one in PRESETS.items() if preset in one.for_paths.split()]
+    for at in source.places("path"):
+        power = _power_along(array, at)
+        if others and len(power) >= 8 and power.max() < 4 * power.min():
+            return [
+                f"all {len(power)} paths are within 6 dB of each other, and are added up. If "
+                f"these are subcarriers, which have as many axes, give --preset {others[0]}."
+            ]
+    return []
+
+
+def _power_along(array: np.ndarray, axis: int) -> np.ndarray:
+    slices = np.moveaxis(array, axis, 0)
+    return np.array([np.nansum(np.abs(one).astype(float) ** 2) for one in slices])
 
 
 def _arranged(

@@ -251,6 +251,13 @@ def test_paths_and_taps_add_up_under_their_own_presets_and_the_others_warn(npy):
     assert "falls in order" in load(npy(paths), preset="deepmimo", subcarriers=512).warnings[0]
 
 
+@pytest.mark.parametrize(("decay", "warns"), [(1, True), (0.8, False)])
+def test_subcarriers_under_a_preset_for_paths_warn(npy, decay, warns):
+    path = npy(gaussian(2, 1, 2, 16, 1, 12) * decay ** np.arange(12))
+    warnings = load(path, preset="sionna-rt-taps").warnings
+    assert any(text.endswith("give --preset sionna-rt.") for text in warnings) == warns
+
+
 def test_deepmimo_at_several_instants(npy):
     paths = [npy(H[k, :, None].swapaxes(3, 4) / 8, f"bs{k}.npy") for k in range(2)]
     assert_allclose(load(paths, preset="deepmimo", subcarriers=64).Q, Q)

@@ -40,6 +40,13 @@ def row(*cells):
         ("# Time (s),a,b,c", lambda n: n / 8, "column 'Time (s)'"),
         ("rssi,h_1,h_2,h_3", lambda n: -60, "column 'rssi'"),
         ("Walk in the park", lambda n: n + 1, "column number 1"),
+        ("time,0,1,2", lambda n: n / 8, "column 'time'"),
+        ("-1,0,1", None, "row 1 only numbers the columns"),
+        ("3.5e9,3.5001e9,3.5002e9", None, "row 1 only numbers the columns"),
+        (",-1,0,1", lambda n: n, "column number 1"),
+        ("", lambda n: n * 1e-6, "column number 1"),
+        ("", lambda n: n * 7 % 40, "column number 1"),
+        ("", lambda n: n**0.5, "column number 1"),
     ],
 )
 def test_a_header_and_an_index_are_not_data(write, header, index, warning):
@@ -47,6 +54,22 @@ def test_a_header_and_an_index_are_not_data(write, header, index, warning):
     read = load(write(header, *rows), **SAMPLES)
     assert_allclose(read.Q, Q)
     assert warning in read.warnings[0]
+
+
+def test_a_real_phase_reference_is_data(write):
+    turned = H * np.exp(-1j * np.angle(H[:, :1]))
+    assert_allclose(load(write(*(row(h[0].real, *h[1:]) for h in turned)), **SAMPLES).Q, Q)
+
+
+def test_a_covariance_whose_first_row_is_whole_keeps_it(write):
+    path = write("3,1,0", "1,2.5,-0.5j", "0,0.5j,2.5")
+    assert load(path, axes="antenna,antenna").Q[0, 0, 0].tolist() == [3, 1, 0]
+
+
+def test_an_index_in_an_array_is_warned_of(tmp_path):
+    np.save(tmp_path / "h.npy", np.column_stack([np.arange(40), H]))
+    assert "--select antenna" in load(tmp_path / "h.npy", **SAMPLES).warnings[0]
+    assert_allclose(load(tmp_path / "h.npy", **SAMPLES, select={"antenna": "1:4"}).Q, Q)
 
 
 def test_numbered_headings_give_the_order_and_a_row_of_units_is_read(write):

@@ -103,18 +103,40 @@ def _mostly_fractions(cells: list[str]) -> bool:
     return 2 * sum(not re.fullmatch(r"[+-]?\d+", cell) for cell in cells) > len(cells)
 
 
+def _are_labels(cells: list[str], rest: list[str]) -> bool:
+    """True for times, frequencies or shuffled row numbers beside complex data.
+
+    A phase reference is real too, but neither whole, evenly spaced, nor far above the rest.
+    """
+    if len(cells) < 3 or not all(re.fullmatch(r"[-+\d.eE]+", cell) for cell in cells):
+        return False
+    labels, data = (np.array([parse_complex(cell) or 0 for cell in one]) for one in (cells, rest))
+    is_square = len(cells) + len(rest) == len(cells) ** 2  # perhaps a covariance
+    is_measured = data.imag.any() and 2 * np.count_nonzero(data != data.round()) > len(rest)
+    if is_square or not is_measured or len(set(labels)) < len(labels):
+        return False
+    steps = np.diff(labels)
+    return bool(
+        (labels == labels.round()).all()
+        or np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+        or np.abs(labels).max() > 100 * np.abs(data).max()
+    )
+
+
 def _is_numbered_header(table: Table, rows: list[Row], columns: list[int]) -> bool:
     """pandas heads columns 0, 1, 2. That is told from data by the way the rest is written."""
     line, cells = rows[0]
     first = [cells[column] for column in columns]
-    if len(rows) > 1 and first[0].lower() in ("", "unnamed: 0", "index") and _counts(first[1:]):
-        return True
-    if len(rows) == 1 or not _counts(first):
+    if len(rows) == 1:
         return False
-    is_header = _mostly_fractions([cells[at] for _, cells in rows[1:] for at in columns])
+    rest = [cells[at] for _, cells in rows[1:] for at in columns]
+    corner = read_heading(columns[0], first[0], INDEX_NAMES).name
+    if not corner or corner in INDEX_NAMES:
+        return _counts(first[1:]) or _are_labels(first[1:], rest)
+    is_header = (_counts(first) and _mostly_fractions(rest)) or _are_labels(first, rest)
     if is_header:
         table.warnings.append(f"row {line} only numbers the columns, and is taken as a header.")
-    elif len(rows) > len(columns):
+    elif _counts(first) and len(rows) > len(columns):
         table.warnings.append(
             f"row {line} counts up as a header does, but is taken as data. If it is one, remove it."
         )
@@ -139,13 +161,16 @@ def _data_columns(
         named = [read_heading(at, headings[at], INDEX_NAMES) for at in kept]
         kept = [one.column for one in named if one.name and one.name not in INDEX_NAMES]
         series = [at for at in kept if re.search(r"\d", re.sub(r"[(\[]\D*[)\]]", "", headings[at]))]
-        if len(series) > 1:
+        numbers = {at: n for at in series if (n := parse_complex(headings[at])) is not None}
+        if len(numbers) == len(series) > 1:
+            kept = sorted(series, key=lambda at: numbers[at].real)
+        elif len(series) > 1:
             kept = sorted(series, key=lambda at: natural_order(headings[at]))
     fits = (len(rows), len(columns)) == expected
     if kept == columns and len(columns) > 1 and len(rows) > 1 and not fits:
         first = [cells[columns[0]] for _, cells in rows]
         rest = [cells[at] for _, cells in rows for at in columns[1:]]
-        if _counts(first) and _mostly_fractions(rest):
+        if (_counts(first) and _mostly_fractions(rest)) or _are_labels(first, rest):
             kept = columns[1:]
         elif _counts(first) and len(rows) > len(columns):
             table.warnings.append(
