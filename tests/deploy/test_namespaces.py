@@ -82,7 +82,7 @@ def finish(site, processes, folder="alpha"):
 
 
 def test_the_two_machine_guide(site, machines):
-    guide = (Path(__file__).parents[2] / "docs" / "deploying.md").read_text()
+    guide = (Path(__file__).parents[2] / "docs" / "tutorial-machines.md").read_text()
     site.deploy(hosts="alpha,beta")
     for host in ADDRESSES:
         for command in (site.folder / "out" / host / "commands.txt").read_text().splitlines():
