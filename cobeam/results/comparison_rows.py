@@ -172,7 +172,8 @@ def _row(result: Result) -> Row:
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
     traffic, seconds = result.traffic, result.seconds
-    formula = entry_or_blank(result.algorithm).paper_values
+    one_user_each = len(set(result.serving.tolist())) == len(result.rates) == len(result.beams)
+    formula = entry_or_blank(result.algorithm).paper_values if one_user_each else None
     return outcome | {
         "rounds": result.rounds,
         "hops": result.hops,
@@ -188,7 +189,7 @@ def _row(result: Result) -> Row:
         "solver": _solver(result),
         "simulated": seconds.simulated,
         "crowded": result.cores is not None and result.parallel_solves > result.cores,
-        "break_even_round": _break_even_round(result),
+        "break_even_round": _break_even_round(result) if formula else None,
         "note": result.failure,
         "wire_bytes": traffic.wire_bytes or None,
         "site_bytes": traffic.site_bytes,

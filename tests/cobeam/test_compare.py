@@ -125,3 +125,9 @@ def test_an_option_warns_only_when_no_scheme_takes_it():
 
     assert warnings("mrt,central-pricing") == []
     assert warnings("mrt") == ["--centre-link was ignored: none of these schemes takes it."]
+
+
+def test_the_papers_formulas_are_left_out_where_a_station_has_several_users():
+    scenario = cobeam.generate(stations=2, antennas=2, users_per_cell=2)
+    rows = cobeam.compare(scenario, ["sca", "central"], in_process=True, max_rounds=1).rows()
+    assert {row[key] for row in rows for key in ("paper_values", "break_even_round")} == {None}
