@@ -42,7 +42,8 @@ def _of_users(result: Result) -> Iterator[str]:
     least = OFF_AGAINST_MEAN * result.rates.mean()
     if result.mrt_rates is not None:
         least = np.maximum(least, OFF_AGAINST_MRT * result.mrt_rates)
-    off = result.served & ~_lost(result)[result.serving] & (result.rates < least)
+    wanted = result.served & (np.array(result.settings["weights"]) > 0)
+    off = wanted & ~_lost(result)[result.serving] & (result.rates < least)
     if not off.any():
         return
     text = f"{_named('user', off)}: next to no rate"

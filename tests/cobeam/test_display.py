@@ -99,3 +99,8 @@ def test_the_progress_of_an_equal_slot_says_so(tmp_path):
     (tmp_path / "s.toml").write_text('model = "random"\nusers_per_cell = 2')
     arguments = ["run", str(tmp_path / "s.toml"), "--algorithm", "mrt", "--in-process"]
     assert "slot 0 alone, round 0" in CliRunner().invoke(app, arguments).stderr
+
+
+def test_a_user_of_no_weight_is_not_said_to_be_switched_off():
+    scenario = replace(paper_network(3, 3), weights=[1, 1, 0])
+    assert "next to no rate" not in warnings_of(scenario, algorithm="hub", utility="geometric")
