@@ -1,6 +1,7 @@
 """The errors that users see. They live here because every other package raises them."""
 
 import importlib
+import sys
 from types import ModuleType
 from typing import Any
 
@@ -27,6 +28,11 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        if error.name in sys.stdlib_module_names:
+            raise InputError(
+                f"this needs {module}, which cannot run on a system without Python's {error.name} "
+                "module. Use WSL or Docker, or for a sweep --workers 1."
+            ) from error
         raise InputError(
             f"this needs {module.split('.')[0]}, which is not installed. "
             f'In your cobeam checkout, run: pip install ".[{extra}]"'

@@ -35,7 +35,12 @@ WORK = [
     "deploy cells.npz --hosts 127.0.0.1 --out net",
     "key mine",
 ]
-NEED_PROCESSES = ["run", "agent net/127.0.0.1/station-0", "coordinator net/127.0.0.1/coordinator"]
+NEED_PROCESSES = [
+    "run",
+    "agent net/127.0.0.1/station-0",
+    "coordinator net/127.0.0.1/coordinator",
+    "sweep study.toml --workers 2 --algorithm mrt --out shared",
+]
 
 
 @pytest.mark.system
@@ -47,3 +52,4 @@ def test_commands_work_or_name_what_does(tmp_path):
     statuses = [line[-1] for line in done.stdout.splitlines() if line.startswith("status")]
     assert statuses == ["0"] * len(WORK) + ["2"] * len(NEED_PROCESSES), done.stderr
     assert done.stderr.count("--in-process, which gives the same beams, or WSL, or Docker") == 3
+    assert "for a sweep --workers 1" in done.stderr
