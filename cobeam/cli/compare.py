@@ -150,6 +150,8 @@ def _hand_over(
     try:
         if out:
             table.save(out)
+    except InputError as error:
+        raise RunError(f"{error} {display.saved_elsewhere(table)}") from None
     finally:
         if as_json:
             print_json(table.to_list())

@@ -20,6 +20,7 @@ from cobeam_base.errors import InputError, RunError
 from protocol.runtime.signals import until_saved
 
 if TYPE_CHECKING:
+    from cobeam.results.comparison import Comparison
     from cobeam.results.result import Result
     from cobeam.tracking.record import Track
     from protocol.runtime.effects import Notice, Progress
@@ -145,14 +146,16 @@ def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: b
             raise RunError(" ".join([*filter(None, [result.failure]), *failures]), result)
 
 
-def saved_elsewhere(result: Result | Track) -> str:
+def saved_elsewhere(result: Result | Track | Comparison) -> str:
     """Keep a result that could not be written where it should be. Returns what became of it."""
+    from cobeam.results.comparison import Comparison
+
     name = time.strftime(f"cobeam-result-%Y%m%d-%H%M%S-{os.getpid()}.json")
     for folder in (Path.cwd, tempfile.gettempdir, Path.home):
         with contextlib.suppress(InputError, OSError, RuntimeError):
             result.save(Path(folder(), name))
             return f"The result is saved as {Path(folder(), name)} instead."
-    note(json.dumps(result.to_dict()))
+    note(json.dumps(result.to_list() if isinstance(result, Comparison) else result.to_dict()))
     return "No folder could take the result, so it is printed above, as one line of JSON."
 
 

@@ -1,11 +1,14 @@
 """What a command writes never takes the place of what it read, or of its other output."""
 
+import os
+
 import numpy as np
 import pytest
 from commands import invoke
 from networks import paper_network
 
 import cobeam
+from cobeam.results.comparison import load_comparison
 
 
 @pytest.fixture
@@ -42,3 +45,12 @@ def test_a_run_may_replace_the_result_that_it_starts_from(folder):
     invoke(*words, "--algorithm", "mrt")
     invoke(*words, "--start", "r.json")
     assert cobeam.load_result("r.json").algorithm == "sca"
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no device stands for a full disk")
+def test_a_comparison_that_meets_a_full_disk_is_kept(folder):
+    (folder / "full.json").symlink_to("/dev/full")
+    with pytest.raises(cobeam.RunError, match=r"No space left.* is saved as"):
+        invoke("compare", "cells.npz", "--algorithms", "mrt", "--in-process", "--out", "full.json")
+    (kept,) = folder.glob("cobeam-result-*.json")
+    assert [one.algorithm for one in load_comparison(kept).results] == ["mrt"]
