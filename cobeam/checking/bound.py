@@ -15,6 +15,7 @@ from cobeam.checking.scoring import checked_scenario
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.settings import Settings
+from scenarios.limits import fits_dense
 from scenarios.scenario import Scenario
 
 SECONDS = 10.0
@@ -79,12 +80,17 @@ def _ordinary_network(scenario: Scenario, beta: float) -> np.ndarray:
     if scenario.link_mean is not None:
         raise InputError(
             "the bound holds for Rayleigh fading, and this scenario has direct rays. "
-            "Give it one without the array `mean`."
+            "Give it one without the array `mean`, as scenario new --rayleigh makes."
         )
     if scenario.network.most_users > 1:
         raise InputError(
             f"the bound covers one user a station, and here a station has "
             f"{scenario.network.most_users}. Give it a scenario with one user a cell."
+        )
+    if not fits_dense(scenario.stations, scenario.users, scenario.link_Q.shape[-1]):
+        raise InputError(
+            f"the bound works on every link, listed or not, and {scenario.stations:,} stations "
+            "are too many for that. Give it a part of the network."
         )
     scale = scenario.power[scenario.serving, None] / (scenario.noise + scenario.rest)
     return scenario.Q[scenario.serving] * scale[:, :, None, None]

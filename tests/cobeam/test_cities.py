@@ -87,3 +87,13 @@ def test_thousands_of_users_raise_no_false_alarm_and_need_no_square_table():
 def test_a_dense_method_on_too_many_stations_names_one_that_fits():
     with pytest.raises(cobeam.InputError, match=r"5,000 stations are too many.*hub"):
         cobeam.run(ring(5000), algorithm="sca")
+
+
+def test_the_bound_refuses_a_city_before_it_builds_a_square_table():
+    scenario = ring(5000)
+    tracemalloc.start()
+    with pytest.raises(cobeam.InputError, match=r"the bound works on every link.*5,000 stations"):
+        cobeam.bound(scenario)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5000**2
