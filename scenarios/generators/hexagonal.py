@@ -64,6 +64,8 @@ def hex_scenario(
     """
     xy_m, azimuth_deg = _stations(rings, sites, site_distance_m)
     count = len(xy_m)
+    if isinstance(antennas, str) and "x" in antennas.lower():
+        raise InputError(f"hex has one row of antennas. For {antennas}, give --model uma or umi.")
     sizes = values.antenna_counts(antennas, count, MAX_ANTENNAS)
     check_network_size(count, int(sizes.max()), count * users_per_cell)
     serving = np.repeat(np.arange(count), users_per_cell)

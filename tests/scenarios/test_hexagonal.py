@@ -91,3 +91,8 @@ def test_coordinates_from_tables(tmp_path):
 def test_the_examples_load_without_warnings(name, stations):
     scenario = load(Path(__file__).parents[2] / "examples" / f"{name}.toml")
     assert (scenario.stations, scenario.warnings) == (stations, ())
+
+
+def test_a_planar_array_names_the_models_that_have_one():
+    with pytest.raises(InputError, match="--model uma or umi"):
+        generate("hex", antennas="2x4")
