@@ -16,6 +16,7 @@ FALL = 0.01
 
 def of_sweep(store: Store) -> Iterator[str]:
     manifest, unserved, missing = store.manifest, 0, 0
+    counted = older = 0  # runs with bytes; those of format 1 have no wire bytes beside them
     for method, label in enumerate(store.methods):
         name, counts, error = printable(label), Counter[str](), ""
         own = manifest.algorithms.get(label) in manifest.code
@@ -25,6 +26,9 @@ def of_sweep(store: Store) -> Iterator[str]:
             counts.update(records.counts())
             unserved = max(unserved, statistics.with_unserved(records))
             error = error or _first_error(records)
+            has_bytes = ~np.isnan(records["bytes"])
+            counted += has_bytes.sum()
+            older += np.isnan(records["wire_bytes"][has_bytes]).sum()
             if own:
                 falls += [share for share in _falls(records) if share > FALL]
         runs, wanted = counts["draws"], len(manifest.points) * manifest.study["draws"]
@@ -49,6 +53,12 @@ def of_sweep(store: Store) -> Iterator[str]:
                 'guard="damp", which undoes a round that lowers the utility, and take smaller '
                 "steps as turn.caution rises."
             )
+    if 0 < older < counted:
+        yield (
+            f"{older:,} of the {counted:,} runs that count bytes come from an earlier cobeam, "
+            "whose messages had other sizes, so bytes and times mix the two. Rates are not "
+            "affected. To quote those costs, sweep again into a new folder."
+        )
     if missing:
         yield (
             "the sweep is not finished, so its means may be over different draws. "

@@ -131,6 +131,8 @@ def test_each_format_opens_and_goes_on(tmp_path, name):
     before = parts(folder)
     grown = swept(sweep.study, folder, draws=3)
     assert grown.complete and before.items() < parts(folder).items()
+    mixed = [text for text in grown.warnings if "earlier cobeam" in text]
+    assert not sweep.warnings and len(mixed) == (1 if name == "sweep-1" else 0)
     assert cobeam.load_sweep(folder).table.utility[[0, 1, 3, 4]].tolist() == [*sweep.table.utility]
 
 
