@@ -70,7 +70,7 @@ def _panels(
             else:
                 absences[name] += 1
         pairs = [
-            style.literal(f"{chosen.labels.get(axis, axis)} = {chosen.label(level)}")
+            style.literal(f"{chosen.axis_label(axis)} = {chosen.label(level)}")
             for axis, level in zip(free, point, strict=True)
         ]
         axes.set_title(("\n" if len("".join(pairs)) > 30 else ", ").join(pairs))

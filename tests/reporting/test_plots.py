@@ -114,7 +114,8 @@ def test_beams_made_elsewhere_are_not_shown_as_free(traced):
 
 def test_a_sweep_has_means_and_bands_in_a_panel_for_each_other_point(sweep):
     figure, summary = cobeam.plot(sweep, "snr_db"), sweep.summary()
-    assert [axes.get_title("left") for axes in figure.axes] == ["eta = 0.2", "eta = 0.9"]
+    titles = [axes.get_title("left") for axes in figure.axes]
+    assert titles == ["Cross link strength η = 0.2", "Cross link strength η = 0.9"]
     assert figure.axes[1].get_xlabel() == "SNR (dB)"
     rows = sweep.table.query("eta == 0.9 and algorithm == 'pricing'")
     means = rows.groupby("snr_db").utility.mean()
