@@ -72,7 +72,7 @@ def plot(
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
     elif methods is not None:
         source = _narrowed(source, methods)
-    contents = _contents(source, scenario)
+    contents = _contents(source, scenario, inches)
     kind = next(iter(contents.plots)) if kind is None else kind
     if not isinstance(kind, str) or kind not in contents.plots:
         raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(contents.plots)}.")
@@ -162,7 +162,7 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
     write_atomic(path, figure.encoded(form))
 
 
-def _contents(source: Any, scenario: Any) -> Contents:
+def _contents(source: Any, scenario: Any, width: float | None = None) -> Contents:
     require("matplotlib", "plots")
     from cobeam.reporting import comparison_page, result_page, sweep_page, track_page
 
@@ -183,7 +183,7 @@ def _contents(source: Any, scenario: Any) -> Contents:
     if isinstance(source, Result):
         return result_page.contents(source, scenario)
     if isinstance(source, Comparison):
-        return comparison_page.contents(source, scenario)
+        return comparison_page.contents(source, scenario, width)
     raise InputError(
         f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, a "
         "track, or the path of one."

@@ -4,7 +4,7 @@ from functools import partial
 
 from cobeam.reporting import comparison_plots, decision_plots, markup, parts, result_page
 from cobeam.reporting.contents import Contents
-from cobeam.reporting.style import Plot
+from cobeam.reporting.style import PAGE_INCHES, Plot
 from cobeam.results.comparison import Comparison, decision_of
 from cobeam.results.comparison_rows import COLUMNS, figure, not_run, shared, warnings
 from cobeam.results.result import Result
@@ -21,7 +21,7 @@ def schemes_of(comparison: Comparison) -> dict[str, Result]:
         return dict(zip(comparison.labels, comparison.results, strict=True))
 
 
-def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
+def contents(comparison: Comparison, scenario: Scenario | None, width: float | None) -> Contents:
     schemes, first = schemes_of(comparison), comparison.results[0]
     result_page.check_scenario(first, scenario)
     with parts.reading("settings"):
@@ -29,8 +29,9 @@ def contents(comparison: Comparison, scenario: Scenario | None) -> Contents:
         verdict, *reasons = decision.answer()
         footnotes = decision.footnotes()
     against = partial(comparison_plots.against, schemes)
+    summary = partial(decision_plots.summary, decision, width or PAGE_INCHES)
     plots = {
-        "summary": Plot("What each gives and costs", partial(decision_plots.summary, decision)),
+        "summary": Plot("What each gives and costs", summary),
         "delay": Plot("Time against link delay", partial(decision_plots.delay, decision)),
         "rates": Plot("Users' promised rates", partial(comparison_plots.rates, schemes)),
         "wire_bytes": Plot("Utility against wire bytes", partial(against, "wire_bytes")),

@@ -13,19 +13,21 @@ from cobeam.results.decision import Decision
 
 _FADED = "#b9c3cc"
 _SCHEMES_IN_DELAY_PLOT = 5
+_FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
 
 
-def summary(decision: Decision) -> Chart:
+def summary(decision: Decision, width: float) -> Chart:
     lines = decision.table()
     titles = {
         "mean rate": f"Mean rate ({decision.unit})",
         "5th percentile": f"5th percentile ({decision.unit})",
-        "ms": "Time to coordinate (ms)",
+        "ms": "Time (ms)",
         "kB a site": "Backhaul a site (kB)",
     }
-    chart = style.chart(0.5 + 0.22 * len(lines), style.PAGE_INCHES)
+    tiers = 1 if width >= _FOUR_ACROSS_INCHES else 2
+    chart = style.chart(tiers * (0.5 + 0.22 * len(lines)), width)
     colours = [style.BLUE if row is decision.pick else _FADED for row in decision.rows]
-    grid = chart.subplots(1, len(titles), sharey=True)
+    grid = chart.subplots(tiers, len(titles) // tiers, sharey=True).ravel()
     for axes, (heading, title) in zip(grid, titles.items(), strict=True):
         _bars(axes, [line[heading] for line in lines], colours)
         axes.set_title(title)
@@ -77,6 +79,8 @@ def delay(decision: Decision) -> Chart:
         "Worked out from each scheme's time here: every hop adds one link delay. Faint schemes "
         f"are over {MARGIN:.0%} short of the best utility, and so are never picked."
     )
-    if len(drawn) < len(decision.candidates):
-        chart.caption += " The others are left out."
+    if left_out := [row["scheme"] for row in others if row not in drawn]:
+        chart.say(f"Left out, to keep the plot legible: {', '.join(left_out)}.")
+    if unfit := [row["scheme"] for row in decision.rows if row not in decision.candidates]:
+        chart.say(f"Left out, as they have no time of a finished run: {', '.join(unfit)}.")
     return chart

@@ -185,6 +185,8 @@ def refit(figure: Chart, width: float | None, labels: Mapping[str, str]) -> None
     if strays := [name for name in labels if literal(name) not in shown]:
         raise values.unknown("name to label", strays[0], sorted(shown))
     new = {literal(name): literal(label) for name, label in labels.items()}
+    if len({new.get(name, name) for name in shown}) < len(shown):
+        raise InputError("two methods have the same label. Give each its own.")
     new |= {f"{name} †": f"{label} †" for name, label in new.items()}
     for axes in rows if labels else ():  # with no legend, the methods name the rows
         ticks = [tick.get_text() for tick in axes.get_yticklabels()]

@@ -150,9 +150,10 @@ class Decision:
         rivals = [row["scheme"] for row in self.contenders if row is not pick]
         behind = [row for row in self.candidates if row not in self.contenders]
         if rivals:
+            others = "the other is" if len(rivals) == 1 else "the others are"
             yield (
                 f"It is the quickest of the schemes within {MARGIN:.0%} of the best utility; "
-                f"the others are {listed(rivals)}."
+                f"{others} {listed(rivals)}."
             )
         elif behind:
             runner_up = max(behind, key=lambda row: self.rate(row, "utility"))

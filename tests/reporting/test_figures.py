@@ -5,16 +5,19 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from commands import invoke
 from matplotlib.colors import to_rgb
+from matplotlib.text import Text
 from studies import EXAMPLES, small, swept
 
 import cobeam
 from beamforming.methods.registry import METHODS
 from cobeam.reporting.looks import look_of, looks
+from cobeam.results.comparison import Comparison
 from cobeam.studies import metrics
 from cobeam.studies.records import Records
 
@@ -74,6 +77,29 @@ def test_a_comparison_takes_methods_labels_and_a_width(comparison):
     rows = cobeam.plot(comparison, "summary", **options).axes[0].get_yticklabels()
     assert {row.get_text() for row in rows} == {"TDMA", "pricing"}
     assert not figure.notes and "did not run: zf" in cobeam.plot(comparison).get_suptitle()
+
+
+def test_a_comparison_refuses_one_label_for_two_methods(comparison):
+    with pytest.raises(cobeam.InputError, match="same label"):
+        cobeam.plot(comparison, "rates", labels={"tdma": "pricing"})
+
+
+def test_the_summary_fits_one_column(comparison):
+    figure = cobeam.plot(comparison, "summary", width="column", labels={"tdma": "TDMA"})
+    figure.draw_without_rendering()
+    titles = [axes.get_title("left") for axes in figure.axes]
+    texts = [text for text in figure.findobj(Text) if text.get_text() in titles]
+    boxes = [text.get_window_extent() for text in texts]
+    assert len(boxes) == 4 and max(box.x1 for box in boxes) <= figure.bbox.x1
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_the_plot_of_delays_names_the_schemes_that_it_leaves_out(comparison):
+    pricing, _, tdma = comparison.results
+    cut_short = replace(pricing, algorithm="sca", stop="interrupted")
+    figure = cobeam.plot(Comparison([pricing, cut_short, *[tdma] * 5]), "delay")
+    assert "tdma (4)" in legend(figure) and not {"tdma (5)", "sca"} & {*legend(figure)}
+    assert [note.rpartition(": ")[2] for note in figure.notes] == ["tdma (5).", "sca."]
 
 
 def test_a_method_with_nothing_to_draw_is_named_and_not_in_the_legend(sweep):
