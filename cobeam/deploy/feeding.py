@@ -1,5 +1,6 @@
 """Giving new rows to the stations of a continuous deployment."""
 
+import contextlib
 import os
 import time
 import zipfile
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.deploy import checks
-from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATIONS_FOLDER, Role, read_role
+from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, STATIONS_FOLDER, Role, read_role
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
@@ -93,6 +94,17 @@ def _is_row_file(path: Path) -> bool:
         return False
 
 
+def _last_good_row(folder: Path) -> StationRow:
+    """An array keeps its power limit. The station has a copy, should row.npz have been spoilt."""
+    for path in (folder / ROW_FILE, folder / STATE_FOLDER / ROW_FILE):
+        with contextlib.suppress(InputError):
+            return read_row(path)
+    raise InputError(
+        f"an array takes its power limit from {folder / ROW_FILE}, which is missing or damaged. "
+        "Feed a scenario or a row file first."
+    )
+
+
 def _row_for(role: Role, folder: Path, source: Any, alone: bool) -> StationRow:
     if isinstance(source, StationRow):
         return source
@@ -108,7 +120,7 @@ def _row_for(role: Role, folder: Path, source: Any, alone: bool) -> StationRow:
         return source.row(role.node)
     if not alone:
         raise InputError("an array is one station's row. Name that station's folder.")
-    last = read_row(folder / ROW_FILE)
+    last = _last_good_row(folder)
     Q = covariance.as_numbers("Q", source)
     if Q.shape != last.Q.shape:
         raise InputError(f"the covariances have shape {Q.shape}, and must have {last.Q.shape}.")
