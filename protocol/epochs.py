@@ -113,13 +113,20 @@ class Attempt:
             return []
         return self._outward(self._machine.solved(now, self._tags.pop(serial), answer, took))
 
+    def _renumbered(self, note: dict[str, Any]) -> dict[str, Any]:
+        """A line of the message log, with its attempt and the deployment's numbers for stations."""
+        ends = {end: note[end] for end in ("sender", "receiver") if isinstance(note[end], int)}
+        stations = {end: self.subnetwork.outer(node) for end, node in ends.items()}
+        return {"attempt": self.number, **note, **stations}
+
     def _outward(self, effects: list[Effect]) -> list[Effect]:
         outer, passed = self.subnetwork.outer, list[Effect]()
         for effect in effects:
             match effect:
                 case Send():
                     frame = codec.encode(m.Within(self.number, effect.frame))
-                    passed.append(replace(effect, to=outer(effect.to), frame=frame))
+                    note = effect.note and self._renumbered(effect.note)
+                    passed.append(replace(effect, to=outer(effect.to), frame=frame, note=note))
                 case Solve():
                     serial = next(self._serials)
                     self._tags[serial] = effect.tag

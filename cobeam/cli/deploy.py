@@ -36,7 +36,10 @@ def deploy(
     start: Start = None,
     trace: Annotated[
         Path | None,
-        typer.Option(metavar="NAME", help="Have the trace written beside the result."),
+        typer.Option(
+            metavar="NAME",
+            help="Have the trace written beside the result. With --continuous, a .jsonl file.",
+        ),
     ] = None,
     monitor: Annotated[
         str | None,

@@ -98,7 +98,7 @@ def coordinator(
     from cobeam_base.errors import InputError
     from cobeam_base.files import check_writable
     from protocol.runtime.effects import Notice, Progress
-    from protocol.runtime.message_log import begun_log
+    from protocol.runtime.message_log import begun_log, check_rolling
 
     role = checks.open_role(folder, "coordinator", join_deadline, bind=bind)
     if serving.has_ended(folder, role):
@@ -112,13 +112,15 @@ def coordinator(
         path = check_writable(out or folder / EPOCH_FILE)
         if path.suffix != ".json" or as_json:
             raise InputError("a continuous coordinator only keeps a .json file current: see --out.")
+        if trace:
+            check_writable(check_rolling(trace))
         with contextlib.closing(display.LiveProgress(joins=True)) as progress:
 
             def show(event: Progress | Notice) -> None:
                 if isinstance(event, Notice):  # rounds would fill a log
                     progress(event)
 
-            keep_coordinator_running(folder, role, path, insecure, fresh, show, monitor)
+            keep_coordinator_running(folder, role, path, insecure, fresh, show, monitor, trace)
         return
     path = out or folder / RESULT_FILE
     display.check_outputs(path, trace)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cobeam.deploy import beam_file, checks
-from cobeam.deploy.role import BEAM_FILE, ROW_FILE, STATE_FOLDER, Role
+from cobeam.deploy.role import BEAM_FILE, LOG_FILE, ROW_FILE, STATE_FOLDER, Role
 from cobeam.deploy.serving import Show, listening
 from cobeam_base.errors import InputError
 from cobeam_base.files import WriteError, write_atomic
@@ -19,6 +19,7 @@ from protocol.nodes import CENTRE, describe
 from protocol.runtime.effects import Effect, Notice, Save
 from protocol.runtime.keys import Keyring
 from protocol.runtime.loop import Loop, new_run_tag
+from protocol.runtime.message_log import RollingLog
 from protocol.runtime.state import StateFile
 from scenarios.rows import StationRow, read_row
 
@@ -107,7 +108,7 @@ def keep_station_running(
     custom: "type[Method] | None",
     show: Show,
 ) -> None:
-    """Until a signal. `files` is the folder of its row.npz and beam.json."""
+    """Until a signal. `files` is the folder of its row.npz, beam.json and message log."""
     from bs_agent import process
     from bs_agent.continuous import ContinuousStation
 
@@ -142,7 +143,10 @@ def keep_station_running(
         )
         show(Notice(transport.description))
         remind = process.reminder(me, transport, role.coordinator)
-        loop = Loop(station, transport, save=publish, show=show, check=check, tick_s=_WATCH_S)
+        log = RollingLog(files / LOG_FILE) if job.settings.trace else None
+        loop = Loop(
+            station, transport, save=publish, show=show, check=check, tick_s=_WATCH_S, log=log
+        )
         if error := loop.run().error:
             raise process.failure(me, transport, role.coordinator, error)
 
@@ -169,8 +173,9 @@ def keep_coordinator_running(
     fresh: bool,
     show: Show,
     monitor: str | None = None,
+    trace: Path | None = None,
 ) -> None:
-    """Until a signal. `out` always tells of the last epoch."""
+    """Until a signal. `out` always tells of the last epoch, and `trace` gets what is sent."""
     from cobeam.monitor.hooks import monitored
     from coordinator.continuous import ContinuousCoordinator
 
@@ -182,7 +187,6 @@ def keep_coordinator_running(
         store.save(machine.saved())
         last = vars(machine.last)
         document = {"epoch_format": EPOCH_FORMAT} | last | {"saved": beam_file.now_utc()}
-        del document["attempt"]
         names = [last["rows"].get(k) for k in range(role.job.stations)]
         document["rows"] = [name[:_HASH_BYTES].hex() if name else None for name in names]
         try:
@@ -209,4 +213,6 @@ def keep_coordinator_running(
         )
         if machine.last.epoch:
             show(Notice(f"going on from epoch {machine.last.epoch}"))
-        Loop(machine, transport, save=save, show=hooks.show, check=hooks.check(machine)).run()
+        log = RollingLog(trace or folder / LOG_FILE) if role.job.settings.trace else None
+        check = hooks.check(machine)
+        Loop(machine, transport, save=save, show=hooks.show, check=check, log=log).run()

@@ -15,6 +15,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.runtime.addresses import split_address
+from protocol.runtime.message_log import check_rolling
 from scenarios.scenario import Scenario
 
 _NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
@@ -42,11 +43,13 @@ class Deployment:
 
     def continued(self) -> "Deployment":
         """The same, with roles that run until they are stopped."""
-        if self.trace or self.job.settings.warm_start:
+        if self.job.settings.warm_start:
             raise InputError(
-                "--trace and --start are for a single run. Drop them, or drop --continuous: "
+                "--start is for a single run. Drop it, or drop --continuous: "
                 "its first epoch starts afresh, and each later one from the last."
             )
+        if self.trace:
+            check_rolling(Path(self.trace))
         return replace(self, continuous=True)
 
     def monitored(self, address: str) -> "Deployment":

@@ -16,6 +16,7 @@ from scenarios.importing.text import read_json
 ROLE_FORMAT = 2
 ROLE_FILE = "role.json"
 ROW_FILE = "row.npz"
+LOG_FILE = "messages.jsonl"
 BEAM_FILE = "beam.json"
 RESULT_FILE = "result.json"
 EPOCH_FILE = "epoch.json"

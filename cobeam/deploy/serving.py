@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cobeam.deploy import beam_file, checks
-from cobeam.deploy.role import BEAM_FILE, RESULT_FILE, ROW_FILE, STATE_FOLDER, Role
+from cobeam.deploy.role import BEAM_FILE, LOG_FILE, RESULT_FILE, ROW_FILE, STATE_FOLDER, Role
 from cobeam_base.errors import RunError
 from cobeam_base.files import WriteError, check_writable, write_atomic
 from protocol.nodes import CENTRE, COORDINATOR, describe
@@ -144,7 +144,7 @@ def _message_log(folder: Path, role: Role, resumes: bool) -> MessageLog | None:
     """Where a role writes what it sends, if the deployment keeps a trace."""
     if not role.job.settings.trace:
         return None
-    path = folder / "messages.jsonl"
+    path = folder / LOG_FILE
     return MessageLog(path) if resumes else begun_log(path)
 
 

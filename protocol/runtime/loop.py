@@ -22,7 +22,6 @@ from protocol.runtime.effects import (
     Send,
     Solve,
 )
-from protocol.runtime.message_log import MessageLog
 from protocol.runtime.signals import interrupts
 from protocol.runtime.transport import Transport
 
@@ -51,7 +50,7 @@ class Loop:
         check: Callable[[float], list[Effect]] = lambda _: [],
         signalled: Callable[[int], None] = lambda _: None,
         tick_s: float = 0.05,
-        log: MessageLog | None = None,
+        log: Callable[[dict[str, Any]], None] | None = None,
     ):
         """`check` is called on every tick, for what only the process's owner can see.
 

@@ -7,8 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cobeam_base.errors import InputError
+
 COLUMNS = ("sent", "received", "sender", "receiver", "kind", "bytes", "round", "values")
 MAX_BYTES = 256 << 20
+ROLLING_BYTES = 32 << 20
 
 
 class MessageLog:
@@ -41,6 +44,33 @@ class MessageLog:
             for line in lines:
                 with contextlib.suppress(ValueError):  # the heading, or a line that a kill cut
                     yield _from_csv(line) if self.is_csv else json.loads(line)
+
+
+class RollingLog:
+    """The log of one process that never ends, in JSON lines. It keeps the newest messages.
+
+    At ROLLING_BYTES the file replaces the one before, as NAME.1. A line that fails is dropped.
+    """
+
+    def __init__(self, path: Path):
+        self._path, self._older = path, path.with_name(f"{path.name}.1")
+
+    def __call__(self, entry: dict[str, Any]) -> None:
+        with contextlib.suppress(OSError):
+            with self._path.open("ab", buffering=0) as file:
+                file.write(f"{json.dumps(entry)}\n".encode())
+                is_full = file.tell() >= ROLLING_BYTES
+            if is_full:
+                self._path.replace(self._older)
+
+
+def check_rolling(path: Path) -> Path:
+    if path.suffix.lower() != ".jsonl":
+        raise InputError(
+            "a continuous deployment's trace never ends, so it is in JSON lines. "
+            f"Give --trace a name such as trace.jsonl, not {path.name}."
+        )
+    return path
 
 
 def begun_log(path: Path | None) -> MessageLog | None:

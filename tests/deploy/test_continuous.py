@@ -17,6 +17,7 @@ import cobeam
 from cobeam.deploy import beam_file
 from cobeam.deploy.continuous import RowWatch
 from cobeam.deploy.role import read_role
+from protocol.runtime import message_log
 from scenarios.rows import read_row
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -48,7 +49,8 @@ def published(site, epoch, absent=()):
 
 @pytest.mark.system
 def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
-    site.deploy("--continuous", algorithm="pricing", utility="geometric", max_rounds=2, deadline=2)
+    options = {"algorithm": "pricing", "utility": "geometric", "max_rounds": 2, "deadline": 2}
+    site.deploy("--continuous", trace="trace.jsonl", **options)
     coordinator = site.start_all()
     epoch = published(site, 1)
     (site.host / "station-1" / "row.npz").write_bytes(b"PK\x03\x04 half written")
@@ -70,6 +72,9 @@ def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
         process.ends_with(0)
     summary = json.loads((site.host / "coordinator" / "epoch.json").read_text())
     assert summary["epoch"] >= epoch
+    lines = (site.host / "station-2" / "messages.jsonl").read_text().splitlines()
+    with_values = {line["attempt"] for line in map(json.loads, lines) if line["values"]}
+    assert len(with_values) > 1 and summary["attempt"] in with_values
     assert summary.keys() >= json.loads((FORMATS / "epoch-1.json").read_text()).keys()
     assert site.beam_file(0).keys() >= json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
 
@@ -130,5 +135,27 @@ def test_rows_that_may_be_replaced_are_shipped_only_by_consent(site):
     assert "--algorithm central" in site.deploy("--continuous", algorithm="central")
     with pytest.raises(cobeam.InputError, match="If you agree, add: --algorithm central"):
         try_agent(site.host / "station-0")
-    with pytest.raises(cobeam.InputError, match="for a single run"):
+
+
+def test_an_array_can_follow_a_damaged_row(site):
+    site.deploy("--continuous")
+    folder, Q = site.host / "station-0", 2 * site.scenario.Q[0]
+    good = (folder / "row.npz").read_bytes()
+    (folder / "row.npz").write_bytes(good[:100])
+    with pytest.raises(cobeam.InputError, match="Feed a scenario or a row file first"):
+        cobeam.feed(folder, Q)
+    (folder / "state").mkdir(exist_ok=True)
+    (folder / "state" / "row.npz").write_bytes(good)
+    assert cobeam.feed(folder, Q) == [0]
+    np.testing.assert_allclose(read_row(folder / "row.npz").Q, Q, atol=1e-12)
+
+
+def test_a_trace_without_end_keeps_its_newest_lines(site, monkeypatch):
+    with pytest.raises(cobeam.InputError, match=r"such as trace\.jsonl"):
         site.deploy("--continuous", trace="trace.csv")
+    monkeypatch.setattr(message_log, "ROLLING_BYTES", 100)
+    log = message_log.RollingLog(site.folder / "log.jsonl")
+    for number in range(100, 150):
+        log({"round": number})  # 15 bytes, so a file is full at 7 lines
+    text = (site.folder / "log.jsonl.1").read_text() + (site.folder / "log.jsonl").read_text()
+    assert [json.loads(line)["round"] for line in text.splitlines()] == list(range(142, 150))

@@ -34,6 +34,16 @@ def test_an_epoch_is_a_run_that_is_warm_after_the_first(algorithm):
     assert [one.epoch for one in site.published.values()] == [2] * 3
 
 
+def test_a_trace_names_stations_as_the_deployment_does():
+    site = Epochs(plain(), "pricing", trace=True, **QUICK)
+    site.run(1)
+    site.kill(0)
+    last = site.run(3)
+    lines = [line for line in site.logs[2] if line["attempt"] == last.attempt and line["values"]]
+    assert last.absent == [0]
+    assert {(line["sender"], line["receiver"]) for line in lines} == {(2, 1)}
+
+
 def test_updates_that_outrun_the_epochs_are_merged():
     site = Epochs(plain(), "pricing", **QUICK)
     site.run(1)

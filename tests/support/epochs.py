@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import random
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -70,6 +71,7 @@ class Epochs:
         self.rows = {b"%d" % k: row for k, row in enumerate(rows)}
         self.newest = {k: b"%d" % k for k in range(scenario.stations)}
         self.published, self.summaries, self.notices = {}, [], []
+        self.logs = defaultdict(list)
         self.machines, self.cut, self.state = {}, set(), None
         self._by_epoch, self._processes = {}, {}
         self._events, self._order = [], itertools.count()
@@ -115,6 +117,7 @@ class Epochs:
         self._at(self.now + self.job.retry_s / 3, self._tick)
 
     def _apply(self, node, effects):
+        self.logs[node] += [one.note for one in effects if isinstance(one, Send) and one.note]
         for effect in effects:
             match effect:
                 case Send() if self.random.random() >= self.loss:
