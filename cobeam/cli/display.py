@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _DIGITS = {
     **dict.fromkeys(("user", "users", "station"), ""),
-    "Mbit/s": ".2f",
+    **dict.fromkeys(("Mbit/s", "MRT, Mbit/s", "TDMA, Mbit/s"), ".2f"),
     "time, %": ".1f",
     "outage, %": ".2f",
     "power, W": ".3g",

@@ -17,11 +17,13 @@ def utility_name(result: Result) -> str:
 
 def figures(result: Result) -> dict[str, tuple[str, str]]:
     """Each is a number, and the words that follow it."""
-    mbps = f", {result.utility * result.bandwidth_mhz:.2f} Mbit/s" if result.bandwidth_mhz else ""
+    mhz = result.bandwidth_mhz
+    mbps = f", {result.utility * mhz:.2f} Mbit/s" if mhz else ""
     words = f"bit/s/Hz{mbps} ({utility_name(result)})"
     for name, baseline in (("MRT", result.mrt_utility), ("TDMA", result.tdma_utility)):
         if baseline is not None:
-            words += f"; {name} gives {baseline:.4f}"
+            rate = f"{baseline * mhz:.2f} Mbit/s" if mhz else f"{baseline:.4f}"
+            words += f"; {name} gives {rate}"
     found = {"utility": (f"{result.utility:.4f}", words)}
     if not result.one_set_of_beams:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
@@ -52,13 +54,13 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
 
 def rate_columns(result: Result) -> dict[str, np.ndarray]:
     """Each user's rate, and the rates that it would have under the baselines that are known."""
-    columns = {
-        "rate, bit/s/Hz": result.rates,
-        "Mbit/s": result.rates_mbps,
-        "with MRT": result.mrt_rates,
-        "with TDMA": result.tdma_rates,
-    }
-    return {name: rates for name, rates in columns.items() if rates is not None}
+    columns = {"rate, bit/s/Hz": result.rates}
+    if mhz := result.bandwidth_mhz:
+        columns["Mbit/s"] = result.rates * mhz
+    for name, rates in (("MRT", result.mrt_rates), ("TDMA", result.tdma_rates)):
+        if rates is not None:  # in the unit of the column before
+            columns[f"{name}, Mbit/s" if mhz else f"with {name}"] = rates * (mhz or 1.0)
+    return columns
 
 
 def user_columns(result: Result) -> dict[str, np.ndarray]:

@@ -23,6 +23,9 @@ def test_the_demo_serves_everyone_and_warns_of_nothing(tmp_path, monkeypatch):
     result = cobeam.load_result("results/demo.json")
     assert (result.algorithm, result.driver, result.warnings) == ("sca", "processes", [])
     assert result.rates.min() > max(result.mrt_rates.min(), result.tdma_rates.min())
+    heading, first_user = printed["run"].splitlines()[:2]
+    assert "MRT, Mbit/s" in heading and f" {20 * result.mrt_rates[0]:.2f} " in first_user
+    assert f"MRT gives {20 * result.mrt_utility:.2f} Mbit/s" in printed["run"]
     assert all(word in printed["compare"] for word in ("Mbit/s", "ms", "kB", "hub", "tdma"))
     page = (tmp_path / "results" / "demo.html").read_text()
     assert 'class="verdict"' in page and '<ul class="caveats">' not in page
