@@ -41,6 +41,7 @@ def row(*cells):
         ("rssi,h_1,h_2,h_3", lambda n: -60, "column 'rssi'"),
         ("Walk in the park", lambda n: n + 1, "column number 1"),
         ("time,0,1,2", lambda n: n / 8, "column 'time'"),
+        ("Zeit,0,1,2", lambda n: n / 8, "column 'Zeit'"),
         ("-1,0,1", None, "row 1 only numbers the columns"),
         ("3.5e9,3.5001e9,3.5002e9", None, "row 1 only numbers the columns"),
         (",-1,0,1", lambda n: n, "column number 1"),

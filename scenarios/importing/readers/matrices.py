@@ -131,7 +131,7 @@ def _is_numbered_header(table: Table, rows: list[Row], columns: list[int]) -> bo
         return False
     rest = [cells[at] for _, cells in rows[1:] for at in columns]
     corner = read_heading(columns[0], first[0], INDEX_NAMES).name
-    if not corner or corner in INDEX_NAMES:
+    if not corner or corner in INDEX_NAMES or (len(first) > 2 and _is_title(first[:1])):
         return _counts(first[1:]) or _are_labels(first[1:], rest)
     is_header = (_counts(first) and _mostly_fractions(rest)) or _are_labels(first, rest)
     if is_header:
