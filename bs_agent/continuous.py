@@ -175,7 +175,7 @@ class ContinuousStation:
         """Pass on what the epoch's station does, and say so once it has its answer."""
         self._solves += [now for effect in effects if isinstance(effect, Solve)]
         assert self._station is not None and self._attempt is not None
-        if self._is_ready or self._station.stop not in ("converged", "max-rounds"):
+        if self._is_ready or self._station.stop not in ("finished", "converged", "max-rounds"):
             return effects
         users = self._attempt.subnetwork.users
         sent = [

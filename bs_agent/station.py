@@ -188,10 +188,13 @@ class Station:
 
     @property
     def stop(self) -> str | None:
-        """How the run ended, once the coordinator has said: the result's `stop_reason`."""
+        """How the run ended, once the coordinator has said: the result's `stop_reason`.
+
+        Only the Bye says how a run that was not cut short came out. Until then it is "finished".
+        """
         if self._bye:
             return self._bye.stop
-        return (self._finish.cause or "converged") if self._finish else None
+        return (self._finish.cause or "finished") if self._finish else None
 
     @property
     def _finish(self) -> m.Finish | None:

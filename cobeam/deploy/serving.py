@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cobeam.results.result import Result
 
 ENDED = "this run has ended. `docker compose up` starts a new one."
-_FINISHED = ("converged", "max-rounds")
+_FINISHED = ("finished", "converged", "max-rounds")
 Show = Callable[[Progress | Notice], None]
 
 

@@ -97,6 +97,15 @@ def test_a_station_of_another_release_is_refused():
     assert "another release" in refusal.reason
 
 
+def test_a_station_that_misses_the_goodbye_does_not_claim_convergence():
+    network = Intruded()
+    network.run()  # it ends with the coordinator, whose goodbyes are then on their way
+    station = network.machines[0]
+    assert station.stop == "finished"
+    station.receive(network.now, Origin(COORDINATOR, 1), codec.encode(m.Bye(2**31, "max-rounds")))
+    assert station.stop == "max-rounds"
+
+
 def test_a_link_that_stays_cut_is_named():
     class Cut(Intruded):
         def carry(self, origin, send):
