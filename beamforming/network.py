@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Network:
 
     def links_from(self, station: int) -> slice:
         """The links that leave a station: its row."""
-        return slice(*np.searchsorted(self.link_station, [station, station + 1]).tolist())
+        return self._rows[station] if station >= 0 else slice(0, 0)
 
     def links_to(self, user: int) -> np.ndarray:
         """The links that reach a user, in the order of their stations: its column."""
@@ -87,6 +88,11 @@ class Network:
         links = np.full(len(listed), -1)
         links[np.searchsorted(listed, pairs)] = heard
         return Network(stations, np.arange(stations), *np.divmod(listed, stations)), links
+
+    @cached_property
+    def _rows(self) -> list[slice]:
+        starts = np.searchsorted(self.link_station, np.arange(self.stations + 1)).tolist()
+        return [slice(*ends) for ends in pairwise(starts)]
 
     @cached_property
     def _by_user(self) -> tuple[np.ndarray, np.ndarray]:

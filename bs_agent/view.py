@@ -58,7 +58,7 @@ class View:
         return copy
 
     def set_beam(self, cell: Cell, beam: np.ndarray, logs: np.ndarray) -> None:
-        self.shared = self.shared and np.array_equal(beam, self.beam)
+        self.shared = self.shared and beam.tobytes() == self.beam.tobytes()
         self.beam = beam
         self.column[cell.interferers[cell.me]] = logs[cell.victims[cell.me]]
         if self.table is not None:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from protocol.nodes import Origin
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # not frozen, which would triple the cost of making each
 class Send:
     to: int
     frame: bytes
@@ -86,7 +86,8 @@ class Machine(Protocol):
 
 def saving(effects: list[Effect]) -> list[Effect]:
     """Put one Save before any Send, so that nobody hears what a restart would forget."""
-    if not any(type(effect) is Send for effect in effects):
+    if Send not in map(type, effects):
         return effects
-    checkpoint = any(type(effect) is Save and effect.checkpoint for effect in effects)
-    return [Save(checkpoint), *(effect for effect in effects if type(effect) is not Save)]
+    checkpoints = [effect.checkpoint for effect in effects if type(effect) is Save]
+    others = [effect for effect in effects if type(effect) is not Save]
+    return [Save(any(checkpoints)), *others]
