@@ -167,6 +167,8 @@ def test_a_failing_solver_keeps_the_beam_and_is_named(monkeypatch):
     ],
 )
 def test_the_variants_climb_with_an_absent_link_and_padding(algorithm, options):
+    if "solver" in options:
+        pytest.importorskip(options["solver"])
     Q = networks(1, 3, 3)
     Q[0, 0, 1] = Q[0, 2, :, 2] = Q[0, 2, :, :, 2] = 0
     outcome = solve(Q, algorithm, 1.0, max_rounds=2, **options)[0]

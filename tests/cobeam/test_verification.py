@@ -103,6 +103,8 @@ def test_beam_error_fills_a_null_by_its_variance():
 @pytest.mark.parametrize("solver", ["fast", "clarabel", "ecos"])
 @pytest.mark.parametrize("precision", [np.complex64, np.complex128])
 def test_q0_gives_gain_3_through_each_solver(solver, precision):
+    if solver != "fast":
+        pytest.importorskip(solver)
     result = solve(Scenario(Q0.astype(precision)[None, None]), solver=solver)
     assert result.beams[0].conj() @ Q0 @ result.beams[0] == pytest.approx(3, rel=1e-5)
     assert not result.warnings
