@@ -124,6 +124,6 @@ def _print(found: "Track") -> None:
             ],
         )
         say("")
-    rows = [scheme.row() for scheme in found.schemes]
+    rows = found.rows()
     print_columns(list(rows[0]), [[shown(cell) for cell in row.values()] for row in rows])
     say(f"\n{found.described()}")

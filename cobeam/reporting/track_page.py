@@ -27,7 +27,7 @@ def contents(track: Track) -> Contents:
     }
     opening = [
         markup.paragraph(f"{track.source} {track.described()}"),
-        markup.table([scheme.row() for scheme in track.schemes]),
+        markup.table(track.rows()),
         markup.bullets(track.warnings, caveats=True),
     ]
     settings = track.settings | {"driver": track.driver}

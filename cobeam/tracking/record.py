@@ -47,12 +47,14 @@ class Delivery:
     """By instant: the `utility` delivered and `promised`, the users' mean `goodput` and `outage`,
     the `worst_outage` of a user so far, the median `offset_db`, and `age_ms`."""
 
-    def row(self) -> dict[str, Any]:
+    def row(self, bandwidth_mhz: float | None) -> dict[str, Any]:
         """Its line in a table, by heading."""
+        mean = float(self.goodput.mean())
         return {
             "scheme": self.name,
             "utility": self.utility,
-            "mean goodput": float(self.goodput.mean()),
+            "mean goodput": mean,
+            **({"mean, Mbit/s": mean * bandwidth_mhz} if bandwidth_mhz else {}),
             "worst goodput": float(self.goodput.min()),
             "worst outage, %": 100 * float(self.outage.max()),
             "epochs": self.epochs,
@@ -112,6 +114,10 @@ class Track:
         utilities = ", ".join(f"{one.name} {one.utility:.4g}" for one in self.schemes)
         return f"<Track of {len(self.time_s)} instants: {utilities} bit/s/Hz>"
 
+    def rows(self) -> list[dict[str, Any]]:
+        """The schemes' table. With a bandwidth, it also has the mean goodput in Mbit/s."""
+        return [scheme.row(self.settings.get("bandwidth_mhz")) for scheme in self.schemes]
+
     def described(self) -> str:
         """What the figures in the schemes' rows are."""
         utility, played = self.settings.get("utility"), len(self.time_s)
@@ -166,6 +172,9 @@ def _track(document: dict[str, Any]) -> Track:
     schemes = [_delivery(one, len(target), len(time_s)) for one in document["schemes"]]
     if not schemes:
         raise ValueError("it holds no scheme")
+    settings = dict(document["settings"])
+    if "bandwidth_mhz" in settings:
+        settings["bandwidth_mhz"] = values.real("bandwidth_mhz", settings["bandwidth_mhz"], 0, 1e6)
     return Track(
         name=str(document["name"]),
         source=str(document["source"]),
@@ -173,7 +182,7 @@ def _track(document: dict[str, Any]) -> Track:
         instants=values.whole("instants", document["instants"], len(time_s)),
         time_s=time_s,
         target=target,
-        settings=dict(document["settings"]),
+        settings=settings,
         driver=str(document["driver"]),
         versions=dict(document["versions"]),
         warnings=[str(text) for text in document["warnings"]],

@@ -123,6 +123,11 @@ def test_real_processes_give_the_same_figures(npy):
     assert real == memory
 
 
+def test_a_bandwidth_gives_the_goodput_in_mbit_s(npy):
+    found = cobeam.track(npy(H), "mrt@never", bandwidth_mhz=20, **QUICK)
+    assert found.rows()[0]["mean, Mbit/s"] == pytest.approx(20 * found.goodput.mean())
+
+
 def test_an_interrupt_keeps_what_was_played(npy):
     def stop(so_far, known):
         assert known.stations == 2
