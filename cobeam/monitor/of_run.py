@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from cobeam.monitor.hooks import Show, Watched
 from cobeam.monitor.site import Site
-from cobeam.monitor.view import MOST_POINTS, Figures, Subject, View
+from cobeam.monitor.view import GLANCE_PERIOD_S, MOST_EVENTS, MOST_POINTS, Figures, Subject, View
 from cobeam_base.values import listed
 from coordinator.glance import Glance, Presence
 from protocol.backhaul.ledger import Totals
@@ -17,10 +17,8 @@ from protocol.runtime.effects import Notice, Progress
 from protocol.settings import class_name
 from scenarios.scenario import Scenario
 
-_PERIOD_S = 0.25
 _CPU_SHARE = 0.01  # on a large network, glances come less often
 _LONGEST_PERIOD_S = 5.0  # as one glance may be charged for a whole garbage collection
-_MOST_EVENTS = 8
 _MOST_CONNECTED = 12  # agents whose backhaul can be drawn
 
 
@@ -35,7 +33,7 @@ class RunMonitor:
         self._epoch = 0
         self._utilities: deque[tuple[float, float]] = deque(maxlen=MOST_POINTS)
         self._bytes: deque[tuple[float, float]] = deque([(0.0, 0)], maxlen=MOST_POINTS)
-        self._events: deque[tuple[float, str]] = deque(maxlen=_MOST_EVENTS)
+        self._events: deque[tuple[float, str]] = deque(maxlen=MOST_EVENTS)
         subject = Subject(
             kind="continuous" if continuous else "run",
             name=scenario.name if scenario else "",
@@ -79,7 +77,7 @@ class RunMonitor:
             self._site.view = self._view(now, self._machine.glance())
         cost_s = time.thread_time() - spent_s
         self._affordable_at = now + min(cost_s / _CPU_SHARE, _LONGEST_PERIOD_S)
-        self._due_at = max(self._affordable_at, now + _PERIOD_S)
+        self._due_at = max(self._affordable_at, now + GLANCE_PERIOD_S)
 
     def _view(self, now: float, glance: Glance) -> View:
         last, elapsed = self._site.view, now - self._began

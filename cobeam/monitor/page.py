@@ -205,13 +205,12 @@ def _stations(view: View, under: str) -> str:
     rows = []
     for node in nodes:
         served = [str(users[node]), _rate(rates[node])] if node >= 0 else ["–", "–"]
-        if view.presence:
-            name = f"{label(node)} {_state(view, node)}"
-            traffic = _size(view.sent[node].bytes) if node in view.sent else "–"
-        else:
-            name, traffic = str(node), "–" if kbps is None else f"{kbps[node]:,.1f}"
+        name = f"{label(node)} {_state(view, node)}" if view.presence else str(node)
+        traffic = _size(view.sent[node].bytes) if node in view.sent else "–"
+        if kbps is not None and node >= 0:
+            traffic = f"{kbps[node]:,.1f}"
         rows.append([name, *served, traffic])
-    last = "sent" if view.presence else "kbit/s on the wire"
+    last = "kbit/s on the wire" if view.subject.kind == "track" else "sent"
     table = _table(["station", "users", "mean rate", last], rows)
     return _card(f"Stations{under}", table, caption)
 

@@ -15,6 +15,8 @@ Curve = Sequence[tuple[float, float]]
 """Points of a time in seconds, and a figure."""
 MOST_POINTS = 600
 """A curve keeps only its newest points."""
+MOST_EVENTS = 8
+GLANCE_PERIOD_S = 0.25
 PERCENTILES = (0, 5, 50, 95, 100)
 _WORST_FIRST = (Presence.LOST, Presence.LEFT_OUT, Presence.LATE, Presence.AWAITED)
 
@@ -63,7 +65,8 @@ class View:
     counts: Mapping[str, int] = field(default_factory=dict)
     """How far it has got: the `round`, `epoch`, `instant` or `instants`."""
     presence: Mapping[int, Presence] = field(default_factory=dict)
-    """This and the rest are by node. They are empty in a track, whose stations do not last."""
+    """This and the next three are by node. A track has only presence and silence, of its newest
+    epoch on real processes."""
     silent_s: Mapping[int, float] = field(default_factory=dict)
     waits_for: Mapping[int, int] = field(default_factory=dict)
     sent: Mapping[int, Totals] = field(default_factory=dict)

@@ -12,7 +12,7 @@ from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.program import schedule_of
 from cobeam.checking import scoring
-from cobeam.monitor.hooks import monitored
+from cobeam.monitor.hooks import Watch, monitored
 from cobeam.results.result import Result
 from cobeam.results.summary import job_of, summarise
 from cobeam.running.cores import usable_cores
@@ -88,8 +88,12 @@ def execute(
     show: Callable[[Progress | Notice], None],
     trace: Path | None = None,
     monitor: str | None = None,
+    watch: Watch | None = None,
 ) -> Result:
-    """trace: the file that gets each message as it is sent, if the options ask for a trace."""
+    """trace: the file that gets each message as it is sent, if the options ask for a trace.
+
+    watch: that of a monitor which outlasts this run.
+    """
     began = time.perf_counter()
     scenario = example() if scenario is None else scoring.checked_scenario(scenario)
     if not in_process and options.get("join_deadline") is None:
@@ -99,8 +103,8 @@ def execute(
     warnings: list[str] = []
     job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
     remains: dict[int, dict[str, Any]] = {}
-    with monitored(monitor, job, show, scenario) as (show, watch):
-        log = begun_log(trace)
+    with monitored(monitor, job, show, scenario) as hooks:
+        log, show, watch = begun_log(trace), hooks.show, hooks.watch or watch
         if in_process:
             machine = MemoryNetwork(job, rows, custom, show, log, watch).run()
         else:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from beamforming.utility import beta_of
+from cobeam.monitor.hooks import Watch
 from cobeam.results.comparison import planned
 from cobeam.running import run
 from cobeam.tracking import options as replay_options
@@ -79,6 +80,7 @@ def track(
                 utility = str(run_options["utility"])
                 site = TrackMonitor(monitor, player.first, list(entrants), utility)
                 watchers.insert(0, stack.enter_context(site).show)
+                player.watch_with(site.watch)
             for latest, known in player.play():
                 for watcher in watchers:
                     watcher(latest, known)
@@ -149,6 +151,10 @@ class _Player:
             updater = Updater(algorithm, *by_algorithm[algorithm], every, self._in_process)
             self._schemes.append(Scheme(name, updater, known, self._trace, self._replay, beta))
 
+    def watch_with(self, watch: Watch) -> None:
+        for scheme in self._schemes:
+            scheme.updater.watch = watch
+
     def play(self) -> Iterator[tuple[Track, Scenario]]:
         period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)
         time_s = period_s * np.arange(self._trace.instants)
@@ -174,7 +180,7 @@ class _Player:
         remarks = []
         for text, epochs in self._remarks.values():
             counts = ", ".join(f"{count} of {name}" for name, count in epochs.items())
-            remarks.append(f"in some epochs ({counts}), first as: {text}")
+            remarks.append(f"{text} (The first of its kind. Epochs with one: {counts}.)")
         return Track(
             name=known.name,
             source=trace.description,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cobeam.monitor.hooks import Watch
 from cobeam.results.result import Result
 from cobeam.running import run
 from cobeam.tracking.options import NEVER
@@ -44,6 +45,8 @@ class Updater:
         self.epochs = 0
         self.warnings: list[str] = []
         """Those of the latest epoch."""
+        self.watch: Watch | None = None
+        """Looks at the coordinator of real processes. In memory nobody is late or lost."""
 
     @property
     def update_ms(self) -> float:
@@ -89,7 +92,9 @@ class Updater:
         result = self._run(known, options, in_process=True)
         self.warnings = list(result.warnings)
         if real is not None:
-            if not np.allclose(real.rates, result.rates, rtol=1e-6):
+            if any(station["lost"] for station in real.stations):
+                self.warnings = list(real.warnings)
+            elif not np.allclose(real.rates, result.rates, rtol=1e-6):
                 self.warnings.append(
                     "real processes gave other beams than the run in memory that timed them. "
                     "Draw all random numbers from the turn's generator."
@@ -101,7 +106,10 @@ class Updater:
         return result
 
     def _run(self, known: Scenario, options: dict[str, Any], in_process: bool = False) -> Result:
-        return run.execute(known, self._algorithm, self._start, in_process, options, lambda _: None)
+        watch = None if in_process else self.watch
+        return run.execute(
+            known, self._algorithm, self._start, in_process, options, lambda _: None, watch=watch
+        )
 
     def _charge(self, result: Result) -> None:
         """The links stay up, so only the first epoch pays for opening and closing them."""

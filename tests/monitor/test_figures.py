@@ -1,5 +1,6 @@
 """What the monitor says is true, and watching changes nothing."""
 
+import os
 import time
 from dataclasses import replace
 
@@ -24,6 +25,22 @@ from protocol.runtime.effects import Notice, Progress
 from scenarios.layout import Layout
 
 CELLS = cobeam.generate(stations=3, antennas=3, seed=1)
+DYING = """
+import os
+import cobeam
+
+class Dying(cobeam.Method):
+    def __init__(self, spared):
+        self.spared = spared
+
+    def schedule(self, stations):
+        return cobeam.Schedule(round=[cobeam.Phase(self.move, gains="column")])
+
+    def move(self, turn):
+        if (turn.station, turn.round) == (1, 2) and os.getpid() != self.spared:
+            os._exit(1)
+        return cobeam.Move(beam=0.9 * turn.beam)
+"""
 CASES = [
     (CELLS, "sca", {"bits": 6}),
     (CELLS, "central", {}),
@@ -119,6 +136,27 @@ def test_a_track_shows_what_each_scheme_has_delivered():
         assert seen[-1].all("user_rate", basis="delivered", **name) == scheme.goodput.tolist()
         assert seen[-1].all("user_outage_ratio", **name) == scheme.outage.tolist()
         assert seen[-1].one("sent_bytes_total", **name) == scheme.traffic["bytes"]
+
+
+@pytest.mark.system
+def test_a_track_on_real_processes_names_a_lost_station(tmp_path):
+    (tmp_path / "dying.py").write_text(DYING)
+    address, seen = free_address(), []
+    found = cobeam.track(
+        {"model": "umi", "rings": 0, "antennas": 2, "speed_kmh": 30},
+        f"{tmp_path}/dying.py:Dying",
+        seconds=0.1,
+        max_rounds=3,
+        tolerance=0,
+        on_loss="hold",
+        parameters={"spared": os.getpid()},
+        monitor=address,
+        progress=lambda *_: seen.extend([scrape(address), fetch(address, "/")[1]]),
+    )
+    assert seen[0].one("agent_state", node="1", state="lost") == 1
+    assert "lost: station 1" in seen[1] and "kbit/s on the wire" in seen[1]
+    warnings = " ".join(found.warnings)
+    assert "station 1" in warnings and "random numbers" not in warnings
 
 
 def test_names_stay_text_and_no_notice_is_served():
