@@ -71,12 +71,17 @@ class TrackMonitor:
             return
         with self._site.harmless():
             glance, last = self._machine.glance(), self._site.view
-            for node, presence in glance.presence.items():
+            shown = {  # only some schemes have a centre, so it appears only when in trouble
+                node: presence
+                for node, presence in glance.presence.items()
+                if node >= 0 or presence in (Presence.LATE, Presence.LOST)
+            }
+            for node, presence in shown.items():
                 if presence is Presence.LOST and last.presence.get(node) is not presence:
                     self._events.append((self._time_s, f"lost: {describe(node)}"))
             self._site.view = replace(
                 last,
-                presence=glance.presence,
+                presence=shown,
                 silent_s=glance.silent_s,
                 events=tuple(self._events),
             )

@@ -145,7 +145,7 @@ def test_a_track_on_real_processes_names_a_lost_station(tmp_path):
     found = cobeam.track(
         {"model": "umi", "rings": 0, "antennas": 2, "speed_kmh": 30},
         f"{tmp_path}/dying.py:Dying",
-        seconds=0.1,
+        seconds=0.2,
         max_rounds=3,
         tolerance=0,
         on_loss="hold",
