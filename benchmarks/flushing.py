@@ -10,7 +10,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from deployments import Site
 
 LAUNCH = "import os, runpy; {}; runpy.run_module({!r}, run_name='__main__')"
-MODES = {"flushed": "pass", "not flushed": "os.fsync = lambda _: None"}
+MODES = {"flushed": "pass", "not flushed": "os.fsync = os.fdatasync = lambda _: None"}
 
 
 def round_ms(site: Site, mode: str) -> float:

@@ -1,55 +1,71 @@
 """The files in which a role keeps what it needs to resume."""
 
 import hashlib
+import os
+import struct
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import WriteError, write_atomic
 from protocol.job import Job
 from protocol.runtime import storage
 
+_HEAD = struct.Struct(">QI")  # the content's length and CRC-32
+
 
 class StateFile:
     """Every save outlives the death of its process, and every checkpoint a power cut too.
 
-    Only checkpoints wait for the disk. They have a file of their own, so that a later save which
-    a power cut has torn does not take them along. A station that falls back on one repeats the
-    block under way, whose messages its peers still hold.
+    Only checkpoints wait for the disk. They overwrite two files in turn, which takes one flush
+    where replacing a file takes two, and a torn one leaves the other. A station that falls back on
+    a checkpoint repeats the block under way, whose messages its peers still hold.
     """
 
     def __init__(self, folder: Path, job: Job, depends_on: bytes = b""):
         """`depends_on` is what else must be unchanged for a run to resume: the code, the row."""
-        self._checkpoint, self._latest = folder / "flushed.msgpack", folder / "latest.msgpack"
+        self._checkpoints = [folder / "flushed-a.msgpack", folder / "flushed-b.msgpack"]
+        """The one to overwrite next comes first."""
+        self._latest = folder / "latest.msgpack"
         self._stamp = hashlib.sha256(job.digest + depends_on).digest()
         self._serial = 0
 
     def load(self) -> dict[str, Any] | None:
         """What was last saved for this very job, if anything."""
-        checkpoint, latest = _read(self._checkpoint), _read(self._latest)
-        if checkpoint is None and self._checkpoint.exists():
-            raise InputError(f"{self._checkpoint} cannot be read. Add --fresh to drop it.")
-        found = [one for one in (checkpoint, latest) if one and one[0] == self._stamp]
-        if not found:
+        whole = {path: save for path in (*self._checkpoints, self._latest) if (save := _read(path))}
+        written = [path for path in self._checkpoints if path.exists()]
+        if written and not whole.keys() & written:
+            raise InputError(f"{written[0]} cannot be read. Add --fresh to drop it.")
+        ours = {path: save for path, save in whole.items() if save.stamp == self._stamp}
+        if not ours:
             return None
-        _, self._serial, state = max(found, key=lambda one: one[1])
-        return state
+        self._checkpoints.sort(key=lambda path: ours[path].serial if path in ours else 0)
+        newest = max(ours.values(), key=lambda save: save.serial)
+        self._serial = newest.serial
+        return newest.state
 
     def save(self, state: dict[str, Any], checkpoint: bool = True) -> None:
         self._serial += 1
         content = storage.dumps([self._stamp, self._serial, state])
-        path = self._checkpoint if checkpoint else self._latest
+        data = _HEAD.pack(len(content), zlib.crc32(content)) + content
+        path = self._checkpoints[0] if checkpoint else self._latest
         try:
-            write_atomic(path, content + _checksum(content), private=True, flush=checkpoint)
+            if checkpoint and path.exists():
+                _overwrite(path, data)
+            else:
+                write_atomic(path, data, private=True, flush=checkpoint)
         except WriteError as error:
             raise StateNotSaved(
                 f"cannot save this role's state in {path.parent}: {error.why}. "
                 "Mend that, and start the role again: it resumes."
             ) from None
+        if checkpoint:
+            self._checkpoints.reverse()
 
     def clear(self) -> None:
-        for path in (self._latest, self._checkpoint):
+        """The oldest goes first, so that a crash cannot leave it as the only one."""
+        for path in (self._checkpoints[0], self._latest, self._checkpoints[1]):
             path.unlink(missing_ok=True)
 
 
@@ -57,13 +73,27 @@ class StateNotSaved(RunError):
     """The role must stop, as it may tell nobody what it would forget. The run has not ended."""
 
 
-def _checksum(content: bytes) -> bytes:
-    return zlib.crc32(content).to_bytes(4)
+class _Saved(NamedTuple):
+    stamp: bytes
+    serial: int
+    state: dict[str, Any]
 
 
-def _read(path: Path) -> list[Any] | None:
+def _overwrite(path: Path, data: bytes) -> None:
+    try:
+        with path.open("r+b") as file:
+            file.write(data)
+            file.flush()
+            getattr(os, "fdatasync", os.fsync)(file.fileno())  # macOS has only the slower one
+    except OSError as error:
+        raise WriteError(path, error.strerror) from None
+
+
+def _read(path: Path) -> _Saved | None:
     try:
         data = path.read_bytes()
-        return storage.loads(data[:-4]) if data[-4:] == _checksum(data[:-4]) else None
-    except (OSError, ValueError):
+        size, checksum = _HEAD.unpack_from(data)
+        content = data[_HEAD.size : _HEAD.size + size]
+        return _Saved(*storage.loads(content)) if zlib.crc32(content) == checksum else None
+    except (OSError, ValueError, struct.error):
         return None

@@ -29,7 +29,14 @@ def test_the_newest_whole_save_is_resumed(tmp_path):
         assert store(tmp_path).load() == {"step": step}
     (tmp_path / "latest.msgpack").write_bytes(b"")
     assert store(tmp_path).load() == {"step": 1}
-    (tmp_path / "flushed.msgpack").write_bytes(b"damaged")
+    for step, size in ((3, 900), (4, 0), (5, 0)):  # each by a new process, as after a restart
+        saving = store(tmp_path)
+        saving.load()
+        saving.save({"step": step} | dict.fromkeys(range(size)))
+    assert store(tmp_path).load() == {"step": 5}
+    (tmp_path / "flushed-b.msgpack").write_bytes(b"torn")
+    assert store(tmp_path).load() == {"step": 4}
+    (tmp_path / "flushed-a.msgpack").write_bytes(b"damaged")
     with pytest.raises(InputError, match="--fresh"):
         store(tmp_path).load()
 
@@ -44,15 +51,21 @@ def test_results_and_checkpoints_are_flushed_with_their_folder(tmp_path, monkeyp
     store(tmp_path).save({}, checkpoint=False)
     assert is_folder == [False, True] * 2
 
+    saving = store(tmp_path)
+    monkeypatch.setattr(os, "fdatasync", os.fsync, raising=False)
+    saving.save({}, checkpoint=True)  # over the file that is there
+    assert is_folder[4:] == [False]
+
 
 def test_a_full_disk_keeps_the_last_state(tmp_path, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    store(tmp_path).save({"step": 1})
+    saving = store(tmp_path)
+    saving.save({"step": 1})
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(StateNotSaved, match=r"No space left.*it resumes"):
-        store(tmp_path).save({"step": 2})
+        saving.save({"step": 2})
     assert store(tmp_path).load() == {"step": 1} and len(list(tmp_path.iterdir())) == 1
 
 
