@@ -127,8 +127,11 @@ def test_a_script_needs_no_main_guard_and_is_told_of_a_shadowing_file(tmp_path):
 
 def test_an_agent_imports_nothing_heavy():
     code = """
-        import sys, cobeam, bs_agent.__main__, beamforming.methods.centralised
-        import beamforming.methods.sca, beamforming.methods.pricing
+        import sys, cobeam, bs_agent.__main__
+        from beamforming.methods.registry import METHODS
+        from protocol.settings import Settings
+        for name, entry in METHODS.items():
+            entry.build(Settings(algorithm=name), [2, 2])
         cobeam.Method
         print(*{name.partition(".")[0] for name in sys.modules})
     """

@@ -112,7 +112,7 @@ def test_every_agent_of_a_host_ends_with_their_command(site, number):
     agents.expect("listens", times=2)
     agents.signal(number)
     agents.ends_with(-number if number == signal.SIGKILL else 1)
-    assert agents.output.count("error: interrupted") == 2
+    agents.expect("error: interrupted", times=2)  # after SIGKILL, they outlive it for a moment
 
 
 @pytest.mark.parametrize("algorithm", ["hub", "pricing", "sca", "tdma", "central-hub"])
