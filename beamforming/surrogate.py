@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamforming.draws import Batched
-from beamforming.outage.rayleigh import GAIN_FLOOR, outage_budget, solve_xi, split_table
+from beamforming.outage.rayleigh import GAIN_FLOOR, ONE, outage_budget, solve_xi, split_table
 
 # Beyond this u = t / t̄ − 1, one link drowns all else and ln ξ falls exactly as −u.
-LARGEST_EXPONENT = 100.0
+LARGEST_EXPONENT = np.array(100.0)
 LOWEST_LOG_SHARE = -300.0
 _STRAIGHT = np.zeros(())
 
@@ -38,7 +38,7 @@ def _utility(
     dF_dy = share * elasticity
     if beta == 0:
         return np.vecdot(dF_dy, y_rise), dF_dy, _STRAIGHT
-    ratio = 1.0 + elasticity * y_rise
+    ratio = ONE + elasticity * y_rise
     utility, marginal = fair(ratio, beta)
     return np.vecdot(share, utility), dF_dy * marginal, beta * elasticity / ratio
 
@@ -62,7 +62,7 @@ def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
     budget = outage_budget(outage) + np.zeros(own.shape)
     xi = solve_xi(interference, budget)[0]
     served = (own > 1e-200) & (weights > 0)
-    own = np.where(served, own, 1.0)
+    own = np.where(served, own, ONE)
     sinr = xi * own
     nats = np.log1p(sinr)
     if beta == 0:
@@ -73,7 +73,7 @@ def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
         # A share that underflowed to 0 would let a step crush that user unnoticed.
         share = served * weights * np.exp(np.maximum(logs, LOWEST_LOG_SHARE))
     share /= share.sum(-1, keepdims=True) + 1e-300
-    elasticity = served * sinr / ((1.0 + sinr) * nats)
+    elasticity = served * sinr / ((ONE + sinr) * nats)
     return Bars(own, interference, budget, xi, share, elasticity, beta)
 
 
@@ -96,20 +96,20 @@ class StationBound(Batched):
         i = self.station
         relative = t / self.bars
         capped = np.minimum(relative, LARGEST_EXPONENT)
-        seen = self.bars * np.exp(capped - 1.0)
+        seen = self.bars * np.exp(capped - ONE)
         seen[:, i] = 0.0
         self.interference[:, :, i] = seen
         xi, p, D = solve_xi(self.interference, self.budget, self.xi)
         self.xi = xi
-        q = p - p * p
         # The derivatives of y in u = t / t̄: dy is the first, and d2y minus the second.
-        dy = p[:, :, i] / -D
-        d2y = (q[:, :, i] * (1.0 + dy + dy) + dy * dy * (xi + q.sum(-1))) / D
-        y_rise = np.log(xi / self.anchor) + (capped - relative)
-        own = relative[:, i]
-        y_rise[:, i] = np.log(xi[:, i] / self.anchor[:, i] * own)
-        dy[:, i] = 1.0 / own
-        d2y[:, i] = dy[:, i] ** 2
+        p_i = p[:, :, i]
+        dy = p_i / -D
+        d2y = dy * ((p_i - ONE) * (ONE + dy + dy) + dy * (ONE - np.vecdot(p, p) / D))
+        own, beside_xi = relative[:, i], capped - relative
+        beside_xi[:, i] = np.log(own)
+        y_rise = np.log(xi / self.anchor) + beside_xi
+        dy[:, i] = inverse = ONE / own
+        d2y[:, i] = inverse * inverse
         value, dF_dy, concavity = _utility(self.share, self.elasticity, self.beta, y_rise)
         if self.beta:
             d2y += concavity * dy * dy

@@ -1,5 +1,6 @@
 """Calling a method, and checking what it gives back. Nothing that it returns is trusted."""
 
+import math
 import traceback
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ POWER_SLACK = 1e-6
 """Rounding may put a beam this far over its limit; it is then scaled back."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Answer:
     beam: np.ndarray | None
     logs: np.ndarray
@@ -40,7 +41,7 @@ class _BadMove(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Rules:
     """What a move may do at this station."""
 
@@ -119,8 +120,8 @@ def _beam(given: Any, turn: Turn, rules: Rules) -> np.ndarray:
     is_factor = rules.factors and beam.ndim == 2 and len(beam) == antennas and beam.size > 0
     if beam.shape != (antennas,) and not is_factor:
         raise _BadMove(f"its beam has shape {beam.shape}. Return one of shape ({antennas},).")
-    power = np.vdot(beam, beam).real
-    if not np.isfinite(power):
+    power = float(np.vdot(beam, beam).real)
+    if not math.isfinite(power):
         raise _BadMove("its beam is not finite. Look for a division by zero.")
     if power > 1 + POWER_SLACK:
         raise _BadMove(

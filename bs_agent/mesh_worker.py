@@ -217,8 +217,8 @@ class MeshWorker(Worker):
         elif self.awaited:
             self.need = Need.HEAR
         else:
-            self._cursor = Cursor(cursor.ran_ahead, cursor.position + 1)
-            if self.report and cursor.position + 1 == program.ahead_at:
+            cursor.position, cursor.acted, cursor.heard = cursor.position + 1, False, 0
+            if self.report and cursor.position == program.ahead_at:
                 self._checkpoints[block] = self._view.copy()  # now with the last values
             self._move_on()
 
@@ -245,7 +245,7 @@ class MeshWorker(Worker):
         return super().saved() | {
             "checkpoints": {block: vars(view) for block, view in self._checkpoints.items()},
             "view": vars(self._view),
-            "cursor": vars(self._cursor),
+            "cursor": dict(vars(self._cursor)),
             "chosen": self._chosen,
         }
 

@@ -5,7 +5,7 @@ The control centre is the same machine, with no row.
 
 import math
 from collections.abc import Mapping
-from enum import Enum, auto
+from enum import IntEnum, auto
 from functools import partial
 from typing import Any
 
@@ -34,7 +34,7 @@ from scenarios.rows import StationRow
 _PARTING_S = 3.0  # after a signal: time for a coordinator that got it too to collect the beam
 
 
-class State(Enum):
+class State(IntEnum):
     JOINING = auto()
     READY = auto()
     """In the run, and waiting for a grant or for data."""
@@ -44,7 +44,7 @@ class State(Enum):
     FINISHED = auto()
 
 
-class Event(Enum):
+class Event(IntEnum):
     WELCOME = auto()
     GRANT = auto()
     SOLVE = auto()
@@ -69,6 +69,7 @@ TRANSITIONS = {
     State.FAILED: {Event.GRANT: State.FAILED, Event.FINISH: State.FINISHED},
     State.FINISHED: {},
 }
+_OUTSIDE_THE_RUN = (State.JOINING, State.FINISHED)
 
 
 def worker_for(job: Job, method: Method, row: StationRow | None) -> Worker:
@@ -211,7 +212,7 @@ class Station:
         if isinstance(message, m.Bye) and (message.run == self.run or joining):
             self._bye = message
             return [Exit()]
-        if not isinstance(message, m.Welcome | m.Grant | m.Finish):
+        if not isinstance(message, (m.Welcome, m.Grant, m.Finish)):
             raise codec.ProtocolError("not a coordinator's message")
         if joining:  # the coordinator repeats whatever comes before its Welcome
             return self._welcome(now, message) if isinstance(message, m.Welcome) else []
@@ -251,7 +252,7 @@ class Station:
 
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
         joining = self.state is State.JOINING
-        if not isinstance(message, m.Data | m.Ask) or not CENTRE <= peer < self._job.stations:
+        if not isinstance(message, (m.Data, m.Ask)) or not CENTRE <= peer < self._job.stations:
             raise codec.ProtocolError("not a station's message")
         if message.run != self.run and not joining:
             raise codec.ProtocolError("another run's message")
@@ -267,18 +268,21 @@ class Station:
         """Do all that can be done without waiting."""
         effects: list[Effect] = []
         worker = self.worker
-        while self._order and self.state not in (State.JOINING, State.FINISHED):
+        while self._order and self.state not in _OUTSIDE_THE_RUN:
             need = worker.need
             if self._order_is_new and (need is Need.GRANT or self.preempts(self._order)):
                 effects += self._obey(now, self._order)
-            elif self.state is not State.READY or need is Need.GRANT:
+            elif self.state is not State.READY:
                 break
+            elif need is Need.HEAR:
+                if not self._hear(now):
+                    break
             elif need is Need.REPORT:
                 effects += self._report(now)
             elif need is Need.ACT:
                 self._happen(now, Event.SOLVE)
                 effects.append(Solve(worker.place, worker.work()))
-            elif not self._hear(now):
+            else:
                 break
         return effects
 
@@ -327,11 +331,12 @@ class Station:
     def _tell(self, now: float, answer: Any) -> list[Effect]:
         sends: list[Effect] = []
         letters, block = self.worker.acted(answer)
+        traces = self._job.settings.trace
         # Each begins with the station after itself, or all would queue at one receiver's line.
         for to in sorted(letters, key=lambda to: (to < self.me, to)):
             data, count = letters[to]
             self.mailbox.file(to, data, count)
-            numbers = partial(self.worker.numbers, to, data)
+            numbers = partial(self.worker.numbers, to, data) if traces else None
             sends.append(
                 self._outbox.send(now, to, data, block=block, values=count, numbers=numbers)
             )

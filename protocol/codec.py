@@ -81,18 +81,26 @@ def reader(kind: Any) -> Callable[[Any], Any]:
         return lambda value: None if value is None else present(value)
     if typing.get_origin(kind) is list:
         item, sequence = reader(typing.get_args(kind)[0]), reader(list)
-        return lambda value: [item(entry) for entry in sequence(value)]
+        return lambda value: list(map(item, sequence(value)))
+    if kind is int:
+        return _read_integer
 
     def read(value: Any) -> Any:
         if type(value) is not kind:
             raise ProtocolError(f"a field is not of type {kind.__name__}")
-        if kind is int and abs(value) > _LARGEST_INTEGER:
-            raise ProtocolError("a number is out of range")
         if kind is float and not math.isfinite(value):
             raise ProtocolError("a number is not finite")
         return value
 
     return read
+
+
+def _read_integer(value: Any) -> int:
+    if type(value) is not int:
+        raise ProtocolError("a field is not of type int")
+    if abs(value) > _LARGEST_INTEGER:
+        raise ProtocolError("a number is out of range")
+    return value
 
 
 def _record_reader(kind: Any) -> Callable[[Any], Any]:

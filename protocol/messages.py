@@ -4,6 +4,8 @@ A run is a sequence of numbered *blocks*, each granted by the coordinator: the o
 the closing exchange. A block is a sequence of *steps*, the phases of the method's schedule.
 `run` is the run's random tag, and `hop` is one more than the largest hop that the sender had to
 wait for. A new field goes last and has a default, so that it needs no new version.
+
+No message is changed once made. Those of every round are not frozen, as that triples their cost.
 """
 
 from dataclasses import dataclass, field
@@ -62,7 +64,7 @@ class Welcome:
     """A monitor is on, so Reports are to carry `totals`."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Grant:
     """Coordinator to all: run this block."""
 
@@ -93,7 +95,7 @@ class Grant:
     """Lost stations, whose beams are held and whom nobody waits for."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Data:
     """Station to station: the gains and values of one step, as `protocol.reals` writes them."""
 
@@ -116,7 +118,7 @@ class Ask:
     step: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Report:
     """Station to coordinator, after a block. With both flags everywhere, rates are promises."""
 

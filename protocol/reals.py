@@ -9,22 +9,25 @@ from functools import cache
 
 import numpy as np
 
+from beamforming.outage.rayleigh import ZERO
 from protocol.codec import ProtocolError
 
 LARGEST_CHANGE = 32.0
 """A value that jumps by more nats than this goes exact, as does the first on each link."""
 LOG_OF_ZERO = -700.0
+_LOWEST_LOG, _HIGHEST_LOG = np.array(LOG_OF_ZERO + 1), np.array(-LOG_OF_ZERO)
+_DOUBLE = np.dtype("<f8")
 
 
 def to_bytes(values: np.ndarray) -> bytes:
-    return values.astype("<f8", copy=False).tobytes()
+    return values.astype(_DOUBLE, copy=False).tobytes()
 
 
 def from_bytes(data: bytes) -> np.ndarray:
     """A read-only array of finite numbers."""
     if len(data) % 8:
         raise ProtocolError("the values are not whole doubles")
-    values = np.frombuffer(data, "<f8")
+    values = np.frombuffer(data, _DOUBLE)
     if np.count_nonzero(np.isfinite(values)) < len(values):
         raise ProtocolError("a value is not finite")
     return values
@@ -36,7 +39,7 @@ def to_logs(gains: np.ndarray) -> np.ndarray:
 
 
 def from_logs(logs: np.ndarray) -> np.ndarray:
-    return np.where(logs > LOG_OF_ZERO + 1, np.exp(np.minimum(logs, -LOG_OF_ZERO)), 0.0)
+    return np.where(logs > _LOWEST_LOG, np.exp(np.minimum(logs, _HIGHEST_LOG)), ZERO)
 
 
 @cache

@@ -13,6 +13,10 @@ LN2 = math.log(2)
 EPSILON = float(np.finfo(float).eps)
 GAIN_FLOOR = 1e-5  # the δ of the paper's (9), in units of the noise
 ROUND_DOWN = 1 - 1e-13  # so that rounding never lifts a promise above the true rate
+# For inner loops. NumPy converts a Python float anew in each operation, which nearly doubles the
+# cost of one on a short array.
+ZERO, ONE = np.array(0.0), np.array(1.0)
+_LAST_STEP = np.array(1e-7)  # in ln ξ; the next would be under 1e-14
 
 
 def scaled(Q: ArrayLike, power: ArrayLike, noise: ArrayLike) -> np.ndarray:
@@ -34,7 +38,7 @@ def gains(row: np.ndarray, V: np.ndarray) -> np.ndarray:
     images = row.reshape(*batch, users * antennas, antennas) @ V
     size = antennas * V.shape[-1]
     images = images.reshape(*images.shape[:-2], users, size)
-    return np.maximum(np.vecdot(V.reshape(*V.shape[:-2], 1, size), images).real, 0.0)
+    return np.maximum(np.vecdot(V.reshape(*V.shape[:-2], 1, size), images).real, ZERO)
 
 
 def gain_error(Q: np.ndarray, power: ArrayLike) -> np.ndarray:
@@ -51,7 +55,7 @@ def safe_gains(row: np.ndarray, V: np.ndarray, direct: ArrayLike) -> np.ndarray:
     """`gains` to promise a rate on: rounded down on the `direct` links (..., K), and else up."""
     entries = V.reshape(*V.shape[:-2], 1, V.shape[-2] * V.shape[-1])
     error = gain_error(row, np.vecdot(entries, entries).real)
-    return np.maximum(gains(row, V) + np.where(direct, -error, error), 0.0)
+    return np.maximum(gains(row, V) + np.where(direct, -error, error), ZERO)
 
 
 def has_direct_link(Q: np.ndarray) -> np.ndarray:
@@ -100,16 +104,19 @@ def solve_xi(
     p_k = ξ I_k / (1 + ξ I_k) (..., n), and D = ξ + Σ p_k (...), the equation's slope in ln ξ.
     """
     ones = _ones(interference.shape[-1])
-    lowest = budget / (1.0 + interference @ ones)
+    lowest = budget / (ONE + interference @ ones)
     xi = lowest if guess is None else np.fmax(guess, lowest)
-    # The left side is concave, so every Newton step lands at or below the root.
-    for _ in range(100):
+    # The left side is concave, so every Newton step lands at or below the root. Only the first,
+    # from a guess above the root, can go down.
+    for steps in range(100):
         loads = interference * xi[..., None]
-        shares = loads / (1.0 + loads)
+        shares = loads / (ONE + loads)
         slope = xi + shares @ ones
         step = (budget - xi - np.log1p(loads) @ ones) / slope
-        xi = np.maximum(xi + xi * step, lowest)
-        if not np.count_nonzero(abs(step) > 1e-7):  # the next would be under 1e-14
+        xi = xi + xi * step
+        if steps == 0 and guess is not None:
+            xi = np.maximum(xi, lowest)
+        if not np.count_nonzero(abs(step) > _LAST_STEP):
             break
     return xi, shares, slope
 

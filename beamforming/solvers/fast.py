@@ -1,5 +1,7 @@
 """The `fast` solver: try a vector, check the certificate, and fall back on any rank."""
 
+import math
+
 import numpy as np
 
 from beamforming import factors
@@ -34,7 +36,7 @@ def _try_vector(
 ) -> tuple[np.ndarray, np.ndarray]:
     point = rank_one.climb(row, objective, V[:, :, 0])
     G = gradient_matrix(row, point.slope)
-    if not np.isfinite(point.slope.sum()):
+    if not math.isfinite(point.slope.sum()):
         G[~np.isfinite(point.slope.sum(-1))] = 0.0
     certified = is_optimal(np.linalg.eigvalsh(G)[:, -1], point.slope, point.t)
     return point.w.view(complex)[:, :, None], certified

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamforming.draws import Batched
+from beamforming.outage.rayleigh import ONE, ZERO
 from beamforming.solvers.problem import ROUNDING, TOLERANCE, Objective, gradient_matrix
 
 MAX_TRIALS = 16
 RESIDUAL = 2e-5  # of the eigenvector equation; the gap is about its square over G's eigengap
 DAMPING = 0.5  # times that residual is added to the Hessian, which keeps it definite on the way
 BACKTRACK = 0.3  # a step that fails is tried again at this share of its length
+_SLIGHT = np.array(0.5 * TOLERANCE)  # a rise of F that the certificate will pass over
 _UNITS = np.array([[-1.0], [-1.0j]])
 
 
@@ -40,15 +42,15 @@ def _evaluate(row: np.ndarray, objective: Objective, w: np.ndarray) -> Point:
     draws, links, antennas, _ = row.shape
     images = row.reshape(draws, -1, antennas) @ w.view(complex)[:, :, None]
     images = images.reshape(draws, links, antennas).view(float)
-    t = np.maximum(np.vecdot(images, w[:, None]), 0.0)
+    t = np.maximum(np.vecdot(images, w[:, None]), ZERO)
     value, slope, curvature = objective(t)
     gradient = (slope[:, None] @ images)[:, 0]
     power, along = np.vecdot(w, w), np.vecdot(slope, t)
-    multiplier = np.maximum(along, 0.0) / power
+    multiplier = np.maximum(along, ZERO) / power
     error = gradient - multiplier[:, None] * w
     residual = np.sqrt(np.vecdot(error, error) / power)
-    unsettled = (residual > RESIDUAL) | (multiplier - along > 0.5 * TOLERANCE)
-    unsettled &= np.vecdot(abs(slope), t) > 0.5 * TOLERANCE  # a faded beam can stay as it is
+    unsettled = (residual > RESIDUAL) | (multiplier - along > _SLIGHT)
+    unsettled &= np.vecdot(abs(slope), t) > _SLIGHT  # a faded beam can stay as it is
     return Point(
         w, images, t, value, slope, curvature, gradient, power, multiplier, residual, unsettled
     )
@@ -77,17 +79,17 @@ def _step(row: np.ndarray, point: Point, length: np.ndarray) -> np.ndarray:
     """
     w, images = point.w, point.images
     draws, size = w.shape
-    hessian = (images.mT * (2.0 * point.curvature)[:, None]) @ images
+    hessian = (images.mT * (point.curvature + point.curvature)[:, None]) @ images
     hessian += negated_real_form(gradient_matrix(row, point.slope))
     shift = point.multiplier + DAMPING * point.residual / length + 1e-9
     hessian.reshape(draws, -1)[:, :: size + 1] += shift[:, None]
     sides = np.concatenate([point.gradient, w], 1).reshape(draws, 2, size)
     solved = solve_each(hessian, sides.mT)
     uphill, outward = solved[:, :, 0], solved[:, :, 1]
-    excess = np.vecdot(w, uphill) - 0.5 * (1.0 - point.power)
-    price = np.maximum(excess / np.vecdot(w, outward), 0.0)
+    excess = np.vecdot(w, uphill) - 0.5 * (ONE - point.power)
+    price = np.maximum(excess / np.vecdot(w, outward), ZERO)
     w = w + length[:, None] * (uphill - price[:, None] * outward)
-    return w / np.sqrt(np.maximum(np.vecdot(w, w), 1.0))[:, None]
+    return w / np.sqrt(np.maximum(np.vecdot(w, w), ONE))[:, None]
 
 
 def climb(row: np.ndarray, objective: Objective, beams: np.ndarray) -> Point:
@@ -104,10 +106,10 @@ def _climb_from(
 ) -> Point:
     while trials and np.count_nonzero(point.unsettled) == len(row):
         trial = _evaluate(row, objective, _step(row, point, length))
-        failed = ~(trial.value >= point.value - ROUNDING)
-        if np.count_nonzero(failed):
-            trial.put(failed, point.take(failed))
-            length = np.where(failed, BACKTRACK * length, 1.0)
+        held = trial.value >= point.value - ROUNDING
+        if np.count_nonzero(held) < len(row):
+            trial.put(~held, point.take(~held))
+            length = np.where(held, 1.0, BACKTRACK * length)
         else:
             length.fill(1.0)
         point, trials = trial, trials - 1

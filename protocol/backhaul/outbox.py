@@ -32,6 +32,7 @@ class Outbox:
         self._me, self._job, self._secured = me, job, secured
         self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
         self._encoded: tuple[Message | None, bytes] = (None, b"")
+        self._sizes = (0, 0, 0)  # of that frame: its TCP payload, segments and wire bytes
         self._latest: dict[int, Message] = {}  # on each emulated link
         self._tracer, self._traces = Tracer(me), job.settings.trace
 
@@ -56,7 +57,8 @@ class Outbox:
     ) -> Send:
         """Send for the first time, and charge it to `block`. It holds `values` of `numbers`."""
         frame = self._encode(message)
-        size, ledger = self.tcp_payload(len(frame)), self._ledger
+        ledger = self._ledger
+        size, segments, on_wire = self._sizes
         if isinstance(message, _SHIPPING):
             _add(ledger.kinds[_ROW["shipping"]], 0, size)
             return Send(to, frame, now, process, shipping=True)
@@ -66,11 +68,10 @@ class Outbox:
             self._rows[to] = blank_row()
             ledger.peers.append(to)
             ledger.links.append(self._rows[to])
-        on_wire = wire.wire_bytes(wire.usual_size(message, len(frame)), self._me == COORDINATOR)
         of_kind = ledger.kinds[_ROW[_NAMES[type(message)]]]
         for row in (of_kind, self._rows[to], ledger.blocks[block]):
             _add(row, values, size, on_wire)
-        ledger.segments += wire.segments(size)
+        ledger.segments += segments
         if values:  # in a Data, or to or from a hub
             ledger.value_bytes += len(getattr(message, "gains", b""))
             ledger.value_bytes += len(getattr(message, "values", b""))
@@ -79,8 +80,8 @@ class Outbox:
         if self._line:
             self._latest[to], deployed = message, wire.tcp_payload(len(frame))
             due = self._carry(self._line, self._line.departure(now, to, deployed), to, deployed)
-        if to != COORDINATOR:
-            self.sending_until = max(self.sending_until, due)
+        if to != COORDINATOR and due > self.sending_until:
+            self.sending_until = due
         return Send(to, self._with_meter(message, frame), due, process, note=note)
 
     def repeat(
@@ -121,7 +122,10 @@ class Outbox:
 
     def _encode(self, message: Message) -> bytes:
         if message is not self._encoded[0]:  # a broadcast is the same message many times
-            self._encoded = message, codec.encode(message)
+            frame = codec.encode(message)
+            size = self.tcp_payload(len(frame))
+            on_wire = wire.wire_bytes(wire.usual_size(message, len(frame)), self._me == COORDINATOR)
+            self._encoded, self._sizes = (message, frame), (size, wire.segments(size), on_wire)
         frame = self._encoded[1]
         if len(frame) > codec.MAX_FRAME_BYTES:
             raise RunError(

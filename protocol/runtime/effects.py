@@ -21,7 +21,7 @@ class Send:
     """Under `trace`: its line of the message log."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Solve:
     """Call `work` without blocking the machine, and give its answer to `solved`."""
 
@@ -29,7 +29,7 @@ class Solve:
     work: Callable[[], Any]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Save:
     """Store `machine.saved()` before any later Send leaves."""
 
@@ -86,8 +86,13 @@ class Machine(Protocol):
 
 def saving(effects: list[Effect]) -> list[Effect]:
     """Put one Save before any Send, so that nobody hears what a restart would forget."""
-    if Send not in map(type, effects):
+    if not effects or Send not in map(type, effects):
         return effects
-    checkpoints = [effect.checkpoint for effect in effects if type(effect) is Save]
-    others = [effect for effect in effects if type(effect) is not Save]
-    return [Save(any(checkpoints)), *others]
+    save = Save()
+    ordered: list[Effect] = [save]
+    for effect in effects:
+        if type(effect) is Save:
+            save.checkpoint |= effect.checkpoint
+        else:
+            ordered.append(effect)
+    return ordered
