@@ -12,6 +12,7 @@ import numpy as np
 from beamforming.factors import as_factor
 from beamforming.interface import Move, Phase, Turn
 from beamforming.outage import rayleigh
+from bs_agent.cell import Cell
 from cobeam_base.errors import InputError
 from protocol import reals
 from protocol.nodes import describe
@@ -46,7 +47,7 @@ class Rules:
     """What a move may do at this station."""
 
     method: str
-    served: bool
+    cell: Cell
     factors: bool
     """The schedule can turn a factor into a vector later."""
 
@@ -95,8 +96,8 @@ def _checked(move: Any, turn: Turn, rules: Rules, phase: Phase) -> Answer:
     logs = np.empty(0)
     if beam is not None or phase.gains:
         current = turn.beam if beam is None else beam
-        direct = turn.users == turn.station
-        logs = reals.to_logs(rayleigh.safe_gains(turn.row, as_factor(current), direct))
+        gains = rayleigh.gains_with_margins(turn.row, as_factor(current), rules.cell.margins)
+        logs = reals.to_logs(gains)
     state = turn.state if move.state is None else move.state
     try:
         if not isinstance(state, dict):
@@ -127,7 +128,7 @@ def _beam(given: Any, turn: Turn, rules: Rules) -> np.ndarray:
         raise _BadMove(
             f"its beam uses {power:.6g} times the power limit. Scale it to a norm of at most 1."
         )
-    if not rules.served:
+    if not rules.cell.served:
         return np.zeros(antennas, complex)
     return beam / np.sqrt(power) if power > 1 + 1e-12 else beam
 

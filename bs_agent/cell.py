@@ -1,11 +1,13 @@
 """A station's own share of the network that a method works on, in scaled units."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from beamforming.interface import Turn
+from beamforming.outage import rayleigh
 from beamforming.slots import Transmission
 from protocol.job import Job
 from scenarios.rows import StationRow
@@ -44,6 +46,13 @@ class Cell:
             job.method.schedules_users or self.row[self.victims[me]].any()
         )
         """If not, the station has nobody to reach, and stays silent."""
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """The `safety_margins` of `row`."""
+        network = self.problem.network
+        users = network.link_user[network.links_from(self.me)]
+        return rayleigh.safety_margins(self.row, users == self.me)
 
     def turn(self, state: dict[str, Any], **known: Any) -> Turn:
         """What an act is told. `known` is what the station has heard or been granted."""

@@ -43,7 +43,7 @@ class MeshWorker(Worker):
     def __init__(self, me: int, job: Job, method: Method, row: StationRow | None):
         super().__init__()
         self._me, self._job, self._row = me, job, row
-        self._programs = Programs(job, method)
+        self._name, self._programs = class_name(job.settings.algorithm), Programs(job, method)
         schedule = self._programs.schedule
         self.guard = schedule.guard if schedule.round else None
         self.widest = 1 if job.method.has_centre else self._programs.outline.widest
@@ -99,7 +99,7 @@ class MeshWorker(Worker):
             caution=grant.caution,
         )
         factors = self._programs.schedule.extract is not None and grant.kind != BlockKind.EXTRACT
-        rules = acting.Rules(class_name(self._job.settings.algorithm), self._cell.served, factors)
+        rules = acting.Rules(self._name, self._cell, factors)
         return partial(acting.perform, step.phase, turn, rules)
 
     def acted(self, answer: acting.Answer) -> tuple[Letters, int]:
@@ -147,8 +147,7 @@ class MeshWorker(Worker):
             victims = [sender for sender, values in view.heard.items() if values[0] == CHOSEN]
             self._chosen = [_state(view)["interferers"], victims]
         if grant.kind == BlockKind.ROUND:
-            before = self._checkpoints[grant.base].column
-            view.drift = float(np.abs(np.logaddexp(0, view.column) - np.logaddexp(0, before)).max())
+            view.last_round = [self._checkpoints[grant.base].column, view.column.copy()]
         self.report = self._report(grant)
         view.promise = self.report.rates[0] if self.report.promise is None else self.report.promise
         self._checkpoints[grant.block] = view.copy()

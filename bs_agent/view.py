@@ -32,7 +32,8 @@ class View:
     state: bytes = b""
     shared: bool = False
     """Every other station knows this beam's gain exactly."""
-    drift: float = 0.0
+    last_round: list[np.ndarray] | None = None
+    """The column before and after the last round."""
     promise: float = 0.0
     """At a checkpoint: the rate to send at, if that checkpoint becomes the answer."""
 
@@ -56,6 +57,14 @@ class View:
         copy.table = None if self.table is None else self.table.copy()
         copy.heard, copy.said = dict(self.heard), dict(self.said)
         return copy
+
+    @property
+    def drift(self) -> float:
+        """The largest change of any ln(1 + gain) in the last round."""
+        if self.last_round is None:
+            return 0.0
+        before, after = np.logaddexp(0, self.last_round)
+        return float(np.abs(after - before).max())
 
     def set_beam(self, cell: Cell, beam: np.ndarray, logs: np.ndarray) -> None:
         self.shared = self.shared and beam.tobytes() == self.beam.tobytes()

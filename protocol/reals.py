@@ -16,6 +16,7 @@ LARGEST_CHANGE = 32.0
 """A value that jumps by more nats than this goes exact, as does the first on each link."""
 LOG_OF_ZERO = -700.0
 _LOWEST_LOG, _HIGHEST_LOG = np.array(LOG_OF_ZERO + 1), np.array(-LOG_OF_ZERO)
+_LEAST_GAIN = np.array(1e-300)
 _DOUBLE = np.dtype("<f8")
 
 
@@ -35,7 +36,7 @@ def from_bytes(data: bytes) -> np.ndarray:
 
 def to_logs(gains: np.ndarray) -> np.ndarray:
     """Natural logarithms, with a finite stand-in for the logarithm of zero."""
-    return np.where(gains > 1e-300, np.log(np.maximum(gains, 1e-300)), LOG_OF_ZERO)
+    return np.where(gains > _LEAST_GAIN, np.log(np.maximum(gains, _LEAST_GAIN)), LOG_OF_ZERO)
 
 
 def from_logs(logs: np.ndarray) -> np.ndarray:

@@ -53,9 +53,19 @@ def gain_error(Q: np.ndarray, power: ArrayLike) -> np.ndarray:
 
 def safe_gains(row: np.ndarray, V: np.ndarray, direct: ArrayLike) -> np.ndarray:
     """`gains` to promise a rate on: rounded down on the `direct` links (..., K), and else up."""
+    return gains_with_margins(row, V, safety_margins(row, direct))
+
+
+def safety_margins(row: np.ndarray, direct: ArrayLike) -> np.ndarray:
+    """What `safe_gains` adds to each gain, per unit of power. (..., K)."""
+    error = gain_error(row, 1.0)
+    return np.where(direct, -error, error)
+
+
+def gains_with_margins(row: np.ndarray, V: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """`safe_gains`, for a caller that keeps its row's `safety_margins`."""
     entries = V.reshape(*V.shape[:-2], 1, V.shape[-2] * V.shape[-1])
-    error = gain_error(row, np.vecdot(entries, entries).real)
-    return np.maximum(gains(row, V) + np.where(direct, -error, error), ZERO)
+    return np.maximum(gains(row, V) + np.vecdot(entries, entries).real * margins, ZERO)
 
 
 def has_direct_link(Q: np.ndarray) -> np.ndarray:
@@ -115,8 +125,8 @@ def solve_xi(
         step = (budget - xi - np.log1p(loads) @ ones) / slope
         xi = xi + xi * step
         if steps == 0 and guess is not None:
-            xi = np.maximum(xi, lowest)
-        if not np.count_nonzero(abs(step) > _LAST_STEP):
+            xi, step = np.maximum(xi, lowest), abs(step)
+        if not np.count_nonzero(step > _LAST_STEP):
             break
     return xi, shares, slope
 

@@ -9,6 +9,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from beamforming.outage.rayleigh import ONE, ZERO
+
 TOLERANCE = 1e-7  # on the gap, as a share of max(Σ |F′_j| t_j, 1)
 ROUNDING = 1e-12  # a fall of F by less than this share is noise
 
@@ -32,9 +34,9 @@ def gradient_matrix(row: np.ndarray, slope: np.ndarray) -> np.ndarray:
 
 def gap(top: np.ndarray, slope: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The most that F can still rise, (B,), given top = λmax(G)."""
-    return np.maximum(top, 0.0) - np.vecdot(slope, t)
+    return np.maximum(top, ZERO) - np.vecdot(slope, t)
 
 
 def is_optimal(top: np.ndarray, slope: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Whether the gap is within the tolerance, (B,)."""
-    return gap(top, slope, t) <= TOLERANCE * np.maximum(np.vecdot(abs(slope), t), 1.0)
+    return gap(top, slope, t) <= TOLERANCE * np.maximum(np.vecdot(abs(slope), t), ONE)

@@ -14,8 +14,11 @@ from beamforming.outage.rayleigh import ONE, ZERO
 from beamforming.solvers.problem import ROUNDING, TOLERANCE, Objective, gradient_matrix
 
 MAX_TRIALS = 16
-RESIDUAL = 2e-5  # of the eigenvector equation; the gap is about its square over G's eigengap
-DAMPING = 0.5  # times that residual is added to the Hessian, which keeps it definite on the way
+# Of the eigenvector equation. The gap is about its square over G's eigengap.
+RESIDUAL = np.array(2e-5)
+# This times that residual is added to the Hessian, which keeps it definite on the way.
+DAMPING = np.array(0.5)
+LEAST_SHIFT = np.array(1e-9)
 BACKTRACK = 0.3  # a step that fails is tried again at this share of its length
 _SLIGHT = np.array(0.5 * TOLERANCE)  # a rise of F that the certificate will pass over
 _UNITS = np.array([[-1.0], [-1.0j]])
@@ -81,13 +84,15 @@ def _step(row: np.ndarray, point: Point, length: np.ndarray) -> np.ndarray:
     draws, size = w.shape
     hessian = (images.mT * (point.curvature + point.curvature)[:, None]) @ images
     hessian += negated_real_form(gradient_matrix(row, point.slope))
-    shift = point.multiplier + DAMPING * point.residual / length + 1e-9
-    hessian.reshape(draws, -1)[:, :: size + 1] += shift[:, None]
+    shift = point.multiplier + DAMPING * point.residual / length + LEAST_SHIFT
+    diagonal = hessian.reshape(draws, -1)[:, :: size + 1]
+    diagonal += shift[:, None]
     sides = np.concatenate([point.gradient, w], 1).reshape(draws, 2, size)
     solved = solve_each(hessian, sides.mT)
     uphill, outward = solved[:, :, 0], solved[:, :, 1]
-    excess = np.vecdot(w, uphill) - 0.5 * (ONE - point.power)
-    price = np.maximum(excess / np.vecdot(w, outward), ZERO)
+    along = (w[:, None] @ solved)[:, 0]
+    excess = along[:, 0] - 0.5 * (ONE - point.power)
+    price = np.maximum(excess / along[:, 1], ZERO)
     w = w + length[:, None] * (uphill - price[:, None] * outward)
     return w / np.sqrt(np.maximum(np.vecdot(w, w), ONE))[:, None]
 

@@ -8,6 +8,7 @@ import heapq
 import itertools
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 from bs_agent.catalogue import MethodClass, method_for
@@ -31,6 +32,7 @@ WAKING_S = 250e-6
 """For an idle process, or the thread that solves, to wake and warm its caches."""
 HANDLING_S = 50e-6
 """Under `solve_cost_ms`, all that a frame costs at each end."""
+_origin = cache(Origin)
 
 
 class MemoryNetwork:
@@ -109,20 +111,19 @@ class MemoryNetwork:
 
     def apply(self, node: int, effects: list[Effect]) -> None:
         for effect in effects:
-            match effect:
-                case Send():
-                    if effect.note and self._log:
-                        self._log(effect.note)
-                    self._late += 0.0 if effect.shipping else self._frame_s
-                    self.carry(Origin(node, self.processes[node]), effect)
-                case Solve():
-                    self._solve(node, effect)
-                case Save():
-                    self.save(node)
-                case Exit():
-                    del self.machines[node]
-                case Progress() | Notice():
-                    self._show(effect)
+            if isinstance(effect, Send):
+                if effect.note and self._log:
+                    self._log(effect.note)
+                self._late += 0.0 if effect.shipping else self._frame_s
+                self.carry(_origin(node, self.processes[node]), effect)
+            elif isinstance(effect, Save):
+                self.save(node)
+            elif isinstance(effect, Solve):
+                self._solve(node, effect)
+            elif isinstance(effect, Exit):
+                del self.machines[node]
+            elif isinstance(effect, Progress | Notice):
+                self._show(effect)
 
     def save(self, node: int) -> None:
         """Nothing restarts here, so nothing needs saving."""
