@@ -26,6 +26,8 @@ def test_it_follows_a_run_keeps_a_name_as_text_and_loads_nothing_else(browser):
         if number == 0:
             browser.open(address, width=375)
             assert browser.heard("Log.entryAdded") == []  # such as a refusal of the page's policy
+        if number == 1:  # the page may have opened on the view from before the stations joined
+            browser.until(f"{TEXT}.includes('3 of 3')")
 
     named = cobeam.Scenario(cells.Q, noise=cells.noise, name=NAME)
     cobeam.run(named, in_process=True, monitor=address, progress=progress, max_rounds=2)
