@@ -56,6 +56,13 @@ class Project:
     def inspect(self, service):
         return json.loads(output("docker", "inspect", f"{self.name}-{service}-1"))[0]
 
+    def crash(self, service):
+        """Kill the container's process from outside: Docker restarts it, unlike after `kill`."""
+        container = self.inspect(service)
+        pid = container["State"]["Pid"]
+        assert container["Id"] in Path(f"/proc/{pid}/cgroup").read_text()
+        os.kill(pid, signal.SIGKILL)
+
     def beam_file(self, station):
         return json.loads(
             (self.folder / "stations" / f"station-{station}" / "beam.json").read_text()
@@ -133,7 +140,7 @@ def test_killed_containers_resume(site, project):
     project.compose("kill", "station-1")
     project.compose("start", "station-1")
     up.expect("station 1 has rejoined")
-    os.kill(project.inspect("coordinator")["State"]["Pid"], signal.SIGKILL)  # Docker restarts it
+    project.crash("coordinator")
     up.expect("resuming the run")
     project.compose("restart", "coordinator")
     up.expect("resuming the run")
