@@ -19,6 +19,11 @@ def test_a_power_cut_with_a_report_in_flight():
     assert chaos.check(22100)[0] == "late"
 
 
+def test_promises_hold_for_a_living_station_that_is_out_of_reach_at_the_end():
+    _, network = chaos.check(3372)
+    assert network.coordinator.record.finishes.keys() & network.survivors.keys()
+
+
 def test_the_cases_reach_every_stage_and_an_undone_round():
     results = [chaos.undisturbed(case)[0] for case in range(len(chaos.CASES))]
     stages = {row["stage"] for result in results for row in result.traffic.by_round}

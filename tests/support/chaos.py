@@ -99,6 +99,7 @@ class ChaoticNetwork(MemoryNetwork):
         self.unsaved_results = 0  # how many times the finished run cannot be written
         self.effects = dict.fromkeys(self.nodes, 0)
         self.disks, self.remains = {}, {}
+        self.survivors = {}  # each role that was not killed, even after it has exited
         self.restarts = 0
         self.returning = False  # the coordinator has ended, but will be started again
 
@@ -107,6 +108,7 @@ class ChaoticNetwork(MemoryNetwork):
             self.returning = False
         super().boot(node, saved)
         if node in self.machines:
+            self.survivors[node] = self.machines[node]
             self.at(self.now + self.draw.random(), self.tick, node, self.machines[node])
 
     def tick(self, node, machine):
@@ -155,6 +157,7 @@ class ChaoticNetwork(MemoryNetwork):
 
     def kill(self, node, away):
         del self.machines[node]
+        self.survivors.pop(node, None)  # it may die as it boots
         if away is not None:
             self.returning |= node == COORDINATOR
             self.at(self.now + away, self.restart, node)
@@ -227,6 +230,8 @@ def check(seed):
         slots = [slot._replace(beams=slot.beams.copy()) for slot in record.outcome.slots]
         for k in np.flatnonzero(np.isnan(slots[0].beams).any(axis=1)).tolist():
             sent = []
+            if k in network.survivors:  # alive, but its last frames were all dropped or late
+                network.remains[k] = storage.dumps(network.survivors[k].remains())
             if k in network.remains:
                 remains = storage.loads(network.remains[k])
                 sent = saved_transmissions(job, rows[k], remains, record.finishes[k])
