@@ -36,10 +36,11 @@ def _serve(folder: Path, options: dict[str, Any]) -> int:
         if isinstance(event, Notice):
             _note(event.text)
 
-    if options.pop("supervised", False):
-        threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
-        with until_saved():
+        # Until the run takes the signals over, SIGTERM and SIGHUP end the agent as Ctrl-C does.
+        with interrupts(may_raise=lambda: True), until_saved():
+            if options.pop("supervised", False):
+                threading.Thread(target=_end_with_parent, daemon=True).start()
             _note(run_agent(folder, show, **options))
     except CobeamError as error:
         _note(f"error: {error}")

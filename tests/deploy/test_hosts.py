@@ -115,6 +115,17 @@ def test_every_agent_of_a_host_ends_with_their_command(site, number):
     agents.expect("error: interrupted", times=2)  # after SIGKILL, they outlive it for a moment
 
 
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_before_the_run_ends_an_agent_as_ctrl_c_does(site, number):
+    site.deploy_gated()
+    slow_import = "import os, time; os.write(2, b'loading\\n'); time.sleep(60)"
+    (site.host / "method" / "pace.py").write_text(slow_import)
+    agent = site.start("station-0")
+    agent.expect("loading")
+    agent.signal(number)
+    agent.ends_with(1, "error: interrupted")
+
+
 @pytest.mark.parametrize("algorithm", ["hub", "pricing", "sca", "tdma", "central-hub"])
 def test_several_users_listed_links_and_direct_rays(site, algorithm):
     site.use(rich_network())
