@@ -141,6 +141,8 @@ def test_a_run_that_needs_extraction_reports_the_rates_of_its_vectors(algorithm)
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_each_solver_finds_the_best_beam_of_a_known_matrix(solver, dtype):
+    if solver == "ecos":
+        pytest.importorskip("ecos")  # it has no wheel for ARM, or after Python 3.12
     Q = np.array([[2, -1j], [1j, 2]], dtype).reshape(1, 1, 1, 2, 2)
     outcome = solve(Q, "sca", solver=solver, start=[[[1, 0]]], tolerance=1e-7)[0]
     assert gains(Q[0, 0], outcome.beams.T) == pytest.approx(3, rel=1e-5)
