@@ -145,7 +145,7 @@ def main() -> int:
     met = [
         report("one turn, K=6 Nt=8, against CVXPY built and solved", fast, built, 200),
         report("one turn, K=6 Nt=8, against CVXPY compiled once", fast, compiled, 30),
-        report("the same in memory, messages included", *time_in_memory(8 if short else 20), 175),
+        report("the same in memory, messages included", *time_in_memory(20), 175),
     ]
     if short:
         return 0 if all(met) else 1
