@@ -13,6 +13,8 @@ NULL_LEVEL = 1e-7  # share of a covariance's trace; single precision leaves up t
 NEARLY_OFF = 1e-3  # share of full power
 FAINT = 1e-3
 """A silent station starts at this share of MRT's amplitude, or it could not recover."""
+SILENT = 1e-30
+"""A station counts as silent if its own user's gain is at most this share of the noise."""
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:

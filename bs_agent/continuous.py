@@ -167,7 +167,7 @@ class ContinuousStation:
         if sent.user < 0 or self._job.method.schedules_users:
             return sent.beam
         link = int(row.users.searchsorted(sent.user))
-        if (sent.beam.conj() @ row.Q[link] @ sent.beam).real > 1e-30 * row.noise[link]:
+        if (sent.beam.conj() @ row.Q[link] @ sent.beam).real > baselines.SILENT * row.noise[link]:
             return sent.beam
         return baselines.FAINT * math.sqrt(row.power) * baselines.mrt(row.scaled(), link)
 
@@ -175,7 +175,7 @@ class ContinuousStation:
         """Pass on what the epoch's station does, and say so once it has its answer."""
         self._solves += [now for effect in effects if isinstance(effect, Solve)]
         assert self._station is not None and self._attempt is not None
-        if self._is_ready or self._station.stop not in ("finished", "converged", "max-rounds"):
+        if self._is_ready or self._station.stop not in m.FINISHED:
             return effects
         users = self._attempt.subnetwork.users
         sent = [

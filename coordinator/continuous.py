@@ -167,10 +167,8 @@ class ContinuousCoordinator:
         return []
 
     def _admit(self, now: float, origin: Origin, join: m.Join) -> list[Effect]:
-        node, is_known = (
-            origin.node,
-            origin.node in self._roster.members or origin.node in self._gains,
-        )
+        node = origin.node
+        is_known = node in self._roster.members or node in self._gains
         if not self._roster.admit(now, origin, join, self._run, block=-1):
             return []
         effects: list[Effect] = [Notice(f"{describe(node)} has {'re' if is_known else ''}joined")]

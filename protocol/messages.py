@@ -14,6 +14,8 @@ from enum import IntEnum
 from protocol.backhaul.ledger import Ledger
 
 WIRE_VERSION = 2
+FINISHED = ("finished", "converged", "max-rounds")
+"""What a station can know of how a run ended, if nothing cut that run short."""
 
 
 class BlockKind(IntEnum):

@@ -147,12 +147,7 @@ def _hand_over(
     from cobeam.results.comparison_rows import warnings
 
     schemes = dict(zip(table.labels, table.results, strict=True))
-    try:
-        if out:
-            table.save(out)
-    except InputError as error:
-        raise RunError(f"{error} {display.saved_elsewhere(table)}") from None
-    finally:
+    with display.saved_first(table, out):
         if as_json:
             print_json(table.to_list())
         else:

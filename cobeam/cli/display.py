@@ -8,7 +8,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from os.path import realpath
 from pathlib import Path
@@ -144,6 +144,20 @@ def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: b
             note(f"saved {target}")
         if failures:
             raise RunError(" ".join([*filter(None, [result.failure]), *failures]), result)
+
+
+@contextlib.contextmanager
+def saved_first(found: Track | Comparison, path: Path | None) -> Iterator[None]:
+    """Save before the block prints, so that a closed pipe loses nothing. It prints in any case."""
+    failure = None
+    try:
+        if path:
+            found.save(path)
+    except InputError as error:
+        failure = f"{error} {saved_elsewhere(found)}"
+    yield
+    if failure:
+        raise RunError(failure)
 
 
 def saved_elsewhere(result: Result | Track | Comparison) -> str:

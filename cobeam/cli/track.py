@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli.data_options import READING, SETTINGS
-from cobeam.cli.display import saved_elsewhere
+from cobeam.cli.display import saved_first
 from cobeam.cli.flags import with_flags
 from cobeam.cli.options import InProcess, Json, Monitor, Start, with_run_options
 from cobeam.cli.output import note, print_columns, print_json, say, warn
 from cobeam.tracking.options import DEFAULT_ALGORITHM, FLAGS
-from cobeam_base.errors import InputError, RunError
+from cobeam_base.errors import RunError
 
 if TYPE_CHECKING:
     from cobeam.tracking.record import Track
     from scenarios.scenario import Scenario
 
-_MOST_USERS_SHOWN = 12
 _SPEED = {"speed_kmh": (float, "KMH", "A generator: how fast its users move.")}
 
 
@@ -94,12 +93,7 @@ def _progress_bar() -> Iterator[Callable[["Track", "Scenario"], None]]:
 
 
 def _hand_over(found: "Track", out: Path | None, as_json: bool) -> None:
-    try:  # saving comes first, so that a closed pipe loses nothing
-        if out:
-            found.save(out)
-    except InputError as error:
-        raise RunError(f"{error} {saved_elsewhere(found)}") from None
-    finally:
+    with saved_first(found, out):
         if as_json:
             print_json(found.to_dict())
         else:
@@ -113,8 +107,9 @@ def _hand_over(found: "Track", out: Path | None, as_json: bool) -> None:
 
 def _print(found: "Track") -> None:
     from cobeam.reporting.markup import shown
+    from cobeam.results.overview import MOST_USERS_LISTED
 
-    if len(found.schemes) == 1 and len(found.goodput) <= _MOST_USERS_SHOWN:
+    if len(found.schemes) == 1 and len(found.goodput) <= MOST_USERS_LISTED:
         users = zip(found.goodput, found.outage, found.target, strict=True)
         print_columns(
             ("user", "goodput", "outage", "target"),

@@ -12,11 +12,11 @@ import numpy as np
 
 from cobeam.deploy import beam_file, checks
 from cobeam.deploy.role import BEAM_FILE, LOG_FILE, ROW_FILE, STATE_FOLDER, Role
-from cobeam.deploy.serving import Show, listening
+from cobeam.deploy.serving import listening
 from cobeam_base.errors import InputError
 from cobeam_base.files import WriteError, write_atomic
 from protocol.nodes import CENTRE, describe
-from protocol.runtime.effects import Effect, Notice, Save
+from protocol.runtime.effects import Effect, Notice, Save, Show
 from protocol.runtime.keys import Keyring
 from protocol.runtime.loop import Loop, new_run_tag
 from protocol.runtime.message_log import RollingLog

@@ -2,7 +2,7 @@
 
 import contextlib
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,9 +10,10 @@ from cobeam.deploy import beam_file, checks
 from cobeam.deploy.role import BEAM_FILE, LOG_FILE, RESULT_FILE, ROW_FILE, STATE_FOLDER, Role
 from cobeam_base.errors import RunError
 from cobeam_base.files import WriteError, check_writable, write_atomic
+from protocol.messages import FINISHED
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime import storage
-from protocol.runtime.effects import Notice, Progress, Save
+from protocol.runtime.effects import Notice, Save, Show
 from protocol.runtime.keys import Keyring
 from protocol.runtime.limits import reserve_open_files
 from protocol.runtime.loop import Loop, new_run_tag
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from cobeam.results.result import Result
 
 ENDED = "this run has ended. `docker compose up` starts a new one."
-_FINISHED = ("finished", "converged", "max-rounds")
-Show = Callable[[Progress | Notice], None]
 
 
 def has_ended(folder: Path, role: Role) -> bool:
@@ -129,13 +128,13 @@ def _take_part(
     published = publish()
     if error == "interrupted":
         raise KeyboardInterrupt
-    if error and not (role.once and station.stop in _FINISHED):  # it only missed the goodbye
+    if error and not (role.once and station.stop in FINISHED):  # it only missed the goodbye
         raise process.failure(me, transport, role.coordinator, error)
     store.clear()
     left = f"saved {beam_path}" if published else f"{describe(me)} has finished"
     if row and not published:
         left += ", with no beam"
-    if station.stop not in (None, "interrupted", *_FINISHED):
+    if station.stop not in (None, "interrupted", *FINISHED):
         raise RunError(f"the run failed ({station.stop}), and the coordinator says why; {left}")
     return left
 

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from coordinator.glance import Glance
 from protocol.job import Job
-from protocol.runtime.effects import Effect, Notice, Progress
+from protocol.runtime.effects import Effect, Show
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario
-
-Show = Callable[[Progress | Notice], None]
 
 
 class Watched(Protocol):

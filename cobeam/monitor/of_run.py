@@ -5,7 +5,7 @@ import time
 from collections import deque
 from dataclasses import replace
 
-from cobeam.monitor.hooks import Show, Watched
+from cobeam.monitor.hooks import Watched
 from cobeam.monitor.site import Site
 from cobeam.monitor.view import GLANCE_PERIOD_S, MOST_EVENTS, MOST_POINTS, Figures, Subject, View
 from cobeam_base.values import listed
@@ -13,7 +13,7 @@ from coordinator.glance import Glance, Presence
 from protocol.backhaul.ledger import Totals
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, describe
-from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.effects import Notice, Progress, Show
 from protocol.settings import class_name
 from scenarios.scenario import Scenario
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.baselines import FAINT
+from beamforming.baselines import FAINT, SILENT
 from beamforming.methods.registry import Entry
 from beamforming.slots import NOBODY, Slot, equal_slots
 from cobeam.checking import given, scoring
@@ -63,5 +63,5 @@ def _equal(scenario: Scenario, slots: Sequence[Slot]) -> list[Slot]:
 
 def _audible(scenario: Scenario, slot: Slot, mrt: np.ndarray) -> Slot:
     gains = scoring.own_gains(scenario, slot)
-    silent = (slot.users != NOBODY) & (gains <= 1e-30 * scenario.noise[slot.users])
+    silent = (slot.users != NOBODY) & (gains <= SILENT * scenario.noise[slot.users])
     return slot._replace(beams=np.where(silent[:, None], FAINT * mrt[slot.users], slot.beams))

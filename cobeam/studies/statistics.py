@@ -131,10 +131,9 @@ def to_target(methods: Methods, share: float) -> Iterator[Row]:
     A draw that never gets there, or fails, costs infinity; so the median is empty unless over
     half of the draws get there.
     """
+    # A bound has no rates: it finds no beams, so it neither sets the target nor reaches it.
     bounds = [name for name, one in methods.items() if one.answered.any() and not one["rates"].size]
-    methods = {
-        name: one for name, one in methods.items() if name not in bounds
-    }  # they find nothing
+    methods = {name: one for name, one in methods.items() if name not in bounds}
     best = np.zeros(max((one["draw"].max(initial=0) for one in methods.values()), default=0) + 1)
     for one in methods.values():
         best[one["draw"]] = np.fmax(best[one["draw"]], one["utility"])

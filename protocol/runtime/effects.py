@@ -63,6 +63,7 @@ class Exit:
     error: str | None = None
 
 
+Show = Callable[[Progress | Notice], None]
 Effect = Send | Solve | Save | Connect | Progress | Notice | Exit
 
 
