@@ -17,6 +17,7 @@ from cobeam.results import exports
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam_base.errors import InputError
 from cobeam_base.values import listed, real, whole
+from protocol.messages import FINISHED
 from scenarios.importing.beams import read_array, read_beams
 from scenarios.importing.readers import files
 from scenarios.importing.readers.variable import naming
@@ -137,10 +138,8 @@ def _of_stations(
         same = [document.get(key) == documents[first].get(key) for key in ("run", "epoch")]
         if not all(same) or _timing(sent[station]) != _timing(model):
             raise InputError(f"{path} and {first} are from different runs or epochs. Use one.")
-    if ended := {str(one.get("stop")) for one in documents.values()} & {
-        "interrupted",
-        "station-lost",
-    }:
+    stops = {str(one["stop"]) for one in documents.values() if one.get("stop")}  # format 1 has none
+    if ended := stops - set(FINISHED):
         warnings.append(f"these beams are from a run that was cut short ({listed(sorted(ended))}).")
     missing = [k for k in range(scenario.stations) if k not in sent]
     if missing and complete:

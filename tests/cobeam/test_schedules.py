@@ -165,12 +165,12 @@ def test_from_another_schedule_each_user_starts_with_the_beam_that_served_it_mos
     assert run(scenario, start=start).history[0] == pytest.approx(wanted)
 
 
-def write_beam_files(scenario, result, folder):
+def write_beam_files(scenario, result, folder, stop="converged"):
     """As the stations of a deployment leave them."""
     job = job_of(scenario, Settings())
     for k, antennas in enumerate(job.antennas):
         sent, role = transmissions(result.slots, k, antennas), SimpleNamespace(node=k, job=job)
-        beam_file.write(folder / f"station-{k}" / "beam.json", role, sent, "converged", run=7)
+        beam_file.write(folder / f"station-{k}" / "beam.json", role, sent, stop, run=7)
     return sorted(folder.glob("*/beam.json"))
 
 
@@ -195,6 +195,16 @@ def test_the_stations_beam_files_are_scored_and_started_from(scenario, result, t
     paths[1].write_text(paths[1].read_text().replace('"run": 7', '"run": 8'))
     with pytest.raises(cobeam.InputError, match="different runs"):
         cobeam.evaluate(scenario, tmp_path)
+
+
+@pytest.mark.parametrize("stop", ["interrupted", "station-lost", "method-failed", "solver-failed"])
+def test_beam_files_of_a_run_that_was_cut_short_bring_a_warning(scenario, result, tmp_path, stop):
+    def warnings(ending):
+        write_beam_files(scenario, result, tmp_path, ending)
+        return [text for text in cobeam.evaluate(scenario, tmp_path).warnings if "short" in text]
+
+    assert warnings(stop) == [f"these beams are from a run that was cut short ({stop})."]
+    assert warnings("converged") == warnings("max-rounds") == warnings("finished") == []
 
 
 def test_a_released_beam_file_is_a_start():
