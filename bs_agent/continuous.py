@@ -12,6 +12,7 @@ import numpy as np
 
 from beamforming import baselines
 from beamforming.network import NOBODY
+from beamforming.outage import rayleigh
 from beamforming.slots import Transmission
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
@@ -206,5 +207,5 @@ class ContinuousStation:
             return []
         sent = self.published.transmissions + (self._draft.transmissions if self._is_ready else [])
         beams = np.array([one.beam for one in sent]).reshape(len(sent), self._row.Q.shape[-1])
-        gains = np.einsum("sa,las->ls", beams.conj(), self._row.Q @ beams.T).real
-        return gains.max(axis=1, initial=0.0).tolist()
+        gains = rayleigh.safe_gains(self._row.Q, beams[:, :, None], direct=False)  # rounded up
+        return gains.max(axis=0, initial=0.0).tolist()

@@ -13,6 +13,9 @@ from beamforming import baselines, slots
 from beamforming.methods.registry import METHODS
 from beamforming.network import Network
 from beamforming.outage import rayleigh, rician
+from bs_agent.continuous import ContinuousStation, Publication
+from cobeam.running.run import prepare
+from protocol import codec
 
 exact = np.frompyfunc(Fraction, 1, 1)
 
@@ -45,6 +48,16 @@ def test_safe_gains_bracket_the_exact_ones_where_plain_gains_do_not():
             assert (low <= true).all() and (true <= high).all()
             understated += np.count_nonzero(rayleigh.gains(row, beam[:, None]) < np.array(true) / 2)
     assert understated > 0
+
+
+def test_a_continuous_station_never_understates_how_much_it_disturbs():
+    for seed in range(10):
+        Q, beams = nulling(150, seed)
+        job, rows, _ = prepare(cobeam.Scenario(Q=Q, noise=1.0), "sca", None, {})
+        published = Publication(1, [slots.Transmission(1.0, 0, beams[0], 0.0)])
+        station = ContinuousStation(job, None, rows[0], "a:1", published=published)
+        status = codec.decode(station.start(0.0)[-1].frame)
+        assert (np.array(status.gains) >= [exact_gain(link, beams[0]) for link in rows[0].Q]).all()
 
 
 @pytest.mark.parametrize("snr_db", [100, 150, 200])
