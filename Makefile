@@ -1,7 +1,7 @@
 # Each target sets up what it needs in .venv, from nothing but Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := beamforming bs_agent cobeam cobeam_base coordinator protocol scenarios
+PACKAGES := cobeam_maths bs_agent cobeam cobeam_base coordinator protocol scenarios
 export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: demo test test-system lint

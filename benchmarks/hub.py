@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import cobeam
-from beamforming import batch
+from cobeam_maths import batch
 from protocol.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]

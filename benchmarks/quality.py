@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from beamforming import exhaustive
-from beamforming.utility import mean_rate
+from cobeam_maths import exhaustive
+from cobeam_maths.utility import mean_rate
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from maths_helpers import mean_utility, plateau_verdicts, solve

@@ -20,10 +20,10 @@ import cvxpy as cp
 import numpy as np
 
 import cobeam
-from beamforming import baselines
-from beamforming.methods.sca import Sca
-from beamforming.outage.rayleigh import LN2, gain_table, gains
-from beamforming.surrogate import bars_at
+from cobeam_maths import baselines
+from cobeam_maths.methods.sca import Sca
+from cobeam_maths.outage.rayleigh import LN2, gain_table, gains
+from cobeam_maths.surrogate import bars_at
 from protocol.settings import Settings
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.factors import as_factor
-from beamforming.interface import Move, Phase, Turn
-from beamforming.outage import rayleigh
 from bs_agent.cell import Cell
 from cobeam_base.errors import InputError
+from cobeam_maths.factors import as_factor
+from cobeam_maths.interface import Move, Phase, Turn
+from cobeam_maths.outage import rayleigh
 from protocol import reals
 from protocol.nodes import describe
 from protocol.runtime import storage

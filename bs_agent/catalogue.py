@@ -6,10 +6,10 @@ import types
 from collections.abc import Callable
 from pathlib import Path
 
-from beamforming.interface import Method
-from beamforming.methods.registry import entry_of
 from bs_agent.acting import explain
 from cobeam_base.errors import InputError
+from cobeam_maths.interface import Method
+from cobeam_maths.methods.registry import entry_of
 from protocol.job import Job
 from protocol.settings import class_name
 

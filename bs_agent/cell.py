@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.interface import Turn
-from beamforming.outage import rayleigh
-from beamforming.slots import Transmission
+from cobeam_maths.interface import Turn
+from cobeam_maths.outage import rayleigh
+from cobeam_maths.slots import Transmission
 from protocol.job import Job
 from scenarios.rows import StationRow
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from beamforming import baselines
-from beamforming.interface import Move, Turn
-from beamforming.outage import rayleigh, rician
+from cobeam_maths import baselines
+from cobeam_maths.interface import Move, Turn
+from cobeam_maths.outage import rayleigh, rician
 
 CHOSEN = -1.0
 """Sent to a chosen neighbour. It cannot be taken for a strength, which is never negative."""

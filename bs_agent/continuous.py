@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import baselines
-from beamforming.network import NOBODY
-from beamforming.outage import rayleigh
-from beamforming.slots import Transmission
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
 from cobeam_base.errors import CobeamError
+from cobeam_maths import baselines
+from cobeam_maths.network import NOBODY
+from cobeam_maths.outage import rayleigh
+from cobeam_maths.slots import Transmission
 from protocol import codec
 from protocol import messages as m
 from protocol.epochs import Attempt, Subnetwork

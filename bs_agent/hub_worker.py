@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from beamforming.hub_interface import HubMethod, Packet
-from beamforming.slots import Transmission
 from bs_agent import acting
 from bs_agent.cell import Cell
 from bs_agent.view import Letters
 from bs_agent.worker import Need, Worker
+from cobeam_maths.hub_interface import HubMethod, Packet
+from cobeam_maths.slots import Transmission
 from protocol.job import Job
 from protocol.messages import Data, Finish, Grant, Report
 from scenarios.rows import StationRow

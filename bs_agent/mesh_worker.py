@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import stopping
-from beamforming.interface import Method
-from beamforming.outage import rayleigh, rician
-from beamforming.slots import Transmission
 from bs_agent import acting
 from bs_agent.cell import Cell, read_only
 from bs_agent.common_phases import CHOSEN
 from bs_agent.program import Program, Programs, follows_on
 from bs_agent.view import Letters, View
 from bs_agent.worker import Need, Worker
+from cobeam_maths import stopping
+from cobeam_maths.interface import Method
+from cobeam_maths.outage import rayleigh, rician
+from cobeam_maths.slots import Transmission
 from protocol import reals
 from protocol.job import Job
 from protocol.messages import BlockKind, Data, Finish, Grant, Report, Solved

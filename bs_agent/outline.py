@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any, ClassVar
 
-from beamforming.interface import Method, Phase, Schedule
 from bs_agent.acting import explain
 from cobeam_base.errors import InputError
+from cobeam_maths.interface import Method, Phase, Schedule
 from protocol.job import Job
 from protocol.settings import class_name
 

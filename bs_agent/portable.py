@@ -12,11 +12,11 @@ import tempfile
 from importlib.machinery import PathFinder
 from pathlib import Path
 
-from beamforming.interface import Method
 from bs_agent.catalogue import load_class
 from bs_agent.own_files import own_files
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_maths.interface import Method
 
 _loaded: dict[str, bytes] = {}  # a Dask worker outlives a sweep, and the modules that it loaded
 

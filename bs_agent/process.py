@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from beamforming.solvers.registry import SOLVERS
 from cobeam_base.errors import RunError
+from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime.addresses import join_address, split_address

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from beamforming.interface import Method, Move, Phase, Turn
-from beamforming.methods.common import SelfScored
 from bs_agent import common_phases
 from bs_agent.cell import Cell
 from bs_agent.outline import Outline, schedule_of
+from cobeam_maths.interface import Method, Move, Phase, Turn
+from cobeam_maths.methods.common import SelfScored
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant
 from protocol.schedule import Neighbourhood, Step

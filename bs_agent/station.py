@@ -11,10 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import baselines
-from beamforming.hub_interface import HubMethod
-from beamforming.interface import Method
-from beamforming.slots import Transmission
 from bs_agent import mesh_worker
 from bs_agent.acting import Fault
 from bs_agent.hub_worker import HubWorker
@@ -22,6 +18,10 @@ from bs_agent.mailbox import Mailbox
 from bs_agent.view import View
 from bs_agent.worker import Need, Worker
 from cobeam_base.errors import RunError
+from cobeam_maths import baselines
+from cobeam_maths.hub_interface import HubMethod
+from cobeam_maths.interface import Method
+from cobeam_maths.slots import Transmission
 from protocol import codec, reals
 from protocol import messages as m
 from protocol.backhaul.ledger import Ledger

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.outage.rayleigh import GAIN_FLOOR
 from bs_agent.cell import Cell
+from cobeam_maths.outage.rayleigh import GAIN_FLOOR
 from protocol import reals
 from protocol.codec import ProtocolError
 from protocol.messages import Data

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
-from beamforming.slots import Transmission
 from bs_agent.view import Letters
+from cobeam_maths.slots import Transmission
 from protocol import codec
 from protocol.messages import Data, Finish, Grant, Report, Solved
 

@@ -13,11 +13,6 @@ from cobeam._shadowing import refuse_shadowed_packages
 refuse_shadowed_packages()
 
 if TYPE_CHECKING:
-    from beamforming.interface import Method as Method
-    from beamforming.interface import Move as Move
-    from beamforming.interface import Phase as Phase
-    from beamforming.interface import Schedule as Schedule
-    from beamforming.interface import Turn as Turn
     from cobeam.checking.bound import bound as bound
     from cobeam.checking.scoring import evaluate as evaluate
     from cobeam.checking.verification import verify as verify
@@ -35,6 +30,11 @@ if TYPE_CHECKING:
     from cobeam_base.errors import CobeamError as CobeamError
     from cobeam_base.errors import InputError as InputError
     from cobeam_base.errors import RunError as RunError
+    from cobeam_maths.interface import Method as Method
+    from cobeam_maths.interface import Move as Move
+    from cobeam_maths.interface import Phase as Phase
+    from cobeam_maths.interface import Schedule as Schedule
+    from cobeam_maths.interface import Turn as Turn
     from scenarios.opening import generate as generate
     from scenarios.opening import load as load
     from scenarios.opening import save_scenario as save_scenario
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "cobeam_base.errors": ("CobeamError", "InputError", "RunError"),
-    "beamforming.interface": ("Method", "Move", "Phase", "Schedule", "Turn"),
+    "cobeam_maths.interface": ("Method", "Move", "Phase", "Schedule", "Turn"),
     "cobeam.results.comparison": ("compare",),
     "cobeam.deploy.feeding": ("feed",),
     "cobeam.reporting.api": ("plot", "report"),

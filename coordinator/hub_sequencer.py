@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamforming.hub_interface import Hub, HubMethod, Packet
-from beamforming.outcome import Outcome
-from beamforming.slots import Slot, Transmission, largest
-from beamforming.utility import mean_rate
+from cobeam_maths.hub_interface import Hub, HubMethod, Packet
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Slot, Transmission, largest
+from cobeam_maths.utility import mean_rate
 from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError

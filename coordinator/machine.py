@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-from beamforming.hub_interface import HubMethod
+from cobeam_maths.hub_interface import HubMethod
 from coordinator import record
 from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.hub_sequencer import HubSequencer

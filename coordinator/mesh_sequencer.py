@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import plateau, slots
-from beamforming.hub_interface import Packet
-from beamforming.network import NOBODY
-from beamforming.outcome import Outcome, joined
-from beamforming.slots import Transmission
-from beamforming.stopping import Referee, Verdict, below_start, stages
-from beamforming.utility import mean_rate
+from cobeam_maths import plateau, slots
+from cobeam_maths.hub_interface import Packet
+from cobeam_maths.network import NOBODY
+from cobeam_maths.outcome import Outcome, joined
+from cobeam_maths.slots import Transmission
+from cobeam_maths.stopping import Referee, Verdict, below_start, stages
+from cobeam_maths.utility import mean_rate
 from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError

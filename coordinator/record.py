@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamforming.network import NOBODY
-from beamforming.outcome import Outcome
-from beamforming.slots import Transmission
-from beamforming.solvers.registry import SOLVERS
+from cobeam_maths.network import NOBODY
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Transmission
+from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.roster import Roster
 from coordinator.sequencer import Mark, Sequencer

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamforming.hub_interface import Packet
-from beamforming.outcome import Outcome
-from beamforming.slots import Transmission
+from cobeam_maths.hub_interface import Packet
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Transmission
 from coordinator.glance import Promises
 from protocol import codec
 from protocol.job import Job

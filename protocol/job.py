@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamforming.methods.registry import Entry, entry_of
-from beamforming.network import NOBODY, Network
-from beamforming.stopping import stage_weights
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_maths.methods.registry import Entry, entry_of
+from cobeam_maths.network import NOBODY, Network
+from cobeam_maths.stopping import stage_weights
 from protocol.backhaul.links import Backhaul
 from protocol.nodes import CENTRE, COORDINATOR
 from protocol.settings import OPTIONS, Settings, class_name

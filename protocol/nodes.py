@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from beamforming.interface import CENTRE
+from cobeam_maths.interface import CENTRE
 
 COORDINATOR = -1
 ROLES = {"centre": CENTRE, "coordinator": COORDINATOR}

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from beamforming.outage.rayleigh import ZERO
+from cobeam_maths.outage.rayleigh import ZERO
 from protocol.codec import ProtocolError
 
 LARGEST_CHANGE = 32.0

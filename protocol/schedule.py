@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
-from beamforming.interface import Phase
+from cobeam_maths.interface import Phase
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,11 +10,11 @@ from functools import cached_property, partial
 from types import UnionType
 from typing import Any, Literal, get_args, get_origin
 
-from beamforming.methods.registry import CUSTOM, DEFAULT_METHOD, METHODS, Entry, entry_of
-from beamforming.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.profiles import PROFILES, RANGES
+from cobeam_maths.methods.registry import CUSTOM, DEFAULT_METHOD, METHODS, Entry, entry_of
+from cobeam_maths.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
 
 Need = Literal["iteration", "rounds", "centre", "simulation"]
 _LACK: dict[Need, str] = {
@@ -105,7 +105,7 @@ def _algorithm(name: Any) -> str:
 
 def _utility(utility: str | float) -> str | float:
     """The name of a utility that has one, and otherwise its β."""
-    from beamforming.utility import NAMED, beta_of
+    from cobeam_maths.utility import NAMED, beta_of
 
     beta = beta_of(utility)
     return next((name for name, named in NAMED.items() if named == beta), beta)
@@ -205,7 +205,7 @@ class Settings:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         """Settings from what a user gave, where None stands for the default."""
-        from beamforming.methods.departures import PUBLISHED_TOLERANCE
+        from cobeam_maths.methods.departures import PUBLISHED_TOLERANCE
 
         values.only("option", options, OPTIONS)
         given = {name: value for name, value in options.items() if value is not None}
@@ -221,7 +221,7 @@ class Settings:
 
     @cached_property
     def beta(self) -> float:
-        from beamforming.utility import beta_of
+        from cobeam_maths.utility import beta_of
 
         return beta_of(self.utility)
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.network import Network
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_maths.network import Network
 from scenarios import covariance, limits
 
 

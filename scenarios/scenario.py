@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.network import Network
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.links import checked_links
+from cobeam_maths.network import Network
 from scenarios import covariance
 from scenarios.layout import Layout
 from scenarios.link_table import LinkTable, link_table

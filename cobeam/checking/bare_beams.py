@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import Slot, equal_slots
 from cobeam_base.errors import InputError
+from cobeam_maths.slots import Slot, equal_slots
 from scenarios.scenario import Scenario
 
 

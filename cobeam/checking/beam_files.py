@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.methods.registry import METHODS
-from beamforming.slots import NOBODY, Slot, Transmission, assembled
 from cobeam.checking.bare_beams import array_shape, of_array
 from cobeam.deploy import beam_file
 from cobeam.results import exports
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam_base.errors import InputError
 from cobeam_base.values import listed, real, whole
+from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.slots import NOBODY, Slot, Transmission, assembled
 from protocol.messages import FINISHED
 from scenarios.importing.beams import read_array, read_beams
 from scenarios.importing.readers import files

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import batch
-from beamforming.bound import Budget, upper_bound
-from beamforming.outcome import Outcome
-from beamforming.utility import beta_of, mean_rate
 from cobeam.checking.scoring import checked_scenario
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_maths import batch
+from cobeam_maths.bound import Budget, upper_bound
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.utility import beta_of, mean_rate
 from protocol.settings import Settings
 from scenarios.limits import fits_dense
 from scenarios.scenario import Scenario

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamforming.slots import NOBODY, Slot
+from cobeam_maths.slots import NOBODY, Slot
 from scenarios.scenario import Scenario
 
 ENTRIES = 1 << 21  # the most that a working array holds, unless one user's draws are more

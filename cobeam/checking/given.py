@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import Slot
 from cobeam.checking.bare_beams import of_array
 from cobeam.results import slot_data
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
+from cobeam_maths.slots import Slot
 from scenarios.scenario import Scenario
 
 POWER_SLACK = 1e-4

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import baselines
-from beamforming.outcome import Outcome
-from beamforming.slots import Slot, equal_slots, largest, rated, user_rates
-from beamforming.utility import mean_rate
 from cobeam.checking import given
 from cobeam.checking.bare_beams import of_array
 from cobeam.results.result import Result
 from cobeam.results.summary import Baselines, Setup, job_of, result_of
 from cobeam_base.errors import InputError
+from cobeam_maths import baselines
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Slot, equal_slots, largest, rated, user_rates
+from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 

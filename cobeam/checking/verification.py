@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import NOBODY, Slot, by_user, heard_links
 from cobeam.checking import fading
 from cobeam.checking.advice import FOR_POWER, for_outage
 from cobeam.results.result import Result
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_maths.slots import NOBODY, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
 from scenarios.scenario import Scenario
 from scenarios.spec import ENOUGH_OUTAGES, read_samples

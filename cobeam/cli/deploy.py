@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from beamforming.methods.registry import DEFAULT_METHOD
 from cobeam.cli.options import Algorithm, Json, ScenarioArgument, Start, with_run_options
 from cobeam.cli.output import note, print_json, say, warn
+from cobeam_maths.methods.registry import DEFAULT_METHOD
 
 
 @with_run_options

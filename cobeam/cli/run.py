@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from beamforming.methods.registry import DEFAULT_METHOD
 from cobeam.cli import display
 from cobeam.cli.options import (
     Algorithm,
@@ -19,6 +18,7 @@ from cobeam.cli.options import (
     Utility,
     with_run_options,
 )
+from cobeam_maths.methods.registry import DEFAULT_METHOD
 
 Out = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save the result: .json, .mat, .npz or .csv.")

@@ -60,9 +60,9 @@ def verify(
 
 
 def _print_table(found: "Verification", scenario: "Scenario") -> None:
-    from beamforming.utility import mean_rate
     from cobeam.checking.scoring import served_users
     from cobeam.results import overview
+    from cobeam_maths.utility import mean_rate
 
     served, users = served_users(scenario), list(range(scenario.users))
     if len(users) > overview.MOST_USERS_LISTED:

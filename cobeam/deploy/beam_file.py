@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import Transmission
 from cobeam.deploy.role import Role
 from cobeam_base.files import write_atomic
+from cobeam_maths.slots import Transmission
 
 BEAM_FORMAT = 2
 

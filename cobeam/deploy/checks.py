@@ -20,7 +20,7 @@ from protocol.settings import class_name, is_custom
 from scenarios.rows import StationRow, read_row
 
 if TYPE_CHECKING:
-    from beamforming.interface import Method
+    from cobeam_maths.interface import Method
 
 
 def open_role(folder: Path, command: str, join_deadline: float | None, **given: str | None) -> Role:

@@ -5,13 +5,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from beamforming.solvers.registry import SOLVERS
 from cobeam.deploy.deployment import Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
 from cobeam.deploy.role import STATIONS_FOLDER, contacts, name_of, nodes_of
 from cobeam_base.errors import InputError
 from cobeam_base.version import INNER_PACKAGES
+from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR
 from protocol.runtime.addresses import is_literal, is_loopback, join_address, split_address

@@ -24,8 +24,8 @@ from protocol.runtime.state import StateFile
 from scenarios.rows import StationRow, read_row
 
 if TYPE_CHECKING:
-    from beamforming.interface import Method
     from bs_agent.continuous import Publication
+    from cobeam_maths.interface import Method
 
 EPOCH_FORMAT = 1
 _WATCH_S = 0.01

@@ -22,8 +22,8 @@ from protocol.runtime.state import StateFile, StateNotSaved
 from protocol.runtime.transport import Transport
 
 if TYPE_CHECKING:
-    from beamforming.interface import Method
     from cobeam.results.result import Result
+    from cobeam_maths.interface import Method
 
 ENDED = "this run has ended. `docker compose up` starts a new one."
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from beamforming.network import Network
+from cobeam_maths.network import Network
 from coordinator.glance import Presence
 from protocol.backhaul.ledger import Totals
 from scenarios.layout import Layout

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import batch, exhaustive
 from cobeam.paper.claims import NEAR_POINT, SAME, Finding, Sweeps, remark, runs
 from cobeam.paper.curves import RATE_LABELS
 from cobeam.reporting import style
 from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
+from cobeam_maths import batch, exhaustive
 from protocol.settings import Settings
 
 PRIORITIES = ("1:1", "2:1")

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from beamforming.slots import NOBODY, largest
 from cobeam.reporting import parts, style
 from cobeam.reporting.style import Chart
 from cobeam.results.result import Result
+from cobeam_maths.slots import NOBODY, largest
 from scenarios.generators.tr38901 import element_gain_db
 from scenarios.layout import Layout
 

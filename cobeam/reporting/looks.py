@@ -9,8 +9,8 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from beamforming.methods.registry import METHODS
 from cobeam.studies.references import REFERENCES
+from cobeam_maths.methods.registry import METHODS
 from protocol.settings import class_name
 
 Look = dict[str, Any]

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from beamforming.slots import NOBODY
 from cobeam.reporting import style
 from cobeam.reporting.style import Chart
 from cobeam.results.result import Result
+from cobeam_maths.slots import NOBODY
 
 MOST_ROWS = 120
 MOST_NAMED = 24

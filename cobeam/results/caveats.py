@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from beamforming import plateau
-from beamforming.methods.registry import entry_of
-from beamforming.solvers.registry import SOLVERS
 from cobeam.results.result import Result
 from cobeam_base.values import listed
+from cobeam_maths import plateau
+from cobeam_maths.methods.registry import entry_of
+from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.record import Record
 
 OFF_AGAINST_MEAN = 1e-3

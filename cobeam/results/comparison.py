@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.methods.registry import METHODS
 from cobeam.checking.scoring import checked_scenario
 from cobeam.checking.verification import samples_for, verify
 from cobeam.results import comparison_rows
@@ -27,6 +26,7 @@ from cobeam.studies.tables import csv_cell
 from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
+from cobeam_maths.methods.registry import METHODS
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.limits import has_processes
 from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamforming.methods.registry import METHODS
-from beamforming.utility import beta_of, mean_rate
 from cobeam.results.result import Result
+from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.utility import beta_of, mean_rate
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
 Row = dict[str, Any]

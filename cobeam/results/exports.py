@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import NOBODY, Slot
 from cobeam_base.errors import InputError
+from cobeam_maths.slots import NOBODY, Slot
 
 MAX_RESULT_BYTES = 2**30
 COLUMNS = ("station", "antenna", "re", "im", "rate", "power", "peak_antenna_power")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from beamforming.slots import by_user
 from cobeam.results.result import Result
 from cobeam_base.values import listed
+from cobeam_maths.slots import by_user
 
 MOST_USERS_LISTED = 12
 PERCENTILES = {"lowest": 0, "5%": 5, "25%": 25, "median": 50, "75%": 75, "95%": 95, "highest": 100}

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import NOBODY, Slot, one_by_one
-from beamforming.utility import beta_of, mean_rate
 from cobeam.results import exports, slot_data
 from cobeam.results.slot_data import finite
 from cobeam.results.traffic import Traffic
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_maths.slots import NOBODY, Slot, one_by_one
+from cobeam_maths.utility import beta_of, mean_rate
 
 FORMAT = 1
 SCHEDULE_FORMAT = 2

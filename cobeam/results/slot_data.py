@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import NOBODY, Slot
+from cobeam_maths.slots import NOBODY, Slot
 
 SHARE_SLACK = 1e-4
 """Shares that were saved with five digits sum to 1 within this."""

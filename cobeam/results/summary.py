@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamforming.methods.departures import departures
-from beamforming.outcome import Outcome
-from beamforming.slots import largest
 from cobeam.results import caveats, timeline
 from cobeam.results.result import Result, Seconds
 from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.version import VERSION
+from cobeam_maths.methods.departures import departures
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import largest
 from coordinator.record import Record
 from coordinator.sequencer import Mark
 from protocol.job import Job

@@ -12,7 +12,7 @@ from typing import Any
 from bs_agent.own_files import own_files, sources_of
 from cobeam_base.version import VERSION
 
-_IN_A_RUN = ("beamforming", "bs_agent", "coordinator", "protocol")
+_IN_A_RUN = ("cobeam_maths", "bs_agent", "coordinator", "protocol")
 
 
 def release() -> bytes:

@@ -7,12 +7,12 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from beamforming.interface import Method
 from bs_agent import parcels
 from bs_agent.portable import pack
 from cobeam.monitor.hooks import Watch
 from cobeam.running.children import Child, dismiss_early, reap, spawn
 from cobeam_base.errors import RunError
+from cobeam_maths.interface import Method
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, describe

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import NOBODY, Slot, Transmission, assembled, largest, transmissions
-from beamforming.utility import mean_rate
 from bs_agent.station import saved_transmissions
 from cobeam.checking import scoring
+from cobeam_maths.slots import NOBODY, Slot, Transmission, assembled, largest, transmissions
+from cobeam_maths.utility import mean_rate
 from coordinator.record import Record
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario

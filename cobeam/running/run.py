@@ -5,10 +5,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from beamforming.hub_pricing.timetable import shared_slots
-from beamforming.interface import Method
-from beamforming.methods.registry import DEFAULT_METHOD, METHODS, entry_of
-from beamforming.solvers.registry import SOLVERS
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.program import schedule_of
 from cobeam.checking import scoring
@@ -21,6 +17,10 @@ from cobeam.running.memory import MemoryNetwork
 from cobeam.running.recovery import completed
 from cobeam.running.starting import started_rows
 from cobeam_base.errors import InputError, RunError
+from cobeam_maths.hub_pricing.timetable import shared_slots
+from cobeam_maths.interface import Method
+from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS, entry_of
+from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.runtime.effects import Notice, Progress

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.baselines import FAINT, SILENT
-from beamforming.methods.registry import Entry
-from beamforming.slots import NOBODY, Slot, equal_slots
 from cobeam.checking import given, scoring
+from cobeam_maths.baselines import FAINT, SILENT
+from cobeam_maths.methods.registry import Entry
+from cobeam_maths.slots import NOBODY, Slot, equal_slots
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 

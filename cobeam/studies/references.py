@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from beamforming import exhaustive
-from beamforming.outcome import Outcome
-from beamforming.utility import mean_rate
 from cobeam.studies import stacks
 from cobeam.studies.records import Row, row_of
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_maths import exhaustive
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamforming import batch
-from beamforming.outcome import Outcome
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
+from cobeam_maths import batch
+from cobeam_maths.outcome import Outcome
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 

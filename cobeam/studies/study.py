@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.methods.registry import DEFAULT_METHOD
 from cobeam.studies.records import COLUMNS, COSTS
 from cobeam.studies.references import REFERENCES
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_maths.methods.registry import DEFAULT_METHOD
 from protocol.settings import OPTIONS, applicable, class_name, is_custom
 from scenarios.importing.text import read_toml
 

@@ -5,9 +5,6 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
-from beamforming.interface import Method
-from beamforming.methods.registry import entry_of
-from beamforming.solvers.registry import SOLVERS
 from bs_agent.portable import pack
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import Algorithm, prepare, resolve
@@ -18,6 +15,9 @@ from cobeam.studies.study import Source, read_study
 from cobeam.studies.tasks import Case, Task
 from cobeam_base.errors import InputError, require
 from cobeam_base.version import VERSION
+from cobeam_maths.interface import Method
+from cobeam_maths.methods.registry import entry_of
+from cobeam_maths.solvers.registry import SOLVERS
 from protocol.settings import OPTIONS, class_name, is_custom
 from scenarios.scenario import Scenario
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.utility import beta_of
 from cobeam.monitor.hooks import Watch
 from cobeam.results.comparison import planned
 from cobeam.running import run
@@ -23,6 +22,7 @@ from cobeam.tracking.traces import Instant, Trace, open_trace
 from cobeam.tracking.updates import Update, Updater
 from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
+from cobeam_maths.utility import beta_of
 from protocol.runtime.signals import interrupts
 from protocol.settings import OPTIONS, class_name
 from scenarios.scenario import Scenario

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from beamforming.utility import mean_rate
 from cobeam.tracking.adaptation import OuterLoop, Packets, Tally
 from cobeam.tracking.options import Replay
 from cobeam.tracking.record import HISTORY, Delivery
 from cobeam.tracking.traces import Trace
 from cobeam.tracking.updates import Update, Updater
 from cobeam_base.errors import InputError, RunError
+from cobeam_maths.utility import mean_rate
 from scenarios.scenario import Scenario
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from beamforming.slots import Slot
 from cobeam.checking import fading
 from cobeam.tracking.options import DEFAULT_LOADING_DB, Replay
 from cobeam_base.errors import InputError
 from cobeam_base.values import shown
+from cobeam_maths.slots import Slot
 from scenarios import spec
 from scenarios.recording import Recording
 from scenarios.scenario import Scenario

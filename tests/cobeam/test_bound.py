@@ -10,10 +10,10 @@ from maths_helpers import solve
 from random_networks import networks
 
 import cobeam
-from beamforming import exhaustive
-from beamforming.bound import Budget, upper_bound
-from beamforming.methods.registry import METHODS
-from beamforming.utility import mean_rate
+from cobeam_maths import exhaustive
+from cobeam_maths.bound import Budget, upper_bound
+from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.utility import mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,8 +7,8 @@ from commands import invoke
 from networks import paper_network
 
 import cobeam
-from beamforming.methods.baselines import Mrt
 from cobeam.results.comparison import Comparison, load_comparison
+from cobeam_maths.methods.baselines import Mrt
 
 
 @pytest.fixture(scope="module")

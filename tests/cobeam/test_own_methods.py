@@ -14,8 +14,8 @@ import pytest
 from networks import paper_network, true_rates
 
 import cobeam
-from beamforming.methods import pricing, sca, tdma
 from bs_agent.catalogue import method_for
+from cobeam_maths.methods import pricing, sca, tdma
 from protocol.job import Job
 from protocol.settings import Settings
 

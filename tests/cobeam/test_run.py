@@ -7,10 +7,10 @@ import pytest
 from networks import paper_network, slot_rates, tied_network, true_rates
 
 import cobeam
-from beamforming.methods.registry import METHODS
 from cobeam.results.summary import summarise
 from cobeam.running.memory import HANDLING_S, MemoryNetwork
 from cobeam.running.run import prepare
+from cobeam_maths.methods.registry import METHODS
 
 Q0 = np.array([[2, -1j], [1j, 2]])
 

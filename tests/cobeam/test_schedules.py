@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
 import cobeam
-from beamforming.slots import Slot, transmissions
 from cobeam.deploy import beam_file
 from cobeam.results.summary import job_of
+from cobeam_maths.slots import Slot, transmissions
 from protocol.settings import Settings
 
 FORMATS = Path(__file__).parents[1] / "formats"

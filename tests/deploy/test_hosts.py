@@ -15,10 +15,10 @@ from commands import invoke
 from deployments import COBEAM, assert_undisturbed, rich_network, try_agent
 
 import cobeam
-from beamforming import slots
 from cobeam.deploy import beam_file
 from cobeam.deploy.serving import run_agent
 from cobeam_base.errors import InputError, RunError
+from cobeam_maths import slots
 
 FORMATS = Path(__file__).parents[1] / "formats"
 

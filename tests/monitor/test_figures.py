@@ -11,13 +11,13 @@ from epochs import Epochs
 from watching import NAME, Metrics, fetch, free_address, scrape
 
 import cobeam
-from beamforming.network import Network
 from cobeam.monitor import metrics, page
 from cobeam.monitor.hooks import monitored
 from cobeam.monitor.view import MOST_POINTS, Figures, Subject, View
 from cobeam.results.summary import summarise
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.run import prepare
+from cobeam_maths.network import Network
 from coordinator.glance import Presence
 from protocol.backhaul.ledger import Totals
 from protocol.nodes import COORDINATOR

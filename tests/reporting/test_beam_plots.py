@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import cobeam
-from beamforming.slots import Slot
 from cobeam.checking.scoring import mrt_beams
 from cobeam.reporting import beam_plots
 from cobeam.reporting.beam_plots import pattern_w
+from cobeam_maths.slots import Slot
 from scenarios.layout import Layout
 
 

@@ -15,11 +15,11 @@ from matplotlib.text import Text
 from studies import EXAMPLES, small, swept
 
 import cobeam
-from beamforming.methods.registry import METHODS
 from cobeam.reporting.looks import look_of, looks
 from cobeam.results.comparison import Comparison
 from cobeam.studies import metrics
 from cobeam.studies.records import Records
+from cobeam_maths.methods.registry import METHODS
 
 
 def legend(figure):

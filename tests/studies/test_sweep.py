@@ -12,11 +12,11 @@ from commands import command
 from studies import EXAMPLES, rates, small, swept
 
 import cobeam
-from beamforming import batch
-from beamforming.methods.registry import METHODS
-from beamforming.outage.rayleigh import scaled
 from cobeam.studies import tasks
 from cobeam.studies.draws import Draws
+from cobeam_maths import batch
+from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.outage.rayleigh import scaled
 
 LEAKAGE = f"{EXAMPLES / 'leakage.py'}:Leakage"
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamforming import slots
 from bs_agent.continuous import ContinuousStation
 from cobeam.running.run import prepare
+from cobeam_maths import slots
 from coordinator.continuous import ContinuousCoordinator
 from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime import storage

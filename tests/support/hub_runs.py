@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamforming import slots
-from beamforming.draws import Problems
-from beamforming.interface import Turn
-from beamforming.methods.hub import HubPricing
-from beamforming.network import Network
+from cobeam_maths import slots
+from cobeam_maths.draws import Problems
+from cobeam_maths.interface import Turn
+from cobeam_maths.methods.hub import HubPricing
+from cobeam_maths.network import Network
 from protocol.settings import Settings
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from beamforming import baselines, batch, plateau
-from beamforming.interface import Turn
-from beamforming.methods.sca import Sca
-from beamforming.outage.rayleigh import gain_table
+from cobeam_maths import baselines, batch, plateau
+from cobeam_maths.interface import Turn
+from cobeam_maths.methods.sca import Sca
+from cobeam_maths.outage.rayleigh import gain_table
 from protocol.settings import Settings
 
 LONG_RUN = {"tolerance": 1e-6, "max_rounds": 200}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 import cobeam
-from beamforming import slots
+from cobeam_maths import slots
 
 
 def paper_network(stations=3, antennas=4, **settings):

@@ -1,0 +1,68 @@
+"""Run a built-in method on many networks at once, with no messages: for sweeps and centres."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam_maths.draws import Problems
+from cobeam_maths.methods.common import BuiltIn, SelfScored, rate_direct_rays
+from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.network import Network
+from cobeam_maths.outcome import Outcome, joined
+from cobeam_maths.slots import Slot
+from cobeam_maths.solvers.registry import SOLVERS
+
+
+def solve(
+    Q: np.ndarray,
+    settings: Any,
+    *,
+    weights: ArrayLike,
+    outage: ArrayLike,
+    network: Network | None = None,
+    mean: np.ndarray | None = None,
+    rest_share: ArrayLike = 0.0,
+    start: ArrayLike | None = None,
+) -> list[Outcome]:
+    """Solve B draws of a scaled network as a run with these `Settings` would.
+
+    Q: (B, L, Nt, Nt) by the links of `network`; without one, (B, K, K, Nt, Nt).
+    mean: the direct rays, as Q less its last axis. weights, rest_share: one number, (J,) or (B, J).
+    outage: one number or (J,). start: beams (B, K, Nt) in place of MRT.
+    A user with no direct link is left out of the utility.
+    """
+    if not len(Q):
+        return []
+    network = network or Network.complete(Q.shape[1])
+    rays = mean if settings.fading == "exact" else None
+    problems = Problems.of(network, Q, weights, outage, rays, rest_share, start)
+    entry = METHODS[settings.algorithm]
+    method = entry.build(settings, [Q.shape[-1]] * network.stations)
+    if entry.schedules_users:
+        outcomes = method.solve_batch(problems)
+    elif np.array_equal(network.serving, np.arange(network.stations)):  # one slot: nothing to join
+        outcomes = _one_slot(method, problems.slot(0, dense=not entry.sparse))
+        for outcome in outcomes:
+            outcome.slots = [Slot(1.0, network.serving, outcome.beams, outcome.rates)]
+    else:
+        slots = (problems.slot(s, dense=not entry.sparse) for s in range(network.most_users))
+        by_draw = zip(*(_one_slot(method, slot) for slot in slots), strict=True)
+        outcomes = [
+            joined(parts, network, own_weights, settings.beta)
+            for parts, own_weights in zip(by_draw, problems.weights, strict=True)
+        ]
+    for outcome in outcomes:
+        if SOLVERS[settings.solver].always_failed(outcome.turns, outcome.uncertified):
+            outcome.failure = "the CVXPY solver failed on every solve: use the solver fast"
+    return outcomes
+
+
+def _one_slot(method: BuiltIn, problems: Problems) -> list[Outcome]:
+    """With direct rays, a closing exchange of two gains a cross link gives the exact rates."""
+    outcomes = method.solve_batch(problems)
+    if problems.mean is not None and not isinstance(method, SelfScored):
+        rate_direct_rays(outcomes, problems, method.settings.beta)
+        for outcome in outcomes:
+            outcome.values += 2 * (problems.Q.shape[1] - problems.network.users)
+    return outcomes

@@ -1,0 +1,180 @@
+"""A station's part: a direction for each slot, and its gains. Leading axes of draws are allowed.
+
+The row is (..., n, Nt, Nt), over the station's n links, of which u reach its own users. In each of
+S slots, `cross` (n, S) marks the links to the users that other stations serve.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from cobeam_maths.hub_pricing import codes
+from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.network import NOBODY
+from cobeam_maths.outage.rayleigh import gain_error
+from cobeam_maths.slots import Slot, Transmission
+
+Timed = TypeVar("Timed", Slot, Transmission)
+
+INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt times its trace
+FAINT_SHARE, FAINT_GAIN = 1e-3, 1e-2  # an eigenvalue under both is left out in steering
+ERRORS = 3.0  # margins for rounding, so that a promise is also below what `evaluate` finds
+
+
+class Gains(NamedTuple):
+    """At full power, of one station or of all. Own gains are rounded down, and cross gains up."""
+
+    own: np.ndarray
+    """(..., S), or (..., S, K) for all stations."""
+    cross: np.ndarray
+    """(..., E) codes, by link and then by slot."""
+
+
+class FirstReport(NamedTuple):
+    """Of one station. For all stations, `alone` is (..., J) and the given are (..., G, K)."""
+
+    gains: Gains
+    alone: np.ndarray
+    """(..., u): the gain of MRT at each of the station's users, for TDMA."""
+    given_users: np.ndarray
+    """(G,): whom it serves in the slots of a warm start."""
+    given_powers: np.ndarray
+    """(..., G)."""
+
+    @property
+    def values(self) -> int:
+        """How many one station sends, in one draw."""
+        return sum(each.shape[-1] for each in (*self.gains, *self[1:]))
+
+
+class Served(NamedTuple):
+    """A station's own users, and which of them it serves in each slot."""
+
+    links: np.ndarray
+    """(u,): where their links stand in the row."""
+    roots: np.ndarray
+    """(..., u, Nt, r): F, for which F Fᴴ is in proportion to Q but for its faintest directions."""
+    turns: np.ndarray
+    """(S,), from 0 to u."""
+
+
+class Opened(NamedTuple):
+    """A station after its first round."""
+
+    report: FirstReport
+    mrt: np.ndarray
+    """(..., u, Nt)."""
+    directions: np.ndarray
+    """(..., G + fresh slots, Nt)."""
+    served: Served
+    cross: np.ndarray
+    """After a warm start, this marks too many links until the hub says whom the others serve."""
+
+
+def open_station(
+    row: np.ndarray, station: int, timetable: Timetable, users: np.ndarray, beams: np.ndarray
+) -> Opened:
+    """The first round. `users` (G,) and `beams` (..., G, Nt) are the warm start, if G > 0."""
+    network, given = timetable.network, len(users)
+    links, (fresh, working) = network.links_from(station), timetable.opening(given)
+    cross = timetable.first_links(station, given)
+    if not timetable.counts[station]:
+        return _idle(row.shape[:-3], row.shape[-1], given, cross)
+    codes.check_range(np.einsum("...aa->...", row).real)
+    reached = network.link_user[links]
+    servers = network.serving[reached]
+    turns = timetable.users[fresh, station]
+    weights = (timetable.listens[reached] * timetable.powers[:, servers].T)[:, fresh]
+    if given:
+        users = np.where(users == NOBODY, np.resize(timetable.users[:, station], given), users)
+        turns = np.r_[users, turns]
+        weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
+    mine = np.flatnonzero(servers == station)
+    sizes, vectors = np.linalg.eigh(row[..., mine, :, :])
+    served = Served(mine, _roots(sizes, vectors), reached[mine].searchsorted(turns))
+    directions = _steer(row, served, weights * cross)
+    powers = np.vecdot(beams, beams).real
+    sends = powers > 0
+    directions[..., :given, :][sends] = beams[sends] / np.sqrt(powers[sends])[:, None]
+
+    alone = np.maximum(sizes[..., -1] - gain_error(row[..., mine, :, :], ERRORS), 0.0)
+    gains = _measure(row, served, cross, directions)
+    report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
+    served = served._replace(turns=served.turns[working])
+    return Opened(report, vectors[..., -1].copy(), directions, served, cross[:, working])
+
+
+def respond(
+    row: np.ndarray, served: Served, cross: np.ndarray, answer: np.ndarray
+) -> tuple[np.ndarray, Gains]:
+    """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
+    weights = np.zeros((*answer.shape[:-1], *cross.shape))
+    weights[..., cross] = codes.decoded(answer)
+    directions = _steer(row, served, weights)
+    return directions, _measure(row, served, cross, directions)
+
+
+def longest_first(slots: Sequence[Timed]) -> list[Timed]:
+    """The slots of a warm start. TDMA in compact form is left out, as the pool has it anyway."""
+    return sorted((each for each in slots if not each.in_turn), key=lambda each: -each.share)
+
+
+def stacked(parts: Sequence[Gains]) -> Gains:
+    """All stations' gains, from each one's."""
+    own, cross = zip(*parts, strict=True)
+    return Gains(np.stack(own, -1), np.concatenate(cross, -1))
+
+
+def stacked_first(parts: Sequence[FirstReport], timetable: Timetable) -> FirstReport:
+    gains, alone, users, powers = zip(*parts, strict=True)
+    by_user = np.concatenate(alone, -1)[..., timetable.place]
+    return FirstReport(stacked(gains), by_user, np.stack(users, -1), np.stack(powers, -1))
+
+
+def _idle(draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray) -> Opened:
+    """A station that has no user."""
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.zeros((*draws, *shape))
+
+    slots = cross.shape[1]
+    gains = Gains(zeros(slots), zeros(0).astype(codes.CODE))
+    report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given))
+    nobody = Served(np.zeros(0, int), zeros(0, antennas, 1), np.zeros(0, int))
+    return Opened(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
+
+
+def _roots(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """With many antennas most eigenvalues are faint, and leaving them out saves most of a round."""
+    top = np.maximum(sizes[..., -1:], 1e-300)
+    kept = sizes > np.minimum(FAINT_SHARE * top, FAINT_GAIN)
+    scales = np.sqrt(sizes * kept / top)
+    scales[..., -1] = 1.0
+    return (vectors * scales[..., None, :])[..., -max(kept.sum(-1).max(), 1) :].copy()
+
+
+def _steer(row: np.ndarray, served: Served, weights: np.ndarray) -> np.ndarray:
+    """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt)."""
+    antennas = row.shape[-1]
+    cost = weights.mT @ _as_reals(row)
+    diagonal = cost[..., :: 2 * antennas + 2]
+    diagonal += 1 + INDEFINITE * antennas * diagonal.sum(-1, keepdims=True)
+    cost = cost.view(complex).reshape(*cost.shape[:-1], antennas, antennas)
+    roots = served.roots[..., served.turns, :, :]
+    images = np.linalg.solve(cost, roots)
+    best = (images @ np.linalg.eigh(roots.conj().mT @ images)[1][..., -1:])[..., 0]
+    return best / np.sqrt(np.vecdot(best, best).real)[..., None]
+
+
+def _measure(row: np.ndarray, served: Served, cross: np.ndarray, directions: np.ndarray) -> Gains:
+    """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
+    outer = directions[..., :, None] * directions.conj()[..., None, :]
+    gains, margin = _as_reals(row) @ _as_reals(outer).mT, gain_error(row, ERRORS)[..., None]
+    own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
+    return Gains(np.maximum(own_gains, 0.0), codes.rounded_up((gains + margin)[..., cross]))
+
+
+def _as_reals(matrices: np.ndarray) -> np.ndarray:
+    """(..., 2 Nt²), so that sums over links and traces of products are real matrix products."""
+    return np.ascontiguousarray(matrices, complex).reshape(*matrices.shape[:-2], -1).view(float)

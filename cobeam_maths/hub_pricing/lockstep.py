@@ -1,0 +1,141 @@
+"""Hub pricing on many draws at once, with no messages: for sweeps and for a control centre."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cobeam_maths.draws import Problems
+from cobeam_maths.hub_pricing import closing, directions, wire
+from cobeam_maths.hub_pricing.directions import Opened, Served
+from cobeam_maths.hub_pricing.planner import Brief, Planner
+from cobeam_maths.hub_pricing.pool import Pool
+from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Slot, largest
+from cobeam_maths.utility import mean_rate
+
+
+def solve(problems: Problems, settings: Any) -> list[Outcome]:
+    """What a run of `hub` gives on each draw, and the values that it sends."""
+    network, start = problems.network, problems.given
+    if problems.start is not None:
+        turns, rates = range(network.most_users), np.zeros(network.stations)
+        start = [
+            Slot(1 / len(turns), network.users_in_slot(s), problems.start, rates) for s in turns
+        ]
+    timetable = Timetable(network, settings.slots, settings.seed)
+    brief = Brief.of(timetable, settings, problems.outage, problems.mean is not None)
+    return _Lockstep(brief, problems).solve(problems.weights, start)
+
+
+class _Lockstep:
+    def __init__(self, brief: Brief, problems: Problems) -> None:
+        self.brief, self.timetable, self.network = brief, brief.timetable, problems.network
+        self.Q, self.mean, self.rest_share = problems.Q, problems.mean, problems.rest_share
+        self.rows = [self.network.links_from(k) for k in range(self.network.stations)]
+        self.busy = np.flatnonzero(self.timetable.counts).tolist()
+        self.directions: list[list[np.ndarray]] = [[] for _ in self.Q]
+        """By draw and round, (slots, K, Nt). Round 0 holds MRT's."""
+        self.rates: list[list[np.ndarray]] = [[] for _ in self.Q]
+        self.values: list[int] = []
+        """Sent by the end of each round, by a draw that was still going."""
+
+    def solve(self, weights: np.ndarray, start: Sequence[Slot]) -> list[Outcome]:
+        draws, outcomes = np.arange(len(self.Q)), {}
+        stations = self._open(directions.longest_first(start))
+        first = directions.stacked_first([each.report for each in stations], self.timetable)
+        planner, Q = Planner.opened(self.brief, weights, first), self.Q
+        served = [each.served for each in stations]
+        while True:
+            finished, converged = planner.finished, planner.converged
+            for draw, rates in zip(draws.tolist(), planner.pool.promised(), strict=True):
+                self.rates[draw].append(rates)
+            for place in np.flatnonzero(finished).tolist():
+                draw, pool = int(draws[place]), planner.pool.take(np.array([place]))
+                outcomes[draw] = self._outcome(draw, pool, bool(converged[place]))
+            if finished.all():
+                return [outcomes[draw] for draw in sorted(outcomes)]
+            if finished.any():
+                served = [each._replace(roots=each.roots[~finished]) for each in served]
+                planner, draws, Q = planner.take(~finished), draws[~finished], Q[~finished]
+            self._round(planner, Q, served, draws)
+
+    def _open(self, start: Sequence[Slot]) -> list[Opened]:
+        draws, stations, antennas = len(self.Q), self.network.stations, self.Q.shape[-1]
+        users = np.array([slot.users for slot in start], int).reshape(-1, stations)
+        beams = np.zeros((draws, len(start), stations, antennas), complex)
+        for number, slot in enumerate(start):
+            beams[:, number] = slot.beams
+        opened = [
+            directions.open_station(self.Q[:, row], k, self.timetable, users[:, k], beams[:, :, k])
+            for k, row in enumerate(self.rows)
+        ]
+        mrt = np.zeros((draws, self.timetable.most_users, stations, antennas), complex)
+        for k, each in enumerate(opened):
+            mrt[:, : each.mrt.shape[1], k] = each.mrt
+        self._keep(np.arange(draws), mrt)
+        self._keep(np.arange(draws), np.stack([each.directions for each in opened], 2))
+        self.values.append(sum(opened[k].report.values for k in self.busy))
+        return opened
+
+    def _round(
+        self, planner: Planner, Q: np.ndarray, served: list[Served], draws: np.ndarray
+    ) -> None:
+        layout, answer = planner.layout, planner.iterate.answer
+        found = np.zeros((len(Q), *layout.users.shape, Q.shape[-1]), complex)
+        gains = directions.Gains(np.zeros(found.shape[:3]), np.empty_like(answer))
+        for k in self.busy:
+            row, links = self.rows[k], slice(layout.ends[k], layout.ends[k + 1])
+            found[:, :, k], (gains.own[:, :, k], gains.cross[:, links]) = directions.respond(
+                Q[:, row], served[k], layout.cross[row], answer[:, links]
+            )
+        self._keep(draws, found)
+        sent = 2 * answer.shape[1] + len(self.busy) * len(layout.users)
+        self.values.append(self.values[-1] + sent)
+        planner.advance(gains)
+
+    def _keep(self, draws: np.ndarray, found: np.ndarray) -> None:
+        for draw, each in zip(draws.tolist(), found, strict=True):
+            self.directions[draw].append(each)
+
+    def _directions(self, draw: int, origin: np.ndarray) -> np.ndarray:
+        """(C, K, Nt)."""
+        found = [self.directions[draw][number][slot] for number, slot in origin.tolist()]
+        return np.array(found, complex).reshape(-1, *self.directions[draw][0].shape[1:])
+
+    def _close(self, draw: int, pool: Pool, mean: np.ndarray) -> int:
+        """The closing round. Returns the values that it sends."""
+        layout, gains = closing.shortlist(pool), []
+        chosen, mrt = self._directions(draw, pool.entries.origin[0]), self.directions[draw][0]
+        for k, row in enumerate(self.rows):
+            reached, mine = self.network.link_user[row], self.timetable.network.users_of(k)
+            links = closing.Links.of(reached, mine, layout.users[:, k], layout.cross[row])
+            beams = mrt[: len(mine), k], chosen[:, k]
+            gains.append(closing.measure(self.Q[draw, row], mean[row], links, *beams))
+        closing.settle(pool, layout, gains, self.brief.outage, self.rest_share[draw])
+        return layout.users.size + sum(part.size for k in self.busy for part in gains[k])
+
+    def _outcome(self, draw: int, pool: Pool, converged: bool) -> Outcome:
+        rates, values = self.rates[draw], list(self.values)
+        if self.mean is not None:
+            values.append(values[-1] + self._close(draw, pool, self.mean[draw]))
+            rates.append(pool.promised()[0])
+        chosen = pool.choice(0)
+        beams = self._directions(draw, chosen.origin) * np.sqrt(chosen.powers)[:, :, None]
+        parts = chosen.shares.tolist(), chosen.users, beams, chosen.rates, chosen.in_turn.tolist()
+        slots = [Slot(*each) for each in zip(*parts, strict=True)]
+        history = mean_rate(np.array(rates), pool.weights, self.brief.beta).tolist()
+        return Outcome(
+            beams=largest(slots).beams,
+            rates=rates[-1],
+            utility=history[-1],
+            history=history,
+            rate_history=np.array(rates),
+            rounds=len(history) - 1,
+            stop="converged" if converged else "max-rounds",
+            turns=len(self.values) * len(self.busy),
+            values=values[-1] + wire.CHOSEN_VALUES * chosen.users.size,
+            values_history=values,
+            slots=slots,
+        )

@@ -1,0 +1,263 @@
+"""The hub's rounds: from the stations' gains to powers, shares of time and weights."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cobeam_maths.hub_pricing import codes
+from cobeam_maths.hub_pricing.directions import FirstReport, Gains
+from cobeam_maths.hub_pricing.layout import Layout, by_user
+from cobeam_maths.hub_pricing.pool import Entries, Pool
+from cobeam_maths.hub_pricing.powers import TINY, Objective, SlotGains, improve, leakage_weights
+from cobeam_maths.hub_pricing.shares import best_shares
+from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.network import NOBODY
+from cobeam_maths.outage import rayleigh, rician
+from cobeam_maths.utility import mean_rate
+
+PASSES, STEEP_PASSES = 2, 6  # in a round; a utility is steep if β > 2
+QUIET_ROUNDS, STEEP_QUIET_ROUNDS = 2, 4
+SETBACK = 1e-4  # a fall of the lone slot's utility, after which its weights move less
+MOST_HALVINGS = 3
+SWINGING = 8  # setbacks
+FAR_BEHIND = 0.5  # as a share of the mixture
+FADED = 1e-2  # a power at its floor is switched off, if it gives under this share of a rate
+
+
+class Brief(NamedTuple):
+    """The public settings of a run, as the hub needs them."""
+
+    timetable: Timetable
+    outage: np.ndarray
+    """(J,)."""
+    beta: float
+    tolerance: float
+    max_rounds: int
+    direct_rays: bool
+
+    @classmethod
+    def of(
+        cls, timetable: Timetable, settings: Any, outage: np.ndarray, direct_rays: bool
+    ) -> "Brief":
+        outage = np.broadcast_to(np.asarray(outage, float), timetable.network.users)
+        limits = settings.tolerance, settings.max_rounds
+        return cls(timetable, outage, settings.beta, *limits, direct_rays)
+
+    def versions(self, outage: np.ndarray) -> list[np.ndarray]:
+        """The outage to choose by and, until direct rays are rated, the one to promise by."""
+        return [outage, rician.cautious_outage(outage)] if self.direct_rays else [outage]
+
+
+class Iterate(NamedTuple):
+    """Where the working slots stand. It is all that a round takes over from the last."""
+
+    powers: np.ndarray
+    """(B, S, K)."""
+    shares: np.ndarray
+    """(B, S). The lone slot's is 1."""
+    log_emphasis: np.ndarray
+    """(B, 2, J): ln a, in the shared slots and in the lone one."""
+    answer: np.ndarray
+    """(B, E): the coded weights that the stations were last sent."""
+    lone_utility: np.ndarray
+    setbacks: np.ndarray
+    recent: np.ndarray
+    """(B, up to 5, 2): after the last rounds, the pool's utility and the lone slot's."""
+
+
+@dataclass
+class Planner:
+    brief: Brief
+    layout: Layout
+    pool: Pool
+    iterate: Iterate
+    round: int = 0
+    given: int = 0
+    """How many slots the warm start had."""
+
+    @classmethod
+    def opened(cls, brief: Brief, weights: np.ndarray, first: FirstReport) -> "Planner":
+        """The hub after its first round. weights: (B, J)."""
+        timetable = brief.timetable
+        draws, given = first.given_powers.shape[:2]
+        fresh, working = timetable.opening(given)
+        users = np.concatenate([first.given_users, timetable.users[fresh]])
+        powers = np.concatenate(
+            [first.given_powers, np.stack([timetable.powers[fresh]] * draws)], 1
+        )
+
+        budgets = rayleigh.outage_budget(np.array(brief.versions(brief.outage)))
+        alone = np.log1p(budgets * first.alone[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
+        pool = Pool.of_tdma(timetable, brief.beta, weights * (alone[:, -1] > 0), alone)
+
+        layout, gains = _part(first, timetable, users, working)
+        shared = len(working) - timetable.has_lone
+        shares = np.ones((draws, len(working)))
+        shares[:, :shared] /= max(shared, 1)
+        log_weights = np.log(weights + TINY) if np.isfinite(brief.beta) else 0 * weights
+        iterate = Iterate(
+            powers=powers[:, working],
+            shares=shares,
+            log_emphasis=np.stack([log_weights, log_weights], 1),
+            answer=np.zeros((draws, 0), codes.CODE),
+            lone_utility=np.zeros(draws),
+            setbacks=np.zeros(draws, int),
+            recent=np.zeros((draws, 0, 2)),
+        )
+        planner = cls(brief, layout, pool, iterate, given=given)
+        if given:
+            start = SlotGains(*_part(first, timetable, users, np.arange(given)), brief.outage)
+            planner._enter(start, first.given_powers * planner._sends(start), np.arange(given))
+        planner.advance(gains, working)
+        return planner
+
+    def take(self, draws: np.ndarray) -> "Planner":
+        iterate = Iterate(*(each[draws] for each in self.iterate))
+        return replace(self, pool=self.pool.take(draws), iterate=iterate)
+
+    def lose(self, stations: np.ndarray) -> None:
+        self.pool.silence(stations)
+        self.iterate = self.iterate._replace(
+            recent=self.iterate.recent[:, :0], lone_utility=0 * self.iterate.lone_utility
+        )
+
+    @property
+    def converged(self) -> np.ndarray:
+        """(B,): whether the last few rounds together gained less than the tolerance.
+
+        The lone slot must have come to rest too, as it can climb for many rounds below the pool's
+        best and then overtake it. Nobody waits for one that merely swings, that is far behind a
+        mixture, or that had its chance in the run that gave a schedule to start from.
+        """
+        recent, tolerance = self.iterate.recent, self.brief.tolerance
+        if recent.shape[1] <= self._quiet_rounds or not tolerance:
+            return np.zeros(len(recent), bool)
+        mixture, lone = recent[:, :, 0], recent[:, -1 - QUIET_ROUNDS :, 1]
+        enough = tolerance * mixture[:, -1]
+        at_rest = (np.ptp(lone, axis=1) <= enough) | (self.iterate.setbacks >= SWINGING)
+        if self._shared:
+            at_rest |= (lone[:, -1] < FAR_BEHIND * mixture[:, -1]) | (self.given > 1)
+        return (mixture[:, -1] - mixture[:, 0] <= enough) & at_rest
+
+    @property
+    def finished(self) -> np.ndarray:
+        """(B,). The first report is the opening, which the limit on the rounds does not count."""
+        return self.converged | (self.round > self.brief.max_rounds)
+
+    def advance(self, reported: Gains, slots: np.ndarray | None = None) -> None:
+        """One round. `slots` are the stations' numbers for the working slots, if they differ."""
+        gains = SlotGains(self.layout, reported, self.brief.outage)
+        sends = self._sends(gains)
+        limits = gains.floor() * sends, sends * 1.0
+        powers = np.clip(self.iterate.powers, *limits)
+        root = gains.solve_xi(powers)
+        # Slots that start afresh share the first round equally, or some would never take hold.
+        if self.given > 1 and not self.round:
+            self._share_time(gains.rates(powers, root))
+        steep = self.brief.beta > 2
+        for _ in range(STEEP_PASSES if steep else PASSES):
+            powers = improve(gains, self._objective(), powers, root, limits)
+            root = gains.solve_xi(powers)
+            rates = gains.rates(powers, root)
+            if self.round or self.given > 1:
+                self._share_time(rates)
+            if steep:
+                self._favour_the_weak(rates)
+
+        objective = self._objective()
+        faded = powers <= limits[0]
+        if self.brief.beta > 0:
+            faded &= rates < FADED * objective.totals(rates)[:, objective.account]
+        self._enter(gains, powers * ~faded, np.arange(rates.shape[1]) if slots is None else slots)
+        self.pool.mix()
+        self.pool.prune(newest=rates.shape[1] if self.brief.timetable.shared else 0)
+        self._count_setbacks(rates)
+        answer = self._damped(codes.rounded(leakage_weights(gains, objective, powers, root)))
+        latest = np.c_[self.pool.utility(), self.iterate.lone_utility][:, None]
+        recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
+        self.iterate = self.iterate._replace(powers=powers, answer=answer, recent=recent)
+        self.round += 1
+
+    @property
+    def _quiet_rounds(self) -> int:
+        return STEEP_QUIET_ROUNDS if self.brief.beta > 2 else QUIET_ROUNDS
+
+    @property
+    def _shared(self) -> int:
+        return len(self.layout.users) - self.brief.timetable.has_lone
+
+    def _sends(self, gains: SlotGains) -> np.ndarray:
+        """(B, S, K): the nodes whose user counts. The others stay silent."""
+        users = gains.layout.users
+        return (self.pool.weights[:, users] > 0) & (users != NOBODY)
+
+    def _emphasis(self) -> np.ndarray:
+        """(B, 2, J): a, with the largest at 1."""
+        counted = self.pool.weights[:, None, :] > 0
+        logs = np.where(counted, self.iterate.log_emphasis, -1e9)
+        return np.exp(np.maximum(logs - logs.max(2, keepdims=True), np.log(TINY))) * counted
+
+    def _objective(self) -> Objective:
+        account = np.maximum(self.layout.users, 0)
+        account[self._shared :] += self.pool.weights.shape[1]
+        emphasis = self._emphasis().reshape(len(self.pool.weights), -1)
+        return Objective(account, emphasis, self.iterate.shares, min(self.brief.beta, 2.0))
+
+    def _share_time(self, rates: np.ndarray) -> None:
+        if shared := self._shared:
+            table = by_user(rates, self.layout.users, self.pool.weights.shape[1])[:, :shared]
+            shares = best_shares(table, self._emphasis()[:, 0], min(self.brief.beta, 2.0))
+            self.iterate.shares[:, :shared] = shares
+
+    def _favour_the_weak(self, rates: np.ndarray) -> None:
+        """Move a towards α r^(2−β), at which the harmonic mean has the slope of the β-mean."""
+        beta, logs = self.brief.beta, self.iterate.log_emphasis
+        log_rates = np.log(self._objective().totals(rates)).reshape(logs.shape)
+        if np.isinf(beta):
+            logs -= log_rates / 2
+        else:
+            log_weights = np.log(self.pool.weights + TINY)[:, None, :]
+            logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
+
+    def _enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
+        versions = self.brief.versions(gains.outage)
+        rates = np.stack(
+            [gains.rates(powers, gains.solve_xi(powers, each)) for each in versions], 2
+        )
+        origin = np.broadcast_to(np.c_[0 * slots + self.round + 1, slots], (*rates.shape[:2], 2))
+        self.pool.add(
+            Entries(origin, np.broadcast_to(gains.layout.users, powers.shape), powers, rates)
+        )
+
+    def _count_setbacks(self, rates: np.ndarray) -> None:
+        if self.brief.timetable.has_lone:
+            weights = self.pool.weights
+            lone = by_user(rates[:, -1], self.layout.users[-1], weights.shape[1])
+            utility = mean_rate(lone, weights, self.brief.beta)
+            fell = utility < self.iterate.lone_utility * (1 - SETBACK)
+            setbacks = self.iterate.setbacks + fell
+            self.iterate = self.iterate._replace(lone_utility=utility, setbacks=setbacks)
+
+    def _damped(self, answer: np.ndarray) -> np.ndarray:
+        """Under a steep utility, and in a lone slot that has overshot, go only part of the way."""
+        if not self.round:
+            return answer
+        in_lone = self.layout.slot >= self._shared
+        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_lone
+        reach = 0.5 ** np.maximum(halvings, self.brief.beta > 2)
+        return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(codes.CODE)
+
+
+def _part(
+    first: FirstReport, timetable: Timetable, users: np.ndarray, slots: np.ndarray
+) -> tuple[Layout, Gains]:
+    """The layout and the gains of some of the first report's slots."""
+    network = timetable.network
+    layout = Layout(network, users[slots])
+    if not len(first.given_users):
+        return layout, first.gains
+    # Stations do not know whom the others serve in a warm start, so they report all their links.
+    place = np.cumsum(timetable.cross_links) - 1
+    cross = first.gains.cross[:, place[layout.link] * len(users) + slots[layout.slot]]
+    return layout, Gains(first.gains.own[:, slots], cross)

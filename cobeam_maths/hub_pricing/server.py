@@ -1,0 +1,213 @@
+"""The hub of one run, as the coordinator sees it: bytes in and bytes out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+from cobeam_maths.hub_interface import Packet, PlannedSlot
+from cobeam_maths.hub_pricing import closing, codes, wire
+from cobeam_maths.hub_pricing.directions import FirstReport, Gains, stacked, stacked_first
+from cobeam_maths.hub_pricing.layout import Layout
+from cobeam_maths.hub_pricing.planner import Brief, Iterate, Planner
+from cobeam_maths.hub_pricing.pool import Choice, Entries, Pool
+from cobeam_maths.utility import mean_rate
+
+
+class Server:
+    """A `hub_interface.Hub`. It reads a lost station's report as one of zeros."""
+
+    def __init__(self, brief: Brief, weights: np.ndarray, rest_share: np.ndarray | float) -> None:
+        self.brief, self.rest_share = brief, rest_share
+        self.timetable, self.network = brief.timetable, brief.timetable.network
+        self.weights = np.broadcast_to(np.asarray(weights, float), (1, self.network.users))
+        self.planner: Planner | None = None
+        self.shortlist: Layout | None = None
+        """The slots of the closing round, once it has begun."""
+        self.lost = np.zeros(self.network.stations, bool)
+        self.history: list[float] = []
+        self.converged = False
+
+    def check(self, station: int, report: bytes) -> None:
+        self._read(station, report)
+
+    def advance(self, reports: Sequence[bytes | None]) -> list[Packet] | None:
+        newly_lost = np.array([report is None for report in reports]) & ~self.lost
+        self.lost = self.lost | newly_lost
+        heard = [None if lost else report for lost, report in zip(self.lost, reports, strict=True)]
+        if self.planner is None:
+            self.planner = Planner.opened(self.brief, self.weights, self._first_reports(heard))
+        else:
+            if newly_lost.any():
+                self.planner.lose(np.flatnonzero(newly_lost))
+            parts = [self._read(station, report) for station, report in enumerate(heard)]
+            if self.shortlist is None:
+                self.planner.advance(stacked(parts))
+            else:
+                outage = self.brief.outage
+                closing.settle(self.planner.pool, self.shortlist, parts, outage, self.rest_share)
+        self.history.append(self.utility)
+        if self.shortlist is not None:
+            return None
+        if not self.planner.finished[0]:
+            return self._weights(self.planner)
+        self.converged = bool(self.planner.converged[0])
+        if not self.brief.direct_rays:
+            return None
+        self.shortlist = closing.shortlist(self.planner.pool)
+        return self._closing_requests(self.planner.pool, self.shortlist)
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self.planner.pool.promised()[0] if self.planner else np.zeros(self.network.users)
+
+    @property
+    def utility(self) -> float:
+        weights = self.planner.pool.weights if self.planner else self.weights
+        return float(mean_rate(self.rates, weights[0], self.brief.beta))
+
+    def choice(self) -> list[Packet]:
+        chosen = self._choice()
+        records = np.zeros(chosen.users.T.shape, wire.CHOSEN)
+        records["round"], records["slot"] = chosen.origin.T
+        records["share"], records["in_turn"] = chosen.shares, chosen.in_turn
+        records["user"], records["power"] = chosen.users.T, chosen.powers.T
+        records["rate"] = chosen.rates.T
+        return [
+            Packet(row.tobytes(), wire.CHOSEN_VALUES * len(row), partial(_chosen_numbers, row))
+            for row in records
+        ]
+
+    def plan(self) -> list[PlannedSlot]:
+        chosen = self._choice()
+        parts = chosen.shares.tolist(), chosen.users, chosen.rates, chosen.in_turn.tolist()
+        return [PlannedSlot(*each) for each in zip(*parts, strict=True)]
+
+    def saved(self) -> dict[str, Any]:
+        saved = {"history": list(self.history), "converged": self.converged, "lost": self.lost}
+        if (planner := self.planner) is None:
+            return saved
+        pool = planner.pool
+        return saved | {
+            "round": planner.round,
+            "given": planner.given,
+            "users": planner.layout.users,
+            "shortlist": self.shortlist.users if self.shortlist else None,
+            "iterate": _copied(planner.iterate._asdict()),
+            "entries": _copied(pool.entries._asdict()),
+            "pool": {"weights": pool.weights, "alone": pool.alone, "shares": pool.shares},
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.history, self.converged = list(saved["history"]), saved["converged"]
+        self.lost = saved["lost"]
+        if "round" in saved:
+            entries = Entries(**_copied(saved["entries"]))
+            pool = Pool(self.timetable, self.brief.beta, entries=entries, **saved["pool"])
+            layout = Layout(self.network, saved["users"])
+            iterate = Iterate(**_copied(saved["iterate"]))
+            self.planner = Planner(
+                self.brief, layout, pool, iterate, saved["round"], saved["given"]
+            )
+            if saved["shortlist"] is not None:
+                self.shortlist = Layout(self.network, saved["shortlist"])
+
+    def _choice(self) -> Choice:
+        return self.planner.pool.choice(0) if self.planner else Choice.silence(self.timetable)
+
+    def _weights(self, planner: Planner) -> list[Packet]:
+        layout, packets = planner.layout, []
+        answer, ends = planner.iterate.answer[0], layout.ends.tolist()
+        # After a warm start, only the hub knows whom every station serves in the working slots.
+        tell_links = planner.round == 1 and planner.given and not self.timetable.has_lone
+        for station in range(self.network.stations):
+            weights, head = answer[ends[station] : ends[station + 1]], wire.WEIGHTS
+            if tell_links:
+                cross = layout.cross[self.network.links_from(station)]
+                head = wire.LINKS_AND_WEIGHTS + wire.packed_bits(cross)
+            packets.append(
+                Packet(head + weights.tobytes(), len(weights), partial(codes.decoded, weights))
+            )
+        return packets
+
+    def _closing_requests(self, pool: Pool, layout: Layout) -> list[Packet]:
+        records = np.zeros(layout.users.T.shape, wire.ORIGIN)
+        records["round"], records["slot"] = pool.entries.origin[0].T
+        records["user"] = layout.users.T
+        head, packets = wire.CLOSING + wire.packed(len(layout.users), wire.COUNT), []
+        for station, row in enumerate(records):
+            cross = layout.cross[self.network.links_from(station)]
+            packets.append(
+                Packet(head + row.tobytes() + wire.packed_bits(cross), len(row), row["slot"].tolist)
+            )
+        return packets
+
+    def _first_reports(self, reports: Sequence[bytes | None]) -> FirstReport:
+        counts = {self._given(report) for report in reports if report} or {0}
+        if len(counts) > 1:
+            raise InputError(
+                "the stations' warm starts have different numbers of slots. Give every station "
+                "its part of the same result, or none."
+            )
+        given = counts.pop()
+        parts = [self._read_first(station, report, given) for station, report in enumerate(reports)]
+        return stacked_first(parts, self.timetable)
+
+    @staticmethod
+    def _given(report: bytes) -> int:
+        return int(wire.Reader(report).take(wire.COUNT, 1)[0])
+
+    def _read(self, station: int, report: bytes | None) -> Any:
+        if self.planner is None:
+            return self._read_first(station, report, self._given(report) if report else 0)
+        layout = self.shortlist or self.planner.layout
+        slots, links = len(layout.users), int(layout.ends[station + 1] - layout.ends[station])
+        reader = self._reader(station, report)
+        if self.shortlist is None:
+            return _read_gains(reader, slots, links)
+        sizes = int(self.timetable.counts[station]), slots, links
+        parts = [_checked(reader.take(closing.GAIN, 2 * size)).reshape(-1, 2) for size in sizes]
+        reader.end()
+        return tuple(parts)
+
+    def _read_first(self, station: int, report: bytes | None, given: int) -> FirstReport:
+        reader, timetable = self._reader(station, report), self.timetable
+        reader.take(wire.COUNT, 1)
+        alone = _checked(reader.take(wire.REAL, timetable.counts[station]))
+        powers, users = _checked(reader.take(wire.REAL, given), 1.0), reader.take(wire.USER, given)
+        if not report:
+            users = np.full(given, timetable.own_users[0, station])
+        elif not set(users.tolist()) <= set(timetable.network.users_of(station).tolist()):
+            raise ValueError("its warm start serves a user of another station")
+        cross = timetable.first_links(station, given)
+        slots, links = cross.shape[1], int(np.count_nonzero(cross))
+        return FirstReport(_read_gains(reader, slots, links), alone[None], users, powers[None])
+
+    def _reader(self, station: int, report: bytes | None) -> wire.Reader:
+        if report is None or (not report and not self.timetable.counts[station]):
+            return wire.Zeros(b"")
+        return wire.Reader(report)
+
+
+def _read_gains(reader: wire.Reader, slots: int, links: int) -> Gains:
+    gains = Gains(
+        _checked(reader.take(wire.REAL, slots))[None], reader.take(codes.CODE, links)[None]
+    )
+    reader.end()
+    return gains
+
+
+def _checked(values: np.ndarray, highest: float = 2 * codes.LARGEST) -> np.ndarray:
+    if not all(0 <= value <= highest for value in values.tolist()):
+        raise ValueError(f"it holds a gain or a power that is not from 0 to {highest:g}")
+    return values
+
+
+def _copied(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.array(array) for name, array in arrays.items()}
+
+
+def _chosen_numbers(records: np.ndarray) -> list[tuple[float, ...]]:
+    return records[["slot", "share", "power", "rate"]].tolist()

@@ -1,0 +1,297 @@
+"""Play a built-in method's own Schedule on many draws at once, with no messages.
+
+Its acts get a Turn whose arrays have a leading axis of draws. The values that stations would
+send are counted from the phases: each is one real for a link, from its user back to its station.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from cobeam_maths import factors, plateau
+from cobeam_maths.draws import Batched, Problems
+from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
+from cobeam_maths.outage.rayleigh import safe_gains
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.stopping import Referee, Verdict, below_start, stage_weights, stages
+from cobeam_maths.utility import mean_rate
+
+_ALL: Any = slice(None)
+
+
+@dataclass
+class State(Batched):
+    """Where the stations of some draws stand, and what the present round asks of them."""
+
+    problems: Problems
+    V: np.ndarray
+    """(B, K, Nt, r): each station's factor."""
+    T: np.ndarray
+    """(B, L): the gain on each link."""
+    heard: np.ndarray
+    """(B, L): the last value that each link's station heard from its user's."""
+    turns: np.ndarray
+    uncertified: np.ndarray
+    moving: np.ndarray
+    """(B, K): the stations that may change their beams."""
+    caution: np.ndarray
+    beta: float
+    seed: int
+    start: int
+    round: int = 0
+
+    def turn(self, station: int, draws: Any = _ALL, to: Collection[int] = ()) -> Turn:
+        """What a station knows in some of the draws. It is to send values to those in `to`."""
+        network, T = self.problems.network, self.T[draws]
+        row, column = network.links_from(station), network.links_to(station)
+        heard = dict(
+            zip(
+                network.link_user[row].tolist(),
+                self.heard[draws, row, None].swapaxes(0, 1),
+                strict=True,
+            )
+        )
+        del heard[station]
+        return Turn(
+            station=station,
+            stations=network.stations,
+            row=self.problems.Q[draws, row],
+            beam=factors.trim(self.V[draws, station]),
+            column=T[:, column],
+            table=T.reshape(len(T), network.stations, -1) if network.is_complete else None,
+            heard=heard,
+            state={},
+            to=tuple(k for k in network.link_station[column].tolist() if k in to and k != station),
+            round=self.round,
+            beta=self.beta,
+            weights=self.problems.weights[draws],
+            outage=self.problems.outage,
+            seed=self.seed,
+            start=self.start,
+            caution=self.caution[draws],  # type: ignore[arg-type]
+            network=network,
+        )
+
+    def apply(self, station: int, move: Move, draws: Any = _ALL) -> None:
+        """Take a move's beam, deliver its values, and count its solve."""
+        network = self.problems.network
+        if move.send:
+            column = network.links_to(station)
+            link_from = dict(
+                zip(network.link_station[column].tolist(), column.tolist(), strict=True)
+            )
+            for receiver, values in move.send.items():
+                self.heard[draws, link_from[receiver]] = values
+        if move.beam is not None:
+            V = np.atleast_3d(move.beam)
+            links = network.links_from(station)
+            self.V = factors.store(self.V, (draws, station), V)
+            direct = network.link_user[links] == station
+            self.T[draws, links] = safe_gains(self.problems.Q[draws, links], V, direct)
+        if move.certified is not None:
+            self.turns[draws] += 1
+            self.uncertified[draws] += np.logical_not(move.certified)
+
+    def play(self, phases: Sequence[Phase]) -> None:
+        stations = self.problems.network.stations
+        for phase in phases:
+            moves = []  # the movers act at once, so none may see what another has just done
+            for station in _among(phase.movers, stations):
+                moving = self.moving[:, station]
+                draws = moving if phase.gains and not moving.all() else _ALL
+                if phase.act and moving[draws].size:
+                    turn = self.turn(station, draws, _among(phase.to, stations))
+                    moves.append((station, phase.act(turn), draws))
+            for move in moves:
+                self.apply(*move)
+
+
+def _among(nodes: Collection[int] | str, stations: int) -> Collection[int]:
+    return range(stations) if isinstance(nodes, str) else nodes
+
+
+class _Traffic:
+    """The values that some phases send: `each` by a station that moves, and `fixed` by others."""
+
+    def __init__(self, phases: Sequence[Phase], problems: Problems) -> None:
+        network, stations = problems.network, problems.network.stations
+        victims = np.bincount(network.link_station) - 1
+        self.each, self.fixed = np.zeros(stations, int), 0
+        for phase in phases:
+            movers = _among(phase.movers, stations)
+            if phase.gains:
+                sharing = list(movers)
+                self.each[sharing] += victims[sharing] * (stations if phase.gains == "table" else 1)
+            for receiver in _among(phase.to, stations):
+                users = network.link_user[network.links_from(receiver)].tolist()
+                senders = [k for k in users if k in movers and k != receiver]
+                if phase.gains:
+                    self.each[senders] += 1
+                else:
+                    self.fixed += len(senders)
+        self.total = self.fixed + int(self.each.sum())
+
+
+def play(
+    method: Method,
+    problems: Problems,
+    settings: Any,
+    play_round: Callable[[State], None] | None = None,
+) -> list[Outcome]:
+    """Each draw's best start. `play_round` may stand in for the phases of a round."""
+    schedule = method.schedule(problems.network.stations)
+    play_round = play_round or partial(State.play, phases=schedule.round)
+    problems = replace(problems, weights=stage_weights(problems.weights, settings.beta))
+    starts = [
+        _Start(method, schedule, problems, settings, number).finish(play_round)
+        for number in range(settings.starts if schedule.round else 1)
+    ]
+    return [reduce(_better, outcomes) for outcomes in zip(*starts, strict=True)]
+
+
+def _better(old: Outcome, new: Outcome) -> Outcome:
+    """The better of two starts, the earlier on a tie, charged for the work of both."""
+    new.values_history = [old.values + values for values in new.values_history]
+    return replace(
+        new if new.utility > old.utility else old,
+        turns=old.turns + new.turns,
+        uncertified=old.uncertified + new.uncertified,
+        values=old.values + new.values,
+    )
+
+
+class _Start:
+    """One start of a method. Each draw has its own referee, and leaves when told."""
+
+    def __init__(
+        self, method: Method, schedule: Schedule, problems: Problems, settings: Any, number: int
+    ) -> None:
+        self.schedule, self.settings, self.beta = schedule, settings, settings.beta
+        draws, links, antennas, _ = problems.Q.shape
+        stations = problems.network.stations
+        self.state = state = State(
+            problems,
+            V=np.zeros((draws, stations, antennas, 1), complex),
+            T=np.zeros((draws, links)),
+            heard=np.zeros((draws, links)),
+            turns=np.zeros(draws, int),
+            uncertified=np.zeros(draws, int),
+            moving=np.ones((draws, stations), bool),
+            caution=np.zeros(draws, int),
+            beta=stages(self.beta)[0],
+            seed=settings.seed,
+            start=number,
+        )
+        given = problems.start if number == 0 else None
+        for k in range(stations):
+            beam = method.start(state.turn(k)) if given is None else given[:, k]
+            reaches_user = problems.Q[:, problems.network.direct_link[k]].any((1, 2))
+            state.apply(k, Move(beam=np.where(np.reshape(reaches_user, (-1, 1)), beam, 0)))
+        state.play(schedule.opening)
+        self.first_beams = state.V[..., 0].copy()
+        sharing = Phase(gains=schedule.gains)
+        self.round, self.ahead, self.sharing = (
+            _Traffic(phases, problems)
+            for phases in (schedule.round, schedule.round[: schedule.ahead], [sharing])
+        )
+        self.values = np.full(draws, _Traffic([sharing, *schedule.opening], problems).total)
+        self.drift, self.estimate = np.zeros(draws), np.zeros(draws, bool)
+        self.values_history: list[list[int]] = [[] for _ in range(draws)]
+        self.rate_history: list[list[list[float]]] = [[] for _ in range(draws)]
+        self.referees = [
+            Referee.of(settings, weights, schedule.guard) for weights in problems.weights.tolist()
+        ]
+
+    def finish(self, play_round: Callable[[State], None]) -> list[Outcome]:
+        """Play rounds until every referee has stopped, then make each beam a vector."""
+        verdicts = self._judge(np.arange(len(self.referees)), self.state)
+        while verdicts and self.schedule.round:
+            beta = min(verdict.beta for verdict in verdicts.values())
+            due = {d: verdicts.pop(d) for d in sorted(verdicts) if verdicts[d].beta == beta}
+            verdicts |= self._round(due, beta, play_round)
+        self._extract()
+        return self._outcomes()
+
+    def _judge(self, draws: np.ndarray, state: State) -> dict[int, Verdict]:
+        rates, weights = state.problems.rates(state.T), state.problems.weights
+        named = mean_rate(rates, weights, self.beta).tolist()
+        level = named if state.beta == self.beta else mean_rate(rates, weights, state.beta).tolist()
+        verdicts = {}
+        for place, (draw, own) in enumerate(zip(draws.tolist(), rates.tolist(), strict=True)):
+            referee = self.referees[draw]
+            if verdict := referee.judge(own, (named[place], level[place])):
+                verdicts[draw] = verdict
+            self.rate_history[draw].append(referee.rates)
+            self.values_history[draw].append(int(self.values[draw]))
+        return verdicts
+
+    def _round(
+        self, due: dict[int, Verdict], beta: float, play_round: Callable[[State], None]
+    ) -> dict[int, Verdict]:
+        """Play a round on a copy of some draws, and keep it in those whose referees accept it."""
+        draws, state = np.array(list(due)), self.state
+        trial = state.take(draws)
+        trial.beta, trial.round = beta, max(verdict.round for verdict in due.values())
+        trial.caution[:] = [verdict.caution for verdict in due.values()]
+        for place, verdict in enumerate(due.values()):
+            if verdict.movers is not None:
+                trial.moving[place] = False
+                trial.moving[place, list(verdict.movers)] = True
+        play_round(trial)
+        self.values[draws] += self.round.fixed + trial.moving @ self.round.each
+        following = self._judge(draws, trial)
+        if self.schedule.ahead:  # the next round was begun before the verdict, perhaps in vain
+            for draw, verdict in due.items():
+                if verdict.movers is None and not verdict.leads_on_to(following.get(draw)):
+                    self.values[draw] += self.ahead.total
+        state.turns[draws], state.uncertified[draws] = trial.turns, trial.uncertified
+        accepted = np.array([not self.referees[draw].undone for draw in due])
+        kept = draws[accepted]
+        self.drift[kept] = abs(np.log1p(trial.T[accepted]) - np.log1p(state.T[kept])).max(-1)
+        self.estimate[kept] |= ~factors.is_vector(trial.V[accepted]).all(-1)
+        state.V = factors.store(state.V, kept, trial.V[accepted])
+        state.T[kept], state.heard[kept] = trial.T[accepted], trial.heard[accepted]
+        return following
+
+    def _extract(self) -> None:
+        state, relaxed = self.state, ~factors.is_vector(self.state.V)
+        for station in np.flatnonzero(relaxed.any(0)).tolist():
+            assert self.schedule.extract is not None
+            draws = np.flatnonzero(relaxed[:, station])
+            state.apply(station, self.schedule.extract(state.turn(station, draws)), draws)
+        self.values += relaxed @ self.sharing.each
+
+    def _outcomes(self) -> list[Outcome]:
+        state, weights = self.state, self.state.problems.weights
+        rates = state.problems.rates(state.T)
+        utility = mean_rate(rates, weights, self.beta).tolist()
+        recent = [referee.recent for referee in self.referees]
+        headroom = plateau.headroom(recent, weights, self.beta).tolist()
+        outcomes = []
+        for b, referee in enumerate(self.referees):
+            rate_history = np.array(self.rate_history[b])
+            outcome = Outcome(
+                beams=state.V[b, :, :, 0],
+                rates=rates[b],
+                utility=utility[b],
+                history=referee.history,
+                rate_history=rate_history,
+                rounds=referee.rounds,
+                stop=referee.stop or "converged",
+                turns=int(state.turns[b]),
+                uncertified=int(state.uncertified[b]),
+                drift=float(self.drift[b]),
+                headroom=headroom[b],
+                below_start=below_start(self.settings, referee.history[0], utility[b]),
+                values=int(self.values[b]),
+                values_history=self.values_history[b],
+                history_is_estimate=bool(self.estimate[b]),
+            )
+            if outcome.below_start:
+                outcome.beams, outcome.rates = self.first_beams[b], rate_history[0]
+                outcome.utility, outcome.drift = referee.history[0], 0.0
+            outcomes.append(outcome)
+        return outcomes

@@ -1,0 +1,127 @@
+"""Hub pricing with time slots: a station's rounds. The maths is in `cobeam_maths.hub_pricing`."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from cobeam_maths.draws import Problems
+from cobeam_maths.hub_interface import Hub, HubMethod, Packet
+from cobeam_maths.hub_pricing import closing, codes, directions, wire
+from cobeam_maths.hub_pricing.directions import Gains, Served
+from cobeam_maths.hub_pricing.timetable import Timetable, timetable_of
+from cobeam_maths.interface import Turn
+from cobeam_maths.methods.common import BuiltIn
+from cobeam_maths.methods.shipping import AtCentre
+from cobeam_maths.network import Network
+from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Transmission
+
+
+class HubPricing(BuiltIn, HubMethod):
+    """A station's state holds the `directions` of every round, with MRT's as round 0, as the hub
+    may choose any of them. `served` and `cross` say which links matter in each slot.
+    """
+
+    def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
+        if not answer:
+            return self._open(turn)
+        state, kind, reader = turn.state, answer[:1], wire.Reader(answer, 1)
+        if not state:  # it has no user
+            return state, Packet(b"", 0)
+        if kind == wire.CLOSING:
+            return state, self._close(turn, reader)
+        cross = state["cross"]
+        if kind == wire.LINKS_AND_WEIGHTS:
+            cross = reader.take_bits(*cross.shape)
+        served = Served(**state["served"])
+        found, gains = directions.respond(turn.row, served, cross, reader.take(codes.CODE))
+        state = state | {"cross": cross, "directions": [*state["directions"], found]}
+        count = gains.own.size + gains.cross.size
+        return state, Packet(_packed(gains), count, lambda: _numbers(gains))
+
+    def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
+        sent = []
+        for number, slot, user, in_turn, share, power, rate in np.frombuffer(
+            choice, wire.CHOSEN
+        ).tolist():
+            beam = np.zeros(turn.row.shape[-1], complex)
+            if power > 0:
+                beam = turn.state["directions"][number][slot] * np.sqrt(power)
+            sent.append(Transmission(share, user, beam, rate, in_turn))
+        return sent
+
+    def hub(
+        self,
+        network: Network,
+        weights: np.ndarray,
+        outage: np.ndarray,
+        direct_rays: bool,
+        rest_share: np.ndarray | float,
+    ) -> Hub:
+        from cobeam_maths.hub_pricing.planner import Brief
+        from cobeam_maths.hub_pricing.server import Server
+
+        brief = Brief.of(self._timetable(network), self.settings, outage, direct_rays)
+        return Server(brief, weights, rest_share)
+
+    def solve_batch(self, problems: Problems) -> list[Outcome]:
+        from cobeam_maths.hub_pricing import lockstep
+
+        return lockstep.solve(problems, self.settings)
+
+    def _timetable(self, network: Network) -> Timetable:
+        return timetable_of(network, self.settings.slots, self.settings.seed)
+
+    def _open(self, turn: Turn) -> tuple[dict[str, Any], Packet]:
+        timetable = self._timetable(_network(turn))
+        if not timetable.counts[turn.station]:
+            return {}, Packet(b"", 0)
+        given = directions.longest_first(turn.given or ())
+        users = np.array([each.user for each in given], int)
+        beams = np.array([each.beam for each in given], complex).reshape(-1, turn.row.shape[-1])
+        opened = directions.open_station(turn.row, turn.station, timetable, users, beams)
+        report = opened.report
+        data = (
+            wire.packed(len(given), wire.COUNT)
+            + wire.packed(report.alone, wire.REAL)
+            + wire.packed(report.given_powers, wire.REAL)
+            + wire.packed(report.given_users, wire.USER)
+            + _packed(report.gains)
+        )
+        found = [opened.mrt, opened.directions]
+        state = {"served": opened.served._asdict(), "cross": opened.cross, "directions": found}
+        return state, Packet(data, report.values, lambda: [*report[1:], *_numbers(report.gains)])
+
+    def _close(self, turn: Turn, reader: wire.Reader) -> Packet:
+        assert turn.mean is not None
+        wanted = reader.take(wire.ORIGIN, int(reader.take(wire.COUNT, 1)[0]))
+        mine = _network(turn).users_of(turn.station)
+        cross = reader.take_bits(len(turn.row), len(wanted))
+        links = closing.Links.of(turn.users, mine, wanted["user"], cross)
+        found = turn.state["directions"]
+        beams = np.array([found[number][slot] for number, slot, _ in wanted.tolist()], complex)
+        beams = beams.reshape(-1, turn.row.shape[-1])
+        gains = np.concatenate(closing.measure(turn.row, turn.mean, links, found[0], beams))
+        return Packet(gains.tobytes(), gains.size, lambda: [gains])
+
+
+class CentralHub(AtCentre):
+    """A centre that gets the covariances, and runs the same maths."""
+
+    runs = HubPricing
+
+
+_complete = lru_cache(maxsize=2)(Network.complete)
+
+
+def _network(turn: Turn) -> Network:
+    return turn.network or _complete(turn.stations)
+
+
+def _packed(gains: Gains) -> bytes:
+    return wire.packed(gains.own, wire.REAL) + gains.cross.tobytes()
+
+
+def _numbers(gains: Gains) -> list[np.ndarray]:
+    return [gains.own, codes.decoded(gains.cross)]

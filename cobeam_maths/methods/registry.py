@@ -1,0 +1,160 @@
+"""The built-in methods by name, and all that the rest of cobeam may know about each.
+
+Validation, help, warnings, consent and sweeps read an entry, and never compare a name.
+Importing this loads no method, no solver and no NumPy.
+"""
+
+import importlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from cobeam_maths.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
+
+if TYPE_CHECKING:
+    from cobeam_maths.methods.common import BuiltIn
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    method: str = ""
+    """`module:Class`, within this package."""
+    options: frozenset[str] = frozenset()
+    """Which it takes of the options that not every method does."""
+    solvers: tuple[str, ...] = ()
+    """Those that it can run on. The user has a choice only if `options` holds "solver"."""
+    only_utility: str | None = None
+    """The one utility that it can maximise, if it cannot take them all."""
+    iterative: bool = False
+    """It improves on a start until the tolerance is met, at the stations or at a centre."""
+    has_rounds: bool = False
+    """Those rounds cross the backhaul, so a run can go on without a lost station."""
+    starts_from_mrt: bool = False
+    """Its opening tells every station the rate of MRT, unless a start is given."""
+    has_centre: bool = False
+    has_hub: bool = False
+    """Its stations talk only to a hub, in the coordinator's process. It is a `HubMethod`."""
+    sparse: bool = False
+    """It works on the listed links alone. The others get the dense view."""
+    schedules_users: bool = False
+    """It sees the whole network and makes its own slots. The others get equal slots."""
+    ships_covariances: bool = False
+    low_rank: bool = False
+    """They travel in low-rank form."""
+    baseline: bool = False
+    """Each station chooses its beam alone."""
+    in_turn: bool = False
+    """The stations send one at a time."""
+    compared: bool = False
+    """`compare` runs it by default."""
+    in_paper: bool = False
+    paper_values: Callable[[Sequence[int], int], int] | None = None
+    """The paper's count of real values, from each station's antennas and the rounds."""
+    custom: bool = False
+
+    def build(self, settings: Any, antennas: Sequence[int]) -> "BuiltIn":
+        """A new instance for a run with these `Settings`, and these antennas at each station."""
+        module, _, name = self.method.partition(":")
+        method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        return method(settings, antennas)
+
+
+def _algorithm_2_values(antennas: Sequence[int], rounds: int) -> int:
+    return len(antennas) ** 2 * (len(antennas) - 1) * rounds
+
+
+def _scheme_1_values(antennas: Sequence[int], rounds: int) -> int:
+    return len(antennas) * (len(antennas) - 1) * sum(n * n for n in antennas)
+
+
+def _scheme_2_values(antennas: Sequence[int], rounds: int) -> int:
+    return sum(len(antennas) * n * n + 2 * n + 1 for n in antennas)
+
+
+_STARTS = frozenset({"starts", "warm_start"})
+_DISTRIBUTED = Entry(
+    options=_STARTS | {"bits", "neighbours"},
+    solvers=(DEFAULT_SOLVER,),
+    iterative=True,
+    has_rounds=True,
+    starts_from_mrt=True,
+    sparse=True,
+)
+_SHIPPING = Entry(
+    options=_STARTS | {"solver"},
+    solvers=(DEFAULT_SOLVER, PUBLISHED_SOLVER),
+    iterative=True,
+    ships_covariances=True,
+    in_paper=True,
+)
+_CENTRAL = replace(_SHIPPING, method="central:Central", has_centre=True)
+_EXCHANGE = replace(_SHIPPING, method="central:Exchange")
+_CENTRAL_PRICING = replace(
+    _CENTRAL,
+    method="central:CentralPricing",
+    options=_STARTS,
+    solvers=(DEFAULT_SOLVER,),
+    in_paper=False,
+)
+_BASELINE = Entry(baseline=True, sparse=True, compared=True)
+_HUB = Entry(
+    options=frozenset({"slots", "warm_start"}),
+    iterative=True,
+    sparse=True,
+    schedules_users=True,
+    compared=True,
+)
+_CENTRAL_HUB = replace(_HUB, method="hub:CentralHub", has_centre=True, ships_covariances=True)
+_PUBLISHED = frozenset({"as_published"})
+
+METHODS: dict[str, Entry] = {
+    "sca": replace(
+        _DISTRIBUTED,
+        method="sca:Sca",
+        options=_STARTS | _PUBLISHED | {"solver", "bits"},
+        solvers=tuple(SOLVERS),
+        sparse=False,
+        compared=True,
+        in_paper=True,
+        paper_values=_algorithm_2_values,
+    ),
+    "pricing": replace(_DISTRIBUTED, method="pricing:Pricing", compared=True),
+    "parallel-pricing": replace(_DISTRIBUTED, method="pricing:ParallelPricing", compared=True),
+    "central": replace(
+        _CENTRAL,
+        options=_SHIPPING.options | _PUBLISHED,
+        compared=True,
+        paper_values=_scheme_2_values,
+    ),
+    "central-low-rank": replace(_CENTRAL, low_rank=True, compared=True),
+    "central-pricing": replace(_CENTRAL_PRICING, compared=True),
+    "central-pricing-low-rank": replace(_CENTRAL_PRICING, low_rank=True),
+    "exchange": replace(
+        _EXCHANGE,
+        options=_SHIPPING.options | _PUBLISHED,
+        compared=True,
+        paper_values=_scheme_1_values,
+    ),
+    "exchange-low-rank": replace(_EXCHANGE, low_rank=True),
+    "mrt": replace(
+        _BASELINE, method="baselines:Mrt", options=_PUBLISHED, starts_from_mrt=True, in_paper=True
+    ),
+    "zf": replace(_BASELINE, method="baselines:Zf", options=_PUBLISHED, in_paper=True),
+    "tdma": replace(_BASELINE, method="tdma:Tdma", schedules_users=True, in_turn=True),
+    "hub": replace(_HUB, method="hub:HubPricing", has_hub=True, has_rounds=True),
+    "central-hub": _CENTRAL_HUB,
+    "central-hub-low-rank": replace(_CENTRAL_HUB, low_rank=True, compared=False),
+    "slnr": replace(_BASELINE, method="slnr:Slnr"),
+    "zf-subspace": replace(_BASELINE, method="zf_subspace:ZfSubspace"),
+    "wmmse": replace(_DISTRIBUTED, method="wmmse:Wmmse", solvers=(), only_utility="sum"),
+}
+CUSTOM = Entry(
+    options=_DISTRIBUTED.options | {"parameters"}, iterative=True, has_rounds=True, custom=True
+)
+"""What a user's method may be. Its Schedule says what it is."""
+DEFAULT_METHOD = "sca"
+
+
+def entry_of(algorithm: str) -> Entry:
+    """The entry of a built-in name, or of a user's `file.py:Name`. KeyError for anything else."""
+    return CUSTOM if ":" in algorithm else METHODS[algorithm]

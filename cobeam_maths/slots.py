@@ -1,0 +1,182 @@
+"""What is sent: slots of time, in each of which a station serves one user with one beam.
+
+One set of beams is one slot. A slot is coded on its own, so its rates are promises that each
+fail at most ε of the time, and a user's rate is their average over the time.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam_maths.network import NOBODY, Network
+from cobeam_maths.outage import rayleigh, rician
+
+_ENTRIES = 1 << 20  # of covariances, copied at a time
+
+
+class Slot(NamedTuple):
+    share: float
+    """Of the time. The shares of a schedule sum to 1."""
+    users: np.ndarray
+    """(K,): whom each station serves, or −1."""
+    beams: np.ndarray
+    """(K, Nt). A silent station's is zero, and one that is not known is NaN."""
+    rates: np.ndarray
+    """(K,): the rate of each station's user while that station sends, bit/s/Hz."""
+    in_turn: bool = False
+    """TDMA in compact form: the stations that have a user send one at a time, equally long."""
+
+    @property
+    def air_time(self) -> float:
+        """The share of all time for which one station sends in this slot."""
+        turns = int(np.count_nonzero(self.users != NOBODY)) if self.in_turn else 1
+        return self.share / max(turns, 1)
+
+    @property
+    def power(self) -> np.ndarray:
+        """(K,): each station's transmit power while it sends."""
+        return np.sum(np.abs(self.beams) ** 2, axis=1)
+
+
+class Transmission(NamedTuple):
+    """One station's part of a slot. Its beam has only the antennas that the station has."""
+
+    share: float
+    user: int
+    beam: np.ndarray
+    rate: float
+    in_turn: bool = False
+
+
+def transmissions(slots: Sequence[Slot], station: int, antennas: int) -> list[Transmission]:
+    """What one station sends in each slot."""
+    return [
+        Transmission(
+            slot.share,
+            int(slot.users[station]),
+            slot.beams[station, :antennas],
+            float(slot.rates[station]),
+            slot.in_turn,
+        )
+        for slot in slots
+    ]
+
+
+def assembled(stations: Sequence[Sequence[Transmission]], antennas: int) -> list[Slot]:
+    """The slots, from every station's transmissions in the same order. Beams are padded."""
+    slots = []
+    for parts in zip(*stations, strict=True):
+        beams = np.zeros((len(parts), antennas), complex)
+        for station, part in enumerate(parts):
+            beams[station, : len(part.beam)] = part.beam
+        users = np.array([part.user for part in parts], int)
+        rates = np.array([part.rate for part in parts], float)
+        slots.append(Slot(parts[0].share, users, beams, rates, parts[0].in_turn))
+    return slots
+
+
+def equal_slots(network: Network, beams: np.ndarray, in_turn: bool = False) -> list[Slot]:
+    """Unrated slots in which each station takes its users in turn. beams: (J, Nt), one a user.
+
+    With `in_turn` the stations take turns too, which gives each user 1/J of the time.
+    """
+    counts = np.bincount(network.serving, minlength=network.stations)
+    slots = []
+    for number in range(network.most_users):
+        users, share = network.users_in_slot(number), 1 / network.most_users
+        if in_turn:
+            users = np.where(number < counts, users, NOBODY)
+            share = np.count_nonzero(number < counts) / network.users
+        sent = np.where((users != NOBODY)[:, None], beams[users], 0)
+        slots.append(Slot(share, users, sent, np.zeros(network.stations), in_turn))
+    return slots
+
+
+def largest(slots: Sequence[Slot]) -> Slot:
+    """The slot with the greatest share, and the first of equals."""
+    return max(slots, key=lambda slot: slot.share)
+
+
+def one_by_one(slot: Slot) -> list[Slot]:
+    """A slot in compact form as the ordinary slots that it stands for."""
+    if not slot.in_turn:
+        return [slot]
+    alone = np.eye(len(slot.users), dtype=bool)[slot.users != NOBODY]
+    return [
+        Slot(slot.air_time, slot.users, np.where(k[:, None], slot.beams, 0), slot.rates * k)
+        for k in alone
+    ]
+
+
+def by_user(slot: Slot, of_stations: np.ndarray, users: int) -> np.ndarray:
+    """(J,): a value of each station (K,) for the user that it serves, and 0 for the others."""
+    serves = slot.users != NOBODY
+    return np.bincount(slot.users[serves], of_stations[serves], users)
+
+
+def user_rates(slots: Sequence[Slot], users: int) -> np.ndarray:
+    """(J,): each user's rate, averaged over the time."""
+    return np.sum([slot.air_time * by_user(slot, slot.rates, users) for slot in slots], axis=0)
+
+
+def heard_links(slot: Slot, network: Network) -> np.ndarray:
+    """The links that matter in a slot: from a station that sends, to a user who listens."""
+    listens = slot.users[network.serving] == np.arange(network.users)
+    if slot.in_turn:
+        return np.sort(network.direct_link[listens])
+    sends = slot.users != NOBODY
+    return np.flatnonzero(listens[network.link_user] & sends[network.link_station])
+
+
+def rated(
+    slot: Slot,
+    network: Network,
+    Q: np.ndarray,
+    outage: ArrayLike,
+    *,
+    noise: ArrayLike = 1.0,
+    mean: np.ndarray | None = None,
+    rest_share: ArrayLike = 0.0,
+) -> Slot:
+    """The slot, with the rates that its beams support: Rician with `mean`, or else Rayleigh.
+
+    Q: (L, Nt, Nt) and mean: (L, Nt), in the order of the network's links.
+    outage, noise, rest_share: one number or (J,). The noise includes the rest, and is 1 for
+    scaled arrays. A station whose beam is zero has the rate 0.
+    """
+    outage, noise, rest_share = (
+        np.broadcast_to(each, network.users) for each in (outage, noise, rest_share)
+    )
+    rates = np.zeros(network.stations)
+    for users, links in _columns(slot, network, Q.shape[-1]):
+        beams, level = slot.beams[network.link_station[links]], noise[users, None]
+        direct = np.arange(links.shape[1]) == 0
+        if mean is None:
+            rows = Q[links][..., None, :, :]
+            gains = rayleigh.safe_gains(rows, beams[..., None], direct[:, None])[..., 0]
+            found = rayleigh.user_rate(gains / level, 0, outage[users])
+        else:
+            steady, fading = rician.safe_ray_gains(Q[links], mean[links], beams, direct)
+            found = rician.rates(steady / level, fading / level, outage[users], rest_share[users])
+        rates[network.serving[users]] = found
+    return slot._replace(rates=rates)
+
+
+def _columns(
+    slot: Slot, network: Network, antennas: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of users (n,) who hear equally many links, with those links (n, m), own first."""
+    links = heard_links(slot, network)
+    listener = network.link_user[links]
+    links = links[np.lexsort((links != network.direct_link[listener], listener))]
+    users, firsts, counts = np.unique(
+        network.link_user[links], return_index=True, return_counts=True
+    )
+    for count in np.unique(counts).tolist():
+        alike = np.flatnonzero(counts == count)
+        step = max(1, _ENTRIES // (count * antennas**2))
+        for begin in range(0, len(alike), step):
+            batch = alike[begin : begin + step]
+            yield users[batch], links[firsts[batch, None] + np.arange(count)]
