@@ -15,8 +15,9 @@ from cobeam_maths.factors import as_factor
 from cobeam_maths.interface import Move, Phase, Turn
 from cobeam_maths.outage import rayleigh
 from protocol import reals
-from protocol.nodes import describe
+from protocol.job import Job
 from protocol.runtime import storage
+from protocol.settings import class_name
 
 POWER_SLACK = 1e-6
 """Rounding may put a beam this far over its limit; it is then scaled back."""
@@ -46,7 +47,6 @@ class _BadMove(Exception):
 class Rules:
     """What a move may do at this station."""
 
-    method: str
     cell: Cell
     factors: bool
     """The schedule can turn a factor into a vector later."""
@@ -58,10 +58,10 @@ def perform(phase: Phase, turn: Turn, rules: Rules) -> Answer | Fault:
     def act() -> Answer:
         return _checked(phase.act(turn) if phase.act else Move(), turn, rules, phase)
 
-    return attempt(act, rules.method, turn)
+    return attempt(act, rules.cell.job, turn)
 
 
-def attempt(act: Callable[[], Any], method: str, turn: Turn) -> Any:
+def attempt(act: Callable[[], Any], job: Job, turn: Turn) -> Any:
     """What `act` gives, or the Fault that says where and why it failed."""
     try:
         return act()
@@ -71,7 +71,8 @@ def attempt(act: Callable[[], Any], method: str, turn: Turn) -> Any:
         why = str(error)
     except (Exception, SystemExit) as error:  # a user's code may raise anything
         why = explain(error)
-    return Fault(f"{method} failed at {describe(turn.station)} in round {turn.round}: {why}")
+    method = class_name(job.settings.algorithm)
+    return Fault(f"{method} failed at {job.describe(turn.station)} in round {turn.round}: {why}")
 
 
 def explain(error: BaseException) -> str:
@@ -109,7 +110,7 @@ def _checked(move: Any, turn: Turn, rules: Rules, phase: Phase) -> Answer:
         ) from None
     certified = None if move.certified is None else bool(move.certified)
     to = range(turn.stations) if isinstance(phase.to, str) else phase.to
-    return Answer(beam, logs, _values(move.send, turn, to), stored, certified)
+    return Answer(beam, logs, _values(move.send, turn, to, rules.cell.job), stored, certified)
 
 
 def _beam(given: Any, turn: Turn, rules: Rules) -> np.ndarray:
@@ -133,7 +134,7 @@ def _beam(given: Any, turn: Turn, rules: Rules) -> np.ndarray:
     return beam / np.sqrt(power) if power > 1 + 1e-12 else beam
 
 
-def _values(send: Any, turn: Turn, to: Collection[int]) -> dict[int, np.ndarray]:
+def _values(send: Any, turn: Turn, to: Collection[int], job: Job) -> dict[int, np.ndarray]:
     if not isinstance(send, Mapping):
         raise _BadMove("its send is not a dict. Give the values by receiver: {station: values}.")
     checked = {}
@@ -147,7 +148,7 @@ def _values(send: Any, turn: Turn, to: Collection[int]) -> dict[int, np.ndarray]
             raise _BadMove("it sends complex values. Send reals, such as np.r_[z.real, z.imag].")
         values = np.array(given, float).ravel()
         if not np.isfinite(values).all():
-            raise _BadMove(f"its values for {describe(receiver)} are not finite.")
+            raise _BadMove(f"its values for {job.describe(int(receiver))} are not finite.")
         if values.size:
             checked[int(receiver)] = values
     return checked

@@ -18,7 +18,7 @@ class Cell:
 
     def __init__(self, me: int, job: Job, row: StationRow | None, slot: int):
         self.me, self.problem = me, job.problems[slot]
-        self._job = job
+        self.job = job
         network = self.problem.network
         self.row, self.mean = np.zeros((0, 0, 0), complex), None
         if job.rician:  # the centre has no rays, but must know that the stations do
@@ -56,11 +56,11 @@ class Cell:
 
     def turn(self, state: dict[str, Any], **known: Any) -> Turn:
         """What an act is told. `known` is what the station has heard or been granted."""
-        settings, problem = self._job.settings, self.problem
+        settings, problem = self.job.settings, self.problem
         fields: Mapping[str, Any] = _NOTHING_KNOWN | known
         return Turn(
             station=self.me,
-            stations=self._job.stations,
+            stations=self.job.stations,
             row=self.row,
             state=state,
             weights=problem.weights,

@@ -22,7 +22,7 @@ from protocol import messages as m
 from protocol.epochs import Attempt, Subnetwork
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
-from protocol.runtime.effects import Effect, Exit, Notice, Save, Send, Solve
+from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send, Solve
 from scenarios.rows import StationRow
 
 
@@ -97,7 +97,8 @@ class ContinuousStation:
             effects += self._report(now)
         if job.silence_s < now - self._heard_at < math.inf and not self._is_cut_off:
             self._is_cut_off = True
-            effects.append(Notice(f"{describe(self.me)} has lost its coordinator, and waits"))
+            text = f"{describe(self.me)} has lost its coordinator, and waits"
+            effects.append(Notice(text, NoticeKind.LOST, COORDINATOR))
         return effects
 
     def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
@@ -135,7 +136,8 @@ class ContinuousStation:
             job, method = subnetwork.job, method_for(subnetwork.job, self._custom)
             self._station = Station(job, method, row, self._address, secured=self._secured)
         except CobeamError as error:  # a user's method may not take fewer stations
-            return [Notice(f"{describe(self.me)} cannot begin an epoch: {error}")]
+            text = f"{describe(self.me)} cannot begin an epoch: {error}"
+            return [Notice(text, NoticeKind.EPOCH_FAILED, self.me)]
         self._attempt = Attempt(epoch.attempt, subnetwork, self._station)
         self._draft = Publication(row=self._row_name, absent=epoch.absent)
         return self._follow(now, self._attempt.start(now))

@@ -21,7 +21,7 @@ class HubWorker(Worker):
     def __init__(self, me: int, job: Job, method: HubMethod, row: StationRow | None):
         super().__init__()
         self.widest = job.stations
-        self._name, self._method = job.settings.algorithm, method
+        self._method = method
         self._cell = Cell(me, job, row, 0)
         self._state: dict[str, Any] = {}
         self._packet = Packet(b"", 0)
@@ -38,7 +38,7 @@ class HubWorker(Worker):
         assert self.grant is not None
         turn = self._cell.turn(self._state, round=self.grant.round)
         respond = partial(self._method.respond, turn, self.grant.values)
-        return partial(acting.attempt, respond, self._name, turn)
+        return partial(acting.attempt, respond, self._cell.job, turn)
 
     def acted(self, answer: tuple[dict[str, Any], Packet]) -> tuple[Letters, int]:
         self._state, self._packet = answer

@@ -22,7 +22,6 @@ from protocol.job import Job
 from protocol.messages import BlockKind, Data, Finish, Grant, Report, Solved
 from protocol.runtime import storage
 from protocol.schedule import Step
-from protocol.settings import class_name
 from scenarios.rows import StationRow
 
 _FROM_NOTHING = (BlockKind.SURVEY, BlockKind.OPEN)
@@ -43,7 +42,7 @@ class MeshWorker(Worker):
     def __init__(self, me: int, job: Job, method: Method, row: StationRow | None):
         super().__init__()
         self._me, self._job, self._row = me, job, row
-        self._name, self._programs = class_name(job.settings.algorithm), Programs(job, method)
+        self._programs = Programs(job, method)
         schedule = self._programs.schedule
         self.guard = schedule.guard if schedule.round else None
         self.widest = 1 if job.method.has_centre else self._programs.outline.widest
@@ -99,7 +98,7 @@ class MeshWorker(Worker):
             caution=grant.caution,
         )
         factors = self._programs.schedule.extract is not None and grant.kind != BlockKind.EXTRACT
-        rules = acting.Rules(self._name, self._cell, factors)
+        rules = acting.Rules(self._cell, factors)
         return partial(acting.perform, step.phase, turn, rules)
 
     def acted(self, answer: acting.Answer) -> tuple[Letters, int]:

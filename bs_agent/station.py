@@ -27,7 +27,7 @@ from protocol import messages as m
 from protocol.backhaul.ledger import Ledger
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
-from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
+from protocol.nodes import CENTRE, COORDINATOR, Origin
 from protocol.runtime.effects import Connect, Effect, Exit, Save, Solve, saving
 from scenarios.rows import StationRow
 
@@ -142,7 +142,7 @@ class Station:
         job, settings = self._job, self._job.settings
         waited, silence = now - self._entered_at, now - self._heard_at
         if now > self._leave_at:
-            return [Exit("interrupted")]
+            return [Exit("interrupted", interrupted=True)]
         if self.state is State.JOINING and waited > settings.join_deadline:
             return [Exit(f"no run began within {settings.join_deadline:g} s")]
         if self.state is State.FINISHED and silence > job.silence_s:
@@ -151,7 +151,7 @@ class Station:
             return [Exit(f"the coordinator has been silent for {silence:.0f} s")]
         if self.state is State.SOLVING and waited > settings.solve_deadline:
             reason = (
-                f"a solve at {describe(self.me)} took over {settings.solve_deadline:g} s. "
+                f"a solve at {job.describe(self.me)} took over {settings.solve_deadline:g} s. "
                 "Raise --solve-deadline, or use a faster solver."
             )
             return self._fail(now, Fault(reason))
@@ -171,13 +171,13 @@ class Station:
         try:
             sends = self._tell(now, answer)
         except RunError as error:
-            return self._fail(now, Fault(f"{describe(self.me)}: {error}"))
+            return self._fail(now, Fault(f"{self._job.describe(self.me)}: {error}"))
         self._happen(now, Event.ANSWER)
         return saving(sends + self._advance(now))
 
     def interrupt(self, now: float) -> list[Effect]:
         if self.state is State.JOINING or self._leave_at < math.inf:
-            return [Exit("interrupted")]
+            return [Exit("interrupted", interrupted=True)]
         self._leave_at = now + _PARTING_S
         return []
 
@@ -189,7 +189,7 @@ class Station:
 
     @property
     def stop(self) -> str | None:
-        """How the run ended, once the coordinator has said: the result's `stop_reason`.
+        """How the run ended, once the coordinator has said: the result's `stop`.
 
         Only the Bye says how a run that was not cut short came out. Until then it is "finished".
         """

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cobeam_base.stop import Stop
 from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.machine import Coordinator
 from coordinator.record import Ending
@@ -22,7 +23,7 @@ from protocol.backhaul.ledger import Totals
 from protocol.epochs import Attempt, Subnetwork
 from protocol.job import Job
 from protocol.nodes import CENTRE, Origin, describe
-from protocol.runtime.effects import Effect, Exit, Notice, Save, Send
+from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send
 
 _REST_DEADLINES = 5  # how long whatever has spoilt an epoch is left alone, in deadlines
 _MOST_NOTICES = 100
@@ -79,7 +80,7 @@ class ContinuousCoordinator:
         self._left_out: dict[int, tuple[float, bytes | None]] = {}  # until when, or which row goes
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
         self._failed: tuple[float, Any] = (-math.inf, None)  # until when, and with what
-        self._told: dict[str, float] = {}
+        self._told: dict[Notice, float] = {}
         self._metered = metered
         self._counting: _Try | None = None  # if metered: the newest, even once it has ended
         self._sent_earlier: dict[int, Totals] = {}
@@ -96,7 +97,8 @@ class ContinuousCoordinator:
             return self._dispatch(now, origin, codec.decode(frame)) + self._advance(now)
         except (Refused, codec.VersionError) as error:
             refusal = Send(origin.node, codec.encode(m.Refusal(str(error))), now, origin.process)
-            return [*self._seldom(now, f"refused a process: {error}"), refusal]
+            notice = Notice(f"refused a process: {error}", NoticeKind.REFUSED, origin.node)
+            return [*self._seldom(now, notice), refusal]
         except codec.ProtocolError:
             return []
 
@@ -161,7 +163,7 @@ class ContinuousCoordinator:
         if isinstance(message, m.Within) and self._try:
             inner = self._try.coordinator
             effects = self._try.attempt.receive(now, origin, message)
-            if inner.ending and inner.ending.cause == "method-failed":  # so this was a Failure
+            if inner.ending and inner.ending.cause is Stop.METHOD_FAILED:  # so this was a Failure
                 return self._give_up(now, inner.ending, failed=origin.node)
             return effects
         return []
@@ -171,7 +173,7 @@ class ContinuousCoordinator:
         is_known = node in self._roster.members or node in self._gains
         if not self._roster.admit(now, origin, join, self._run, block=-1):
             return []
-        effects: list[Effect] = [Notice(f"{describe(node)} has {'re' if is_known else ''}joined")]
+        effects: list[Effect] = [Notice.joined(node, is_known)]
         self._statuses.pop(node, None)
         self._left_out.pop(node, None)
         if self._try and node in self._try.agents:
@@ -288,14 +290,14 @@ class ContinuousCoordinator:
             self._try = None
         outcome = "no epoch can begin" if node == CENTRE else "the others go on"
         silence = f"{describe(node)} has been silent for {self._job.silence_s:.3g} s"
-        return [Notice(f"{silence}; {outcome} until it returns")]
+        return [Notice(f"{silence}; {outcome} until it returns", NoticeKind.LOST, node)]
 
     def _give_up(self, now: float, ending: Ending, failed: int | None = None) -> list[Effect]:
         """Drop an attempt that its own coordinator has ended, and see that the next one differs."""
         assert self._try is not None
         dropped, self._try = self._try, None
         subnetwork = dropped.attempt.subnetwork
-        reason = subnetwork.retold(ending.reason)
+        reason = ending.reason
         if failed is not None and failed != CENTRE:
             return self._leave_out(now, failed, reason, self._statuses[failed].row)
         if ending.lost is not None:
@@ -304,23 +306,25 @@ class ContinuousCoordinator:
                 return self._lose(node)
             return self._leave_out(now, node, reason)  # it answers, but a peer cannot hear it
         self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
-        return self._seldom(now, f"an epoch failed, so the last beams stay: {reason}")
+        text = f"an epoch failed, so the last beams stay: {reason}"
+        return self._seldom(now, Notice(text, NoticeKind.EPOCH_FAILED))
 
     def _leave_out(self, now: float, node: int, why: str, row: bytes | None = None) -> list[Effect]:
         """For a while, or until it has another row than `row`."""
         self._left_out[node] = self._after_a_rest(now), row
-        return self._seldom(now, f"{describe(node)} is left out for now: {why}")
+        text = f"{describe(node)} is left out for now: {why}"
+        return self._seldom(now, Notice(text, NoticeKind.LEFT_OUT, node))
 
     def _after_a_rest(self, now: float) -> float:
         return now + _REST_DEADLINES * self._job.silence_s
 
-    def _seldom(self, now: float, text: str) -> list[Effect]:
+    def _seldom(self, now: float, notice: Notice) -> list[Effect]:
         """A notice that could otherwise come with every row."""
         self._told = {told: until for told, until in self._told.items() if now < until}
-        if text in self._told or len(self._told) >= _MOST_NOTICES:
+        if notice in self._told or len(self._told) >= _MOST_NOTICES:
             return []
-        self._told[text] = self._after_a_rest(now)
-        return [Notice(text)]
+        self._told[notice] = self._after_a_rest(now)
+        return [notice]
 
     def _send(self, now: float, node: int, message: m.Message) -> Send:
         return Send(node, codec.encode(message), now, self._roster.members[node].process)

@@ -31,7 +31,7 @@ class Promises(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Glance:
     phase: str
-    """`joining`, `solving`, `finishing`, a result's `stop_reason`, or between epochs `idle`."""
+    """`joining`, `solving`, `finishing`, a result's `stop`, or between epochs `idle`."""
     promises: Promises | None
     """Those of a run that ended now, or of the last epoch. None until there are any."""
     presence: dict[int, Presence]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+from cobeam_base.stop import Stop
 from cobeam_maths.hub_interface import HubMethod
 from coordinator import record
 from coordinator.glance import Glance, Presence, Promises, presence_after
@@ -19,8 +20,8 @@ from protocol import messages as m
 from protocol.backhaul.ledger import Ledger, Totals
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
-from protocol.nodes import COORDINATOR, Origin, describe
-from protocol.runtime.effects import Effect, Exit, Notice, Progress, Save, Solve, saving
+from protocol.nodes import COORDINATOR, Origin
+from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Progress, Save, Solve, saving
 
 _PARTING_S = 2.0  # how long a run that is cut short waits for the beams of those still there
 
@@ -107,9 +108,9 @@ class Coordinator:
             if now - self._began <= job.settings.join_deadline:
                 return []
             missing = [node for node in job.agents if node not in self._roster.members]
-            names = ", ".join(describe(node) for node in missing[:10])
+            names = ", ".join(job.describe(node) for node in missing[:10])
             reason = f"{names} did not join within {job.settings.join_deadline:g} s"
-            return self._cut_short(now, Ending("station-lost", reason))
+            return self._cut_short(now, Ending(Stop.STATION_LOST, reason))
         if now > self._give_up_at:
             return self._conclude(now)
         if not self.ending and (loss := self._overdue(now)):
@@ -124,7 +125,7 @@ class Coordinator:
             return []
         if isinstance(answer, Exception):
             reason = f"the hub failed in round {tag[0]}: {type(answer).__name__}: {answer}"
-            return self._cut_short(now, Ending("method-failed", reason))
+            return self._cut_short(now, Ending(Stop.METHOD_FAILED, reason))
         return saving(self._go_on(now, self.sequencer.conclude(now - self._joined_at, answer)))
 
     def interrupt(self, now: float) -> list[Effect]:
@@ -132,7 +133,7 @@ class Coordinator:
             return self._conclude(now)
         if self.resumable and not self._over:
             self._suspended = self.saved()
-        return self._cut_short(now, Ending("interrupted", "interrupted"))
+        return self._cut_short(now, Ending(Stop.INTERRUPTED, "interrupted"))
 
     def lose(self, now: float, node: int, reason: str) -> list[Effect]:
         """Give up on a node: its deadline has passed, or its launcher saw it die."""
@@ -141,13 +142,14 @@ class Coordinator:
             return []
         may_hold = self._job.settings.on_loss == "hold" and not self._finishing
         if not (sequencer and may_hold):
-            return self._cut_short(now, Ending("station-lost", reason, node))
+            return self._cut_short(now, Ending(Stop.STATION_LOST, reason, node))
         block, all_reported = sequencer.grant.block, self._all_reported
         if not sequencer.hold(node):
-            return self._cut_short(now, Ending("station-lost", reason, node))
+            return self._cut_short(now, Ending(Stop.STATION_LOST, reason, node))
         del self._present[node]
         self._reports.pop(node, None)
-        effects: list[Effect] = [Save(), Notice(f"{reason}; the others go on without it")]
+        notice = Notice(f"{reason}; the others go on without it", NoticeKind.LOST, node)
+        effects: list[Effect] = [Save(), notice]
         if sequencer.grant.block != block:
             effects += self._open_block(now)
         elif self._all_reported and not all_reported:
@@ -201,7 +203,8 @@ class Coordinator:
     def _dispatch(self, now: float, origin: Origin, message: m.Message, size: int) -> list[Effect]:
         node, sequencer = origin.node, self.sequencer
         if sequencer and node in sequencer.held:
-            raise Refused(f"{describe(node)} stayed away too long, and the run went on without it.")
+            who = self._job.describe(node)
+            raise Refused(f"{who} stayed away too long, and the run went on without it.")
         if self._roster.holds(origin):
             self._roster.heard_at[node] = now
             self._awaited_back.discard(node)
@@ -222,7 +225,7 @@ class Coordinator:
             self._busy[node] = message
             return []
         if isinstance(message, m.Failure):
-            ending = Ending("method-failed", message.reason, bad_input=message.bad_input)
+            ending = Ending(Stop.METHOD_FAILED, message.reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
         if isinstance(message, m.Done) and self._finishing:
             if node not in self._accounts:
@@ -241,7 +244,7 @@ class Coordinator:
             if not roster.admit(now, origin, join, self.run, block):
                 return []
             self._outbox.note_arrival(now, node, join, size)
-            effects = [Save(), Notice(f"{describe(node)} has {'rejoined' if known else 'joined'}")]
+            effects = [Save(), Notice.joined(node, known)]
             self._moved_at = now
             self._awaited_back.discard(node)
         if self.sequencer:
@@ -350,7 +353,8 @@ class Coordinator:
             if node in self._accounts or (patient and node in self._awaited_back):
                 continue
             if now - heard_at[node] > job.silence_s:
-                return node, f"{describe(node)} has been silent for {job.silence_s:.3g} s. {advice}"
+                silence = f"{job.describe(node)} has been silent for {job.silence_s:.3g} s"
+                return node, f"{silence}. {advice}"
         if now - self._moved_at <= job.silence_s:
             return None
         stalled = [
@@ -364,7 +368,7 @@ class Coordinator:
             _, _, node, sender = min(stalled)
             assert sender is not None
             return sender, (
-                f"nothing from {describe(sender)} has reached {describe(node)} at "
+                f"nothing from {job.describe(sender)} has reached {job.describe(node)} at "
                 f"{self._roster.address(node)} for {job.silence_s:.3g} s. "
                 "Check the link between them, or raise --deadline"
             )
@@ -420,7 +424,7 @@ class Coordinator:
         effects: list[Effect] = []
         if reason not in self._told and len(self._told) < 100:
             self._told.add(reason)
-            effects.append(Notice(f"refused a process: {reason}"))
+            effects.append(Notice(f"refused a process: {reason}", NoticeKind.REFUSED, origin.node))
         refusal = m.Refusal(reason)
         return [*effects, *self._outbox.repeat(now, origin.node, refusal, process=origin.process)]
 
@@ -456,7 +460,9 @@ class Coordinator:
         for node, received_at, frame, size in saved["accounts"]:
             done = cast(m.Done, codec.decode(frame))
             self._accounts[node] = record.account(self._job, node, received_at, done, size)
-        self.ending = saved["ending"] and Ending(**saved["ending"])
+        self.ending = saved["ending"] and Ending(
+            **saved["ending"] | {"cause": Stop(saved["ending"]["cause"])}
+        )
         self._began, self._joined_at = saved["times"]
 
 

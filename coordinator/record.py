@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outcome import Outcome
 from cobeam_maths.slots import Transmission
@@ -25,16 +26,10 @@ from protocol.messages import Done, Finish, Sent
 class Ending:
     """Why a run did not finish."""
 
-    cause: str
-    """`interrupted`, `station-lost`, `method-failed` or `solver-failed`."""
+    cause: Stop
     reason: str
     lost: int | None = None
     bad_input: bool = False
-
-    @property
-    def stop(self) -> str:
-        """The result's `stop`, which has one word for every failure."""
-        return "interrupted" if self.cause == "interrupted" else "station-lost"
 
 
 @dataclass(frozen=True)
@@ -149,12 +144,12 @@ def record_of(
     solver = job.settings.solver
     if not ending and SOLVERS[solver].always_failed(outcome.turns, outcome.uncertified):
         reason = f"the solver {solver} stalled or failed on every turn. Use --solver fast."
-        ending = Ending("solver-failed", reason)
+        ending = Ending(Stop.SOLVER_FAILED, reason)
     given_start = any(member.join.given_start for member in roster.members.values())
     kept = [sequencer.answer_for(k)[0] for k in range(job.stations)]
     return Record(
         job=job,
-        outcome=replace(outcome, stop=ending.stop, failure=ending.reason) if ending else outcome,
+        outcome=replace(outcome, stop=ending.cause, failure=ending.reason) if ending else outcome,
         ending=ending,
         accounts=accounts,
         served=roster.served,

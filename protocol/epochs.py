@@ -5,7 +5,6 @@ Lost stations and their users are left out of its job, and what they may still s
 """
 
 import itertools
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -55,7 +54,7 @@ class Subnetwork:
             arrays["link_station"] = np.searchsorted(stations, network.link_station[kept])
             arrays["link_user"] = np.searchsorted(users, network.link_user[kept])
         fields: dict[str, Any] = {name: tuple(array.tolist()) for name, array in arrays.items()}
-        return fields | {"links": self._backhaul(job)}
+        return fields | {"links": self._backhaul(job), "station_numbers": tuple(stations)}
 
     def _backhaul(self, job: Job) -> tuple[dict[str, Any], ...]:
         links = []
@@ -71,15 +70,6 @@ class Subnetwork:
 
     def outer(self, node: int) -> int:
         return node if node < 0 else self.stations[node]
-
-    def retold(self, text: str) -> str:
-        """A message of the epoch's machines, with the deployment's numbers for stations."""
-
-        def renumber(match: re.Match[str]) -> str:
-            number = int(match[1])
-            return f"station {self.stations[number]}" if number < len(self.stations) else match[0]
-
-        return re.sub(r"\bstation (\d+)", renumber, text)
 
 
 class Attempt:

@@ -15,7 +15,7 @@ from cobeam_maths.methods.registry import Entry, entry_of
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.stopping import stage_weights
 from protocol.backhaul.links import Backhaul
-from protocol.nodes import CENTRE, COORDINATOR
+from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.settings import OPTIONS, Settings, class_name
 
 _LOCAL = [name for name, option in OPTIONS.items() if option.local]
@@ -63,6 +63,8 @@ class Job:
     rest: tuple[float, ...] | None = None
     """A bound on each user's interference from links that are not listed, W."""
     direct_rays: bool = False
+    station_numbers: tuple[int, ...] | None = None
+    """In an epoch that lacks some stations: the deployment's number for each of the others."""
 
     def __post_init__(self) -> None:
         users = len(self.serving or self.antennas)
@@ -89,6 +91,10 @@ class Job:
     @property
     def stations(self) -> int:
         return len(self.antennas)
+
+    def describe(self, node: int) -> str:
+        """A node as the user knows it."""
+        return describe(self.station_numbers[node] if self.station_numbers and node >= 0 else node)
 
     @cached_property
     def network(self) -> Network:
@@ -173,6 +179,7 @@ class Job:
     def to_dict(self) -> dict[str, Any]:
         """Plain data, fit for JSON."""
         document = {item.name: getattr(self, item.name) for item in fields(self)}
+        del document["station_numbers"]  # an epoch's job is never stored or sent
         return json.loads(json.dumps(document | {"settings": asdict(self.settings)}))
 
     @classmethod

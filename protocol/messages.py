@@ -172,7 +172,7 @@ class Finish:
     values: bytes = b""
     """From a hub: its choice for this station."""
     cause: str | None = None
-    """Why the run is cut short, as in a result's `stop_reason`. The block under way is dropped."""
+    """Why the run is cut short, as in a result's `stop`. The block under way is dropped."""
     resumable: bool = False
     """The coordinator is stopping, but may come back: give an account, and end nothing."""
 
@@ -234,7 +234,6 @@ class Bye:
 
     run: int
     stop: str = "converged"
-    """The result's `stop_reason`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -44,10 +44,10 @@ class LiveProgress:
         self._open = False
 
     def __call__(self, event: Progress | Notice) -> None:
-        from protocol.runtime.effects import Notice
+        from protocol.runtime.effects import Notice, NoticeKind
 
         if isinstance(event, Notice):
-            if self._joins or not event.text.endswith("has joined"):
+            if self._joins or event.kind is not NoticeKind.JOINED:
                 self.close()
                 note(event.text)
             return

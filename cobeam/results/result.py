@@ -14,6 +14,7 @@ from cobeam.results.slot_data import finite
 from cobeam.results.traffic import Traffic
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_base.stop import Stop
 from cobeam_maths.slots import NOBODY, Slot, one_by_one
 from cobeam_maths.utility import beta_of, mean_rate
 
@@ -22,7 +23,7 @@ SCHEDULE_FORMAT = 2
 """For a result that a reader of format 1 would misread, as it is not plain."""
 MOST_USERS_ONE_BY_ONE = 64
 """Beyond this, `Result.slots` has TDMA in compact form."""
-STOPS = ("converged", "max-rounds", "interrupted", "station-lost")
+STOPS = tuple(stop.value for stop in Stop)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ from cobeam.running.memory import MemoryNetwork
 from cobeam.running.recovery import completed
 from cobeam.running.starting import started_rows
 from cobeam_base.errors import InputError, RunError
+from cobeam_base.stop import Stop
 from cobeam_maths.hub_pricing.timetable import shared_slots
 from cobeam_maths.interface import Method
 from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS, entry_of
@@ -178,7 +179,7 @@ def concluded(machine: Coordinator, result: Result | None) -> Result:
     if ending is None:
         assert result is not None
         return result
-    if ending.stop == "interrupted":
+    if ending.cause is Stop.INTERRUPTED:
         raise Interrupted(result)
     if ending.bad_input:
         raise InputError(ending.reason)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, Protocol
 
-from protocol.nodes import Origin
+from protocol.nodes import Origin, describe
 
 
 @dataclass(slots=True)  # not frozen, which would triple the cost of making each
@@ -51,16 +52,36 @@ class Progress:
     """Of several equal slots, the one being solved. The utility is then that of its users alone."""
 
 
+class NoticeKind(Enum):
+    JOINED = auto()
+    REJOINED = auto()
+    LOST = auto()
+    LEFT_OUT = auto()
+    REFUSED = auto()
+    EPOCH_FAILED = auto()
+    OTHER = auto()
+
+
 @dataclass(frozen=True, slots=True)
 class Notice:
-    """Something that the operator should see at once."""
+    """What the operator should see at once. Programs go by its kind and node, never its text."""
 
     text: str
+    kind: NoticeKind = NoticeKind.OTHER
+    node: int | None = None
+
+    @classmethod
+    def joined(cls, node: int, again: bool) -> "Notice":
+        if again:
+            return cls(f"{describe(node)} has rejoined", NoticeKind.REJOINED, node)
+        return cls(f"{describe(node)} has joined", NoticeKind.JOINED, node)
 
 
 @dataclass(frozen=True, slots=True)
 class Exit:
     error: str | None = None
+    interrupted: bool = False
+    """A signal ended a station before its run did."""
 
 
 Show = Callable[[Progress | Notice], None]

@@ -17,6 +17,7 @@ from protocol.runtime.effects import (
     Exit,
     Machine,
     Notice,
+    NoticeKind,
     Progress,
     Save,
     Send,
@@ -91,7 +92,8 @@ class Loop:
             self._apply(self._machine.interrupt(clock()))
         if self._transport.refused_keys > self._refused_keys:
             self._refused_keys = 2 * self._transport.refused_keys - 1  # a flood stays a few lines
-            self._show(Notice("refused a connection whose key is not on the list"))
+            text = "refused a connection whose key is not on the list"
+            self._show(Notice(text, NoticeKind.REFUSED))
         self._apply(self._check(clock()))
         self._apply(self._machine.tick(clock()))
 

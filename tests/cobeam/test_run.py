@@ -235,7 +235,7 @@ def test_a_solver_that_always_fails_is_not_taken_for_convergence(monkeypatch):
     with pytest.raises(cobeam.RunError, match="solver clarabel stalled or failed") as caught:
         run(paper_network(2, 2), solver="clarabel")
     result = caught.value.result
-    assert (result.stop, result.stop_reason) == ("station-lost", "solver-failed")
+    assert result.stop == "solver-failed"
 
 
 class Failing(cobeam.Method):
@@ -246,12 +246,12 @@ class Failing(cobeam.Method):
         raise ZeroDivisionError
 
 
-def test_the_stop_reason_tells_a_failed_method_from_a_lost_station():
+def test_the_stop_tells_a_failed_method_from_a_lost_station():
     with pytest.raises(cobeam.RunError) as caught:
         run(paper_network(), algorithm=Failing)
     result = caught.value.result
-    assert (result.stop, result.stop_reason) == ("station-lost", "method-failed")
-    assert run(paper_network(), max_rounds=1).stop_reason == "max-rounds"
+    assert result.stop == "method-failed"
+    assert run(paper_network(), max_rounds=1).stop == "max-rounds"
 
 
 def test_the_rates_of_a_rows_own_start_are_not_taken_for_those_of_mrt():
