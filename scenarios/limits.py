@@ -11,8 +11,6 @@ MAX_USERS = 120_000
 MAX_LINKS = 4_000_000  # in a list; a dense Q is limited by its bytes
 MAX_ANTENNAS = 1024
 MAX_ARRAY_BYTES = 4 << 30
-MAX_TEXT_BYTES = 256 << 20
-MAX_TOML_BYTES = 16 << 20
 MAX_CELLS = 1_000_000  # arrays under one MATLAB variable
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.reading import read_toml
 from scenarios import changes, stored
 from scenarios.covariance import load_diagonal
 from scenarios.generators.registry import MODELS, Model, models_with
@@ -21,7 +22,6 @@ from scenarios.importing.options import IMPORT_KEYS, ImportOptions
 from scenarios.importing.producers import open_source
 from scenarios.importing.readers.coordinates import read_coordinates
 from scenarios.importing.readers.variable import naming
-from scenarios.importing.text import read_toml
 from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario
 

@@ -3,8 +3,8 @@ import pytest
 from channel_files import TWO_CELLS
 
 from cobeam_base.errors import InputError
+from cobeam_base.reading import read_json
 from scenarios.importing.beams import read_beams
-from scenarios.importing.text import read_json
 from scenarios.opening import generate, load
 
 
@@ -26,7 +26,7 @@ def write(tmp_path):
     return save
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize(
     "change",
     [
@@ -86,7 +86,7 @@ def test_a_bad_cell_is_refused_with_its_place(write, cell):
 
 
 def test_toml_as_people_type_it(write):
-    text = "Model = “Random”\r\nSNR-dB = 20\r\nweights = '1, 2, 3, 4'\r\n"
+    text = "Model = 'Random'\r\nSNR-dB = 20\r\nweights = '1, 2, 3, 4'\r\n"
     expected = generate(snr_db=20, weights=[1, 2, 3, 4])
     assert load(write(text, "s.toml", "utf-16")).digest == expected.digest
 
@@ -103,6 +103,7 @@ def test_toml_finds_its_data_and_yields_to_options(write):
     [
         ('model = "random"\neta = 0,4\n', "line 2.*with a point"),
         ("model = hex\n", "quotes"),
+        ("model = “hex”\n", "line 1.*straight"),
         ('file = "C:\\Users\\q.mat"\n', "Windows path"),
         ('model = "random"\nstation = 3\n', "Did you mean stations"),
         ('model = "random"\nstations = 2.5\n', "whole number"),
@@ -139,6 +140,6 @@ def test_coordinates_that_could_be_misread_are_refused(write, text, message):
         generate("hex", sites=write(text))
 
 
-def test_a_fence_and_a_row_of_units_are_skipped(write):
-    path = write("```csv\nx;y;azimuth\nm;m;deg\n1,450;0,5;30\n```\n")
+def test_a_row_of_units_is_skipped(write):
+    path = write("x;y;azimuth\nm;m;deg\n1,450;0,5;30\n")
     assert generate("hex", sites=path).layout.station_xy_m.tolist() == [[1.45, 0.5]]

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cobeam_base.errors import InputError
+from cobeam_base.reading import read_text
 from cobeam_base.values import listed, shown
 from scenarios.importing.readers.headings import Heading, is_unit, read_heading, words
-from scenarios.importing.text import read_text
 
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 HEADER_WITHIN = 50  # rows

@@ -1,21 +1,19 @@
 """What every reader returns, and how its failures reach the user."""
 
 import contextlib
-import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from cobeam_base.errors import InputError
+from cobeam_base.reading import existing_file as existing_file
+from cobeam_base.reading import naming as naming
 
 Kind = Literal["numbers", "text", "cell", "struct", "object", "other"]
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
-ESCAPES = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
-BACKSLASH_HINT = "Write a Windows path with / or in 'single quotes'."
 
 
 @dataclass(frozen=True)
@@ -79,39 +77,6 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
 def natural_order(name: str) -> list[tuple[str, int]]:
     """A sort key that puts bs2 before bs10."""
     return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
-
-
-def existing_file(path: str | os.PathLike[str]) -> Path:
-    file = Path(path)
-    try:
-        if file.is_dir():
-            raise InputError("this is a folder. Give a file.")
-        if not file.exists() and str(path).translate(ESCAPES) != str(path):
-            raise InputError(f"no such file: a backslash was read as an escape. {BACKSLASH_HINT}")
-        if not file.exists():
-            raise InputError("no such file. Check the name and the folder.")
-        if not file.is_file():
-            raise InputError("this is a pipe or a device. Save its content to a file first.")
-        with file.open("rb") as stream:
-            if not stream.read(1):
-                raise InputError("the file is empty.")
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}.") from None
-    return file
-
-
-@contextlib.contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name before any InputError raised inside, once."""
-    path = str(path).translate(ESCAPES)
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(f"{path}: "):
-            raise
-        raise InputError(f"{path}: {error}") from None
-    except MemoryError:
-        raise InputError(f"{path}: it does not fit in memory. Save a smaller part.") from None
 
 
 @contextlib.contextmanager

@@ -1,0 +1,99 @@
+"""Reading a user's file: its text, TOML or JSON, with errors that name the file."""
+
+import contextlib
+import json
+import os
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cobeam_base.errors import InputError
+
+MAX_TEXT_BYTES = 256 << 20
+MAX_TOML_BYTES = 16 << 20
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "cp1252"]
+_ESCAPES = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
+_BACKSLASH_HINT = "Write a Windows path with / or in 'single quotes'."
+
+
+@contextlib.contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before any InputError raised inside, unless it names this file."""
+    path = str(path).translate(_ESCAPES)
+    try:
+        yield
+    except InputError as error:
+        if getattr(error, "path", None) == path:
+            raise
+        raise _FileError(f"{path}: {error}", path) from None
+    except MemoryError:
+        raise _FileError(f"{path}: it does not fit in memory. Save a smaller part.", path) from None
+
+
+class _FileError(InputError):
+    def __init__(self, message: str, path: str | None = None):
+        super().__init__(message)
+        self.path = path
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """Refuse anything but a plain file that can be read, and is not empty."""
+    file = Path(path)
+    try:
+        if file.is_dir():
+            raise InputError("this is a folder. Give a file.")
+        if not file.exists() and str(path).translate(_ESCAPES) != str(path):
+            raise InputError(f"no such file: a backslash was read as an escape. {_BACKSLASH_HINT}")
+        if not file.exists():
+            raise InputError("no such file. Check the name and the folder.")
+        if not file.is_file():
+            raise InputError("this is a pipe or a device. Save its content to a file first.")
+        with file.open("rb") as stream:
+            if not stream.read(1):
+                raise InputError("the file is empty.")
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}.") from None
+    return file
+
+
+def decode_text(data: bytes) -> str:
+    """Text from UTF-8, UTF-16 or Windows-1252, without a byte-order mark."""
+    from charset_normalizer import from_bytes  # here, as agents read no text
+
+    text = from_bytes(data, cp_isolation=ENCODINGS, threshold=1.0).best()
+    if text is None:
+        raise InputError("this is not a text file. Save it as UTF-8 text.")
+    return str(text)
+
+
+def read_text(path: str | os.PathLike[str], most_bytes: int = MAX_TEXT_BYTES) -> str:
+    """The file's text, with plain newlines."""
+    with naming(path):
+        file = existing_file(path)
+        if file.stat().st_size > most_bytes:
+            raise InputError(
+                f"the limit for such a file is {most_bytes >> 20} MiB. Keep arrays in .npz or .mat."
+            )
+        return decode_text(file.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    text = read_text(path, MAX_TOML_BYTES)
+    with naming(path):
+        try:
+            return tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f'not valid TOML: {error}. Put text in straight "quotes", and write numbers with '
+                f"a point and no unit. {_BACKSLASH_HINT}"
+            ) from None
+
+
+def read_json(path: str | os.PathLike[str]) -> Any:
+    text = read_text(path)
+    with naming(path):
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid JSON: {error}. Mend it, or save it again.") from None
