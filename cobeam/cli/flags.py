@@ -2,10 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, get_origin
 
 import typer
+
+from cobeam_base.options import Option
 
 Command = Callable[..., None]
 Flags = Mapping[str, tuple[Any, str, str]]
@@ -13,15 +15,22 @@ Flags = Mapping[str, tuple[Any, str, str]]
 
 
 def with_flags(into: str, panels: Mapping[str, Flags]) -> Callable[[Command], Command]:
-    """Add flags to a command, each under its heading in the help.
+    return with_options(
+        into,
+        [
+            Option(name=name, kind=kind, metavar=metavar, help=text, heading=panel, default=None)
+            for panel, flags in panels.items()
+            for name, (kind, metavar, text) in flags.items()
+        ],
+    )
+
+
+def with_options(into: str, *groups: Iterable[Option]) -> Callable[[Command], Command]:
+    """Give a command a flag for each option, under its heading in the help.
 
     The command gets those that the user set, as a dict in its argument named `into`.
     """
-    added = [
-        _parameter(name, panel, *flag)
-        for panel, flags in panels.items()
-        for name, flag in flags.items()
-    ]
+    added = [_parameter(option) for group in groups for option in group]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -40,10 +49,16 @@ def with_flags(into: str, panels: Mapping[str, Flags]) -> Callable[[Command], Co
     return decorate
 
 
-def _parameter(name: str, panel: str, kind: Any, placeholder: str, text: str) -> inspect.Parameter:
-    flag = "--" + name.replace("_", "-")
-    option = typer.Option(flag, metavar=placeholder or None, help=text, rich_help_panel=panel)
-    annotation = Annotated[kind | None, option]
+def _parameter(option: Option) -> inspect.Parameter:
+    flag = typer.Option(
+        option.flag,
+        metavar=option.metavar or None,
+        help=option.description,
+        rich_help_panel=option.heading,
+    )
+    # A table is typed as NAME=VALUE, once for each entry.
+    kind: Any = list[str] if get_origin(option.kind) is dict else option.kind
+    annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
     return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

@@ -24,6 +24,7 @@ from cobeam.cli import (
 )
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
+from cobeam_base.options import spelling
 from cobeam_base.version import VERSION
 
 app = typer.Typer(
@@ -62,12 +63,13 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    pass
+    context.with_resource(spelling(flags=True))
 
 
 def main() -> None:

@@ -1,13 +1,16 @@
 """Where commands print. Nothing is read as markup, so users' text stays text.
 
-Rich draws the help. Answers are plain, as loading it would add a twentieth to a short run.
+Rich draws the help, and progress on a terminal. Answers are plain, as loading it would add a
+twentieth to a short run.
 """
 
 import contextlib
 import json
+import math
 import sys
-from collections.abc import Sequence
-from typing import Any
+import time
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 
 def say(text: str) -> None:
@@ -25,7 +28,7 @@ def warn(text: str) -> None:
     note(f"warning: {text}")
 
 
-def print_json(document: Any) -> None:
+def print_json(document: object) -> None:
     say(json.dumps(document, allow_nan=False))
 
 
@@ -34,3 +37,44 @@ def print_columns(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> 
     lines = [[str(cell) for cell in row] for row in (headings, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     say("\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines))
+
+
+class ShowProgress(Protocol):
+    def __call__(self, text: str, done: int = 0, total: int | None = None) -> None: ...
+
+
+@contextlib.contextmanager
+def progress_bar(every_s: float = 0.5) -> Iterator[ShowProgress]:
+    """A bar on a terminal. Elsewhere it prints a line at most every `every_s`, and the last.
+
+    What a user's method prints meanwhile goes to standard error, so as not to mix with --json.
+    """
+    shown_at = -math.inf
+
+    def print_line(text: str, done: int = 0, total: int | None = None) -> None:
+        nonlocal shown_at
+        if done == total or time.monotonic() - shown_at > every_s:
+            shown_at = time.monotonic()
+            note(text)
+
+    display = _rich_bar() if sys.stderr.isatty() else contextlib.nullcontext(print_line)
+    with display as show, contextlib.redirect_stdout(sys.stderr):
+        yield show
+
+
+@contextlib.contextmanager
+def _rich_bar() -> Iterator[ShowProgress]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn()
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+
+        def show(text: str, done: int = 0, total: int | None = None) -> None:
+            if not bar.tasks[task].description:  # work saved earlier says nothing of the speed
+                bar.reset(task, completed=done)
+            bar.update(task, description=text, completed=done, total=total)
+
+        yield show

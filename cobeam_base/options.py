@@ -1,0 +1,164 @@
+"""The one way to declare an option: a dataclass field, with its range and its help.
+
+    @dataclass(frozen=True)
+    class Replay(Options):
+        window: int = option(4, "Estimate from this many instants.", "N", within=(1, 1000))
+
+That field is the keyword `window`, the key `window` in a TOML file, and the flag `--window`.
+`cobeam --help` reads the declarations, so a module that holds one imports no NumPy.
+"""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from types import UnionType
+from typing import Any, ClassVar, Self, get_args
+
+from cobeam_base import values
+
+Check = Callable[[str, Any], object]
+"""From an option's name as the user spells it, and what they gave, to the tidy value."""
+
+_flags_are_typed = False
+
+
+@contextlib.contextmanager
+def spelling(*, flags: bool) -> Iterator[None]:
+    """Within the block, messages name options by their flags, or else by keywords and keys."""
+    global _flags_are_typed
+    before, _flags_are_typed = _flags_are_typed, flags
+    try:
+        yield
+    finally:
+        _flags_are_typed = before
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def spelt(name: str, value: object = None) -> str:
+    """An option as this user would type it, for a message.
+
+    On the command line `--max-rounds`, `--link dsl` and `--in-process`. In Python the same
+    calls give `max_rounds`, `link='dsl'` and `in_process=True`.
+    """
+    if _flags_are_typed:
+        return flag_of(name) if value is None or value is True else f"{flag_of(name)} {value}"
+    return name if value is None else f"{name}={value!r}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option:
+    """All that is known of one option."""
+
+    default: Any
+    help: str
+    metavar: str = ""
+    """What stands for the value in a command's help, such as N or FILE."""
+    within: tuple[float, float] = (-math.inf, math.inf)
+    """The range of an int or a float, with both ends."""
+    choices: Collection[str] = ()
+    check: Check | None = None
+    """For a value that is not simply a number, a choice or a switch."""
+    heading: str = ""
+    """Its place in a command's help, if that is not the HEADING of its class."""
+    flag_name: str = ""
+    """The name of its flag, if that is not the name of its field."""
+
+    name: str = ""
+    """The name of its field."""
+    kind: Any = str
+    """What a flag's text is read as: the field's type, or the first type of its union."""
+
+    @property
+    def flag(self) -> str:
+        return flag_of(self.flag_name or self.name)
+
+    @property
+    def spelt(self) -> str:
+        """Its flag on the command line, and its keyword in Python."""
+        return self.flag if _flags_are_typed else self.name
+
+    @property
+    def description(self) -> str:
+        """Its help, choices and default."""
+        sentences = [self.help]
+        if self.choices:
+            sentences.append(f"One of {', '.join(self.choices)}.")
+        if self.kind is not bool and self.default not in (None, "", (), [], {}):
+            sentences.append(f"Default: {self.default}.")
+        return " ".join(sentences)
+
+    def checked(self, value: object) -> Any:
+        """The value, tidied, or an InputError that names the option."""
+        if value is None and self.default is None:
+            return None
+        if self.check:
+            return self.check(self.spelt, value)
+        if self.choices:
+            return values.word(self.spelt, value, self.choices)
+        if self.kind is bool:
+            return values.switch(self.spelt, value)
+        if self.kind is int:
+            return values.whole(self.spelt, value, *self.within)
+        if self.kind is float:
+            return values.real(self.spelt, value, *self.within)
+        return value
+
+    def as_field(self) -> Any:
+        about = {"option": self}
+        if isinstance(self.default, list | dict):
+            return field(default_factory=lambda: copy.copy(self.default), metadata=about)
+        return field(default=self.default, metadata=about)
+
+
+def option(default: object, help: str, metavar: str = "", **facts: Any) -> Any:
+    """A field of an `Options` class. `facts` are the other attributes of `Option`."""
+    return Option(default=default, help=help, metavar=metavar, **facts).as_field()
+
+
+@dataclass(frozen=True)
+class Options:
+    """The base of a frozen dataclass of options, which checks and tidies each when it is made.
+
+    A subclass changes an inherited default with a plain `height_m: float = 10`. Checks that
+    concern several options go in its `__post_init__`, after a call to this one.
+    """
+
+    HEADING: ClassVar[str] = "Options"
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """From keywords, flags or a TOML table, in which None stands for the default."""
+        values.only("option", given, options_of(cls))
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        for name, one in options_of(type(self)).items():
+            object.__setattr__(self, name, one.checked(getattr(self, name)))
+
+
+_tables: dict[type[Options], dict[str, Option]] = {}
+
+
+def options_of(declared: type[Options]) -> dict[str, Option]:
+    """The options of a class by name, in the order of its fields."""
+    if declared in _tables:
+        return _tables[declared]
+    table: dict[str, Option] = {}
+    for parent in reversed(declared.__bases__):
+        if issubclass(parent, Options):
+            table |= options_of(parent)
+    for one in fields(declared):
+        if "option" in one.metadata:
+            own = one.metadata["option"]
+            kind = get_args(one.type)[0] if isinstance(one.type, UnionType) else one.type
+            heading = table.get(one.name, own).heading or declared.HEADING
+            table[one.name] = replace(own, name=one.name, kind=kind, heading=heading)
+        else:
+            table[one.name] = replace(table[one.name], default=one.default)
+    _tables[declared] = {one.name: table[one.name] for one in fields(declared)}
+    return _tables[declared]
