@@ -1,0 +1,36 @@
+"""The three ways in which a figure is written for a reader. Files keep every digit instead."""
+
+import math
+
+MISSING = "–"
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """2.718, 0.1 or 12,346. A trailing zero stays where it is the result of rounding: 2.500."""
+    if value is None or math.isnan(value):
+        return MISSING
+    brief = f"{value:.{digits}g}"
+    if 10 ** (digits - 1) <= abs(float(brief)) < 1e15:
+        return f"{value:,.0f}"
+    return brief if float(brief) == value else f"{value:#.{digits}g}"
+
+
+def percent(share: float | None) -> str:
+    """0.1234 as 12.3%. A share that is small, but not zero, never reads as 0%."""
+    if share is None or math.isnan(share):
+        return MISSING
+    return f"{number(round(100 * share, 12), 3)}%"
+
+
+def prefixed(value: float, unit: str = "") -> str:
+    """1234 as 1.23k where room is short, or with the unit "B" as 1.23 kB."""
+    size, prefix = si_prefix(value)
+    return f"{value / size:.3g}{' ' if unit else ''}{prefix}{unit}"
+
+
+def si_prefix(value: float) -> tuple[float, str]:
+    """The power of 1000 in which to write `value`, and its letter."""
+    for size, prefix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= 0.9995 * size:
+            return size, prefix
+    return 1, ""
