@@ -1,15 +1,41 @@
-"""Where a run's driver meets its monitor. With no monitor, nothing else is imported."""
+"""Where a run, a deployment or a track meets its monitor, and its state becomes a Snapshot.
+
+The server and its libraries are imported only if there is a monitor.
+"""
+
+from __future__ import annotations
 
 import contextlib
+import math
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from coordinator.glance import Glance
+import numpy as np
+
+from cobeam.monitor.snapshot import SchemeFigures, Snapshot
+from cobeam_base.values import listed
+from coordinator.glance import Glance, Presence
+from protocol.backhaul.ledger import Totals
 from protocol.job import Job
-from protocol.runtime.effects import Effect, Show
+from protocol.nodes import COORDINATOR, describe
+from protocol.runtime.effects import Effect, Notice, Progress, Show
+from protocol.settings import class_name
 
 if TYPE_CHECKING:
+    from cobeam.monitor.server import Server
+    from cobeam.tracking.record import Delivery, Track
     from scenarios.scenario import Scenario
+
+MOST_POINTS = 600
+"""A curve keeps only its newest points."""
+_MOST_EVENTS = 8
+_MOST_CONNECTED = 12  # agents whose backhaul can be drawn
+_PERIOD_S = 0.25
+_CPU_SHARE = 0.01  # on a large network, snapshots come less often
+_LONGEST_PERIOD_S = 5.0  # as one snapshot may be charged for a whole garbage collection
 
 
 class Watched(Protocol):
@@ -42,14 +68,180 @@ def monitored(
     address: str | None,
     job: Job,
     show: Show,
-    scenario: "Scenario | None" = None,
+    scenario: Scenario | None = None,
     continuous: bool = False,
 ) -> Iterator[Hooks]:
     """Serve a monitor at `address`, if there is one. Raises InputError if that cannot be."""
     if address is None:
         yield Hooks(show)
         return
-    from cobeam.monitor.of_run import RunMonitor
-
     with contextlib.closing(RunMonitor(address, job, show, scenario, continuous)) as monitor:
         yield Hooks(monitor.show, monitor.watch)
+
+
+def _start_server(address: str, first: Snapshot) -> Server:
+    from cobeam.monitor.server import Server
+
+    return Server(address, first)
+
+
+class RunMonitor:
+    """Of a run or a continuous deployment, fed by its coordinator."""
+
+    def __init__(
+        self, address: str, job: Job, show: Show, scenario: Scenario | None, continuous: bool
+    ):
+        self._show, self._continuous = show, continuous
+        self._machine: Watched | None = None
+        self._began = time.monotonic()
+        self._due_at = self._affordable_at = -math.inf
+        self._epoch = 0
+        self._utilities: deque[tuple[float, float]] = deque(maxlen=MOST_POINTS)
+        self._bytes: deque[tuple[float, float]] = deque([(0.0, 0)], maxlen=MOST_POINTS)
+        self._events: deque[tuple[float, str]] = deque(maxlen=_MOST_EVENTS)
+        first = Snapshot(
+            kind="continuous" if continuous else "run",
+            name=scenario.name if scenario else "",
+            utility=str(job.settings.utility),
+            network=job.network,
+            phase="joining",
+            schemes=[SchemeFigures(class_name(job.settings.algorithm))],
+            taken_at=self._began,
+            layout=scenario.layout if scenario else None,
+            backhaul=_backhaul(job),
+            presence=dict.fromkeys(job.agents, Presence.AWAITED),
+        )
+        self._server = _start_server(address, first)
+
+    def watch(self, machine: Watched) -> None:
+        self._machine = machine
+        if time.monotonic() >= self._due_at:
+            self._refresh()
+
+    def show(self, event: Progress | Notice) -> None:
+        """The text of a Notice is never served: it may quote whatever a user's method raised."""
+        if isinstance(event, Progress) and not self._continuous:
+            self._utilities.append((time.monotonic() - self._began, event.utility))
+        self._due_at = self._affordable_at
+        if time.monotonic() >= self._due_at:
+            self._refresh()
+        self._show(event)
+
+    def close(self) -> None:
+        self._refresh()
+        self._server.close()
+
+    def _refresh(self) -> None:
+        if self._machine is None:
+            return
+        now, spent_s = time.monotonic(), time.thread_time()
+        with self._server.contain_faults():
+            self._server.snapshot = self._snapshot(now, self._machine.glance())
+        cost_s = time.thread_time() - spent_s
+        self._affordable_at = now + min(cost_s / _CPU_SHARE, _LONGEST_PERIOD_S)
+        self._due_at = max(self._affordable_at, now + _PERIOD_S)
+
+    def _snapshot(self, now: float, glance: Glance) -> Snapshot:
+        last, elapsed = self._server.snapshot, now - self._began
+        rates, utility = glance.promises or (None, None)
+        sent = Totals(*map(sum, zip(*glance.sent.values(), strict=True)))
+        if sent.bytes != self._bytes[-1][1]:
+            self._bytes.append((elapsed, sent.bytes))
+        counts = {"round": glance.round}
+        if glance.epoch is not None:
+            counts = {"epoch": glance.epoch, **counts}
+            if utility is not None and glance.epoch != self._epoch:
+                self._utilities.append((elapsed, utility))
+            self._epoch = glance.epoch
+        self._note_changes(elapsed, last, glance)
+        figures = replace(
+            last.schemes[0],
+            rates=rates,
+            utility=utility,
+            sent=sent,
+            utility_curve=tuple(self._utilities),
+            bytes_curve=tuple(self._bytes),
+        )
+        return replace(
+            last,
+            phase=glance.phase,
+            schemes=[figures],
+            taken_at=now,
+            counts=counts,
+            presence=glance.presence,
+            silent_s=glance.silent_s,
+            waits_for=glance.waits_for,
+            sent=glance.sent,
+            events=tuple(self._events),
+        )
+
+    def _note_changes(self, elapsed: float, last: Snapshot, glance: Glance) -> None:
+        changes: dict[str, list[int]] = {}
+        for node, presence in glance.presence.items():
+            before = last.presence[node]
+            if presence is not before:
+                arrival = "joined" if before is Presence.AWAITED else "back"
+                word = arrival if presence is Presence.PRESENT else presence
+                changes.setdefault(word, []).append(node)
+        for word, nodes in changes.items():
+            who = listed(map(describe, nodes)) if len(nodes) <= 4 else f"{len(nodes):,} stations"
+            self._events.append((elapsed, f"{word}: {who}"))
+
+
+def _backhaul(job: Job) -> list[tuple[int, int]]:
+    if len(job.agents) > _MOST_CONNECTED:
+        return []
+    pairs = ((node, peer) for node in job.agents for peer in (COORDINATOR, *job.peers(node)))
+    return sorted({(min(pair), max(pair)) for pair in pairs})
+
+
+class TrackMonitor:
+    """Of a track, fed after each instant."""
+
+    def __init__(self, address: str, first: Scenario, schemes: list[str], utility: str):
+        snapshot = Snapshot(
+            kind="track",
+            name=first.name,
+            utility=utility,
+            network=first.network,
+            phase="playing",
+            schemes=[SchemeFigures(name) for name in schemes],
+            taken_at=time.monotonic(),
+            layout=first.layout,
+        )
+        self._server = _start_server(address, snapshot)
+
+    def __enter__(self) -> TrackMonitor:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        phase = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+        self._server.snapshot = replace(self._server.snapshot, phase=phase if error else "finished")
+        self._server.close()
+
+    def show(self, so_far: Track, known: Scenario) -> None:
+        last, time_s = self._server.snapshot, float(so_far.time_s[-1])
+        with self._server.contain_faults():
+            pairs = zip(last.schemes, so_far.schemes, strict=True)
+            self._server.snapshot = replace(
+                last,
+                schemes=[_after_instant(before, delivery, time_s) for before, delivery in pairs],
+                taken_at=time.monotonic(),
+                layout=known.layout,
+                counts={"instant": len(so_far.time_s), "instants": so_far.instants},
+            )
+
+
+def _after_instant(before: SchemeFigures, delivery: Delivery, time_s: float) -> SchemeFigures:
+    sent = Totals(*(delivery.traffic[count] for count in Totals._fields))
+    utility = float(delivery.history["utility"][-1])
+    return SchemeFigures(
+        name=delivery.name,
+        rates=delivery.goodput,
+        utility=delivery.utility,
+        sent=sent,
+        utility_curve=[*before.utility_curve, (time_s, utility)][-MOST_POINTS:],
+        bytes_curve=[*before.bytes_curve, (time_s, sent.bytes)][-MOST_POINTS:],
+        outage=delivery.outage,
+        site_kbps=np.array(delivery.traffic["site_kbps"]),
+    )

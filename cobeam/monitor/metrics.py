@@ -1,16 +1,18 @@
-"""A View in Prometheus's text format, version 0.0.4."""
+"""A Snapshot as metrics for Prometheus."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+from prometheus_client import Metric, generate_latest
+from prometheus_client.registry import Collector
 
-from cobeam.monitor.view import PERCENTILES, Figures, View
+from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.version import VERSION
 from coordinator.glance import Presence
 from protocol.nodes import label
 
+PERCENTILES = (0, 5, 50, 95, 100)
 MOST_SERIES = 1000
 """Of one name and scheme. Beyond it only summaries are given, and the agents in trouble."""
 _HELP = {
@@ -29,7 +31,7 @@ _HELP = {
     "rate_percentile": "Of the users' rates, in bit/s/Hz.",
     "user_outage_ratio": "The share of a user's air time that has failed.",
     "worst_outage_ratio": "The largest share of any user's air time that has failed.",
-    "site_bits_per_second": "What a site sent and received on the wire, in the mean.",
+    "site_bytes_per_second": "What a site sent and received on the wire, in the mean.",
     "sent_values_total": "Real values sent, as the nodes last told.",
     "sent_messages_total": "Messages sent, as the nodes last told, without repeats or probes.",
     "sent_bytes_total": "The TCP payload of those messages.",
@@ -38,85 +40,68 @@ _HELP = {
     "agent_silent_seconds": "Since the coordinator last heard from it.",
     "node_sent_bytes_total": "One node's part of cobeam_sent_bytes_total.",
 }
-Sample = tuple[str, dict[str, object], float]
 
 
-def text(view: View, age_s: float) -> str:
-    samples = [*_of_subject(view, age_s), *_of_nodes(view)]
-    for figures in view.schemes:
-        samples += _of_scheme(figures, view.subject.basis)
-    families: dict[str, list[str]] = {}
-    for name, labels, value in samples:
-        pairs = ",".join(f'{key}="{_escaped(str(text))}"' for key, text in labels.items())
-        series = f"cobeam_{name}{{{pairs}}}" if pairs else f"cobeam_{name}"
-        families.setdefault(name, []).append(f"{series} {_number(value)}")
-    lines = []
-    for name, family in families.items():
-        kind = "counter" if name.endswith("_total") else "gauge"
-        lines += [f"# HELP cobeam_{name} {_HELP[name]}", f"# TYPE cobeam_{name} {kind}", *family]
-    return "\n".join([*lines, ""])
+class _Metrics(Collector):
+    def __init__(self) -> None:
+        self._families: dict[str, Metric] = {}
+
+    def add(self, name: str, value: float, **labels: object) -> None:
+        if name not in self._families:
+            kind = "counter" if name.endswith("_total") else "gauge"
+            family = f"cobeam_{name.removesuffix('_total')}"
+            self._families[name] = Metric(family, _HELP[name], kind)
+        # A file's name may not be Unicode.
+        texts = {key: str(one).encode(errors="replace").decode() for key, one in labels.items()}
+        self._families[name].add_sample(f"cobeam_{name}", texts, value)
+
+    def add_by_user(self, name: str, values: np.ndarray, **labels: object) -> None:
+        for user, value in enumerate(values if len(values) <= MOST_SERIES else ()):
+            self.add(name, value, **labels, user=user)
+
+    def collect(self) -> Iterator[Metric]:
+        return iter(self._families.values())
 
 
-def _of_subject(view: View, age_s: float) -> Iterator[Sample]:
-    subject, network = view.subject, view.subject.network
-    about = {"kind": subject.kind, "scenario": subject.name, "utility": subject.utility}
-    yield "info", {**about, "version": VERSION}, 1
-    yield "phase", {"phase": view.phase}, 1
-    yield "age_seconds", {}, round(age_s, 3)
-    yield "stations", {}, network.stations
-    yield "users", {}, network.users
-    yield "links", {}, len(network.link_user)
-    for name, count in view.counts.items():
-        yield name, {}, count
+def render(now: Snapshot, age_s: float) -> bytes:
+    metrics = _Metrics()
+    metrics.add("info", 1, kind=now.kind, scenario=now.name, utility=now.utility, version=VERSION)
+    metrics.add("phase", 1, phase=now.phase)
+    metrics.add("age_seconds", round(age_s, 3))
+    metrics.add("stations", now.network.stations)
+    metrics.add("users", now.network.users)
+    metrics.add("links", len(now.network.link_user))
+    for name, count in now.counts.items():
+        metrics.add(name, count)
+    if now.presence:
+        _add_nodes(metrics, now)
+    for scheme in now.schemes:
+        _add_scheme(metrics, scheme, "delivered" if now.kind == "track" else "promised")
+    return generate_latest(metrics)
 
 
-def _of_scheme(figures: Figures, basis: str) -> Iterator[Sample]:
-    scheme: dict[str, object] = {"scheme": figures.scheme}
-    rated = scheme | {"basis": basis}
-    if figures.rates is not None and figures.utility is not None:
-        yield "utility", rated, figures.utility
-        rates = np.percentile(figures.rates, PERCENTILES)
-        for percentile, rate in zip(PERCENTILES, rates, strict=True):
-            yield "rate_percentile", rated | {"percentile": percentile}, rate
-        yield from _by_user("user_rate", rated, figures.rates)
-    if figures.outage is not None:
-        yield "worst_outage_ratio", scheme, figures.outage.max()
-        yield from _by_user("user_outage_ratio", scheme, figures.outage)
-    if figures.site_kbps is not None:
-        yield "site_bits_per_second", scheme, 1e3 * figures.site_kbps.mean()
-    for name, count in figures.sent._asdict().items():
-        yield f"sent_{name}_total", scheme, count
+def _add_scheme(metrics: _Metrics, one: SchemeFigures, basis: str) -> None:
+    if one.rates is not None and one.utility is not None:
+        metrics.add("utility", one.utility, scheme=one.name, basis=basis)
+        for share, rate in zip(PERCENTILES, np.percentile(one.rates, PERCENTILES), strict=True):
+            metrics.add("rate_percentile", rate, scheme=one.name, basis=basis, percentile=share)
+        metrics.add_by_user("user_rate", one.rates, scheme=one.name, basis=basis)
+    if one.outage is not None:
+        metrics.add("worst_outage_ratio", one.outage.max(), scheme=one.name)
+        metrics.add_by_user("user_outage_ratio", one.outage, scheme=one.name)
+    if one.site_kbps is not None:
+        metrics.add("site_bytes_per_second", 1e3 / 8 * one.site_kbps.mean(), scheme=one.name)
+    for name, count in one.sent._asdict().items():
+        metrics.add(f"sent_{name}_total", count, scheme=one.name)
 
 
-def _by_user(name: str, labels: dict[str, object], values: np.ndarray) -> Iterator[Sample]:
-    if len(values) <= MOST_SERIES:
-        for user, value in enumerate(values.tolist()):
-            yield name, labels | {"user": user}, value
-
-
-def _of_nodes(view: View) -> Iterator[Sample]:
-    if not view.presence:
-        return
-    counts = Counter(view.presence.values())
+def _add_nodes(metrics: _Metrics, now: Snapshot) -> None:
+    counts, are_few = Counter(now.presence.values()), len(now.presence) <= MOST_SERIES
     for presence in Presence:
-        yield "agents", {"state": presence}, counts[presence]
-    nodes = list(view.presence)
-    if len(nodes) <= MOST_SERIES:
-        for node, sent in view.sent.items():
-            yield "node_sent_bytes_total", {"node": label(node)}, sent.bytes
-    else:
-        nodes = view.in_trouble()[:MOST_SERIES]
-    for node in nodes:
-        yield "agent_state", {"node": label(node), "state": view.presence[node]}, 1
-        if node in view.silent_s:
-            yield "agent_silent_seconds", {"node": label(node)}, round(view.silent_s[node], 3)
-
-
-def _escaped(text: str) -> str:
-    return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
-
-
-def _number(value: float) -> str:
-    if not math.isfinite(value):
-        return "NaN"
-    return str(value) if isinstance(value, int) else repr(float(value))
+        metrics.add("agents", counts[presence], state=presence)
+    for node, sent in now.sent.items() if are_few else ():
+        metrics.add("node_sent_bytes_total", sent.bytes, node=label(node))
+    for node in now.presence if are_few else now.in_trouble()[:MOST_SERIES]:
+        metrics.add("agent_state", 1, node=label(node), state=now.presence[node])
+        if node in now.silent_s:
+            metrics.add("agent_silent_seconds", round(now.silent_s[node], 3), node=label(node))

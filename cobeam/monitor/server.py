@@ -1,150 +1,131 @@
-"""A small HTTP server that no client can turn against the run that shares its process.
+"""The monitor's read-only HTTP server, whose three paths tell of the newest Snapshot.
 
-`http.server` spends a thread on each client, and whatever time they ask for. This has one thread,
-a few connections, and a ration of processor time, as that time is taken from the run's.
+It shares a process with the run, so whatever time it spends is taken from the run's.
 """
 
 import contextlib
 import errno
-import selectors
+import logging
+import math
+import os
+import re
 import socket
+import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 from http import HTTPStatus
-from typing import NamedTuple
+from wsgiref.types import StartResponse, WSGIEnvironment
 
+from waitress import create_server, wasyncore
+
+from cobeam.monitor import metrics, page
+from cobeam.monitor.snapshot import Snapshot
 from cobeam_base.errors import InputError
-from protocol.runtime.addresses import is_wildcard, join_address, split_address
+from protocol.runtime.addresses import is_loopback, is_wildcard, join_address, split_address
 
-MOST_CLIENTS = 16
-CPU_SHARE = 0.03
-_SAVED_UP_S = 0.05  # of processor time, so that a quiet client is answered at once
-_PATIENCE_S = 20.0
-_LONGEST_REQUEST = 16_384
-
-
-class Document(NamedTuple):
-    body: bytes
-    headers: Mapping[str, str]
-
-
-@dataclass
-class _Client:
-    came_at: float
-    request: bytes = b""
-    unsent: memoryview | None = None
+CACHE_S = 0.5
+_PAUSE_S = 0.02  # before each answer, so that all clients together get at most 50 a second
+_PATHS: dict[str, tuple[Callable[[Snapshot, float], bytes], str]] = {
+    "/": (partial(page.render, "page.html"), "text/html; charset=utf-8"),
+    "/live": (partial(page.render, "live.html"), "text/html; charset=utf-8"),
+    "/metrics": (metrics.render, "text/plain; version=0.0.4; charset=utf-8"),
+}
+_HEADERS = {
+    "Allow": "GET, HEAD",
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": page.POLICY,
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 class Server:
-    def __init__(self, address: str, find: Callable[[str], Document | None]):
-        """`find` gives the document at a path. It is called in the server's thread."""
-        host, self._listener = _listen(address)
-        self.url = f"http://{join_address(host, self._listener.getsockname()[1])}/"
-        self._find = find
-        self._clients: dict[socket.socket, _Client] = {}  # the oldest first
-        self._closing = threading.Event()
-        self._bell, self._rope = socket.socketpair()
-        self._selector = selectors.DefaultSelector()
-        for one in (self._listener, self._bell):
-            self._selector.register(one, selectors.EVENT_READ)
+    def __init__(self, address: str, snapshot: Snapshot):
+        """Raises InputError if it cannot listen there."""
+        self.snapshot = snapshot
+        """Replace it to show another."""
+        self._host, listener = _listen(address)
+        bound, port = listener.getsockname()[:2]
+        # In a container it must listen on every address, although it is published on loopback.
+        self._on_loopback = is_loopback(bound) or "COBEAM_MONITOR_ON_LOOPBACK" in os.environ
+        self._cache: dict[str, tuple[float, bytes]] = {}
+        self._refreshed_at, self._has_failed = -math.inf, False
+        self._ended, self._ending_seen, self._closed = (threading.Event() for _ in range(3))
+        self._sockets: dict[int, object] = {}
+        logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # clients are meant to queue
+        self._waitress = create_server(
+            self._application, self._sockets, sockets=[listener], threads=1, channel_timeout=20
+        )
         self._thread = threading.Thread(target=self._serve, name="cobeam monitor", daemon=True)
         self._thread.start()
+        _say(f"monitor: http://{join_address(self._host, port)}/")
 
     def close(self) -> None:
-        self._closing.set()
-        self._rope.close()
-        self._thread.join()
-        for one in (*self._clients, self._listener, self._bell):
-            one.close()
-        self._selector.close()
+        """A page that is open gets a moment in which to fetch how the run ended."""
+        self._ended.set()
+        try:
+            if time.monotonic() - self._refreshed_at < 4 * page.REFRESH_S:
+                self._ending_seen.wait(1.5 * page.REFRESH_S)
+        finally:
+            self._waitress.task_dispatcher.shutdown()
+            self._closed.set()
+            self._waitress.pull_trigger()
+            self._thread.join()
+            wasyncore.close_all(self._sockets)
+
+    @contextlib.contextmanager
+    def contain_faults(self) -> Iterator[None]:
+        """No fault of the monitor may end the run."""
+        try:
+            yield
+        except Exception as error:
+            if not self._has_failed:
+                _say(f"warning: the monitor could not be updated ({error!r}). The run goes on.")
+            self._has_failed = True
 
     def _serve(self) -> None:
-        credit_s, spent_s, now = _SAVED_UP_S, time.thread_time(), time.monotonic()
-        while not self._closing.is_set():
-            for key, _ in self._selector.select(_PATIENCE_S):
-                if key.fileobj is self._listener:
-                    self._accept()
-                elif isinstance(key.fileobj, socket.socket) and key.fileobj in self._clients:
-                    self._attend(key.fileobj)
-            before_s, before, spent_s, now = spent_s, now, time.thread_time(), time.monotonic()
-            for one, client in list(self._clients.items()):
-                if now - client.came_at > _PATIENCE_S:
-                    self._drop(one)
-            earned_s = CPU_SHARE * (now - before)
-            credit_s = min(credit_s + earned_s, _SAVED_UP_S) - (spent_s - before_s)
-            if credit_s < 0:
-                self._closing.wait(max(-credit_s / CPU_SHARE, 0.05))
+        """As waitress's own `run`, which only a signal can stop."""
+        while not self._closed.is_set():
+            wasyncore.loop(timeout=1, use_poll=True, map=self._sockets, count=1)
 
-    def _accept(self) -> None:
-        try:
-            one, _ = self._listener.accept()
-        except OSError:
-            return
-        if len(self._clients) >= MOST_CLIENTS:  # so those that stall cannot keep others out
-            self._drop(next(iter(self._clients)))
-        one.setblocking(False)
-        self._clients[one] = _Client(time.monotonic())
-        self._selector.register(one, selectors.EVENT_READ)
+    def _application(self, request: WSGIEnvironment, start: StartResponse) -> list[bytes]:
+        time.sleep(_PAUSE_S)
+        method, path, form = request["REQUEST_METHOD"], request["PATH_INFO"], "text/plain"
+        if not self._answers_to(request.get("HTTP_HOST", self._host)):
+            status, body = HTTPStatus.FORBIDDEN, b"Ask for this page as localhost or 127.0.0.1.\n"
+        elif method not in ("GET", "HEAD"):
+            status, body = HTTPStatus.METHOD_NOT_ALLOWED, b"The monitor is read-only.\n"
+        elif path not in _PATHS:
+            status, body = HTTPStatus.NOT_FOUND, b"The monitor serves / and /metrics.\n"
+        else:
+            status, body = HTTPStatus.INTERNAL_SERVER_ERROR, b"This could not be drawn.\n"
+            with self.contain_faults():
+                status, body, form = HTTPStatus.OK, self._body(path), _PATHS[path][1]
+        headers = _HEADERS | {"Content-Type": form, "Content-Length": str(len(body))}
+        start(f"{status.value} {status.phrase}", list(headers.items()))
+        return [] if method == "HEAD" else [body]
 
-    def _attend(self, one: socket.socket) -> None:
-        client = self._clients[one]
-        try:
-            if client.unsent is None:
-                received = one.recv(_LONGEST_REQUEST)
-                client.request += received
-                if not received or len(client.request) > _LONGEST_REQUEST:
-                    self._drop(one)
-                    return
-                if b"\n\n" not in client.request.replace(b"\r", b""):
-                    return
-                client.unsent = memoryview(self._answer(client.request))
-                self._selector.modify(one, selectors.EVENT_WRITE)
-            client.unsent = client.unsent[one.send(client.unsent) :]
-            if not client.unsent:
-                self._drop(one)
-        except BlockingIOError:
-            pass
-        except OSError:
-            self._drop(one)
+    def _answers_to(self, host: str) -> bool:
+        """Any web page can point a name of its own at 127.0.0.1, and then read what is there."""
+        name = re.sub(r":\d*$", "", host).strip("[]").removesuffix(".").lower()
+        return not self._on_loopback or is_loopback(name) or name == self._host.lower()
 
-    def _answer(self, request: bytes) -> bytes:
-        words = request.partition(b"\n")[0].decode("latin-1").split()
-        if len(words) != 3:
-            return _response(HTTPStatus.BAD_REQUEST)
-        method, target, _ = words
-        if method not in ("GET", "HEAD"):
-            return _response(HTTPStatus.METHOD_NOT_ALLOWED)
-        try:
-            document = self._find(target.partition("?")[0])
-        except Exception:  # a fault of one page must not end the others
-            return _response(HTTPStatus.INTERNAL_SERVER_ERROR, with_body=method == "GET")
-        status = HTTPStatus.OK if document else HTTPStatus.NOT_FOUND
-        return _response(status, document, with_body=method == "GET")
-
-    def _drop(self, one: socket.socket) -> None:
-        self._selector.unregister(one)
-        del self._clients[one]
-        with contextlib.suppress(OSError):
-            one.close()
+    def _body(self, path: str) -> bytes:
+        now, has_ended = time.monotonic(), self._ended.is_set()
+        if path == "/live":
+            self._refreshed_at = now
+            if has_ended:
+                self._ending_seen.set()
+        if has_ended or path not in self._cache or now - self._cache[path][0] >= CACHE_S:
+            render, snapshot = _PATHS[path][0], self.snapshot
+            self._cache[path] = now, render(snapshot, max(now - snapshot.taken_at, 0.0))
+        return self._cache[path][1]
 
 
-def _response(
-    status: HTTPStatus, document: Document | None = None, with_body: bool = True
-) -> bytes:
-    body, own = document or (f"{status.phrase}\n".encode(), {"Content-Type": "text/plain"})
-    headers = {
-        **own,
-        "Content-Length": len(body),
-        "Allow": "GET, HEAD",
-        "Cache-Control": "no-store",
-        "Connection": "close",
-        "X-Content-Type-Options": "nosniff",
-    }
-    lines = [f"HTTP/1.1 {status.value} {status.phrase}", *(f"{k}: {v}" for k, v in headers.items())]
-    head = "\r\n".join([*lines, "", ""]).encode()
-    return head + body if with_body else head
+def _say(text: str) -> None:
+    with contextlib.suppress(OSError):
+        print(text, file=sys.stderr, flush=True)
 
 
 def _listen(address: str) -> tuple[str, socket.socket]:
@@ -163,5 +144,4 @@ def _listen(address: str) -> tuple[str, socket.socket]:
         elif number == errno.EACCES:
             why, advice = "the port needs privileges", "Give one above 1023."
         raise InputError(f"--monitor cannot listen on {address}: {why}. {advice}") from None
-    listener.setblocking(False)
     return socket.gethostname() if is_wildcard(host) else host, listener

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.monitor.hooks import Watch
+from cobeam.monitor.hooks import TrackMonitor
 from cobeam.results.comparison import planned
 from cobeam.running import run
 from cobeam.tracking import options as replay_options
@@ -75,12 +75,9 @@ def track(
             player.enter(entrants, start)
             watchers = [progress] if progress else []
             if monitor is not None:
-                from cobeam.monitor.of_track import TrackMonitor
-
                 utility = str(run_options["utility"])
                 site = TrackMonitor(monitor, player.first, list(entrants), utility)
                 watchers.insert(0, stack.enter_context(site).show)
-                player.watch_with(site.watch)
             for latest, known in player.play():
                 for watcher in watchers:
                     watcher(latest, known)
@@ -150,10 +147,6 @@ class _Player:
         for name, (algorithm, every) in entrants.items():
             updater = Updater(algorithm, *by_algorithm[algorithm], every, self._in_process)
             self._schemes.append(Scheme(name, updater, known, self._trace, self._replay, beta))
-
-    def watch_with(self, watch: Watch) -> None:
-        for scheme in self._schemes:
-            scheme.updater.watch = watch
 
     def play(self) -> Iterator[tuple[Track, Scenario]]:
         period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)

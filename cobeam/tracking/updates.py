@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.monitor.hooks import Watch
 from cobeam.results.result import Result
 from cobeam.running import run
 from cobeam.tracking.options import NEVER
@@ -45,8 +44,6 @@ class Updater:
         self.epochs = 0
         self.warnings: list[str] = []
         """Those of the latest epoch."""
-        self.watch: Watch | None = None
-        """Looks at the coordinator of real processes. In memory nobody is late or lost."""
 
     @property
     def update_ms(self) -> float:
@@ -106,10 +103,7 @@ class Updater:
         return result
 
     def _run(self, known: Scenario, options: dict[str, Any], in_process: bool = False) -> Result:
-        watch = None if in_process else self.watch
-        return run.execute(
-            known, self._algorithm, self._start, in_process, options, lambda _: None, watch=watch
-        )
+        return run.execute(known, self._algorithm, self._start, in_process, options, lambda _: None)
 
     def _charge(self, result: Result) -> None:
         """The links stay up, so only the first epoch pays for opening and closing them."""

@@ -1,6 +1,7 @@
 """What the monitor says is true, and watching changes nothing."""
 
-import os
+import shutil
+import subprocess
 import time
 from dataclasses import replace
 
@@ -11,9 +12,9 @@ from epochs import Epochs
 from watching import NAME, Metrics, fetch, free_address, scrape
 
 import cobeam
-from cobeam.monitor import metrics, page
-from cobeam.monitor.hooks import monitored
-from cobeam.monitor.view import MOST_POINTS, Figures, Subject, View
+from cobeam.monitor import metrics, page, server
+from cobeam.monitor.hooks import MOST_POINTS, monitored
+from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam.results.summary import summarise
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.run import prepare
@@ -25,22 +26,6 @@ from protocol.runtime.effects import Notice, Progress
 from scenarios.layout import Layout
 
 CELLS = cobeam.generate(stations=3, antennas=3, seed=1)
-DYING = """
-import os
-import cobeam
-
-class Dying(cobeam.Method):
-    def __init__(self, spared):
-        self.spared = spared
-
-    def schedule(self, stations):
-        return cobeam.Schedule(round=[cobeam.Phase(self.move, gains="column")])
-
-    def move(self, turn):
-        if (turn.station, turn.round) == (1, 2) and os.getpid() != self.spared:
-            os._exit(1)
-        return cobeam.Move(beam=0.9 * turn.beam)
-"""
 CASES = [
     (CELLS, "sca", {"bits": 6}),
     (CELLS, "central", {}),
@@ -48,6 +33,11 @@ CASES = [
     (rich_network(), "hub", {}),
     (rich_network(), "tdma", {}),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _no_cache(monkeypatch):
+    monkeypatch.setattr(server, "CACHE_S", 0)
 
 
 @pytest.mark.parametrize(("scenario", "algorithm", "options"), CASES)
@@ -136,27 +126,22 @@ def test_a_track_shows_what_each_scheme_has_delivered():
         assert seen[-1].all("user_rate", basis="delivered", **name) == scheme.goodput.tolist()
         assert seen[-1].all("user_outage_ratio", **name) == scheme.outage.tolist()
         assert seen[-1].one("sent_bytes_total", **name) == scheme.traffic["bytes"]
+        kbps = 8e-3 * seen[-1].one("site_bytes_per_second", **name)
+        assert kbps == pytest.approx(np.mean(scheme.traffic["site_kbps"]))
 
 
 @pytest.mark.system
-def test_a_track_on_real_processes_names_a_lost_station(tmp_path):
-    (tmp_path / "dying.py").write_text(DYING)
-    address, seen = free_address(), []
-    found = cobeam.track(
-        {"model": "umi", "rings": 0, "antennas": 2, "speed_kmh": 30},
-        f"{tmp_path}/dying.py:Dying",
-        seconds=0.2,
-        max_rounds=3,
-        tolerance=0,
-        on_loss="hold",
-        parameters={"spared": os.getpid()},
-        monitor=address,
-        progress=lambda *_: seen.extend([scrape(address), fetch(address, "/")[1]]),
-    )
-    assert seen[0].one("agent_state", node="1", state="lost") == 1
-    assert "lost: station 1" in seen[1] and "kbit/s on the wire" in seen[1]
-    warnings = " ".join(found.warnings)
-    assert "station 1" in warnings and "random numbers" not in warnings
+def test_promtool_finds_no_fault_in_a_run_or_a_track():
+    promtool = shutil.which("promtool") or pytest.skip("promtool is not installed")
+    address, texts = free_address(), []
+    options = {"in_process": True, "monitor": address}
+    options["progress"] = lambda *_: texts.append(fetch(address, "/metrics")[1])
+    cobeam.run(CELLS, max_rounds=1, **options)
+    city = {"model": "umi", "rings": 0, "antennas": 2, "speed_kmh": 30}
+    cobeam.track(city, "mrt,mrt@never", seconds=0.2, **options)
+    assert "cobeam_agent_state" in texts[0] and "cobeam_site_bytes_per_second" in texts[-1]
+    for text in texts:
+        subprocess.run([promtool, "check", "metrics"], input=text, text=True, check=True)
 
 
 def test_names_stay_text_and_no_notice_is_served():
@@ -186,17 +171,18 @@ def test_a_long_run_keeps_only_its_newest_points():
 def test_ten_thousand_cells_make_a_small_page_that_names_the_lost(is_placed):
     cells, rng = np.arange(10_000), np.random.default_rng(0)
     xy = rng.uniform(0, 3e4, (len(cells), 2))
-    view = View(
-        subject=Subject(
-            kind="run", name="", utility="sum", network=Network(len(cells), cells, cells, cells)
-        ),
+    now = Snapshot(
+        kind="run",
+        name="",
+        utility="sum",
+        network=Network(len(cells), cells, cells, cells),
         phase="solving",
-        schemes=[Figures(scheme="hub", rates=rng.uniform(0, 5, len(cells)), utility=2.5)],
+        schemes=[SchemeFigures("hub", rates=rng.uniform(0, 5, len(cells)), utility=2.5)],
         taken_at=time.monotonic(),
         layout=Layout(xy, np.zeros(len(cells)), xy) if is_placed else None,
         presence=dict.fromkeys(cells.tolist(), Presence.PRESENT) | {7777: Presence.LOST},
     )
-    html, text = page.whole(view, 0), metrics.text(view, 0)
+    html, text = page.render("page.html", now, 0).decode(), metrics.render(now, 0).decode()
     assert len(html) < 50_000 and len(text) < 5_000
     assert "station 7777: lost" in html and "<td>7777" in html and "9,999 of 10,000" in html
     assert Metrics(text).one("agent_state", node="7777", state="lost") == 1

@@ -8,6 +8,7 @@ from deployments import Site
 from watching import NAME, Browser, free_address, scrape
 
 import cobeam
+from cobeam_base.formats import number
 
 pytestmark = pytest.mark.system
 TEXT = "document.body.innerText"
@@ -63,4 +64,4 @@ def test_it_shows_a_deployed_station_late_then_lost_and_how_the_run_ended(browse
             browser.value("document.querySelector('.flag.lost').textContent") == "station 2: lost"
         )
         assert "ended: a station was lost" in browser.value(TEXT)
-        assert f"{site.result().utility:.3f}" in browser.value(TEXT)
+        assert number(site.result().utility) in browser.value(TEXT)

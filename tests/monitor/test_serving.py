@@ -1,9 +1,10 @@
 """The monitor's server under careless clients, its errors, and its place in a deployment."""
 
 import contextlib
+import http.client
 import json
 import socket
-import time
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -11,55 +12,83 @@ from commands import invoke
 from watching import fetch, free_address, scrape
 
 import cobeam
-from cobeam.monitor.server import CPU_SHARE, MOST_CLIENTS, Document, Server
+from cobeam.monitor.server import Server
+from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from protocol.runtime.addresses import split_address
+
+FIRST = Snapshot(
+    kind="run",
+    name="first",
+    utility="sum",
+    network=cobeam.generate(stations=2, antennas=2).network,
+    phase="solving",
+    schemes=[SchemeFigures("sca")],
+    taken_at=0,
+)
 
 
 @pytest.fixture
 def served():
-    """The address of a server, and the paths that it was asked for."""
-    asked = []
-
-    def find(path):
-        asked.append(path)
-        if path == "/costly":
-            until = time.thread_time() + 0.08
-            while time.thread_time() < until:
-                pass
-        sizes = {"/": 2, "/costly": 2, "/large": 2**24}
-        return None if path == "/nothing" else Document(b"x" * sizes[path], {})
-
+    """The address of a server, and the server."""
     address = free_address()
-    with contextlib.closing(Server(address, find)):
-        yield address, asked
+    with contextlib.closing(Server(address, FIRST)) as server:
+        yield address, server
+
+
+def status_for(address, host):
+    with contextlib.closing(http.client.HTTPConnection(address, timeout=20)) as connection:
+        connection.request("GET", "/metrics", headers={"Host": host})
+        return connection.getresponse().status
 
 
 def test_it_only_reads(served):
-    address, asked = served
+    address, _ = served
     assert [fetch(address, "/", method)[0] for method in ("POST", "PUT", "DELETE")] == [405] * 3
-    assert asked == []
     assert fetch(address, "/", "HEAD") == (200, "")
-    assert [fetch(address, path)[0] for path in ("/nothing", "/broken", "/?a=1")] == [404, 500, 200]
+    assert [fetch(address, path)[0] for path in ("/nothing", "/live", "/?a=1")] == [404, 200, 200]
+
+
+def test_on_loopback_it_answers_only_to_loopback_names(served):
+    address, _ = served
+    own = ["localhost", "LocalHost:9000", "localhost.:80", "127.0.0.1:1", "[::1]", "[::1]:8400"]
+    foreign = ["other.example", "other.example:8400", "localhost.example", "127.0.0.1.example", ""]
+    assert [status_for(address, host) for host in own] == [200] * len(own)
+    assert [status_for(address, host) for host in foreign] == [403] * len(foreign)
+
+
+@pytest.mark.parametrize(("is_published_on_loopback", "status"), [(False, 200), (True, 403)])
+def test_on_every_address_it_answers_to_any_name(monkeypatch, is_published_on_loopback, status):
+    if is_published_on_loopback:
+        monkeypatch.setenv("COBEAM_MONITOR_ON_LOOPBACK", "1")
+    address = free_address()
+    with contextlib.closing(Server(address.replace("127.0.0.1", "0.0.0.0"), FIRST)):
+        assert [status_for(address, host) for host in ("lab.example", address)] == [status, 200]
+
+
+def test_a_rendering_is_served_again_until_it_is_old(served, monkeypatch):
+    address, server = served
+    monkeypatch.setattr("cobeam.monitor.server.CACHE_S", 1e6)
+    first = fetch(address, "/")
+    server.snapshot = replace(FIRST, name="second")
+    assert fetch(address, "/") == first
+    monkeypatch.setattr("cobeam.monitor.server.CACHE_S", 0)
+    assert "sca on second" in fetch(address, "/")[1]
+
+
+def test_a_page_that_cannot_be_drawn_warns_once_and_spares_the_others(served, capsys):
+    address, server = served
+    server.snapshot = replace(FIRST, schemes=[])
+    assert [fetch(address, path)[0] for path in ("/", "/live", "/metrics")] == [500, 500, 200]
+    assert capsys.readouterr().err.count("The run goes on") == 1
 
 
 def test_clients_that_stall_or_babble_keep_nobody_out(served):
     address, _ = served
     with contextlib.ExitStack() as stack:
-        clients = []
-        words = [b"", b"GET /large HTTP/1.1\r\n\r\n", b"\xff\n\n", b"x" * 20_000]
-        for said in words + [b"GET / HT"] * MOST_CLIENTS:
-            clients.append(stack.enter_context(socket.create_connection(split_address(address))))
-            clients[-1].sendall(said)
-        assert fetch(address, "/") == (200, "xx")
-        assert clients[0].recv(1) == b""  # the oldest has made room
-
-
-def test_a_client_that_asks_too_much_waits_for_the_servers_ration(served):
-    address, _ = served
-    began = time.monotonic()
-    fetch(address, "/costly")
-    fetch(address, "/")
-    assert time.monotonic() - began > 0.02 / CPU_SHARE  # 0.05 s of the 0.08 had been saved up
+        words = [b"", b"GET / HTTP/1.1\r\n\r\n", b"\xff\r\n\r\n", b"x" * 20_000]
+        for said in words + [b"GET / HT"] * 16:
+            stack.enter_context(socket.create_connection(split_address(address))).sendall(said)
+        assert fetch(address, "/")[0] == 200
 
 
 def test_a_port_in_use_is_refused_before_the_run_and_a_run_frees_its_own():
