@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 from deployments import Site
 
-LAUNCH = "import os, runpy; {}; runpy.run_module({!r}, run_name='__main__')"
+LAUNCH = "import os; {}; from {} import main; main()"
 MODES = {"flushed": "pass", "not flushed": "os.fsync = os.fdatasync = lambda _: None"}
 
 
@@ -19,8 +19,8 @@ def round_ms(site: Site, mode: str) -> float:
         site.roles[" ".join(words)] = site.spawn([sys.executable, "-P", "-c", code, *words])
 
     for station in range(3):
-        start("cobeam.deploy.agents", f"station-{station}", "{}")
-    start("cobeam", "coordinator", "coordinator")
+        start("cobeam.deploy.agent", f"station-{station}", "{}")
+    start("cobeam.__main__", "coordinator", "coordinator")
     result = site.finish()
     return 1e3 * result.seconds.coordination / result.rounds
 

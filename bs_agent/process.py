@@ -1,26 +1,44 @@
-"""The sockets of a station, or of the control centre, that runs as a process."""
+"""The process of a station, or of the control centre.
+
+`serve` drives its machine over real sockets, whoever started it. A deployment's agent calls that
+with what it finds in its folder. A launcher's child begins in `main`, and gets all that it needs
+through a pipe: orders come down, news goes up, and the pipe closes when the launcher dies.
+"""
 
 import contextlib
 import math
+import os
+import select
+import socket
+import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, NoReturn, TypedDict, TypeVar
 
-from cobeam_base.errors import RunError
+import msgpack
+
+from bs_agent.catalogue import method_for
+from bs_agent.station import Station
+from cobeam_base.errors import CobeamError, RunError
+from cobeam_base.records import Data
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, describe
+from protocol.runtime import storage
 from protocol.runtime.addresses import join_address, split_address
-from protocol.runtime.effects import Effect, Notice
+from protocol.runtime.effects import Effect, Exit, Machine, Notice, Save, Show
 from protocol.runtime.keys import Keyring
 from protocol.runtime.limits import reserve_open_files
-from protocol.runtime.loop import clock
+from protocol.runtime.loop import Loop, clock
+from protocol.runtime.message_log import MessageLog
 from protocol.runtime.transport import Transport
+from scenarios.rows import StationRow
 
+M = TypeVar("M", bound=Machine)
 _REMINDER_S = 15.0
 
 
-@dataclass(frozen=True)
-class Addresses:
+class Addresses(NamedTuple):
     """Each is HOST:PORT. Port 0 binds a free port, and advertises the one that was bound."""
 
     coordinator: str
@@ -29,40 +47,137 @@ class Addresses:
     ipv6: bool = False
 
 
-@contextlib.contextmanager
-def connected(
-    job: Job, me: int, addresses: Addresses, keys: Keyring | None = None, last_port: int = 0
-) -> Iterator[tuple[Transport, str]]:
-    """A node's transport, dialling the coordinator, and the address at which peers can dial it.
+def serve(
+    job: Job,
+    me: int,
+    addresses: Addresses,
+    keys: Keyring | None,
+    machine_at: Callable[[str], M],
+    *,
+    save: Callable[[M, Save], None],
+    check: Callable[[M, float], list[Effect]] = lambda *_: [],
+    show: Show = lambda _: None,
+    log: Callable[[Data], None] | None = None,
+    tick_s: float = 0.05,
+) -> tuple[M, Exit]:
+    """Dial the coordinator, and drive a machine until it exits. Returns it, and how it did.
 
-    Peers keep the address that they were given, so a restart returns to its `last_port`.
+    machine_at: makes the machine, given the address at which its peers can dial it.
+    check: is called on every tick, for what only the process's owner can see.
     """
     peers = job.peers(me)
     reserve_open_files(len(peers))
     if me == CENTRE or not job.method.has_centre:
         SOLVERS[job.settings.solver].require()  # now, so that the import is not timed as a solve
-    host, port = split_address(addresses.bind)
-    bind = join_address(host, port or last_port) if peers else None
-    with contextlib.closing(Transport(me, bind, keys, ipv6=addresses.ipv6)) as transport:
+    transport = Transport(me, addresses.bind if peers else None, keys, ipv6=addresses.ipv6)
+    remind_at = clock() + _REMINDER_S
+
+    def on_tick(now: float) -> list[Effect]:
+        nonlocal remind_at
+        if now > remind_at and not transport.reached:  # ZeroMQ retries a wrong address in silence
+            remind_at = math.inf
+            waiting = f"{describe(me)} is still dialling {addresses.coordinator}"
+            show(Notice(f"{waiting}. {transport.why_unreached}"))
+        return check(machine, now)
+
+    def on_save(effect: Save) -> None:
+        save(machine, effect)
+
+    with contextlib.closing(transport):
         transport.connect(COORDINATOR, addresses.coordinator)
         host, port = split_address(addresses.advertise)
-        yield transport, join_address(host, port or transport.port)
-
-
-def reminder(me: int, transport: Transport, address: str) -> Callable[[float], list[Effect]]:
-    """ZeroMQ retries a wrong address in silence, so say once what the wait is for."""
-    due = clock() + _REMINDER_S
-
-    def check(now: float) -> list[Effect]:
-        nonlocal due
-        if transport.reached or now < due:
-            return []
-        due = math.inf
-        return [Notice(f"{describe(me)} is still dialling {address}. {transport.why_unreached}")]
-
-    return check
-
-
-def failure(me: int, transport: Transport, address: str, reason: str) -> RunError:
+        machine = machine_at(join_address(host, port or transport.port))
+        show(Notice(transport.description))
+        loop = Loop(
+            machine, transport, save=on_save, show=show, check=on_tick, log=log, tick_s=tick_s
+        )
+        ending = loop.run()
+    if not ending.error or ending.interrupted:
+        return machine, ending
     advice = "" if transport.reached else f". {transport.why_unreached}"
-    return RunError(f"{describe(me)}, with its coordinator at {address}: {reason}{advice}")
+    who = f"{describe(me)}, with its coordinator at {addresses.coordinator}"
+    return machine, Exit(f"{who}: {ending.error}{advice}")
+
+
+class Orders(TypedDict):
+    """All that a launcher tells a child."""
+
+    job: Data
+    row: Data | None
+    """The fields of its StationRow. The control centre has none."""
+    method: bytes | None
+    """A user's class, as `pack` gives it. Only here does a pickle reach an agent."""
+    addresses: Addresses
+    log: bytes | None
+    """The path of the message log."""
+
+
+class Parcel(IntEnum):
+    """What passes through the pipe."""
+
+    ORDERS = 0
+    CHECKPOINT = 1
+    """The child's state after a block, from which its beam can be had if it dies."""
+    ERROR = 2
+
+
+def send(pipe: socket.socket, kind: Parcel, content: object) -> None:
+    with contextlib.suppress(OSError):  # the other end has gone, which its reader will see
+        pipe.sendall(msgpack.packb([kind, storage.dumps(content)]))
+
+
+def parcels(pipe: socket.socket) -> Iterator[tuple[Parcel, bytes]]:
+    """Each parcel as it comes, with its content still packed, until the pipe closes."""
+    with contextlib.suppress(OSError), pipe.makefile("rb", buffering=0) as stream:
+        yield from msgpack.Unpacker(stream, read_size=1 << 16, max_buffer_size=0)
+
+
+def follow_orders(orders: Orders, pipe: socket.socket) -> None:
+    """Take part in one run, for as long as the pipe stays open."""
+    job, custom = Job.from_dict(orders["job"]), None
+    row = StationRow(**orders["row"]) if orders["row"] else None
+    if orders["method"]:
+        from bs_agent.portable import unpack
+
+        custom = unpack(orders["method"])
+
+    def save(station: Station, effect: Save) -> None:
+        if effect.checkpoint:  # nothing restarts it, but the result needs its beam if it dies
+            send(pipe, Parcel.CHECKPOINT, station.remains())
+
+    def check(_station: Station, _now: float) -> list[Effect]:
+        return [Exit("its launcher has gone")] if select.select([pipe], [], [], 0)[0] else []
+
+    _, ending = serve(
+        job,
+        row.station if row else CENTRE,
+        Addresses(*orders["addresses"]),
+        None,
+        lambda address: Station(job, method_for(job, custom), row, address),
+        save=save,
+        check=check,
+        log=MessageLog(os.fsdecode(orders["log"])) if orders["log"] else None,
+        # Hundreds of children share a machine's cores, so each must wake less often.
+        tick_s=min(max(0.05, job.stations / 400), job.retry_s),
+    )
+    if ending.error:
+        raise RunError(ending.error)
+
+
+def main() -> NoReturn:
+    """Be a launcher's child, whose standard input is the pipe."""
+    pipe, status = socket.socket(fileno=sys.stdin.fileno()), 1
+    try:
+        if parcel := next(parcels(pipe), None):
+            follow_orders(storage.loads(parcel[1]), pipe)
+            status = 0
+    except CobeamError as error:
+        send(pipe, Parcel.ERROR, str(error))
+    exit_now(status)
+
+
+def exit_now(status: int) -> NoReturn:
+    """End the process. A solve may still be running, and must not be waited for."""
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    os._exit(status)

@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import sys
 
 
 def main() -> None:
@@ -11,10 +10,6 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # importing makes no garbage, so looking for it only slows the start
     atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
-    if sys.argv[1:2] == ["run"] and not {"--in-process", "--help", "-h"} & set(sys.argv):
-        from cobeam.running.children import start_early
-
-        start_early("station 0", "station 1")
     from cobeam.cli.main import main as command
 
     command()

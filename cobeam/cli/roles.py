@@ -1,12 +1,15 @@
 """`cobeam agent` and `cobeam coordinator`: one role, for a container or another machine."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cobeam.cli.options import JoinDeadline, Json, Monitor
 from cobeam.cli.output import note
+
+if TYPE_CHECKING:
+    from cobeam.results.result import Result
 
 Bind = Annotated[
     str | None,
@@ -55,14 +58,16 @@ def agent(
     fresh: Fresh = False,
 ) -> None:
     """Run a station, or the control centre, of a deployment. It leaves its beam in its folder."""
-    from cobeam.deploy.agents import become
+    import json
+
+    from cobeam.running.children import run_agents
 
     if len(folders) > 1 and (bind or advertise or files):
         raise typer.BadParameter("--bind, --advertise and --files are for one folder at a time.")
     addresses = {"coordinator": coordinator, "bind": bind, "advertise": advertise}
     rest = {"algorithm": algorithm, "files": files, "join_deadline": join_deadline}
     options = addresses | rest | {"insecure": insecure, "fresh": fresh}
-    become(folders, {name: value for name, value in options.items() if value is not None})
+    run_agents(folders, json.dumps(options))
 
 
 def coordinator(
@@ -92,42 +97,24 @@ def coordinator(
     import contextlib
 
     from cobeam.cli import display
-    from cobeam.deploy import checks, serving
-    from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE
-    from cobeam.results.result import Result
-    from cobeam_base.errors import InputError
-    from cobeam_base.files import check_writable
-    from protocol.runtime.effects import Notice, Progress
-    from protocol.runtime.message_log import begun_log, check_rolling
+    from cobeam.deploy.checks import ENDED, RoleFolder
+    from cobeam.deploy.coordinator import DeployedCoordinator
 
-    role = checks.open_role(folder, "coordinator", join_deadline, bind=bind)
-    if serving.has_ended(folder, role):
-        note(serving.ENDED)
+    opened = RoleFolder(folder, "coordinator", join_deadline, insecure, fresh, bind=bind)
+    if opened.has_ended():
+        note(ENDED)
         return
-    if trace and not role.job.settings.trace:
-        raise InputError("this deployment keeps no trace. Give --trace to cobeam deploy first.")
-    if role.continuous:
-        from cobeam.deploy.continuous import keep_coordinator_running
-
-        path = check_writable(out or folder / EPOCH_FILE)
-        if path.suffix != ".json" or as_json:
-            raise InputError("a continuous coordinator only keeps a .json file current: see --out.")
-        if trace:
-            check_writable(check_rolling(trace))
-        with contextlib.closing(display.LiveProgress(joins=True)) as progress:
-
-            def show(event: Progress | Notice) -> None:
-                if isinstance(event, Notice):  # rounds would fill a log
-                    progress(event)
-
-            keep_coordinator_running(folder, role, path, insecure, fresh, show, monitor, trace)
+    progress = display.LiveProgress(joins=True)
+    deployed = DeployedCoordinator(opened, out, trace, monitor, progress)
+    if opened.role.continuous:
+        if as_json:
+            raise typer.BadParameter("a continuous coordinator prints no result, so drop --json.")
+        deployed.run_epochs()
         return
-    path = out or folder / RESULT_FILE
-    display.check_outputs(path, trace)
 
-    def produce() -> Result:
-        begun_log(trace)  # an earlier run's values must not be taken for this one's
-        with contextlib.closing(display.LiveProgress(joins=True)) as progress:
-            return serving.run_coordinator(folder, role, path, insecure, fresh, progress, monitor)
+    def produce() -> "Result":
+        with contextlib.closing(progress):
+            return deployed.run_once()
 
-    display.deliver(produce, path, trace, as_json)
+    display.check_outputs(deployed.out, trace)
+    display.deliver(produce, deployed.out, trace, as_json)

@@ -1,51 +1,86 @@
-"""What a role checks before it starts: its folder, its key, its row and its method."""
+"""A role's folder as its process uses it, and what that checks before it starts."""
 
 import contextlib
-import hashlib
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cobeam.deploy import keys
-from cobeam.deploy.role import ROLE_FILE, STATE_FOLDER, Role, contacts, read_role
+from cobeam.deploy.role import LOG_FILE, ROLE_FILE, STATE_FOLDER, Role, contacts, read_role
 from cobeam.running.fingerprint import fingerprint, release
-from cobeam_base.errors import InputError
+from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import WriteError, write_atomic
 from cobeam_base.locks import locked
 from protocol.nodes import COORDINATOR, describe
 from protocol.runtime.addresses import is_loopback, is_wildcard, split_address
 from protocol.runtime.keys import Keyring
-from protocol.settings import class_name, is_custom
-from scenarios.rows import StationRow, read_row
+from protocol.runtime.message_log import MessageLog, begun_log
+from protocol.runtime.state import StateFile
+from scenarios.rows import StationRow
 
-if TYPE_CHECKING:
-    from cobeam_maths.interface import Method
-
-
-def open_role(folder: Path, command: str, join_deadline: float | None, **given: str | None) -> Role:
-    """The folder's role, with the addresses and the deadline that the command line overrules."""
-    role = read_role(folder)
-    wanted = "coordinator" if role.node == COORDINATOR else "agent"
-    if command != wanted:
-        raise InputError(f"{folder} holds {describe(role.node)}. Run it with cobeam {wanted}.")
-    role = replace(role, **{name: text for name, text in given.items() if text is not None})  # type: ignore[arg-type]
-    for address in (role.coordinator, role.advertise):
-        if is_wildcard(split_address(address)[0]):
-            raise InputError(f"nobody can dial {address}. Give the address that other hosts use.")
-    if join_deadline is None:
-        return role
-    settings = replace(role.job.settings, join_deadline=join_deadline)
-    return replace(role, job=replace(role.job, settings=settings))
+ENDED = "this run has ended. `docker compose up` starts a new one."
 
 
-def holding(folder: Path) -> contextlib.AbstractContextManager[None]:
-    state = folder / STATE_FOLDER
-    busy = f"this role is already running, with its state in {state}. Stop that one."
-    return locked(state, busy, private=True)
+class RoleFolder:
+    """The folder's role and keys, and the state that its process keeps there."""
+
+    def __init__(
+        self,
+        path: Path,
+        command: str,
+        join_deadline: float | None,
+        insecure: bool,
+        fresh: bool,
+        **addresses: str | None,
+    ):
+        """A deadline or an address that is not None overrules the role file's."""
+        role = read_role(path)
+        wanted = "coordinator" if role.node == COORDINATOR else "agent"
+        if command != wanted:
+            raise InputError(f"{path} holds {describe(role.node)}. Run it with cobeam {wanted}.")
+        role = replace(role, **{end: to for end, to in addresses.items() if to is not None})  # type: ignore[arg-type]
+        for address in (role.coordinator, role.advertise):
+            if is_wildcard(split_address(address)[0]):
+                raise InputError(f"nobody can dial {address}. Give the address that others use.")
+        if join_deadline is not None:
+            settings = replace(role.job.settings, join_deadline=join_deadline)
+            role = replace(role, job=replace(role.job, settings=settings))
+        self.path, self.state, self.role, self._fresh = path, path / STATE_FOLDER, role, fresh
+        self.keys = _keyring(path, role, insecure)
+
+    def lock(self) -> contextlib.AbstractContextManager[None]:
+        busy = f"this role is already running, with its state in {self.state}. Stop that one."
+        return locked(self.state, busy, private=True)
+
+    def state_file(self, depends_on: bytes) -> StateFile:
+        store = StateFile(self.state, self.role.job, depends_on)
+        if self._fresh:
+            store.clear()
+        return store
+
+    def message_log(self, resumes: bool) -> MessageLog | None:
+        """Where the role writes what it sends in one run, if the deployment keeps a trace."""
+        if not self.role.job.settings.trace:
+            return None
+        return MessageLog(self.path / LOG_FILE) if resumes else begun_log(self.path / LOG_FILE)
+
+    def has_ended(self) -> bool:
+        """Whether the folder's only run is over. If it failed, that error is raised again."""
+        marker = self.state / "ended"
+        if not (self.role.once and marker.exists()):
+            return False
+        if failure := marker.read_text():
+            raise RunError(f"this run has ended: {failure}")
+        return True
+
+    def mark_ended(self, failure: str = "") -> None:
+        if self.role.once:
+            with contextlib.suppress(WriteError):  # a restart then waits for a run in vain
+                write_atomic(self.state / "ended", failure)
 
 
-def keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
+def _keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
     """The role's secret key, and the public keys of those that it talks to."""
     if role.keys is None:
         listens = role.node == COORDINATOR or role.job.peers(role.node)
@@ -67,16 +102,7 @@ def keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
     return Keyring(secret.encode(), public)
 
 
-def own_row(path: Path, role: Role) -> StationRow:
-    if role.row_sha256 is None and not path.exists():
-        raise InputError(f"{path} is missing: this station's owner brings it. {_remake(role)}.")
-    row = read_row(path)
-    if role.row_sha256 not in (None, hashlib.sha256(path.read_bytes()).hexdigest()):
-        raise InputError(f"{path} belongs to another station or deployment. Copy the folder again.")
-    return fitted(row, role, str(path))
-
-
-def fitted(row: StationRow, role: Role, name: str) -> StationRow:
+def check_row(row: StationRow, role: Role, name: str) -> StationRow:
     """The row, if it agrees with the public settings. It gets their `rest`."""
     job, network = role.job, role.job.network
     users = network.link_user[network.links_from(role.node)]
@@ -85,7 +111,7 @@ def fitted(row: StationRow, role: Role, name: str) -> StationRow:
     if found != expected:
         sizes = "station {}, with {} links and {} antennas"
         holds, needs = sizes.format(*found), sizes.format(*expected)
-        raise InputError(f"{name} is for {holds}, but this is {needs}. {_remake(role)}.")
+        raise InputError(f"{name} is for {holds}, but this is {needs}. {remake_hint(role)}.")
     if not np.array_equal(row.users, users):
         stray = np.setdiff1d(row.users, users)[0]
         raise InputError(
@@ -98,7 +124,7 @@ def fitted(row: StationRow, role: Role, name: str) -> StationRow:
         link = agrees.argmin()
         raise InputError(
             f"{name} gives user {users[link]} a noise of {row.noise[link]:.10g} W, but the "
-            f"deployment says {noise[link]:.10g} W. {_remake(role)} and that --noise."
+            f"deployment says {noise[link]:.10g} W. {remake_hint(role)} and that --noise."
         )
     exceeds = row.rest > rest * (1 + 1e-9)
     if exceeds.any():
@@ -117,30 +143,10 @@ def fitted(row: StationRow, role: Role, name: str) -> StationRow:
     return replace(row, rest=rest)
 
 
-def _remake(role: Role) -> str:
+def remake_hint(role: Role) -> str:
     return f"Make it with cobeam scenario import --row {role.node}"
 
 
-def agreed_method(role: Role, algorithm: str | None) -> "type[Method] | None":
-    """A role file alone may neither run code, nor send away an owner's covariances."""
-    from bs_agent.catalogue import load_class, method_for
-
-    job, planned = role.job, role.job.settings.algorithm
-    custom = None
-    if algorithm is None:
-        if role.node >= 0 and role.row_sha256 is None and job.method.ships_covariances:
-            raise InputError(
-                f"this job runs {planned}, which sends this station's covariances to other hosts. "
-                f"If you agree, add: --algorithm {planned}"
-            )
-    elif class_name(algorithm) != class_name(planned) or is_custom(algorithm) != job.method.custom:
-        raise InputError(f"this job runs {planned}, not {algorithm}. Deploy again to change it.")
-    elif job.method.custom:
-        custom = load_class(algorithm)
-    method_for(job, custom)  # which refuses a user's method that was not named
-    return custom
-
-
-def code_of(custom: "type[Method] | None" = None) -> bytes:
+def code_of(custom: type | None = None) -> bytes:
     """What must be the same on every host: cobeam's release, then the user's method."""
     return release() + (bytes.fromhex(fingerprint(custom))[:4] if custom else b"")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.deploy import checks
+from cobeam.deploy.checks import check_row
 from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, STATIONS_FOLDER, Role, read_role
 from cobeam_base import values
 from cobeam_base.errors import InputError
@@ -76,7 +76,7 @@ def _feed(stations: dict[Path, Role], source: Any) -> list[int]:
         if len(stations) > 1 and isinstance(source, StationRow) and source.station != role.node:
             continue
         row = _row_for(role, folder, source, alone=len(stations) == 1)
-        rows[folder / ROW_FILE] = checks.fitted(row, role, name)
+        rows[folder / ROW_FILE] = check_row(row, role, name)
     if not rows:
         raise InputError(f"{name} is for station {source.station}, which is not in that folder.")
     for path, row in rows.items():

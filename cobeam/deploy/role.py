@@ -23,6 +23,8 @@ EPOCH_FILE = "epoch.json"
 STATE_FOLDER = "state"
 STATIONS_FOLDER = "stations"
 """Under Compose: where the host finds a folder for each station, with its beam."""
+ROW_DIGEST_BYTES = 8
+"""How much of its SHA-256 names a row in beam.json and epoch.json."""
 
 
 @dataclass(frozen=True, kw_only=True)

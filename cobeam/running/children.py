@@ -1,64 +1,49 @@
-"""Starting the agents of a local run. This imports nothing heavy, so that it can go first."""
+"""Starting and ending agents' processes. This imports nothing heavy, as a parent may only wait."""
 
-import atexit
-import contextlib
 import os
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Collection
 from pathlib import Path
+from typing import NoReturn
 
 from cobeam.running.cores import ONE_THREAD
-from protocol.runtime.limits import has_processes
+from protocol.runtime.limits import require_processes
+from protocol.runtime.signals import interrupts
 
-# Importing makes no garbage, so looking for it meanwhile would only slow the start.
+# Importing makes no garbage, so looking for it meanwhile would only slow the start. Nor is there
+# anything to save yet, so Ctrl-C ends the process at once, with no traceback.
 _BOOT = (
-    "import gc, sys; gc.disable(); sys.path.insert(0, sys.argv[1]); "
-    "import bs_agent.__main__ as agent; gc.freeze(); gc.enable(); agent.main()"
+    "import gc, signal, sys; gc.disable(); signal.signal(signal.SIGINT, signal.SIG_DFL); "
+    "sys.path.insert(0, sys.argv.pop(1)); from {} import main; gc.freeze(); gc.enable(); main()"
 )
 
 
-class Child:
-    """An agent's process. Its orders go down a pipe, its standard input, and its news comes up.
+def python_command(module: str, *words: str) -> list[str]:
+    """The command that calls `main` in a module of this very cobeam."""
+    home = str(Path(__file__).resolve().parents[2])
+    # -P keeps the working folder off the path, where a protocol.py would shadow ours.
+    return [sys.executable, "-P", "-c", _BOOT.format(module), home, *words]
 
-    So a run needs no file, and a child sees the pipe close when its launcher dies, however it did.
+
+class Child:
+    """A process whose standard input is a two-way pipe to this one.
+
+    So it needs no file, and sees the pipe close when its parent dies, however that does.
     """
 
-    def __init__(self, name: str):
-        """`name` shows in process lists."""
-        home = str(Path(__file__).resolve().parents[2])
+    def __init__(self, command: list[str], environment: dict[str, str]):
         self.pipe, far_end = socket.socketpair()
         with far_end:
             self.process = subprocess.Popen(
-                # -P keeps the working folder off the path, where a protocol.py would shadow ours.
-                [sys.executable, "-P", "-c", _BOOT, home, f"cobeam agent: {name}"],
+                command,
                 stdin=far_end.fileno(),
                 stdout=2,  # what a user's method prints must not mix with --json
-                env=os.environ | ONE_THREAD,
-                process_group=0,  # Ctrl-C is for the coordinator, which then collects the beams
+                env=environment,
+                process_group=0,  # Ctrl-C is for the parent, which knows what to make of it
             )
-
-
-_early: dict[str, Child] = {}
-
-
-def start_early(*names: str) -> None:
-    """Let some agents do their imports on an idle core while the command does its own."""
-    if has_processes():
-        with contextlib.suppress(OSError):  # `spawn` will try again, and report it
-            for name in names:
-                _early[name] = Child(name)
-        atexit.register(dismiss_early)
-
-
-def dismiss_early() -> None:
-    reap(_early.values())
-    _early.clear()
-
-
-def spawn(name: str) -> Child:
-    return _early.pop(name, None) or Child(name)
 
 
 def reap(children: Collection[Child]) -> None:
@@ -67,3 +52,25 @@ def reap(children: Collection[Child]) -> None:
     for child in children:
         child.process.wait()
         child.pipe.close()
+
+
+def run_agents(folders: list[Path], options: str) -> NoReturn:
+    """Be `cobeam agent`: a process for each folder, and then the worst exit status.
+
+    options: the keywords of `run_agent`, as JSON.
+    """
+    require_processes()
+    environment = ONE_THREAD | os.environ
+    commands = [python_command("cobeam.deploy.agent", str(one), options) for one in folders]
+    if len(commands) == 1:  # the agent takes this process over, shedding the command line's code
+        os.execve(sys.executable, commands[0], environment)
+    with interrupts() as signals:
+        children = [Child([*command, "child"], environment) for command in commands]
+        while running := [child.process for child in children if child.process.poll() is None]:
+            while signals:
+                number = signals.pop()
+                for process in running:
+                    process.send_signal(number)
+            time.sleep(0.05)
+    statuses = [child.process.returncode for child in children]
+    sys.exit(max(status if status >= 0 else 1 for status in statuses))

@@ -127,7 +127,7 @@ def test_a_script_needs_no_main_guard_and_is_told_of_a_shadowing_file(tmp_path):
 
 def test_an_agent_imports_nothing_heavy():
     code = """
-        import sys, cobeam, bs_agent.__main__
+        import sys, cobeam, bs_agent.process
         from cobeam_maths.methods.registry import METHODS
         from protocol.settings import Settings
         for name, entry in METHODS.items():

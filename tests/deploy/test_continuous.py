@@ -15,7 +15,7 @@ from epochs import faded, least_margin
 
 import cobeam
 from cobeam.deploy import beam_file
-from cobeam.deploy.continuous import RowWatch
+from cobeam.deploy.agent import RowWatch
 from cobeam.deploy.role import read_role
 from protocol.runtime import message_log
 from scenarios.rows import read_row

@@ -16,7 +16,7 @@ from deployments import COBEAM, assert_undisturbed, rich_network, try_agent
 
 import cobeam
 from cobeam.deploy import beam_file
-from cobeam.deploy.serving import run_agent
+from cobeam.deploy.agent import run_agent
 from cobeam_base.errors import InputError, RunError
 from cobeam_maths import slots
 

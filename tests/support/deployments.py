@@ -14,7 +14,7 @@ import numpy as np
 from commands import invoke
 
 import cobeam
-from cobeam.deploy.serving import run_agent
+from cobeam.deploy.agent import run_agent
 
 COBEAM = [sys.executable, "-P", "-m", "cobeam"]
 PATIENCE_S = 240  # only a failing test waits this long

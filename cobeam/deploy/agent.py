@@ -1,0 +1,318 @@
+"""The process behind `cobeam agent`: a station or the centre, with row.npz in and beam.json out."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from bs_agent.catalogue import load_class, method_for
+from bs_agent.continuous import ContinuousStation, Publication
+from bs_agent.process import Addresses, exit_now, serve
+from bs_agent.station import Station
+from cobeam.deploy import beam_file
+from cobeam.deploy.checks import ENDED, RoleFolder, check_row, code_of, remake_hint
+from cobeam.deploy.role import BEAM_FILE, LOG_FILE, ROW_DIGEST_BYTES, ROW_FILE, Role
+from cobeam_base.errors import CobeamError, InputError, RunError
+from cobeam_base.files import WriteError, check_writable, write_atomic
+from cobeam_base.stop import Stop
+from cobeam_maths.interface import Method
+from protocol.messages import FINISHED
+from protocol.nodes import CENTRE, describe
+from protocol.runtime import storage
+from protocol.runtime.addresses import join_address, split_address
+from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
+from protocol.runtime.message_log import RollingLog
+from protocol.runtime.signals import interrupts, until_saved
+from protocol.runtime.state import StateNotSaved
+from protocol.settings import class_name, is_custom
+from scenarios.rows import StationRow, read_row
+
+_WATCH_S = 0.01
+_QUIET_S = 10.0  # between two reports of bad rows, unless a good one came between
+
+
+def main() -> NoReturn:
+    """The arguments are the folder, the options as JSON, and a further word for a `Child`."""
+    folder, options, *is_child = sys.argv[1:]
+    try:
+        # Until the run takes the signals over, SIGTERM and SIGHUP end the agent as Ctrl-C does.
+        with interrupts(may_raise=lambda: True), until_saved():
+            if is_child:
+                threading.Thread(target=_end_with_parent, daemon=True).start()
+            _show(Notice(run_agent(Path(folder), _show, **json.loads(options))))
+    except (CobeamError, KeyboardInterrupt) as error:
+        _show(Notice(f"error: {str(error) or 'interrupted'}"))
+        exit_now(2 if isinstance(error, InputError) else 1)
+    exit_now(0)
+
+
+def _show(event: Progress | Notice) -> None:
+    if isinstance(event, Notice):
+        with contextlib.suppress(OSError):  # the terminal may have gone
+            sys.stderr.write(event.text + "\n")  # in one piece, as several agents may share it
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def run_agent(
+    path: Path,
+    show: Show,
+    *,
+    algorithm: str | None = None,
+    files: str | None = None,
+    join_deadline: float | None = None,
+    insecure: bool = False,
+    fresh: bool = False,
+    **addresses: str | None,
+) -> str:
+    """Be the station or the centre in the folder `path`. Returns a line that says how that ended.
+
+    `files` is the folder for beam.json, and for a continuous station's row and message log.
+    """
+    folder = RoleFolder(path, "agent", join_deadline, insecure, fresh, **addresses)
+    if folder.has_ended():
+        return ENDED
+    beam_path = check_writable(Path(files or path, BEAM_FILE))
+    custom = _agreed_method(folder.role, algorithm)
+    with folder.lock():
+        if folder.role.continuous:
+            return _run_epochs(folder, beam_path, custom, show)
+        try:
+            line = _run_once(folder, beam_path, custom, show)
+        except StateNotSaved:
+            raise
+        except RunError as error:
+            folder.mark_ended(str(error))
+            raise
+        folder.mark_ended()
+    return line
+
+
+def _agreed_method(role: Role, algorithm: str | None) -> type[Method] | None:
+    """A role file alone may neither run code, nor send away an owner's covariances."""
+    job, planned = role.job, role.job.settings.algorithm
+    custom = None
+    if algorithm is None:
+        if role.node >= 0 and role.row_sha256 is None and job.method.ships_covariances:
+            raise InputError(
+                f"this job runs {planned}, which sends this station's covariances to other hosts. "
+                f"If you agree, add: --algorithm {planned}"
+            )
+    elif class_name(algorithm) != class_name(planned) or is_custom(algorithm) != job.method.custom:
+        raise InputError(f"this job runs {planned}, not {algorithm}. Deploy again to change it.")
+    elif job.method.custom:
+        custom = load_class(algorithm)
+    method_for(job, custom)  # which refuses a user's method that was not named
+    return custom
+
+
+def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, show: Show) -> str:
+    """Raises RunError if the run failed, and KeyboardInterrupt after a signal.
+
+    The state stays unless the run has ended, so that a restart can resume it.
+    """
+    role, code = folder.role, code_of(custom)
+    job, me = role.job, role.node
+    row = None if me == CENTRE else _own_row(folder.path / ROW_FILE, role)
+    store = folder.state_file(code + storage.dumps(row and vars(row)))
+    # Peers keep the address that they were given, so a restart returns to its last port.
+    saved = store.load()
+    port = saved["port"] if saved else 0
+    host, given_port = split_address(role.bind)
+
+    def station_at(address: str) -> Station:
+        nonlocal port
+        port, method = split_address(address)[1], method_for(job, custom)
+        secured = bool(folder.keys)
+        station = Station(job, method, row, address, secured=secured, code=code, saved=saved)
+        publish(station)  # the last process may have ended before it could
+        return station
+
+    def publish(station: Station) -> bool:
+        if not (row and station.transmissions and station.stop):
+            return False
+        beam_file.write(beam_path, role, station.transmissions, station.stop, run=station.run)
+        return True
+
+    station, ending = serve(
+        job,
+        me,
+        Addresses(
+            role.coordinator, join_address(host, given_port or port), role.advertise, role.ipv6
+        ),
+        folder.keys,
+        station_at,
+        save=lambda station, effect: store.save(
+            station.saved() | {"port": port}, effect.checkpoint
+        ),
+        show=show,
+        log=folder.message_log(resumes=bool(saved)),
+    )
+    published = publish(station)
+    if ending.interrupted:
+        raise KeyboardInterrupt
+    if ending.error and not (role.once and station.stop in FINISHED):  # it only missed the goodbye
+        raise RunError(ending.error)
+    store.clear()
+    left = f"saved {beam_path}" if published else f"{describe(me)} has finished"
+    if row and not published:
+        left += ", with no beam"
+    if station.stop not in (None, Stop.INTERRUPTED, *FINISHED):
+        raise RunError(f"the run failed ({station.stop}), and the coordinator says why; {left}")
+    return left
+
+
+def _own_row(path: Path, role: Role) -> StationRow:
+    if role.row_sha256 is None and not path.exists():
+        raise InputError(f"{path} is missing: this station's owner brings it. {remake_hint(role)}.")
+    row = read_row(path)
+    if role.row_sha256 not in (None, hashlib.sha256(path.read_bytes()).hexdigest()):
+        raise InputError(f"{path} belongs to another station or deployment. Copy the folder again.")
+    return check_row(row, role, str(path))
+
+
+def _run_epochs(
+    folder: RoleFolder, beam_path: Path, custom: type[Method] | None, show: Show
+) -> str:
+    """Until a signal. The row and the message log are beside `beam_path`."""
+    role = folder.role
+    job, me = role.job, role.node
+    watch = RowWatch(beam_path.with_name(ROW_FILE), folder.state / ROW_FILE, role, show)
+    row, row_name = (None, b"") if me == CENTRE else watch.first()
+
+    def station_at(address: str) -> ContinuousStation:
+        return ContinuousStation(
+            job,
+            custom,
+            row,
+            address,
+            row_name=row_name,
+            published=_last_published(beam_path, role),
+            secured=bool(folder.keys),
+            code=code_of(custom),
+        )
+
+    def publish(station: ContinuousStation, _: Save) -> None:
+        if me != CENTRE:
+            now = station.published
+            origin = {
+                "epoch": now.epoch,
+                "absent": now.absent,
+                "row": now.row[:ROW_DIGEST_BYTES].hex(),
+            }
+            beam_file.write(
+                beam_path, role, now.transmissions, now.stop, job=job.digest.hex(), **origin
+            )
+
+    def check(station: ContinuousStation, now: float) -> list[Effect]:
+        fed = None if me == CENTRE else watch.changed()
+        return station.update(now, *fed) if fed else []
+
+    _, ending = serve(
+        job,
+        me,
+        Addresses(role.coordinator, role.bind, role.advertise, role.ipv6),
+        folder.keys,
+        station_at,
+        save=publish,
+        check=check,
+        show=show,
+        log=RollingLog(beam_path.with_name(LOG_FILE)) if job.settings.trace else None,
+        tick_s=_WATCH_S,
+    )
+    if ending.error:
+        raise RunError(ending.error)
+    return f"{describe(me)} has stopped"
+
+
+def _last_published(path: Path, role: Role) -> Publication | None:
+    """What the station is sending. Another job's beams count as interference, but as no start."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        document = json.loads(path.read_bytes())
+        sent = beam_file.transmissions(document)
+        shape = (role.job.antennas[role.node],)
+        if all(one.beam.shape == shape and np.isfinite(one.beam).all() for one in sent):
+            is_ours = document.get("job") == role.job.digest.hex()
+            return Publication(int(document["epoch"]) if is_ours else 0, sent)
+    return None
+
+
+class RowWatch:
+    """A station's row.npz. A copy of the last good one outlives a restart."""
+
+    def __init__(self, path: Path, copy: Path, role: Role, show: Show):
+        self._path, self._copy, self._role, self._show = path, copy, role, show
+        self._seen: tuple[int, ...] | None = None
+        self._complaint, self._quiet_until = "", -math.inf
+
+    def first(self) -> tuple[StationRow, bytes]:
+        """Raises InputError if neither the file nor the copy can be used."""
+        self._seen = self._signature()
+        try:
+            return self._take()
+        except InputError as error:
+            if not self._copy.exists():
+                raise
+            self._complain(error)
+            return self._read(self._copy)[:2]
+
+    def changed(self) -> tuple[StationRow, bytes] | None:
+        """The row and its name, if the file has been replaced by a good one."""
+        signature = self._signature()
+        if signature == self._seen:
+            return None
+        self._seen = signature
+        try:
+            return self._take()
+        except InputError as error:
+            if self._signature() == signature:  # otherwise it is still being written
+                self._complain(error)
+            return None
+
+    def _signature(self) -> tuple[int, ...] | None:
+        try:
+            found = self._path.stat()
+        except OSError:
+            return None
+        return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+    def _take(self) -> tuple[StationRow, bytes]:
+        row, name, content = self._read(self._path)
+        with contextlib.suppress(WriteError):  # a full disk shows when the beam is published
+            write_atomic(self._copy, content, private=True)
+        self._complaint = ""
+        return row, name
+
+    def _read(self, path: Path) -> tuple[StationRow, bytes, bytes]:
+        """A row's name begins with its SHA-256. The rest makes even an equal file a new row."""
+        if not path.is_file():
+            raise InputError(f"{path} is missing. Give this station its row with cobeam feed.")
+        try:
+            written = path.stat().st_mtime_ns
+            row = check_row(read_row(path), self._role, str(path))
+            content = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        if path == self._path and self._signature() != self._seen:
+            raise InputError(f"{path} changed while it was read. Replace it by renaming.")
+        name = hashlib.sha256(content).digest()[:ROW_DIGEST_BYTES] + written.to_bytes(
+            8, signed=True
+        )
+        return row, name, content
+
+    def _complain(self, error: InputError) -> None:
+        if str(error) != self._complaint or time.monotonic() > self._quiet_until:
+            self._complaint, self._quiet_until = str(error), time.monotonic() + _QUIET_S
+            self._show(Notice(f"{describe(self._role.node)} keeps its last good row: {error}"))
