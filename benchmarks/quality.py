@@ -1,11 +1,10 @@
 """How good the methods' answers are. Nothing here is timed.
 
-Run: python benchmarks/quality.py [utilities] [rivals] [certificates] [gaps] [plateaus]
+Run: python benchmarks/quality.py [utilities] [rivals] [certificates] [gaps]
 """
 
 import math
 import sys
-from itertools import count, product
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from cobeam_maths import exhaustive
 from cobeam_maths.utility import mean_rate
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
-from maths_helpers import mean_utility, plateau_verdicts, solve
+from maths_helpers import mean_utility, solve
 from random_networks import networks
 
 
@@ -65,33 +64,7 @@ def rivals() -> None:
         print(f"  {algorithm} {mean_utility(run):.3f} ({rounds:.1f})")
 
 
-def plateaus() -> None:
-    print("The plateau warning, on converged runs from 0 to 50 dB, eta 0.3 and 1")
-    shapes = [(4, 4, None, "paper"), (3, 2, None, "paper"), (6, 8, None, "paper")]
-    shapes += [(4, 8, 2, "paper"), (5, 4, None, "spread"), (5, 3, None, "diagonal")]
-    levels, seeds = list(product(range(0, 51, 10), (0.3, 1.0))), count(3000)
-    draws = [
-        np.concatenate([networks(8, K, Nt, *level, rank, kind, next(seeds)) for level in levels])
-        for K, Nt, rank, kind in shapes
-    ]
-    cases = [
-        *product(("sca", "central", "pricing", "parallel-pricing"), (0.0, 1.0)),
-        ("wmmse", 0.0),
-    ]
-    found = {
-        f"{name}, beta {beta}": np.hstack([plateau_verdicts(Q, name, beta) for Q in draws])
-        for name, beta in cases
-    }
-    found["all"] = np.hstack(list(found.values()))
-    found["apart: sca at K=4 Nt=8, 10 dB"] = plateau_verdicts(networks(300, 4, 8), "sca", 0.0)
-    for name, (short, suspected) in found.items():
-        print(
-            f"  {name}: fires on {suspected[short].sum()} of {short.sum()} that end over 2% short, "
-            f"and on {suspected[~short].sum()} of {(~short).sum()} others"
-        )
-
-
 if __name__ == "__main__":
-    for part in (utilities, rivals, certificates, gaps, plateaus):
+    for part in (utilities, rivals, certificates, gaps):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

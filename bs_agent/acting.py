@@ -14,13 +14,11 @@ from cobeam_base.errors import InputError
 from cobeam_maths.factors import as_factor
 from cobeam_maths.interface import Move, Phase, Turn
 from cobeam_maths.outage import rayleigh
+from cobeam_maths.slots import POWER_SLACK
 from protocol import reals
 from protocol.job import Job
 from protocol.runtime import storage
 from protocol.settings import class_name
-
-POWER_SLACK = 1e-6
-"""Rounding may put a beam this far over its limit; it is then scaled back."""
 
 
 @dataclass(slots=True)
@@ -66,7 +64,7 @@ def attempt(act: Callable[[], Any], job: Job, turn: Turn) -> Any:
     try:
         return act()
     except InputError as error:
-        return Fault(str(error), bad_input=True)
+        return Fault(f"{job.describe(turn.station)}: {error}", bad_input=True)
     except _BadMove as error:
         why = str(error)
     except (Exception, SystemExit) as error:  # a user's code may raise anything

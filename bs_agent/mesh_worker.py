@@ -16,10 +16,11 @@ from bs_agent.worker import Need, Worker
 from cobeam_maths import stopping
 from cobeam_maths.interface import Method
 from cobeam_maths.outage import rayleigh, rician
+from cobeam_maths.outcome import Convergence
 from cobeam_maths.slots import Transmission
 from protocol import reals
 from protocol.job import Job
-from protocol.messages import BlockKind, Data, Finish, Grant, Report, Solved
+from protocol.messages import BlockKind, Data, Finish, Grant, Report
 from protocol.runtime import storage
 from protocol.schedule import Step
 from scenarios.rows import StationRow
@@ -191,10 +192,10 @@ class MeshWorker(Worker):
     def drift(self, finish: Finish) -> float:
         return max((view.drift for view in _kept(self._checkpoints, finish)), default=0.0)
 
-    def solved(self, finish: Finish) -> list[Solved]:
+    def solved(self, finish: Finish) -> list[Convergence]:
         states = map(_state, _kept(self._checkpoints, finish) if self._programs.self_scored else ())
-        solved = [Solved(**state["solved"]) for state in states if "solved" in state]
-        must_join = self._job.serving and not self._job.method.schedules_users
+        solved = [Convergence(**state["solved"]) for state in states if "solved" in state]
+        must_join = not (self._job.network.is_one_to_one or self._job.method.schedules_users)
         return solved if must_join else [replace(one, rate_history=[]) for one in solved]
 
     def _move_on(self) -> None:

@@ -11,9 +11,10 @@ from enum import Enum, auto
 from typing import Any
 
 from bs_agent.view import Letters
+from cobeam_maths.outcome import Convergence
 from cobeam_maths.slots import Transmission
 from protocol import codec
-from protocol.messages import Data, Finish, Grant, Report, Solved
+from protocol.messages import Data, Finish, Grant, Report
 
 
 class Need(Enum):
@@ -89,7 +90,7 @@ class Worker(ABC):
         """The largest change of any ln(1 + gain) at its users in the answer's last round."""
         return 0.0
 
-    def solved(self, finish: Finish) -> list[Solved]:
+    def solved(self, finish: Finish) -> list[Convergence]:
         """How the whole-network solves went, if this node made any."""
         return []
 

@@ -18,16 +18,16 @@ def solve(
     Q: np.ndarray,
     settings: Any,
     *,
+    network: Network | None = None,
     weights: ArrayLike,
     outage: ArrayLike,
-    network: Network | None = None,
     mean: np.ndarray | None = None,
     rest_share: ArrayLike = 0.0,
     start: ArrayLike | None = None,
 ) -> list[Outcome]:
     """Solve B draws of a scaled network as a run with these `Settings` would.
 
-    Q: (B, L, Nt, Nt) by the links of `network`; without one, (B, K, K, Nt, Nt).
+    Q: (B, L, Nt, Nt) by the links of `network`. A dense one's may be (B, K, J, Nt, Nt).
     mean: the direct rays, as Q less its last axis. weights, rest_share: one number, (J,) or (B, J).
     outage: one number or (J,). start: beams (B, K, Nt) in place of MRT.
     A user with no direct link is left out of the utility.
@@ -41,7 +41,7 @@ def solve(
     method = entry.build(settings, [Q.shape[-1]] * network.stations)
     if entry.schedules_users:
         outcomes = method.solve_batch(problems)
-    elif np.array_equal(network.serving, np.arange(network.stations)):  # one slot: nothing to join
+    elif network.is_one_to_one:  # one slot: nothing to join
         outcomes = _one_slot(method, problems.slot(0, dense=not entry.sparse))
         for outcome in outcomes:
             outcome.slots = [Slot(1.0, network.serving, outcome.beams, outcome.rates)]

@@ -54,8 +54,8 @@ class Turn:
     """Which of several starts this is, from 0."""
     caution: int
     """Rises from 0 as rounds are undone; a guarded method takes smaller steps in answer."""
-    network: Network | None = None
-    """Which links exist. None stands for all of them, with one user a station."""
+    network: Network
+    """Who serves whom, and which links exist."""
     mean: np.ndarray | None = None
     """(K, Nt): the direct ray of each link of `row`, if rates are to be Rician."""
     rest_share: np.ndarray | float = 0.0
@@ -66,15 +66,11 @@ class Turn:
     @cached_property
     def users(self) -> np.ndarray:
         """The user that each entry of `row` reaches, in order."""
-        if self.network is None:
-            return np.arange(self.stations)
         return self.network.link_user[self.network.links_from(self.station)]
 
     @cached_property
     def interferers(self) -> np.ndarray:
         """The station behind each entry of `column`, in order. This station is among them."""
-        if self.network is None:
-            return np.arange(self.stations)
         return self.network.link_station[self.network.links_to(self.station)]
 
     @property

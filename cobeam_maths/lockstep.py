@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from cobeam_maths import factors, plateau
+from cobeam_base.stop import Stop
+from cobeam_maths import factors
 from cobeam_maths.draws import Batched, Problems
 from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
 from cobeam_maths.outage.rayleigh import safe_gains
@@ -268,30 +269,28 @@ class _Start:
         state, weights = self.state, self.state.problems.weights
         rates = state.problems.rates(state.T)
         utility = mean_rate(rates, weights, self.beta).tolist()
-        recent = [referee.recent for referee in self.referees]
-        headroom = plateau.headroom(recent, weights, self.beta).tolist()
         outcomes = []
         for b, referee in enumerate(self.referees):
-            rate_history = np.array(self.rate_history[b])
             outcome = Outcome(
                 beams=state.V[b, :, :, 0],
                 rates=rates[b],
                 utility=utility[b],
                 history=referee.history,
-                rate_history=rate_history,
-                rounds=referee.rounds,
-                stop=referee.stop or "converged",
+                rate_history=self.rate_history[b],
+                stop=referee.stop or Stop.CONVERGED,
                 turns=int(state.turns[b]),
                 uncertified=int(state.uncertified[b]),
                 drift=float(self.drift[b]),
-                headroom=headroom[b],
                 below_start=below_start(self.settings, referee.history[0], utility[b]),
                 values=int(self.values[b]),
                 values_history=self.values_history[b],
                 history_is_estimate=bool(self.estimate[b]),
             )
             if outcome.below_start:
-                outcome.beams, outcome.rates = self.first_beams[b], rate_history[0]
+                outcome.beams, outcome.rates = (
+                    self.first_beams[b],
+                    np.array(self.rate_history[b][0]),
+                )
                 outcome.utility, outcome.drift = referee.history[0], 0.0
             outcomes.append(outcome)
         return outcomes

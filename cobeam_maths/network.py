@@ -36,6 +36,11 @@ class Network:
     def is_complete(self) -> bool:
         return len(self.link_user) == self.stations * self.users
 
+    @cached_property
+    def is_one_to_one(self) -> bool:
+        """Whether station k serves user k, and nobody else."""
+        return np.array_equal(self.serving, np.arange(self.stations))
+
     def links_from(self, station: int) -> slice:
         """The links that leave a station: its row."""
         return self._rows[station] if station >= 0 else slice(0, 0)

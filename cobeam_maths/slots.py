@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
 
+POWER_SLACK = 1e-4
+"""The share by which rounding may put a beam over its power limit, as when MATLAB's csvwrite
+saves it with five digits."""
 _ENTRIES = 1 << 20  # of covariances, copied at a time
 
 

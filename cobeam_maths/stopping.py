@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cobeam_base.stop import Stop
 from cobeam_maths.utility import mean_rate
 
 MAX_MIN_STAGES = (2.0, 8.0, 32.0, 128.0)
@@ -69,10 +70,10 @@ class Referee:
     seed: int
     estimate: bool = False
     history: list[float] = field(default_factory=list)
-    recent: list[list[float]] = field(default_factory=list)  # the last three states' rates
+    rates: list[float] = field(default_factory=list)  # of the last accepted state
     rounds: int = 0
     undone: bool = False
-    stop: str | None = None
+    stop: Stop | None = None
     stage: int = 0
     level: float = 0.0  # the stage's mean at the last accepted state
     caution: int = 0
@@ -86,11 +87,6 @@ class Referee:
         """The referee of one start of a run with these `Settings`."""
         limits = settings.tolerance, settings.max_rounds
         return cls(weights, settings.beta, *limits, guard, settings.seed, bool(settings.bits))
-
-    @property
-    def rates(self) -> list[float]:
-        """Those of the last accepted state."""
-        return self.recent[-1]
 
     def judge(
         self, rates: Sequence[float] | np.ndarray, means: tuple[float, float] | None = None
@@ -121,14 +117,14 @@ class Referee:
             if settled or self.rounds * count >= (self.stage + 1) * self.max_rounds:
                 self._next_stage()
         elif settled:
-            self.stop = "converged"
+            self.stop = Stop.CONVERGED
             return None
         return self._verdict()
 
     def rebase(self, rates: Sequence[float] | np.ndarray) -> Verdict:
         """Forget the last accepted state and go on from these rates, as after losing a station."""
         named, self.level = self._means(rates)
-        self.recent = [list(map(float, rates))] * 3
+        self.rates = list(map(float, rates))
         self.history[-1:] = [named]
         self.undone, self.stop = False, None
         self.caution = self.setbacks = 0
@@ -141,11 +137,7 @@ class Referee:
         return named, named if beta == self.beta else float(mean_rate(rates, self.weights, beta))
 
     def _accept(self, rates: Sequence[float] | np.ndarray, named: float, level: float) -> None:
-        rates = list(map(float, rates))
-        if not self.recent:
-            self.recent = [rates] * 3
-        elif rates != self.rates:
-            self.recent = [*self.recent[1:], rates]
+        self.rates = list(map(float, rates))
         self.history.append(named)
         self.level = level
 
@@ -183,7 +175,7 @@ class Referee:
 
     def _verdict(self) -> Verdict | None:
         if self.rounds >= self.max_rounds:
-            self.stop = "max-rounds"
+            self.stop = Stop.MAX_ROUNDS
             return None
         movers = tuple(self.groups[0]) if self.groups else None
         beta = stages(self.beta)[self.stage]

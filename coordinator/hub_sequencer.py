@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cobeam_base.stop import Stop
 from cobeam_maths.hub_interface import Hub, HubMethod, Packet
-from cobeam_maths.outcome import Outcome
+from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Slot, Transmission, largest
 from cobeam_maths.utility import mean_rate
 from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError
 from protocol.job import Job
-from protocol.messages import BlockKind, Grant, Report, Solved
+from protocol.messages import BlockKind, Grant, Report
 from protocol.runtime import storage
 from protocol.runtime.effects import Progress
 
@@ -107,7 +108,9 @@ class HubSequencer(Sequencer):
         self.blocks.append(heading(self.grant))
         return True
 
-    def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
+    def outcome(
+        self, sent: Mapping[int, Sequence[Transmission]], solved: list[Convergence]
+    ) -> Outcome:
         """A station that was lost during the hub's last round is silent too, unknown to the hub."""
         job, hub = self._job, self.hub
         plan, lost = hub.plan(), np.isin(np.arange(job.stations), list(self.held))
@@ -128,8 +131,7 @@ class HubSequencer(Sequencer):
             rates=rates,
             utility=utility,
             history=history,
-            rounds=len(history) - 1,
-            stop="converged" if hub.converged else "max-rounds",
+            stop=Stop.CONVERGED if hub.converged else Stop.MAX_ROUNDS,
             slots=slots,
         )
 

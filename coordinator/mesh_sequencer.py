@@ -4,15 +4,16 @@ The equal slots are solved one after another, and within each, one start after a
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from cobeam_maths import plateau, slots
+from cobeam_base.stop import Stop
+from cobeam_maths import slots
 from cobeam_maths.hub_interface import Packet
 from cobeam_maths.network import NOBODY
-from cobeam_maths.outcome import Outcome, joined
+from cobeam_maths.outcome import Convergence, Outcome, joined
 from cobeam_maths.slots import Transmission
 from cobeam_maths.stopping import Referee, Verdict, below_start, stages
 from cobeam_maths.utility import mean_rate
@@ -20,26 +21,20 @@ from coordinator.glance import Promises
 from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
 from protocol.codec import ProtocolError
 from protocol.job import Job
-from protocol.messages import BlockKind, Grant, Report, Solved
+from protocol.messages import BlockKind, Grant, Report
 from protocol.runtime.effects import Progress
 
 
-@dataclass(frozen=True)
-class Consistent:
+@dataclass(kw_only=True)
+class Consistent(Convergence):
     """A block after which every beam was a vector and every gain was known."""
 
     block: int
     rates: list[float]
     utility: float
-    history: list[float]
     marks: list[Mark]
-    rate_history: list[list[float]]
-    history_is_estimate: bool = False
     cautious_rates: list[float] | None = None
     """With direct rays: what is promised in place of `rates`, until the rays are rated."""
-    converged: bool = False
-    headroom: float = 0.0
-    below_start: float = 0.0
 
 
 @dataclass
@@ -133,7 +128,7 @@ class MeshSequencer(Sequencer):
         elif kind in (BlockKind.OPEN, BlockKind.ROUND):
             verdict = referee.judge(rates)
             start.marks.append(Mark(self.grant.block, self.hop, elapsed))
-            if self._job.serving:
+            if not self._job.network.is_one_to_one:
                 start.rate_history.append(referee.rates)
             if not self._job.method.schedules_users:  # only the stations know those rates yet
                 slot = self.grant.slot if len(self._job.problems) > 1 else None
@@ -197,6 +192,7 @@ class MeshSequencer(Sequencer):
             rates=rates,
             utility=float(mean_rate(rates, referee.weights, self._job.settings.beta)),
             history=list(referee.history),
+            stop=Stop.MAX_ROUNDS,
             marks=list(start.marks),
             rate_history=list(start.rate_history),
             history_is_estimate=start.history_is_estimate,
@@ -210,11 +206,8 @@ class MeshSequencer(Sequencer):
             return self._issue(BlockKind.EXTRACT, round=self._referee.rounds, movers=start.factors)
         if start.unshared and kind != BlockKind.CLOSE:
             return self._issue(BlockKind.CLOSE, round=self._referee.rounds, movers=start.unshared)
-        if self._latest:
-            converged = self._referee.stop == "converged" or not self._guard
-            referee = self._referee
-            room = plateau.headroom(referee.recent, referee.weights, referee.beta)
-            self._latest = replace(self._latest, converged=converged, headroom=float(room))
+        if self._latest and (self._referee.stop == Stop.CONVERGED or not self._guard):
+            self._latest = replace(self._latest, stop=Stop.CONVERGED)
         self._best, self._latest, self._opening = self._answer, None, None
         if start.number + 1 < self._job.settings.starts and self._guard and not self.held:
             self._start, self._referee = _Start(start.number + 1), self._new_referee()
@@ -283,29 +276,27 @@ class MeshSequencer(Sequencer):
         rates = self.outcome({}, []).rates
         return Promises(rates, float(mean_rate(rates, self._weights, self._job.settings.beta)))
 
-    def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
+    def outcome(
+        self, sent: Mapping[int, Sequence[Transmission]], solved: list[Convergence]
+    ) -> Outcome:
         job, network, weights = self._job, self._job.network, self._weights
         if job.method.schedules_users:
-            return _told(self._scheduled(sent, weights), next(iter(solved), None))
+            outcome = self._scheduled(sent, weights)
+            return replace(outcome, **solved[0].convergence()) if solved else outcome
         nothing = [0.0] * job.stations
-        silence = Consistent(-1, nothing, 0.0, [0.0], [], [nothing])
+        silence = Consistent([0.0], Stop.MAX_ROUNDS, block=-1, rates=nothing, utility=0.0, marks=[])
         states = self._answers + [silence] * (len(job.problems) - len(self._answers))
         outcomes = [
             Outcome(
                 beams=beams,
                 rates=np.array(state.cautious_rates or state.rates),
                 utility=state.utility,
-                history=state.history,
-                rate_history=np.array(state.rate_history or [state.rates]),
-                rounds=len(state.history) - 1,
-                stop="converged" if state.converged else "max-rounds",
-                history_is_estimate=state.history_is_estimate,
-                headroom=state.headroom,
-                below_start=state.below_start,
+                **state.convergence(),
             )
             for state, beams in zip(states, self._beams(sent, len(states)), strict=True)
         ]
-        outcomes[: len(solved)] = map(_told, outcomes, solved)
+        for slot, at_one_node in enumerate(solved):
+            outcomes[slot] = replace(outcomes[slot], **at_one_node.convergence())
         return joined(outcomes, network, weights, job.settings.beta)
 
     def _scheduled(
@@ -344,7 +335,7 @@ class MeshSequencer(Sequencer):
             "unrated": self._unrated,
             "start": vars(self._start),
             "referee": vars(self._referee),
-            "states": [state and vars(state) for state in states],
+            "states": [state and asdict(state) for state in states],
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -354,22 +345,3 @@ class MeshSequencer(Sequencer):
         states = [state and Consistent(**state) for state in saved["states"]]
         self._best, self._latest, self._opening, *self._finished = states
         self._movers = frozenset(self.grant.movers or ())
-
-
-def _told(outcome: Outcome, solved: Solved | None) -> Outcome:
-    """The outcome, with the rounds of the solve that one node made of the whole problem."""
-    if solved is None:
-        return outcome
-    return replace(
-        outcome,
-        history=solved.history,
-        rate_history=np.array(solved.rate_history) if solved.rate_history else None,
-        rounds=len(solved.history) - 1,
-        stop="converged" if solved.converged else "max-rounds",
-        turns=solved.turns,
-        uncertified=solved.uncertified,
-        drift=solved.drift,
-        headroom=solved.headroom,
-        below_start=solved.below_start,
-        history_is_estimate=solved.history_is_estimate,
-    )

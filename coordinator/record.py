@@ -170,7 +170,7 @@ def record_of(
 
 def _mrt_rates(job: Job, sequencer: Sequencer) -> np.ndarray | None:
     """The opening's rates are MRT's only for one slot, and under Rayleigh fading."""
-    is_plain = job.serving is None and not job.rician and job.method.starts_from_mrt
+    is_plain = job.network.is_one_to_one and not job.rician and job.method.starts_from_mrt
     if is_plain and isinstance(sequencer, MeshSequencer) and sequencer.opening_rates:
         return np.array(sequencer.opening_rates)
     return None

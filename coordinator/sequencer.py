@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cobeam_maths.hub_interface import Packet
-from cobeam_maths.outcome import Outcome
+from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Transmission
 from coordinator.glance import Promises
 from protocol import codec
 from protocol.job import Job
-from protocol.messages import BlockKind, Grant, Report, Solved, first_grant
+from protocol.messages import BlockKind, Grant, Report, first_grant
 from protocol.runtime.effects import Progress
 
 NO_PACKET = Packet(b"", 0)
@@ -58,7 +58,9 @@ class Sequencer(ABC):
         """Go on without a station, in this block or a new one. False if that cannot be."""
 
     @abstractmethod
-    def outcome(self, sent: Mapping[int, Sequence[Transmission]], solved: list[Solved]) -> Outcome:
+    def outcome(
+        self, sent: Mapping[int, Sequence[Transmission]], solved: list[Convergence]
+    ) -> Outcome:
         """The answer, with the beams of the stations that have said what they send."""
 
     @property

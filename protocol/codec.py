@@ -14,6 +14,7 @@ from typing import Any
 
 import msgpack
 
+from cobeam_base.stop import Stop
 from protocol.messages import KINDS, WIRE_VERSION, Join, Message
 
 MAX_FRAME_BYTES = 64 * 2**20
@@ -82,6 +83,8 @@ def reader(kind: Any) -> Callable[[Any], Any]:
     if typing.get_origin(kind) is list:
         item, sequence = reader(typing.get_args(kind)[0]), reader(list)
         return lambda value: list(map(item, sequence(value)))
+    if kind is Stop:
+        return _read_stop
     if kind is int:
         return _read_integer
 
@@ -93,6 +96,12 @@ def reader(kind: Any) -> Callable[[Any], Any]:
         return value
 
     return read
+
+
+def _read_stop(value: object) -> Stop:
+    if value not in list(Stop):
+        raise ProtocolError("a field is not one of the ways to stop")
+    return Stop(str(value))
 
 
 def _read_integer(value: Any) -> int:

@@ -11,6 +11,7 @@ No message is changed once made. Those of every round are not frozen, as that tr
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from cobeam_maths.outcome import Convergence
 from protocol.backhaul.ledger import Ledger
 
 WIRE_VERSION = 2
@@ -189,22 +190,6 @@ class Sent:
 
 
 @dataclass(frozen=True, slots=True)
-class Solved:
-    """How a whole-network solve went, at the control centre or at a station of `exchange`."""
-
-    history: list[float]
-    converged: bool
-    turns: int
-    uncertified: int
-    drift: float
-    history_is_estimate: bool = False
-    rate_history: list[list[float]] = field(default_factory=list)
-    """The rates behind `history`, where the histories of several slots must be joined."""
-    headroom: float = 0.0
-    below_start: float = 0.0
-
-
-@dataclass(frozen=True, slots=True)
 class Done:
     """Station to coordinator, for the result alone. Times are seconds before it was sent."""
 
@@ -223,7 +208,7 @@ class Done:
     """When each solve began and ended."""
     trace: bytes
     ledger: Ledger
-    solved: list[Solved]
+    solved: list[Convergence]
     alone: list[float]
     """The rate of each of its users under MRT with nobody else sending, which gives TDMA's."""
 

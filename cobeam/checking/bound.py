@@ -12,6 +12,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_maths import batch
 from cobeam_maths.bound import Budget, upper_bound
+from cobeam_maths.network import Network
 from cobeam_maths.outcome import Outcome
 from cobeam_maths.utility import beta_of, mean_rate
 from protocol.settings import Settings
@@ -100,10 +101,11 @@ def _best_known(
     Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float
 ) -> tuple[float, Outcome]:
     """The utility of the best single set of beams, and the hub's schedule."""
+    network = Network.complete(len(Q))
 
     def solve(**options: Any) -> Outcome:
         settings = Settings.of({"utility": beta, **options})
-        return batch.solve(Q[None], settings, weights=weights, outage=outage)[0]
+        return batch.solve(Q[None], settings, network=network, weights=weights, outage=outage)[0]
 
     scheduled, singles = solve(algorithm="hub"), [solve(algorithm="hub", slots=1)]
     if len(Q) <= FEW_STATIONS:

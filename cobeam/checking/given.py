@@ -9,11 +9,8 @@ from cobeam.checking.bare_beams import of_array
 from cobeam.results import slot_data
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
-from cobeam_maths.slots import Slot
+from cobeam_maths.slots import POWER_SLACK, Slot
 from scenarios.scenario import Scenario
-
-POWER_SLACK = 1e-4
-"""Beams saved with five digits, as MATLAB's csvwrite does, can be this far over their limit."""
 
 
 def slots(scenario: Scenario, given: Any, warnings: list[str], whole: bool = True) -> list[Slot]:

@@ -14,14 +14,13 @@ from cobeam.checking.advice import FOR_POWER, for_outage
 from cobeam.results.result import Result
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from cobeam_maths.slots import NOBODY, Slot, by_user, heard_links
+from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
 from scenarios.scenario import Scenario
 from scenarios.spec import ENOUGH_OUTAGES, read_samples
 
 FORMAT = 1
 FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses the true outage
-POWER_SLACK = 1e-6  # beams saved in single precision may pass the limit by less than this
 UNLIKE_DB = 10
 MAX_DRAWS = 20_000_000
 

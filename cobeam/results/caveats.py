@@ -6,7 +6,6 @@ import numpy as np
 
 from cobeam.results.result import Result
 from cobeam_base.values import listed
-from cobeam_maths import plateau
 from cobeam_maths.methods.registry import entry_of
 from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.record import Record
@@ -82,11 +81,10 @@ def _of_the_method(result: Result, record: Record) -> Iterator[str]:
     settings = result.settings
     if result.stop == "max-rounds":
         yield f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance."
-    if result.stop == "converged" and _on_a_plateau(result, record):
+    if result.stop == "converged" and _one_station_does_better(result, record):
         yield (
-            "the run may have stopped on a plateau, over 2% short of what it can reach: "
-            "rates or gains were still moving, or one station alone would do better. To find out, "
-            "run again with --tolerance 1e-6 --max-rounds 500, or with --starts 8."
+            "the run stopped over 2% short of what one station reaches when the others are "
+            "silent. Run again with --starts 8, or with --algorithm hub."
         )
     if record.outcome.below_start > ROUNDING:
         yield (
@@ -119,15 +117,16 @@ def _of_the_method(result: Result, record: Record) -> Iterator[str]:
         yield text
 
 
-def _on_a_plateau(result: Result, record: Record) -> bool:
-    job = record.job
-    if not job.method.iterative or job.method.custom or job.method.schedules_users:
+def _one_station_does_better(result: Result, record: Record) -> bool:
+    """With only user j served, the mean rate is α_j^(1 / (1 − β)) R_j for β < 1, and else 0."""
+    job, method, beta = record.job, record.job.method, record.job.settings.beta
+    if not method.iterative or method.custom or method.schedules_users or record.lost:
         return False
-    weights = np.array(job.weights) * result.served
-    alone = np.zeros(len(weights))
-    if record.tdma_rates is not None and job.serving is None and not record.lost:
-        alone = record.tdma_rates * job.stations
-    return plateau.is_suspected(record.outcome, alone, weights, job.settings.beta)
+    if beta >= 1 or not result.utility or record.tdma_rates is None:
+        return False
+    weights, alone = np.array(job.weights) * result.served, record.tdma_rates * job.network.users
+    best = ((weights / weights.sum()) ** (1 / (1 - beta)) * alone).max()
+    return job.network.is_one_to_one and bool(best > 1.02 * result.utility)
 
 
 def _of_the_nodes(result: Result, record: Record) -> Iterator[str]:

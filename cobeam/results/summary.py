@@ -34,7 +34,7 @@ def job_of(scenario: Scenario, settings: Settings) -> Job:
     if settings.bandwidth_mhz is None and scenario.bandwidth_hz:
         settings = replace(settings, bandwidth_mhz=scenario.bandwidth_hz / 1e6)
     arrays = {name: getattr(scenario, name) for name in ("antennas", "weights", "outage", "noise")}
-    if not np.array_equal(network.serving, np.arange(network.stations)):
+    if not network.is_one_to_one:
         arrays["serving"] = network.serving
     if not network.is_complete:
         arrays |= {"link_station": network.link_station, "link_user": network.link_user}
@@ -86,8 +86,8 @@ class Setup:
         """Those of a Result that do not depend on how the run went."""
         job, settings = self.job, self.in_effect[0]
         users: dict[str, Any] = {"weights": list(job.weights), "outage": list(job.outage)}
-        if job.serving is not None:
-            users["serving"] = list(job.serving)
+        if not job.network.is_one_to_one:
+            users["serving"] = job.network.serving.tolist()
         origin = {"scenario": job.scenario, "driver": self.driver, "versions": versions()}
         if self.driver == "evaluate":
             taken = {name: getattr(settings, name) for name in _EVALUATE_TAKES}

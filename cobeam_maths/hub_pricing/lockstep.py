@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cobeam_base.stop import Stop
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub_pricing import closing, directions, wire
 from cobeam_maths.hub_pricing.directions import Opened, Served
@@ -131,9 +132,8 @@ class _Lockstep:
             rates=rates[-1],
             utility=history[-1],
             history=history,
-            rate_history=np.array(rates),
-            rounds=len(history) - 1,
-            stop="converged" if converged else "max-rounds",
+            rate_history=np.array(rates).tolist(),
+            stop=Stop.CONVERGED if converged else Stop.MAX_ROUNDS,
             turns=len(self.values) * len(self.busy),
             values=values[-1] + wire.CHOSEN_VALUES * chosen.users.size,
             values_history=values,

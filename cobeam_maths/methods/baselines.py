@@ -9,6 +9,11 @@ from cobeam_maths.interface import Schedule, Turn
 from cobeam_maths.methods.common import BuiltIn
 from cobeam_maths.outcome import Outcome
 
+NO_NULL_SPACE = (
+    "zero forcing does not exist, as every beam that reaches its user also reaches another. It "
+    "needs more antennas, or cross links of lower rank; choose another algorithm."
+)
+
 
 class Mrt(BuiltIn):
     def schedule(self, stations: int) -> Schedule:
@@ -19,7 +24,7 @@ class Zf(Mrt):
     def start(self, turn: Turn) -> np.ndarray:
         beam, exists = baselines.zf(turn.row, turn.own_in_row)
         if beam.ndim == 1 and not exists and turn.row[turn.own_in_row].any():
-            raise InputError(_no_null_space(turn.station))
+            raise InputError(NO_NULL_SPACE)
         return beam
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
@@ -28,13 +33,5 @@ class Zf(Mrt):
         for outcome, weights in zip(outcomes, problems.weights, strict=True):
             blocked = (weights > 0) & ~outcome.beams.any(-1)
             if blocked.any():
-                outcome.failure = _no_null_space(int(blocked.argmax()))
+                outcome.failure = f"station {blocked.argmax()}: {NO_NULL_SPACE}"
         return outcomes
-
-
-def _no_null_space(station: int) -> str:
-    return (
-        f"zero forcing does not exist at station {station}: every beam that reaches its user also "
-        "reaches another. It needs more antennas, or cross links of lower rank; choose another "
-        "algorithm."
-    )

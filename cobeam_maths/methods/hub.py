@@ -1,6 +1,5 @@
 """Hub pricing with time slots: a station's rounds. The maths is in `cobeam_maths.hub_pricing`."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -74,7 +73,7 @@ class HubPricing(BuiltIn, HubMethod):
         return timetable_of(network, self.settings.slots, self.settings.seed)
 
     def _open(self, turn: Turn) -> tuple[dict[str, Any], Packet]:
-        timetable = self._timetable(_network(turn))
+        timetable = self._timetable(turn.network)
         if not timetable.counts[turn.station]:
             return {}, Packet(b"", 0)
         given = directions.longest_first(turn.given or ())
@@ -96,7 +95,7 @@ class HubPricing(BuiltIn, HubMethod):
     def _close(self, turn: Turn, reader: wire.Reader) -> Packet:
         assert turn.mean is not None
         wanted = reader.take(wire.ORIGIN, int(reader.take(wire.COUNT, 1)[0]))
-        mine = _network(turn).users_of(turn.station)
+        mine = turn.network.users_of(turn.station)
         cross = reader.take_bits(len(turn.row), len(wanted))
         links = closing.Links.of(turn.users, mine, wanted["user"], cross)
         found = turn.state["directions"]
@@ -110,13 +109,6 @@ class CentralHub(AtCentre):
     """A centre that gets the covariances, and runs the same maths."""
 
     runs = HubPricing
-
-
-_complete = lru_cache(maxsize=2)(Network.complete)
-
-
-def _network(turn: Turn) -> Network:
-    return turn.network or _complete(turn.stations)
 
 
 def _packed(gains: Gains) -> bytes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class _Shipping(SelfScored):
         raise NotImplementedError
 
     def pack(self, turn: Turn) -> np.ndarray:
-        direct = _is_direct(_network(turn), turn.station)
+        direct = _is_direct(turn.network, turn.station)
         parts = [packing.pack_row(turn.row, direct, self.entry.low_rank, turn.mean is not None)]
         if turn.mean is not None:
             parts.append(packing.pack_vectors(turn.mean))
@@ -45,7 +45,7 @@ class _Shipping(SelfScored):
         return Move(send=dict.fromkeys(turn.to, self.pack(turn)))
 
     def solve(self, turn: Turn, uploads: Mapping[int, np.ndarray]) -> Outcome:
-        network, widest = _network(turn), max(self.antennas)
+        network, widest = turn.network, max(self.antennas)
         Q = np.zeros((1, len(network.link_user), widest, widest), complex)
         mean = None if turn.mean is None else np.zeros(Q.shape[:3], complex)
         start, given = np.zeros((1, network.stations, widest), complex), []
@@ -93,28 +93,9 @@ class _Shipping(SelfScored):
         return outcomes
 
 
-def _network(turn: Turn) -> Network:
-    return turn.network or Network.complete(turn.stations)
-
-
 def _is_direct(network: Network, station: int) -> np.ndarray:
     """Which links of a station's row reach its own users."""
     return network.serving[network.link_user[network.links_from(station)]] == station
-
-
-def _log(outcome: Outcome) -> dict[str, Any]:
-    """How the local solve went, for the result."""
-    return {
-        "history": [float(value) for value in outcome.history],
-        "converged": outcome.stop == "converged",
-        "turns": int(outcome.turns),
-        "uncertified": int(outcome.uncertified),
-        "drift": float(outcome.drift),
-        "history_is_estimate": outcome.history_is_estimate,
-        "rate_history": [] if outcome.rate_history is None else outcome.rate_history.tolist(),
-        "headroom": outcome.headroom,
-        "below_start": outcome.below_start,
-    }
 
 
 class AtCentre(_Shipping):
@@ -142,7 +123,7 @@ class AtCentre(_Shipping):
                 send[k] = packing.pack_transmissions(transmissions(outcome.slots, k, n))
             else:
                 send[k] = np.append(packing.pack_vectors(outcome.beams[k, :n]), outcome.rates[k])
-        return Move(send=send, state={"solved": _log(outcome)})
+        return Move(send=send, state={"solved": outcome.convergence()})
 
     def adopt(self, turn: Turn) -> Move:
         values, antennas = turn.heard[CENTRE], turn.row.shape[-1]
@@ -166,5 +147,5 @@ class Everywhere(_Shipping):
         me = turn.station
         # Its own row takes the same trip as the others', so all stations solve the same numbers.
         outcome = self.solve(turn, {**turn.heard, me: self.pack(turn)})
-        state = {"rate": float(outcome.rates[me]), "solved": _log(outcome)}
+        state = {"rate": float(outcome.rates[me]), "solved": outcome.convergence()}
         return Move(beam=outcome.beams[me, : self.antennas[me]], state=state)

@@ -21,7 +21,7 @@ class Tdma(SelfScored):
         return Schedule(opening=[Phase(self.transmit)])
 
     def transmit(self, turn: Turn) -> Move:
-        network = turn.network or Network.complete(turn.stations)
+        network = turn.network
         users = network.users_of(turn.station)
         direct = turn.users.searchsorted(users)
         mean = None if turn.mean is None else turn.mean[direct]
@@ -50,9 +50,9 @@ class Tdma(SelfScored):
                 slot._replace(rates=np.where(slot.users == NOBODY, 0.0, alone[b, slot.users]))
                 for slot in slots.equal_slots(network, beams[b], in_turn=True)
             ]
-            outcome = Outcome(sent[0].beams, rates[b], utility, [utility], rates[b, None])
-            outcome.slots, outcome.values_history = sent, [0]
-            outcomes.append(outcome)
+            outcomes.append(
+                Outcome(sent[0].beams, rates[b], utility, [utility], slots=sent, values_history=[0])
+            )
         return outcomes
 
 

@@ -99,7 +99,7 @@ def test_one_set_of_beams_meets_the_exhaustive_search(utility):
     Q, weights, beta = networks(4, 2, 3), [0.3, 0.7], beta_of(utility)
     best = mean_rate(exhaustive.search(Q, weights, 0.1, beta)[1], weights, beta)
     options = settings(utility=utility, slots=1)
-    found = batch.solve(Q, options, weights=weights, outage=0.1)
+    found = batch.solve(Q, options, network=Network.complete(2), weights=weights, outage=0.1)
     assert [outcome.utility for outcome in found] == pytest.approx(best, rel=3e-3)
 
 

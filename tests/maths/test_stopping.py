@@ -5,6 +5,7 @@ import msgpack
 import numpy as np
 import pytest
 
+import cobeam
 from cobeam_maths.stopping import Referee, Verdict
 
 
@@ -73,3 +74,12 @@ def test_rebase_accepts_a_lower_state():
     assert judge.rebase([1, 1, 1, 0]) == Verdict(2, 0.0)
     assert not judge.judge([1.5, 1.5, 1.5, 0]).undo
     assert judge.history == pytest.approx([1, 1, 1.5])
+
+
+@pytest.mark.parametrize("algorithm", ["sca", "pricing", "central-pricing"])
+def test_a_run_warns_only_if_one_station_alone_would_do_better(algorithm):
+    """Two stations that hear each other as well as their users stand still at full power."""
+    twins = cobeam.Scenario(np.full((2, 2, 1, 1), 1e4))
+    for scenario, utility, warns in ((twins, 0, True), (twins, 1, False), (None, 0, False)):
+        result = cobeam.run(scenario, algorithm=algorithm, utility=utility, in_process=True)
+        assert any("one station" in warning for warning in result.warnings) == warns

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from cobeam_maths import baselines, batch, plateau
+from cobeam_maths import baselines, batch
 from cobeam_maths.interface import Turn
 from cobeam_maths.methods.sca import Sca
+from cobeam_maths.network import Network
 from cobeam_maths.outage.rayleigh import gain_table
 from protocol.settings import Settings
-
-LONG_RUN = {"tolerance": 1e-6, "max_rounds": 200}
 
 
 def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
     settings = Settings.of({"algorithm": algorithm, "utility": beta, **options})
     weights = np.ones(Q.shape[1]) if weights is None else weights
-    return batch.solve(Q, settings, weights=weights, outage=0.1, start=start)
+    network = Network.complete(Q.shape[1])
+    return batch.solve(Q, settings, network=network, weights=weights, outage=0.1, start=start)
 
 
 def turn_of(row, station, V, T, weights, outage, beta, **more):
@@ -24,6 +24,7 @@ def turn_of(row, station, V, T, weights, outage, beta, **more):
     return Turn(
         station=station,
         stations=stations,
+        network=Network.complete(stations),
         row=row,
         beam=V,
         column=T[..., station],
@@ -54,18 +55,3 @@ def mrt_state(Q):
 def assert_monotone(history, slack=1e-6):
     history = np.asarray(history)
     assert (np.diff(history, axis=0) >= -slack * history[1:]).all()
-
-
-def plateau_verdicts(Q, algorithm, beta):
-    """Of the runs that converge: which end over 2% short, and which are suspected of it.
-
-    Short means below the same run at a tolerance of 1e-6, for up to 200 rounds.
-    """
-    runs, limits = (solve(Q, algorithm, beta, **more) for more in ({}, LONG_RUN))
-    stations, verdicts = Q.shape[1], []
-    for run, limit, tdma in zip(runs, limits, solve(Q, "tdma"), strict=True):
-        if run.stop == "converged":
-            alone, weights = stations * tdma.rates, np.ones(stations)
-            suspected = plateau.is_suspected(run, alone, weights, beta)
-            verdicts.append((run.utility < 0.98 * limit.utility, suspected))
-    return np.array(verdicts, bool).reshape(-1, 2).T
