@@ -101,6 +101,17 @@ def typed(name: str, value: Any) -> Any:
     return found[0] if len(found) == 1 else found
 
 
+def pairs(name: str, texts: Iterable[str]) -> list[tuple[str, str]]:
+    """The two halves of each text of the form NAME=VALUE."""
+    found = []
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not key or not equals:
+            raise InputError(f"{name} needs NAME=VALUE, not {shown(text)}.")
+        found.append((key, value))
+    return found
+
+
 def word(name: str, value: Any, known: Iterable[str]) -> str:
     """One of the `known` names, whatever its letter case, and with _ or - alike."""
     text = str(value).strip().lower().replace("_", "-")

@@ -4,40 +4,32 @@
 """
 
 import json
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from types import UnionType
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, Self, cast
 
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.options import Option, Options, options_of, spelt
 from cobeam_base.profiles import PROFILES, RANGES
 from cobeam_maths.methods.registry import CUSTOM, DEFAULT_METHOD, METHODS, Entry, entry_of
 from cobeam_maths.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
 
 Need = Literal["iteration", "rounds", "centre", "simulation"]
-_LACK: dict[Need, str] = {
-    "iteration": "{} does not iterate",
-    "rounds": "{} has no rounds between the stations",
-    "centre": "{} has no control centre or hub",
-    "simulation": "real processes take the time that they take. Add --in-process",
+_LACK: dict[Need | None, str] = {
+    "iteration": "{method} does not iterate",
+    "rounds": "{method} has no rounds between the stations",
+    "centre": "{method} has no control centre or hub",
+    "simulation": "real processes take the time that they take. Add {in_process}",
 }
 
 
 @dataclass(frozen=True, kw_only=True)
-class Option:
-    """All that is known of one option."""
+class RunOption(Option):
+    """An option, and the methods and runs to which it applies."""
 
-    default: Any
-    help: str
-    metavar: str = ""
-    panel: str | None = "Method"
-    """Its place in a command's help. None if each command has an argument of its own for it."""
-    within: tuple[float, float] | None = None
-    choices: Collection[str] = ()
-    check: Callable[[Any], Any] | None = None
-    """Checks and tidies a value that is neither a number, a choice nor a switch."""
     restricted: bool = False
     """Refused, unless the method's entry in the registry lists it."""
     needs: Need | None = None
@@ -49,37 +41,20 @@ class Option:
     in_study: bool = True
     label: str = ""
     """How a comparison names a scheme that has it set."""
-    spelling: str | None = None
-    """Its flag, where that is not its name."""
-    name: str = ""
-    kind: type = str
+    argument: str = ""
+    """Its name in commands and functions that take it as an argument of their own."""
 
     @property
-    def flag(self) -> str:
-        return self.spelling or "--" + self.name.replace("_", "-")
-
-    def checked(self, value: Any) -> Any:
-        if value is None and self.default is None:
-            return None
-        if self.check:
-            return self.check(value)
-        if self.within:
-            number = values.whole if self.kind is int else values.real
-            return number(self.flag, value, *self.within)
-        if self.choices:
-            return values.word(self.flag, value, self.choices)
-        return values.switch(self.name, value)
+    def spelt(self) -> str:
+        return spelt(self.argument) if self.argument else super().spelt
 
 
-def _option(default: Any, text: str, metavar: str = "", **facts: Any) -> Any:
-    about = {"option": Option(default=default, help=text, metavar=metavar, **facts)}
-    if isinstance(default, dict):
-        return field(default_factory=dict, metadata=about)
-    return field(default=default, metadata=about)
+def _option(default: object, text: str, metavar: str = "", **facts: Any) -> Any:
+    return RunOption(default=default, help=text, metavar=metavar, **facts).as_field()
 
 
-_backhaul = partial(_option, panel="Backhaul", needs_messages=True)
-_faults = partial(_option, panel="Faults", needs_messages=True)
+_backhaul = partial(_option, heading="Backhaul", needs_messages=True)
+_faults = partial(_option, heading="Faults", needs_messages=True)
 
 
 def is_custom(algorithm: str) -> bool:
@@ -97,13 +72,13 @@ def entry_or_blank(algorithm: str) -> Entry:
     return CUSTOM if is_custom(algorithm) else METHODS.get(algorithm.lower(), Entry())
 
 
-def _algorithm(name: Any) -> str:
-    if isinstance(name, str) and is_custom(name):
-        return name
-    return values.word("--algorithm", name, (*METHODS, "or file.py:Name"))
+def _algorithm(name: str, algorithm: object) -> str:
+    if isinstance(algorithm, str) and is_custom(algorithm):
+        return algorithm
+    return values.word(name, algorithm, (*METHODS, "or file.py:Name"))
 
 
-def _utility(utility: str | float) -> str | float:
+def _utility(_: str, utility: str | float) -> str | float:
     """The name of a utility that has one, and otherwise its β."""
     from cobeam_maths.utility import NAMED, beta_of
 
@@ -111,32 +86,44 @@ def _utility(utility: str | float) -> str | float:
     return next((name for name, named in NAMED.items() if named == beta), beta)
 
 
-def _slots(slots: Any) -> str | int:
+def _slots(name: str, slots: object) -> str | int:
     if isinstance(slots, str) and slots.strip().lower() == "auto":
         return "auto"
-    return values.whole("--slots, if not auto,", values.typed("--slots", slots), 1, 1024)
+    return values.whole(f"{name}, if not auto,", values.typed(name, slots), 1, 1024)
 
 
-def _parameters(parameters: Any) -> dict[str, Any]:
+def _parameters(name: str, given: Any) -> dict[str, Any]:
+    """From a table, or from NAME=VALUE texts, whose values are read as JSON where they can be."""
+    if isinstance(given, list) and all(isinstance(pair, str) for pair in given):
+        given = {key: _json_or_text(text) for key, text in values.pairs(name, given)}
     try:
-        return json.loads(json.dumps(dict(parameters), allow_nan=False))
+        return json.loads(json.dumps(dict(given), allow_nan=False))
     except (TypeError, ValueError):
         raise InputError(
             "a method's parameters must be a table of finite numbers, text, or lists of them."
         ) from None
 
 
+def _json_or_text(text: str) -> object:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
 # fmt: off
 @dataclass(frozen=True)
-class Settings:
+class Settings(Options):
     """The options of `cobeam run`, checked, and the same at every node."""
+
+    HEADING = "Method"
 
     algorithm: str = _option(
         DEFAULT_METHOD, f"{', '.join(METHODS)}, or your own file.py:Name.", "NAME",
-        panel=None, check=_algorithm)
+        argument="algorithm", check=_algorithm)
     parameters: dict[str, Any] = _option(  # noqa: RUF009
         {}, "A parameter of your own method. May repeat.", "NAME=VALUE",
-        check=_parameters, restricted=True, spelling="--param")
+        check=_parameters, restricted=True, flag_name="param")
     utility: str | float = _option(
         "sum", "sum, geometric, harmonic, max-min, or any β ≥ 0.", "NAME", check=_utility)
     tolerance: float = _option(
@@ -160,7 +147,7 @@ class Settings:
         within=(1, 1000), restricted=True, needs="iteration", label="{} starts")
     warm_start: bool = _option(
         False, "Begin from these beams, a result, or stations' beam.json.", "BEAMS",
-        panel=None, restricted=True, in_study=False, spelling="--start")
+        argument="start", flag_name="start", restricted=True, in_study=False)
     seed: int = _option(0, "Seeds every random draw.", "N", within=(0, 2**63 - 1))
     slots: str | int = _option(
         "auto", "How many shared time slots to work on; 1 gives one set of beams.", "N",
@@ -200,23 +187,23 @@ class Settings:
         None, "In memory, charge this a solve, for repeatable times.", "MS",
         within=(0, 1e6), needs="simulation")
     trace: bool = _option(
-        False, "Record every message.", "FILE", panel=None, needs_messages=True, in_study=False)
+        False, "Write every message as it is sent, with its values.", "FILE",
+        argument="trace", needs_messages=True, in_study=False)
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Settings":
+    def of(cls, options: Mapping[str, Any]) -> Self:
         """Settings from what a user gave, where None stands for the default."""
         from cobeam_maths.methods.departures import PUBLISHED_TOLERANCE
 
         values.only("option", options, OPTIONS)
         given = {name: value for name, value in options.items() if value is not None}
-        entry = entry_of(_algorithm(given.get("algorithm", cls.algorithm)))
+        entry = entry_of(_algorithm(spelt("algorithm"), given.get("algorithm", cls.algorithm)))
         if given.get("as_published") and {"as_published", "solver"} <= entry.options:
             given = {"tolerance": PUBLISHED_TOLERANCE, "solver": PUBLISHED_SOLVER, **given}
         return cls(**given)
 
     def __post_init__(self) -> None:
-        for name, option in OPTIONS.items():
-            object.__setattr__(self, name, option.checked(getattr(self, name)))
+        super().__post_init__()
         self._check_combination()
 
     @cached_property
@@ -226,24 +213,21 @@ class Settings:
         return beta_of(self.utility)
 
     @property
-    def changed(self) -> list[Option]:
+    def changed(self) -> list[RunOption]:
         """The options that are not at their defaults."""
         return [one for name, one in OPTIONS.items() if getattr(self, name) != one.default]
 
-    def in_effect(self, *, one_shot: bool, simulated: bool) -> tuple["Settings", list[str]]:
-        """These settings less those that the run ignored, and a warning for each of those.
+    def in_effect(self, *, one_shot: bool, simulated: bool) -> tuple[Self, list[str]]:
+        """These settings less those that the run ignored, and a caveat for each of those.
 
         one_shot: a user's method has no rounds. simulated: the run was driven in memory.
         """
         lacking = _lacking(entry_of(self.algorithm), one_shot, simulated)
         ignored = [option for option in self.changed if option.needs in lacking]
-        warnings = [
-            f"{option.flag} was ignored: {_LACK[option.needs].format(class_name(self.algorithm))}."
-            for option in ignored
-            if option.needs
-        ]
+        words = {"method": class_name(self.algorithm), "in_process": spelt("in_process", True)}
+        caveats = [ignored_option(one.spelt, _LACK[one.needs].format(**words)) for one in ignored]
         defaults = {option.name: option.default for option in ignored}
-        return replace(self, **defaults) if ignored else self, warnings
+        return replace(self, **defaults) if ignored else self, [one.text for one in caveats]
 
     def _check_combination(self) -> None:
         entry = entry_of(self.algorithm)
@@ -252,41 +236,36 @@ class Settings:
                 methods = METHODS | {"a method of your own": CUSTOM}
                 takers = [name for name, one in methods.items() if option.name in one.options]
                 raise InputError(
-                    f"{option.flag} does not apply to {self.algorithm}. "
+                    f"{option.spelt} does not apply to {self.algorithm}. "
                     f"Drop it, or choose one of: {', '.join(takers)}."
                 )
         if entry.only_utility not in (None, self.utility):
             raise InputError(
                 f"{self.algorithm} maximises only the {entry.only_utility} utility. "
-                f"Use --utility {entry.only_utility}, or another algorithm."
+                f"Use {spelt('utility', entry.only_utility)}, or another algorithm."
             )
         if "solver" not in entry.options:
             return
         if self.solver not in entry.solvers:
             raise InputError(
-                f"--solver {self.solver} cannot solve the problems of {self.algorithm}. "
+                f"{spelt('solver', self.solver)} cannot solve the problems of {self.algorithm}. "
                 f"Use {' or '.join(entry.solvers)}."
             )
         departs = self.bits or self.starts > 1 or self.warm_start
         if self.as_published and (departs or self.solver != PUBLISHED_SOLVER):
+            others = ", ".join(map(spelt, ("solver", "bits", "starts", "start")))
             raise InputError(
-                "--as-published fixes the start, the solver and exact values. "
-                "Drop --solver, --bits, --starts and --start, or drop --as-published."
+                f"{spelt('as_published')} fixes the start, the solver and exact values. "
+                f"Drop it, or else drop each of {others}."
             )
 # fmt: on
 
 
-def _kind(annotation: Any) -> type:
-    """The type that a flag is read as: the first of a union."""
-    if isinstance(annotation, UnionType):
-        return get_args(annotation)[0]
-    return get_origin(annotation) or annotation
+OPTIONS = cast(dict[str, RunOption], options_of(Settings))
 
 
-OPTIONS: dict[str, Option] = {
-    one.name: replace(one.metadata["option"], name=one.name, kind=_kind(one.type))
-    for one in fields(Settings)
-}
+def ignored_option(name: str, why: str) -> Caveat:
+    return Caveat("option-ignored", f"{name} was ignored: {why}.")
 
 
 def applicable(options: Mapping[str, Any], algorithm: str) -> dict[str, Any]:

@@ -71,6 +71,7 @@ def test_each_method_gives_the_released_figures(method):
         result = cobeam.run(in_process=True)
     else:
         result = cobeam.run(unequal, algorithm=method, in_process=True)
-    for name, released in FIGURES[method].items():
-        now = getattr(result.traffic if name == "values" else result, name)
-        assert now == pytest.approx(released, rel=1e-4, abs=1e-6), name
+    released = FIGURES[method]
+    assert (result.stop, result.traffic.values) == (released["stop"], released["values"])
+    for name in released.keys() - {"stop", "values"}:
+        assert getattr(result, name) == pytest.approx(released[name], rel=1e-4, abs=1e-6), name

@@ -264,7 +264,7 @@ def test_the_rates_of_a_rows_own_start_are_not_taken_for_those_of_mrt():
 
 def test_an_ignored_option_is_warned_of_and_not_claimed():
     result = run(paper_network(), algorithm="central", on_loss="hold")
-    assert result.settings["on_loss"] == "stop" and "--on-loss was ignored" in result.warnings[0]
+    assert result.settings["on_loss"] == "stop" and "on_loss was ignored" in result.warnings[0]
 
 
 def test_zero_forcing_with_no_null_space_says_so():

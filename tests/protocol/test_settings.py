@@ -15,30 +15,38 @@ from protocol.settings import OPTIONS, Settings, applicable
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"tolerance": -1}, "--tolerance"),
-        ({"tolerance": math.nan}, "--tolerance"),
+        ({"tolerance": -1}, "tolerance"),
+        ({"tolerance": math.nan}, "tolerance"),
         ({"max_rounds": 2.5}, "whole number"),
-        ({"bits": 1}, "--bits"),
-        ({"seed": -1}, "--seed"),
-        ({"algorithm": "best"}, "--algorithm"),
+        ({"bits": 1}, "bits"),
+        ({"seed": -1}, "seed"),
+        ({"algorithm": "best"}, "algorithm"),
         ({"utility": "mean"}, "utility"),
         ({"utility": -1}, "utility"),
-        ({"link": "5g"}, "--link"),
-        ({"loss": 1}, "--loss"),
+        ({"link": "5g"}, "link"),
+        ({"loss": 1}, "loss"),
         ({"tolerence": 0.1}, "Did you mean tolerance"),
-        ({"neighbours": 2}, "--neighbours does not apply to sca.*pricing"),
-        ({"algorithm": "central", "bits": 8}, "--bits does not apply"),
-        ({"algorithm": "pricing", "solver": "clarabel"}, "--solver does not apply"),
-        ({"as_published": True, "algorithm": "pricing"}, "--as-published does not apply"),
+        ({"neighbours": 2}, "neighbours does not apply to sca.*pricing"),
+        ({"algorithm": "central", "bits": 8}, "bits does not apply"),
+        ({"algorithm": "pricing", "solver": "clarabel"}, "solver does not apply"),
+        ({"as_published": True, "algorithm": "pricing"}, "as_published does not apply"),
         ({"algorithm": "central", "solver": "ecos"}, "Use fast or clarabel"),
         ({"trace": "yes"}, "true or false"),
-        ({"as_published": True, "solver": "fast"}, "--as-published"),
+        ({"as_published": True, "solver": "fast"}, "as_published"),
         ({"algorithm": "a.py:B", "parameters": {"x": print}}, "parameters"),
     ],
 )
 def test_a_bad_option_is_named(options, named):
     with pytest.raises(InputError, match=named):
         Settings.of(options)
+
+
+def test_parameters_may_be_typed_as_on_the_command_line():
+    typed = ["step=0.5", "mode=a=b", "sizes=[1, 2]"]
+    parameters = Settings("a.py:B", typed).parameters
+    assert parameters == {"step": 0.5, "mode": "a=b", "sizes": [1, 2]}
+    with pytest.raises(InputError, match="NAME=VALUE"):
+        Settings("a.py:B", ["step"])
 
 
 def test_as_published_brings_the_papers_solver_and_rule():
@@ -79,7 +87,7 @@ def test_an_ignored_option_is_accepted_named_and_not_claimed(algorithm, one_shot
     given = Settings.of({"algorithm": algorithm, option: value})
     settings, (warning,) = given.in_effect(one_shot=one_shot, simulated=False)
     assert settings == Settings(algorithm)
-    assert warning.startswith(f"{OPTIONS[option].flag} was ignored")
+    assert warning.startswith(f"{option} was ignored")
 
 
 def test_options_that_act_bring_no_warning():
@@ -109,4 +117,4 @@ def test_a_one_shot_method_of_a_users_own_does_not_claim_starts_or_bits():
     result = cobeam.run(algorithm=Once, starts=3, bits=8, in_process=True)
     assert (result.settings["starts"], result.settings["bits"]) == (1, None)
     assert not [text for text in result.departures if "starts" in text or "bits" in text]
-    assert "--starts was ignored: Once does not iterate." in result.warnings
+    assert "starts was ignored: Once does not iterate." in result.warnings
