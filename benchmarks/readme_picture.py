@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import cobeam
-from cobeam.reporting import comparison_plots, style
+from cobeam.reporting import comparison_report, style
 from cobeam_base.files import write_atomic
 
 ALGORITHMS = ("sca", "parallel-pricing", "hub", "central", "central-hub", "mrt", "tdma")
@@ -21,7 +21,7 @@ def main() -> None:
     print(table.answer())
     schemes = dict(zip(table.labels, table.results, strict=True))
     with style.styled():
-        figure = comparison_plots.side_by_side(schemes, ("wire_bytes", "seconds"))
+        figure = comparison_report.side_by_side(schemes, ("wire_bytes", "seconds"))
         figure.axes[0].set_ylabel("Geometric mean rate (bit/s/Hz)")
         figure.axes[1].set_xlabel("Time on a simulated DSL backhaul (s)")
         figure.suptitle("K = 6 cells, Nt = 8 antennas, 10 dB, η = 0.4; one draw", fontsize=8)

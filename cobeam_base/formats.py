@@ -1,6 +1,7 @@
 """The three ways in which a figure is written for a reader. Files keep every digit instead."""
 
 import math
+from numbers import Integral
 
 MISSING = "–"
 
@@ -34,3 +35,22 @@ def si_prefix(value: float) -> tuple[float, str]:
         if abs(value) >= 0.9995 * size:
             return size, prefix
     return 1, ""
+
+
+def cell(value: object, digits: int = 4) -> str:
+    """Any value as a table shows it: few digits, and no brackets."""
+    if value is None or (isinstance(value, str | list | tuple | dict) and not value):
+        return MISSING
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return number(value, digits)
+    if isinstance(value, list | tuple):
+        if len(value) > 2 and all(item == value[0] for item in value):
+            return f"{cell(value[0])} for all {len(value)}"
+        return "; ".join(map(cell, value))
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {cell(item)}" for key, item in value.items())
+    return str(value)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cobeam.checking.scoring import checked_scenario
 from cobeam.results.comparison import Comparison, load_comparison
@@ -19,19 +19,21 @@ from cobeam.tracking import record as tracks
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, write_atomic
 from scenarios.opening import load
+from scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
-    from cobeam.reporting.contents import Contents
+    from cobeam.reporting.page import Report
     from cobeam.reporting.style import Chart
 
 PathLike = str | os.PathLike[str]
+Source = Result | Comparison | Sweep | tracks.Track
 PICTURE_FORMS = ("pdf", "png", "svg")
 
 
 def plot(
-    source: Any,
+    source: Source | PathLike,
     kind: str | None = "convergence",
-    scenario: Any = None,
+    scenario: Scenario | PathLike | None = None,
     *,
     metric: str = "utility",
     methods: Methods = None,
@@ -58,21 +60,22 @@ def plot(
     a notebook's cell with it.
     """
     require("matplotlib", "plots")
-    from cobeam.reporting import style, sweep_page
+    from cobeam.reporting import style, sweep_report
 
     if not isinstance(labels or {}, Mapping):
         raise InputError("labels must be a dict, from a name to the text to show for it.")
     source, inches = opened(source), None if width is None else style.inches(width)
     along: Sequence[str] = ()
-    if isinstance(source, Sweep):
-        view = sweep_page.view_of(source, methods, panel, labels)
+    if isinstance(source, Sweep) and scenario is None:
         along = source.axes or ["algorithm"]
-        source = replace(view, metric=metrics.checked(metric), bands=bool(bands), width=inches)
-    elif panel:
+        selection = Selection.of(source.algorithms, source.levels, methods, panel, labels)
+        choice = sweep_report.SweepChoice(source, selection, metrics.checked(metric), bands, inches)
+        contents = sweep_report.report(choice)
+    elif panel and not isinstance(source, Sweep):
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
-    elif methods is not None:
-        source = _narrowed(source, methods)
-    contents = _contents(source, scenario, inches)
+    else:
+        source = _with_only(methods, source)
+        contents = _report_of(source, scenario, inches)
     kind = next(iter(contents.plots)) if kind is None else kind
     if not isinstance(kind, str) or kind not in contents.plots:
         raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(contents.plots)}.")
@@ -95,7 +98,7 @@ def _name_skipped(figure: Chart, comparison: Comparison) -> None:
         figure.say(f"Left out, as they did not run: {', '.join(comparison.skipped)}.")
 
 
-def methods_of(source: Any) -> list[str]:
+def methods_of(source: Source) -> list[str]:
     """The names among which `methods` chooses."""
     if isinstance(source, Sweep):
         return source.algorithms
@@ -104,7 +107,7 @@ def methods_of(source: Any) -> list[str]:
     return source.labels if isinstance(source, Comparison) else []
 
 
-def caveats_of(source: Any, methods: Sequence[str] | None) -> list[str]:
+def caveats_of(source: Source, methods: Sequence[str] | None) -> list[str]:
     """A sweep's warnings, less those about methods that are not shown."""
     if not isinstance(source, Sweep):
         return []
@@ -113,7 +116,9 @@ def caveats_of(source: Any, methods: Sequence[str] | None) -> list[str]:
     return [one for one in source.warnings if one.startswith(shown) or not one.startswith(hidden)]
 
 
-def _narrowed(source: Any, methods: Methods) -> Comparison | tracks.Track:
+def _with_only(methods: Methods, source: Source) -> Source:
+    if methods is None or isinstance(source, Sweep):
+        return source
     if isinstance(source, tracks.Track):
         names = Selection.of(methods_of(source), {}, methods).methods
         return replace(source, schemes=[source[name] for name in names])
@@ -126,7 +131,11 @@ def _narrowed(source: Any, methods: Methods) -> Comparison | tracks.Track:
 
 
 def report(
-    source: Any, out: PathLike, *, scenario: Any = None, figures: PathLike | None = None
+    source: Source | PathLike,
+    out: PathLike,
+    *,
+    scenario: Scenario | PathLike | None = None,
+    figures: PathLike | None = None,
 ) -> Path:
     """Write the self-contained HTML page of what `plot` takes, and return its path.
 
@@ -136,7 +145,7 @@ def report(
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"cannot write {out}: the name of a report must end in .html.")
     folder = None if figures is None else check_writable(Path(figures, "rates.pdf")).parent
-    _contents(source, scenario).write(page, folder)
+    _report_of(opened(source), scenario).write(page, folder)
     return page
 
 
@@ -152,54 +161,66 @@ def picture_form(path: PathLike) -> str:
 def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
     """Utility against values, bytes and time, side by side across a page."""
     form = picture_form(path)
-    from cobeam.reporting import comparison_page, comparison_plots, style
+    from cobeam.reporting import comparison_report, style
 
-    schemes = comparison_page.schemes_of(comparison)
-    size = "wire_bytes" if comparison_plots.has_wire_bytes(schemes) else "bytes"
+    schemes = comparison_report.schemes_of(comparison)
+    size = "wire_bytes" if comparison_report.has_wire_bytes(schemes) else "bytes"
     with style.styled():
-        figure = comparison_plots.side_by_side(schemes, ("values", size, "seconds"))
+        figure = comparison_report.side_by_side(schemes, ("values", size, "seconds"))
         _name_skipped(figure, comparison)
     write_atomic(path, figure.encoded(form))
 
 
-def _contents(source: Any, scenario: Any, width: float | None = None) -> Contents:
+def _report_of(
+    source: Source, scenario: Scenario | PathLike | None, width: float | None = None
+) -> Report:
     require("matplotlib", "plots")
-    from cobeam.reporting import comparison_page, result_page, sweep_page, track_page
+    from cobeam.reporting import comparison_report, result_page, sweep_report, track_report
 
-    source = opened(source)
     if isinstance(source, Sweep):
-        source = sweep_page.view_of(source)
-    if isinstance(source, sweep_page.View):
         if scenario is not None:
             raise InputError("a sweep has a scenario for each draw. Leave out the scenario.")
-        return sweep_page.contents(source)
+        everything = Selection.of(source.algorithms, source.levels)
+        return sweep_report.report(sweep_report.SweepChoice(source, everything))
     if isinstance(source, tracks.Track):
         if scenario is not None:
             raise InputError("a track has a scenario for each instant. Leave out the scenario.")
-        return track_page.contents(source)
-    if scenario is not None:
-        is_file = isinstance(scenario, str | os.PathLike)
-        scenario = load(scenario) if is_file else checked_scenario(scenario)
+        return track_report.report(source)
+    if isinstance(scenario, str | os.PathLike):
+        scenario = load(scenario)
+    elif scenario is not None:
+        scenario = checked_scenario(scenario)
     if isinstance(source, Result):
-        return result_page.contents(source, scenario)
+        return result_page.report(source, scenario)
     if isinstance(source, Comparison):
-        return comparison_page.contents(source, scenario, width)
+        return comparison_report.report(source, scenario, width)
     raise InputError(
         f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, a "
         "track, or the path of one."
     )
 
 
-def opened(source: Any) -> Any:
+def opened(source: Source | PathLike) -> Source:
     """What is saved at a path. Anything else comes back as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)
     if path.is_dir() or (path.name == MANIFEST and (path.parent / "parts").is_dir()):
-        return load_sweep(path)
+        return _with_sound_grid(load_sweep(path))
     document = read_document(path)
     if isinstance(document, dict) and "trace_format" in document:
         raise InputError(f"{path} is only a trace. Give the result that --out saved with it.")
     if isinstance(document, dict) and "track_format" in document:
         return tracks.from_dict(document, str(path))
     return load_comparison(path) if isinstance(document, list) else from_dict(document, str(path))
+
+
+def _with_sound_grid(sweep: Sweep) -> Sweep:
+    require("matplotlib", "plots")
+    from cobeam.reporting import parts
+
+    with parts.reading(str(sweep.folder), "sweep"):
+        for levels in sweep.levels.values():  # an axis is all text, or all numbers
+            if not all(isinstance(level, str) for level in levels):
+                parts.numbers([level + 0 for level in levels], signed=True)
+    return sweep

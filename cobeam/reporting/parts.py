@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from cobeam.reporting.style import Unavailable
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from protocol.settings import entry_or_blank
 
 _LARGEST = 1e30  # far above any true figure, and far below where axis limits overflow
-
-
-class Unavailable(InputError):
-    """The source is sound, but lacks what this plot shows. The message says how to get it."""
 
 
 @contextlib.contextmanager

@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cobeam.reporting import parts, style
-from cobeam.reporting.looks import look_of
-from cobeam.reporting.style import Chart
+from cobeam.reporting.style import Chart, look_of
 from cobeam.results import overview
 from cobeam.results.result import Result
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking import scoring
-from cobeam.reporting import beam_plots, markup, parts, rate_plots, schedule_plots, traffic_plots
-from cobeam.reporting.contents import Contents
-from cobeam.reporting.style import Plot
+from cobeam.reporting import beam_plots, parts, rate_plots, schedule_plots, traffic_plots
+from cobeam.reporting.page import SIMULATED_CLOCK, Plot, Report, Row
 from cobeam.results import overview
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
+from cobeam_base.formats import number
 from scenarios.scenario import Scenario
 
 MOST_ROWS = 250
@@ -25,7 +25,7 @@ _STOPS = {
 }
 
 
-def contents(result: Result, scenario: Scenario | None) -> Contents:
+def report(result: Result, scenario: Scenario | None) -> Report:
     parts.check(result)
     check_scenario(result, scenario)
     layout = scenario.layout if scenario else None
@@ -39,18 +39,21 @@ def contents(result: Result, scenario: Scenario | None) -> Contents:
     }
     if len(result.slots) > 1 or result.time_share < 1:
         plots["schedule"] = Plot("Schedule", partial(schedule_plots.schedule, result))
+    return Report("result.html", plots, partial(_variables, result, scenario))
+
+
+def _variables(result: Result, scenario: Scenario | None) -> Row:
     name = result.algorithm if parts.has_traffic(result) else "Given beams"
-    opening = [
-        markup.headline(_headline(result)),
-        markup.bullets([*caveats(result), *(scenario.warnings if scenario else ())], caveats=True),
-        markup.section("Departures from the paper", markup.bullets(result.departures)),
-    ]
-    closing = [
-        *_users(result),
-        markup.section("Traffic by kind of message", markup.table(_kinds(result))),
-        markup.section("Settings", markup.settings_table(settings(result))),
-    ]
-    return Contents(f"{name} on {network_name(result, scenario)}", opening, plots, closing)
+    return {
+        "title": f"{name} on {network_name(result, scenario)}",
+        "headline": _headline(result),
+        "caveats": [*caveats(result), *(scenario.warnings if scenario else ())],
+        "departures": result.departures,
+        "percentiles": _percentiles(result),
+        "users": _users(result),
+        "kinds": _kinds(result),
+        "settings": settings(result),
+    }
 
 
 def network_name(result: Result, scenario: Scenario | None) -> str:
@@ -81,7 +84,7 @@ def caveats(result: Result) -> list[str]:
     if result.history_is_estimate:
         found.append("the utility by round is an estimate; only the final rates are promises.")
     if result.seconds.simulated:
-        found.append("times are read from a simulated clock, with a core for each station.")
+        found.append(SIMULATED_CLOCK)
     if result.fading == "rician":
         found.append("the rates are Rician: they count on the direct rays.")
     if not result.one_set_of_beams:
@@ -114,31 +117,32 @@ def _headline(result: Result) -> list[tuple[str, str, str]]:
     user = np.where(result.served, result.rates, np.inf).argmin()
     worst = f"bit/s/Hz, user {user}"
     if result.mrt_rates is not None and result.served.any():
-        worst += f"; the worst under MRT gets {result.mrt_rates[result.served].min():.4g}"
+        worst += f"; the worst under MRT gets {number(result.mrt_rates[result.served].min())}"
     figures = overview.figures(result)
     figures.pop("fading", None)  # it stands among the caveats
     boxes = [(name.capitalize(), *figure) for name, figure in figures.items()]
-    boxes.insert(1, ("Worst rate", f"{result.rates[user]:.4g}", worst))
+    boxes.insert(1, ("Worst rate", number(result.rates[user]), worst))
     return boxes
 
 
-def _users(result: Result) -> list[str]:
-    """Past a dozen users their distribution, and each of them while that is still a table."""
-    users, sections = len(result.rates), []
-    if users > overview.MOST_USERS_LISTED:
-        columns = overview.percentile_columns(overview.rate_columns(result), result.served)
-        sections.append(markup.section("Distribution of the rates", _table(columns)))
-    if users <= MOST_ROWS:
-        columns = overview.user_columns(result)
-        if result.one_set_of_beams:
-            columns["peak antenna, W"] = result.peak_antenna_power[result.serving]
-        sections.append(markup.section("Users", _table(columns)))
-    return sections
+def _percentiles(result: Result) -> list[Row]:
+    if len(result.rates) <= overview.MOST_USERS_LISTED:
+        return []
+    return _rows(overview.percentile_columns(overview.rate_columns(result), result.served))
 
 
-def _table(columns: dict[str, np.ndarray]) -> str:
+def _users(result: Result) -> list[Row]:
+    if len(result.rates) > MOST_ROWS:
+        return []
+    columns = overview.user_columns(result)
+    if result.one_set_of_beams:
+        columns["peak antenna, W"] = result.peak_antenna_power[result.serving]
+    return _rows(columns)
+
+
+def _rows(columns: dict[str, np.ndarray]) -> list[Row]:
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return markup.table([dict(zip(columns, row, strict=True)) for row in rows])
+    return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _kinds(result: Result) -> list[dict[str, Any]]:

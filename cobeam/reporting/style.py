@@ -1,37 +1,82 @@
-"""The look that all plots share: one column of a two-column paper, legible in grey."""
+"""The look that all plots share: one column of a two-column paper, legible in grey.
+
+A method has the same colour, marker and dash in every plot, and in every release.
+"""
 
 import contextlib
 import io
+import itertools
 import math
 import re
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from cobeam.reporting.looks import COLOURS
-from cobeam.reporting.looks import series as series
 from cobeam.studies.tables import printable
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_base.formats import prefixed
+from protocol.settings import class_name
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Look = dict[str, Any]
+"""Keywords for matplotlib's `plot`."""
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 UTILITY = "Utility (bit/s/Hz)"
 RATE = "Rate (bit/s/Hz)"
 USERS_BELOW = "Users at or below the rate (%)"
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")
+"""Okabe and Ito's, less their pale yellow: colour-blind readers can tell them apart."""
 BLUE, RED = COLOURS[:2]
 GREY = "#666666"
 _LONGEST_LABEL = 44
 _INCHES = {"in": 1.0, "mm": 1 / 25.4, "cm": 1 / 2.54, "pt": 1 / 72.27}  # the point is TeX's
+
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2)))
+_SOLID, _DASHED, _DOTTED, _DASH_DOT, _LONG_DASH = _DASHES
+_METHODS = {
+    "sca": ("#0072b2", "o", _SOLID),
+    "pricing": ("#d55e00", "s", _DASHED),
+    "parallel-pricing": ("#009e73", "^", _DOTTED),
+    "central": ("#000000", "D", _DASH_DOT),
+    "central-low-rank": ("#cc79a7", "v", _LONG_DASH),
+    "central-pricing": ("#e69f00", "<", _SOLID),
+    "central-pricing-low-rank": ("#56b4e9", ">", _DASHED),
+    "exchange": ("#882255", "d", _DOTTED),
+    "exchange-low-rank": ("#44aa99", "x", _DASH_DOT),
+    "mrt": ("#777777", "o", _LONG_DASH),
+    "zf": ("#999933", "s", _SOLID),
+    "tdma": ("#8c564b", "^", _DASHED),
+    "hub": ("#aa4499", "D", _DOTTED),
+    "central-hub": ("#332288", "v", _DASH_DOT),
+    "central-hub-low-rank": ("#117733", "<", _LONG_DASH),
+    "slnr": ("#d7191c", ">", _SOLID),
+    "zf-subspace": ("#00b3c7", "d", _DASHED),
+    "wmmse": ("#c9b400", "x", _DOTTED),
+}
+_REFERENCES = {
+    "exhaustive": ("+", _SOLID),
+    "bound": ("1", _DASHED),
+    "bound-with-slots": ("2", _DOTTED),
+}
+# For any other name, such as a user's method or a variant. No built-in method has these.
+_OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#005f5f", "#a6761d")
+_OWN_MARKERS = "*PXp"
 
 _SETTINGS: Any = {
     "font.family": "DejaVu Sans",
@@ -63,6 +108,37 @@ _SETTINGS: Any = {
     "svg.hashsalt": "cobeam",
 }
 _UNDATED: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+class Unavailable(InputError):
+    """The source is sound, but lacks what this plot shows. The message says how to get it."""
+
+
+def look_of(name: str) -> Look:
+    return looks([name])[name]
+
+
+def looks(names: Iterable[str]) -> dict[str, Look]:
+    """By name. Where two of the user's own would look alike, the later in the alphabet moves on."""
+    found: dict[str, Look] = {}
+    taken, pairs = set(), len(_OWN_COLOURS) * len(_OWN_MARKERS)
+    for name in sorted(set(names)):
+        if name in _METHODS:
+            (colour, marker, dash), sizes = _METHODS[name], {}
+        elif name in _REFERENCES:  # thin and black, as nothing that can be sent
+            colour, (marker, dash) = "#000000", _REFERENCES[name]
+            sizes = {"linewidth": 0.7, "markersize": 6}
+        else:
+            first = zlib.crc32(class_name(name).encode(errors="replace"))
+            nearest = [(first + step) % pairs for step in range(pairs)]
+            place = next(n for n in itertools.chain(nearest, itertools.count()) if n not in taken)
+            taken.add(place)
+            colours = _OWN_COLOURS if place < pairs else COLOURS
+            colour, dash = colours[place % len(colours)], _DASHES[place % len(_DASHES)]
+            marker = _OWN_MARKERS[place % len(_OWN_MARKERS)]
+            sizes = {"markersize": 7 if marker == "*" else 5}
+        found[name] = {"color": colour, "marker": marker, "linestyle": dash, **sizes}
+    return found
 
 
 @contextlib.contextmanager
@@ -108,14 +184,6 @@ class Chart(Figure):
         return self.encoded("png", 160)
 
 
-@dataclass(frozen=True)
-class Plot:
-    """A plot that is yet to be drawn."""
-
-    title: str
-    draw: Callable[[], Chart]
-
-
 def chart(height: float = 2.5, width: float = COLUMN_INCHES) -> Chart:
     return Chart(figsize=(width, height), layout="constrained")
 
@@ -127,7 +195,7 @@ def gridded(x_label: str, y_label: str) -> tuple[Chart, Axes]:
     return figure, axes
 
 
-def two_panels(left: str, right: str) -> tuple[Chart, Any]:
+def two_panels(left: str, right: str) -> tuple[Chart, np.ndarray]:
     """A figure across the page, and its axes (a) and (b) with these titles."""
     figure = chart(2.8, PAGE_INCHES)
     panels = figure.subplots(1, 2)
@@ -155,7 +223,7 @@ def legend_below(figure: Chart, *panels: Axes) -> None:
     _legend(figure, {str(handle.get_label()): handle for handle in drawn})
 
 
-def _legend(figure: Chart, handles: Mapping[str, Any]) -> None:
+def _legend(figure: Chart, handles: Mapping[str, Artist]) -> None:
     if not handles:
         return
     entry_inches = np.array([0.45 + 0.053 * len(label) for label in handles])
@@ -174,7 +242,7 @@ def _legend(figure: Chart, handles: Mapping[str, Any]) -> None:
 def refit(figure: Chart, width: float | None, labels: Mapping[str, str]) -> None:
     """Give a finished figure another width, or other names for its methods."""
     figure.set_figwidth(width or figure.get_figwidth())
-    entries = {}
+    entries: dict[str, Any] = {}
     if figure.legends:
         legend = figure.legends.pop()
         for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
@@ -209,16 +277,12 @@ def inches(width: float | str) -> float:
     return values.real("the width, in inches,", width, 2, 20)
 
 
-def whole_ticks(axis: Any) -> None:
+def whole_ticks(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def short(value: float, _position: Any = None) -> str:
-    """1200 as 1.2k, for ticks and cells."""
-    for size, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if abs(value) >= size * 0.9995:
-            return f"{value / size:.3g}{prefix}"
-    return f"{value:.3g}"
+def tick_text(value: float, _position: float | None = None) -> str:
+    return prefixed(value)
 
 
 def cost_axis(axes: Axes, costs: np.ndarray) -> None:
@@ -233,17 +297,19 @@ def cost_axis(axes: Axes, costs: np.ndarray) -> None:
         first = 10 ** math.floor(math.log10(max(least, most * 1e-5)))
         axes.set_xscale("symlog", linthresh=first, linscale=0.4, subs=range(2, 10))
         axes.set_xlim(-0.3 * first, 1.5 * most)
-    axes.xaxis.set_major_formatter(FuncFormatter(short))
+    axes.xaxis.set_major_formatter(tick_text)
 
 
-def draw_band(axes: Axes, x: Any, y: Any, band: Any, look: dict[str, Any]) -> None:
+def draw_band(
+    axes: Axes, x: np.ndarray, y: np.ndarray, band: "DataFrame | None", look: Look
+) -> None:
     """A line, in a band from the `ci_low` to the `ci_high` of a table's rows if those are given."""
     if band is not None:
         axes.fill_between(x, band.ci_low, band.ci_high, color=look["color"], alpha=0.15, lw=0)
     axes.plot(x, y, **look)
 
 
-def draw_distribution(axes: Axes, rates: np.ndarray, label: str, look: dict[str, Any]) -> None:
+def draw_distribution(axes: Axes, rates: np.ndarray, label: str, look: Look) -> None:
     """The share of users at or below each rate, with a marker at the 5th percentile."""
     ordered = np.sort(rates)
     kept = np.unique(np.linspace(0, len(ordered) - 1, 1000).round().astype(int))

@@ -47,7 +47,7 @@ def traffic(result: Result) -> Chart:
         for sender, receiver in np.argwhere(sent):
             size = sent[sender, receiver]
             ink = "white" if norm(size) > 0.45 else "black"
-            text = style.short(size)
+            text = style.tick_text(size)
             axes.text(receiver, sender, text, ha="center", va="center", color=ink, fontsize=6)
     axes.spines[["left", "bottom"]].set_position(("outward", 2))  # or they hide a thin last row
     places, names = _node_ticks(nodes)
@@ -55,7 +55,7 @@ def traffic(result: Result) -> Chart:
     axes.set_xticks(places, names)
     for label in axes.get_xticklabels():
         label.set_rotation(0 if label.get_text().isdigit() or len(nodes) < 7 else 90)
-    figure.colorbar(image, label="Traffic (bytes)", format=FuncFormatter(style.short))
+    figure.colorbar(image, label="Traffic (bytes)", format=FuncFormatter(style.tick_text))
     figure.caption = (
         "The bytes sent on each link, control messages and framing included. Numbers on the axes "
         "are stations, and a white link carried nothing."
@@ -75,7 +75,7 @@ def _by_site(result: Result) -> Chart:
         others = [f" The {role} has {size:,.0f}." for role, size in roles]
     figure, axes = style.gridded("Sent and received, on the wire (bytes)", "Stations")
     axes.hist(sizes[:stations], 20, color=style.BLUE)
-    axes.xaxis.set_major_formatter(FuncFormatter(style.short))
+    axes.xaxis.set_major_formatter(style.tick_text)
     figure.caption = "The wire bytes at each station." + "".join(others)
     return figure
 

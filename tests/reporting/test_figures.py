@@ -15,7 +15,7 @@ from matplotlib.text import Text
 from studies import EXAMPLES, small, swept
 
 import cobeam
-from cobeam.reporting.looks import look_of, looks
+from cobeam.reporting.style import look_of, looks
 from cobeam.results.comparison import Comparison
 from cobeam.studies import metrics
 from cobeam.studies.records import Records
@@ -37,6 +37,12 @@ def test_no_two_methods_look_alike():
         distance = np.linalg.norm(np.subtract(to_rgb(a["color"]), to_rgb(b["color"])))
         assert a["marker"] != b["marker"] or distance > 0.15
     assert look_of("folder/file.py:Mine") == look_of("Mine") == looks(["sca", "Mine"])["Mine"]
+
+
+def test_a_method_keeps_the_look_that_papers_have_printed():
+    printed = {"sca": ("#0072b2", "o"), "hub": ("#aa4499", "D"), "mrt": ("#777777", "o")}
+    assert {name: (look_of(name)["color"], look_of(name)["marker"]) for name in printed} == printed
+    assert not any(look["marker"] in "*PXp" for look in looks(METHODS).values())  # users' markers
 
 
 def test_a_method_looks_the_same_in_every_plot(sweep, comparison, traced):

@@ -10,6 +10,7 @@ import pytest
 from commands import command, invoke
 
 import cobeam
+from cobeam_base.formats import number
 
 MARKUP = '</title><script>document.title = "x"</script><img src=x> & $\\bad{$'
 
@@ -87,7 +88,7 @@ def test_a_comparison_page_says_why_a_scheme_is_missing(comparison, tmp_path):
     assert all(sentence in text for sentence in comparison.answer().splitlines())
     assert f"zf did not run: {comparison.skipped['zf']}" in text
     for result in comparison.results:
-        assert f"{result.algorithm} {result.utility:.4g}" in text
+        assert f"{result.algorithm} {number(result.utility)}" in text
 
 
 def test_compare_plots_and_refuses_a_bad_name_before_it_runs(tmp_path):
@@ -108,7 +109,7 @@ def test_a_sweep_page_has_its_tables_and_admits_to_failed_and_missing_draws(swee
     assert "<i>SNR</i> study" in text
     assert "zf failed in 20 of 20 runs" in text
     assert "not finished" in text
-    assert f"pricing mrt {sweep.paired().difference[0]:.4g}" in text
+    assert f"pricing mrt {number(sweep.paired().difference[0])}" in text
 
 
 @pytest.mark.parametrize(

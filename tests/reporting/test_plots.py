@@ -10,7 +10,7 @@ import pytest
 
 import cobeam
 from cobeam.reporting import traffic_plots
-from cobeam.reporting.sweep_plots import mean_history
+from cobeam.reporting.sweep_report import mean_history
 from cobeam.results.comparison import Comparison
 
 

@@ -1,22 +1,31 @@
-"""A sweep's means and distributions, with a panel for each grid point that a plot leaves free."""
+"""The report of a sweep: its means and distributions.
+
+A plot has a panel for each grid point that it leaves free.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from cobeam.reporting import style
-from cobeam.reporting.looks import Look, looks
-from cobeam.reporting.parts import Unavailable
-from cobeam.reporting.style import Chart
+from cobeam.reporting.page import SIMULATED_CLOCK, Plot, Report, Row
+from cobeam.reporting.style import Chart, Look, Unavailable, looks
 from cobeam.studies.compact import why_absent
 from cobeam.studies.metrics import METRICS
 from cobeam.studies.results import Sweep
 from cobeam.studies.selection import Selection
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MOST_ROWS = 500
 MOST_PANELS = 12
 _PANEL_INCHES = 2.3  # the least width at which one is legible
 _BUDGETS = {
@@ -26,42 +35,87 @@ _BUDGETS = {
     "hops": "Budget of hops in sequence",
     "seconds": "Budget of simulated time (s)",
 }
+_HEADINGS = {
+    "ci_low": "95% from",
+    "ci_high": "95% to",
+    "rate_p5": "5th percentile rate",
+    "baseline_failed": "baseline failed",
+    "baseline_unfinished": "baseline unfinished",
+}
 
-Frame = Any  # a pandas DataFrame
-Draw = Callable[[Axes, Frame, Look], None]  # draws one method's rows in one panel
+Draw = Callable[[Axes, "DataFrame", Look], None]
+"""Draws one method's rows in one panel."""
 
 
 @dataclass(frozen=True)
-class View:
+class SweepChoice:
     """What the user chose to see of a sweep."""
 
     sweep: Sweep
-    chosen: Selection
+    selection: Selection
     metric: str = "utility"
     bands: bool = True
     width: float | None = None
     """In inches. By default a column for one panel, and the page for more."""
+
+    @cached_property
+    def budgets(self) -> DataFrame:
+        return self.sweep.at_budgets()
 
     @property
     def about_bands(self) -> str:
         return " Bands and bars are 95% confidence intervals." if self.bands else ""
 
 
+def report(choice: SweepChoice) -> Report:
+    plots = {
+        axis: Plot(f"Utility against {axis}", partial(_against, choice, axis))
+        for axis in choice.sweep.axes or ["algorithm"]
+    }
+    plots["convergence"] = Plot("Mean convergence", partial(_convergence, choice))
+    plots["rates"] = Plot("Users' rates", partial(_rates, choice))
+    for kind in ("values", "bytes", "hops", "time", "wire_bytes"):
+        draw = partial(_at_budgets, choice, "seconds" if kind == "time" else kind)
+        plots.setdefault(kind, Plot(f"Utility at equal {kind}", draw))
+    return Report("sweep.html", plots, partial(_variables, choice))
+
+
+def _variables(choice: SweepChoice) -> Row:
+    sweep, summary = choice.sweep, choice.sweep.summary()
+    return {
+        "title": sweep.study.get("name") or f"Sweep {sweep.folder.resolve().name}",
+        "caveats": sweep.warnings + ([SIMULATED_CLOCK] if summary.seconds.notna().any() else []),
+        "methods": sweep.algorithms,
+        "study": sweep.study,
+        "summary": summary,
+        "paired": sweep.paired(),
+        "target": sweep.to_target(),
+        "budgets": choice.budgets,
+        "headings": _HEADINGS,
+        "most_rows": MOST_ROWS,
+    }
+
+
 def _panels(
-    view: View, rows: Frame, along: str | None, labels: tuple[str, str], draw: Draw, why: str
+    choice: SweepChoice,
+    rows: DataFrame,
+    along: str | None,
+    labels: tuple[str, str],
+    draw: Draw,
+    why: str,
 ) -> Chart:
     """`rows` can all be drawn. A chosen method that has none in a panel is left out for `why`."""
-    chosen, rows = view.chosen, view.chosen.rows(rows)
+    chosen, rows = choice.selection, choice.selection.rows(rows)
     if rows.empty:
         raise Unavailable(f"no method here can be drawn, as {why}.")
     free = [axis for axis, levels in chosen.levels.items() if axis != along and len(levels) > 1]
     groups = list(rows.groupby(free, sort=False)) if free else [((), rows)]
     count = min(len(groups), MOST_PANELS)
-    width = view.width or (style.COLUMN_INCHES if count == 1 else style.PAGE_INCHES)
+    width = choice.width or (style.COLUMN_INCHES if count == 1 else style.PAGE_INCHES)
     columns = min(2 if count == 4 else 3, count, max(1, int(width / _PANEL_INCHES)))
     lines = math.ceil(count / columns)
     figure = style.chart(2.5 if count == 1 else 0.4 + 1.9 * lines, width)
-    fixed, absences = looks(view.sweep.algorithms), dict.fromkeys(chosen.methods, 0)
+    fixed, absences = looks(choice.sweep.algorithms), dict.fromkeys(chosen.methods, 0)
     for place, (point, panel) in enumerate(groups[:count]):
         axes = figure.add_subplot(lines, columns, place + 1)
         for name in chosen.methods:
@@ -90,17 +144,17 @@ def _panels(
     return figure
 
 
-def against(view: View, axis: str) -> Chart:
+def _against(choice: SweepChoice, axis: str) -> Chart:
     """The chosen metric along one axis of the grid, which may be `algorithm`."""
-    chosen, rows = view.chosen, view.sweep.metric(view.metric)
+    chosen, rows = choice.selection, choice.sweep.metric(choice.metric)
     levels: list[Any] = chosen.methods if axis == "algorithm" else chosen.levels[axis]
     numeric = len(levels) > 1 and not isinstance(levels[0], str)
     names = [style.literal(chosen.label(level)) for level in levels]
     tilt: Any = {"rotation": 30, "ha": "right"} if len("".join(names)) > 24 else {}
 
-    def along_numbers(axes: Axes, own: Frame, look: Look) -> None:
+    def along_numbers(axes: Axes, own: DataFrame, look: Look) -> None:
         own = own.set_index(axis).reindex(sorted(levels))  # a point with no value breaks the line
-        style.draw_band(axes, own.index, own.value, own if view.bands else None, look)
+        style.draw_band(axes, own.index, own.value, own if choice.bands else None, look)
         if min(levels) > 0 and max(levels) >= 100 * min(levels):
             axes.set_xscale("log")
         elif all(isinstance(level, int) for level in levels):
@@ -108,28 +162,28 @@ def against(view: View, axis: str) -> Chart:
             if len(levels) <= 8:
                 axes.set_xticks(sorted(levels))
 
-    def along_names(axes: Axes, own: Frame, look: Look) -> None:
+    def along_names(axes: Axes, own: DataFrame, look: Look) -> None:
         place = (chosen.methods.index(own.algorithm.iloc[0]) + 0.5) / len(chosen.methods)
         shift = 0 if axis == "algorithm" else 0.6 * (place - 0.5)
         x = [levels.index(level) + shift for level in own[axis]]
         axes.plot(x, own.value, **look)[0].set_linestyle("")
-        if view.bands:
+        if choice.bands:
             axes.vlines(x, own.ci_low, own.ci_high, color=look["color"], linewidth=0.8)
         axes.set_xticks(range(len(levels)), names, **tilt)
         axes.set_xlim(-0.5, len(levels) - 0.5)
 
-    metric = METRICS[view.metric]
+    metric = METRICS[choice.metric]
     why = "this cost was not counted" if metric.is_cost else "no draw gives this metric"
     if rows.value.isna().all():
-        raise Unavailable(f"this sweep has no {view.metric}. {why_absent(view.metric)}")
-    labels = chosen.axis_label(axis), chosen.metric_label(view.metric)
+        raise Unavailable(f"this sweep has no {choice.metric}. {why_absent(choice.metric)}")
+    labels = chosen.axis_label(axis), chosen.metric_label(choice.metric)
     draw = along_numbers if numeric else along_names
-    figure = _panels(view, rows[rows.value.notna()], axis, labels, draw, why)
+    figure = _panels(choice, rows[rows.value.notna()], axis, labels, draw, why)
     shown = chosen.rows(rows).value.dropna()
     if metric.is_cost and shown.min() > 0 and shown.max() > 30 * shown.min():
         for axes in figure.axes:
             axes.set_yscale("log")
-    figure.caption += f" Over the draws that did not fail.{view.about_bands}"
+    figure.caption += f" Over the draws that did not fail.{choice.about_bands}"
     return figure
 
 
@@ -142,16 +196,16 @@ def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
     return total / len(histories)
 
 
-def convergence(view: View) -> Chart:
-    def draw(axes: Axes, own: Frame, look: Look) -> None:
+def _convergence(choice: SweepChoice) -> Chart:
+    def draw(axes: Axes, own: DataFrame, look: Look) -> None:
         mean = mean_history(list(own.history))
         axes.plot(mean, markevery=1 + len(mean) // 6, **look)
         style.whole_ticks(axes.xaxis)
 
-    table = view.chosen.rows(view.sweep.table)
+    table = choice.selection.rows(choice.sweep.table)
     rows = table[table.history.map(len) > 0]
-    labels = "Round", view.chosen.metric_label("utility")
-    figure = _panels(view, rows, None, labels, draw, "no draw has an answer")
+    labels = "Round", choice.selection.metric_label("utility")
+    figure = _panels(choice, rows, None, labels, draw, "no draw has an answer")
     figure.caption += (
         " A draw that has stopped keeps its last utility. Rounds differ in cost between methods."
     )
@@ -160,18 +214,19 @@ def convergence(view: View) -> Chart:
     return figure
 
 
-def rates(view: View) -> Chart:
-    def draw(axes: Axes, own: Frame, look: Look) -> None:
+def _rates(choice: SweepChoice) -> Chart:
+    def draw(axes: Axes, own: DataFrame, look: Look) -> None:
         axes.plot(own.rate, own.percentile, markevery=(own.percentile == 5).tolist(), **look)
         axes.set_ylim(0, 102)
 
-    rows, labels = view.sweep.rate_distribution(), (style.RATE, style.USERS_BELOW)
-    figure = _panels(view, rows, None, labels, draw, "no draw has users' rates")
+    rows, labels = choice.sweep.rate_distribution(), (style.RATE, style.USERS_BELOW)
+    figure = _panels(choice, rows, None, labels, draw, "no draw has users' rates")
     figure.caption += " The rates of all users in all draws. Markers are at the 5th percentile."
     return figure
 
 
-def at_budgets(view: View, budgets: Frame, cost: str) -> Chart:
+def _at_budgets(choice: SweepChoice, cost: str) -> Chart:
+    budgets = choice.budgets
     rows = budgets[(budgets.cost == cost) & budgets.utility.notna()] if len(budgets) else budgets
     if rows.empty:
         raise Unavailable(
@@ -179,16 +234,19 @@ def at_budgets(view: View, budgets: Frame, cost: str) -> Chart:
             "count_traffic = true; if it lists budgets under [compare], add this one."
         )
 
-    def draw(axes: Axes, own: Frame, look: Look) -> None:
+    def draw(axes: Axes, own: DataFrame, look: Look) -> None:
         own = own.sort_values("budget")
-        style.draw_band(axes, own.budget, own.utility, own if view.bands else None, look)
+        style.draw_band(axes, own.budget, own.utility, own if choice.bands else None, look)
         style.cost_axis(axes, rows.budget.to_numpy(float))
 
-    labels = view.chosen.labels.get(cost, _BUDGETS[cost]), view.chosen.metric_label("utility")
+    labels = (
+        choice.selection.labels.get(cost, _BUDGETS[cost]),
+        choice.selection.metric_label("utility"),
+    )
     why = "this cost was not counted, or no budget is enough"
-    figure = _panels(view, rows, None, labels, draw, why)
+    figure = _panels(choice, rows, None, labels, draw, why)
     figure.caption += " A line begins at the first budget within which every draw has an answer."
-    figure.caption += view.about_bands
-    if estimated := ", ".join(view.chosen.rows(rows[rows.estimated]).algorithm.unique()):
+    figure.caption += choice.about_bands
+    if estimated := ", ".join(choice.selection.rows(rows[rows.estimated]).algorithm.unique()):
         figure.caption += f" Until a draw ends, its utility is an estimate for {estimated}."
     return figure

@@ -1,4 +1,4 @@
-"""What the report of a track holds: each scheme's delivery over time."""
+"""The report of a track: each scheme's delivery over time."""
 
 import math
 from functools import partial
@@ -6,17 +6,16 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from cobeam.reporting import markup, style
-from cobeam.reporting.contents import Contents
-from cobeam.reporting.looks import Look, looks
-from cobeam.reporting.style import Chart, Plot
+from cobeam.reporting import style
+from cobeam.reporting.page import Plot, Report, Row
+from cobeam.reporting.style import Chart, Look, looks
 from cobeam.tracking.record import Delivery, Track
 
 _MOST_POINTS = 120  # on a line; longer tracks are averaged in blocks
 _MOST_USERS = 100  # in a table
 
 
-def contents(track: Track) -> Contents:
+def report(track: Track) -> Report:
     plots = {
         "utility": Plot("Delivered utility", partial(_utility, track)),
         "outage": Plot("Outage of the worst user", partial(_outage, track)),
@@ -25,30 +24,29 @@ def contents(track: Track) -> Contents:
         "rates": Plot("Users' goodput", partial(_rates, track)),
         "traffic": Plot("Utility against backhaul", partial(_traffic, track)),
     }
-    opening = [
-        markup.paragraph(f"{track.source} {track.described()}"),
-        markup.table(track.rows()),
-        markup.bullets(track.warnings, caveats=True),
-    ]
-    settings = track.settings | {"driver": track.driver}
-    closing = [
-        markup.section("Users", _users(track)),
-        markup.section("Settings", markup.settings_table(settings)),
-    ]
-    return Contents(f"Tracking {track.name or 'changing channels'}", opening, plots, closing)
+    return Report("track.html", plots, partial(_variables, track))
 
 
-def _users(track: Track) -> str:
-    if len(track.target) > _MOST_USERS:
-        return ""
+def _variables(track: Track) -> Row:
+    return {
+        "title": f"Tracking {track.name or 'changing channels'}",
+        "description": f"{track.source} {track.described()}",
+        "schemes": track.rows(),
+        "caveats": track.warnings,
+        "users": _users(track) if len(track.target) <= _MOST_USERS else [],
+        "settings": track.settings | {"driver": track.driver},
+    }
+
+
+def _users(track: Track) -> list[dict[str, float]]:
     rows: list[dict[str, float]] = [{"user": user} for user in range(len(track.target))]
     for scheme in track.schemes:
         for row, goodput, outage in zip(rows, scheme.goodput, scheme.outage, strict=True):
             row |= {f"{scheme.name}: goodput": goodput, f"{scheme.name}: outage, %": 100 * outage}
-    return markup.table(rows)
+    return rows
 
 
-def _styled(track: Track) -> list[tuple[Delivery, str, Look]]:
+def _with_looks(track: Track) -> list[tuple[Delivery, str, Look]]:
     """Each scheme with its label and its look."""
     by_name = looks(scheme.name for scheme in track.schemes)
     return [(one, style.literal(one.name), by_name[one.name]) for one in track.schemes]
@@ -59,7 +57,7 @@ def _over_time(track: Track, name: str, label: str, factor: float = 1) -> tuple[
     block = math.ceil(len(track.time_s) / _MOST_POINTS)
     firsts = np.arange(0, len(track.time_s), block)
     lengths = np.diff(firsts, append=len(track.time_s))
-    for scheme, shown, look in _styled(track):
+    for scheme, shown, look in _with_looks(track):
         means = factor * np.add.reduceat(scheme.history[name], firsts) / lengths
         axes.plot(track.time_s[firsts], means, label=shown, markevery=1 + len(firsts) // 8, **look)
     style.legend_below(figure, axes)
@@ -101,7 +99,7 @@ def _age(track: Track) -> Chart:
 
 def _rates(track: Track) -> Chart:
     figure, axes = style.gridded("", "")
-    for scheme, shown, look in _styled(track):
+    for scheme, shown, look in _with_looks(track):
         style.draw_distribution(axes, scheme.goodput, shown, look)
     axes.set_xlabel("Goodput (bit/s/Hz)")
     style.legend_below(figure, axes)
@@ -112,7 +110,7 @@ def _rates(track: Track) -> Chart:
 def _traffic(track: Track) -> Chart:
     figure, axes = style.gridded("Backhaul of a site (kbit/s)", style.UTILITY)
     rates = np.array([np.mean(scheme.traffic["site_kbps"]) for scheme in track.schemes])
-    for (scheme, shown, look), rate in zip(_styled(track), rates, strict=True):
+    for (scheme, shown, look), rate in zip(_with_looks(track), rates, strict=True):
         look.update(linestyle="", markersize=6)
         axes.plot(rate, scheme.utility, label=shown, **look)
     style.cost_axis(axes, rates)

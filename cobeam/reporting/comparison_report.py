@@ -1,0 +1,243 @@
+"""The report of a comparison: what each scheme gives, for its traffic and its time."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
+
+from cobeam.reporting import parts, result_page, style
+from cobeam.reporting.page import Plot, Report, Row
+from cobeam.reporting.style import Chart, Look, Unavailable, looks
+from cobeam.results.comparison import Comparison, decision_of
+from cobeam.results.comparison_rows import COLUMNS, MARGIN, not_run, shared, warnings
+from cobeam.results.decision import Decision
+from cobeam.results.result import Result
+from cobeam_base.errors import InputError
+from cobeam_base.formats import number
+from scenarios.scenario import Scenario
+
+Schemes = Mapping[str, Result]
+_TRAFFIC = {
+    "values": "Values sent (real numbers)",
+    "bytes": "Payload (bytes)",
+    "wire_bytes": "On the wire (bytes)",
+}
+_FADED = "#b9c3cc"
+_SCHEMES_IN_DELAY_PLOT = 5
+_FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
+
+
+def schemes_of(comparison: Comparison) -> Schemes:
+    if not comparison.results:
+        raise InputError("no scheme of this comparison ran, so there is nothing to plot.")
+    for result in comparison.results:
+        parts.check(result)
+    with parts.reading("settings"):
+        return dict(zip(comparison.labels, comparison.results, strict=True))
+
+
+def report(comparison: Comparison, scenario: Scenario | None, width: float | None) -> Report:
+    schemes = schemes_of(comparison)
+    result_page.check_scenario(comparison.results[0], scenario)
+    with parts.reading("settings"):
+        decision = decision_of(comparison)
+    summary = partial(_summary, decision, width or style.PAGE_INCHES)
+    against = partial(_against, schemes)
+    plots = {
+        "summary": Plot("What each gives and costs", summary),
+        "delay": Plot("Time against link delay", partial(_delay, decision)),
+        "rates": Plot("Users' promised rates", partial(_rates, schemes)),
+        "wire_bytes": Plot("Utility against wire bytes", partial(against, "wire_bytes")),
+        "time": Plot("Utility against time", partial(against, "seconds")),
+        "values": Plot("Utility against values sent", partial(against, "values")),
+        "bytes": Plot("Utility against payload bytes", partial(against, "bytes")),
+        "convergence": Plot("Convergence", partial(_convergence, schemes)),
+    }
+    return Report("comparison.html", plots, partial(_variables, comparison, decision, scenario))
+
+
+def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | None) -> Row:
+    schemes = schemes_of(comparison)
+    each = {name: result_page.settings(result) for name, result in schemes.items()}
+    first = next(iter(each.values()))
+    common = {k: v for k, v in first.items() if all(one.get(k) == v for one in each.values())}
+    own = [
+        {"scheme": name} | {k: v for k, v in one.items() if k not in (*common, "algorithm")}
+        for name, one in each.items()
+    ]
+    return {
+        "title": f"Schemes compared on {result_page.network_name(comparison.results[0], scenario)}",
+        "answer": decision.answer(),
+        "summary": decision.table(),
+        "footnotes": decision.footnotes(),
+        "caveats": [*not_run(comparison.skipped), *warnings(schemes)],
+        "every_column": [{COLUMNS[key][0]: row[key] for key in row} for row in decision.rows],
+        "notes": shared({name: result_page.caveats(one) for name, one in schemes.items()}),
+        "departures": shared({name: one.departures for name, one in schemes.items()}),
+        "common_settings": common,
+        "own_settings": own if any(len(row) > 1 for row in own) else [],
+    }
+
+
+def _summary(decision: Decision, width: float) -> Chart:
+    lines = decision.table()
+    titles = {
+        "mean rate": f"Mean rate ({decision.unit})",
+        "5th percentile": f"5th percentile ({decision.unit})",
+        "ms": "Time (ms)",
+        "kB a site": "Backhaul a site (kB)",
+    }
+    tiers = 1 if width >= _FOUR_ACROSS_INCHES else 2
+    figure = style.chart(tiers * (0.5 + 0.22 * len(lines)), width)
+    colours = [style.BLUE if row is decision.pick else _FADED for row in decision.rows]
+    grid = figure.subplots(tiers, len(titles) // tiers, sharey=True).ravel()
+    for axes, (heading, title) in zip(grid, titles.items(), strict=True):
+        _bars(axes, [line[heading] for line in lines], colours)
+        axes.set_title(title)
+    grid[0].set_yticks(range(len(lines)), [style.literal(line["scheme"]) for line in lines])
+    grid[0].invert_yaxis()
+    figure.caption = "Longer is better in the first two, and shorter in the last two."
+    if decision.pick:
+        figure.caption += " The pick is in blue."
+    return figure
+
+
+def _bars(axes: Axes, figures: list[float | None], colours: list[str]) -> None:
+    lengths = [value or 0.0 for value in figures]
+    bars = axes.barh(range(len(lengths)), lengths, color=colours)
+    texts = ["not known" if value is None else number(value, 3) for value in figures]
+    axes.bar_label(bars, texts, padding=2, fontsize=7)
+    axes.set(xticks=[], xlim=(0, 1.4 * max(lengths) or 1))
+    axes.spines["bottom"].set_visible(False)
+    axes.tick_params(axis="y", length=0)
+
+
+def _delay(decision: Decision) -> Chart:
+    here, pick = decision.delay_ms, decision.pick
+    if here is None or pick is None:
+        raise Unavailable("it needs schemes that were run on the same links.")
+    changes = [at for at, _ in decision.changes()]
+    known = [at for at in (here, *changes) if at > 0]
+    delays = np.geomspace(min([0.3, *known]) / 3, 3 * max([33, *known]))
+    figure, axes = style.gridded("One-way link delay (ms)", "Time to coordinate (ms)")
+    others = [row for row in decision.candidates if row not in decision.contenders]
+    nearest = sorted(decision.contenders, key=lambda row: row is not pick)
+    drawn = [*nearest, *others[: max(_SCHEMES_IN_DELAY_PLOT - len(nearest), 0)]]
+    look = looks(row["scheme"] for row in drawn)
+    for row in drawn:
+        at_no_delay = max(1e3 * row["seconds"] - row["hops"] * here, 0.0)
+        faint = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}
+        options: Look = look[row["scheme"]] | faint | {"label": style.literal(row["scheme"])}
+        axes.plot(delays, at_no_delay + row["hops"] * delays, markevery=12, **options)
+    if here:
+        axes.axvline(here, color=style.GREY, linewidth=0.8, label="this backhaul")
+    for at in changes:
+        axes.axvline(at, color=style.RED, linewidth=0.8, linestyle=":", label="the pick changes")
+    axes.set(xscale="log", yscale="log")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(style.tick_text)
+        axis.set_minor_formatter(NullFormatter())
+    style.legend_below(figure, axes)
+    figure.caption = (
+        "Worked out from each scheme's time here: every hop adds one link delay. Faint schemes "
+        f"are over {MARGIN:.0%} short of the best utility, and so are never picked."
+    )
+    if left_out := [row["scheme"] for row in others if row not in drawn]:
+        figure.say(f"Left out, to keep the plot legible: {', '.join(left_out)}.")
+    if unfit := [row["scheme"] for row in decision.rows if row not in decision.candidates]:
+        figure.say(f"Left out, as they have no time of a finished run: {', '.join(unfit)}.")
+    return figure
+
+
+def _against(schemes: Schemes, cost: str) -> Chart:
+    """Utility against `values`, `bytes`, `wire_bytes` or `seconds`."""
+    if cost == "wire_bytes" and not has_wire_bytes(schemes):
+        raise Unavailable("a result is older than the count of wire bytes. Run it again.")
+    figure = side_by_side(schemes, [cost])
+    figure.caption = (
+        "A line follows an iterative scheme round by round. A marker is a scheme's final utility "
+        "at its whole cost."
+    )
+    if figure.axes[0].get_xscale() == "symlog":
+        figure.caption += " The axis is logarithmic, but for its first step from 0."
+    if any(result.history_is_estimate for result in schemes.values()):
+        figure.caption += " A line marked † is a running estimate; its marker is exact."
+    if not all(map(parts.has_traffic, schemes.values())):
+        figure.caption += " Beams made elsewhere have no known cost, and show as a level line."
+    return figure
+
+
+def has_wire_bytes(schemes: Schemes) -> bool:
+    return all(one.traffic.wire_bytes for one in schemes.values() if parts.has_traffic(one))
+
+
+def side_by_side(schemes: Schemes, costs: Sequence[str]) -> Chart:
+    figure = style.chart(width=style.PAGE_INCHES if len(costs) > 1 else style.COLUMN_INCHES)
+    grid = figure.subplots(1, len(costs), sharey=True, squeeze=False).ravel()
+    look = looks(schemes)
+    for axes, cost in zip(grid, costs, strict=True):
+        spent = [_draw_scheme(axes, name, schemes[name], cost, look[name]) for name in schemes]
+        style.cost_axis(axes, np.concatenate(spent))
+        axes.set_xlabel(_TRAFFIC.get(cost) or _time_label(schemes))
+        axes.grid()
+    grid[0].set_ylabel(style.UTILITY)
+    style.legend_below(figure, grid[0])
+    return figure
+
+
+def _time_label(schemes: Schemes) -> str:
+    simulated = {one.seconds.simulated for one in schemes.values() if parts.has_traffic(one)}
+    if len(simulated) > 1:
+        return "Time, simulated for some (s)"
+    return "Simulated time (s)" if True in simulated else "Time (s)"
+
+
+def _label(name: str, result: Result) -> str:
+    return f"{style.literal(name)} †" if result.history_is_estimate else style.literal(name)
+
+
+def _draw_scheme(axes: Axes, name: str, result: Result, cost: str, look: Look) -> np.ndarray:
+    """Draw one scheme, and return the costs that it spans."""
+    look, label = dict(look), _label(name, result)
+    if not parts.has_traffic(result):
+        axes.axhline(result.utility, label=label, color=look["color"], ls=look["linestyle"])
+        return np.empty(0)
+    spent, utility = np.array([parts.total_cost(result, cost)]), np.array([result.utility])
+    if (running := parts.running_cost(result, cost)) is None:
+        look |= {"linestyle": "", "markerfacecolor": "none", "markersize": 6, "zorder": 3}
+    else:
+        spent, utility = np.r_[running, spent], np.r_[result.history, utility]
+        look |= {"markersize": 5}
+    axes.plot(spent, utility, markevery=[len(spent) - 1], label=label, **look)
+    return spent
+
+
+def _convergence(schemes: Schemes) -> Chart:
+    figure, axes = style.gridded("Round", style.UTILITY)
+    look = looks(schemes)
+    for name, result in schemes.items():
+        every = 1 + len(result.history) // 8
+        axes.plot(result.history, markevery=every, label=_label(name, result), **look[name])
+    style.whole_ticks(axes.xaxis)
+    style.legend_below(figure, axes)
+    figure.caption = (
+        "Rounds differ in cost from scheme to scheme. Those of a centralised scheme are "
+        "iterations of a local solve."
+    )
+    return figure
+
+
+def _rates(schemes: Schemes) -> Chart:
+    figure, axes = style.gridded("", "")
+    in_mbps = all(result.bandwidth_mhz for result in schemes.values())
+    look = looks(schemes)
+    for name, result in schemes.items():
+        rates = result.rates_mbps if in_mbps else result.rates
+        style.draw_distribution(axes, np.asarray(rates), style.literal(name), look[name])
+    if in_mbps:
+        axes.set_xlabel("Rate (Mbit/s)")
+    style.legend_below(figure, axes)
+    figure.caption = "The distribution of the promised rates. Markers are at the 5th percentile."
+    return figure
