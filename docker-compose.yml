@@ -20,8 +20,8 @@ services:
     image: cobeam:for-${COMPOSE_PROJECT_NAME:-compose}
     pull_policy: build
     build:
-      context: .
-      dockerfile: cobeam/deploy/Dockerfile
+      context: "."
+      dockerfile: "cobeam/deploy/Dockerfile"
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
         PACKAGES: "scipy>=1.13"

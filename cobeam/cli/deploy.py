@@ -159,14 +159,6 @@ def setup(
     city: Annotated[Path | None, typer.Option()] = None,
 ) -> None:
     """Fill the volumes of a Compose deployment. Only its Compose file calls this."""
-    from cobeam.deploy.volumes import fill, in_use, open_results
+    from cobeam.deploy.volumes import set_up
 
-    if in_use(volumes):
-        note("a run is under way, and is left as it is")
-        return
-    if not fill(volumes, stations, owner, roles, city):
-        note("the deployment goes on from its last epoch")
-        return
-    if earlier := open_results(results, owner):
-        note(f"the last result is now results/{earlier.name}")
-    note("each role has a new key, and each station its own row")
+    note(set_up(volumes, results, stations, owner, roles, city))

@@ -5,10 +5,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import jinja2
+from jinja2.runtime import Markup
+
 from cobeam.deploy.deployment import Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
-from cobeam.deploy.role import STATIONS_FOLDER, contacts, name_of, nodes_of
+from cobeam.deploy.role import contacts, name_of, nodes_of
 from cobeam_base.errors import InputError
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
@@ -21,70 +24,14 @@ from scenarios.opening import load
 USER_ID = 10001
 """Of every role in its container, and of its group: the Dockerfile's USER."""
 _HOME = Path(__file__).resolve().parents[2]
+_IMAGE_FILES = [
+    *(f"{name}/**/*.py" for name in ("cobeam", *INNER_PACKAGES)),
+    "cobeam/*/templates/*",
+]
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
 _SCIPY = ["scipy>=1.13"]  # the examples need it too, to draw their cities
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
 _MONITOR_PORT = 8400  # in the coordinator's container, and by default on the host
-
-_ONE_RUN = {
-    "purpose": "makes one run, and leaves results/result.json",
-    "restart": """\
-  # A role that crashes resumes. One whose run has ended only repeats how it ended.
-  restart: on-failure:3""",
-}
-_CONTINUOUS = {
-    "purpose": "keeps stations/*/beam.json current until it is stopped",
-    "restart": """\
-  restart: unless-stopped
-  logging: {driver: local, options: {max-size: 1m, max-file: "3"}}""",
-}
-_HEAD = """\
-# Written by cobeam deploy. `docker compose up` {purpose}.
-
-x-role: &role
-  image: cobeam:for-${{COMPOSE_PROJECT_NAME:-compose}}
-  pull_policy: never
-  init: true
-{restart}
-  stop_grace_period: 30s
-  read_only: true
-  tmpfs: [/tmp]
-  cap_drop: [ALL]
-  security_opt: ["no-new-privileges:true"]
-  depends_on:
-    setup: {{condition: service_completed_successfully}}
-
-services:
-  # The only root. It puts a new key, and a station's own row, into each role's volume.
-  setup:
-    image: cobeam:for-${{COMPOSE_PROJECT_NAME:-compose}}
-    pull_policy: build
-    build:
-      context: {context}
-      dockerfile: {dockerfile}
-      args:
-        BASE_IMAGE: ${{BASE_IMAGE:-python:3.12-slim}}
-        PACKAGES: {packages}
-    user: "0:0"
-    network_mode: none
-    command: {command}
-    volumes:
-      - ./docker-compose.yml:/owner:ro,z
-      - ./results:/results:z
-      - ./stations:/stations:z"""
-_WALKERS = """
-  # It stands for the stations' channel estimators, and gives each a new row every second.
-  walkers:
-    <<: *role
-    network_mode: none
-    command: ["feed", "/stations", "/city.toml", "--period-ms", "1000"]
-    volumes: ["./stations:/stations:z", "./city.toml:/city.toml:ro,z"]"""
-
-_MONITOR_NETWORK = """\
-  # Docker publishes no port of an internal network. Without masquerading, nothing is translated
-  # on its way out of this one.
-  monitor:
-    driver_opts: {com.docker.network.bridge.enable_ip_masquerade: "false"}"""
 
 
 def example_deployment(city: Path | None = None) -> Deployment:
@@ -111,8 +58,8 @@ def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, Fi
     files = {"docker-compose.yml": File(compose_file(deployment).encode())}
     roles = role_files(deployment, join_deadline)
     files |= {f"roles/{path}": File(content, True) for path, content in roles.items()}
-    for package in ("cobeam", *INNER_PACKAGES):
-        for source in sorted((_HOME / package).rglob("*.py")):
+    for pattern in _IMAGE_FILES:
+        for source in sorted(_HOME.glob(pattern)):
             files[f"image/{source.relative_to(_HOME).as_posix()}"] = File(source.read_bytes())
     files["image/Dockerfile"] = File(Path(__file__).with_name("Dockerfile").read_bytes())
     files |= {f"image/method/{path}": File(data) for path, data in deployment.method.items()}
@@ -154,55 +101,24 @@ def role_files(deployment: Deployment, join_deadline: float | None = None) -> di
 
 def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
     """Given the path of a `checkout`, the image is built from there, and runs an example."""
-    job, out = deployment.job, f"/results/{deployment.out_file}"
-    names = [name_of(node) for node in nodes_of(job)]
-    setup = ["setup", "/volumes", "--results", "/results", "--owner", "/owner"]
-    setup += ["--stations", "/stations"]
-    mounts = [f"{name}:/volumes/{name}" for name in names]
-    walking = checkout and deployment.continuous
-    if walking:
-        setup += ["--city", "/city.toml"]
-        mounts.append("./city.toml:/city.toml:ro,z")
-    elif not checkout:
-        setup += ["--roles", "/roles"]
-        mounts.append("./roles:/roles:ro,z")
-    head = _HEAD.format(
-        **(_CONTINUOUS if deployment.continuous else _ONE_RUN),
-        context=checkout or "./image",
-        dockerfile="cobeam/deploy/Dockerfile" if checkout else "Dockerfile",
-        packages=_quoted(" ".join(_SCIPY if checkout else _packages(deployment))),
-        command=_quoted(setup),
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        finalize=_quoted,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    lines = [head, *(f"      - {mount}" for mount in mounts)]
-    for node in sorted(job.agents):
-        name, command, mounts = name_of(node), ["agent", "/role"], []
-        if node >= 0:
-            command += ["--files", "/files"]
-            mounts.append(f"./{STATIONS_FOLDER}/{name}:/files:z")
-        lines += _service(name, [*command, *deployment.agent_words("/app/method")], mounts)
-    if walking:
-        lines.append(_WALKERS)
-    trace = ["--trace", f"/results/{deployment.trace}"] if deployment.trace else []
-    coordinator = ["coordinator", "/role", "--out", out, *trace]
-    if deployment.monitor:
-        coordinator += ["--monitor", f"0.0.0.0:{_MONITOR_PORT}"]
-    lines += _service(names[0], coordinator, ["./results:/results:z"])
-    if deployment.monitor:
-        lines += [
-            f"    ports: [{_published(deployment.monitor)}]",
-            "    networks: [default, monitor]",
-        ]
-    lines += [
-        "    # Started last, it is stopped first, and so can collect the beams after Ctrl-C.",
-        "    depends_on:",
-        "      setup: {condition: service_completed_successfully}",
-        *(f"      {name}: {{condition: service_started}}" for name in names[1:]),
-        "\nnetworks:\n  default:\n    internal: true",
-        *([_MONITOR_NETWORK] if deployment.monitor else []),
-        "\nvolumes:",
-        *(f"  {name}:" for name in names),
-    ]
-    return "\n".join(lines) + "\n"
+    example_source = ["--city", "/city.toml"] if deployment.continuous else []
+    return templates.get_template("docker-compose.yml.j2").render(
+        names=map(name_of, nodes_of(deployment.job)),
+        continuous=deployment.continuous,
+        checkout=checkout,
+        source=example_source if checkout else ["--roles", "/roles"],
+        packages=_SCIPY if checkout else _packages(deployment),
+        agent_flags=deployment.agent_flags("/app/method"),
+        coordinator_flags=deployment.coordinator_flags("/results", f"0.0.0.0:{_MONITOR_PORT}"),
+        monitor_ports=deployment.monitor and _published(deployment.monitor),
+    )
 
 
 def _published(monitor: str) -> str:
@@ -214,7 +130,7 @@ def _published(monitor: str) -> str:
             f"--monitor 127.0.0.1:{port}, and reach it from elsewhere through ssh -L."
         )
     address = join_address(host if is_literal(host) else "127.0.0.1", port).rpartition(":")[0]
-    return f'"{address}:${{MONITOR_PORT:-{port}}}:{_MONITOR_PORT}"'
+    return f"{address}:${{MONITOR_PORT:-{port}}}:{_MONITOR_PORT}"
 
 
 def _packages(deployment: Deployment) -> list[str]:
@@ -228,17 +144,10 @@ def _packages(deployment: Deployment) -> list[str]:
     return _SCIPY if b"scipy" in source else []
 
 
-def _service(name: str, command: list[str], mounts: list[str]) -> list[str]:
-    return [
-        f"\n  {name}:",
-        "    <<: *role",
-        f"    command: {_quoted(command)}",
-        f"    volumes: {_quoted([f'{name}:/role', *mounts])}",
-    ]
-
-
 def _quoted(value: str | list[str]) -> str:
     """YAML that neither its parser nor Compose's interpolation reads anything into."""
+    if isinstance(value, Markup):
+        return value
     if isinstance(value, list):
         return f"[{', '.join(map(_quoted, value))}]"
     escaped = json.dumps(value, ensure_ascii=False).replace("$", "$$")

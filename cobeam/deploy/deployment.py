@@ -36,11 +36,6 @@ class Deployment:
     monitor: str | None = None
     """HOST:PORT, on the machine of the coordinator."""
 
-    @property
-    def out_file(self) -> str:
-        """The name of what the coordinator writes."""
-        return EPOCH_FILE if self.continuous else RESULT_FILE
-
     def continued(self) -> "Deployment":
         """The same, with roles that run until they are stopped."""
         if self.job.settings.warm_start:
@@ -57,7 +52,7 @@ class Deployment:
             raise InputError("a deployment's --monitor needs a fixed port, such as 8400, not 0.")
         return replace(self, monitor=address)
 
-    def agent_words(self, method_folder: str) -> list[str]:
+    def agent_flags(self, method_folder: str) -> list[str]:
         """How an agent's command names the method, where it must: to load it, or to agree to it."""
         algorithm = self.job.settings.algorithm
         if self.method:
@@ -65,6 +60,14 @@ class Deployment:
         if self.job.method.ships_covariances and (self.continuous or not self.rows):
             return ["--algorithm", algorithm]
         return []
+
+    def coordinator_flags(self, results_folder: str, monitor: str | None) -> list[str]:
+        """`monitor` is where the coordinator binds, if the deployment has a monitor."""
+        out = Path(results_folder, EPOCH_FILE if self.continuous else RESULT_FILE)
+        flags = ["--out", out.as_posix()]
+        if self.trace:
+            flags += ["--trace", f"{results_folder}/{self.trace}"]
+        return [*flags, "--monitor", monitor] if self.monitor and monitor else flags
 
     def role_files(self, node: int, **place: Any) -> dict[str, bytes]:
         """A role's folder, but for its secret key. `place` gives the addresses and public keys."""

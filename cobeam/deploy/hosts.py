@@ -48,11 +48,9 @@ def lay_out(
 def _commands(deployment: Deployment, nodes: list[int], insecure: bool) -> list[str]:
     commands = []
     if COORDINATOR in nodes:
-        trace = ["--trace", f"./{deployment.trace}"] if deployment.trace else []
-        monitor = ["--monitor", deployment.monitor] if deployment.monitor else []
-        out = ["--out", deployment.out_file]
-        commands.append(["coordinator", name_of(COORDINATOR), *out, *trace, *monitor])
+        flags = deployment.coordinator_flags(".", deployment.monitor)
+        commands.append(["coordinator", name_of(COORDINATOR), *flags])
     if agents := [name_of(node) for node in nodes if node != COORDINATOR]:
-        commands.append(["agent", *agents, *deployment.agent_words("method")])
+        commands.append(["agent", *agents, *deployment.agent_flags("method")])
     consent = ["--insecure"] if insecure else []
     return [shlex.join(["cobeam", *words, *consent]) for words in commands]

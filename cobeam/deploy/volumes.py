@@ -26,25 +26,25 @@ from cobeam_base.locks import is_locked
 from protocol.nodes import COORDINATOR
 
 
-def in_use(volumes: Path) -> bool:
-    """Compose runs setup again when one service is started, which must not end the run."""
-    return any(is_locked(state) for state in volumes.glob(f"*/{STATE_FOLDER}"))
-
-
-def fill(volumes: Path, stations: Path, owner: Path, roles: Path | None, city: Path | None) -> bool:
+def set_up(
+    volumes: Path, results: Path, stations: Path, owner: Path, roles: Path | None, city: Path | None
+) -> str:
     """Begin a new run, from the role folders in `roles`, or else from a bundled example.
 
-    A continuous deployment that has not changed is left to go on, and that returns False.
+    Returns what it did, for the log.
     """
+    # Compose runs setup again when one service is started, which must not end the run.
+    if any(is_locked(state) for state in volumes.glob(f"*/{STATE_FOLDER}")):
+        return "a run is under way, and is left as it is"
     if roles is None:
         with tempfile.TemporaryDirectory() as scratch:
             for path, content in compose.role_files(compose.example_deployment(city)).items():
                 write_atomic(Path(scratch, path), content, flush=False)
-            return fill(volumes, stations, owner, Path(scratch), None)
+            return set_up(volumes, results, stations, owner, Path(scratch), None)
     coordinator = read_role(roles / name_of(COORDINATOR))
     nodes = nodes_of(coordinator.job)
     if coordinator.continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
-        return False
+        return "the deployment goes on from its last epoch"
     secrets = {node: keys.new_secret() for node in nodes}
     public = {node: keys.public_of(secret) for node, secret in secrets.items()}
     _share(stations, owner)
@@ -64,7 +64,14 @@ def fill(volumes: Path, stations: Path, owner: Path, roles: Path | None, city: P
             raise InputError(
                 f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
             ) from None
-    return True
+    _share(results, owner)
+    done, earlier = "each role has a new key, and each station its own row", results / RESULT_FILE
+    if not earlier.is_file():
+        return done
+    # Renamed, so that it is neither lost nor taken for this run's.
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(earlier.stat().st_mtime))
+    kept = earlier.rename(earlier.with_stem(f"{earlier.stem}-{stamp}"))
+    return f"the last result is now results/{kept.name}\n{done}"
 
 
 def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
@@ -108,16 +115,3 @@ def _refill(volume: Path, files: dict[str, bytes | str]) -> None:
     volume.chmod(0o700)
     for path in (volume, *(volume / name for name in files)):
         os.chown(path, compose.USER_ID, compose.USER_ID)
-
-
-def open_results(results: Path, owner: Path) -> Path | None:
-    """Rename an earlier result, so that it is neither lost nor taken for this run's.
-
-    Returns its new path.
-    """
-    _share(results, owner)
-    earlier = results / RESULT_FILE
-    if not earlier.is_file():
-        return None
-    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(earlier.stat().st_mtime))
-    return earlier.rename(earlier.with_stem(f"{earlier.stem}-{stamp}"))

@@ -20,8 +20,8 @@ services:
     image: cobeam:for-${COMPOSE_PROJECT_NAME:-compose}
     pull_policy: build
     build:
-      context: ../..
-      dockerfile: cobeam/deploy/Dockerfile
+      context: "../.."
+      dockerfile: "cobeam/deploy/Dockerfile"
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
         PACKAGES: "scipy>=1.13"
@@ -65,6 +65,7 @@ services:
     command: ["coordinator", "/role", "--out", "/results/epoch.json", "--monitor", "0.0.0.0:8400"]
     volumes: ["coordinator:/role", "./results:/results:z"]
     ports: ["127.0.0.1:${MONITOR_PORT:-8400}:8400"]
+    environment: {COBEAM_MONITOR_ON_LOOPBACK: "1"}
     networks: [default, monitor]
     # Started last, it is stopped first, and so can collect the beams after Ctrl-C.
     depends_on:

@@ -34,8 +34,9 @@ def test_the_committed_files_are_the_generators():
 
 def test_the_image_asks_for_the_versions_that_the_project_does(site):
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-    lean = re.findall(r'"(\w+>=[\d.]+)"', DOCKERFILE.read_text())
-    assert len(lean) == 6 and set(lean) <= set(project["dependencies"])
+    lean = re.findall(r'"([\w-]+>=[\d.]+)"', DOCKERFILE.read_text())
+    left_out = {one.partition(">=")[0] for one in set(lean) ^ set(project["dependencies"])}
+    assert left_out == {"cloudpickle", "h5py", "python-calamine", "scipy"}  # no role needs these
     invoke("deploy", site.scenario_file, "--as-published", "--out", site.folder)
     setup = yaml.safe_load((site.folder / "docker-compose.yml").read_text())["services"]["setup"]
     everywhere = [one for one in project["optional-dependencies"]["cvxpy"] if ";" not in one]
@@ -55,7 +56,9 @@ def test_only_setup_is_root_or_sees_another_roles_files(site):
             assert service["volumes"].pop() == f"./stations/{name}:/files:z"
         assert service["volumes"] == [f"{name}:/role"] and "user" not in service
     image = [path for path in (out / "image").rglob("*") if path.is_file()]
-    assert {path.name for path in image if path.suffix != ".py"} == {"Dockerfile"}
+    others = {path.relative_to(out / "image") for path in image if path.suffix != ".py"}
+    templates = {path.relative_to(CHECKOUT) for path in CHECKOUT.glob("cobeam/**/templates/*")}
+    assert others == {Path("Dockerfile"), *templates} and templates
     assert not list(out.rglob("*.key"))
     row = read_row(out / "roles" / "station-2" / "row.npz")
     np.testing.assert_array_equal(row.Q, site.scenario.Q[2])
