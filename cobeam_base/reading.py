@@ -61,7 +61,9 @@ def decode_text(data: bytes) -> str:
     """Text from UTF-8, UTF-16 or Windows-1252, without a byte-order mark."""
     from charset_normalizer import from_bytes  # here, as agents read no text
 
-    text = from_bytes(data, cp_isolation=ENCODINGS, threshold=1.0).best()
+    # Every byte must decode, but only the start has to look like language. Judged whole, a table
+    # of numbers with typographic minus signs passes for Windows-1252.
+    text = from_bytes(data, steps=1, chunk_size=16, cp_isolation=ENCODINGS, threshold=1.0).best()
     if text is None:
         raise InputError("this is not a text file. Save it as UTF-8 text.")
     return str(text)
