@@ -8,12 +8,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cobeam_base.stop import Stop
 from protocol import codec, reals
 from protocol import messages as m
 from protocol.runtime import storage
 
 seeded = settings(derandomize=True, max_examples=300, deadline=None, database=None)
 SCALARS = {
+    Stop: st.sampled_from(Stop),
     int: st.integers(-(2**53), 2**53),
     float: st.floats(allow_nan=False, allow_infinity=False),
     bool: st.booleans(),
