@@ -10,11 +10,13 @@ import typer
 
 from cobeam.cli.data_options import READING, SETTINGS
 from cobeam.cli.display import saved_first
-from cobeam.cli.flags import with_flags
-from cobeam.cli.options import InProcess, Json, Monitor, Start, with_run_options
+from cobeam.cli.flags import with_flags, with_options
+from cobeam.cli.options import Json, Monitor, Start, with_run_options
 from cobeam.cli.output import note, print_columns, print_json, say, warn
-from cobeam.tracking.options import DEFAULT_ALGORITHM, FLAGS
+from cobeam.tracking.options import DEFAULT_ALGORITHM, Replay
 from cobeam_base.errors import RunError
+from cobeam_base.formats import cell
+from cobeam_base.options import options_of
 
 if TYPE_CHECKING:
     from cobeam.tracking.record import Track
@@ -24,7 +26,8 @@ _SPEED = {"speed_kmh": (float, "KMH", "A generator: how fast its users move.")}
 
 
 @with_run_options
-@with_flags("replay", {"Replay": FLAGS | _SPEED, **READING, **SETTINGS})
+@with_options("replay", options_of(Replay).values())
+@with_flags("source_keys", {"Replay": _SPEED, **READING, **SETTINGS})
 def track(
     source: Annotated[
         list[Path], typer.Argument(help="Data with a time axis, or a .toml with moving users.")
@@ -40,11 +43,14 @@ def track(
         ),
     ] = DEFAULT_ALGORITHM,
     start: Start = None,
-    in_process: InProcess = False,
+    in_process: Annotated[
+        bool, typer.Option("--in-process", help="No effect: a replay is always in memory.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save it as .json.")] = None,
     monitor: Monitor = None,
     as_json: Json = False,
     replay: dict[str, Any],
+    source_keys: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Replay changing channels, and measure what each scheme delivers.
@@ -63,7 +69,7 @@ def track(
     try:
         # What a user's method prints must not mix with --json.
         with _progress_bar() as show, contextlib.redirect_stdout(sys.stderr):
-            given: dict[str, Any] = {"start": start, "in_process": in_process, **replay, **options}
+            given: dict[str, Any] = {"start": start, **source_keys, **replay, **options}
             found = track(source, algorithms, progress=show, monitor=monitor, **given)
     except (RunError, Interrupted) as error:
         so_far: Any = error.result
@@ -106,7 +112,6 @@ def _hand_over(found: "Track", out: Path | None, as_json: bool) -> None:
 
 
 def _print(found: "Track") -> None:
-    from cobeam.reporting.markup import shown
     from cobeam.results.overview import MOST_USERS_LISTED
 
     if len(found.schemes) == 1 and len(found.goodput) <= MOST_USERS_LISTED:
@@ -120,5 +125,5 @@ def _print(found: "Track") -> None:
         )
         say("")
     rows = found.rows()
-    print_columns(list(rows[0]), [[shown(cell) for cell in row.values()] for row in rows])
+    print_columns(list(rows[0]), [list(map(cell, row.values())) for row in rows])
     say(f"\n{found.described()}")

@@ -233,7 +233,8 @@ class TrackMonitor:
 
 
 def _after_instant(before: SchemeFigures, delivery: Delivery, time_s: float) -> SchemeFigures:
-    sent = Totals(*(delivery.traffic[count] for count in Totals._fields))
+    traffic = delivery.traffic
+    sent = Totals(traffic["values"], traffic["messages"], traffic["bytes"])
     utility = float(delivery.history["utility"][-1])
     return SchemeFigures(
         name=delivery.name,

@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+STABLE_LOOP_DB = 4.0  # beyond this Δ × delay, the offset overshoots and failures come in bursts
+
 
 class Packets(NamedTuple):
     """What a schedule sends in each frame: E packets, each to one user in one slot."""

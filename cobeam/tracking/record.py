@@ -1,23 +1,33 @@
 """What a replay delivered, and its JSON form."""
 
-import json
 import os
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
-from cobeam.results.result import read_document
-from cobeam_base import values
+from cobeam_base import records, values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_base.records import Reals
 
-FORMAT = 1
 HISTORY = ("utility", "promised", "goodput", "outage", "worst_outage", "offset_db", "age_ms")
-TRAFFIC = ("values", "messages", "bytes", "wire_bytes", "site_kbps", "centre_kbps")
 _OF_FIRST = ("epochs", "goodput", "outage", "utility", "traffic")
 _BY_USER = ("goodput", "outage", "offset_db", "acknowledgements")
+
+
+class TrackTraffic(TypedDict):
+    """What crossed the backhaul in all of a scheme's epochs."""
+
+    values: int
+    messages: int
+    bytes: int
+    wire_bytes: int
+    site_kbps: list[float]
+    """What each station sent and received."""
+    centre_kbps: float
+    """The same for the coordinator, hub or centre."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,21 +39,19 @@ class Delivery:
     """How often it chose beams."""
     utility: float
     """Of `goodput`."""
-    goodput: np.ndarray
+    goodput: Reals
     """The mean over frames of rate × success × share of the time."""
-    outage: np.ndarray
+    outage: Reals
     """The share of the user's air time that failed."""
-    offset_db: np.ndarray
+    offset_db: Reals
     """Where rate adaptation ended, against the promised SINR."""
-    acknowledgements: np.ndarray
+    acknowledgements: Reals
     update_ms: float
     """The mean time that an epoch took on the simulated clock."""
     age_ms: float
     """The mean over frames of the time since the estimate that their beams come from."""
-    traffic: dict[str, Any]
-    """The totals `values`, `messages`, `bytes` and `wire_bytes`. `site_kbps` is what each station
-    sent and received, and `centre_kbps` the same for the coordinator, hub or centre."""
-    history: dict[str, np.ndarray]
+    traffic: TrackTraffic
+    history: dict[str, Reals]
     """By instant: the `utility` delivered and `promised`, the users' mean `goodput` and `outage`,
     the `worst_outage` of a user so far, the median `offset_db`, and `age_ms`."""
 
@@ -78,14 +86,28 @@ class Track:
     schemes: list[Delivery]
     instants: int
     """How many the whole trace has. `time_s` is shorter while it is played, or if cut short."""
-    time_s: np.ndarray
+    time_s: Reals
     """The start of each instant that was played."""
-    target: np.ndarray
+    target: Reals
     """Each user's outage target."""
     settings: dict[str, Any]
-    driver: str
+    driver: str = "memory"
+    """Version 1.1 could also play each epoch on real `processes`."""
     versions: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not self.schemes or not 0 < len(self.time_s) <= self.instants:
+            raise ValueError("`schemes` or `time_s` has the wrong length")
+        if "bandwidth_mhz" in self.settings:
+            values.real("settings.bandwidth_mhz", self.settings["bandwidth_mhz"], 0, 1e6)
+        for number, scheme in enumerate(self.schemes):
+            by_user = {name: getattr(scheme, name) for name in _BY_USER}
+            by_instant = {f"history.{name}": scheme.history[name] for name in HISTORY}
+            for arrays, axis in ((by_user, self.target), (by_instant, self.time_s)):
+                for name, array in arrays.items():
+                    if not array.shape == axis.shape == (axis.size or 1,):
+                        raise ValueError(f"`schemes[{number}].{name}` has the wrong length")
 
     def __getitem__(self, name: str) -> Delivery:
         return {scheme.name: scheme for scheme in self.schemes}[name]
@@ -107,7 +129,7 @@ class Track:
         return self.schemes[0].utility
 
     @property
-    def traffic(self) -> dict[str, Any]:
+    def traffic(self) -> TrackTraffic:
         return self.schemes[0].traffic
 
     def __repr__(self) -> str:
@@ -130,16 +152,18 @@ class Track:
 
     def to_dict(self) -> dict[str, Any]:
         """The track as strict JSON data."""
-        first = {name: getattr(self, name) for name in _OF_FIRST}
-        document = {"track_format": FORMAT, **first, **asdict(self)}
-        return json.loads(
-            json.dumps(document, default=lambda array: array.tolist(), allow_nan=False)
-        )
+        first = records.plain({name: getattr(self, name) for name in _OF_FIRST})
+        return records.to_data(TRACK, self) | first
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the track, atomically, as `.json`."""
         check_name(path)
-        write_atomic(path, json.dumps(self.to_dict()) + "\n")
+        write_atomic(path, records.encode(self.to_dict()))
+
+
+TRACK = records.Kind(
+    "track", Track, "track_format", "Make one with: cobeam track SOURCE --out FILE"
+)
 
 
 def check_name(path: str | os.PathLike[str]) -> None:
@@ -149,67 +173,8 @@ def check_name(path: str | os.PathLike[str]) -> None:
 
 def load_track(path: str | os.PathLike[str]) -> Track:
     """Open a track saved by `cobeam track --out`."""
-    return from_dict(read_document(path), str(path))
+    return records.load(TRACK, path)
 
 
-def from_dict(document: Any, source: str) -> Track:
-    """A track from JSON data. `source` names it in errors."""
-    if not isinstance(document, dict) or "track_format" not in document:
-        raise InputError(f"{source} is not a track. Make one with: cobeam track SOURCE --out FILE")
-    try:
-        if values.whole("track_format", document["track_format"]) == FORMAT:
-            return _track(document)
-    except KeyError as error:
-        raise InputError(f"{source} lacks the field {error}. Save the track again.") from None
-    except (AttributeError, TypeError, ValueError) as error:
-        fault = str(error).rstrip(".")
-        raise InputError(f"{source} is damaged: {fault}. Save the track again.") from None
-    raise InputError(f"{source}: this cobeam reads tracks of format {FORMAT}. Update it.")
-
-
-def _track(document: dict[str, Any]) -> Track:
-    time_s, target = (_vector(name, document[name]) for name in ("time_s", "target"))
-    schemes = [_delivery(one, len(target), len(time_s)) for one in document["schemes"]]
-    if not schemes:
-        raise ValueError("it holds no scheme")
-    settings = dict(document["settings"])
-    if "bandwidth_mhz" in settings:
-        settings["bandwidth_mhz"] = values.real("bandwidth_mhz", settings["bandwidth_mhz"], 0, 1e6)
-    return Track(
-        name=str(document["name"]),
-        source=str(document["source"]),
-        schemes=schemes,
-        instants=values.whole("instants", document["instants"], len(time_s)),
-        time_s=time_s,
-        target=target,
-        settings=settings,
-        driver=str(document["driver"]),
-        versions=dict(document["versions"]),
-        warnings=[str(text) for text in document["warnings"]],
-    )
-
-
-def _delivery(document: dict[str, Any], users: int, instants: int) -> Delivery:
-    parts: dict[str, Any] = {name: _vector(name, document[name], users) for name in _BY_USER}
-    for one in fields(Delivery):
-        if one.type is float:
-            parts[one.name] = values.real(one.name, document[one.name], 0, 1e30)
-    traffic = {name: document["traffic"][name] for name in TRAFFIC}
-    for name, counts in traffic.items():
-        _vector(name, np.ravel(counts))
-    return Delivery(
-        name=str(document["name"]),
-        epochs=values.whole("epochs", document["epochs"], 1),
-        traffic=traffic,
-        history={name: _vector(name, document["history"][name], instants) for name in HISTORY},
-        **parts,
-    )
-
-
-def _vector(name: str, numbers: Any, length: int | None = None) -> np.ndarray:
-    array = values.reals(name, numbers)
-    if array.ndim != 1 or not len(array) or len(array) != (length or len(array)):
-        raise ValueError(f"{name} has the wrong length")
-    if np.abs(array).max() > 1e30:
-        raise ValueError(f"{name} is out of range")
-    return array
+def from_dict(document: object, source: str) -> Track:
+    return records.from_data(TRACK, document, source)

@@ -13,19 +13,22 @@ import numpy as np
 from cobeam.monitor.hooks import TrackMonitor
 from cobeam.results.comparison import planned
 from cobeam.running import run
-from cobeam.tracking import options as replay_options
-from cobeam.tracking.adaptation import Packets
-from cobeam.tracking.options import DEFAULT_ALGORITHM, RUN_DEFAULTS, STABLE_LOOP_DB, Replay
+from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
+from cobeam.tracking.options import DEFAULT_ALGORITHM, RUN_DEFAULTS, Replay, interval
 from cobeam.tracking.record import Track
 from cobeam.tracking.scheme import Scheme
 from cobeam.tracking.traces import Instant, Trace, open_trace
 from cobeam.tracking.updates import Update, Updater
 from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
+from cobeam_base.options import options_of, spelt
 from cobeam_maths.utility import beta_of
 from protocol.runtime.signals import interrupts
 from protocol.settings import OPTIONS, class_name
 from scenarios.scenario import Scenario
+
+Entrants = dict[str, tuple[run.Algorithm, int | str]]
+"""By name: each algorithm, and the instants between its updates."""
 
 
 def track(
@@ -43,6 +46,7 @@ def track(
     source: one or more data files with a time axis, a scenario .toml, or a dict of its keys, such
         as {"model": "uma", "speed_kmh": 3}.
     algorithms: as `compare` takes them. "hub@10" updates every tenth instant, "hub@never" never.
+    in_process: has no effect, as a replay is always in memory, on a simulated clock.
     progress: called after each instant with the track so far, and what the stations knew.
     monitor: "HOST:PORT", at which to serve a live page and metrics while the replay lasts.
     options: the other flags of `cobeam track`, with _ for -.
@@ -52,7 +56,7 @@ def track(
     """
     options = {name: value for name, value in options.items() if value is not None}
     algorithms = options.pop("algorithm", algorithms)
-    given = {name: options.pop(name) for name in replay_options.FLAGS if name in options}
+    given = {name: options.pop(name) for name in options_of(Replay) if name in options}
     replay = Replay(**given)
     run_options = RUN_DEFAULTS | {
         name: option.checked(options.pop(name))
@@ -65,14 +69,13 @@ def track(
     latest: Any = None
     try:
         with interrupts(lambda: True), contextlib.ExitStack() as stack:
-            player = _Player(trace, replay, run_options, in_process)
+            entrants = _entrants(algorithms, replay)
+            player = _Player(trace, replay, run_options, entrants, start)
             player.warnings += [
-                f"--{name} was ignored: {why}."
+                f"{spelt(name)} was ignored: {why}."
                 for name, why in trace.unused.items()
                 if name in given
             ]
-            entrants = _entrants(algorithms, replay)
-            player.enter(entrants, start)
             watchers = [progress] if progress else []
             if monitor is not None:
                 utility = str(run_options["utility"])
@@ -102,15 +105,14 @@ def _table(source: Any) -> dict[str, Any]:
     )
 
 
-def _entrants(algorithms: Any, replay: Replay) -> dict[str, tuple[run.Algorithm, int | str]]:
-    """By name: each algorithm, and the instants between its updates."""
+def _entrants(algorithms: Any, replay: Replay) -> Entrants:
     if isinstance(algorithms, str):
         algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
     entrants = {}
     for algorithm in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
         every, suffix = replay.update_every, ""
         if isinstance(algorithm, str) and (match := re.fullmatch(r"(.+)@(\w*)", algorithm)):
-            algorithm, every = match[1], replay_options.interval(match[2])
+            algorithm, every = match[1], interval("what follows @", match[2])
             suffix = f"@{every}"
         full_name = run.resolve(algorithm)[0] + suffix
         name = class_name(full_name)
@@ -119,34 +121,29 @@ def _entrants(algorithms: Any, replay: Replay) -> dict[str, tuple[run.Algorithm,
 
 
 class _Player:
-    def __init__(self, trace: Trace, replay: Replay, run_options: dict[str, Any], in_process: bool):
-        self._trace, self._replay = trace, replay
-        self._options, self._in_process = run_options, in_process
+    """Plays every scheme on the same instants. Bad input for any stops all, before the first."""
+
+    def __init__(
+        self, trace: Trace, replay: Replay, options: dict[str, Any], entrants: Entrants, start: Any
+    ):
+        self._trace, self._replay, self._options = trace, replay, options
         self._first = trace.at(0)
-        self._schemes: list[Scheme] = []
+        self.first = known = self._first.known
+        algorithms = [algorithm for algorithm, _ in entrants.values()]
+        plans, ignored = planned(known, algorithms, start, options)
+        by_algorithm = {algorithm: (beams, own) for _, algorithm, beams, own in plans}
+        beta = beta_of(options["utility"])
+        self._schemes = []
+        for name, (algorithm, every) in entrants.items():
+            updater = Updater(algorithm, *by_algorithm[algorithm], every)
+            self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
         self._remarks: dict[str, tuple[str, Counter[str]]] = {}
-        self.warnings = [*trace.warnings, *self._first.known.warnings]
+        self.warnings = [*trace.warnings, *known.warnings, *ignored]
         if replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
             self.warnings.append(
-                f"--step-db × --ack-delay is over {STABLE_LOOP_DB:g} dB, so the rates overshoot "
-                "and failures come in bursts. Lower the step."
+                f"{spelt('step_db')} × {spelt('ack_delay')} is over {STABLE_LOOP_DB:g} dB, so the "
+                "rates overshoot and failures come in bursts. Lower the step."
             )
-
-    @property
-    def first(self) -> Scenario:
-        """What the stations know at the first instant."""
-        return self._first.known
-
-    def enter(self, entrants: dict[str, tuple[run.Algorithm, int | str]], start: Any) -> None:
-        """Bad input for any scheme stops all, before the first epoch."""
-        known, beta = self._first.known, beta_of(self._options["utility"])
-        algorithms = [algorithm for algorithm, _ in entrants.values()]
-        plans, ignored = planned(known, algorithms, start, self._options)
-        self.warnings += ignored
-        by_algorithm = {algorithm: (own, options) for _, algorithm, own, options in plans}
-        for name, (algorithm, every) in entrants.items():
-            updater = Updater(algorithm, *by_algorithm[algorithm], every, self._in_process)
-            self._schemes.append(Scheme(name, updater, known, self._trace, self._replay, beta))
 
     def play(self) -> Iterator[tuple[Track, Scenario]]:
         period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)
@@ -168,7 +165,7 @@ class _Player:
             self._remarks.setdefault(kind, (text, Counter()))[1][scheme.name] += 1
 
     def _so_far(self, time_s: np.ndarray) -> Track:
-        trace, known = self._trace, self._first.known
+        trace, known = self._trace, self.first
         replay = {k: v for k, v in asdict(self._replay).items() if k not in trace.unused}
         remarks = []
         for text, epochs in self._remarks.values():
@@ -184,7 +181,6 @@ class _Player:
             settings=replay
             | {"frames": trace.frames, "loading_db": trace.loading_db}
             | self._options,
-            driver="memory" if self._in_process else "processes",
             versions=self._schemes[0].updater.versions,
             warnings=[*self.warnings, *remarks],
         )

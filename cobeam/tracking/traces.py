@@ -11,6 +11,7 @@ import numpy as np
 from cobeam.checking import fading
 from cobeam.tracking.options import DEFAULT_LOADING_DB, Replay
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_base.values import shown
 from cobeam_maths.slots import Slot
 from scenarios import spec
@@ -72,7 +73,7 @@ def _recorded(recording: Recording, replay: Replay) -> Trace:
     if recording.instants <= window:
         raise InputError(
             f"the data has {recording.instants} instants, and the first {window} only give the "
-            "first estimate. Lower --window, or give a longer trace."
+            f"first estimate. Lower {spelt('window')}, or give a longer trace."
         )
     recording = recording.served_as_in(0, window)
 
@@ -94,7 +95,7 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
     if instants > MAX_INSTANTS:
         raise InputError(
             f"{instants:,} instants are too many; the limit is {MAX_INSTANTS:,}. "
-            "Lower --seconds, or raise --period-ms."
+            f"Lower {spelt('seconds')}, or raise {spelt('period_ms')}."
         )
     loading = {"loading_db": table.pop("loading_db")}
     times_s = (replay.period_ms / 1e3 * np.arange(instants)).tolist()
@@ -106,5 +107,5 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
 
     unused = {"window": "a generator gives the stations its true covariances"}
     description = "Generated with " + ", ".join(f"{k} = {shown(v)}" for k, v in table.items()) + "."
-    warnings = () if table.get("speed_kmh") else ("nobody moves. Give --speed-kmh.",)
+    warnings = () if table.get("speed_kmh") else (f"nobody moves. Give {spelt('speed_kmh')}.",)
     return Trace(instants, replay.frames, at, loading["loading_db"], unused, description, warnings)

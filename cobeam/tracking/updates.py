@@ -1,7 +1,7 @@
 """One scheme's epochs: when it chooses beams, when they arrive, and what that costs."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from cobeam.results.result import Result
 from cobeam.running import run
 from cobeam.tracking.options import NEVER
+from cobeam.tracking.record import TrackTraffic
 from protocol.settings import entry_or_blank
 from scenarios.scenario import Scenario
 
@@ -30,10 +31,9 @@ class Updater:
         start: Any,
         options: dict[str, Any],
         every: int | str,
-        in_process: bool,
     ):
         self._algorithm, self._start, self._options = algorithm, start, options
-        self._every, self._in_process = every, in_process
+        self._every = every
         entry = entry_or_blank(run.resolve(algorithm)[0])
         self._goes_on = "warm_start" in entry.options and not options.get("as_published")
         self._last_instant = 0
@@ -70,10 +70,13 @@ class Updater:
             del self._updates[0]
         return [update for update in self._updates if update.arrives_s < ends_s]
 
-    def traffic(self, stations: int, seconds: float) -> dict[str, Any]:
+    def traffic(self, stations: int, seconds: float) -> TrackTraffic:
         kbps = {node: 8e-3 * size / seconds for node, size in self._node_bytes.items()}
         return {
-            **self._totals,
+            "values": self._totals["values"],
+            "messages": self._totals["messages"],
+            "bytes": self._totals["bytes"],
+            "wire_bytes": self._totals["wire_bytes"],
             "site_kbps": [kbps.get(station, 0.0) for station in range(stations)],
             "centre_kbps": sum(rate for node, rate in kbps.items() if isinstance(node, str)),
         }
@@ -82,28 +85,16 @@ class Updater:
         return self._every != NEVER and instant - self._last_instant >= int(self._every)
 
     def _epoch(self, known: Scenario) -> Result:
-        """Real processes give the beams, but only the run in memory has a repeatable clock."""
-        # Each epoch has its own jitter, losses and random starts.
+        """A run in memory, whose clock is repeatable, with its own jitter, losses and starts."""
         options = self._options | {"seed": (self._options.get("seed", 0) + self.epochs) % 2**63}
-        real = None if self._in_process else self._run(known, options | {"solve_cost_ms": None})
-        result = self._run(known, options, in_process=True)
+        result = run.run(
+            known, algorithm=self._algorithm, start=self._start, in_process=True, **options
+        )
         self.warnings = list(result.warnings)
-        if real is not None:
-            if any(station["lost"] for station in real.stations):
-                self.warnings = list(real.warnings)
-            elif not np.allclose(real.rates, result.rates, rtol=1e-6):
-                self.warnings.append(
-                    "real processes gave other beams than the run in memory that timed them. "
-                    "Draw all random numbers from the turn's generator."
-                )
-            result = replace(real, seconds=result.seconds, traffic=result.traffic)
         self._charge(result)
         if self._goes_on:
             self._start = result
         return result
-
-    def _run(self, known: Scenario, options: dict[str, Any], in_process: bool = False) -> Result:
-        return run.execute(known, self._algorithm, self._start, in_process, options, lambda _: None)
 
     def _charge(self, result: Result) -> None:
         """The links stay up, so only the first epoch pays for opening and closing them."""

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import cobeam
 
 DATA = {"axes": "station,user,antenna,time,subcarrier", "convention": "transpose", "noise": 0.1}
-QUICK = DATA | {"in_process": True, "window": 2}
+QUICK = DATA | {"window": 2}
 H = gaussian(2, 2, 2, 6, 40) * np.array([[1, 0.3], [0.3, 1]])[..., None, None, None]
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -111,16 +111,13 @@ def test_updates_pay_where_users_move():
     found = cobeam.track(city, "mrt,mrt@never", **options, window=3)
     assert found["mrt"].utility > found["mrt@never"].utility
     assert found.time_s[-1] == 3.5
-    assert any("--window was ignored" in text for text in found.warnings)
+    assert any("window was ignored" in text for text in found.warnings)
 
 
-@pytest.mark.system
-def test_real_processes_give_the_same_figures(npy):
-    options = QUICK | {"window": 4, "link": "fibre"}
-    memory = cobeam.track(npy(H), "hub,sca", **options).to_dict()
-    real = cobeam.track(npy(H), "hub,sca", **options | {"in_process": False}).to_dict()
-    assert (memory.pop("driver"), real.pop("driver")) == ("memory", "processes")
-    assert real == memory
+def test_a_replay_starts_no_process(npy, monkeypatch):
+    monkeypatch.setattr("subprocess.Popen.__init__", lambda *_, **__: pytest.fail("it did"))
+    plain = cobeam.track(npy(H), "hub", **DATA).to_dict()
+    assert plain == cobeam.track(npy(H), "hub", **DATA, in_process=True).to_dict()
 
 
 def test_a_bandwidth_gives_the_goodput_in_mbit_s(npy):
@@ -152,13 +149,13 @@ def test_a_bad_instant_is_named_and_loses_nothing(npy):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"window": 6}, "Lower --window"),
+        ({"window": 6}, "Lower window"),
         ({"axes": "station,user,antenna,sample,subcarrier"}, "axis named time"),
         ({"algorithms": "mrt@often"}, "unless it is never"),
         ({"algorithms": "mrt,hob"}, "Did you mean hub"),
         ({"hold_out": 0.5}, "drop hold_out"),
         ({"step": 1}, "unknown setting"),
-        ({"period_ms": 0}, "--period-ms"),
+        ({"period_ms": 0}, "period_ms"),
     ],
 )
 def test_bad_input_is_named(npy, options, message):
@@ -206,16 +203,26 @@ def test_format_1_opens_whole():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"track_format": 2}, "Update it"),
+        ({"track_format": 99}, "Upgrade cobeam"),
         ({"time_s": [0]}, "wrong length"),
-        ({"schemes": [{}]}, "lacks the field"),
+        ({"schemes": [{}]}, r"schemes\[0\]"),
         ({"schemes": "hub"}, "damaged"),
+        ({"target": [0.1]}, r"schemes\[0\].goodput"),
     ],
 )
 def test_a_damaged_track_is_refused(tmp_path, change, message):
     stored = json.loads((FORMATS / "track-1.json").read_text())
     (tmp_path / "t.json").write_text(json.dumps(stored | change))
     with pytest.raises(cobeam.InputError, match=message):
+        cobeam.load_track(tmp_path / "t.json")
+
+
+@pytest.mark.parametrize("damage", ["many", None, {}])
+def test_a_damaged_nested_field_is_named_by_its_path(tmp_path, damage):
+    stored = json.loads((FORMATS / "track-1.json").read_text())
+    stored["schemes"][1]["traffic"]["site_kbps"][0] = damage
+    (tmp_path / "t.json").write_text(json.dumps(stored))
+    with pytest.raises(cobeam.InputError, match=r"schemes\[1\].traffic.site_kbps\[0\]"):
         cobeam.load_track(tmp_path / "t.json")
 
 
