@@ -1,1 +1,1 @@
-"""What every package needs: errors, value checks, atomic files, locks and the version."""
+"""What every package needs: errors, caveats, options, records and files."""

@@ -1,12 +1,15 @@
-"""Writing files so that a reader sees the old content or the new, never a part."""
+"""Writing safely: a reader never sees part of a file, and one process at a time fills a folder."""
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from cobeam_base.errors import InputError
+
+LOCK_FILE = ".lock"
 
 
 class WriteError(InputError):
@@ -88,3 +91,39 @@ def _flush_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+class FolderInUse(InputError):
+    """Another live process holds the folder."""
+
+
+@contextlib.contextmanager
+def locked(folder: Path, busy: str, *, private: bool = False) -> Iterator[None]:
+    """Hold `folder`, making it if needed, or raise FolderInUse with the message `busy`.
+
+    A lock ends with its process, however that ends.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without fcntl it warns, and uses a marker file instead
+        import filelock  # here, as it takes half as long to import as NumPy
+
+    try:
+        folder.mkdir(mode=0o700 if private else 0o777, parents=True, exist_ok=True)
+        held = filelock.FileLock(folder / LOCK_FILE).acquire(timeout=0)
+    except filelock.Timeout:
+        raise FolderInUse(busy) from None
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}.") from None
+    with held:
+        yield
+
+
+def is_locked(folder: Path) -> bool:
+    """Whether a live process holds `folder`."""
+    if not (folder / LOCK_FILE).exists():
+        return False
+    try:
+        with locked(folder, ""):
+            return False
+    except FolderInUse:
+        return True

@@ -1,16 +1,36 @@
-"""How a backhaul link is described. A scenario states links, and the protocol emulates them."""
+"""Backhaul links: the named kinds, their figures, and those that a scenario states."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from cobeam_base.profiles import PROFILES, RANGES
 
+
+@dataclass(frozen=True)
+class Profile:
+    """One direction of a link. Jitter is uniform within ± `jitter_ms`; loss is per segment."""
+
+    delay_ms: float = 0.0
+    jitter_ms: float = 0.0
+    rate_mbps: float = math.inf
+    loss: float = 0.0
+
+
+PROFILES = {
+    "none": Profile(),
+    "ideal": Profile(0.0025, 0, 10_000),
+    "fibre": Profile(5, 0, 100),
+    "dsl": Profile(30, 0, 10),
+    "wireless": Profile(20, 15, 50),
+}
+RANGES = {"delay_ms": (0, 6e4), "jitter_ms": (0, 6e4), "rate_mbps": (1e-3, 1e7), "loss": (0, 0.5)}
 _KEYS = ("between", "profile", *RANGES)
 
 
-def checked_links(links: Any, stations: int) -> tuple[dict[str, Any], ...]:
+def checked_links(links: object, stations: int) -> tuple[dict[str, Any], ...]:
     """A scenario's `links` as plain data, with every key, end and number checked.
 
     Each end in `between` is a station's number, "coordinator" or "centre".
@@ -32,7 +52,7 @@ def _checked(where: str, link: Mapping[str, Any], stations: int) -> dict[str, An
     return checked
 
 
-def _ends(where: str, between: Any, stations: int) -> list[int | str | None]:
+def _ends(where: str, between: object, stations: int) -> list[int | str | None]:
     ends = [_end(end, stations) for end in between] if isinstance(between, list | tuple) else []
     if len(ends) != 2 or None in ends or ends[0] == ends[1]:
         raise InputError(

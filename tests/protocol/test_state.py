@@ -5,8 +5,7 @@ import stat
 import pytest
 
 from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
-from cobeam_base.locks import is_locked, locked
+from cobeam_base.files import is_locked, locked, write_atomic
 from protocol.job import Job
 from protocol.runtime.state import StateFile, StateNotSaved
 from protocol.settings import Settings
