@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cobeam.deploy import keys
-from cobeam.deploy.role import LOG_FILE, ROLE_FILE, STATE_FOLDER, Role, contacts, read_role
+from cobeam.deploy.role import LOG_FILE, ROLE_FILE, STATE_FOLDER, Role, read_role
 from cobeam.running.fingerprint import fingerprint, release
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import WriteError, write_atomic
@@ -91,15 +91,13 @@ def _keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
                 "the run. Deploy with keys, or add --insecure."
             )
         return None
-    secret = keys.read_secret(folder)
-    if keys.public_of(secret) != role.keys[role.node]:
+    secret, public = keys.read_secret(folder), role.public_keys
+    if keys.public_of(secret) != public[role.node]:
         raise InputError(
             f"{folder / keys.SECRET_FILE} is not the key that {ROLE_FILE} lists for "
             f"{describe(role.node)}. Put the right key there, or deploy again with this one."
         )
-    nodes = [role.node, *contacts(role.job, role.node)]
-    public = {node: role.keys[node].encode() for node in nodes}
-    return Keyring(secret.encode(), public)
+    return Keyring(secret.encode(), {node: key.encode() for node, key in public.items()})
 
 
 def check_row(row: StationRow, role: Role, name: str) -> StationRow:

@@ -8,6 +8,7 @@ from pathlib import Path
 import jinja2
 from jinja2.runtime import Markup
 
+from bs_agent.process import Addresses
 from cobeam.deploy.deployment import Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
@@ -89,13 +90,10 @@ def role_files(deployment: Deployment, join_deadline: float | None = None) -> di
     deployment = replace(deployment, job=job)
     files: dict[str, bytes] = {}
     for node in nodes_of(job):
-        files |= deployment.role_files(
-            node,
-            coordinator=f"{name_of(COORDINATOR)}:{FIRST_PORT}",
-            bind=f"0.0.0.0:{FIRST_PORT}",
-            advertise=f"{name_of(node)}:{FIRST_PORT}",
-            once=not deployment.continuous,
-        )
+        hosts = name_of(COORDINATOR), "0.0.0.0", name_of(node)
+        coordinator, bind, advertise = (join_address(host, FIRST_PORT) for host in hosts)
+        addresses = Addresses(coordinator, bind, advertise)
+        files |= deployment.role_files(node, addresses, once=not deployment.continuous)
     return files
 
 

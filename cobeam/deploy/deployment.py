@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from bs_agent.own_files import own_files
+from bs_agent.process import Addresses
 from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE, ROLE_FILE, ROW_FILE, Role, name_of
 from cobeam.running.run import prepare, run
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from protocol.job import Job
+from protocol.nodes import label
 from protocol.runtime.addresses import split_address
 from protocol.runtime.message_log import check_rolling
 from scenarios.scenario import Scenario
@@ -69,11 +71,25 @@ class Deployment:
             flags += ["--trace", f"{results_folder}/{self.trace}"]
         return [*flags, "--monitor", monitor] if self.monitor and monitor else flags
 
-    def role_files(self, node: int, **place: Any) -> dict[str, bytes]:
-        """A role's folder, but for its secret key. `place` gives the addresses and public keys."""
+    def role_files(
+        self,
+        node: int,
+        addresses: Addresses,
+        public_keys: Mapping[int, str] | None = None,
+        once: bool = False,
+    ) -> dict[str, bytes]:
+        """A role's folder, but for its secret key."""
         row = self.rows[node] if node >= 0 and self.rows else None
-        digest = hashlib.sha256(row).hexdigest() if row and not self.continuous else None
-        role = Role(node=node, job=self.job, row_sha256=digest, continuous=self.continuous, **place)
+        role = Role(
+            role=label(node),
+            **addresses._asdict(),
+            keys=None,
+            row_sha256=hashlib.sha256(row).hexdigest() if row and not self.continuous else None,
+            once=once,
+            continuous=self.continuous,
+            job=self.job,
+        )
+        role = role.with_keys(public_keys) if public_keys else role
         files = {ROLE_FILE: role.to_json().encode()} | ({ROW_FILE: row} if row else {})
         return {f"{name_of(node)}/{name}": content for name, content in files.items()}
 

@@ -2,6 +2,7 @@
 
 import shlex
 
+from bs_agent.process import Addresses
 from cobeam.deploy import keys
 from cobeam.deploy.deployment import Deployment
 from cobeam.deploy.folder import File
@@ -22,17 +23,14 @@ def lay_out(
     secrets = {n: keys.new_secret() for n in nodes if n not in placement.keys and not insecure}
     known = placement.keys | {node: keys.public_of(secret) for node, secret in secrets.items()}
     home = next(host for host in placement.hosts if COORDINATOR in host.nodes)
-    shared = {
-        "coordinator": home.addresses(COORDINATOR)["advertise"],
-        "ipv6": placement.ipv6,
-        "keys": None if insecure else {node: known[node] for node in nodes},
-    }
+    coordinator = home.addresses(COORDINATOR)["advertise"]
     files: dict[str, File] = {}
     commands = {}
     for host in placement.hosts:
         carried = [node for node in host.nodes if node in nodes]
         for node in carried:
-            folder = deployment.role_files(node, **shared, **host.addresses(node))
+            addresses = Addresses(coordinator, **host.addresses(node), ipv6=placement.ipv6)
+            folder = deployment.role_files(node, addresses, known)
             if node in secrets:
                 folder[f"{name_of(node)}/{keys.SECRET_FILE}"] = f"{secrets[node]}\n".encode()
             files |= {f"{host.name}/{path}": File(data, True) for path, data in folder.items()}

@@ -4,7 +4,6 @@ import os
 import shlex
 import struct
 from pathlib import Path
-from typing import Any
 
 import zmq
 from zmq.utils import z85
@@ -23,7 +22,7 @@ def public_of(secret: str) -> str:
     return zmq.curve_public(secret.encode()).decode()
 
 
-def is_key(text: Any) -> bool:
+def is_key(text: object) -> bool:
     try:
         return isinstance(text, str) and len(text) == 40 and bool(z85.decode(text.encode()))
     except (KeyError, ValueError, struct.error):

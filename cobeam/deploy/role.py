@@ -1,19 +1,16 @@
 """A role's folder, and its role.json: the public job, the addresses and the public keys."""
 
-import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from cobeam.deploy.keys import is_key
+from cobeam_base import records
 from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, ROLES, describe, label
-from scenarios.importing.readers.variable import naming
-from scenarios.importing.text import read_json
 
-ROLE_FORMAT = 2
 ROLE_FILE = "role.json"
 ROW_FILE = "row.npz"
 LOG_FILE = "messages.jsonl"
@@ -29,30 +26,52 @@ ROW_DIGEST_BYTES = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Role:
-    node: int
-    job: Job
+    role: int | str
+    """A station's number, "centre" or "coordinator"."""
     coordinator: str
     bind: str
     advertise: str
     ipv6: bool = False
-    keys: Mapping[int, str] | None = None
-    """Its own, and those of its contacts."""
-    row_sha256: str | None = None
+    keys: dict[str, str] | None
+    """The public keys by role: its own, and those of its contacts."""
+    row_sha256: str | None
     """Of the row file. None where the station's owner brings the row, or may replace it."""
     once: bool = False
     """The folder serves one run, so that a restart policy cannot begin another."""
     continuous: bool = False
     """The role runs until it is stopped, and each new row begins an epoch."""
+    job: Job
+
+    def __post_init__(self) -> None:
+        if self.node not in nodes_of(self.job):
+            raise ValueError(f"its job has no place for {describe(self.node)}")
+        if self.keys is not None and self._needed_keys - checked_keys(self.keys).keys():
+            raise ValueError("it lacks the key of a role that it talks to")
+
+    @cached_property
+    def node(self) -> int:
+        return node_named(self.role)
+
+    @property
+    def _needed_keys(self) -> set[int]:
+        return {self.node, *contacts(self.job, self.node)}
+
+    @property
+    def public_keys(self) -> dict[int, str]:
+        """By node. Nobody else may connect, whatever else the file lists."""
+        listed = checked_keys(self.keys or {})
+        return {node: key for node, key in listed.items() if node in self._needed_keys}
+
+    def with_keys(self, public: Mapping[int, str]) -> "Role":
+        """The same, with those of every node's public keys that it needs."""
+        return replace(self, keys={str(label(n)): public[n] for n in sorted(self._needed_keys)})
 
     def to_json(self) -> str:
-        document = {"role_format": ROLE_FORMAT, "role": label(self.node)} | vars(self)
-        del document["node"], document["job"]
-        if self.keys:
-            needed = sorted([self.node, *contacts(self.job, self.node)])
-            document["keys"] = {label(node): self.keys[node] for node in needed}
-        document["job"] = self.job.to_dict()
-        lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in document.items())
-        return "{\n" + ",\n".join(lines) + "\n}\n"
+        return records.encode(records.to_data(ROLE, self) | {"job": self.job.to_dict()})
+
+
+# Format 2 only added fields, whose defaults are right for format 1.
+ROLE = records.Kind("role", Role, "role_format", "Run cobeam deploy again.", (dict,))
 
 
 def nodes_of(job: Job) -> list[int]:
@@ -69,7 +88,7 @@ def name_of(node: int) -> str:
     return f"station-{node}" if node >= 0 else str(label(node))
 
 
-def node_named(name: Any) -> int:
+def node_named(name: object) -> int:
     """The node that a file calls 2, "2", "station-2", "centre" or "coordinator"."""
     text = str(name).lower().replace("center", "centre").removeprefix("station-")
     if text in ROLES:
@@ -81,7 +100,7 @@ def node_named(name: Any) -> int:
     return int(text)
 
 
-def checked_keys(table: Any) -> dict[int, str]:
+def checked_keys(table: object) -> dict[int, str]:
     """Public keys by node, from a file's table of them by role."""
     if not isinstance(table, dict):
         raise InputError("keys must be a table of public keys by role.")
@@ -108,36 +127,4 @@ def read_role(folder: Path) -> Role:
             f"{folder} is not a role's folder: it has no {ROLE_FILE}. "
             "Give one that cobeam deploy --hosts wrote, such as station-0."
         )
-    document = read_json(path)
-    with naming(path):
-        if not isinstance(document, dict) or "role_format" not in document:
-            raise InputError("this is not a role file. Make it with cobeam deploy.")
-        if document["role_format"] not in range(1, ROLE_FORMAT + 1):
-            raise InputError(
-                f"it has role format {document['role_format']!r}, and this cobeam reads up to "
-                f"format {ROLE_FORMAT}. Install the same cobeam on every host."
-            )
-        try:
-            return _build(document)
-        except (KeyError, TypeError) as error:
-            raise InputError(f"it is incomplete ({error}). Run cobeam deploy again.") from None
-
-
-def _build(document: dict[str, Any]) -> Role:
-    role = Role(
-        node=node_named(document["role"]),
-        job=Job.from_dict(document["job"]),
-        coordinator=str(document["coordinator"]),
-        bind=str(document["bind"]),
-        advertise=str(document["advertise"]),
-        ipv6=bool(document["ipv6"]),
-        keys=None if document["keys"] is None else checked_keys(document["keys"]),
-        row_sha256=document["row_sha256"],
-        once=bool(document["once"]),
-        continuous=bool(document.get("continuous")),
-    )
-    is_placed = role.node in nodes_of(role.job)
-    needed = {role.node, *contacts(role.job, role.node)} if is_placed else set()
-    if not is_placed or (role.keys is not None and needed - role.keys.keys()):
-        raise InputError("its role or keys do not fit its job. Run cobeam deploy again.")
-    return role
+    return records.load(ROLE, path)

@@ -51,7 +51,7 @@ def set_up(
     for node in nodes:
         source = roles / name_of(node)
         files: dict[str, bytes | str] = {
-            ROLE_FILE: replace(read_role(source), keys=public).to_json(),
+            ROLE_FILE: read_role(source).with_keys(public).to_json(),
             keys.SECRET_FILE: secrets[node] + "\n",
         }
         try:

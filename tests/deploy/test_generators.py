@@ -229,18 +229,45 @@ def test_stored_formats_open(tmp_path):
     (tmp_path / "role.json").write_text(text)
     role = read_role(tmp_path)
     assert (role.node, role.job.antennas, role.advertise) == (1, (2, 2), "beta.example.org:9000")
-    assert set(role.keys) == {COORDINATOR, CENTRE, 0, 1}
+    assert set(role.public_keys) == {COORDINATOR, CENTRE, 0, 1}
     hosts = placement.from_file(str(FORMATS / "role-1.hosts.toml")).hosts
     assert hosts[1].addresses(1) == {"advertise": role.advertise, "bind": role.bind}
 
     shutil.copy(FORMATS / "role-2.json", tmp_path / "role.json")
     role = read_role(tmp_path)
     assert role.continuous and role.job.direct_rays and role.job.serving == (0, 0, 1, 2, 3)
-    assert set(role.keys) == {COORDINATOR, 1}
+    assert set(role.public_keys) == {COORDINATOR, 1}
     for name in ("role-1.beam.json", "role-2.beam.json"):
         sent = beam_file.transmissions(json.loads((FORMATS / name).read_text()))
         assert sum(one.share for one in sent) == pytest.approx(1)
 
     (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 3'))
     with pytest.raises(InputError, match="has role format 3"):
+        read_role(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["role-1.json", "role-2.json"])
+def test_a_released_role_loses_nothing(tmp_path, name):
+    shutil.copy(FORMATS / name, tmp_path / "role.json")
+    stored = json.loads((FORMATS / name).read_text())
+    again = json.loads(read_role(tmp_path).to_json()) | {"role_format": stored["role_format"]}
+    assert stored["job"].pop("settings").items() <= again["job"]["settings"].items()
+    assert stored.pop("job").items() <= again["job"].items()
+    assert stored.items() <= again.items()
+
+
+@pytest.mark.parametrize(
+    ("sound", "damaged", "named"),
+    [
+        ('"antennas": [3, 3,', '"antennas": [3, "many",', "$.job.antennas[1]"),
+        ('"deadline": 60.0', '"deadline": [60]', "$.job.settings.deadline"),
+        ('"outage": [0.1,', '"outage": [7,', "outage"),
+        ('"keys": {', '"kesy": {', "`keys`"),
+        ('"role": 1', '"role": 4', "no place for station 4"),
+    ],
+)
+def test_a_damaged_role_is_refused_by_its_field(tmp_path, sound, damaged, named):
+    text = (FORMATS / "role-2.json").read_text()
+    (tmp_path / "role.json").write_text(text.replace(sound, damaged))
+    with pytest.raises(InputError, match=re.escape(named)):
         read_role(tmp_path)

@@ -82,7 +82,7 @@ def test_bad_frames_are_dropped_and_counted(site):
     site.start_all()
     site.roles["station-1"].expect("at the gate")
     role = read_role(site.host / "station-2")
-    public = {node: key.encode() for node, key in role.keys.items()}
+    public = {node: key.encode() for node, key in role.public_keys.items()}
     keyring = Keyring(keys.read_secret(site.host / "station-2").encode(), public)
     join = m.Join(m.WIRE_VERSION, 0, role.job.digest, role.advertise, "none", [True])
 
