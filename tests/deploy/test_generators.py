@@ -229,7 +229,7 @@ def test_stored_formats_open(tmp_path):
     (tmp_path / "role.json").write_text(text)
     role = read_role(tmp_path)
     assert (role.node, role.job.antennas, role.advertise) == (1, (2, 2), "beta.example.org:9000")
-    assert set(role.public_keys) == {COORDINATOR, CENTRE, 0, 1}
+    assert set(role.public_keys) == {COORDINATOR, CENTRE, 1}  # it does not talk to station 0
     hosts = placement.from_file(str(FORMATS / "role-1.hosts.toml")).hosts
     assert hosts[1].addresses(1) == {"advertise": role.advertise, "bind": role.bind}
 
