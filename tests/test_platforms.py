@@ -30,6 +30,7 @@ WORK = [
     "verify cells.npz result.json --draws 2000",
     "compare cells.npz --algorithms sca,mrt",
     "sweep study.toml --workers 1 --out study",
+    "sweep study.toml --workers 2 --algorithm mrt --out shared",
     "report result.json --out page.html",
     "deploy cells.npz --out compose",
     "deploy cells.npz --hosts 127.0.0.1 --out net",
@@ -39,7 +40,6 @@ NEED_PROCESSES = [
     "run",
     "agent net/127.0.0.1/station-0",
     "coordinator net/127.0.0.1/coordinator",
-    "sweep study.toml --workers 2 --algorithm mrt --out shared",
 ]
 
 
@@ -52,4 +52,3 @@ def test_commands_work_or_name_what_does(tmp_path):
     statuses = [line[-1] for line in done.stdout.splitlines() if line.startswith("status")]
     assert statuses == ["0"] * len(WORK) + ["2"] * len(NEED_PROCESSES), done.stderr
     assert done.stderr.count("--in-process, which gives the same beams, or WSL, or Docker") == 3
-    assert "for a sweep --workers 1" in done.stderr

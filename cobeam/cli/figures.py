@@ -23,6 +23,7 @@ _FIGURE = {
     "scenario": (Path, "FILE", "The run's scenario, which the map needs."),
 }
 _TABLE = {
+    "kind": (str, "KIND", "metrics by default, or in full: summary, paired, budgets or target."),
     "metric": (list[str], "A,B", f"What the columns show: {_METRICS}."),
     "digits": (int, "N", "Significant figures of a typical entry. Default: 3."),
     "out": (Path, "FILE", "The .tex file to write. Default: standard output."),
@@ -58,14 +59,13 @@ def table(
     folder: Annotated[Path, typer.Argument(help="The folder of a sweep.")], options: dict[str, Any]
 ) -> None:
     """Write a LaTeX table of a sweep's methods by its settings, with the best in bold."""
-    from cobeam.reporting.api import caveats_of
     from cobeam.studies.results import load_sweep
     from cobeam_base.files import write_atomic
 
     sweep, out = load_sweep(folder), options.pop("out", None)
     _choose(options, sweep.algorithms)
     text = sweep.latex(_split(options.pop("metric", ["utility"]), []), **options)
-    for caveat in caveats_of(sweep, options.get("methods")):
+    for caveat in sweep.warnings_about(options.get("methods", sweep.algorithms)):
         warn(caveat)
     if out is None:
         say(text.rstrip())

@@ -1,18 +1,24 @@
 """`cobeam reproduce`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli.flags import with_flags
+from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json
 from cobeam.cli.output import note, print_json, say, warn
-from cobeam.cli.sweep import CLUSTER_FLAGS, Counter, resumable
+from cobeam.cli.sweep import sweep_progress
+from cobeam.studies.workers import WorkerOptions
 from cobeam_base.errors import require
+from cobeam_base.options import options_of
+
+if TYPE_CHECKING:
+    from cobeam.paper.claims import Finding
 
 
-@with_flags("options", {"Cluster": CLUSTER_FLAGS})
+@with_options("options", options_of(WorkerOptions).values())
 def reproduce(
     options: dict[str, Any],
     figures: Annotated[
@@ -32,13 +38,14 @@ def reproduce(
     from cobeam.paper import claims, reproduction
 
     numbers = reproduction.chosen(figures or [])
-    each = reproduction.reproduce(numbers, out, Counter, draws=draws, warn=warn, **options)
-    found: list[claims.Finding] = []
-    with resumable(out):
-        for findings in each:
-            found += findings
-            if not as_json:
-                say("\n".join(map(_text, findings)) + "\n")
+    progress = partial(sweep_progress, out)
+    found: list[Finding] = []
+    for findings in reproduction.reproduce(
+        numbers, out, progress, draws=draws, warn=warn, **options
+    ):
+        found += findings
+        if not as_json:
+            say("\n".join(map(_text, findings)) + "\n")
     if as_json:
         print_json([finding.row for finding in found])
     else:
@@ -46,7 +53,7 @@ def reproduce(
     note(f"saved {out}")
 
 
-def _text(finding: Any) -> str:
+def _text(finding: "Finding") -> str:
     origin = "" if finding.in_paper else " (not in the paper)"
     lines = [f"{finding.panel:<4}{finding.verdict:<10}{finding.claim}{origin}"]
     if finding.test:

@@ -1,69 +1,61 @@
 """`cobeam sweep`."""
 
 import contextlib
-import sys
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli.flags import with_flags
+from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json
-from cobeam.cli.output import note, print_columns, print_json, warn
+from cobeam.cli.output import note, print_columns, print_json, progress_bar, warn
+from cobeam.studies.workers import WorkerOptions
 from cobeam_base.errors import RunError
+from cobeam_base.formats import number
+from cobeam_base.options import Options, option, options_of
 
-CLUSTER_FLAGS = {
-    "workers": (int, "N", "Processes on this machine. Default: one a core."),
-    "scheduler": (str, "ADDRESS", "Use a Dask cluster that you trust: tcp://HOST:PORT."),
-    "wait_for_workers": (float, "S", "Wait this long for one, as in a batch queue. Default: 60."),
-}
-_STUDY_FLAGS = {
-    "out": (Path, "DIR", "The folder to fill, or to go on in. Default: the study's name + -sweep."),
-    "algorithm": (list[str], "NAME", "One more method, such as file.py:Name. May repeat."),
-    "draws": (int, "N", "Overrule the study's draws. A folder keeps those that it has."),
-    "export_draws": (Path, "DIR", "Also write the draws as .mat files."),
-    "beams": (list[str], "NAME=DIR", "Score beams made from those files as a method. May repeat."),
-}
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _MOST_ROWS_SHOWN = 200
 
 
-class Counter:
-    """One line that is rewritten on a terminal; elsewhere, a new line every five seconds."""
+@dataclass(frozen=True)
+class SweepFlags(Options):
+    HEADING = "Study"
 
-    def __init__(self, prefix: str = ""):
-        self._prefix = prefix
-        self._first: int | None = None
-        self._began = self._shown_at = time.monotonic()
-
-    def __call__(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        line = f"{self._prefix}{done:,} of {total:,} runs"
-        if self._first is None:
-            self._first = done
-            if done:
-                note(f"{line} are already saved")
-            return
-        if done < total:
-            left = (now - self._began) * (total - done) / (done - self._first)
-            line += f", about {left:.0f} s left" if left < 120 else f", {left / 60:.0f} min left"
-        if sys.stderr.isatty():
-            note(f"\r{line}\x1b[K", end="\n" if done == total else "")
-        elif done == total or now - self._shown_at > 5:
-            self._shown_at = now
-            note(line)
+    out: Path | None = option(
+        None, "The folder to fill, or to go on in. Default: the study's name + -sweep.", "DIR"
+    )
+    algorithms: list[str] = option(
+        [], "One more method, such as file.py:Name. May repeat.", "NAME", flag_name="algorithm"
+    )
+    draws: int | None = option(None, "Overrule the study's draws. Saved ones are kept.", "N")
+    export_draws: Path | None = option(None, "Also write the draws as .mat files.", "DIR")
+    beams: list[str] = option([], "Score beams made from those files. May repeat.", "NAME=DIR")
 
 
 @contextlib.contextmanager
-def resumable(folder: Path) -> Iterator[None]:
+def sweep_progress(folder: Path, prefix: str = "") -> Iterator[Callable[[int, int], None]]:
+    """The `progress` of one sweep. Ctrl-C meanwhile says how to go on."""
+    begun = False
+
+    def progress(done: int, total: int) -> None:
+        nonlocal begun
+        text = f"{prefix}{done:,} of {total:,} runs"
+        show(f"{text} are already saved" if done and not begun else text, done, total)
+        begun = True
+
     try:
-        yield
+        with progress_bar(every_s=5) as show:
+            yield progress
     except KeyboardInterrupt:
         raise RunError(f"interrupted. Run the same command to go on in {folder}.") from None
 
 
-@with_flags("options", {"Study": _STUDY_FLAGS, "Cluster": CLUSTER_FLAGS})
+@with_options("options", options_of(SweepFlags).values(), options_of(WorkerOptions).values())
 def sweep(
     study: Annotated[Path, typer.Argument(help="A .toml file: see examples/study.toml.")],
     options: dict[str, Any],
@@ -73,11 +65,9 @@ def sweep(
     from cobeam.studies import sweeping
 
     folder = options.pop("out", Path(f"{study.stem}-sweep"))
-    options["algorithms"] = options.pop("algorithm", [])
     options["beams"] = dict(named("--beams", pair) for pair in options.get("beams", []))
-    # What a user's method prints is not our answer.
-    with resumable(folder), contextlib.redirect_stdout(sys.stderr):
-        found = sweeping.sweep(study, folder, progress=Counter(), warn=warn, **options)
+    with sweep_progress(folder) as progress:
+        found = sweeping.sweep(study, folder, progress=progress, warn=warn, **options)
     summary = found.summary()
     if as_json:
         print_json(summary.astype(object).where(summary.notna(), None).to_dict("records"))
@@ -97,8 +87,8 @@ def named(flag: str, pair: str) -> tuple[str, str]:
     return name, value
 
 
-def _print_summary(summary: Any, axes: list[str]) -> None:
-    from cobeam.studies.tables import short
+def _print_summary(summary: "DataFrame", axes: list[str]) -> None:
+    from cobeam.studies.tables import printable
 
     halves = [float(f"{half:.2g}") for half in summary.ci_high - summary.utility]
     shown = summary.assign(**{"±95%": halves})
@@ -107,6 +97,8 @@ def _print_summary(summary: Any, axes: list[str]) -> None:
     names += [name for name in measures if summary[name].notna().any()]
     names += [name for name in ("failed", "unfinished") if summary[name].any()]
     rows = shown[names].head(_MOST_ROWS_SHOWN).itertuples(index=False, name=None)
-    print_columns(names, [list(map(short, row)) for row in rows])
+    print_columns(
+        names, [[(printable if isinstance(x, str) else number)(x) for x in row] for row in rows]
+    )
     if len(summary) > _MOST_ROWS_SHOWN:
         note(f"and {len(summary) - _MOST_ROWS_SHOWN} more rows: see summary.csv")

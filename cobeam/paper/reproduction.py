@@ -1,6 +1,7 @@
 """From the study files beside this one to pictures, data and verdicts."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,10 @@ def study_file(name: str) -> Path:
 
 
 def reproduce(
-    numbers: Sequence[str], out: Path, progress: Callable[[str], Progress], **options: Any
+    numbers: Sequence[str],
+    out: Path,
+    progress: Callable[[str], AbstractContextManager[Progress]],
+    **options: Any,
 ) -> Iterator[list[Finding]]:
     """Make each figure in `out`, and give its findings. `options` are those of `sweep`."""
     check_writable(out / "verdicts.csv")
@@ -57,8 +61,9 @@ def reproduce(
     for number in numbers:
         figure = FIGURES[number]
         for name in (name for name in figure.studies if name not in sweeps):
-            source, counter = study_file(name), progress(f"figure {name}: ")
-            sweeps[name] = sweep(source, out / source.stem, progress=counter, **options)
+            source = study_file(name)
+            with progress(f"figure {name}: ") as counter:
+                sweeps[name] = sweep(source, out / source.stem, progress=counter, **options)
             write_atomic(out / source.stem / "study.toml", source.read_bytes())
         with style.styled():
             figure.draw(sweeps).write_pair(out, f"figure-{number}")

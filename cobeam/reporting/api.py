@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 from cobeam.checking.scoring import checked_scenario
 from cobeam.results.comparison import Comparison, load_comparison
 from cobeam.results.result import Result, from_dict, read_document
-from cobeam.studies import metrics
-from cobeam.studies.manifest import MANIFEST
 from cobeam.studies.results import Sweep, load_sweep
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
+from cobeam.studies.statistics import metric_name
+from cobeam.studies.store import MANIFEST
 from cobeam.tracking import record as tracks
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, write_atomic
@@ -69,7 +69,7 @@ def plot(
     if isinstance(source, Sweep) and scenario is None:
         along = source.axes or ["algorithm"]
         selection = Selection.of(source.algorithms, source.levels, methods, panel, labels)
-        choice = sweep_report.SweepChoice(source, selection, metrics.checked(metric), bands, inches)
+        choice = sweep_report.SweepChoice(source, selection, metric_name(metric), bands, inches)
         contents = sweep_report.report(choice)
     elif panel and not isinstance(source, Sweep):
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
@@ -111,9 +111,7 @@ def caveats_of(source: Source, methods: Sequence[str] | None) -> list[str]:
     """A sweep's warnings, less those about methods that are not shown."""
     if not isinstance(source, Sweep):
         return []
-    hidden = tuple(f"{name} " for name in source.algorithms if methods and name not in methods)
-    shown = tuple(f"{name} " for name in methods or ())
-    return [one for one in source.warnings if one.startswith(shown) or not one.startswith(hidden)]
+    return source.warnings_about(methods or source.algorithms)
 
 
 def _with_only(methods: Methods, source: Source) -> Source:
@@ -206,21 +204,10 @@ def opened(source: Source | PathLike) -> Source:
         return source
     path = Path(source)
     if path.is_dir() or (path.name == MANIFEST and (path.parent / "parts").is_dir()):
-        return _with_sound_grid(load_sweep(path))
+        return load_sweep(path)
     document = read_document(path)
     if isinstance(document, dict) and "trace_format" in document:
         raise InputError(f"{path} is only a trace. Give the result that --out saved with it.")
     if isinstance(document, dict) and "track_format" in document:
         return tracks.from_dict(document, str(path))
     return load_comparison(path) if isinstance(document, list) else from_dict(document, str(path))
-
-
-def _with_sound_grid(sweep: Sweep) -> Sweep:
-    require("matplotlib", "plots")
-    from cobeam.reporting import parts
-
-    with parts.reading(str(sweep.folder), "sweep"):
-        for levels in sweep.levels.values():  # an axis is all text, or all numbers
-            if not all(isinstance(level, str) for level in levels):
-                parts.numbers([level + 0 for level in levels], signed=True)
-    return sweep

@@ -17,10 +17,9 @@ from matplotlib.axes import Axes
 from cobeam.reporting import style
 from cobeam.reporting.page import SIMULATED_CLOCK, Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
-from cobeam.studies.compact import why_absent
-from cobeam.studies.metrics import METRICS
 from cobeam.studies.results import Sweep
 from cobeam.studies.selection import Selection
+from cobeam.studies.statistics import METRICS, why_absent
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cobeam.studies.metrics import METRICS
+from cobeam.studies import tables
 from cobeam.studies.selection import Selection
+from cobeam.studies.statistics import METRICS, why_absent
 from cobeam.studies.tables import latex_text
 from cobeam_base.errors import InputError
 
@@ -45,10 +46,16 @@ def latex(
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def why_absent(metric: str) -> str:
-    if METRICS[metric].is_cost:
-        return "A study counts every cost with count_traffic = true."
-    return "No draw has given an answer yet."
+def long_latex(frame: Any, chosen: Selection) -> str:
+    """The chosen rows of one of a sweep's tables, with all its columns."""
+    rows = chosen.rows(frame)
+    if "baseline" in rows:
+        rows = rows[rows.baseline.isin(chosen.methods)]
+    headings, *cells = (
+        [chosen.labels.get(cell, cell) for cell in row]
+        for row in (rows.columns, *rows.itertuples(index=False))
+    )
+    return tables.latex(headings, cells)
 
 
 def _decimals(numbers: Any, digits: int) -> int:

@@ -34,7 +34,7 @@ class Draws:
     def reads_files(self) -> bool:
         """If so it is drawn where the sweep was started, for a worker may not have the files."""
         return any(
-            key in ("file", "files") or (key in ("sites", "users") and isinstance(value, str))
+            key == "file" or (key in ("sites", "users") and isinstance(value, str))
             for key, value in self.table.items()
         )
 

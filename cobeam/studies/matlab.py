@@ -12,8 +12,8 @@ import numpy as np
 from cobeam.checking.bare_beams import array_shape
 from cobeam.checking.scoring import evaluate
 from cobeam.studies.draws import Draws
-from cobeam.studies.records import Records, Row, records_of, row_of
-from cobeam.studies.store import Writer
+from cobeam.studies.store import Row, Writer
+from cobeam.studies.tasks import rows_of
 from cobeam.studies.workload import Workload
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
@@ -56,30 +56,29 @@ def _stacked(source: Draws, draws: int) -> dict[str, np.ndarray]:
     return {"Q": Q, **arrays}
 
 
-def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> list[Records]:
+def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> list[list[Row]]:
     """Score beams-P.mat for each grid point P, by the rules of `cobeam.evaluate`."""
     if not isinstance(name, str) or not name.strip() or name in work.manifest.methods:
         raise InputError(f"the beams need a name that no algorithm of the study has, not {name!r}.")
     return [_scored(work, point, Path(folder)) for point in range(len(work.sources))]
 
 
-def _scored(work: Workload, point: int, folder: Path) -> Records:
+def _scored(work: Workload, point: int, folder: Path) -> list[Row]:
     beams, source = _read_beams(work, point, folder), work.sources[point]
 
     def score(draws: range) -> list[Row]:
         at, scenario = work.study.points[point], source.scenario(draws[0])
         given = beams[..., draws[0]]
-        return [row_of(evaluate(scenario, given, utility=at.utility, fading=at.fading))]
+        return [Row.of(evaluate(scenario, given, utility=at.utility, fading=at.fading))]
 
-    return records_of(range(work.draws), score, together=False)
+    return rows_of(range(work.draws), score, together=False)
 
 
-def add_method(store: Writer, name: str, scores: list[Records]) -> None:
+def add_method(store: Writer, name: str, scores: list[list[Row]]) -> None:
     """Beams that come under an earlier name take its place."""
     imported = list(dict.fromkeys([*store.manifest.imported, name]))
-    method = len(store.manifest.methods) + imported.index(name)
-    for point, records in enumerate(scores):
-        store.save(point, method, records)
+    for point, rows in enumerate(scores):
+        store.save(point, name, rows)
     store.save_manifest(replace(store.manifest, imported=imported))
 
 

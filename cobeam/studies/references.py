@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.studies import stacks
-from cobeam.studies.records import Row, row_of
+from cobeam.studies.store import Row
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_maths import exhaustive
@@ -58,13 +58,13 @@ def _search(stack: stacks.Stack, settings: Settings) -> list[Outcome]:
     beams, by_station = exhaustive.search(Q, like.weights[own], like.outage[own], settings.beta)[:2]
     rates = by_station[:, like.serving]
     means = mean_rate(rates, like.weights * stack.served, settings.beta).tolist()
-    return [Outcome(beams[at], rates[at], mean, [mean]) for at, mean in enumerate(means)]
+    return [Outcome(beams[at], rates[at], mean, history=[mean]) for at, mean in enumerate(means)]
 
 
 def _search_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:
     for scenario in scenarios:
         _check_search(scenario, options)
-    return list(map(row_of, stacks.solved(scenarios, settings_of(options), _search)))
+    return list(map(Row.of, stacks.solved(scenarios, settings_of(options), _search)))
 
 
 def _bound(scenario: Scenario, options: Options, boxes: int) -> Any:
@@ -85,7 +85,7 @@ def _bound_rows(field: str, scenarios: Sequence[Scenario], options: Options) -> 
     """A bound is on the utility alone, so its row has no rates and no costs."""
     found = (_bound(scenario, options, options.get("boxes", BOXES)) for scenario in scenarios)
     utilities = (getattr(one, field) for one in found)
-    return [{"status": "converged", "utility": one, "history": [one]} for one in utilities]
+    return [Row(utility=one, history=[one]) for one in utilities]
 
 
 REFERENCES = {

@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from cobeam.studies import caveats, compact, metrics, statistics, tables
-from cobeam.studies.records import COLUMNS, COSTS, Row
+import msgspec
+
+from cobeam.studies import compact, statistics, tables
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
-from cobeam.studies.store import Store, Writer
+from cobeam.studies.store import COLUMNS, COSTS, Row, Store, Writer
 from cobeam_base import values
-from cobeam_base.errors import require
-from cobeam_base.files import write_atomic
+from cobeam_base.caveats import Caveat
+from cobeam_base.errors import InputError, require
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from cobeam.studies.store import Label
+
+Statistic: TypeAlias = "Callable[[DataFrame], DataFrame]"
+
+BLOCK_ROWS = 20_000
+"""Grid points are read together up to this many rows, so memory does not grow with the grid."""
 
 
 class Sweep:
@@ -35,6 +44,7 @@ class Sweep:
         self.axes: list[str] = list(store.manifest.axes)
         self.algorithms: list[str] = store.methods
         self.study: dict[str, Any] = store.manifest.study
+        self._runs = functools.lru_cache(maxsize=1)(self._read_runs)
 
     def __repr__(self) -> str:
         return (
@@ -43,7 +53,7 @@ class Sweep:
         )
 
     @cached_property
-    def levels(self) -> dict[str, list[Any]]:
+    def levels(self) -> dict[str, list[Label]]:
         """The values along each axis."""
         by_axis = zip(self.axes, zip(*self._store.manifest.points, strict=True), strict=True)
         return {axis: list(dict.fromkeys(labels)) for axis, labels in by_axis}
@@ -51,29 +61,37 @@ class Sweep:
     @cached_property
     def table(self) -> DataFrame:
         """A row for each grid point, algorithm and draw. `rates` and the histories are arrays."""
-        rows = list(_rows(self._store))
-        return require("pandas", "sweep").DataFrame(rows, columns=[*self.axes, *COLUMNS])
+        return self._frame(lambda runs: runs)
 
     @cached_property
     def complete(self) -> bool:
         """Whether every draw has been run."""
-        return bool((self.summary().draws == self.study["draws"]).all())
+        return bool((self._summary.draws == self.study["draws"]).all())
 
-    @cached_property
-    def warnings(self) -> list[str]:
+    @property
+    def caveats(self) -> list[Caveat]:
         """What to know before quoting a mean."""
-        return list(caveats.of_sweep(self._store))
+        return [caveat for _, caveat in self._caveats]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each caveat."""
+        return self.warnings_about(self.algorithms)
+
+    def warnings_about(self, methods: Collection[str]) -> list[str]:
+        """Those about these methods, and those about the whole sweep."""
+        return [one.text for method, one in self._caveats if method is None or method in methods]
 
     def summary(self) -> DataFrame:
         """For each point and algorithm: means over the draws that did not fail, and counts."""
-        return self._frame(statistics.summary)
+        return self._summary.copy()
 
     def metric(self, name: str) -> DataFrame:
         """For each point and algorithm: one metric as `value`, with `ci_low` and `ci_high`.
 
         name: utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, rounds, or a cost.
         """
-        return self._frame(metrics.rows, metrics.checked(name))
+        return self._frame(partial(statistics.metric, name=statistics.metric_name(name)))
 
     def latex(
         self,
@@ -83,15 +101,27 @@ class Sweep:
         panel: Panel = None,
         labels: Labels = None,
         digits: int = 3,
+        kind: str = "metrics",
     ) -> str:
         """A LaTeX tabular of methods by settings, with the best of each column in bold.
 
         metric: one, or several to set side by side. The other keywords are those of `cobeam.plot`.
         digits: the significant figures of a typical entry.
+        kind: summary, paired, budgets or target give that table instead, row by row.
         """
         chosen = Selection.of(self.algorithms, self.levels, methods, panel, labels)
+        long = {
+            "summary": self.summary,
+            "paired": self.paired,
+            "budgets": self.at_budgets,
+            "target": self.to_target,
+        }
+        if (kind := values.word("kind", kind, ["metrics", *long])) in long:
+            if (metric, digits) not in (("utility", 3), (["utility"], 3)):
+                raise InputError(f"the {kind} table has fixed columns. Drop metric and digits.")
+            return compact.long_latex(long[kind](), chosen)
         names = metric if isinstance(metric, list | tuple) and metric else [metric]
-        frames = {name: self.metric(name) for name in map(metrics.checked, names)}
+        frames = {name: self.metric(name) for name in map(statistics.metric_name, names)}
         algorithms = self._store.manifest.algorithms
         references = [name for name in algorithms if algorithms[name] in REFERENCES]
         return compact.latex(frames, chosen, references, values.whole("digits", digits, 1, 12))
@@ -104,32 +134,120 @@ class Sweep:
         """Mean differences in utility on the same draws: against `baseline`, or for every pair."""
         if baseline is not None and baseline not in self.algorithms:
             raise values.unknown("baseline", baseline, self.algorithms)
-        return self._frame(statistics.paired, baseline)
+        return self._frame(partial(statistics.paired, baseline=baseline))
 
     def at_budgets(self, **budgets: Sequence[float]) -> DataFrame:
         """The utility at equal budgets of `values`, `bytes`, `hops` or `seconds`.
 
         With none given, those of the study; failing that, 1, 2, 5, 10 ... of each.
         """
-        values.only("cost", budgets, COSTS)
-        given = budgets or {c: b for c, b in self.study["compare"].items() if c in COSTS}
-        chosen = {cost: values.reals(cost, one).ravel().tolist() for cost, one in given.items()}
-        return self._frame(statistics.at_budgets, chosen or dict.fromkeys(COSTS))
+        return self._frame(self._budgets(budgets))
 
     def to_target(self, share: float | None = None) -> DataFrame:
         """The median cost of reaching this share of the best utility found on each draw."""
-        given = self.study["compare"]["target"] if share is None else share
-        target = values.real("share", given, 0, 1)
-        return self._frame(statistics.to_target, target)
+        return self._frame(self._target(share))
 
-    def _frame(self, statistic: Callable[..., Iterator[Row]], *arguments: Any) -> DataFrame:
-        pandas, store = require("pandas", "sweep"), self._store
-        rows = []
-        for point, labels in enumerate(store.manifest.points):
-            methods = {name: store.records(point, at) for at, name in enumerate(self.algorithms)}
-            at = dict(zip(self.axes, labels, strict=True))
-            rows += [at | row for row in statistic(methods, *arguments)]
-        return pandas.DataFrame(rows, columns=None if rows else [*self.axes, "algorithm"])
+    def _budgets(self, budgets: dict[str, Sequence[float]]) -> Statistic:
+        values.only("cost", budgets, COSTS)
+        given = budgets or {c: b for c, b in self.study["compare"].items() if c in COSTS}
+        chosen = {cost: values.reals(cost, one).ravel().tolist() for cost, one in given.items()}
+        return partial(statistics.at_budgets, budgets=chosen or dict.fromkeys(COSTS))
+
+    def _target(self, share: float | None) -> Statistic:
+        given = self.study["compare"]["target"] if share is None else share
+        return partial(statistics.to_target, share=values.real("share", given, 0, 1))
+
+    @cached_property
+    def _summary(self) -> DataFrame:
+        return self._frame(statistics.summary)
+
+    @cached_property
+    def _caveats(self) -> list[tuple[str | None, Caveat]]:
+        manifest = self._store.manifest
+        own = [name for name, one in manifest.algorithms.items() if one in manifest.code]
+        troubles = self._frame(partial(statistics.troubles, users_own=own))
+        cases = self._summary.join(troubles.drop(columns=[*self.axes, "algorithm"]))
+        wanted = len(manifest.points) * self.study["draws"]
+        found: list[tuple[str | None, Caveat]] = []
+        for name, rows in cases.groupby("algorithm", sort=False):
+            caveats = _of_method(tables.printable(name), rows, wanted, name in manifest.imported)
+            found += [(name, caveat) for caveat in caveats]
+        ours = cases[cases.algorithm.isin(manifest.methods)]
+        finished = (ours.draws == self.study["draws"]).all()
+        return found + [(None, caveat) for caveat in _of_sweep(cases, finished)]
+
+    def _rows(self, points: range) -> Iterator[tuple[int, str, Row]]:
+        for point in points:
+            for method in self.algorithms:
+                yield from ((point, method, row) for row in self._store.rows(point, method))
+
+    def _read_runs(self, points: range) -> DataFrame:
+        return statistics.runs_of(self._rows(points), points, self.algorithms)
+
+    def _frame(self, statistic: Statistic) -> DataFrame:
+        return self._frames([statistic])[0]
+
+    def _frames(self, wanted: Sequence[Statistic]) -> list[DataFrame]:
+        """Each statistic, from one reading of the sweep, with the axes in place of `point`."""
+        pandas, points = require("pandas", "sweep"), self._store.manifest.points
+        step = max(1, BLOCK_ROWS // (self.study["draws"] * len(self.algorithms)))
+        blocks = (range(len(points))[first : first + step] for first in range(0, len(points), step))
+        found = [[statistic(runs) for statistic in wanted] for runs in map(self._runs, blocks)]
+        labels, frames = pandas.DataFrame(points, columns=self.axes), []
+        for parts in zip(*found, strict=True):
+            frame = pandas.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+            axes = labels.take(frame.pop("point").astype(int)).reset_index(drop=True)
+            names = frame.columns.intersection(["algorithm", "baseline"])
+            frames.append(axes.join(frame.astype(dict.fromkeys(names, str))))
+        return frames
+
+
+def _of_method(name: str, cases: DataFrame, wanted: int, imported: bool) -> Iterator[Caveat]:
+    runs = cases.draws.sum()
+    if imported and runs < wanted:
+        yield Caveat(
+            "beams-missing",
+            f"{name} has beams for only {runs:,} of {wanted:,} runs. Export the draws again, and "
+            "give its beams for all of them.",
+        )
+    if failed := cases.failed.sum():
+        yield Caveat(
+            "draws-failed",
+            f"{name} failed in {failed:,} of {runs:,} runs, which its means leave out. "
+            f"The first: {tables.printable(cases.error.dropna().iloc[0])}",
+        )
+    if unfinished := cases.unfinished.sum():
+        yield Caveat("max-rounds", f"{name} reached max_rounds in {unfinished:,} of {runs:,} runs.")
+    if falls := cases.falls.sum():
+        yield Caveat(
+            "utility-fell",
+            f"{name} peaked and then fell in {falls:,} of {runs:,} runs, and ended "
+            f"{cases.lost.sum() / falls:.0%} below its peak in those. Give its Schedule "
+            'guard="damp", which undoes a round that lowers the utility, and take smaller steps '
+            "as turn.caution rises.",
+        )
+
+
+def _of_sweep(cases: DataFrame, finished: bool) -> Iterator[Caveat]:
+    if 0 < (older := cases.older.sum()) < (counted := cases.counted.sum()):
+        yield Caveat(
+            "mixed-releases",
+            f"{older:,} of the {counted:,} runs that count bytes come from an earlier cobeam, "
+            "whose messages had other sizes, so bytes and times mix the two. Rates are not "
+            "affected. To quote those costs, sweep again into a new folder.",
+        )
+    if not finished:
+        yield Caveat(
+            "sweep-unfinished",
+            "the sweep is not finished, so its means may be over different draws. "
+            "Run the same command again to finish it.",
+        )
+    if unserved := cases.unserved.max():
+        yield Caveat(
+            "user-unserved",
+            f"in {unserved:,} draws a user has no direct link. The utility leaves that user out, "
+            "which raises it; see `unserved` in summary.csv.",
+        )
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
@@ -137,30 +255,26 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     return Sweep(Store.open(folder))
 
 
-def _rows(store: Store) -> Iterator[tuple[Any, ...]]:
-    """Those of the table, a saved part at a time."""
-    for point, labels in enumerate(store.manifest.points):
-        for method, name in enumerate(store.methods):
-            for records in store.parts(point, method):
-                for cells in zip(*map(records.column, COLUMNS[1:]), strict=True):
-                    yield *labels, name, *cells
-
-
-def write_tables(store: Writer) -> None:
-    """Every table as CSV, and those that fit a page as LaTeX too."""
-    sweep = Sweep(store)
+def write_tables(store: Writer) -> Sweep:
+    """Write every table as CSV, and give the sweep."""
+    sweep, points = Sweep(store), store.manifest.points
+    rows = (
+        (*points[point], method, *msgspec.structs.astuple(row))
+        for point, method, row in sweep._rows(range(len(points)))
+    )
     store.check_claim()
-    tables.write_csv(store.folder / "table.csv", [*sweep.axes, *COLUMNS], _rows(store))
-    frames = {
-        "summary": sweep.summary(),
-        "rates": sweep.rate_distribution(),
-        "paired": sweep.paired(),
-        "budgets": sweep.at_budgets(),
-        "target": sweep.to_target(),
+    tables.write_csv(store.folder / "table.csv", [*sweep.axes, "algorithm", *COLUMNS], rows)
+    wanted: dict[str, Statistic] = {
+        "summary": statistics.summary,
+        "rates": statistics.rate_distribution,
+        "paired": statistics.paired,
+        "budgets": sweep._budgets({}),
+        "target": sweep._target(None),
     }
+    frames = dict(zip(wanted, sweep._frames(list(wanted.values())), strict=True))
     for name, frame in frames.items():
-        headings, rows = list(frame.columns), list(frame.itertuples(index=False, name=None))
         store.check_claim()
-        tables.write_csv(store.folder / f"{name}.csv", headings, rows)
-        if name != "rates":
-            write_atomic(store.folder / f"{name}.tex", tables.latex(headings, rows))
+        cells = frame.itertuples(index=False, name=None)
+        tables.write_csv(store.folder / f"{name}.csv", list(frame), cells)
+    sweep._summary = frames["summary"]
+    return sweep

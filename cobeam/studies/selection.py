@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cobeam.studies.metrics import METRICS
+from cobeam.studies.statistics import METRICS
 from cobeam_base import values
 from cobeam_base.errors import InputError
 

@@ -1,21 +1,224 @@
-"""A sweep's folder: `sweep.json` says what the study is, and `parts/` holds each task's answer."""
+"""A sweep's folder: `sweep.json` says what the study is, and `parts/` holds its rows.
+
+A case is one method at one grid point, and a part is one task's rows: a case on consecutive draws.
+A part's file is named by a digest of the case's labels, and by its first draw. So no name depends
+on the order of the grid, or on what else it holds.
+"""
 
 import contextlib
+import hashlib
+import itertools
+import json
+import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
 
-from cobeam.studies.manifest import MANIFEST, Manifest, read_manifest
-from cobeam.studies.records import Records
-from cobeam_base.errors import InputError, RunError
+import msgspec
+import numpy as np
+
+from cobeam.results.result import Result
+from cobeam_base import records
+from cobeam_base.errors import CobeamError, InputError, RunError
 from cobeam_base.files import check_writable, write_atomic
 from cobeam_base.locks import locked
+from cobeam_base.options import spelt
 
-_PART = re.compile(r"(\d+)-(\d+)-(\d+)\.msgpack")
+MANIFEST = "sweep.json"
+COSTS = ("values", "bytes", "wire_bytes", "hops", "seconds")
+_MAY_CHANGE = ("name", "compare", "draws")  # of a study's keys, those that change no saved row
+_PART_NAME = re.compile(r"(.+)-(\d+)\.msgpack")
 _CLAIM = ".writer"
+
+Label = str | int | float
+Status = Literal["converged", "max-rounds", "failed"]
+
+
+class Row(msgspec.Struct, omit_defaults=True):
+    """One method on one draw. What was not measured is NaN, or empty, and is not stored."""
+
+    draw: int = 0
+    status: Status = "converged"
+    utility: float = math.nan
+    worst_rate: float = math.nan
+    rounds: float = math.nan
+    values: float = math.nan
+    messages: float = math.nan
+    bytes: float = math.nan
+    wire_bytes: float = math.nan
+    hops: float = math.nan
+    seconds: float = math.nan
+    rates: list[float] = []
+    history: list[float] = []
+    values_history: list[float] = []
+    bytes_history: list[float] = []
+    wire_bytes_history: list[float] = []
+    hops_history: list[float] = []
+    seconds_history: list[float] = []
+    history_is_estimate: bool = False
+    error: str = ""
+
+    @classmethod
+    def failure(cls, error: BaseException | str) -> Self:
+        named = isinstance(error, CobeamError | str)
+        text = str(error) if named else f"{type(error).__name__}: {error}"
+        return cls(status="failed", error=" ".join(text.split())[:1000])
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        """A cost that the result did not count is left out, and with no cost so are the rounds."""
+        rates, history = result.rates.tolist(), result.history.tolist()
+        if result.failure or not result.utility + sum(rates) < math.inf:
+            return cls.failure(result.failure or "the rates are not finite")
+        row = cls(
+            status="converged" if result.stop == "converged" else "max-rounds",
+            utility=result.utility,
+            worst_rate=min(itertools.compress(rates, result.served.tolist()), default=0.0),
+            rates=rates,
+            history=history,
+            history_is_estimate=result.history_is_estimate,
+        )
+        clock = {"hops": result.hops, "seconds": result.seconds.coordination}
+        for cost in filter(result.costs.get, COSTS):
+            total = clock[cost] if cost in clock else getattr(result.traffic, cost)
+            # The best of several starts is known only after the last, so they are charged at once.
+            spent = result.costs[cost] if result.settings["starts"] == 1 else [total] * len(history)
+            row.rounds = result.rounds
+            setattr(row, cost, total)
+            setattr(row, f"{cost}_history", list(spent))
+        if row.bytes_history:
+            row.messages = result.traffic.messages or 0
+        return row
+
+
+COLUMNS = Row.__struct_fields__
+SERIES = ("rates", "history", *(f"{cost}_history" for cost in COSTS))
+"""The columns in which each cell is a list."""
+
+
+class _Part(msgspec.Struct):
+    rows: Annotated[list[Row], msgspec.Meta(min_length=1)]
+    stamp: str = ""
+
+
+@dataclass(frozen=True)
+class Manifest:
+    study: dict[str, Any]
+    """The study file's content, with the defaults filled in."""
+    axes: list[str]
+    points: list[list[Label]]
+    methods: list[str]
+    imported: list[str]
+    """Methods whose beams were made elsewhere. They are numbered after `methods`."""
+    version: str
+    """The release that began the sweep."""
+    data: str
+    """A digest of the files that the draws come from."""
+    code: dict[str, str]
+    """A digest of each user's method, by its class."""
+    stamp: str = ""
+    """What every part of this study carries. Those of a sweep begun in format 1 carry none."""
+    numbered_parts: bool = False
+    """Formats 1 and 2 name a part by its places in `points` and `methods`. They are only read."""
+
+    def __post_init__(self) -> None:
+        listed = records.convert({"study": self.study}, _Checked).study.grid.algorithm
+        if not self.points or any(len(point) != len(self.axes) for point in self.points):
+            raise ValueError("`points` must each have a value for each of `axes`")
+        for axis, labels in zip(self.axes, zip(*self.points, strict=True), strict=True):
+            if len({isinstance(label, str) for label in labels}) > 1:
+                raise ValueError(f"`points` must be all text or all numbers along {axis}")
+        if not 0 < len(self.methods) == len(listed):
+            raise ValueError("`methods` must be those of `study.grid.algorithm`")
+
+    @property
+    def algorithms(self) -> dict[str, str]:
+        """Each method's algorithm or class, by its name in the study."""
+        listed = self.study["grid"]["algorithm"]
+        found = (one["algorithm"] if isinstance(one, dict) else one for one in listed)
+        return dict(zip(self.methods, found, strict=True))
+
+    def digest(self) -> str:
+        """Of all that decides a row."""
+        study = {key: value for key, value in self.study.items() if key not in _MAY_CHANGE}
+        return digest([study, self.axes, self.data, self.code])
+
+    def difference(self, new: Self) -> str | None:
+        """Why the study of `new` cannot go on with the rows of this one."""
+        for key, value in new.study.items():
+            if key not in _MAY_CHANGE and self.study.get(key) != value:
+                if isinstance(value, dict):
+                    return f"its [{key}] differs"
+                return f"it has {key} = {self.study.get(key)}, not {value}"
+        if new.study["draws"] < self.study["draws"]:
+            return f"it has draws = {self.study['draws']}, which may only rise"
+        if (self.axes, self.points) != (new.axes, new.points):
+            return "its grid is in another order"
+        if self.data != new.data:
+            return "its data files have changed"
+        if self.code != new.code:
+            return "the code of your method has changed, or that of a module which it imports"
+        return None
+
+
+class _Checked(msgspec.Struct):
+    """The keys of a stored study on which its tables depend."""
+
+    class Variant(msgspec.Struct):
+        algorithm: str
+
+    class Grid(msgspec.Struct):
+        algorithm: "list[str | _Checked.Variant]"
+
+    class Compare(msgspec.Struct):
+        target: Annotated[float, msgspec.Meta(ge=0, le=1)]
+
+    class Study(msgspec.Struct):
+        draws: Annotated[int, msgspec.Meta(ge=1)]
+        grid: "_Checked.Grid"
+        compare: "_Checked.Compare"
+
+    study: Study
+
+
+def digest(data: object) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _rows_from_columns(part: records.Data) -> records.Data:
+    """Formats 1 and 2 hold an array for each column, and a series end to end with its lengths."""
+    columns = {name: part[name] for name in COLUMNS if name in part} | {"error": part["errors"]}
+    columns["status"] = [get_args(Status)[number] for number in part["status"]]
+    for name in columns.keys() & SERIES:
+        ends = [0, *itertools.accumulate(part[f"{name}_lengths"])]
+        if ends[-1] != len(part[name]):
+            raise ValueError(f"`{name}` has the wrong length")
+        columns[name] = [part[name][begin:end] for begin, end in itertools.pairwise(ends)]
+    cells = zip(*columns.values(), strict=True)
+    return part | {"rows": [dict(zip(columns, row, strict=True)) for row in cells]}
+
+
+def _array_as_list(_code: int, packed: memoryview) -> list[float]:
+    """An array of formats 1 and 2."""
+    dtype, _shape, content = msgspec.msgpack.decode(packed)
+    return np.frombuffer(content, dtype).tolist()
+
+
+# Format 2 only added fields to format 1, so that step is a copy.
+_SWEEP = records.Kind(
+    "sweep",
+    Manifest,
+    "format",
+    "Run the sweep again, into a new folder.",
+    (dict, lambda manifest: manifest | {"numbered_parts": True}),
+)
+_PART = records.Kind(
+    "sweep", _Part, "format", "Run the sweep again to mend it.", (dict, _rows_from_columns)
+)
 
 
 class Store:
@@ -23,44 +226,50 @@ class Store:
 
     def __init__(self, folder: Path, manifest: Manifest):
         self.folder, self.manifest = folder, manifest
-        self._firsts: dict[tuple[int, int], set[int]] = defaultdict(set)
+        self._firsts: dict[str, set[int]] = defaultdict(set)  # of each case's parts
         for path in self.folder.glob("parts/*.msgpack"):
-            if found := _PART.fullmatch(path.name):
-                point, method, first = map(int, found.groups())
-                self._firsts[point, method].add(first)
+            if found := _PART_NAME.fullmatch(path.name):
+                self._firsts[found[1]].add(int(found[2]))
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str]) -> "Store":
+    def open(cls, folder: str | os.PathLike[str]) -> Self:
         path = Path(folder) if Path(folder).name == MANIFEST else Path(folder, MANIFEST)
         if not path.is_file():
             raise InputError(f"{folder} holds no sweep. Make one with: cobeam sweep STUDY.toml")
-        return cls(path.parent, read_manifest(path))
+        return cls(path.parent, records.load(_SWEEP, path))
 
     @property
     def methods(self) -> list[str]:
         return [*self.manifest.methods, *self.manifest.imported]
 
-    def parts(self, point: int, method: int) -> Iterator[Records]:
-        for first in sorted(self._firsts[point, method]):
-            if not (part := self._read(point, method, first)):
-                raise InputError(
-                    f"{self._path(point, method, first)} is damaged, or of another study. "
-                    "Run the sweep again to mend it."
-                )
-            yield part
+    def rows(self, point: int, method: str) -> Iterator[Row]:
+        case = self._case(point, method)
+        for first in sorted(self._firsts[case]):
+            yield from self._read(case, first)
 
-    def records(self, point: int, method: int) -> Records:
-        return Records.joined(list(self.parts(point, method)))
+    def _case(self, point: int, method: str) -> str:
+        """How the names of its parts begin."""
+        if self.manifest.numbered_parts:
+            return f"{point}-{self.methods.index(method)}"
+        labels = [
+            one if isinstance(one, str) else float(one) for one in self.manifest.points[point]
+        ]
+        return digest([dict(zip(self.manifest.axes, labels, strict=True)), method])
 
-    def _path(self, point: int, method: int, first: int) -> Path:
-        return self.folder / "parts" / f"{point}-{method}-{first}.msgpack"
+    def _path(self, case: str, first: int) -> Path:
+        return self.folder / "parts" / f"{case}-{first}.msgpack"
 
-    def _read(self, point: int, method: int, first: int) -> Records | None:
+    def _read(self, case: str, first: int) -> list[Row]:
+        path = self._path(case, first)
         try:
-            data = self._path(point, method, first).read_bytes()
-            return Records.from_bytes(data, self.manifest.stamp)
-        except (OSError, ValueError):
-            return None
+            data = msgspec.msgpack.decode(path.read_bytes(), ext_hook=_array_as_list)
+            data = {"format": 2} | data  # the parts of formats 1 and 2 carry no number
+        except (OSError, TypeError, ValueError, msgspec.DecodeError) as error:
+            raise InputError(f"{path} is damaged: {error}. {_PART.remedy}") from None
+        part = records.from_data(_PART, data, path)
+        if part.stamp != self.manifest.stamp or part.rows[0].draw != first:
+            raise InputError(f"{path} is of another study. {_PART.remedy}")
+        return part.rows
 
 
 class Writer(Store):
@@ -84,63 +293,55 @@ class Writer(Store):
     def save_manifest(self, manifest: Manifest) -> None:
         self.check_claim()
         self.manifest = manifest
-        write_atomic(self.folder / MANIFEST, manifest.to_json())
+        records.save(_SWEEP, manifest, self.folder / MANIFEST)
 
-    def save(self, point: int, method: int, records: Records) -> None:
+    def save(self, point: int, method: str, rows: Sequence[Row]) -> None:
         self.check_claim()
-        first = int(records["draw"][0])
-        write_atomic(self._path(point, method, first), records.to_bytes(self.manifest.stamp))
-        self._firsts[point, method].add(first)
+        case, first = self._case(point, method), rows[0].draw
+        part = records.to_data(_PART, _Part(list(rows), self.manifest.stamp))
+        write_atomic(self._path(case, first), msgspec.msgpack.encode(part))
+        self._firsts[case].add(first)
 
-    def held(self, point: int, method: int) -> list[range]:
-        """The draws that are saved. A part that is unsound, or would count twice, is deleted."""
-        held = [range(0)]
-        for first in sorted(self._firsts[point, method]):
-            part = self._read(point, method, first)  # a power cut can leave one empty
-            if (
-                not part
-                or first < held[-1].stop
-                or first + len(part) > self.manifest.study["draws"]
-            ):
-                self._delete(point, method, first)
-            elif first == held[-1].stop:
-                held[-1] = range(held[-1].start, first + len(part))
+    def saved_draws(self, point: int, method: str) -> list[range]:
+        """In order. A part that is damaged, or would count twice, is deleted."""
+        case, saved = self._case(point, method), [range(0)]
+        for first in sorted(self._firsts[case]):
+            try:
+                stop = first + len(self._read(case, first))
+            except InputError:  # a power cut can leave one empty
+                stop = first
+            if not saved[-1].stop <= first < stop <= self.manifest.study["draws"]:
+                self._path(case, first).unlink(missing_ok=True)
+                self._firsts[case].remove(first)
+            elif first == saved[-1].stop:
+                saved[-1] = range(saved[-1].start, stop)
             else:
-                held.append(range(first, first + len(part)))
-        return held
-
-    def forget(self, method: int) -> None:
-        for point in range(len(self.manifest.points)):
-            for first in list(self._firsts[point, method]):
-                self._delete(point, method, first)
-
-    def _delete(self, point: int, method: int, first: int) -> None:
-        self._path(point, method, first).unlink(missing_ok=True)
-        self._firsts[point, method].remove(first)
+                saved.append(range(first, stop))
+        return saved
 
 
 @contextlib.contextmanager
-def writing(folder: Path, manifest: Manifest, warn: Callable[[str], None]) -> Iterator[Writer]:
+def writing(folder: Path, manifest: Manifest) -> Iterator[Writer]:
     """Start a folder, or take up one that holds this same study, and keep other sweeps out."""
-    path = check_writable(folder / MANIFEST)
+    path, remedy = check_writable(folder / MANIFEST), f"Give {spelt('out')} a new folder"
     if not path.exists() and any(not entry.name.startswith(".") for entry in folder.glob("*")):
-        raise InputError(f"{folder} is not empty, and holds no sweep. Give --out a new folder.")
-    with locked(folder, f"another sweep is running in {folder}. Give --out a new folder, or wait."):
-        old = read_manifest(path) if path.exists() else replace(manifest, stamp=manifest.digest())
-        if difference := old.difference(manifest):
+        raise InputError(f"{folder} is not empty, and holds no sweep. {remedy}.")
+    with locked(folder, f"another sweep is running in {folder}. {remedy}, or wait."):
+        new = replace(manifest, stamp=manifest.digest())
+        old = records.load(_SWEEP, path) if path.exists() else new
+        if old.numbered_parts:
             raise InputError(
-                f"{folder} holds a different study: {difference}. "
-                "Give --out a new folder, or delete that one."
+                f"{folder} was begun by cobeam {old.version}, whose runs were counted and stopped "
+                f"otherwise. It still opens, but cannot be continued. {remedy}."
             )
-        if old.version != manifest.version:
-            warn(f"{folder} was begun by cobeam {old.version}. Its saved runs are kept.")
+        if difference := old.difference(new):
+            raise InputError(
+                f"{folder} holds a different study: {difference}. {remedy}, or delete that one."
+            )
         store = Writer(folder, old)
-        for method, (name, algorithm) in enumerate(manifest.algorithms.items()):
-            if old.code.get(algorithm) != manifest.code.get(algorithm):
-                warn(f"{name} is run again: the folder cannot show that its code is unchanged.")
-                store.forget(method)
-        kept = replace(manifest, imported=old.imported, version=old.version, stamp=old.stamp)
-        store.save_manifest(kept)
+        store.save_manifest(
+            replace(new, imported=old.imported, version=old.version, stamp=old.stamp)
+        )
         yield store
         store.check_claim()
         (folder / _CLAIM).unlink()

@@ -5,22 +5,23 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cobeam.studies.records import COLUMNS, COSTS
 from cobeam.studies.references import REFERENCES
+from cobeam.studies.store import COLUMNS, COSTS
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.options import Options, option, options_of, spelling
 from cobeam_maths.methods.registry import DEFAULT_METHOD
 from protocol.settings import OPTIONS, applicable, class_name, is_custom
 from scenarios.importing.text import read_toml
 
 MAX_CASES = 100_000
-_KEYS = ("name", "draws", "seed", "count_traffic", "scenario", "run", "grid", "compare")
+_TABLES = ("scenario", "run", "grid", "compare")
 _RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study}
 _RUN_KEYS -= {"bandwidth_mhz"}  # a sweep is in bit/s/Hz, and on the grid this is the scenario's
 _SUMMARY_KEYS = ("draws", "failed", "unfinished", "unserved", "baseline", "cost", "budget", "rate")
@@ -28,6 +29,16 @@ _SUMMARY_KEYS = ("draws", "failed", "unfinished", "unserved", "baseline", "cost"
 Folder = str | os.PathLike[str]
 Source = Folder | Mapping[str, Any]
 Level = tuple[Any, dict[str, Any]]  # one value of an axis: its label, and what it sets
+
+
+@dataclass(frozen=True)
+class StudyKeys(Options):
+    """Those at the top of a study, above its tables."""
+
+    name: str = option("", "A title.", check=lambda _, title: str(title))
+    draws: int | None = option(None, "Networks at each grid point.", within=(1, 10**8))
+    seed: int = option(0, "Draw d is the network for the seed [seed, d].", within=(0, 2**53))
+    count_traffic: bool = option(False, "Count bytes, hops and time for every method.")
 
 
 @dataclass(frozen=True)
@@ -92,13 +103,14 @@ def read_study(source: Source, extra: Sequence[str], draws: int | None) -> Study
         raise InputError(f"{source}: {error}") from None
 
 
+@spelling(flags=False)
 def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -> Study:
-    table = _table("the study", _plain_data(table))
-    if misplaced := table.keys() & (_RUN_KEYS | {"model", "file"}) - set(_KEYS):
+    table, keys = _table("the study", _plain_data(table)), options_of(StudyKeys)
+    if misplaced := table.keys() & (_RUN_KEYS | {"model", "file"}) - keys.keys():
         key = min(misplaced)
         place = "run" if key in _RUN_KEYS else "scenario"
         raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")
-    values.only("key of a study", table, _KEYS)
+    values.only("key of a study", table, [*keys, *_TABLES])
     scenario, run, grid = (_table(key, table.get(key, {})) for key in ("scenario", "run", "grid"))
     values.only("setting under [run]:", run, sorted(_RUN_KEYS))
     if "seed" in scenario:
@@ -107,21 +119,17 @@ def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -
         raise InputError(
             "seed on the grid would repeat the same draws. For more networks, raise draws."
         )
-    if not (scenario.keys() | grid.keys()) & {"model", "generator", "file", "files"}:
+    if not (scenario.keys() | grid.keys()) & {"model", "file"}:
         scenario["model"] = "random"
     if "parameters" in run:
         _table("parameters", run["parameters"])
-    draws = table.get("draws") if draws is None else draws
+    top = {key: table.get(key) for key in keys} | ({} if draws is None else {"draws": draws})
     axes = _axes(grid)
     listed = grid.get("algorithm", run.pop("algorithm", [] if extra else DEFAULT_METHOD))
     methods = _methods(listed if isinstance(listed, list) else [listed], extra)
     if math.prod(map(len, axes.values())) * len(methods) > MAX_CASES:
         raise InputError(f"the grid has over {MAX_CASES:,} cases. List fewer values.")
-    settings = {
-        "name": str(table.get("name", "")),
-        "draws": None if draws is None else values.whole("draws", draws, 1, 10**8),
-        "seed": values.whole("seed", table.get("seed", 0), 0, 2**53),
-        "count_traffic": values.switch("count_traffic", table.get("count_traffic", False)),
+    settings = asdict(StudyKeys.of(top)) | {
         "scenario": scenario,
         "run": run,
         "grid": grid | {"algorithm": [_as_listed(*method) for method in methods]},

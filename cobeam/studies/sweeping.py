@@ -8,15 +8,14 @@ from pathlib import Path
 
 from cobeam.running.cores import usable_cores
 from cobeam.running.run import Algorithm
-from cobeam.studies import cluster, matlab
-from cobeam.studies.cluster import Warn
+from cobeam.studies import matlab
 from cobeam.studies.results import Sweep, write_tables
 from cobeam.studies.store import writing
 from cobeam.studies.study import Folder, Source
-from cobeam.studies.tasks import Task, perform
+from cobeam.studies.tasks import Task
+from cobeam.studies.workers import Answers, Warn, WorkerOptions, on_cluster, on_this_machine
 from cobeam.studies.workload import Workload
-from cobeam_base import values
-from cobeam_base.errors import InputError
+from cobeam_base.version import VERSION
 from scenarios.importing.readers.files import keeping_open
 
 _MOST_WARNINGS = 5
@@ -38,7 +37,7 @@ def sweep(
     export_draws: Folder | None = None,
     beams: Mapping[str, Folder] | None = None,
     progress: Progress | None = None,
-    wait_for_workers: float = cluster.WORKER_PATIENCE_S,
+    wait_for_workers: float = WorkerOptions.wait_for_workers,
     warn: Warn = lambda _: None,
 ) -> Sweep:
     """Run a study, a .toml file or a dict of its keys, into the folder `out`, or go on there.
@@ -53,52 +52,49 @@ def sweep(
     wait_for_workers: seconds to wait while a cluster has no worker, as in a batch queue.
     warn: called with anything that looks wrong while the sweep runs.
     """
-    if workers is not None and scheduler is not None:
-        raise InputError("--workers is for this machine, and --scheduler for a cluster. Drop one.")
-    workers = usable_cores() if workers is None else values.whole("workers", workers, 1, 1024)
-    wait_s = values.real("--wait-for-workers", wait_for_workers, 0.1)
+    where = WorkerOptions(workers, scheduler, wait_for_workers)
     work = Workload(study, algorithms, draws)
     for text in work.warnings[:_MOST_WARNINGS]:
         warn(text)
     scores = {
         name: matlab.score_beams(work, name, folder) for name, folder in (beams or {}).items()
     }
-    with writing(Path(out), work.manifest, warn) as store:
+    with writing(Path(out), work.manifest) as store:
+        if store.manifest.version != VERSION:
+            warn(f"{out} was begun by cobeam {store.manifest.version}. Its saved runs are kept.")
         if export_draws is not None:
             matlab.export_draws(work, export_draws)
         for name, by_point in scores.items():
             matlab.add_method(store, name, by_point)
         cases = [(case.point, case.method) for each in work.cases.values() for case in each]
-        held = {case: store.held(*case) for case in cases}
-        done = sum(len(part) for each in held.values() for part in each)
+        saved = {case: store.saved_draws(*case) for case in cases}
+        done = sum(len(part) for each in saved.values() for part in each)
         total, progress = len(cases) * work.draws, progress or (lambda *_: None)
         progress(done, total)
-        answers = _answers(work.tasks(held), workers, scheduler, wait_s, warn)
+        answers = _answers(work.tasks(saved), where, bool(work.classes), warn)
         if work.classes:
             answers = _watched(answers, warn)
         with contextlib.closing(answers):
-            for task, records in answers:
-                store.save(task.case.point, task.case.method, records)
-                done += len(records)
+            for task, rows in answers:
+                store.save(task.case.point, task.case.method, rows)
+                done += len(rows)
                 progress(done, total)
-        write_tables(store)
-    return Sweep(store)
+        return write_tables(store)
 
 
-def _answers(
-    tasks: Iterator[Task], workers: int, scheduler: str | None, wait_s: float, warn: Warn
-) -> cluster.Answers:
+def _answers(tasks: Iterator[Task], where: WorkerOptions, may_crash: bool, warn: Warn) -> Answers:
+    workers = where.workers or usable_cores()
     first = list(itertools.islice(tasks, workers))  # no more workers than tasks
     tasks = itertools.chain(first, tasks)
-    if first and scheduler is not None:
-        yield from cluster.on_cluster(tasks, scheduler, wait_s, warn)
-    elif len(first) > 1:
-        yield from cluster.on_this_machine(tasks, len(first), wait_s, warn)
+    if first and where.scheduler is not None:
+        yield from on_cluster(tasks, where.scheduler, where.wait_for_workers, warn)
+    elif len(first) > 1 or (first and may_crash and workers > 1):
+        yield from on_this_machine(tasks, len(first), warn)
     else:
-        yield from ((task, perform(task)) for task in tasks)
+        yield from ((task, task.perform()) for task in tasks)
 
 
-def _watched(answers: cluster.Answers, warn: Warn) -> cluster.Answers:
+def _watched(answers: Answers, warn: Warn) -> Answers:
     """Say when nothing finishes, as the default time limit is an hour for each draw."""
     text = (
         f"nothing has finished for {QUIET_S:g} s. If your method can hang, set solve_deadline "

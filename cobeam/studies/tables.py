@@ -2,14 +2,12 @@
 
 import codecs
 import csv
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cobeam_base.files import atomic_file
+from cobeam_base.formats import MISSING, number
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _GREEK = (
@@ -44,8 +42,8 @@ def csv_cell(value: Any) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, float):
         return "" if value != value else float.__repr__(value).removesuffix(".0")
-    if isinstance(value, np.ndarray):  # a series is one cell, of numbers with spaces between
-        return " ".join([repr(number).removesuffix(".0") for number in value.tolist()])
+    if isinstance(value, list):  # a series is one cell, of numbers with spaces between
+        return " ".join([repr(one).removesuffix(".0") for one in value])
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
         return f"'{value}"
     return "" if value is None else str(value)
@@ -65,15 +63,6 @@ def printable(text: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
-def short(value: Any) -> str:
-    """A cell for people to read: four digits, or a whole number, and a dash for nothing."""
-    if not isinstance(value, float):
-        return printable(value)
-    if math.isnan(value):
-        return "–"
-    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
 def latex(headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     """A tabular that needs no package."""
     body = [list(row) for row in rows]
@@ -91,7 +80,7 @@ def latex_text(text: object) -> str:
 def _latex_cell(value: Any) -> str:
     if isinstance(value, str | bool):
         return latex_text(value)
-    digits, _, power = short(value).partition("e")
-    if digits == "–":
+    digits, _, power = number(value).replace(",", r"\,").partition("e")
+    if digits == MISSING:
         return "--"
     return rf"${digits} \times 10^{{{int(power)}}}$" if power else f"${digits}$"

@@ -1,7 +1,7 @@
 """What a worker does: one method on a fixed range of draws."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,9 @@ from cobeam.results.result import Result
 from cobeam.running.run import run
 from cobeam.studies import watchdog
 from cobeam.studies.draws import Drawn, Draws
-from cobeam.studies.records import Records, Row, records_of, row_of
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.stacks import Stack, solved
+from cobeam.studies.store import Row
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.profiles import PROFILES
 from cobeam_base.version import VERSION
@@ -30,7 +30,8 @@ class Case:
     """One method at one grid point."""
 
     point: int
-    method: int
+    method: str
+    """Its name in the study."""
     source: Draws
     options: dict[str, Any]
     """Those of `cobeam.run`, with the algorithm, less any that do not apply to it."""
@@ -50,36 +51,58 @@ class Task:
     """The networks themselves, when they come from the user's files."""
     version: str
 
+    def __str__(self) -> str:
+        return f"draws {self.draws[0]} to {self.draws[-1]} of {self.case.method}"
 
-def perform(task: Task) -> Records:
-    if task.version != VERSION:
-        raise RunError(
-            f"a worker has cobeam {VERSION}, and this is {task.version}. Install the same on all."
-        )
-    case, source = task.case, task.case.source
-    drawn = dict(zip(task.draws, task.drawn or (), strict=False))
+    def perform(self) -> list[Row]:
+        if self.version != VERSION:
+            raise RunError(
+                f"a worker has cobeam {VERSION}, and this is {self.version}. "
+                "Install the same on all."
+            )
+        case, source = self.case, self.case.source
+        drawn = dict(zip(self.draws, self.drawn or (), strict=False))
 
-    @functools.cache
-    def network(draw: int) -> Scenario:
-        if isinstance(found := drawn.get(draw) or source.scenario(draw), str):
-            raise InputError(found)
-        return found
+        @functools.cache
+        def network(draw: int) -> Scenario:
+            if isinstance(found := drawn.get(draw) or source.scenario(draw), str):
+                raise InputError(found)
+            return found
 
-    def solve(draws: range) -> list[Row]:
-        if reference := REFERENCES.get(case.options["algorithm"]):
-            return reference.rows(list(map(network, draws)), case.options)
-        settings = Settings.of(case.options)
-        if not case.batched:
-            results = [_driven(case, draw, network(draw)) for draw in draws]
-        elif source.batches_itself:
-            Q = source.scaled_batch(draws)
-            stack = Stack(source.sample, Q.reshape(len(Q), -1, *Q.shape[-2:]))
-            results = stack.results(settings, stack.solve(settings))
-        else:
-            results = solved(list(map(network, draws)), settings)
-        return list(map(row_of, results))
+        def solve(draws: range) -> list[Row]:
+            if reference := REFERENCES.get(case.options["algorithm"]):
+                return reference.rows(list(map(network, draws)), case.options)
+            settings = Settings.of(case.options)
+            if not case.batched:
+                results = [_driven(case, draw, network(draw)) for draw in draws]
+            elif source.batches_itself:
+                Q = source.scaled_batch(draws)
+                stack = Stack(source.sample, Q.reshape(len(Q), -1, *Q.shape[-2:]))
+                results = stack.results(settings, stack.solve(settings))
+            else:
+                results = solved(list(map(network, draws)), settings)
+            return list(map(Row.of, results))
 
-    return records_of(task.draws, solve, together=case.batched)
+        return rows_of(self.draws, solve, together=case.batched)
+
+
+def rows_of(draws: range, solve: Callable[[range], list[Row]], together: bool) -> list[Row]:
+    """A failure is a row too. Among draws solved `together`, halving finds those at fault."""
+
+    def attempt(some: range) -> list[Row]:
+        try:
+            return solve(some)
+        except MemoryError:
+            raise
+        except Exception as error:  # whatever the numerics or a user's method raise
+            if len(some) == 1:
+                return [Row.failure(error)]
+        return attempt(some[: len(some) // 2]) + attempt(some[len(some) // 2 :])
+
+    rows = attempt(draws) if together else [attempt(range(d, d + 1))[0] for d in draws]
+    for draw, row in zip(draws, rows, strict=True):
+        row.draw = draw
+    return rows
 
 
 def _driven(case: Case, draw: int, scenario: Scenario) -> Result:

@@ -1,16 +1,16 @@
 """A study cut into tasks. The cuts depend on the study alone, and never on the workers."""
 
-import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
+from typing import Any
 
 from bs_agent.portable import pack
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import Algorithm, prepare, resolve
 from cobeam.studies.draws import Draws
-from cobeam.studies.manifest import Manifest
 from cobeam.studies.references import REFERENCES, settings_of
+from cobeam.studies.store import Manifest, digest
 from cobeam.studies.study import Source, read_study
 from cobeam.studies.tasks import Case, Task
 from cobeam_base.errors import InputError, require
@@ -26,7 +26,7 @@ BATCH_DRAWS = 500
 BATCH_BYTES = 16 << 20  # of covariances; the solvers' working arrays are a few times that
 DRIVEN_TURNS = 40  # stations times draws in a task that is solved one draw at a time
 POINT_BYTES = 8 << 30  # of one grid point's rows, which its statistics need in memory together
-_ROW_NUMBERS = 40  # in a row with a short history, beside its rates
+_ROW_BYTES = 1500  # of a row with a short history, beside its rates, while the statistics run
 
 
 class Workload:
@@ -44,16 +44,15 @@ class Workload:
             new = Draws(point.scenario, self.study.folder, self.study.settings["seed"])
             self.sources.append(known.setdefault(json.dumps(point.scenario, sort_keys=True), new))
             cases = self.cases.setdefault(self.sources[-1], [])
-            cases += [self._case(number, method) for method in range(len(self.study.methods))]
+            cases += [self._case(number, *method) for method in self.study.methods]
         self.draws = self._count_draws()
-        data = json.dumps([source.identity() for source in self.cases])
         self.manifest = Manifest(
             study=self.study.settings | {"draws": self.draws},
             axes=self.study.axes,
             points=[point.labels for point in self.study.points],
             methods=[label for label, _ in self.study.methods],
             version=VERSION,
-            data=hashlib.sha256(data.encode()).hexdigest()[:16],
+            data=digest([source.identity() for source in self.cases]),
             code={name: fingerprint(own)[:16] for name, own in self.classes.items()},
             imported=[],
         )
@@ -63,13 +62,13 @@ class Workload:
         """What looked wrong in each scenario's first draw."""
         return list(dict.fromkeys(text for one in self.cases for text in one.sample.warnings))
 
-    def tasks(self, held: Mapping[tuple[int, int], Sequence[range]]) -> Iterator[Task]:
-        """Those for the draws not `held`, made as they are asked for, so memory does not grow."""
+    def tasks(self, saved: Mapping[tuple[int, str], Sequence[range]]) -> Iterator[Task]:
+        """Those for the draws not `saved`, made as they are asked for, so memory does not grow."""
         for source, cases in self.cases.items():
             for block in _cut(range(self.draws), _batch_size(source.sample)):
                 read = cache(source.attempt)  # all methods share one reading
                 for case in cases:
-                    for gap in _gaps(block, held[case.point, case.method]):
+                    for gap in _gaps(block, saved[case.point, case.method]):
                         for draws in _cut(gap, case.step):
                             drawn = list(map(read, draws)) if source.reads_files else None
                             yield Task(case, draws, drawn, VERSION)
@@ -81,12 +80,8 @@ class Workload:
             raise InputError(f"two methods are named {own.__name__}. Rename one of the classes.")
         return name
 
-    def _case(self, point: int, method: int) -> Case:
-        at, own, source = (
-            self.study.points[point],
-            self.study.methods[method][1],
-            self.sources[point],
-        )
+    def _case(self, point: int, method: str, own: dict[str, Any]) -> Case:
+        at, source = self.study.points[point], self.sources[point]
         options, algorithm = at.options(own), own["algorithm"]
         sample, settings = source.sample, settings_of(options)
         # A study is data, so what it says of a file is never acted on: only the class's name is.
@@ -129,7 +124,7 @@ class Workload:
                 "Lower draws, or leave it out to use every drop."
             )
         users = max(source.sample.users for source in self.cases)
-        most = POINT_BYTES // (8 * (users + _ROW_NUMBERS) * len(self.study.methods))
+        most = POINT_BYTES // ((_ROW_BYTES + 24 * users) * len(self.study.methods))
         if wanted and wanted > most:
             raise InputError(
                 f"the results of {wanted:,} draws would not fit in memory. Lower draws to "
@@ -147,10 +142,10 @@ def _cut(draws: range, step: int) -> Iterator[range]:
     return (draws[at : at + step] for at in range(0, len(draws), step))
 
 
-def _gaps(block: range, held: Sequence[range]) -> Iterator[range]:
-    """What the sorted ranges `held` leave of a block."""
+def _gaps(block: range, saved: Sequence[range]) -> Iterator[range]:
+    """What the sorted ranges `saved` leave of a block."""
     first = block.start
-    for part in held:
+    for part in saved:
         if part.stop > first and part.start < block.stop:
             yield range(first, part.start)
             first = part.stop

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,20 +11,18 @@ from studies import small, swept
 
 import cobeam
 from cobeam.paper import claims, optimum, paths, reproduction
-from cobeam.studies.records import Records
-from cobeam.studies.store import writing
+from cobeam.studies.store import Row, writing
 from cobeam.studies.workload import Workload
 
 
 def made_up(folder, name, utility):
     """A figure's study, with `utility(algorithm, **point)` in place of any run."""
     manifest = Workload(reproduction.study_file(name), [], 2).manifest
-    with writing(folder, manifest, print) as store:
+    with writing(folder, manifest) as store:
         for point, labels in enumerate(manifest.points):
-            for method, algorithm in enumerate(manifest.methods):
+            for algorithm in manifest.methods:
                 value = utility(algorithm, **dict(zip(manifest.axes, labels, strict=True)))
-                row = {"status": "converged", "utility": value, "rates": [value]}
-                store.save(point, method, Records.of([row | {"draw": n} for n in (0, 1)]))
+                store.save(point, algorithm, [Row(n, utility=value, rates=[value]) for n in (0, 1)])
     return cobeam.load_sweep(folder)
 
 
@@ -70,7 +69,7 @@ def test_all_five_figures_on_thinner_grids(tmp_path, monkeypatch):
         (tmp_path / source.name).write_text(text.replace("max_rounds = 300", "max_rounds = 9"))
     monkeypatch.setattr(reproduction, "study_file", lambda name: tmp_path / f"figure-{name}.toml")
     out = tmp_path / "out"
-    each = reproduction.reproduce("12345", out, lambda _: None, draws=2, workers=1)
+    each = reproduction.reproduce("12345", out, lambda _: nullcontext(), draws=2, workers=1)
     judged = {one.panel for findings in each for one in findings if one.holds is not None}
     assert judged >= {number + panel for number in "12345" for panel in "ab"}
     for number in "12345":

@@ -17,8 +17,8 @@ from studies import EXAMPLES, small, swept
 import cobeam
 from cobeam.reporting.style import look_of, looks
 from cobeam.results.comparison import Comparison
-from cobeam.studies import metrics
-from cobeam.studies.records import Records
+from cobeam.studies import statistics
+from cobeam.studies.store import Row
 from cobeam_maths.methods.registry import METHODS
 
 
@@ -142,8 +142,8 @@ def test_the_interval_of_a_percentile_covers_it_though_a_draws_users_are_alike()
     generator, covered = np.random.default_rng(0), 0
     for _ in range(200):
         rates = generator.normal(size=(150, 1)) + generator.normal(size=(150, 8))
-        rows = [{"draw": n, "status": "converged", "rates": one} for n, one in enumerate(rates)]
-        (row,) = metrics.rows({"a": Records.of(rows)}, "rate_p5")
+        rows = [(0, "a", Row(n, rates=one)) for n, one in enumerate(rates.tolist())]
+        row = statistics.metric(statistics.runs_of(rows, [0], ["a"]), "rate_p5").iloc[0]
         covered += row["ci_low"] < -1.6449 * np.sqrt(2) < row["ci_high"]
     assert 0.9 <= covered / 200 < 1
 
@@ -200,7 +200,8 @@ def test_the_worked_example_gives_a_figure_and_a_table(paper):
 def test_all_our_latex_compiles_with_no_package(paper, tmp_path):
     odd = {"name": "[a] \x01ε_1 & 50% {~^\\} <x>", "algorithm": "sca"}
     sweep = swept(small([odd, "zf"], 2, {"eta": [0.1, 1]}), tmp_path / "sweep")
-    texts = [sweep.latex(), *(path.read_text() for path in sweep.folder.glob("*.tex"))]
+    kinds = "summary", "paired", "budgets", "target"
+    texts = [sweep.latex(), *(sweep.latex(kind=kind) for kind in kinds)]
     body = "\n\n".join([*texts, (paper / "table.tex").read_text()])
     (tmp_path / "t.tex").write_text(
         f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}\n"

@@ -1,8 +1,7 @@
-"""Real Dask processes, all on the loopback interface, and what happens when they die."""
+"""Local workers, Dask on the loopback interface, and what happens when their processes die."""
 
 import contextlib
 import json
-import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from commands import command
 from studies import COMMAND, EXAMPLES, small, swept, until
 
 import cobeam
-from cobeam.studies import cluster, workload
+from cobeam.studies import workers, workload
 
 DASK = [sys.executable, "-m", "dask"]
 QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -50,7 +49,7 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
     monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
     address, process = scheduler
     study, mine = small(draws=16), [f"{EXAMPLES / 'leakage.py'}:Leakage"]
-    with pytest.raises(cobeam.RunError, match=r"no worker that answers for 0.2 s.*--wait-for"):
+    with pytest.raises(cobeam.RunError, match=r"no worker for 0.2 s.*wait_for_workers"):
         cobeam.sweep(
             study, tmp_path / "out", scheduler=address, algorithms=mine, wait_for_workers=0.2
         )
@@ -64,7 +63,7 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
         options = {"algorithms": mine, "scheduler": address}
         cobeam.sweep(study, tmp_path / "out", progress=killing(doomed), **options)
         assert doomed.poll() == -9
-        monkeypatch.setattr(cluster, "PATIENCE_S", 2)
+        monkeypatch.setattr(workers, "PATIENCE_S", 2)
         with pytest.raises(cobeam.RunError, match="scheduler no longer answers"):
             cobeam.sweep(study, tmp_path / "cut", progress=killing(process), **options)
     swept(study, tmp_path / "alone", algorithms=mine)
@@ -73,20 +72,19 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
 
 
 @pytest.mark.system
-def test_a_frozen_worker_is_named_and_its_draws_go_to_the_other(tmp_path, monkeypatch):
+@pytest.mark.parametrize("harm", [psutil.Process.suspend, psutil.Process.kill])
+def test_a_local_worker_that_freezes_or_dies_is_replaced(tmp_path, monkeypatch, harm):
     monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
-    monkeypatch.setattr(cluster, "FROZEN_S", 3)
-    monkeypatch.setattr(cluster, "PATIENCE_S", 5)
+    monkeypatch.setattr(workers, "FROZEN_S", 10)
     study, warned, before = small(draws=40), [], set(psutil.Process().children())
 
-    def freeze(done, total):
+    def progress(done, total):
         if done == total / 4:
             victim, _ = set(psutil.Process().children()) - before
-            until(lambda: len(victim.net_connections()) > 2)  # it has joined
-            victim.send_signal(signal.SIGSTOP)
+            harm(victim)
 
-    cobeam.sweep(study, tmp_path / "out", workers=2, progress=freeze, warn=warned.append)
-    assert "has been silent" in warned[0] and set(psutil.Process().children()) == before
+    cobeam.sweep(study, tmp_path / "out", workers=2, progress=progress, warn=warned.append)
+    assert len(warned) == 1 and set(psutil.Process().children()) == before
     swept(study, tmp_path / "alone")
     assert (tmp_path / "out/table.csv").read_bytes() == (tmp_path / "alone/table.csv").read_bytes()
 
@@ -97,7 +95,7 @@ def test_a_scheduler_of_another_version_is_not_called_a_bad_address(tmp_path):
 
     local = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0}
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with cluster.quiet(), LocalCluster(n_workers=0, dashboard_address=None, **local) as old:
+    with LocalCluster(n_workers=0, dashboard_address=None, **local) as old:
         old.scheduler.handlers["versions"] = lambda: {"packages": {"distributed": "2001.1.0"}}
         old.scheduler.handlers["identity"] = lambda unknown_to_us: None
         with pytest.raises(cobeam.RunError, match=r"has Dask version 2001\.1\.0"):
@@ -108,7 +106,7 @@ def test_a_scheduler_of_another_version_is_not_called_a_bad_address(tmp_path):
 
 @pytest.mark.parametrize("listening", [False, True], ids=["refused", "silent"])
 def test_a_scheduler_that_does_not_answer(tmp_path, monkeypatch, listening):
-    monkeypatch.setattr(cluster, "PATIENCE_S", 0.5)
+    monkeypatch.setattr(workers, "PATIENCE_S", 0.5)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         if listening:
@@ -125,10 +123,10 @@ def test_a_killed_local_sweep_leaves_no_worker_and_goes_on(tmp_path):
     with started(*COMMAND, *arguments, "--workers", 2, cwd=tmp_path) as process:
         until(lambda: list(tmp_path.glob("out/parts/*.msgpack")))
         parent = psutil.Process(process.pid)
-        workers = parent.children()
-        sockets = [one for each in (parent, *workers) for one in each.net_connections()]
-    assert len(workers) == 2 and {one.laddr.ip for one in sockets} == {"127.0.0.1"}
-    until(lambda: not any(map(alive, workers)))
+        children = parent.children()
+        sockets = [one for each in (parent, *children) for one in each.net_connections()]
+    assert len(children) == 2 and not sockets
+    until(lambda: not any(map(alive, children)))
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/parts/*.msgpack")}
     assert 0 < len(kept) < 10
     done = command(*arguments, "--workers", 1, cwd=tmp_path)
@@ -170,10 +168,26 @@ def test_a_script_with_no_main_guard_and_its_own_class(tmp_path):
 
 
 @pytest.mark.system
-def test_a_method_that_kills_every_worker_ends_the_sweep(tmp_path):
-    method = SCRIPT.partition("print")[0].replace("return cobeam.Move(", "os._exit(1)  # ")
+@pytest.mark.parametrize("act", ["os._exit(1)", "10**10**10"], ids=["crash", "frozen in C"])
+def test_a_method_that_ends_its_workers_is_given_up_and_the_others_finish(
+    tmp_path, monkeypatch, act
+):
+    monkeypatch.setattr(workers, "FROZEN_S", 10)
+    method = SCRIPT.partition("print")[0].replace("return cobeam.Move(", f"{act}  # ")
     (tmp_path / "fatal.py").write_text(f"import os\n{method}")
-    (tmp_path / "s.toml").write_text("draws = 20")
-    done = command("sweep", "s.toml", "--algorithm", "fatal.py:Still", "--workers", 2, cwd=tmp_path)
-    assert done.returncode == 1 and done.stderr.startswith("error: every worker has died")
-    assert len(done.stderr.splitlines()) == 1
+    study, mine = small(["fatal.py:Still", "mrt"], 100), [f"{tmp_path / 'fatal.py'}:Still"]
+    with pytest.raises(cobeam.RunError, match="of Still dies or freezes"):
+        cobeam.sweep(study, tmp_path / "out", algorithms=mine, workers=2)
+    assert cobeam.load_sweep(tmp_path / "out").summary().draws.tolist() == [0, 100]
+
+
+@pytest.mark.system
+def test_workers_give_up_a_hung_draw_and_pass_on_what_a_method_prints(tmp_path):
+    act = "print('thinking')\n        while turn.seed == 1: pass\n        return"
+    method = SCRIPT.partition("print")[0].replace("return cobeam.Move", f"{act} cobeam.Move")
+    (tmp_path / "hung.py").write_text(method)
+    (tmp_path / "s.toml").write_text("draws = 3\n[run]\nsolve_deadline = 3")
+    line = ["sweep", "s.toml", "--algorithm", "hung.py:Still", "--workers", 2, "--json"]
+    done = command(*line, cwd=tmp_path)
+    (row,) = json.loads(done.stdout)
+    assert (row["draws"], row["failed"]) == (3, 1) and "thinking" in done.stderr

@@ -6,12 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 from studies import EXAMPLES, small, swept
 
 import cobeam
-from cobeam.studies import workload
+from cobeam.studies import results, workload
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -24,9 +25,9 @@ def test_resuming_runs_only_what_is_missing_or_damaged(tmp_path, monkeypatch):
     monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
     swept(small(draws=6), tmp_path)
     whole = (tmp_path / "table.csv").read_bytes()
-    (tmp_path / "parts/0-1-2.msgpack").unlink()
+    next(tmp_path.glob("parts/*-2.msgpack")).unlink()
     assert not cobeam.load_sweep(tmp_path).complete
-    (tmp_path / "parts/0-0-4.msgpack").write_bytes(b"")
+    next(tmp_path.glob("parts/*-4.msgpack")).write_bytes(b"")
     with pytest.raises(cobeam.InputError, match="damaged"):
         cobeam.load_sweep(tmp_path).summary()
     seen = []
@@ -91,7 +92,7 @@ def test_a_sweep_whose_folder_is_replaced_stops_and_leaves_it_alone(tmp_path, af
 def test_a_part_of_another_study_is_never_counted(tmp_path):
     ours = swept(small(["mrt"]), tmp_path / "a").summary()
     swept(small(["mrt"], seed=1), tmp_path / "b")
-    shutil.copy(tmp_path / "b/parts/0-0-0.msgpack", tmp_path / "a/parts")
+    shutil.copy(next(tmp_path.glob("b/parts/*")), tmp_path / "a/parts")
     with pytest.raises(cobeam.InputError, match="another study"):
         cobeam.load_sweep(tmp_path / "a").summary()
     assert swept(small(["mrt"]), tmp_path / "a").summary().equals(ours)
@@ -103,8 +104,8 @@ def test_the_first_of_very_many_draws_is_saved_at_once(tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        swept(small(["mrt"], 20_000_000, count_traffic=True), tmp_path, progress=stop)
-    assert list(parts(tmp_path)) == ["0-0-0.msgpack"]
+        swept(small(["mrt"], 5_000_000, count_traffic=True), tmp_path, progress=stop)
+    assert len(parts(tmp_path)) == 1
 
 
 def test_a_sweep_needs_neither_fcntl_nor_resource(tmp_path):
@@ -120,40 +121,87 @@ def test_a_sweep_needs_neither_fcntl_nor_resource(tmp_path):
     assert (done.stdout, done.stderr) == ("True\n", "")
 
 
+def test_a_parts_name_does_not_depend_on_the_rest_of_the_grid(tmp_path):
+    swept(small(["tdma"], 1, {"snr_db": [5]}), tmp_path / "a")
+    swept(small(["mrt", "tdma"], 1, {"snr_db": [0, 5.0]}), tmp_path / "b")
+    (name,) = parts(tmp_path / "a")
+    a, b = (msgspec.msgpack.decode((tmp_path / one / "parts" / name).read_bytes()) for one in "ab")
+    assert a["rows"] == b["rows"] and len(parts(tmp_path / "b")) == 4
+
+
+def test_tables_are_the_same_when_points_are_read_one_at_a_time(tmp_path, monkeypatch):
+    study = small(["mrt", "sca", "zf"], 2, {"snr_db": [0, 10]})
+    swept(study, tmp_path / "together")
+    monkeypatch.setattr(results, "BLOCK_ROWS", 1)
+    swept(study, tmp_path / "apart")
+    files = list(tmp_path.glob("together/*.csv"))
+    assert len(files) == 6
+    for file in files:
+        assert file.read_bytes() == (tmp_path / "apart" / file.name).read_bytes()
+
+
 @pytest.mark.parametrize("name", ["sweep-1", "sweep-2"])
-def test_each_format_opens_and_goes_on(tmp_path, name):
+def test_each_released_format_opens_whole(name):
     sweep = cobeam.load_sweep(FORMATS / name)
     assert sweep.complete and sweep.axes == ["snr_db"] and sweep.algorithms == ["mrt", "sca"]
+    assert sweep.study == json.loads((FORMATS / name / "sweep.json").read_text())["study"]
+    assert not sweep.warnings and sweep.table.wire_bytes.notna().all() == (name == "sweep-2")
     network = cobeam.generate(stations=2, antennas=2, snr_db=10, seed=[0, 1])
     expected = cobeam.run(network, algorithm="mrt", in_process=True)
     np.testing.assert_allclose(sweep.table.rates[1], expected.rates)
+
+    def array(_, packed):
+        dtype, _, content = msgspec.msgpack.decode(packed)
+        return np.frombuffer(content, dtype)
+
+    part = (FORMATS / name / "parts/0-1-0.msgpack").read_bytes()
+    stored, rows = msgspec.msgpack.decode(part, ext_hook=array), sweep.table[2:]
+    assert rows.error.tolist() == stored.pop("errors")
+    assert rows.status.tolist() == [("converged", "max-rounds")[n] for n in stored.pop("status")]
+    for column in stored.keys() - {"stamp"}:
+        cells = rows[column.removesuffix("_lengths")]
+        found = cells.map(len) if column.endswith("_lengths") else np.hstack(cells.tolist())
+        np.testing.assert_array_equal(found, stored[column], column)
+
+
+@pytest.mark.parametrize("name", ["sweep-1", "sweep-2"])
+def test_a_released_format_is_not_continued_and_is_left_alone(tmp_path, name):
     folder = shutil.copytree(FORMATS / name, tmp_path / name)
-    before = parts(folder)
-    grown = swept(sweep.study, folder, draws=3)
-    assert grown.complete and before.items() < parts(folder).items()
-    mixed = [text for text in grown.warnings if "earlier cobeam" in text]
-    assert not sweep.warnings and len(mixed) == (1 if name == "sweep-1" else 0)
-    assert cobeam.load_sweep(folder).table.utility[[0, 1, 3, 4]].tolist() == [*sweep.table.utility]
+    before = {path: path.read_bytes() for path in folder.rglob("[!.]*.*")}
+    with pytest.raises(cobeam.InputError, match="cannot be continued"):
+        swept(cobeam.load_sweep(folder).study, folder, draws=3)
+    assert before == {path: path.read_bytes() for path in folder.rglob("[!.]*.*")}
 
 
-def test_a_method_whose_digest_is_of_format_1_runs_again_and_the_others_do_not(tmp_path):
-    mine, warned, seen = [f"{EXAMPLES / 'leakage.py'}:Leakage"], [], []
-    swept(small(["mrt"], 1), tmp_path, algorithms=mine)
-    old = json.loads((tmp_path / "sweep.json").read_text())
-    old |= {"format": 1, "version": "0.9", "code": {"Leakage": "0" * 16}}
-    (tmp_path / "sweep.json").write_text(json.dumps(old))
-    options = {"warn": warned.append, "progress": lambda *counts: seen.append(counts)}
-    swept(small(["mrt"], 1), tmp_path, algorithms=mine, **options)
-    assert seen == [(1, 2), (2, 2)]
-    assert "begun by cobeam 0.9" in warned[0] and "Leakage is run again" in warned[1]
+def test_a_sweep_that_mixes_two_releases_says_so(tmp_path):
+    shutil.copytree(FORMATS / "sweep-1", tmp_path, dirs_exist_ok=True)
+    newer = msgspec.msgpack.decode((FORMATS / "sweep-2/parts/0-1-0.msgpack").read_bytes())
+    (tmp_path / "parts/0-1-0.msgpack").write_bytes(msgspec.msgpack.encode(newer | {"stamp": ""}))
+    assert [caveat.code for caveat in cobeam.load_sweep(tmp_path).caveats] == ["mixed-releases"]
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 99}, "Upgrade"), ({"points": 3}, "damaged"), ({"methods": ["a"]}, "damaged")],
+    [
+        ({"format": 99}, "Upgrade"),
+        ({"points": [[[10]]]}, r"points\[0\]\[0\]"),
+        ({"points": [[10], ["a"]]}, "points"),
+        ({"methods": ["a"]}, "methods"),
+        ({"study": {"draws": 2, "compare": {"target": "high"}}}, r"study\.compare\.target"),
+    ],
 )
 def test_a_manifest_that_cannot_be_read_says_why(tmp_path, change, message):
     manifest = json.loads((FORMATS / "sweep-1/sweep.json").read_text())
     (tmp_path / "sweep.json").write_text(json.dumps(manifest | change))
     with pytest.raises(cobeam.InputError, match=message):
         cobeam.load_sweep(tmp_path)
+
+
+def test_a_damaged_row_is_refused_by_its_path(tmp_path):
+    swept(small(["mrt"], 2), tmp_path)
+    (path,) = tmp_path.glob("parts/*")
+    part = msgspec.msgpack.decode(path.read_bytes())
+    part["rows"][1]["rates"][2] = "fast"
+    path.write_bytes(msgspec.msgpack.encode(part))
+    with pytest.raises(cobeam.InputError, match=r"rows\[1\]\.rates\[2\]"):
+        cobeam.load_sweep(tmp_path).summary()

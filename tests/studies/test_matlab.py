@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,6 +65,22 @@ def test_several_users_listed_links_and_rays_go_out_and_their_beams_come_back(tm
     np.testing.assert_allclose(rates(table, "mine"), rates(table, "mrt"), rtol=1e-7)
     more = swept(study, tmp_path / "out", draws=3)
     assert "mine has beams for only 2 of 3" in more.warnings[0]
+
+
+@pytest.mark.parametrize(("version", "users"), [(1, {}), (2, {"users_per_cell": 2})])
+def test_draws_that_a_release_exported_are_still_ours_and_their_beams_are_taken(
+    tmp_path, version, users
+):
+    study = small(["mrt"], 2, scenario={"model": "random", "stations": 2, "antennas": 2} | users)
+    released = loadmat(Path(__file__).parents[1] / f"formats/draws-{version}.mat")
+    assert released["draws_format"] == version
+    beams = np.full((released["Q"].shape[1], 2, 2), 0.1)
+    savemat(tmp_path / "beams-0.mat", {"beams": beams, "tag": released["tag"]})
+    sweep = swept(study, tmp_path / "out", export_draws=tmp_path, beams={"mine": tmp_path})
+    assert (rates(sweep.table, "mine") > 0).all()
+    ours = loadmat(tmp_path / "draws-0.mat")
+    for name in (name for name in released if not name.startswith("__")):
+        np.testing.assert_array_equal(ours[name], released[name], name)
 
 
 @pytest.mark.system

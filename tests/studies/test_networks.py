@@ -38,12 +38,11 @@ def test_slots_and_fading_on_the_grid(tmp_path):
     assert means["hub", "auto", "rayleigh"] > means["hub", "1", "rayleigh"]
 
 
-def test_wire_bytes_are_counted_and_come_after_the_released_columns(tmp_path):
+def test_wire_bytes_are_counted(tmp_path):
     sweep = swept(small(["hub"], 1, count_traffic=True, run={"max_rounds": 3}), tmp_path)
     network = cobeam.generate(stations=3, antennas=3, seed=[0, 0])
     result = cobeam.run(network, algorithm="hub", max_rounds=3, in_process=True, solve_cost_ms=1)
     assert sweep.table.wire_bytes[0] == result.traffic.wire_bytes > sweep.table.bytes[0]
-    assert list(sweep.table.columns[-3:]) == ["error", "wire_bytes", "wire_bytes_history"]
     assert sweep.at_budgets(wire_bytes=[1e9]).utility[0] == result.utility
 
 

@@ -255,4 +255,23 @@ def test_the_command_prints_json_and_writes_safe_tables(tmp_path):
     assert last["algorithm"] == "'=1+1 50%_&" and last["bytes"] == ""
     saved = cobeam.load_sweep(tmp_path / "s-sweep").table.iloc[-1]
     assert list(map(float, last["history"].split())) == saved.history.tolist()
-    assert r"=1+1 50\%\_\&" in (tmp_path / "s-sweep/summary.tex").read_text()
+    assert not list(tmp_path.glob("s-sweep/*.tex"))
+    assert r"=1+1 50\%\_\&" in cobeam.load_sweep(tmp_path / "s-sweep").latex(kind="summary")
+
+
+def test_each_kind_of_table_as_latex_keeps_the_chosen_rows(tmp_path):
+    sweep = swept(small(["mrt", "sca", "pricing"], 2, {"snr_db": [0, 10]}), tmp_path)
+    choice = {"methods": ["mrt", "sca"], "panel": {"snr_db": 10}, "labels": {"mrt": "MRT"}}
+    for kind, column in {"summary": "p5", "paired": "pairs", "budgets": "within"}.items():
+        head, *rows = (x for x in sweep.latex(kind=kind, **choice).splitlines() if " & " in x)
+        assert column in head and all(row.startswith("$10$") for row in rows)
+        assert "MRT" in "".join(rows) and "pricing" not in "".join(rows)
+    with pytest.raises(cobeam.InputError, match="fixed columns"):
+        sweep.latex("rounds", kind="target")
+
+
+def test_warnings_are_chosen_by_method_and_not_by_their_text(tmp_path):
+    sweep = swept(small(["zf", {"name": "zf failed", "algorithm": "mrt"}], 1), tmp_path)
+    assert [caveat.code for caveat in sweep.caveats] == ["draws-failed"]
+    assert sweep.warnings_about(["zf"]) == sweep.warnings
+    assert not sweep.warnings_about(["zf failed"])
