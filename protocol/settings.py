@@ -217,7 +217,7 @@ class Settings(Options):
         """The options that are not at their defaults."""
         return [one for name, one in OPTIONS.items() if getattr(self, name) != one.default]
 
-    def in_effect(self, *, one_shot: bool, simulated: bool) -> tuple[Self, list[str]]:
+    def in_effect(self, *, one_shot: bool, simulated: bool) -> tuple[Self, list[Caveat]]:
         """These settings less those that the run ignored, and a caveat for each of those.
 
         one_shot: a user's method has no rounds. simulated: the run was driven in memory.
@@ -227,7 +227,7 @@ class Settings(Options):
         words = {"method": class_name(self.algorithm), "in_process": spelt("in_process", True)}
         caveats = [ignored_option(one.spelt, _LACK[one.needs].format(**words)) for one in ignored]
         defaults = {option.name: option.default for option in ignored}
-        return replace(self, **defaults) if ignored else self, [one.text for one in caveats]
+        return replace(self, **defaults) if ignored else self, caveats
 
     def _check_combination(self) -> None:
         entry = entry_of(self.algorithm)

@@ -12,7 +12,7 @@ import numpy as np
 from cobeam.checking.bare_beams import array_shape, of_array
 from cobeam.deploy import beam_file
 from cobeam.results import exports
-from cobeam.results.result import Result, from_dict, read_document
+from cobeam.results.result import Result, from_dict
 from cobeam_base.errors import InputError
 from cobeam_base.values import listed, real, whole
 from cobeam_maths.methods.registry import METHODS
@@ -34,7 +34,7 @@ def read(
     if len(paths) == 1 and paths[0].suffix.lower() != ".json":
         with files.keeping_open():
             return _arrays(paths[0], scenario, warnings)
-    documents = {path: read_document(path) for path in paths}
+    documents = {path: exports.read_document(path) for path in paths}
     for path, document in documents.items():
         if not (isinstance(document, dict) and "beam_format" in document):
             if len(paths) == 1:
@@ -71,8 +71,8 @@ def _arrays(path: Path, scenario: Scenario, warnings: list[str]) -> list[Slot] |
         with _sound(path):
             return _array_slots(path, "beams" in found, "slot_in_turn" in found)
     beams = read_beams(path, *array_shape(scenario))
-    in_turn = "result_json" in found and bool(read_array(path, "time_share").min() < 1)
-    return of_array(scenario, beams, in_turn)
+    in_turn = "time_share" in found and bool(read_array(path, "time_share").min() < 1)
+    return of_array(scenario, beams, in_turn)  # results of formats 1 and 2 marked TDMA so
 
 
 def _array_slots(path: Path, has_beams: bool, has_turns: bool) -> list[Slot]:
@@ -88,12 +88,20 @@ def _array_slots(path: Path, has_beams: bool, has_turns: bool) -> list[Slot]:
             shares.tolist(), users, beams.reshape(*users.shape, -1), turns, strict=True
         )
     ]
-    if has_beams and not exports.is_among(read_array(path, "beams"), slots):
+    if has_beams and not _is_among(read_array(path, "beams"), slots):
         raise InputError(
             f"{path}: beams is not that of any slot in slot_beams, so one of them was changed. "
             "Save only the one that you mean."
         )
     return slots
+
+
+def _is_among(beams: np.ndarray, slots: Sequence[Slot]) -> bool:
+    """Whether each station sends its row of `beams` in some slot."""
+    sent = np.array([slot.beams for slot in slots])
+    return beams.size == sent[0].size and bool(
+        (sent == beams.reshape(sent.shape[1:])).all(axis=2).any(axis=0).all()
+    )
 
 
 def _csv_slots(path: Path, scenario: Scenario) -> list[Slot]:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking.bare_beams import of_array
-from cobeam.results import slot_data
-from cobeam.results.result import Result
+from cobeam.results.result import Result, check_slots
 from cobeam_base.errors import InputError
 from cobeam_maths.slots import POWER_SLACK, Slot
 from scenarios.scenario import Scenario
@@ -33,13 +32,17 @@ def slots(scenario: Scenario, given: Any, warnings: list[str], whole: bool = Tru
     else:
         found = of_array(scenario, given)
     try:
-        found = slot_data.checked(found, scenario.serving, _shape(scenario))
+        check_slots(found, scenario.serving, _shape(scenario))
     except ValueError as error:
         raise InputError(f"the beams do not fit this scenario: {error}.") from None
     gaps_allowed = from_files and not whole and isinstance(given, list)
     time = max(1.0, sum(slot.share for slot in found))
     return [
-        slot._replace(share=slot.share / time, beams=_sendable(scenario, slot, gaps_allowed))
+        slot._replace(
+            share=slot.share / time,
+            users=slot.users.astype(int),
+            beams=_sendable(scenario, slot, gaps_allowed),
+        )
         for slot in found
     ]
 
@@ -49,12 +52,12 @@ def _shape(scenario: Scenario) -> tuple[int, int]:
 
 
 def _of_result(scenario: Scenario, result: Result) -> list[Slot]:
-    if result.beams.shape != _shape(scenario):
+    if (shape := result.slots[0].beams.shape) != _shape(scenario):
         raise InputError(
-            f"the beams have shape {result.beams.shape}, but this scenario needs "
+            f"the beams have shape {shape}, but this scenario needs "
             f"{_shape(scenario)}: a row for each station."
         )
-    return result.schedule
+    return result.slots
 
 
 def _sendable(scenario: Scenario, slot: Slot, gaps_allowed: bool) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 from cobeam.checking import fading
 from cobeam.checking.advice import FOR_POWER, for_outage
 from cobeam.results.result import Result
-from cobeam_base import values
+from cobeam_base import records, values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
@@ -51,7 +52,7 @@ class Verification:
     """The users whose whole interval lies above the target."""
     over_power: tuple[int, ...]
     """The stations whose beam passes their power limit."""
-    warnings: tuple[str, ...]
+    caveats: tuple[Caveat, ...]
     advice: tuple[str, ...]
     """What to try next, if the check failed."""
 
@@ -60,13 +61,13 @@ class Verification:
         """True unless a promise is broken beyond chance, or a power limit is passed."""
         return not self.broken and not self.over_power
 
-    def to_dict(self) -> dict[str, Any]:
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(caveat.text for caveat in self.caveats)
+
+    def to_dict(self) -> records.Data:
         """The measurement as strict JSON data."""
-        document: dict[str, Any] = {"format": FORMAT, "ok": self.ok}
-        for item in fields(self):
-            value = getattr(self, item.name)
-            document[item.name] = value.tolist() if isinstance(value, np.ndarray) else value
-        return document
+        return {"format": FORMAT, "ok": self.ok, **records.plain(self), "warnings": self.warnings}
 
 
 def verify(
@@ -97,7 +98,7 @@ def verify(
         raise InputError("draws has no effect on samples, as every sample is used. Leave it out.")
     draws, rng, repeats = values.whole("draws", draws, 1, MAX_DRAWS), values.generator(seed), 1
     rest = scenario.rest
-    warnings: list[str] = []
+    caveats: list[Caveat] = []
     if samples is None:
         if given := [key for key, value in import_options.items() if value is not None]:
             raise InputError(f"{given[0]} says how to read samples, but none are given.")
@@ -105,7 +106,7 @@ def verify(
         receptions = fading.drawn(scenario, slots, draws, rng, error)
     else:
         channels, h = "samples", samples_for(scenario, samples, import_options)
-        warnings += _other_units(scenario, h)
+        caveats += _other_units(scenario, h)
         repeats = math.ceil(draws / h.shape[2]) if error else 1
         receptions = fading.sampled(slots, h, rng, error, repeats)
         if not scenario.network.is_complete:  # the samples hold the links that `rest` stands for
@@ -133,7 +134,7 @@ def verify(
     low, high = _interval(worst, independent, max(tests, 1))
     air_time = np.array([slot.air_time for slot in slots])
     unbacked = result.rates > air_time @ promised * (1 + 1e-9)
-    power = np.max([result.power, *(slot.power for slot in slots)], axis=0)
+    power = np.max([slot.power for slot in slots], axis=0)
     broken = np.flatnonzero((low > scenario.outage) | unbacked)
     over_power = np.flatnonzero(power > scenario.power * (1 + POWER_SLACK))
     advice = [FOR_POWER] if len(over_power) else []
@@ -154,7 +155,7 @@ def verify(
         broken=tuple(broken.tolist()),
         over_power=tuple(over_power.tolist()),
         advice=tuple(advice),
-        warnings=(*_warnings(scenario, result, independent, unbacked), *warnings),
+        caveats=(*_caveats(scenario, result, independent, unbacked), *caveats),
     )
 
 
@@ -178,15 +179,21 @@ def _promises(scenario: Scenario, result: Result) -> list[Slot]:
         raise InputError(
             "the result's stations serve other users than the scenario's. Give the run's scenario."
         )
-    if not all(np.isfinite(slot.rates).all() for slot in result.slots):
+    if not np.isfinite(
+        np.concatenate([result.rates, *(slot.rates for slot in result.slots)])
+    ).all():
         raise InputError("the result has a rate that is not finite. Save the result again.")
     if np.abs(beams).max() > 1e50:
         raise InputError("the result has a beam weight above 1e50. Save the result again.")
+    slots = result.slots
+    if result.has_beams:  # then `rates` is the promise, and a user may have set it anew
+        users = slots[0].users
+        slots = [slots[0]._replace(rates=np.where(users == NOBODY, 0, result.rates[users]))]
     return [  # a station that sends nothing and promises nothing has nothing to check
         slot
         if slot.in_turn
         else slot._replace(users=np.where(slot.power + slot.rates > 0, slot.users, NOBODY))
-        for slot in result.slots
+        for slot in slots
     ]
 
 
@@ -199,24 +206,31 @@ def _default_draws(scenario: Scenario, slots: Sequence[Slot], error: float) -> i
     return round(max(min(4e8 / work, 100_000), enough))
 
 
-def _warnings(
+def _caveats(
     scenario: Scenario, result: Result, channels: np.ndarray, unbacked: np.ndarray
-) -> Iterator[str]:
+) -> Iterator[Caveat]:
     targets = result.settings.get("outage", scenario.outage)
     if result.scenario not in ("", scenario.digest) or not np.array_equal(targets, scenario.outage):
-        yield "the result comes from another scenario; its promises were made for that."
+        yield Caveat(
+            "another-scenario",
+            "the result comes from another scenario; its promises were made for that.",
+        )
     if result.failure:
-        yield f"the run was cut short, and these are its last beams: {result.failure}"
+        yield Caveat(
+            "cut-short", f"the run was cut short, and these are its last beams: {result.failure}"
+        )
     few = (channels > 0) & (channels * scenario.outage < ENOUGH_OUTAGES)
     if few.any():
-        yield (
+        yield Caveat(
+            "few-channels",
             f"{channels[few].min()} channel(s) are too few to measure this outage. "
-            f"Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f} or more."
+            f"Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f} or more.",
         )
-    if unbacked.any():
-        yield (
-            f"user {values.listed(np.flatnonzero(unbacked))}: the promised rate is more than its "
-            "slots add up to."
+    if users := np.flatnonzero(unbacked).tolist():
+        yield Caveat(
+            "rate-above-slots",
+            f"user {values.listed(users)}: the promised rate is more than its slots add up to.",
+            tuple(users),
         )
 
 
@@ -248,7 +262,7 @@ def samples_for(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np
     return h
 
 
-def _other_units(scenario: Scenario, h: np.ndarray) -> Iterator[str]:
+def _other_units(scenario: Scenario, h: np.ndarray) -> Iterator[Caveat]:
     """Samples that are far too strong would pass any promise."""
     direct = h[scenario.serving, np.arange(scenario.users)]
     measured = np.nanmean(np.sum(np.abs(direct) ** 2, axis=-1), axis=-1)
@@ -256,9 +270,10 @@ def _other_units(scenario: Scenario, h: np.ndarray) -> Iterator[str]:
     both = (measured > 0) & (expected > 0)
     excess_db = np.median(10 * np.log10(measured[both] / expected[both])) if both.any() else 0.0
     if abs(excess_db) > UNLIKE_DB:
-        yield (
+        yield Caveat(
+            "samples-unlike",
             f"the samples' direct links differ from the scenario's by {excess_db:+.0f} dB. "
-            "Check that both are of the same network, in the same units."
+            "Check that both are of the same network, in the same units.",
         )
 
 

@@ -114,7 +114,7 @@ def _saved(
 ) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
     from cobeam.results.comparison import held_out, load_comparison, measure
-    from cobeam.results.result import read_document
+    from cobeam.results.exports import read_document
 
     scenario = None
     if files[0].suffix.lower() != ".json":

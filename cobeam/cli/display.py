@@ -119,11 +119,12 @@ def deliver(
 
 
 def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: bool) -> None:
-    from cobeam.results.tracing import save_trace
+    from cobeam.results.trace import Trace, save_trace
 
     # Saving comes first, so that a closed pipe loses nothing.
     saved, failures = [], []
-    for target, write in ((path, result.save), (trace, partial(save_trace, result))):
+    write_trace = partial(save_trace, result.trace or Trace(messages=[], solves=[], clocks=[]))
+    for target, write in ((path, result.save), (trace, write_trace)):
         try:
             if target:
                 write(target)

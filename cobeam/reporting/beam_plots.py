@@ -47,25 +47,24 @@ def _angles_deg(beams: np.ndarray, spacing_wavelengths: float, widest: float) ->
 
 def _user_angles_deg(result: Result, layout: Layout) -> np.ndarray:
     """The user of each of the result's beams, from broadside. A row cannot tell back from front."""
-    users = largest(result.schedule).users
+    users = largest(result.slots).users
     east, north = (layout.user_xy_m[users] - layout.station_xy_m).T
     angles = np.arcsin(np.sin(np.arctan2(north, east) - np.radians(layout.azimuth_deg)))
     return np.where(users == NOBODY, np.nan, np.degrees(angles))
 
 
 def _which_beams(result: Result) -> str:
-    if result.one_set_of_beams:
+    if len(result.slots) == 1:
         return ""
-    return (
-        f" The beams are those of the largest slot, which has {result.time_share:.1%} of the time."
-    )
+    share = largest(result.slots).share
+    return f" The beams are those of the largest slot, which has {share:.1%} of the time."
 
 
 def patterns(result: Result, layout: Layout | None) -> Chart:
     spacing, shape = (layout.spacing_wavelengths, layout.array_shape) if layout else (0.5, None)
-    angles = _angles_deg(result.beams, spacing, 90)
-    step = math.ceil(len(result.beams) / MOST_DRAWN)
-    power = pattern_w(result.beams[::step], angles, spacing, shape)
+    angles = _angles_deg(largest(result.slots).beams, spacing, 90)
+    step = math.ceil(len(result.stations) / MOST_DRAWN)
+    power = pattern_w(largest(result.slots).beams[::step], angles, spacing, shape)
     users = _user_angles_deg(result, layout)[::step] if layout else None
     if len(power) <= MOST_PANELS:
         figure = _panels(result, angles, power, users)
@@ -85,7 +84,7 @@ def patterns(result: Result, layout: Layout | None) -> Chart:
     if step > 1:
         figure.caption += f" One station in {step} is drawn."
     figure.caption += _which_beams(result)
-    if len(power) > MOST_PANELS and not (result.power > 0).all():
+    if len(power) > MOST_PANELS and not (largest(result.slots).power > 0).all():
         figure.caption += " A white row is a beam that is silent or out of reach."
     return figure
 
@@ -101,7 +100,7 @@ def _panels(result: Result, angles: np.ndarray, power: np.ndarray, users: Any) -
     rows, columns = math.ceil(count / 2), min(count, 2)
     figure = style.chart(max(2.2, 0.6 + 0.95 * rows))
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    for k, (axes, power_w) in enumerate(zip(grid, result.power, strict=False)):
+    for k, (axes, power_w) in enumerate(zip(grid, largest(result.slots).power, strict=False)):
         axes.plot(angles, level_db[k], color=style.BLUE, linewidth=1)
         if users is not None:
             axes.axvline(users[k], color=style.RED, linestyle=":", linewidth=0.8)
@@ -162,9 +161,9 @@ def _draw_beams(axes: Axes, result: Result, layout: Layout, scale: float) -> Non
     """Each station's lobe, and a line to each of its users."""
     links = np.stack([layout.station_xy_m[result.serving], layout.user_xy_m], axis=1)
     lengths = np.linalg.norm(links[:, 1] - links[:, 0], axis=1)
-    power = np.nan_to_num(result.power)
+    power = np.nan_to_num(largest(result.slots).power)
     # As long as the usual link, so that lobes reach their users and seldom the next site.
-    lobes = lobes_xy_m(result.beams, layout, float(np.median(lengths)) or 1.0)
+    lobes = lobes_xy_m(largest(result.slots).beams, layout, float(np.median(lengths)) or 1.0)
     fills = np.where(power >= QUIET * power.max(), f"{style.BLUE}55", "#ffffff00").tolist()
     outlines = PolyCollection(list(lobes), fc=fills, ec=style.BLUE, lw=0.5 * scale**0.5)
     outlines.set_rasterized(len(lobes) > 100)
@@ -178,7 +177,7 @@ def network_map(result: Result, layout: Layout | None) -> Chart:
             "the map needs a scenario with positions, as hex, uma and umi make. "
             "Give the run's scenario with --scenario, or scenario= from Python."
         )
-    count = len(result.beams)
+    count = len(result.stations)
     scale, detailed = min(1.0, (21 / count) ** 0.5), count <= MOST_DRAWN
     width = style.COLUMN_INCHES if count <= 9 else 5.0 if count <= 100 else style.PAGE_INCHES
     figure = style.chart(0.86 * width, width)

@@ -39,7 +39,7 @@ def check(result: Result) -> None:
             if (value := getattr(result, name)) is not None and not numbers(value).size:
                 raise ValueError("empty")
     with reading("beams"):
-        numbers(np.abs(np.nan_to_num(result.beams)).max(axis=1))
+        numbers(np.abs(np.nan_to_num([slot.beams for slot in result.slots])))
     with reading("traffic"):
         numbers([result.traffic.values, result.traffic.bytes, result.traffic.messages])
     with reading("seconds"):
@@ -67,19 +67,22 @@ def running_cost(result: Result, cost: str) -> np.ndarray | None:
 
 def link_bytes(result: Result) -> tuple[list[Any], np.ndarray]:
     """The nodes, and the bytes from each (row) to each (column)."""
-    links = result.traffic.by_link
+    links = result.traffic.links
     if not links:
         raise Unavailable("this result counts no traffic: its beams were not found by a run.")
-    with reading("traffic.by_link"):
-        nodes = _nodes(result, links["nodes"])
-        if nodes != links["nodes"]:
-            raise ValueError("not the nodes of this network")
-        return nodes, numbers(links["bytes"], (len(nodes), len(nodes)))
+    nodes = _nodes(result, {*links["sender"], *links["receiver"]})
+    place = {node: index for index, node in enumerate(nodes)}
+    sent = np.zeros((len(nodes), len(nodes)))
+    for sender, receiver, size in zip(
+        links["sender"], links["receiver"], links["bytes"], strict=True
+    ):
+        sent[place[sender], place[receiver]] = size
+    return nodes, sent
 
 
 def _nodes(result: Result, named: Any) -> list[Any]:
     roles = [role for role in ("centre", "coordinator") if role in named]
-    return [*range(len(result.beams)), *roles]
+    return [*range(len(result.stations)), *roles]
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def report(result: Result, scenario: Scenario | None) -> Report:
         "map": Plot("Map", partial(beam_plots.network_map, result, layout)),
         "timeline": Plot("Messages and solves", partial(traffic_plots.timeline, result)),
     }
-    if len(result.slots) > 1 or result.time_share < 1:
+    if len(result.slots) > 1 or result.slots[0].in_turn:
         plots["schedule"] = Plot("Schedule", partial(schedule_plots.schedule, result))
     return Report("result.html", plots, partial(_variables, result, scenario))
 
@@ -57,7 +57,7 @@ def _variables(result: Result, scenario: Scenario | None) -> Row:
 
 
 def network_name(result: Result, scenario: Scenario | None) -> str:
-    stations = len(result.beams)
+    stations = len(result.stations)
     return (scenario and scenario.name) or f"{stations} {'cell' if stations == 1 else 'cells'}"
 
 
@@ -65,7 +65,7 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
     """Beams drawn on another network's map would look plausible and be wrong."""
     if scenario is None:
         return
-    if (len(result.beams), len(result.rates)) == (scenario.stations, scenario.users):
+    if (len(result.stations), len(result.rates)) == (scenario.stations, scenario.users):
         if result.scenario == scenario.digest:
             return
         # A scenario generated again on another machine may differ in its last bits.
@@ -80,22 +80,22 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
 
 def caveats(result: Result) -> list[str]:
     """All that a reader must know before quoting the result's numbers."""
-    found = [_STOPS.get(result.stop_reason), result.failure, *result.warnings]
+    found = [_STOPS.get(result.stop), result.failure, *result.warnings]
     if result.history_is_estimate:
         found.append("the utility by round is an estimate; only the final rates are promises.")
     if result.seconds.simulated:
         found.append(SIMULATED_CLOCK)
     if result.fading == "rician":
         found.append("the rates are Rician: they count on the direct rays.")
-    if not result.one_set_of_beams:
+    if len(result.slots) > 1:
         found.append(
             "each slot's rates fail at most ε of the time. A user's rate is their average, and "
             "is not itself promised at ε."
         )
-    elif result.time_share < 1:
+    elif result.slots[0].in_turn:
         found.append(
-            f"each station sends for {result.time_share:.1%} of the time. The rates allow for "
-            "that, and powers are those while it sends."
+            f"each station sends for {result.slots[0].air_time:.1%} of the time. The rates "
+            "allow for that, and powers are those while it sends."
         )
     return [str(text) for text in found if text]
 
@@ -135,7 +135,7 @@ def _users(result: Result) -> list[Row]:
     if len(result.rates) > MOST_ROWS:
         return []
     columns = overview.user_columns(result)
-    if result.one_set_of_beams:
+    if result.has_beams:
         columns["peak antenna, W"] = result.peak_antenna_power[result.serving]
     return _rows(columns)
 

@@ -14,7 +14,7 @@ NAMED_FROM = 0.03  # the share of the time in which a user's number fits
 
 
 def schedule(result: Result) -> Chart:
-    stations = len(result.beams)
+    stations = len(result.stations)
     rows = min(stations, MOST_ROWS)
     figure = style.chart(min(1.5 + 0.12 * rows, 4.2), 5.0)
     axes = figure.add_subplot(xlabel="Time (% of a frame)", ylabel="Station")
@@ -48,7 +48,7 @@ def schedule(result: Result) -> Chart:
 def _blocks(result: Result, stations: int) -> np.ndarray:
     """A row for each transmission of the first stations: start, length, station, user and rate."""
     blocks, now = [], 0.0
-    for slot in sorted(result.schedule, key=lambda slot: -slot.share):
+    for slot in sorted(result.slots, key=lambda slot: -slot.share):
         turns_before = np.cumsum(slot.users != NOBODY) - 1
         for k in np.flatnonzero((slot.power + slot.rates)[:stations] > 0):
             start = now + slot.air_time * turns_before[k] if slot.in_turn else now

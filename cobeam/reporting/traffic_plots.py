@@ -32,7 +32,7 @@ def _node_ticks(nodes: list[Any]) -> tuple[list[float], list[str]]:
 
 
 def traffic(result: Result) -> Chart:
-    if len(result.beams) > MOST_NODES_IN_MATRIX and result.traffic.by_node:
+    if len(result.stations) > MOST_NODES_IN_MATRIX and result.traffic.by_node:
         return _by_site(result)
     nodes, sent = parts.link_bytes(result)
     figure = style.chart(2.9)
@@ -67,7 +67,7 @@ def traffic(result: Result) -> Chart:
 
 def _by_site(result: Result) -> Chart:
     """In a city, a matrix of links would be nearly empty, and too large to draw."""
-    stations = len(result.beams)
+    stations = len(result.stations)
     with parts.reading("traffic.by_node"):
         by_node = result.traffic.by_node
         sizes = parts.numbers(by_node["wire_bytes"], (len(by_node["nodes"]),))

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cobeam.results.result import Result
+from cobeam_base.caveats import Caveat
+from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import entry_of
 from cobeam_maths.solvers.registry import SOLVERS
@@ -19,24 +21,28 @@ NOTICEABLE = 0.99
 """A utility counts as below another one under this share of it."""
 
 
-def warnings(result: Result, record: Record | None, direct_rays: bool) -> list[str]:
+def caveats_of(result: Result, record: Record | None, direct_rays: bool) -> Iterator[Caveat]:
     """Beams that were only scored have no record, and so only their rates are looked at."""
-    found = list(_of_users(result))
+    yield from _of_users(result)
     if direct_rays and result.fading == "rayleigh":
-        found.append(
+        yield Caveat(
+            "rays-ignored",
             "the rates use the Rayleigh formula, though some links have a direct ray. They are "
-            "mostly far too low, yet their outage can reach ε / (1 − ε). Drop --fading rayleigh."
+            "mostly far too low, yet their outage can reach ε / (1 − ε). Drop --fading rayleigh.",
         )
     if record:
-        found += [*_of_the_method(result, record), *_of_the_nodes(result, record)]
-    return found
+        yield from _of_the_method(result, record)
+        yield from _of_the_nodes(result, record)
 
 
-def _of_users(result: Result) -> Iterator[str]:
+def _of_users(result: Result) -> Iterator[Caveat]:
     if result.unserved:
-        yield (
-            f"{_named('user', ~result.served)}: unserved, with no direct link. Nothing is sent to "
-            "such a user, and the utility leaves it out."
+        yield _about(
+            "unserved",
+            "user",
+            ~result.served,
+            "unserved, with no direct link. Nothing is sent to "
+            "such a user, and the utility leaves it out.",
         )
     least = OFF_AGAINST_MEAN * result.rates.mean()
     if result.mrt_rates is not None:
@@ -45,7 +51,7 @@ def _of_users(result: Result) -> Iterator[str]:
     off = wanted & ~_lost(result)[result.serving] & (result.rates < least)
     if not off.any():
         return
-    text = f"{_named('user', off)}: next to no rate"
+    text = "next to no rate"
     if off.sum() == 1 and result.mrt_rates is not None:
         text += f" ({result.rates[off][0]:.2g}, where MRT gives {result.mrt_rates[off][0]:.2g})"
     if result.settings["utility"] == "sum" and _is_optimised(result):
@@ -54,14 +60,14 @@ def _of_users(result: Result) -> Iterator[str]:
             "interference costs the other users more than its own user gains. "
             "--utility geometric serves everyone"
         )
-    yield f"{text}."
+    yield _about("user-switched-off", "user", off, f"{text}.")
 
 
 def _is_optimised(result: Result) -> bool:
     return result.driver != "evaluate" and not entry_of(result.algorithm).baseline
 
 
-def _against_tdma(result: Result) -> Iterator[str]:
+def _against_tdma(result: Result) -> Iterator[Caveat]:
     tdma, entry = result.tdma_utility, entry_of(result.algorithm)
     if tdma is None or result.utility >= (1 - 1e-6) * tdma:
         return
@@ -71,41 +77,49 @@ def _against_tdma(result: Result) -> Iterator[str]:
         cure = "Without --slots 1, --algorithm hub shares out the time, and never ends below TDMA"
     else:
         return
-    yield (
+    yield Caveat(
+        "below-tdma",
         f"the utility, {result.utility:.4g}, is below the {tdma:.4g} of plain TDMA, in which the "
-        f"stations send one at a time. {cure}."
+        f"stations send one at a time. {cure}.",
     )
 
 
-def _of_the_method(result: Result, record: Record) -> Iterator[str]:
+def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
     settings = result.settings
-    if result.stop == "max-rounds":
-        yield f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance."
-    if result.stop == "converged" and _one_station_does_better(result, record):
-        yield (
+    if result.stop == Stop.MAX_ROUNDS:
+        yield Caveat(
+            "not-converged",
+            f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance.",
+        )
+    if result.stop == Stop.CONVERGED and _one_station_does_better(result, record):
+        yield Caveat(
+            "one-station-does-better",
             "the run stopped over 2% short of what one station reaches when the others are "
-            "silent. Run again with --starts 8, or with --algorithm hub."
+            "silent. Run again with --starts 8, or with --algorithm hub.",
         )
     if record.outcome.below_start > ROUNDING:
-        yield (
+        yield Caveat(
+            "below-start",
             f"the rounds ended {record.outcome.below_start:.2%} below their start, so the "
-            "start's beams are returned."
+            "start's beams are returned.",
         )
     if not result.failure and not _lost(result).any():
         yield from _against_tdma(result)
     peak = int(result.history.argmax())
     fell = result.history[-1] < NOTICEABLE * result.history[peak]
     if fell and entry_of(result.algorithm).custom and not _lost(result).any():
-        yield (
+        yield Caveat(
+            "utility-fell",
             f"the utility peaked at {result.history[peak]:.4g} in round {peak}, and then fell to "
             f'{result.history[-1]:.4g}. With guard="damp" or guard="thin" in its Schedule, a '
-            "method's rounds that lower the utility are undone."
+            "method's rounds that lower the utility are undone.",
         )
     coarse = settings["bits"] or settings["neighbours"]
     if coarse and not result.failure and result.utility < 0.97 * result.history[-1]:
-        yield (
+        yield Caveat(
+            "estimate-too-high",
             f"the true utility, {result.utility:.4g}, is well below the {result.history[-1]:.4g} "
-            "that the stations estimated. Raise --bits or --neighbours."
+            "that the stations estimated. Raise --bits or --neighbours.",
         )
     if result.uncertified:
         text = (
@@ -114,7 +128,7 @@ def _of_the_method(result: Result, record: Record) -> Iterator[str]:
         )
         if SOLVERS[settings["solver"]].conic:
             text += " A failed turn keeps its old beam, so the run may have stopped early."
-        yield text
+        yield Caveat("uncertified", text)
 
 
 def _one_station_does_better(result: Result, record: Record) -> bool:
@@ -129,40 +143,61 @@ def _one_station_does_better(result: Result, record: Record) -> bool:
     return job.network.is_one_to_one and bool(best > 1.02 * result.utility)
 
 
-def _of_the_nodes(result: Result, record: Record) -> Iterator[str]:
+def _of_the_nodes(result: Result, record: Record) -> Iterator[Caveat]:
     if record.given_start and not record.job.settings.warm_start:
-        yield "a station's row held a beam, so the run began from that, and not from MRT."
+        yield Caveat(
+            "row-start",
+            "a station's row held a beam, so the run began from that, and not from MRT.",
+        )
     if result.fading == "cautious-rayleigh":
-        yield (
+        yield Caveat(
+            "cautious-rates",
             "the run ended before the stations could rate their direct rays, so the rates are "
-            "the cautious Rayleigh ones. cobeam evaluate gives the exact rates of these beams."
+            "the cautious Rayleigh ones. cobeam evaluate gives the exact rates of these beams.",
         )
     if not record.solves_agree:
-        yield (
+        yield Caveat(
+            "solves-differ",
             "the stations' own solves ended at different points, so the rates are not promises. "
-            "Run every host on the same versions, and check with cobeam verify."
+            "Run every host on the same versions, and check with cobeam verify.",
         )
     if record.lost and not result.failure and record.job.method.has_hub:
-        yield (
-            f"{_named('station', _lost(result))}: lost, and silent. The users of such a station "
-            "are promised nothing, and left out of the utility."
+        yield _about(
+            "station-lost",
+            "station",
+            _lost(result),
+            "lost, and silent. The users of such a station "
+            "are promised nothing, and left out of the utility.",
         )
     elif record.lost and not result.failure:
-        yield (
-            f"{_named('station', _lost(result))}: lost, and held at the last consistent beam. A "
-            "user whose rate nobody could work out is promised none, and left out of the utility."
+        yield _about(
+            "station-lost",
+            "station",
+            _lost(result),
+            "lost, and held at the last consistent beam. A "
+            "user whose rate nobody could work out is promised none, and left out of the utility.",
         )
-    unreached = np.isnan(result.beams).any(axis=1)
+    unreached = (
+        np.array([np.isnan(slot.beams).any(axis=1) for slot in result.slots]).sum(axis=0) > 0
+    )
     if unreached.any():
-        yield f"{_named('station', unreached)}: the beam is out of reach, and null here."
+        yield _about(
+            "beam-out-of-reach", "station", unreached, "the beam is out of reach, and null here."
+        )
     if not result.traffic.complete:
-        yield "the traffic leaves out what the nodes out of reach sent."
+        yield Caveat(
+            "traffic-incomplete", "the traffic leaves out what the nodes out of reach sent."
+        )
     if result.traffic.dropped:
-        yield f"{result.traffic.dropped} malformed or foreign messages were dropped."
+        yield Caveat(
+            "messages-dropped",
+            f"{result.traffic.dropped} malformed or foreign messages were dropped.",
+        )
     if result.cores and result.parallel_solves > result.cores:
-        yield (
+        yield Caveat(
+            "crowded",
             f"{result.parallel_solves} stations solved at once on {result.cores} cores, so the "
-            "time is overstated. --in-process simulates a core for each."
+            "time is overstated. --in-process simulates a core for each.",
         )
 
 
@@ -170,6 +205,7 @@ def _lost(result: Result) -> np.ndarray:
     return np.array([station["lost"] for station in result.stations])
 
 
-def _named(noun: str, which: np.ndarray) -> str:
-    numbers = np.flatnonzero(which).tolist()
-    return f"{noun if len(numbers) == 1 else noun + 's'} {listed(numbers, 12)}"
+def _about(code: str, noun: str, which: np.ndarray, text: str) -> Caveat:
+    """A caveat that begins by naming the users or stations that `which` marks."""
+    nodes = tuple(np.flatnonzero(which).tolist())
+    return Caveat(code, f"{noun}{'s' if len(nodes) > 1 else ''} {listed(nodes, 12)}: {text}", nodes)

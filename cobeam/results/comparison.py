@@ -15,15 +15,15 @@ import numpy as np
 
 from cobeam.checking.scoring import checked_scenario
 from cobeam.checking.verification import samples_for, verify
-from cobeam.results import comparison_rows
-from cobeam.results import result as results_file
+from cobeam.results import comparison_rows, exports
 from cobeam.results.comparison_rows import Measured
 from cobeam.results.decision import Decision
-from cobeam.results.result import FORMAT, Result
-from cobeam.results.tracing import save_trace
+from cobeam.results.result import RESULT, Result, from_dict
+from cobeam.results.trace import save_trace
 from cobeam.running import run
 from cobeam.studies.tables import csv_cell
-from cobeam_base import values
+from cobeam_base import records
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
 from cobeam_maths.methods.registry import METHODS
@@ -35,7 +35,19 @@ from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
 MOST_DENSE_BY_DEFAULT = 64
-_FIXED_FIELDS = ("stop", "rounds", "utility", "history", "rates", "beams", "traffic", "seconds")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """What an entry of a saved comparison holds, beside the result of a scheme that ran."""
+
+    algorithm: str
+    skipped: str | None = None
+    measured: Measured | None = None
+
+
+# An entry has the format of a result. Before format 3, a skipped one had a result's fields as null.
+_ENTRY = records.Kind("result", _Entry, RESULT.key, RESULT.remedy, (dict, dict))
 
 
 @dataclass
@@ -62,12 +74,12 @@ class Comparison:
 
     def to_list(self) -> list[dict[str, Any]]:
         """JSON data: each result with its `row`. A scheme that did not run has `skipped`."""
-        blank = {"format": FORMAT, **dict.fromkeys(_FIXED_FIELDS)}
         documents = [result.to_dict() for result in self.results] + [
-            blank | {"algorithm": name, "skipped": why} for name, why in self.skipped.items()
+            {RESULT.key: RESULT.format, "algorithm": name, "skipped": why}
+            for name, why in self.skipped.items()
         ]
         for document, found in zip(documents, self.measured, strict=False):
-            document["measured"] = found._asdict()
+            document["measured"] = records.plain(found)
         return [each | {"row": row} for each, row in zip(documents, self.rows(), strict=True)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -103,7 +115,7 @@ def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | N
         for check in checks
     ]
     for result, check in zip(comparison.results, checks, strict=True):
-        result.warnings.extend(text for text in check.warnings if text not in result.warnings)
+        result.caveats.extend(one for one in check.caveats if one not in result.caveats)
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
@@ -180,10 +192,10 @@ def fill(
             if running:
                 running.unlink(missing_ok=True)
         else:
-            result.warnings.extend(ignored)
+            result.caveats.extend(Caveat("option-ignored", text) for text in ignored)
             comparison.results.append(result)
-            if trace and running:
-                save_trace(result, running)
+            if trace and running and result.trace:
+                save_trace(result.trace, running)
                 scheme = re.sub(r", |[\W_]", "-", comparison.labels[-1])
                 running.replace(trace.with_stem(f"{trace.stem}-{scheme}"))
     return failures
@@ -239,32 +251,24 @@ def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
     """Open saved comparisons and results as one table, if they all share a scenario."""
     comparison = Comparison()
     for path in paths:
-        document = results_file.read_document(path)
-        for entry in document if isinstance(document, list) else [document]:
-            if isinstance(entry, dict) and "skipped" in entry:
-                comparison.skipped[str(entry.get("algorithm"))] = str(entry["skipped"])
-            else:
-                comparison.results.append(results_file.from_dict(entry, str(path)))
-                _check_alike(comparison.results[0], comparison.results[-1], path)
-                if "measured" in entry:
-                    comparison.measured.append(_measured(entry["measured"], comparison, path))
+        document = exports.read_document(path)
+        for data in document if isinstance(document, list) else [document]:
+            entry = records.from_data(_ENTRY, data, path)
+            if entry.skipped is not None:
+                comparison.skipped[entry.algorithm] = entry.skipped
+                continue
+            result = from_dict(data, path)
+            comparison.results.append(result)
+            _check_alike(comparison.results[0], result, path)
+            if found := entry.measured:
+                if not len(found.delivered) == len(found.outage) == len(result.rates):
+                    raise InputError(f"{path} is damaged in measured. {RESULT.remedy}")
+                comparison.measured.append(found)
     if len(comparison.measured) < len(comparison.results):  # only like may be ranked with like
         comparison.measured = []
     if not comparison.results and not comparison.skipped:
         raise InputError(f"{paths[0]} holds no result. Make one with: cobeam compare --out FILE")
     return comparison
-
-
-def _measured(stored: Any, comparison: Comparison, source: object) -> Measured:
-    users = len(comparison.results[-1].rates)
-    try:
-        delivered, outage = (
-            values.reals(name, stored[name]).reshape(users).tolist()
-            for name in Measured._fields[:2]
-        )
-        return Measured(delivered, outage, bool(stored["promise_kept"]))
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{source} is damaged in measured. Save it again.") from None
 
 
 def _check_alike(first: Result, result: Result, source: object) -> None:

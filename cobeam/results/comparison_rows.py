@@ -3,13 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cobeam.results.result import Result
 from cobeam_maths.methods.registry import METHODS
-from cobeam_maths.utility import beta_of, mean_rate
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
 Row = dict[str, Any]
@@ -24,7 +24,7 @@ COLUMNS = {
     "paper_values": ("paper's formula", ",d"),
     "messages": ("messages", ",d"),
     "bytes": ("bytes", ",d"),
-    "estimated_ip_bytes": ("with TCP/IP", ",d"),
+    "wire_bytes": ("wire bytes", ",d"),
     "overhead_share": ("not values", ".0%"),
     "seconds": ("time, s", ".3f"),
     "computing_seconds": ("computing", ".3f"),
@@ -36,7 +36,6 @@ COLUMNS = {
     "stop": ("stop", "s"),
     "note": ("note", "s"),
     "rank": ("rank", "d"),
-    "wire_bytes": ("wire bytes", ",d"),
     "site_bytes": ("a site", ",.0f"),
     "mean_rate": ("mean rate", ".4f"),
     "fifth_percentile_rate": ("5th percentile", ".4f"),
@@ -52,7 +51,8 @@ MARGIN = 0.01
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
 
 
-class Measured(NamedTuple):
+@dataclass(frozen=True)
+class Measured:
     """What a scheme's beams and rates did on channel samples."""
 
     delivered: list[float]
@@ -119,7 +119,7 @@ def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
     holders: dict[str, list[str]] = {}
     for name, texts in remarks.items():
         for text in texts:
-            holders.setdefault(str(text), []).append(name)
+            holders.setdefault(text, []).append(name)
     return [
         f"{'All schemes' if len(names) == len(remarks) > 1 else '; '.join(names)}: {text}"
         for text, names in holders.items()
@@ -128,12 +128,12 @@ def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
 
 def warnings(schemes: Mapping[str, Result]) -> list[str]:
     """The schemes' warnings, less those that the table or its footnotes make plain."""
-    plain = ["solved at once"]
+    plain = {"crowded"}
     if any(entry_or_blank(result.algorithm).in_turn for result in schemes.values()):
-        plain.append("of plain TDMA")
+        plain.add("below-tdma")
     return shared(
         {
-            name: [text for text in result.warnings if not any(p in str(text) for p in plain)]
+            name: [caveat.text for caveat in result.caveats if caveat.code not in plain]
             for name, result in schemes.items()
         }
     )
@@ -155,10 +155,8 @@ def _spread(result: Result, rates: np.ndarray) -> Row:
 
 
 def _delivered(result: Result, found: Measured) -> Row:
-    rates, settings = np.array(found.delivered), result.settings
-    weights = settings.get("weights", 1.0) * result.served
-    utility = float(mean_rate(rates, weights, beta_of(settings.get("utility", "sum"))))
-    figures = {"utility": utility} | _spread(result, rates)
+    rates = np.array(found.delivered)
+    figures = {"utility": result.utility_of(rates)} | _spread(result, rates)
     return {f"delivered_{name}": value for name, value in figures.items()} | {
         "worst_outage": max(found.outage),
         "promise_kept": found.promise_kept,
@@ -172,7 +170,7 @@ def _row(result: Result) -> Row:
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
     traffic, seconds = result.traffic, result.seconds
-    one_user_each = len(set(result.serving.tolist())) == len(result.rates) == len(result.beams)
+    one_user_each = len(set(result.serving.tolist())) == len(result.rates) == len(result.stations)
     formula = entry_or_blank(result.algorithm).paper_values if one_user_each else None
     return outcome | {
         "rounds": result.rounds,
@@ -181,7 +179,6 @@ def _row(result: Result) -> Row:
         "paper_values": formula(_antennas(result), result.rounds) if formula else None,
         "messages": traffic.messages,
         "bytes": traffic.bytes,
-        "estimated_ip_bytes": traffic.estimated_ip_bytes,
         "overhead_share": 1 - traffic.value_bytes / traffic.bytes if traffic.bytes else None,
         "seconds": seconds.coordination,
         "computing_seconds": seconds.computing,
@@ -207,7 +204,7 @@ def _break_even_round(result: Result) -> int | None:
 
 
 def _antennas(result: Result) -> list[int]:
-    stations, widest = result.beams.shape
+    stations, widest = result.slots[0].beams.shape
     return result.settings.get("antennas", [widest] * stations)
 
 

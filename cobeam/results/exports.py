@@ -1,65 +1,69 @@
-"""A result as the bytes of a JSON, MATLAB, NumPy or CSV file.
+"""A result's JSON data as a JSON, MATLAB, NumPy or CSV file, and back.
 
 Beams are the vectors to transmit under either convention of the input: never conjugated.
 """
 
 import csv
 import io
-import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from cobeam_base import records
 from cobeam_base.errors import InputError
-from cobeam_maths.slots import NOBODY, Slot
+from cobeam_base.files import write_atomic
+from cobeam_base.reading import decode_text, naming
+from cobeam_base.records import Complexes, Data
+from cobeam_maths.slots import NOBODY
 
 MAX_RESULT_BYTES = 2**30
 COLUMNS = ("station", "antenna", "re", "im", "rate", "power", "peak_antenna_power")
 SLOT_COLUMNS = ("slot", "share", "user", "slot_rate", "in_turn")
-_SLOT_ARRAYS = {
-    "slot_shares": "share",
-    "slot_users": "users",
-    "slot_beams": "beams",
-    "slot_rates": "rates",
-    "slot_in_turn": "in_turn",
-}
+_NUMBERS = ("power", "peak_antenna_power", "history", "utility", "rates_mbps")
+_AS_THEY_ARE = ("algorithm", "fading", "stop", "rounds")
 
 
-def _json(result: Any) -> str:
-    lines = (
-        f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}"
-        for name, value in result.to_dict().items()
-    )
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+def _slot_arrays(result: Data) -> dict[str, np.ndarray]:
+    slots = result["slots"]
+    return {
+        "slot_shares": np.array([slot["share"] for slot in slots]),
+        "slot_users": np.array([slot["users"] for slot in slots]),
+        "slot_beams": np.array([records.convert(slot["beams"], Complexes) for slot in slots]),
+        "slot_rates": np.array([slot["rates"] for slot in slots]),
+        "slot_in_turn": np.array([slot["in_turn"] for slot in slots], int),
+    }
 
 
-def _numbers(result: Any) -> dict[str, Any]:
+def _promise_arrays(result: Data, is_schedule: bool) -> dict[str, np.ndarray]:
     """The arrays that say what is sent and promised."""
-    arrays = {"beams": result.beams, "rates": result.rates}
-    if not result.one_set_of_beams:
-        for name, part in _SLOT_ARRAYS.items():
-            arrays[name] = np.array([getattr(slot, part) for slot in result.slots])
-        arrays["slot_in_turn"] = arrays["slot_in_turn"].astype(int)
-    return arrays
+    arrays = {"rates": np.array(result["rates"])}
+    if "beams" in result:
+        arrays["beams"] = records.convert(result["beams"], Complexes)
+    return arrays | (_slot_arrays(result) if is_schedule else {})
 
 
-def _arrays(result: Any) -> dict[str, Any]:
-    names = ["power", "peak_antenna_power", "history", "utility", "time_share", "serving"]
-    names += ["rates_mbps", "algorithm", "fading", "stop", "rounds"]
-    known = {name: value for name in names if (value := getattr(result, name)) is not None}
-    return _numbers(result) | known | {"result_json": _json(result)}
+def _arrays(result: Data) -> Data:
+    serving = result["settings"].get("serving", range(len(result["rates"])))
+    return {
+        **_promise_arrays(result, is_schedule="beams" not in result),
+        **{
+            name: np.array(result[name], float) for name in _NUMBERS if result.get(name) is not None
+        },
+        **{name: result[name] for name in _AS_THEY_ARE},
+        "serving": np.array(serving),
+        "result_json": records.encode(result),
+    }
 
 
-def _npz(result: Any) -> bytes:
+def _npz(result: Data) -> bytes:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **_arrays(result))
     return buffer.getvalue()
 
 
-def _mat(result: Any) -> bytes:
+def _mat(result: Data) -> bytes:
     from scipy.io import savemat
 
     buffer = io.BytesIO()
@@ -67,38 +71,38 @@ def _mat(result: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _csv(result: Any) -> str:
+def _csv(result: Data) -> str:
     """One row a beam entry. Each repeats its user's rate and its beam's powers, to keep one table.
 
     Unless station k sends one beam to user k all the time, each row also says in which slot.
     """
-    plain = result.is_plain and result.time_share == 1
+    names_slots = "beams" not in result or "serving" in result["settings"]
     buffer = io.StringIO()
     table = csv.writer(buffer)
-    table.writerow(COLUMNS if plain else COLUMNS + SLOT_COLUMNS)
-    for number, slot in enumerate(result.schedule):
-        rates = np.where(slot.users == NOBODY, 0, result.rates[slot.users])
-        figures = np.stack([rates, slot.power, np.max(np.abs(slot.beams) ** 2, axis=1)], axis=1)
-        for station, beam in enumerate(slot.beams.tolist()):
-            user, rate = slot.users[station], float(slot.rates[station])
-            place = [] if plain else [number, slot.share, user, rate, int(slot.in_turn)]
-            for antenna, entry in enumerate(beam):
-                parts = (np.nan, np.nan) if np.isnan(entry) else (entry.real, entry.imag)
-                numbers = ("" if np.isnan(x) else float(x) for x in (*parts, *figures[station]))
-                table.writerow([station, antenna, *numbers, *place])
+    table.writerow(COLUMNS + SLOT_COLUMNS if names_slots else COLUMNS)
+    for number, slot in enumerate(result["slots"]):
+        beams = records.convert(slot["beams"], Complexes)
+        for station, (user, beam) in enumerate(zip(slot["users"], beams, strict=True)):
+            rate, watts = 0.0 if user == NOBODY else result["rates"][user], np.abs(beam) ** 2
+            place = [number, slot["share"], user, slot["rates"][station], int(slot["in_turn"])]
+            for antenna, entry in enumerate(beam.tolist()):
+                cells = [entry.real, entry.imag, rate, float(watts.sum()), float(watts.max())]
+                if np.isnan(entry):
+                    cells = ["", "", rate, "", ""]
+                table.writerow([station, antenna, *cells, *(place if names_slots else [])])
     return buffer.getvalue()
 
 
-_WRITERS: dict[str, Callable[[Any], bytes | str]] = {
-    ".json": _json,
-    "": _json,
+_WRITERS: dict[str, Callable[[Data], bytes | str]] = {
+    ".json": records.encode,
+    "": records.encode,
     ".npz": _npz,
     ".mat": _mat,
     ".csv": _csv,
 }
 
 
-def writer(path: str | os.PathLike[str]) -> Callable[[Any], bytes | str]:
+def writer(path: str | os.PathLike[str]) -> Callable[[Data], bytes | str]:
     """The function that renders a result in the format that the name asks for."""
     try:
         return _WRITERS[Path(path).suffix.lower()]
@@ -108,56 +112,50 @@ def writer(path: str | os.PathLike[str]) -> Callable[[Any], bytes | str]:
         ) from None
 
 
-def stored_json(path: Path) -> bytes | str | None:
-    """The JSON text of a saved result, or None if this is a file of arrays that holds none.
-
-    `json` itself copes with byte-order marks and UTF-16.
-    """
-    if path.suffix.lower() in (".npz", ".mat"):
-        return _embedded(path)
-    try:
-        with path.open("rb") as file:
-            if os.fstat(file.fileno()).st_size > MAX_RESULT_BYTES:
-                raise InputError(f"{path} holds over 1 GiB, more than any result. Check the path.")
-            return file.read(MAX_RESULT_BYTES)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+def save(result: Data, path: str | os.PathLike[str]) -> None:
+    write_atomic(path, writer(path)(result))
 
 
-def _embedded(path: Path) -> str | None:
-    from scenarios.importing.readers.files import open_file
-    from scenarios.importing.readers.variable import naming
-
+def read_document(path: str | os.PathLike[str]) -> object:
+    """The JSON data of a saved result, comparison or other record."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".csv":
+        raise InputError(f"{path} holds only beams and rates. Use a .json, .mat or .npz result.")
+    if suffix in (".npz", ".mat"):
+        return _embedded_result(Path(path))
     with naming(path):
-        text = open_file(path).get("result_json")
-        return "".join(np.ravel(text.load()).astype(str)) if text and text.kind == "text" else None
+        try:
+            with open(path, "rb") as file:  # it may be a pipe from cobeam run --json
+                if os.fstat(file.fileno()).st_size > MAX_RESULT_BYTES:
+                    raise InputError("it holds over 1 GiB, more than any result. Check the path.")
+                text = decode_text(file.read(MAX_RESULT_BYTES))
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
+    return records.decode(text, path)
 
 
-def refuse_changed_arrays(result: Any, path: Path) -> None:
+def _embedded_result(path: Path) -> object:
     """Another program may change the arrays of a .mat or .npz, and leave its JSON as it was."""
-    if path.suffix.lower() not in (".npz", ".mat"):
-        return
     from scenarios.importing.readers.files import open_file
-    from scenarios.importing.readers.variable import naming
 
     with naming(path):
         found = open_file(path)
-        for name, array in _numbers(result).items():
-            if name in found and not _equal(found[name].load(), array):
+        if "result_json" not in found or found["result_json"].kind != "text":
+            raise InputError(
+                "this is not a result saved by cobeam. To score beams made elsewhere, "
+                "use cobeam evaluate."
+            )
+        text = "".join(np.ravel(found["result_json"].load()).astype(str))
+        result = records.decode(text, "result_json")
+        try:
+            promised = _promise_arrays(result, "slot_beams" in found)  # type: ignore[arg-type]
+        except (KeyError, TypeError, ValueError):
+            return result  # opening it as a result names the field at fault
+        for name in sorted(promised.keys() & found.keys()):
+            stored, wanted = np.ravel(found[name].load()), promised[name].ravel()
+            if stored.dtype.kind not in "biufc" or not np.array_equal(stored, wanted, True):
                 raise InputError(
                     f"{name} was changed after cobeam saved it, so the result no longer holds. "
                     "To score the new beams, use cobeam evaluate."
                 )
-
-
-def is_among(beams: np.ndarray, slots: Sequence[Slot]) -> bool:
-    """Whether each station sends its row of `beams` in some slot."""
-    sent = np.array([slot.beams for slot in slots])
-    return beams.size == sent[0].size and bool(
-        (sent == beams.reshape(sent.shape[1:])).all(axis=2).any(axis=0).all()
-    )
-
-
-def _equal(stored: Any, array: np.ndarray) -> bool:
-    stored = np.ravel(stored)
-    return stored.dtype.kind in "biufc" and np.array_equal(stored, array.ravel(), equal_nan=True)
+    return result

@@ -25,7 +25,7 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
             rate = f"{baseline * mhz:.2f} Mbit/s" if mhz else f"{baseline:.4f}"
             words += f"; {name} gives {rate}"
     found = {"utility": (f"{result.utility:.4f}", words)}
-    if not result.one_set_of_beams:
+    if len(result.slots) > 1:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
         each = listed((f"{100 * share:.3g}%" for share in shares), 6)
         found["slots"] = (str(len(shares)), f"in a frame, with shares of {each}")
@@ -39,7 +39,7 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
         size += f" ({traffic.wire_bytes / 1e3:,.1f} kB on the wire)"
     clock = " on the simulated clock" if seconds.simulated else ""
     return found | {
-        "rounds": (str(result.rounds), f"of {result.algorithm}; stop: {result.stop_reason}"),
+        "rounds": (str(result.rounds), f"of {result.algorithm}; stop: {result.stop}"),
         "traffic": (
             f"{traffic.values:,}",
             f"values in {traffic.messages:,} messages, {size}, {result.hops:,} hops in sequence",
@@ -71,7 +71,7 @@ def user_columns(result: Result) -> dict[str, np.ndarray]:
         columns["station"] = result.serving
     columns |= rate_columns(result)
     power = np.array([by_user(slot, slot.power, users) for slot in result.slots])
-    if len(result.slots) > 1 or result.time_share < 1:
+    if len(result.slots) > 1 or result.slots[0].in_turn:
         columns["time, %"] = np.array([100 * slot.air_time for slot in result.slots]) @ (power != 0)
     return columns | {"power, W": power.max(axis=0)}
 

@@ -1,84 +1,90 @@
-"""What a run gives, and its JSON form."""
+"""What a run gives, and how it is saved and opened."""
 
-import json
-import math
 import os
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from cobeam.results import exports, slot_data
-from cobeam.results.slot_data import finite
-from cobeam.results.traffic import Traffic
+from cobeam.results import exports, migrations
+from cobeam.results.exports import read_document
+from cobeam.results.trace import Time, Trace
+from cobeam.results.traffic import Count, Traffic
+from cobeam_base import records
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
+from cobeam_base.records import Complexes, Integers, Reals
 from cobeam_base.stop import Stop
-from cobeam_maths.slots import NOBODY, Slot, one_by_one
+from cobeam_maths.slots import NOBODY, Slot
 from cobeam_maths.utility import beta_of, mean_rate
+from protocol.settings import entry_or_blank
 
-FORMAT = 1
-SCHEDULE_FORMAT = 2
-"""For a result that a reader of format 1 would misread, as it is not plain."""
-MOST_USERS_ONE_BY_ONE = 64
-"""Beyond this, `Result.slots` has TDMA in compact form."""
-STOPS = tuple(stop.value for stop in Stop)
+SHARE_SLACK = 1e-4
+"""Shares that were saved with five digits sum to 1 within this."""
+
+
+class ScheduleError(InputError, AttributeError):
+    """A schedule was asked for its one set of beams."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Seconds:
-    total: float = 0.0
-    coordination: float = 0.0
-    computing: float = 0.0
+    total: Time = 0.0
+    coordination: Time = 0.0
+    computing: Time = 0.0
     """The part of `coordination` in which at least one node was solving."""
-    waiting: float = 0.0
+    waiting: Time = 0.0
     simulated: bool = False
+
+
+class Station(TypedDict):
+    """One station's part in a run. What it did not report is None."""
+
+    served: bool
+    lost: bool
+    checkpoint: NotRequired[int | None]
+    turns: NotRequired[Count | None]
+    uncertified: NotRequired[Count | None]
+    solve_seconds: NotRequired[Time | None]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """The beams of a run, the rates that they promise, and what it cost to find them."""
+    """The slots that a run chose, the rates that they promise, and what it cost to find them."""
 
     algorithm: str
-    stop: str
-    stop_reason: str = ""
-    """As `stop`, but `method-failed` or `solver-failed` where that ended the run."""
-    rounds: int
+    stop: Stop
+    failure: str | None = None
+    """Why a run was cut short."""
+    rounds: Count
     utility: float
-    history: np.ndarray
-    rates: np.ndarray
+    history: Reals
+    history_is_estimate: bool = False
+    turns: Count = 0
+    uncertified: Count = 0
+    drift: float = 0.0
+    """The largest change of any ln(1 + gain) in the last round."""
+    rates: Reals
     """(J,): each user's promised rate, averaged over the time, bit/s/Hz."""
-    beams: np.ndarray
-    """(K, Nt), in sqrt(W), of the largest slot. One that was out of reach is a row of NaN."""
-    slots: list[Slot] = field(default_factory=list)
-    """All that is sent: each slot's `share`, `users`, `beams` and `rates`."""
-    one_set_of_beams: bool = True
-    """Then `beams`, `rates` and `time_share` say everything, and `slots` follows from them."""
+    slots: list[Slot]
+    """All that is sent. Beams are in sqrt(W), and one that was out of reach is a row of NaN."""
     fading: str = "rayleigh"
     """The formula behind the rates: `rayleigh`, `rician` or `cautious-rayleigh`."""
     unserved: list[int] = field(default_factory=list)
     """The users that have no direct link."""
+    mrt_rates: Reals | None = None
+    tdma_rates: Reals | None = None
     traffic: Traffic = field(default_factory=Traffic)
     seconds: Seconds = field(default_factory=Seconds)
-    hops: int = 0
-    parallel_solves: int = 1
-    """The most stations that the schedule has solving at once."""
-    cores: int | None = None
+    hops: Count = 0
+    costs: dict[str, list[Count | Time]] = field(default_factory=dict)
+    """`values`, `bytes`, `wire_bytes`, `hops` and `seconds` spent by each entry of `history`."""
+    parallel_solves: Count = 1
+    """The most stations that the method has solving at once."""
+    cores: Count | None = None
     """How many cores the processes shared, if they ran on one machine."""
-    mrt_rates: np.ndarray | None = None
-    tdma_rates: np.ndarray | None = None
-    time_share: float = 1.0
-    """The share of the time for which a station sends its row of `beams`: 1/K for TDMA."""
-    history_is_estimate: bool = False
-    costs: dict[str, list[float]] = field(default_factory=dict)
-    """`values`, `bytes`, `hops` and `seconds` spent by the time of each entry of `history`."""
-    turns: int = 0
-    uncertified: int = 0
-    drift: float = 0.0
-    """The largest change of any ln(1 + gain) in the last round."""
-    stations: list[dict[str, Any]] = field(default_factory=list)
-    """For each: `served`, `lost`, `checkpoint`, `turns`, `uncertified` and `solve_seconds`."""
+    stations: list[Station]
     scenario: str = ""
     """The scenario's digest."""
     settings: dict[str, Any] = field(default_factory=dict)
@@ -86,34 +92,40 @@ class Result:
     """`processes`, `memory`, `deployment` or `evaluate`."""
     versions: dict[str, str] = field(default_factory=dict)
     departures: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    failure: str | None = None
-    """Why a run was cut short."""
-    trace: dict[str, list[dict[str, Any]]] | None = None
-    """`messages` (sender, receiver, kind, bytes, sent, received), `solves` (node, start, end)
-    and `clocks` (node, uncertainty), in seconds from the moment that all had joined."""
-
-    def __post_init__(self) -> None:
-        slots = self.schedule
-        if len(self.rates) <= MOST_USERS_ONE_BY_ONE:
-            slots = [part for slot in slots for part in one_by_one(slot)]
-        object.__setattr__(self, "slots", slots)
-        object.__setattr__(self, "stop_reason", self.stop_reason or self.stop)
+    caveats: list[Caveat] = field(default_factory=list)
+    trace: Trace | None = None
 
     @property
-    def schedule(self) -> list[Slot]:
-        """As `slots`, but one set of beams is always one slot, even if it is sent in turn."""
-        if not self.one_set_of_beams:
-            return self.slots
-        users, rates = np.full(len(self.beams), NOBODY), np.zeros(len(self.beams))
-        users[self.serving] = np.arange(len(self.rates))
-        rates[self.serving] = self.rates / self.time_share
-        return [Slot(1.0, users, self.beams, rates, self.time_share < 1)]
+    def warnings(self) -> list[str]:
+        return [caveat.text for caveat in self.caveats]
 
     @property
-    def is_plain(self) -> bool:
-        """Whether station k serves user k, with one beam."""
-        return self.one_set_of_beams and "serving" not in self.settings
+    def has_beams(self) -> bool:
+        """Whether the method and its settings always give one set of beams, sent all the time."""
+        method = entry_or_blank(self.algorithm)
+        may_share_time = method.schedules_users and self.settings.get("slots") != 1
+        one_slot = len(self.slots) == 1 and not self.slots[0].in_turn
+        return one_slot and not may_share_time and np.bincount(self.serving).max().item() == 1
+
+    @property
+    def beams(self) -> np.ndarray:
+        """(K, Nt), in sqrt(W). A schedule has none: it has `slots`."""
+        if not self.has_beams:
+            raise ScheduleError(
+                f"this result of {self.algorithm} is a schedule, which has no one set of beams or "
+                "powers. Read `slots`: each has its share of the time, users, beams and rates."
+            )
+        return self.slots[0].beams
+
+    @property
+    def power(self) -> np.ndarray:
+        """(K,): each station's total transmit power, W."""
+        return np.sum(np.abs(self.beams) ** 2, axis=1)
+
+    @property
+    def peak_antenna_power(self) -> np.ndarray:
+        """(K,): the power of each station's most loaded antenna, W."""
+        return np.max(np.abs(self.beams) ** 2, axis=1)
 
     @property
     def serving(self) -> np.ndarray:
@@ -141,27 +153,16 @@ class Result:
     @property
     def mrt_utility(self) -> float | None:
         """What MRT gives under this result's utility and weights, if its rates are known."""
-        return self._utility_of(self.mrt_rates)
+        return None if self.mrt_rates is None else self.utility_of(self.mrt_rates)
 
     @property
     def tdma_utility(self) -> float | None:
-        return self._utility_of(self.tdma_rates)
+        return None if self.tdma_rates is None else self.utility_of(self.tdma_rates)
 
-    def _utility_of(self, rates: np.ndarray | None) -> float | None:
-        if rates is None or "weights" not in self.settings:
-            return None
-        weights = self.settings["weights"] * self.served
-        return float(mean_rate(rates, weights, beta_of(self.settings["utility"])))
-
-    @property
-    def power(self) -> np.ndarray:
-        """(K,): each station's total transmit power, W."""
-        return np.sum(np.abs(self.beams) ** 2, axis=1)
-
-    @property
-    def peak_antenna_power(self) -> np.ndarray:
-        """(K,): the power of each station's most loaded antenna, W."""
-        return np.max(np.abs(self.beams) ** 2, axis=1)
+    def utility_of(self, rates: np.ndarray) -> float:
+        """The utility that other rates (J,) have for this result's users and weights."""
+        weights = self.settings.get("weights", 1.0) * self.served
+        return float(mean_rate(rates, weights, beta_of(self.settings.get("utility", "sum"))))
 
     def __repr__(self) -> str:
         return (
@@ -169,116 +170,138 @@ class Result:
             f"{self.rounds} rounds, {self.traffic.values} values>"
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> records.Data:
         """The result as strict JSON data."""
-        document: dict[str, Any] = {"format": FORMAT if self.is_plain else SCHEDULE_FORMAT}
-        for item in fields(self):
-            value = getattr(self, item.name)
-            if isinstance(value, Traffic | Seconds):
-                value = value.to_dict() if isinstance(value, Traffic) else asdict(value)
-            document[item.name] = value.tolist() if isinstance(value, np.ndarray) else value
-        return document | {
-            "beams": slot_data.beams_data(self.beams),
-            "slots": [slot_data.slot_data(slot) for slot in self.slots],
-            "power": slot_data.where_reached(self.power, self.beams),
-            "peak_antenna_power": slot_data.where_reached(self.peak_antenna_power, self.beams),
-            "rates_mbps": None if self.rates_mbps is None else self.rates_mbps.tolist(),
+        parts = vars(self) | {
+            "slots": [slot._asdict() for slot in self.slots],
+            "rates_mbps": self.rates_mbps,
+            "warnings": self.warnings,
         }
+        if self.has_beams:
+            parts["beams"] = self.beams
+            for name in ("power", "peak_antenna_power"):
+                parts[name] = [None if np.isnan(watts) else watts for watts in getattr(self, name)]
+        document = {RESULT.key: RESULT.format} | records.plain(parts)
+        if self.traffic.estimated_ip_bytes is None:
+            document["traffic"].pop("estimated_ip_bytes", None)
+        return document
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, atomically, as `.json`, `.mat`, `.npz` or `.csv`."""
-        write_atomic(path, exports.writer(path)(self))
+        exports.save(self.to_dict(), path)
 
 
-def from_dict(document: Any, source: str) -> Result:
-    """A result from JSON data. `source` names it in errors."""
-    if not isinstance(document, dict) or "format" not in document or "beams" not in document:
-        raise InputError(f"{source} is not a cobeam result. Make one with: cobeam run --out FILE")
-    if isinstance(document["format"], str):
-        raise InputError(f"{source} has its numbers in quotes. Save the result again.")
-    if document["format"] not in (FORMAT, SCHEDULE_FORMAT):
-        raise InputError(
-            f"{source} has result format {document['format']!r}, and this cobeam reads up to "
-            f"{SCHEDULE_FORMAT}. Upgrade cobeam."
+def check_slots(slots: Sequence[Slot], serving: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Raise ValueError unless the slots fill the time and each station serves only its own users.
+
+    shape: (K, Nt), of each slot's beams.
+    """
+    shares = np.array([slot.share for slot in slots], float)
+    if not (shares >= 0).all() or not abs(shares.sum() - 1) <= SHARE_SLACK:
+        raise ValueError(
+            f"the slots' shares must sum to 1, with none below 0, not {shares.sum():g}"
         )
-    try:
-        return _build(document)
-    except KeyError as error:
-        raise InputError(f"{source} lacks the field {error}. Save the result again.") from None
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{source} is damaged: {error}. Save the result again.") from None
+    for number, slot in enumerate(slots):
+        if slot.beams.shape != shape or not slot.users.shape == slot.rates.shape == shape[:1]:
+            raise ValueError(
+                f"slot {number} needs a user, a rate and a beam of {shape[1]} antennas for each "
+                f"of {shape[0]} stations"
+            )
+        serves = slot.users != NOBODY
+        users = slot.users[serves]
+        if not np.isin(users, np.arange(len(serving))).all() or not np.array_equal(
+            serving[users.astype(int)], np.flatnonzero(serves)
+        ):
+            raise ValueError(f"in slot {number}, a station serves a user who is not its own")
+        if (slot.rates < 0).any() or np.nan_to_num(slot.beams[~serves]).any():
+            raise ValueError(f"slot {number} has a rate below 0, or a beam that is for no user")
 
 
-def _build(document: dict[str, Any]) -> Result:
-    rates, beams = finite(document["rates"], "rates"), slot_data.read_beams(document["beams"])
-    built_here = ("history", "rates", "beams", "slots", "traffic", "seconds")
-    parts = _known(Result, document, but=built_here)
-    settings, stations = parts.get("settings", {}), parts.get("stations", [])
-    serving = finite(settings.get("serving", range(len(beams))), "serving")
-    if not len(rates) == len(serving) > 0 or (rates < 0).any():
-        raise ValueError("it needs one beam and one rate, not below 0, for each station and user")
-    if not np.isin(serving, np.arange(len(beams))).all():
-        raise ValueError("serving names a station that has no beam")
-    if document["stop"] not in STOPS:
-        raise ValueError(f"stop is {document['stop']!r}")
-    if not 0 < parts.get("time_share", 1) <= 1:
-        raise ValueError(f"time_share is {parts['time_share']}")
-    if stations and [type(entry) for entry in stations] != [dict for _ in beams]:
-        raise ValueError("stations must hold a table for each station")
-    _check_settings(settings, len(beams), len(rates))
-    if "unserved" not in parts:  # it came with the slots; before, station k served user k
-        parts["unserved"] = [k for k, entry in enumerate(stations) if not entry.get("served", True)]
-    if not set(parts.get("unserved", [])) <= set(range(len(rates))):
-        raise ValueError("unserved names a user that has no rate")
-    if not parts.get("one_set_of_beams", True):
-        slots = [slot_data.read_slot(slot) for slot in document["slots"]]
-        parts["slots"] = slot_data.checked(slots, serving.astype(int), beams.shape)
-    for name in ("mrt_rates", "tdma_rates"):
-        if document.get(name) is not None:
-            parts[name] = finite(document[name], name).reshape(rates.shape)
-    parts |= {
-        "algorithm": str(document["algorithm"]),
-        "rounds": int(document["rounds"]),
-        "utility": float(finite([document["utility"]], "utility")[0]),
-        "history": finite(document["history"], "history"),
-        "rates": rates,
-        "beams": beams,
-        "unserved": [int(user) for user in parts.get("unserved", [])],
-        "cores": None if document.get("cores") is None else int(document["cores"]),
-        "traffic": Traffic(**_known(Traffic, document["traffic"])),
-        "seconds": Seconds(**_known(Seconds, document["seconds"])),
-    }
-    return Result(**parts)
+@dataclass
+class _StoredSlot:
+    share: float
+    users: Integers
+    beams: Complexes
+    rates: Reals
+    in_turn: bool = False
 
 
-def _check_settings(settings: dict[str, Any], stations: int, users: int) -> None:
-    """Those that figures are worked out from."""
-    if "weights" in settings:
-        finite(settings["weights"], "weights").reshape(users)
-        beta_of(settings["utility"])
-    if "antennas" in settings:
-        antennas = finite(settings["antennas"], "antennas").reshape(stations)
-        settings["antennas"] = antennas.astype(int).tolist()
-    if settings.get("bandwidth_mhz") is not None:
-        settings["bandwidth_mhz"] = finite([settings["bandwidth_mhz"]], "bandwidth_mhz").item()
+class _NumericSettings(TypedDict, total=False):
+    """The settings that figures are worked out from."""
+
+    weights: list[float]
+    outage: list[float]
+    serving: list[int]
+    antennas: list[int]
+    slots: int | str
+    bandwidth_mhz: float | None
 
 
-def _known(kind: Any, document: Any, but: tuple[str, ...] = ()) -> dict[str, Any]:
-    """The entries that `kind` has fields for, each checked against the type of its default."""
-    if not isinstance(document, dict):
-        raise ValueError(f"{kind.__name__.lower()} is not a table")
-    known = {}
-    for item in fields(kind):
-        if item.name in document and item.name not in but:
-            value = known[item.name] = document[item.name]
-            model = item.default_factory() if callable(item.default_factory) else item.default
-            if isinstance(model, int | float):
-                if not isinstance(value, int | float) or not math.isfinite(value):
-                    raise ValueError(f"{item.name} is not a number")
-                known[item.name] = type(model)(value)  # other tools write 12 as 12.0
-            elif isinstance(model, str | list | dict) and not isinstance(value, type(model)):
-                raise ValueError(f"{item.name} is not a {type(model).__name__}")
-    return known
+class _Numeric(TypedDict):
+    settings: _NumericSettings
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _StoredResult(Result):
+    """A result as a file holds it, with the checks across its fields."""
+
+    slots: list[_StoredSlot]  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        self.settings.update(records.convert({"settings": self.settings}, _Numeric)["settings"])
+        beta_of(self.settings.get("utility", "sum"))
+        users, stations = len(self.serving), len(self.stations)
+        for name in ("rates", "mrt_rates", "tdma_rates", "weights", "outage"):
+            figures = getattr(self, name, self.settings.get(name))
+            if figures is not None and (np.shape(figures) != (users,) or min(figures) < 0):
+                raise ValueError(f"{name} needs a number, not below 0, for each of {users} users")
+        if not set(self.serving.tolist()) <= set(range(stations)):
+            raise ValueError("serving names a station that is not among stations")
+        if len(self.settings.get("antennas", self.stations)) != stations:
+            raise ValueError(f"antennas needs a number for each of {stations} stations")
+        if not set(self.unserved) <= set(range(users)):
+            raise ValueError("unserved names a user that has no rate")
+        lengths = {np.shape(spent) for spent in self.costs.values()}
+        if self.history.ndim != 1 or not len(self.history) or lengths - {self.history.shape}:
+            raise ValueError("history and each of costs must be lists of one length")
+        if np.abs([self.utility, *self.history, *self.rates]).max() > 1e30:
+            raise ValueError("utility, history or rates is out of range")
+        links, by_node, trace = self.traffic.links, self.traffic.by_node, self.trace
+        nodes = {*links.get("sender", ()), *links.get("receiver", ()), *by_node.get("nodes", ())}
+        if trace:
+            nodes |= {
+                node for one in trace["messages"] for node in (one["sender"], one["receiver"])
+            }
+            nodes |= {solve["node"] for solve in trace["solves"]}
+        if any(isinstance(node, int) and node >= stations for node in nodes):
+            raise ValueError("traffic or trace names a station that is not among stations")
+        slots = self.result().slots
+        check_slots(slots, self.serving, (stations, slots[0].beams.shape[-1] if slots else 0))
+
+    def result(self) -> Result:
+        return replace(Result(**vars(self)), slots=[Slot(**vars(slot)) for slot in self.slots])
+
+
+RESULT = records.Kind(
+    "result",
+    _StoredResult,
+    "format",
+    "Save the result again, as cobeam run --out FILE does.",
+    (migrations.from_format_1, migrations.from_format_2),
+)
+
+
+def from_dict(document: object, source: object) -> Result:
+    """A result from JSON data of any format. `source` names it in errors."""
+    result = records.from_data(RESULT, document, source).result()
+    assert isinstance(document, dict)
+    stored = document.get("beams") if document["format"] == RESULT.format else None
+    if stored and [stored] != [slot["beams"] for slot in document["slots"]]:
+        raise InputError(
+            f"{source}: beams is not that of the one slot in slots, so one of them was changed. "
+            "Change slots, and delete beams."
+        )
+    return result
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -288,22 +311,4 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise InputError(
             f"{path} holds a list of results. Save a single one with cobeam run --out."
         )
-    result = from_dict(document, str(path))
-    exports.refuse_changed_arrays(result, Path(path))
-    return result
-
-
-def read_document(path: str | os.PathLike[str]) -> Any:
-    """The JSON data of a saved result or comparison."""
-    if Path(path).suffix.lower() == ".csv":
-        raise InputError(f"{path} holds only beams and rates. Use a .json, .mat or .npz result.")
-    text = exports.stored_json(Path(path))
-    if text is None:
-        raise InputError(
-            f"{path} is not a result saved by cobeam. To score beams made elsewhere, "
-            "use cobeam evaluate."
-        )
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Save the result again.") from None
+    return from_dict(document, path)

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam.results import caveats, timeline
-from cobeam.results.result import Result, Seconds
+from cobeam.results.caveats import caveats_of
+from cobeam.results.result import Result, Seconds, Station
+from cobeam.results.trace import build_trace, covered
 from cobeam.results.traffic import Traffic, add_up
+from cobeam_base.caveats import Caveat
 from cobeam_base.version import VERSION
 from cobeam_maths.methods.departures import departures
 from cobeam_maths.outcome import Outcome
-from cobeam_maths.slots import largest
+from cobeam_maths.slots import NOBODY, Slot
 from coordinator.record import Record
 from coordinator.sequencer import Mark
 from protocol.job import Job
@@ -76,7 +78,7 @@ class Setup:
     """What looked wrong in the beams that were given."""
 
     @cached_property
-    def in_effect(self) -> tuple[Settings, list[str]]:
+    def in_effect(self) -> tuple[Settings, list[Caveat]]:
         """The settings less those that were ignored, and a warning for each of those."""
         simulated = self.driver in ("memory", "batch")
         return self.job.settings.in_effect(one_shot=self.one_shot, simulated=simulated)
@@ -125,17 +127,15 @@ def result_of(
     """
     job, served = setup.job, np.asarray(served, bool)
     has_user = np.bincount(job.network.serving, served, job.stations) > 0
-    stations = [{"served": flag, "lost": False} for flag in has_user.tolist()]
+    stations = [_station(k, flag, record) for k, flag in enumerate(has_user.tolist())]
     costs: dict[str, Any] = {}
     if record:
-        stations = [entry | _effort(record, k) for k, entry in enumerate(stations)]
         costs = _counted(record, setup)
     elif outcome.values_history:
         costs["traffic"] = Traffic(values=outcome.values)
         costs["costs"] = {"values": outcome.values_history}
     result = Result(
         stop=outcome.stop,
-        stop_reason=record.ending.cause if record and record.ending else outcome.stop,
         failure=outcome.failure,
         rounds=outcome.rounds,
         utility=outcome.utility,
@@ -150,28 +150,21 @@ def result_of(
         uncertified=outcome.uncertified,
         drift=outcome.drift,
         stations=stations,
-        **_sent(job, outcome),
+        slots=outcome.slots or [_only_slot(job, outcome)],
         **costs,
         **setup.fields,
     )
     if setup.driver != "batch":
-        result.warnings.extend([*setup.warnings, *setup.in_effect[1]])
-        result.warnings.extend(caveats.warnings(result, record, job.direct_rays))
+        result.caveats.extend(Caveat("given-beams", text) for text in setup.warnings)
+        result.caveats.extend(setup.in_effect[1])
+        result.caveats.extend(caveats_of(result, record, job.direct_rays))
     return result
 
 
-def _sent(job: Job, outcome: Outcome) -> dict[str, Any]:
-    """The fields of a Result that say what is sent. An outcome with no slots has one set."""
-    if not outcome.slots:
-        share = 1 / job.network.users if job.method.in_turn else 1.0
-        return {"beams": outcome.beams, "time_share": share}
-    slot = largest(outcome.slots)
-    return {
-        "beams": slot.beams,
-        "time_share": slot.air_time if len(outcome.slots) > 1 or slot.in_turn else 1.0,
-        "slots": outcome.slots,
-        "one_set_of_beams": len(outcome.slots) == 1 and job.network.most_users == 1,
-    }
+def _only_slot(job: Job, outcome: Outcome) -> Slot:
+    """The slot of an outcome that has just one set of beams."""
+    users = job.network.users_in_slot(0)
+    return Slot(1.0, users, outcome.beams, np.where(users == NOBODY, 0.0, outcome.rates[users]))
 
 
 def _formula(job: Job, record: Record | None) -> str:
@@ -180,16 +173,19 @@ def _formula(job: Job, record: Record | None) -> str:
     return "cautious-rayleigh" if record and record.cautious else "rician"
 
 
-def _effort(record: Record, station: int) -> dict[str, Any]:
+def _station(station: int, served: bool, record: Record | None) -> Station:
+    if record is None:
+        return Station(served=served, lost=False)
     account = record.accounts.get(station)
     done, solves = (account.done, account.solves) if account else (None, None)
-    return {
-        "lost": station in record.lost,
-        "checkpoint": record.checkpoints[station],
-        "turns": done.turns if done else None,
-        "uncertified": done.uncertified if done else None,
-        "solve_seconds": None if solves is None else float(np.diff(solves).sum()),
-    }
+    return Station(
+        served=served,
+        lost=station in record.lost,
+        checkpoint=record.checkpoints[station],
+        turns=done.turns if done else None,
+        uncertified=done.uncertified if done else None,
+        solve_seconds=None if solves is None else float(np.diff(solves).sum()),
+    )
 
 
 def _counted(record: Record, setup: Setup) -> dict[str, Any]:
@@ -198,7 +194,7 @@ def _counted(record: Record, setup: Setup) -> dict[str, Any]:
     solves = {node: a.solves - joined for node, a in accounts.items() if a.solves is not None}
     settled = max((a.settled_at for node, a in accounts.items() if node >= 0), default=ended)
     coordination = max(0.0, settled - joined)
-    computing = min(timeline.covered(list(solves.values())), coordination)
+    computing = min(covered(list(solves.values())), coordination)
     seconds = Seconds(
         total=setup.wall_s or ended - began,
         coordination=coordination,
@@ -214,7 +210,7 @@ def _counted(record: Record, setup: Setup) -> dict[str, Any]:
         "hops": record.hops,
         "parallel_solves": max((a.done.widest for a in accounts.values() if a.done), default=1),
         "costs": _by_history(record, traffic, coordination),
-        "trace": timeline.trace(events, solves, joined) if record.job.settings.trace else None,
+        "trace": build_trace(events, solves, joined) if record.job.settings.trace else None,
     }
 
 
@@ -224,8 +220,7 @@ def _by_history(record: Record, traffic: Traffic, seconds: float) -> dict[str, l
     end = Mark(len(traffic.by_round) - 1, record.hops, seconds)
     marks = record.marks or [end for _ in record.outcome.history]
     blocks, hops, times = zip(*marks, strict=True)
-    costs: dict[str, list[float]] = {}
-    for name in ("values", "bytes", "wire_bytes"):
-        spent = np.cumsum([0, *(row[name] for row in traffic.by_round)])
-        costs[name] = [int(spent[int(block) + 1]) for block in blocks]
+    by_round = [(row["values"], row["bytes"], row["wire_bytes"]) for row in traffic.by_round]
+    spent = np.cumsum([(0, 0, 0), *by_round], axis=0)[np.array(blocks, int) + 1]
+    costs = dict(zip(("values", "bytes", "wire_bytes"), spent.T.tolist(), strict=True))
     return costs | {"hops": list(hops), "seconds": list(times)}

@@ -108,7 +108,7 @@ class Updater:
             values=traffic.values,
             messages=traffic.messages,
             bytes=traffic.bytes,
-            wire_bytes=traffic.wire_bytes - int(saved.sum()) // 2,  # each byte is at two nodes
+            wire_bytes=sum(paid) // 2,  # each byte is at two nodes
         )
         self._busy_s += result.seconds.coordination
         self.epochs += 1

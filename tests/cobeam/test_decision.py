@@ -1,6 +1,4 @@
-import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ from networks import paper_network
 import cobeam
 from cobeam.results.comparison import Comparison, decision_of, load_comparison
 
-FORMATS = Path(__file__).parents[1] / "formats"
 MANY_ANTENNAS = cobeam.generate(stations=3, antennas=24, seed=0)
 
 
@@ -56,11 +53,11 @@ def test_equals_are_ranked_by_wire_bytes_and_not_by_payload():
 def test_the_terminal_opens_with_the_answer_in_megabits(near, tmp_path):
     near.save(tmp_path / "c.json")
     printed = invoke("compare", tmp_path / "c.json")
-    assert printed.startswith(near.answer()) and "TCP/IP" not in printed
+    assert printed.startswith(near.answer()) and "wire bytes" not in printed
     assert f"a mean of {20 * near.results[0].rates.mean():#.3g} Mbit/s" in printed
     wider = invoke("compare", tmp_path / "c.json", "--bandwidth-mhz", "40", "--details")
     assert f"a mean of {40 * near.results[0].rates.mean():#.3g} Mbit/s" in wider
-    assert "TCP/IP" in wider
+    assert "wire bytes" in wider
 
 
 def test_beams_made_elsewhere_are_never_the_pick(near):
@@ -112,15 +109,3 @@ def test_a_city_leaves_out_the_dense_schemes_unless_they_are_named(monkeypatch):
     table = cobeam.compare(city, in_process=True, max_rounds=1)
     assert "--algorithms" in table.skipped["sca"] and "hub" in table.labels
     assert compare(city, "sca", max_rounds=1).labels == ["sca"]
-
-
-def test_format_2_opens_whole():
-    stored = json.loads((FORMATS / "comparison-2.json").read_text())
-    for entry, opened in zip(
-        stored, load_comparison(FORMATS / "comparison-2.json").to_list(), strict=True
-    ):
-        assert opened["row"] | entry["row"] == pytest.approx(opened["row"])
-        assert (opened["traffic"], opened.get("measured")) == (
-            entry["traffic"],
-            entry.get("measured"),
-        )

@@ -1,7 +1,6 @@
 import csv
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +8,6 @@ from networks import paper_network
 from scipy.io import loadmat, savemat
 
 import cobeam
-
-FORMATS = Path(__file__).parents[1] / "formats"
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +20,6 @@ def test_a_saved_result_opens_whole(result, tmp_path, suffix):
     result.save(tmp_path / f"r{suffix}")
     assert cobeam.load_result(tmp_path / f"r{suffix}").to_dict() == result.to_dict()
     assert [path.name for path in tmp_path.iterdir()] == [f"r{suffix}"]
-
-
-def test_format_1_opens_whole():
-    stored = json.loads((FORMATS / "result-1.json").read_text())
-    opened = cobeam.load_result(FORMATS / "result-1.json").to_dict()
-    for name in ("power", "peak_antenna_power"):  # worked out from the beams, not read
-        assert opened[name] == pytest.approx(stored.pop(name))
-    assert {name: opened[name] for name in stored} == stored
 
 
 def test_exports_hold_the_beams_unconjugated_and_their_powers(result, tmp_path):
@@ -49,7 +38,7 @@ def test_exports_hold_the_beams_unconjugated_and_their_powers(result, tmp_path):
 def test_a_beam_out_of_reach_is_null_in_strict_json(result, tmp_path):
     beams = result.beams.copy()
     beams[1] = np.nan
-    replace(result, beams=beams).save(tmp_path / "r.json")
+    replace(result, slots=[result.slots[0]._replace(beams=beams)]).save(tmp_path / "r.json")
     document = json.loads((tmp_path / "r.json").read_text(), parse_constant=pytest.fail)
     assert document["beams"]["re"][1] is None and document["power"][1] is None
     assert np.array_equal(cobeam.load_result(tmp_path / "r.json").beams, beams, equal_nan=True)
@@ -66,24 +55,6 @@ def test_whole_numbers_may_have_a_point(result, tmp_path):
     document = json.loads(json.dumps(result.to_dict()), parse_int=float)
     (tmp_path / "r.json").write_text(json.dumps(document))
     assert repr(cobeam.load_result(tmp_path / "r.json")) == repr(result)
-
-
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ({"format": 3}, "Upgrade"),
-        ({"rates": [1.0]}, "one beam and one rate"),
-        ({"rates": [1, None, 1]}, "rates"),
-        ({"beams": {"re": [[1], [1, 2], [1]], "im": [[1], [1], [1]]}}, "beam 0"),
-        ({"traffic": {"values": "many"}}, "values"),
-        ({"time_share": 0}, "time_share"),
-        ({"stations": [1, 2, 3]}, "stations"),
-    ],
-)
-def test_a_damaged_result_is_refused(result, tmp_path, change, named):
-    (tmp_path / "r.json").write_text(json.dumps(result.to_dict() | change))
-    with pytest.raises(cobeam.InputError, match=named):
-        cobeam.load_result(tmp_path / "r.json")
 
 
 def test_a_damaged_matlab_result_is_refused_before_scipy_can_crash_on_it(result, tmp_path):

@@ -51,7 +51,7 @@ def test_promised_rates_are_those_of_the_beams(algorithm):
 def test_tdma_gives_each_user_its_share_of_a_lone_link():
     result = run(paper_network(4, 3), algorithm="tdma")
     assert result.rates == pytest.approx([np.log2(1 - 10 * np.log(0.9)) / 4] * 4)
-    assert (result.time_share, result.traffic.values) == (0.25, 0)
+    assert (result.slots[0].air_time, result.traffic.values) == (0.25, 0)
 
 
 @pytest.mark.parametrize("algorithm", METHODS)
@@ -124,9 +124,10 @@ def test_every_breakdown_adds_up_to_the_total(algorithm):
         total = getattr(traffic, name)
         assert sum(row[name] for row in traffic.by_kind.values()) == total
         assert sum(row[name] for row in traffic.by_round) == total
-        assert np.sum(traffic.by_link[name]) == total
+        assert sum(traffic.links[name]) == total
     assert traffic.value_bytes == 8 * traffic.values
-    assert not np.array(traffic.by_link["values"])[-1].any(), "the coordinator relays nothing"
+    by_sender = zip(traffic.links["sender"], traffic.links["values"], strict=True)
+    assert not any(sent for node, sent in by_sender if node == "coordinator"), "it relays nothing"
     assert traffic.apart["lost"]["bytes"] > 0 == traffic.apart["repeats"]["messages"]
 
 
@@ -147,7 +148,9 @@ def test_rounds_use_only_the_strongest_links(algorithm):
         Q[k, j] *= 1 if (j - k) % 5 < 2 else 0.01  # station k mostly disturbs user k + 1
     scenario = cobeam.Scenario(Q, 0.1)
     result = run(scenario, algorithm=algorithm, neighbours=1)
-    values = np.array(result.traffic.by_link["values"])
+    links = result.traffic.links
+    ends = zip(links["sender"], links["receiver"], strict=True)
+    values = dict(zip(ends, links["values"], strict=True))
     assert values[0, 2] == values[0, 3] == 3  # the survey, the opening and the closing
     assert min(values[0, 1], values[1, 0]) >= 3 + result.rounds
     assert result.rates == pytest.approx(true_rates(scenario, result.beams), rel=1e-9)
@@ -278,7 +281,7 @@ def test_evaluate_keeps_the_time_share_of_tdma(tmp_path):
     tdma.save(tmp_path / "tdma.mat")
     for given in (tdma, tmp_path / "tdma.mat"):
         scored = cobeam.evaluate(scenario, given, utility="geometric")
-        assert scored.rates == pytest.approx(tdma.rates) and scored.time_share == 1 / 3
+        assert scored.rates == pytest.approx(tdma.rates) and scored.slots[0].air_time == 1 / 3
 
 
 def test_a_misleading_estimate_is_warned_of():

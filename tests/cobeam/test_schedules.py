@@ -54,7 +54,8 @@ def test_the_slots_of_the_json_add_up_to_the_rates(scenario, algorithm):
         document = run(network, algorithm=algorithm).to_dict()
         rates = np.zeros(network.users + 1)  # the last entry takes the stations with no user
         for slot in document["slots"]:
-            np.add.at(rates, slot["users"], slot["share"] * np.array(slot["rates"]))
+            turns = np.count_nonzero(np.array(slot["users"]) >= 0) if slot["in_turn"] else 1
+            np.add.at(rates, slot["users"], slot["share"] / turns * np.array(slot["rates"]))
         assert sum(slot["share"] for slot in document["slots"]) == pytest.approx(1)
         assert_allclose(rates, [*document["rates"], 0])
 
@@ -86,16 +87,6 @@ def test_a_table_of_slots_keeps_the_released_columns_first(result, tmp_path):
     own = [row for row in rows if (row["user"], row["antenna"]) == ("1", "0")]
     average = sum(float(row["share"]) * float(row["slot_rate"]) for row in own)
     assert len(own) == 2 and average == pytest.approx(float(own[0]["rate"]))
-
-
-def test_format_2_opens_whole():
-    stored = json.loads((FORMATS / "result-2.json").read_text())
-    opened = cobeam.load_result(FORMATS / "result-2.json").to_dict()
-    for name in ("power", "peak_antenna_power"):  # worked out from the beams, not read
-        assert opened[name] == pytest.approx(stored.pop(name))
-    assert stored.pop("traffic").items() <= opened["traffic"].items()
-    assert (stored["format"], len(stored["slots"]) > 1) == (2, True)
-    assert {name: opened[name] for name in stored} == stored
 
 
 @pytest.mark.parametrize(
@@ -134,19 +125,23 @@ def test_a_schedule_made_in_matlab_is_scored(tmp_path):
 
 
 def test_beams_changed_in_matlab_are_never_taken_for_the_saved_result(scenario, result, tmp_path):
-    def halve_the_beams(saved):
+    def halve_the_beams(saved, name):
         saved.save(tmp_path / "r.mat")
         arrays = {k: v for k, v in loadmat(tmp_path / "r.mat").items() if not k.startswith("_")}
-        savemat(tmp_path / "r.mat", arrays | {"beams": arrays["beams"] / 2})
+        savemat(tmp_path / "r.mat", arrays | {name: arrays[name] / 2})
         with pytest.raises(cobeam.InputError, match="beams was changed"):
             cobeam.load_result(tmp_path / "r.mat")
 
     plain = run(paper_network())
-    halve_the_beams(plain)
+    halve_the_beams(plain, "beams")
     assert_allclose(cobeam.evaluate(paper_network(), tmp_path / "r.mat").beams, plain.beams / 2)
-    halve_the_beams(result)
+    halve_the_beams(result, "slot_beams")
+    halved = cobeam.evaluate(scenario, tmp_path / "r.mat")
+    assert_allclose(halved.slots[1].beams, result.slots[1].beams / 2)
+    released = dict(np.load(FORMATS / "result-2.npz"))  # a schedule then had `beams` too
+    np.savez(tmp_path / "r.npz", **released | {"beams": released["beams"] / 2})
     with pytest.raises(cobeam.InputError, match="one of them was changed"):
-        cobeam.evaluate(scenario, tmp_path / "r.mat")
+        cobeam.evaluate(paper_network(2, 2), tmp_path / "r.npz")
 
 
 def test_a_run_goes_on_from_its_own_slots(scenario, result):

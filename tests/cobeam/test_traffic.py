@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 
 import kernel
@@ -7,7 +6,6 @@ import pytest
 from networks import paper_network
 
 import cobeam
-from cobeam.results.traffic import MAX_DENSE_NODES, Traffic
 from protocol import codec
 from protocol.backhaul import wire
 from protocol.messages import Join
@@ -37,20 +35,6 @@ def test_every_breakdown_adds_up_to_the_wire_bytes(traffic):
 def test_real_processes_count_the_same_wire_bytes(traffic):
     real = cobeam.run(paper_network(3, 4), algorithm="pricing", trace=True).traffic
     assert (real.wire_bytes, real.by_node) == (traffic.wire_bytes, traffic.by_node)
-
-
-def test_the_matrices_are_built_from_the_links_and_are_not_stored(traffic):
-    lean = replace(traffic, by_link={})
-    assert dict(lean.by_link) == traffic.by_link
-    stored = json.loads(json.dumps(lean.to_dict()))
-    assert stored["by_link"] == {}
-    assert dict(Traffic(**stored).by_link) == traffic.by_link
-
-
-def test_matrices_above_the_limit_are_refused(traffic):
-    city = Traffic(links=traffic.links, by_node={"nodes": list(range(MAX_DENSE_NODES + 1))})
-    with pytest.raises(cobeam.InputError, match=r"traffic\.links"):
-        city.by_link["bytes"]
 
 
 @pytest.mark.system

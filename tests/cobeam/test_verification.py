@@ -26,6 +26,10 @@ def network():
     return scenario, solve(scenario)
 
 
+def with_beams(result, beams):
+    return replace(result, slots=[result.slots[0]._replace(beams=beams)])
+
+
 def test_true_promises_pass_and_are_tight(network):
     scenario, result = network
     found = verify(scenario, result)
@@ -43,7 +47,7 @@ def test_an_inflated_rate_and_excess_power_fail(network):
     scenario, result = network
     assert verify(scenario, replace(result, rates=result.rates * [1, 1.05, 1])).broken == (1,)
     loud = result.beams * np.sqrt(1.001 * scenario.power[2] / result.power[2])
-    found = verify(scenario, replace(result, beams=np.vstack([result.beams[:2], loud[2]])))
+    found = verify(scenario, with_beams(result, np.vstack([result.beams[:2], loud[2]])))
     assert found.over_power == (2,) and not found.ok
 
 
@@ -70,7 +74,7 @@ def test_results_that_do_not_fit(network):
     with pytest.raises(InputError, match="3 beams of 4 antennas"):
         verify(generate(), result)
     with pytest.raises(InputError, match="no beam for station 1"):
-        verify(scenario, replace(result, beams=result.beams * [[1], [np.nan], [1]]))
+        verify(scenario, with_beams(result, result.beams * [[1], [np.nan], [1]]))
     with pytest.raises(InputError, match="convention"):
         verify(scenario, result, samples=gaussian(3, 3, 9, 4))
     with pytest.raises(InputError, match="none are given"):

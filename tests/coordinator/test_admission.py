@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from cobeam.results import timeline
 from cobeam.results.summary import summarise
+from cobeam.results.trace import build_trace, covered
 from coordinator.machine import Coordinator
 from protocol import codec
 from protocol import messages as m
@@ -133,11 +133,11 @@ def test_the_trace_does_not_assume_that_clocks_agree():
             [[10.1 + ahead, 0, -1, grant, 1, 0, 20, 1], [10.4 + ahead, 1, -1, report, 1, 0, 20, 1]]
         ),
     }
-    trace = timeline.trace(events, {}, joined=10.0)
+    trace = build_trace(events, {}, joined=10.0)
     times = [(message["sent"], message["received"]) for message in trace["messages"]]
     assert np.allclose(times, [(0, 0.1), (0.4, 0.5)])
     assert trace["clocks"][1] == {"node": 0, "uncertainty": 0.1}
 
 
 def test_overlapping_solves_count_once():
-    assert timeline.covered([np.array([[0, 2], [5, 6.0]]), np.array([[1, 3], [1.5, 2]])]) == 4
+    assert covered([np.array([[0, 2], [5, 6.0]]), np.array([[1, 3], [1.5, 2]])]) == 4

@@ -81,7 +81,8 @@ def test_mid_run_it_knows_the_stations_traffic_and_what_stopping_would_promise(a
     shorter = cobeam.run(CELLS, algorithm=algorithm, tolerance=0, max_rounds=2, in_process=True)
     (glance,) = seen
     np.testing.assert_allclose(glance.promises.rates, shorter.rates, rtol=1e-9)
-    sent = np.sum(shorter.traffic.by_link["values"], axis=1)
+    links = shorter.traffic.links
+    sent = np.array([[node == k for node in links["sender"]] for k in range(3)]) @ links["values"]
     assert [glance.sent[k].values for k in range(3)] == sent[:3].tolist() and sent[0] > 0
 
 

@@ -87,7 +87,7 @@ def test_an_ignored_option_is_accepted_named_and_not_claimed(algorithm, one_shot
     given = Settings.of({"algorithm": algorithm, option: value})
     settings, (warning,) = given.in_effect(one_shot=one_shot, simulated=False)
     assert settings == Settings(algorithm)
-    assert warning.startswith(f"{option} was ignored")
+    assert warning.text.startswith(f"{option} was ignored")
 
 
 def test_options_that_act_bring_no_warning():

@@ -82,7 +82,9 @@ def test_each_row_of_a_large_network_peaks_at_its_marked_user(count):
 def test_the_map_colours_users_by_rate_and_tells_quiet_and_missing_beams():
     scenario = line_of_sight([0, 0, 0], [10, 20, 30])
     result = cobeam.evaluate(scenario, mrt_beams(scenario) * [[1], [0.01], [1]])
-    result = replace(result, beams=result.beams * [[1], [1], [np.nan]])
+    result = replace(
+        result, slots=[result.slots[0]._replace(beams=result.beams * [[1], [1], [np.nan]])]
+    )
     lobes, _, _, users, _ = cobeam.plot(result, "map", scenario).axes[0].collections
     assert np.array_equal(users.get_array(), result.rates)
     assert np.array_equal(users.get_offsets(), scenario.layout.user_xy_m)

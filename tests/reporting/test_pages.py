@@ -10,6 +10,7 @@ import pytest
 from commands import command, invoke
 
 import cobeam
+from cobeam_base.caveats import Caveat
 from cobeam_base.formats import number
 
 MARKUP = '</title><script>document.title = "x"</script><img src=x> & $\\bad{$'
@@ -60,8 +61,11 @@ def test_empty_and_missing_parts_still_make_a_page(case, traced, tmp_path):
         result = cobeam.run(scenario, algorithm="tdma", in_process=True, trace=True)
         says = "has no rounds"
     else:
-        beams, says = traced.beams * np.nan, "station 2 fell silent"
-        result = replace(traced, beams=beams, mrt_rates=None, stop="station-lost", failure=says)
+        slots, says = (
+            [traced.slots[0]._replace(beams=traced.beams * np.nan)],
+            "station 2 fell silent",
+        )
+        result = replace(traced, slots=slots, mrt_rates=None, stop="station-lost", failure=says)
     result.save(tmp_path / "r.json")
     text, kinds = read(cobeam.report(tmp_path / "r.json", tmp_path / "r.html"))
     assert says in text
@@ -71,7 +75,9 @@ def test_empty_and_missing_parts_still_make_a_page(case, traced, tmp_path):
 
 def test_users_text_stays_text_and_nothing_is_fetched(traced, tmp_path):
     settings = traced.settings | {"parameters": {MARKUP: MARKUP}, MARKUP: "\ud800"}
-    result = replace(traced, algorithm=MARKUP, warnings=[MARKUP], settings=settings)
+    result = replace(
+        traced, algorithm=MARKUP, caveats=[Caveat("stored", MARKUP)], settings=settings
+    )
     page = cobeam.report(result, tmp_path / "r.html")
     content = page.read_text(encoding="utf-8")
     assert "<script" not in content
@@ -121,8 +127,8 @@ def test_a_sweep_page_has_its_tables_and_admits_to_failed_and_missing_draws(swee
         ("settings.weights", "many"),
         ("settings.utility", {}),
         ("costs.seconds", [1]),
-        ("traffic.by_link.bytes", [[1, 2], [3]]),
-        ("traffic.by_link.nodes", [0, 1, 2, 3, "$x"]),
+        ("traffic.links.bytes", [[1, 2], [3]]),
+        ("traffic.links.sender", [0, 1, 2, 3, "$x"]),
         ("traffic.by_kind.data", None),
         ("trace", "yes"),
         ("trace.messages", [{"sender": 99, "receiver": 0, "sent": 0, "received": 1, "kind": ""}]),

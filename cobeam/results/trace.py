@@ -1,17 +1,80 @@
-"""One timeline from the logs of nodes whose clocks need not agree."""
+"""A trace: every message and solve on one timeline, from nodes whose clocks need not agree."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Annotated, NotRequired, TypeAlias, TypedDict
 
+import msgspec
 import numpy as np
 
+from cobeam.results.traffic import Count, Node, node_label
+from cobeam_base import records
+from cobeam_base.files import write_atomic
 from protocol.messages import KINDS
-from protocol.nodes import COORDINATOR, label
+from protocol.nodes import COORDINATOR
+from protocol.runtime.message_log import COLUMNS, MessageLog, cells
 
+Time: TypeAlias = Annotated[float, msgspec.Meta(gt=-1e30, lt=1e30)]
+"""In seconds."""
 _Key = tuple[int, int, int, int, int]  # sender, receiver, kind, block, step
 _Flight = tuple[_Key, int, int, float, float | None]  # and bytes, round, sent, received
+
+
+class Message(TypedDict):
+    sender: Node
+    receiver: Node
+    kind: str
+    bytes: Count
+    sent: Time
+    received: Time | None
+    round: NotRequired[int]
+    values: NotRequired[list[float] | None]
+    """Only in a trace's own file."""
+
+
+class Solve(TypedDict):
+    node: Node
+    start: Time
+    end: Time
+
+
+class Clock(TypedDict):
+    node: Node
+    uncertainty: Time | None
+
+
+class Trace(TypedDict):
+    """Times count from the moment that all had joined."""
+
+    messages: list[Message]
+    solves: list[Solve]
+    clocks: list[Clock]
+
+
+TRACE = records.Kind("trace", Trace, "trace_format", "Run again with --trace FILE.")
+
+
+def save_trace(trace: Trace, path: Path) -> None:
+    """A `.csv` gets a row for each message. Any other name gets JSON, with solves and clocks.
+
+    Values never travel to the coordinator. A local run has logged them in this same file.
+    """
+    logged: dict[tuple[str, str, str], deque[list[float]]] = defaultdict(deque)
+    for entry in MessageLog(path).entries() if path.is_file() else ():
+        logged[str(entry["sender"]), str(entry["receiver"]), entry["kind"]].append(entry["values"])
+    messages: list[Message] = []
+    for message in trace["messages"]:  # in the order of sending, as in the log
+        waiting = logged[str(message["sender"]), str(message["receiver"]), message["kind"]]
+        messages.append({**message, "values": waiting.popleft() if waiting else None})
+    if path.suffix.lower() == ".csv":
+        rows = (COLUMNS, *(cells(dict(message)) for message in messages))
+        write_atomic(path, "".join(",".join(map(str, row)) + "\r\n" for row in rows))
+    else:
+        records.save(
+            TRACE, Trace(messages=messages, solves=trace["solves"], clocks=trace["clocks"]), path
+        )
 
 
 def covered(intervals: Sequence[np.ndarray]) -> float:
@@ -22,10 +85,10 @@ def covered(intervals: Sequence[np.ndarray]) -> float:
     return float(np.maximum(ends - np.maximum(starts, reached), 0).sum())
 
 
-def trace(
+def build_trace(
     events: Mapping[int, np.ndarray], solves: Mapping[int, np.ndarray], joined: float
-) -> dict[str, list[dict[str, Any]]]:
-    """Every message and solve, in seconds from the moment that all had joined."""
+) -> Trace:
+    """Each node's events and solves, put on the coordinator's clock."""
     flights = _match(events)
     quickest: dict[tuple[int, int], float] = {}
     for (sender, receiver, *_), _, _, sent, received in flights:
@@ -37,10 +100,10 @@ def trace(
     def moment(node: int, time: float) -> float:
         return round(time - clocks[node][0] - joined, 7)
 
-    messages: list[dict[str, Any]] = [
+    messages: list[Message] = [
         {
-            "sender": label(sender),
-            "receiver": label(receiver),
+            "sender": node_label(sender),
+            "receiver": node_label(receiver),
             "kind": KINDS[kind].__name__.lower(),
             "bytes": size,
             "sent": moment(sender, sent),
@@ -53,11 +116,15 @@ def trace(
     return {
         "messages": sorted(messages, key=lambda message: message["sent"]),
         "solves": [
-            {"node": label(n), "start": moment(n, start + joined), "end": moment(n, end + joined)}
+            {
+                "node": node_label(n),
+                "start": moment(n, start + joined),
+                "end": moment(n, end + joined),
+            }
             for n, rows in solves.items()
             for start, end in rows.tolist()
         ],
-        "clocks": [{"node": label(node), "uncertainty": clocks[node][1]} for node in events],
+        "clocks": [{"node": node_label(node), "uncertainty": clocks[node][1]} for node in events],
     }
 
 
