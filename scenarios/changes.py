@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from scenarios.covariance import load_diagonal
 from scenarios.scenario import Scenario
-
-LINKS_LEFT_OUT = "its backhaul links are left out, as the stations have new numbers."
 
 
 def loaded(scenario: Scenario, share: float) -> Scenario:
@@ -39,9 +38,10 @@ def part(scenario: Scenario, stations: np.ndarray, users: np.ndarray | None = No
     link_station = new_station[network.link_station]
     link_user = _new_numbers(users, network.users)[network.link_user]
     kept = (link_station >= 0) & (link_user >= 0)
-    links, warnings = scenario.links, scenario.warnings
+    links, caveats = scenario.links, scenario.caveats
     if links and not np.array_equal(stations, np.arange(network.stations)):
-        links, warnings = (), (*warnings, LINKS_LEFT_OUT)
+        text = "its backhaul links are left out, as the stations have new numbers."
+        links, caveats = (), (*caveats, Caveat("backhaul-left-out", text))
     return Scenario(
         scenario.link_Q[kept],
         scenario.noise[users],
@@ -58,7 +58,7 @@ def part(scenario: Scenario, stations: np.ndarray, users: np.ndarray | None = No
         links=links,
         layout=None if scenario.layout is None else scenario.layout.part(stations, users),
         bandwidth_hz=scenario.bandwidth_hz,
-        warnings=warnings,
+        caveats=caveats,
     )
 
 

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable, write_atomic
 from scenarios import stored
+from scenarios.formats import SAMPLES
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 from scenarios.spec import Built, build, build_row, data_files, from_table
@@ -35,7 +37,7 @@ def generate(model: str = "random", **settings: Any) -> Scenario:
 
 def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
     """Write a .npz or .mat file that `load` reads back to the last bit."""
-    write_atomic(path, stored.encode(stored.to_arrays(scenario), array_suffix(path)))
+    write_atomic(path, stored.encode_scenario(scenario, array_suffix(path)))
 
 
 def array_suffix(path: str | os.PathLike[str]) -> str:
@@ -65,17 +67,19 @@ def import_to(table: dict[str, Any], out: Path) -> tuple[Built, Path | None]:
     if built.imported is not None and built.imported.held_out is not None:
         held_path = out.with_stem(f"{out.stem}-held-out")
         check_output(held_path, inputs)
-        arrays = {"samples_format": 1, "samples": built.imported.held_out.samples()}
-        write_atomic(held_path, stored.encode(arrays, array_suffix(out)))
+        arrays = {"samples": built.imported.held_out.samples()}
+        write_atomic(held_path, SAMPLES.encode(arrays, array_suffix(out)))
     save_scenario(built.scenario, out)
     return built, held_path
 
 
-def import_row_to(table: dict[str, Any], station: int, out: Path) -> tuple[StationRow, list[str]]:
-    """Import and save one station's file. Returns it with any warnings."""
+def import_row_to(
+    table: dict[str, Any], station: int, out: Path
+) -> tuple[StationRow, list[Caveat]]:
+    """Import and save one station's file. Returns it with any caveats."""
     if out.suffix.lower() != ".npz":
         raise InputError(f"cannot write {out}: the name of a station's file must end in .npz.")
     check_output(out, data_files(table, Path()))
-    row, warnings = build_row(table, Path(), station)
+    row, caveats = build_row(table, Path(), station)
     write_atomic(out, row.to_bytes(), private=True)
-    return row, warnings
+    return row, caveats

@@ -1,19 +1,20 @@
 """One station's share of a scenario, and the file that carries it. Agents import this."""
 
-import io
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
 from scenarios import covariance
+from scenarios.formats import ROW
+from scenarios.importing.readers.numpy_files import open_npz
+from scenarios.importing.readers.variable import numbers_in
 from scenarios.link_table import checked_rest, numbers_from_zero
-
-ROW_FORMATS = (1, 2)
-_FORMAT_1 = ("station", "Q", "power", "noise", "start")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,32 +61,22 @@ class StationRow:
         return self.power / (self.noise + self.rest)
 
     def to_bytes(self) -> bytes:
-        """The content of a .npz file that `read_row` opens, in the first format that holds it."""
-        reaches_all = np.array_equal(self.users, np.arange(max(len(self.Q), self.station + 1)))
-        is_plain = self.mean is None and self.start_users is None and not self.rest.any()
-        version = 1 if reaches_all and is_plain else 2
-        arrays = {name: getattr(self, name) for name in _names(version)}
-        arrays = {name: array for name, array in arrays.items() if array is not None}
-        buffer = io.BytesIO()
-        np.savez(buffer, row_format=version, **arrays)
-        return buffer.getvalue()
-
-
-def _names(version: int) -> tuple[str, ...]:
-    return _FORMAT_1 if version == 1 else tuple(field.name for field in fields(StationRow))
+        """The content of a .npz file that `read_row` opens."""
+        arrays = {name: array for name, array in vars(self).items() if array is not None}
+        return ROW.encode(arrays, ".npz")
 
 
 def checked_row(
-    station: Any,
-    Q: Any,
-    power: Any,
-    noise: Any,
-    start: Any = None,
-    users: Any = None,
-    rest: Any = None,
-    mean: Any = None,
-    start_users: Any = None,
-    start_shares: Any = None,
+    station: int,
+    Q: ArrayLike,
+    power: ArrayLike,
+    noise: ArrayLike,
+    start: ArrayLike | None = None,
+    users: ArrayLike | None = None,
+    rest: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
+    start_users: ArrayLike | None = None,
+    start_shares: ArrayLike | None = None,
 ) -> StationRow:
     """A row from arrays that nothing has checked yet."""
     Q = covariance.as_numbers("Q", Q)
@@ -95,15 +86,8 @@ def checked_row(
     power = float(values.positive("power", power, 1)[0])
     start, start_users, start_shares = _start(start, start_users, start_shares, Q.shape[1])
     if not len(Q):  # a station that has no user, and that nobody hears
-        return StationRow(
-            station,
-            Q.astype(complex),
-            power,
-            np.zeros(0),
-            start,
-            start_users=start_users,
-            start_shares=start_shares,
-        )
+        row = StationRow(station, Q.astype(complex), power, np.zeros(0), start)
+        return replace(row, start_users=start_users, start_shares=start_shares)
     users = np.arange(len(Q)) if users is None else numbers_from_zero("users", users)
     if len(users) != len(Q) or (np.diff(users) <= 0).any():
         raise InputError(f"users must hold {len(Q)} rising numbers: one for each link of Q.")
@@ -116,7 +100,9 @@ def checked_row(
     return StationRow(station, Q, power, noise, start, users, rest, mean, start_users, start_shares)
 
 
-def _start(start: Any, users: Any, shares: Any, antennas: int) -> tuple[Any, Any, Any]:
+def _start(
+    start: ArrayLike | None, users: ArrayLike | None, shares: ArrayLike | None, antennas: int
+) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
     if start is None:
         return None, None, None
     start = covariance.as_numbers("start", start).astype(complex)
@@ -124,7 +110,7 @@ def _start(start: Any, users: Any, shares: Any, antennas: int) -> tuple[Any, Any
         raise InputError(f"start must hold {antennas} finite numbers, one per antenna.")
     if start.ndim == 1:
         return start, None, None
-    if np.shape(users) != start.shape[:1] or np.shape(shares) != start.shape[:1]:
+    if users is None or shares is None or {np.shape(users), np.shape(shares)} != {start.shape[:1]}:
         raise InputError(
             f"start has {len(start)} beams: give as many start_users and start_shares."
         )
@@ -135,22 +121,14 @@ def _start(start: Any, users: Any, shares: Any, antennas: int) -> tuple[Any, Any
 
 
 def read_row(path: str | os.PathLike[str]) -> StationRow:
-    # Here, because an agent that `cobeam run` starts gets its row through a pipe.
-    from scenarios.importing.readers.numpy_files import open_npz
-    from scenarios.importing.readers.variable import naming
-
     with naming(path):
         found = open_npz(path)
-        if not {"row_format", "station", "Q", "power", "noise"} <= found.keys():
+        if not {ROW.key, "station", "Q", "power", "noise"} <= found.keys():
             raise InputError(
                 "this is not one station's file. Make those with `cobeam deploy`, "
                 "or with `cobeam scenario import --row`."
             )
-        version = found["row_format"].load().tolist()
-        if version not in ROW_FORMATS:
-            raise InputError(
-                f"this cobeam reads station files up to format {ROW_FORMATS[-1]}. Update it."
-            )
-        arrays = {name: found[name].load() for name in _names(version) if name in found}
-        arrays["station"] = arrays["station"].tolist()
-        return checked_row(**arrays)
+        found = ROW.migrate(found)
+        names = found.keys() & {field.name for field in fields(StationRow)}
+        arrays = {name: numbers_in(found, name) for name in names}
+        return checked_row(arrays.pop("station").tolist(), **arrays)

@@ -1,6 +1,7 @@
 """A validated network: its covariances, and the settings of each station and user."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.links import checked_links
 from cobeam_maths.network import Network
@@ -17,10 +19,8 @@ from scenarios.link_table import LinkTable, link_table
 from scenarios.rows import StationRow
 
 PLAUSIBLE_SNR_DB = (-30, 100)
-
-
-class _Finding(str):
-    """A warning worked out from the arrays, which `dataclasses.replace` must not carry over."""
+_SNR_CODES = ("zero-direct-link", "snr-too-high", "snr-too-low")
+"""Of the caveats that follow from the arrays, which `dataclasses.replace` works out anew."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -41,7 +41,7 @@ class Scenario:
     mean: as Q, less its last axis: each link's direct ray m, up to a phase. Q includes m mᴴ.
 
     links: backhaul links set one by one. layout: positions, for the map.
-    bandwidth_hz: turns rates into bit/s. warnings: what looked wrong in the input.
+    bandwidth_hz: turns rates into bit/s. caveats: what looked wrong in the input.
     """
 
     noise: np.ndarray
@@ -52,7 +52,7 @@ class Scenario:
     name: str
     links: tuple[dict[str, Any], ...]
     layout: Layout | None
-    warnings: tuple[str, ...]
+    caveats: tuple[Caveat, ...]
     bandwidth_hz: float | None
     # Q is no field, so that `dataclasses.replace` hands on this table and never a dense view.
     _table: LinkTable
@@ -70,7 +70,7 @@ class Scenario:
         name: str = "",
         links: Any = (),
         layout: Layout | None = None,
-        warnings: tuple[str, ...] = (),
+        caveats: Iterable[Caveat] = (),
         bandwidth_hz: float | None = None,
         _table: LinkTable | None = None,
         _rest_power: np.ndarray | None = None,
@@ -104,14 +104,18 @@ class Scenario:
         fields.update(name=name, layout=layout, bandwidth_hz=bandwidth_hz)
         self._check_padding()
         self._check_extras()
-        given = [text for text in warnings if not isinstance(text, _Finding)]
+        given = [caveat for caveat in caveats if caveat.code not in _SNR_CODES]
         fields["links"] = checked_links(links, stations)
-        fields["warnings"] = (*given, *map(_Finding, self._findings()))
+        fields["caveats"] = (*given, *self._snr_caveats())
 
     def __repr__(self) -> str:
         users = "" if self.users == self.stations else f" {self.users} users,"
         size = self.link_Q.shape[-1]
         return f"<Scenario {self.name!r}: {self.stations} stations,{users} {size} antennas>"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(caveat.text for caveat in self.caveats)
 
     @property
     def network(self) -> Network:
@@ -250,7 +254,7 @@ class Scenario:
                 f"the layout's array_shape must hold {self.link_Q.shape[-1]} antennas."
             )
 
-    def _findings(self) -> list[str]:
+    def _snr_caveats(self) -> list[Caveat]:
         with np.errstate(over="ignore", invalid="ignore"):
             received = link_power(self) / self.noise[self.link_user]
         if not (received < 1e30).all():
@@ -258,17 +262,14 @@ class Scenario:
         snr = top_snr(self)
         low, high = PLAUSIBLE_SNR_DB
         check = "Check the power, the noise, and whether the channels include path loss."
-        found = []
-        if len(unserved := np.flatnonzero(snr == 0)):
-            found.append(
-                f"user {values.listed(unserved)}: the link from the serving station is zero, "
-                "so the rate is 0 whatever the beams."
-            )
+        text = "the link from the serving station is zero, so the rate is 0 whatever the beams."
+        found = caveat_where(snr == 0, "user", "zero-direct-link", text)
         if snr.max() > 10 ** (high / 10):
-            decibels = 10 * np.log10(snr.max())
-            found.append(f"user {snr.argmax()} has an SNR of {decibels:.0f} dB. {check}")
+            text = f"user {snr.argmax()} has an SNR of {10 * np.log10(snr.max()):.0f} dB. {check}"
+            found.append(Caveat("snr-too-high", text, (int(snr.argmax()),)))
         if 0 < snr.max() < 10 ** (low / 10):
-            found.append(f"the best SNR is only {10 * np.log10(snr.max()):.0f} dB. {check}")
+            text = f"the best SNR is only {10 * np.log10(snr.max()):.0f} dB. {check}"
+            found.append(Caveat("snr-too-low", text))
         return found
 
 
@@ -286,6 +287,12 @@ def top_snr(scenario: Scenario) -> np.ndarray:
     """Each user's mean SNR at full power along the best direction: λmax(Q) P / σ² of its link."""
     top = np.linalg.eigvalsh(scenario.link_Q[scenario.network.direct_link])[:, -1]
     return top * scenario.power[scenario.serving] / scenario.noise
+
+
+def caveat_where(applies: np.ndarray, node: str, code: str, text: str) -> list[Caveat]:
+    """One caveat that names each user or station to which it applies, or none."""
+    nodes = tuple(np.flatnonzero(applies).tolist())
+    return [Caveat(code, f"{node} {values.listed(nodes)}: {text}", nodes)] if nodes else []
 
 
 def _outage(value: Any, users: int) -> np.ndarray:

@@ -63,7 +63,7 @@ def _sound(path: Path) -> Iterator[None]:
 
 
 def _arrays(path: Path, scenario: Scenario, warnings: list[str]) -> list[Slot] | np.ndarray:
-    if path.suffix.lower() in files.TEXT_SUFFIXES:
+    if path.suffix.lower() in files.TABLE_SUFFIXES:
         return _csv_slots(path, scenario) or read_beams(path, *array_shape(scenario), warnings)
     with naming(path):
         found = files.open_file(path)

@@ -6,14 +6,17 @@ from typing import Annotated, Any
 import typer
 
 from cobeam.cli import output
-from cobeam.cli.data_options import HOLDING, READING, SETTINGS
-from cobeam.cli.flags import with_flags
+from cobeam.cli.flags import with_options
 from cobeam.cli.scenario import print_scenario
+from cobeam_base.options import options_of
+from scenarios.importing.options import ImportOptions, ScenarioOptions
 
 
-@with_flags("table", READING | SETTINGS | HOLDING)
+@with_options("table", options_of(ImportOptions).values(), options_of(ScenarioOptions).values())
 def import_(
-    files: Annotated[list[Path], typer.Argument(help=".mat, .npy, .npz, HDF5, .csv or .toml.")],
+    files: Annotated[
+        list[Path], typer.Argument(help=".mat, .npy, .npz, HDF5, .csv, .xlsx or .toml.")
+    ],
     out: Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")],
     antennas: Annotated[
         str | None,
@@ -46,7 +49,8 @@ def import_(
 def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -> None:
     from scenarios.opening import import_row_to
 
-    row, warnings = import_row_to(table, station, out)
+    row, caveats = import_row_to(table, station, out)
+    warnings = [caveat.text for caveat in caveats]
     users, antennas = row.Q.shape[:2]
     for warning in warnings:
         output.warn(warning)

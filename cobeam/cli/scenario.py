@@ -1,15 +1,17 @@
 """`cobeam scenario new` and `show`."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cobeam.cli import output
-from cobeam.cli.data_options import SETTINGS
-from cobeam.cli.flags import Flags, with_flags
+from cobeam.cli.flags import with_options
+from cobeam_base.options import Option, options_of
 from scenarios.generators.registry import MODELS, models_with
+from scenarios.importing.options import ScenarioOptions
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario
@@ -33,31 +35,23 @@ COLUMNS = {
 MODEL_HELP = "; ".join(f"{name}: {model.about}" for name, model in MODELS.items()) + "."
 
 
-def model_flags() -> dict[str, Flags]:
-    """A flag for each setting of the generators, under the names of the models that take it."""
-    panels: dict[str, dict[str, tuple[Any, str, str]]] = {}
-    shared = {name for flags in SETTINGS.values() for name in flags}
-    for model in MODELS.values():
-        for name, setting in model.settings.items():
-            if name not in shared:
-                text = setting.help + _defaults(name)
-                flag = (setting.kind, "FILE" if setting.kind is Path else "", text)
-                panels.setdefault(f"For {', '.join(models_with(name))}", {})[name] = flag
-    return dict(panels)
-
-
-def _defaults(setting: str) -> str:
-    """The first model's default, and then those of the models that differ."""
-    defaults = {name: MODELS[name].settings[setting].default for name in models_with(setting)}
-    first = next(iter(defaults.values()))
-    if first is None or first is False:
-        return ""
-    others = [f"; {name} {one}" for name, one in defaults.items() if one not in (first, None)]
-    return f" Default: {first}{''.join(others)}."
+def model_options() -> dict[str, Option]:
+    """The options of all generators, each under the names of the models that take it."""
+    found: dict[str, Option] = {}
+    for model_name, model in MODELS.items():
+        for name, own in options_of(model.options).items():
+            first = found.setdefault(
+                name, replace(own, heading=f"For {', '.join(models_with(name))}")
+            )
+            if own.default != first.default:
+                found[name] = replace(
+                    first, help=f"{first.help} Under {model_name}: {own.default}."
+                )
+    return found
 
 
 @app.command()
-@with_flags("settings", model_flags() | SETTINGS)
+@with_options("settings", (model_options() | options_of(ScenarioOptions)).values())
 def new(
     out: Out,
     settings: dict[str, Any],

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli import display, output
-from cobeam.cli.data_options import READING
-from cobeam.cli.flags import with_flags
+from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json
+from cobeam_base.options import options_of
 from cobeam_base.values import listed
+from scenarios.importing.options import ReadingOptions
 
 if TYPE_CHECKING:
     from cobeam.checking.verification import Verification
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 WORST_SHOWN = 5
 
 
-@with_flags("reading", READING)
+@with_options("reading", options_of(ReadingOptions).values())
 def verify(
     scenario: Annotated[Path, typer.Argument(help=".npz, .mat or .toml.")],
     result: Annotated[Path, typer.Argument(help="Saved by run or evaluate with --out.")],

@@ -12,7 +12,8 @@ import numpy as np
 from cobeam_base.errors import InputError
 from scenarios import spec
 from scenarios.generators.random import random_covariances
-from scenarios.generators.registry import MODELS
+from scenarios.generators.registry import RandomOptions
+from scenarios.importing.options import options_in
 from scenarios.scenario import Scenario
 
 _PROBES = 5
@@ -87,9 +88,8 @@ class Draws:
         Only the covariances differ between its draws, and they are valid by construction. Checking
         each as a Scenario would take about as long as solving it.
         """
-        own = MODELS["random"].arguments(self.table)
-        del own["snr_db"]
-        Q = random_covariances(**own, seeds=[[self.seed, draw] for draw in draws])
+        options = options_in(self.table, RandomOptions)
+        Q = random_covariances(options, [[self.seed, draw] for draw in draws])
         Q += Q.conj().mT
         Q *= (self.sample.power[:, None] / 2 / self.sample.noise)[..., None, None]
         return Q

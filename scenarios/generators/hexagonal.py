@@ -1,18 +1,20 @@
 """Three-sector macro networks: on a hexagonal grid, or at the user's own coordinates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from scenarios.generators import coordinates
+from scenarios.generators.registry import HexOptions
 from scenarios.generators.scattering import LocalScattering
 from scenarios.generators.tr38901 import OUTDOOR_HEIGHT_M, UMa, element_gain_db, noise_w
 from scenarios.layout import Layout
 from scenarios.limits import MAX_ANTENNAS, check_network_size
-from scenarios.scenario import Scenario
+from scenarios.scenario import Scenario, caveat_where
 
 SHADOWING_DB = {True: 4.0, False: 6.0}  # with and without line of sight
 SPREAD_DEG = {True: 14.0, False: 26.0}
@@ -23,9 +25,7 @@ MOST_REDRAWS = 300
 class _Masts:
     xy_m: np.ndarray
     azimuth_deg: np.ndarray
-    carrier_ghz: float
-    height_m: float
-    tilt_deg: float
+    given: HexOptions
 
     def draw_links(self, user_xy_m: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Gain in dB, angle from broadside, and line of sight (1 or 0): (3, stations, users)."""
@@ -33,63 +33,56 @@ class _Masts:
         sites, site_of = np.unique(self.xy_m, axis=0, return_inverse=True)
         east, north = np.moveaxis(user_xy_m - sites[:, None], -1, 0)
         ground_m = np.hypot(east, north)
-        model = UMa(self.carrier_ghz, self.height_m)
+        model = UMa(self.given.carrier_ghz, self.given.height_m)
         clear = rng.random(ground_m.shape) < model.clear_probability(ground_m, OUTDOOR_HEIGHT_M)
         loss_db = model.path_loss_db(ground_m, OUTDOOR_HEIGHT_M, clear)
         loss_db += rng.normal(0, np.where(clear, SHADOWING_DB[True], SHADOWING_DB[False]))
-        down_deg = np.degrees(np.arctan2(self.height_m - OUTDOOR_HEIGHT_M, ground_m))
+        down_deg = np.degrees(np.arctan2(model.height_m - OUTDOOR_HEIGHT_M, ground_m))
         site_of = site_of.ravel()
         angle_deg = np.degrees(np.arctan2(north, east))[site_of] - self.azimuth_deg[:, None]
-        element_db = element_gain_db(angle_deg, down_deg[site_of] - self.tilt_deg)
+        element_db = element_gain_db(angle_deg, down_deg[site_of] - self.given.downtilt_deg)
         return np.stack([element_db - loss_db[site_of], angle_deg, clear[site_of]])
 
 
-def hex_scenario(
-    rings: int | None,
-    antennas: Any,
-    sites: Any,
-    users: Any,
-    users_per_cell: int,
-    site_distance_m: float,
-    bandwidth_mhz: float,
-    spacing_wavelengths: float,
-    seed: Any,
-    **mast: float,
-) -> Scenario:
-    """An urban macro network after TR 38.901 V16.1, outdoors and without wrap-around.
-
-    mast: carrier_ghz, height_m and tilt_deg.
-    sites: rows of x, y in m for three sectors, or of x, y, azimuth for one.
-    users: rows of x, y, station by station. Without it, users are dropped at random.
-    """
-    xy_m, azimuth_deg = _stations(rings, sites, site_distance_m)
-    count = len(xy_m)
-    if isinstance(antennas, str) and "x" in antennas.lower():
+def hex_scenario(given: HexOptions, seed: int | Sequence[int]) -> Scenario:
+    """An urban macro network after TR 38.901 V16.1, outdoors and without wrap-around."""
+    sites = given.sites
+    if sites is None:
+        check_network_size(3 + 9 * given.ring_count * (given.ring_count + 1), 1)
+        sites = grid(given.ring_count, given.site_distance_m).tolist()
+    xy_m, azimuth_deg = coordinates.stations_at(sites)
+    count, antennas = len(xy_m), given.antennas
+    if isinstance(antennas, str):
         raise InputError(f"hex has one row of antennas. For {antennas}, give --model uma or umi.")
     sizes = values.antenna_counts(antennas, count, MAX_ANTENNAS)
-    check_network_size(count, int(sizes.max()), count * users_per_cell)
-    serving = np.repeat(np.arange(count), users_per_cell)
-    masts = _Masts(xy_m, azimuth_deg, **mast)
-    rng = values.generator(seed)
-    if users is None:
-        user_xy_m, links, warnings = _drop_users(
-            masts, serving, site_distance_m, sites is None, rng
-        )
+    check_network_size(count, int(sizes.max()), count * given.users_per_cell)
+    serving = np.repeat(np.arange(count), given.users_per_cell)
+    masts, rng = _Masts(xy_m, azimuth_deg, given), values.generator(seed)
+    if given.users is None:
+        user_xy_m, links, caveats = _drop_users(masts, serving, rng)
     else:
-        user_xy_m, warnings = _given_users(users, xy_m[serving], count)
+        user_xy_m = coordinates.checked_points("users", given.users)
+        if len(user_xy_m) != len(serving):
+            raise InputError(
+                f"users has {len(user_xy_m)} rows, but there are {count} stations. Give "
+                f"{given.users_per_cell} for each, in order. A site without an azimuth has three "
+                "stations."
+            )
+        caveats = coordinates.user_caveats(np.linalg.norm(user_xy_m - xy_m[serving], axis=1))
         links = masts.draw_links(user_xy_m, rng)
-    if masts.carrier_ghz > 6:
-        warnings.append("the angular spreads are those for carriers below 6 GHz.")
+    if given.carrier_ghz > 6:
+        text = "the angular spreads are those for carriers below 6 GHz."
+        caveats.append(Caveat("outside-model", text))
     return Scenario(
-        _covariances(links, sizes, spacing_wavelengths),
-        noise=noise_w(1e6 * bandwidth_mhz),
+        _covariances(links, sizes, given.spacing_wavelengths),
+        noise=noise_w(1e6 * given.bandwidth_mhz),
         power=10 ** (UMa.power_dbm / 10 - 3),
         antennas=sizes,
         serving=serving,
-        bandwidth_hz=1e6 * bandwidth_mhz,
+        bandwidth_hz=1e6 * given.bandwidth_mhz,
         name=f"urban macro, {count} cells",
-        layout=Layout(xy_m, azimuth_deg, user_xy_m, spacing_wavelengths),
-        warnings=tuple(warnings),
+        layout=Layout(xy_m, azimuth_deg, user_xy_m, given.spacing_wavelengths),
+        caveats=caveats,
     )
 
 
@@ -105,31 +98,11 @@ def grid(rings: int, distance_m: float) -> np.ndarray:
     return distance_m * np.column_stack([np.real(points), np.imag(points)])
 
 
-def _stations(rings: Any, sites: Any, distance_m: float) -> tuple[np.ndarray, np.ndarray]:
-    rings = coordinates.ring_count(rings, sites)
-    if sites is not None:
-        return coordinates.stations_at(coordinates.checked_points("sites", sites, (2, 3)))
-    check_network_size(3 + 9 * rings * (rings + 1), 1)
-    return coordinates.stations_at(grid(rings, distance_m))
-
-
-def _given_users(users: Any, xy_m: np.ndarray, stations: int) -> tuple[np.ndarray, list[str]]:
-    """`xy_m` is the place of each user's station."""
-    user_xy_m = coordinates.checked_points("users", users)
-    if len(user_xy_m) != len(xy_m):
-        raise InputError(
-            f"users has {len(user_xy_m)} rows, but there are {stations} stations. Give "
-            f"{len(xy_m) // stations} for each, in order. A site without an azimuth has three "
-            "stations."
-        )
-    return user_xy_m, coordinates.user_warnings(np.linalg.norm(user_xy_m - xy_m, axis=1))
-
-
 def _drop_users(
-    masts: _Masts, serving: np.ndarray, distance_m: float, on_grid: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    masts: _Masts, serving: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[Caveat]]:
     """Drop each user evenly over its sector, again and again until its own station is strongest."""
-    count = len(serving)
+    count, distance_m = len(serving), masts.given.site_distance_m
     user_xy_m, links = np.empty((count, 2)), np.empty((3, len(masts.xy_m), count))
     open_users = np.arange(count)
     for _ in range(MOST_REDRAWS):
@@ -142,15 +115,14 @@ def _drop_users(
         user_xy_m[open_users] = masts.xy_m[own] + radius_m[:, None] * heading
         links[:, :, open_users] = masts.draw_links(user_xy_m[open_users], rng)
         towards_neighbour_m = radius_m * np.cos(np.radians((bearing_deg + 30) % 60 - 30))
-        outside = on_grid & (towards_neighbour_m > distance_m / 2)
+        outside = (masts.given.sites is None) & (towards_neighbour_m > distance_m / 2)
         outshone = links[0, own, open_users] < links[0][:, open_users].max(axis=0)
         open_users = open_users[outside | outshone]
         if not len(open_users):
             break
-    warnings = []
-    if len(open_users):
-        warnings.append(f"user {values.listed(open_users)}: another station is stronger.")
-    return user_xy_m, links, warnings + coordinates.site_warnings(masts.xy_m)
+    is_weak = np.isin(np.arange(count), open_users)
+    caveats = caveat_where(is_weak, "user", "weak-direct-links", "another station is stronger.")
+    return user_xy_m, links, caveats + coordinates.site_caveats(masts.xy_m)
 
 
 def _covariances(links: np.ndarray, sizes: np.ndarray, spacing_wavelengths: float) -> np.ndarray:

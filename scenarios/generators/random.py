@@ -1,27 +1,26 @@
 """The random covariances of Li, Chang, Lin and Chi (IEEE Trans. Signal Processing, 2013)."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from cobeam_base import values
+from scenarios.generators.registry import RandomOptions
 from scenarios.limits import check_network_size
 from scenarios.scenario import Scenario
 
 
-def random_covariances(
-    stations: int, antennas: Any, eta: float, rank: int | None, seeds: Any, users_per_cell: int
-) -> np.ndarray:
+def random_covariances(given: RandomOptions, seeds: Sequence[int | Sequence[int]]) -> np.ndarray:
     """Q[k,j] ∝ A Aᴴ for an Nt × rank complex Gaussian A, for each seed: (B, K, J, Nt, Nt).
 
     The top eigenvalue is 1 on direct links and η on cross links. A does not depend on η.
     """
-    antennas = values.whole("antennas", antennas, 1)
-    rank = values.whole("rank", rank or antennas, 1, antennas)
-    users = stations * users_per_cell
+    stations, antennas = given.stations, values.whole("antennas", given.antennas, 1)
+    rank = values.whole("rank", given.rank or antennas, 1, antennas)
+    users = stations * given.users_per_cell
     check_network_size(stations, antennas, users)
-    is_direct = np.arange(stations)[:, None] == np.arange(users) // users_per_cell
-    top = np.where(is_direct, 1.0, eta)
+    is_direct = np.arange(stations)[:, None] == np.arange(users) // given.users_per_cell
+    top = np.where(is_direct, 1.0, given.eta)
     A = np.empty((len(seeds), stations, users, antennas, rank), complex)
     for seed, parts in zip(seeds, A.view(float), strict=True):
         values.generator(seed).standard_normal(out=parts)
@@ -30,10 +29,9 @@ def random_covariances(
     return Q
 
 
-def random_scenario(snr_db: float, seed: Any, **settings: Any) -> Scenario:
+def random_scenario(given: RandomOptions, seed: int | Sequence[int]) -> Scenario:
     """The paper's setting: power 1 at each station, and noise 10^(−snr_db / 10) at each user."""
-    (Q,) = random_covariances(**settings, seeds=[seed])
-    serving = np.repeat(np.arange(len(Q)), settings["users_per_cell"])
-    return Scenario(
-        Q, noise=10 ** (-snr_db / 10), serving=serving, name=f"random model, {len(Q)} cells"
-    )
+    (Q,) = random_covariances(given, [seed])
+    serving = np.repeat(np.arange(len(Q)), given.users_per_cell)
+    noise = 10 ** (-given.snr_db / 10)
+    return Scenario(Q, noise, serving=serving, name=f"random model, {len(Q)} cells")

@@ -1,106 +1,119 @@
-"""The models that scenarios are drawn from, and their settings.
+"""The models that scenarios are drawn from, and their options.
 
-Each setting is a flag of `scenario new`, a key of TOML files and studies, and a keyword of
+Each option is a flag of `scenario new`, a key of TOML files and studies, and a keyword of
 `cobeam.generate`. `cobeam --help` reads this table, so it imports neither NumPy nor a generator.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from cobeam_base import values
+from cobeam_base.errors import InputError
+from cobeam_base.options import Options, option, options_of
+
+COUNT = (1, math.inf)
+USUAL_TILT_DEG = 12
+Points = Path | Sequence[Sequence[float]]
+"""Rows of coordinates. A generator gets the rows of a file, and never its path."""
+
+
+def _antennas(name: str, value: object) -> object:
+    is_planar = isinstance(value, str) and re.search("[xX×]", value)
+    return value if is_planar else values.typed(name, value)
 
 
 @dataclass(frozen=True)
-class Setting:
-    kind: type
-    """How a flag's text is read. A Path names a table of coordinates."""
-    default: Any
-    help: str
-    within: tuple[float, float] = (1, math.inf)
-    """The range of an int or a float. The generator checks the other kinds."""
+class CellOptions(Options):
+    antennas: str | int | Sequence[int] = option(
+        8,
+        "At each station. hex: also one number each. uma, umi: also 4x8 (rows x columns), or 4x8x2 "
+        "(dual-polarised).",
+        check=_antennas,
+    )
+    users_per_cell: int = option(1, "Users that each station serves.", within=COUNT)
 
-    def checked(self, name: str, value: Any) -> Any:
-        if self.kind is bool:
-            return values.switch(name, value)
-        if value is None or self.kind not in (int, float):
-            return value
-        return (values.whole if self.kind is int else values.real)(name, value, *self.within)
+
+@dataclass(frozen=True)
+class RandomOptions(CellOptions):
+    stations: int = option(4, "How many.", within=COUNT)
+    snr_db: float = option(10, "Power over noise.", within=(-200, 200))
+    eta: float = option(0.4, "Cross link strength.", within=(0, 1e6))
+    rank: int | None = option(None, "Of each covariance; full by default.", within=COUNT)
+
+
+@dataclass(frozen=True)
+class GridOptions(CellOptions):
+    rings: int | None = option(None, "Of sites: 1 (the default) is 21 cells.", within=(0, 1e6))
+    sites: Points | None = option(None, "A table of x, y and perhaps azimuth.", "FILE")
+    users: Points | None = option(None, "A table of x, y (hex: station by station).", "FILE")
+    site_distance_m: float = option(500, "Between neighbouring sites.", within=(100, 1e5))
+    carrier_ghz: float = option(3.5, "The carrier frequency.", within=(0.5, 100))
+    bandwidth_mhz: float = option(20, "Sets the noise.", within=(1e-3, 1e4))
+    height_m: float = option(25, "Of the stations.", within=(2, 300))
+    tilt_deg: float | None = option(
+        None, f"Downwards; {USUAL_TILT_DEG} by default. uma, umi: of a subarray.", within=(-90, 90)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rings is not None and self.sites is not None:
+            raise InputError("give rings or sites, not both.")
+
+    @property
+    def ring_count(self) -> int:
+        return 1 if self.rings is None else self.rings
+
+    @property
+    def downtilt_deg(self) -> float:
+        return USUAL_TILT_DEG if self.tilt_deg is None else self.tilt_deg
+
+
+@dataclass(frozen=True)
+class HexOptions(GridOptions):
+    spacing_wavelengths: float = option(0.5, "Between antennas.", within=(0.01, 10))
+
+
+@dataclass(frozen=True)
+class UrbanOptions(GridOptions):
+    subarray: int = option(1, "Elements of a column behind each port, which tilt it.", within=COUNT)
+    indoor_share: float = option(0.8, "Of the users.", within=(0, 1))
+    keep_links: int = option(64, "Each user's strongest; the rest is bounded.", within=COUNT)
+    rayleigh: bool = option(False, "No direct rays: the same covariances, with Rayleigh fading.")
+    speed_kmh: float = option(0, "Of the users, for cobeam track or --time-s.", within=(0, 500))
+    track_m: float = option(100, "Moving users turn back after this far.", within=(0.01, 1e4))
+    lobes: str = option(
+        "frozen", "Lobes and line of sight, as users move.", choices=("frozen", "drifting")
+    )
+    time_s: float = option(0, "The instant to take, of moving users.", within=(0, 1e9))
+
+
+@dataclass(frozen=True)
+class MicroOptions(UrbanOptions):
+    site_distance_m: float = 200
+    height_m: float = 10
 
 
 @dataclass(frozen=True)
 class Model:
     generator: str
-    """`module:function`, which takes every setting and `seed` by name, and returns a Scenario."""
+    """`module:function`, which takes the options and a seed, and returns a Scenario."""
     about: str
-    settings: Mapping[str, Setting]
+    options: type[Options]
     moving: str | None = None
     """For moving users: it also takes `times_s`, and returns a function from time to Scenario."""
 
-    def arguments(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        """Every setting: the table's value, checked, or else the default."""
-        settings = self.settings.items()
-        return {name: one.checked(name, table.get(name, one.default)) for name, one in settings}
 
-
-_CELL = {
-    "antennas": Setting(
-        str,
-        8,
-        "At each station. hex: also one number each. uma, umi: also 4x8 (rows x columns), or 4x8x2 "
-        "(dual-polarised).",
-    ),
-    "users_per_cell": Setting(int, 1, "Users that each station serves."),
-}
-_RANDOM = {
-    **_CELL,
-    "stations": Setting(int, 4, "How many."),
-    "snr_db": Setting(float, 10, "Power over noise.", (-200, 200)),
-    "eta": Setting(float, 0.4, "Cross link strength.", (0, 1e6)),
-    "rank": Setting(int, None, "Of each covariance; full by default."),
-}
-_GRID = {
-    **_CELL,
-    "rings": Setting(int, None, "Of sites: 1 (the default) is 21 cells, 2 is 57.", (0, 1e6)),
-    "sites": Setting(Path, None, "A CSV of x, y and perhaps azimuth, in place of rings."),
-    "users": Setting(Path, None, "A CSV of x, y: the users (hex: station by station)."),
-    "site_distance_m": Setting(float, 500, "Between neighbouring sites.", (100, 1e5)),
-    "carrier_ghz": Setting(float, 3.5, "The carrier frequency.", (0.5, 100)),
-    "bandwidth_mhz": Setting(float, 20, "Sets the noise.", (1e-3, 1e4)),
-    "height_m": Setting(float, 25, "Of the stations.", (2, 300)),
-    "tilt_deg": Setting(float, 12, "Downwards. uma, umi: of each subarray.", (-90, 90)),
-}
-_HEX = {
-    **_GRID,
-    "spacing_wavelengths": Setting(float, 0.5, "Between antennas.", (0.01, 10)),
-}
-_UMA = {
-    **_GRID,
-    "tilt_deg": replace(_GRID["tilt_deg"], default=None),
-    "subarray": Setting(int, 1, "Elements of a column behind each port, tilted by their phases."),
-    "indoor_share": Setting(float, 0.8, "Of the users.", (0, 1)),
-    "keep_links": Setting(int, 64, "Each user's strongest; the rest is bounded."),
-    "rayleigh": Setting(bool, False, "No direct rays: the same covariances, with Rayleigh fading."),
-    "speed_kmh": Setting(float, 0, "Of the users, for cobeam track or --time-s.", (0, 500)),
-    "track_m": Setting(float, 100, "Moving users turn back after this far.", (0.01, 1e4)),
-    "lobes": Setting(str, "frozen", "As users move, lobes and line of sight: frozen or drifting."),
-    "time_s": Setting(float, 0, "The instant to take, of moving users.", (0, 1e9)),
-}
-_UMI = {
-    **_UMA,
-    "site_distance_m": replace(_GRID["site_distance_m"], default=200),
-    "height_m": replace(_GRID["height_m"], default=10),
-}
 _URBAN = "scenarios.generators.urban.scenario"
 MODELS = {
-    "random": Model("scenarios.generators.random:random_scenario", "the paper's", _RANDOM),
-    "hex": Model("scenarios.generators.hexagonal:hex_scenario", "a simple macro network", _HEX),
-    "uma": Model(f"{_URBAN}:uma", "3GPP urban macro", _UMA, moving=f"{_URBAN}:moving_uma"),
-    "umi": Model(f"{_URBAN}:umi", "3GPP urban micro", _UMI, moving=f"{_URBAN}:moving_umi"),
+    "random": Model("scenarios.generators.random:random_scenario", "the paper's", RandomOptions),
+    "hex": Model("scenarios.generators.hexagonal:hex_scenario", "simpler macro", HexOptions),
+    "uma": Model(f"{_URBAN}:uma", "3GPP urban macro", UrbanOptions, f"{_URBAN}:moving_uma"),
+    "umi": Model(f"{_URBAN}:umi", "3GPP urban micro", MicroOptions, f"{_URBAN}:moving_umi"),
 }
 
 
-def models_with(setting: str) -> list[str]:
-    return [name for name, model in MODELS.items() if setting in model.settings]
+def models_with(name: str) -> list[str]:
+    return [key for key, model in MODELS.items() if name in options_of(model.options)]

@@ -50,9 +50,9 @@ def read_beams(
 
 
 def _read(path: Path, wanted: tuple[int, int], warnings: list[str]) -> np.ndarray:
-    if path.suffix.lower() in files.TEXT_SUFFIXES:
+    if path.suffix.lower() in files.TABLE_SUFFIXES:
         table = csv_files.read_table(path, BEAM_COLUMNS, wanted)
-        warnings += [f"{path.name}: {warning}" for warning in table.warnings]
+        warnings += [caveat.text for caveat in table.caveats]
         return table.load()
     found = files.open_file(path)
     name = _name(found, "beams")

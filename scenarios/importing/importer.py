@@ -1,18 +1,29 @@
 """From users' files to channels: open, choose, arrange, and note what looks wrong."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from scenarios.importing.channels import Channels
-from scenarios.importing.options import PICKED_AXES, PRESETS, SAMPLE_AXES, ImportOptions
+from scenarios.importing.options import (
+    LINK_ARRAYS,
+    PICKED_AXES,
+    PRESETS,
+    SAMPLE_AXES,
+    SETTINGS,
+    ImportOptions,
+)
 from scenarios.importing.producers import Opened, book_gains_db
 from scenarios.importing.readers.parts import from_parts
+from scenarios.importing.readers.variable import Variables, numbers_in
 from scenarios.importing.selection import Selection, axis_number, choose
 from scenarios.importing.source import Source
+from scenarios.scenario import caveat_where
 
 SAMPLES_PER_ANTENNA = 10  # with fewer, a covariance is off by about 30% or more
 
@@ -43,10 +54,10 @@ def read_channels(
     array = source.take(_picks(source, selection))
     if "complex" in source.axes:
         array = from_parts(*np.split(array, 2, axis=source.axes.index("complex")))
-    if options.preset and (presets := PRESETS[options.preset].for_paths):
-        opened.warnings.extend(_signs_of_paths(array, source, presets))
     if options.preset:
-        opened.warnings.extend(_signs_of_subcarriers(array, source, options.preset))
+        signs = _signs_of_paths(array, source, options.preset)
+        signs += _signs_of_subcarriers(array, source, options.preset)
+        opened.caveats.extend(Caveat("wrong-preset", sign) for sign in signs)
     data = _arranged(array, source, selection, along)
     channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
     product = "hᵀw" if channels.transposed else "hᴴw"
@@ -62,67 +73,107 @@ def read_channels(
     return Imported(opened, selection, fitted, held, notes)
 
 
-def estimate(imported: Imported) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """The covariances, each station's antennas if they differ, and warnings."""
-    channels = imported.fitted
+def estimate(
+    imported: Imported, given: Collection[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray], list[Caveat]]:
+    """The covariances, the settings that the file holds and that are not `given`, and caveats."""
+    opened, channels = imported.opened, imported.fitted
     Q, counts = channels.covariances()
-    size = Q.shape[-1]
-    warnings = list(imported.opened.warnings)
+    caveats = list(opened.caveats)
+    if channels.are_samples:
+        caveats += _sample_caveats(channels, Q, counts)
+    caveats += _gain_caveats(np.einsum("kjaa->kj", Q).real, imported.selection.serving)
+    settings = {}
+    stored = [name for name in SETTINGS if name in opened.variables and name not in given]
+    if opened.label == "Q":
+        caveats += unused_variables(opened.variables, given)
+        settings = _settings_beside(imported, stored)
+    elif stored:
+        text = (
+            f"the file's {values.listed(stored)}: not used, as settings are read only beside an "
+            "array named Q. Give them as options."
+        )
+        caveats.append(Caveat("variables-unused", text))
+    if opened.source.padded:
+        live = np.einsum("kjaa->ka", Q) != 0
+        settings["antennas"] = np.maximum((live * np.arange(1, Q.shape[-1] + 1)).max(axis=1), 1)
+    return Q, settings, caveats
+
+
+def _settings_beside(imported: Imported, names: list[str]) -> dict[str, np.ndarray]:
+    """Those arrays of the file, for the chosen stations and users."""
+    source, selection, settings = imported.opened.source, imported.selection, {}
+    for name in names:
+        axis = "station" if name in ("power", "antennas") else "user"
+        kept = selection.stations if axis == "station" else selection.users
+        array = numbers_in(imported.opened.variables, name)
+        settings[name] = values.per_station(name, array, source.length(axis))[kept]
+    if any(source.axes[at] == "antenna" for at in selection.picks):
+        settings.pop("antennas", None)
+    return settings
+
+
+def unused_variables(
+    found: Variables, given: Collection[str], read: Collection[str] = ()
+) -> list[Caveat]:
+    """Name the variables beside Q that may be settings under other names, or affect the rates."""
+    unused = [name for name in found if name not in ("Q", *SETTINGS, *read)]
+    if not unused or ({"noise", "power"} <= {*found, *given} and not {*unused} & {*LINK_ARRAYS}):
+        return []
+    text = (
+        f"the file's {values.listed(unused)}: not used. Settings are read from "
+        f"{values.listed(SETTINGS)}; and without options that read data, from "
+        f"{values.listed(LINK_ARRAYS)}."
+    )
+    return [Caveat("variables-unused", text)]
+
+
+def _sample_caveats(channels: Channels, Q: np.ndarray, counts: np.ndarray) -> list[Caveat]:
+    size, found = Q.shape[-1], []
     if (dropped := channels.count - counts).any():
         same = "" if dropped.min() == dropped.max() else "up to "
-        warnings.append(
-            f"dropped {same}{dropped.max()} of {channels.count} samples a link, "
-            "as they are NaN or missing."
-        )
+        text = f"dropped {same}{dropped.max()} of {channels.count} samples a link"
+        found.append(Caveat("samples-dropped", f"{text}, as they are NaN or missing."))
     one_path = channels.data.shape[4] == 1
-    if channels.are_samples and one_path and counts.min() < SAMPLES_PER_ANTENNA * size:
-        warnings.append(
+    if one_path and counts.min() < SAMPLES_PER_ANTENNA * size:
+        text = (
             f"only {counts.min()} sample(s) a link for {size} antennas: the covariances are "
             f"rough, and promised rates may not hold on new channels. Aim for "
             f"{SAMPLES_PER_ANTENNA * size} or more."
         )
-    if channels.are_samples and size > 1 and not np.iscomplexobj(channels.data):
-        warnings.append("the samples are real numbers. Check that their phase was not lost.")
-    if channels.are_samples and size > 1:
-        warnings += _outsize_antenna(np.einsum("kjaa->a", Q).real)
-    if "scenario_format" not in imported.opened.variables:
-        warnings += _implausible(np.einsum("kjaa->kj", Q).real, imported.selection.serving)
-    antennas = None
-    if imported.opened.source.padded:
-        live = np.einsum("kjaa->ka", Q) != 0
-        antennas = np.maximum((live * np.arange(1, size + 1)).max(axis=1), 1)
-    return Q, antennas, warnings
-
-
-def _outsize_antenna(power: np.ndarray) -> list[str]:
-    """In an array with no headings, only its power shows that a column is an index or a time."""
+        found.append(Caveat("few-samples", text))
+    if size == 1:
+        return found
+    if not np.iscomplexobj(channels.data):
+        text = "the samples are real numbers. Check that their phase was not lost."
+        found.append(Caveat("real-samples", text))
+    # In an array with no headings, only its power shows that a column is an index or a time.
+    power = np.einsum("kjaa->a", Q).real
     second, first = np.sort(power)[-2:]
-    if not 0 < 1e4 * second < first:
-        return []
-    return [
-        f"antenna {power.argmax()} is {10 * np.log10(first / second):.0f} dB above every other. "
-        "If it is an index or a time, leave it out with --select antenna=LIST."
-    ]
+    if 0 < 1e4 * second < first:
+        text = (
+            f"antenna {power.argmax()} is {10 * np.log10(first / second):.0f} dB above every "
+            "other. If it is an index or a time, leave it out with --select antenna=LIST."
+        )
+        found.append(Caveat("outsize-antenna", text))
+    return found
 
 
-def _implausible(gains: np.ndarray, serving: np.ndarray | None) -> list[str]:
+def _gain_caveats(gains: np.ndarray, serving: np.ndarray | None) -> list[Caveat]:
     """Signs, in the (station, user) table of traces, of a file that was misread."""
     if len(gains) < 2 or not np.isfinite(gains).all():
         return []
     if 0 < gains.max() < 1.001 * gains.min():
-        return [
-            "every link has the same power, so path loss seems to be missing "
-            "(Sionna's normalize=True removes it)."
-        ]
+        text = "every link has the same power, so path loss seems to be missing"
+        return [Caveat("no-path-loss", f"{text} (Sionna's normalize=True removes it).")]
     if serving is None:
         return []
-    outshone = np.flatnonzero(gains.max(axis=0) > 10 * gains[serving, np.arange(len(serving))])
-    if 2 * len(outshone) > len(serving):
-        return [
-            f"users {values.listed(outshone)} hear another station over 10 dB above their own. "
-            "Check --users, --serving, and the order of the axes."
-        ]
-    return []
+    is_weak = gains.max(axis=0) > 10 * gains[serving, np.arange(len(serving))]
+    text = (
+        "another station is over 10 dB above their own. "
+        "Check --users, --serving, and the order of the axes."
+    )
+    return caveat_where(is_weak, "users", "weak-direct-links", text) if is_weak.mean() > 0.5 else []
 
 
 def _time_axis(source: Source) -> int:
@@ -165,10 +216,10 @@ def _picks(source: Source, selection: Selection) -> dict[int, np.ndarray]:
     return selection.picks | {at: chosen[source.axes[at]] for at in source.places(*chosen)}
 
 
-def _signs_of_paths(array: np.ndarray, source: Source, presets: str) -> list[str]:
+def _signs_of_paths(array: np.ndarray, source: Source, preset: str) -> list[str]:
     """Summed over links and antennas, power is steady in time and frequency, but not by path."""
-    signs = []
-    for at in source.places("time", "subcarrier"):
+    signs, presets = [], PRESETS[preset].for_paths
+    for at in source.places("time", "subcarrier") if presets else ():
         power = _power_along(array, at)
         if array.size >= 16 * len(power) and power.max() > 100 * power.min():
             signs.append(f"the power differs by over 20 dB along the {source.axes[at]} axis")
@@ -225,6 +276,7 @@ def _gain(opened: Opened, selection: Selection, options: ImportOptions) -> np.nd
         )
     factor = options.subcarriers or 1.0
     if options.preset == "deepmimo-paths" and factor != 1:
-        opened.warnings.append("--subcarriers is not used: DeepMIMO does not divide its paths.")
+        text = "--subcarriers is not used: DeepMIMO does not divide its paths."
+        opened.caveats.append(Caveat("option-unused", text))
         factor = 1.0
     return np.full((len(selection.stations), len(selection.users)), factor)

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from scenarios.formats import ROW, SAMPLES
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
 from scenarios.importing.readers import files, quadriga
 from scenarios.importing.readers.parts import with_parts_joined
@@ -21,26 +23,27 @@ class Opened:
     convention: str | None
     variables: dict[str, Variable]  # all that the first file holds
     label: str  # the name of the array
-    warnings: list[str]
+    caveats: list[Caveat]
 
 
 def open_source(paths: list[Path], options: ImportOptions) -> Opened:
     listings = []
     for path in paths:
         with naming(path):
-            found = _unwrapped(files.open_file(path), options)
+            found = files.open_file(path)
+            found = found if options.variable else unwrap_struct(found)
             listings.append((found, *_parts(found, options)))
     found, label, parts = listings[0]
-    warnings = [text for _, _, part in listings for one in part.flat for text in one.warnings]
+    caveats = [caveat for _, _, part in listings for one in part.flat for caveat in one.caveats]
     if len(paths) > 1:
         parts = files.stacked([part for _, _, part in listings], "the files")
         names = [str(path) for path in paths]
         if names == sorted(names) != sorted(names, key=natural_order):
-            warnings.append("the files are taken in the order given, which puts 10 before 2.")
-    convention = options.convention
-    if "samples_format" in found:
-        if np.ravel(found["samples_format"].load()).tolist() != [1]:
-            raise InputError("this cobeam reads held-out samples of format 1. Update it.")
+            text = "the files are taken in the order given, which puts 10 before 2."
+            caveats.append(Caveat("file-order", text))
+    convention = options.convention or (options.preset and PRESETS[options.preset].convention)
+    if SAMPLES.key in found:
+        found = SAMPLES.migrate(found)
         if options.preset or options.axes or convention:
             raise InputError("held-out samples state their own axes and convention. Give neither.")
         words, convention = HELD_OUT_AXES, "hermitian"
@@ -51,12 +54,12 @@ def open_source(paths: list[Path], options: ImportOptions) -> Opened:
     elif options.preset:
         words, parts = _preset_axes(options.preset, parts, label)
     else:
-        words = _own_axes(parts, found, label, paths[0], warnings)
+        words = _own_axes(parts, found, label, paths[0], caveats)
     one_link = parts.shape == (1,) and set(words[:2]) == {"station", "user"}
     by_station = (options.preset or "").startswith("deepmimo")
     if one_link and not by_station and len(words) >= len(parts[0].shape) + 2:
         parts = parts.reshape(1, 1)  # a 1 × 1 cell array, for K = 1
-    return Opened(name_axes(parts, words, label), convention, found, label, warnings)
+    return Opened(name_axes(parts, words, label), convention, found, label, caveats)
 
 
 def book_gains_db(opened: Opened) -> np.ndarray:
@@ -73,10 +76,10 @@ def book_gains_db(opened: Opened) -> np.ndarray:
     return gains.reshape(shape)
 
 
-def _unwrapped(found: dict[str, Variable], options: ImportOptions) -> dict[str, Variable]:
+def unwrap_struct(found: dict[str, Variable]) -> dict[str, Variable]:
     """Look inside a file's only struct, if that holds a whole scenario."""
     only = next(iter(found.values()))
-    if len(found) == 1 and only.kind == "struct" and not options.variable:
+    if len(found) == 1 and only.kind == "struct":
         fields = only.load()
         if "Q" in fields or "channelGaindB" in fields:
             return fields
@@ -84,7 +87,7 @@ def _unwrapped(found: dict[str, Variable], options: ImportOptions) -> dict[str, 
 
 
 def _parts(found: dict[str, Variable], options: ImportOptions) -> tuple[str, np.ndarray]:
-    if "row_format" in found:
+    if ROW.key in found:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
         names = files.matching(found, options.variable)
@@ -124,7 +127,7 @@ def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str],
 
 
 def _own_axes(
-    parts: np.ndarray, found: dict[str, Variable], label: str, path: Path, warnings: list[str]
+    parts: np.ndarray, found: dict[str, Variable], label: str, path: Path, caveats: list[Caveat]
 ) -> list[str]:
     """The axes where the user names none: the file's own, or those of our Q."""
     leaf = parts.flat[0]
@@ -139,10 +142,11 @@ def _own_axes(
             return list(SCENARIO_AXES)
         if len(shape) == 4 and shape[2] == shape[3] and (shape[0] == shape[1] or label == "Q"):
             if label != "Q" and nameless and shape[0] > 1:
-                warnings.append(
+                text = (
                     "the axes are taken as station,user,antenna,antenna. Nothing in the file "
                     "shows whether station or user comes first: state it with --axes."
                 )
+                caveats.append(Caveat("axes-assumed", text))
             return list(SCENARIO_AXES)
     raise InputError(
         f"{label} has shape {shape}, and nothing says what its axes are. A scenario holds Q of "

@@ -2,13 +2,12 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from scenarios.importing.options import AXES, PICKED_AXES, ImportOptions
+from scenarios.importing.options import AXES, PICKED_AXES, ImportOptions, Numbers
 from scenarios.importing.source import Source
 from scenarios.limits import MAX_SPARSE_STATIONS
 
@@ -52,7 +51,7 @@ def choose(source: Source, options: ImportOptions, row: int | None = None) -> Se
     return _network(source, options, picks) if row is None else _row(source, options, picks, row)
 
 
-def axis_number(source: Source, name: Any) -> int:
+def axis_number(source: Source, name: str) -> int:
     """An axis by its name, or by its place in --axes, from 0."""
     if re.fullmatch(r"[0-9]{1,3}", str(name).strip()):
         return values.whole("the axis number", int(name), 0, len(source.axes) - 1)
@@ -67,7 +66,7 @@ def axis_number(source: Source, name: Any) -> int:
     return places[0]
 
 
-def indices(name: str, spec: Any, length: int, repeats: bool = False) -> np.ndarray:
+def indices(name: str, spec: Numbers | None, length: int, repeats: bool = False) -> np.ndarray:
     """From 3, [0, 2] or "0,2,4:8". A range start:stop:step leaves out its stop, as in Python."""
     if spec is None:
         return np.arange(length)

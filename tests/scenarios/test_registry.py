@@ -1,28 +1,40 @@
 import sys
+from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import cobeam
-from cobeam.cli.scenario import model_flags
-from scenarios.generators.registry import MODELS, Model, Setting
+from cobeam.cli.scenario import model_options
+from cobeam_base.options import Options, option
+from scenarios.generators.registry import MODELS, Model
 
 
-def corridor(cells, gain, seed):
-    return cobeam.Scenario(gain * np.eye(cells)[:, :, None, None])
+@dataclass(frozen=True)
+class Corridor(Options):
+    cells: int = option(2, "In a row.")
+    gain: float = option(1, "Own.", within=(0, 9))
+
+
+def corridor(given, seed):
+    return cobeam.Scenario(given.gain * np.eye(given.cells)[:, :, None, None])
 
 
 def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_path):
-    settings = {"cells": Setting(int, 2, "In a row."), "gain": Setting(float, 1, "Own.", (0, 9))}
     monkeypatch.setitem(sys.modules, "corridor", SimpleNamespace(corridor=corridor))
-    monkeypatch.setitem(MODELS, "corridor", Model("corridor:corridor", "in a row", settings))
+    monkeypatch.setitem(MODELS, "corridor", Model("corridor:corridor", "in a row", Corridor))
     with pytest.raises(cobeam.InputError, match="gain must be from 0 to 9"):
         cobeam.generate("corridor", gain=10)
     assert cobeam.generate("corridor", cells=3, noise=0.5).noise.tolist() == [0.5] * 3
     (tmp_path / "s.toml").write_text('model = "corridor"\ngain = 4')
     assert cobeam.load(tmp_path / "s.toml").Q.max() == 4
-    assert model_flags()["For corridor"]["cells"] == (int, "", "In a row. Default: 2.")
+    flag = model_options()["cells"]
+    assert (flag.kind, flag.heading, flag.description) == (
+        int,
+        "For corridor",
+        "In a row. Default: 2.",
+    )
     study = {"scenario": {"model": "corridor"}, "grid": {"gain": [1, 3]}}
     cobeam.sweep(study, tmp_path / "out", algorithms=["mrt"], draws=1, workers=1)
     assert list((tmp_path / "out").glob("*.csv"))

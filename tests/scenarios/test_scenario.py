@@ -10,6 +10,7 @@ from channel_files import Q0, TWO_CELLS, gaussian
 from cobeam_base.errors import InputError
 from scenarios.example import example
 from scenarios.generators.random import random_covariances
+from scenarios.generators.registry import RandomOptions
 from scenarios.opening import generate, load, save_scenario
 from scenarios.rows import read_row
 from scenarios.scenario import Scenario
@@ -84,7 +85,7 @@ def test_the_callers_array_is_neither_changed_nor_shared():
 def test_warnings_follow_the_settings():
     Q = TWO_CELLS.copy()
     Q[1, 1] = 0
-    assert "user 1" in Scenario(Q).warnings[0]
+    assert [(one.code, one.nodes) for one in Scenario(Q).caveats] == [("zero-direct-link", (1,))]
     faint = Scenario(TWO_CELLS * 1e-13)
     assert "-122 dB" in faint.warnings[0]
     assert not replace(faint, noise=1e-13).warnings
@@ -142,6 +143,23 @@ def test_a_later_format_is_refused(tmp_path):
         load(tmp_path / "s.npz")
 
 
+def test_only_the_newest_formats_are_written(tmp_path):
+    save_scenario(Scenario(TWO_CELLS), tmp_path / "s.npz")
+    (tmp_path / "row.npz").write_bytes(Scenario(TWO_CELLS).row(0).to_bytes())
+    assert np.load(tmp_path / "s.npz")["scenario_format"] == 2
+    assert np.load(tmp_path / "row.npz")["row_format"] == 2
+
+
+def test_a_damaged_part_is_refused_by_its_path(tmp_path):
+    about = '{"name": "a", "links": [{"between": [0, 1]}, 7]}'
+    np.savez(tmp_path / "s.npz", **dict(np.load(FORMATS / "scenario-1.npz")) | {"about": about})
+    with pytest.raises(InputError, match=r"about.*links\[1\]"):
+        load(tmp_path / "s.npz")
+    np.savez(tmp_path / "r.npz", **dict(np.load(FORMATS / "scenario-row-2.npz")) | {"rest": "a"})
+    with pytest.raises(InputError, match="rest must be"):
+        read_row(tmp_path / "r.npz")
+
+
 def test_a_row_is_cut_to_its_antennas_and_is_no_scenario(tmp_path):
     scenario = generate("hex", rings=0, antennas=[2, 3, 4])
     (tmp_path / "row.npz").write_bytes(replace(scenario.row(1), start=np.ones(3)).to_bytes())
@@ -159,7 +177,7 @@ def test_the_random_model_is_the_papers():
     np.testing.assert_allclose(np.linalg.eigvalsh(scenario.Q)[..., -1], 0.25 + 0.75 * np.eye(3))
     assert (np.linalg.matrix_rank(scenario.Q, tol=1e-9) == 2).all()
     np.testing.assert_allclose(scenario.noise, 0.01)
-    (other,) = random_covariances(3, 6, 0.5, 2, [[4, 1]], users_per_cell=1)
+    (other,) = random_covariances(RandomOptions(6, stations=3, eta=0.5, rank=2), [[4, 1]])
     np.testing.assert_allclose(other[0], scenario.Q[0] * np.array([1, 2, 2])[:, None, None])
     assert example().digest == generate().digest
 

@@ -88,7 +88,7 @@ def test_a_dense_Q_needs_serving_unless_it_is_square():
         Scenario(small().Q, serving=[1, 1, 2])
 
 
-def test_defaults_spelt_out_change_neither_digest_nor_format(tmp_path):
+def test_defaults_spelt_out_change_neither_digest_nor_file(tmp_path):
     spelt = Scenario(
         TWO_CELLS.reshape(4, 2, 2),
         link_station=[0, 0, 1, 1],
@@ -99,7 +99,7 @@ def test_defaults_spelt_out_change_neither_digest_nor_format(tmp_path):
     )
     assert spelt.digest == Scenario(TWO_CELLS).digest
     save_scenario(spelt, tmp_path / "s.npz")
-    assert np.load(tmp_path / "s.npz")["scenario_format"] == 1
+    assert not np.load(tmp_path / "s.npz").keys() & {"serving", "link_user", "rest", "mean"}
 
 
 def test_the_released_networks_keep_their_digests():
@@ -154,9 +154,10 @@ def test_a_users_own_struct_is_a_scenario(tmp_path):
     assert load(tmp_path / "s.mat").digest == small().digest
 
 
-def test_format_1_does_not_read_the_new_names(tmp_path):
-    np.savez(tmp_path / "s.npz", Q=TWO_CELLS, noise=1, power=1, rest=5, scenario_format=1)
-    scenario = load(tmp_path / "s.npz")
+def test_arrays_that_an_import_leaves_out_are_named(tmp_path):
+    np.savez(tmp_path / "s.npz", Q=TWO_CELLS, noise=1, power=1, rest=5)
+    assert load(tmp_path / "s.npz").rest.tolist() == [5, 5]
+    scenario = load(tmp_path / "s.npz", convention="transpose")
     assert not scenario.rest.any()
     assert "rest: not used" in scenario.warnings[0]
 

@@ -1,5 +1,7 @@
 """Headers, units, index columns and labels, which every kind of table reads alike."""
 
+import zipfile
+
 import numpy as np
 import pytest
 from channel_files import Q0, gaussian, transposed_covariances
@@ -125,9 +127,9 @@ def test_labels_need_not_count_from_zero(write):
     read = load(path, convention="transpose", select="time=1:")
     assert_allclose(read.Q, transposed_covariances(h[::-1, ::-1, :, 1:]))
     assert read.warnings[:3] == (
-        "column 'note': not used.",
-        "station site9, site10: numbered from 0 here, in that order.",
-        "user 17, 4711: numbered from 0 here, in that order.",
+        "t.csv: column 'note': not used.",
+        "t.csv: station site9, site10: numbered from 0 here, in that order.",
+        "t.csv: user 17, 4711: numbered from 0 here, in that order.",
     )
 
 
@@ -164,6 +166,40 @@ def test_sites_in_their_own_units_and_frame(write, lines, xy_m, azimuth_deg):
     layout = generate("hex", sites=write(*lines), antennas=1).layout
     assert_allclose(layout.station_xy_m, [[0, 0], [xy_m, 0]])
     assert_allclose(layout.azimuth_deg % 360, azimuth_deg)
+
+
+def workbook(path, rows):
+    """The least that makes a .xlsx of one sheet."""
+
+    def cell(value):
+        if isinstance(value, str):
+            return f'<c t="inlineStr"><is><t>{value}</t></is></c>'
+        return f"<c><v>{value}</v></c>"
+
+    def link(kind, target):
+        kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+        attributes = f'Id="a" Type="{kinds}/{kind}" Target="{target}"'
+        return f"<Relationships><Relationship {attributes}/></Relationships>"
+
+    cells = "".join(f"<row>{''.join(map(cell, one))}</row>" for one in rows)
+    sheets = '<sheets><sheet name="A" r:id="a"/></sheets>'
+    with zipfile.ZipFile(path, "w") as book:
+        book.writestr("_rels/.rels", link("officeDocument", "xl/workbook.xml"))
+        book.writestr("xl/workbook.xml", f'<workbook xmlns:r="r">{sheets}</workbook>')
+        book.writestr("xl/_rels/workbook.xml.rels", link("worksheet", "a.xml"))
+        book.writestr("xl/a.xml", f"<worksheet><sheetData>{cells}</sheetData></worksheet>")
+    return path
+
+
+def test_a_spreadsheet_reads_as_its_csv_does(tmp_path):
+    rows = [["Sites; 2026"], ["x (km)", "y (km)", "azimuth"], [0, 0, 10], [1.125, 0, 20]]
+    layout = generate("hex", sites=workbook(tmp_path / "s.xlsx", rows), antennas=1).layout
+    assert layout.station_xy_m.tolist() == [[0, 0], [1125, 0]]
+    rows = [[n, *map(str, h)] for n, h in enumerate(H)]
+    assert_allclose(load(workbook(tmp_path / "h.xlsx", rows), **SAMPLES).Q, Q)
+    (tmp_path / "h.xlsx").write_text("x,y")
+    with pytest.raises(InputError, match=r"not a \.xlsx"):
+        load(tmp_path / "h.xlsx", **SAMPLES)
 
 
 def test_an_ignored_column_of_sites_is_named(write):

@@ -105,13 +105,14 @@ def test_toml_finds_its_data_and_yields_to_options(write):
         ("model = hex\n", "quotes"),
         ("model = “hex”\n", "line 1.*straight"),
         ('file = "C:\\Users\\q.mat"\n', "Windows path"),
+        ('generator = "random"\n', "name a model"),
         ('model = "random"\nstation = 3\n', "Did you mean stations"),
         ('model = "random"\nstations = 2.5\n', "whole number"),
         ('model = "random"\nstations = 100000\n', "the limit"),
         ('model = "hex"\nrings = 1000\n', "the limit"),
         ('file = "s.toml"\n', "not another .toml"),
         ('file = "absent.mat"\n', "absent.mat: no such file"),
-        ("stations = 3\n", "name a generator"),
+        ("stations = 3\n", "name a model"),
     ],
 )
 def test_faulty_toml_is_explained(write, text, message):

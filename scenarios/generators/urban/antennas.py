@@ -8,7 +8,6 @@ the characteristic function χ of the angle.
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -149,7 +148,7 @@ class PortArray:
         return np.abs(np.exp(1j * phases).sum(axis=1)) ** 2 / self._subarray
 
 
-def array_shape(antennas: Any) -> tuple[int, int, int]:
+def array_shape(antennas: object) -> tuple[int, int, int]:
     """Slants, rows and columns, from 8 (one row), "4x8" (rows × columns) or "4x8x2" (±45°)."""
     if not isinstance(antennas, str | list | tuple):
         return 1, 1, values.whole("antennas", antennas, 1)

@@ -1,15 +1,15 @@
 """The `uma` and `umi` generators: a city's users and strongest links, at any instant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from scenarios.generators import coordinates
+from scenarios.generators.registry import UrbanOptions
 from scenarios.generators.tr38901 import Environment, UMa, UMi, noise_w
 from scenarios.generators.urban.antennas import PortArray, array_shape
 from scenarios.generators.urban.city import City, Heard
@@ -17,35 +17,9 @@ from scenarios.generators.urban.sites import Lattice, OwnSites, Sites, from_xy, 
 from scenarios.generators.urban.users import Users
 from scenarios.layout import Layout
 from scenarios.limits import check_sparse_size
-from scenarios.scenario import Scenario
+from scenarios.scenario import Scenario, caveat_where
 
-USUAL_TILT_DEG = 12
 FARTHEST_M = 5000
-
-
-@dataclass(frozen=True)
-class UrbanSettings:
-    """As the table of models describes them."""
-
-    antennas: Any
-    users_per_cell: int
-    rings: int | None
-    sites: Any
-    users: Any
-    site_distance_m: float
-    carrier_ghz: float
-    bandwidth_mhz: float
-    height_m: float
-    tilt_deg: float | None
-    subarray: int
-    indoor_share: float
-    keep_links: int
-    rayleigh: bool
-    speed_kmh: float
-    track_m: float
-    lobes: str
-    time_s: float
-    seed: Any
 
 
 class MovingUsers:
@@ -55,18 +29,22 @@ class MovingUsers:
     `rest` is the largest over `times_s`, so it holds only at those, unless every link is listed.
     """
 
-    def __init__(self, kind: type[Environment], times_s: Sequence[float], **settings: Any) -> None:
-        self._given = given = UrbanSettings(**settings)
-        self._frozen = values.word("lobes", given.lobes, ("frozen", "drifting")) == "frozen"
-        tilt_deg = USUAL_TILT_DEG if given.tilt_deg is None else given.tilt_deg
-        array = PortArray(array_shape(given.antennas), given.subarray, tilt_deg)
+    def __init__(
+        self,
+        kind: type[Environment],
+        given: UrbanOptions,
+        seed: int | Sequence[int],
+        times_s: Sequence[float],
+    ) -> None:
+        self._given = given
+        array = PortArray(array_shape(given.antennas), given.subarray, given.downtilt_deg)
         sites = _sites(given)
         places = _user_places(given)
         count = len(sites.site_of) * given.users_per_cell if places is None else len(places)
         self._kept = min(given.keep_links, sites.most_heard)
         check_sparse_size(len(sites.site_of), count, count * self._kept, array.size)
 
-        rng = values.generator(given.seed)
+        rng = values.generator(seed)
         self._city = city = City(kind(given.carrier_ghz, given.height_m), sites, array, rng)
         if places is None:
             self._users, self._serving = city.fill(given.users_per_cell, given.indoor_share, rng)
@@ -106,7 +84,7 @@ class MovingUsers:
             name=f"{city.model.name}, {len(city.sites.site_of)} cells",
             layout=layout,
             bandwidth_hz=1e6 * given.bandwidth_mhz,
-            warnings=tuple(self._warnings(layout)),
+            caveats=self._caveats(layout),
         )
 
     def _choose_links(self, times_s: Sequence[float]) -> None:
@@ -137,7 +115,7 @@ class MovingUsers:
         users = self._users[batch]
         if not time_s or not self._given.speed_kmh:
             return self._city.heard(users)
-        return self._city.heard(users, self._places(users, time_s), self._frozen)
+        return self._city.heard(users, self._places(users, time_s), self._given.lobes == "frozen")
 
     def _layout(self, time_s: float) -> Layout:
         """With wrap-around, each user is drawn at its image nearest to its own station."""
@@ -149,47 +127,43 @@ class MovingUsers:
         station_xy_m = to_xy(sites.places[sites.site_of])
         return Layout(station_xy_m, sites.azimuth_deg, to_xy(places), array_shape=shape)
 
-    def _warnings(self, layout: Layout) -> list[str]:
+    def _caveats(self, layout: Layout) -> list[Caveat]:
         given, model = self._given, self._city.model
         distance_m = np.linalg.norm(layout.user_xy_m - layout.station_xy_m[self._serving], axis=1)
-        found = coordinates.site_warnings(layout.station_xy_m)
+        found = coordinates.site_caveats(layout.station_xy_m)
         if given.users is None:
             served = np.bincount(self._serving, minlength=len(layout.azimuth_deg))
-            if len(short := np.flatnonzero(served < given.users_per_cell)):
-                found.append(
-                    f"station {values.listed(short)}: fewer users than asked for, as it is hardly "
-                    "anywhere the strongest."
-                )
+            text = "fewer users than asked for, as it is hardly anywhere the strongest."
+            found += caveat_where(served < given.users_per_cell, "station", "few-users", text)
         else:
-            found += coordinates.user_warnings(distance_m)
-        if len(far := np.flatnonzero(distance_m > FARTHEST_M)):
-            found.append(
-                f"user {values.listed(far)}: over 5 km from the station, where the path loss "
-                "model ends."
-            )
+            found += coordinates.user_caveats(distance_m)
+        text = "over 5 km from the station, where the path loss model ends."
+        found += caveat_where(distance_m > FARTHEST_M, "user", "user-too-far", text)
         if given.height_m != model.usual_height_m:
-            found.append(f"{model.name} is defined for stations {model.usual_height_m} m high.")
+            text = f"{model.name} is defined for stations {model.usual_height_m} m high."
+            found.append(Caveat("outside-model", text))
         if given.bandwidth_mhz > min(100 * given.carrier_ghz, 2000):
-            found.append("the model holds for a bandwidth up to a tenth of the carrier, or 2 GHz.")
+            text = "the model holds for a bandwidth up to a tenth of the carrier, or 2 GHz."
+            found.append(Caveat("outside-model", text))
         if given.tilt_deg is not None and given.subarray == 1:
-            found.append(
+            text = (
                 "tilt_deg has no effect, as each port is one element. Give --subarray, such as 4."
             )
+            found.append(Caveat("option-unused", text))
         if given.time_s and not given.speed_kmh:
-            found.append("time_s has no effect, as the users stand still. Give --speed-kmh.")
+            text = "time_s has no effect, as the users stand still. Give --speed-kmh."
+            found.append(Caveat("option-unused", text))
         return found
 
 
-def _sites(given: UrbanSettings) -> Sites:
-    rings = coordinates.ring_count(given.rings, given.sites)
-    if given.sites is None:
-        check_sparse_size(3 * site_count(rings), 1, 1, 1)
-        return Lattice(rings, given.site_distance_m)
-    table = coordinates.checked_points("sites", given.sites, (2, 3))
-    return OwnSites(*coordinates.stations_at(table), given.site_distance_m)
+def _sites(given: UrbanOptions) -> Sites:
+    if given.sites is not None:
+        return OwnSites(*coordinates.stations_at(given.sites), given.site_distance_m)
+    check_sparse_size(3 * site_count(given.ring_count), 1, 1, 1)
+    return Lattice(given.ring_count, given.site_distance_m)
 
 
-def _user_places(given: UrbanSettings) -> np.ndarray | None:
+def _user_places(given: UrbanOptions) -> np.ndarray | None:
     if given.users is None:
         return None
     if given.users_per_cell != 1:
@@ -197,8 +171,8 @@ def _user_places(given: UrbanSettings) -> np.ndarray | None:
     return from_xy(coordinates.checked_points("users", given.users))
 
 
-def _instant(kind: type[Environment], **settings: Any) -> Scenario:
-    return MovingUsers(kind, [settings["time_s"]], **settings)(settings["time_s"])
+def _instant(kind: type[Environment], given: UrbanOptions, seed: int | Sequence[int]) -> Scenario:
+    return MovingUsers(kind, given, seed, [given.time_s])(given.time_s)
 
 
 uma, umi = partial(_instant, UMa), partial(_instant, UMi)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.values import shown
 from scenarios.importing.readers.headings import METRES, Heading, spelt
@@ -20,8 +21,8 @@ NAMES = spelt(
 COMPASS_NAMES = ("bearing", "heading")
 
 
-def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[str]]:
-    """Rows of x and y in m, and warnings.
+def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat]]:
+    """Rows of x and y in m, and caveats.
 
     Sites may have a third column: the azimuth in degrees, anticlockwise from the x axis.
     """
@@ -42,11 +43,11 @@ def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[str]]:
         if not x.remarks and x.name != "xm":
             _refuse_degrees(points)
         if "azimuth" in data:
-            degrees = _azimuths(data["azimuth"].real, header.headings["azimuth"], table.warnings)
+            degrees = _azimuths(data["azimuth"].real, header.headings["azimuth"], table)
             points = np.column_stack([points, degrees])
         if sites:
             _refuse_repeats(points, data["line"], table)
-    return points, [f"{path.name}: {warning}" for warning in table.warnings]
+    return points, table.caveats
 
 
 def _metres(heading: Heading) -> float:
@@ -59,7 +60,7 @@ def _metres(heading: Heading) -> float:
     return METRES[min(units, default="m")]
 
 
-def _azimuths(angles: np.ndarray, heading: Heading, warnings: list[str]) -> np.ndarray:
+def _azimuths(angles: np.ndarray, heading: Heading, table: Table) -> np.ndarray:
     remarks = heading.remarks
     degrees = np.degrees(angles) if "rad" in remarks else angles
     anticlockwise = bool(remarks & {"ccw", "counter", "anti"})
@@ -70,7 +71,8 @@ def _azimuths(angles: np.ndarray, heading: Heading, warnings: list[str]) -> np.n
         return -degrees % 360 if clockwise else degrees
     if from_north:
         if not remarks & {"north", "n", "compass"}:
-            warnings.append(f"{shown(heading.text)} is taken from north, which is the y axis.")
+            text = f"{shown(heading.text)} is taken from north, which is the y axis."
+            table.warn("azimuth-from-north", text)
         return (90 + degrees if anticlockwise else 90 - degrees) % 360
     if remarks - {"deg", "rad"}:
         raise InputError(

@@ -46,7 +46,7 @@ def read_table(
             return _long_table(table, header)
         table = Table(path)  # one column of complex numbers, in two parts
     matrix = read_matrix(table, expected)
-    return Variable(matrix.shape, "numbers", lambda: matrix, warnings=tuple(table.warnings))
+    return Variable(matrix.shape, "numbers", lambda: matrix, caveats=tuple(table.caveats))
 
 
 def _long_table(table: Table, header: Header) -> Variable:
@@ -65,8 +65,8 @@ def _long_table(table: Table, header: Header) -> Variable:
     for name in columns.keys() & VALUES:
         columns[name].check_linear()
     data = table.columns(header, labelled=names)
-    lines, warnings = data["line"], table.warnings
-    indices = _indices({name: data[name] for name in names}, lines, warnings)
+    lines = data["line"]
+    indices = _indices({name: data[name] for name in names}, lines, table)
     lengths = dict(zip(names, (indices.max(axis=1) + 1).tolist(), strict=True))
     size = max(lengths.get(name, 0) for name in ANTENNA_COLUMNS)
     shape = tuple(size if name in ANTENNA_COLUMNS else lengths[name] for name in names)
@@ -76,9 +76,9 @@ def _long_table(table: Table, header: Header) -> Variable:
     array[tuple(indices)], given[tuple(indices)] = _values(data), True
     if "row" in names:
         _mirror(array, given, names.index("row"))
-    padded = _check_complete(given, names, warnings)
+    padded = _check_complete(given, names, table)
     axes = tuple("antenna" if name in ANTENNA_COLUMNS else name for name in names)
-    return Variable(shape, "numbers", lambda: array, False, axes, padded, tuple(warnings))
+    return Variable(shape, "numbers", lambda: array, False, axes, padded, tuple(table.caveats))
 
 
 def _values(data: dict[str, np.ndarray]) -> np.ndarray:
@@ -89,7 +89,7 @@ def _values(data: dict[str, np.ndarray]) -> np.ndarray:
     return data["re"] + 1j * data["im"]
 
 
-def _indices(labels: dict[str, np.ndarray], lines: np.ndarray, warnings: list[str]) -> np.ndarray:
+def _indices(labels: dict[str, np.ndarray], lines: np.ndarray, table: Table) -> np.ndarray:
     """Each column's labels as indices from 0: (columns, rows)."""
     antennas = {
         name: _whole_numbers(name, labels[name], lines)
@@ -104,9 +104,8 @@ def _indices(labels: dict[str, np.ndarray], lines: np.ndarray, warnings: list[st
                 f"{zero[0]} counts from 0, but the antennas from 1. "
                 "Count every column from the same number."
             )
-        warnings.append(
-            "the table counts from 1. Here everything counts from 0, so its station 1 is station 0."
-        )
+        text = "it counts from 1. Here everything counts from 0, so its station 1 is station 0."
+        table.warn("renumbered", text)
     # A station or user whose links are all absent has no row, but keeps its number.
     ends = [numbers[name] for name in ("station", "user") if name in numbers]
     in_use = np.unique(np.concatenate([np.empty(0), *ends])) - first
@@ -116,7 +115,7 @@ def _indices(labels: dict[str, np.ndarray], lines: np.ndarray, warnings: list[st
         if name in antennas or (numbered and name in ("station", "user") and name in numbers):
             indices.append(column.astype(np.int64) - first)
         else:
-            indices.append(_ranks(name, column, first, warnings))
+            indices.append(_ranks(name, column, first, table))
     return np.array(indices)
 
 
@@ -128,7 +127,7 @@ def _whole_numbers(name: str, column: np.ndarray, lines: np.ndarray) -> np.ndarr
     return column
 
 
-def _ranks(name: str, column: np.ndarray, first: int, warnings: list[str]) -> np.ndarray:
+def _ranks(name: str, column: np.ndarray, first: int, table: Table) -> np.ndarray:
     """Number the labels in rising order. Times given as text keep the order of the table."""
     labels, first_rows, ranks = np.unique(column, return_index=True, return_inverse=True)
     if labels.dtype.kind == "f":
@@ -138,7 +137,7 @@ def _ranks(name: str, column: np.ndarray, first: int, warnings: list[str]) -> np
         order = sorted(range(len(labels)), key=keys.__getitem__)
         texts, ranks = labels[order].tolist(), np.argsort(order)[ranks]
     if name not in AVERAGED and texts != [str(first + n) for n in range(len(texts))]:
-        warnings.append(f"{name} {listed(texts)}: numbered from 0 here, in that order.")
+        table.warn("renumbered", f"{name} {listed(texts)}: numbered from 0 here, in that order.")
     return ranks
 
 
@@ -159,7 +158,7 @@ def _mirror(array: np.ndarray, given: np.ndarray, row_axis: int) -> None:
     given |= missing
 
 
-def _check_complete(given: np.ndarray, names: list[str], warnings: list[str]) -> bool:
+def _check_complete(given: np.ndarray, names: list[str], table: Table) -> bool:
     """Allow absent links and stations with fewer antennas, but no other gap. True if padded."""
 
     def any_but(*kept: str) -> np.ndarray:
@@ -179,5 +178,6 @@ def _check_complete(given: np.ndarray, names: list[str], warnings: list[str]) ->
         entry = ", ".join(f"{name} {index}" for name, index in zip(names, at, strict=True))
         raise InputError(f"no row gives {entry} (counting from 0). Add it, with 0 if it is zero.")
     if not links.all():
-        warnings.append(f"{np.sum(~links)} of {links.size} links have no rows, and count as zero.")
+        text = f"{np.sum(~links)} of {links.size} links have no rows, and count as zero."
+        table.warn("links-absent", text)
     return not within.all()

@@ -27,7 +27,7 @@ from scenarios.importing.readers.variable import (
 )
 from scenarios.limits import MAX_CELLS
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 MAX_DEPTH = 12
 
 # Each binary format: where its mark stands in a file, the mark, and the reader.
@@ -70,17 +70,17 @@ def _open(file: Path) -> dict[str, Variable]:
     with file.open("rb") as stream:
         head = stream.read(520)
     for offset, mark, reader in FORMATS:
-        if head.startswith(mark, offset):
+        if head.startswith(mark, offset) and file.suffix.lower() != ".xlsx":  # a zip, as .npz is
             return reader(file)
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise InputError("this is Octave's own format. Save it again with `save -v7`.")
     if head.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the data. Run `git lfs pull`.")
-    if file.suffix.lower() in TEXT_SUFFIXES:
+    if file.suffix.lower() in TABLE_SUFFIXES:
         return open_csv(file)
     raise InputError(
-        "this is not a file that cobeam reads, or it is damaged. Give a .npy, .npz, HDF5 or .csv "
-        "file, or a .mat saved with -v6, -v7 or -v7.3."
+        "this is not a file that cobeam reads, or it is damaged. Give a .npy, .npz, HDF5, .csv or "
+        ".xlsx file, or a .mat saved with -v6, -v7 or -v7.3."
     )
 
 

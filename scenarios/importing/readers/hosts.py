@@ -3,7 +3,7 @@
 import os
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.files import TEXT_SUFFIXES
+from scenarios.importing.readers.files import TABLE_SUFFIXES
 from scenarios.importing.readers.headings import spelt
 from scenarios.importing.readers.tables import Table
 from scenarios.importing.readers.variable import naming
@@ -15,7 +15,7 @@ NAMES = spelt(
 
 def listed_hosts(text: str) -> tuple[list[str], list[str]]:
     """The hosts in a list with commas, or in the file that `text` names, and warnings."""
-    if os.path.isfile(text) or text.lower().endswith(TEXT_SUFFIXES):
+    if os.path.isfile(text) or text.lower().endswith(TABLE_SUFFIXES):
         return read_hosts(text)
     if hosts := [part.strip() for part in text.split(",") if part.strip()]:
         return hosts, []
@@ -40,7 +40,7 @@ def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[str]]:
                 _with_port(cells[name], cells[columns["port"]] if "port" in columns else "")
                 for _, cells in table.records(header)
             ]
-    return hosts, [f"{path}: {warning}" for warning in table.warnings]
+    return hosts, [caveat.text for caveat in table.caveats]
 
 
 def _listed(table: Table) -> list[str]:

@@ -135,11 +135,12 @@ def _is_numbered_header(table: Table, rows: list[Row], columns: list[int]) -> bo
         return _counts(first[1:]) or _are_labels(first[1:], rest)
     is_header = (_counts(first) and _mostly_fractions(rest)) or _are_labels(first, rest)
     if is_header:
-        table.warnings.append(f"row {line} only numbers the columns, and is taken as a header.")
-    elif _counts(first) and len(rows) > len(columns):
-        table.warnings.append(
-            f"row {line} counts up as a header does, but is taken as data. If it is one, remove it."
+        table.warn(
+            "header-assumed", f"row {line} only numbers the columns, and is taken as a header."
         )
+    elif _counts(first) and len(rows) > len(columns):
+        text = f"row {line} counts up as a header does, but is taken as data."
+        table.warn("data-assumed", f"{text} If it is one, remove it.")
     return is_header
 
 
@@ -173,10 +174,8 @@ def _data_columns(
         if (_counts(first) and _mostly_fractions(rest)) or _are_labels(first, rest):
             kept = columns[1:]
         elif _counts(first) and len(rows) > len(columns):
-            table.warnings.append(
-                f"column {columns[0] + 1} counts up as an index does, but is taken as data. "
-                "If it is one, head it index."
-            )
+            text = f"column {columns[0] + 1} counts up as an index does, but is taken as data."
+            table.warn("data-assumed", f"{text} If it is one, head it index.")
     if not kept:
         raise InputError("every column is headed as an index. Head the values re and im, or value.")
     table.ignore({at: headings[at] if headings else "" for at in columns if at not in kept})

@@ -45,7 +45,7 @@ def open_npz(path: str | os.PathLike[str]) -> dict[str, Variable]:
                 load = partial(_load_member, file, member, shape, dtype)
                 found[member.filename[:-4]] = Variable(shape, kind_of(dtype), load)
     if not found:
-        raise InputError("this zip file holds no NumPy arrays. Save a spreadsheet as CSV.")
+        raise InputError("this zip file holds no NumPy arrays. Save a spreadsheet as .xlsx.")
     return found
 
 

@@ -1,4 +1,4 @@
-"""CSV and its relatives: rows of cells, their header, and the numbers and labels in them.
+"""CSV, its relatives and .xlsx: rows of cells, their header, and the numbers and labels in them.
 
 Every table that a user gives goes through here: channels, beams, sites and hosts.
 """
@@ -11,13 +11,16 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.reading import read_text
+from cobeam_base.reading import existing_file, read_text
 from cobeam_base.values import listed, shown
 from scenarios.importing.readers.headings import Heading, is_unit, read_heading, words
+from scenarios.importing.readers.variable import parsing
 
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 HEADER_WITHIN = 50  # rows
@@ -32,15 +35,37 @@ class Header:
 
 
 class Table:
-    """A text table. Errors count rows and columns from 1, as a spreadsheet shows them."""
+    """A table. Errors count rows and columns from 1, as a spreadsheet shows them."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._text = read_text(path).replace("\u00a0", " ").replace("\u202f", " ")
+        self._name = Path(path).name
+        self.caveats: list[Caveat] = []
+        text = self._sheet_as_csv(path) if self._name.lower().endswith(".xlsx") else read_text(path)
+        self._text = text.replace("\u00a0", " ").replace("\u202f", " ")
         self.separator = _separator(self._text)
-        self.warnings: list[str] = []
         self._ignored: list[str] = []
         self._marks: dict[str, str] = {}  # where "." and "," first appear in a number
         self._has_fraction = False  # some number, unlike 1,250, shows that its mark is decimal
+
+    def _sheet_as_csv(self, path: str | os.PathLike[str]) -> str:
+        """The first sheet that has cells, with whole numbers as a spreadsheet shows them."""
+        from python_calamine import CalamineWorkbook
+
+        with parsing("a .xlsx file"):
+            book = CalamineWorkbook.from_path(existing_file(path))
+            every = (book.get_sheet_by_name(n, load_merged_cells=False) for n in book.sheet_names)
+            sheets = [sheet for sheet in every if sheet.height]
+            rows = sheets[0].to_python(skip_empty_area=False) if sheets else []
+        if len(sheets) > 1:
+            self.warn("sheets-unused", f"only its first sheet, {shown(sheets[0].name)}, is read.")
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+            [str(cell).removesuffix(".0") for cell in row] for row in rows
+        )
+        return text.getvalue()
+
+    def warn(self, code: str, text: str) -> None:
+        self.caveats.append(Caveat(code, f"{self._name}: {text}"))
 
     def rows(self) -> Iterator[Row]:
         """Every row that is neither empty nor a comment."""
@@ -95,7 +120,7 @@ class Table:
         names = [shown(text) if text else f"number {at + 1}" for at, text in headings.items()]
         if names:
             self._ignored += names
-            self.warnings.append(f"column {listed(names)}: not used.")
+            self.warn("columns-unused", f"column {listed(names)}: not used.")
 
     def ignored(self) -> str:
         """A sentence to end an error that an unknown heading may have caused."""

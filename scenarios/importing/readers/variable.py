@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import existing_file as existing_file
 from cobeam_base.reading import naming as naming
@@ -29,12 +30,22 @@ class Variable:
     matlab: bool = False  # MATLAB drops last axes of length 1, and pads to two axes
     axes: tuple[str, ...] | None = None  # where the file itself names them
     padded: bool = False  # stations with fewer antennas were filled up with zeros
-    warnings: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def is_blocked(self) -> bool:
         """An antennas × antennas × 0 array: how DeepMIMO gives a link that has no path."""
         return self.kind == "numbers" and len(self.shape) > 2 and not all(self.shape)
+
+
+Variables = dict[str, Variable]
+"""What a file or a struct holds, by name."""
+
+
+def numbers_in(found: Variables, name: str) -> np.ndarray:
+    if found[name].kind != "numbers":
+        raise InputError(f"{name} must be an array of numbers.")
+    return found[name].load()
 
 
 def in_memory(array: np.ndarray, matlab: bool = False) -> Variable:
