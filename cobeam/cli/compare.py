@@ -1,9 +1,9 @@
 """`cobeam compare`."""
 
-import contextlib
 import shutil
 import sys
 import textwrap
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +13,7 @@ from cobeam.cli import display
 from cobeam.cli.data_options import READING
 from cobeam.cli.flags import with_flags
 from cobeam.cli.options import InProcess, Json, Start, with_run_options
-from cobeam.cli.output import note, print_columns, print_json, say, warn
+from cobeam.cli.output import note, print_columns, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
 from protocol.runtime.signals import until_saved
@@ -93,11 +93,11 @@ def compare(
     network = display.open_scenario(scenario)
     display.spare_inputs([out], scenario, *(samples or ()))
     channels = comparing.held_out(network, samples or None, reading)
-    table, progress = comparing.Comparison(), display.LiveProgress()
+    table = comparing.Comparison()
     names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
     chosen = options | {"trace": trace is not None}
     try:
-        with contextlib.closing(progress), contextlib.redirect_stdout(sys.stderr):
+        with display.run_progress() as progress:
             failures = comparing.fill(
                 table, network, names, start, in_process, chosen, progress, trace
             )
@@ -147,15 +147,8 @@ def _hand_over(
     from cobeam.results.comparison_rows import warnings
 
     schemes = dict(zip(table.labels, table.results, strict=True))
-    with display.saved_first(table, out):
-        if as_json:
-            print_json(table.to_list())
-        else:
-            _print(table, details)
-    for text in warnings(schemes):
-        warn(text)
-    if out:
-        note(f"saved {out}")
+    print_text = partial(_print, table, details)
+    display.Answer(table.save, table.to_list, print_text, warnings(schemes)).hand_over(out, as_json)
     if plot and table.results:
         save_comparison_plot(table, plot)
         note(f"saved {plot}")

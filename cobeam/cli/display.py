@@ -1,30 +1,34 @@
-"""How a run looks in a terminal: its progress, and its result."""
+"""From a command's work to its user: check the outputs, show progress, save, and then print."""
 
 from __future__ import annotations
 
 import contextlib
 import json
 import os
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from os.path import realpath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
-import cobeam
-from cobeam.cli.output import note, print_columns, print_json, say, warn
+from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
 from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import check_writable
 from protocol.runtime.signals import until_saved
 
 if TYPE_CHECKING:
-    from cobeam.results.comparison import Comparison
+    import numpy as np
+
     from cobeam.results.result import Result
     from cobeam.tracking.record import Track
     from protocol.runtime.effects import Notice, Progress
     from scenarios.scenario import Scenario
+
+Found = TypeVar("Found")
+Save = Callable[[Path], None]
 
 _DIGITS = {
     **dict.fromkeys(("user", "users", "station"), ""),
@@ -35,43 +39,12 @@ _DIGITS = {
 }
 
 
-class LiveProgress:
-    """One line that is rewritten on a terminal; elsewhere, a new line at most twice a second."""
-
-    def __init__(self, joins: bool = False):
-        self._joins = joins
-        self._shown_at = -1.0
-        self._open = False
-
-    def __call__(self, event: Progress | Notice) -> None:
-        from protocol.runtime.effects import Notice, NoticeKind
-
-        if isinstance(event, Notice):
-            if self._joins or event.kind is not NoticeKind.JOINED:
-                self.close()
-                note(event.text)
-            return
-        start = f"start {event.start}, " if event.start else ""
-        slot = "" if event.slot is None else f"slot {event.slot} alone, "
-        line = f"{slot}{start}round {event.round}: utility {event.utility:.5g} bit/s/Hz"
-        if sys.stderr.isatty():
-            note(f"\r{line}\x1b[K", end="")
-            self._open = True
-        elif time.monotonic() - self._shown_at > 0.5:
-            self._shown_at = time.monotonic()
-            note(line)
-
-    def close(self) -> None:
-        if self._open:
-            note("\r\x1b[K", end="")
-            self._open = False
-
-
 def open_scenario(path: Path | None) -> Scenario:
     """The scenario in a file, or the bundled one, with its warnings shown."""
     from scenarios.example import example
+    from scenarios.opening import load
 
-    scenario = cobeam.load(path) if path else example()
+    scenario = load(path) if path else example()
     for text in scenario.warnings:
         warn(text)
     return scenario
@@ -80,7 +53,6 @@ def open_scenario(path: Path | None) -> Scenario:
 def check_outputs(result_path: Path | None, trace_path: Path | None = None) -> None:
     """Refuse a bad output path before the work, not after it."""
     from cobeam.results import exports
-    from cobeam_base.files import check_writable
 
     if result_path:
         exports.writer(check_writable(result_path))
@@ -102,76 +74,102 @@ def spare_inputs(outputs: Sequence[Path | None], scenario: Path | None, *others:
         refuse_input(output, [*read, *others])
 
 
-@until_saved()
-def deliver(
-    produce: Callable[[], Result], path: Path | None, trace: Path | None, as_json: bool
-) -> None:
-    """Show and save what `produce` gives, even if it is cut short; then pass on its error."""
-    from cobeam.running.run import Interrupted
+@contextlib.contextmanager
+def run_progress(joins: bool = False) -> Iterator[Callable[[Progress | Notice], None]]:
+    """Show a run's rounds and notices; that a station has joined, only with `joins`."""
+    from protocol.runtime.effects import Notice, NoticeKind
 
-    try:
-        result = produce()
-    except (RunError, Interrupted) as error:
-        if error.result:
-            _hand_over(error.result, path, trace, as_json)
-        raise
-    _hand_over(result, path, trace, as_json)
+    with progress_bar() as show_line:
+
+        def show(event: Progress | Notice) -> None:
+            if not isinstance(event, Notice):
+                start = f"start {event.start}, " if event.start else ""
+                slot = "" if event.slot is None else f"slot {event.slot} alone, "
+                show_line(f"{slot}{start}round {event.round}: utility {event.utility:.5g} bit/s/Hz")
+            elif joins or event.kind is not NoticeKind.JOINED:
+                note(event.text)
+
+        yield show
 
 
-def _hand_over(result: Result, path: Path | None, trace: Path | None, as_json: bool) -> None:
-    from cobeam.results.trace import Trace, save_trace
+@dataclass(frozen=True)
+class Answer:
+    """A result, a comparison or a track, as a command hands it over."""
 
-    # Saving comes first, so that a closed pipe loses nothing.
-    saved, failures = [], []
-    write_trace = partial(save_trace, result.trace or Trace(messages=[], solves=[], clocks=[]))
-    for target, write in ((path, result.save), (trace, write_trace)):
+    save: Save
+    document: Callable[[], object]
+    """What --json prints."""
+    print_text: Callable[[], None]
+    warnings: Sequence[str]
+    failure: str | None = None
+    """Why the work was cut short, if it was."""
+
+    def hand_over(self, out: Path | None, as_json: bool, *others: tuple[Path, Save]) -> None:
+        """Save first, so that a closed pipe loses nothing. Print even if saving fails."""
+        saved, faults = [], []
+        for path, save in [(out, self.save), *others] if out else others:
+            try:
+                save(path)
+                saved.append(path)
+            except InputError as error:
+                faults.append(str(error))
+        if faults and out not in saved:
+            faults.append(self._save_elsewhere())
         try:
-            if target:
-                write(target)
-                saved.append(target)
-        except InputError as error:
-            failures.append(str(error))
-    if failures and path not in saved:
-        failures.append(saved_elsewhere(result))
-    try:
-        if as_json:
-            print_json(result.to_dict())
-        else:
-            print_result(result)
-    finally:
-        for text in result.warnings:
-            warn(text)
-        for target in saved:
-            note(f"saved {target}")
-        if failures:
-            raise RunError(" ".join([*filter(None, [result.failure]), *failures]), result)
+            if as_json:
+                print_json(self.document())
+            else:
+                self.print_text()
+        finally:
+            for text in self.warnings:
+                warn(text)
+            for path in saved:
+                note(f"saved {path}")
+            if faults:
+                raise RunError(" ".join(filter(None, [self.failure, *faults])))
+
+    def _save_elsewhere(self) -> str:
+        """Keep what could not be written where it should be, and say what became of it."""
+        name = time.strftime(f"cobeam-result-%Y%m%d-%H%M%S-{os.getpid()}.json")
+        for folder in (Path.cwd, tempfile.gettempdir, Path.home):
+            with contextlib.suppress(InputError, OSError, RuntimeError):
+                self.save(Path(folder(), name))
+                return f"The result is saved as {Path(folder(), name)} instead."
+        note(json.dumps(self.document()))
+        return "No folder could take the result, so it is printed above, as one line of JSON."
 
 
 @contextlib.contextmanager
-def saved_first(found: Track | Comparison, path: Path | None) -> Iterator[None]:
-    """Save before the block prints, so that a closed pipe loses nothing. It prints in any case."""
-    failure = None
-    try:
-        if path:
-            found.save(path)
-    except InputError as error:
-        failure = f"{error} {saved_elsewhere(found)}"
+def saved_first(found: Track, out: Path | None) -> Iterator[None]:
     yield
-    if failure:
-        raise RunError(failure)
+    Answer(found.save, found.to_dict, lambda: None, []).hand_over(out, as_json=False)
 
 
-def saved_elsewhere(result: Result | Track | Comparison) -> str:
-    """Keep a result that could not be written where it should be. Returns what became of it."""
-    from cobeam.results.comparison import Comparison
+@until_saved()
+def even_if_cut_short(produce: Callable[[], Found], hand_over: Callable[[Found], None]) -> None:
+    """Hand over what `produce` gives, or what its error holds; then pass that error on."""
+    try:
+        found = produce()
+    except (RunError, KeyboardInterrupt) as error:
+        if so_far := getattr(error, "result", None):
+            hand_over(so_far)
+        raise
+    hand_over(found)
 
-    name = time.strftime(f"cobeam-result-%Y%m%d-%H%M%S-{os.getpid()}.json")
-    for folder in (Path.cwd, tempfile.gettempdir, Path.home):
-        with contextlib.suppress(InputError, OSError, RuntimeError):
-            result.save(Path(folder(), name))
-            return f"The result is saved as {Path(folder(), name)} instead."
-    note(json.dumps(result.to_list() if isinstance(result, Comparison) else result.to_dict()))
-    return "No folder could take the result, so it is printed above, as one line of JSON."
+
+def deliver(
+    produce: Callable[[], Result], out: Path | None, trace: Path | None, as_json: bool
+) -> None:
+    """Save and print a run's result, and save its trace."""
+    from cobeam.results.trace import Trace, save_trace
+
+    def hand_over(result: Result) -> None:
+        save = partial(save_trace, result.trace or Trace(messages=[], solves=[], clocks=[]))
+        print_text = partial(print_result, result)
+        answer = Answer(result.save, result.to_dict, print_text, result.warnings, result.failure)
+        answer.hand_over(out, as_json, *([(trace, save)] if trace else []))
+
+    even_if_cut_short(produce, hand_over)
 
 
 def print_result(result: Result) -> None:
@@ -187,7 +185,7 @@ def print_result(result: Result) -> None:
         say(f"{name:<9}{number} {words}")
 
 
-def print_table(columns: Mapping[str, Any]) -> None:
+def print_table(columns: Mapping[str, np.ndarray]) -> None:
     """Columns of arrays, with the digits that their headings call for."""
     cells = [
         [format(value, _DIGITS.get(name, ".4f")).replace("nan", "–") for value in column.tolist()]

@@ -1,5 +1,6 @@
 """`cobeam agent` and `cobeam coordinator`: one role, for a container or another machine."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -94,8 +95,6 @@ def coordinator(
     as_json: Json = False,
 ) -> None:
     """Coordinate the run of a deployment, and print and save its result."""
-    import contextlib
-
     from cobeam.cli import display
     from cobeam.deploy.checks import ENDED, RoleFolder
     from cobeam.deploy.coordinator import DeployedCoordinator
@@ -104,17 +103,18 @@ def coordinator(
     if opened.has_ended():
         note(ENDED)
         return
-    progress = display.LiveProgress(joins=True)
-    deployed = DeployedCoordinator(opened, out, trace, monitor, progress)
-    if opened.role.continuous:
-        if as_json:
-            raise typer.BadParameter("a continuous coordinator prints no result, so drop --json.")
-        deployed.run_epochs()
-        return
+    if opened.role.continuous and as_json:
+        raise typer.BadParameter("a continuous coordinator prints no result, so drop --json.")
+    with contextlib.ExitStack() as bar:
+        progress = bar.enter_context(display.run_progress(joins=True))
+        deployed = DeployedCoordinator(opened, out, trace, monitor, progress)
+        if opened.role.continuous:
+            deployed.run_epochs()
+            return
 
-    def produce() -> "Result":
-        with contextlib.closing(progress):
-            return deployed.run_once()
+        def produce() -> "Result":
+            with bar:  # it must be gone before the result is printed
+                return deployed.run_once()
 
-    display.check_outputs(deployed.out, trace)
-    display.deliver(produce, deployed.out, trace, as_json)
+        display.check_outputs(deployed.out, trace)
+        display.deliver(produce, deployed.out, trace, as_json)

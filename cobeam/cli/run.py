@@ -19,6 +19,7 @@ from cobeam.cli.options import (
     with_run_options,
 )
 from cobeam_maths.methods.registry import DEFAULT_METHOD
+from protocol.settings import OPTIONS
 
 Out = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save the result: .json, .mat, .npz or .csv.")
@@ -35,26 +36,21 @@ def run(
     out: Out = None,
     trace: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write every message as it is sent, with its values."),
+        typer.Option(metavar="FILE", help=OPTIONS["trace"].help),
     ] = None,
     monitor: Monitor = None,
     as_json: Json = False,
     options: dict[str, Any],
 ) -> None:
     """Choose beams, with one process for each station."""
-    import contextlib
-    import sys
-
     from cobeam.running.run import execute
 
     display.check_outputs(out, trace)
     network = display.open_scenario(scenario)
     display.spare_inputs([out, trace], scenario, Path(algorithm.rpartition(":")[0]))
-    progress = display.LiveProgress()
 
     def produce() -> Any:
-        # What a user's method prints must not mix with --json.
-        with contextlib.closing(progress), contextlib.redirect_stdout(sys.stderr):
+        with display.run_progress() as progress:
             chosen = options | {"trace": trace is not None}
             return execute(network, algorithm, start, in_process, chosen, progress, trace, monitor)
 
