@@ -101,7 +101,7 @@ class ContinuousStation:
             effects.append(Notice(text, NoticeKind.LOST, COORDINATOR))
         return effects
 
-    def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
         self._solves.pop(0)
         if self._attempt is None:
             return []
@@ -110,9 +110,9 @@ class ContinuousStation:
     def interrupt(self, now: float) -> list[Effect]:
         return [Exit()]
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> bytes:
         """Nothing: a new machine needs only the row, and what was published."""
-        return {}
+        return b""
 
     def _from_coordinator(self, now: float, message: m.Message) -> list[Effect]:
         self._heard_at, self._is_cut_off = now, False
@@ -121,7 +121,7 @@ class ContinuousStation:
         if isinstance(message, m.Epoch) and message.attempt > self._number:
             return self._begin(now, message)
         if isinstance(message, m.Publish) and self._is_ready and message.attempt == self._number:
-            self.published = replace(self._draft, epoch=message.epoch, stop=message.stop)
+            self.published = replace(self._draft, epoch=message.epoch, stop=str(message.stop))
             self._attempt, self._station, self._is_ready = None, None, False
             return [Save(True), *self._report(now)]
         return []

@@ -1,20 +1,19 @@
 """Data that has come before its step, and data that was sent and may be asked for again."""
 
-from typing import Any
-
-from protocol import codec
 from protocol.messages import Ask, Data
 
 Place = tuple[int, int]
 """A block, and a step in it."""
+SentData = dict[int, dict[tuple[int, int], tuple[Data, int]]]
+"""By block, then by step and receiver: each message, with its count of values."""
 
 
 class Mailbox:
-    def __init__(self, stations: int):
+    def __init__(self, stations: int, sent: SentData):
         self.early: dict[tuple[int, Place, int], Data] = {}
         """By run, place and sender."""
         self._room = 64 * (stations + 16)
-        self._sent: dict[int, dict[tuple[int, int], tuple[Data, int]]] = {}
+        self._sent = sent
 
     def put(self, sender: int, data: Data) -> None:
         if len(self.early) > self._room:
@@ -36,18 +35,6 @@ class Mailbox:
 
     def move_on(self, block: int) -> None:
         """A peer can lag by one block, in the steps after its report, but never by two."""
-        self._sent = {old: sent for old, sent in self._sent.items() if old >= block - 1}
+        for old in [old for old in self._sent if old < block - 1]:
+            del self._sent[old]
         self.early = {key: data for key, data in self.early.items() if data.block >= block}
-
-    def saved(self) -> list[Any]:
-        """Only what was sent: what had come early is asked for again."""
-        return [
-            [to, codec.flatten(data), values]
-            for sent in self._sent.values()
-            for (_, to), (data, values) in sent.items()
-        ]
-
-    def restore(self, saved: list[Any]) -> None:
-        self._sent = {}
-        for to, fields, values in saved:
-            self.file(to, Data(*fields), values)

@@ -143,7 +143,7 @@ def follow_orders(orders: Orders, pipe: socket.socket) -> None:
 
     def save(station: Station, effect: Save) -> None:
         if effect.checkpoint:  # nothing restarts it, but the result needs its beam if it dies
-            send(pipe, Parcel.CHECKPOINT, station.remains())
+            send(pipe, Parcel.CHECKPOINT, station.checkpoints())
 
     def check(_station: Station, _now: float) -> list[Effect]:
         return [Exit("its launcher has gone")] if select.select([pipe], [], [], 0)[0] else []

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from bs_agent import common_phases
 from bs_agent.cell import Cell
@@ -45,10 +44,10 @@ class Programs:
         self.outline = Outline.of(schedule_of(job, method), job.stations)
         self.schedule = self.outline.schedule
         self.self_scored = isinstance(method, SelfScored) and not job.method.custom
-        self._last: tuple[Any, Program] | None = None
+        self._last: tuple[object, Program] | None = None
 
     def of(
-        self, cell: Cell, grant: Grant, ran_ahead: bool, chosen: list[list[int]] | None
+        self, cell: Cell, grant: Grant, ran_ahead: bool, chosen: tuple[list[int], list[int]] | None
     ) -> Program:
         """The steps of `grant`, less those that `ran_ahead` of it.
 

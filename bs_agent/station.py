@@ -4,18 +4,18 @@ The control centre is the same machine, with no row.
 """
 
 import math
-from collections.abc import Mapping
+from dataclasses import astuple
 from enum import IntEnum, auto
 from functools import partial
-from typing import Any
 
 import numpy as np
+from msgspec import Struct, field
 
 from bs_agent import mesh_worker
 from bs_agent.acting import Fault
-from bs_agent.hub_worker import HubWorker
-from bs_agent.mailbox import Mailbox
-from bs_agent.view import View
+from bs_agent.hub_worker import HubWorker, HubWorkerState
+from bs_agent.mailbox import Mailbox, SentData
+from bs_agent.mesh_worker import MeshWorker, MeshWorkerState
 from bs_agent.worker import Need, Worker
 from cobeam_base.errors import RunError
 from cobeam_maths import baselines
@@ -28,13 +28,14 @@ from protocol.backhaul.ledger import Ledger
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin
+from protocol.runtime import storage
 from protocol.runtime.effects import Connect, Effect, Exit, Save, Solve, saving
 from scenarios.rows import StationRow
 
 _PARTING_S = 3.0  # after a signal: time for a coordinator that got it too to collect the beam
 
 
-class State(IntEnum):
+class Mode(IntEnum):
     JOINING = auto()
     READY = auto()
     """In the run, and waiting for a grant or for data."""
@@ -54,29 +55,46 @@ class Event(IntEnum):
 
 
 TRANSITIONS = {
-    State.JOINING: {Event.WELCOME: State.READY},
-    State.READY: {
-        Event.GRANT: State.READY,
-        Event.SOLVE: State.SOLVING,
-        Event.FINISH: State.FINISHED,
+    Mode.JOINING: {Event.WELCOME: Mode.READY},
+    Mode.READY: {
+        Event.GRANT: Mode.READY,
+        Event.SOLVE: Mode.SOLVING,
+        Event.FINISH: Mode.FINISHED,
     },
-    State.SOLVING: {
-        Event.ANSWER: State.READY,
-        Event.FAULT: State.FAILED,
-        Event.GRANT: State.READY,  # a peer was lost, so the solve is abandoned
-        Event.FINISH: State.FINISHED,
+    Mode.SOLVING: {
+        Event.ANSWER: Mode.READY,
+        Event.FAULT: Mode.FAILED,
+        Event.GRANT: Mode.READY,  # a peer was lost, so the solve is abandoned
+        Event.FINISH: Mode.FINISHED,
     },
-    State.FAILED: {Event.GRANT: State.FAILED, Event.FINISH: State.FINISHED},
-    State.FINISHED: {},
+    Mode.FAILED: {Event.GRANT: Mode.FAILED, Event.FINISH: Mode.FINISHED},
+    Mode.FINISHED: {},
 }
-_OUTSIDE_THE_RUN = (State.JOINING, State.FINISHED)
+_OUTSIDE_THE_RUN = (Mode.JOINING, Mode.FINISHED)
 
 
-def worker_for(job: Job, method: Method, row: StationRow | None) -> Worker:
+class StationState(Struct):
+    """All that a restart needs. Data that had come early is not here: it is asked for again."""
+
+    worker: MeshWorkerState | HubWorkerState
+    run: int = 0
+    """The run's tag, once it is known."""
+    order: m.Grant | m.Finish | None = None
+    """The coordinator's latest."""
+    settled: tuple[float, int] | None = None
+    """The time and the hop at which the station first held its final beam."""
+    ledger: Ledger = field(default_factory=Ledger)
+    sent: SentData = field(default_factory=dict)
+
+
+def _worker(
+    job: Job, method: Method, row: StationRow | None, state: MeshWorkerState | HubWorkerState
+) -> Worker:
     me = CENTRE if row is None else row.station
-    if job.method.has_hub and isinstance(method, HubMethod):
-        return HubWorker(me, job, method, row)
-    return mesh_worker.MeshWorker(me, job, method, row)
+    if isinstance(state, MeshWorkerState):
+        return MeshWorker(me, job, method, row, state)
+    assert isinstance(method, HubMethod)
+    return HubWorker(me, job, method, row, state)
 
 
 def in_watts(row: StationRow | None, sent: list[Transmission]) -> list[Transmission]:
@@ -94,28 +112,33 @@ class Station:
         *,
         secured: bool = False,
         code: bytes = b"",
-        saved: dict[str, Any] | None = None,
+        saved: bytes | None = None,
     ):
         """`code` names the release and the user's method, which must be the same everywhere."""
         self.me = CENTRE if row is None else row.station
-        self.state = State.JOINING
-        self.worker = worker_for(job, method, row)
-        self.mailbox = Mailbox(job.stations)
+        self.mode = Mode.JOINING
         self._job, self._row, self._address = job, row, address
-        self._method, self._code = method, code
-        self._outbox = Outbox(self.me, job, secured)
-        self.run = 0
-        """The run's tag, once it is known."""
-        self._order: m.Grant | m.Finish | None = None  # the coordinator's latest
+        self._method, self._code, self._secured = method, code, secured
+        self._take_up(storage.unpack(saved, StationState) if saved else None)
         self._pause: m.Finish | None = None  # from a coordinator that stopped, and may come back
         self._bye: m.Bye | None = None
         self._failure: m.Failure | None = None
         self._solves: list[tuple[float, float]] = []
-        self._settled: tuple[float, int] | None = None  # the time and hop of the final beam
         self._entered_at = self._heard_at = self._asked_at = 0.0
         self._leave_at = math.inf
-        if saved:
-            self._restore(saved)
+
+    def _take_up(self, saved: StationState | None) -> None:
+        """Go on from a saved state, or from nothing."""
+        job = self._job
+        blank = HubWorkerState() if job.method.has_hub else MeshWorkerState()
+        self.state = state = saved or StationState(blank)
+        self.worker = _worker(job, self._method, self._row, state.worker)
+        self.mailbox = Mailbox(job.stations, state.sent)
+        self._outbox = Outbox(self.me, job, self._secured, state.ledger)
+
+    @property
+    def run(self) -> int:
+        return self.state.run
 
     def start(self, now: float) -> list[Effect]:
         self._entered_at = self._asked_at = now
@@ -134,7 +157,7 @@ class Station:
             else:
                 effects = self._from_peer(now, origin.node, message)
         except codec.ProtocolError:
-            self._outbox.ledger.dropped += 1
+            self.state.ledger.dropped += 1
             return []
         return saving(effects + self._advance(now))
 
@@ -143,13 +166,13 @@ class Station:
         waited, silence = now - self._entered_at, now - self._heard_at
         if now > self._leave_at:
             return [Exit("interrupted", interrupted=True)]
-        if self.state is State.JOINING and waited > settings.join_deadline:
+        if self.mode is Mode.JOINING and waited > settings.join_deadline:
             return [Exit(f"no run began within {settings.join_deadline:g} s")]
-        if self.state is State.FINISHED and silence > job.silence_s:
+        if self.mode is Mode.FINISHED and silence > job.silence_s:
             return [Exit()]
-        if self.state is not State.JOINING and silence > 2 * job.silence_s:
+        if self.mode is not Mode.JOINING and silence > 2 * job.silence_s:
             return [Exit(f"the coordinator has been silent for {silence:.0f} s")]
-        if self.state is State.SOLVING and waited > settings.solve_deadline:
+        if self.mode is Mode.SOLVING and waited > settings.solve_deadline:
             reason = (
                 f"a solve at {job.describe(self.me)} took over {settings.solve_deadline:g} s. "
                 "Raise --solve-deadline, or use a faster solver."
@@ -158,13 +181,13 @@ class Station:
         if now - self._asked_at < job.retry_s:
             return []
         self._asked_at = now
-        if self.state is State.JOINING:
+        if self.mode is Mode.JOINING:
             return self._repeat(now, COORDINATOR, self._join())
-        return self._ask(now) if self.state is State.READY else []
+        return self._ask(now) if self.mode is Mode.READY else []
 
-    def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
         self._solves.append(self._outbox.note_solve(now, took))
-        if self.state is not State.SOLVING or tag != self.worker.place:
+        if self.mode is not Mode.SOLVING or tag != self.worker.place:
             return []  # the block was abandoned meanwhile
         if isinstance(answer, Fault):
             return self._fail(now, answer)
@@ -176,7 +199,7 @@ class Station:
         return saving(sends + self._advance(now))
 
     def interrupt(self, now: float) -> list[Effect]:
-        if self.state is State.JOINING or self._leave_at < math.inf:
+        if self.mode is Mode.JOINING or self._leave_at < math.inf:
             return [Exit("interrupted", interrupted=True)]
         self._leave_at = now + _PARTING_S
         return []
@@ -199,14 +222,14 @@ class Station:
 
     @property
     def _finish(self) -> m.Finish | None:
-        return self._order if isinstance(self._order, m.Finish) else self._pause
+        return self.state.order if isinstance(self.state.order, m.Finish) else self._pause
 
     def _happen(self, now: float, event: Event) -> None:
-        self.state = TRANSITIONS[self.state][event]
+        self.mode = TRANSITIONS[self.mode][event]
         self._entered_at = self._asked_at = now
 
     def _from_coordinator(self, now: float, message: m.Message) -> list[Effect]:
-        joining = self.state is State.JOINING
+        joining = self.mode is Mode.JOINING
         if isinstance(message, m.Refusal):
             return [Exit(f"refused by the coordinator: {message.reason}")]
         if isinstance(message, m.Bye) and (message.run == self.run or joining):
@@ -224,12 +247,12 @@ class Station:
             self._pause = message
             return self._repeat(now, COORDINATOR, self._done(now, message))
         order = self._first_grant() if isinstance(message, m.Welcome) else message
-        assert self._order is not None
-        if order.block < self._order.block:
+        assert self.state.order is not None
+        if order.block < self.state.order.block:
             return []
-        is_repeat = order.block == self._order.block
-        if self.state is not State.FINISHED:
-            self._order = order  # even a repeated Finish, which may have become urgent
+        is_repeat = order.block == self.state.order.block
+        if self.mode is not Mode.FINISHED:
+            self.state.order = order  # even a repeated Finish, which may have become urgent
         return self._repeat(now, COORDINATOR, self._status(now)) if is_repeat else []
 
     def _welcome(self, now: float, welcome: m.Welcome) -> list[Effect]:
@@ -237,13 +260,10 @@ class Station:
         if len(welcome.addresses) != len(peers) or not welcome.run:
             raise codec.ProtocolError("the roster does not fit the job")
         if self.run and welcome.run != self.run:  # what was saved belongs to an earlier run
-            self.worker = worker_for(self._job, self._method, self._row)
-            self.mailbox.restore([])
-            self._outbox.ledger = Ledger()
-            self._order = self._settled = None
-        self.run, self._heard_at = welcome.run, now
+            self._take_up(None)
+        self.state.run, self._heard_at = welcome.run, now
         self._outbox.metered = welcome.metered
-        self._order = self._order or self._first_grant()
+        self.state.order = self.state.order or self._first_grant()
         self._happen(now, Event.WELCOME)
         return [Connect(dict(zip(peers, welcome.addresses, strict=True)))]
 
@@ -251,7 +271,7 @@ class Station:
         return m.first_grant(self.run, bool(self._job.settings.neighbours))
 
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
-        joining = self.state is State.JOINING
+        joining = self.mode is Mode.JOINING
         if not isinstance(message, (m.Data, m.Ask)) or not CENTRE <= peer < self._job.stations:
             raise codec.ProtocolError("not a station's message")
         if message.run != self.run and not joining:
@@ -268,11 +288,11 @@ class Station:
         """Do all that can be done without waiting."""
         effects: list[Effect] = []
         worker = self.worker
-        while self._order and self.state not in _OUTSIDE_THE_RUN:
+        while self.state.order and self.mode not in _OUTSIDE_THE_RUN:
             need = worker.need
-            if self._order_is_new and (need is Need.GRANT or self.preempts(self._order)):
-                effects += self._obey(now, self._order)
-            elif self.state is not State.READY:
+            if self._order_is_new and (need is Need.GRANT or self.preempts(self.state.order)):
+                effects += self._obey(now, self.state.order)
+            elif self.mode is not Mode.READY:
                 break
             elif need is Need.HEAR:
                 if not self._hear(now):
@@ -288,31 +308,34 @@ class Station:
 
     @property
     def _order_is_new(self) -> bool:
-        grant = self.worker.grant
-        return self._order is not None and (grant is None or self._order.block > grant.block)
+        grant = self.worker.state.grant
+        return self.state.order is not None and (
+            grant is None or self.state.order.block > grant.block
+        )
 
     def preempts(self, order: m.Grant | m.Finish) -> bool:
         """Whether an order ends the block under way. Otherwise it waits for that block's end."""
         if isinstance(order, m.Finish):
             return order.cause is not None
-        return self.worker.grant is None or order.absent != self.worker.grant.absent
+        grant = self.worker.state.grant
+        return grant is None or order.absent != grant.absent
 
     def _obey(self, now: float, order: m.Grant | m.Finish) -> list[Effect]:
         worker = self.worker
         if isinstance(order, m.Finish):
             self._happen(now, Event.FINISH)
-            if not (self._settled and worker.grant and [worker.grant.block] == order.keep[-1:]):
-                self._settled = now, max(worker.effort.hop, order.hop)
+            if not (self.state.settled and [worker.grant.block] == order.keep[-1:]):
+                self.state.settled = now, max(worker.state.hop, order.hop)
             done = self._done(now, order)
             return [Save(True), self._outbox.send(now, COORDINATOR, done, block=0)]
         if not worker.can_begin(order):
-            self._outbox.ledger.dropped += 1
-            self._order = worker.grant or self._first_grant()
+            self.state.ledger.dropped += 1
+            self.state.order = worker.state.grant or self._first_grant()
             return []
         self._happen(now, Event.GRANT)
         worker.begin(order)
         self.mailbox.move_on(order.block)
-        self._settled = None
+        self.state.settled = None
         return []
 
     def _hear(self, now: float) -> bool:
@@ -323,12 +346,12 @@ class Station:
         try:
             self.worker.hear(data)
         except codec.ProtocolError:
-            self._outbox.ledger.dropped += 1
+            self.state.ledger.dropped += 1
             return False
         self._asked_at = now
         return True
 
-    def _tell(self, now: float, answer: Any) -> list[Effect]:
+    def _tell(self, now: float, answer: object) -> list[Effect]:
         sends: list[Effect] = []
         letters, block = self.worker.acted(answer)
         traces = self._job.settings.trace
@@ -345,7 +368,7 @@ class Station:
     def _report(self, now: float) -> list[Effect]:
         report, count = self.worker.conclude()
         if self.worker.is_settled:
-            self._settled = now, self.worker.effort.hop
+            self.state.settled = now, self.worker.state.hop
         numbers = partial(self.worker.numbers, COORDINATOR, report)
         send = self._outbox.send(
             now, COORDINATOR, report, block=report.block, values=count, numbers=numbers
@@ -361,13 +384,13 @@ class Station:
     def _status(self, now: float) -> m.Message:
         """The answer to an order that the coordinator has repeated."""
         worker = self.worker
-        if self.state is State.FINISHED and isinstance(self._order, m.Finish):
-            return self._done(now, self._order)
+        if self.mode is Mode.FINISHED and isinstance(self.state.order, m.Finish):
+            return self._done(now, self.state.order)
         if self._failure:
             return self._failure
-        if worker.report and not self._order_is_new:
-            return worker.report
-        working = self.state is State.SOLVING or self._outbox.sending_until > now
+        if worker.state.report and not self._order_is_new:
+            return worker.state.report
+        working = self.mode is Mode.SOLVING or self._outbox.sending_until > now
         waits_for = None if working else next(iter(worker.awaited), None)
         return m.Busy(self.run, *worker.place, waits_for)
 
@@ -413,56 +436,41 @@ class Station:
 
     def _done(self, now: float, finish: m.Finish) -> m.Done:
         worker = self.worker
-        settled_at, hop = self._settled or (now, finish.hop)
+        settled_at, hop = self.state.settled or (now, finish.hop)
         return m.Done(
             run=self.run,
             hop=hop,
             settled=float(now - settled_at),
             sent=[_for_the_wire(one) for one in in_watts(self._row, worker.transmissions(finish))],
             drift=worker.drift(finish),
-            turns=worker.effort.turns,
-            uncertified=worker.effort.uncertified,
+            turns=worker.state.turns,
+            uncertified=worker.state.uncertified,
             widest=worker.widest,
             solves=reals.to_bytes(now - np.array(self._solves, float)),
             trace=reals.to_bytes(self._outbox.trace(now)),
-            ledger=self._outbox.ledger,
-            solved=worker.solved(finish),
+            ledger=self.state.ledger,
+            solved=[astuple(convergence) for convergence in worker.solved(finish)],
             alone=self._rates_alone(),
         )
 
-    def remains(self) -> dict[str, Any]:
+    def checkpoints(self) -> bytes:
         """What `saved_transmissions` needs, should this station be lost."""
-        return self.worker.saved()
+        return storage.pack(self.state.worker)
 
-    def saved(self) -> dict[str, Any]:
-        return {
-            "run": self.run,
-            "ledger": codec.flatten(self._outbox.ledger),
-            "worker": self.worker.saved(),
-            "order": self._order and codec.encode(self._order),
-            "settled": self._settled,
-            "sent": self.mailbox.saved(),
-        }
-
-    def _restore(self, saved: dict[str, Any]) -> None:
-        self.run, self._settled = saved["run"], saved["settled"]
-        self._outbox.ledger = Ledger(*saved["ledger"])
-        order = codec.decode(saved["order"]) if saved["order"] else None
-        self._order = order if isinstance(order, m.Grant | m.Finish) else None
-        self.worker.restore(saved["worker"])
-        self.mailbox.restore(saved["sent"])
+    def saved(self) -> bytes:
+        return storage.pack(self.state)
 
 
 def saved_transmissions(
-    job: Job, row: StationRow, remains: Mapping[str, Any], finish: m.Finish
+    job: Job, row: StationRow, checkpoints: bytes, finish: m.Finish
 ) -> list[Transmission]:
     """What a lost station would have sent, had `finish` reached it. It runs no user's code."""
     if job.method.has_hub:
-        worker = worker_for(job, job.method.build(job.settings, job.antennas), row)
-        worker.restore(dict(remains))
+        method = job.method.build(job.settings, job.antennas)
+        worker = _worker(job, method, row, storage.unpack(checkpoints, HubWorkerState))
         return in_watts(row, worker.transmissions(finish))
-    checkpoints = {block: View.restored(view) for block, view in remains["checkpoints"].items()}
-    return in_watts(row, mesh_worker.transmissions(job, row.station, checkpoints, finish))
+    views = storage.unpack(checkpoints, MeshWorkerState).checkpoints
+    return in_watts(row, mesh_worker.transmissions(job, row.station, views, finish))
 
 
 def _for_the_wire(sent: Transmission) -> m.Sent:

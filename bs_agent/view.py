@@ -1,7 +1,6 @@
 """What a station knows of the network, and how messages change that and are made from it."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -43,13 +42,6 @@ class View:
         told = np.full(len(cell.victims), reals.LOG_OF_ZERO)
         whole = np.tile(told, (len(column), 1)) if table else None
         return cls(np.zeros(cell.row.shape[-1], complex), column, whole, told)
-
-    @classmethod
-    def restored(cls, saved: dict[str, Any]) -> "View":
-        view = cls(**saved)
-        for values in view.heard.values():
-            values.flags.writeable = False
-        return view
 
     def copy(self) -> "View":
         copy = View(**vars(self))

@@ -6,9 +6,11 @@ station simply goes on from its last save, and whatever it repeats changes nothi
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
+
+from msgspec import Struct
+from numpy.typing import ArrayLike
 
 from bs_agent.view import Letters
 from cobeam_maths.outcome import Convergence
@@ -26,28 +28,36 @@ class Need(Enum):
     GRANT = auto()
 
 
-@dataclass
-class Effort:
+class WorkerState(Struct, kw_only=True, tag=True):
+    """What a worker saves. Each kind adds fields of its own."""
+
+    grant: Grant | None = None
+    report: Report | None = None
+    """Of that grant's block, once it is made."""
     hop: int = 0
     turns: int = 0
     uncertified: int = 0
 
 
 class Worker(ABC):
+    state: WorkerState
     guard: str | None
     """That of the method's schedule, and None if it has no rounds."""
     widest: int
     """The most stations that solve for a beam at the same time."""
 
     def __init__(self) -> None:
-        self.grant: Grant | None = None
-        self.report: Report | None = None
-        self.effort = Effort()
         self.need = Need.GRANT
         self.place = (0, -1)
-        """The current block and step. Past its last step, a block is at the next one's door."""
+        """The current block and step. Between two blocks, it is step −1 of the next."""
         self.awaited: tuple[int, ...] = ()
         """Whose data the current step still lacks, in the order in which it is taken."""
+
+    @property
+    def grant(self) -> Grant:
+        """That of the block under way."""
+        assert self.state.grant is not None
+        return self.state.grant
 
     @abstractmethod
     def can_begin(self, grant: Grant) -> bool:
@@ -58,7 +68,7 @@ class Worker(ABC):
         """Start a block, from the state that it names."""
 
     @abstractmethod
-    def work(self) -> Callable[[], Any]:
+    def work(self) -> Callable[[], object]:
         """The current act, as a function that touches nothing here. It may give a Fault."""
 
     @abstractmethod
@@ -74,7 +84,7 @@ class Worker(ABC):
         """The block's report, and its count of values."""
 
     @abstractmethod
-    def numbers(self, to: int, message: Data | Report) -> Iterable[Any]:
+    def numbers(self, to: int, message: Data | Report) -> Iterable[ArrayLike]:
         """For a trace: the values of a message just made, as its receiver will decode them."""
 
     @property
@@ -93,15 +103,3 @@ class Worker(ABC):
     def solved(self, finish: Finish) -> list[Convergence]:
         """How the whole-network solves went, if this node made any."""
         return []
-
-    def saved(self) -> dict[str, Any]:
-        return {
-            "grant": self.grant and codec.flatten(self.grant),
-            "report": self.report and codec.flatten(self.report),
-            "effort": vars(self.effort),
-        }
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.grant = saved["grant"] and Grant(*saved["grant"])
-        self.report = saved["report"] and Report(*saved["report"])
-        self.effort = Effort(**saved["effort"])

@@ -7,11 +7,12 @@ publish. Until then nothing has changed on the air, so a troubled attempt is sim
 
 import math
 import operator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct, field
 
+from cobeam_base import records
 from cobeam_base.stop import Stop
 from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.machine import Coordinator
@@ -23,28 +24,49 @@ from protocol.backhaul.ledger import Totals
 from protocol.epochs import Attempt, Subnetwork
 from protocol.job import Job
 from protocol.nodes import CENTRE, Origin, describe
+from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send
 
 _REST_DEADLINES = 5  # how long whatever has spoilt an epoch is left alone, in deadlines
 _MOST_NOTICES = 100
 
 
-@dataclass(frozen=True)
-class Summary:
-    """The last epoch that was published."""
-
+class _EpochFigures(Struct, frozen=True, kw_only=True):
     epoch: int = 0
     attempt: int = 0
-    stop: str = ""
+    stop: Stop | None = None
     absent: list[int] = field(default_factory=list)
-    rows: dict[int, bytes] = field(default_factory=dict)
-    """The name of each station's row. An absent station's is the last that it told of."""
     rates: list[float] = field(default_factory=list)
     """For each user. Those of absent stations are promised nothing."""
     utility: float = 0.0
     rounds: int = 0
     warm: bool = False
     seconds: float = 0.0
+
+
+class Summary(_EpochFigures, frozen=True, kw_only=True):
+    """An epoch that was published."""
+
+    rows: dict[int, bytes] = field(default_factory=dict)
+    """The name of each station's row. An absent station's is the last that it told of."""
+
+
+class EpochRecord(_EpochFigures, frozen=True, kw_only=True):
+    """A Summary, as epoch.json holds it."""
+
+    rows: list[str | None]
+    saved: str
+
+
+EPOCH = records.Kind("epoch", EpochRecord, "epoch_format", "The next epoch writes it again.")
+
+
+class ContinuousState(Struct):
+    """All that a restart needs. It outlives an upgrade, so a new field needs a default."""
+
+    last: Summary = field(default_factory=Summary)
+    gains: dict[int, list[float]] = field(default_factory=dict)
+    """On each link of a station, the most that it may be sending, W."""
 
 
 @dataclass
@@ -66,25 +88,27 @@ class ContinuousCoordinator:
         secured: bool = False,
         code: bytes = b"",
         metered: bool = False,
-        saved: dict[str, Any] | None = None,
+        saved: bytes | None = None,
     ):
-        self.last = Summary(**saved["last"]) if saved else Summary()
-        self._gains: dict[int, list[float]] = saved["gains"] if saved else {}
-        """On each link of a station, the most that it may be sending, W."""
+        self.state = storage.unpack(saved, ContinuousState) if saved else ContinuousState()
         self._rows = dict(self.last.rows)
         self._job, self._run, self._secured = job, run, secured
-        self._roster = Roster(job, code)
+        self._roster = Roster(job, code, {})
         self._statuses: dict[int, m.Status] = {}  # of the agents that are not lost
         self._try: _Try | None = None
         self._attempts = self.last.attempt
         self._left_out: dict[int, tuple[float, bytes | None]] = {}  # until when, or which row goes
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
-        self._failed: tuple[float, Any] = (-math.inf, None)  # until when, and with what
+        self._failed: tuple[float, object] = (-math.inf, None)  # until when, and with what
         self._told: dict[Notice, float] = {}
         self._metered = metered
         self._counting: _Try | None = None  # if metered: the newest, even once it has ended
         self._sent_earlier: dict[int, Totals] = {}
         self._ticked_at = self._gather_until = math.nan
+
+    @property
+    def last(self) -> Summary:
+        return self.state.last
 
     def start(self, now: float) -> list[Effect]:
         self._ticked_at, self._gather_until = now, now + self._job.silence_s
@@ -114,15 +138,15 @@ class ContinuousCoordinator:
             effects += self._try.attempt.tick(now)
         return effects + self._advance(now)
 
-    def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
         effects = self._try.attempt.solved(now, tag, answer, took) if self._try else []
         return effects + self._advance(now)
 
     def interrupt(self, now: float) -> list[Effect]:
         return [Exit()]
 
-    def saved(self) -> dict[str, Any]:
-        return {"last": vars(self.last), "gains": self._gains}
+    def saved(self) -> bytes:
+        return storage.pack(self.state)
 
     def glance(self) -> Glance:
         """Its traffic is that of the attempts since this process began."""
@@ -170,7 +194,7 @@ class ContinuousCoordinator:
 
     def _admit(self, now: float, origin: Origin, join: m.Join) -> list[Effect]:
         node = origin.node
-        is_known = node in self._roster.members or node in self._gains
+        is_known = node in self._roster.members or node in self.state.gains
         if not self._roster.admit(now, origin, join, self._run, block=-1):
             return []
         effects: list[Effect] = [Notice.joined(node, is_known)]
@@ -192,7 +216,7 @@ class ContinuousCoordinator:
             links = self._job.network.links_from(node)
             if len(status.gains) != links.stop - links.start or min(status.gains, default=0) < 0:
                 raise codec.ProtocolError("the gains do not fit the station's links")
-            self._gains[node], self._rows[node] = status.gains, status.row
+            self.state.gains[node], self._rows[node] = status.gains, status.row
         self._statuses[node] = status
         self._attempts = max(self._attempts, status.attempt)
         if self._try and node in self._try.agents and status.attempt < self._try.attempt.number:
@@ -207,7 +231,7 @@ class ContinuousCoordinator:
         if self._try is None:
             return self._begin(now)
         inner, number = self._try.coordinator, self._try.attempt.number
-        if ending := inner.record.ending if inner.record else inner.ending:
+        if ending := inner.ending:
             return self._give_up(now, ending)
         if inner.record is None:
             return []
@@ -259,7 +283,9 @@ class ContinuousCoordinator:
         network = self._job.network
         rest = np.zeros(network.users)
         for station in absent:
-            rest[network.link_user[network.links_from(station)]] += self._gains.get(station, 0.0)
+            rest[network.link_user[network.links_from(station)]] += self.state.gains.get(
+                station, 0.0
+            )
         return rest
 
     def _publish(self, now: float, done: _Try) -> list[Effect]:
@@ -268,7 +294,7 @@ class ContinuousCoordinator:
         rates = np.zeros(self._job.network.users)
         rates[done.attempt.subnetwork.users] = outcome.rates
         solved = {node: self._statuses[node].solved_row for node in done.agents if node != CENTRE}
-        self.last = Summary(
+        self.state.last = Summary(
             epoch=1 + max(self.last.epoch, *(one.published for one in self._statuses.values())),
             attempt=done.attempt.number,
             stop=outcome.stop,

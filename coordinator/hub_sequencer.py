@@ -4,9 +4,10 @@ The hub is the method's own object: nothing here knows what its bytes mean.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from msgspec import field
 
 from cobeam_base.stop import Stop
 from cobeam_maths.hub_interface import Hub, HubMethod, Packet
@@ -14,7 +15,7 @@ from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Slot, Transmission, largest
 from cobeam_maths.utility import mean_rate
 from coordinator.glance import Promises
-from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
+from coordinator.sequencer import NO_PACKET, Mark, Sequencer, SequencerState
 from protocol.codec import ProtocolError
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant, Report
@@ -26,21 +27,29 @@ class Advanced(NamedTuple):
     """A hub after a round."""
 
     hub: Hub
-    state: bytes
+    saved: bytes
     answers: list[Packet] | None
     hop: int
 
 
+class HubSequencerState(SequencerState):
+    hub: bytes = b""
+    """The hub after its last round, as it saves itself."""
+    answers: list[tuple[bytes, int]] = field(default_factory=list)
+    """Its answer to each station, with the count of values."""
+    marks: list[Mark] = field(default_factory=list)
+    has_ended: bool = False
+
+
 class HubSequencer(Sequencer):
-    def __init__(self, job: Job, run: int, served: list[bool], method: HubMethod):
-        super().__init__(job, run, served)
+    state: HubSequencerState
+
+    def __init__(self, job: Job, served: list[bool], method: HubMethod, state: HubSequencerState):
+        super().__init__(job, served, state)
         self._method = method
         self._hub: Hub | None = None  # None while a round is being worked out on it
-        self._state = b""  # the hub after its last round
-        self._answers: list[Packet] = []
+        self._answers = [Packet(*answer) for answer in state.answers]
         self._choice: list[Packet] | None = None
-        self._marks: list[Mark] = []
-        self._ended = False
         self._promises: Promises | None = None
 
     @property
@@ -51,8 +60,8 @@ class HubSequencer(Sequencer):
             self._hub = self._method.hub(
                 job.network, whole.weights, whole.outage, job.rician, whole.rest_share
             )
-            if self._state:
-                self._hub.restore(storage.loads(self._state))
+            if self.state.hub:
+                self._hub.restore(storage.loads(self.state.hub))
         return self._hub
 
     def grant_for(self, node: int) -> tuple[Grant, int]:
@@ -64,10 +73,10 @@ class HubSequencer(Sequencer):
         return self._answers[node] if self._answers else NO_PACKET
 
     def answer_for(self, node: int) -> tuple[list[int], Packet]:
-        if not self._marks:
+        if not self.state.marks:
             return [], NO_PACKET
         self._choice = self._choice or self.hub.choice()
-        return [self._marks[-1][0]], self._choice[node]
+        return [self.state.marks[-1].block], self._choice[node]
 
     def check(self, node: int, report: Report) -> None:
         try:
@@ -77,16 +86,18 @@ class HubSequencer(Sequencer):
 
     def hold(self, station: int) -> bool:
         """A station may radiate only what the hub has chosen, so a lost one is silent."""
-        if len(self.held) + 1 >= self._job.stations:
+        if len(self.state.held) + 1 >= self._job.stations:
             return False
-        self.held[station] = []
+        self.state.held[station] = []
         return True
 
     def work(self, reports: Mapping[int, Report]) -> Callable[[], Advanced]:
         """The hub's round, as a function that touches nothing of this object."""
         hub, self._hub = self.hub, None
         hop = max(report.hop for report in reports.values())
-        heard = [None if k in self.held else reports[k].values for k in range(self._job.stations)]
+        heard = [
+            None if k in self.state.held else reports[k].values for k in range(self._job.stations)
+        ]
 
         def advance() -> Advanced:
             answers = hub.advance(heard)
@@ -96,16 +107,16 @@ class HubSequencer(Sequencer):
 
     def conclude(self, elapsed: float, advanced: Advanced) -> bool:
         """Take the hub back from its round. False means that the run is over."""
-        self._hub, self._state, answers, self.hop = advanced
-        self._choice, self._ended = None, answers is None
-        self._marks.append(Mark(self.grant.block, self.hop, elapsed))
+        self._hub, self.state.hub, answers, self.state.hop = advanced
+        self._choice, self.state.has_ended = None, answers is None
+        self.state.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
         self._promises = Promises(np.array(self._hub.rates), self._hub.utility)
-        self.progress = Progress(0, len(self._marks) - 1, self._promises.utility)
+        self.progress = Progress(0, len(self.state.marks) - 1, self._promises.utility)
         if answers is None:
             return False
         block, self._answers = self.grant.block + 1, answers
-        self.grant = Grant(self.grant.run, block, self.hop + 1, int(BlockKind.ROUND), round=block)
-        self.blocks.append(heading(self.grant))
+        self.state.answers = [(answer.data, answer.values) for answer in answers]
+        self._open(Grant(self.grant.run, block, self.state.hop + 1, BlockKind.ROUND, round=block))
         return True
 
     def outcome(
@@ -113,7 +124,7 @@ class HubSequencer(Sequencer):
     ) -> Outcome:
         """A station that was lost during the hub's last round is silent too, unknown to the hub."""
         job, hub = self._job, self.hub
-        plan, lost = hub.plan(), np.isin(np.arange(job.stations), list(self.held))
+        plan, lost = hub.plan(), np.isin(np.arange(job.stations), list(self.state.held))
         beams = self._beams(sent, len(plan))
         beams[:, lost] = 0
         reached = ~lost[job.network.serving]
@@ -141,18 +152,8 @@ class HubSequencer(Sequencer):
 
     @property
     def marks(self) -> list[Mark]:
-        return [Mark(*mark) for mark in self._marks] or [Mark(-1, 0, 0.0)]
+        return self.state.marks or [Mark(-1, 0, 0.0)]
 
     @property
     def cautious(self) -> bool:
-        return self._job.rician and not self._ended
-
-    def saved(self) -> dict[str, Any]:
-        answers = [(answer.data, answer.values) for answer in self._answers]
-        own = [self._state, answers, self._marks, self._ended]
-        return super().saved() | {"hub": own}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        super().restore(saved)
-        self._state, answers, self._marks, self._ended = saved["hub"]
-        self._answers, self._hub = [Packet(*answer) for answer in answers], None
+        return self._job.rician and not self.state.has_ended

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum, StrEnum, auto
 from functools import partial
-from typing import Any, cast
+
+from msgspec import Struct, field, structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths.hub_interface import HubMethod
 from coordinator import record
 from coordinator.glance import Glance, Presence, Promises, presence_after
-from coordinator.hub_sequencer import HubSequencer
-from coordinator.mesh_sequencer import MeshSequencer
+from coordinator.hub_sequencer import Advanced, HubSequencer, HubSequencerState
+from coordinator.mesh_sequencer import MeshSequencer, MeshSequencerState
 from coordinator.record import Ending, Record
-from coordinator.roster import Refused, Roster
+from coordinator.roster import Member, Refused, Roster
 from coordinator.sequencer import Sequencer
 from protocol import codec
 from protocol import messages as m
@@ -21,9 +23,47 @@ from protocol.backhaul.ledger import Ledger, Totals
 from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
+from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Progress, Save, Solve, saving
 
 _PARTING_S = 2.0  # how long a run that is cut short waits for the beams of those still there
+
+
+class Mode(StrEnum):
+    JOINING = auto()
+    SOLVING = auto()
+    FINISHING = auto()
+    """The answer has been named, and the stations' accounts are coming in."""
+    OVER = auto()
+
+
+class Event(IntEnum):
+    ALL_JOINED = auto()
+    LAST_BLOCK = auto()
+    CUT_SHORT = auto()
+    ACCOUNTS_CLOSED = auto()
+
+
+TRANSITIONS = {
+    Mode.JOINING: {Event.ALL_JOINED: Mode.SOLVING, Event.CUT_SHORT: Mode.OVER},
+    Mode.SOLVING: {Event.LAST_BLOCK: Mode.FINISHING, Event.CUT_SHORT: Mode.FINISHING},
+    Mode.FINISHING: {Event.CUT_SHORT: Mode.FINISHING, Event.ACCOUNTS_CLOSED: Mode.OVER},
+    Mode.OVER: {},
+}
+
+
+class CoordinatorState(Struct):
+    """All that a restart needs. The reports of the block under way are asked for again."""
+
+    run: int
+    mode: Mode = Mode.JOINING
+    members: dict[int, Member] = field(default_factory=dict)
+    sequencer: MeshSequencerState | HubSequencerState | None = None
+    accounts: dict[int, record.Account] = field(default_factory=dict)
+    ledger: Ledger = field(default_factory=Ledger)
+    ending: Ending | None = None
+    began_at: float = math.nan
+    joined_at: float = math.nan
 
 
 class Coordinator:
@@ -36,7 +76,7 @@ class Coordinator:
         code: bytes = b"",
         resumable: bool = False,
         metered: bool = False,
-        saved: dict[str, Any] | None = None,
+        saved: bytes | None = None,
     ):
         """`code` names the release, with which every Join's `code` must begin.
 
@@ -44,54 +84,62 @@ class Coordinator:
         """
         self.resumable = resumable
         """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
-        self.run = run
+        state = storage.unpack(saved, CoordinatorState) if saved else CoordinatorState(run)
+        if state.sequencer is None:  # those who had joined are still asking to
+            state = CoordinatorState(state.run)
+        elif state.mode is Mode.OVER:  # only the result's saving had failed
+            state.mode = Mode.FINISHING
+        self.state, self.run, self._job = state, state.run, job
         self.record: Record | None = None
-        self.ending: Ending | None = None
-        self.sequencer: Sequencer | None = None
-        self._job = job
-        self._roster = Roster(job, code)
-        self._outbox = Outbox(COORDINATOR, job, secured)
+        self._roster = Roster(job, code, state.members)
+        self._outbox = Outbox(COORDINATOR, job, secured, state.ledger)
         self._outbox.metered = metered
+        self.sequencer = self._sequencer_for(state.sequencer) if state.sequencer else None
+        held = state.sequencer.held if state.sequencer else {}
+        self._present = {node: None for node in job.agents if node not in held}  # an ordered set
         self._totals: dict[int, Totals] = {}
-        self._finishing = False
-        self._suspended: dict[str, Any] | None = None  # the state from which to resume
+        self._suspended: CoordinatorState | None = None  # the state from which to resume
         self._solves: list[tuple[float, float]] = []
         self._awaited_back: set[int] = set()  # not heard since this process was restarted
         self._reports: dict[int, m.Report] = {}
         self._busy: dict[int, m.Busy] = {}
-        self._accounts: dict[int, record.Account] = {}
-        self._present: dict[int, None] = dict.fromkeys(job.agents)  # a set that keeps its order
         self._sent_at: dict[int, float] = {}
         self._told: set[str] = set()
-        self._over = False
-        self._began = self._joined_at = self._moved_at = self._ticked_at = self._started_at = (
-            math.nan
-        )
+        self._moved_at = self._ticked_at = self._started_at = math.nan
         self._give_up_at = math.inf
-        if saved:
-            self._restore(saved)
+
+    @property
+    def mode(self) -> Mode:
+        return self.state.mode
+
+    @property
+    def ending(self) -> Ending | None:
+        return self.state.ending
+
+    def _happen(self, event: Event) -> None:
+        self.state.mode = TRANSITIONS[self.mode][event]
 
     def start(self, now: float) -> list[Effect]:
-        if not self.sequencer:
-            self._began = now
+        if self.mode is Mode.JOINING:
+            self.state.began_at = now
         self._moved_at = self._ticked_at = self._started_at = now
         self._awaited_back = set(self._roster.members)
         self._roster.heard_at = dict.fromkeys(self._roster.members, now)
         if self.ending:
             self._give_up_at = now + self._parting_s
-        if self._finishing and self._all_accounted_for:  # only the result's saving had failed
+        if self.mode is Mode.FINISHING and self._all_accounted_for:
             return saving(self._conclude(now))
         return [Save()]
 
     def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
-        if self._over:
+        if self.mode is Mode.OVER:
             return []
         try:
             if origin is None:
                 raise codec.ProtocolError("the sender is unknown")
             return saving(self._dispatch(now, origin, codec.decode(frame), len(frame)))
         except (Refused, codec.ProtocolError) as error:
-            self._outbox.ledger.dropped += 1
+            self.state.ledger.dropped += 1
             if origin and isinstance(error, Refused | codec.VersionError):
                 return self._refuse(now, origin, str(error))
             return []
@@ -99,13 +147,13 @@ class Coordinator:
     def tick(self, now: float) -> list[Effect]:
         job, pause = self._job, now - self._ticked_at
         self._ticked_at = now
-        if self._over:
+        if self.mode is Mode.OVER:
             return []
         if pause > job.silence_s / 2:  # it was this process that stood still, not the others
             self._roster.heard_at = dict.fromkeys(self._roster.members, now)
             self._moved_at = now
-        if not self.sequencer:
-            if now - self._began <= job.settings.join_deadline:
+        if self.mode is Mode.JOINING:
+            if now - self.state.began_at <= job.settings.join_deadline:
                 return []
             missing = [node for node in job.agents if node not in self._roster.members]
             names = ", ".join(job.describe(node) for node in missing[:10])
@@ -118,29 +166,29 @@ class Coordinator:
         late = [n for n in self._present if now - self._sent_at.get(n, -math.inf) > job.retry_s]
         return saving([effect for node in late for effect in self._order(now, node, again=True)])
 
-    def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
         """The hub has worked out a round."""
         self._solves.append(self._outbox.note_solve(now, took))
-        if self._finishing or not isinstance(self.sequencer, HubSequencer):
+        if self.mode is not Mode.SOLVING or not isinstance(self.sequencer, HubSequencer):
             return []
-        if isinstance(answer, Exception):
+        if not isinstance(answer, Advanced):
             reason = f"the hub failed in round {tag[0]}: {type(answer).__name__}: {answer}"
             return self._cut_short(now, Ending(Stop.METHOD_FAILED, reason))
-        return saving(self._go_on(now, self.sequencer.conclude(now - self._joined_at, answer)))
+        return saving(self._go_on(now, self.sequencer.conclude(now - self.state.joined_at, answer)))
 
     def interrupt(self, now: float) -> list[Effect]:
-        if self.ending and self.sequencer and not self._over:
+        if self.ending and self.mode is Mode.FINISHING:
             return self._conclude(now)
-        if self.resumable and not self._over:
-            self._suspended = self.saved()
+        if self.resumable and self.mode is not Mode.OVER:
+            self._suspended = storage.unpack(self.saved(), CoordinatorState)
         return self._cut_short(now, Ending(Stop.INTERRUPTED, "interrupted"))
 
     def lose(self, now: float, node: int, reason: str) -> list[Effect]:
         """Give up on a node: its deadline has passed, or its launcher saw it die."""
         sequencer = self.sequencer
-        if self.ending or node in self._accounts or node not in self._present:
+        if self.ending or node in self.state.accounts or node not in self._present:
             return []
-        may_hold = self._job.settings.on_loss == "hold" and not self._finishing
+        may_hold = self._job.settings.on_loss == "hold" and self.mode is Mode.SOLVING
         if not (sequencer and may_hold):
             return self._cut_short(now, Ending(Stop.STATION_LOST, reason, node))
         block, all_reported = sequencer.grant.block, self._all_reported
@@ -159,8 +207,8 @@ class Coordinator:
     @property
     def sent(self) -> dict[int, Totals]:
         """What each node has sent, as it last told."""
-        final = {node: account.ledger.totals for node, account in self._accounts.items()}
-        return self._totals | final | {COORDINATOR: self._outbox.ledger.totals}
+        final = {node: account.ledger.totals for node, account in self.state.accounts.items()}
+        return self._totals | final | {COORDINATOR: self.state.ledger.totals}
 
     def glance(self) -> Glance:
         """Silences are as of the last tick, so a driver that never ticks has nobody late."""
@@ -168,7 +216,7 @@ class Coordinator:
         silent_s = {
             node: max(self._ticked_at - heard_at, 0.0)
             for node, heard_at in self._roster.heard_at.items()
-            if node not in self._accounts
+            if node not in self.state.accounts
         }
         presence = dict.fromkeys(self._job.agents, Presence.AWAITED)
         for node in self._roster.members.keys() - self._awaited_back:
@@ -176,12 +224,10 @@ class Coordinator:
         for node in self._job.agents:
             if node not in self._present or (ending and node == ending.lost):
                 presence[node] = Presence.LOST
-        phase, promises = "joining", None
+        phase, promises = self.mode.value, sequencer.promises if sequencer else None
         if self.record:
             outcome = self.record.outcome
             phase, promises = outcome.stop, Promises(outcome.rates, outcome.utility)
-        elif sequencer:
-            phase, promises = "finishing" if self._finishing else "solving", sequencer.promises
         return Glance(
             phase=ending.cause if ending else phase,
             promises=promises,
@@ -190,7 +236,9 @@ class Coordinator:
             waits_for={
                 node: busy.waits_for
                 for node, busy in self._busy.items()
-                if busy.waits_for is not None and node not in self._reports and not self._over
+                if busy.waits_for is not None
+                and node not in self._reports
+                and self.mode is not Mode.OVER
             },
             sent=self.sent,
             round=sequencer.grant.round if sequencer else 0,
@@ -202,7 +250,7 @@ class Coordinator:
 
     def _dispatch(self, now: float, origin: Origin, message: m.Message, size: int) -> list[Effect]:
         node, sequencer = origin.node, self.sequencer
-        if sequencer and node in sequencer.held:
+        if sequencer and node in sequencer.state.held:
             who = self._job.describe(node)
             raise Refused(f"{who} stayed away too long, and the run went on without it.")
         if self._roster.holds(origin):
@@ -227,10 +275,10 @@ class Coordinator:
         if isinstance(message, m.Failure):
             ending = Ending(Stop.METHOD_FAILED, message.reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
-        if isinstance(message, m.Done) and self._finishing:
-            if node not in self._accounts:
+        if isinstance(message, m.Done) and self.mode is Mode.FINISHING:
+            if node not in self.state.accounts:
                 sent = self._outbox.tcp_payload(size)
-                self._accounts[node] = record.account(self._job, node, now, message, sent)
+                self.state.accounts[node] = record.account(self._job, node, now, message, sent)
             self._moved_at = now
             return self._conclude(now) if self._all_accounted_for else []
         raise codec.ProtocolError("not a station's message")
@@ -249,22 +297,27 @@ class Coordinator:
             self._awaited_back.discard(node)
         if self.sequencer:
             effects += self._outbox.repeat(now, node, self._welcome(node), process=origin.process)
-            if self.sequencer.grant.block or self._finishing:
+            if self.sequencer.grant.block or self.mode is Mode.FINISHING:
                 effects += self._order(now, node, again=True)
         elif len(roster.members) == len(self._job.agents):
-            self._joined_at = now
+            self.state.joined_at = now
             roster.heard_at = dict.fromkeys(roster.members, now)
-            self.sequencer = self._new_sequencer()
+            blank = HubSequencerState if self._job.method.has_hub else MeshSequencerState
+            self.state.sequencer = blank(
+                m.first_grant(self.run, bool(self._job.settings.neighbours))
+            )
+            self.sequencer = self._sequencer_for(self.state.sequencer)
+            self._happen(Event.ALL_JOINED)
             effects += self._open_block(now)
         return effects
 
-    def _new_sequencer(self) -> Sequencer:
+    def _sequencer_for(self, state: MeshSequencerState | HubSequencerState) -> Sequencer:
         job, roster = self._job, self._roster
-        if job.method.has_hub:
-            method = job.method.build(job.settings, job.antennas)
-            assert isinstance(method, HubMethod)
-            return HubSequencer(job, self.run, roster.served, method)
-        return MeshSequencer(job, self.run, roster.served, roster.guard)
+        if isinstance(state, MeshSequencerState):
+            return MeshSequencer(job, roster.served, roster.guard, state)
+        method = job.method.build(job.settings, job.antennas)
+        assert isinstance(method, HubMethod)
+        return HubSequencer(job, roster.served, method, state)
 
     def _welcome(self, node: int) -> m.Welcome:
         return m.Welcome(self.run, [self._roster.address(peer) for peer in self._job.peers(node)])
@@ -272,13 +325,14 @@ class Coordinator:
     @property
     def _all_accounted_for(self) -> bool:
         lost = self.ending and self.ending.lost
-        spared = lost in self._present and lost not in self._accounts
-        return len(self._accounts) + spared == len(self._present)
+        spared = lost in self._present and lost not in self.state.accounts
+        return len(self.state.accounts) + spared == len(self._present)
 
     def _report(
         self, now: float, node: int, report: m.Report, sequencer: Sequencer
     ) -> list[Effect]:
-        if report.block != sequencer.grant.block or node in self._reports or self._finishing:
+        is_awaited = report.block == sequencer.grant.block and node not in self._reports
+        if not is_awaited or self.mode is not Mode.SOLVING:
             return []
         sequencer.check(node, report)
         if len(report.totals) == len(Totals._fields):
@@ -296,11 +350,13 @@ class Coordinator:
             work = partial(_attempt, sequencer.work(self._reports))
             return [Solve((sequencer.grant.block, 0), work)]
         assert isinstance(sequencer, MeshSequencer)
-        return self._go_on(now, sequencer.conclude(now - self._joined_at, self._reports))
+        return self._go_on(now, sequencer.conclude(now - self.state.joined_at, self._reports))
 
     def _go_on(self, now: float, another_block: bool) -> list[Effect]:
         assert self.sequencer is not None
-        self._finishing, progress = not another_block, self.sequencer.progress
+        if not another_block:
+            self._happen(Event.LAST_BLOCK)
+        progress = self.sequencer.progress
         return [*self._open_block(now), progress] if progress else self._open_block(now)
 
     def _open_block(self, now: float) -> list[Effect]:
@@ -313,7 +369,7 @@ class Coordinator:
         assert self.sequencer is not None
         message: m.Message
         block = self.sequencer.grant.block
-        if self._finishing:
+        if self.mode is Mode.FINISHING:
             message = self._finish(node)
             _, count, numbers = self.sequencer.answer_for(node)[1]
             block += 1
@@ -337,7 +393,7 @@ class Coordinator:
         return m.Finish(
             run=self.run,
             block=sequencer.grant.block + 1,
-            hop=sequencer.hop + 1,
+            hop=sequencer.state.hop + 1,
             keep=keep,
             values=choice.data,
             cause=self.ending.cause if self.ending else None,
@@ -350,7 +406,7 @@ class Coordinator:
         # After a restart, the roles may come back in any order, as they may at the beginning.
         patient = now - self._started_at <= job.settings.join_deadline
         for node in self._present:
-            if node in self._accounts or (patient and node in self._awaited_back):
+            if node in self.state.accounts or (patient and node in self._awaited_back):
                 continue
             if now - heard_at[node] > job.silence_s:
                 silence = f"{job.describe(node)} has been silent for {job.silence_s:.3g} s"
@@ -360,7 +416,7 @@ class Coordinator:
         stalled = [
             (busy.block, busy.step, node, busy.waits_for)
             for node, busy in self._busy.items()
-            if busy.waits_for in self._present and node not in self._reports | self._accounts
+            if busy.waits_for in self._present and node not in self._reports | self.state.accounts
         ]
         # A link is blamed only while everyone still answers; otherwise a silence is the cause.
         answering = all(now - heard_at[node] < job.silence_s / 2 for node in self._present)
@@ -375,11 +431,11 @@ class Coordinator:
         return None
 
     def _cut_short(self, now: float, ending: Ending) -> list[Effect]:
-        if self.ending or self._over:
+        if self.ending or self.mode is Mode.OVER:
             return []
-        self.ending = ending
-        if not self.sequencer:
-            self._over = True
+        self.state.ending = ending
+        self._happen(Event.CUT_SHORT)
+        if self.mode is Mode.OVER:
             if self._suspended:  # those who have joined go on asking
                 return [Exit(ending.reason)]
             refusal = m.Refusal(f"the run was abandoned: {ending.reason}")
@@ -390,22 +446,21 @@ class Coordinator:
             ]
             return [*sends, Exit(ending.reason)]
         self._give_up_at = now + self._parting_s
-        self._finishing = True
         if self._all_accounted_for:
             return self._conclude(now)
         return saving(self._open_block(now))
 
     def _conclude(self, now: float) -> list[Effect]:
         assert self.sequencer is not None
-        self._over = True
-        times = self._began, self._joined_at, now
-        accounts = self._accounts | {
+        self._happen(Event.ACCOUNTS_CLOSED)
+        times = self.state.began_at, self.state.joined_at, now
+        accounts = self.state.accounts | {
             COORDINATOR: record.own_account(now, self._outbox, self._solves)
         }
         self.record = record.record_of(
             self._job, self.sequencer, self._roster, accounts, times, self.ending, self._finish
         )
-        self.ending = ending = self.record.ending
+        self.state.ending = ending = self.record.ending
         members = self._roster.members
         bye = m.Bye(self.run, ending.cause if ending else self.record.outcome.stop)
         byes = [
@@ -428,45 +483,14 @@ class Coordinator:
         refusal = m.Refusal(reason)
         return [*effects, *self._outbox.repeat(now, origin.node, refusal, process=origin.process)]
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> bytes:
+        state = self.state
         if self._suspended:  # a station may have been restarted since
-            return self._suspended | {"roster": self._roster.saved()}
-        return {
-            "run": self.run,
-            "roster": self._roster.saved(),
-            "ledger": codec.flatten(self._outbox.ledger),
-            "sequencer": self.sequencer and self.sequencer.saved(),
-            "finishing": self._finishing,
-            "accounts": [
-                [node, one.received_at, codec.encode(one.done), one.size]
-                for node, one in self._accounts.items()
-                if one.done
-            ],
-            "ending": self.ending and vars(self.ending),
-            "times": [self._began, self._joined_at],
-        }
-
-    def _restore(self, saved: dict[str, Any]) -> None:
-        self.run = saved["run"]
-        if not saved["sequencer"]:
-            return  # those who had joined are still asking to
-        self._roster.restore(saved["roster"])
-        self._outbox.ledger = Ledger(*saved["ledger"])
-        self.sequencer = self._new_sequencer()
-        self.sequencer.restore(saved["sequencer"])
-        for node in self.sequencer.held:
-            del self._present[node]
-        self._finishing = saved["finishing"]
-        for node, received_at, frame, size in saved["accounts"]:
-            done = cast(m.Done, codec.decode(frame))
-            self._accounts[node] = record.account(self._job, node, received_at, done, size)
-        self.ending = saved["ending"] and Ending(
-            **saved["ending"] | {"cause": Stop(saved["ending"]["cause"])}
-        )
-        self._began, self._joined_at = saved["times"]
+            state = structs.replace(self._suspended, members=state.members, ledger=state.ledger)
+        return storage.pack(state)
 
 
-def _attempt(work: Callable[[], Any]) -> Any:
+def _attempt(work: Callable[[], Advanced]) -> Advanced | Exception:
     """An error in a solve is its answer, so that the run ends with the promises that it has."""
     try:
         return work()

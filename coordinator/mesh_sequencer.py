@@ -4,10 +4,12 @@ The equal slots are solved one after another, and within each, one start after a
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import msgspec
 import numpy as np
+from msgspec import structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths import slots
@@ -18,7 +20,7 @@ from cobeam_maths.slots import Transmission
 from cobeam_maths.stopping import Referee, Verdict, below_start, stages
 from cobeam_maths.utility import mean_rate
 from coordinator.glance import Promises
-from coordinator.sequencer import NO_PACKET, Mark, Sequencer, heading
+from coordinator.sequencer import NO_PACKET, Mark, Sequencer, SequencerState
 from protocol.codec import ProtocolError
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant, Report
@@ -56,25 +58,37 @@ class _Start:
     """There: the stations whose gains are not exactly known."""
 
 
+class MeshSequencerState(SequencerState):
+    start: _Start = msgspec.field(default_factory=_Start)
+    referee: Referee | None = None
+    """That of the start under way, once it is needed."""
+    opening_rates: list[float] | None = None
+    """Those of the first start's beams, in the first slot."""
+    finished: list[Consistent] = msgspec.field(default_factory=list)
+    """The answer of each earlier slot."""
+    best: Consistent | None = None
+    """Of this slot's starts that have ended."""
+    latest: Consistent | None = None
+    """Of the start under way."""
+    opening: Consistent | None = None
+    """That start's first, on which a built-in method falls back."""
+    unrated: list[int] = msgspec.field(default_factory=list)
+    """Lost stations whose users' rates nobody knows."""
+
+
 class MeshSequencer(Sequencer):
-    def __init__(self, job: Job, run: int, served: list[bool], guard: str | None):
+    state: MeshSequencerState
+
+    def __init__(self, job: Job, served: list[bool], guard: str | None, state: MeshSequencerState):
         """`guard` is that of the method's schedule, and None if it has no rounds."""
-        super().__init__(job, run, served)
+        super().__init__(job, served, state)
         self._guard = guard
-        self.opening_rates: list[float] | None = None
-        """Those of the first start's beams, in the first slot."""
-        self._finished: list[Consistent] = []  # the answer of each earlier slot
-        self._unrated: list[int] = []  # lost stations whose users' rates nobody knows
-        self._best: Consistent | None = None  # of this slot's starts that have ended
-        self._latest: Consistent | None = None  # of the start under way
-        self._opening: Consistent | None = None  # its first, which a built-in method falls back on
-        self._start, self._referee = _Start(), self._new_referee()
-        self._movers: frozenset[int] = frozenset()
+        self._movers = frozenset(state.grant.movers or ())
 
     @property
     def _answer(self) -> Consistent | None:
         """What this slot gives if the run ends now."""
-        latest, opening = self._latest, self._opening
+        latest, opening = self.state.latest, self.state.opening
         if latest and opening:
             loss = below_start(self._job.settings, opening.utility, latest.utility)
             if loss:
@@ -86,21 +100,21 @@ class MeshSequencer(Sequencer):
                     cautious_rates=opening.cautious_rates,
                     below_start=loss,
                 )
-        states = [state for state in (self._best, latest) if state]
+        states = [state for state in (self.state.best, latest) if state]
         return max(states, key=lambda state: state.utility, default=None)
 
     @property
     def _answers(self) -> list[Consistent]:
-        return [*self._finished, self._answer] if self._answer else self._finished
+        return [*self.state.finished, self._answer] if self._answer else self.state.finished
 
     def grant_for(self, node: int) -> tuple[Grant, int]:
         if self.grant.movers is None or self._job.network.is_complete:
             return self.grant, 0
         near = sorted([node, *self._job.peers(node)])
-        return replace(self.grant, movers=[k for k in near if k in self._movers]), 0
+        return structs.replace(self.grant, movers=[k for k in near if k in self._movers]), 0
 
     def answer_for(self, node: int) -> tuple[list[int], Packet]:
-        return self.held.get(node) or [state.block for state in self._answers], NO_PACKET
+        return self.state.held.get(node) or [state.block for state in self._answers], NO_PACKET
 
     def check(self, node: int, report: Report) -> None:
         if not report.rates or min(*report.rates, report.promise or 0) < 0:
@@ -108,17 +122,17 @@ class MeshSequencer(Sequencer):
 
     def conclude(self, elapsed: float, reports: Mapping[int, Report]) -> bool:
         """Take everyone's report of the current block. False means that the run is over."""
-        self.hop = max(report.hop for report in reports.values())
-        kind, start, referee = self.grant.kind, self._start, self._referee
+        self.state.hop = max(report.hop for report in reports.values())
+        kind, start, referee = self.grant.kind, self.state.start, self._referee
         self.progress = None
         if kind == BlockKind.SURVEY:
             return self._issue(BlockKind.OPEN)
         rates = self._rates(reports)
-        self.opening_rates = self.opening_rates or rates
+        self.state.opening_rates = self.state.opening_rates or rates
         if kind == BlockKind.RAYS:
-            assert self._best is not None
-            self._best = replace(
-                self._best, block=self.grant.block, rates=rates, cautious_rates=None
+            assert self.state.best is not None
+            self.state.best = replace(
+                self.state.best, block=self.grant.block, rates=rates, cautious_rates=None
             )
             return self._next_slot()
         verdict = None
@@ -127,7 +141,7 @@ class MeshSequencer(Sequencer):
             verdict = referee.rebase(rates)
         elif kind in (BlockKind.OPEN, BlockKind.ROUND):
             verdict = referee.judge(rates)
-            start.marks.append(Mark(self.grant.block, self.hop, elapsed))
+            start.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
             if not self._job.network.is_one_to_one:
                 start.rate_history.append(referee.rates)
             if not self._job.method.schedules_users:  # only the stations know those rates yet
@@ -135,10 +149,12 @@ class MeshSequencer(Sequencer):
                 self.progress = Progress(start.number, referee.rounds, referee.history[-1], slot)
         if kind != BlockKind.ROUND or not referee.undone:
             self._accept(rates, reports)
-        elif self._latest and self._latest.block == start.accepted:
-            self._latest = self._state(self._latest.rates, self._latest.cautious_rates)
+        elif self.state.latest and self.state.latest.block == start.accepted:
+            self.state.latest = self._consistent(
+                self.state.latest.rates, self.state.latest.cautious_rates
+            )
         if kind == BlockKind.OPEN and not self._job.method.custom:
-            self._opening = self._latest
+            self.state.opening = self.state.latest
         if verdict and self._guard:
             return self._round(verdict)
         return self._wind_up()
@@ -146,12 +162,12 @@ class MeshSequencer(Sequencer):
     def hold(self, station: int) -> bool:
         """Go on from the last consistent state with its beam fixed. In later slots it is silent."""
         state, referee = self._answer, self._referee
-        if state is None or not self._guard or len(self.held) + 1 >= self._job.stations:
+        if state is None or not self._guard or len(self.state.held) + 1 >= self._job.stations:
             return False
-        self.held[station] = self.answer_for(station)[0]
-        self._best, self._latest, self._opening = None, state, None
-        self._start = _Start(
-            self._start.number,
+        self.state.held[station] = self.answer_for(station)[0]
+        self.state.best, self.state.latest, self.state.opening = None, state, None
+        self.state.start = _Start(
+            self.state.start.number,
             list(state.marks),
             list(state.rate_history),
             state.history_is_estimate,
@@ -165,16 +181,16 @@ class MeshSequencer(Sequencer):
     def _rates(self, reports: Mapping[int, Report]) -> list[float]:
         rates = [reports[k].rates[0] if k in reports else 0.0 for k in range(self._job.stations)]
         held_rates = reports[min(node for node in reports if node >= 0)].rates[1:]
-        for index, station in enumerate(sorted(self.held)):
-            if len(held_rates) == len(self.held):
+        for index, station in enumerate(sorted(self.state.held)):
+            if len(held_rates) == len(self.state.held):
                 rates[station] = held_rates[index]
-            elif station not in self._unrated:  # that user is promised nothing from now on
-                self._unrated.append(station)
+            elif station not in self.state.unrated:  # that user is promised nothing from now on
+                self.state.unrated.append(station)
                 self._referee.weights[station] = 0.0
         return rates
 
     def _accept(self, rates: list[float], reports: Mapping[int, Report]) -> None:
-        start = self._start
+        start = self.state.start
         start.accepted = self.grant.block
         start.factors = sorted(node for node, report in reports.items() if not report.vector)
         start.unshared = sorted(node for node, report in reports.items() if not report.shared)
@@ -183,10 +199,10 @@ class MeshSequencer(Sequencer):
             return
         cautious = {k: one.promise for k, one in reports.items() if one.promise is not None}
         promises = [cautious.get(k, 0.0) for k in range(len(rates))] if cautious else None
-        self._latest = self._state(rates, promises)
+        self.state.latest = self._consistent(rates, promises)
 
-    def _state(self, rates: list[float], cautious_rates: list[float] | None) -> Consistent:
-        start, referee = self._start, self._referee
+    def _consistent(self, rates: list[float], cautious_rates: list[float] | None) -> Consistent:
+        start, referee = self.state.start, self._referee
         return Consistent(
             block=start.accepted,
             rates=rates,
@@ -201,27 +217,27 @@ class MeshSequencer(Sequencer):
 
     def _wind_up(self) -> bool:
         """After a start's last round: make its state consistent, then begin the next start."""
-        start, kind = self._start, self.grant.kind
+        start, kind = self.state.start, self.grant.kind
         if start.factors and kind not in (BlockKind.EXTRACT, BlockKind.CLOSE):
             return self._issue(BlockKind.EXTRACT, round=self._referee.rounds, movers=start.factors)
         if start.unshared and kind != BlockKind.CLOSE:
             return self._issue(BlockKind.CLOSE, round=self._referee.rounds, movers=start.unshared)
-        if self._latest and (self._referee.stop == Stop.CONVERGED or not self._guard):
-            self._latest = replace(self._latest, stop=Stop.CONVERGED)
-        self._best, self._latest, self._opening = self._answer, None, None
-        if start.number + 1 < self._job.settings.starts and self._guard and not self.held:
-            self._start, self._referee = _Start(start.number + 1), self._new_referee()
+        if self.state.latest and (self._referee.stop == Stop.CONVERGED or not self._guard):
+            self.state.latest = replace(self.state.latest, stop=Stop.CONVERGED)
+        self.state.best, self.state.latest, self.state.opening = self._answer, None, None
+        if start.number + 1 < self._job.settings.starts and self._guard and not self.state.held:
+            self.state.start, self.state.referee = _Start(start.number + 1), None
             return self._issue(BlockKind.OPEN)
-        if self._best and self._best.cautious_rates and not self.held:
-            start.accepted = self._best.block
+        if self.state.best and self.state.best.cautious_rates and not self.state.held:
+            start.accepted = self.state.best.block
             return self._issue(BlockKind.RAYS, round=self._referee.rounds)
         return self._next_slot()
 
     def _next_slot(self) -> bool:
-        if not self._best or len(self._finished) + 1 == len(self._job.problems):
+        if not self.state.best or len(self.state.finished) + 1 == len(self._job.problems):
             return False
-        self._finished, self._best = [*self._finished, self._best], None
-        self._start, self._referee = _Start(), self._new_referee()
+        self.state.finished, self.state.best = [*self.state.finished, self.state.best], None
+        self.state.start, self.state.referee = _Start(), None
         return self._issue(BlockKind.SURVEY if self._job.settings.neighbours else BlockKind.OPEN)
 
     def _round(self, verdict: Verdict) -> bool:
@@ -234,38 +250,48 @@ class MeshSequencer(Sequencer):
         )
 
     def _issue(self, kind: BlockKind, **fields: Any) -> bool:
-        base, states = self._start.accepted, (self._best, self._latest, self._opening)
-        kept = {state.block for state in (*self._finished, *states) if state}
-        self.grant = Grant(
+        base, states = (
+            self.state.start.accepted,
+            (self.state.best, self.state.latest, self.state.opening),
+        )
+        kept = {state.block for state in (*self.state.finished, *states) if state}
+        grant = Grant(
             run=self.grant.run,
             block=self.grant.block + 1,
-            hop=self.hop + 1,
-            kind=int(kind),
+            hop=self.state.hop + 1,
+            kind=kind,
             base=base,
             keep=sorted(kept - {base}),
-            slot=len(self._finished),
-            start=self._start.number,
-            absent=sorted(self.held),
+            slot=len(self.state.finished),
+            start=self.state.start.number,
+            absent=sorted(self.state.held),
             **fields,
         )
-        self._movers = frozenset(self.grant.movers or ())
-        self.blocks.append(heading(self.grant))
+        self._movers = frozenset(grant.movers or ())
+        self._open(grant)
         return True
+
+    @property
+    def _referee(self) -> Referee:
+        self.state.referee = self.state.referee or self._new_referee()
+        return self.state.referee
 
     def _new_referee(self) -> Referee:
         job = self._job
-        problem = job.problems[len(self._finished)]
+        problem = job.problems[len(self.state.finished)]
         weights = problem.weights * np.array(self._served)[problem.users]
         if job.method.schedules_users:  # its one block is not judged
             weights = np.ones(job.stations)
-        weights[list(self.held)] = 0.0
+        weights[list(self.state.held)] = 0.0
         return Referee.of(job.settings, weights.tolist(), self._guard or "none")
 
     @property
     def _weights(self) -> np.ndarray:
         weights = np.array(self._job.weights) * self._served
         # A lost station's rays are never rated, and in later slots it is silent.
-        unrated = list(self.held) if self._job.rician or self._job.serving else self._unrated
+        unrated = (
+            list(self.state.held) if self._job.rician or self._job.serving else self.state.unrated
+        )
         weights[np.isin(self._job.network.serving, unrated)] = 0.0
         return weights
 
@@ -322,26 +348,8 @@ class MeshSequencer(Sequencer):
         if not self._guard:
             return None
         first, *later = [state.marks for state in self._answers] or [[Mark(-1, 0, 0.0)]]
-        return [Mark(*mark) for marks in (first, *(one[1:] for one in later)) for mark in marks]
+        return [mark for marks in (first, *(one[1:] for one in later)) for mark in marks]
 
     @property
     def cautious(self) -> bool:
         return any(state.cautious_rates for state in self._answers)
-
-    def saved(self) -> dict[str, Any]:
-        states = (self._best, self._latest, self._opening, *self._finished)
-        return super().saved() | {
-            "opening_rates": self.opening_rates,
-            "unrated": self._unrated,
-            "start": vars(self._start),
-            "referee": vars(self._referee),
-            "states": [state and asdict(state) for state in states],
-        }
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        super().restore(saved)
-        self.opening_rates, self._unrated = saved["opening_rates"], saved["unrated"]
-        self._start, self._referee = _Start(**saved["start"]), Referee(**saved["referee"])
-        states = [state and Consistent(**state) for state in saved["states"]]
-        self._best, self._latest, self._opening, *self._finished = states
-        self._movers = frozenset(self.grant.movers or ())

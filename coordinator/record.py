@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
-from cobeam_maths.outcome import Outcome
+from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Transmission
 from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.mesh_sequencer import MeshSequencer
@@ -87,7 +88,7 @@ def account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
         not done.ledger.fits(job.stations)
         or len(solves) % 2
         or len(trace) % len(TRACE_COLUMNS)
-        or not all(solved.history for solved in done.solved)
+        or not all(history for history, *_ in done.solved)
         or len(done.solved) > len(job.problems)
         or (done.sent and node < 0)
     ):
@@ -95,7 +96,7 @@ def account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
     return Account(
         ledger=done.ledger,
         trace=_on_our_clock(now, trace),
-        done=done,
+        done=structs.replace(done, trace=b""),
         settled_at=now - done.settled,
         solves=now - solves.reshape(-1, 2),
         sent=[_transmission(job, node, sent) for sent in done.sent],
@@ -135,7 +136,11 @@ def record_of(
 ) -> Record:
     dones = {node: account.done for node, account in accounts.items() if account.done}
     sent = {node: account.sent for node, account in accounts.items() if account.sent}
-    solvers = [done.solved for _, done in sorted(dones.items()) if done.solved]
+    solvers = [
+        [Convergence(*fields) for fields in done.solved]
+        for _, done in sorted(dones.items())
+        if done.solved
+    ]
     outcome = sequencer.outcome(sent, next(iter(solvers), []))
     outcome.turns += sum(done.turns for done in dones.values())
     outcome.uncertified += sum(done.uncertified for done in dones.values())
@@ -153,11 +158,13 @@ def record_of(
         ending=ending,
         accounts=accounts,
         served=roster.served,
-        lost=[k for k in (*sequencer.held, ending and ending.lost) if isinstance(k, int)],
+        lost=[k for k in (*sequencer.state.held, ending and ending.lost) if isinstance(k, int)],
         checkpoints=[blocks[-1] if blocks else None for blocks in kept],
-        blocks=sequencer.blocks,
+        blocks=sequencer.state.blocks,
         marks=sequencer.marks,
-        hops=max((done.hop for node, done in dones.items() if node >= 0), default=sequencer.hop),
+        hops=max(
+            (done.hop for node, done in dones.items() if node >= 0), default=sequencer.state.hop
+        ),
         times=times,
         mrt_rates=None if given_start else _mrt_rates(job, sequencer),
         tdma_rates=_tdma_rates(job, dones),
@@ -171,8 +178,8 @@ def record_of(
 def _mrt_rates(job: Job, sequencer: Sequencer) -> np.ndarray | None:
     """The opening's rates are MRT's only for one slot, and under Rayleigh fading."""
     is_plain = job.network.is_one_to_one and not job.rician and job.method.starts_from_mrt
-    if is_plain and isinstance(sequencer, MeshSequencer) and sequencer.opening_rates:
-        return np.array(sequencer.opening_rates)
+    if is_plain and isinstance(sequencer, MeshSequencer) and sequencer.state.opening_rates:
+        return np.array(sequencer.state.opening_rates)
     return None
 
 

@@ -2,9 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from protocol import codec
 from protocol.job import Job
 from protocol.messages import Join
 from protocol.nodes import CENTRE, Origin, describe
@@ -24,9 +22,9 @@ class Member:
 
 
 class Roster:
-    def __init__(self, job: Job, code: bytes):
+    def __init__(self, job: Job, code: bytes, members: dict[int, Member]):
         self._job, self._code = job, code
-        self.members: dict[int, Member] = {}
+        self.members = members
         self.heard_at: dict[int, float] = {}
         self._claims: dict[int, tuple[int, float]] = {}
 
@@ -111,9 +109,3 @@ class Roster:
                 "Stop one of the two, or check the station's number."
             )
         return False
-
-    def saved(self) -> dict[int, Any]:
-        return {node: (one.process, codec.flatten(one.join)) for node, one in self.members.items()}
-
-    def restore(self, saved: dict[int, Any]) -> None:
-        self.members = {node: Member(p, Join(*join)) for node, (p, join) in saved.items()}

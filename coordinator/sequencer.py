@@ -2,17 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct, field
 
 from cobeam_maths.hub_interface import Packet
 from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Transmission
 from coordinator.glance import Promises
-from protocol import codec
 from protocol.job import Job
-from protocol.messages import BlockKind, Grant, Report, first_grant
+from protocol.messages import Grant, Report
 from protocol.runtime.effects import Progress
 
 NO_PACKET = Packet(b"", 0)
@@ -26,16 +26,32 @@ class Mark(NamedTuple):
     seconds: float
 
 
+class SequencerState(Struct, tag=True):
+    """What a sequencer saves. Each kind adds fields of its own."""
+
+    grant: Grant
+    blocks: list[tuple[str, int, int]] = field(default_factory=list)
+    """The kind, start and round of each block so far, under which its traffic is listed."""
+    hop: int = 1
+    held: dict[int, list[int]] = field(default_factory=dict)
+    """The stations that the run went on without, and the checkpoints that they are held at."""
+
+
 class Sequencer(ABC):
-    def __init__(self, job: Job, run: int, served: list[bool]):
-        self._job, self._served = job, served
-        self.grant = first_grant(run, bool(job.settings.neighbours))
-        self.blocks = [heading(self.grant)]
-        self.hop = 1
-        self.held: dict[int, list[int]] = {}
-        """The stations that the run went on without, and the checkpoints that they are held at."""
+    def __init__(self, job: Job, served: list[bool], state: SequencerState):
+        self._job, self._served, self.state = job, served, state
         self.progress: Progress | None = None
         """What the last block added to the history, if anything."""
+        if not state.blocks:
+            self._open(state.grant)
+
+    @property
+    def grant(self) -> Grant:
+        return self.state.grant
+
+    def _open(self, grant: Grant) -> None:
+        self.state.grant = grant
+        self.state.blocks.append((grant.kind.name.lower(), grant.start, grant.round))
 
     @abstractmethod
     def grant_for(self, node: int) -> tuple[Grant, int]:
@@ -87,16 +103,3 @@ class Sequencer(ABC):
                 for slot, one in enumerate(transmissions):
                     beams[slot, station, : len(one.beam)] = one.beam
         return beams
-
-    def saved(self) -> dict[str, Any]:
-        grant = codec.flatten(self.grant)
-        return {"grant": grant, "blocks": self.blocks, "hop": self.hop, "held": self.held}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.grant, self.blocks = Grant(*saved["grant"]), saved["blocks"]
-        self.hop, self.held = saved["hop"], saved["held"]
-
-
-def heading(grant: Grant) -> tuple[str, int, int]:
-    """A block's kind, start and round, under which its traffic is listed."""
-    return BlockKind(grant.kind).name.lower(), grant.start, grant.round

@@ -97,7 +97,7 @@ class Attempt:
     def tick(self, now: float) -> list[Effect]:
         return [] if self._has_exited else self._outward(self._machine.tick(now))
 
-    def solved(self, now: float, tag: tuple[int, int], answer: Any, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
         attempt, serial = tag
         if attempt != self.number or self._has_exited:
             return []

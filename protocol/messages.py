@@ -4,19 +4,29 @@ A run is a sequence of numbered *blocks*, each granted by the coordinator: the o
 the closing exchange. A block is a sequence of *steps*, the phases of the method's schedule.
 `run` is the run's random tag, and `hop` is one more than the largest hop that the sender had to
 wait for. A new field goes last and has a default, so that it needs no new version.
-
-No message is changed once made. Those of every round are not frozen, as that triples their cost.
 """
 
-from dataclasses import dataclass, field
+import sys
 from enum import IntEnum
+from typing import Annotated, get_args
 
-from cobeam_maths.outcome import Convergence
+from msgspec import Meta, Struct, field
+
+from cobeam_base.stop import Stop
 from protocol.backhaul.ledger import Ledger
 
-WIRE_VERSION = 2
+WIRE_VERSION = 3
 FINISHED = ("finished", "converged", "max-rounds")
 """What a station can know of how a run ended, if nothing cut that run short."""
+Whole = Annotated[int, Meta(ge=-(2**53), le=2**53)]
+Real = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+"""A finite number."""
+ConvergenceFields = tuple[list[Real], Stop, Whole, Whole, Real, bool, list[list[Real]], Real]
+"""The fields of a `Convergence`, in order, so that their names need not travel."""
+
+
+class _Positional(Struct, frozen=True, array_like=True):
+    """On the wire, an array: a message's tag, then the fields in order."""
 
 
 class BlockKind(IntEnum):
@@ -30,12 +40,11 @@ class BlockKind(IntEnum):
     RAYS = 5
 
 
-@dataclass(frozen=True, slots=True)
-class Join:
+class Join(_Positional, frozen=True, tag=0):
     """Station to coordinator, until welcomed. `version` stays first in every version."""
 
-    version: int
-    run: int
+    version: Annotated[int, Meta(ge=WIRE_VERSION, le=WIRE_VERSION)]
+    run: Whole
     """The tag of the run that the station has saved, or 0."""
     job: bytes
     address: str
@@ -49,237 +58,221 @@ class Join:
     """Whether the station's row holds a beam to begin from."""
 
 
-@dataclass(frozen=True, slots=True)
-class Refusal:
+class Refusal(_Positional, frozen=True, tag=1):
     """Coordinator to a process that has no place in the run. The same in every version."""
 
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
-class Welcome:
+class Welcome(_Positional, frozen=True, tag=2):
     """Coordinator to all, once all have joined. It is also the grant of block 0."""
 
-    run: int
+    run: Whole
     addresses: list[str]
     """Those of the receiver's peers, in the order of `Job.peers`."""
     metered: bool = False
     """A monitor is on, so Reports are to carry `totals`."""
 
 
-@dataclass(slots=True)
-class Grant:
+class Grant(_Positional, frozen=True, tag=3):
     """Coordinator to all: run this block."""
 
-    run: int
-    block: int
-    hop: int
-    kind: int
-    """A BlockKind."""
-    base: int = -1
+    run: Whole
+    block: Whole
+    hop: Whole
+    kind: BlockKind
+    base: Whole = -1
     """The block whose checkpoint to begin from. Naming an earlier one undoes a round."""
-    round: int = 0
+    round: Whole = 0
     """From 1. It is 0 in an opening, and stays at the last round afterwards."""
     values: bytes = b""
     """From a hub: its answer to this station."""
-    keep: list[int] = field(default_factory=list)
+    keep: list[Whole] = field(default_factory=list)
     """Other blocks whose checkpoints may still become the answer."""
-    slot: int = 0
+    slot: Whole = 0
     """Which of the equal slots is being solved."""
-    start: int = 0
+    start: Whole = 0
     """Which of several starts this is."""
-    stage: int = 0
+    stage: Whole = 0
     """Which of the βs of `stopping.stages` to optimise."""
-    caution: int = 0
+    caution: Whole = 0
     """How far steps are damped, after rounds were undone."""
-    movers: list[int] | None = None
+    movers: list[Whole] | None = None
     """The only stations that change their beams, of the receiver and its peers. None means all."""
-    absent: list[int] = field(default_factory=list)
+    absent: list[Whole] = field(default_factory=list)
     """Lost stations, whose beams are held and whom nobody waits for."""
 
 
-@dataclass(slots=True)
-class Data:
+class Data(_Positional, frozen=True, tag=4):
     """Station to station: the gains and values of one step, as `protocol.reals` writes them."""
 
-    run: int
-    block: int
-    step: int
-    hop: int
+    run: Whole
+    block: Whole
+    step: Whole
+    hop: Whole
     gains: bytes = b""
     values: bytes = b""
     gains_packed: bool = False
     values_packed: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Ask:
+class Ask(_Positional, frozen=True, tag=5):
     """Station to station: I am stalled on this step, so send it again."""
 
-    run: int
-    block: int
-    step: int
+    run: Whole
+    block: Whole
+    step: Whole
 
 
-@dataclass(slots=True)
-class Report:
+class Report(_Positional, frozen=True, tag=6):
     """Station to coordinator, after a block. With both flags everywhere, rates are promises."""
 
-    run: int
-    block: int
-    hop: int
-    rates: list[float]
+    run: Whole
+    block: Whole
+    hop: Whole
+    rates: list[Real]
     """Its user's rate, then those of the absent stations' users if it knows them."""
     shared: bool = True
     """Every station that this beam disturbs knows its gain exactly."""
     vector: bool = True
     """The beam is a vector, and not a factor of higher rank."""
-    promise: float | None = None
+    promise: Real | None = None
     """With direct rays: a rate that holds even if the closing exchange never comes."""
     values: bytes = b""
     """To a hub: the station's report, in place of `rates`."""
-    totals: list[int] = field(default_factory=list)
+    totals: list[Whole] = field(default_factory=list)
     """Only for a monitor: the values, messages and bytes that the station has sent so far."""
 
 
-@dataclass(frozen=True, slots=True)
-class Busy:
+class Busy(_Positional, frozen=True, tag=7):
     """Station to coordinator, in answer to a repeated grant. It waits for nobody while working."""
 
-    run: int
-    block: int
-    step: int
-    waits_for: int | None
+    run: Whole
+    block: Whole
+    step: Whole
+    waits_for: Whole | None
 
 
-@dataclass(frozen=True, slots=True)
-class Failure:
+class Failure(_Positional, frozen=True, tag=8):
     """Station to coordinator: my method cannot go on."""
 
-    run: int
+    run: Whole
     reason: str
     bad_input: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Finish:
+class Finish(_Positional, frozen=True, tag=9):
     """Coordinator to all: the run is over."""
 
-    run: int
-    block: int
-    hop: int
-    keep: list[int]
+    run: Whole
+    block: Whole
+    hop: Whole
+    keep: list[Whole]
     """The block whose checkpoint is the answer, for each equal slot that has one."""
     values: bytes = b""
     """From a hub: its choice for this station."""
-    cause: str | None = None
+    cause: Stop | None = None
     """Why the run is cut short, as in a result's `stop`. The block under way is dropped."""
     resumable: bool = False
     """The coordinator is stopping, but may come back: give an account, and end nothing."""
 
 
-@dataclass(frozen=True, slots=True)
-class Sent:
+class Sent(_Positional, frozen=True):
     """A `Transmission`, whose beam is its real and then its imaginary parts, in sqrt(W)."""
 
-    share: float
-    user: int
+    share: Real
+    user: Whole
     beam: bytes
-    rate: float
+    rate: Real
     in_turn: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Done:
+class Done(_Positional, frozen=True, tag=10):
     """Station to coordinator, for the result alone. Times are seconds before it was sent."""
 
-    run: int
-    hop: int
-    settled: float
+    run: Whole
+    hop: Whole
+    settled: Real
     """When the station first held its final beam."""
     sent: list[Sent]
     """One for each slot, or none if the run left the station no beam."""
-    drift: float
-    turns: int
-    uncertified: int
-    widest: int
+    drift: Real
+    turns: Whole
+    uncertified: Whole
+    widest: Whole
     """The most stations that the schedule has solving at once."""
     solves: bytes
     """When each solve began and ended."""
     trace: bytes
     ledger: Ledger
-    solved: list[Convergence]
-    alone: list[float]
+    solved: list[ConvergenceFields]
+    """For each equal slot, if this node solved the whole network."""
+    alone: list[Real]
     """The rate of each of its users under MRT with nobody else sending, which gives TDMA's."""
 
 
-@dataclass(frozen=True, slots=True)
-class Bye:
+class Bye(_Positional, frozen=True, tag=11):
     """Coordinator to all: the result is in hand, so exit."""
 
-    run: int
-    stop: str = "converged"
+    run: Whole
+    stop: Stop = Stop.CONVERGED
 
 
-@dataclass(frozen=True, slots=True)
-class Status:
+class Status(_Positional, frozen=True, tag=12):
     """Continuous: station to coordinator, at each change and as a sign of life."""
 
-    serial: int
+    serial: Whole
     """Rises with each Status of a process, so that a late one is ignored."""
     row: bytes
     """The name of its newest row."""
-    published: int
+    published: Whole
     """The epoch whose beams it is sending, or 0."""
-    attempt: int
+    attempt: Whole
     """The last that it has begun."""
     ready: bool
     """It holds that attempt's answer, and has not published it."""
     solved_row: bytes
     """The name of the row with which it began that attempt."""
-    gains: list[float]
+    gains: list[Real]
     """On each of its links, in W: the largest gain of what it has published or holds ready."""
 
 
-@dataclass(frozen=True, slots=True)
-class Epoch:
+class Epoch(_Positional, frozen=True, tag=13):
     """Continuous: coordinator to those present, to begin an attempt at the next epoch."""
 
-    attempt: int
+    attempt: Whole
     warm: bool
     """Whether to start from the published beams."""
-    absent: list[int]
-    disturbed: list[int]
+    absent: list[Whole]
+    disturbed: list[Whole]
     """The users whom the absent stations may reach."""
-    rest: list[float]
+    rest: list[Real]
     """For each of those, a bound on that interference, W."""
 
 
-@dataclass(frozen=True, slots=True)
-class Within:
+class Within(_Positional, frozen=True, tag=14):
     """Continuous: a message of the run that an attempt is."""
 
-    attempt: int
+    attempt: Whole
     frame: bytes
 
 
-@dataclass(frozen=True, slots=True)
-class Publish:
+class Publish(_Positional, frozen=True, tag=15):
     """Continuous: coordinator to station. This attempt has become this epoch, so send its beams."""
 
-    attempt: int
-    epoch: int
-    stop: str
+    attempt: Whole
+    epoch: Whole
+    stop: Stop | None
 
 
 _OfARun = (
     Join | Refusal | Welcome | Grant | Data | Ask | Report | Busy | Failure | Finish | Done | Bye
 )
 Message = _OfARun | Status | Epoch | Within | Publish
-KINDS: tuple[type, ...] = Message.__args__
-"""A message's kind on the wire is its place here."""
+KINDS: tuple[type[Message], ...] = get_args(Message)
+"""In the order of their tags."""
 
 
 def first_grant(run: int, survey: bool) -> Grant:
     """The grant that a Welcome stands for."""
-    return Grant(run, block=0, hop=1, kind=int(BlockKind.SURVEY if survey else BlockKind.OPEN))
+    return Grant(run, block=0, hop=1, kind=BlockKind.SURVEY if survey else BlockKind.OPEN)

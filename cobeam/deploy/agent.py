@@ -129,12 +129,10 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     store = folder.state_file(code + storage.dumps(row and vars(row)))
     # Peers keep the address that they were given, so a restart returns to its last port.
     saved = store.load()
-    port = saved["port"] if saved else 0
     host, given_port = split_address(role.bind)
 
     def station_at(address: str) -> Station:
-        nonlocal port
-        port, method = split_address(address)[1], method_for(job, custom)
+        store.port, method = split_address(address)[1], method_for(job, custom)
         secured = bool(folder.keys)
         station = Station(job, method, row, address, secured=secured, code=code, saved=saved)
         publish(station)  # the last process may have ended before it could
@@ -150,13 +148,14 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
         job,
         me,
         Addresses(
-            role.coordinator, join_address(host, given_port or port), role.advertise, role.ipv6
+            role.coordinator,
+            join_address(host, given_port or store.port),
+            role.advertise,
+            role.ipv6,
         ),
         folder.keys,
         station_at,
-        save=lambda station, effect: store.save(
-            station.saved() | {"port": port}, effect.checkpoint
-        ),
+        save=lambda station, effect: store.save(station.saved(), effect.checkpoint),
         show=show,
         log=folder.message_log(resumes=bool(saved)),
     )

@@ -1,10 +1,11 @@
 """The process behind `cobeam coordinator`, which leaves a result, or keeps epoch.json current."""
 
 import contextlib
-import json
 import signal
 from collections.abc import Callable
 from pathlib import Path
+
+from msgspec.structs import asdict
 
 from cobeam.deploy.beam_file import now_utc
 from cobeam.deploy.checks import RoleFolder, code_of
@@ -17,15 +18,13 @@ from cobeam_base import records
 from cobeam_base.errors import InputError
 from cobeam_base.files import WriteError, check_writable, write_atomic
 from cobeam_base.stop import Stop
-from coordinator.continuous import ContinuousCoordinator
+from coordinator.continuous import EPOCH, ContinuousCoordinator, EpochRecord
 from coordinator.machine import Coordinator
 from coordinator.process import serve
 from protocol.runtime.effects import Notice, Progress, Save, Show
 from protocol.runtime.loop import new_run_tag
 from protocol.runtime.message_log import RollingLog, begun_log, check_rolling
 from protocol.runtime.transport import Transport
-
-EPOCH_FORMAT = 1
 
 
 class DeployedCoordinator:
@@ -111,10 +110,11 @@ class DeployedCoordinator:
             store.save(machine.saved())
             names = [machine.last.rows.get(k) for k in range(job.stations)]
             rows = [name[:ROW_DIGEST_BYTES].hex() if name else None for name in names]
-            summary = records.plain(machine.last) | {"rows": rows, "saved": now_utc()}
+            figures = asdict(machine.last)
+            figures.update(rows=rows, saved=now_utc())
+            record = EpochRecord(**figures)
             try:
-                text = json.dumps({"epoch_format": EPOCH_FORMAT} | summary) + "\n"
-                write_atomic(self.out, text, flush=False)
+                write_atomic(self.out, records.encode(records.to_data(EPOCH, record)), flush=False)
                 could_write = True
             except WriteError as error:
                 if could_write:

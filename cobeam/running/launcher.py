@@ -11,7 +11,6 @@ from cobeam.monitor.hooks import Watch
 from cobeam.running.children import Child, python_command, reap
 from cobeam.running.cores import ONE_THREAD
 from cobeam_base.errors import RunError
-from cobeam_base.records import Data
 from cobeam_maths.interface import Method
 from coordinator.machine import Coordinator
 from coordinator.process import serve
@@ -34,7 +33,7 @@ def launch(
     show: Show,
     log: MessageLog | None = None,
     watch: Watch | None = None,
-) -> tuple[Coordinator, dict[int, Data]]:
+) -> tuple[Coordinator, dict[int, bytes]]:
     """Run to the end. Returns the coordinator, and each station's last checkpoint."""
     machine = Coordinator(job, new_run_tag(), metered=bool(watch))
     method = pack(custom) if custom else None

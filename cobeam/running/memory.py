@@ -91,7 +91,7 @@ class MemoryNetwork:
         """Whether a coordinator that is gone will be started again."""
         return False
 
-    def boot(self, node: int, saved: dict[str, Any] | None = None) -> None:
+    def boot(self, node: int, saved: bytes | None = None) -> None:
         """Start a new process for a node."""
         machine: Machine
         if node == COORDINATOR:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +18,9 @@ def completed(
     record: Record,
     scenario: Scenario,
     rows: Sequence[StationRow],
-    remains: Mapping[int, dict[str, Any]],
+    checkpoints: Mapping[int, bytes],
 ) -> Record:
-    """The record with the baselines' rates, and the beams that lost stations left in `remains`."""
+    """The record with the baselines' rates, and the beams in lost stations' last `checkpoints`."""
     job, outcome = record.job, record.outcome
     if record.mrt_rates is None or record.tdma_rates is None:
         mrt_rates, tdma_rates = scoring.baseline_rates(scenario, job.settings.fading)
@@ -33,8 +32,8 @@ def completed(
     for k, finish in record.finishes.items():
         if not began:
             stations[k] = _at_the_start(stations[k], rows[k], mrt)
-        elif k in remains:
-            saved = saved_transmissions(job, rows[k], remains[k], finish)
+        elif k in checkpoints:
+            saved = saved_transmissions(job, rows[k], checkpoints[k], finish)
             stations[k] = saved if len(saved) == len(outcome.slots) else stations[k]
     slots = assembled(stations, max(job.antennas))
     if _has_gaps(slots):

@@ -103,15 +103,15 @@ def execute(
         options = {**options, "join_deadline": patience + 5 + scenario.stations}
     warnings: list[str] = []
     job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
-    remains: dict[int, dict[str, Any]] = {}
+    checkpoints: dict[int, bytes] = {}
     with monitored(monitor, job, show, scenario) as hooks:
         log, show, watch = begun_log(trace), hooks.show, hooks.watch or watch
         if in_process:
             machine = MemoryNetwork(job, rows, custom, show, log, watch).run()
         else:
-            machine, remains = launch(job, rows, custom, show, log, watch)
+            machine, checkpoints = launch(job, rows, custom, show, log, watch)
         if machine.record:  # before the monitor's last glance, as it may change the rates
-            machine.record = completed(machine.record, scenario, rows, remains)
+            machine.record = completed(machine.record, scenario, rows, checkpoints)
         wall_s = time.perf_counter() - began
     result = None
     if machine.record:

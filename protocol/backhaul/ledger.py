@@ -1,13 +1,15 @@
 """The counters of what one node has sent. They grow with its peers, not with the network."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta, Struct, field
 
 from protocol.nodes import CENTRE
 
 COUNTED = ("join", "welcome", "grant", "data", "report", "finish")
 APART = ("repeats", "lost", "shipping")
 COUNTS = ("values", "messages", "bytes", "wire_bytes")
+Count = Annotated[int, Meta(ge=0, le=2**53)]
 
 
 class Totals(NamedTuple):
@@ -20,18 +22,16 @@ def blank_row() -> list[int]:
     return [0 for _ in COUNTS]
 
 
-@dataclass(slots=True)
-class Ledger:
+class Ledger(Struct, array_like=True):
     """Each innermost list is a row of COUNTS."""
 
-    kinds: list[list[int]] = field(default_factory=lambda: [blank_row() for _ in COUNTED + APART])
+    kinds: list[list[Count]] = field(default_factory=lambda: [blank_row() for _ in COUNTED + APART])
     peers: list[int] = field(default_factory=list)
-    links: list[list[int]] = field(default_factory=list)
+    links: list[list[Count]] = field(default_factory=list)
     """A row for each of `peers`."""
-    blocks: list[list[int]] = field(default_factory=list)
-    value_bytes: int = 0
-    segments: int = 0
-    dropped: int = 0
+    blocks: list[list[Count]] = field(default_factory=list)
+    value_bytes: Count = 0
+    dropped: Count = 0
 
     @property
     def rows(self) -> list[list[int]]:

@@ -1,9 +1,9 @@
 """Every frame leaves through here: it is encoded, counted, traced and put on its emulated link."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import replace
 
 from cobeam_base.errors import RunError
 from protocol import codec
@@ -23,8 +23,8 @@ _UNQUEUED = (*_SHIPPING, Join, Ask, Busy)  # nor may joining and probing hold th
 
 
 class Outbox:
-    def __init__(self, me: int, job: Job, secured: bool):
-        self.ledger = Ledger()
+    def __init__(self, me: int, job: Job, secured: bool, ledger: Ledger):
+        self.ledger, self._rows = ledger, dict(zip(ledger.peers, ledger.links, strict=True))
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
         self.metered = False
@@ -32,17 +32,9 @@ class Outbox:
         self._me, self._job, self._secured = me, job, secured
         self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
         self._encoded: tuple[Message | None, bytes] = (None, b"")
-        self._sizes = (0, 0, 0)  # of that frame: its TCP payload, segments and wire bytes
+        self._sizes = (0, 0)  # of that frame: its TCP payload and its wire bytes
         self._latest: dict[int, Message] = {}  # on each emulated link
         self._tracer, self._traces = Tracer(me), job.settings.trace
-
-    @property
-    def ledger(self) -> Ledger:
-        return self._ledger
-
-    @ledger.setter
-    def ledger(self, ledger: Ledger) -> None:
-        self._ledger, self._rows = ledger, dict(zip(ledger.peers, ledger.links, strict=True))
 
     def send(
         self,
@@ -57,8 +49,8 @@ class Outbox:
     ) -> Send:
         """Send for the first time, and charge it to `block`. It holds `values` of `numbers`."""
         frame = self._encode(message)
-        ledger = self._ledger
-        size, segments, on_wire = self._sizes
+        ledger = self.ledger
+        size, on_wire = self._sizes
         if isinstance(message, _SHIPPING):
             _add(ledger.kinds[_ROW["shipping"]], 0, size)
             return Send(to, frame, now, process, shipping=True)
@@ -71,7 +63,6 @@ class Outbox:
         of_kind = ledger.kinds[_ROW[_NAMES[type(message)]]]
         for row in (of_kind, self._rows[to], ledger.blocks[block]):
             _add(row, values, size, on_wire)
-        ledger.segments += segments
         if values:  # in a Data, or to or from a hub
             ledger.value_bytes += len(getattr(message, "gains", b""))
             ledger.value_bytes += len(getattr(message, "values", b""))
@@ -94,7 +85,7 @@ class Outbox:
             return []  # the link is still carrying it, and a copy would only queue behind
         frame = self._encode(message)
         size, due, note = self.tcp_payload(len(frame)), now, None
-        _add(self._ledger.kinds[_ROW["repeats"]], values, size)
+        _add(self.ledger.kinds[_ROW["repeats"]], values, size)
         if not isinstance(message, Done):
             if self._traces:
                 note = self._tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
@@ -125,7 +116,7 @@ class Outbox:
             frame = codec.encode(message)
             size = self.tcp_payload(len(frame))
             on_wire = wire.wire_bytes(wire.usual_size(message, len(frame)), self._me == COORDINATOR)
-            self._encoded, self._sizes = (message, frame), (size, wire.segments(size), on_wire)
+            self._encoded, self._sizes = (message, frame), (size, on_wire)
         frame = self._encoded[1]
         if len(frame) > codec.MAX_FRAME_BYTES:
             raise RunError(
@@ -136,18 +127,18 @@ class Outbox:
 
     def _with_meter(self, message: Message, frame: bytes) -> bytes:
         if self.metered and isinstance(message, Report):
-            longer = codec.encode(replace(message, totals=list(self._ledger.totals)))
+            longer = codec.encode(replace(message, totals=list(self.ledger.totals)))
         elif self.metered and isinstance(message, Welcome):
             longer = codec.encode(replace(message, metered=True))
         else:
             return frame
         added = self.tcp_payload(len(longer)) - self.tcp_payload(len(frame))
-        self._ledger.kinds[_ROW["shipping"]][2] += added
+        self.ledger.kinds[_ROW["shipping"]][2] += added
         return longer
 
     def _carry(self, line: Line, leaves: float, to: int, size: int) -> float:
         due, lost_segments, lost_bytes = line.link(to).carry(leaves, size)
-        lost = self._ledger.kinds[_ROW["lost"]]
+        lost = self.ledger.kinds[_ROW["lost"]]
         lost[1] += lost_segments
         lost[2] += lost_bytes
         return due

@@ -4,7 +4,7 @@ It depends on nothing but the message, so every driver gives the same count.
 `benchmarks/wire.py` holds it against the kernel's.
 """
 
-from dataclasses import replace
+from msgspec.structs import replace
 
 from protocol import codec
 from protocol.backhaul.ledger import COUNTS, Ledger

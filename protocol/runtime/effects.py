@@ -27,7 +27,7 @@ class Solve:
     """Call `work` without blocking the machine, and give its answer to `solved`."""
 
     tag: tuple[int, int]
-    work: Callable[[], Any]
+    work: Callable[[], object]
 
 
 @dataclass(slots=True)
@@ -97,13 +97,13 @@ class Machine(Protocol):
     def tick(self, now: float) -> list[Effect]: ...
 
     def solved(
-        self, now: float, tag: tuple[int, int], answer: Any, took: float
+        self, now: float, tag: tuple[int, int], answer: object, took: float
     ) -> list[Effect]: ...
 
     def interrupt(self, now: float) -> list[Effect]: ...
 
-    def saved(self) -> dict[str, Any]:
-        """Plain data from which a new machine goes on as this one would."""
+    def saved(self) -> bytes:
+        """The packed state from which a new machine goes on as this one would."""
 
 
 def saving(effects: list[Effect]) -> list[Effect]:

@@ -141,7 +141,9 @@ class _Solver:
 
     def __init__(self, transport: Transport):
         self._jobs: queue.SimpleQueue[Solve | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[tuple[tuple[int, int], Any, float]] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[tuple[tuple[int, int], object, float]] = (
+            queue.SimpleQueue()
+        )
         self._bell, self._rope = os.pipe()
         transport.watch(self._bell)
         # Python asks a thread for its lock only after a whole interval without any release. A solve
@@ -153,7 +155,7 @@ class _Solver:
     def submit(self, solve: Solve) -> None:
         self._jobs.put(solve)
 
-    def answers(self) -> list[tuple[tuple[int, int], Any, float]]:
+    def answers(self) -> list[tuple[tuple[int, int], object, float]]:
         return [self._answers.get() for _ in os.read(self._bell, 64)]
 
     def close(self) -> None:

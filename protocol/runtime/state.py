@@ -5,7 +5,8 @@ import os
 import struct
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+
+from msgspec import DecodeError, Raw, Struct
 
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import WriteError, write_atomic
@@ -30,8 +31,10 @@ class StateFile:
         self._latest = folder / "latest.msgpack"
         self._stamp = hashlib.sha256(job.digest + depends_on).digest()
         self._serial = 0
+        self.port = 0
+        """The port on which the role listened. It is saved too, as peers keep that address."""
 
-    def load(self) -> dict[str, Any] | None:
+    def load(self) -> bytes | None:
         """What was last saved for this very job, if anything."""
         whole = {path: save for path in (*self._checkpoints, self._latest) if (save := _read(path))}
         written = [path for path in self._checkpoints if path.exists()]
@@ -42,12 +45,12 @@ class StateFile:
             return None
         self._checkpoints.sort(key=lambda path: ours[path].serial if path in ours else 0)
         newest = max(ours.values(), key=lambda save: save.serial)
-        self._serial = newest.serial
-        return newest.state
+        self._serial, self.port = newest.serial, newest.port
+        return bytes(newest.state)
 
-    def save(self, state: dict[str, Any], checkpoint: bool = True) -> None:
+    def save(self, state: bytes, checkpoint: bool = True) -> None:
         self._serial += 1
-        content = storage.dumps([self._stamp, self._serial, state])
+        content = storage.pack(_Saved(self._stamp, self._serial, Raw(state), self.port))
         data = _HEAD.pack(len(content), zlib.crc32(content)) + content
         path = self._checkpoints[0] if checkpoint else self._latest
         try:
@@ -73,10 +76,11 @@ class StateNotSaved(RunError):
     """The role must stop, as it may tell nobody what it would forget. The run has not ended."""
 
 
-class _Saved(NamedTuple):
+class _Saved(Struct, array_like=True):
     stamp: bytes
     serial: int
-    state: dict[str, Any]
+    state: Raw
+    port: int = 0
 
 
 def _overwrite(path: Path, data: bytes) -> None:
@@ -94,6 +98,6 @@ def _read(path: Path) -> _Saved | None:
         data = path.read_bytes()
         size, checksum = _HEAD.unpack_from(data)
         content = data[_HEAD.size : _HEAD.size + size]
-        return _Saved(*storage.loads(content)) if zlib.crc32(content) == checksum else None
-    except (OSError, ValueError, struct.error):
+        return storage.unpack(content, _Saved) if zlib.crc32(content) == checksum else None
+    except (OSError, DecodeError, struct.error):
         return None

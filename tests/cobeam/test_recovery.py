@@ -11,7 +11,6 @@ from networks import slot_rates
 from cobeam.results.result import from_dict
 from cobeam.results.summary import summarise
 from cobeam.running.recovery import completed
-from protocol.runtime import storage
 
 SCHEDULED = [n for n, (network, _, _) in enumerate(chaos.CASES) if network in ("city", "rays")]
 
@@ -22,8 +21,7 @@ def lose_station_0(case, share_of_the_run, on_loss="stop"):
     network = chaos.ChaoticNetwork(job, rows, custom, random.Random(0))
     network.deaths[0] = [(int(share_of_the_run * chaos.undisturbed(case)[1][0]), None)]
     record = network.run().record
-    remains = {k: storage.loads(data) for k, data in network.remains.items()}
-    records = (record, completed(record, scenario, rows, remains))
+    records = (record, completed(record, scenario, rows, network.checkpoints))
     texts = (json.dumps(summarise(one).to_dict(), allow_nan=False) for one in records)
     return scenario, *(from_dict(json.loads(text), "result") for text in texts)
 
@@ -32,7 +30,7 @@ def lose_station_0(case, share_of_the_run, on_loss="stop"):
 @pytest.mark.parametrize("case", SCHEDULED)
 def test_the_recovered_beams_keep_what_the_coordinator_promised(case, share_of_the_run):
     scenario, seen, recovered = lose_station_0(case, share_of_the_run)
-    assert np.isnan(seen.beams[0]).all() and recovered.stop == "station-lost"
+    assert np.isnan(seen.slots[0].beams[0]).all() and recovered.stop == "station-lost"
     assert (recovered.rates >= seen.rates * (1 - 1e-6)).all()
     assert recovered.fading != "cautious-rayleigh"
     for slot in recovered.slots:

@@ -1,8 +1,7 @@
-from dataclasses import replace
-
 import kernel
 import numpy as np
 import pytest
+from msgspec.structs import replace
 from networks import paper_network
 
 import cobeam

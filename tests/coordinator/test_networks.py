@@ -15,7 +15,6 @@ from cobeam.running.run import prepare
 from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR
-from protocol.runtime import storage
 from protocol.runtime.effects import Solve
 
 SERVING = [0, 0, 1, 2, 2, 2, 4]  # station 3 has no user
@@ -110,8 +109,8 @@ def test_a_run_that_goes_on_without_a_station_leaves_its_unserved_user_out(rays)
     network = Tapped(scenario, "sca", **options)
     network.deaths[1] = [(25, None)]
     record = network.run().record
-    remains = {1: storage.loads(network.remains[1])}
-    outcome = completed(record, scenario, [scenario.row(k) for k in range(3)], remains).outcome
+    checkpoints = {1: network.checkpoints[1]}
+    outcome = completed(record, scenario, [scenario.row(k) for k in range(3)], checkpoints).outcome
     assert record.lost == [1] and not record.ending and outcome.rates[3] == 0
     assert record.outcome.utility > 0
     assert outcome.utility == pytest.approx(np.exp(np.log(np.delete(outcome.rates, 3)).mean()))

@@ -5,11 +5,11 @@ import json
 import math
 import shutil
 import time
-from dataclasses import replace
 from pathlib import Path
 
 from commands import invoke
 from deployments import COBEAM, PATIENCE_S, assert_undisturbed
+from msgspec.structs import replace
 
 import cobeam
 from cobeam.deploy import keys

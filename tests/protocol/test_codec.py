@@ -1,14 +1,16 @@
 import math
 import typing
-from dataclasses import fields, is_dataclass
 
 import msgpack
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import astuple, fields
 
 from cobeam_base.stop import Stop
+from cobeam_maths.outcome import Convergence
 from protocol import codec, reals
 from protocol import messages as m
 from protocol.runtime import storage
@@ -26,16 +28,16 @@ SCALARS = {
 
 
 def instances(kind):
-    if is_dataclass(kind):
-        parts = {item.name: instances(item.type) for item in fields(kind)}
-        return st.builds(
-            kind, **parts | ({"version": st.just(m.WIRE_VERSION)} if kind is m.Join else {})
-        )
-    if typing.get_origin(kind) is list:
-        return st.lists(instances(typing.get_args(kind)[0]), max_size=3)
-    return (
-        st.one_of(map(instances, typing.get_args(kind))) if typing.get_args(kind) else SCALARS[kind]
-    )
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if origin is typing.Annotated:
+        return (st.integers if parts[0] is int else st.floats)(parts[1].ge, parts[1].le)
+    if origin is list:
+        return st.lists(instances(parts[0]), max_size=3)
+    if origin:
+        return (st.tuples if origin is tuple else st.one_of)(*map(instances, parts))
+    if issubclass(kind, msgspec.Struct):
+        return st.builds(kind, **{item.name: instances(item.type) for item in fields(kind)})
+    return SCALARS[kind] if kind in SCALARS else st.sampled_from(kind)
 
 
 messages = instances(m.Message)
@@ -94,12 +96,14 @@ def test_so_does_a_message_with_a_field_of_any_other_type(message, intruder, dat
         codec.encode(m.Report(1, 0, 1, [math.nan])),
         codec.encode(m.Report(1, 0, 1, [math.inf])),
         codec.encode(m.Bye(True)),
+        codec.encode(m.Bye(2**60)),
+        codec.encode(m.Bye(1, "tired")),
         codec.encode(m.Bye(1)) + b"\0",
         msgpack.packb([11, msgpack.ExtType(1, b"x")]),
         b"\x91" * 5000 + b"\0",
         b"\xdd\xff\xff\xff\xff",
     ],
-    ids=["nan", "inf", "bool", "trailing", "extension", "nested", "huge array"],
+    ids=["nan", "inf", "bool", "huge", "no stop", "trailing", "extension", "nested", "huge array"],
 )
 def test_these_are_refused(frame):
     with pytest.raises(codec.ProtocolError):
@@ -117,11 +121,18 @@ def test_a_join_of_another_version_is_named_whatever_its_fields():
         codec.decode(msgpack.packb([0, 9, "fields", "of", "the", "future"]))
 
 
+def test_every_field_of_a_convergence_travels_with_its_own_type():
+    hints = typing.get_type_hints(Convergence)
+    assert tuple(hints.values()) == typing.get_args(
+        typing.get_type_hints(m.Done)["solved"].__args__[0]
+    )
+
+
 def test_a_message_has_room_for_new_fields():
     grant = m.Grant(run=1, block=2, hop=3, kind=2, base=1, round=1)
     items = msgpack.unpackb(codec.encode(grant))
     assert len(items) == 7, "the last fields hold their defaults, and need not travel"
-    assert codec.decode(msgpack.packb([3, *codec.flatten(grant), "of a later release"])) == grant
+    assert codec.decode(msgpack.packb([3, *astuple(grant), "of a later release"])) == grant
 
 
 @pytest.mark.parametrize("bits", range(2, 17))

@@ -1,8 +1,9 @@
 """docs/protocol.md is the specification, so the code must agree with it."""
 
 import re
-from dataclasses import fields
 from pathlib import Path
+
+from msgspec.structs import fields
 
 from protocol import codec
 from protocol import messages as m
@@ -19,9 +20,10 @@ def test_every_kind_and_field():
     rows = re.findall(r"^\| (\d+) \| (\w+) \| (`.*?`) \|", SPEC, re.MULTILINE)
     specified = [(int(kind), name, re.findall(r"\w+", names)) for kind, name, names in rows]
     assert specified == [
-        (number, kind.__name__, [item.name for item in fields(kind)])
-        for number, kind in enumerate(m.KINDS)
+        (kind.__struct_config__.tag, kind.__name__, [item.name for item in fields(kind)])
+        for kind in m.KINDS
     ]
+    assert [kind for kind, _, _ in specified] == list(range(len(m.KINDS)))
 
 
 def test_every_kind_of_block():

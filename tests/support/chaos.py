@@ -12,7 +12,6 @@ from cobeam.results.summary import summarise
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.run import prepare
 from protocol.nodes import COORDINATOR
-from protocol.runtime import storage
 from protocol.runtime.effects import Exit, Save
 
 LEAKAGE = f"{Path(__file__).parents[2] / 'examples' / 'leakage.py'}:Leakage"
@@ -98,7 +97,7 @@ class ChaoticNetwork(MemoryNetwork):
         self.full_disks = {}  # by node: which of its saves fails, and so stops it for a while
         self.unsaved_results = 0  # how many times the finished run cannot be written
         self.effects = dict.fromkeys(self.nodes, 0)
-        self.disks, self.remains = {}, {}
+        self.disks, self.checkpoints = {}, {}
         self.survivors = {}  # each role that was not killed, even after it has exited
         self.restarts = 0
         self.returning = False  # the coordinator has ended, but will be started again
@@ -178,13 +177,13 @@ class ChaoticNetwork(MemoryNetwork):
 
     def restart(self, node):
         self.restarts += 1
-        self.boot(node, storage.loads(self.disks[node]) if node in self.disks else None)
+        self.boot(node, self.disks.get(node))
 
     def save(self, node):
         if self.fragile:
-            self.disks[node] = storage.dumps(self.machines[node].saved())
+            self.disks[node] = self.machines[node].saved()
         if node >= 0 and self.deaths.get(node):
-            self.remains[node] = storage.dumps(self.machines[node].remains())
+            self.checkpoints[node] = self.machines[node].checkpoints()
 
     def carry(self, origin, send):
         copies = (self.draw.random() >= self.drop) + (self.draw.random() < self.duplicate)
@@ -231,10 +230,10 @@ def check(seed):
         for k in np.flatnonzero(np.isnan(slots[0].beams).any(axis=1)).tolist():
             sent = []
             if k in network.survivors:  # alive, but its last frames were all dropped or late
-                network.remains[k] = storage.dumps(network.survivors[k].remains())
-            if k in network.remains:
-                remains = storage.loads(network.remains[k])
-                sent = saved_transmissions(job, rows[k], remains, record.finishes[k])
+                network.checkpoints[k] = network.survivors[k].checkpoints()
+            if k in network.checkpoints:
+                checkpoints = network.checkpoints[k]
+                sent = saved_transmissions(job, rows[k], checkpoints, record.finishes[k])
             for number, slot in enumerate(slots):
                 slot.beams[k] = sent[number].beam if len(sent) == len(slots) else 0
         for slot in slots:

@@ -13,7 +13,6 @@ from cobeam.running.run import prepare
 from cobeam_maths import slots
 from coordinator.continuous import ContinuousCoordinator
 from protocol.nodes import COORDINATOR, Origin
-from protocol.runtime import storage
 from protocol.runtime.effects import Exit, Notice, Save, Send, Solve
 
 
@@ -81,8 +80,9 @@ class Epochs:
 
     def boot(self, node):
         if node == COORDINATOR:
-            saved = storage.loads(self.state) if self.state else None
-            machine = ContinuousCoordinator(self.job, 2**31, metered=self._metered, saved=saved)
+            machine = ContinuousCoordinator(
+                self.job, 2**31, metered=self._metered, saved=self.state
+            )
         else:
             name = self.newest.get(node, b"")
             known = {"row_name": name, "published": self.published.get(node)}
@@ -144,7 +144,7 @@ class Epochs:
 
     def _save(self, node, machine):
         if node == COORDINATOR:
-            self.state = storage.dumps(machine.saved())
+            self.state = machine.saved()
             self.summaries.append(machine.last)
         elif node >= 0:
             self.published[node] = machine.published
