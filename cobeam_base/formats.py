@@ -54,3 +54,8 @@ def cell(value: object, digits: int = 4) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} = {cell(item)}" for key, item in value.items())
     return str(value)
+
+
+def spreadsheet_text(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

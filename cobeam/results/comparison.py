@@ -21,11 +21,11 @@ from cobeam.results.decision import Decision
 from cobeam.results.result import RESULT, Result, from_dict
 from cobeam.results.trace import save_trace
 from cobeam.running import run
-from cobeam.studies.tables import csv_cell
 from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
+from cobeam_base.formats import spreadsheet_text
 from cobeam_maths.methods.registry import METHODS
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.limits import has_processes
@@ -91,8 +91,10 @@ class Comparison:
         buffer = io.StringIO()
         table = csv.writer(buffer)
         table.writerow(comparison_rows.COLUMNS)
-        for row in self.rows():  # a spreadsheet must not run a user's text as a formula
-            table.writerow(csv_cell(one) if isinstance(one, str) else one for one in row.values())
+        for row in self.rows():
+            table.writerow(
+                spreadsheet_text(one) if isinstance(one, str) else one for one in row.values()
+            )
         write_atomic(path, buffer.getvalue())
 
 

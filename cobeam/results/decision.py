@@ -4,15 +4,16 @@ The rule: of the schemes within 1% of the best utility, pick the quickest. A sch
 by one link delay for each of its hops, which gives the delays at which another overtakes it.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cobeam.results.comparison_rows import MARGIN, Row, figure
+from cobeam.results.comparison_rows import MARGIN, Row
 from cobeam.results.overview import utility_name
 from cobeam.results.result import Result
+from cobeam_base.formats import number
 from cobeam_base.profiles import PROFILES
+from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from protocol.settings import entry_or_blank
 
@@ -53,8 +54,8 @@ class Decision:
     @property
     def candidates(self) -> list[Row]:
         """The schemes whose cost is known, and whose run came to its end."""
-        finished = ("converged", "max-rounds")
-        return [row for row in self.rows if row["seconds"] is not None and row["stop"] in finished]
+        timed = [row for row in self.rows if row["seconds"] is not None]
+        return [row for row in timed if Stop(row["stop"]).is_finished]
 
     @property
     def contenders(self) -> list[Row]:
@@ -106,7 +107,9 @@ class Decision:
         pick = self.pick
         if pick is None:
             return ["No scheme finished a run of its own, so there is nothing to pick."]
-        mean, low = (figure(self.rate(pick, key)) for key in ("mean_rate", "fifth_percentile_rate"))
+        mean, low = (
+            number(self.rate(pick, key), 3) for key in ("mean_rate", "fifth_percentile_rate")
+        )
         verb = "delivers on the samples" if self.measured else "promises"
         return [
             f"Pick {pick['scheme']}. It {verb} a mean of {mean} {self.unit} and {low} at the 5th "
@@ -138,7 +141,7 @@ class Decision:
                 f"More stations solved at once than there are cores under {listed(crowded)}, so "
                 "those times are overstated. --in-process gives each a core."
             )
-        stopped = [row for row in self.rows if row["stop"] != "converged"]
+        stopped = [row for row in self.rows if row["stop"] != Stop.CONVERGED]
         return notes + [f"{row['scheme']} did not converge: {row['stop']}." for row in stopped]
 
     def _near_best(self, rows: Sequence[Row]) -> list[Row]:
@@ -165,7 +168,7 @@ class Decision:
         for delay, row in self.changes():
             side = "Above" if row["hops"] < pick["hops"] else "Below"
             yield (
-                f"{side} a one-way link delay of {figure(delay)} ms (it is {self.delay_ms:g} ms "
+                f"{side} a one-way link delay of {number(delay, 3)} ms (it is {self.delay_ms:g} ms "
                 f"here), pick {row['scheme']}: it needs {row['hops']} hops against {pick['hops']}."
             )
         if not self.changes():
@@ -208,8 +211,11 @@ class Decision:
 
     def _share(self, row: Row, pick: Row) -> str:
         best = self.rate(pick, "utility")
-        share = self.rate(row, "utility") / best if best else math.nan
-        return f"{share:.1%} of the utility" if best else "no utility either"
+        return (
+            f"{self.rate(row, 'utility') / best:.1%} of the utility"
+            if best
+            else "no utility either"
+        )
 
 
 def _quickest(rows: Sequence[Row]) -> Row | None:
@@ -217,7 +223,7 @@ def _quickest(rows: Sequence[Row]) -> Row | None:
 
 
 def _cost(row: Row) -> str:
-    time = f"{figure(1e3 * row['seconds'])} ms"
+    time = f"{number(1e3 * row['seconds'], 3)} ms"
     if row["site_bytes"] is None:
         return time
-    return f"{time} and {figure(row['site_bytes'] / 1e3)} kB of backhaul a site"
+    return f"{time} and {number(row['site_bytes'] / 1e3, 3)} kB of backhaul a site"

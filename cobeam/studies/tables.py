@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cobeam_base.files import atomic_file
-from cobeam_base.formats import MISSING, number
+from cobeam_base.formats import MISSING, number, spreadsheet_text
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi "
     "chi psi omega Gamma Delta Theta Lambda Pi Sigma Phi Psi Omega"
@@ -39,13 +38,12 @@ _LATEX = str.maketrans(
 
 
 def csv_cell(value: Any) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, float):
         return "" if value != value else float.__repr__(value).removesuffix(".0")
     if isinstance(value, list):  # a series is one cell, of numbers with spaces between
         return " ".join([repr(one).removesuffix(".0") for one in value])
-    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        return f"'{value}"
+    if isinstance(value, str):
+        return spreadsheet_text(value)
     return "" if value is None else str(value)
 
 
