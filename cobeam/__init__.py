@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from cobeam.checking.bound import bound as bound
     from cobeam.checking.scoring import evaluate as evaluate
     from cobeam.checking.verification import verify as verify
+    from cobeam.comparing.comparison import compare as compare
     from cobeam.deploy.feeding import feed as feed
     from cobeam.reporting.api import plot as plot
     from cobeam.reporting.api import report as report
-    from cobeam.results.comparison import compare as compare
     from cobeam.results.result import Result as Result
     from cobeam.results.result import load_result as load_result
     from cobeam.running.run import run as run
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "cobeam_base.errors": ("CobeamError", "InputError", "RunError"),
     "cobeam_maths.interface": ("Method", "Move", "Phase", "Schedule", "Turn"),
-    "cobeam.results.comparison": ("compare",),
+    "cobeam.comparing.comparison": ("compare",),
     "cobeam.deploy.feeding": ("feed",),
     "cobeam.reporting.api": ("plot", "report"),
     "cobeam.running.run": ("run",),

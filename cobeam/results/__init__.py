@@ -1,1 +1,1 @@
-"""What a run gives: the Result, its warnings and exports, and comparisons."""
+"""What a run gives: the Result, its traffic, trace, caveats and files. It runs nothing."""

@@ -6,7 +6,7 @@ from commands import invoke
 from networks import paper_network
 
 import cobeam
-from cobeam.results.comparison import Comparison, load_comparison
+from cobeam.comparing.comparison import Comparison, load_comparison
 from cobeam_maths.methods.baselines import Mrt
 
 

@@ -6,7 +6,7 @@ from commands import invoke
 from networks import paper_network
 
 import cobeam
-from cobeam.results.comparison import Comparison, decision_of, load_comparison
+from cobeam.comparing.comparison import Comparison, decision_of, load_comparison
 
 MANY_ANTENNAS = cobeam.generate(stations=3, antennas=24, seed=0)
 
@@ -104,7 +104,7 @@ def test_a_scheme_that_does_not_fit_is_named_and_the_others_run():
 
 
 def test_a_city_leaves_out_the_dense_schemes_unless_they_are_named(monkeypatch):
-    monkeypatch.setattr("cobeam.results.comparison.MOST_DENSE_BY_DEFAULT", 3)
+    monkeypatch.setattr("cobeam.comparing.comparison.MOST_DENSE_BY_DEFAULT", 3)
     city = replace(paper_network(4, 2).keep_links(2), name="city")
     table = cobeam.compare(city, in_process=True, max_rounds=1)
     assert "--algorithms" in table.skipped["sca"] and "hub" in table.labels

@@ -8,7 +8,7 @@ from commands import invoke
 from networks import paper_network
 
 import cobeam
-from cobeam.results.comparison import load_comparison
+from cobeam.comparing.comparison import load_comparison
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from networks import paper_network
 from numpy.testing import assert_allclose
 
 import cobeam
-from cobeam.results.comparison import load_comparison
+from cobeam.comparing.comparison import load_comparison
 from cobeam.results.exports import read_document
 from cobeam.results.result import from_dict
 from cobeam.results.trace import TRACE

@@ -15,8 +15,8 @@ from matplotlib.text import Text
 from studies import EXAMPLES, small, swept
 
 import cobeam
+from cobeam.comparing.comparison import Comparison
 from cobeam.reporting.style import look_of, looks
-from cobeam.results.comparison import Comparison
 from cobeam.studies import statistics
 from cobeam.studies.store import Row
 from cobeam_maths.methods.registry import METHODS

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import cobeam
+from cobeam.comparing.comparison import Comparison
 from cobeam.reporting import traffic_plots
 from cobeam.reporting.sweep_report import mean_history
-from cobeam.results.comparison import Comparison
 
 
 def lines(figure):

@@ -1,0 +1,288 @@
+"""Several schemes on one scenario: running them, and saving and opening the set."""
+
+import csv
+import inspect
+import io
+import json
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cobeam.checking.scoring import checked_scenario
+from cobeam.checking.verification import samples_for, verify
+from cobeam.comparing import table
+from cobeam.comparing.decision import Decision
+from cobeam.comparing.table import Measured
+from cobeam.results import exports
+from cobeam.results.result import RESULT, Result, from_dict
+from cobeam.results.trace import save_trace
+from cobeam.running import run
+from cobeam_base import records
+from cobeam_base.caveats import Caveat
+from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import write_atomic
+from cobeam_base.formats import spreadsheet_text
+from cobeam_maths.methods.registry import METHODS
+from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.limits import has_processes
+from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank
+from scenarios.example import example
+from scenarios.scenario import Scenario
+
+DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
+MOST_DENSE_BY_DEFAULT = 64
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """What an entry of a saved comparison holds, beside the result of a scheme that ran."""
+
+    algorithm: str
+    skipped: str | None = None
+    measured: Measured | None = None
+
+
+# An entry has the format of a result. Before format 3, a skipped one had a result's fields as null.
+_ENTRY = records.Kind("result", _Entry, RESULT.key, RESULT.remedy, (dict, dict))
+
+
+@dataclass
+class Comparison:
+    """The results of the schemes that ran, and why each of the others did not."""
+
+    results: list[Result] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    measured: list[Measured] = field(default_factory=list)
+    """What each result delivered on channel samples, if any were given."""
+
+    @property
+    def labels(self) -> list[str]:
+        """A distinct name for each result."""
+        return table.labels(self.results)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table: a row for each result, then one for each scheme that did not run."""
+        return table.rows(self.results, self.skipped, self.measured)
+
+    def answer(self) -> str:
+        """Which scheme to pick, why, and at what link delay that changes."""
+        return "\n".join(decision_of(self).answer())
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """JSON data: each result with its `row`. A scheme that did not run has `skipped`."""
+        documents = [result.to_dict() for result in self.results] + [
+            {RESULT.key: RESULT.format, "algorithm": name, "skipped": why}
+            for name, why in self.skipped.items()
+        ]
+        for document, found in zip(documents, self.measured, strict=False):
+            document["measured"] = records.plain(found)
+        return [each | {"row": row} for each, row in zip(documents, self.rows(), strict=True)]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as `.json`, or the table as `.csv`, atomically."""
+        if format_of(path) == ".json":
+            entries = (json.dumps(entry, allow_nan=False) for entry in self.to_list())
+            write_atomic(path, "[\n" + ",\n".join(entries) + "\n]\n")
+            return
+        buffer = io.StringIO()
+        writer = csv.writer(buffer)
+        writer.writerow(table.COLUMNS)
+        for row in self.rows():
+            writer.writerow(
+                spreadsheet_text(one) if isinstance(one, str) else one for one in row.values()
+            )
+        write_atomic(path, buffer.getvalue())
+
+
+def decision_of(comparison: Comparison) -> Decision:
+    ran = comparison.rows()[: len(comparison.results)]
+    results = dict(zip(comparison.labels, comparison.results, strict=True))
+    return Decision(sorted(ran, key=lambda row: row["rank"]), results)
+
+
+def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | None) -> None:
+    """Send each scheme's beams through the channels that `held_out` gave, if any."""
+    if channels is None:
+        return
+    checks = [
+        verify(scenario, result, samples=channels, convention="hermitian")
+        for result in comparison.results
+    ]
+    comparison.measured = [
+        Measured(check.delivered.tolist(), check.outage.tolist(), not check.broken)
+        for check in checks
+    ]
+    for result, check in zip(comparison.results, checks, strict=True):
+        result.caveats.extend(one for one in check.caveats if one not in result.caveats)
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".json", ".csv"):
+        raise InputError(f"cannot tell the format of {path}. End its name in .json or .csv.")
+    return suffix
+
+
+def compare(
+    scenario: Scenario | None = None,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm = DEFAULT_ALGORITHMS,
+    *,
+    start: Any = None,
+    in_process: bool = False,
+    progress: Callable[[int, float], None] | None = None,
+    samples: Any = None,
+    reading: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it.
+
+    progress: called with the round and the utility after each round of each algorithm.
+    samples: held-out channels as `cobeam.verify` takes them, with its import options in `reading`.
+        The schemes are then ranked by what they deliver on those.
+    """
+    scenario = example() if scenario is None else checked_scenario(scenario)
+    channels = held_out(scenario, samples, reading or {})
+    comparison = Comparison()
+    fill(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
+    measure(comparison, scenario, channels)
+    return comparison
+
+
+def held_out(scenario: Scenario, samples: Any, reading: Mapping[str, Any]) -> np.ndarray | None:
+    """The samples as an array. They are read before the runs, so that a bad file wastes none."""
+    if samples is None and reading:
+        raise InputError(f"{min(reading)} says how to read samples, but none are given.")
+    return None if samples is None else samples_for(scenario, samples, dict(reading))
+
+
+def fill(
+    comparison: Comparison,
+    scenario: Scenario,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm,
+    start: Any,
+    in_process: bool,
+    options: Mapping[str, Any],
+    show: Callable[[Progress | Notice], None],
+    trace: Path | None = None,
+) -> int:
+    """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed.
+
+    trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
+    """
+    running = trace.with_stem(f"{trace.stem}-running") if trace else None
+    is_city = not scenario.network.is_complete and scenario.stations > MOST_DENSE_BY_DEFAULT
+    if algorithms is DEFAULT_ALGORITHMS and is_city:
+        slow = "it works on every link, listed or not. Name it in --algorithms to run it anyway."
+        comparison.skipped |= {name: slow for name in algorithms if not METHODS[name].sparse}
+        algorithms = [name for name in algorithms if METHODS[name].sparse]
+    plans, ignored = planned(scenario, algorithms, start, options)
+    if not in_process and not has_processes():
+        show(Notice("this system cannot run stations as processes, so they run in memory"))
+        in_process = True
+    failures = 0
+    for name, algorithm, own_start, taken in plans:
+        show(Notice(f"running {name}"))
+        try:
+            result = run.execute(scenario, algorithm, own_start, in_process, taken, show, running)
+        except (InputError, RunError) as error:
+            comparison.skipped[name] = str(error)
+            failures += isinstance(error, RunError)
+            if running:
+                running.unlink(missing_ok=True)
+        else:
+            result.caveats.extend(Caveat("option-ignored", text) for text in ignored)
+            comparison.results.append(result)
+            if trace and running and result.trace:
+                save_trace(result.trace, running)
+                scheme = re.sub(r", |[\W_]", "-", comparison.labels[-1])
+                running.replace(trace.with_stem(f"{trace.stem}-{scheme}"))
+    return failures
+
+
+def planned(
+    scenario: Scenario,
+    algorithms: Sequence[run.Algorithm] | run.Algorithm,
+    start: Any,
+    options: Mapping[str, Any],
+) -> tuple[list[tuple[str, run.Algorithm, Any, dict[str, Any]]], list[str]]:
+    """Each scheme's name, algorithm, start and options; and warnings of options that none takes."""
+    if isinstance(algorithms, str):
+        algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
+    elif isinstance(algorithms, type):
+        algorithms = [algorithms]
+    if not algorithms:
+        raise InputError("there is nothing to compare. Name some algorithms, such as sca,central.")
+    shared = {**options, "warm_start": start is not None}
+    used: set[str] = set()
+    plans, unused = [], set(options.get("parameters") or ())
+    for algorithm in dict.fromkeys(algorithms):
+        name, custom = run.resolve(algorithm)
+        taken = applicable(shared, name)
+        used |= taken.keys()
+        if custom and taken.get("parameters"):
+            taken["parameters"] = _taken_by(custom, taken["parameters"])
+            unused -= taken["parameters"].keys()
+        own_start = start if taken.pop("warm_start", False) else None
+        # Bad input stops all, at once. A scheme that may merely not fit gets a row that says so.
+        if not entry_or_blank(name).only_utility:
+            Settings.of({**taken, "algorithm": name})
+            if scenario.network.is_complete and scenario.network.most_users == 1:
+                run.prepare(scenario, algorithm, own_start, taken)
+        plans.append((name, algorithm, own_start, taken))
+    if unused:
+        raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
+    ignored = [
+        f"{option.flag} was ignored: none of these schemes takes it."
+        for name, option in OPTIONS.items()
+        if name not in used and shared.get(name) not in (None, option.default)
+    ]
+    return plans, ignored
+
+
+def _taken_by(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    accepted = inspect.signature(method).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
+    return {name: value for name, value in parameters.items() if takes_any or name in accepted}
+
+
+def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
+    """Open saved comparisons and results as one table, if they all share a scenario."""
+    comparison = Comparison()
+    for path in paths:
+        document = exports.read_document(path)
+        for data in document if isinstance(document, list) else [document]:
+            entry = records.from_data(_ENTRY, data, path)
+            if entry.skipped is not None:
+                comparison.skipped[entry.algorithm] = entry.skipped
+                continue
+            result = from_dict(data, path)
+            comparison.results.append(result)
+            _check_alike(comparison.results[0], result, path)
+            if found := entry.measured:
+                if not len(found.delivered) == len(found.outage) == len(result.rates):
+                    raise InputError(f"{path} is damaged in measured. {RESULT.remedy}")
+                comparison.measured.append(found)
+    if len(comparison.measured) < len(comparison.results):  # only like may be ranked with like
+        comparison.measured = []
+    if not comparison.results and not comparison.skipped:
+        raise InputError(f"{paths[0]} holds no result. Make one with: cobeam compare --out FILE")
+    return comparison
+
+
+def _check_alike(first: Result, result: Result, source: object) -> None:
+    if result.scenario != first.scenario or len(result.rates) != len(first.rates):
+        raise InputError(
+            f"{source} and those before it are results of different scenarios, so their rates "
+            "cannot be compared. Run both on one scenario file."
+        )
+    utilities = [one.settings.get("utility") for one in (result, first)]
+    if utilities[0] != utilities[1]:
+        raise InputError(
+            f"{source} has the utility {utilities[0]}, and those before it {utilities[1]}. "
+            "Score one anew with: cobeam evaluate SCENARIO RESULT --utility NAME"
+        )

@@ -1,0 +1,229 @@
+"""The answer that a comparison gives: which scheme to pick, and at what link delay that changes.
+
+The rule: of the schemes within 1% of the best utility, pick the quickest. A scheme's time grows
+by one link delay for each of its hops, which gives the delays at which another overtakes it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cobeam.comparing.table import MARGIN, Row
+from cobeam.results.overview import utility_name
+from cobeam.results.result import Result
+from cobeam_base.formats import number
+from cobeam_base.profiles import PROFILES
+from cobeam_base.stop import Stop
+from cobeam_base.values import listed
+from protocol.settings import entry_or_blank
+
+_LINK_SETTINGS = ("link", "delay_ms", "jitter_ms", "rate_mbps", "loss")
+
+
+@dataclass(frozen=True)
+class Decision:
+    rows: list[Row]
+    """Those of the schemes that ran, by rank."""
+    results: dict[str, Result]
+    """By scheme."""
+
+    @property
+    def measured(self) -> bool:
+        """Whether the rates are those delivered on samples, and not those promised."""
+        return any(row["delivered_utility"] is not None for row in self.rows)
+
+    @property
+    def bandwidth_mhz(self) -> float | None:
+        bandwidths = {row["bandwidth_mhz"] for row in self.rows}
+        return bandwidths.pop() if len(bandwidths) == 1 else None
+
+    @property
+    def unit(self) -> str:
+        return "Mbit/s" if self.bandwidth_mhz else "bit/s/Hz"
+
+    @property
+    def delay_ms(self) -> float | None:
+        """The one-way delay of the links, or None unless all the schemes ran on the same ones."""
+        settings = [self.results[row["scheme"]].settings for row in self.candidates]
+        backhauls = {tuple(str(one.get(name)) for name in _LINK_SETTINGS) for one in settings}
+        if len(backhauls) != 1 or settings[0].get("link") not in list(PROFILES):
+            return None
+        given = settings[0].get("delay_ms")
+        return given if isinstance(given, int | float) else PROFILES[settings[0]["link"]].delay_ms
+
+    @property
+    def candidates(self) -> list[Row]:
+        """The schemes whose cost is known, and whose run came to its end."""
+        timed = [row for row in self.rows if row["seconds"] is not None]
+        return [row for row in timed if Stop(row["stop"]).is_finished]
+
+    @property
+    def contenders(self) -> list[Row]:
+        return self._near_best(self.candidates)
+
+    @property
+    def pick(self) -> Row | None:
+        return _quickest(self.contenders)
+
+    def rate(self, row: Row, name: str) -> float:
+        """`utility`, `mean_rate` or `fifth_percentile_rate` in `unit`, delivered if measured."""
+        value = row[f"delivered_{name}"] if self.measured else row[name]
+        return value * (self.bandwidth_mhz or 1.0)
+
+    def changes(self) -> list[tuple[float, Row]]:
+        """The nearest link delays below and above this one, ms, at which another is quicker."""
+        pick, delay = self.pick, self.delay_ms
+        if pick is None or delay is None:
+            return []
+        crossings = [
+            (delay + 1e3 * (row["seconds"] - pick["seconds"]) / (pick["hops"] - row["hops"]), row)
+            for row in self.contenders
+            if row["hops"] != pick["hops"]
+        ]
+        crossings.sort(key=lambda crossing: crossing[0])
+        below = [(at, row) for at, row in crossings if row["hops"] > pick["hops"] and at > 0]
+        above = [(at, row) for at, row in crossings if row["hops"] < pick["hops"]]
+        return below[-1:] + above[:1]
+
+    def table(self) -> list[dict[str, Any]]:
+        """The few columns that a decision needs, under their headings."""
+        lines = []
+        for row in self.rows:
+            line = {
+                "scheme": row["scheme"],
+                "utility": self.rate(row, "utility"),
+                "mean rate": self.rate(row, "mean_rate"),
+                "5th percentile": self.rate(row, "fifth_percentile_rate"),
+            }
+            if self.measured:
+                line["worst outage, %"] = 100 * row["worst_outage"]
+            for heading, key, scale in (("ms", "seconds", 1e3), ("kB a site", "site_bytes", 1e-3)):
+                line[heading] = None if row[key] is None else scale * row[key]
+            lines.append(line)
+        return lines
+
+    def answer(self) -> list[str]:
+        """The decision in sentences. The first names the pick."""
+        pick = self.pick
+        if pick is None:
+            return ["No scheme finished a run of its own, so there is nothing to pick."]
+        mean, low = (
+            number(self.rate(pick, key), 3) for key in ("mean_rate", "fifth_percentile_rate")
+        )
+        verb = "delivers on the samples" if self.measured else "promises"
+        return [
+            f"Pick {pick['scheme']}. It {verb} a mean of {mean} {self.unit} and {low} at the 5th "
+            f"percentile, and takes {_cost(pick)}.",
+            *self._why(pick),
+            *self._delays(pick),
+            *self._alternatives(pick),
+        ]
+
+    def footnotes(self) -> list[str]:
+        """How to read the table."""
+        if not self.rows:
+            return []
+        first = next(iter(self.results.values()))
+        rates = f"Rates are in {self.unit}"
+        rates += (
+            f", on {self.bandwidth_mhz:g} MHz" if self.bandwidth_mhz else " (see --bandwidth-mhz)"
+        )
+        notes = [
+            f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that a "
+            "station sends and receives in a deployed run."
+        ]
+        if any(row["simulated"] for row in self.rows):
+            notes.append("Times (simulated) assume a core for each station.")
+        if self.delay_ms == 0:
+            notes.append("No link delay was emulated. Try --link fibre or --link dsl.")
+        if crowded := [row["scheme"] for row in self.rows if row["crowded"]]:
+            notes.append(
+                f"More stations solved at once than there are cores under {listed(crowded)}, so "
+                "those times are overstated. --in-process gives each a core."
+            )
+        stopped = [row for row in self.rows if row["stop"] != Stop.CONVERGED]
+        return notes + [f"{row['scheme']} did not converge: {row['stop']}." for row in stopped]
+
+    def _near_best(self, rows: Sequence[Row]) -> list[Row]:
+        best = max((self.rate(row, "utility") for row in rows), default=0.0)
+        near = [row for row in rows if self.rate(row, "utility") >= (1 - MARGIN) * best]
+        return [row for row in near if row["promise_kept"]] or near
+
+    def _why(self, pick: Row) -> Iterator[str]:
+        rivals = [row["scheme"] for row in self.contenders if row is not pick]
+        behind = [row for row in self.candidates if row not in self.contenders]
+        if rivals:
+            others = "the other is" if len(rivals) == 1 else "the others are"
+            yield (
+                f"It is the quickest of the schemes within {MARGIN:.0%} of the best utility; "
+                f"{others} {listed(rivals)}."
+            )
+        elif behind:
+            runner_up = max(behind, key=lambda row: self.rate(row, "utility"))
+            yield f"The next best, {runner_up['scheme']}, has {self._share(runner_up, pick)}."
+
+    def _delays(self, pick: Row) -> Iterator[str]:
+        if self.delay_ms is None:
+            return
+        for delay, row in self.changes():
+            side = "Above" if row["hops"] < pick["hops"] else "Below"
+            yield (
+                f"{side} a one-way link delay of {number(delay, 3)} ms (it is {self.delay_ms:g} ms "
+                f"here), pick {row['scheme']}: it needs {row['hops']} hops against {pick['hops']}."
+            )
+        if not self.changes():
+            yield (
+                f"No link delay changes the pick; each further ms of it adds {pick['hops']} ms "
+                "to the time."
+            )
+
+    def _alternatives(self, pick: Row) -> Iterator[str]:
+        counted = [row for row in self.contenders if row["site_bytes"] is not None]
+        lightest = min(counted, key=lambda row: row["wire_bytes"], default=pick)
+        private = [
+            row
+            for row in self.candidates
+            if not entry_or_blank(self.results[row["scheme"]].algorithm).ships_covariances
+        ]
+        keeping = [row for row in self.candidates if row["promise_kept"]]
+        conditions = {
+            "backhaul traffic matters more than time": lightest,
+            "covariances must stay at their stations": _quickest(self._near_best(private)),
+        }
+        if pick["promise_kept"] is False:
+            yield (
+                f"Its worst user fails on {pick['worst_outage']:.1%} of the samples, beyond its "
+                "target. cobeam track shows what adapting the rates delivers."
+            )
+            conditions["the outage target must hold"] = _quickest(self._near_best(keeping))
+        if pick in private:
+            del conditions["covariances must stay at their stations"]
+        reasons: dict[str, list[str]] = {}
+        for condition, row in conditions.items():
+            if row and row is not pick:
+                reasons.setdefault(row["scheme"], []).append(condition)
+        for row in self.rows:
+            if row["scheme"] in reasons:
+                yield (
+                    f"If {', or '.join(reasons[row['scheme']])}, pick {row['scheme']}: "
+                    f"{self._share(row, pick)}, in {_cost(row)}."
+                )
+
+    def _share(self, row: Row, pick: Row) -> str:
+        best = self.rate(pick, "utility")
+        return (
+            f"{self.rate(row, 'utility') / best:.1%} of the utility"
+            if best
+            else "no utility either"
+        )
+
+
+def _quickest(rows: Sequence[Row]) -> Row | None:
+    return min(rows, key=lambda row: (row["seconds"], row["hops"]), default=None)
+
+
+def _cost(row: Row) -> str:
+    time = f"{number(1e3 * row['seconds'], 3)} ms"
+    if row["site_bytes"] is None:
+        return time
+    return f"{time} and {number(row['site_bytes'] / 1e3, 3)} kB of backhaul a site"
