@@ -8,6 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from cobeam.cli.flags import with_options
+from cobeam.cli.options import with_run_options
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelling, spelt
 
@@ -82,7 +83,7 @@ def test_a_command_gets_the_flags_that_were_set():
     app, got = typer.Typer(), {}
 
     @app.command()
-    @with_options("given", options_of(Micro).values())
+    @with_options("given", Micro)
     def command(given: dict) -> None:
         got.update(given)
 
@@ -91,3 +92,15 @@ def test_a_command_gets_the_flags_that_were_set():
     assert got == {"ring_count": 2, "rayleigh": True, "sites": Path("a.csv"), "names": ["b", "a"]}
     shown = CliRunner().invoke(app, "--help").output
     assert all(word in shown for word in ("Masts", "Fading", "Default: 10.", "frozen, drifting"))
+
+
+def test_a_table_reaches_a_command_as_a_dict():
+    app, got = typer.Typer(), {}
+
+    @app.command()
+    @with_run_options
+    def command(options: dict) -> None:
+        got.update(options)
+
+    assert CliRunner().invoke(app, "--param step=0.5 --param mode=slow --seed 0").exit_code == 0
+    assert got == {"parameters": {"step": 0.5, "mode": "slow"}, "seed": 0}

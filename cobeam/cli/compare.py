@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli import display
-from cobeam.cli.data_options import READING
-from cobeam.cli.flags import with_flags
+from cobeam.cli.flags import with_options
 from cobeam.cli.options import InProcess, Json, Start, with_run_options
 from cobeam.cli.output import note, print_columns, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
 from protocol.runtime.signals import until_saved
 from protocol.settings import OPTIONS
+from scenarios.importing.options import ReadingOptions
 
 if TYPE_CHECKING:
     from cobeam.results.comparison import Comparison
 
 
-@with_flags("reading", READING)
+@with_options("reading", ReadingOptions)
 @with_run_options
 @until_saved()
 def compare(

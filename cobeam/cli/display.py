@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     import numpy as np
 
     from cobeam.results.result import Result
-    from cobeam.tracking.record import Track
     from protocol.runtime.effects import Notice, Progress
     from scenarios.scenario import Scenario
 
@@ -137,12 +136,6 @@ class Answer:
                 return f"The result is saved as {Path(folder(), name)} instead."
         note(json.dumps(self.document()))
         return "No folder could take the result, so it is printed above, as one line of JSON."
-
-
-@contextlib.contextmanager
-def saved_first(found: Track, out: Path | None) -> Iterator[None]:
-    yield
-    Answer(found.save, found.to_dict, lambda: None, []).hand_over(out, as_json=False)
 
 
 @until_saved()

@@ -7,7 +7,7 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
-from cobeam_base.options import Option
+from cobeam_base.options import Option, Options, options_of
 
 Command = Callable[..., None]
 Flags = Mapping[str, tuple[Any, str, str]]
@@ -25,19 +25,25 @@ def with_flags(into: str, panels: Mapping[str, Flags]) -> Callable[[Command], Co
     )
 
 
-def with_options(into: str, *groups: Iterable[Option]) -> Callable[[Command], Command]:
+def with_options(
+    into: str, *groups: type[Options] | Iterable[Option]
+) -> Callable[[Command], Command]:
     """Give a command a flag for each option, under its heading in the help.
 
     The command gets those that the user set, as a dict in its argument named `into`.
     """
-    added = [_parameter(option) for group in groups for option in group]
+    tables = (options_of(one).values() if isinstance(one, type) else one for one in groups)
+    options = [option for table in tables for option in table]
+    added = [_parameter(option) for option in options]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**arguments: Any) -> None:
-            flags = {flag.name: arguments.pop(flag.name) for flag in added}
-            arguments[into] = {name: v for name, v in flags.items() if v is not None and v != []}
-            command(**arguments)
+            given = {}
+            for option in options:
+                if (value := arguments.pop(option.name)) not in (None, []):
+                    given[option.name] = option.checked(value) if _is_table(option) else value
+            command(**arguments, **{into: given})
 
         own = [one for one in inspect.signature(command).parameters.values() if one.name != into]
         signature = inspect.Signature([*own, *added])
@@ -49,6 +55,11 @@ def with_options(into: str, *groups: Iterable[Option]) -> Callable[[Command], Co
     return decorate
 
 
+def _is_table(option: Option) -> bool:
+    """Its flag is given once for each entry, as NAME=VALUE, and its check makes the dict."""
+    return get_origin(option.kind) is dict
+
+
 def _parameter(option: Option) -> inspect.Parameter:
     flag = typer.Option(
         option.flag,
@@ -56,8 +67,7 @@ def _parameter(option: Option) -> inspect.Parameter:
         help=option.description,
         rich_help_panel=option.heading,
     )
-    # A table is typed as NAME=VALUE, once for each entry.
-    kind: Any = list[str] if get_origin(option.kind) is dict else option.kind
+    kind: Any = list[str] if _is_table(option) else option.kind
     annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation

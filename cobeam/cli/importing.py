@@ -7,17 +7,16 @@ import typer
 
 from cobeam.cli import output
 from cobeam.cli.flags import with_options
-from cobeam.cli.scenario import print_scenario
-from cobeam_base.options import options_of
+from cobeam.cli.scenario import Json, Out, print_scenario
 from scenarios.importing.options import ImportOptions, ScenarioOptions
 
 
-@with_options("table", options_of(ImportOptions).values(), options_of(ScenarioOptions).values())
+@with_options("table", ImportOptions, ScenarioOptions)
 def import_(
     files: Annotated[
         list[Path], typer.Argument(help=".mat, .npy, .npz, HDF5, .csv, .xlsx or .toml.")
     ],
-    out: Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")],
+    out: Out,
     antennas: Annotated[
         str | None,
         typer.Option(help="Antennas in use, if the data is padded with zeros.", metavar="LIST"),
@@ -26,7 +25,7 @@ def import_(
         int | None,
         typer.Option(help="Write only this station's file, for cobeam agent.", metavar="STATION"),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    as_json: Json = False,
     *,
     table: dict[str, Any],
 ) -> None:

@@ -9,6 +9,7 @@ import typer
 
 from cobeam.cli import output
 from cobeam.cli.flags import with_options
+from cobeam.cli.options import Json
 from cobeam_base.options import Option, options_of
 from scenarios.generators.registry import MODELS, models_with
 from scenarios.importing.options import ScenarioOptions
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Import, generate and inspect scenarios.", no_args_is_help=True)
 
 Out = Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")]
-Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
 MOST_LISTED = 12
 PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
 COLUMNS = {

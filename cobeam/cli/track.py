@@ -1,33 +1,36 @@
 """`cobeam track`."""
 
-import contextlib
-import sys
-from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli.data_options import READING, SETTINGS
-from cobeam.cli.display import saved_first
-from cobeam.cli.flags import with_flags, with_options
+from cobeam.cli.display import Answer, even_if_cut_short
+from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json, Monitor, Start, with_run_options
-from cobeam.cli.output import note, print_columns, print_json, say, warn
+from cobeam.cli.output import note, print_columns, progress_bar, say
 from cobeam.tracking.options import DEFAULT_ALGORITHM, Replay
-from cobeam_base.errors import RunError
 from cobeam_base.formats import cell
 from cobeam_base.options import options_of
+from scenarios.generators.registry import UrbanOptions
+from scenarios.importing.options import ReadingOptions, ScenarioOptions
 
 if TYPE_CHECKING:
     from cobeam.tracking.record import Track
     from scenarios.scenario import Scenario
 
-_SPEED = {"speed_kmh": (float, "KMH", "A generator: how fast its users move.")}
+_SPEED = replace(
+    options_of(UrbanOptions)["speed_kmh"],
+    help="A generator: how fast its users move.",
+    heading=Replay.HEADING,
+)
 
 
 @with_run_options
-@with_options("replay", options_of(Replay).values())
-@with_flags("source_keys", {"Replay": _SPEED, **READING, **SETTINGS})
+@with_options("replay", Replay)
+@with_options("source_keys", [_SPEED], ReadingOptions, ScenarioOptions)
 def track(
     source: Annotated[
         list[Path], typer.Argument(help="Data with a time axis, or a .toml with moving users.")
@@ -57,7 +60,6 @@ def track(
 
     Here the defaults are --utility geometric, --loading-db -30 and --solve-cost-ms 1.
     """
-    from cobeam.running.run import Interrupted
     from cobeam.tracking.record import check_name
     from cobeam.tracking.replay import track
     from cobeam_base.files import check_writable
@@ -66,49 +68,24 @@ def track(
     if out:
         check_name(out)
         refuse_input(check_writable(out), [*source, *filter(None, [start])])
-    try:
-        # What a user's method prints must not mix with --json.
-        with _progress_bar() as show, contextlib.redirect_stdout(sys.stderr):
-            given: dict[str, Any] = {"start": start, **source_keys, **replay, **options}
-            found = track(source, algorithms, progress=show, monitor=monitor, **given)
-    except (RunError, Interrupted) as error:
-        so_far: Any = error.result
-        if so_far:
-            _hand_over(so_far, out, as_json)
-        raise
-    _hand_over(found, out, as_json)
 
+    def produce() -> "Track":
+        with progress_bar(every_s=5) as show_line:
 
-@contextlib.contextmanager
-def _progress_bar() -> Iterator[Callable[["Track", "Scenario"], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
+            def show(so_far: "Track", _: "Scenario") -> None:
+                done, total = len(so_far.time_s), so_far.instants
+                line = f"instant {done} of {total}: utility {so_far.utility:.4g} bit/s/Hz"
+                show_line(line, done, total)
 
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("instants", total=None)
+            given = source_keys | replay | options
+            return track(source, algorithms, start=start, progress=show, monitor=monitor, **given)
 
-        def show(so_far: "Track", _: "Scenario") -> None:
-            done, total = len(so_far.time_s), so_far.instants
-            line = f"instant {done} of {total}: utility {so_far.utility:.4g} bit/s/Hz"
-            bar.update(task, completed=done, total=total, description=line)
-            if not console.is_terminal and 10 * done // total > 10 * (done - 1) // total:
-                note(line)
+    def hand_over(found: "Track") -> None:
+        note(found.source)
+        answer = Answer(found.save, found.to_dict, partial(_print, found), found.warnings)
+        answer.hand_over(out, as_json)
 
-        yield show
-
-
-def _hand_over(found: "Track", out: Path | None, as_json: bool) -> None:
-    with saved_first(found, out):
-        if as_json:
-            print_json(found.to_dict())
-        else:
-            _print(found)
-    note(found.source)
-    for text in found.warnings:
-        warn(text)
-    if out:
-        note(f"saved {out}")
+    even_if_cut_short(produce, hand_over)
 
 
 def _print(found: "Track") -> None:

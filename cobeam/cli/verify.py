@@ -8,7 +8,6 @@ import typer
 from cobeam.cli import display, output
 from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json
-from cobeam_base.options import options_of
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
 
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 WORST_SHOWN = 5
 
 
-@with_options("reading", options_of(ReadingOptions).values())
+@with_options("reading", ReadingOptions)
 def verify(
     scenario: Annotated[Path, typer.Argument(help=".npz, .mat or .toml.")],
     result: Annotated[Path, typer.Argument(help="Saved by run or evaluate with --out.")],
