@@ -31,7 +31,7 @@ def require(module: str, extra: str) -> ModuleType:
         if error.name in sys.stdlib_module_names:
             raise InputError(
                 f"this needs {module}, which cannot run on a system without Python's {error.name} "
-                "module. Use WSL or Docker, or for a sweep --workers 1."
+                "module. Use WSL or Docker."
             ) from error
         raise InputError(
             f"this needs {module.split('.')[0]}, which is not installed. "
