@@ -81,7 +81,7 @@ def read_text(path: str | os.PathLike[str], most_bytes: int = MAX_TEXT_BYTES) ->
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    text = read_text(path, MAX_TOML_BYTES)
+    text = read_text(path, MAX_TOML_BYTES).replace("\u00a0", " ")  # web pages have no-break spaces
     with naming(path):
         try:
             return tomllib.loads(text)

@@ -137,6 +137,7 @@ def test_labels_need_not_count_from_zero(write):
     ("lines", "message"),
     [
         (["cell,antenna,value", "0,0,1", "1,0,2"], "rows 2 and 3.*Column 'cell' is not used"),
+        (["antenna,value (\u00b5V)", "0,1"], "is in .v"),
         (["antenna,value (dB)", "0,1"], "is in db"),
         (["antenna,re,im", "-,mV,mV", "0,1,0"], "is in mv"),
         (["sample,antenna,value", "0,0,1", "n/a,0,1"], "row 3, column 1"),

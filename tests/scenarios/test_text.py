@@ -86,7 +86,7 @@ def test_a_bad_cell_is_refused_with_its_place(write, cell):
 
 
 def test_toml_as_people_type_it(write):
-    text = "Model = 'Random'\r\nSNR-dB = 20\r\nweights = '1, 2, 3, 4'\r\n"
+    text = "Model = 'Random'\r\nSNR-dB =\u00a020\r\nweights = '1, 2, 3, 4'\r\n"
     expected = generate(snr_db=20, weights=[1, 2, 3, 4])
     assert load(write(text, "s.toml", "utf-16")).digest == expected.digest
 
@@ -141,6 +141,14 @@ def test_coordinates_that_could_be_misread_are_refused(write, text, message):
         generate("hex", sites=write(text))
 
 
-def test_a_row_of_units_is_skipped(write):
-    path = write("x;y;azimuth\nm;m;deg\n1,450;0,5;30\n")
+@pytest.mark.parametrize(
+    "line", ['"1,250.5","−2,433"', "1.250,5;-2.433", "1\u00a0250,5;-2 433", "１２５０.５,-2433"]
+)
+def test_a_number_with_both_marks_shows_which_is_for_thousands(write, line):
+    path = write(("x;y\n" if ";" in line else "x,y\n") + line)
+    assert generate("hex", sites=path).layout.station_xy_m[0].tolist() == [1250.5, -2433]
+
+
+def test_a_fence_and_a_row_of_units_are_skipped(write):
+    path = write("```csv\nx;y;azimuth\nm;m;deg\n1,450;0,5;30\n```\n")
     assert generate("hex", sites=path).layout.station_xy_m.tolist() == [[1.45, 0.5]]

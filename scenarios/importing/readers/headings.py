@@ -8,7 +8,7 @@ from cobeam_base.errors import InputError
 from cobeam_base.values import shown
 
 METRES = {"m": 1.0, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "mi": 1609.344}
-NOT_LINEAR = {"db", "dbm", "dbw", "dbi", "mw", "uw", "µw", "nw", "mv", "uv", "µv", "deg", "rad"}
+NOT_LINEAR = {"db", "dbm", "dbw", "dbi", "mw", "uw", "μw", "nw", "mv", "uv", "μv", "deg", "rad"}
 SHORT_FORMS = {
     **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
     **dict.fromkeys(("kilometer", "kilometers", "kilometre", "kilometres"), "km"),

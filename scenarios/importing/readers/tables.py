@@ -9,6 +9,7 @@ import io
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from scenarios.importing.readers.variable import parsing
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 HEADER_WITHIN = 50  # rows
 SUMMARIES = ("total", "totals", "sum", "average", "mean")
+THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(?:(?P<mark>[,. '])\d{3})+(?P<decimals>[.,]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,12 @@ class Table:
         self._name = Path(path).name
         self.caveats: list[Caveat] = []
         text = self._sheet_as_csv(path) if self._name.lower().endswith(".xlsx") else read_text(path)
-        self._text = text.replace("\u00a0", " ").replace("\u202f", " ")
+        self._text = unicodedata.normalize("NFKC", text)  # plain spaces and digits
         self.separator = _separator(self._text)
         self._ignored: list[str] = []
         self._marks: dict[str, str] = {}  # where "." and "," first appear in a number
         self._has_fraction = False  # some number, unlike 1,250, shows that its mark is decimal
+        self._thousands_mark = _thousands_mark(itertools.islice(self.rows(), HEADER_WITHIN))
 
     def _sheet_as_csv(self, path: str | os.PathLike[str]) -> str:
         """The first sheet that has cells, with whole numbers as a spreadsheet shows them."""
@@ -76,7 +79,7 @@ class Table:
         try:
             for row in reader:
                 cells = [cell.strip() for cell in row]
-                if any(cells) and not re.match(r"[#%] |[#%]$|sep=", cells[0]):
+                if any(cells) and not re.match(r"[#%] |[#%]$|sep=|```", cells[0]):
                     yield reader.line_num, cells
         except csv.Error as error:
             raise InputError(f"row {reader.line_num} is not valid CSV: {error}.") from None
@@ -187,6 +190,9 @@ class Table:
         return numbers.real
 
     def number(self, line: int, text: str, column: int) -> complex:
+        grouped = self._thousands_mark and THOUSANDS.fullmatch(text)
+        if grouped and grouped["mark"] == self._thousands_mark:
+            text = text.replace(self._thousands_mark, "")
         value = parse_complex(text)
         if value is None or not cmath.isfinite(value):
             fault = f"holds {shown(text)}" if text else "is empty"
@@ -232,6 +238,15 @@ def _with_unit(heading: Heading, units: list[str]) -> Heading:
     unit = units[heading.column] if heading.column < len(units) else ""
     text = f"{heading.text} {unit}".strip()
     return replace(heading, text=text, remarks=heading.remarks | {*words(unit)})
+
+
+def _thousands_mark(rows: Iterator[Row]) -> str:
+    """Only a number with both marks, such as 1,250.5 or 1 250,5, shows which is for thousands."""
+    for _, cells in rows:
+        for number in filter(None, map(THOUSANDS.fullmatch, cells)):
+            if number["decimals"] and number["decimals"][0] != number["mark"]:
+                return number["mark"]
+    return ""
 
 
 def _separator(text: str) -> str:
