@@ -18,7 +18,8 @@ import numpy as np
 import psutil
 
 import cobeam
-from cobeam.deploy import beam_file
+from cobeam.results.beam_file import BEAM
+from cobeam_base import records
 from cobeam_base.files import write_atomic
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
@@ -80,7 +81,7 @@ class Soak:
             k: self.rows.get(name, self.site.scenario.row(k))
             for k, name in enumerate(summary["rows"])
         }
-        sent = {k: beam_file.transmissions(document) for k, document in files.items()}
+        sent = {k: records.from_data(BEAM, data, k).transmissions for k, data in files.items()}
         self.margin = min(self.margin, least_margin(self.site.scenario, rows, sent, absent))
         self.checked += 1
         self.with_absent += bool(absent)

@@ -5,17 +5,16 @@ import csv
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from cobeam.checking.bare_beams import array_shape, of_array
-from cobeam.deploy import beam_file
 from cobeam.results import exports
+from cobeam.results.beam_file import BEAM, BeamFile
 from cobeam.results.result import Result, from_dict
+from cobeam_base import records
 from cobeam_base.errors import InputError
-from cobeam_base.values import listed, real, whole
-from cobeam_maths.methods.registry import METHODS
+from cobeam_base.values import listed, whole
 from cobeam_maths.slots import NOBODY, Slot, Transmission, assembled
 from protocol.messages import FINISHED
 from scenarios.importing.beams import read_array, read_beams
@@ -36,11 +35,12 @@ def read(
             return _arrays(paths[0], scenario, warnings)
     documents = {path: exports.read_document(path) for path in paths}
     for path, document in documents.items():
-        if not (isinstance(document, dict) and "beam_format" in document):
+        if not (isinstance(document, dict) and BEAM.key in document):
             if len(paths) == 1:
                 return from_dict(document, str(path))
             raise InputError(f"{path} is not a station's beam.json. Give any other file alone.")
-    return _of_stations(documents, scenario, complete, warnings)
+    stored = {path: records.from_data(BEAM, data, path) for path, data in documents.items()}
+    return _of_stations(stored, scenario, complete, warnings)
 
 
 def _within(path: Path) -> list[Path]:
@@ -132,21 +132,25 @@ def _csv_slots(path: Path, scenario: Scenario) -> list[Slot]:
 
 
 def _of_stations(
-    documents: dict[Path, Any], scenario: Scenario, complete: bool, warnings: list[str]
+    stored: dict[Path, BeamFile], scenario: Scenario, complete: bool, warnings: list[str]
 ) -> list[Slot]:
     sent: dict[int, list[Transmission]] = {}
-    first = next(iter(documents))
-    for path, document in documents.items():
-        with _sound(path):
-            station = whole(f"{path}: station", document["station"], 0, scenario.stations - 1)
-            if station in sent:
-                raise InputError(f"{path} is a second file of station {station}. Give one each.")
-            sent[station] = _transmissions(path, document, station, scenario)
-        model = next(iter(sent.values()))
-        same = [document.get(key) == documents[first].get(key) for key in ("run", "epoch")]
-        if not all(same) or _timing(sent[station]) != _timing(model):
-            raise InputError(f"{path} and {first} are from different runs or epochs. Use one.")
-    stops = {str(one["stop"]) for one in documents.values() if one.get("stop")}  # format 1 has none
+    first_path, first = next(iter(stored.items()))
+    model = [part._replace(rate=0.0) for part in first.transmissions]
+    for path, file in stored.items():
+        station = whole(f"{path}: station", file.station, 0, scenario.stations - 1)
+        antennas = scenario.antennas[station]
+        if station in sent:
+            raise InputError(f"{path} is a second file of station {station}. Give one each.")
+        if any(slot.beam.shape != (antennas,) for slot in file.slots):
+            raise InputError(
+                f"{path} does not hold a beam of the {antennas} antennas that station {station} "
+                "has. Give the deployment's scenario."
+            )
+        if _origin(file) != _origin(first):
+            raise InputError(f"{path} and {first_path} are from different runs or epochs. Use one.")
+        sent[station] = [part._replace(rate=0.0) for part in file.transmissions]
+    stops = {file.stop for file in stored.values() if file.stop}  # format 1 has none
     if ended := stops - set(FINISHED):
         warnings.append(f"these beams are from a run that was cut short ({listed(sorted(ended))}).")
     missing = [k for k in range(scenario.stations) if k not in sent]
@@ -168,24 +172,6 @@ def _of_stations(
     return assembled([sent[k] for k in range(scenario.stations)], scenario.link_Q.shape[-1])
 
 
-def _timing(parts: Sequence[Transmission]) -> list[tuple[float, bool]]:
-    return [(part.share, part.in_turn) for part in parts]
-
-
-def _transmissions(
-    path: Path, document: Any, station: int, scenario: Scenario
-) -> list[Transmission]:
-    if document["beam_format"] > beam_file.BEAM_FORMAT:
-        raise InputError(f"{path} has a format that this cobeam does not read. Upgrade cobeam.")
-    parts, antennas = beam_file.transmissions(document), scenario.antennas[station]
-    for part in parts:
-        whole(f"{path}: user", part.user, NOBODY)
-        real(f"{path}: share", part.share, 0, 1)
-        if part.beam.shape != (antennas,) or not np.isfinite(part.beam).all():
-            raise InputError(
-                f"{path} does not hold a beam of the {antennas} antennas that station {station} "
-                "has. Give the deployment's scenario."
-            )
-    method = METHODS.get(document.get("algorithm"))
-    in_turn = "slots" not in document and bool(method and method.in_turn)  # format 1 did not say
-    return [part._replace(rate=0.0, in_turn=bool(part.in_turn) or in_turn) for part in parts]
+def _origin(file: BeamFile) -> tuple[object, ...]:
+    """What every station's file of one run or epoch has alike."""
+    return file.run, file.epoch, [(slot.share, slot.in_turn) for slot in file.slots]

@@ -12,15 +12,14 @@ import time
 from pathlib import Path
 from typing import NoReturn
 
-import numpy as np
-
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.continuous import ContinuousStation, Publication
 from bs_agent.process import Addresses, exit_now, serve
 from bs_agent.station import Station
-from cobeam.deploy import beam_file
 from cobeam.deploy.checks import ENDED, RoleFolder, check_row, code_of, remake_hint
 from cobeam.deploy.role import BEAM_FILE, LOG_FILE, ROW_DIGEST_BYTES, ROW_FILE, Role
+from cobeam.results.beam_file import BEAM, save_beam_file
+from cobeam_base import records
 from cobeam_base.errors import CobeamError, InputError, RunError
 from cobeam_base.files import WriteError, check_writable, write_atomic
 from cobeam_base.stop import Stop
@@ -141,7 +140,8 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     def publish(station: Station) -> bool:
         if not (row and station.transmissions and station.stop):
             return False
-        beam_file.write(beam_path, role, station.transmissions, station.stop, run=station.run)
+        origin = {"run": station.run}
+        save_beam_file(beam_path, job, me, station.transmissions, station.stop, origin)
         return True
 
     station, ending = serve(
@@ -206,14 +206,14 @@ def _run_epochs(
     def publish(station: ContinuousStation, _: Save) -> None:
         if me != CENTRE:
             now = station.published
+            name = now.row[:ROW_DIGEST_BYTES].hex()
             origin = {
+                "job": job.digest.hex(),
                 "epoch": now.epoch,
                 "absent": now.absent,
-                "row": now.row[:ROW_DIGEST_BYTES].hex(),
+                "row": name,
             }
-            beam_file.write(
-                beam_path, role, now.transmissions, now.stop, job=job.digest.hex(), **origin
-            )
+            save_beam_file(beam_path, job, me, now.transmissions, now.stop, origin)
 
     def check(station: ContinuousStation, now: float) -> list[Effect]:
         fed = None if me == CENTRE else watch.changed()
@@ -238,13 +238,11 @@ def _run_epochs(
 
 def _last_published(path: Path, role: Role) -> Publication | None:
     """What the station is sending. Another job's beams count as interference, but as no start."""
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-        document = json.loads(path.read_bytes())
-        sent = beam_file.transmissions(document)
-        shape = (role.job.antennas[role.node],)
-        if all(one.beam.shape == shape and np.isfinite(one.beam).all() for one in sent):
-            is_ours = document.get("job") == role.job.digest.hex()
-            return Publication(int(document["epoch"]) if is_ours else 0, sent)
+    with contextlib.suppress(InputError):
+        stored = records.load(BEAM, path)
+        if all(slot.beam.shape == (role.job.antennas[role.node],) for slot in stored.slots):
+            is_ours = stored.job == role.job.digest.hex()
+            return Publication((stored.epoch or 0) if is_ours else 0, stored.transmissions)
     return None
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from msgspec.structs import asdict
 
-from cobeam.deploy.beam_file import now_utc
 from cobeam.deploy.checks import RoleFolder, code_of
 from cobeam.deploy.role import EPOCH_FILE, LOG_FILE, RESULT_FILE, ROW_DIGEST_BYTES
 from cobeam.monitor.hooks import monitored
+from cobeam.results.beam_file import now_utc
 from cobeam.results.result import Result
 from cobeam.results.summary import summarise
 from cobeam.running.run import concluded

@@ -8,6 +8,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from cobeam.results import exports, migrations
+from cobeam.results.beam_file import is_one_set_of_beams
 from cobeam.results.exports import read_document
 from cobeam.results.trace import Time, Trace
 from cobeam.results.traffic import Count, Traffic
@@ -18,7 +19,6 @@ from cobeam_base.records import Complexes, Integers, Reals
 from cobeam_base.stop import Stop
 from cobeam_maths.slots import NOBODY, Slot
 from cobeam_maths.utility import beta_of, mean_rate
-from protocol.settings import entry_or_blank
 
 SHARE_SLACK = 1e-4
 """Shares that were saved with five digits sum to 1 within this."""
@@ -102,10 +102,8 @@ class Result:
     @property
     def has_beams(self) -> bool:
         """Whether the method and its settings always give one set of beams, sent all the time."""
-        method = entry_or_blank(self.algorithm)
-        may_share_time = method.schedules_users and self.settings.get("slots") != 1
-        one_slot = len(self.slots) == 1 and not self.slots[0].in_turn
-        return one_slot and not may_share_time and np.bincount(self.serving).max().item() == 1
+        option = self.settings.get("slots")
+        return is_one_set_of_beams(self.slots, self.algorithm, option, self.serving)
 
     @property
     def beams(self) -> np.ndarray:

@@ -4,7 +4,6 @@ import csv
 import json
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
 import cobeam
-from cobeam.deploy import beam_file
+from cobeam.results.beam_file import save_beam_file
 from cobeam.results.summary import job_of
 from cobeam_maths.slots import Slot, transmissions
 from protocol.settings import Settings
@@ -164,8 +163,8 @@ def write_beam_files(scenario, result, folder, stop="converged"):
     """As the stations of a deployment leave them."""
     job = job_of(scenario, Settings())
     for k, antennas in enumerate(job.antennas):
-        sent, role = transmissions(result.slots, k, antennas), SimpleNamespace(node=k, job=job)
-        beam_file.write(folder / f"station-{k}" / "beam.json", role, sent, stop, run=7)
+        sent = transmissions(result.slots, k, antennas)
+        save_beam_file(folder / f"station-{k}" / "beam.json", job, k, sent, stop, {"run": 7})
     return sorted(folder.glob("*/beam.json"))
 
 

@@ -14,9 +14,10 @@ from deployments import PATIENCE_S, rich_network, try_agent
 from epochs import faded, least_margin
 
 import cobeam
-from cobeam.deploy import beam_file
 from cobeam.deploy.agent import RowWatch
 from cobeam.deploy.role import read_role
+from cobeam.results.beam_file import BEAM
+from cobeam_base import records
 from protocol.runtime import message_log
 from scenarios.rows import read_row
 
@@ -41,7 +42,7 @@ def published(site, epoch, absent=()):
         }
         if found == {(max(files[0]["epoch"], epoch), *absent, True)}:
             break
-    sent = {k: beam_file.transmissions(document) for k, document in files.items()}
+    sent = {k: records.from_data(BEAM, data, k).transmissions for k, data in files.items()}
     rows = {k: read_row(path) for k, path in rows.items()}
     assert least_margin(site.scenario, rows, sent, absent) > -1e-9 and files[0]["rate"] > 0
     return files[0]["epoch"]
@@ -76,7 +77,7 @@ def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
     with_values = {line["attempt"] for line in map(json.loads, lines) if line["values"]}
     assert len(with_values) > 1 and summary["attempt"] in with_values
     assert summary.keys() >= json.loads((FORMATS / "epoch-1.json").read_text()).keys()
-    assert site.beam_file(0).keys() >= json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
+    assert site.beam_file(0).keys() == json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
 
 
 def test_a_bad_row_is_reported_and_the_last_good_one_outlives_a_restart(site):

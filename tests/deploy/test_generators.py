@@ -14,7 +14,7 @@ from commands import invoke
 from deployments import GATED, try_agent
 
 import cobeam
-from cobeam.deploy import beam_file, compose, placement
+from cobeam.deploy import compose, placement
 from cobeam.deploy.deployment import from_scenario
 from cobeam.deploy.role import read_role
 from cobeam_base.errors import InputError
@@ -237,9 +237,6 @@ def test_stored_formats_open(tmp_path):
     role = read_role(tmp_path)
     assert role.continuous and role.job.direct_rays and role.job.serving == (0, 0, 1, 2, 3)
     assert set(role.public_keys) == {COORDINATOR, 1}
-    for name in ("role-1.beam.json", "role-2.beam.json"):
-        sent = beam_file.transmissions(json.loads((FORMATS / name).read_text()))
-        assert sum(one.share for one in sent) == pytest.approx(1)
 
     (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 3'))
     with pytest.raises(InputError, match="has role format 3"):

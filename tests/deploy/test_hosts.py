@@ -15,8 +15,9 @@ from commands import invoke
 from deployments import COBEAM, assert_undisturbed, rich_network, try_agent
 
 import cobeam
-from cobeam.deploy import beam_file
 from cobeam.deploy.agent import run_agent
+from cobeam.results.beam_file import BEAM
+from cobeam_base import records
 from cobeam_base.errors import InputError, RunError
 from cobeam_maths import slots
 
@@ -135,7 +136,8 @@ def test_several_users_listed_links_and_direct_rays(site, algorithm):
 
     result = site.result()
     assert_undisturbed(result, site.scenario, **options)
-    sent = slots.assembled([beam_file.transmissions(site.beam_file(k)) for k in range(4)], 3)
+    stored = [records.from_data(BEAM, site.beam_file(k), k) for k in range(4)]
+    sent = slots.assembled([one.transmissions for one in stored], 3)
     np.testing.assert_allclose(slots.user_rates(sent, 5), result.rates, rtol=1e-12)
     np.testing.assert_allclose(cobeam.evaluate(site.scenario, site.host).rates, result.rates, 0.01)
     peers = {"hub": [], "tdma": [], "pricing": ["1"], "sca": ["1", "2", "3"]}.get(

@@ -1,0 +1,87 @@
+"""A station's beam.json: what it is to send, at which rates, and how the run ended."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from cobeam_base import records
+from cobeam_base.files import write_atomic
+from cobeam_maths.slots import NOBODY, Slot, Transmission
+from protocol.job import Job
+from protocol.settings import entry_or_blank
+
+
+def now_utc() -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+
+
+class StoredSlot(msgspec.Struct):
+    """A `Transmission`, with its fields named in the file."""
+
+    share: Annotated[float, msgspec.Meta(ge=0, le=1)]
+    user: Annotated[int, msgspec.Meta(ge=NOBODY)]
+    beam: records.Complexes
+    rate: Annotated[float, msgspec.Meta(ge=0)]
+    in_turn: bool
+
+
+class BeamFile(msgspec.Struct, kw_only=True, omit_defaults=True):
+    station: Annotated[int, msgspec.Meta(ge=0)]
+    algorithm: str = ""
+    saved: str = ""
+    stop: str | None = None
+    run: int | None = None
+    """The tag of a single run. A continuous station writes the next four instead."""
+    job: str | None = None
+    epoch: int | None = None
+    absent: list[int] | None = None
+    row: str | None = None
+    slots: Annotated[list[StoredSlot], msgspec.Meta(min_length=1)]
+
+    @property
+    def transmissions(self) -> list[Transmission]:
+        return [Transmission(*msgspec.structs.astuple(slot)) for slot in self.slots]
+
+
+def _from_format_1(data: records.Data) -> records.Data:
+    """It has one beam, for the station's one user, and promises no rate."""
+    in_turn = entry_or_blank(data.get("algorithm", "")).in_turn
+    slot = {"share": 1.0, "user": data["station"], "beam": data["beam"], "rate": 0.0}
+    return data | {"slots": [slot | {"in_turn": in_turn}]}
+
+
+# Format 2 differs from 3 only in repeating the largest slot's beam and rate for any method.
+BEAM = records.Kind("beam", BeamFile, "beam_format", "Copy it again.", (_from_format_1, dict))
+
+
+def is_one_set_of_beams(
+    slots: Sequence[Slot | Transmission], algorithm: str, slots_option: object, serving: np.ndarray
+) -> bool:
+    """Whether the method and its settings always give one slot, which is not taken in turn."""
+    may_share_time = entry_or_blank(algorithm).schedules_users and slots_option != 1
+    one_slot = len(slots) == 1 and not slots[0].in_turn
+    return one_slot and not may_share_time and np.bincount(serving).max().item() == 1
+
+
+def save_beam_file(
+    path: Path,
+    job: Job,
+    station: int,
+    sent: Sequence[Transmission],
+    stop: str,
+    origin: records.Data,
+) -> None:
+    """`origin` holds the fields that name the run or epoch, so that nobody takes two for one."""
+    algorithm, slots = job.settings.algorithm, [StoredSlot(*one) for one in sent]
+    stored = BeamFile(
+        station=station, algorithm=algorithm, saved=now_utc(), stop=stop, slots=slots, **origin
+    )
+    data = records.to_data(BEAM, stored)
+    if is_one_set_of_beams(sent, algorithm, job.settings.slots, job.network.serving):
+        (only,) = data["slots"]
+        data |= {"beam": only["beam"], "rate": only["rate"]}
+    write_atomic(path, records.encode(data))
