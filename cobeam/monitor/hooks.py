@@ -9,11 +9,9 @@ import contextlib
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
-
-import numpy as np
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.values import listed
@@ -26,7 +24,6 @@ from protocol.settings import class_name
 
 if TYPE_CHECKING:
     from cobeam.monitor.server import Server
-    from cobeam.tracking.record import Delivery, Track
     from scenarios.scenario import Scenario
 
 MOST_POINTS = 600
@@ -219,30 +216,17 @@ class TrackMonitor:
         self._server.snapshot = replace(self._server.snapshot, phase=phase if error else "finished")
         self._server.close()
 
-    def show(self, so_far: Track, known: Scenario) -> None:
-        last, time_s = self._server.snapshot, float(so_far.time_s[-1])
-        with self._server.contain_faults():
-            pairs = zip(last.schemes, so_far.schemes, strict=True)
-            self._server.snapshot = replace(
-                last,
-                schemes=[_after_instant(before, delivery, time_s) for before, delivery in pairs],
-                taken_at=time.monotonic(),
-                layout=known.layout,
-                counts={"instant": len(so_far.time_s), "instants": so_far.instants},
+    def show(self, latest: Sequence[SchemeFigures], known: Scenario, **counts: int) -> None:
+        """The curves of `latest` hold only their new points."""
+        last = self._server.snapshot
+        schemes = [
+            replace(
+                now,
+                utility_curve=[*before.utility_curve, *now.utility_curve][-MOST_POINTS:],
+                bytes_curve=[*before.bytes_curve, *now.bytes_curve][-MOST_POINTS:],
             )
-
-
-def _after_instant(before: SchemeFigures, delivery: Delivery, time_s: float) -> SchemeFigures:
-    traffic = delivery.traffic
-    sent = Totals(traffic["values"], traffic["messages"], traffic["bytes"])
-    utility = float(delivery.history["utility"][-1])
-    return SchemeFigures(
-        name=delivery.name,
-        rates=delivery.goodput,
-        utility=delivery.utility,
-        sent=sent,
-        utility_curve=[*before.utility_curve, (time_s, utility)][-MOST_POINTS:],
-        bytes_curve=[*before.bytes_curve, (time_s, sent.bytes)][-MOST_POINTS:],
-        outage=delivery.outage,
-        site_kbps=np.array(delivery.traffic["site_kbps"]),
-    )
+            for before, now in zip(last.schemes, latest, strict=True)
+        ]
+        self._server.snapshot = replace(
+            last, schemes=schemes, taken_at=time.monotonic(), layout=known.layout, counts=counts
+        )

@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from cobeam.reporting import parts, style
-from cobeam.reporting.style import Chart
+from cobeam.reporting import style
+from cobeam.reporting.style import Chart, Unavailable
 from cobeam.results.result import Result
-from cobeam_maths.slots import NOBODY, largest
+from cobeam_base.formats import percent
+from cobeam_maths.slots import NOBODY, Slot, largest
 from scenarios.generators.tr38901 import element_gain_db
 from scenarios.layout import Layout
 
@@ -45,9 +46,8 @@ def _angles_deg(beams: np.ndarray, spacing_wavelengths: float, widest: float) ->
     return np.linspace(-widest, widest, 2 * int(count / 2) + 1)
 
 
-def _user_angles_deg(result: Result, layout: Layout) -> np.ndarray:
-    """The user of each of the result's beams, from broadside. A row cannot tell back from front."""
-    users = largest(result.slots).users
+def _user_angles_deg(users: np.ndarray, layout: Layout) -> np.ndarray:
+    """The user of each station's beam, from broadside. A row cannot tell back from front."""
     east, north = (layout.user_xy_m[users] - layout.station_xy_m).T
     angles = np.arcsin(np.sin(np.arctan2(north, east) - np.radians(layout.azimuth_deg)))
     return np.where(users == NOBODY, np.nan, np.degrees(angles))
@@ -57,19 +57,20 @@ def _which_beams(result: Result) -> str:
     if len(result.slots) == 1:
         return ""
     share = largest(result.slots).share
-    return f" The beams are those of the largest slot, which has {share:.1%} of the time."
+    return f" The beams are those of the largest slot, which has {percent(share)} of the time."
 
 
 def patterns(result: Result, layout: Layout | None) -> Chart:
     spacing, shape = (layout.spacing_wavelengths, layout.array_shape) if layout else (0.5, None)
-    angles = _angles_deg(largest(result.slots).beams, spacing, 90)
+    slot = largest(result.slots)
+    angles = _angles_deg(slot.beams, spacing, 90)
     step = math.ceil(len(result.stations) / MOST_DRAWN)
-    power = pattern_w(largest(result.slots).beams[::step], angles, spacing, shape)
-    users = _user_angles_deg(result, layout)[::step] if layout else None
+    power = pattern_w(slot.beams[::step], angles, spacing, shape)
+    users = _user_angles_deg(slot.users, layout)[::step] if layout else None
     if len(power) <= MOST_PANELS:
-        figure = _panels(result, angles, power, users)
+        figure = _panels(slot, angles, power, users)
     else:
-        figure = _rows(power, users)
+        figure = _heat_map(power, users)
     figure.caption = (
         f"|aᴴw|² for a uniform linear array of isotropic elements {spacing:g} wavelengths apart, "
         f"with a[l] = exp(j 2π · {spacing:g} l sin φ). A user receives hᴴw. "
@@ -84,7 +85,7 @@ def patterns(result: Result, layout: Layout | None) -> Chart:
     if step > 1:
         figure.caption += f" One station in {step} is drawn."
     figure.caption += _which_beams(result)
-    if len(power) > MOST_PANELS and not (largest(result.slots).power > 0).all():
+    if len(power) > MOST_PANELS and not (slot.power > 0).all():
         figure.caption += " A white row is a beam that is silent or out of reach."
     return figure
 
@@ -93,14 +94,14 @@ def _decibels(ratio: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(ratio, 1e-100))
 
 
-def _panels(result: Result, angles: np.ndarray, power: np.ndarray, users: Any) -> Chart:
+def _panels(slot: Slot, angles: np.ndarray, power: np.ndarray, users: np.ndarray | None) -> Chart:
     count, level_db = len(power), _decibels(power)
     top_db = 10 * math.log10(np.nan_to_num(power).max() or 1)
     limits = (top_db - RANGE_DB, top_db + 2)
     rows, columns = math.ceil(count / 2), min(count, 2)
     figure = style.chart(max(2.2, 0.6 + 0.95 * rows))
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    for k, (axes, power_w) in enumerate(zip(grid, largest(result.slots).power, strict=False)):
+    for k, (axes, power_w) in enumerate(zip(grid, slot.power, strict=False)):
         axes.plot(angles, level_db[k], color=style.BLUE, linewidth=1)
         if users is not None:
             axes.axvline(users[k], color=style.RED, linestyle=":", linewidth=0.8)
@@ -119,7 +120,7 @@ def _panels(result: Result, angles: np.ndarray, power: np.ndarray, users: Any) -
     return figure
 
 
-def _rows(power: np.ndarray, users: Any) -> Chart:
+def _heat_map(power: np.ndarray, users: np.ndarray | None) -> Chart:
     count, peak = len(power), power.max(axis=1, keepdims=True)
     level_db = _decibels(power / np.where(peak > 0, peak, np.nan))
     label = "Station"
@@ -161,9 +162,10 @@ def _draw_beams(axes: Axes, result: Result, layout: Layout, scale: float) -> Non
     """Each station's lobe, and a line to each of its users."""
     links = np.stack([layout.station_xy_m[result.serving], layout.user_xy_m], axis=1)
     lengths = np.linalg.norm(links[:, 1] - links[:, 0], axis=1)
-    power = np.nan_to_num(largest(result.slots).power)
+    slot = largest(result.slots)
+    power = np.nan_to_num(slot.power)
     # As long as the usual link, so that lobes reach their users and seldom the next site.
-    lobes = lobes_xy_m(largest(result.slots).beams, layout, float(np.median(lengths)) or 1.0)
+    lobes = lobes_xy_m(slot.beams, layout, float(np.median(lengths)) or 1.0)
     fills = np.where(power >= QUIET * power.max(), f"{style.BLUE}55", "#ffffff00").tolist()
     outlines = PolyCollection(list(lobes), fc=fills, ec=style.BLUE, lw=0.5 * scale**0.5)
     outlines.set_rasterized(len(lobes) > 100)
@@ -173,7 +175,7 @@ def _draw_beams(axes: Axes, result: Result, layout: Layout, scale: float) -> Non
 
 def network_map(result: Result, layout: Layout | None) -> Chart:
     if layout is None:
-        raise parts.Unavailable(
+        raise Unavailable(
             "the map needs a scenario with positions, as hex, uma and umi make. "
             "Give the run's scenario with --scenario, or scenario= from Python."
         )

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from cobeam.reporting import parts, result_page, style
+from cobeam.reporting import result_page, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
+from cobeam.reporting.traffic_plots import has_traffic, running_cost
 from cobeam.results.comparison import Comparison, decision_of
 from cobeam.results.comparison_rows import COLUMNS, MARGIN, not_run, shared, warnings
 from cobeam.results.decision import Decision
@@ -32,17 +33,13 @@ _FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
 def schemes_of(comparison: Comparison) -> Schemes:
     if not comparison.results:
         raise InputError("no scheme of this comparison ran, so there is nothing to plot.")
-    for result in comparison.results:
-        parts.check(result)
-    with parts.reading("settings"):
-        return dict(zip(comparison.labels, comparison.results, strict=True))
+    return dict(zip(comparison.labels, comparison.results, strict=True))
 
 
 def report(comparison: Comparison, scenario: Scenario | None, width: float | None) -> Report:
     schemes = schemes_of(comparison)
     result_page.check_scenario(comparison.results[0], scenario)
-    with parts.reading("settings"):
-        decision = decision_of(comparison)
+    decision = decision_of(comparison)
     summary = partial(_summary, decision, width or style.PAGE_INCHES)
     against = partial(_against, schemes)
     plots = {
@@ -164,13 +161,13 @@ def _against(schemes: Schemes, cost: str) -> Chart:
         figure.caption += " The axis is logarithmic, but for its first step from 0."
     if any(result.history_is_estimate for result in schemes.values()):
         figure.caption += " A line marked † is a running estimate; its marker is exact."
-    if not all(map(parts.has_traffic, schemes.values())):
+    if not all(map(has_traffic, schemes.values())):
         figure.caption += " Beams made elsewhere have no known cost, and show as a level line."
     return figure
 
 
 def has_wire_bytes(schemes: Schemes) -> bool:
-    return all(one.traffic.wire_bytes for one in schemes.values() if parts.has_traffic(one))
+    return all(one.traffic.wire_bytes for one in schemes.values() if has_traffic(one))
 
 
 def side_by_side(schemes: Schemes, costs: Sequence[str]) -> Chart:
@@ -188,7 +185,7 @@ def side_by_side(schemes: Schemes, costs: Sequence[str]) -> Chart:
 
 
 def _time_label(schemes: Schemes) -> str:
-    simulated = {one.seconds.simulated for one in schemes.values() if parts.has_traffic(one)}
+    simulated = {one.seconds.simulated for one in schemes.values() if has_traffic(one)}
     if len(simulated) > 1:
         return "Time, simulated for some (s)"
     return "Simulated time (s)" if True in simulated else "Time (s)"
@@ -201,11 +198,12 @@ def _label(name: str, result: Result) -> str:
 def _draw_scheme(axes: Axes, name: str, result: Result, cost: str, look: Look) -> np.ndarray:
     """Draw one scheme, and return the costs that it spans."""
     look, label = dict(look), _label(name, result)
-    if not parts.has_traffic(result):
+    if not has_traffic(result):
         axes.axhline(result.utility, label=label, color=look["color"], ls=look["linestyle"])
         return np.empty(0)
-    spent, utility = np.array([parts.total_cost(result, cost)]), np.array([result.utility])
-    if (running := parts.running_cost(result, cost)) is None:
+    total = result.seconds.coordination if cost == "seconds" else getattr(result.traffic, cost)
+    spent, utility = np.array([total]), np.array([result.utility])
+    if (running := running_cost(result, cost)) is None:
         look |= {"linestyle": "", "markerfacecolor": "none", "markersize": 6, "zorder": 3}
     else:
         spent, utility = np.r_[running, spent], np.r_[result.history, utility]

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from cobeam.reporting import parts, style
+from cobeam.reporting import style
 from cobeam.reporting.style import Chart, look_of
+from cobeam.reporting.traffic_plots import has_traffic, running_cost
 from cobeam.results import overview
 from cobeam.results.result import Result
 
@@ -38,7 +39,7 @@ def convergence(result: Result) -> Chart:
         top = max(history[0], result.utility, *known.values())
         axes.set(xlim=(-0.5, 0.5), ylim=(0, 1.15 * top or 1))
         figure.caption += " This result has no rounds."
-    elif parts.has_traffic(result) and parts.running_cost(result, "bytes") is None:
+    elif has_traffic(result) and running_cost(result, "bytes") is None:
         figure.caption += " The rounds are those of a local solve, and send nothing."
     style.whole_ticks(axes.xaxis)
     style.legend_below(figure, axes)

@@ -1,32 +1,31 @@
 """What the report of one result holds."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cobeam.checking import scoring
-from cobeam.reporting import beam_plots, parts, rate_plots, schedule_plots, traffic_plots
+from cobeam.reporting import beam_plots, rate_plots, schedule_plots, traffic_plots
 from cobeam.reporting.page import SIMULATED_CLOCK, Plot, Report, Row
 from cobeam.results import overview
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from cobeam_base.formats import number
+from cobeam_base.stop import Stop
 from scenarios.scenario import Scenario
 
 MOST_ROWS = 250
 MOST_VALUES = 64
 _STOPS = {
-    "max-rounds": "the run reached its limit on rounds before it converged.",
-    "interrupted": "the run was interrupted, and this is its last consistent state.",
-    "station-lost": "a station was lost, and this is the run's last consistent state.",
-    "method-failed": "the method failed, and this is the run's last consistent state.",
-    "solver-failed": "the solver failed, so these beams are no better than the start.",
+    Stop.MAX_ROUNDS: "the run reached its limit on rounds before it converged.",
+    Stop.INTERRUPTED: "the run was interrupted, and this is its last consistent state.",
+    Stop.STATION_LOST: "a station was lost, and this is the run's last consistent state.",
+    Stop.METHOD_FAILED: "the method failed, and this is the run's last consistent state.",
+    Stop.SOLVER_FAILED: "the solver failed, so these beams are no better than the start.",
 }
 
 
 def report(result: Result, scenario: Scenario | None) -> Report:
-    parts.check(result)
     check_scenario(result, scenario)
     layout = scenario.layout if scenario else None
     plots = {
@@ -43,7 +42,7 @@ def report(result: Result, scenario: Scenario | None) -> Report:
 
 
 def _variables(result: Result, scenario: Scenario | None) -> Row:
-    name = result.algorithm if parts.has_traffic(result) else "Given beams"
+    name = result.algorithm if traffic_plots.has_traffic(result) else "Given beams"
     return {
         "title": f"{name} on {network_name(result, scenario)}",
         "headline": _headline(result),
@@ -97,16 +96,16 @@ def caveats(result: Result) -> list[str]:
             f"each station sends for {result.slots[0].air_time:.1%} of the time. The rates "
             "allow for that, and powers are those while it sends."
         )
-    return [str(text) for text in found if text]
+    return [text for text in found if text]
 
 
-def settings(result: Result) -> dict[str, Any]:
+def settings(result: Result) -> Row:
     origin = {"driver": result.driver, "scenario digest": result.scenario}
     brief = {name: _brief(value) for name, value in result.settings.items()}
     return brief | origin | {"fading formula": result.fading, "versions": result.versions}
 
 
-def _brief(value: Any) -> Any:
+def _brief(value: object) -> object:
     """A long list of differing values would fill the page."""
     if isinstance(value, list) and len(value) > MOST_VALUES and value.count(value[0]) < len(value):
         return f"{len(value):,} values"
@@ -145,8 +144,7 @@ def _rows(columns: dict[str, np.ndarray]) -> list[Row]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
-def _kinds(result: Result) -> list[dict[str, Any]]:
-    with parts.reading("traffic"):
-        apart = {f"{k} (not in the totals)": v for k, v in result.traffic.apart.items()}
-        counts = result.traffic.by_kind | apart
-        return [{"kind": kind, **count} for kind, count in counts.items() if count["messages"]]
+def _kinds(result: Result) -> list[Row]:
+    apart = {f"{kind} (not in the totals)": one for kind, one in result.traffic.apart.items()}
+    counts = result.traffic.by_kind | apart
+    return [{"kind": kind, **count} for kind, count in counts.items() if count["messages"]]

@@ -6,11 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cobeam.monitor.hooks import TrackMonitor
+from cobeam.monitor.snapshot import SchemeFigures
 from cobeam.results.comparison import planned
 from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
@@ -23,6 +25,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.options import options_of, spelt
 from cobeam_maths.utility import beta_of
+from protocol.backhaul.ledger import Totals
 from protocol.runtime.signals import interrupts
 from protocol.settings import OPTIONS, class_name
 from scenarios.scenario import Scenario
@@ -80,7 +83,7 @@ def track(
             if monitor is not None:
                 utility = str(run_options["utility"])
                 site = TrackMonitor(monitor, player.first, list(entrants), utility)
-                watchers.insert(0, stack.enter_context(site).show)
+                watchers.insert(0, partial(_show, stack.enter_context(site)))
             for latest, known in player.play():
                 for watcher in watchers:
                     watcher(latest, known)
@@ -92,6 +95,23 @@ def track(
         at_s = 0 if latest is None else len(latest.time_s) * replay.period_ms / 1e3
         raise RunError(f"at {at_s:g} s: {error}", latest) from None
     return latest
+
+
+def _show(monitor: TrackMonitor, so_far: Track, known: Scenario) -> None:
+    latest = [
+        SchemeFigures(
+            name=one.name,
+            rates=one.goodput,
+            utility=one.utility,
+            sent=Totals(one.traffic["values"], one.traffic["messages"], one.traffic["bytes"]),
+            utility_curve=[(so_far.time_s[-1], one.history["utility"][-1])],
+            bytes_curve=[(so_far.time_s[-1], one.traffic["bytes"])],
+            outage=one.outage,
+            site_kbps=np.array(one.traffic["site_kbps"]),
+        )
+        for one in so_far.schemes
+    ]
+    monitor.show(latest, known, instant=len(so_far.time_s), instants=so_far.instants)
 
 
 def _table(source: Any) -> dict[str, Any]:

@@ -1,1 +1,0 @@
-from cobeam_base.formats import cell as shown  # noqa: F401
