@@ -44,12 +44,12 @@ def plot(
     from cobeam.reporting import api
     from cobeam_base.files import write_atomic
 
-    form, opened = api.picture_form(out), api.opened(source)
+    form, loaded = api.picture_form(out), api.load_source(source)
     bands = not options.pop("no_bands", False)
-    _choose(options, api.methods_of(opened))
-    figure = api.plot(opened, kind, bands=bands, **options)
+    _choose(options, api.methods_of(loaded))
+    figure = api.plot(loaded, kind, bands=bands, **options)
     write_atomic(out, figure.encoded(form))
-    for text in [*figure.notes, *api.caveats_of(opened, options.get("methods"))]:
+    for text in [*figure.notes, *api.caveats_of(loaded, options.get("methods"))]:
         warn(text)
     note(f"saved {out}")
 

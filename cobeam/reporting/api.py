@@ -64,27 +64,27 @@ def plot(
 
     if not isinstance(labels or {}, Mapping):
         raise InputError("labels must be a dict, from a name to the text to show for it.")
-    source, inches = opened(source), None if width is None else style.inches(width)
+    source, inches = load_source(source), None if width is None else style.inches(width)
     along: Sequence[str] = ()
     if isinstance(source, Sweep) and scenario is None:
         along = source.axes or ["algorithm"]
         selection = Selection.of(source.algorithms, source.levels, methods, panel, labels)
         choice = sweep_report.SweepChoice(source, selection, metric_name(metric), bands, inches)
-        contents = sweep_report.report(choice)
+        whole = sweep_report.report(choice)
     elif panel and not isinstance(source, Sweep):
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
     else:
         source = _with_only(methods, source)
-        contents = _report_of(source, scenario, inches)
-    kind = next(iter(contents.plots)) if kind is None else kind
-    if not isinstance(kind, str) or kind not in contents.plots:
-        raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(contents.plots)}.")
+        whole = _report_of(source, scenario, inches)
+    kind = next(iter(whole.plots)) if kind is None else kind
+    if not isinstance(kind, str) or kind not in whole.plots:
+        raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(whole.plots)}.")
     if metric != "utility" and kind not in along:
         raise InputError(
             f"the plot {kind} has no choice of metric. That is for a sweep's plot along an axis"
             + (f": {', '.join(along)}." if along else ".")
         )
-    figure = contents.draw(kind)
+    figure = whole.draw(kind)
     with style.styled():
         if not along and (inches or labels):
             style.refit(figure, inches, labels or {})
@@ -143,7 +143,7 @@ def report(
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"cannot write {out}: the name of a report must end in .html.")
     folder = None if figures is None else check_writable(Path(figures, "rates.pdf")).parent
-    _report_of(opened(source), scenario).write(page, folder)
+    _report_of(load_source(source), scenario).write(page, folder)
     return page
 
 
@@ -173,7 +173,7 @@ def _report_of(
     source: Source, scenario: Scenario | PathLike | None, width: float | None = None
 ) -> Report:
     require("matplotlib", "plots")
-    from cobeam.reporting import comparison_report, result_page, sweep_report, track_report
+    from cobeam.reporting import comparison_report, result_report, sweep_report, track_report
 
     if isinstance(source, Sweep):
         if scenario is not None:
@@ -189,7 +189,7 @@ def _report_of(
     elif scenario is not None:
         scenario = checked_scenario(scenario)
     if isinstance(source, Result):
-        return result_page.report(source, scenario)
+        return result_report.report(source, scenario)
     if isinstance(source, Comparison):
         return comparison_report.report(source, scenario, width)
     raise InputError(
@@ -198,7 +198,7 @@ def _report_of(
     )
 
 
-def opened(source: Source | PathLike) -> Source:
+def load_source(source: Source | PathLike) -> Source:
     """What is saved at a path. Anything else comes back as it is."""
     if not isinstance(source, str | os.PathLike):
         return source

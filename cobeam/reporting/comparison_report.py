@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from cobeam.reporting import result_page, style
+from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
 from cobeam.reporting.traffic_plots import has_traffic, running_cost
@@ -38,7 +38,7 @@ def schemes_of(comparison: Comparison) -> Schemes:
 
 def report(comparison: Comparison, scenario: Scenario | None, width: float | None) -> Report:
     schemes = schemes_of(comparison)
-    result_page.check_scenario(comparison.results[0], scenario)
+    result_report.check_scenario(comparison.results[0], scenario)
     decision = decision_of(comparison)
     summary = partial(_summary, decision, width or style.PAGE_INCHES)
     against = partial(_against, schemes)
@@ -57,21 +57,22 @@ def report(comparison: Comparison, scenario: Scenario | None, width: float | Non
 
 def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | None) -> Row:
     schemes = schemes_of(comparison)
-    each = {name: result_page.settings(result) for name, result in schemes.items()}
+    each = {name: result_report.settings(result) for name, result in schemes.items()}
     first = next(iter(each.values()))
     common = {k: v for k, v in first.items() if all(one.get(k) == v for one in each.values())}
     own = [
         {"scheme": name} | {k: v for k, v in one.items() if k not in (*common, "algorithm")}
         for name, one in each.items()
     ]
+    network = result_report.network_name(comparison.results[0], scenario)
     return {
-        "title": f"Schemes compared on {result_page.network_name(comparison.results[0], scenario)}",
+        "title": f"Schemes compared on {network}",
         "answer": decision.answer(),
         "summary": decision.table(),
         "footnotes": decision.footnotes(),
         "caveats": [*not_run(comparison.skipped), *warnings(schemes)],
         "every_column": [{COLUMNS[key][0]: row[key] for key in row} for row in decision.rows],
-        "notes": shared({name: result_page.caveats(one) for name, one in schemes.items()}),
+        "notes": shared({name: result_report.caveats(one) for name, one in schemes.items()}),
         "departures": shared({name: one.departures for name, one in schemes.items()}),
         "common_settings": common,
         "own_settings": own if any(len(row) > 1 for row in own) else [],
