@@ -34,7 +34,7 @@ def test_promised_rates_are_those_of_the_beams(algorithm):
     scenario = uneven_network()
     utility = "sum" if algorithm == "wmmse" else "geometric"
     result = run(scenario, algorithm=algorithm, utility=utility)
-    true = sum(slot.share * slot_rates(scenario, slot) for slot in result.slots)
+    true = sum(slot.air_time * slot_rates(scenario, slot) for slot in result.slots)
     assert (result.rates <= true * (1 + 1e-10)).all()
     rounded = "hub" in algorithm or "low-rank" in algorithm  # these send gains in few bits
     assert result.rates == pytest.approx(true, rel=1e-3 if rounded else 1e-9)
@@ -44,7 +44,8 @@ def test_promised_rates_are_those_of_the_beams(algorithm):
         else np.prod(result.rates**scenario.weights)
     )
     assert result.utility == pytest.approx(mean)
-    assert (result.power <= scenario.power * (1 + 1e-11)).all() and result.beams[1, 3] == 0
+    for slot in result.slots:
+        assert (slot.power <= scenario.power * (1 + 1e-11)).all() and slot.beams[1, 3] == 0
     assert result.stop == "converged" and len(result.history) == result.rounds + 1
 
 
