@@ -1,4 +1,4 @@
-"""Measuring each user's outage at its promised rate."""
+"""`cobeam.verify`: each user's outage at its promised rate, and what to try if it is too high."""
 
 import math
 import os
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking import fading
-from cobeam.checking.advice import FOR_POWER, for_outage
 from cobeam.results.result import Result
 from cobeam_base import records, values
 from cobeam_base.caveats import Caveat
@@ -24,6 +23,9 @@ FORMAT = 1
 FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses the true outage
 UNLIKE_DB = 10
 MAX_DRAWS = 20_000_000
+_POWER_ADVICE = (
+    "Scale those beams down to the limit, and get their rates anew with cobeam evaluate."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +139,9 @@ def verify(
     power = np.max([slot.power for slot in slots], axis=0)
     broken = np.flatnonzero((low > scenario.outage) | unbacked)
     over_power = np.flatnonzero(power > scenario.power * (1 + POWER_SLACK))
-    advice = [FOR_POWER] if len(over_power) else []
+    advice = [_POWER_ADVICE] if len(over_power) else []
     if len(broken):
-        advice += for_outage(scenario, result, channels, beam_error_db)
+        advice += _outage_advice(scenario, result, channels, beam_error_db)
     return Verification(
         channels=channels,
         draws=np.where(independent > 0, independent, independent.max() or draws),
@@ -295,3 +297,38 @@ def _interval(outage: np.ndarray, draws: np.ndarray, tests: int) -> tuple[np.nda
     low = np.where(failed > 0, betaincinv(failed, passed + 1, tail), 0.0)
     high = np.where(passed > 0, betaincinv(failed + 1, passed, 1 - tail), 1.0)
     return low, np.where(draws > 0, high, 0.0)  # a user who is in no slot cannot fail
+
+
+def _outage_advice(
+    scenario: Scenario, result: Result, channels: str, beam_error_db: float | None
+) -> list[str]:
+    """What to try after a broken promise, by the likeliest cause."""
+    advice = []
+    if result.scenario and result.scenario != scenario.digest:
+        advice.append(
+            "The rates were promised for another scenario. cobeam evaluate SCENARIO RESULT gives "
+            "those that these beams support here, and cobeam run --start RESULT adapts the beams."
+        )
+    if beam_error_db is not None:
+        advice.append(
+            "Beam errors fill deep nulls. Make the scenario with "
+            f"--loading-db {beam_error_db:g}, so that no null deeper than the error is counted "
+            "on, and run again."
+        )
+    if channels == "samples":
+        advice += [
+            "If the channels drift, nulls fill first. Import again with --loading-db -30, and "
+            "raise it by 10 dB at a time. That cannot help a user whose own signal weakens.",
+            "No fixed rate holds on every drifting channel. cobeam track adapts the rates on "
+            "acknowledgements, which holds the outage in the long run.",
+            "Or send at the supported rates, and check those on samples that you have not used.",
+        ]
+    elif channels == "rician" and result.fading == "rayleigh":
+        advice.append(
+            "The rates come from the Rayleigh formula, which is not quite safe with direct rays. "
+            "cobeam evaluate SCENARIO RESULT gives the exact ones."
+        )
+    return advice or [
+        "A true result fails once in 1,000 checks, so try another --seed. If it fails again, the "
+        "rates are not those of these beams: cobeam evaluate SCENARIO RESULT gives the true ones."
+    ]
