@@ -1,12 +1,16 @@
 """A station's own share of the network that a method works on, in scaled units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from cobeam_maths import baselines
 from cobeam_maths.interface import Turn
+from cobeam_maths.methods.registry import Entry
+from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.slots import Transmission
 from protocol.job import Job
@@ -101,6 +105,20 @@ def _picked(by_link: np.ndarray, entries: np.ndarray) -> np.ndarray:
 
 def _places(stations: np.ndarray) -> dict[int, int]:
     return {station: place for place, station in enumerate(stations.tolist())}
+
+
+def with_warm_start(row: StationRow, sent: Sequence[Transmission], method: Entry) -> StationRow:
+    """The row, with what its station is to begin from: a user's start, or the last epoch."""
+    beams = np.array([part.beam for part in sent])
+    # A silent beam has no slope to climb, so it becomes a faint MRT. A hub can revive its own.
+    for slot, part in enumerate([] if method.schedules_users else sent):
+        if part.user == NOBODY:
+            continue
+        link = int(row.users.searchsorted(part.user))
+        if (part.beam.conj() @ row.Q[link] @ part.beam).real <= baselines.SILENT * row.noise[link]:
+            beams[slot] = baselines.FAINT * (baselines.mrt(row.Q, link) * np.sqrt(row.power))
+    users, shares = np.array([part.user for part in sent]), np.array([part.share for part in sent])
+    return replace(row, start=beams, start_users=users, start_shares=shares / shares.sum())
 
 
 def _given(job: Job, row: StationRow) -> list[Transmission]:

@@ -6,14 +6,13 @@ wherever it is lost, the others know a bound on what it is sending.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from bs_agent.catalogue import MethodClass, method_for
+from bs_agent.cell import with_warm_start
 from bs_agent.station import Station
 from cobeam_base.errors import CobeamError
-from cobeam_maths import baselines
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.slots import Transmission
@@ -144,17 +143,7 @@ class ContinuousStation:
 
     def _row_within(self, row: StationRow, subnetwork: Subnetwork) -> StationRow:
         kept = np.isin(row.users, subnetwork.users)
-        start: dict[str, Any] = {"start": None, "start_users": None, "start_shares": None}
-        if subnetwork.job.settings.warm_start and (sent := self.published.transmissions):
-            users = np.array([one.user for one in sent])
-            beams = np.array([self._audible(row, one) for one in sent])
-            excess = np.linalg.norm(beams, axis=1, keepdims=True) / math.sqrt(row.power)
-            start = {
-                "start": beams / np.maximum(excess, 1.0),  # the power limit may have been lowered
-                "start_users": np.where(users < 0, NOBODY, subnetwork.users.searchsorted(users)),
-                "start_shares": np.array([one.share for one in sent]),
-            }
-        return replace(
+        within = replace(
             row,
             station=subnetwork.stations.index(self.me),
             Q=row.Q[kept],
@@ -162,17 +151,16 @@ class ContinuousStation:
             users=subnetwork.users.searchsorted(row.users[kept]),
             rest=subnetwork.rest[row.users[kept]],
             mean=None if row.mean is None else row.mean[kept],
-            **start,
+            start=None,
         )
-
-    def _audible(self, row: StationRow, sent: Transmission) -> np.ndarray:
-        """The beam to go on from. A hub's silent slots can recover as they are."""
-        if sent.user < 0 or self._job.method.schedules_users:
-            return sent.beam
-        link = int(row.users.searchsorted(sent.user))
-        if (sent.beam.conj() @ row.Q[link] @ sent.beam).real > baselines.SILENT * row.noise[link]:
-            return sent.beam
-        return baselines.FAINT * math.sqrt(row.power) * baselines.mrt(row.scaled(), link)
+        if not (subnetwork.job.settings.warm_start and self.published.transmissions):
+            return within
+        sent = []
+        for one in self.published.transmissions:
+            user = NOBODY if one.user == NOBODY else int(subnetwork.users.searchsorted(one.user))
+            excess = np.linalg.norm(one.beam) / math.sqrt(row.power)  # the limit may be lower now
+            sent.append(one._replace(user=user, beam=one.beam / max(float(excess), 1.0)))
+        return with_warm_start(within, sent, self._job.method)
 
     def _follow(self, now: float, effects: list[Effect]) -> list[Effect]:
         """Pass on what the epoch's station does, and say so once it has its answer."""

@@ -1,43 +1,30 @@
 """From the beams that a user gives as a start to what each station's row carries."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from bs_agent.cell import with_warm_start
 from cobeam.checking import given, scoring
-from cobeam_maths.baselines import FAINT, SILENT
 from cobeam_maths.methods.registry import Entry
-from cobeam_maths.slots import NOBODY, Slot, equal_slots
+from cobeam_maths.slots import NOBODY, Slot, equal_slots, transmissions
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 
 
 def started_rows(
-    scenario: Scenario, start: Any, method: Entry, warnings: list[str]
+    scenario: Scenario, start: object, method: Entry, warnings: list[str]
 ) -> list[StationRow]:
     """Every station's row, with the start's beams in a form that the method can begin from."""
     mrt = scoring.mrt_beams(scenario)
     slots = [_filled(slot, mrt) for slot in given.slots(scenario, start, warnings, whole=False)]
     if method.schedules_users:  # it has TDMA's slots in any case
         slots = [slot for slot in slots if not slot.in_turn] or slots
-    else:
-        slots = [_audible(scenario, slot, mrt) for slot in _equal(scenario, slots)]
-    rows = [scenario.row(k) for k in range(scenario.stations)]
-    beams = np.stack([slot.beams for slot in slots], axis=1)
-    if len(slots) == 1 and scenario.network.most_users == 1:
-        return [replace(row, start=beams[k, 0, : row.Q.shape[-1]]) for k, row in enumerate(rows)]
-    users = np.stack([slot.users for slot in slots], axis=1)
-    shares = np.array([slot.share for slot in slots])
+    if not method.schedules_users or len(slots) == scenario.network.most_users == 1:
+        slots = _equal(scenario, slots)
     return [
-        replace(
-            row,
-            start=beams[k, :, : row.Q.shape[-1]],
-            start_users=users[k],
-            start_shares=shares / shares.sum(),
-        )
-        for k, row in enumerate(rows)
+        with_warm_start(scenario.row(k), transmissions(slots, k, antennas), method)
+        for k, antennas in enumerate(scenario.antennas)
     ]
 
 
@@ -59,9 +46,3 @@ def _equal(scenario: Scenario, slots: Sequence[Slot]) -> list[Slot]:
     if np.array_equal([slot.users for slot in slots], [slot.users for slot in equal]):
         return [new._replace(beams=old.beams) for new, old in zip(equal, slots, strict=True)]
     return equal
-
-
-def _audible(scenario: Scenario, slot: Slot, mrt: np.ndarray) -> Slot:
-    gains = scoring.own_gains(scenario, slot)
-    silent = (slot.users != NOBODY) & (gains <= SILENT * scenario.noise[slot.users])
-    return slot._replace(beams=np.where(silent[:, None], FAINT * mrt[slot.users], slot.beams))
