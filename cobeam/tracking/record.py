@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from cobeam_base import records, values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.records import Reals
@@ -94,7 +95,7 @@ class Track:
     driver: str = "memory"
     """Version 1.1 could also play each epoch on real `processes`."""
     versions: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    caveats: list[Caveat] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not self.schemes or not 0 < len(self.time_s) <= self.instants:
@@ -111,6 +112,10 @@ class Track:
 
     def __getitem__(self, name: str) -> Delivery:
         return {scheme.name: scheme for scheme in self.schemes}[name]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [caveat.text for caveat in self.caveats]
 
     @property
     def epochs(self) -> int:
@@ -153,7 +158,7 @@ class Track:
     def to_dict(self) -> dict[str, Any]:
         """The track as strict JSON data."""
         first = records.plain({name: getattr(self, name) for name in _OF_FIRST})
-        return records.to_data(TRACK, self) | first
+        return records.to_data(TRACK, self) | first | {"warnings": self.warnings}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the track, atomically, as `.json`."""
@@ -161,8 +166,17 @@ class Track:
         write_atomic(path, records.encode(self.to_dict()))
 
 
+def _with_caveats(track: records.Data) -> records.Data:
+    """Format 1 had only the text of each warning."""
+    return track | {"caveats": [{"code": "stored", "text": text} for text in track["warnings"]]}
+
+
 TRACK = records.Kind(
-    "track", Track, "track_format", "Make one with: cobeam track SOURCE --out FILE"
+    "track",
+    Track,
+    "track_format",
+    "Make one with: cobeam track SOURCE --out FILE",
+    migrations=(_with_caveats,),
 )
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from cobeam.comparing.comparison import planned
 from cobeam.monitor.hooks import TrackMonitor
 from cobeam.monitor.snapshot import SchemeFigures
-from cobeam.results.comparison import planned
 from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
 from cobeam.tracking.options import DEFAULT_ALGORITHM, RUN_DEFAULTS, Replay, interval
@@ -22,12 +22,13 @@ from cobeam.tracking.scheme import Scheme
 from cobeam.tracking.traces import Instant, Trace, open_trace
 from cobeam.tracking.updates import Update, Updater
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.options import options_of, spelt
 from cobeam_maths.utility import beta_of
 from protocol.backhaul.ledger import Totals
 from protocol.runtime.signals import interrupts
-from protocol.settings import OPTIONS, class_name
+from protocol.settings import OPTIONS, class_name, ignored_option
 from scenarios.scenario import Scenario
 
 Entrants = dict[str, tuple[run.Algorithm, int | str]]
@@ -74,8 +75,8 @@ def track(
         with interrupts(lambda: True), contextlib.ExitStack() as stack:
             entrants = _entrants(algorithms, replay)
             player = _Player(trace, replay, run_options, entrants, start)
-            player.warnings += [
-                f"{spelt(name)} was ignored: {why}."
+            player.caveats += [
+                ignored_option(spelt(name), why)
                 for name, why in trace.unused.items()
                 if name in given
             ]
@@ -157,13 +158,15 @@ class _Player:
         for name, (algorithm, every) in entrants.items():
             updater = Updater(algorithm, *by_algorithm[algorithm], every)
             self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
-        self._remarks: dict[str, tuple[str, Counter[str]]] = {}
-        self.warnings = [*trace.warnings, *known.warnings, *ignored]
+        self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}
+        self.caveats = [Caveat("nobody-moves", text) for text in trace.warnings]
+        self.caveats += [*known.caveats, *(Caveat("option-ignored", text) for text in ignored)]
         if replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
-            self.warnings.append(
+            text = (
                 f"{spelt('step_db')} × {spelt('ack_delay')} is over {STABLE_LOOP_DB:g} dB, so the "
                 "rates overshoot and failures come in bursts. Lower the step."
             )
+            self.caveats.append(Caveat("adaptation-overshoots", text))
 
     def play(self) -> Iterator[tuple[Track, Scenario]]:
         period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)
@@ -175,22 +178,25 @@ class _Player:
             packets = _packets(instant, every, self._trace.frames, values.generator([seed, number]))
             for scheme, own in zip(self._schemes, updates, strict=True):
                 scheme.play(own, [packets.pop(0) for _ in own])
-                self._note(scheme)
+                self._count_caveats(scheme)
             yield self._so_far(time_s[: number + 1]), instant.known
 
-    def _note(self, scheme: Scheme) -> None:
-        """Warnings that differ only in their numbers are counted as one."""
-        for text in scheme.updater.warnings:
-            kind = re.sub(r"\d[\d., e+-]*", "", text)
-            self._remarks.setdefault(kind, (text, Counter()))[1][scheme.name] += 1
+    def _count_caveats(self, scheme: Scheme) -> None:
+        """A caveat that comes in many epochs is given once, with how often each scheme had it."""
+        in_epoch: Counter[str] = Counter()
+        for caveat in scheme.updater.caveats:
+            in_epoch[caveat.code] += 1  # one epoch may have several of a kind
+            kind = caveat.code, in_epoch[caveat.code]
+            self._recurring.setdefault(kind, (caveat, Counter()))[1][scheme.name] += 1
 
     def _so_far(self, time_s: np.ndarray) -> Track:
         trace, known = self._trace, self.first
         replay = {k: v for k, v in asdict(self._replay).items() if k not in trace.unused}
-        remarks = []
-        for text, epochs in self._remarks.values():
+        caveats = list(self.caveats)
+        for first, epochs in self._recurring.values():
             counts = ", ".join(f"{count} of {name}" for name, count in epochs.items())
-            remarks.append(f"{text} (The first of its kind. Epochs with one: {counts}.)")
+            text = f"{first.text} (The first of its kind. Epochs with one: {counts}.)"
+            caveats.append(Caveat(first.code, text, first.nodes))
         return Track(
             name=known.name,
             source=trace.description,
@@ -202,7 +208,7 @@ class _Player:
             | {"frames": trace.frames, "loading_db": trace.loading_db}
             | self._options,
             versions=self._schemes[0].updater.versions,
-            warnings=[*self.warnings, *remarks],
+            caveats=caveats,
         )
 
 

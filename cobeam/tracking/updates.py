@@ -10,6 +10,7 @@ from cobeam.results.result import Result
 from cobeam.running import run
 from cobeam.tracking.options import NEVER
 from cobeam.tracking.record import TrackTraffic
+from cobeam_base.caveats import Caveat
 from protocol.settings import entry_or_blank
 from scenarios.scenario import Scenario
 
@@ -42,7 +43,7 @@ class Updater:
         self._node_bytes: Counter[int | str] = Counter()
         self._busy_s = 0.0
         self.epochs = 0
-        self.warnings: list[str] = []
+        self.caveats: list[Caveat] = []
         """Those of the latest epoch."""
 
     @property
@@ -59,7 +60,7 @@ class Updater:
         Estimates that come while an epoch runs are merged: the next begins from the newest.
         """
         begins_s, ends_s = instant * period_s, (instant + 1) * period_s
-        self.warnings = []
+        self.caveats = []
         if not self._updates:
             self._updates = [Update(self._epoch(known), 0.0, 0.0)]  # there from the start
         elif self._is_due(instant) and self._updates[-1].arrives_s < ends_s:
@@ -90,7 +91,7 @@ class Updater:
         result = run.run(
             known, algorithm=self._algorithm, start=self._start, in_process=True, **options
         )
-        self.warnings = list(result.warnings)
+        self.caveats = result.caveats
         self._charge(result)
         if self._goes_on:
             self._start = result

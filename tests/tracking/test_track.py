@@ -195,9 +195,19 @@ def test_numpy_options_and_an_infinite_beta_can_be_saved(npy):
     assert [settings[name] for name in options] == [3, "max-min", -20]
 
 
-def test_format_1_opens_whole():
-    stored = json.loads((FORMATS / "track-1.json").read_text())
-    assert cobeam.load_track(FORMATS / "track-1.json").to_dict() == stored
+def test_format_1_loses_nothing(tmp_path):
+    stored = json.loads((FORMATS / "track-1.json").read_text()) | {"warnings": ["an old one"]}
+    (tmp_path / "t.json").write_text(json.dumps(stored))
+    opened = cobeam.load_track(tmp_path / "t.json").to_dict()
+    assert {name: opened[name] for name in stored} == stored | {"track_format": 2}
+
+
+def test_a_caveat_of_many_epochs_is_given_once_and_counted(npy, tmp_path):
+    found = cobeam.track(npy(H), "sca,sca@2", max_rounds=1, tolerance=0, **QUICK)
+    (caveat,) = [one for one in found.caveats if one.code == "not-converged"]
+    assert "4 of sca, 2 of sca@2" in caveat.text
+    found.save(tmp_path / "t.json")
+    assert cobeam.load_track(tmp_path / "t.json").caveats == found.caveats
 
 
 @pytest.mark.parametrize(
