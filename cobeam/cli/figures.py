@@ -1,36 +1,54 @@
 """`cobeam plot` and `cobeam table`: one figure or one table, for a paper."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from cobeam.cli.flags import with_flags
+from cobeam.cli.flags import with_options
 from cobeam.cli.output import note, say, warn
 from cobeam.cli.report import Source
-from cobeam.cli.sweep import named
+from cobeam_base import values
+from cobeam_base.options import Options, option
 
 _METRICS = "utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost such as hops"
-_CHOICE = {
-    "methods": (list[str], "A,B", "The methods to show, in this order. May repeat."),
-    "panel": (list[str], "AXIS=VALUE", "Keep only these values of an axis. May repeat."),
-    "label": (list[str], "NAME=TEXT", "What to call a method, an axis or a metric. May repeat."),
-}
-_FIGURE = {
-    "metric": (str, "NAME", f"What a plot along an axis shows: {_METRICS}."),
-    "width": (str, "WIDTH", "column, page, or a length such as 88mm, 3.5in or 252pt."),
-    "no_bands": (bool, "", "Leave out the confidence intervals."),
-    "scenario": (Path, "FILE", "The run's scenario, which the map needs."),
-}
-_TABLE = {
-    "kind": (str, "KIND", "metrics by default, or in full: summary, paired, budgets or target."),
-    "metric": (list[str], "A,B", f"What the columns show: {_METRICS}."),
-    "digits": (int, "N", "Significant figures of a typical entry. Default: 3."),
-    "out": (Path, "FILE", "The .tex file to write. Default: standard output."),
-}
 
 
-@with_flags("options", {"Figure": _FIGURE, "Choice": _CHOICE})
+@dataclass(frozen=True)
+class Choice(Options):
+    HEADING = "Choice"
+
+    methods: list[str] = option([], "The methods to show, in this order. May repeat.", "A,B")
+    panel: list[str] = option([], "Keep only these values of an axis. May repeat.", "AXIS=VALUE")
+    label: list[str] = option(
+        [], "What to call a method, an axis or a metric. May repeat.", "NAME=TEXT"
+    )
+
+
+@dataclass(frozen=True)
+class Figure(Options):
+    HEADING = "Figure"
+
+    metric: str | None = option(None, f"What a plot along an axis shows: {_METRICS}.", "NAME")
+    width: str | None = option(
+        None, "column, page, or a length such as 88mm, 3.5in or 252pt.", "WIDTH"
+    )
+    no_bands: bool = option(False, "Leave out the confidence intervals.")
+    scenario: Path | None = option(None, "The run's scenario, which the map needs.", "FILE")
+
+
+@dataclass(frozen=True)
+class Table(Options):
+    HEADING = "Table"
+
+    kind: str = option("metrics", "Or in full: summary, paired, budgets or target.", "KIND")
+    metric: list[str] = option([], f"What the columns show: {_METRICS}.", "A,B")
+    digits: int = option(3, "Significant figures of a typical entry.", "N")
+    out: Path | None = option(None, "The .tex file to write. Default: standard output.", "FILE")
+
+
+@with_options("options", Figure, Choice)
 def plot(
     source: Source,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .pdf, .png or .svg file.")],
@@ -54,7 +72,7 @@ def plot(
     note(f"saved {out}")
 
 
-@with_flags("options", {"Table": _TABLE, "Choice": _CHOICE})
+@with_options("options", Table, Choice)
 def table(
     folder: Annotated[Path, typer.Argument(help="The folder of a sweep.")], options: dict[str, Any]
 ) -> None:
@@ -75,12 +93,12 @@ def table(
 
 
 def _choose(options: dict[str, Any], known: list[str]) -> None:
-    """Turn the flags of `_CHOICE` into the keywords of the same meaning."""
+    """Turn the flags of `Choice` into the keywords of the same meaning."""
     if "methods" in options:
         options["methods"] = _split(options["methods"], known)
-    options["labels"] = dict(named("--label", pair) for pair in options.pop("label", []))
+    options["labels"] = dict(values.pairs("--label", options.pop("label", [])))
     panel: dict[str, list[str]] = {}
-    for axis, level in (named("--panel", pair) for pair in options.pop("panel", [])):
+    for axis, level in values.pairs("--panel", options.pop("panel", [])):
         panel.setdefault(axis, []).append(level)
     options["panel"] = panel
 

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, get_origin
 
 import typer
@@ -10,19 +10,6 @@ import typer
 from cobeam_base.options import Option, Options, options_of
 
 Command = Callable[..., None]
-Flags = Mapping[str, tuple[Any, str, str]]
-"""By name, with _ for -: each flag's type, placeholder and help."""
-
-
-def with_flags(into: str, panels: Mapping[str, Flags]) -> Callable[[Command], Command]:
-    return with_options(
-        into,
-        [
-            Option(name=name, kind=kind, metavar=metavar, help=text, heading=panel, default=None)
-            for panel, flags in panels.items()
-            for name, (kind, metavar, text) in flags.items()
-        ],
-    )
 
 
 def with_options(

@@ -12,6 +12,7 @@ from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, warn
 from cobeam.studies.workers import WorkerOptions
+from cobeam_base import values
 from cobeam_base.errors import RunError
 from cobeam_base.formats import number
 from cobeam_base.options import Options, option, options_of
@@ -65,7 +66,7 @@ def sweep(
     from cobeam.studies import sweeping
 
     folder = options.pop("out", Path(f"{study.stem}-sweep"))
-    options["beams"] = dict(named("--beams", pair) for pair in options.get("beams", []))
+    options["beams"] = dict(values.pairs("--beams", options.get("beams", [])))
     with sweep_progress(folder) as progress:
         found = sweeping.sweep(study, folder, progress=progress, warn=warn, **options)
     summary = found.summary()
@@ -78,13 +79,6 @@ def sweep(
     note(f"saved {folder}")
     if summary.failed.sum() == summary.draws.sum():
         raise RunError("every draw failed.")
-
-
-def named(flag: str, pair: str) -> tuple[str, str]:
-    name, _, value = pair.partition("=")
-    if not name or not value:
-        raise typer.BadParameter(f"{pair!r} is not NAME=VALUE.", param_hint=flag)
-    return name, value
 
 
 def _print_summary(summary: "DataFrame", axes: list[str]) -> None:
