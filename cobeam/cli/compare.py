@@ -15,12 +15,13 @@ from cobeam.cli.options import InProcess, Json, Start, with_run_options
 from cobeam.cli.output import note, print_columns, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
+from cobeam_base.formats import number
 from protocol.runtime.signals import until_saved
 from protocol.settings import OPTIONS
 from scenarios.importing.options import ReadingOptions
 
 if TYPE_CHECKING:
-    from cobeam.results.comparison import Comparison
+    from cobeam.comparing.comparison import Comparison
 
 
 @with_options("reading", ReadingOptions)
@@ -75,8 +76,8 @@ def compare(
     options: dict[str, Any],
 ) -> None:
     """Run several schemes on one scenario, and say which to pick."""
+    from cobeam.comparing import comparison as comparing
     from cobeam.reporting.api import picture_form
-    from cobeam.results import comparison as comparing
 
     if out:
         comparing.format_of(check_writable(out))
@@ -113,7 +114,7 @@ def _saved(
     files: list[Path], options: dict[str, Any], samples: list[Path] | None, reading: dict[str, Any]
 ) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
-    from cobeam.results.comparison import held_out, load_comparison, measure
+    from cobeam.comparing.comparison import held_out, load_comparison, measure
     from cobeam.results.exports import read_document
 
     scenario = None
@@ -143,8 +144,8 @@ def _hand_over(
     as_json: bool,
     details: bool,
 ) -> None:
+    from cobeam.comparing.table import warnings
     from cobeam.reporting.api import save_comparison_plot
-    from cobeam.results.comparison_rows import warnings
 
     schemes = dict(zip(table.labels, table.results, strict=True))
     print_text = partial(_print, table, details)
@@ -155,8 +156,8 @@ def _hand_over(
 
 
 def _print(table: "Comparison", details: bool) -> None:
-    from cobeam.results.comparison import decision_of
-    from cobeam.results.comparison_rows import figure, not_run
+    from cobeam.comparing.comparison import decision_of
+    from cobeam.comparing.table import not_run
 
     decision = decision_of(table)
     _say_wrapped([*decision.answer(), ""])
@@ -165,7 +166,7 @@ def _print(table: "Comparison", details: bool) -> None:
         print_columns(
             list(lines[0]),
             [
-                [name, *("–" if value is None else figure(value) for value in figures)]
+                [name, *(number(value, 3) for value in figures)]
                 for name, *figures in map(dict.values, lines)
             ],
         )
@@ -178,7 +179,7 @@ def _print(table: "Comparison", details: bool) -> None:
 
 def _print_details(rows: list[dict[str, Any]]) -> None:
     """Every column that has a value, with rates in bit/s/Hz, and a scheme to each column."""
-    from cobeam.results.comparison_rows import COLUMNS
+    from cobeam.comparing.table import COLUMNS
 
     head, *lines = (
         [heading, *("–" if row[key] is None else format(row[key], spec) for row in rows)]

@@ -62,11 +62,6 @@ class Measured:
     """No user's outage is above its target beyond chance."""
 
 
-def figure(value: float) -> str:
-    """A number for a reader: three digits, or a whole number."""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}" if value else "0"
-
-
 def labels(results: Sequence[Result]) -> list[str]:
     links = {str(result.settings["link"]) for result in results if "link" in result.settings}
     seen: Counter[str] = Counter()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cobeam.checking.scoring import checked_scenario
-from cobeam.results.comparison import Comparison, load_comparison
+from cobeam.comparing.comparison import Comparison, load_comparison
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam.studies.results import Sweep, load_sweep
 from cobeam.studies.selection import Labels, Methods, Panel, Selection

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
+from cobeam.comparing.comparison import Comparison, decision_of
+from cobeam.comparing.decision import Decision
+from cobeam.comparing.table import COLUMNS, MARGIN, not_run, shared, warnings
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
 from cobeam.reporting.traffic_plots import has_traffic, running_cost
-from cobeam.results.comparison import Comparison, decision_of
-from cobeam.results.comparison_rows import COLUMNS, MARGIN, not_run, shared, warnings
-from cobeam.results.decision import Decision
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from cobeam_base.formats import number

@@ -1,4 +1,4 @@
-"""What a run gives, and how it is saved and opened."""
+"""What a run gives, how it is saved, and how the files of every format are opened."""
 
 import os
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from cobeam.results import exports, migrations
+from cobeam.results import exports
 from cobeam.results.beam_file import is_one_set_of_beams
 from cobeam.results.exports import read_document
 from cobeam.results.trace import Time, Trace
@@ -15,7 +15,7 @@ from cobeam.results.traffic import Count, Traffic
 from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.records import Complexes, Integers, Reals
+from cobeam_base.records import Complexes, Data, Integers, Reals
 from cobeam_base.stop import Stop
 from cobeam_maths.slots import NOBODY, Slot
 from cobeam_maths.utility import beta_of, mean_rate
@@ -168,7 +168,7 @@ class Result:
             f"{self.rounds} rounds, {self.traffic.values} values>"
         )
 
-    def to_dict(self) -> records.Data:
+    def to_dict(self) -> Data:
         """The result as strict JSON data."""
         parts = vars(self) | {
             "slots": [slot._asdict() for slot in self.slots],
@@ -280,12 +280,62 @@ class _StoredResult(Result):
         return replace(Result(**vars(self)), slots=[Slot(**vars(slot)) for slot in self.slots])
 
 
+def _from_format_1(result: Data) -> Data:
+    """Format 1 has one set of beams, and station k serves user k."""
+    unserved = [k for k, station in enumerate(result["stations"]) if not station["served"]]
+    return {"unserved": unserved} | result | {"one_set_of_beams": True}
+
+
+def _from_format_2(result: Data) -> Data:
+    """Format 3 says what is sent in `slots` alone, has one `stop`, and types its warnings."""
+    if result.get("one_set_of_beams", True):
+        result["slots"] = [_only_slot(result)]
+    traffic = {"wire_bytes": None} | result["traffic"]
+    if traffic.get("by_link") and not traffic.get("links"):
+        traffic["links"] = _links_in_use(traffic["by_link"])
+    return result | {
+        "stop": result.get("stop_reason") or result["stop"],
+        "traffic": traffic,
+        "caveats": [{"code": "stored", "text": text} for text in result.get("warnings", [])],
+    }
+
+
+def _only_slot(result: Data) -> Data:
+    """One set of beams. Under TDMA, each was sent for `time_share` of the time."""
+    rates = records.convert(result["rates"], Reals)
+    time_share = float(result.get("time_share", 1))
+    if not 0 < time_share <= 1:
+        raise ValueError(f"time_share is {time_share}")
+    serving = np.array(result["settings"].get("serving", range(len(rates))), int)
+    users = np.full(len(result["beams"]["re"]), NOBODY)
+    users[serving] = np.arange(len(rates))
+    return {
+        "share": 1.0,
+        "users": users.tolist(),
+        "beams": result["beams"],
+        "rates": np.where(users == NOBODY, 0, rates[users] / time_share).tolist(),
+        "in_turn": time_share < 1,
+    }
+
+
+def _links_in_use(by_link: Data) -> Data:
+    """`by_link` has a matrix [sender][receiver] of each count, in the order of its `nodes`."""
+    names = ("values", "messages", "bytes")
+    counts = np.array([by_link[name] for name in names], float)
+    senders, receivers = np.nonzero(counts.any(axis=0))
+    return {
+        "sender": [by_link["nodes"][place] for place in senders],
+        "receiver": [by_link["nodes"][place] for place in receivers],
+        **dict(zip(names, counts[:, senders, receivers].tolist(), strict=True)),
+    }
+
+
 RESULT = records.Kind(
     "result",
     _StoredResult,
     "format",
     "Save the result again, as cobeam run --out FILE does.",
-    (migrations.from_format_1, migrations.from_format_2),
+    (_from_format_1, _from_format_2),
 )
 
 

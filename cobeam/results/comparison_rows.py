@@ -1,1 +1,0 @@
-from cobeam.comparing.table import *  # noqa: F403

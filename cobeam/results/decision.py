@@ -1,1 +1,0 @@
-from cobeam.comparing.decision import *  # noqa: F403
