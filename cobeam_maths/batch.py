@@ -1,11 +1,10 @@
 """Run a built-in method on many networks at once, with no messages: for sweeps and centres."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_maths.draws import Problems
+from cobeam_maths.interface import RunSettings
 from cobeam_maths.methods.common import BuiltIn, SelfScored, rate_direct_rays
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
@@ -16,7 +15,7 @@ from cobeam_maths.solvers.registry import SOLVERS
 
 def solve(
     Q: np.ndarray,
-    settings: Any,
+    settings: RunSettings,
     *,
     network: Network | None = None,
     weights: ArrayLike,

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cobeam_maths.factors import Index
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.slots import Slot
@@ -15,7 +16,7 @@ from cobeam_maths.slots import Slot
 class Batched:
     """A dataclass whose arrays all have the axis of draws."""
 
-    def take(self, draws: Any) -> Self:
+    def take(self, draws: Index) -> Self:
         """The same for some of the draws."""
         fields = dict(vars(self))
         for name, value in fields.items():
@@ -25,7 +26,7 @@ class Batched:
                 fields[name] = value.take(draws)
         return type(self)(**fields)
 
-    def put(self, draws: Any, other: Self) -> None:
+    def put(self, draws: Index, other: Self) -> None:
         """Overwrite some of the draws with all those of `other`."""
         for name, array in vars(self).items():
             array[draws] = getattr(other, name)
@@ -48,7 +49,7 @@ class Columns:
         self.is_cross[np.arange(network.users), self.place[network.direct_link]] = False
         self._direct = network.direct_link
 
-    def split(self, T: np.ndarray, users: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, T: np.ndarray, users: Index = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Gains by link (B, L) as some users' own gains (B, m) and interference (B, m, n)."""
         return T[:, self._direct[users]], T.take(self.links[users], 1) * self.is_cross[users]
 
@@ -99,7 +100,7 @@ class Problems(Batched):
             start=None if start is None else np.asarray(start, complex),
         )
 
-    def take(self, draws: Any) -> Self:
+    def take(self, draws: Index) -> Self:
         names = "Q", "weights", "mean", "rest_share", "start"
         by_draw = {name: getattr(self, name) for name in names}
         return replace(self, **{name: a[draws] for name, a in by_draw.items() if a is not None})

@@ -1,11 +1,11 @@
 """Beam states. A state is a factor V (..., Nt, r) of the transmit covariance W = V Vᴴ."""
 
-from typing import Any
-
 import numpy as np
 
 from cobeam_maths.outage.rayleigh import gains
 
+Index = np.ndarray | slice | int
+"""Picks some of the draws."""
 NEGLIGIBLE_POWER = 1e-14  # a component with less than this share of a beam is rounding error
 
 
@@ -43,7 +43,7 @@ def widen(V: np.ndarray, rank: int) -> np.ndarray:
     return np.concatenate([V, np.zeros((*V.shape[:-1], rank - V.shape[-1]), complex)], -1)
 
 
-def store(V: np.ndarray, draws: Any, new: np.ndarray) -> np.ndarray:
+def store(V: np.ndarray, draws: Index | tuple[Index, ...], new: np.ndarray) -> np.ndarray:
     """Set V[draws] = new, in place unless V has to widen first."""
     V = widen(V, new.shape[-1])
     V[draws] = widen(new, V.shape[-1])

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_maths.interface import Method, Turn
 from cobeam_maths.network import Network
@@ -18,7 +19,7 @@ class Packet(NamedTuple):
 
     data: bytes
     values: int
-    numbers: Callable[[], Iterable[Any]] | None = None
+    numbers: Callable[[], Iterable[ArrayLike]] | None = None
     """For a trace: gives those values as the receiver will decode them, in one or more arrays."""
 
 

@@ -7,7 +7,7 @@ All arrays are scaled so that every noise power and every power limit is 1.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +15,41 @@ from numpy.typing import ArrayLike
 from cobeam_maths import baselines
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh
-
-if TYPE_CHECKING:
-    from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Transmission
 
 CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
+
+
+class RunSettings(Protocol):
+    """What the maths reads of a run's `protocol.settings.Settings`, which explains each."""
+
+    @property
+    def algorithm(self) -> str: ...
+    @property
+    def beta(self) -> float: ...
+    @property
+    def tolerance(self) -> float: ...
+    @property
+    def max_rounds(self) -> int: ...
+    @property
+    def solver(self) -> str: ...
+    @property
+    def as_published(self) -> bool: ...
+    @property
+    def bits(self) -> int | None: ...
+    @property
+    def neighbours(self) -> int | None: ...
+    @property
+    def starts(self) -> int: ...
+    @property
+    def warm_start(self) -> bool: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def slots(self) -> str | int: ...
+    @property
+    def fading(self) -> str: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +89,7 @@ class Turn:
     """(K, Nt): the direct ray of each link of `row`, if rates are to be Rician."""
     rest_share: np.ndarray | float = 0.0
     """For each user, how much of the unit noise stands for links that are not listed."""
-    given: "Sequence[Transmission] | None" = None
+    given: Sequence[Transmission] = ()
     """What this station sends in the start that the user gave, if any."""
 
     @cached_property

@@ -7,20 +7,20 @@ send are counted from the phases: each is one real for a link, from its user bac
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
 from cobeam_base.stop import Stop
 from cobeam_maths import factors
 from cobeam_maths.draws import Batched, Problems
-from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
+from cobeam_maths.factors import Index
+from cobeam_maths.interface import Method, Move, Phase, RunSettings, Schedule, Turn
 from cobeam_maths.outage.rayleigh import safe_gains
 from cobeam_maths.outcome import Outcome
 from cobeam_maths.stopping import Referee, Verdict, below_start, stage_weights, stages
 from cobeam_maths.utility import mean_rate
 
-_ALL: Any = slice(None)
+_ALL = slice(None)
 
 
 @dataclass
@@ -44,7 +44,7 @@ class State(Batched):
     start: int
     round: int = 0
 
-    def turn(self, station: int, draws: Any = _ALL, to: Collection[int] = ()) -> Turn:
+    def turn(self, station: int, draws: Index = _ALL, to: Collection[int] = ()) -> Turn:
         """What a station knows in some of the draws. It is to send values to those in `to`."""
         network, T = self.problems.network, self.T[draws]
         row, column = network.links_from(station), network.links_to(station)
@@ -76,7 +76,7 @@ class State(Batched):
             network=network,
         )
 
-    def apply(self, station: int, move: Move, draws: Any = _ALL) -> None:
+    def apply(self, station: int, move: Move, draws: Index = _ALL) -> None:
         """Take a move's beam, deliver its values, and count its solve."""
         network = self.problems.network
         if move.send:
@@ -139,7 +139,7 @@ class _Traffic:
 def play(
     method: Method,
     problems: Problems,
-    settings: Any,
+    settings: RunSettings,
     play_round: Callable[[State], None] | None = None,
 ) -> list[Outcome]:
     """Each draw's best start. `play_round` may stand in for the phases of a round."""
@@ -168,7 +168,12 @@ class _Start:
     """One start of a method. Each draw has its own referee, and leaves when told."""
 
     def __init__(
-        self, method: Method, schedule: Schedule, problems: Problems, settings: Any, number: int
+        self,
+        method: Method,
+        schedule: Schedule,
+        problems: Problems,
+        settings: RunSettings,
+        number: int,
     ) -> None:
         self.schedule, self.settings, self.beta = schedule, settings, settings.beta
         draws, links, antennas, _ = problems.Q.shape

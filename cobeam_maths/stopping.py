@@ -4,11 +4,11 @@ import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from cobeam_base.stop import Stop
+from cobeam_maths.interface import RunSettings
 from cobeam_maths.utility import mean_rate
 
 MAX_MIN_STAGES = (2.0, 8.0, 32.0, 128.0)
@@ -30,7 +30,7 @@ def stage_weights(weights: np.ndarray, beta: float) -> np.ndarray:
     return weights
 
 
-def below_start(settings: Any, start: float, utility: float) -> float:
+def below_start(settings: RunSettings, start: float, utility: float) -> float:
     """The share by which a built-in method ended below its start. If not 0, the start is returned.
 
     Extraction, quantised values, unheard links and the stages of β can each lose more than the
@@ -83,7 +83,7 @@ class Referee:
     groups: list[list[int]] = field(default_factory=list)  # who moves next; empty means all
 
     @classmethod
-    def of(cls, settings: Any, weights: list[float], guard: str) -> "Referee":
+    def of(cls, settings: RunSettings, weights: list[float], guard: str) -> "Referee":
         """The referee of one start of a run with these `Settings`."""
         limits = settings.tolerance, settings.max_rounds
         return cls(weights, settings.beta, *limits, guard, settings.seed, bool(settings.bits))

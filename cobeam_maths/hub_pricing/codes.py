@@ -6,7 +6,6 @@ from cobeam_base.errors import InputError
 
 CODE = np.dtype("<i2")
 STEPS = 1024  # to a factor of e
-LOWEST = -32 * STEPS
 SMALLEST, LARGEST = np.exp(-31.99), np.exp(31.99)
 
 

@@ -1,7 +1,6 @@
 """Hub pricing on many draws at once, with no messages: for sweeps and for a control centre."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,13 @@ from cobeam_maths.hub_pricing.directions import Opened, Served
 from cobeam_maths.hub_pricing.planner import Brief, Planner
 from cobeam_maths.hub_pricing.pool import Pool
 from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.interface import RunSettings
 from cobeam_maths.outcome import Outcome
 from cobeam_maths.slots import Slot, largest
 from cobeam_maths.utility import mean_rate
 
 
-def solve(problems: Problems, settings: Any) -> list[Outcome]:
+def solve(problems: Problems, settings: RunSettings) -> list[Outcome]:
     """What a run of `hub` gives on each draw, and the values that it sends."""
     network, start = problems.network, problems.given
     if problems.start is not None:

@@ -1,7 +1,7 @@
 """The hub's rounds: from the stations' gains to powers, shares of time and weights."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cobeam_maths.hub_pricing.pool import Entries, Pool
 from cobeam_maths.hub_pricing.powers import TINY, Objective, SlotGains, improve, leakage_weights
 from cobeam_maths.hub_pricing.shares import best_shares
 from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.interface import RunSettings
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.utility import mean_rate
@@ -38,7 +39,7 @@ class Brief(NamedTuple):
 
     @classmethod
     def of(
-        cls, timetable: Timetable, settings: Any, outage: np.ndarray, direct_rays: bool
+        cls, timetable: Timetable, settings: RunSettings, outage: np.ndarray, direct_rays: bool
     ) -> "Brief":
         outage = np.broadcast_to(np.asarray(outage, float), timetable.network.users)
         limits = settings.tolerance, settings.max_rounds

@@ -9,7 +9,7 @@ from cobeam_maths.methods.pricing import Pricing
 from cobeam_maths.methods.shipping import AtCentre, Everywhere
 from cobeam_maths.outage.rayleigh import gains, safe_gains
 from cobeam_maths.outcome import Outcome
-from cobeam_maths.solvers import conic, joint
+from cobeam_maths.solvers import joint
 from cobeam_maths.solvers.problem import gap, gradient_matrix
 from cobeam_maths.solvers.registry import SOLVERS
 from cobeam_maths.surrogate import Bars, bars_at, joint_bound
@@ -32,6 +32,9 @@ class Algorithm1(sca.Sca):
         V, T = factors.trim(state.V), state.T.reshape(draws, stations, stations)
         at = bars_at(T, problems.weights, problems.outage, state.beta)
         if solver.conic:
+            solver.require()
+            from cobeam_maths.solvers import conic
+
             rows, published = dict(enumerate(Q.swapaxes(0, 1))), self.settings.as_published
             V, certified = conic.step(
                 rows, V, T, at, problems.weights, problems.outage, solver, published

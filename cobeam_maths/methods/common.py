@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cobeam_maths import lockstep
 from cobeam_maths.draws import Problems
-from cobeam_maths.interface import Method
+from cobeam_maths.interface import Method, RunSettings
 from cobeam_maths.outcome import Outcome
 from cobeam_maths.utility import mean_rate
 
@@ -17,10 +16,12 @@ from cobeam_maths.utility import mean_rate
 class BuiltIn(Method):
     """A method of the registry. Its acts also take turns with a leading axis of draws."""
 
-    settings: Any = None
-    """The run's `Settings`."""
+    settings: RunSettings = None  # type: ignore[assignment]
+    """None only if the class is run as a user's method."""
     antennas: Sequence[int] = ()
     """At each station."""
+    low_rank: bool = False
+    """Covariances that are sent travel in low-rank form."""
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         """What the stations would find on each draw, and the values that they would send."""

@@ -1,7 +1,6 @@
 """How a run differs from the paper. docs/method.md gives the reasons."""
 
-from typing import Any
-
+from cobeam_maths.interface import RunSettings
 from cobeam_maths.methods.registry import entry_of
 from cobeam_maths.solvers.registry import SOLVERS
 from cobeam_maths.stopping import stages
@@ -17,7 +16,7 @@ _EVEN_AS_PUBLISHED = (
 )
 
 
-def departures(settings: Any) -> list[str]:
+def departures(settings: RunSettings) -> list[str]:
     """The departures of a run with these `Settings`."""
     entry = entry_of(settings.algorithm)
     found = []

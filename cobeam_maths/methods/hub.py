@@ -76,7 +76,7 @@ class HubPricing(BuiltIn, HubMethod):
         timetable = self._timetable(turn.network)
         if not timetable.counts[turn.station]:
             return {}, Packet(b"", 0)
-        given = directions.longest_first(turn.given or ())
+        given = directions.longest_first(turn.given)
         users = np.array([each.user for each in given], int)
         beams = np.array([each.beam for each in given], complex).reshape(-1, turn.row.shape[-1])
         opened = directions.open_station(turn.row, turn.station, timetable, users, beams)

@@ -7,11 +7,12 @@ Importing this loads no method, no solver and no NumPy.
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cobeam_maths.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
 
 if TYPE_CHECKING:
+    from cobeam_maths.interface import RunSettings
     from cobeam_maths.methods.common import BuiltIn
 
 
@@ -52,11 +53,11 @@ class Entry:
     """The paper's count of real values, from each station's antennas and the rounds."""
     custom: bool = False
 
-    def build(self, settings: Any, antennas: Sequence[int]) -> "BuiltIn":
-        """A new instance for a run with these `Settings`, and these antennas at each station."""
+    def build(self, settings: "RunSettings", antennas: Sequence[int]) -> "BuiltIn":
+        """A new instance for a run with these antennas at each station."""
         module, _, name = self.method.partition(":")
         method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
-        return method(settings, antennas)
+        return method(settings, antennas, self.low_rank)
 
 
 def _algorithm_2_values(antennas: Sequence[int], rounds: int) -> int:

@@ -6,7 +6,7 @@ from cobeam_maths import factors
 from cobeam_maths.interface import Move, Phase, Schedule, Turn
 from cobeam_maths.methods.common import BuiltIn
 from cobeam_maths.outage.rayleigh import gains, user_rate
-from cobeam_maths.solvers import conic, fast
+from cobeam_maths.solvers import fast
 from cobeam_maths.solvers.registry import SOLVERS
 from cobeam_maths.surrogate import Bars, bars_at, station_bound
 from cobeam_maths.utility import mean_rate
@@ -25,6 +25,9 @@ class Sca(BuiltIn):
         at = bars_at(T, weights, turn.outage, turn.beta)
         solver = SOLVERS[self.settings.solver]
         if solver.conic:
+            solver.require()
+            from cobeam_maths.solvers import conic
+
             rows, published = {turn.station: row}, self.settings.as_published
             V, certified = conic.step(
                 rows, V[:, None], T, at, weights, turn.outage, solver, published

@@ -8,9 +8,9 @@ import numpy as np
 
 from cobeam_maths import packing
 from cobeam_maths.draws import Problems
+from cobeam_maths.hub_interface import HubMethod
 from cobeam_maths.interface import CENTRE, Move, Phase, Schedule, Turn
 from cobeam_maths.methods.common import BuiltIn, SelfScored, rate_direct_rays
-from cobeam_maths.methods.registry import Entry, entry_of
 from cobeam_maths.network import Network
 from cobeam_maths.outcome import Outcome
 from cobeam_maths.slots import assembled, transmissions
@@ -23,8 +23,8 @@ class _Shipping(SelfScored):
     """The method that is run on the covariances, once they are in one place."""
 
     @property
-    def entry(self) -> Entry:
-        return entry_of(self.settings.algorithm)
+    def schedules_users(self) -> bool:
+        return issubclass(self.runs, HubMethod)
 
     def values(self, uploaded: int, outcome: Outcome) -> int:
         """All that the scheme sends, if one copy of every upload takes `uploaded` values."""
@@ -32,11 +32,11 @@ class _Shipping(SelfScored):
 
     def pack(self, turn: Turn) -> np.ndarray:
         direct = _is_direct(turn.network, turn.station)
-        parts = [packing.pack_row(turn.row, direct, self.entry.low_rank, turn.mean is not None)]
+        parts = [packing.pack_row(turn.row, direct, self.low_rank, turn.mean is not None)]
         if turn.mean is not None:
             parts.append(packing.pack_vectors(turn.mean))
-        if self.settings.warm_start and self.entry.schedules_users:
-            parts.append(packing.pack_transmissions(turn.given or ()))
+        if self.settings.warm_start and self.schedules_users:
+            parts.append(packing.pack_transmissions(turn.given))
         elif self.settings.warm_start:
             parts.append(packing.pack_vectors(turn.beam))
         return np.concatenate(parts)
@@ -52,11 +52,11 @@ class _Shipping(SelfScored):
         for k, n in enumerate(self.antennas):
             links, direct = network.links_from(k), _is_direct(network, k)
             values = uploads.get(k, np.empty(0))  # a station with no link has nothing to send
-            Q[0, links, :n, :n], values = packing.unpack_row(values, n, direct, self.entry.low_rank)
+            Q[0, links, :n, :n], values = packing.unpack_row(values, n, direct, self.low_rank)
             if mean is not None:
                 rays, values = np.split(values, [2 * n * len(direct)])
                 mean[0, links, :n] = packing.unpack_vectors(rays, n)
-            if self.settings.warm_start and self.entry.schedules_users:
+            if self.settings.warm_start and self.schedules_users:
                 given.append(packing.unpack_transmissions(values, n))
             elif self.settings.warm_start:
                 start[0, k, :n] = packing.unpack_vectors(values, n)
@@ -70,7 +70,7 @@ class _Shipping(SelfScored):
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         Q, network, rays = problems.Q, problems.network, problems.mean is not None
         uploaded = np.full(len(Q), Q[0].size)
-        if self.entry.low_rank:
+        if self.low_rank:
             Q, uploaded = Q.copy(), np.zeros(len(Q), int)
             for draw, k in np.ndindex(len(Q), network.stations):
                 row, direct = Q[draw, network.links_from(k)], _is_direct(network, k)
@@ -88,7 +88,7 @@ class _Shipping(SelfScored):
 
     def _run(self, problems: Problems) -> list[Outcome]:
         outcomes = self.runs(self.settings, self.antennas).solve_batch(problems)
-        if not self.entry.schedules_users:
+        if not self.schedules_users:
             rate_direct_rays(outcomes, problems, self.settings.beta)
         return outcomes
 
@@ -111,7 +111,7 @@ class AtCentre(_Shipping):
         )
 
     def values(self, uploaded: int, outcome: Outcome) -> int:
-        if self.entry.schedules_users:
+        if self.schedules_users:
             each = [2 * n + packing.TRANSMISSION_FACTS for n in self.antennas]
             return uploaded + len(outcome.slots) * sum(each)
         return uploaded + sum(2 * n + 1 for n in self.antennas)
@@ -119,7 +119,7 @@ class AtCentre(_Shipping):
     def decide(self, turn: Turn) -> Move:
         outcome, send = self.solve(turn, turn.heard), {}
         for k, n in enumerate(self.antennas):
-            if self.entry.schedules_users:
+            if self.schedules_users:
                 send[k] = packing.pack_transmissions(transmissions(outcome.slots, k, n))
             else:
                 send[k] = np.append(packing.pack_vectors(outcome.beams[k, :n]), outcome.rates[k])
@@ -127,7 +127,7 @@ class AtCentre(_Shipping):
 
     def adopt(self, turn: Turn) -> Move:
         values, antennas = turn.heard[CENTRE], turn.row.shape[-1]
-        if self.entry.schedules_users:
+        if self.schedules_users:
             sent = packing.unpack_transmissions(values, antennas)
             return Move(state={"transmissions": [one._asdict() for one in sent]})
         beam = packing.unpack_vectors(values[:-1], antennas)[0]

@@ -33,7 +33,7 @@ class _Point(Batched):
     slope: np.ndarray
     curvature: np.ndarray
 
-    def put(self, draws: np.ndarray, other: "_Point") -> None:
+    def put(self, draws: factors.Index, other: "_Point") -> None:
         self.V = factors.widen(self.V, other.V.shape[-1])
         super().put(draws, replace(other, V=factors.widen(other.V, self.V.shape[-1])))
 

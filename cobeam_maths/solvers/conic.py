@@ -1,11 +1,13 @@
 """The paper's convex problems in CVXPY, one draw at a time: the reference for the fast solver.
 
-One model serves both algorithms: (36) frees one station, and (20) frees them all.
+One model serves both algorithms: (36) frees one station, and (20) frees them all. Importing this
+loads CVXPY, so call `Solver.require` first.
 """
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from cobeam_maths import factors
@@ -20,11 +22,14 @@ GUARD_SLACK = 1e-7  # CVXPY's answers are accurate to about this share of the ut
 
 
 class _Gain(NamedTuple):
-    value: Any  # a CVXPY expression, which times `unit` is the gain
+    value: cp.Expression  # times `unit`, this is the gain
     unit: float
 
 
-def _matrix_gains(cp: Any, row: np.ndarray, as_published: bool) -> tuple[Any, list, list]:
+_Model = tuple[cp.Variable, list[cp.Expression], list[cp.Constraint]]
+
+
+def _matrix_gains(row: np.ndarray, as_published: bool) -> _Model:
     """The relaxation (6), within the set (9): the variable W, its gains and its constraints."""
     antennas = row.shape[-1]
     W = cp.Variable((antennas, antennas), hermitian=True) if antennas > 1 else cp.Variable((1, 1))
@@ -40,9 +45,7 @@ def _matrix_gains(cp: Any, row: np.ndarray, as_published: bool) -> tuple[Any, li
     return W, gains, constraints
 
 
-def _vector_gains(
-    cp: Any, row: np.ndarray, station: int, beam: np.ndarray
-) -> tuple[Any, list, list]:
+def _vector_gains(row: np.ndarray, station: int, beam: np.ndarray) -> _Model:
     """The variant for ECOS, in the beam's real and imaginary parts, with a tangent own gain."""
     w = cp.Variable(2 * len(beam))
     values, vectors = np.linalg.eigh(row)
@@ -53,7 +56,9 @@ def _vector_gains(
     return w, gains, [cp.norm(w) <= 1]
 
 
-def _user_constraints(cp: Any, at: Bars, draw: int, j: int, gains: dict, rate: Any) -> list:
+def _user_constraints(
+    at: Bars, draw: int, j: int, gains: dict[int, list[_Gain]], rate: cp.Expression
+) -> list[cp.Constraint]:
     """(13b) to (13f) for user j, where gains[k][j] is free for some stations k."""
     bars, constraints = at.interference[draw, j], []
     y, z = cp.Variable(), cp.Variable()
@@ -62,7 +67,7 @@ def _user_constraints(cp: Any, at: Bars, draw: int, j: int, gains: dict, rate: A
         x_own = cp.Variable()
         constraints.append(cp.exp(x_own - np.log(gains[j][j].unit)) <= gains[j][j].value)
     outage = z
-    for k in np.flatnonzero(bars):
+    for k in np.flatnonzero(bars).tolist():
         x = x_bar = np.log(bars[k])
         if k in gains:
             x = cp.Variable()
@@ -78,11 +83,17 @@ def _user_constraints(cp: Any, at: Bars, draw: int, j: int, gains: dict, rate: A
     ]
 
 
-def _problem(cp: Any, at: Bars, draw: int, gains: dict, constraints: list, positive: bool) -> Any:
+def _problem(
+    at: Bars,
+    draw: int,
+    gains: dict[int, list[_Gain]],
+    constraints: list[cp.Constraint],
+    positive: bool,
+) -> cp.Problem:
     users = np.flatnonzero(at.share[draw])
     rates = cp.Variable(len(users), nonneg=positive)
     for place, j in enumerate(users.tolist()):
-        constraints += _user_constraints(cp, at, draw, j, gains, rates[place])
+        constraints += _user_constraints(at, draw, j, gains, rates[place])
     ratio = cp.multiply(rates, LN2 / np.log1p(at.xi[draw] * at.own[draw])[users])
     if at.beta == 0:
         utility = ratio - 1
@@ -118,9 +129,6 @@ def solve(
     Returns their new states, whether the solver succeeded, and its value of F.
     If it fails or stalls, the old states come back, with NaN.
     """
-    solver.require()
-    import cvxpy as cp
-
     variables, gains, constraints = {}, {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an inaccurate solve is reported through its status
@@ -130,14 +138,14 @@ def solve(
                 units = np.maximum(at.interference[draw, :, k], 1.0)
                 units[k] = max(at.own[draw, k], 1.0)
                 beam = states[k][:, 0]
-                variables[k], values, own = _vector_gains(cp, row / units[:, None, None], k, beam)
+                variables[k], values, own = _vector_gains(row / units[:, None, None], k, beam)
             else:
                 units = np.ones(len(row))
-                variables[k], values, own = _matrix_gains(cp, row, as_published)
+                variables[k], values, own = _matrix_gains(row, as_published)
             gains[k] = list(map(_Gain, values, units))
             constraints += own
         # Only the paper's Algorithm 1 asks that the bound on each rate stays above 0.
-        problem = _problem(cp, at, draw, gains, constraints, as_published and len(rows) > 1)
+        problem = _problem(at, draw, gains, constraints, as_published and len(rows) > 1)
         try:
             problem.solve(solver=str(solver.conic).upper(), **solver.arguments)
         except (cp.SolverError, ValueError, ArithmeticError):

@@ -77,7 +77,7 @@ class Run:
             network=network,
             row=Q[links],
             mean=None if mean is None else mean[links],
-            given=self.start and slots.transmissions(self.start, k, Q.shape[-1]),
+            given=slots.transmissions(self.start or (), k, Q.shape[-1]),
             state=self.states[k],
             weights=weights,
             outage=outage,
