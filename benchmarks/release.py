@@ -85,6 +85,7 @@ def answers() -> dict[str, Figures]:
             table = cobeam.sweep(study, out, draws=3, workers=1).table
         for method, rows in table.groupby("algorithm", observed=True):
             columns = {key: rows[key].astype(float).tolist() for key in ("utility", "values")}
+            assert method == "zf" or np.isfinite(columns["utility"]).all(), (method, name)
             found[f"a sweep of {method} on {name}"] = columns
     return found
 
@@ -118,9 +119,12 @@ def speed() -> dict[str, Figures]:
 
 
 def run(network: str, method: str, options: dict[str, object]) -> Figures:
+    scenario = cobeam.load(f"{network}.npz")
     try:
-        result = cobeam.run(f"{network}.npz", algorithm=method, in_process=True, **options)
-    except cobeam.InputError:  # zero forcing seldom exists
+        result = cobeam.run(scenario, algorithm=method, in_process=True, **options)
+    except cobeam.InputError:
+        if method != "zf":  # zero forcing seldom exists
+            raise
         return {"stop": "refused"}
     slots = getattr(result, "schedule", result.slots)  # before 2.0, `slots` spelt out TDMA
     return {
@@ -161,7 +165,7 @@ def compare_answers(other: Path, folder: str) -> bool:
         same += not differing
         exact += json.dumps(figures) == json.dumps(ours)
     refused = sum(figures.get("stop") == "refused" for figures in old.values())
-    print(f"{same} of {len(old)} cases agree, {exact} to the last bit; {refused} are refusals")
+    print(f"{same} of {len(old)} cases agree, {exact} to the last bit; {refused} are refusals of zf")
     return same == len(old)
 
 
