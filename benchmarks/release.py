@@ -165,7 +165,9 @@ def compare_answers(other: Path, folder: str) -> bool:
         same += not differing
         exact += json.dumps(figures) == json.dumps(ours)
     refused = sum(figures.get("stop") == "refused" for figures in old.values())
-    print(f"{same} of {len(old)} cases agree, {exact} to the last bit; {refused} are refusals of zf")
+    print(
+        f"{same} of {len(old)} cases agree, {exact} to the last bit; {refused} are refusals of zf"
+    )
     return same == len(old)
 
 

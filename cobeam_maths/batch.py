@@ -5,11 +5,10 @@ from numpy.typing import ArrayLike
 
 from cobeam_maths.draws import Problems
 from cobeam_maths.interface import RunSettings
-from cobeam_maths.methods.common import BuiltIn, SelfScored, rate_direct_rays
+from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
-from cobeam_maths.outcome import Outcome, joined
-from cobeam_maths.slots import Slot
+from cobeam_maths.slots import Outcome, Slot, joined
 from cobeam_maths.solvers.registry import SOLVERS
 
 

@@ -1,13 +1,17 @@
-"""What a beamforming method is: a schedule, and pure functions from a Turn to a Move.
+"""What a beamforming method is: a schedule of phases, and pure functions from a Turn to a Move.
 
-The built-in methods and users' methods are written against these same five classes.
-All arrays are scaled so that every noise power and every power limit is 1.
+The built-in methods and users' methods are written against the same five classes: Turn, Move,
+Phase, Schedule and Method. All arrays are scaled so that every noise power and power limit is 1.
+
+A built-in method may be a HubMethod instead, whose stations talk only to a Hub. There a round is
+one report up and one answer down for each station, and the last answer is the hub's choice of
+slots. The runtime carries these as opaque bytes.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,37 +23,6 @@ from cobeam_maths.slots import Transmission
 
 CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
-
-
-class RunSettings(Protocol):
-    """What the maths reads of a run's `protocol.settings.Settings`, which explains each."""
-
-    @property
-    def algorithm(self) -> str: ...
-    @property
-    def beta(self) -> float: ...
-    @property
-    def tolerance(self) -> float: ...
-    @property
-    def max_rounds(self) -> int: ...
-    @property
-    def solver(self) -> str: ...
-    @property
-    def as_published(self) -> bool: ...
-    @property
-    def bits(self) -> int | None: ...
-    @property
-    def neighbours(self) -> int | None: ...
-    @property
-    def starts(self) -> int: ...
-    @property
-    def warm_start(self) -> bool: ...
-    @property
-    def seed(self) -> int: ...
-    @property
-    def slots(self) -> str | int: ...
-    @property
-    def fading(self) -> str: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,3 +159,117 @@ class Method:
 
     def schedule(self, stations: int) -> Schedule:
         raise NotImplementedError("define schedule(self, stations), returning a cobeam.Schedule")
+
+
+class RunSettings(Protocol):
+    """What the maths reads of a run's `protocol.settings.Settings`, which explains each."""
+
+    @property
+    def algorithm(self) -> str: ...
+    @property
+    def beta(self) -> float: ...
+    @property
+    def tolerance(self) -> float: ...
+    @property
+    def max_rounds(self) -> int: ...
+    @property
+    def solver(self) -> str: ...
+    @property
+    def as_published(self) -> bool: ...
+    @property
+    def bits(self) -> int | None: ...
+    @property
+    def neighbours(self) -> int | None: ...
+    @property
+    def starts(self) -> int: ...
+    @property
+    def warm_start(self) -> bool: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def slots(self) -> str | int: ...
+    @property
+    def fading(self) -> str: ...
+
+
+class Packet(NamedTuple):
+    """The body of one message, and how many real values it counts as."""
+
+    data: bytes
+    values: int
+    numbers: Callable[[], Iterable[ArrayLike]] | None = None
+    """For a trace: gives those values as the receiver will decode them, in one or more arrays."""
+
+
+class PlannedSlot(NamedTuple):
+    """A `Slot` without its beams, which the hub never sees."""
+
+    share: float
+    users: np.ndarray
+    """(K,), and −1 for a station that has no user."""
+    rates: np.ndarray
+    in_turn: bool
+
+
+class Hub(Protocol):
+    """The hub's side of one run. It is deterministic, and its cost is linear in the links."""
+
+    def check(self, station: int, report: bytes) -> None:
+        """Raise ValueError unless this can be the station's report in the current round."""
+
+    def advance(self, reports: Sequence[bytes | None]) -> list[Packet] | None:
+        """Take a round's reports, by station. Return the answers, or None when the run is over.
+
+        None stands for a lost station. It is silent from then on, and its users get no promise.
+        """
+
+    def choice(self) -> list[Packet]:
+        """What each station is to send. The rates in it are promises, after any round."""
+
+    def plan(self) -> list[PlannedSlot]:
+        """The slots of the choice, in the order of every station's transmissions."""
+
+    @property
+    def rates(self) -> np.ndarray:
+        """(J,): what the choice promises each user, averaged over the time."""
+
+    @property
+    def utility(self) -> float:
+        """The mean of `rates`, over the users that can still be served."""
+
+    @property
+    def history(self) -> list[float]:
+        """`utility` after each round."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance ended the rounds, and not their limit."""
+
+    def saved(self) -> dict[str, Any]:
+        """The state between two rounds, as plain data and arrays."""
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Go on from `saved`. Call it on a new hub of the same job."""
+
+
+class HubMethod(Method):
+    """A method whose stations talk only to a hub. Its turns see the whole network, not a slot."""
+
+    def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
+        """A station's round: its new state and its report. The first answer is empty."""
+        raise NotImplementedError
+
+    def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
+        """What the station sends, from the choice and the state of that round or a later one."""
+        raise NotImplementedError
+
+    def hub(
+        self,
+        network: Network,
+        weights: np.ndarray,
+        outage: np.ndarray,
+        direct_rays: bool,
+        rest_share: np.ndarray | float,
+    ) -> Hub:
+        """The hub of a new run. With `direct_rays`, a closing round rates the slots exactly."""
+        raise NotImplementedError

@@ -193,7 +193,7 @@ class Settings(Options):
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
         """Settings from what a user gave, where None stands for the default."""
-        from cobeam_maths.methods.departures import PUBLISHED_TOLERANCE
+        from cobeam_maths.methods.registry import PUBLISHED_TOLERANCE
 
         values.only("option", options, OPTIONS)
         given = {name: value for name, value in options.items() if value is not None}

@@ -13,7 +13,7 @@ from cobeam_base.errors import InputError
 from cobeam_maths import batch
 from cobeam_maths.bound import Budget, upper_bound
 from cobeam_maths.network import Network
-from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Outcome
 from cobeam_maths.utility import beta_of, mean_rate
 from protocol.settings import Settings
 from scenarios.limits import fits_dense

@@ -11,8 +11,7 @@ from cobeam.results.result import Result
 from cobeam.results.summary import Baselines, Setup, job_of, result_of
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
-from cobeam_maths.outcome import Outcome
-from cobeam_maths.slots import Slot, equal_slots, largest, rated, user_rates
+from cobeam_maths.slots import Outcome, Slot, equal_slots, largest, rated, user_rates
 from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
 from scenarios.scenario import Scenario

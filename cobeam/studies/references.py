@@ -12,7 +12,7 @@ from cobeam.studies.store import Row
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_maths import exhaustive
-from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Outcome
 from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
 from scenarios.scenario import Scenario

@@ -8,7 +8,7 @@ import numpy as np
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam_maths import batch
-from cobeam_maths.outcome import Outcome
+from cobeam_maths.slots import Outcome
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 

@@ -1,49 +1,165 @@
-"""The paper's Algorithm 1, where every station's covariance is free at once, and who runs it."""
+"""The schemes that move covariances, so that one node can run a method on the whole network.
+
+That node is a control centre, or else every station. The functions at the end turn covariances,
+beams and transmissions into the real values that travel.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
-from cobeam_maths import factors, lockstep
 from cobeam_maths.draws import Problems
-from cobeam_maths.methods import sca
+from cobeam_maths.interface import CENTRE, HubMethod, Move, Phase, Schedule, Turn
+from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
+from cobeam_maths.methods.hub import HubPricing
 from cobeam_maths.methods.pricing import Pricing
-from cobeam_maths.methods.shipping import AtCentre, Everywhere
-from cobeam_maths.outage.rayleigh import gains, safe_gains
-from cobeam_maths.outcome import Outcome
-from cobeam_maths.solvers import joint
-from cobeam_maths.solvers.problem import gap, gradient_matrix
-from cobeam_maths.solvers.registry import SOLVERS
-from cobeam_maths.surrogate import Bars, bars_at, joint_bound
+from cobeam_maths.methods.sca import Algorithm1
+from cobeam_maths.network import Network
+from cobeam_maths.slots import Outcome, Transmission, assembled, transmissions
 
-MAX_SWEEPS = 60
-MAX_STALLS = 4  # sweeps that barely narrow the gap; an uncertified turn, being slow, counts twice
-TOLERANCE = 1e-5  # on the summed gaps, as a share of the utility
+LEFT_OUT = 1e-5
+"""The low-rank form drops eigenvalues below this share of the noise."""
+ROUNDING = 1e-13
+"""An eigenvalue below this share of the largest is rounding error."""
+TRANSMISSION_FACTS = 4
+"""The values of a transmission beside its beam."""
 
 
-class Algorithm1(sca.Sca):
-    """It starts and ends as Algorithm 2 does, but a round is one solve of (20)."""
+class _Shipping(SelfScored):
+    """A station uploads its row, then any direct rays, then any start that the user gave."""
+
+    runs: ClassVar[type[BuiltIn]]
+    """The method that is run on the covariances, once they are in one place."""
+
+    @property
+    def schedules_users(self) -> bool:
+        return issubclass(self.runs, HubMethod)
+
+    def values(self, uploaded: int, outcome: Outcome) -> int:
+        """All that the scheme sends, if one copy of every upload takes `uploaded` values."""
+        raise NotImplementedError
+
+    def pack(self, turn: Turn) -> np.ndarray:
+        direct = _is_direct(turn.network, turn.station)
+        parts = [pack_row(turn.row, direct, self.low_rank, turn.mean is not None)]
+        if turn.mean is not None:
+            parts.append(pack_vectors(turn.mean))
+        if self.settings.warm_start and self.schedules_users:
+            parts.append(pack_transmissions(turn.given))
+        elif self.settings.warm_start:
+            parts.append(pack_vectors(turn.beam))
+        return np.concatenate(parts)
+
+    def upload(self, turn: Turn) -> Move:
+        return Move(send=dict.fromkeys(turn.to, self.pack(turn)))
+
+    def solve(self, turn: Turn, uploads: Mapping[int, np.ndarray]) -> Outcome:
+        network, widest = turn.network, max(self.antennas)
+        Q = np.zeros((1, len(network.link_user), widest, widest), complex)
+        mean = None if turn.mean is None else np.zeros(Q.shape[:3], complex)
+        start, given = np.zeros((1, network.stations, widest), complex), []
+        for k, n in enumerate(self.antennas):
+            links, direct = network.links_from(k), _is_direct(network, k)
+            values = uploads.get(k, np.empty(0))  # a station with no link has nothing to send
+            Q[0, links, :n, :n], values = unpack_row(values, n, direct, self.low_rank)
+            if mean is not None:
+                rays, values = np.split(values, [2 * n * len(direct)])
+                mean[0, links, :n] = unpack_vectors(rays, n)
+            if self.settings.warm_start and self.schedules_users:
+                given.append(unpack_transmissions(values, n))
+            elif self.settings.warm_start:
+                start[0, k, :n] = unpack_vectors(values, n)
+        problems = Problems.of(network, Q, turn.weights, turn.outage, mean, turn.rest_share)
+        if given:
+            problems.given = assembled(given, widest)
+        elif self.settings.warm_start:
+            problems.start = start
+        return self._run(problems)[0]
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
-        return lockstep.play(self, problems, self.settings, self.iterate)
+        Q, network, rays = problems.Q, problems.network, problems.mean is not None
+        uploaded = np.full(len(Q), Q[0].size)
+        if self.low_rank:
+            Q, uploaded = Q.copy(), np.zeros(len(Q), int)
+            for draw, k in np.ndindex(len(Q), network.stations):
+                row, direct = Q[draw, network.links_from(k)], _is_direct(network, k)
+                values = pack_row(row, direct, True, rays)
+                row[:] = unpack_row(values, Q.shape[-1], direct, True)[0]
+                uploaded[draw] += len(values)
+        for vectors in (problems.mean, problems.start):
+            if vectors is not None:
+                uploaded += 2 * vectors[0].size
+        outcomes = self._run(replace(problems, Q=Q))
+        for outcome, count in zip(outcomes, uploaded.tolist(), strict=True):
+            outcome.values = self.values(count, outcome)
+            outcome.values_history = [outcome.values] * len(outcome.history)
+        return outcomes
 
-    def iterate(self, state: lockstep.State) -> None:
-        draws, stations, antennas, _ = state.V.shape
-        problems, solver = state.problems, SOLVERS[self.settings.solver]
-        Q = problems.Q.reshape(draws, stations, stations, antennas, antennas)
-        V, T = factors.trim(state.V), state.T.reshape(draws, stations, stations)
-        at = bars_at(T, problems.weights, problems.outage, state.beta)
-        if solver.conic:
-            solver.require()
-            from cobeam_maths.solvers import conic
+    def _run(self, problems: Problems) -> list[Outcome]:
+        outcomes = self.runs(self.settings, self.antennas).solve_batch(problems)
+        if not self.schedules_users:
+            rate_direct_rays(outcomes, problems, self.settings.beta)
+        return outcomes
 
-            rows, published = dict(enumerate(Q.swapaxes(0, 1))), self.settings.as_published
-            V, certified = conic.step(
-                rows, V, T, at, problems.weights, problems.outage, solver, published
-            )
-        else:
-            V, certified = _solve_fast(Q, V, at)
-        state.V, state.T = V, safe_gains(Q, V, np.eye(stations, dtype=bool)).reshape(draws, -1)
-        state.turns += 1
-        state.uncertified += ~certified
+
+def _is_direct(network: Network, station: int) -> np.ndarray:
+    """Which links of a station's row reach its own users."""
+    return network.serving[network.link_user[network.links_from(station)]] == station
+
+
+class AtCentre(_Shipping):
+    """K² Nt² values up to a control centre, and K (2 Nt + 1) down: each beam and its rate."""
+
+    def schedule(self, stations: int) -> Schedule:
+        return Schedule(
+            opening=[
+                Phase(self.upload, to=[CENTRE]),
+                Phase(self.decide, movers=[CENTRE], to="all"),
+                Phase(self.adopt),
+            ]
+        )
+
+    def values(self, uploaded: int, outcome: Outcome) -> int:
+        if self.schedules_users:
+            each = [2 * n + TRANSMISSION_FACTS for n in self.antennas]
+            return uploaded + len(outcome.slots) * sum(each)
+        return uploaded + sum(2 * n + 1 for n in self.antennas)
+
+    def decide(self, turn: Turn) -> Move:
+        outcome, send = self.solve(turn, turn.heard), {}
+        for k, n in enumerate(self.antennas):
+            if self.schedules_users:
+                send[k] = pack_transmissions(transmissions(outcome.slots, k, n))
+            else:
+                send[k] = np.append(pack_vectors(outcome.beams[k, :n]), outcome.rates[k])
+        return Move(send=send, state={"solved": outcome.convergence()})
+
+    def adopt(self, turn: Turn) -> Move:
+        values, antennas = turn.heard[CENTRE], turn.row.shape[-1]
+        if self.schedules_users:
+            sent = unpack_transmissions(values, antennas)
+            return Move(state={"transmissions": [one._asdict() for one in sent]})
+        beam = unpack_vectors(values[:-1], antennas)[0]
+        return Move(beam=beam, state={"rate": float(values[-1])})
+
+
+class Everywhere(_Shipping):
+    """K² (K − 1) Nt² values, and every station solves the whole problem."""
+
+    def schedule(self, stations: int) -> Schedule:
+        return Schedule(opening=[Phase(self.upload, to="all"), Phase(self.decide)])
+
+    def values(self, uploaded: int, outcome: Outcome) -> int:
+        return uploaded * (len(self.antennas) - 1)
+
+    def decide(self, turn: Turn) -> Move:
+        me = turn.station
+        # Its own row takes the same trip as the others', so all stations solve the same numbers.
+        outcome = self.solve(turn, {**turn.heard, me: self.pack(turn)})
+        state = {"rate": float(outcome.rates[me]), "solved": outcome.convergence()}
+        return Move(beam=outcome.beams[me, : self.antennas[me]], state=state)
 
 
 class Central(AtCentre):
@@ -62,37 +178,84 @@ class Exchange(Everywhere):
     runs = Algorithm1
 
 
-def _solve_fast(Q: np.ndarray, V: np.ndarray, at: Bars) -> tuple[np.ndarray, np.ndarray]:
-    """Try vectors first. Then let the stations take turns until their certificates add up."""
-    V = V * (at.share[:, :, None, None] > 0)
-    vectors = np.flatnonzero(factors.is_vector(V).all(-1))
-    if vectors.size:
-        V[vectors, :, :, 0] = joint.climb(Q[vectors], at.take(vectors), V[vectors, :, :, 0])
-    T = gains(Q, V)
-    gaps = _gap(Q, T, at)
-    stalls = np.zeros(len(Q), int)
-    for _ in range(MAX_SWEEPS):
-        active = np.flatnonzero((gaps > TOLERANCE) & (stalls < MAX_STALLS))
-        if not active.size:
-            break
-        part = at.take(active)
-        for k in range(Q.shape[1]):
-            row = Q[active, k]
-            new, done = sca.best_response(row, k, factors.trim(V[active, k]), part, T[active])
-            stalls[active] += 2 * ~done
-            V, T[active, k] = factors.store(V, (active, k), new), gains(row, new)
-        narrower = _gap(Q[active], T[active], part)
-        stalls[active] += narrower > 0.95 * gaps[active]
-        gaps[active] = narrower
-    return factors.trim(V), gaps <= TOLERANCE
+class CentralHub(AtCentre):
+    """A centre that gets the covariances, and runs the same maths."""
+
+    runs = HubPricing
 
 
-def _gap(Q: np.ndarray, T: np.ndarray, at: Bars) -> np.ndarray:
-    """The most that the bound can still rise, (B,): the sum of the stations' gaps."""
-    with np.errstate(all="ignore"):
-        slope = joint_bound(at, T, curvature=False)[1]
-    finite = np.isfinite(slope).all((1, 2))
-    slope[~finite] = 0.0
-    G = gradient_matrix(factors.flat(Q, 3, complex), factors.flat(slope, 1, float))
-    top = np.linalg.eigvalsh(G)[:, -1].reshape(len(Q), -1)
-    return np.where(finite, gap(top, slope, T).sum(-1), np.inf)
+def pack_vectors(vectors: np.ndarray) -> np.ndarray:
+    """Complex vectors (..., Nt), each as its real and then its imaginary parts."""
+    return np.concatenate([vectors.real, vectors.imag], -1).ravel()
+
+
+def unpack_vectors(values: np.ndarray, antennas: int) -> np.ndarray:
+    parts = values.reshape(-1, 2, antennas)
+    return parts[:, 0] + 1j * parts[:, 1]
+
+
+def pack_transmissions(sent: Sequence[Transmission]) -> np.ndarray:
+    rows = [[one.share, one.user, one.rate, one.in_turn, *pack_vectors(one.beam)] for one in sent]
+    return np.array(rows, float).ravel()
+
+
+def unpack_transmissions(values: np.ndarray, antennas: int) -> list[Transmission]:
+    rows = values.reshape(-1, TRANSMISSION_FACTS + 2 * antennas)
+    facts, beams = np.split(rows, [TRANSMISSION_FACTS], 1)
+    return [
+        Transmission(share, int(user), beam, rate, bool(in_turn))
+        for (share, user, rate, in_turn), beam in zip(
+            facts.tolist(), unpack_vectors(beams, antennas), strict=True
+        )
+    ]
+
+
+def pack_row(row: np.ndarray, direct: np.ndarray, low_rank: bool, rays: bool) -> np.ndarray:
+    """A station's covariances (M, Nt, Nt). `direct` (M,) marks the links to its own users.
+
+    In full, a matrix is Nt² reals: real parts on and above the diagonal, imaginary parts below.
+    In low-rank form it is its rank r, then a trapezoid R with Q ≈ Rᴴ R: 1 + 2 Nt r − r² reals.
+    """
+    if not low_rank:
+        return (np.triu(row.real) + np.tril(row.imag, -1)).ravel()
+    parts = [np.empty(0)]
+    for sizes, vectors, is_direct in zip(*np.linalg.eigh(row), direct, strict=True):
+        least = LEFT_OUT
+        if is_direct:
+            # A weak direct link must survive, so its threshold is relative too. Beside a direct
+            # ray it loses nothing, as less fading would promise a higher rate.
+            least = ROUNDING * sizes[-1] if rays else LEFT_OUT * min(sizes[-1], 1.0)
+        kept = sizes > least
+        rank = int(kept.sum())
+        factor = np.linalg.qr((vectors[:, kept] * np.sqrt(sizes[kept])).conj().T).R
+        factor = factor * np.exp(-1j * np.angle(factor.diagonal()))[:, None]
+        above = factor[np.triu_indices(rank, 1, len(sizes))]
+        parts += [np.array([rank]), factor.diagonal().real, above.real, above.imag]
+    return np.concatenate(parts)
+
+
+def unpack_row(
+    values: np.ndarray, antennas: int, direct: np.ndarray, low_rank: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row at the head of `values`, and the values that follow it.
+
+    A cross link is overstated by what the low-rank form dropped, so that rates stay true.
+    """
+    shape = len(direct), antennas, antennas
+    if not low_rank:
+        packed, values = np.split(values, [np.prod(shape)])
+        packed = packed.reshape(shape)
+        real, imag = np.triu(packed, 1), np.tril(packed, -1)
+        return np.triu(packed) + real.mT + 1j * (imag - imag.mT), values
+    row = np.zeros(shape, complex)
+    for link, is_direct in zip(row, direct, strict=True):
+        rank = int(values[0])
+        index = np.triu_indices(rank, 1, antennas)
+        ends = np.cumsum([rank, len(index[0]), len(index[0])])
+        diagonal, real, imag, values = np.split(values[1:], ends)
+        factor = np.eye(rank, antennas, dtype=complex) * diagonal[:, None]
+        factor[index] = real + 1j * imag
+        link[:] = factor.conj().T @ factor
+        if not is_direct and rank < antennas:
+            link += LEFT_OUT * np.eye(antennas)
+    return row, values

@@ -1,20 +1,17 @@
-"""Hub pricing with time slots: a station's rounds. The maths is in `cobeam_maths.hub_pricing`."""
+"""Hub pricing with time slots: a station's rounds. The maths is in `cobeam_maths.hub`."""
 
 from typing import Any
 
 import numpy as np
 
 from cobeam_maths.draws import Problems
-from cobeam_maths.hub_interface import Hub, HubMethod, Packet
-from cobeam_maths.hub_pricing import closing, codes, directions, wire
-from cobeam_maths.hub_pricing.directions import Gains, Served
-from cobeam_maths.hub_pricing.timetable import Timetable, timetable_of
-from cobeam_maths.interface import Turn
-from cobeam_maths.methods.common import BuiltIn
-from cobeam_maths.methods.shipping import AtCentre
+from cobeam_maths.hub import steering, wire
+from cobeam_maths.hub.steering import Gains, Served
+from cobeam_maths.hub.timetable import Timetable, timetable_of
+from cobeam_maths.interface import Hub, HubMethod, Packet, Turn
+from cobeam_maths.lockstep import BuiltIn
 from cobeam_maths.network import Network
-from cobeam_maths.outcome import Outcome
-from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Outcome, Transmission
 
 
 class HubPricing(BuiltIn, HubMethod):
@@ -34,7 +31,7 @@ class HubPricing(BuiltIn, HubMethod):
         if kind == wire.LINKS_AND_WEIGHTS:
             cross = reader.take_bits(*cross.shape)
         served = Served(**state["served"])
-        found, gains = directions.respond(turn.row, served, cross, reader.take(codes.CODE))
+        found, gains = steering.respond(turn.row, served, cross, reader.take(wire.CODE))
         state = state | {"cross": cross, "directions": [*state["directions"], found]}
         count = gains.own.size + gains.cross.size
         return state, Packet(_packed(gains), count, lambda: _numbers(gains))
@@ -58,16 +55,16 @@ class HubPricing(BuiltIn, HubMethod):
         direct_rays: bool,
         rest_share: np.ndarray | float,
     ) -> Hub:
-        from cobeam_maths.hub_pricing.planner import Brief
-        from cobeam_maths.hub_pricing.server import Server
+        from cobeam_maths.hub.planner import Brief
+        from cobeam_maths.hub.server import Server
 
         brief = Brief.of(self._timetable(network), self.settings, outage, direct_rays)
         return Server(brief, weights, rest_share)
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
-        from cobeam_maths.hub_pricing import lockstep
+        from cobeam_maths.hub import batch
 
-        return lockstep.solve(problems, self.settings)
+        return batch.solve(problems, self.settings)
 
     def _timetable(self, network: Network) -> Timetable:
         return timetable_of(network, self.settings.slots, self.settings.seed)
@@ -76,10 +73,10 @@ class HubPricing(BuiltIn, HubMethod):
         timetable = self._timetable(turn.network)
         if not timetable.counts[turn.station]:
             return {}, Packet(b"", 0)
-        given = directions.longest_first(turn.given)
+        given = steering.longest_first(turn.given)
         users = np.array([each.user for each in given], int)
         beams = np.array([each.beam for each in given], complex).reshape(-1, turn.row.shape[-1])
-        opened = directions.open_station(turn.row, turn.station, timetable, users, beams)
+        opened = steering.open_station(turn.row, turn.station, timetable, users, beams)
         report = opened.report
         data = (
             wire.packed(len(given), wire.COUNT)
@@ -97,18 +94,12 @@ class HubPricing(BuiltIn, HubMethod):
         wanted = reader.take(wire.ORIGIN, int(reader.take(wire.COUNT, 1)[0]))
         mine = turn.network.users_of(turn.station)
         cross = reader.take_bits(len(turn.row), len(wanted))
-        links = closing.Links.of(turn.users, mine, wanted["user"], cross)
+        links = steering.ClosingLinks.of(turn.users, mine, wanted["user"], cross)
         found = turn.state["directions"]
         beams = np.array([found[number][slot] for number, slot, _ in wanted.tolist()], complex)
         beams = beams.reshape(-1, turn.row.shape[-1])
-        gains = np.concatenate(closing.measure(turn.row, turn.mean, links, found[0], beams))
+        gains = np.concatenate(steering.measure_rays(turn.row, turn.mean, links, found[0], beams))
         return Packet(gains.tobytes(), gains.size, lambda: [gains])
-
-
-class CentralHub(AtCentre):
-    """A centre that gets the covariances, and runs the same maths."""
-
-    runs = HubPricing
 
 
 def _packed(gains: Gains) -> bytes:
@@ -116,4 +107,4 @@ def _packed(gains: Gains) -> bytes:
 
 
 def _numbers(gains: Gains) -> list[np.ndarray]:
-    return [gains.own, codes.decoded(gains.cross)]
+    return [gains.own, wire.decoded(gains.cross)]

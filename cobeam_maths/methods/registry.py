@@ -13,7 +13,7 @@ from cobeam_maths.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLV
 
 if TYPE_CHECKING:
     from cobeam_maths.interface import RunSettings
-    from cobeam_maths.methods.common import BuiltIn
+    from cobeam_maths.lockstep import BuiltIn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +105,7 @@ _HUB = Entry(
     schedules_users=True,
     compared=True,
 )
-_CENTRAL_HUB = replace(_HUB, method="hub:CentralHub", has_centre=True, ships_covariances=True)
+_CENTRAL_HUB = replace(_HUB, method="central:CentralHub", has_centre=True, ships_covariances=True)
 _PUBLISHED = frozenset({"as_published"})
 
 METHODS: dict[str, Entry] = {
@@ -141,13 +141,13 @@ METHODS: dict[str, Entry] = {
         _BASELINE, method="baselines:Mrt", options=_PUBLISHED, starts_from_mrt=True, in_paper=True
     ),
     "zf": replace(_BASELINE, method="baselines:Zf", options=_PUBLISHED, in_paper=True),
-    "tdma": replace(_BASELINE, method="tdma:Tdma", schedules_users=True, in_turn=True),
+    "tdma": replace(_BASELINE, method="baselines:Tdma", schedules_users=True, in_turn=True),
     "hub": replace(_HUB, method="hub:HubPricing", has_hub=True, has_rounds=True),
     "central-hub": _CENTRAL_HUB,
     "central-hub-low-rank": replace(_CENTRAL_HUB, low_rank=True, compared=False),
-    "slnr": replace(_BASELINE, method="slnr:Slnr"),
-    "zf-subspace": replace(_BASELINE, method="zf_subspace:ZfSubspace"),
-    "wmmse": replace(_DISTRIBUTED, method="wmmse:Wmmse", solvers=(), only_utility="sum"),
+    "slnr": replace(_BASELINE, method="baselines:Slnr"),
+    "zf-subspace": replace(_BASELINE, method="baselines:ZfSubspace"),
+    "wmmse": replace(_DISTRIBUTED, method="pricing:Wmmse", solvers=(), only_utility="sum"),
 }
 CUSTOM = Entry(
     options=_DISTRIBUTED.options | {"parameters"}, iterative=True, has_rounds=True, custom=True
@@ -159,3 +159,42 @@ DEFAULT_METHOD = "sca"
 def entry_of(algorithm: str) -> Entry:
     """The entry of a built-in name, or of a user's `file.py:Name`. KeyError for anything else."""
     return CUSTOM if ":" in algorithm else METHODS[algorithm]
+
+
+PUBLISHED_TOLERANCE = 0.01
+_SAFEGUARDS = (
+    "weak gains are floored at 1e-5 of the noise, not constrained to stay above it",
+    "a step that would lower the objective is not taken",
+)
+_EVEN_AS_PUBLISHED = (
+    "convergence is tested on the mean rate, not on the utility itself",
+    "the constraint that keeps a gain above 1e-5 of the noise skips links too weak to meet it",
+)
+
+
+def departures(settings: "RunSettings") -> list[str]:
+    """How a run differs from the paper. docs/method.md gives the reasons."""
+    from cobeam_maths.stopping import stages  # it loads NumPy
+
+    entry = entry_of(settings.algorithm)
+    found = []
+    if not entry.in_paper:
+        found.append(f"{settings.algorithm} is not one of the paper's methods")
+    if entry.low_rank:
+        found.append("covariances travel in low-rank form")
+    if entry.in_paper and entry.iterative:
+        found += _EVEN_AS_PUBLISHED if settings.as_published else _SAFEGUARDS
+        found += SOLVERS[settings.solver].departures
+    if entry.iterative and settings.tolerance != PUBLISHED_TOLERANCE:
+        found.append(f"the stopping tolerance is {settings.tolerance:g}, not 0.01")
+    if entry.iterative and len(stages(settings.beta)) > 1:
+        found.append("β is raised in stages, which end at 128")
+    if settings.bits:
+        found.append(f"values are quantised to {settings.bits} bits")
+    if settings.neighbours:
+        found.append(f"each user hears only {settings.neighbours} interferers")
+    if settings.starts > 1:
+        found.append(f"the best of {settings.starts} starts is kept")
+    if settings.warm_start:
+        found.append("the start is given, not MRT")
+    return found

@@ -1,8 +1,8 @@
 """Newton's method on all the beam vectors at once, for an iteration of Algorithm 1.
 
 Stations that take turns on one bound converge slowly where they are tightly coupled, as near
-max-min. This is `rank_one` with the coupling in the Hessian, and is likewise trusted only once
-the certificate confirms it. Arrays have one batch axis, B.
+max-min. This is the vector step of `fast` with the coupling in the Hessian, and is likewise
+trusted only once the certificate confirms it. Arrays have one batch axis, B.
 """
 
 from dataclasses import dataclass
@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobeam_maths.draws import Batched
-from cobeam_maths.solvers.problem import ROUNDING, TOLERANCE, gradient_matrix
-from cobeam_maths.solvers.rank_one import (
+from cobeam_maths.solvers.fast import (
     BACKTRACK,
     DAMPING,
     RESIDUAL,
+    ROUNDING,
+    TOLERANCE,
+    gradient_matrix,
     negated_real_form,
     solve_each,
 )

@@ -15,7 +15,7 @@ from networks import paper_network, true_rates
 
 import cobeam
 from bs_agent.catalogue import method_for
-from cobeam_maths.methods import pricing, sca, tdma
+from cobeam_maths.methods import baselines, pricing, sca
 from protocol.job import Job
 from protocol.settings import Settings
 
@@ -88,7 +88,7 @@ def test_rates_come_from_the_beams_whatever_the_method_claims_or_omits():
 
 
 def test_a_class_derived_from_a_built_in_one_does_not_score_itself():
-    class Mine(tdma.Tdma):
+    class Mine(baselines.Tdma):
         pass
 
     result = run(Mine)

@@ -7,7 +7,7 @@ from random_networks import networks
 
 from cobeam_base.errors import InputError
 from cobeam_maths import batch, exhaustive, slots
-from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.network import Network
 from cobeam_maths.utility import beta_of, mean_rate
 

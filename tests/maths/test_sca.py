@@ -7,7 +7,7 @@ from random_networks import networks, surrounded
 from cobeam_maths import factors
 from cobeam_maths.methods.sca import Sca
 from cobeam_maths.outage.rayleigh import GAIN_FLOOR, gains, rates
-from cobeam_maths.solvers import any_rank, conic
+from cobeam_maths.solvers import conic, fast
 from cobeam_maths.solvers.registry import SOLVERS
 from cobeam_maths.surrogate import bars_at, joint_bound, station_bound
 from cobeam_maths.utility import mean_rate
@@ -87,7 +87,7 @@ def test_the_solver_of_any_rank_agrees_with_the_vector_one():
     bound = station_bound(bars_at(T, np.ones(5), np.array(0.1), 1.0), 0)
     quick = sca_turn(Q[:, 0], 0, beams[:, 0, :, None], T, np.ones(5), 0.1, 1.0)[0]
     with np.errstate(all="ignore"):
-        sure, certified = any_rank.maximise(Q[:, 0], bound, beams[:, 0, :, None])
+        sure, certified = fast.maximise_any_rank(Q[:, 0], bound, beams[:, 0, :, None])
     assert certified.all()
     assert bound(gains(Q[:, 0], sure))[0] == pytest.approx(
         bound(gains(Q[:, 0], quick))[0], abs=3e-7

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from cobeam_maths.hub_pricing.shares import best_shares
+from cobeam_maths.hub.pool import best_shares
 from cobeam_maths.utility import mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")

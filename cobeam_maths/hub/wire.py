@@ -1,7 +1,8 @@
 """The bytes of a station's reports and of the hub's answers. All numbers are little-endian.
 
 A station has u users and n links. S slots are worked on, and E of its (link, slot) pairs reach a
-user whom another station serves in that slot. A station with no user sends nothing.
+user whom another station serves in that slot. A station with no user sends nothing. Cross gains and
+weights travel as 16-bit logarithms, in steps of 0.1%.
 
     report          own gains f8[S], cross gains i2[E]
     first report    G u2, gains of MRT f8[u], given powers f8[G], given users i4[G], a report
@@ -15,12 +16,40 @@ user whom another station serves in that slot. A station with no user sends noth
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cobeam_base.errors import InputError
+
+CODE = np.dtype("<i2")
+CODE_STEPS = 1024  # to a factor of e
+SMALLEST, LARGEST = np.exp(-31.99), np.exp(31.99)
+
 WEIGHTS, LINKS_AND_WEIGHTS, CLOSING = b"W", b"L", b"C"
 COUNT, USER, REAL = np.dtype("<u2"), np.dtype("<i4"), np.dtype("<f8")
+RAY_GAIN = np.dtype("<f4")
 _ORIGIN = [("round", "<u4"), ("slot", COUNT), ("user", USER)]
 ORIGIN = np.dtype(_ORIGIN)
 CHOSEN = np.dtype([*_ORIGIN, ("in_turn", "?"), ("share", REAL), ("power", REAL), ("rate", REAL)])
 CHOSEN_VALUES = 4  # which direction, the share, the power and the rate
+
+
+def rounded_up(gains: np.ndarray) -> np.ndarray:
+    """Overstating interference keeps every promise true."""
+    return np.ceil(CODE_STEPS * np.log(np.maximum(gains, SMALLEST))).astype(CODE)
+
+
+def rounded(weights: np.ndarray) -> np.ndarray:
+    return np.rint(CODE_STEPS * np.log(np.clip(weights, SMALLEST, LARGEST))).astype(CODE)
+
+
+def decoded(codes: np.ndarray) -> np.ndarray:
+    return np.exp(codes * (1 / CODE_STEPS))
+
+
+def check_range(gains: np.ndarray) -> None:
+    if gains.max(initial=0.0) > LARGEST:
+        raise InputError(
+            f"a link is {10 * np.log10(gains.max()):.0f} dB above the noise, and the hub's "
+            "messages hold at most 138 dB. Check the units of the noise and the power."
+        )
 
 
 def packed(values: object, dtype: DTypeLike) -> bytes:

@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cobeam_maths.hub_pricing import codes
-from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.hub import wire
+from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.network import NOBODY
+from cobeam_maths.outage import rician
 from cobeam_maths.outage.rayleigh import gain_error
 from cobeam_maths.slots import Slot, Transmission
 
@@ -20,6 +21,7 @@ Timed = TypeVar("Timed", Slot, Transmission)
 INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt times its trace
 FAINT_SHARE, FAINT_GAIN = 1e-3, 1e-2  # an eigenvalue under both is left out in steering
 ERRORS = 3.0  # margins for rounding, so that a promise is also below what `evaluate` finds
+SINGLE_SLACK = 1e-6  # above the rounding to single precision
 
 
 class Gains(NamedTuple):
@@ -81,7 +83,7 @@ def open_station(
     cross = timetable.first_links(station, given)
     if not timetable.counts[station]:
         return _idle(row.shape[:-3], row.shape[-1], given, cross)
-    codes.check_range(np.einsum("...aa->...", row).real)
+    wire.check_range(np.einsum("...aa->...", row).real)
     reached = network.link_user[links]
     servers = network.serving[reached]
     turns = timetable.users[fresh, station]
@@ -110,9 +112,48 @@ def respond(
 ) -> tuple[np.ndarray, Gains]:
     """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
     weights = np.zeros((*answer.shape[:-1], *cross.shape))
-    weights[..., cross] = codes.decoded(answer)
+    weights[..., cross] = wire.decoded(answer)
     directions = _steer(row, served, weights)
     return directions, _measure(row, served, cross, directions)
+
+
+class ClosingLinks(NamedTuple):
+    """Which of a station's n links to measure."""
+
+    mine: np.ndarray
+    """(u,): those to its users."""
+    own: np.ndarray
+    """(C,): that to its user in each slot, and any one where it is silent."""
+    cross: np.ndarray
+    """(n, C)."""
+
+    @classmethod
+    def of(
+        cls, reached: np.ndarray, mine: np.ndarray, served: np.ndarray, cross: np.ndarray
+    ) -> "ClosingLinks":
+        """From the users that the row reaches, the station's own, and those that it serves."""
+        return cls(np.searchsorted(reached, mine), np.searchsorted(reached, served), cross)
+
+
+def measure_rays(
+    row: np.ndarray, mean: np.ndarray, links: ClosingLinks, mrt: np.ndarray, directions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A station's steady and fading gains: of MRT (u, 2), own (C, 2) and cross (E, 2)."""
+    mine, own, cross = links
+    if not len(mine):
+        return (
+            np.zeros((0, 2), wire.RAY_GAIN),
+            np.zeros((len(own), 2), wire.RAY_GAIN),
+            np.zeros((0, 2), wire.RAY_GAIN),
+        )
+    alone = np.stack(rician.safe_ray_gains(row[mine], mean[mine], mrt, True), -1)
+    gains = np.stack(rician.safe_ray_gains(row[:, None], mean[:, None], directions, ~cross), -1)
+    signal, leaked = gains[own, np.arange(len(own))], gains[cross]
+    return (
+        (alone * (1 - SINGLE_SLACK)).astype(wire.RAY_GAIN),
+        (signal * (1 - SINGLE_SLACK)).astype(wire.RAY_GAIN),
+        (leaked * (1 + SINGLE_SLACK)).astype(wire.RAY_GAIN),
+    )
 
 
 def longest_first(slots: Sequence[Timed]) -> list[Timed]:
@@ -139,7 +180,7 @@ def _idle(draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray) 
         return np.zeros((*draws, *shape))
 
     slots = cross.shape[1]
-    gains = Gains(zeros(slots), zeros(0).astype(codes.CODE))
+    gains = Gains(zeros(slots), zeros(0).astype(wire.CODE))
     report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given))
     nobody = Served(np.zeros(0, int), zeros(0, antennas, 1), np.zeros(0, int))
     return Opened(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
@@ -172,7 +213,7 @@ def _measure(row: np.ndarray, served: Served, cross: np.ndarray, directions: np.
     outer = directions[..., :, None] * directions.conj()[..., None, :]
     gains, margin = _as_reals(row) @ _as_reals(outer).mT, gain_error(row, ERRORS)[..., None]
     own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
-    return Gains(np.maximum(own_gains, 0.0), codes.rounded_up((gains + margin)[..., cross]))
+    return Gains(np.maximum(own_gains, 0.0), wire.rounded_up((gains + margin)[..., cross]))
 
 
 def _as_reals(matrices: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from cobeam_base.errors import InputError
-from cobeam_maths.hub_interface import Packet, PlannedSlot
-from cobeam_maths.hub_pricing import closing, codes, wire
-from cobeam_maths.hub_pricing.directions import FirstReport, Gains, stacked, stacked_first
-from cobeam_maths.hub_pricing.layout import Layout
-from cobeam_maths.hub_pricing.planner import Brief, Iterate, Planner
-from cobeam_maths.hub_pricing.pool import Choice, Entries, Pool
+from cobeam_maths.hub import wire
+from cobeam_maths.hub.planner import Brief, Iterate, Planner
+from cobeam_maths.hub.pool import Choice, Entries, Pool, rate_exactly, shortlist
+from cobeam_maths.hub.steering import FirstReport, Gains, stacked, stacked_first
+from cobeam_maths.hub.timetable import Layout
+from cobeam_maths.interface import Packet, PlannedSlot
 from cobeam_maths.utility import mean_rate
 
 
@@ -47,7 +47,7 @@ class Server:
                 self.planner.advance(stacked(parts))
             else:
                 outage = self.brief.outage
-                closing.settle(self.planner.pool, self.shortlist, parts, outage, self.rest_share)
+                rate_exactly(self.planner.pool, self.shortlist, parts, outage, self.rest_share)
         self.history.append(self.utility)
         if self.shortlist is not None:
             return None
@@ -56,7 +56,7 @@ class Server:
         self.converged = bool(self.planner.converged[0])
         if not self.brief.direct_rays:
             return None
-        self.shortlist = closing.shortlist(self.planner.pool)
+        self.shortlist = shortlist(self.planner.pool)
         return self._closing_requests(self.planner.pool, self.shortlist)
 
     @property
@@ -128,7 +128,7 @@ class Server:
                 cross = layout.cross[self.network.links_from(station)]
                 head = wire.LINKS_AND_WEIGHTS + wire.packed_bits(cross)
             packets.append(
-                Packet(head + weights.tobytes(), len(weights), partial(codes.decoded, weights))
+                Packet(head + weights.tobytes(), len(weights), partial(wire.decoded, weights))
             )
         return packets
 
@@ -168,7 +168,7 @@ class Server:
         if self.shortlist is None:
             return _read_gains(reader, slots, links)
         sizes = int(self.timetable.counts[station]), slots, links
-        parts = [_checked(reader.take(closing.GAIN, 2 * size)).reshape(-1, 2) for size in sizes]
+        parts = [_checked(reader.take(wire.RAY_GAIN, 2 * size)).reshape(-1, 2) for size in sizes]
         reader.end()
         return tuple(parts)
 
@@ -193,13 +193,13 @@ class Server:
 
 def _read_gains(reader: wire.Reader, slots: int, links: int) -> Gains:
     gains = Gains(
-        _checked(reader.take(wire.REAL, slots))[None], reader.take(codes.CODE, links)[None]
+        _checked(reader.take(wire.REAL, slots))[None], reader.take(wire.CODE, links)[None]
     )
     reader.end()
     return gains
 
 
-def _checked(values: np.ndarray, highest: float = 2 * codes.LARGEST) -> np.ndarray:
+def _checked(values: np.ndarray, highest: float = 2 * wire.LARGEST) -> np.ndarray:
     if not all(0 <= value <= highest for value in values.tolist()):
         raise ValueError(f"it holds a gain or a power that is not from 0 to {highest:g}")
     return values

@@ -1,21 +1,44 @@
-"""The hub's rounds: from the stations' gains to powers, shares of time and weights."""
+"""The hub's rounds: from the stations' gains to powers, shares of time and leakage weights.
+
+In slot s, station k sends to its user j along a unit direction, with the gain G_ski at each user i.
+The hub chooses the powers 0 ≤ p_sk ≤ 1, and the shares of time x_s ≥ 0 with Σ x_s = 1, to
+
+    maximise  Σ_j a_j r_j^(1−b) / (1 − b),   or Σ_j a_j ln r_j for b = 1,
+
+    where     r_j = Σ_s x_s log2(1 + ξ_sj p_sk G_skj), over the slots that serve user j,
+    and       ξ_sj + Σ_{l≠k} ln(1 + ξ_sj p_sl G_slj) = −ln(1 − ε_j), the paper's (15).
+
+Up to β = 2, b = β and the effective weights a are the users' weights α. A utility with β > 2 is
+called steep: b stays at 2, and a moves towards α r^(2−β), which gives the same slope.
+
+With one user a station there is also a full-time slot. It solves the same problem on its own, with
+x = 1, and so finds the best single set of beams.
+
+A round improves p and x, enters the slots in the pool, and answers each station with the weights
+q_i = π_i / μ: the price of interference at user i over that of the station's power. The station
+steers by them. Arrays over nodes are (B, S, K), and those over cross links are (B, E).
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cobeam_maths.hub_pricing import codes
-from cobeam_maths.hub_pricing.directions import FirstReport, Gains
-from cobeam_maths.hub_pricing.layout import Layout, by_user
-from cobeam_maths.hub_pricing.pool import Entries, Pool
-from cobeam_maths.hub_pricing.powers import TINY, Objective, SlotGains, improve, leakage_weights
-from cobeam_maths.hub_pricing.shares import best_shares
-from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.hub import wire
+from cobeam_maths.hub.pool import Entries, Pool, best_shares
+from cobeam_maths.hub.steering import FirstReport, Gains
+from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum_by
 from cobeam_maths.interface import RunSettings
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.utility import mean_rate
+
+STEPS = 20  # of the powers, in a pass
+FLOOR = 1e-6  # of a power, from which it can return
+FLOOR_GAIN = 1e-3  # a station with strong links has a lower floor, at which they are this faint
+LEAST_POWER_PRICE = 1e-3  # as a share of what a station's power earns
+MOST_WEIGHT = 1e8
+TINY = 1e-100
 
 PASSES, STEEP_PASSES = 2, 6  # in a round; a utility is steep if β > 2
 QUIET_ROUNDS, STEEP_QUIET_ROUNDS = 2, 4
@@ -24,6 +47,108 @@ MOST_HALVINGS = 3
 SWINGING = 8  # setbacks
 FAR_BEHIND = 0.5  # as a share of the mixture
 FADED = 1e-2  # a power at its floor is switched off, if it gives under this share of a rate
+
+
+class OutageRoot(NamedTuple):
+    """The outage equation ξ + Σ_k ln(1 + ξ T_k) = c, solved at some powers."""
+
+    xi: np.ndarray
+    """Nodes. A user's SINR threshold is ξ times its own gain."""
+    fade: np.ndarray
+    """Links: h = 1 / (1 + ξ T). Interference that fades does this share of the harm."""
+    load: np.ndarray
+    """Nodes: D = 1 + Σ h T."""
+
+
+class SlotGains:
+    """One round's gains in every slot, and the rates that powers give on them."""
+
+    def __init__(self, layout: Layout, gains: Gains, outage: np.ndarray) -> None:
+        self.layout, self.own, self.cross = layout, gains.own, wire.decoded(gains.cross)
+        self.outage = outage[layout.users]
+
+    def solve_xi(self, powers: np.ndarray, outage: np.ndarray | None = None) -> OutageRoot:
+        """The left side is concave, so Newton's steps rise to ξ and never overstate a rate."""
+        layout = self.layout
+        budget = rayleigh.outage_budget(self.outage if outage is None else outage)
+        received = self.cross * layout.at_source(powers)
+        xi = budget / (1 + layout.sum_by_victim(received))
+        for _ in range(100):
+            loads = received * layout.at_victim(xi)
+            fade = 1 / (1 + loads)
+            load = 1 + layout.sum_by_victim(received * fade)
+            step = (budget - xi - layout.sum_by_victim(np.log1p(loads))) / load
+            xi = xi + step
+            if (step <= 1e-6 * xi).all():
+                break
+        return OutageRoot(xi, fade, load)
+
+    def rates(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
+        return np.log1p(root.xi * powers * self.own) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
+
+    def floor(self) -> np.ndarray:
+        strongest = self.own + self.layout.sum_by_source(self.cross)
+        return FLOOR_GAIN / np.maximum(strongest, FLOOR_GAIN / FLOOR)
+
+
+class Objective(NamedTuple):
+    """Σ a r^(1−b) / (1 − b), over two accounts a user: its shared slots, and its lone one."""
+
+    account: np.ndarray
+    """(S, K), from 0 to 2 J."""
+    emphasis: np.ndarray
+    """(B, 2 J): a."""
+    shares: np.ndarray
+    """(B, S). The lone slot's is 1."""
+    exponent: float
+    """b, at most 2."""
+
+    def totals(self, rates: np.ndarray) -> np.ndarray:
+        """(B, 2 J): r, from the rates of the nodes."""
+        timed = (rates * self.shares[:, :, None]).reshape(len(rates), -1)
+        return sum_by(self.account.ravel(), timed, self.emphasis.shape[1]) + TINY
+
+    def slope(self, sinr: np.ndarray) -> np.ndarray:
+        """What a node's ln γ is worth, for each unit of its slot's time."""
+        worth = self.emphasis
+        if self.exponent:
+            worth = worth / self.totals(np.log1p(sinr)) ** self.exponent
+        return worth[:, self.account] * sinr / (1 + sinr)
+
+
+def improve(
+    gains: SlotGains,
+    objective: Objective,
+    powers: np.ndarray,
+    root: OutageRoot,
+    limits: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """A pass: on the tangent of 1/ξ, move each power to where its gain and its harm balance."""
+    harm = Coupling(gains.layout, root.fade * gains.cross)
+    signal = gains.own * root.xi * root.load
+    damping = 1 / max(objective.exponent, 1.0)
+    for _ in range(STEPS):
+        load = 1 + harm.from_sources(powers)
+        slope = objective.slope(signal * powers / load)
+        cost = harm.from_victims(slope / load)
+        balanced = slope / np.maximum(cost, TINY * slope + TINY**3)
+        if damping < 1:
+            balanced = balanced**damping * powers ** (1 - damping)
+        powers = np.minimum(np.maximum(balanced, limits[0]), limits[1])
+    return powers
+
+
+def leakage_weights(
+    gains: SlotGains, objective: Objective, powers: np.ndarray, root: OutageRoot
+) -> np.ndarray:
+    """q: the price π of interference on each link, over the price μ of its station's power."""
+    layout = gains.layout
+    slope = objective.slope(root.xi * powers * gains.own)
+    prices = root.fade * layout.at_victim(slope / root.load)
+    earned = slope / (powers + TINY)
+    spare = earned - layout.sum_by_source(prices * gains.cross)
+    power_price = layout.at_source(np.maximum(spare, LEAST_POWER_PRICE * earned))
+    return prices / np.maximum(power_price, prices / MOST_WEIGHT + TINY**3)
 
 
 class Brief(NamedTuple):
@@ -101,7 +226,7 @@ class Planner:
             powers=powers[:, working],
             shares=shares,
             log_emphasis=np.stack([log_weights, log_weights], 1),
-            answer=np.zeros((draws, 0), codes.CODE),
+            answer=np.zeros((draws, 0), wire.CODE),
             lone_utility=np.zeros(draws),
             setbacks=np.zeros(draws, int),
             recent=np.zeros((draws, 0, 2)),
@@ -174,7 +299,7 @@ class Planner:
         self.pool.mix()
         self.pool.prune(newest=rates.shape[1] if self.brief.timetable.shared else 0)
         self._count_setbacks(rates)
-        answer = self._damped(codes.rounded(leakage_weights(gains, objective, powers, root)))
+        answer = self._damped(wire.rounded(leakage_weights(gains, objective, powers, root)))
         latest = np.c_[self.pool.utility(), self.iterate.lone_utility][:, None]
         recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
         self.iterate = self.iterate._replace(powers=powers, answer=answer, recent=recent)
@@ -247,7 +372,7 @@ class Planner:
         in_lone = self.layout.slot >= self._shared
         halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_lone
         reach = 0.5 ** np.maximum(halvings, self.brief.beta > 2)
-        return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(codes.CODE)
+        return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(wire.CODE)
 
 
 def _part(

@@ -6,14 +6,13 @@ import numpy as np
 
 from cobeam_base.stop import Stop
 from cobeam_maths.draws import Problems
-from cobeam_maths.hub_pricing import closing, directions, wire
-from cobeam_maths.hub_pricing.directions import Opened, Served
-from cobeam_maths.hub_pricing.planner import Brief, Planner
-from cobeam_maths.hub_pricing.pool import Pool
-from cobeam_maths.hub_pricing.timetable import Timetable
+from cobeam_maths.hub import steering, wire
+from cobeam_maths.hub.planner import Brief, Planner
+from cobeam_maths.hub.pool import Pool, rate_exactly, shortlist
+from cobeam_maths.hub.steering import Opened, Served
+from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.interface import RunSettings
-from cobeam_maths.outcome import Outcome
-from cobeam_maths.slots import Slot, largest
+from cobeam_maths.slots import Outcome, Slot, largest
 from cobeam_maths.utility import mean_rate
 
 
@@ -44,8 +43,8 @@ class _Lockstep:
 
     def solve(self, weights: np.ndarray, start: Sequence[Slot]) -> list[Outcome]:
         draws, outcomes = np.arange(len(self.Q)), {}
-        stations = self._open(directions.longest_first(start))
-        first = directions.stacked_first([each.report for each in stations], self.timetable)
+        stations = self._open(steering.longest_first(start))
+        first = steering.stacked_first([each.report for each in stations], self.timetable)
         planner, Q = Planner.opened(self.brief, weights, first), self.Q
         served = [each.served for each in stations]
         while True:
@@ -69,7 +68,7 @@ class _Lockstep:
         for number, slot in enumerate(start):
             beams[:, number] = slot.beams
         opened = [
-            directions.open_station(self.Q[:, row], k, self.timetable, users[:, k], beams[:, :, k])
+            steering.open_station(self.Q[:, row], k, self.timetable, users[:, k], beams[:, :, k])
             for k, row in enumerate(self.rows)
         ]
         mrt = np.zeros((draws, self.timetable.most_users, stations, antennas), complex)
@@ -85,10 +84,10 @@ class _Lockstep:
     ) -> None:
         layout, answer = planner.layout, planner.iterate.answer
         found = np.zeros((len(Q), *layout.users.shape, Q.shape[-1]), complex)
-        gains = directions.Gains(np.zeros(found.shape[:3]), np.empty_like(answer))
+        gains = steering.Gains(np.zeros(found.shape[:3]), np.empty_like(answer))
         for k in self.busy:
             row, links = self.rows[k], slice(layout.ends[k], layout.ends[k + 1])
-            found[:, :, k], (gains.own[:, :, k], gains.cross[:, links]) = directions.respond(
+            found[:, :, k], (gains.own[:, :, k], gains.cross[:, links]) = steering.respond(
                 Q[:, row], served[k], layout.cross[row], answer[:, links]
             )
         self._keep(draws, found)
@@ -107,14 +106,14 @@ class _Lockstep:
 
     def _close(self, draw: int, pool: Pool, mean: np.ndarray) -> int:
         """The closing round. Returns the values that it sends."""
-        layout, gains = closing.shortlist(pool), []
+        layout, gains = shortlist(pool), []
         chosen, mrt = self._directions(draw, pool.entries.origin[0]), self.directions[draw][0]
         for k, row in enumerate(self.rows):
             reached, mine = self.network.link_user[row], self.timetable.network.users_of(k)
-            links = closing.Links.of(reached, mine, layout.users[:, k], layout.cross[row])
+            links = steering.ClosingLinks.of(reached, mine, layout.users[:, k], layout.cross[row])
             beams = mrt[: len(mine), k], chosen[:, k]
-            gains.append(closing.measure(self.Q[draw, row], mean[row], links, *beams))
-        closing.settle(pool, layout, gains, self.brief.outage, self.rest_share[draw])
+            gains.append(steering.measure_rays(self.Q[draw, row], mean[row], links, *beams))
+        rate_exactly(pool, layout, gains, self.brief.outage, self.rest_share[draw])
         return layout.users.size + sum(part.size for k in self.busy for part in gains[k])
 
     def _outcome(self, draw: int, pool: Pool, converged: bool) -> Outcome:

@@ -1,0 +1,194 @@
+"""Which slots are worked on, whom each station serves in them, and the links that then matter.
+
+Every node can work out the Timetable. A Layout treats all its slots as one network, with a node for
+each station in each slot.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cobeam_base.errors import InputError
+from cobeam_maths.network import NOBODY, Network
+
+MOST_SHARED = 8  # slots, by default, with one user a station
+SLOTS_PER_USER = 4  # by default, with several
+QUIET_POWER = 0.1  # at the start, of the stations that a slot does not favour
+
+DENSE = 6  # once one pair of stations in this many is linked, a matrix is quicker than a list
+
+
+class Opening(NamedTuple):
+    """The first round reports on the given slots, if any, and then on some of the timetable's."""
+
+    fresh: np.ndarray
+    """Those slots of the timetable."""
+    working: np.ndarray
+    """The slots that go on, numbered as in that report. The lone slot is the last."""
+
+
+class Timetable:
+    """Slots that share the time and, with one user a station, a lone slot that has all of it."""
+
+    def __init__(self, network: Network, slots: int | str, seed: int) -> None:
+        self.network = network
+        self.counts = np.bincount(network.serving, minlength=network.stations)
+        self.most_users = network.most_users
+        self.has_lone = self.most_users == 1
+        self.shared = shared_slots(network.stations, self.most_users, slots)
+        self.place = np.argsort(np.argsort(network.serving, kind="stable"))
+        """(J,): where each user stands, when the users are listed station by station."""
+        self.own_users = self._own_users()
+        """(U, K): each station's users, and then −1."""
+        self.users = self._shuffled_users(seed)
+        """(S, K)."""
+        self.powers = self._start_powers(seed) * (self.counts > 0)
+        """(S, K)."""
+        self.listens = (self.users[:, network.serving] == np.arange(network.users)).T
+        """(J, S): whether each user is served in each slot."""
+        self.cross_links = (network.serving[network.link_user] != network.link_station) & (
+            self.counts[network.link_station] > 0
+        )
+        """(L,): those from a station that has users, to another station's user."""
+
+    def opening(self, given: int) -> Opening:
+        """The first round, if `given` slots of a warm start come first, the longest leading."""
+        if not given:
+            return Opening(np.arange(len(self.users)), np.arange(len(self.users)))
+        taken = min(given, self.shared)
+        if self.has_lone:
+            fresh, lone = np.arange(taken, self.shared), [0]
+        else:  # the first U slots serve everyone, which the given ones may not
+            fresh, lone = np.arange(max(self.shared - taken, self.most_users)), []
+        return Opening(fresh, np.array([*range(taken), *(given + np.arange(len(fresh))), *lone]))
+
+    def first_links(self, station: int, given: int) -> np.ndarray:
+        """(n, slots): the links that a station measures in each slot of its first report.
+
+        It does not know whom the others serve in a warm start, and so then takes them all.
+        """
+        links = self.network.links_from(station)
+        cross = self.cross_links[links, None]
+        if given:
+            return np.repeat(cross, given + len(self.opening(given).fresh), axis=1)
+        return cross & self.listens[self.network.link_user[links]]
+
+    def _own_users(self) -> np.ndarray:
+        serving, firsts = self.network.serving, np.cumsum(self.counts) - self.counts
+        table = np.full((self.most_users, self.network.stations), NOBODY)
+        table[self.place - firsts[serving], serving] = np.arange(len(serving))
+        return table
+
+    def _shuffled_users(self, seed: int) -> np.ndarray:
+        """Each station repeats its users, and shuffles every U slots among themselves."""
+        if self.has_lone:
+            return np.repeat(self.own_users, self.shared + 1, axis=0)
+        blocks = -(-self.shared // self.most_users)
+        places = _random(seed, (blocks, self.most_users, len(self.counts))).argsort(1)
+        places += self.most_users * np.arange(blocks)[:, None, None]
+        places = np.concatenate(places)[: self.shared] % np.maximum(self.counts, 1)
+        return np.take_along_axis(self.own_users, places, axis=0)
+
+    def _start_powers(self, seed: int) -> np.ndarray:
+        """Each shared slot favours other stations, as slots that start alike stay alike."""
+        stations = len(self.counts)
+        favoured = np.ones(self.users.shape, bool)
+        if self.shared:
+            favoured[: self.shared] = np.arange(stations) % self.shared == np.c_[: self.shared]
+        if self.shared > stations:
+            draws = _random(seed + 1, (self.shared - stations, stations))
+            favoured[stations : self.shared] |= draws.argsort(1) < (stations + 1) // 2
+        return np.where(favoured, 1.0, QUIET_POWER)
+
+
+timetable_of = lru_cache(maxsize=2)(Timetable)
+"""The stations of one process share a timetable, so that none pays for the whole network."""
+
+
+def shared_slots(stations: int, most_users: int, slots: int | str) -> int:
+    """How many slots share the time under `--slots`. One set of beams has only the lone slot."""
+    if isinstance(slots, str):
+        return min(stations, MOST_SHARED) if most_users == 1 else SLOTS_PER_USER * most_users
+    if slots < most_users:
+        raise InputError(
+            f"--slots {slots} is too few: a station has {most_users} users, and serves one in a "
+            f"slot. Give at least {most_users}, or leave it at auto."
+        )
+    return 0 if slots == 1 else slots
+
+
+def _random(seed: int, shape: tuple[int, ...]) -> np.ndarray:
+    # Only the raw stream is the same under every version of NumPy, and nodes may differ in that.
+    return np.random.PCG64(seed).random_raw(shape)
+
+
+class Layout:
+    """The E cross links that matter when the stations serve `users` (S, K).
+
+    They are ordered by link and then by slot, so that each station's are together.
+    """
+
+    def __init__(self, network: Network, users: np.ndarray) -> None:
+        self.users = users
+        server = network.serving[network.link_user]
+        listens = (users[:, network.serving] == np.arange(network.users)).T
+        self.cross = listens[network.link_user] & (users != NOBODY).T[network.link_station]
+        """(L, S)."""
+        self.cross[network.direct_link] = False
+        self.link, self.slot = np.nonzero(self.cross)
+        self.ends = np.searchsorted(network.link_station[self.link], range(network.stations + 1))
+        """(K + 1,): where each station's links begin."""
+        self.source = self.slot * network.stations + network.link_station[self.link]
+        self.victim = self.slot * network.stations + server[self.link]
+
+    def at_source(self, values: np.ndarray) -> np.ndarray:
+        """From nodes (B, S, K) to links (B, E)."""
+        return values.reshape(len(values), -1).take(self.source, axis=1)
+
+    def at_victim(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1).take(self.victim, axis=1)
+
+    def sum_by_source(self, values: np.ndarray) -> np.ndarray:
+        """From links (B, E) to nodes (B, S, K)."""
+        return sum_by(self.source, values, self.users.size).reshape(-1, *self.users.shape)
+
+    def sum_by_victim(self, values: np.ndarray) -> np.ndarray:
+        return sum_by(self.victim, values, self.users.size).reshape(-1, *self.users.shape)
+
+
+class Coupling:
+    """Sums over the links, each weighted by its `strength` (B, E), of values at their far ends."""
+
+    def __init__(self, layout: Layout, strength: np.ndarray) -> None:
+        self.layout, self.strength, self.matrix = layout, strength, None
+        slots, stations = layout.users.shape
+        if DENSE * len(layout.source) > slots * stations**2:
+            self.matrix = np.zeros((len(strength), slots, stations, stations))
+            places = layout.source * stations + layout.victim % stations
+            self.matrix.reshape(len(strength), -1)[:, places] = strength
+
+    def from_sources(self, values: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return (values[:, :, None, :] @ self.matrix)[:, :, 0]
+        return self.layout.sum_by_victim(self.strength * self.layout.at_source(values))
+
+    def from_victims(self, values: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return (self.matrix @ values[:, :, :, None])[:, :, :, 0]
+        return self.layout.sum_by_source(self.strength * self.layout.at_victim(values))
+
+
+def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """(B, groups): the sum of `values` (B, n) in each `group` (n,)."""
+    draws = len(values)
+    if draws > 1:
+        group = (group + groups * np.arange(draws)[:, None]).ravel()
+    return np.bincount(group, values.ravel(), draws * groups).reshape(draws, groups)
+
+
+def by_user(values: np.ndarray, users: np.ndarray, count: int) -> np.ndarray:
+    """From stations (..., K), which serve `users`, to all `count` users (..., J)."""
+    spread = np.zeros((*values.shape[:-1], count + 1))  # the last place takes those of nobody
+    np.put_along_axis(spread, np.broadcast_to(users, values.shape), values, axis=-1)
+    return spread[..., :-1]
