@@ -186,7 +186,7 @@ def _descend(dual: _Dual, boxes: Boxes, steps: int, enough: float, budget: Budge
         step /= np.maximum(abs(step).max(1, keepdims=True) / 3, 1.0)
         new_value, new_slope = evaluate(point[live] + step, live)
         # A step that overshoots a kink is not taken, but it still teaches the curvature.
-        inverse[live] = _updated(inverse[live], step, new_slope - slope[live])
+        inverse[live] = _bfgs_update(inverse[live], step, new_slope - slope[live])
         lower = new_value < value[live]
         still_falling = np.vecdot(new_slope - 0.9 * slope[live], step) < 0
         length[live] = np.where(
@@ -199,7 +199,7 @@ def _descend(dual: _Dual, boxes: Boxes, steps: int, enough: float, budget: Budge
     return boxes._replace(log_a=log_a, y=y, value=np.fmin(boxes.value, value))
 
 
-def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _bfgs_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The BFGS update of the inverse Hessians, where the slope has changed enough to tell."""
     curvature = np.vecdot(step, change)
     rho = np.divide(1, curvature, out=np.zeros_like(curvature), where=curvature > 1e-14)[:, None]

@@ -111,10 +111,10 @@ class Problems(Batched):
         users = self.network.users_in_slot(number)
         return Problems.of(
             network,
-            _picked(self.Q, links),
-            _picked(self.weights, users),
+            _pick(self.Q, links),
+            _pick(self.weights, users),
             self.outage[users],
-            None if self.mean is None else _picked(self.mean, links),
+            None if self.mean is None else _pick(self.mean, links),
             self.rest_share[:, users],
             self.start,
         )
@@ -135,7 +135,7 @@ class Problems(Batched):
         return rician.rates(steady, fading, self.outage, self.rest_share)
 
 
-def _picked(array: np.ndarray, entries: np.ndarray) -> np.ndarray:
+def _pick(array: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """array[:, entries], with zeros for −1."""
     if np.array_equal(entries, np.arange(array.shape[1])):
         return array

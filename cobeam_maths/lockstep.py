@@ -60,7 +60,7 @@ def rate_direct_rays(outcomes: list[Outcome], problems: Problems, beta: float) -
 
 
 @dataclass
-class State(Batched):
+class BatchState(Batched):
     """Where the stations of some draws stand, and what the present round asks of them."""
 
     problems: Problems
@@ -176,11 +176,11 @@ def play(
     method: Method,
     problems: Problems,
     settings: RunSettings,
-    play_round: Callable[[State], None] | None = None,
+    play_round: Callable[[BatchState], None] | None = None,
 ) -> list[Outcome]:
     """Each draw's best start. `play_round` may stand in for the phases of a round."""
     schedule = method.schedule(problems.network.stations)
-    play_round = play_round or partial(State.play, phases=schedule.round)
+    play_round = play_round or partial(BatchState.play, phases=schedule.round)
     problems = replace(problems, weights=stage_weights(problems.weights, settings.beta))
     starts = [
         _Start(method, schedule, problems, settings, number).finish(play_round)
@@ -214,7 +214,7 @@ class _Start:
         self.schedule, self.settings, self.beta = schedule, settings, settings.beta
         draws, links, antennas, _ = problems.Q.shape
         stations = problems.network.stations
-        self.state = state = State(
+        self.state = state = BatchState(
             problems,
             V=np.zeros((draws, stations, antennas, 1), complex),
             T=np.zeros((draws, links)),
@@ -247,7 +247,7 @@ class _Start:
             Referee.of(settings, weights, schedule.guard) for weights in problems.weights.tolist()
         ]
 
-    def finish(self, play_round: Callable[[State], None]) -> list[Outcome]:
+    def finish(self, play_round: Callable[[BatchState], None]) -> list[Outcome]:
         """Play rounds until every referee has stopped, then make each beam a vector."""
         verdicts = self._judge(np.arange(len(self.referees)), self.state)
         while verdicts and self.schedule.round:
@@ -257,7 +257,7 @@ class _Start:
         self._extract()
         return self._outcomes()
 
-    def _judge(self, draws: np.ndarray, state: State) -> dict[int, Verdict]:
+    def _judge(self, draws: np.ndarray, state: BatchState) -> dict[int, Verdict]:
         rates, weights = state.problems.rates(state.T), state.problems.weights
         named = mean_rate(rates, weights, self.beta).tolist()
         level = named if state.beta == self.beta else mean_rate(rates, weights, state.beta).tolist()
@@ -271,7 +271,7 @@ class _Start:
         return verdicts
 
     def _round(
-        self, due: dict[int, Verdict], beta: float, play_round: Callable[[State], None]
+        self, due: dict[int, Verdict], beta: float, play_round: Callable[[BatchState], None]
     ) -> dict[int, Verdict]:
         """Play a round on a copy of some draws, and keep it in those whose referees accept it."""
         draws, state = np.array(list(due)), self.state

@@ -101,14 +101,14 @@ class Network:
 
     @cached_property
     def _by_user(self) -> tuple[np.ndarray, np.ndarray]:
-        return _grouped(self.link_user, self.users)
+        return _group_by_owner(self.link_user, self.users)
 
     @cached_property
     def _by_station(self) -> tuple[np.ndarray, np.ndarray]:
-        return _grouped(self.serving, self.stations)
+        return _group_by_owner(self.serving, self.stations)
 
 
-def _grouped(owners: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _group_by_owner(owners: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The indices of `owners` sorted by owner, and where each of the `count` owners' begin."""
     order = np.argsort(owners, kind="stable")
     return order, np.searchsorted(owners[order], np.arange(count + 1))

@@ -7,9 +7,9 @@ import numpy as np
 from cobeam_base.stop import Stop
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub import steering, wire
-from cobeam_maths.hub.planner import Brief, Planner
+from cobeam_maths.hub.planner import HubSettings, Planner
 from cobeam_maths.hub.pool import Pool, rate_exactly, shortlist
-from cobeam_maths.hub.steering import Opened, Served
+from cobeam_maths.hub.steering import FirstRound, OwnUsers
 from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.interface import RunSettings
 from cobeam_maths.slots import Outcome, Slot, largest
@@ -25,13 +25,13 @@ def solve(problems: Problems, settings: RunSettings) -> list[Outcome]:
             Slot(1 / len(turns), network.users_in_slot(s), problems.start, rates) for s in turns
         ]
     timetable = Timetable(network, settings.slots, settings.seed)
-    brief = Brief.of(timetable, settings, problems.outage, problems.mean is not None)
-    return _Lockstep(brief, problems).solve(problems.weights, start)
+    hub_settings = HubSettings.of(timetable, settings, problems.outage, problems.mean is not None)
+    return _Batch(hub_settings, problems).solve(problems.weights, start)
 
 
-class _Lockstep:
-    def __init__(self, brief: Brief, problems: Problems) -> None:
-        self.brief, self.timetable, self.network = brief, brief.timetable, problems.network
+class _Batch:
+    def __init__(self, settings: HubSettings, problems: Problems) -> None:
+        self.settings, self.timetable, self.network = settings, settings.timetable, problems.network
         self.Q, self.mean, self.rest_share = problems.Q, problems.mean, problems.rest_share
         self.rows = [self.network.links_from(k) for k in range(self.network.stations)]
         self.busy = np.flatnonzero(self.timetable.counts).tolist()
@@ -44,8 +44,8 @@ class _Lockstep:
     def solve(self, weights: np.ndarray, start: Sequence[Slot]) -> list[Outcome]:
         draws, outcomes = np.arange(len(self.Q)), {}
         stations = self._open(steering.longest_first(start))
-        first = steering.stacked_first([each.report for each in stations], self.timetable)
-        planner, Q = Planner.opened(self.brief, weights, first), self.Q
+        first = steering.stack_first_reports([each.report for each in stations], self.timetable)
+        planner, Q = Planner.from_first_reports(self.settings, weights, first), self.Q
         served = [each.served for each in stations]
         while True:
             finished, converged = planner.finished, planner.converged
@@ -61,7 +61,7 @@ class _Lockstep:
                 planner, draws, Q = planner.take(~finished), draws[~finished], Q[~finished]
             self._round(planner, Q, served, draws)
 
-    def _open(self, start: Sequence[Slot]) -> list[Opened]:
+    def _open(self, start: Sequence[Slot]) -> list[FirstRound]:
         draws, stations, antennas = len(self.Q), self.network.stations, self.Q.shape[-1]
         users = np.array([slot.users for slot in start], int).reshape(-1, stations)
         beams = np.zeros((draws, len(start), stations, antennas), complex)
@@ -80,7 +80,7 @@ class _Lockstep:
         return opened
 
     def _round(
-        self, planner: Planner, Q: np.ndarray, served: list[Served], draws: np.ndarray
+        self, planner: Planner, Q: np.ndarray, served: list[OwnUsers], draws: np.ndarray
     ) -> None:
         layout, answer = planner.layout, planner.iterate.answer
         found = np.zeros((len(Q), *layout.users.shape, Q.shape[-1]), complex)
@@ -113,7 +113,7 @@ class _Lockstep:
             links = steering.ClosingLinks.of(reached, mine, layout.users[:, k], layout.cross[row])
             beams = mrt[: len(mine), k], chosen[:, k]
             gains.append(steering.measure_rays(self.Q[draw, row], mean[row], links, *beams))
-        rate_exactly(pool, layout, gains, self.brief.outage, self.rest_share[draw])
+        rate_exactly(pool, layout, gains, self.settings.outage, self.rest_share[draw])
         return layout.users.size + sum(part.size for k in self.busy for part in gains[k])
 
     def _outcome(self, draw: int, pool: Pool, converged: bool) -> Outcome:
@@ -125,7 +125,7 @@ class _Lockstep:
         beams = self._directions(draw, chosen.origin) * np.sqrt(chosen.powers)[:, :, None]
         parts = chosen.shares.tolist(), chosen.users, beams, chosen.rates, chosen.in_turn.tolist()
         slots = [Slot(*each) for each in zip(*parts, strict=True)]
-        history = mean_rate(np.array(rates), pool.weights, self.brief.beta).tolist()
+        history = mean_rate(np.array(rates), pool.weights, self.settings.beta).tolist()
         return Outcome(
             beams=largest(slots).beams,
             rates=rates[-1],

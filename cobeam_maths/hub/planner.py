@@ -42,7 +42,7 @@ TINY = 1e-100
 
 PASSES, STEEP_PASSES = 2, 6  # in a round; a utility is steep if β > 2
 QUIET_ROUNDS, STEEP_QUIET_ROUNDS = 2, 4
-SETBACK = 1e-4  # a fall of the lone slot's utility, after which its weights move less
+SETBACK = 1e-4  # a fall of the full-time slot's utility, after which its weights move less
 MOST_HALVINGS = 3
 SWINGING = 8  # setbacks
 FAR_BEHIND = 0.5  # as a share of the mixture
@@ -64,7 +64,7 @@ class SlotGains:
     """One round's gains in every slot, and the rates that powers give on them."""
 
     def __init__(self, layout: Layout, gains: Gains, outage: np.ndarray) -> None:
-        self.layout, self.own, self.cross = layout, gains.own, wire.decoded(gains.cross)
+        self.layout, self.own, self.cross = layout, gains.own, wire.decode(gains.cross)
         self.outage = outage[layout.users]
 
     def solve_xi(self, powers: np.ndarray, outage: np.ndarray | None = None) -> OutageRoot:
@@ -92,31 +92,31 @@ class SlotGains:
 
 
 class Objective(NamedTuple):
-    """Σ a r^(1−b) / (1 − b), over two accounts a user: its shared slots, and its lone one."""
+    """The sum above, with two terms for each user: its shared slots, and its full-time one."""
 
-    account: np.ndarray
-    """(S, K), from 0 to 2 J."""
-    emphasis: np.ndarray
+    term: np.ndarray
+    """(S, K): the term that each node adds to, from 0 to 2 J."""
+    effective_weights: np.ndarray
     """(B, 2 J): a."""
     shares: np.ndarray
-    """(B, S). The lone slot's is 1."""
+    """(B, S). The full-time slot's is 1."""
     exponent: float
     """b, at most 2."""
 
     def totals(self, rates: np.ndarray) -> np.ndarray:
         """(B, 2 J): r, from the rates of the nodes."""
         timed = (rates * self.shares[:, :, None]).reshape(len(rates), -1)
-        return sum_by(self.account.ravel(), timed, self.emphasis.shape[1]) + TINY
+        return sum_by(self.term.ravel(), timed, self.effective_weights.shape[1]) + TINY
 
     def slope(self, sinr: np.ndarray) -> np.ndarray:
         """What a node's ln γ is worth, for each unit of its slot's time."""
-        worth = self.emphasis
+        worth = self.effective_weights
         if self.exponent:
             worth = worth / self.totals(np.log1p(sinr)) ** self.exponent
-        return worth[:, self.account] * sinr / (1 + sinr)
+        return worth[:, self.term] * sinr / (1 + sinr)
 
 
-def improve(
+def improve_powers(
     gains: SlotGains,
     objective: Objective,
     powers: np.ndarray,
@@ -151,7 +151,7 @@ def leakage_weights(
     return prices / np.maximum(power_price, prices / MOST_WEIGHT + TINY**3)
 
 
-class Brief(NamedTuple):
+class HubSettings(NamedTuple):
     """The public settings of a run, as the hub needs them."""
 
     timetable: Timetable
@@ -165,7 +165,7 @@ class Brief(NamedTuple):
     @classmethod
     def of(
         cls, timetable: Timetable, settings: RunSettings, outage: np.ndarray, direct_rays: bool
-    ) -> "Brief":
+    ) -> "HubSettings":
         outage = np.broadcast_to(np.asarray(outage, float), timetable.network.users)
         limits = settings.tolerance, settings.max_rounds
         return cls(timetable, outage, settings.beta, *limits, direct_rays)
@@ -181,20 +181,20 @@ class Iterate(NamedTuple):
     powers: np.ndarray
     """(B, S, K)."""
     shares: np.ndarray
-    """(B, S). The lone slot's is 1."""
-    log_emphasis: np.ndarray
-    """(B, 2, J): ln a, in the shared slots and in the lone one."""
+    """(B, S). The full-time slot's is 1."""
+    log_effective_weights: np.ndarray
+    """(B, 2, J): ln a, in the shared slots and in the full-time one."""
     answer: np.ndarray
     """(B, E): the coded weights that the stations were last sent."""
-    lone_utility: np.ndarray
+    full_time_utility: np.ndarray
     setbacks: np.ndarray
     recent: np.ndarray
-    """(B, up to 5, 2): after the last rounds, the pool's utility and the lone slot's."""
+    """(B, up to 5, 2): after the last rounds, the pool's utility and the full-time slot's."""
 
 
 @dataclass
 class Planner:
-    brief: Brief
+    settings: HubSettings
     layout: Layout
     pool: Pool
     iterate: Iterate
@@ -203,9 +203,11 @@ class Planner:
     """How many slots the warm start had."""
 
     @classmethod
-    def opened(cls, brief: Brief, weights: np.ndarray, first: FirstReport) -> "Planner":
+    def from_first_reports(
+        cls, settings: HubSettings, weights: np.ndarray, first: FirstReport
+    ) -> "Planner":
         """The hub after its first round. weights: (B, J)."""
-        timetable = brief.timetable
+        timetable = settings.timetable
         draws, given = first.given_powers.shape[:2]
         fresh, working = timetable.opening(given)
         users = np.concatenate([first.given_users, timetable.users[fresh]])
@@ -213,27 +215,29 @@ class Planner:
             [first.given_powers, np.stack([timetable.powers[fresh]] * draws)], 1
         )
 
-        budgets = rayleigh.outage_budget(np.array(brief.versions(brief.outage)))
+        budgets = rayleigh.outage_budget(np.array(settings.versions(settings.outage)))
         alone = np.log1p(budgets * first.alone[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
-        pool = Pool.of_tdma(timetable, brief.beta, weights * (alone[:, -1] > 0), alone)
+        pool = Pool.of_tdma(timetable, settings.beta, weights * (alone[:, -1] > 0), alone)
 
-        layout, gains = _part(first, timetable, users, working)
-        shared = len(working) - timetable.has_lone
+        layout, gains = _select_slots(first, timetable, users, working)
+        shared = len(working) - timetable.has_full_time
         shares = np.ones((draws, len(working)))
         shares[:, :shared] /= max(shared, 1)
-        log_weights = np.log(weights + TINY) if np.isfinite(brief.beta) else 0 * weights
+        log_weights = np.log(weights + TINY) if np.isfinite(settings.beta) else 0 * weights
         iterate = Iterate(
             powers=powers[:, working],
             shares=shares,
-            log_emphasis=np.stack([log_weights, log_weights], 1),
+            log_effective_weights=np.stack([log_weights, log_weights], 1),
             answer=np.zeros((draws, 0), wire.CODE),
-            lone_utility=np.zeros(draws),
+            full_time_utility=np.zeros(draws),
             setbacks=np.zeros(draws, int),
             recent=np.zeros((draws, 0, 2)),
         )
-        planner = cls(brief, layout, pool, iterate, given=given)
+        planner = cls(settings, layout, pool, iterate, given=given)
         if given:
-            start = SlotGains(*_part(first, timetable, users, np.arange(given)), brief.outage)
+            start = SlotGains(
+                *_select_slots(first, timetable, users, np.arange(given)), settings.outage
+            )
             planner._enter(start, first.given_powers * planner._sends(start), np.arange(given))
         planner.advance(gains, working)
         return planner
@@ -245,35 +249,35 @@ class Planner:
     def lose(self, stations: np.ndarray) -> None:
         self.pool.silence(stations)
         self.iterate = self.iterate._replace(
-            recent=self.iterate.recent[:, :0], lone_utility=0 * self.iterate.lone_utility
+            recent=self.iterate.recent[:, :0], full_time_utility=0 * self.iterate.full_time_utility
         )
 
     @property
     def converged(self) -> np.ndarray:
         """(B,): whether the last few rounds together gained less than the tolerance.
 
-        The lone slot must have come to rest too, as it can climb for many rounds below the pool's
-        best and then overtake it. Nobody waits for one that merely swings, that is far behind a
-        mixture, or that had its chance in the run that gave a schedule to start from.
+        The full-time slot must have come to rest too, as it can climb for many rounds below the
+        pool's best and then overtake it. Nobody waits for one that merely swings, that is far
+        behind a mixture, or that had its chance in the run that gave the slots to start from.
         """
-        recent, tolerance = self.iterate.recent, self.brief.tolerance
+        recent, tolerance = self.iterate.recent, self.settings.tolerance
         if recent.shape[1] <= self._quiet_rounds or not tolerance:
             return np.zeros(len(recent), bool)
-        mixture, lone = recent[:, :, 0], recent[:, -1 - QUIET_ROUNDS :, 1]
+        mixture, full_time = recent[:, :, 0], recent[:, -1 - QUIET_ROUNDS :, 1]
         enough = tolerance * mixture[:, -1]
-        at_rest = (np.ptp(lone, axis=1) <= enough) | (self.iterate.setbacks >= SWINGING)
+        at_rest = (np.ptp(full_time, axis=1) <= enough) | (self.iterate.setbacks >= SWINGING)
         if self._shared:
-            at_rest |= (lone[:, -1] < FAR_BEHIND * mixture[:, -1]) | (self.given > 1)
+            at_rest |= (full_time[:, -1] < FAR_BEHIND * mixture[:, -1]) | (self.given > 1)
         return (mixture[:, -1] - mixture[:, 0] <= enough) & at_rest
 
     @property
     def finished(self) -> np.ndarray:
         """(B,). The first report is the opening, which the limit on the rounds does not count."""
-        return self.converged | (self.round > self.brief.max_rounds)
+        return self.converged | (self.round > self.settings.max_rounds)
 
     def advance(self, reported: Gains, slots: np.ndarray | None = None) -> None:
         """One round. `slots` are the stations' numbers for the working slots, if they differ."""
-        gains = SlotGains(self.layout, reported, self.brief.outage)
+        gains = SlotGains(self.layout, reported, self.settings.outage)
         sends = self._sends(gains)
         limits = gains.floor() * sends, sends * 1.0
         powers = np.clip(self.iterate.powers, *limits)
@@ -281,9 +285,9 @@ class Planner:
         # Slots that start afresh share the first round equally, or some would never take hold.
         if self.given > 1 and not self.round:
             self._share_time(gains.rates(powers, root))
-        steep = self.brief.beta > 2
+        steep = self.settings.beta > 2
         for _ in range(STEEP_PASSES if steep else PASSES):
-            powers = improve(gains, self._objective(), powers, root, limits)
+            powers = improve_powers(gains, self._objective(), powers, root, limits)
             root = gains.solve_xi(powers)
             rates = gains.rates(powers, root)
             if self.round or self.given > 1:
@@ -293,52 +297,56 @@ class Planner:
 
         objective = self._objective()
         faded = powers <= limits[0]
-        if self.brief.beta > 0:
-            faded &= rates < FADED * objective.totals(rates)[:, objective.account]
+        if self.settings.beta > 0:
+            faded &= rates < FADED * objective.totals(rates)[:, objective.term]
         self._enter(gains, powers * ~faded, np.arange(rates.shape[1]) if slots is None else slots)
         self.pool.mix()
-        self.pool.prune(newest=rates.shape[1] if self.brief.timetable.shared else 0)
+        self.pool.prune(newest=rates.shape[1] if self.settings.timetable.shared else 0)
         self._count_setbacks(rates)
-        answer = self._damped(wire.rounded(leakage_weights(gains, objective, powers, root)))
-        latest = np.c_[self.pool.utility(), self.iterate.lone_utility][:, None]
+        answer = self._damp_weights(
+            wire.encode_weights(leakage_weights(gains, objective, powers, root))
+        )
+        latest = np.c_[self.pool.utility(), self.iterate.full_time_utility][:, None]
         recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
         self.iterate = self.iterate._replace(powers=powers, answer=answer, recent=recent)
         self.round += 1
 
     @property
     def _quiet_rounds(self) -> int:
-        return STEEP_QUIET_ROUNDS if self.brief.beta > 2 else QUIET_ROUNDS
+        return STEEP_QUIET_ROUNDS if self.settings.beta > 2 else QUIET_ROUNDS
 
     @property
     def _shared(self) -> int:
-        return len(self.layout.users) - self.brief.timetable.has_lone
+        return len(self.layout.users) - self.settings.timetable.has_full_time
 
     def _sends(self, gains: SlotGains) -> np.ndarray:
         """(B, S, K): the nodes whose user counts. The others stay silent."""
         users = gains.layout.users
         return (self.pool.weights[:, users] > 0) & (users != NOBODY)
 
-    def _emphasis(self) -> np.ndarray:
+    def _effective_weights(self) -> np.ndarray:
         """(B, 2, J): a, with the largest at 1."""
         counted = self.pool.weights[:, None, :] > 0
-        logs = np.where(counted, self.iterate.log_emphasis, -1e9)
+        logs = np.where(counted, self.iterate.log_effective_weights, -1e9)
         return np.exp(np.maximum(logs - logs.max(2, keepdims=True), np.log(TINY))) * counted
 
     def _objective(self) -> Objective:
-        account = np.maximum(self.layout.users, 0)
-        account[self._shared :] += self.pool.weights.shape[1]
-        emphasis = self._emphasis().reshape(len(self.pool.weights), -1)
-        return Objective(account, emphasis, self.iterate.shares, min(self.brief.beta, 2.0))
+        term = np.maximum(self.layout.users, 0)
+        term[self._shared :] += self.pool.weights.shape[1]
+        effective_weights = self._effective_weights().reshape(len(self.pool.weights), -1)
+        return Objective(term, effective_weights, self.iterate.shares, min(self.settings.beta, 2.0))
 
     def _share_time(self, rates: np.ndarray) -> None:
         if shared := self._shared:
             table = by_user(rates, self.layout.users, self.pool.weights.shape[1])[:, :shared]
-            shares = best_shares(table, self._emphasis()[:, 0], min(self.brief.beta, 2.0))
+            shares = best_shares(
+                table, self._effective_weights()[:, 0], min(self.settings.beta, 2.0)
+            )
             self.iterate.shares[:, :shared] = shares
 
     def _favour_the_weak(self, rates: np.ndarray) -> None:
         """Move a towards α r^(2−β), at which the harmonic mean has the slope of the β-mean."""
-        beta, logs = self.brief.beta, self.iterate.log_emphasis
+        beta, logs = self.settings.beta, self.iterate.log_effective_weights
         log_rates = np.log(self._objective().totals(rates)).reshape(logs.shape)
         if np.isinf(beta):
             logs -= log_rates / 2
@@ -347,7 +355,7 @@ class Planner:
             logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
 
     def _enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
-        versions = self.brief.versions(gains.outage)
+        versions = self.settings.versions(gains.outage)
         rates = np.stack(
             [gains.rates(powers, gains.solve_xi(powers, each)) for each in versions], 2
         )
@@ -357,25 +365,25 @@ class Planner:
         )
 
     def _count_setbacks(self, rates: np.ndarray) -> None:
-        if self.brief.timetable.has_lone:
+        if self.settings.timetable.has_full_time:
             weights = self.pool.weights
-            lone = by_user(rates[:, -1], self.layout.users[-1], weights.shape[1])
-            utility = mean_rate(lone, weights, self.brief.beta)
-            fell = utility < self.iterate.lone_utility * (1 - SETBACK)
+            full_time = by_user(rates[:, -1], self.layout.users[-1], weights.shape[1])
+            utility = mean_rate(full_time, weights, self.settings.beta)
+            fell = utility < self.iterate.full_time_utility * (1 - SETBACK)
             setbacks = self.iterate.setbacks + fell
-            self.iterate = self.iterate._replace(lone_utility=utility, setbacks=setbacks)
+            self.iterate = self.iterate._replace(full_time_utility=utility, setbacks=setbacks)
 
-    def _damped(self, answer: np.ndarray) -> np.ndarray:
-        """Under a steep utility, and in a lone slot that has overshot, go only part of the way."""
+    def _damp_weights(self, answer: np.ndarray) -> np.ndarray:
+        """Go only part of the way under a steep utility, or in a full-time slot that overshot."""
         if not self.round:
             return answer
-        in_lone = self.layout.slot >= self._shared
-        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_lone
-        reach = 0.5 ** np.maximum(halvings, self.brief.beta > 2)
+        in_full_time = self.layout.slot >= self._shared
+        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_full_time
+        reach = 0.5 ** np.maximum(halvings, self.settings.beta > 2)
         return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(wire.CODE)
 
 
-def _part(
+def _select_slots(
     first: FirstReport, timetable: Timetable, users: np.ndarray, slots: np.ndarray
 ) -> tuple[Layout, Gains]:
     """The layout and the gains of some of the first report's slots."""

@@ -8,20 +8,22 @@ import numpy as np
 
 from cobeam_base.errors import InputError
 from cobeam_maths.hub import wire
-from cobeam_maths.hub.planner import Brief, Iterate, Planner
+from cobeam_maths.hub.planner import HubSettings, Iterate, Planner
 from cobeam_maths.hub.pool import Choice, Entries, Pool, rate_exactly, shortlist
-from cobeam_maths.hub.steering import FirstReport, Gains, stacked, stacked_first
+from cobeam_maths.hub.steering import FirstReport, Gains, stack_first_reports, stack_gains
 from cobeam_maths.hub.timetable import Layout
 from cobeam_maths.interface import Packet, PlannedSlot
 from cobeam_maths.utility import mean_rate
 
 
-class Server:
-    """A `hub_interface.Hub`. It reads a lost station's report as one of zeros."""
+class PricingHub:
+    """A `Hub`. It reads a lost station's report as one of zeros."""
 
-    def __init__(self, brief: Brief, weights: np.ndarray, rest_share: np.ndarray | float) -> None:
-        self.brief, self.rest_share = brief, rest_share
-        self.timetable, self.network = brief.timetable, brief.timetable.network
+    def __init__(
+        self, settings: HubSettings, weights: np.ndarray, rest_share: np.ndarray | float
+    ) -> None:
+        self.settings, self.rest_share = settings, rest_share
+        self.timetable, self.network = settings.timetable, settings.timetable.network
         self.weights = np.broadcast_to(np.asarray(weights, float), (1, self.network.users))
         self.planner: Planner | None = None
         self.shortlist: Layout | None = None
@@ -38,15 +40,17 @@ class Server:
         self.lost = self.lost | newly_lost
         heard = [None if lost else report for lost, report in zip(self.lost, reports, strict=True)]
         if self.planner is None:
-            self.planner = Planner.opened(self.brief, self.weights, self._first_reports(heard))
+            self.planner = Planner.from_first_reports(
+                self.settings, self.weights, self._first_reports(heard)
+            )
         else:
             if newly_lost.any():
                 self.planner.lose(np.flatnonzero(newly_lost))
             parts = [self._read(station, report) for station, report in enumerate(heard)]
             if self.shortlist is None:
-                self.planner.advance(stacked(parts))
+                self.planner.advance(stack_gains(parts))
             else:
-                outage = self.brief.outage
+                outage = self.settings.outage
                 rate_exactly(self.planner.pool, self.shortlist, parts, outage, self.rest_share)
         self.history.append(self.utility)
         if self.shortlist is not None:
@@ -54,7 +58,7 @@ class Server:
         if not self.planner.finished[0]:
             return self._weights(self.planner)
         self.converged = bool(self.planner.converged[0])
-        if not self.brief.direct_rays:
+        if not self.settings.direct_rays:
             return None
         self.shortlist = shortlist(self.planner.pool)
         return self._closing_requests(self.planner.pool, self.shortlist)
@@ -66,7 +70,7 @@ class Server:
     @property
     def utility(self) -> float:
         weights = self.planner.pool.weights if self.planner else self.weights
-        return float(mean_rate(self.rates, weights[0], self.brief.beta))
+        return float(mean_rate(self.rates, weights[0], self.settings.beta))
 
     def choice(self) -> list[Packet]:
         chosen = self._choice()
@@ -95,8 +99,8 @@ class Server:
             "given": planner.given,
             "users": planner.layout.users,
             "shortlist": self.shortlist.users if self.shortlist else None,
-            "iterate": _copied(planner.iterate._asdict()),
-            "entries": _copied(pool.entries._asdict()),
+            "iterate": _copy_arrays(planner.iterate._asdict()),
+            "entries": _copy_arrays(pool.entries._asdict()),
             "pool": {"weights": pool.weights, "alone": pool.alone, "shares": pool.shares},
         }
 
@@ -104,12 +108,12 @@ class Server:
         self.history, self.converged = list(saved["history"]), saved["converged"]
         self.lost = saved["lost"]
         if "round" in saved:
-            entries = Entries(**_copied(saved["entries"]))
-            pool = Pool(self.timetable, self.brief.beta, entries=entries, **saved["pool"])
+            entries = Entries(**_copy_arrays(saved["entries"]))
+            pool = Pool(self.timetable, self.settings.beta, entries=entries, **saved["pool"])
             layout = Layout(self.network, saved["users"])
-            iterate = Iterate(**_copied(saved["iterate"]))
+            iterate = Iterate(**_copy_arrays(saved["iterate"]))
             self.planner = Planner(
-                self.brief, layout, pool, iterate, saved["round"], saved["given"]
+                self.settings, layout, pool, iterate, saved["round"], saved["given"]
             )
             if saved["shortlist"] is not None:
                 self.shortlist = Layout(self.network, saved["shortlist"])
@@ -121,14 +125,14 @@ class Server:
         layout, packets = planner.layout, []
         answer, ends = planner.iterate.answer[0], layout.ends.tolist()
         # After a warm start, only the hub knows whom every station serves in the working slots.
-        tell_links = planner.round == 1 and planner.given and not self.timetable.has_lone
+        tell_links = planner.round == 1 and planner.given and not self.timetable.has_full_time
         for station in range(self.network.stations):
             weights, head = answer[ends[station] : ends[station + 1]], wire.WEIGHTS
             if tell_links:
                 cross = layout.cross[self.network.links_from(station)]
-                head = wire.LINKS_AND_WEIGHTS + wire.packed_bits(cross)
+                head = wire.LINKS_AND_WEIGHTS + wire.bits_to_bytes(cross)
             packets.append(
-                Packet(head + weights.tobytes(), len(weights), partial(wire.decoded, weights))
+                Packet(head + weights.tobytes(), len(weights), partial(wire.decode, weights))
             )
         return packets
 
@@ -136,11 +140,13 @@ class Server:
         records = np.zeros(layout.users.T.shape, wire.ORIGIN)
         records["round"], records["slot"] = pool.entries.origin[0].T
         records["user"] = layout.users.T
-        head, packets = wire.CLOSING + wire.packed(len(layout.users), wire.COUNT), []
+        head, packets = wire.CLOSING + wire.to_bytes(len(layout.users), wire.COUNT), []
         for station, row in enumerate(records):
             cross = layout.cross[self.network.links_from(station)]
             packets.append(
-                Packet(head + row.tobytes() + wire.packed_bits(cross), len(row), row["slot"].tolist)
+                Packet(
+                    head + row.tobytes() + wire.bits_to_bytes(cross), len(row), row["slot"].tolist
+                )
             )
         return packets
 
@@ -153,7 +159,7 @@ class Server:
             )
         given = counts.pop()
         parts = [self._read_first(station, report, given) for station, report in enumerate(reports)]
-        return stacked_first(parts, self.timetable)
+        return stack_first_reports(parts, self.timetable)
 
     @staticmethod
     def _given(report: bytes) -> int:
@@ -168,15 +174,20 @@ class Server:
         if self.shortlist is None:
             return _read_gains(reader, slots, links)
         sizes = int(self.timetable.counts[station]), slots, links
-        parts = [_checked(reader.take(wire.RAY_GAIN, 2 * size)).reshape(-1, 2) for size in sizes]
+        parts = [
+            _check_gains(reader.take(wire.RAY_GAIN, 2 * size)).reshape(-1, 2) for size in sizes
+        ]
         reader.end()
         return tuple(parts)
 
     def _read_first(self, station: int, report: bytes | None, given: int) -> FirstReport:
         reader, timetable = self._reader(station, report), self.timetable
         reader.take(wire.COUNT, 1)
-        alone = _checked(reader.take(wire.REAL, timetable.counts[station]))
-        powers, users = _checked(reader.take(wire.REAL, given), 1.0), reader.take(wire.USER, given)
+        alone = _check_gains(reader.take(wire.REAL, timetable.counts[station]))
+        powers, users = (
+            _check_gains(reader.take(wire.REAL, given), 1.0),
+            reader.take(wire.USER, given),
+        )
         if not report:
             users = np.full(given, timetable.own_users[0, station])
         elif not set(users.tolist()) <= set(timetable.network.users_of(station).tolist()):
@@ -193,19 +204,19 @@ class Server:
 
 def _read_gains(reader: wire.Reader, slots: int, links: int) -> Gains:
     gains = Gains(
-        _checked(reader.take(wire.REAL, slots))[None], reader.take(wire.CODE, links)[None]
+        _check_gains(reader.take(wire.REAL, slots))[None], reader.take(wire.CODE, links)[None]
     )
     reader.end()
     return gains
 
 
-def _checked(values: np.ndarray, highest: float = 2 * wire.LARGEST) -> np.ndarray:
+def _check_gains(values: np.ndarray, highest: float = 2 * wire.LARGEST) -> np.ndarray:
     if not all(0 <= value <= highest for value in values.tolist()):
         raise ValueError(f"it holds a gain or a power that is not from 0 to {highest:g}")
     return values
 
 
-def _copied(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _copy_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.array(array) for name, array in arrays.items()}
 
 

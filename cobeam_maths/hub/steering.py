@@ -50,7 +50,7 @@ class FirstReport(NamedTuple):
         return sum(each.shape[-1] for each in (*self.gains, *self[1:]))
 
 
-class Served(NamedTuple):
+class OwnUsers(NamedTuple):
     """A station's own users, and which of them it serves in each slot."""
 
     links: np.ndarray
@@ -61,7 +61,7 @@ class Served(NamedTuple):
     """(S,), from 0 to u."""
 
 
-class Opened(NamedTuple):
+class FirstRound(NamedTuple):
     """A station after its first round."""
 
     report: FirstReport
@@ -69,20 +69,20 @@ class Opened(NamedTuple):
     """(..., u, Nt)."""
     directions: np.ndarray
     """(..., G + fresh slots, Nt)."""
-    served: Served
+    served: OwnUsers
     cross: np.ndarray
     """After a warm start, this marks too many links until the hub says whom the others serve."""
 
 
 def open_station(
     row: np.ndarray, station: int, timetable: Timetable, users: np.ndarray, beams: np.ndarray
-) -> Opened:
+) -> FirstRound:
     """The first round. `users` (G,) and `beams` (..., G, Nt) are the warm start, if G > 0."""
     network, given = timetable.network, len(users)
     links, (fresh, working) = network.links_from(station), timetable.opening(given)
     cross = timetable.first_links(station, given)
     if not timetable.counts[station]:
-        return _idle(row.shape[:-3], row.shape[-1], given, cross)
+        return _idle_station(row.shape[:-3], row.shape[-1], given, cross)
     wire.check_range(np.einsum("...aa->...", row).real)
     reached = network.link_user[links]
     servers = network.serving[reached]
@@ -94,27 +94,27 @@ def open_station(
         weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
     mine = np.flatnonzero(servers == station)
     sizes, vectors = np.linalg.eigh(row[..., mine, :, :])
-    served = Served(mine, _roots(sizes, vectors), reached[mine].searchsorted(turns))
-    directions = _steer(row, served, weights * cross)
+    served = OwnUsers(mine, _own_factors(sizes, vectors), reached[mine].searchsorted(turns))
+    directions = steer(row, served, weights * cross)
     powers = np.vecdot(beams, beams).real
     sends = powers > 0
     directions[..., :given, :][sends] = beams[sends] / np.sqrt(powers[sends])[:, None]
 
     alone = np.maximum(sizes[..., -1] - gain_error(row[..., mine, :, :], ERRORS), 0.0)
-    gains = _measure(row, served, cross, directions)
+    gains = measure_gains(row, served, cross, directions)
     report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
     served = served._replace(turns=served.turns[working])
-    return Opened(report, vectors[..., -1].copy(), directions, served, cross[:, working])
+    return FirstRound(report, vectors[..., -1].copy(), directions, served, cross[:, working])
 
 
 def respond(
-    row: np.ndarray, served: Served, cross: np.ndarray, answer: np.ndarray
+    row: np.ndarray, served: OwnUsers, cross: np.ndarray, answer: np.ndarray
 ) -> tuple[np.ndarray, Gains]:
     """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
     weights = np.zeros((*answer.shape[:-1], *cross.shape))
-    weights[..., cross] = wire.decoded(answer)
-    directions = _steer(row, served, weights)
-    return directions, _measure(row, served, cross, directions)
+    weights[..., cross] = wire.decode(answer)
+    directions = steer(row, served, weights)
+    return directions, measure_gains(row, served, cross, directions)
 
 
 class ClosingLinks(NamedTuple):
@@ -161,19 +161,21 @@ def longest_first(slots: Sequence[Timed]) -> list[Timed]:
     return sorted((each for each in slots if not each.in_turn), key=lambda each: -each.share)
 
 
-def stacked(parts: Sequence[Gains]) -> Gains:
+def stack_gains(parts: Sequence[Gains]) -> Gains:
     """All stations' gains, from each one's."""
     own, cross = zip(*parts, strict=True)
     return Gains(np.stack(own, -1), np.concatenate(cross, -1))
 
 
-def stacked_first(parts: Sequence[FirstReport], timetable: Timetable) -> FirstReport:
+def stack_first_reports(parts: Sequence[FirstReport], timetable: Timetable) -> FirstReport:
     gains, alone, users, powers = zip(*parts, strict=True)
     by_user = np.concatenate(alone, -1)[..., timetable.place]
-    return FirstReport(stacked(gains), by_user, np.stack(users, -1), np.stack(powers, -1))
+    return FirstReport(stack_gains(gains), by_user, np.stack(users, -1), np.stack(powers, -1))
 
 
-def _idle(draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray) -> Opened:
+def _idle_station(
+    draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray
+) -> FirstRound:
     """A station that has no user."""
 
     def zeros(*shape: int) -> np.ndarray:
@@ -182,11 +184,11 @@ def _idle(draws: tuple[int, ...], antennas: int, given: int, cross: np.ndarray) 
     slots = cross.shape[1]
     gains = Gains(zeros(slots), zeros(0).astype(wire.CODE))
     report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given))
-    nobody = Served(np.zeros(0, int), zeros(0, antennas, 1), np.zeros(0, int))
-    return Opened(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
+    nobody = OwnUsers(np.zeros(0, int), zeros(0, antennas, 1), np.zeros(0, int))
+    return FirstRound(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
 
 
-def _roots(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _own_factors(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """With many antennas most eigenvalues are faint, and leaving them out saves most of a round."""
     top = np.maximum(sizes[..., -1:], 1e-300)
     kept = sizes > np.minimum(FAINT_SHARE * top, FAINT_GAIN)
@@ -195,7 +197,7 @@ def _roots(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (vectors * scales[..., None, :])[..., -max(kept.sum(-1).max(), 1) :].copy()
 
 
-def _steer(row: np.ndarray, served: Served, weights: np.ndarray) -> np.ndarray:
+def steer(row: np.ndarray, served: OwnUsers, weights: np.ndarray) -> np.ndarray:
     """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt)."""
     antennas = row.shape[-1]
     cost = weights.mT @ _as_reals(row)
@@ -208,12 +210,14 @@ def _steer(row: np.ndarray, served: Served, weights: np.ndarray) -> np.ndarray:
     return best / np.sqrt(np.vecdot(best, best).real)[..., None]
 
 
-def _measure(row: np.ndarray, served: Served, cross: np.ndarray, directions: np.ndarray) -> Gains:
+def measure_gains(
+    row: np.ndarray, served: OwnUsers, cross: np.ndarray, directions: np.ndarray
+) -> Gains:
     """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
     outer = directions[..., :, None] * directions.conj()[..., None, :]
     gains, margin = _as_reals(row) @ _as_reals(outer).mT, gain_error(row, ERRORS)[..., None]
     own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
-    return Gains(np.maximum(own_gains, 0.0), wire.rounded_up((gains + margin)[..., cross]))
+    return Gains(np.maximum(own_gains, 0.0), wire.encode_gains((gains + margin)[..., cross]))
 
 
 def _as_reals(matrices: np.ndarray) -> np.ndarray:

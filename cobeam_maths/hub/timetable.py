@@ -25,17 +25,17 @@ class Opening(NamedTuple):
     fresh: np.ndarray
     """Those slots of the timetable."""
     working: np.ndarray
-    """The slots that go on, numbered as in that report. The lone slot is the last."""
+    """The slots that go on, numbered as in that report. The full-time slot is the last."""
 
 
 class Timetable:
-    """Slots that share the time and, with one user a station, a lone slot that has all of it."""
+    """Slots that share the time and, with one user a station, a full-time slot."""
 
     def __init__(self, network: Network, slots: int | str, seed: int) -> None:
         self.network = network
         self.counts = np.bincount(network.serving, minlength=network.stations)
         self.most_users = network.most_users
-        self.has_lone = self.most_users == 1
+        self.has_full_time = self.most_users == 1
         self.shared = shared_slots(network.stations, self.most_users, slots)
         self.place = np.argsort(np.argsort(network.serving, kind="stable"))
         """(J,): where each user stands, when the users are listed station by station."""
@@ -57,11 +57,13 @@ class Timetable:
         if not given:
             return Opening(np.arange(len(self.users)), np.arange(len(self.users)))
         taken = min(given, self.shared)
-        if self.has_lone:
-            fresh, lone = np.arange(taken, self.shared), [0]
+        if self.has_full_time:
+            fresh, full_time = np.arange(taken, self.shared), [0]
         else:  # the first U slots serve everyone, which the given ones may not
-            fresh, lone = np.arange(max(self.shared - taken, self.most_users)), []
-        return Opening(fresh, np.array([*range(taken), *(given + np.arange(len(fresh))), *lone]))
+            fresh, full_time = np.arange(max(self.shared - taken, self.most_users)), []
+        return Opening(
+            fresh, np.array([*range(taken), *(given + np.arange(len(fresh))), *full_time])
+        )
 
     def first_links(self, station: int, given: int) -> np.ndarray:
         """(n, slots): the links that a station measures in each slot of its first report.
@@ -82,7 +84,7 @@ class Timetable:
 
     def _shuffled_users(self, seed: int) -> np.ndarray:
         """Each station repeats its users, and shuffles every U slots among themselves."""
-        if self.has_lone:
+        if self.has_full_time:
             return np.repeat(self.own_users, self.shared + 1, axis=0)
         blocks = -(-self.shared // self.most_users)
         places = _random(seed, (blocks, self.most_users, len(self.counts))).argsort(1)
@@ -107,7 +109,7 @@ timetable_of = lru_cache(maxsize=2)(Timetable)
 
 
 def shared_slots(stations: int, most_users: int, slots: int | str) -> int:
-    """How many slots share the time under `--slots`. One set of beams has only the lone slot."""
+    """How many slots share the time under `--slots`. Under 1 there is only the full-time one."""
     if isinstance(slots, str):
         return min(stations, MOST_SHARED) if most_users == 1 else SLOTS_PER_USER * most_users
     if slots < most_users:

@@ -31,16 +31,16 @@ CHOSEN = np.dtype([*_ORIGIN, ("in_turn", "?"), ("share", REAL), ("power", REAL),
 CHOSEN_VALUES = 4  # which direction, the share, the power and the rate
 
 
-def rounded_up(gains: np.ndarray) -> np.ndarray:
+def encode_gains(gains: np.ndarray) -> np.ndarray:
     """Overstating interference keeps every promise true."""
     return np.ceil(CODE_STEPS * np.log(np.maximum(gains, SMALLEST))).astype(CODE)
 
 
-def rounded(weights: np.ndarray) -> np.ndarray:
+def encode_weights(weights: np.ndarray) -> np.ndarray:
     return np.rint(CODE_STEPS * np.log(np.clip(weights, SMALLEST, LARGEST))).astype(CODE)
 
 
-def decoded(codes: np.ndarray) -> np.ndarray:
+def decode(codes: np.ndarray) -> np.ndarray:
     return np.exp(codes * (1 / CODE_STEPS))
 
 
@@ -52,11 +52,11 @@ def check_range(gains: np.ndarray) -> None:
         )
 
 
-def packed(values: object, dtype: DTypeLike) -> bytes:
+def to_bytes(values: object, dtype: DTypeLike) -> bytes:
     return np.asarray(values, dtype).tobytes()
 
 
-def packed_bits(marks: np.ndarray) -> bytes:
+def bits_to_bytes(marks: np.ndarray) -> bytes:
     return np.packbits(marks).tobytes()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub import steering, wire
-from cobeam_maths.hub.steering import Gains, Served
+from cobeam_maths.hub.steering import Gains, OwnUsers
 from cobeam_maths.hub.timetable import Timetable, timetable_of
 from cobeam_maths.interface import Hub, HubMethod, Packet, Turn
 from cobeam_maths.lockstep import BuiltIn
@@ -30,11 +30,11 @@ class HubPricing(BuiltIn, HubMethod):
         cross = state["cross"]
         if kind == wire.LINKS_AND_WEIGHTS:
             cross = reader.take_bits(*cross.shape)
-        served = Served(**state["served"])
+        served = OwnUsers(**state["served"])
         found, gains = steering.respond(turn.row, served, cross, reader.take(wire.CODE))
         state = state | {"cross": cross, "directions": [*state["directions"], found]}
         count = gains.own.size + gains.cross.size
-        return state, Packet(_packed(gains), count, lambda: _numbers(gains))
+        return state, Packet(_gain_bytes(gains), count, lambda: _numbers(gains))
 
     def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
         sent = []
@@ -55,11 +55,11 @@ class HubPricing(BuiltIn, HubMethod):
         direct_rays: bool,
         rest_share: np.ndarray | float,
     ) -> Hub:
-        from cobeam_maths.hub.planner import Brief
-        from cobeam_maths.hub.server import Server
+        from cobeam_maths.hub.planner import HubSettings
+        from cobeam_maths.hub.server import PricingHub
 
-        brief = Brief.of(self._timetable(network), self.settings, outage, direct_rays)
-        return Server(brief, weights, rest_share)
+        settings = HubSettings.of(self._timetable(network), self.settings, outage, direct_rays)
+        return PricingHub(settings, weights, rest_share)
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         from cobeam_maths.hub import batch
@@ -79,11 +79,11 @@ class HubPricing(BuiltIn, HubMethod):
         opened = steering.open_station(turn.row, turn.station, timetable, users, beams)
         report = opened.report
         data = (
-            wire.packed(len(given), wire.COUNT)
-            + wire.packed(report.alone, wire.REAL)
-            + wire.packed(report.given_powers, wire.REAL)
-            + wire.packed(report.given_users, wire.USER)
-            + _packed(report.gains)
+            wire.to_bytes(len(given), wire.COUNT)
+            + wire.to_bytes(report.alone, wire.REAL)
+            + wire.to_bytes(report.given_powers, wire.REAL)
+            + wire.to_bytes(report.given_users, wire.USER)
+            + _gain_bytes(report.gains)
         )
         found = [opened.mrt, opened.directions]
         state = {"served": opened.served._asdict(), "cross": opened.cross, "directions": found}
@@ -102,9 +102,9 @@ class HubPricing(BuiltIn, HubMethod):
         return Packet(gains.tobytes(), gains.size, lambda: [gains])
 
 
-def _packed(gains: Gains) -> bytes:
-    return wire.packed(gains.own, wire.REAL) + gains.cross.tobytes()
+def _gain_bytes(gains: Gains) -> bytes:
+    return wire.to_bytes(gains.own, wire.REAL) + gains.cross.tobytes()
 
 
 def _numbers(gains: Gains) -> list[np.ndarray]:
-    return [gains.own, wire.decoded(gains.cross)]
+    return [gains.own, wire.decode(gains.cross)]

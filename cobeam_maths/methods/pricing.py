@@ -88,7 +88,7 @@ class _AllBut(Collection[int]):
         return sum(1 for _ in self)
 
 
-def _round_in_turn(state: lockstep.State) -> None:
+def _round_in_turn(state: lockstep.BatchState) -> None:
     """The round of `_in_turn` in a batch, with one call for the K − 1 quotes before each answer."""
     problems, network = state.problems, state.problems.network
     for station in range(network.stations):

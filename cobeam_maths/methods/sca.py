@@ -109,7 +109,7 @@ class Algorithm1(Sca):
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         return lockstep.play(self, problems, self.settings, self.iterate)
 
-    def iterate(self, state: lockstep.State) -> None:
+    def iterate(self, state: lockstep.BatchState) -> None:
         draws, stations, antennas, _ = state.V.shape
         problems, solver = state.problems, SOLVERS[self.settings.solver]
         Q = problems.Q.reshape(draws, stations, stations, antennas, antennas)
