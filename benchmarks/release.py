@@ -126,7 +126,11 @@ def run(network: str, method: str, options: dict[str, object]) -> Figures:
         if method != "zf":  # zero forcing seldom exists
             raise
         return {"stop": "refused"}
-    slots = getattr(result, "schedule", result.slots)  # before 2.0, `slots` spelt out TDMA
+    slots = []  # TDMA is spelt out, as releases differ in when they hold it in compact form
+    for slot in result.slots:
+        turns = np.eye(len(slot.users))[slot.users >= 0] if slot.in_turn else [np.ones(1)]
+        for sends in turns:
+            slots.append(slot._replace(share=slot.air_time, beams=slot.beams * sends[:, None] + 0))
     return {
         "stop": str(result.stop),
         "beams": np.array([slot.beams for slot in slots]).view(float).ravel().tolist(),

@@ -16,7 +16,7 @@ def solve(
     Q: np.ndarray,
     settings: RunSettings,
     *,
-    network: Network | None = None,
+    network: Network,
     weights: ArrayLike,
     outage: ArrayLike,
     mean: np.ndarray | None = None,
@@ -32,7 +32,6 @@ def solve(
     """
     if not len(Q):
         return []
-    network = network or Network.complete(Q.shape[1])
     rays = mean if settings.fading == "exact" else None
     problems = Problems.of(network, Q, weights, outage, rays, rest_share, start)
     entry = METHODS[settings.algorithm]

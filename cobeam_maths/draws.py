@@ -45,8 +45,7 @@ class Columns:
         self.links[network.link_user, self.place] = np.arange(len(order))
         self.is_cross = np.zeros(self.links.shape, bool)
         """False for the direct link, and for the padding of a short row."""
-        self.is_cross[network.link_user, self.place] = True
-        self.is_cross[np.arange(network.users), self.place[network.direct_link]] = False
+        self.is_cross[network.link_user, self.place] = ~network.is_direct
         self._direct = network.direct_link
 
     def split(self, T: np.ndarray, users: Index = slice(None)) -> tuple[np.ndarray, np.ndarray]:
@@ -126,8 +125,7 @@ class Problems(Batched):
     def rician_rates(self, beams: np.ndarray) -> np.ndarray:
         """The exact rates (B, K) of beams (B, K, Nt), with one user a station."""
         assert self.mean is not None
-        stations, columns = self.network.link_station, []
-        direct = stations == self.network.link_user
+        stations, direct, columns = self.network.link_station, self.network.is_direct, []
         for gains in rician.safe_ray_gains(self.Q, self.mean, beams[:, stations], direct):
             own, interference = self.columns.split(gains)
             columns.append(np.concatenate([own[..., None], interference], -1))

@@ -84,13 +84,8 @@ class BatchState(Batched):
         """What a station knows in some of the draws. It is to send values to those in `to`."""
         network, T = self.problems.network, self.T[draws]
         row, column = network.links_from(station), network.links_to(station)
-        heard = dict(
-            zip(
-                network.link_user[row].tolist(),
-                self.heard[draws, row, None].swapaxes(0, 1),
-                strict=True,
-            )
-        )
+        values = self.heard[draws, row, None].swapaxes(0, 1)
+        heard = dict(zip(network.link_user[row].tolist(), values, strict=True))
         del heard[station]
         return Turn(
             station=station,
@@ -117,17 +112,17 @@ class BatchState(Batched):
         network = self.problems.network
         if move.send:
             column = network.links_to(station)
-            link_from = dict(
-                zip(network.link_station[column].tolist(), column.tolist(), strict=True)
-            )
+            interferers = network.link_station[column].tolist()
+            link_from = dict(zip(interferers, column.tolist(), strict=True))
             for receiver, values in move.send.items():
                 self.heard[draws, link_from[receiver]] = values
         if move.beam is not None:
             V = np.atleast_3d(move.beam)
             links = network.links_from(station)
             self.V = factors.store(self.V, (draws, station), V)
-            direct = network.link_user[links] == station
-            self.T[draws, links] = safe_gains(self.problems.Q[draws, links], V, direct)
+            self.T[draws, links] = safe_gains(
+                self.problems.Q[draws, links], V, network.is_direct[links]
+            )
         if move.certified is not None:
             self.turns[draws] += 1
             self.uncertified[draws] += np.logical_not(move.certified)

@@ -51,9 +51,14 @@ class Network:
         return links[starts[user] : starts[user + 1]]
 
     @cached_property
+    def is_direct(self) -> np.ndarray:
+        """(L,): the links from a station to its own users."""
+        return self.link_station == self.serving[self.link_user]
+
+    @cached_property
     def direct_link(self) -> np.ndarray:
         """(J,): the link from each user's own station."""
-        links = np.flatnonzero(self.link_station == self.serving[self.link_user])
+        links = np.flatnonzero(self.is_direct)
         return links[np.argsort(self.link_user[links])]
 
     def users_of(self, station: int) -> np.ndarray:
@@ -61,9 +66,26 @@ class Network:
         return users[starts[station] : starts[station + 1]]
 
     @cached_property
+    def user_counts(self) -> np.ndarray:
+        """(K,): how many users each station has."""
+        return np.diff(self._by_station[1])
+
+    @cached_property
     def most_users(self) -> int:
         """U, the most users that one station has."""
-        return int(np.diff(self._by_station[1]).max())
+        return int(self.user_counts.max())
+
+    @cached_property
+    def own_users(self) -> np.ndarray:
+        """(U, K): each station's users, and then −1."""
+        table = np.full((self.stations, self.most_users), NOBODY)
+        table[np.arange(self.most_users) < self.user_counts[:, None]] = self._by_station[0]
+        return table.T.copy()
+
+    @cached_property
+    def senders(self) -> np.ndarray:
+        """(U,): how many stations have a first user, a second, and so on."""
+        return np.count_nonzero(self.own_users != NOBODY, axis=1)
 
     def neighbours(self, station: int) -> list[int]:
         """The other stations whose users this one disturbs, or that disturb its users."""
@@ -73,11 +95,7 @@ class Network:
 
     def users_in_slot(self, slot: int) -> np.ndarray:
         """(K,): whom each station serves in an equal slot: its user `slot` modulo its count."""
-        users, starts = self._by_station
-        counts = np.diff(starts)
-        chosen = np.full(self.stations, NOBODY)
-        chosen[counts > 0] = users[starts[:-1][counts > 0] + slot % counts[counts > 0]]
-        return chosen
+        return self.own_users[slot % np.maximum(self.user_counts, 1), np.arange(self.stations)]
 
     def slot(self, slot: int, dense: bool) -> tuple["Network", np.ndarray]:
         """An equal slot as an ordinary network, in which user k is the one that station k serves.

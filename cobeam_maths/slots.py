@@ -89,13 +89,11 @@ def equal_slots(network: Network, beams: np.ndarray, in_turn: bool = False) -> l
 
     With `in_turn` the stations take turns too, which gives each user 1/J of the time.
     """
-    counts = np.bincount(network.serving, minlength=network.stations)
     slots = []
-    for number in range(network.most_users):
+    for number, own_users in enumerate(network.own_users):
         users, share = network.users_in_slot(number), 1 / network.most_users
         if in_turn:
-            users = np.where(number < counts, users, NOBODY)
-            share = np.count_nonzero(number < counts) / network.users
+            users, share = own_users.copy(), int(network.senders[number]) / network.users
         sent = np.where((users != NOBODY)[:, None], beams[users], 0)
         slots.append(Slot(share, users, sent, np.zeros(network.stations), in_turn))
     return slots
@@ -104,17 +102,6 @@ def equal_slots(network: Network, beams: np.ndarray, in_turn: bool = False) -> l
 def largest(slots: Sequence[Slot]) -> Slot:
     """The slot with the greatest share, and the first of equals."""
     return max(slots, key=lambda slot: slot.share)
-
-
-def one_by_one(slot: Slot) -> list[Slot]:
-    """A slot in compact form as the ordinary slots that it stands for."""
-    if not slot.in_turn:
-        return [slot]
-    alone = np.eye(len(slot.users), dtype=bool)[slot.users != NOBODY]
-    return [
-        Slot(slot.air_time, slot.users, np.where(k[:, None], slot.beams, 0), slot.rates * k)
-        for k in alone
-    ]
 
 
 def by_user(slot: Slot, of_stations: np.ndarray, users: int) -> np.ndarray:

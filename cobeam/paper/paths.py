@@ -13,6 +13,7 @@ from cobeam.reporting import style
 from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
 from cobeam_maths import batch, exhaustive
+from cobeam_maths.network import Network
 from protocol.settings import Settings
 
 PRIORITIES = ("1:1", "2:1")
@@ -30,7 +31,8 @@ def _paths(sweep: Sweep, count: int, priorities: str, utility: str) -> list[Any]
     Q, outage = _networks(sweep, count)
     settings = Settings(algorithm="central", utility=utility, **sweep.study["run"])
     weights = {one["name"]: one["weights"] for one in sweep.study["grid"]["priorities"]}[priorities]
-    return [one.rate_history for one in batch.solve(Q, settings, weights=weights, outage=outage)]
+    found = batch.solve(Q, settings, network=Network.complete(2), weights=weights, outage=outage)
+    return [np.array(one.rate_history) for one in found]
 
 
 def _ends(sweep: Sweep, priorities: str, utility: str, algorithm: str) -> Any:

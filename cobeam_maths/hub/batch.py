@@ -10,7 +10,6 @@ from cobeam_maths.hub import steering, wire
 from cobeam_maths.hub.planner import HubSettings, Planner
 from cobeam_maths.hub.pool import Pool, rate_exactly, shortlist
 from cobeam_maths.hub.steering import FirstRound, OwnUsers
-from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.interface import RunSettings
 from cobeam_maths.slots import Outcome, Slot, largest
 from cobeam_maths.utility import mean_rate
@@ -24,8 +23,7 @@ def solve(problems: Problems, settings: RunSettings) -> list[Outcome]:
         start = [
             Slot(1 / len(turns), network.users_in_slot(s), problems.start, rates) for s in turns
         ]
-    timetable = Timetable(network, settings.slots, settings.seed)
-    hub_settings = HubSettings.of(timetable, settings, problems.outage, problems.mean is not None)
+    hub_settings = HubSettings(network, settings, problems.outage, problems.mean is not None)
     return _Batch(hub_settings, problems).solve(problems.weights, start)
 
 

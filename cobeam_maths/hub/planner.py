@@ -27,9 +27,9 @@ import numpy as np
 from cobeam_maths.hub import wire
 from cobeam_maths.hub.pool import Entries, Pool, best_shares
 from cobeam_maths.hub.steering import FirstReport, Gains
-from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum_by
+from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum_by, timetable_of
 from cobeam_maths.interface import RunSettings
-from cobeam_maths.network import NOBODY
+from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.utility import mean_rate
 
@@ -151,24 +151,13 @@ def leakage_weights(
     return prices / np.maximum(power_price, prices / MOST_WEIGHT + TINY**3)
 
 
-class HubSettings(NamedTuple):
-    """The public settings of a run, as the hub needs them."""
+class HubSettings:
+    """The public settings of a run, as the hub needs them. outage: (J,)."""
 
-    timetable: Timetable
-    outage: np.ndarray
-    """(J,)."""
-    beta: float
-    tolerance: float
-    max_rounds: int
-    direct_rays: bool
-
-    @classmethod
-    def of(
-        cls, timetable: Timetable, settings: RunSettings, outage: np.ndarray, direct_rays: bool
-    ) -> "HubSettings":
-        outage = np.broadcast_to(np.asarray(outage, float), timetable.network.users)
-        limits = settings.tolerance, settings.max_rounds
-        return cls(timetable, outage, settings.beta, *limits, direct_rays)
+    def __init__(self, network: Network, run: RunSettings, outage: np.ndarray, rays: bool) -> None:
+        self.timetable = timetable_of(network, run.slots, run.seed)
+        self.outage, self.direct_rays = np.broadcast_to(outage, network.users), rays
+        self.beta, self.tolerance, self.max_rounds = run.beta, run.tolerance, run.max_rounds
 
     def versions(self, outage: np.ndarray) -> list[np.ndarray]:
         """The outage to choose by and, until direct rays are rated, the one to promise by."""

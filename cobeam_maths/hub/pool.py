@@ -50,7 +50,7 @@ class Choice(NamedTuple):
 
     @classmethod
     def silence(cls, timetable: Timetable) -> "Choice":
-        users = timetable.own_users[:1]
+        users = timetable.network.own_users[:1]
         zeros = np.zeros(users.shape)
         return cls(np.ones(1), np.zeros((1, 2), int), users, zeros, zeros, np.zeros(1, bool))
 
@@ -181,7 +181,7 @@ class Pool:
 
     def _tdma_choice(self, draw: int, shares: np.ndarray) -> Choice:
         """A slot for each user; or in compact form one for the stations' first users, and so on."""
-        own_users, counted = self.timetable.own_users, np.r_[self.weights[draw] > 0, False]
+        own_users, counted = self.timetable.network.own_users, np.r_[self.weights[draw] > 0, False]
         if self._compact:
             places = np.flatnonzero(counted[own_users].any(1))
             sends = counted[own_users[places]]

@@ -189,7 +189,7 @@ class PricingHub:
             reader.take(wire.USER, given),
         )
         if not report:
-            users = np.full(given, timetable.own_users[0, station])
+            users = np.full(given, timetable.network.own_users[0, station])
         elif not set(users.tolist()) <= set(timetable.network.users_of(station).tolist()):
             raise ValueError("its warm start serves a user of another station")
         cross = timetable.first_links(station, given)

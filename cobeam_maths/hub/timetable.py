@@ -5,7 +5,6 @@ each station in each slot.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,51 +18,39 @@ QUIET_POWER = 0.1  # at the start, of the stations that a slot does not favour
 DENSE = 6  # once one pair of stations in this many is linked, a matrix is quicker than a list
 
 
-class Opening(NamedTuple):
-    """The first round reports on the given slots, if any, and then on some of the timetable's."""
-
-    fresh: np.ndarray
-    """Those slots of the timetable."""
-    working: np.ndarray
-    """The slots that go on, numbered as in that report. The full-time slot is the last."""
-
-
 class Timetable:
     """Slots that share the time and, with one user a station, a full-time slot."""
 
     def __init__(self, network: Network, slots: int | str, seed: int) -> None:
         self.network = network
-        self.counts = np.bincount(network.serving, minlength=network.stations)
-        self.most_users = network.most_users
+        self.counts, self.most_users = network.user_counts, network.most_users
         self.has_full_time = self.most_users == 1
         self.shared = shared_slots(network.stations, self.most_users, slots)
         self.place = np.argsort(np.argsort(network.serving, kind="stable"))
         """(J,): where each user stands, when the users are listed station by station."""
-        self.own_users = self._own_users()
-        """(U, K): each station's users, and then −1."""
         self.users = self._shuffled_users(seed)
         """(S, K)."""
         self.powers = self._start_powers(seed) * (self.counts > 0)
         """(S, K)."""
         self.listens = (self.users[:, network.serving] == np.arange(network.users)).T
         """(J, S): whether each user is served in each slot."""
-        self.cross_links = (network.serving[network.link_user] != network.link_station) & (
-            self.counts[network.link_station] > 0
-        )
+        self.cross_links = ~network.is_direct & (self.counts[network.link_station] > 0)
         """(L,): those from a station that has users, to another station's user."""
 
-    def opening(self, given: int) -> Opening:
-        """The first round, if `given` slots of a warm start come first, the longest leading."""
+    def opening(self, given: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first round reports on the `given` slots of a warm start, and then on fresh ones.
+
+        Returns the fresh ones, as slots of this timetable; and those that go on to be worked on,
+        numbered as in that report, with the full-time slot last.
+        """
         if not given:
-            return Opening(np.arange(len(self.users)), np.arange(len(self.users)))
+            return np.arange(len(self.users)), np.arange(len(self.users))
         taken = min(given, self.shared)
         if self.has_full_time:
             fresh, full_time = np.arange(taken, self.shared), [0]
         else:  # the first U slots serve everyone, which the given ones may not
             fresh, full_time = np.arange(max(self.shared - taken, self.most_users)), []
-        return Opening(
-            fresh, np.array([*range(taken), *(given + np.arange(len(fresh))), *full_time])
-        )
+        return fresh, np.array([*range(taken), *(given + np.arange(len(fresh))), *full_time])
 
     def first_links(self, station: int, given: int) -> np.ndarray:
         """(n, slots): the links that a station measures in each slot of its first report.
@@ -73,24 +60,18 @@ class Timetable:
         links = self.network.links_from(station)
         cross = self.cross_links[links, None]
         if given:
-            return np.repeat(cross, given + len(self.opening(given).fresh), axis=1)
+            return np.repeat(cross, given + len(self.opening(given)[0]), axis=1)
         return cross & self.listens[self.network.link_user[links]]
-
-    def _own_users(self) -> np.ndarray:
-        serving, firsts = self.network.serving, np.cumsum(self.counts) - self.counts
-        table = np.full((self.most_users, self.network.stations), NOBODY)
-        table[self.place - firsts[serving], serving] = np.arange(len(serving))
-        return table
 
     def _shuffled_users(self, seed: int) -> np.ndarray:
         """Each station repeats its users, and shuffles every U slots among themselves."""
         if self.has_full_time:
-            return np.repeat(self.own_users, self.shared + 1, axis=0)
+            return np.repeat(self.network.own_users, self.shared + 1, axis=0)
         blocks = -(-self.shared // self.most_users)
         places = _random(seed, (blocks, self.most_users, len(self.counts))).argsort(1)
         places += self.most_users * np.arange(blocks)[:, None, None]
         places = np.concatenate(places)[: self.shared] % np.maximum(self.counts, 1)
-        return np.take_along_axis(self.own_users, places, axis=0)
+        return np.take_along_axis(self.network.own_users, places, axis=0)
 
     def _start_powers(self, seed: int) -> np.ndarray:
         """Each shared slot favours other stations, as slots that start alike stay alike."""

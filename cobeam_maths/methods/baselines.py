@@ -3,8 +3,6 @@
 MRT and ZF are the paper's. SLNR, subspace ZF and TDMA are not.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from cobeam_base.errors import InputError
@@ -12,7 +10,7 @@ from cobeam_maths import baselines, factors, slots
 from cobeam_maths.draws import Problems
 from cobeam_maths.interface import Move, Phase, Schedule, Turn
 from cobeam_maths.lockstep import BuiltIn, SelfScored
-from cobeam_maths.network import NOBODY, Network
+from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Outcome, Transmission
 from cobeam_maths.utility import mean_rate
 
@@ -87,7 +85,7 @@ class Tdma(SelfScored):
         rest_share = np.broadcast_to(turn.rest_share, network.users)[users]
         beams, rates = baselines.alone(turn.row[direct], mean, turn.outage[users], rest_share)
         sent = []
-        for number, share in enumerate(_shares(network)):
+        for number, share in enumerate((network.senders / network.users).tolist()):
             one = Transmission(share, NOBODY, np.zeros(turn.row.shape[-1], complex), 0.0, True)
             if number < len(users):
                 rate = float(rates[number])
@@ -113,10 +111,3 @@ class Tdma(SelfScored):
                 Outcome(sent[0].beams, rates[b], utility, [utility], slots=sent, values_history=[0])
             )
         return outcomes
-
-
-@lru_cache(1)
-def _shares(network: Network) -> list[float]:
-    """Of each slot. It takes a look at every station, so those of one process share it."""
-    nothing = np.zeros((network.users, 0))
-    return [float(slot.share) for slot in slots.equal_slots(network, nothing, in_turn=True)]

@@ -16,7 +16,6 @@ from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
 from cobeam_maths.methods.hub import HubPricing
 from cobeam_maths.methods.pricing import Pricing
 from cobeam_maths.methods.sca import Algorithm1
-from cobeam_maths.network import Network
 from cobeam_maths.slots import Outcome, Transmission, assembled, transmissions
 
 LEFT_OUT = 1e-5
@@ -42,7 +41,7 @@ class _Shipping(SelfScored):
         raise NotImplementedError
 
     def pack(self, turn: Turn) -> np.ndarray:
-        direct = _is_direct(turn.network, turn.station)
+        direct = turn.network.is_direct[turn.network.links_from(turn.station)]
         parts = [pack_row(turn.row, direct, self.low_rank, turn.mean is not None)]
         if turn.mean is not None:
             parts.append(pack_vectors(turn.mean))
@@ -61,7 +60,8 @@ class _Shipping(SelfScored):
         mean = None if turn.mean is None else np.zeros(Q.shape[:3], complex)
         start, given = np.zeros((1, network.stations, widest), complex), []
         for k, n in enumerate(self.antennas):
-            links, direct = network.links_from(k), _is_direct(network, k)
+            links = network.links_from(k)
+            direct = network.is_direct[links]
             values = uploads.get(k, np.empty(0))  # a station with no link has nothing to send
             Q[0, links, :n, :n], values = unpack_row(values, n, direct, self.low_rank)
             if mean is not None:
@@ -84,7 +84,8 @@ class _Shipping(SelfScored):
         if self.low_rank:
             Q, uploaded = Q.copy(), np.zeros(len(Q), int)
             for draw, k in np.ndindex(len(Q), network.stations):
-                row, direct = Q[draw, network.links_from(k)], _is_direct(network, k)
+                links = network.links_from(k)
+                row, direct = Q[draw, links], network.is_direct[links]
                 values = pack_row(row, direct, True, rays)
                 row[:] = unpack_row(values, Q.shape[-1], direct, True)[0]
                 uploaded[draw] += len(values)
@@ -102,11 +103,6 @@ class _Shipping(SelfScored):
         if not self.schedules_users:
             rate_direct_rays(outcomes, problems, self.settings.beta)
         return outcomes
-
-
-def _is_direct(network: Network, station: int) -> np.ndarray:
-    """Which links of a station's row reach its own users."""
-    return network.serving[network.link_user[network.links_from(station)]] == station
 
 
 class AtCentre(_Shipping):

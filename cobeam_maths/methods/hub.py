@@ -7,7 +7,7 @@ import numpy as np
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub import steering, wire
 from cobeam_maths.hub.steering import Gains, OwnUsers
-from cobeam_maths.hub.timetable import Timetable, timetable_of
+from cobeam_maths.hub.timetable import timetable_of
 from cobeam_maths.interface import Hub, HubMethod, Packet, Turn
 from cobeam_maths.lockstep import BuiltIn
 from cobeam_maths.network import Network
@@ -38,9 +38,8 @@ class HubPricing(BuiltIn, HubMethod):
 
     def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
         sent = []
-        for number, slot, user, in_turn, share, power, rate in np.frombuffer(
-            choice, wire.CHOSEN
-        ).tolist():
+        records = np.frombuffer(choice, wire.CHOSEN).tolist()
+        for number, slot, user, in_turn, share, power, rate in records:
             beam = np.zeros(turn.row.shape[-1], complex)
             if power > 0:
                 beam = turn.state["directions"][number][slot] * np.sqrt(power)
@@ -58,7 +57,7 @@ class HubPricing(BuiltIn, HubMethod):
         from cobeam_maths.hub.planner import HubSettings
         from cobeam_maths.hub.server import PricingHub
 
-        settings = HubSettings.of(self._timetable(network), self.settings, outage, direct_rays)
+        settings = HubSettings(network, self.settings, outage, direct_rays)
         return PricingHub(settings, weights, rest_share)
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
@@ -66,11 +65,8 @@ class HubPricing(BuiltIn, HubMethod):
 
         return batch.solve(problems, self.settings)
 
-    def _timetable(self, network: Network) -> Timetable:
-        return timetable_of(network, self.settings.slots, self.settings.seed)
-
     def _open(self, turn: Turn) -> tuple[dict[str, Any], Packet]:
-        timetable = self._timetable(turn.network)
+        timetable = timetable_of(turn.network, self.settings.slots, self.settings.seed)
         if not timetable.counts[turn.station]:
             return {}, Packet(b"", 0)
         given = steering.longest_first(turn.given)

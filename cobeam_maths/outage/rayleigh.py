@@ -1,6 +1,6 @@
 """Gains and outage rates. Every array may have leading batch axes, written `...`.
 
-Apart from `scaled`, everything here takes covariances scaled to unit noise and unit power.
+Everything here takes covariances scaled to unit noise and unit power.
 """
 
 import math
@@ -17,18 +17,6 @@ ROUND_DOWN = 1 - 1e-13  # so that rounding never lifts a promise above the true 
 # cost of one on a short array.
 ZERO, ONE = np.array(0.0), np.array(1.0)
 _LAST_STEP = np.array(1e-7)  # in ln ξ; the next would be under 1e-14
-
-
-def scaled(Q: ArrayLike, power: ArrayLike, noise: ArrayLike) -> np.ndarray:
-    """Q[k, j] · power[k] / noise[j], in double precision.
-
-    Q: (..., K, K, Nt, Nt). power, noise: scalars or (..., K), in W.
-    """
-    ratio = (
-        np.atleast_1d(np.asarray(power, float))[..., :, None]
-        / np.atleast_1d(np.asarray(noise, float))[..., None, :]
-    )
-    return np.asarray(Q, complex) * ratio[..., None, None]
 
 
 def gains(row: np.ndarray, V: np.ndarray) -> np.ndarray:

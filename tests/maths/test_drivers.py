@@ -8,7 +8,6 @@ from random_networks import networks, surrounded
 import cobeam
 from cobeam_maths import batch
 from cobeam_maths.methods.registry import METHODS
-from cobeam_maths.slots import one_by_one
 from protocol.settings import Settings
 
 
@@ -34,8 +33,7 @@ def agreed(Q, **options):
     assert outcome.values == result.traffic.values
     for name in ("stop", "rounds", "uncertified", "history_is_estimate"):
         assert getattr(outcome, name) == getattr(result, name), name
-    slots = [part for slot in outcome.slots for part in one_by_one(slot)]
-    for ours, theirs in zip(slots, result.slots, strict=True):
+    for ours, theirs in zip(outcome.slots, result.slots, strict=True):
         assert (ours.share, list(ours.users)) == (pytest.approx(theirs.share), list(theirs.users))
         assert ours.rates == pytest.approx(theirs.rates, rel=1e-4, abs=1e-7)
     return outcome

@@ -9,7 +9,7 @@ from maths_helpers import mrt_state
 from random_networks import networks
 
 from cobeam_base.errors import InputError
-from cobeam_maths.outage.rayleigh import gain_table, gains, rates, scaled, user_rate
+from cobeam_maths.outage.rayleigh import gains, rates, user_rate
 from cobeam_maths.utility import beta_of, mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -53,11 +53,6 @@ def test_gains_are_traces_and_a_column_gives_the_same_rate():
     assert gains(Q[:, 1], V) == pytest.approx(expected)
     T = mrt_state(Q)[1]
     assert user_rate(T[:, :, 2], 2, 0.3) == pytest.approx(rates(T, [0.1, 0.2, 0.3])[:, 2])
-
-
-def test_scaling_follows_station_power_and_user_noise():
-    Q = scaled(np.ones((2, 2, 1, 1), np.float32), [2, 4], [1e-13, 1e-12])
-    assert gain_table(Q, np.ones((2, 1))) == pytest.approx(np.array([[2e13, 2e12], [4e13, 4e12]]))
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from maths_helpers import assert_monotone, solve
+from maths_helpers import assert_monotone, scaled, solve
 from scipy.io import loadmat
 
 import cobeam
-from cobeam_maths.outage.rayleigh import scaled
 from scenarios.opening import generate
 
 

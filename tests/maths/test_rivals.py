@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from maths_helpers import assert_monotone, mean_utility, solve
+from maths_helpers import assert_monotone, mean_utility, scaled, solve
 from random_networks import networks
 
 import cobeam
 from cobeam_base.errors import InputError
-from cobeam_maths.outage.rayleigh import scaled
 
 pytestmark = pytest.mark.filterwarnings("error")
 

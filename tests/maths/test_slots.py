@@ -42,7 +42,11 @@ def test_equal_slots_repeat_the_users_of_a_station_that_has_fewer():
 def test_tdma_gives_each_user_an_equal_share_of_a_lone_link_in_either_form():
     Q, beams = covariances(UNEVEN), np.tile([1.0, 0], (5, 1))
     compact = slots.equal_slots(UNEVEN, beams, in_turn=True)
-    spelt_out = [part for slot in compact for part in slots.one_by_one(slot)]
+    spelt_out = [
+        slots.Slot(1 / 5, slot.users, slot.beams * sends[:, None], slot.rates)
+        for slot in compact
+        for sends in np.eye(3)[slot.users >= 0]
+    ]
     alone = np.log2(1 + BUDGET * Q[UNEVEN.direct_link, 0, 0].real)
     assert len(spelt_out) == 5
     for schedule in (compact, spelt_out):

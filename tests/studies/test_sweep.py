@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import command
+from maths_helpers import scaled
 from studies import EXAMPLES, rates, small, swept
 
 import cobeam
@@ -16,7 +17,6 @@ from cobeam.studies import tasks
 from cobeam.studies.draws import Draws
 from cobeam_maths import batch
 from cobeam_maths.methods.registry import METHODS
-from cobeam_maths.outage.rayleigh import scaled
 
 LEAKAGE = f"{EXAMPLES / 'leakage.py'}:Leakage"
 

@@ -10,6 +10,12 @@ from cobeam_maths.outage.rayleigh import gain_table
 from protocol.settings import Settings
 
 
+def scaled(Q, power, noise):
+    """Dense covariances (K, K, Nt, Nt) in units of each station's power and each user's noise."""
+    ratio = np.reshape(power, (-1, 1)) / np.reshape(noise, (1, -1))
+    return np.asarray(Q, complex) * ratio[..., None, None]
+
+
 def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
     settings = Settings.of({"algorithm": algorithm, "utility": beta, **options})
     weights = np.ones(Q.shape[1]) if weights is None else weights
