@@ -1,7 +1,5 @@
 """Checking covariances, and removing the rounding error that files add to them."""
 
-from typing import Any
-
 import numpy as np
 
 from cobeam_base.errors import InputError
@@ -13,7 +11,7 @@ EXACT = 1e-12
 CHUNK_ENTRIES = 1 << 18
 
 
-def as_numbers(name: str, value: Any) -> np.ndarray:
+def as_numbers(name: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:

@@ -1,9 +1,9 @@
 """The radio links of a scenario: which exist, their covariances and their direct rays."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
@@ -58,12 +58,12 @@ class LinkTable:
 
 
 def link_table(
-    Q: Any,
-    serving: Any = None,
-    link_station: Any = None,
-    link_user: Any = None,
-    rest: Any = None,
-    mean: Any = None,
+    Q: ArrayLike,
+    serving: ArrayLike | None = None,
+    link_station: ArrayLike | None = None,
+    link_user: ArrayLike | None = None,
+    rest: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
     *,
     least_stations: int = 1,
     Q_is_clean: bool = False,
@@ -99,7 +99,7 @@ def link_table(
     return LinkTable(network, Q, mean, rest)
 
 
-def numbers_from_zero(name: str, value: Any) -> np.ndarray:
+def numbers_from_zero(name: str, value: ArrayLike) -> np.ndarray:
     """A list of stations or users, as (n,). MATLAB's rows and columns of doubles both do."""
     array = values.reals(name, value)
     if array.squeeze().ndim > 1 or not array.size:
@@ -111,7 +111,7 @@ def numbers_from_zero(name: str, value: Any) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def checked_rest(rest: Any, users: int) -> np.ndarray:
+def checked_rest(rest: ArrayLike, users: int) -> np.ndarray:
     rest = values.per_station("rest", rest, users)
     if rest.min() < 0:
         raise InputError(f"rest is {rest.min():g} for user {rest.argmin()}. It is in W, not dBm.")

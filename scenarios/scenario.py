@@ -1,12 +1,13 @@
 """A validated network: its covariances, and the settings of each station and user."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
@@ -60,15 +61,15 @@ class Scenario:
 
     def __init__(
         self,
-        Q: Any = None,
-        noise: Any = 1.0,
-        power: Any = 1.0,
-        outage: Any = 0.1,
-        weights: Any = None,
-        antennas: Any = None,
+        Q: ArrayLike | None = None,
+        noise: ArrayLike = 1.0,
+        power: ArrayLike = 1.0,
+        outage: ArrayLike = 0.1,
+        weights: ArrayLike | None = None,
+        antennas: ArrayLike | None = None,
         *,
         name: str = "",
-        links: Any = (),
+        links: Sequence[Mapping[str, object]] = (),
         layout: Layout | None = None,
         caveats: Iterable[Caveat] = (),
         bandwidth_hz: float | None = None,
@@ -295,7 +296,7 @@ def caveat_where(applies: np.ndarray, node: str, code: str, text: str) -> list[C
     return [Caveat(code, f"{node} {values.listed(nodes)}: {text}", nodes)] if nodes else []
 
 
-def _outage(value: Any, users: int) -> np.ndarray:
+def _outage(value: ArrayLike, users: int) -> np.ndarray:
     outage = values.per_station("outage", value, users)
     if (wrong := (outage <= 0) | (outage >= 1)).any():
         user = wrong.argmax()
@@ -306,7 +307,7 @@ def _outage(value: Any, users: int) -> np.ndarray:
     return outage
 
 
-def _weights(value: Any, users: int) -> np.ndarray:
+def _weights(value: ArrayLike | None, users: int) -> np.ndarray:
     weights = values.per_station("weights", 1.0 if value is None else value, users)
     if weights.min() < 0 or not weights.any():
         user = weights.argmin()

@@ -14,7 +14,7 @@ from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, options_of
-from cobeam_base.reading import read_toml
+from cobeam_base.reading import naming, read_toml
 from scenarios import changes, stored
 from scenarios.covariance import load_diagonal
 from scenarios.generators.registry import MODELS, Model, models_with
@@ -22,7 +22,6 @@ from scenarios.importing import importer
 from scenarios.importing.options import ImportOptions, ScenarioOptions, options_in
 from scenarios.importing.producers import open_source
 from scenarios.importing.readers.coordinates import read_coordinates
-from scenarios.importing.readers.variable import naming
 from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario, caveat_where
 

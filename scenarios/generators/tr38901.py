@@ -6,7 +6,7 @@ degrees and the carrier in GHz. Later releases of the report have narrower sprea
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy import log10 as lg
@@ -18,6 +18,8 @@ FLOOR_HEIGHT_M = 3.0
 CLEAR_CORRELATION_M = 50.0
 MOST_ASD_DEG, MOST_ZSD_DEG = 104.0, 52.0
 LOS, NLOS, INDOOR = range(3)
+Values = float | np.ndarray
+"""One value for all links, or one for each."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,23 +92,25 @@ class Environment(ABC):
         """LOS, NLOS and indoor."""
 
     @abstractmethod
-    def clear_probability(self, outdoor_m: Any, h: Any) -> np.ndarray: ...
+    def clear_probability(self, outdoor_m: np.ndarray, h: Values) -> np.ndarray: ...
 
     @abstractmethod
-    def lg_zsd(self, d: Any, h: Any, clear: Any) -> tuple[np.ndarray, Any]:
+    def lg_zsd(self, d: np.ndarray, h: Values, clear: np.ndarray) -> tuple[np.ndarray, Values]:
         """The mean and s.d. of lg ZSD."""
 
     @abstractmethod
-    def blocked_zenith_offset_deg(self, d: Any, h: Any) -> np.ndarray: ...
+    def blocked_zenith_offset_deg(self, d: np.ndarray, h: Values) -> np.ndarray: ...
 
     @abstractmethod
-    def _blocked_loss_db(self, lg_distance: np.ndarray, h: Any) -> np.ndarray: ...
+    def _blocked_loss_db(self, lg_distance: np.ndarray, h: Values) -> np.ndarray: ...
 
-    def clutter_height_m(self, d: Any, h: Any, uniform: np.ndarray) -> Any:
+    def clutter_height_m(self, d: np.ndarray, h: Values, uniform: np.ndarray) -> Values:
         """The effective environment height h_E, from a draw between 0 and 1."""
         return 1
 
-    def path_loss_db(self, d: Any, h: Any, clear: Any, clutter_m: Any = 1) -> np.ndarray:
+    def path_loss_db(
+        self, d: np.ndarray, h: Values, clear: np.ndarray, clutter_m: Values = 1
+    ) -> np.ndarray:
         """Without shadowing and walls."""
         at_one_m, near_slope, far_correction = self._clear_db
         rise_m = self.height_m - h
@@ -166,25 +170,25 @@ class UMa(Environment):
         )
         return los, nlos, _INDOOR
 
-    def clear_probability(self, outdoor_m: Any, h: Any) -> np.ndarray:
+    def clear_probability(self, outdoor_m: np.ndarray, h: Values) -> np.ndarray:
         return _street_probability(outdoor_m, 63) * (1 + _high_floor_term(outdoor_m, h))
 
-    def clutter_height_m(self, d: Any, h: Any, uniform: np.ndarray) -> Any:
+    def clutter_height_m(self, d: np.ndarray, h: Values, uniform: np.ndarray) -> Values:
         low = 1 / (1 + _high_floor_term(d, h))
         share = (uniform - low) / np.maximum(1 - low, 1e-12)
         choices = np.floor((h - 13.5) / 3) + 1  # 12, 15, …, h − 1.5
         return np.where(uniform <= low, 1, 12 + 3 * np.minimum(share * choices // 1, choices - 1))
 
-    def lg_zsd(self, d: Any, h: Any, clear: Any) -> tuple[np.ndarray, Any]:
+    def lg_zsd(self, d: np.ndarray, h: Values, clear: np.ndarray) -> tuple[np.ndarray, Values]:
         mean = np.where(clear, 0.75, 0.9) - 0.0021 * d - 0.01 * (h - 1.5)
         return np.maximum(mean, -0.5), np.where(clear, 0.40, 0.49)
 
-    def blocked_zenith_offset_deg(self, d: Any, h: Any) -> np.ndarray:
+    def blocked_zenith_offset_deg(self, d: np.ndarray, h: Values) -> np.ndarray:
         g = self._lg_carrier
         exponent = (0.208 * g - 0.782) * lg(np.maximum(d, 25)) + 2.03 - 0.13 * g - 0.07 * (h - 1.5)
         return 7.66 * g - 5.96 - 10**exponent
 
-    def _blocked_loss_db(self, lg_distance: np.ndarray, h: Any) -> np.ndarray:
+    def _blocked_loss_db(self, lg_distance: np.ndarray, h: Values) -> np.ndarray:
         return 13.54 + 39.08 * lg_distance + 20 * lg(self.carrier_ghz) - 0.6 * (h - 1.5)
 
 
@@ -223,22 +227,22 @@ class UMi(Environment):
         )
         return los, nlos, _INDOOR
 
-    def clear_probability(self, outdoor_m: Any, h: Any) -> np.ndarray:
+    def clear_probability(self, outdoor_m: np.ndarray, h: Values) -> np.ndarray:
         return _street_probability(outdoor_m, 36)
 
-    def lg_zsd(self, d: Any, h: Any, clear: Any) -> tuple[np.ndarray, Any]:
+    def lg_zsd(self, d: np.ndarray, h: Values, clear: np.ndarray) -> tuple[np.ndarray, Values]:
         in_sight = np.maximum(0.83 - 0.0148 * d + 0.01 * np.abs(h - self.height_m), -0.21)
         blocked = np.maximum(0.2 - 0.0031 * d + 0.01 * np.maximum(h - self.height_m, 0), -0.5)
         return np.where(clear, in_sight, blocked), 0.35
 
-    def blocked_zenith_offset_deg(self, d: Any, h: Any) -> np.ndarray:
+    def blocked_zenith_offset_deg(self, d: np.ndarray, h: Values) -> np.ndarray:
         return -(10 ** (3.3 - 1.5 * lg(np.maximum(d, 10))))
 
-    def _blocked_loss_db(self, lg_distance: np.ndarray, h: Any) -> np.ndarray:
+    def _blocked_loss_db(self, lg_distance: np.ndarray, h: Values) -> np.ndarray:
         return 22.4 + 35.3 * lg_distance + 21.3 * lg(self.carrier_ghz) - 0.3 * (h - 1.5)
 
 
-def element_gain_db(azimuth_deg: Any, elevation_deg: Any) -> np.ndarray:
+def element_gain_db(azimuth_deg: Values, elevation_deg: Values) -> np.ndarray:
     """One element's gain in dBi, at angles from its boresight."""
     azimuth_deg = (azimuth_deg + 180) % 360 - 180
     return 8 - np.minimum(12 * (azimuth_deg / 65) ** 2 + 12 * (elevation_deg / 65) ** 2, 30)
@@ -248,12 +252,12 @@ def noise_w(bandwidth_hz: float) -> float:
     return 10 ** (NOISE_DBM_PER_HZ / 10 - 3) * bandwidth_hz
 
 
-def _street_probability(d: Any, decay_m: float) -> np.ndarray:
+def _street_probability(d: np.ndarray, decay_m: float) -> np.ndarray:
     near = 18 / np.maximum(d, 18)
     return near + np.exp(-d / decay_m) * (1 - near)
 
 
-def _high_floor_term(d: Any, h: Any) -> np.ndarray:
+def _high_floor_term(d: np.ndarray, h: Values) -> np.ndarray:
     """C(d, h): users above 13 m see over more roofs."""
     term = 1.25 * (np.maximum(h - 13, 0) / 10) ** 1.5 * (d / 100) ** 3 * np.exp(-d / 150)
     return np.where(d > 18, term, 0)

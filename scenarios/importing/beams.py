@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
 from scenarios.importing.readers import csv_files, files
 from scenarios.importing.readers.parts import with_parts_joined
-from scenarios.importing.readers.variable import Variable, naming
+from scenarios.importing.readers.variable import Variables
 from scenarios.importing.source import name_axes
 
 BEAM_COLUMNS = {
@@ -62,7 +63,7 @@ def _read(path: Path, wanted: tuple[int, int], warnings: list[str]) -> np.ndarra
     return parts.item().load()
 
 
-def _name(found: dict[str, Variable], wanted: str) -> str:
+def _name(found: Variables, wanted: str) -> str:
     found = with_parts_joined(found)
     lone = len(found) == 1 and wanted.partition(".")[0] not in found
     return files.only_array(found) if lone else wanted

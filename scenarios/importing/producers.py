@@ -7,11 +7,12 @@ import numpy as np
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
 from scenarios.formats import ROW, SAMPLES
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
 from scenarios.importing.readers import files, quadriga
 from scenarios.importing.readers.parts import with_parts_joined
-from scenarios.importing.readers.variable import Variable, naming, natural_order
+from scenarios.importing.readers.variable import Variable, Variables, natural_order
 from scenarios.importing.source import Source, name_axes
 
 HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
@@ -21,7 +22,7 @@ HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
 class Opened:
     source: Source
     convention: str | None
-    variables: dict[str, Variable]  # all that the first file holds
+    variables: Variables  # all that the first file holds
     label: str  # the name of the array
     caveats: list[Caveat]
 
@@ -76,7 +77,7 @@ def book_gains_db(opened: Opened) -> np.ndarray:
     return gains.reshape(shape)
 
 
-def unwrap_struct(found: dict[str, Variable]) -> dict[str, Variable]:
+def unwrap_struct(found: Variables) -> Variables:
     """Look inside a file's only struct, if that holds a whole scenario."""
     only = next(iter(found.values()))
     if len(found) == 1 and only.kind == "struct":
@@ -86,7 +87,7 @@ def unwrap_struct(found: dict[str, Variable]) -> dict[str, Variable]:
     return found
 
 
-def _parts(found: dict[str, Variable], options: ImportOptions) -> tuple[str, np.ndarray]:
+def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
     if ROW.key in found:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
@@ -127,7 +128,7 @@ def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str],
 
 
 def _own_axes(
-    parts: np.ndarray, found: dict[str, Variable], label: str, path: Path, caveats: list[Caveat]
+    parts: np.ndarray, found: Variables, label: str, path: Path, caveats: list[Caveat]
 ) -> list[str]:
     """The axes where the user names none: the file's own, or those of our Q."""
     leaf = parts.flat[0]
@@ -155,7 +156,7 @@ def _own_axes(
     )
 
 
-def _matrix_axes(Q: Variable, found: dict[str, Variable]) -> list[str]:
+def _matrix_axes(Q: Variable, found: Variables) -> list[str]:
     """A square Q is one link's covariance, or in MATLAB the gains of one-antenna stations."""
     if not Q.matlab or (matrix := Q.load()).imag.any():
         return ["antenna", "antenna"]

@@ -6,10 +6,10 @@ import numpy as np
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
 from cobeam_base.values import shown
 from scenarios.importing.readers.headings import METRES, Heading, spelt
 from scenarios.importing.readers.tables import Table
-from scenarios.importing.readers.variable import naming
 
 NAMES = spelt(
     {

@@ -9,7 +9,7 @@ from cobeam_base.values import listed
 from scenarios.importing.readers.headings import spelt
 from scenarios.importing.readers.matrices import read_matrix
 from scenarios.importing.readers.tables import Header, Table
-from scenarios.importing.readers.variable import Variable, natural_order
+from scenarios.importing.readers.variable import Variable, Variables, natural_order
 from scenarios.limits import check_array_size
 
 INDICES = {
@@ -32,7 +32,7 @@ ANTENNA_COLUMNS = ("row", "column", "antenna")
 AVERAGED = ("sample", "time", "subcarrier", "path")  # nobody refers to these by their labels
 
 
-def open_csv(path: Path) -> dict[str, Variable]:
+def open_csv(path: Path) -> Variables:
     return {path.stem: read_table(path, NAMES)}
 
 

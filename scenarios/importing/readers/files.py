@@ -14,24 +14,20 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.reading import existing_file
 from scenarios.importing.readers.csv_files import open_csv
 from scenarios.importing.readers.hdf5 import open_hdf5
 from scenarios.importing.readers.mat5 import open_mat5
 from scenarios.importing.readers.numpy_files import open_npy, open_npz
 from scenarios.importing.readers.parts import with_parts_joined
-from scenarios.importing.readers.variable import (
-    Variable,
-    existing_file,
-    natural_order,
-    object_array,
-)
+from scenarios.importing.readers.variable import Variable, Variables, natural_order, object_array
 from scenarios.limits import MAX_CELLS
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 MAX_DEPTH = 12
 
 # Each binary format: where its mark stands in a file, the mark, and the reader.
-FORMATS: list[tuple[int, bytes, Callable[[Path], dict[str, Variable]]]] = [
+FORMATS: list[tuple[int, bytes, Callable[[Path], Variables]]] = [
     (0, b"\x93NUMPY", open_npy),
     (0, b"PK", open_npz),
     (0, b"\x89HDF\r\n\x1a\n", open_hdf5),
@@ -40,7 +36,7 @@ FORMATS: list[tuple[int, bytes, Callable[[Path], dict[str, Variable]]]] = [
     (124, b"\x01\x00MI", open_mat5),
 ]
 
-_kept: ContextVar[dict[Path, dict[str, Variable]] | None] = ContextVar("kept", default=None)
+_kept: ContextVar[dict[Path, Variables] | None] = ContextVar("kept", default=None)
 
 
 @contextlib.contextmanager
@@ -53,7 +49,7 @@ def keeping_open() -> Iterator[None]:
         _kept.reset(token)
 
 
-def open_file(path: str | os.PathLike[str]) -> dict[str, Variable]:
+def open_file(path: str | os.PathLike[str]) -> Variables:
     """The variables of a file."""
     file, kept = existing_file(path), _kept.get()
     if kept is not None and file in kept:
@@ -66,7 +62,7 @@ def open_file(path: str | os.PathLike[str]) -> dict[str, Variable]:
     return found
 
 
-def _open(file: Path) -> dict[str, Variable]:
+def _open(file: Path) -> Variables:
     with file.open("rb") as stream:
         head = stream.read(520)
     for offset, mark, reader in FORMATS:
@@ -84,7 +80,7 @@ def _open(file: Path) -> dict[str, Variable]:
     )
 
 
-def matching(found: dict[str, Variable], patterns: list[str]) -> list[str]:
+def matching(found: Variables, patterns: list[str]) -> list[str]:
     """The names asked for, in order, with each * filled in."""
     names = []
     for pattern in patterns:
@@ -94,7 +90,7 @@ def matching(found: dict[str, Variable], patterns: list[str]) -> list[str]:
     return names
 
 
-def only_array(found: dict[str, Variable]) -> str:
+def only_array(found: Variables) -> str:
     """The name of the one variable that can hold channels. Two would be a guess."""
     found = with_parts_joined(found)
     arrays = {name: one for name, one in found.items() if one.kind in ("numbers", "cell", "struct")}
@@ -113,7 +109,7 @@ def only_array(found: dict[str, Variable]) -> str:
     return names[0]
 
 
-def gather(found: dict[str, Variable], name: str) -> np.ndarray:
+def gather(found: Variables, name: str) -> np.ndarray:
     """The numeric arrays under a name such as H or data.user.channel, as an object array.
 
     It has no axes for a plain array, and those of every cell or struct array on the way, in
@@ -156,7 +152,7 @@ def _gather(
     return object_array([variable], ())
 
 
-def plain_array(found: dict[str, Variable], name: str) -> np.ndarray:
+def plain_array(found: Variables, name: str) -> np.ndarray:
     """The numbers under a name, which must not be spread over cells."""
     parts = gather(found, name)
     if parts.ndim:

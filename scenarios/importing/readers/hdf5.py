@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cobeam_base.errors import InputError
 from scenarios.importing.readers.variable import (
     Kind,
     Variable,
+    Variables,
     from_records,
     in_memory,
     kind_of,
@@ -21,11 +22,14 @@ from scenarios.importing.readers.variable import (
 )
 from scenarios.limits import MAX_CELLS, check_array_size
 
+if TYPE_CHECKING:
+    import h5py
+
 FORM = "an HDF5 or MATLAB v7.3 file"
 PLAIN_CLASSES = {"", "double", "single", "logical", "char", "cell", "struct", "canonical empty"}
 
 
-def open_hdf5(path: Path) -> dict[str, Variable]:
+def open_hdf5(path: Path) -> Variables:
     import h5py
 
     with path.open("rb") as stream:
@@ -35,7 +39,7 @@ def open_hdf5(path: Path) -> dict[str, Variable]:
         return _members(h5py.File(path, "r"), matlab)
 
 
-def _members(group: Any, matlab: bool) -> dict[str, Variable]:
+def _members(group: "h5py.Group", matlab: bool) -> Variables:
     import h5py
 
     return {
@@ -48,7 +52,7 @@ def _members(group: Any, matlab: bool) -> dict[str, Variable]:
     }
 
 
-def _variable(node: Any, matlab: bool) -> Variable:
+def _variable(node: "h5py.HLObject", matlab: bool) -> Variable:
     if "OCTAVE_NEW_FORMAT" in node.attrs:
         raise InputError("this is Octave's own HDF5 layout. Save it again with `save -v7`.")
     matlab_class = _matlab_class(node)
@@ -70,7 +74,7 @@ def _variable(node: Any, matlab: bool) -> Variable:
     return _lazy(shape, kind, lambda: _array(node).T if matlab else _array(node), matlab)
 
 
-def _group(group: Any, matlab: bool) -> Variable:
+def _group(group: "h5py.Group", matlab: bool) -> Variable:
     if "MATLAB_sparse" in group.attrs:
         shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
         return _lazy(shape, "numbers", partial(_sparse, group, shape), matlab)
@@ -86,36 +90,36 @@ def _lazy(shape: tuple[int, ...], kind: Kind, read: Callable, matlab: bool) -> V
     return Variable(shape, kind, parsing(FORM)(read), matlab)
 
 
-def _matlab_class(node: Any) -> str:
+def _matlab_class(node: "h5py.HLObject") -> str:
     name = node.attrs.get("MATLAB_class", "")
     return name.decode() if isinstance(name, bytes) else str(name)
 
 
-def _array(dataset: Any) -> np.ndarray:
+def _array(dataset: "h5py.Dataset") -> np.ndarray:
     for shape in (dataset.shape, dataset.chunks or ()):
         check_array_size(dataset.name.lstrip("/"), shape, dataset.dtype.itemsize)
     return from_records(np.asarray(dataset[()]))
 
 
-def _text(dataset: Any) -> np.ndarray:
+def _text(dataset: "h5py.Dataset") -> np.ndarray:
     return np.array(_array(dataset).T.astype("<u2").tobytes().decode("utf-16-le", "replace"))
 
 
-def _cells(dataset: Any) -> np.ndarray:
+def _cells(dataset: "h5py.Dataset") -> np.ndarray:
     if math.prod(dataset.shape) > MAX_CELLS:
         raise InputError(f"a cell array has more than {MAX_CELLS:,} cells. Save a smaller part.")
     references, file = _array(dataset).T, dataset.file
     return object_array([_variable(file[one], True) for one in references.flat], references.shape)
 
 
-def _structs(group: Any) -> np.ndarray:
+def _structs(group: "h5py.Group") -> np.ndarray:
     fields = {name: _cells(group[name]) for name in group}
     shape = next(iter(fields.values())).shape
     records = ({name: cells[at] for name, cells in fields.items()} for at in np.ndindex(shape))
     return object_array([Variable((1, 1), "struct", one.copy, True) for one in records], shape)
 
 
-def _sparse(group: Any, shape: tuple[int, int]) -> np.ndarray:
+def _sparse(group: "h5py.Group", shape: tuple[int, int]) -> np.ndarray:
     check_array_size(group.name.lstrip("/"), shape)
     if "data" not in group:
         return np.zeros(shape)

@@ -3,10 +3,10 @@
 import os
 
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
 from scenarios.importing.readers.files import TABLE_SUFFIXES
 from scenarios.importing.readers.headings import spelt
 from scenarios.importing.readers.tables import Table
-from scenarios.importing.readers.variable import naming
 
 NAMES = spelt(
     {"address": "address ip ipaddress addr", "host": "host hosts hostname machine", "port": "port"}

@@ -21,6 +21,7 @@ from cobeam_base.errors import InputError
 from scenarios.importing.readers.variable import (
     Kind,
     Variable,
+    Variables,
     in_memory,
     object_array,
     parsing,
@@ -40,7 +41,7 @@ ITEM_BYTES = {7: 4, 8: 1, 9: 1, 10: 2, 11: 2, 12: 4, 13: 4}  # by class; the oth
 FORM = "a MATLAB file"
 
 
-def open_mat5(path: Path) -> dict[str, Variable]:
+def open_mat5(path: Path) -> Variables:
     found = {}
     with parsing(FORM), path.open("rb") as stream:
         order = _byte_order(stream.read(HEADER_BYTES))

@@ -10,17 +10,12 @@ from typing import IO
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import (
-    Variable,
-    existing_file,
-    from_records,
-    kind_of,
-    parsing,
-)
+from cobeam_base.reading import existing_file
+from scenarios.importing.readers.variable import Variable, Variables, from_records, kind_of, parsing
 from scenarios.limits import check_array_size
 
 
-def open_npy(path: Path) -> dict[str, Variable]:
+def open_npy(path: Path) -> Variables:
     with parsing("a .npy file"), path.open("rb") as stream:
         shape, dtype = _header(stream)
     _refuse_pickle("the array", dtype)
@@ -34,7 +29,7 @@ def open_npy(path: Path) -> dict[str, Variable]:
     return {path.stem: Variable(shape, kind_of(dtype), load)}
 
 
-def open_npz(path: str | os.PathLike[str]) -> dict[str, Variable]:
+def open_npz(path: str | os.PathLike[str]) -> Variables:
     file = existing_file(path)
     found = {}
     with parsing("a .npz file"), zipfile.ZipFile(file) as archive:

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import Variable
+from scenarios.importing.readers.variable import Variable, Variables
 
 IMAGINARY_NAMES = {"real": ("imag", "imaginary"), "re": ("im",)}
 REAL_NAME = re.compile(r"(.*?)_?(real|re)(?:_?part)?|(real|re)_?(.*)", re.IGNORECASE)
 
 
-def with_parts_joined(found: dict[str, Variable]) -> dict[str, Variable]:
+def with_parts_joined(found: Variables) -> Variables:
     """Each pair of parts replaced by one array, under the name that they share."""
     joined = dict(found)
     for name, real in found.items():

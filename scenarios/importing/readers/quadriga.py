@@ -8,14 +8,14 @@ import numpy as np
 
 from cobeam_base.errors import InputError
 from scenarios.importing.readers.files import gather, plain_array
-from scenarios.importing.readers.variable import Variable
+from scenarios.importing.readers.variable import Variable, Variables
 
 
-def is_mat_save(found: dict[str, Variable]) -> bool:
+def is_mat_save(found: Variables) -> bool:
     return "ChannelDims" in found and "channel_00001_Coeffs" in found
 
 
-def link_grid(found: dict[str, Variable]) -> np.ndarray:
+def link_grid(found: Variables) -> np.ndarray:
     """Each link's path coefficients, as a (user, station) object array.
 
     A file with several carriers has them on a third axis, as QuaDRiGa's own array has.
