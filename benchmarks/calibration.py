@@ -14,7 +14,7 @@ import numpy as np
 
 from scenarios.generators.tr38901 import INDOOR, LOS, NLOS, Environment, UMa, UMi, noise_w
 from scenarios.generators.urban.antennas import PortArray
-from scenarios.generators.urban.city import City, Heard
+from scenarios.generators.urban.city import City, HeardLinks
 from scenarios.generators.urban.sites import Lattice
 
 PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
@@ -67,7 +67,9 @@ ARRAYS = {
 }
 
 
-def drop(name: str, array: PortArray, rings: int, users: int, indoor: float, seed: list) -> Heard:
+def drop(
+    name: str, array: PortArray, rings: int, users: int, indoor: float, seed: list
+) -> HeardLinks:
     """The links of about so many users, in a new city."""
     model, distance_m = MODELS[name]
     rng = np.random.default_rng(seed)
@@ -75,7 +77,7 @@ def drop(name: str, array: PortArray, rings: int, users: int, indoor: float, see
     return city.heard(city.scatter(rng.integers(len(city.sites.places), size=users), indoor, rng))
 
 
-def coupling_gains(section: str, heard: Heard) -> np.ndarray:
+def coupling_gains(section: str, heard: HeardLinks) -> np.ndarray:
     """(users, cells), with the antenna's gain."""
     array, links = ARRAYS[section], heard.factors
     if section == "7.8.1":  # along the geometric direction, without spreads

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import Variables, numbers_in
+from scenarios.readers.variable import Variables, numbers_in
 
 
 @dataclass(frozen=True)

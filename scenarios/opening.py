@@ -1,4 +1,4 @@
-"""Loading, generating and saving scenarios."""
+"""Loading, generating and saving scenarios, and the two that come with cobeam."""
 
 import os
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from scenarios import stored
 from scenarios.formats import SAMPLES
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
-from scenarios.spec import Built, build, build_row, data_files, from_table
+from scenarios.spec import ScenarioSource, build, build_row, data_files, from_table
 
 
 def load(
@@ -58,7 +58,7 @@ def refuse_input(output: Path, inputs: Sequence[Path]) -> None:
         raise InputError(f"{output} is an input, and would be lost. Give the output another name.")
 
 
-def import_to(table: dict[str, Any], out: Path) -> tuple[Built, Path | None]:
+def import_to(table: dict[str, Any], out: Path) -> tuple[ScenarioSource, Path | None]:
     """Import and save a scenario. Held-out samples go beside it, and their path is returned."""
     inputs = data_files(table, Path())
     check_output(out, inputs)
@@ -83,3 +83,13 @@ def import_row_to(
     row, caveats = build_row(table, Path(), station)
     write_atomic(out, row.to_bytes(), private=True)
     return row, caveats
+
+
+def example() -> Scenario:
+    """The paper's random model at its defaults: four cells, 8 antennas, 10 dB, η = 0.4."""
+    return generate("random", name="four-cell example")
+
+
+def demo() -> Scenario:
+    """The network of `make demo` and `docker compose up`, on which beams serve every user well."""
+    return generate("uma", rings=0, name="three urban cells")

@@ -11,10 +11,9 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
 from scenarios import covariance
+from scenarios.covariance import checked_rest, numbers_from_zero
 from scenarios.formats import ROW
-from scenarios.importing.readers.numpy_files import open_npz
-from scenarios.importing.readers.variable import numbers_in
-from scenarios.link_table import checked_rest, numbers_from_zero
+from scenarios.readers.variable import numbers_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +120,8 @@ def _start(
 
 
 def read_row(path: str | os.PathLike[str]) -> StationRow:
+    from scenarios.readers.files import open_npz  # here, as most agents get their row by a pipe
+
     with naming(path):
         found = open_npz(path)
         if not {ROW.key, "station", "Q", "power", "noise"} <= found.keys():

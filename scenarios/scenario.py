@@ -1,4 +1,4 @@
-"""A validated network: its covariances, and the settings of each station and user."""
+"""A validated network, and what is made from one: a part of it, or one with loaded links."""
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,8 +15,8 @@ from cobeam_base.errors import InputError
 from cobeam_base.links import checked_links
 from cobeam_maths.network import Network
 from scenarios import covariance
+from scenarios.covariance import LinkTable, link_table, load_diagonal
 from scenarios.layout import Layout
-from scenarios.link_table import LinkTable, link_table
 from scenarios.rows import StationRow
 
 PLAUSIBLE_SNR_DB = (-30, 100)
@@ -318,3 +318,63 @@ def _weights(value: ArrayLike | None, users: int) -> np.ndarray:
         return weights  # dividing again would change the last bits, and so the digest
     weights /= weights.max()
     return weights / weights.sum()
+
+
+def with_diagonal_loading(scenario: Scenario, share: float) -> Scenario:
+    """With share · tr(Q) / n added to the diagonal of every cross link."""
+    network, Q = scenario.network, scenario.link_Q.copy()
+    is_cross = network.link_station != network.serving[network.link_user]
+    load_diagonal(Q, share, scenario.antennas[network.link_station], is_cross)
+    changed: dict[str, Any] = {"Q": Q, "mean": scenario.link_mean}
+    changed["rest"] = scenario.rest * (1 + share)  # the most that loading adds to any λmax
+    changed |= {"link_station": network.link_station, "link_user": network.link_user}
+    return replace(scenario, **changed)
+
+
+def subnetwork(
+    scenario: Scenario, stations: np.ndarray, users: np.ndarray | None = None
+) -> Scenario:
+    """These stations and users, numbered anew. By default, all the users that they serve.
+
+    The other stations are switched off, but `rest` stays as it is.
+    """
+    network = scenario.network
+    new_station = _new_numbers(stations, network.stations)
+    if users is None:
+        users = np.flatnonzero(new_station[network.serving] >= 0)
+        users = users[np.argsort(new_station[network.serving[users]], kind="stable")]
+    serving = new_station[network.serving[users]]
+    if not len(users) or serving.min() < 0:
+        raise InputError("keep at least one user, and the station that serves each.")
+    link_station = new_station[network.link_station]
+    link_user = _new_numbers(users, network.users)[network.link_user]
+    kept = (link_station >= 0) & (link_user >= 0)
+    links, caveats = scenario.links, scenario.caveats
+    if links and not np.array_equal(stations, np.arange(network.stations)):
+        text = "its backhaul links are left out, as the stations have new numbers."
+        links, caveats = (), (*caveats, Caveat("backhaul-left-out", text))
+    return Scenario(
+        scenario.link_Q[kept],
+        scenario.noise[users],
+        scenario.power[stations],
+        scenario.outage[users],
+        scenario.weights[users],
+        scenario.antennas[stations],
+        serving=serving,
+        link_station=link_station[kept],
+        link_user=link_user[kept],
+        rest=scenario.rest[users],
+        mean=None if scenario.link_mean is None else scenario.link_mean[kept],
+        name=scenario.name,
+        links=links,
+        layout=None if scenario.layout is None else scenario.layout.part(stations, users),
+        bandwidth_hz=scenario.bandwidth_hz,
+        caveats=caveats,
+    )
+
+
+def _new_numbers(kept: np.ndarray, count: int) -> np.ndarray:
+    """For each old number its new one, or −1."""
+    numbers = np.full(count, -1)
+    numbers[kept] = np.arange(len(kept))
+    return numbers

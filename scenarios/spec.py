@@ -1,4 +1,7 @@
-"""A scenario from the keys of a .toml file: a generator or a data file, plus settings."""
+"""Scenarios from the keys of a .toml file: a generator or a data file, plus settings.
+
+The keys give one scenario, one station's row, channel samples, or a scenario for each instant.
+"""
 
 import contextlib
 import os
@@ -15,24 +18,24 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, options_of
 from cobeam_base.reading import naming, read_toml
-from scenarios import changes, stored
+from scenarios import stored
 from scenarios.covariance import load_diagonal
+from scenarios.generators.coordinates import read_coordinates
 from scenarios.generators.registry import MODELS, Model, models_with
 from scenarios.importing import importer
 from scenarios.importing.options import ImportOptions, ScenarioOptions, options_in
 from scenarios.importing.producers import open_source
-from scenarios.importing.readers.coordinates import read_coordinates
 from scenarios.rows import StationRow, checked_row
-from scenarios.scenario import Scenario, caveat_where
+from scenarios.scenario import Scenario, caveat_where, with_diagonal_loading
 
 SHARED_KEYS = (*options_of(ScenarioOptions), "antennas", "links")
 ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 
 
 @dataclass(frozen=True)
-class Built:
+class ScenarioSource:
     scenario: Scenario
-    imported: importer.Imported | None = None
+    imported: importer.ChannelImport | None = None
 
 
 def from_table(table: dict[str, Any], folder: Path) -> Scenario:
@@ -40,18 +43,22 @@ def from_table(table: dict[str, Any], folder: Path) -> Scenario:
     return build(table, folder).scenario
 
 
-def build(table: dict[str, Any], folder: Path) -> Built:
-    with resolved(table, folder) as (table, folder):
-        return _imported(table, folder) if "file" in table else Built(_generated(table, folder))
+def build(table: dict[str, Any], folder: Path) -> ScenarioSource:
+    with resolve_table(table, folder) as (table, folder):
+        return (
+            _import_scenario(table, folder)
+            if "file" in table
+            else ScenarioSource(_generate_scenario(table, folder))
+        )
 
 
-def _imported(table: dict[str, Any], folder: Path) -> Built:
-    with reading(table, folder) as (table, paths, options):
+def _import_scenario(table: dict[str, Any], folder: Path) -> ScenarioSource:
+    with open_data(table, folder) as (table, paths, options):
         if found := stored.scenario_variables(paths, options):
             scenario = stored.read_scenario(found, options, paths[0].stem, _settings(table))
-            return Built(finished(scenario, table))
+            return ScenarioSource(with_loading_and_kept_links(scenario, table))
         imported = importer.read_channels(open_source(paths, options), options)
-        scenario = estimated_scenario(imported, table, paths[0].stem)
+        scenario = _estimate_scenario(imported, table, paths[0].stem)
     held = imported.held_out
     if held is not None and held.count * scenario.outage.min() < ENOUGH_OUTAGES:
         text = (
@@ -59,12 +66,12 @@ def _imported(table: dict[str, Any], folder: Path) -> Built:
             f"{scenario.outage.min():g}. Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f}."
         )
         scenario = replace(scenario, caveats=(*scenario.caveats, Caveat("few-held-out", text)))
-    return Built(finished(scenario, table), imported)
+    return ScenarioSource(with_loading_and_kept_links(scenario, table), imported)
 
 
 def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow, list[Caveat]]:
     """One station's row from data that need hold no other station, and caveats."""
-    with reading(table, folder) as (table, paths, options):
+    with open_data(table, folder) as (table, paths, options):
         if extra := table.keys() & {"outage", "weights", "hold_out", "links"}:
             raise InputError(
                 f"a station's file holds only its channels, power and noise: drop {min(extra)}."
@@ -72,7 +79,7 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
         opened = None if stored.scenario_variables(paths, options) else open_source(paths, options)
         needs_all = "keep_links" in table or options.serving == "strongest"
         if opened is None or (needs_all and opened.source.length("station") > 1):
-            scenario = _imported(table | {"file": paths}, Path()).scenario
+            scenario = _import_scenario(table | {"file": paths}, Path()).scenario
             return scenario.row(row), list(scenario.caveats)
         if needs_all:
             raise InputError(
@@ -80,7 +87,7 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
                 "Import the whole scenario, or list each user's station."
             )
         imported = importer.read_channels(opened, options, row)
-        Q, settings, caveats = _estimated(imported, table)
+        Q, settings, caveats = _estimate_arrays(imported, table)
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
         if Q[0, :, size:].any():
             raise InputError(f"antennas is {size}, but the channels are not zero beyond them.")
@@ -94,21 +101,21 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
 
 def read_samples(table: dict[str, Any], folder: Path) -> np.ndarray:
     """(K, J, S, Nt) channels for hᴴw: those held out if the table holds some out, or else all."""
-    with reading(table, folder) as (_, paths, options):
+    with open_data(table, folder) as (_, paths, options):
         opened = open_source(paths, options)
         stations, users = map(opened.source.length, ("station", "user"))
         is_paired = "cell" in opened.source.axes or (options.users is None and stations == users)
         if options.serving is None and not is_paired:  # samples need no rule for who serves whom
             options = replace(options, serving="strongest")
         imported = importer.read_channels(opened, options)
-        return (imported.held_out or imported.fitted).samples()
+        return (imported.held_out or imported.training).samples()
 
 
 def count_drops(table: dict[str, Any], folder: Path) -> int:
     """How many values `drop` can take: 1 for a generator, or if drops are averaged or absent."""
     if not data_files(table, folder):
         return 1
-    with reading(table, folder) as (_, paths, options):
+    with open_data(table, folder) as (_, paths, options):
         if "drop" in options.average or stored.scenario_variables(paths, options):
             return 1
         return open_source(paths, options).source.length("drop")
@@ -116,11 +123,11 @@ def count_drops(table: dict[str, Any], folder: Path) -> int:
 
 def data_files(table: dict[str, Any], folder: Path) -> list[Path]:
     """The files of channel data that the table reads."""
-    with resolved(table, folder) as (table, folder):
+    with resolve_table(table, folder) as (table, folder):
         return _paths(table, folder) if "file" in table else []
 
 
-def moving(
+def moving_scenario(
     table: dict[str, Any], folder: Path, times_s: Sequence[float] = ()
 ) -> Callable[[float], Scenario]:
     """For a model with moving users, a function from a time in seconds to that instant's scenario.
@@ -128,7 +135,7 @@ def moving(
     Users, `serving`, the listed links and `rest` never change. If links are left out, `rest`
     bounds them at `times_s`, and other times are refused. The key `time_s` shifts every time.
     """
-    with resolved(table, folder) as (table, folder):
+    with resolve_table(table, folder) as (table, folder):
         model, options, caveats = _chosen_model(table, folder)
         if model.moving is None:
             others = values.listed(name for name, one in MODELS.items() if one.moving)
@@ -166,7 +173,7 @@ def _paths(table: dict[str, Any], folder: Path) -> list[Path]:
 
 
 @contextlib.contextmanager
-def resolved(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+def resolve_table(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
     """The tidy keys, and the folder that their files are in.
 
     If `file` names a scenario .toml, they are its keys with ours laid over them, and errors
@@ -189,11 +196,11 @@ def resolved(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, An
 
 
 @contextlib.contextmanager
-def reading(
+def open_data(
     table: dict[str, Any], folder: Path
 ) -> Iterator[tuple[dict[str, Any], list[Path], ImportOptions]]:
     """The keys, the data files and how to read them. Errors name the file, if there is one."""
-    with resolved(table, folder) as (table, folder):
+    with resolve_table(table, folder) as (table, folder):
         paths = _paths(table, folder)
         known = ("file", *options_of(ImportOptions), *SHARED_KEYS)
         values.only("setting for a data file:", table, known)
@@ -217,9 +224,11 @@ def _settings(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def estimated_scenario(imported: importer.Imported, table: dict[str, Any], name: str) -> Scenario:
+def _estimate_scenario(
+    imported: importer.ChannelImport, table: dict[str, Any], name: str
+) -> Scenario:
     """Before loading, and with every link. `name` is for a table and a file that give none."""
-    Q, settings, caveats = _estimated(imported, table)
+    Q, settings, caveats = _estimate_arrays(imported, table)
     serving = imported.selection.serving
     if serving is None:
         power = values.per_station("power", settings.get("power", 1.0), len(Q))
@@ -229,8 +238,8 @@ def estimated_scenario(imported: importer.Imported, table: dict[str, Any], name:
     return Scenario(Q, **{"name": name, **settings}, serving=serving, caveats=caveats)
 
 
-def _estimated(
-    imported: importer.Imported, table: dict[str, Any]
+def _estimate_arrays(
+    imported: importer.ChannelImport, table: dict[str, Any]
 ) -> tuple[np.ndarray, dict[str, Any], list[Caveat]]:
     """Q, the other arguments of Scenario, and caveats. The table overrules the file."""
     given = _settings(table)
@@ -238,7 +247,7 @@ def _estimated(
     return Q, settings | given, caveats
 
 
-def _generated(table: dict[str, Any], folder: Path) -> Scenario:
+def _generate_scenario(table: dict[str, Any], folder: Path) -> Scenario:
     model, options, caveats = _chosen_model(table, folder)
     scenario = pkgutil.resolve_name(model.generator)(options, table.get("seed", 0))
     return _with_settings(scenario, model, table, caveats)
@@ -275,12 +284,58 @@ def _with_settings(
     settings = _settings({key: table[key] for key in table.keys() - options_of(model.options)})
     if caveats:
         settings["caveats"] = (*caveats, *scenario.caveats)
-    return finished(replace(scenario, **settings) if settings else scenario, table)
+    return with_loading_and_kept_links(
+        replace(scenario, **settings) if settings else scenario, table
+    )
 
 
-def finished(scenario: Scenario, table: dict[str, Any]) -> Scenario:
+def with_loading_and_kept_links(scenario: Scenario, table: dict[str, Any]) -> Scenario:
     """Loading comes after validation, or it could hide a matrix that is indefinite."""
     given = options_in(table, ScenarioOptions)
     if given.loading_db is not None:
-        scenario = changes.loaded(scenario, 10 ** (given.loading_db / 10))
+        scenario = with_diagonal_loading(scenario, 10 ** (given.loading_db / 10))
     return scenario if given.keep_links is None else scenario.keep_links(given.keep_links)
+
+
+@dataclass(frozen=True)
+class Recording:
+    imported: importer.ChannelImport
+    table: dict[str, Any]
+    name: str
+
+    @classmethod
+    def open(cls, table: dict[str, Any], folder: Path) -> "Recording":
+        with open_data(table, folder) as (table, paths, options):
+            if options.hold_out is not None:
+                raise InputError("a replay tests on each instant before it learns: drop hold_out.")
+            imported = importer.read_channels(open_source(paths, options), options, by_time=True)
+        return cls(imported, table, paths[0].stem)
+
+    @property
+    def instants(self) -> int:
+        return self.imported.training.data.shape[2]
+
+    @property
+    def frames(self) -> int | None:
+        """The samples of one instant. None if the data holds covariances."""
+        channels = self.imported.training
+        return channels.count // self.instants if channels.are_samples else None
+
+    def estimate(self, first: int, stop: int) -> Scenario:
+        """The scenario that an import of these instants gives."""
+        return with_loading_and_kept_links(self._scenario(first, stop), self.table)
+
+    def channels(self, instant: int) -> np.ndarray | Scenario:
+        """Samples (K, J, frames, Nt) for hᴴw, or else the covariances as they are."""
+        if self.frames is None:
+            return self._scenario(instant, instant + 1)
+        return self.imported.training.between(instant, instant + 1).samples()
+
+    def served_as_in(self, first: int, stop: int) -> "Recording":
+        """With every user staying at the station that it has in these instants."""
+        selection = replace(self.imported.selection, serving=self._scenario(first, stop).serving)
+        return replace(self, imported=replace(self.imported, selection=selection))
+
+    def _scenario(self, first: int, stop: int) -> Scenario:
+        part = replace(self.imported, training=self.imported.training.between(first, stop))
+        return _estimate_scenario(part, self.table, self.name)

@@ -10,18 +10,16 @@ import numpy as np
 
 from cobeam_base import records
 from cobeam_base.errors import InputError
-from scenarios import changes
 from scenarios.formats import ROW, SCENARIO
 from scenarios.formats import encode as encode
 from scenarios.importing.importer import unused_variables
 from scenarios.importing.options import LINK_ARRAYS, SCENARIO_AXES, SETTINGS, ImportOptions
 from scenarios.importing.producers import unwrap_struct
-from scenarios.importing.readers import files
-from scenarios.importing.readers.variable import Variables, numbers_in
-from scenarios.importing.selection import indices
-from scenarios.importing.source import name_axes
+from scenarios.importing.source import indices, name_axes
 from scenarios.layout import Layout
-from scenarios.scenario import Scenario, link_arrays
+from scenarios.readers import files
+from scenarios.readers.variable import Variables, numbers_in
+from scenarios.scenario import Scenario, link_arrays, subnetwork
 
 LAYOUT = ("station_xy_m", "azimuth_deg", "user_xy_m", "spacing_wavelengths")
 EXTRAS = (SCENARIO.key, "about", "bandwidth_hz", "array_shape", *LAYOUT)
@@ -80,7 +78,7 @@ def read_scenario(
     if options.stations is not None or options.users is not None:
         stations = indices("station", options.stations, scenario.stations)
         users = None if options.users is None else indices("user", options.users, scenario.users)
-        scenario = changes.part(scenario, stations, users)
+        scenario = subnetwork(scenario, stations, users)
     return replace(scenario, **given)
 
 

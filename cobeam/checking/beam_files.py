@@ -14,12 +14,12 @@ from cobeam.results.beam_file import BEAM, BeamFile
 from cobeam.results.result import Result, from_dict
 from cobeam_base import records
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
 from cobeam_base.values import listed, whole
 from cobeam_maths.slots import NOBODY, Slot, Transmission, assembled
 from protocol.messages import FINISHED
 from scenarios.importing.beams import read_array, read_beams
-from scenarios.importing.readers import files
-from scenarios.importing.readers.variable import naming
+from scenarios.readers import files
 from scenarios.scenario import Scenario
 
 _BEAM_FILES = ("beam.json", "*/beam.json", "*/*/beam.json", "*/*/*/beam.json")

@@ -40,8 +40,7 @@ _DIGITS = {
 
 def open_scenario(path: Path | None) -> Scenario:
     """The scenario in a file, or the bundled one, with its warnings shown."""
-    from scenarios.example import example
-    from scenarios.opening import load
+    from scenarios.opening import example, load
 
     scenario = load(path) if path else example()
     for text in scenario.warnings:

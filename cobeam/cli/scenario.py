@@ -77,8 +77,7 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Print what a scenario holds: sizes, each user's SNR and strongest interferer, ranks."""
-    from scenarios.example import example
-    from scenarios.opening import load
+    from scenarios.opening import example, load
 
     print_scenario(example() if scenario is None else load(scenario), as_json)
 

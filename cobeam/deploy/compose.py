@@ -19,8 +19,7 @@ from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR
 from protocol.runtime.addresses import is_literal, is_loopback, join_address, split_address
-from scenarios.example import demo
-from scenarios.opening import load
+from scenarios.opening import demo, load
 
 USER_ID = 10001
 """Of every role in its container, and of its group: the Dockerfile's USER."""

@@ -36,14 +36,14 @@ def feed(folder: str | os.PathLike[str], source: Any) -> list[int]:
 
 def follow(folder: Path, source: Path, period_ms: float, say: Callable[[str], None]) -> None:
     """Feed the channels of a generator's moving users as time passes, until a signal."""
-    from scenarios.importing.text import read_toml
-    from scenarios.spec import moving
+    from cobeam_base.reading import read_toml
+    from scenarios.spec import moving_scenario
 
     period_s = values.real("--period-ms", period_ms, 1, 1e9) / 1e3
     if source.suffix.lower() != ".toml":
         raise InputError(f"--period-ms needs a .toml file with speed_kmh, and not {source}.")
     stations, began = _stations(folder), time.monotonic()
-    scenario_at = moving(read_toml(source), source.parent, ())
+    scenario_at = moving_scenario(read_toml(source), source.parent, ())
     say(f"feeding {len(stations)} stations every {period_ms:g} ms")
     with interrupts() as signals:
         due = began

@@ -8,6 +8,7 @@ from typing import Any
 from cobeam.deploy.role import checked_keys, node_named
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming, read_toml
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.runtime.addresses import (
     is_literal,
@@ -16,9 +17,7 @@ from protocol.runtime.addresses import (
     join_address,
     split_address,
 )
-from scenarios.importing.readers.hosts import listed_hosts
-from scenarios.importing.readers.variable import naming
-from scenarios.importing.text import read_toml
+from scenarios.readers.hosts import listed_hosts
 
 FIRST_PORT = 7400
 HOSTS_FORMAT = 1

@@ -136,7 +136,7 @@ def read_document(path: str | os.PathLike[str]) -> object:
 
 def _embedded_result(path: Path) -> object:
     """Another program may change the arrays of a .mat or .npz, and leave its JSON as it was."""
-    from scenarios.importing.readers.files import open_file
+    from scenarios.readers.files import open_file
 
     with naming(path):
         found = open_file(path)

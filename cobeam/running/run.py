@@ -28,8 +28,8 @@ from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.message_log import begun_log
 from protocol.runtime.signals import until_saved
 from protocol.settings import Settings, class_name, is_custom
-from scenarios.example import example
 from scenarios.limits import fits_dense
+from scenarios.opening import example
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 

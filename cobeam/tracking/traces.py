@@ -15,8 +15,8 @@ from cobeam_base.options import spelt
 from cobeam_base.values import shown
 from cobeam_maths.slots import Slot
 from scenarios import spec
-from scenarios.recording import Recording
 from scenarios.scenario import Scenario
+from scenarios.spec import Recording
 
 MAX_INSTANTS = 1_000_000
 
@@ -61,7 +61,7 @@ class Trace:
 
 def open_trace(table: dict[str, Any], replay: Replay) -> Trace:
     """From the keys of a scenario .toml, which may name one."""
-    with spec.resolved(table, Path()) as (table, folder):
+    with spec.resolve_table(table, Path()) as (table, folder):
         table = {"loading_db": DEFAULT_LOADING_DB, **table}
         if "file" in table:
             return _recorded(Recording.open(table, folder), replay)
@@ -99,11 +99,11 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
         )
     loading = {"loading_db": table.pop("loading_db")}
     times_s = (replay.period_ms / 1e3 * np.arange(instants)).tolist()
-    scenario_at = spec.moving(table, folder, times_s)
+    scenario_at = spec.moving_scenario(table, folder, times_s)
 
     def at(instant: int) -> Instant:
         truth = scenario_at(times_s[instant])
-        return Instant(spec.finished(truth, loading), truth)
+        return Instant(spec.with_loading_and_kept_links(truth, loading), truth)
 
     unused = {"window": "a generator gives the stations its true covariances"}
     description = "Generated with " + ", ".join(f"{k} = {shown(v)}" for k, v in table.items()) + "."

@@ -1,13 +1,26 @@
-"""Stations and users at coordinates that the user gives."""
+"""Stations and users at coordinates that the user gives, in a list or a table of x and y."""
+
+from pathlib import Path
 
 import numpy as np
 
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.reading import naming
+from cobeam_base.values import shown
+from scenarios.readers.tables import METRES, Heading, Table, by_spelling
 from scenarios.scenario import caveat_where
 
 SECTORS_DEG = (30.0, 150.0, 270.0)
+COLUMN_NAMES = by_spelling(
+    {
+        "x": "x xm east easting",
+        "y": "y ym north northing",
+        "azimuth": "azimuth azimuthdeg az azi bearing heading",
+    }
+)
+COMPASS_NAMES = ("bearing", "heading")
 
 
 def checked_points(name: str, rows: object, widths: tuple[int, ...] = (2,)) -> np.ndarray:
@@ -39,3 +52,91 @@ def user_caveats(distance_m: np.ndarray) -> list[Caveat]:
         "metres, not degrees or kilometres."
     )
     return caveat_where(distance_m < 10, "user", "user-too-near", text)
+
+
+def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat]]:
+    """Rows of x and y in m, and caveats.
+
+    Sites may have a third column: the azimuth in degrees, anticlockwise from the x axis.
+    """
+    names = {
+        word: meaning for word, meaning in COLUMN_NAMES.items() if sites or meaning != "azimuth"
+    }
+    with naming(path):
+        table = Table(path)
+        header = table.header(names, least=2)
+        if header is None or not {"x", "y"} <= header.headings.keys():
+            raise InputError(
+                "it needs a header with the columns x and y, in metres. "
+                "Convert latitude and longitude first."
+            )
+        data = table.columns(header)
+        if any(column.imag.any() for column in data.values()):
+            raise InputError("it holds complex numbers. Give x and y in columns of their own.")
+        x, y = header.headings["x"], header.headings["y"]
+        points = np.column_stack([data["x"].real * _metres(x), data["y"].real * _metres(y)])
+        if not x.remarks and x.name != "xm":
+            _refuse_degrees(points)
+        if "azimuth" in data:
+            degrees = _azimuths(data["azimuth"].real, header.headings["azimuth"], table)
+            points = np.column_stack([points, degrees])
+        if sites:
+            _refuse_repeats(points, data["line"], table)
+    return points, table.caveats
+
+
+def _metres(heading: Heading) -> float:
+    units = heading.remarks - {"east", "north", "easting", "northing", "utm"}
+    if len(units) > 1 or not units <= METRES.keys():
+        raise InputError(
+            f"the column {shown(heading.text)} is in no unit of length that cobeam knows. "
+            f"Give {', '.join(METRES)}, and convert latitude and longitude first."
+        )
+    return METRES[min(units, default="m")]
+
+
+def _azimuths(angles: np.ndarray, heading: Heading, table: Table) -> np.ndarray:
+    remarks = heading.remarks
+    degrees = np.degrees(angles) if "rad" in remarks else angles
+    anticlockwise = bool(remarks & {"ccw", "counter", "anti"})
+    clockwise = "cw" in remarks and not anticlockwise
+    from_x = bool(remarks & {"x", "east"})
+    from_north = bool(remarks & {"north", "n", "compass"}) or heading.name in COMPASS_NAMES
+    if from_x or (anticlockwise and not from_north):
+        return -degrees % 360 if clockwise else degrees
+    if from_north:
+        if not remarks & {"north", "n", "compass"}:
+            text = f"{shown(heading.text)} is taken from north, which is the y axis."
+            table.warn("azimuth-from-north", text)
+        return (90 + degrees if anticlockwise else 90 - degrees) % 360
+    if remarks - {"deg", "rad"}:
+        raise InputError(
+            f"from where does {shown(heading.text)} count? Head it 'azimuth (deg clockwise from "
+            "north)', or 'azimuth' for degrees anticlockwise from the x axis."
+        )
+    return degrees
+
+
+def _refuse_degrees(points: np.ndarray) -> None:
+    """Longitudes and latitudes, or kilometres, read as metres put places next to each other."""
+    from scipy.spatial import KDTree
+
+    places = np.unique(points, axis=0)
+    if len(places) > 1 and np.abs(places).max() <= 360:
+        nearest_m = KDTree(places).query(places, k=[2])[0].min()
+        if nearest_m < 1:
+            raise InputError(
+                f"two places are {nearest_m:.2g} m apart, so x and y seem to be degrees or "
+                "kilometres. Convert latitude and longitude, or state the unit: x (km) or x (m)."
+            )
+
+
+def _refuse_repeats(points: np.ndarray, lines: np.ndarray, table: Table) -> None:
+    """A site with no azimuth gets three sectors, so a row for each sector would give nine."""
+    first_line: dict[tuple[float, ...], int] = {}
+    for line, point in zip(lines, map(tuple, points), strict=True):
+        if points.shape[1] == 2 and first_line.setdefault(point, line) != line:
+            raise InputError(
+                f"rows {first_line[point]} and {line} are at one place, and each would get three "
+                f"sectors. Give a site once, or head its directions azimuth.{table.ignored()}"
+            )

@@ -106,7 +106,7 @@ class Model:
     """For moving users: it also takes `times_s`, and returns a function from time to Scenario."""
 
 
-_URBAN = "scenarios.generators.urban.scenario"
+_URBAN = "scenarios.generators.urban.city"
 MODELS = {
     "random": Model("scenarios.generators.random:random_scenario", "the paper's", RandomOptions),
     "hex": Model("scenarios.generators.hexagonal:hex_scenario", "simpler macro", HexOptions),

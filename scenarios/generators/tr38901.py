@@ -23,7 +23,7 @@ Values = float | np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
-class State:
+class LinkState:
     """The large-scale parameters of the links in one state. A pair is a mean and an s.d."""
 
     shadowing_db: float
@@ -57,7 +57,7 @@ class State:
         return np.exp(deviation**2 / 2 - mean)
 
 
-_INDOOR = State(
+_INDOOR = LinkState(
     shadowing_db=7,
     lg_asd=(1.25, 0.42),
     lobe_width_deg=5,
@@ -88,7 +88,7 @@ class Environment(ABC):
 
     @property
     @abstractmethod
-    def states(self) -> tuple[State, State, State]:
+    def states(self) -> tuple[LinkState, LinkState, LinkState]:
         """LOS, NLOS and indoor."""
 
     @abstractmethod
@@ -146,8 +146,8 @@ class UMa(Environment):
         return lg(max(self.carrier_ghz, 6))
 
     @property
-    def states(self) -> tuple[State, State, State]:
-        los = State(
+    def states(self) -> tuple[LinkState, LinkState, LinkState]:
+        los = LinkState(
             shadowing_db=4,
             k_factor_db=(9, 3.5),
             lg_asd=(1.06 + 0.1114 * self._lg_carrier, 0.28),
@@ -158,7 +158,7 @@ class UMa(Environment):
             correlation_m=(37, 12, 18, 15),
             lobe_correlation_m=40,
         )
-        nlos = State(
+        nlos = LinkState(
             shadowing_db=6,
             lg_asd=(1.5 - 0.1144 * self._lg_carrier, 0.28),
             lobe_width_deg=2,
@@ -200,9 +200,9 @@ class UMi(Environment):
     _clear_db = (32.4, 21, 9.5)
 
     @property
-    def states(self) -> tuple[State, State, State]:
+    def states(self) -> tuple[LinkState, LinkState, LinkState]:
         g = lg(1 + max(self.carrier_ghz, 2))
-        los = State(
+        los = LinkState(
             shadowing_db=4,
             k_factor_db=(9, 5),
             lg_asd=(1.21 - 0.05 * g, 0.41),
@@ -215,7 +215,7 @@ class UMi(Environment):
             correlation_m=(10, 15, 8, 12),
             lobe_correlation_m=12,
         )
-        nlos = State(
+        nlos = LinkState(
             shadowing_db=7.82,
             lg_asd=(1.53 - 0.23 * g, 0.33 + 0.11 * g),
             lobe_width_deg=10,

@@ -7,10 +7,9 @@ import numpy as np
 
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
-from scenarios.importing.readers import csv_files, files
-from scenarios.importing.readers.parts import with_parts_joined
-from scenarios.importing.readers.variable import Variables
 from scenarios.importing.source import name_axes
+from scenarios.readers import csv_files, files
+from scenarios.readers.variable import Variables, with_parts_joined
 
 BEAM_COLUMNS = {
     word: meaning

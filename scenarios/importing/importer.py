@@ -1,15 +1,17 @@
-"""From users' files to channels: open, choose, arrange, and note what looks wrong."""
+"""From users' arrays to channels in our own order and convention, and on to covariances.
+
+Whatever looks like a misread on the way becomes a caveat.
+"""
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from scenarios.importing.channels import Channels
 from scenarios.importing.options import (
     LINK_ARRAYS,
     PICKED_AXES,
@@ -18,28 +20,116 @@ from scenarios.importing.options import (
     SETTINGS,
     ImportOptions,
 )
-from scenarios.importing.producers import Opened, book_gains_db
-from scenarios.importing.readers.parts import from_parts
-from scenarios.importing.readers.variable import Variables, numbers_in
-from scenarios.importing.selection import Selection, axis_number, choose
-from scenarios.importing.source import Source
+from scenarios.importing.producers import ChannelFiles, book_gains_db
+from scenarios.importing.source import Selection, Source, axis_number, select_entries
+from scenarios.limits import check_network_size
+from scenarios.readers.variable import Variables, from_parts, numbers_in
 from scenarios.scenario import caveat_where
 
 SAMPLES_PER_ANTENNA = 10  # with fewer, a covariance is off by about 30% or more
 
 
 @dataclass(frozen=True)
-class Imported:
-    opened: Opened
+class Channels:
+    """data: (stations, users, A, B, paths, Nt) for samples, with a second Nt for covariances.
+
+    A and B both count samples; A is the axis along which blocks are held out, or time
+    runs. The data keeps
+    the file's precision and convention, and each station's part is converted as it is used.
+    """
+
+    data: np.ndarray
+    transposed: bool  # the user receives hᵀw
+    gain: np.ndarray  # (stations, users): the factor on each link's power
+
+    @property
+    def are_samples(self) -> bool:
+        return self.data.ndim == 6
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.data.shape[2:4])
+
+    def split(self, share: float, blocks: int) -> tuple["Channels", "Channels"]:
+        """Cut axis A into equal stretches, and hold back the last `share` of each."""
+        length = self.data.shape[2]
+        held = np.zeros(length, bool)
+        for stretch in np.array_split(np.arange(length), min(blocks, length)):
+            kept = len(stretch) - round(share * len(stretch))
+            if not 0 < kept < len(stretch):
+                raise InputError(
+                    f"{length} entries are too few to hold out {share:g} of them in {blocks} "
+                    "block(s). Change --hold-out, --hold-out-blocks or --hold-out-axis."
+                )
+            held[stretch[kept:]] = True
+        return replace(self, data=self.data[:, :, ~held]), replace(self, data=self.data[:, :, held])
+
+    def between(self, first: int, stop: int) -> "Channels":
+        """Those entries of axis A."""
+        return replace(self, data=self.data[:, :, first:stop])
+
+    def covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Q = mean over samples of Σ over paths of h hᴴ, and how many samples each link had.
+
+        Samples that hold NaN are left out. Shapes: (stations, users, Nt, Nt), (stations, users).
+        """
+        stations, users, size = *self.data.shape[:2], self.data.shape[-1]
+        check_network_size(stations, size, users)
+        Q = np.empty((stations, users, size, size), complex)
+        counts = np.full((stations, users), self.count)
+        for station in range(stations):
+            part = self._station(station)
+            if self.are_samples:
+                missing = np.isnan(part).any(axis=(2, 3))
+                counts[station] -= missing.sum(axis=1)
+                if not counts[station].all():
+                    user = counts[station].argmin()
+                    raise InputError(
+                        f"every sample from station {station} to user {user} holds NaN. "
+                        "Use 0 for an absent link, or leave a dead antenna out with --select."
+                    )
+                part[missing] = 0
+                h = part.reshape(users, -1, size)
+                total = h.swapaxes(1, 2) @ h.conj()
+            else:
+                total = part.sum(axis=(1, 2))
+            with np.errstate(invalid="ignore"):  # Scenario names the link that holds infinity
+                Q[station] = total * (self.gain[station] / counts[station])[:, None, None]
+        return Q, counts
+
+    def samples(self) -> np.ndarray:
+        """(stations, users, S, Nt), for hᴴw. Paths add up, as they do at the carrier."""
+        if not self.are_samples:
+            raise InputError("it holds covariances, but channel samples are needed here.")
+        amplitudes = np.sqrt(self.gain)[:, :, None, None]
+        return np.stack(
+            [self._station(k).sum(axis=2) * amplitudes[k] for k in range(len(self.data))]
+        )
+
+    def _station(self, station: int) -> np.ndarray:
+        """A copy with A and B joined, in double precision: single gives indefinite products."""
+        part = self.data[station].astype(complex)
+        if self.are_samples and (huge := np.abs(part) > 1e50).any():
+            raise InputError(
+                f"a sample from station {station} to user {np.argwhere(huge)[0, 0]} is infinite "
+                "or above 1e50. Mark missing samples with NaN."
+            )
+        part = part.reshape(len(part), self.count, *part.shape[3:])
+        return part.conj() if self.transposed else part
+
+
+@dataclass(frozen=True)
+class ChannelImport:
+    opened: ChannelFiles
     selection: Selection
-    fitted: Channels
+    training: Channels
     held_out: Channels | None
     notes: list[str]  # what was understood, for the user to check
 
 
 def read_channels(
-    opened: Opened, options: ImportOptions, row: int | None = None, by_time: bool = False
-) -> Imported:
+    opened: ChannelFiles, options: ImportOptions, row: int | None = None, by_time: bool = False
+) -> ChannelImport:
     """With `row`, only that station's channels. With `by_time`, axis A of Channels is the time."""
     source = opened.source
     are_samples = source.axes.count("antenna") == 1
@@ -49,7 +139,7 @@ def read_channels(
             "gives wrong beams. Give --convention transpose (y = H x, as most simulators and "
             "measurements have it), --convention hermitian, or a --preset."
         )
-    selection = choose(source, options, row)
+    selection = select_entries(source, options, row)
     along = _time_axis(source) if by_time else _hold_out_axis(source, options, are_samples)
     array = source.take(_picks(source, selection))
     if "complex" in source.axes:
@@ -58,26 +148,26 @@ def read_channels(
         signs = _signs_of_paths(array, source, options.preset)
         signs += _signs_of_subcarriers(array, source, options.preset)
         opened.caveats.extend(Caveat("wrong-preset", sign) for sign in signs)
-    data = _arranged(array, source, selection, along)
+    data = _arrange_axes(array, source, selection, along)
     channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
     product = "hᵀw" if channels.transposed else "hᴴw"
     kind = "samples" if are_samples else "covariances"
     notes = [f"Read {opened.label} as {kind} for {product}: {source.describe()}."]
     if options.hold_out is None or along is None:
-        return Imported(opened, selection, channels, None, notes)
-    fitted, held = channels.split(options.hold_out, options.hold_out_blocks)
+        return ChannelImport(opened, selection, channels, None, notes)
+    training, held = channels.split(options.hold_out, options.hold_out_blocks)
     notes.append(
         f"Held out {held.data.shape[2]} of {data.shape[2]} entries along axis {along} "
         f"({source.axes[along]}): {held.count} samples a link."
     )
-    return Imported(opened, selection, fitted, held, notes)
+    return ChannelImport(opened, selection, training, held, notes)
 
 
 def estimate(
-    imported: Imported, given: Collection[str]
+    imported: ChannelImport, given: Collection[str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[Caveat]]:
     """The covariances, the settings that the file holds and that are not `given`, and caveats."""
-    opened, channels = imported.opened, imported.fitted
+    opened, channels = imported.opened, imported.training
     Q, counts = channels.covariances()
     caveats = list(opened.caveats)
     if channels.are_samples:
@@ -100,7 +190,7 @@ def estimate(
     return Q, settings, caveats
 
 
-def _settings_beside(imported: Imported, names: list[str]) -> dict[str, np.ndarray]:
+def _settings_beside(imported: ChannelImport, names: list[str]) -> dict[str, np.ndarray]:
     """Those arrays of the file, for the chosen stations and users."""
     source, selection, settings = imported.opened.source, imported.selection, {}
     for name in names:
@@ -247,7 +337,7 @@ def _power_along(array: np.ndarray, axis: int) -> np.ndarray:
     return np.array([np.nansum(np.abs(one).astype(float) ** 2) for one in slices])
 
 
-def _arranged(
+def _arrange_axes(
     array: np.ndarray, source: Source, selection: Selection, along: int | None
 ) -> np.ndarray:
     """The chosen entries, in the order of axes that Channels describes."""
@@ -263,7 +353,7 @@ def _arranged(
     return array[:, user_of, selection.cells]
 
 
-def _gain(opened: Opened, selection: Selection, options: ImportOptions) -> np.ndarray:
+def _gain(opened: ChannelFiles, selection: Selection, options: ImportOptions) -> np.ndarray:
     if options.preset == "mimo-book":
         cells = selection.stations if selection.cells is None else selection.cells
         gains_db = book_gains_db(opened)[selection.users, cells][:, selection.stations]

@@ -67,7 +67,7 @@ def _selections(name: str, value: object) -> Mapping[str, Numbers]:
     return pairs
 
 
-def _averaged(name: str, value: object) -> list[str]:
+def _axes_to_average(name: str, value: object) -> list[str]:
     return [values.word("axis to average", one, PICKED_AXES[:2]) for one in _words(name, value)]
 
 
@@ -111,7 +111,7 @@ class ReadingOptions(Options):
     )
     drop: int | None = option(None, "The drop to read, from 0.", "N", within=(0, 1e9))
     average: list[str] = option(
-        [], "Treat drop or rx-antenna as more samples.", "AXIS", check=_averaged
+        [], "Treat drop or rx-antenna as more samples.", "AXIS", check=_axes_to_average
     )
     subcarriers: int | None = option(
         None, "The total by which the producer divided the power.", "N", within=(1, 1e9)

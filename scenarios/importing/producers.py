@@ -1,5 +1,11 @@
-"""Finding the channels in users' files, and what is special about each producer's."""
+"""Finding the channels in users' files, and what is special about each producer's.
 
+QuaDRiGa's `mat_save` writes flat variables, which are put back into a grid of links.
+"""
+
+import itertools
+import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,16 +16,15 @@ from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
 from scenarios.formats import ROW, SAMPLES
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
-from scenarios.importing.readers import files, quadriga
-from scenarios.importing.readers.parts import with_parts_joined
-from scenarios.importing.readers.variable import Variable, Variables, natural_order
 from scenarios.importing.source import Source, name_axes
+from scenarios.readers import files
+from scenarios.readers.variable import Variable, Variables, natural_order, with_parts_joined
 
 HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
 
 
 @dataclass(frozen=True)
-class Opened:
+class ChannelFiles:
     source: Source
     convention: str | None
     variables: Variables  # all that the first file holds
@@ -27,7 +32,7 @@ class Opened:
     caveats: list[Caveat]
 
 
-def open_source(paths: list[Path], options: ImportOptions) -> Opened:
+def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
     listings = []
     for path in paths:
         with naming(path):
@@ -37,7 +42,7 @@ def open_source(paths: list[Path], options: ImportOptions) -> Opened:
     found, label, parts = listings[0]
     caveats = [caveat for _, _, part in listings for one in part.flat for caveat in one.caveats]
     if len(paths) > 1:
-        parts = files.stacked([part for _, _, part in listings], "the files")
+        parts = files.stack_parts([part for _, _, part in listings], "the files")
         names = [str(path) for path in paths]
         if names == sorted(names) != sorted(names, key=natural_order):
             text = "the files are taken in the order given, which puts 10 before 2."
@@ -60,10 +65,10 @@ def open_source(paths: list[Path], options: ImportOptions) -> Opened:
     by_station = (options.preset or "").startswith("deepmimo")
     if one_link and not by_station and len(words) >= len(parts[0].shape) + 2:
         parts = parts.reshape(1, 1)  # a 1 × 1 cell array, for K = 1
-    return Opened(name_axes(parts, words, label), convention, found, label, caveats)
+    return ChannelFiles(name_axes(parts, words, label), convention, found, label, caveats)
 
 
-def book_gains_db(opened: Opened) -> np.ndarray:
+def book_gains_db(opened: ChannelFiles) -> np.ndarray:
     """The book's channelGaindB, as (user in cell, cell, station)."""
     if "channelGaindB" not in opened.variables:
         raise InputError(
@@ -91,17 +96,17 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
     if ROW.key in found:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
-        names = files.matching(found, options.variable)
-    elif quadriga.is_mat_save(found):
+        names = files.matching_names(found, options.variable)
+    elif _is_quadriga(found):
         if not (options.preset or options.axes):
             raise InputError("QuaDRiGa's mat_save wrote this. Give --preset quadriga.")
-        return "Coeffs", quadriga.link_grid(found)
+        return "Coeffs", _quadriga_links(found)
     else:
         usual = "R" if options.preset == "mimo-book" else "Q"
         names = [usual if usual in with_parts_joined(found) else files.only_array(found)]
     parts = [files.gather(found, name) for name in names]
     label = ",".join(options.variable or names)
-    return label, parts[0] if len(parts) == 1 else files.stacked(parts, label)
+    return label, parts[0] if len(parts) == 1 else files.stack_parts(parts, label)
 
 
 def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str], np.ndarray]:
@@ -167,3 +172,46 @@ def _matrix_axes(Q: Variable, found: Variables) -> list[str]:
         f"Q is {len(matrix)} × {len(matrix)}. For one link's covariance, import it with --axes "
         "antenna,antenna; for stations of one antenna, with --axes station,user,antenna,antenna."
     )
+
+
+def _is_quadriga(found: Variables) -> bool:
+    return "ChannelDims" in found and "channel_00001_Coeffs" in found
+
+
+def _quadriga_links(found: Variables) -> np.ndarray:
+    """Each link's path coefficients, as a (user, station) object array.
+
+    A file with several carriers has them on a third axis, as QuaDRiGa's own array has.
+    """
+    links = sorted(name[:-7] for name in found if re.fullmatch(r"channel_\d+_Coeffs", name))
+    parts = np.stack([files.gather(found, f"{link}_Coeffs") for link in links])
+    places = _places_by_name([found.get(f"{link}_Name") for link in links])
+    if places is None:
+        sizes = [*np.ravel(files.plain_array(found, "ChannelDims")).astype(int), 1, 1][:3]
+        if math.prod(sizes) != len(parts) or min(sizes[:2]) < 2:
+            raise InputError(
+                "its channels do not form one grid of receivers by transmitters. In QuaDRiGa, "
+                "merge the segments, and save the result of get_channels."
+            )
+        places = np.arange(len(parts)).reshape(sizes, order="F")
+    return parts[places if places.shape[2] > 1 else places[:, :, 0]]
+
+
+def _places_by_name(names: list[Variable | None]) -> np.ndarray | None:
+    """The number of the link at each user, station and carrier. None if the names do not tell.
+
+    A link is named F01-transmitter_receiver. That holds even where the array is one long row.
+    """
+    numbers = {}
+    for number, name in enumerate(names):
+        text = str(np.squeeze(name.load())) if name else ""
+        match = re.fullmatch(r"(F\d+-)?([^_]*)_([^_]*)", text)
+        if match is None:
+            return None
+        carrier, station, user = match.groups()
+        numbers[user, station, carrier] = number
+    axes = [list(dict.fromkeys(labels)) for labels in zip(*numbers, strict=True)]
+    shape = [len(labels) for labels in axes]
+    if not len(numbers) == len(names) == math.prod(shape):
+        return None
+    return np.reshape([numbers[link] for link in itertools.product(*axes)], shape)

@@ -9,7 +9,7 @@ from commands import invoke
 from demo import demo_commands
 
 import cobeam
-from scenarios.example import demo
+from scenarios.opening import demo
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -15,7 +15,7 @@ import pytest
 from networks import paper_network, tied_network, true_rates
 
 import cobeam
-from scenarios.example import example
+from scenarios.opening import example
 
 COBEAM = str(Path(sys.executable).with_name("cobeam"))
 SLOW = ["--tolerance", "0", "--max-rounds", "100000", "--delay-ms", "2"]

@@ -17,7 +17,7 @@ from watching import scrape
 
 import cobeam
 from cobeam.deploy import compose
-from scenarios.example import example
+from scenarios.opening import example
 from scenarios.rows import read_row
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(900)]

@@ -8,8 +8,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
 from cobeam_base.errors import InputError
-from scenarios.generators.hexagonal import grid
-from scenarios.generators.scattering import LocalScattering
+from scenarios.generators.hexagonal import LocalScattering, grid
 from scenarios.generators.tr38901 import UMa, element_gain_db
 from scenarios.opening import generate, load
 

@@ -6,8 +6,8 @@ from channel_files import Q0
 from numpy.testing import assert_allclose
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.hosts import read_hosts
 from scenarios.opening import generate, load
+from scenarios.readers.hosts import read_hosts
 from scenarios.scenario import top_snr
 
 P = np.array([[1, 0.5j], [-0.5j, 0.5]])

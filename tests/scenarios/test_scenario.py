@@ -8,10 +8,9 @@ import pytest
 from channel_files import Q0, TWO_CELLS, gaussian
 
 from cobeam_base.errors import InputError
-from scenarios.example import example
 from scenarios.generators.random import random_covariances
 from scenarios.generators.registry import RandomOptions
-from scenarios.opening import generate, load, save_scenario
+from scenarios.opening import example, generate, load, save_scenario
 from scenarios.rows import read_row
 from scenarios.scenario import Scenario
 

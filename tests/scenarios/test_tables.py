@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from cobeam.deploy import placement
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_beams
-from scenarios.importing.readers.hosts import read_hosts
 from scenarios.opening import generate, load
+from scenarios.readers.hosts import read_hosts
 
 H = 1e-5 * gaussian(40, 3)  # sample, antenna
 Q = transposed_covariances(H.T[None, None])

@@ -10,7 +10,7 @@ from scenarios import spec
 from scenarios.generators.tr38901 import INDOOR, LOS, NLOS, UMa, UMi, element_gain_db
 from scenarios.generators.urban.antennas import PortArray
 from scenarios.generators.urban.city import City
-from scenarios.generators.urban.fields import Fields
+from scenarios.generators.urban.paths import Fields
 from scenarios.generators.urban.sites import Lattice
 from scenarios.opening import generate, load, save_scenario
 from scenarios.scenario import link_power
@@ -198,8 +198,8 @@ def test_own_sites_and_users():
 def test_moving_users_keep_their_links_and_a_rest_that_bounds_every_instant():
     table = {"model": "uma", "antennas": 2, "speed_kmh": 36, "track_m": 30, "lobes": "drifting"}
     times_s = [0, 1, 3, 6]
-    sparse = spec.moving(table | {"keep_links": 4}, Path(), times_s)
-    full = spec.moving(table, Path())
+    sparse = spec.moving_scenario(table | {"keep_links": 4}, Path(), times_s)
+    full = spec.moving_scenario(table, Path())
     start = sparse(0)
     for time_s in times_s:
         now = sparse(time_s)
@@ -211,14 +211,14 @@ def test_moving_users_keep_their_links_and_a_rest_that_bounds_every_instant():
     assert full(0).digest == full(6).digest == generate("uma", antennas=2).digest
     assert full(1).digest == generate(**table, time_s=1).digest
     with pytest.raises(InputError, match="not bounded"):
-        spec.moving(table | {"keep_links": 4}, Path())(2)
+        spec.moving_scenario(table | {"keep_links": 4}, Path())(2)
 
 
 def test_frozen_lobes_hold_a_beam_over_a_few_metres():
     losses_db = {}
     for lobes in ("frozen", "drifting"):
         table = {"model": "uma", "users_per_cell": 5, "speed_kmh": 3.6, "lobes": lobes}
-        at = spec.moving(table, Path())
+        at = spec.moving_scenario(table, Path())
         before, after = (s.link_Q[s.network.direct_link] for s in (at(0), at(3)))
         beams = np.linalg.eigh(before)[1][..., -1]
         gains = np.einsum("ja,jab,jb->j", beams.conj(), after, beams).real

@@ -100,7 +100,10 @@ class PortArray:
         P = np.ones((count, self.slants, self.slants)) / self.slants
         if self.slants == 2:
             P += links.leakage[:, None, None] * np.array([[1, -1], [-1, 1]]) / 2
-        V, A = _clipped(_toeplitz(links.vertical)), _clipped(_toeplitz(links.horizontal))
+        V, A = (
+            _clip_negative_eigenvalues(_toeplitz(links.vertical)),
+            _clip_negative_eigenvalues(_toeplitz(links.horizontal)),
+        )
         PV = np.einsum("n,npq,nik->npiqk", links.diffuse, P, V)
         R = np.einsum("npiqk,ncd->npicqkd", PV, A).reshape(count, self.size, self.size)
         along_row = self._along_row(np.sin(links.zenith) * np.sin(links.azimuth))
@@ -205,7 +208,7 @@ def _toeplitz(lags: np.ndarray) -> np.ndarray:
     return np.take(both_ways, index[:, None] - index + index[-1], axis=1)
 
 
-def _clipped(matrices: np.ndarray) -> np.ndarray:
+def _clip_negative_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """Cutting a series short leaves small negative eigenvalues."""
     levels, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(levels, 0)[:, None, :]) @ vectors.conj().mT

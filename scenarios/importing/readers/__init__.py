@@ -1,1 +1,0 @@
-"""One reader per file format. Each lists the variables of a file, and loads them on demand."""

@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import (
+from scenarios.limits import MAX_CELLS, check_array_size
+from scenarios.readers.variable import (
     Kind,
     Variable,
     Variables,
@@ -27,7 +28,6 @@ from scenarios.importing.readers.variable import (
     parsing,
     unreadable,
 )
-from scenarios.limits import MAX_CELLS, check_array_size
 
 HEADER_BYTES = 128
 MATRIX = 14
@@ -124,12 +124,12 @@ def _read(path: Path, offset: int, name: str, shape: tuple[int, ...], item_bytes
         tag = stream.read(8)
         code, length = struct.unpack(order + "II", tag)
         body = stream.read(length)
-        element = _unpacked(body, order) if code == COMPRESSED else tag + body
+        element = _decompress(body, order) if code == COMPRESSED else tag + body
         _check_tags(memoryview(element)[8:], order)
         return _wrap(name, loadmat(io.BytesIO(header + element))[name]).load()
 
 
-def _unpacked(body: bytes, order: str) -> bytes:
+def _decompress(body: bytes, order: str) -> bytes:
     """Unpack no more than the variable declares, and check the sum before SciPy parses it."""
     (_, length) = struct.unpack(order + "II", zlib.decompressobj().decompress(body[:4096], 8))
     if length >= 2**31:

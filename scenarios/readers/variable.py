@@ -1,20 +1,20 @@
-"""What every reader returns, and how its failures reach the user."""
+"""What every reader returns: arrays that load on demand, with real and imaginary parts joined."""
 
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.reading import existing_file as existing_file
-from cobeam_base.reading import naming as naming
 
 Kind = Literal["numbers", "text", "cell", "struct", "object", "other"]
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
+IMAGINARY_NAMES = {"real": ("imag", "imaginary"), "re": ("im",)}
+REAL_NAME = re.compile(r"(.*?)_?(real|re)(?:_?part)?|(real|re)_?(.*)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -102,3 +102,37 @@ def parsing(form: str) -> Iterator[None]:
         raise InputError(
             f"this is damaged, cut short or not {form} ({detail}). Save or copy it again."
         ) from None
+
+
+def with_parts_joined(found: Variables) -> Variables:
+    """Each pair of parts replaced by one array, under the name that they share."""
+    joined = dict(found)
+    for name, real in found.items():
+        match = REAL_NAME.fullmatch(name)
+        if match is None or real.kind != "numbers":
+            continue
+        group = 2 if match[2] else 3
+        before, after = name[: match.start(group)], name[match.end(group) :]
+        twins = [(before + word + after).lower() for word in IMAGINARY_NAMES[match[group].lower()]]
+        twin = next((other for other in joined if other.lower() in twins), None)
+        if twin is None or (found[twin].kind, found[twin].shape) != ("numbers", real.shape):
+            continue
+        shared = match[1] or match[4] or f"{name}+{twin}"
+        if shared not in joined:
+            del joined[name], joined[twin]
+            joined[shared] = _join_parts(real, found[twin])
+    return joined
+
+
+def from_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    if any(np.iscomplexobj(part) and np.nan_to_num(part.imag).any() for part in (real, imaginary)):
+        raise InputError(
+            "what should be real and imaginary parts holds complex numbers. Check the axes."
+        )
+    array = np.empty(real.shape, np.result_type(real, imaginary, np.complex64))
+    array.real, array.imag = real.real, imaginary.real
+    return array
+
+
+def _join_parts(real: Variable, imaginary: Variable) -> Variable:
+    return replace(real, load=lambda: from_parts(real.load(), imaginary.load()))

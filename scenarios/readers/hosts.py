@@ -4,11 +4,10 @@ import os
 
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
-from scenarios.importing.readers.files import TABLE_SUFFIXES
-from scenarios.importing.readers.headings import spelt
-from scenarios.importing.readers.tables import Table
+from scenarios.readers.files import TABLE_SUFFIXES
+from scenarios.readers.tables import Table, by_spelling
 
-NAMES = spelt(
+NAMES = by_spelling(
     {"address": "address ip ipaddress addr", "host": "host hosts hostname machine", "port": "port"}
 )
 
@@ -28,7 +27,7 @@ def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[str]]:
         table = Table(path)
         header = table.header(NAMES, least=1)
         if header is None:
-            hosts = _listed(table)
+            hosts = _bare_list(table)
         else:
             columns = {meaning: heading.column for meaning, heading in header.headings.items()}
             if "address" in columns and "host" in columns:
@@ -43,7 +42,7 @@ def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[str]]:
     return hosts, [caveat.text for caveat in table.caveats]
 
 
-def _listed(table: Table) -> list[str]:
+def _bare_list(table: Table) -> list[str]:
     hosts: list[str] = []
     for line, cells in table.rows():
         text = ",".join(cells) if table.separator != " " else " ".join(cells)

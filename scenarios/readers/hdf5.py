@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.importing.readers.variable import (
+from scenarios.limits import MAX_CELLS, check_array_size
+from scenarios.readers.variable import (
     Kind,
     Variable,
     Variables,
@@ -20,7 +21,6 @@ from scenarios.importing.readers.variable import (
     parsing,
     unreadable,
 )
-from scenarios.limits import MAX_CELLS, check_array_size
 
 if TYPE_CHECKING:
     import h5py
