@@ -8,6 +8,7 @@ import typer
 from cobeam.cli import display, output
 from cobeam.cli.flags import with_options
 from cobeam.cli.options import Json
+from cobeam_base.formats import percent
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
 
@@ -76,9 +77,9 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
             user,
             f"{found.promised[user]:.4f}",
             f"{found.supported[user]:.4f}",
-            _percent(found.target[user]),
-            _percent(found.outage[user]),
-            f"{_percent(found.outage_low[user])} to {_percent(found.outage_high[user])}",
+            percent(found.target[user]),
+            percent(found.outage[user]),
+            f"{percent(found.outage_low[user])} to {percent(found.outage_high[user])}",
             "BROKEN" if user in found.broken else "",
         )
         for user in users
@@ -122,7 +123,3 @@ def _print_verdict(found: "Verification") -> None:
         output.say("\nWhat to try next:")
     for text in found.advice:
         output.say(f"- {text}")
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.2f}%" if share >= 1e-3 or not share else f"{100 * share:.2g}%"
