@@ -5,12 +5,12 @@
 Names load on first use, so that an agent running a user's method stays light.
 """
 
-import importlib
+import importlib.util
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cobeam._shadowing import refuse_shadowed_packages
-
-refuse_shadowed_packages()
+from cobeam_base.version import INNER_PACKAGES, VERSION
 
 if TYPE_CHECKING:
     from cobeam.checking.bound import bound as bound
@@ -59,11 +59,10 @@ _HOMES = {
     "scenarios.scenario": ("Scenario",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
+__version__ = VERSION
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("cobeam_base.version").VERSION
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(home), name)
@@ -72,3 +71,22 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def _refuse_shadowed_packages() -> None:
+    """Some inner packages have common names, which a user's own files can shadow."""
+    home = Path(__file__).resolve().parents[1]
+    for name in INNER_PACKAGES:
+        if name in sys.modules:
+            found = getattr(sys.modules[name], "__file__", None)
+        else:
+            spec = importlib.util.find_spec(name)
+            found = spec.origin if spec else None
+        if found and Path(found).resolve().parent != home / name:
+            raise ImportError(
+                f"{found} hides cobeam's own package {name!r}. "
+                "Rename it, or start Python with -P to keep its folder off the path."
+            )
+
+
+_refuse_shadowed_packages()

@@ -7,8 +7,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from cobeam.cli.flags import with_options
-from cobeam.cli.options import with_run_options
+from cobeam.cli.flags import with_options, with_run_options
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelling, spelt
 

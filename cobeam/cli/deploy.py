@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cobeam.cli.options import Algorithm, Json, ScenarioArgument, Start, with_run_options
+from cobeam.cli.flags import Algorithm, Json, ScenarioArgument, Start, with_run_options
 from cobeam.cli.output import note, print_json, say, warn
 from cobeam_maths.methods.registry import DEFAULT_METHOD
 

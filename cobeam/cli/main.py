@@ -8,19 +8,17 @@ from typing import Annotated
 import typer
 
 from cobeam.cli import (
-    bound,
+    checks,
     compare,
     deploy,
-    figures,
     importing,
-    report,
+    reports,
     reproduce,
     roles,
     run,
     scenario,
     sweep,
     track,
-    verify,
 )
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
@@ -35,16 +33,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(run.run)
-app.command()(verify.verify)
+app.command()(checks.verify)
 app.command()(run.evaluate)
 app.command()(compare.compare)
-app.command()(bound.bound)
+app.command()(checks.bound)
 app.command()(track.track)
 app.command()(sweep.sweep)
 app.command()(reproduce.reproduce)
-app.command()(report.report)
-app.command()(figures.plot)
-app.command()(figures.table)
+app.command()(reports.report)
+app.command()(reports.plot)
+app.command()(reports.table)
 app.command()(deploy.deploy)
 app.command()(roles.agent)
 app.command()(roles.coordinator)

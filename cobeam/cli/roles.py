@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cobeam.cli.options import JoinDeadline, Json, Monitor
+from cobeam.cli.flags import JoinDeadline, Json, Monitor
 from cobeam.cli.output import note
 
 if TYPE_CHECKING:

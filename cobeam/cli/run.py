@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from cobeam.cli import display
-from cobeam.cli.options import (
+from cobeam.cli.flags import (
     Algorithm,
     Bandwidth,
     Fading,

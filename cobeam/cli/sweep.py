@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli.flags import with_options
-from cobeam.cli.options import Json
+from cobeam.cli.flags import Json, with_options
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, warn
 from cobeam.studies.workers import WorkerOptions
 from cobeam_base import values

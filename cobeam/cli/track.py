@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli.display import Answer, even_if_cut_short
-from cobeam.cli.flags import with_options
-from cobeam.cli.options import Json, Monitor, Start, with_run_options
+from cobeam.cli.flags import Json, Monitor, Start, with_options, with_run_options
 from cobeam.cli.output import note, print_columns, progress_bar, say
 from cobeam.tracking.options import DEFAULT_ALGORITHM, Replay
 from cobeam_base.formats import cell

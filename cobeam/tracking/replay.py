@@ -18,9 +18,8 @@ from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
 from cobeam.tracking.options import DEFAULT_ALGORITHM, RUN_DEFAULTS, Replay, interval
 from cobeam.tracking.record import Track
-from cobeam.tracking.scheme import Scheme
+from cobeam.tracking.scheme import Scheme, Update, Updater
 from cobeam.tracking.traces import Instant, Trace, open_trace
-from cobeam.tracking.updates import Update, Updater
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
@@ -31,7 +30,7 @@ from protocol.runtime.signals import interrupts
 from protocol.settings import OPTIONS, class_name, ignored_option
 from scenarios.scenario import Scenario
 
-Entrants = dict[str, tuple[run.Algorithm, int | str]]
+Schemes = dict[str, tuple[run.Algorithm, int | str]]
 """By name: each algorithm, and the instants between its updates."""
 
 
@@ -73,8 +72,8 @@ def track(
     latest: Any = None
     try:
         with interrupts(lambda: True), contextlib.ExitStack() as stack:
-            entrants = _entrants(algorithms, replay)
-            player = _Player(trace, replay, run_options, entrants, start)
+            schemes = _schemes(algorithms, replay)
+            player = _Player(trace, replay, run_options, schemes, start)
             player.caveats += [
                 ignored_option(spelt(name), why)
                 for name, why in trace.unused.items()
@@ -83,7 +82,7 @@ def track(
             watchers = [progress] if progress else []
             if monitor is not None:
                 utility = str(run_options["utility"])
-                site = TrackMonitor(monitor, player.first, list(entrants), utility)
+                site = TrackMonitor(monitor, player.first, list(schemes), utility)
                 watchers.insert(0, partial(_show, stack.enter_context(site)))
             for latest, known in player.play():
                 for watcher in watchers:
@@ -126,10 +125,10 @@ def _table(source: Any) -> dict[str, Any]:
     )
 
 
-def _entrants(algorithms: Any, replay: Replay) -> Entrants:
+def _schemes(algorithms: Any, replay: Replay) -> Schemes:
     if isinstance(algorithms, str):
         algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
-    entrants = {}
+    schemes = {}
     for algorithm in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
         every, suffix = replay.update_every, ""
         if isinstance(algorithm, str) and (match := re.fullmatch(r"(.+)@(\w*)", algorithm)):
@@ -137,25 +136,25 @@ def _entrants(algorithms: Any, replay: Replay) -> Entrants:
             suffix = f"@{every}"
         full_name = run.resolve(algorithm)[0] + suffix
         name = class_name(full_name)
-        entrants[full_name if name in entrants else name] = (algorithm, every)
-    return entrants
+        schemes[full_name if name in schemes else name] = (algorithm, every)
+    return schemes
 
 
 class _Player:
     """Plays every scheme on the same instants. Bad input for any stops all, before the first."""
 
     def __init__(
-        self, trace: Trace, replay: Replay, options: dict[str, Any], entrants: Entrants, start: Any
+        self, trace: Trace, replay: Replay, options: dict[str, Any], schemes: Schemes, start: Any
     ):
         self._trace, self._replay, self._options = trace, replay, options
         self._first = trace.at(0)
         self.first = known = self._first.known
-        algorithms = [algorithm for algorithm, _ in entrants.values()]
+        algorithms = [algorithm for algorithm, _ in schemes.values()]
         plans, ignored = planned(known, algorithms, start, options)
         by_algorithm = {algorithm: (beams, own) for _, algorithm, beams, own in plans}
         beta = beta_of(options["utility"])
         self._schemes = []
-        for name, (algorithm, every) in entrants.items():
+        for name, (algorithm, every) in schemes.items():
             updater = Updater(algorithm, *by_algorithm[algorithm], every)
             self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
         self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}

@@ -1,4 +1,4 @@
-"""`cobeam plot` and `cobeam table`: one figure or one table, for a paper."""
+"""`cobeam report`, `plot` and `table`: a page of plots, or one figure or table for a paper."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,11 +8,36 @@ import typer
 
 from cobeam.cli.flags import with_options
 from cobeam.cli.output import note, say, warn
-from cobeam.cli.report import Source
 from cobeam_base import values
 from cobeam_base.options import Options, option
 
 _METRICS = "utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost such as hops"
+Source = Annotated[Path, typer.Argument(help="A saved result or comparison, or a sweep's folder.")]
+
+
+def report(
+    source: Source,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The page. Default: SOURCE with .html, or report.html in a sweep."
+        ),
+    ] = None,
+    scenario: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The run's scenario. One with positions adds the map."),
+    ] = None,
+    figures: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also save every plot as PDF and PNG.")
+    ] = None,
+) -> None:
+    """Turn a result, a comparison or a sweep into one self-contained page of plots."""
+    from cobeam.reporting import api
+
+    beside = source / "report.html" if source.is_dir() else source.with_suffix(".html")
+    note(f"saved {api.report(source, out or beside, scenario=scenario, figures=figures)}")
+    if figures:
+        note(f"saved the figures in {figures}")
 
 
 @dataclass(frozen=True)

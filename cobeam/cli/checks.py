@@ -1,4 +1,4 @@
-"""`cobeam verify`."""
+"""`cobeam verify` and `bound`: whether promised rates hold, and how far from the best they are."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli import display, output
-from cobeam.cli.flags import with_options
-from cobeam.cli.options import Json
+from cobeam.cli.flags import Json, with_options
 from cobeam_base.formats import percent
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from scenarios.scenario import Scenario
 
 WORST_SHOWN = 5
+LOOSE = 0.05  # a gap above this says more of the bound than of the beams
 
 
 @with_options("reading", ReadingOptions)
@@ -123,3 +123,37 @@ def _print_verdict(found: "Verification") -> None:
         output.say("\nWhat to try next:")
     for text in found.advice:
         output.say(f"- {text}")
+
+
+def bound(
+    scenario: Annotated[Path, typer.Argument(help=".npz, .mat or .toml.")],
+    utility: Annotated[str, typer.Option(help="sum or geometric.")] = "sum",
+    seconds: Annotated[float, typer.Option(help="Processor time to tighten the bound for.")] = 10,
+    as_json: Json = False,
+) -> None:
+    """Bound the utility that any beams can reach. Valid for any K, and tight for a few stations."""
+    from cobeam.checking import bound as bounding
+    from scenarios.opening import load
+
+    network = load(scenario)
+    for warning in network.warnings:
+        output.warn(warning)
+    result = bounding.bound(network, utility=utility, seconds=seconds)
+    if as_json:
+        output.print_json(result.to_dict())
+        return
+    pairs = {
+        "one set of beams": (result.found, result.bound),
+        "with time slots": (result.found_with_slots, result.bound_with_slots),
+    }
+    gaps = {name: most / found - 1 if found else 0.0 for name, (found, most) in pairs.items()}
+    output.say(f"Mean rate under the {result.utility} utility, bit/s/Hz:")
+    output.print_columns(
+        ("", "best found", "upper bound", "gap"),
+        [(name, f"{a:.4g}", f"{b:.4g}", f"{gaps[name]:.2%}") for name, (a, b) in pairs.items()],
+    )
+    if max(gaps.values()) > LOOSE:
+        output.say(
+            "A wide gap need not mean poor beams: the bound is tight only for a few stations. "
+            "More --seconds narrows it."
+        )
