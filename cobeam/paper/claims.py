@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cobeam.paper.curves import POINTS
 from cobeam.studies.results import Sweep
 
 # The paper calls 2% "a small gap", so "almost the same" must be less than that; 1% is also its own
@@ -26,6 +25,8 @@ UNSTATED = (
     "apply it to the mean rate.",
     "What its words mean in numbers. Our thresholds stand beside each verdict.",
 )
+
+POINTS = {"eta": "η = {:g}", "snr_db": "{:g} dB"}
 
 Sweeps = Mapping[str, Sweep]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cobeam.paper import baselines, distributed_rounds, optimum, paths
+from cobeam.paper import figures
 from cobeam.paper.claims import UNSTATED, Finding, Sweeps, remark
 from cobeam.reporting import style
 from cobeam.studies import tables
@@ -26,11 +26,11 @@ class Figure:
 
 
 FIGURES = {
-    "1": Figure(("1",), optimum.draw, optimum.findings),
-    "2": Figure(("2",), paths.draw, paths.findings, paths.data),
-    "3": Figure(("3a", "3b"), baselines.draw_sum, baselines.findings_sum),
-    "4": Figure(("3a", "4"), baselines.draw_fair, baselines.findings_fair),
-    "5": Figure(("5",), distributed_rounds.draw, distributed_rounds.findings),
+    "1": Figure(("1",), figures.draw_1, figures.judge_1),
+    "2": Figure(("2",), figures.draw_2, figures.judge_2, figures.points_of_2),
+    "3": Figure(("3a", "3b"), figures.draw_3, figures.judge_3),
+    "4": Figure(("3a", "4"), figures.draw_4, figures.judge_4),
+    "5": Figure(("5",), figures.draw_5, figures.judge_5),
 }
 
 

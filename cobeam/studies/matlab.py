@@ -13,8 +13,7 @@ from cobeam.checking.bare_beams import array_shape
 from cobeam.checking.scoring import evaluate
 from cobeam.studies.draws import Draws
 from cobeam.studies.store import Row, Writer
-from cobeam.studies.tasks import rows_of
-from cobeam.studies.workload import Workload
+from cobeam.studies.tasks import Workload, rows_of
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from protocol.settings import Settings

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.studies import stacks
+from cobeam.studies.draws import Stack, solve_stacked
 from cobeam.studies.store import Row
 from cobeam_base import values
 from cobeam_base.errors import InputError
@@ -50,7 +50,7 @@ def _check_search(scenario: Scenario, options: Options) -> None:
         raise InputError('the exhaustive search cannot rate direct rays. Set fading = "rayleigh".')
 
 
-def _search(stack: stacks.Stack, settings: Settings) -> list[Outcome]:
+def _search(stack: Stack, settings: Settings) -> list[Outcome]:
     like = stack.like
     Q = np.zeros((len(stack.Q), 2, 2, *stack.Q.shape[-2:]), complex)
     Q[:, like.link_station, like.serving[like.link_user]] = stack.Q  # user k is station k's
@@ -64,7 +64,7 @@ def _search(stack: stacks.Stack, settings: Settings) -> list[Outcome]:
 def _search_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:
     for scenario in scenarios:
         _check_search(scenario, options)
-    return list(map(Row.of, stacks.solved(scenarios, settings_of(options), _search)))
+    return list(map(Row.of, solve_stacked(scenarios, settings_of(options), _search)))
 
 
 def _bound(scenario: Scenario, options: Options, boxes: int) -> Any:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import msgspec
 
-from cobeam.studies import compact, statistics, tables
+from cobeam.studies import statistics, tables
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
 from cobeam.studies.store import COLUMNS, COSTS, Row, Store, Writer
@@ -119,12 +119,14 @@ class Sweep:
         if (kind := values.word("kind", kind, ["metrics", *long])) in long:
             if (metric, digits) not in (("utility", 3), (["utility"], 3)):
                 raise InputError(f"the {kind} table has fixed columns. Drop metric and digits.")
-            return compact.long_latex(long[kind](), chosen)
+            return tables.long_latex(long[kind](), chosen)
         names = metric if isinstance(metric, list | tuple) and metric else [metric]
         frames = {name: self.metric(name) for name in map(statistics.metric_name, names)}
         algorithms = self._store.manifest.algorithms
         references = [name for name in algorithms if algorithms[name] in REFERENCES]
-        return compact.latex(frames, chosen, references, values.whole("digits", digits, 1, 12))
+        return tables.metrics_latex(
+            frames, chosen, references, values.whole("digits", digits, 1, 12)
+        )
 
     def rate_distribution(self) -> DataFrame:
         """The percentiles, 0 to 100, of the rates of all users in all draws."""

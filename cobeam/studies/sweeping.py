@@ -12,9 +12,8 @@ from cobeam.studies import matlab
 from cobeam.studies.results import Sweep, write_tables
 from cobeam.studies.store import writing
 from cobeam.studies.study import Folder, Source
-from cobeam.studies.tasks import Task
+from cobeam.studies.tasks import Task, Workload
 from cobeam.studies.workers import Answers, Warn, WorkerOptions, on_cluster, on_this_machine
-from cobeam.studies.workload import Workload
 from cobeam_base.version import VERSION
 from scenarios.importing.readers.files import keeping_open
 

@@ -1,11 +1,19 @@
-"""Tables as CSV that is safe in a spreadsheet, and as LaTeX in which text stays text."""
+"""Tables as CSV that is safe in a spreadsheet, and as LaTeX in which text stays text.
+
+The table for a paper has a row for each method, a column for each setting, and the best in bold.
+"""
 
 import codecs
 import csv
-from collections.abc import Iterable, Sequence
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from cobeam.studies.selection import Selection
+from cobeam.studies.statistics import METRICS, why_absent
+from cobeam_base.errors import InputError
 from cobeam_base.files import atomic_file
 from cobeam_base.formats import MISSING, number, spreadsheet_text
 
@@ -35,6 +43,10 @@ _LATEX = str.maketrans(
         for letter, name in zip("αβγδεζηθκλμνξπρστφχψωΓΔΘΛΠΣΦΨΩ", _GREEK.split(), strict=True)
     }
 )
+
+_FAILED = r"\makebox[0pt][l]{$^\dagger$}"  # it takes no room, so the digits stay in line
+
+Column = tuple[Any, ...]  # a metric, then a level of each axis that varies
 
 
 def csv_cell(value: Any) -> str:
@@ -82,3 +94,84 @@ def _latex_cell(value: Any) -> str:
     if digits == MISSING:
         return "--"
     return rf"${digits} \times 10^{{{int(power)}}}$" if power else f"${digits}$"
+
+
+def metrics_latex(
+    frames: Mapping[str, Any], chosen: Selection, references: Sequence[str], digits: int
+) -> str:
+    """A tabular that needs no package, from the `Sweep.metric` of each metric.
+
+    references: rows such as an upper bound, which go last and do not compete.
+    """
+    axes = [axis for axis, levels in chosen.levels.items() if len(levels) > 1]
+    rivals = [name for name in chosen.methods if name not in references]
+    cells: dict[Column, dict[str, str]] = {}
+    for metric, frame in frames.items():
+        rows = chosen.rows(frame)
+        if rows.value.isna().all():
+            raise InputError(f"no method here has {metric}. {why_absent(metric)}")
+        decimals = _decimals(rows.value, digits)
+        for levels in itertools.product(*(chosen.levels[axis] for axis in axes)):
+            here = rows[rows[axes].eq(list(levels)).all(axis=1)]
+            cells[metric, *levels] = _column(here, rivals, decimals, METRICS[metric].is_cost)
+    lines = [rf"\begin{{tabular}}{{l{'r' * len(cells)}}}", r"\hline"]
+    lines += [*_headings(list(cells), axes, chosen), r"\hline"]
+    for group in filter(None, (rivals, [name for name in chosen.methods if name in references])):
+        for name in group:
+            lines.append(_line(latex_text(chosen.label(name)), [c[name] for c in cells.values()]))
+        lines.append(r"\hline")
+    if any(_FAILED in line for line in lines):
+        note = r"\footnotesize $^\dagger$Without the draws that failed or are missing."
+        lines.append(rf"\multicolumn{{{len(cells) + 1}}}{{l}}{{{note}}} \\")
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def long_latex(frame: Any, chosen: Selection) -> str:
+    """The chosen rows of one of a sweep's tables, with all its columns."""
+    rows = chosen.rows(frame)
+    if "baseline" in rows:
+        rows = rows[rows.baseline.isin(chosen.methods)]
+    headings, *cells = (
+        [chosen.labels.get(cell, cell) for cell in row]
+        for row in (rows.columns, *rows.itertuples(index=False))
+    )
+    return latex(headings, cells)
+
+
+def _decimals(numbers: Any, digits: int) -> int:
+    """Enough for `digits` figures in the typical entry. A metric's columns all have as many."""
+    sizes = numbers.abs()[numbers.abs() > 0]
+    if sizes.empty or (sizes % 1 == 0).all():
+        return 0
+    return max(0, digits - 1 - math.floor(math.log10(max(sizes.median(), sizes.max() / 100))))
+
+
+def _column(rows: Any, rivals: Sequence[str], decimals: int, is_cost: bool) -> dict[str, str]:
+    """Each method's cell. Entries that print alike are alike in weight."""
+    shown = {row.algorithm: round(row.value, decimals) for row in rows.itertuples()}
+    contest = [shown[name] for name in rivals if not math.isnan(shown[name])]
+    best = min(contest, default=None) if is_cost else max(contest, default=None)
+    cells = {}
+    for row in rows.itertuples():
+        text = f"{shown[row.algorithm]:,.{decimals}f}".replace(",", r"\,")
+        if row.algorithm in rivals and shown[row.algorithm] == best:
+            text = rf"\textbf{{{text}}}"
+        if row.failed or row.draws < rows.draws.max():
+            text += _FAILED
+        cells[row.algorithm] = "--" if math.isnan(row.value) else text
+    return cells
+
+
+def _headings(columns: list[Column], axes: Sequence[str], chosen: Selection) -> Iterator[str]:
+    """A line for the metrics, and one for each axis. Equal neighbours share a cell."""
+    for depth, title in enumerate(["", *map(chosen.axis_label, axes)]):
+        cells = []
+        for key, group in itertools.groupby(column[: depth + 1] for column in columns):
+            span = len(list(group))
+            text = latex_text(chosen.label(key[-1]) if depth else chosen.metric_label(key[0]))
+            cells.append(rf"\multicolumn{{{span}}}{{c}}{{{text}}}" if span > 1 else text)
+        yield _line(latex_text(title), cells)
+
+
+def _line(title: str, cells: Sequence[str]) -> str:
+    return " & ".join([title, *cells]) + r" \\"

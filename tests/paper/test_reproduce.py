@@ -10,9 +10,9 @@ from commands import command
 from studies import small, swept
 
 import cobeam
-from cobeam.paper import claims, optimum, paths, reproduction
+from cobeam.paper import claims, figures, reproduction
 from cobeam.studies.store import Row, writing
-from cobeam.studies.workload import Workload
+from cobeam.studies.tasks import Workload
 
 
 def made_up(folder, name, utility):
@@ -31,7 +31,7 @@ def test_one_point_decides_the_claim_of_two_percent(tmp_path, gap, verdict):
     def utility(algorithm, objective, snr_db, eta):
         return 1 - gap * ((algorithm, objective, snr_db, eta) == ("central", "sum", 20, 0.6))
 
-    low, high, harmonic, *_ = optimum.findings({"1": made_up(tmp_path, "1", utility)})
+    low, high, harmonic, *_ = figures.judge_1({"1": made_up(tmp_path, "1", utility)})
     assert (low.verdict, high.verdict, harmonic.verdict) == ("holds", verdict, "holds")
     assert f"{gap:.2%} at 20 dB, η = 0.6" in high.measured
 
@@ -45,7 +45,7 @@ def test_beating_needs_every_chosen_point(tmp_path):
 def test_depth_inside_a_quarter_circle():
     angles = np.linspace(0, np.pi / 2, 20_000)
     boundary = np.stack([np.cos(angles), np.sin(angles)], 1)
-    found = paths.inside(np.array([[0.3, 0.4], [0.8, 0.6]]), boundary)
+    found = figures.inside(np.array([[0.3, 0.4], [0.8, 0.6]]), boundary)
     np.testing.assert_allclose(found, [0.5, 0], atol=1e-3)
 
 
@@ -83,7 +83,7 @@ def test_the_command_leaves_a_study_that_users_can_run(tmp_path):
     out = tmp_path / "reproduction"
     copy = swept(out / "figure-2/study.toml", tmp_path / "copy", draws=2)
     assert copy.summary().equals(cobeam.load_sweep(out / "figure-2").summary())
-    _, *rows = paths.data({"2": copy})
+    _, *rows = figures.points_of_2({"2": copy})
     end = [row[3:] for row in rows if row[:3] == ("path", "2:1", "harmonic")][-1]
     chosen = "priorities == '2:1' and objective == 'harmonic' and algorithm == 'central'"
     np.testing.assert_allclose(end, copy.table.query(chosen).rates.iloc[0], rtol=1e-6)

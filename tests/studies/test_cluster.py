@@ -12,7 +12,7 @@ from commands import command
 from studies import COMMAND, EXAMPLES, small, swept, until
 
 import cobeam
-from cobeam.studies import workers, workload
+from cobeam.studies import tasks, workers
 
 DASK = [sys.executable, "-m", "dask"]
 QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -46,7 +46,7 @@ def worker(address, folder):
 def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, scheduler, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
+    monkeypatch.setattr(tasks, "BATCH_DRAWS", 2)
     address, process = scheduler
     study, mine = small(draws=16), [f"{EXAMPLES / 'leakage.py'}:Leakage"]
     with pytest.raises(cobeam.RunError, match=r"no worker for 0.2 s.*wait_for_workers"):
@@ -74,7 +74,7 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
 @pytest.mark.system
 @pytest.mark.parametrize("harm", [psutil.Process.suspend, psutil.Process.kill])
 def test_a_local_worker_that_freezes_or_dies_is_replaced(tmp_path, monkeypatch, harm):
-    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
+    monkeypatch.setattr(tasks, "BATCH_DRAWS", 2)
     monkeypatch.setattr(workers, "FROZEN_S", 10)
     study, warned, before = small(draws=40), [], set(psutil.Process().children())
 

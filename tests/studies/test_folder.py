@@ -12,7 +12,7 @@ import pytest
 from studies import EXAMPLES, small, swept
 
 import cobeam
-from cobeam.studies import results, workload
+from cobeam.studies import results, tasks
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -22,7 +22,7 @@ def parts(folder):
 
 
 def test_resuming_runs_only_what_is_missing_or_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(workload, "BATCH_DRAWS", 2)
+    monkeypatch.setattr(tasks, "BATCH_DRAWS", 2)
     swept(small(draws=6), tmp_path)
     whole = (tmp_path / "table.csv").read_bytes()
     next(tmp_path.glob("parts/*-2.msgpack")).unlink()
@@ -37,7 +37,7 @@ def test_resuming_runs_only_what_is_missing_or_damaged(tmp_path, monkeypatch):
 
 
 def test_more_draws_keep_those_that_are_saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(workload, "BATCH_DRAWS", 4)
+    monkeypatch.setattr(tasks, "BATCH_DRAWS", 4)
     swept(small(draws=3), tmp_path / "grown")
     before, seen = parts(tmp_path / "grown"), []
     grown = swept(small(draws=3), tmp_path / "grown", draws=7, progress=lambda *n: seen.append(n))
