@@ -11,7 +11,7 @@ from cobeam.cli.display import Answer, even_if_cut_short
 from cobeam.cli.flags import Json, Monitor, Start, with_options, with_run_options
 from cobeam.cli.output import note, print_columns, progress_bar, say
 from cobeam.tracking.options import DEFAULT_ALGORITHM, Replay
-from cobeam_base.formats import cell
+from cobeam_base.formats import cell, percent
 from cobeam_base.options import options_of
 from scenarios.generators.registry import UrbanOptions
 from scenarios.importing.options import ReadingOptions, ScenarioOptions
@@ -95,7 +95,7 @@ def _print(found: "Track") -> None:
         print_columns(
             ("user", "goodput", "outage", "target"),
             [
-                (j, f"{rate:.4f}", f"{p:.1%}", f"{aim:.1%}")
+                (j, f"{rate:.4f}", percent(p), percent(aim))
                 for j, (rate, p, aim) in enumerate(users)
             ],
         )

@@ -158,8 +158,8 @@ class _Player:
             updater = Updater(algorithm, *by_algorithm[algorithm], every)
             self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
         self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}
-        self.caveats = [Caveat("nobody-moves", text) for text in trace.warnings]
-        self.caveats += [*known.caveats, *(Caveat("option-ignored", text) for text in ignored)]
+        self.caveats = [*trace.caveats, *known.caveats]
+        self.caveats += [Caveat("option-ignored", text) for text in ignored]
         if replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
             text = (
                 f"{spelt('step_db')} × {spelt('ack_delay')} is over {STABLE_LOOP_DB:g} dB, so the "

@@ -10,6 +10,7 @@ import numpy as np
 
 from cobeam.checking import fading
 from cobeam.tracking.options import DEFAULT_LOADING_DB, Replay
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from cobeam_base.values import shown
@@ -56,7 +57,7 @@ class Trace:
     """The options of a replay that mean nothing here, and why."""
     description: str
     """What was read, for the user to check."""
-    warnings: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
 
 
 def open_trace(table: dict[str, Any], replay: Replay) -> Trace:
@@ -107,5 +108,6 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
 
     unused = {"window": "a generator gives the stations its true covariances"}
     description = "Generated with " + ", ".join(f"{k} = {shown(v)}" for k, v in table.items()) + "."
-    warnings = () if table.get("speed_kmh") else (f"nobody moves. Give {spelt('speed_kmh')}.",)
-    return Trace(instants, replay.frames, at, loading["loading_db"], unused, description, warnings)
+    standing = Caveat("nobody-moves", f"nobody moves. Give {spelt('speed_kmh')}.")
+    caveats = () if table.get("speed_kmh") else (standing,)
+    return Trace(instants, replay.frames, at, loading["loading_db"], unused, description, caveats)
