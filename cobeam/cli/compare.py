@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cobeam.cli import display
-from cobeam.cli.flags import with_options
-from cobeam.cli.options import InProcess, Json, Start, with_run_options
+from cobeam.cli.flags import InProcess, Json, Start, with_options, with_run_options
 from cobeam.cli.output import note, print_columns, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable

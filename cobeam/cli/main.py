@@ -11,7 +11,6 @@ from cobeam.cli import (
     checks,
     compare,
     deploy,
-    importing,
     reports,
     reproduce,
     roles,
@@ -49,7 +48,6 @@ app.command()(roles.coordinator)
 app.command()(deploy.feed)
 app.command()(deploy.key)
 app.command(hidden=True)(deploy.setup)
-scenario.app.command("import")(importing.import_)
 app.add_typer(scenario.app, name="scenario")
 
 

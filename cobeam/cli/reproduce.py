@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cobeam.cli.flags import with_options
-from cobeam.cli.options import Json
+from cobeam.cli.flags import Json, with_options
 from cobeam.cli.output import note, print_json, say, warn
 from cobeam.cli.sweep import sweep_progress
 from cobeam.studies.workers import WorkerOptions

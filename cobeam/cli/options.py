@@ -1,1 +1,0 @@
-from cobeam.cli.flags import *  # noqa: F403
