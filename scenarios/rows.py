@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from cobeam_base.reading import naming
 from scenarios import covariance
 from scenarios.covariance import checked_rest, numbers_from_zero
 from scenarios.formats import ROW
@@ -120,7 +119,9 @@ def _start(
 
 
 def read_row(path: str | os.PathLike[str]) -> StationRow:
-    from scenarios.readers.files import open_npz  # here, as most agents get their row by a pipe
+    # Here, because an agent that `cobeam run` starts gets its row through a pipe.
+    from cobeam_base.reading import naming
+    from scenarios.readers.files import open_npz
 
     with naming(path):
         found = open_npz(path)

@@ -22,42 +22,46 @@ from scenarios import stored
 from scenarios.covariance import load_diagonal
 from scenarios.generators.coordinates import read_coordinates
 from scenarios.generators.registry import MODELS, Model, models_with
-from scenarios.importing import importer
+from scenarios.importing.importer import ChannelImport, estimate, read_channels
 from scenarios.importing.options import ImportOptions, ScenarioOptions, options_in
 from scenarios.importing.producers import open_source
 from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario, caveat_where, with_diagonal_loading
 
+Keys = dict[str, Any]
+"""A table of TOML, or the keywords or flags that stand for one."""
 SHARED_KEYS = (*options_of(ScenarioOptions), "antennas", "links")
 ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 
 
 @dataclass(frozen=True)
 class ScenarioSource:
+    """A scenario, and the channels that it was estimated from, if any."""
+
     scenario: Scenario
-    imported: importer.ChannelImport | None = None
+    imported: ChannelImport | None = None
 
 
-def from_table(table: dict[str, Any], folder: Path) -> Scenario:
+def from_table(table: Keys, folder: Path) -> Scenario:
     """Files that the table names are looked for in `folder`."""
     return build(table, folder).scenario
 
 
-def build(table: dict[str, Any], folder: Path) -> ScenarioSource:
+def build(table: Keys, folder: Path) -> ScenarioSource:
     with resolve_table(table, folder) as (table, folder):
-        return (
-            _import_scenario(table, folder)
-            if "file" in table
-            else ScenarioSource(_generate_scenario(table, folder))
-        )
+        if "file" not in table:
+            model, options, caveats = _chosen_model(table, folder)
+            scenario = pkgutil.resolve_name(model.generator)(options, table.get("seed", 0))
+            return ScenarioSource(_with_settings(scenario, model, table, caveats))
+        return _import_scenario(table, folder)
 
 
-def _import_scenario(table: dict[str, Any], folder: Path) -> ScenarioSource:
+def _import_scenario(table: Keys, folder: Path) -> ScenarioSource:
     with open_data(table, folder) as (table, paths, options):
         if found := stored.scenario_variables(paths, options):
             scenario = stored.read_scenario(found, options, paths[0].stem, _settings(table))
             return ScenarioSource(with_loading_and_kept_links(scenario, table))
-        imported = importer.read_channels(open_source(paths, options), options)
+        imported = read_channels(open_source(paths, options), options)
         scenario = _estimate_scenario(imported, table, paths[0].stem)
     held = imported.held_out
     if held is not None and held.count * scenario.outage.min() < ENOUGH_OUTAGES:
@@ -69,7 +73,7 @@ def _import_scenario(table: dict[str, Any], folder: Path) -> ScenarioSource:
     return ScenarioSource(with_loading_and_kept_links(scenario, table), imported)
 
 
-def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow, list[Caveat]]:
+def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Caveat]]:
     """One station's row from data that need hold no other station, and caveats."""
     with open_data(table, folder) as (table, paths, options):
         if extra := table.keys() & {"outage", "weights", "hold_out", "links"}:
@@ -86,8 +90,8 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
                 "--keep-links and --serving strongest need every station's channels. "
                 "Import the whole scenario, or list each user's station."
             )
-        imported = importer.read_channels(opened, options, row)
-        Q, settings, caveats = _estimate_arrays(imported, table)
+        imported = read_channels(opened, options, row)
+        Q, settings, caveats = estimate(imported, _settings(table))
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
         if Q[0, :, size:].any():
             raise InputError(f"antennas is {size}, but the channels are not zero beyond them.")
@@ -99,7 +103,7 @@ def build_row(table: dict[str, Any], folder: Path, row: int) -> tuple[StationRow
     return result, caveats
 
 
-def read_samples(table: dict[str, Any], folder: Path) -> np.ndarray:
+def read_samples(table: Keys, folder: Path) -> np.ndarray:
     """(K, J, S, Nt) channels for hᴴw: those held out if the table holds some out, or else all."""
     with open_data(table, folder) as (_, paths, options):
         opened = open_source(paths, options)
@@ -107,11 +111,11 @@ def read_samples(table: dict[str, Any], folder: Path) -> np.ndarray:
         is_paired = "cell" in opened.source.axes or (options.users is None and stations == users)
         if options.serving is None and not is_paired:  # samples need no rule for who serves whom
             options = replace(options, serving="strongest")
-        imported = importer.read_channels(opened, options)
+        imported = read_channels(opened, options)
         return (imported.held_out or imported.training).samples()
 
 
-def count_drops(table: dict[str, Any], folder: Path) -> int:
+def count_drops(table: Keys, folder: Path) -> int:
     """How many values `drop` can take: 1 for a generator, or if drops are averaged or absent."""
     if not data_files(table, folder):
         return 1
@@ -121,14 +125,14 @@ def count_drops(table: dict[str, Any], folder: Path) -> int:
         return open_source(paths, options).source.length("drop")
 
 
-def data_files(table: dict[str, Any], folder: Path) -> list[Path]:
+def data_files(table: Keys, folder: Path) -> list[Path]:
     """The files of channel data that the table reads."""
     with resolve_table(table, folder) as (table, folder):
         return _paths(table, folder) if "file" in table else []
 
 
 def moving_scenario(
-    table: dict[str, Any], folder: Path, times_s: Sequence[float] = ()
+    table: Keys, folder: Path, times_s: Sequence[float] = ()
 ) -> Callable[[float], Scenario]:
     """For a model with moving users, a function from a time in seconds to that instant's scenario.
 
@@ -146,9 +150,9 @@ def moving_scenario(
     return lambda time_s: _with_settings(at(start_s + time_s), model, table, caveats)
 
 
-def _tidy(table: dict[str, Any]) -> dict[str, Any]:
+def _tidy(table: Keys) -> Keys:
     """Keys in one spelling, without those left unset."""
-    tidy: dict[str, Any] = {}
+    tidy: Keys = {}
     for spelt, value in table.items():
         key = str(spelt).strip().lower().replace("-", "_").replace(" ", "_")
         if key in tidy:
@@ -162,7 +166,7 @@ def _tidy(table: dict[str, Any]) -> dict[str, Any]:
     return tidy
 
 
-def _paths(table: dict[str, Any], folder: Path) -> list[Path]:
+def _paths(table: Keys, folder: Path) -> list[Path]:
     names = table.get("file")
     names = names if isinstance(names, list | tuple) else [names]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
@@ -173,7 +177,7 @@ def _paths(table: dict[str, Any], folder: Path) -> list[Path]:
 
 
 @contextlib.contextmanager
-def resolve_table(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+def resolve_table(table: Keys, folder: Path) -> Iterator[tuple[Keys, Path]]:
     """The tidy keys, and the folder that their files are in.
 
     If `file` names a scenario .toml, they are its keys with ours laid over them, and errors
@@ -196,9 +200,7 @@ def resolve_table(table: dict[str, Any], folder: Path) -> Iterator[tuple[dict[st
 
 
 @contextlib.contextmanager
-def open_data(
-    table: dict[str, Any], folder: Path
-) -> Iterator[tuple[dict[str, Any], list[Path], ImportOptions]]:
+def open_data(table: Keys, folder: Path) -> Iterator[tuple[Keys, list[Path], ImportOptions]]:
     """The keys, the data files and how to read them. Errors name the file, if there is one."""
     with resolve_table(table, folder) as (table, folder):
         paths = _paths(table, folder)
@@ -209,7 +211,7 @@ def open_data(
             yield table, paths, options
 
 
-def _settings(table: dict[str, Any]) -> dict[str, Any]:
+def _settings(table: Keys) -> dict[str, Any]:
     """The arguments of Scenario that the table sets."""
     given = options_in(table, ScenarioOptions)
     settings = {
@@ -224,11 +226,9 @@ def _settings(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def _estimate_scenario(
-    imported: importer.ChannelImport, table: dict[str, Any], name: str
-) -> Scenario:
+def _estimate_scenario(imported: ChannelImport, table: Keys, name: str) -> Scenario:
     """Before loading, and with every link. `name` is for a table and a file that give none."""
-    Q, settings, caveats = _estimate_arrays(imported, table)
+    Q, settings, caveats = estimate(imported, _settings(table))
     serving = imported.selection.serving
     if serving is None:
         power = values.per_station("power", settings.get("power", 1.0), len(Q))
@@ -238,22 +238,7 @@ def _estimate_scenario(
     return Scenario(Q, **{"name": name, **settings}, serving=serving, caveats=caveats)
 
 
-def _estimate_arrays(
-    imported: importer.ChannelImport, table: dict[str, Any]
-) -> tuple[np.ndarray, dict[str, Any], list[Caveat]]:
-    """Q, the other arguments of Scenario, and caveats. The table overrules the file."""
-    given = _settings(table)
-    Q, settings, caveats = importer.estimate(imported, given)
-    return Q, settings | given, caveats
-
-
-def _generate_scenario(table: dict[str, Any], folder: Path) -> Scenario:
-    model, options, caveats = _chosen_model(table, folder)
-    scenario = pkgutil.resolve_name(model.generator)(options, table.get("seed", 0))
-    return _with_settings(scenario, model, table, caveats)
-
-
-def _chosen_model(table: dict[str, Any], folder: Path) -> tuple[Model, Options, list[Caveat]]:
+def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Caveat]]:
     """The model, its options, and caveats about the tables of coordinates that they name."""
     if "model" not in table:
         raise InputError('name a model, as in model = "random", or data, as in file = "h.mat".')
@@ -278,18 +263,17 @@ def _chosen_model(table: dict[str, Any], folder: Path) -> tuple[Model, Options, 
 
 
 def _with_settings(
-    scenario: Scenario, model: Model, table: dict[str, Any], caveats: list[Caveat]
+    scenario: Scenario, model: Model, table: Keys, caveats: list[Caveat]
 ) -> Scenario:
     """With the shared keys laid over what the model gave."""
     settings = _settings({key: table[key] for key in table.keys() - options_of(model.options)})
     if caveats:
         settings["caveats"] = (*caveats, *scenario.caveats)
-    return with_loading_and_kept_links(
-        replace(scenario, **settings) if settings else scenario, table
-    )
+    scenario = replace(scenario, **settings) if settings else scenario
+    return with_loading_and_kept_links(scenario, table)
 
 
-def with_loading_and_kept_links(scenario: Scenario, table: dict[str, Any]) -> Scenario:
+def with_loading_and_kept_links(scenario: Scenario, table: Keys) -> Scenario:
     """Loading comes after validation, or it could hide a matrix that is indefinite."""
     given = options_in(table, ScenarioOptions)
     if given.loading_db is not None:
@@ -299,16 +283,18 @@ def with_loading_and_kept_links(scenario: Scenario, table: dict[str, Any]) -> Sc
 
 @dataclass(frozen=True)
 class Recording:
-    imported: importer.ChannelImport
-    table: dict[str, Any]
+    """Channel data with a time axis, read instant by instant."""
+
+    imported: ChannelImport
+    table: Keys
     name: str
 
     @classmethod
-    def open(cls, table: dict[str, Any], folder: Path) -> "Recording":
+    def open(cls, table: Keys, folder: Path) -> "Recording":
         with open_data(table, folder) as (table, paths, options):
             if options.hold_out is not None:
                 raise InputError("a replay tests on each instant before it learns: drop hold_out.")
-            imported = importer.read_channels(open_source(paths, options), options, by_time=True)
+            imported = read_channels(open_source(paths, options), options, by_time=True)
         return cls(imported, table, paths[0].stem)
 
     @property

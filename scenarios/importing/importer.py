@@ -6,6 +6,7 @@ Whatever looks like a misread on the way becomes a caveat.
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -33,9 +34,9 @@ SAMPLES_PER_ANTENNA = 10  # with fewer, a covariance is off by about 30% or more
 class Channels:
     """data: (stations, users, A, B, paths, Nt) for samples, with a second Nt for covariances.
 
-    A and B both count samples; A is the axis along which blocks are held out, or time
-    runs. The data keeps
-    the file's precision and convention, and each station's part is converted as it is used.
+    A and B both count samples; A is the axis along which blocks are held out, or time runs. The
+    data keeps the file's precision and convention, and each station's part is converted as it is
+    used.
     """
 
     data: np.ndarray
@@ -164,9 +165,9 @@ def read_channels(
 
 
 def estimate(
-    imported: ChannelImport, given: Collection[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray], list[Caveat]]:
-    """The covariances, the settings that the file holds and that are not `given`, and caveats."""
+    imported: ChannelImport, given: dict[str, Any]
+) -> tuple[np.ndarray, dict[str, Any], list[Caveat]]:
+    """Q, the other arguments of Scenario, and caveats. `given` overrules the file's settings."""
     opened, channels = imported.opened, imported.training
     Q, counts = channels.covariances()
     caveats = list(opened.caveats)
@@ -187,7 +188,7 @@ def estimate(
     if opened.source.padded:
         live = np.einsum("kjaa->ka", Q) != 0
         settings["antennas"] = np.maximum((live * np.arange(1, Q.shape[-1] + 1)).max(axis=1), 1)
-    return Q, settings, caveats
+    return Q, settings | given, caveats
 
 
 def _settings_beside(imported: ChannelImport, names: list[str]) -> dict[str, np.ndarray]:
