@@ -1,14 +1,14 @@
 """The rates of given beams and of the baselines on a whole scenario, and `cobeam.evaluate`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from cobeam.checking import given
-from cobeam.checking.bare_beams import of_array
 from cobeam.results.result import Result
 from cobeam.results.summary import Baselines, Setup, job_of, result_of
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
 from cobeam_maths.slots import Outcome, Slot, equal_slots, largest, rated, user_rates
@@ -21,7 +21,7 @@ SUSPECT_GAIN = 1.5
 
 def evaluate(
     scenario: Scenario,
-    beams: Any,
+    beams: object,
     *,
     utility: str | float = "sum",
     fading: str = "exact",
@@ -35,26 +35,27 @@ def evaluate(
     """
     scenario = checked_scenario(scenario)
     settings = Settings(utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz)
-    warnings: list[str] = []
-    outcome = scored(scenario, given.slots(scenario, beams, warnings), settings)
+    caveats: list[Caveat] = []
+    outcome = scored(scenario, given.slots(scenario, beams, caveats), settings)
     if not isinstance(beams, Result):
-        warnings += _likely_slips(scenario, outcome, settings)
-    setup = Setup(job_of(scenario, settings), "evaluate", warnings=warnings)
+        caveats += _likely_slips(scenario, outcome, settings)
+    setup = Setup(job_of(scenario, settings), "evaluate", caveats=caveats)
     return result_of(setup, outcome, served_users(scenario), baseline_rates(scenario, fading))
 
 
-def _likely_slips(scenario: Scenario, outcome: Outcome, settings: Settings) -> Iterator[str]:
+def _likely_slips(scenario: Scenario, outcome: Outcome, settings: Settings) -> Iterator[Caveat]:
     """Beams in another convention or unit are still valid beams, so only their looks can tell."""
     slot = largest(outcome.slots)
     sends = slot.power > 0
     if not sends.any():
         return
     if np.allclose(slot.power[sends], 1) and (scenario.power[sends] > 1.01).all():
-        yield (
+        yield Caveat(
+            "unit-norm-beams",
             "every beam has a power of 1 W, below its limit. Beams are in sqrt(W): multiply those "
-            "of unit norm by the root of the power."
+            "of unit norm by the root of the power.",
         )
-    slips: dict[str, Any] = {"conjugated": np.conj}
+    slips: dict[str, Callable[[np.ndarray], np.ndarray]] = {"conjugated": np.conj}
     if len(slot.beams) == slot.beams.shape[1]:
         slips["transposed"] = np.transpose
     gains = own_gains(scenario, slot)[sends]
@@ -63,9 +64,10 @@ def _likely_slips(scenario: Scenario, outcome: Outcome, settings: Settings) -> I
         if np.mean(own_gains(scenario, largest(others))[sends] > gains) >= 0.75:
             utility = scored(scenario, others, settings).utility
             if utility > SUSPECT_GAIN * outcome.utility:
-                yield (
+                yield Caveat(
+                    "beams-look-wrong",
                     f"{how}, these beams would give {utility:.4g} and not {outcome.utility:.4g}. "
-                    "Check that each row is a station's vector to transmit, as it is."
+                    "Check that each row is a station's vector to transmit, as it is.",
                 )
 
 
@@ -75,7 +77,7 @@ def own_gains(scenario: Scenario, slot: Slot) -> np.ndarray:
     return np.einsum("ka,kab,kb->k", slot.beams.conj(), direct, slot.beams).real
 
 
-def checked_scenario(scenario: Any) -> Scenario:
+def checked_scenario(scenario: object) -> Scenario:
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"the scenario is a {type(scenario).__name__}. "
@@ -107,11 +109,6 @@ def rated_slots(scenario: Scenario, slots: Sequence[Slot], fading: str = "exact"
     }
     network, Q = scenario.network, scenario.link_Q
     return [rated(slot, network, Q, scenario.outage, **channels) for slot in slots]
-
-
-def rates_of(scenario: Scenario, beams: np.ndarray) -> np.ndarray:
-    """Each user's rate in bit/s/Hz, for a bare array of beams."""
-    return user_rates(rated_slots(scenario, of_array(scenario, beams)), scenario.users)
 
 
 def mrt_beams(scenario: Scenario) -> np.ndarray:

@@ -13,6 +13,7 @@ from bs_agent.process import Addresses
 from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE, ROLE_FILE, ROW_FILE, Role, name_of
 from cobeam.running.run import prepare, run
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from protocol.job import Job
 from protocol.nodes import label
@@ -103,9 +104,9 @@ def from_scenario(
 ) -> Deployment:
     if trace and trace.name in ("", "..", RESULT_FILE):
         raise InputError(f"--trace needs a file name of its own, such as trace.csv, not {trace}.")
-    warnings: list[str] = []
+    caveats: list[Caveat] = []
     options = {**options, "trace": bool(trace)}
-    job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
+    job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     if job.method.baseline:  # zero forcing may not exist: say so now
         run(scenario, algorithm=algorithm, in_process=True)
     method = {}
@@ -116,7 +117,7 @@ def from_scenario(
         job = replace(job, settings=replace(job.settings, algorithm=f"{path.name}:{name}"))
     content = tuple(row.to_bytes() for row in rows)
     trace_name = trace.name if trace else None
-    return Deployment(job, content, method, trace_name, tuple(warnings))
+    return Deployment(job, content, method, trace_name, tuple(one.text for one in caveats))
 
 
 def from_public(

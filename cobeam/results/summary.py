@@ -2,11 +2,12 @@
 
 import platform
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam.results.caveats import caveats_of
 from cobeam.results.result import Result, Seconds, Station
@@ -24,6 +25,9 @@ from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
 _EVALUATE_TAKES = ("utility", "fading", "bandwidth_mhz")
+# How a solve went is declared by Outcome. A Result takes as they are the fields that it shares.
+_SHARED = {one.name for one in fields(Outcome)} & {one.name for one in fields(Result)}
+_FROM_OUTCOME = _SHARED - {"history", "slots"}
 
 
 def versions() -> dict[str, str]:
@@ -74,7 +78,7 @@ class Setup:
     cores: int | None = None
     wall_s: float | None = None
     """How long the caller waited, where that is more than the coordinator saw."""
-    warnings: Sequence[str] = ()
+    caveats: Sequence[Caveat] = ()
     """What looked wrong in the beams that were given."""
 
     @cached_property
@@ -117,7 +121,7 @@ def summarise(record: Record, driver: str = "deployment", **setup: Any) -> Resul
 def result_of(
     setup: Setup,
     outcome: Outcome,
-    served: Any,
+    served: ArrayLike,
     baselines: Baselines = NO_BASELINES,
     record: Record | None = None,
 ) -> Result:
@@ -125,8 +129,8 @@ def result_of(
 
     served: for each user, whether it has a direct link. record: what the nodes say that it cost.
     """
-    job, served = setup.job, np.asarray(served, bool)
-    has_user = np.bincount(job.network.serving, served, job.stations) > 0
+    job, has_link = setup.job, np.asarray(served, bool)
+    has_user = np.bincount(job.network.serving, has_link, job.stations) > 0
     stations = [_station(k, flag, record) for k, flag in enumerate(has_user.tolist())]
     costs: dict[str, Any] = {}
     if record:
@@ -135,28 +139,20 @@ def result_of(
         costs["traffic"] = Traffic(values=outcome.values)
         costs["costs"] = {"values": outcome.values_history}
     result = Result(
-        stop=outcome.stop,
-        failure=outcome.failure,
+        **{name: getattr(outcome, name) for name in _FROM_OUTCOME},
         rounds=outcome.rounds,
-        utility=outcome.utility,
         history=np.array(outcome.history),
-        history_is_estimate=outcome.history_is_estimate,
-        rates=outcome.rates,
+        slots=outcome.slots or [_only_slot(job, outcome)],
         mrt_rates=baselines.mrt,
         tdma_rates=baselines.tdma,
         fading=_formula(job, record),
-        unserved=np.flatnonzero(~served).tolist(),
-        turns=outcome.turns,
-        uncertified=outcome.uncertified,
-        drift=outcome.drift,
+        unserved=np.flatnonzero(~has_link).tolist(),
         stations=stations,
-        slots=outcome.slots or [_only_slot(job, outcome)],
         **costs,
         **setup.fields,
     )
     if setup.driver != "batch":
-        result.caveats.extend(Caveat("given-beams", text) for text in setup.warnings)
-        result.caveats.extend(setup.in_effect[1])
+        result.caveats.extend([*setup.caveats, *setup.in_effect[1]])
         result.caveats.extend(caveats_of(result, record, job.direct_rays))
     return result
 

@@ -16,6 +16,7 @@ from cobeam.running.launcher import launch
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.recovery import completed
 from cobeam.running.starting import started_rows
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.stop import Stop
 from cobeam_maths.hub_pricing.timetable import shared_slots
@@ -101,8 +102,8 @@ def execute(
         # Local children have only to start Python, so one that hangs is given up on soon.
         patience = Settings.of({"deadline": options.get("deadline")}).deadline
         options = {**options, "join_deadline": patience + 5 + scenario.stations}
-    warnings: list[str] = []
-    job, rows, custom = prepare(scenario, algorithm, start, options, warnings)
+    caveats: list[Caveat] = []
+    job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     checkpoints: dict[int, bytes] = {}
     with monitored(monitor, job, show, scenario) as hooks:
         log, show, watch = begun_log(trace), hooks.show, hooks.watch or watch
@@ -116,7 +117,7 @@ def execute(
     result = None
     if machine.record:
         driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
-        result = summarise(machine.record, driver, cores=cores, wall_s=wall_s, warnings=warnings)
+        result = summarise(machine.record, driver, cores=cores, wall_s=wall_s, caveats=caveats)
     return concluded(machine, result)
 
 
@@ -125,12 +126,12 @@ def prepare(
     algorithm: Algorithm,
     start: Any,
     options: Mapping[str, Any],
-    warnings: list[str] | None = None,
+    caveats: list[Caveat] | None = None,
 ) -> tuple[Job, list[StationRow], type[Method] | None]:
     """The public job, each station's private row, and the user's class if there is one.
 
     Everything that can be found wrong before a process starts is found here. What looked wrong in
-    the start is added to `warnings`.
+    the start is added to `caveats`.
     """
     name, custom = resolve(algorithm)
     settings = Settings.of({**options, "algorithm": name, "warm_start": start is not None})
@@ -143,7 +144,7 @@ def prepare(
     if start is not None:
         return (
             job,
-            started_rows(scenario, start, job.method, [] if warnings is None else warnings),
+            started_rows(scenario, start, job.method, [] if caveats is None else caveats),
             custom,
         )
     return job, [scenario.row(k) for k in range(scenario.stations)], custom

@@ -6,6 +6,7 @@ import numpy as np
 
 from bs_agent.cell import with_warm_start
 from cobeam.checking import given, scoring
+from cobeam_base.caveats import Caveat
 from cobeam_maths.methods.registry import Entry
 from cobeam_maths.slots import NOBODY, Slot, equal_slots, transmissions
 from scenarios.rows import StationRow
@@ -13,11 +14,11 @@ from scenarios.scenario import Scenario
 
 
 def started_rows(
-    scenario: Scenario, start: object, method: Entry, warnings: list[str]
+    scenario: Scenario, start: object, method: Entry, caveats: list[Caveat]
 ) -> list[StationRow]:
     """Every station's row, with the start's beams in a form that the method can begin from."""
     mrt = scoring.mrt_beams(scenario)
-    slots = [_filled(slot, mrt) for slot in given.slots(scenario, start, warnings, whole=False)]
+    slots = [_filled(slot, mrt) for slot in given.slots(scenario, start, caveats, whole=False)]
     if method.schedules_users:  # it has TDMA's slots in any case
         slots = [slot for slot in slots if not slot.in_turn] or slots
     if not method.schedules_users or len(slots) == scenario.network.most_users == 1:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.checking.bare_beams import array_shape
+from cobeam.checking.given import array_shape
 from cobeam.checking.scoring import evaluate
 from cobeam.studies.draws import Draws
 from cobeam.studies.store import Row, Writer

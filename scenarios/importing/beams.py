@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
 from scenarios.importing.source import name_axes
@@ -30,15 +31,15 @@ def read_array(path: str | os.PathLike[str], variable: str) -> np.ndarray:
 
 
 def read_beams(
-    path: str | os.PathLike[str], stations: int, antennas: int, warnings: list[str] | None = None
+    path: str | os.PathLike[str], stations: int, antennas: int, caveats: list[Caveat] | None = None
 ) -> np.ndarray:
     """(K, Nt) complex beams in sqrt(W), one row a station.
 
-    What was left out of a table is added to `warnings`.
+    What was left out of a table is added to `caveats`.
     """
     wanted = (stations, antennas)
     with naming(path):
-        beams = np.array(_read(Path(path), wanted, [] if warnings is None else warnings), complex)
+        beams = np.array(_read(Path(path), wanted, [] if caveats is None else caveats), complex)
         if 1 in wanted and beams.size == np.prod(wanted) and beams.squeeze().ndim <= 1:
             beams = beams.reshape(wanted)
         if beams.shape != wanted:
@@ -49,10 +50,10 @@ def read_beams(
     return beams
 
 
-def _read(path: Path, wanted: tuple[int, int], warnings: list[str]) -> np.ndarray:
+def _read(path: Path, wanted: tuple[int, int], caveats: list[Caveat]) -> np.ndarray:
     if path.suffix.lower() in files.TABLE_SUFFIXES:
         table = csv_files.read_table(path, BEAM_COLUMNS, wanted)
-        warnings += [caveat.text for caveat in table.caveats]
+        caveats += table.caveats
         return table.load()
     found = files.open_file(path)
     name = _name(found, "beams")

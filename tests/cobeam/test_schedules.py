@@ -78,6 +78,17 @@ def test_every_export_holds_the_whole_schedule(scenario, tmp_path, suffix, algor
             assert cobeam.load_result(path).to_dict() == saved.to_dict()
 
 
+def test_a_table_of_slots_may_be_sorted_and_saved_by_a_spreadsheet(scenario, result, tmp_path):
+    path = tmp_path / "r.csv"
+    result.save(path)
+    head, *rows = path.read_text().replace(",", ";").replace(".", ",").splitlines()
+    path.write_text("\n".join(["Beams", head.title(), *sorted(rows)]), "utf-16")
+    assert_same_slots(cobeam.evaluate(scenario, path), result)
+    path.write_text("\n".join([head, *rows[1:]]))
+    with pytest.raises(cobeam.InputError, match="a row for each of 3 stations"):
+        cobeam.evaluate(scenario, path)
+
+
 def test_a_table_of_slots_keeps_the_released_columns_first(result, tmp_path):
     result.save(tmp_path / "r.csv")
     with open(tmp_path / "r.csv", newline="") as file:

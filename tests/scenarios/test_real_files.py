@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cobeam.checking.scoring import mrt_beams, rates_of
+from cobeam.checking.scoring import baseline_rates
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_array
 from scenarios.opening import load
@@ -12,7 +12,7 @@ from scenarios.summary import summarise
 
 
 def mrt_rates(scenario):
-    return rates_of(scenario, mrt_beams(scenario))
+    return baseline_rates(scenario).mrt
 
 
 def test_munich(shared_data):

@@ -99,7 +99,7 @@ def test_beams_under_pandas_labels_and_in_any_order(write):
     assert_allclose(read_beams(write(",0,1", *map(row, range(3), *beams.T)), 3, 2), beams)
     shuffled = write("station,w0,w1", *(row(k, *beams[k]) for k in (2, 0, 1)))
     assert_allclose(read_beams(shuffled, 3, 2, warnings), beams)
-    assert warnings == ["t.csv: column 'station': not used."]
+    assert [one.text for one in warnings] == ["t.csv: column 'station': not used."]
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,0 @@
-from cobeam.comparing.comparison import *  # noqa: F403
