@@ -66,15 +66,16 @@ def plot(
         raise InputError("labels must be a dict, from a name to the text to show for it.")
     source, inches = load_source(source), None if width is None else style.inches(width)
     along: Sequence[str] = ()
-    if isinstance(source, Sweep) and scenario is None:
+    if isinstance(source, Sweep):
         along = source.axes or ["algorithm"]
         selection = Selection.of(source.algorithms, source.levels, methods, panel, labels)
         choice = sweep_report.SweepChoice(source, selection, metric_name(metric), bands, inches)
+        _refuse_scenario(source, scenario)
         whole = sweep_report.report(choice)
-    elif panel and not isinstance(source, Sweep):
+    elif panel:
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
     else:
-        source = _with_only(methods, source)
+        source = source if methods is None else _with_only(methods, source)
         whole = _report_of(source, scenario, inches)
     kind = next(iter(whole.plots)) if kind is None else kind
     if not isinstance(kind, str) or kind not in whole.plots:
@@ -115,8 +116,6 @@ def caveats_of(source: Source, methods: Sequence[str] | None) -> list[str]:
 
 
 def _with_only(methods: Methods, source: Source) -> Source:
-    if methods is None or isinstance(source, Sweep):
-        return source
     if isinstance(source, tracks.Track):
         names = Selection.of(methods_of(source), {}, methods).methods
         return replace(source, schemes=[source[name] for name in names])
@@ -175,14 +174,11 @@ def _report_of(
     require("matplotlib", "plots")
     from cobeam.reporting import comparison_report, result_report, sweep_report, track_report
 
+    _refuse_scenario(source, scenario)
     if isinstance(source, Sweep):
-        if scenario is not None:
-            raise InputError("a sweep has a scenario for each draw. Leave out the scenario.")
         everything = Selection.of(source.algorithms, source.levels)
         return sweep_report.report(sweep_report.SweepChoice(source, everything))
     if isinstance(source, tracks.Track):
-        if scenario is not None:
-            raise InputError("a track has a scenario for each instant. Leave out the scenario.")
         return track_report.report(source)
     if isinstance(scenario, str | os.PathLike):
         scenario = load(scenario)
@@ -196,6 +192,11 @@ def _report_of(
         f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, a "
         "track, or the path of one."
     )
+
+
+def _refuse_scenario(source: Source, scenario: Scenario | PathLike | None) -> None:
+    if scenario is not None and isinstance(source, Sweep | tracks.Track):
+        raise InputError("a sweep or a track has many scenarios. Leave out the scenario.")
 
 
 def load_source(source: Source | PathLike) -> Source:

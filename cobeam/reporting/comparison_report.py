@@ -229,14 +229,7 @@ def _convergence(schemes: Schemes) -> Chart:
 
 
 def _rates(schemes: Schemes) -> Chart:
-    figure, axes = style.gridded("", "")
-    in_mbps = all(result.bandwidth_mhz for result in schemes.values())
-    look = looks(schemes)
-    for name, result in schemes.items():
-        rates = result.rates_mbps if in_mbps else result.rates
-        style.draw_distribution(axes, np.asarray(rates), style.literal(name), look[name])
-    if in_mbps:
-        axes.set_xlabel("Rate (Mbit/s)")
-    style.legend_below(figure, axes)
-    figure.caption = "The distribution of the promised rates. Markers are at the 5th percentile."
-    return figure
+    mbps = {name: one.rates_mbps for name, one in schemes.items() if one.rates_mbps is not None}
+    if len(mbps) == len(schemes):
+        return style.rate_distributions(mbps, "Rate (Mbit/s)")[0]
+    return style.rate_distributions({name: one.rates for name, one in schemes.items()})[0]

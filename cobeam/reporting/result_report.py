@@ -14,7 +14,7 @@ from cobeam.reporting.traffic_plots import has_traffic, running_cost
 from cobeam.results import overview
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
-from cobeam_base.formats import number
+from cobeam_base.formats import number, percent
 from cobeam_base.stop import Stop
 from cobeam_maths.slots import NOBODY
 from scenarios.scenario import Scenario
@@ -26,7 +26,6 @@ NAMED_FROM = 0.03  # the share of the time in which a user's number fits
 MOST_ROWS = 250
 MOST_VALUES = 64
 _STOPS = {
-    Stop.MAX_ROUNDS: "the run reached its limit on rounds before it converged.",
     Stop.INTERRUPTED: "the run was interrupted, and this is its last consistent state.",
     Stop.STATION_LOST: "a station was lost, and this is the run's last consistent state.",
     Stop.METHOD_FAILED: "the method failed, and this is the run's last consistent state.",
@@ -102,7 +101,7 @@ def caveats(result: Result) -> list[str]:
         )
     elif result.slots[0].in_turn:
         found.append(
-            f"each station sends for {result.slots[0].air_time:.1%} of the time. The rates "
+            f"each station sends for {percent(result.slots[0].air_time)} of the time. The rates "
             "allow for that, and powers are those while it sends."
         )
     return [text for text in found if text]
@@ -199,19 +198,12 @@ def _baselines(result: Result) -> dict[str, np.ndarray]:
 
 
 def _rates(result: Result) -> Chart:
-    figure, axes = style.gridded("User", style.RATE)
-    name, users = style.literal(result.algorithm), len(result.rates)
+    users = len(result.rates)
     if users <= MOST_BARS:
-        _bars(axes, result, name)
-        figure.caption = "The rate promised to each user at its outage target."
+        figure, axes = _bars(result)
     else:
-        style.draw_distribution(axes, result.rates, name, look_of(result.algorithm))
-        for label, baseline in _baselines(result).items():
-            style.draw_distribution(axes, baseline, label, look_of(label.lower()))
-        figure.caption = (
-            f"The distribution of the rates promised to the {users:,} users. "
-            "Markers are at the 5th percentile."
-        )
+        rates = {result.algorithm: result.rates}
+        figure, axes = style.rate_distributions(rates, style.RATE, **_baselines(result))
     if result.mrt_rates is None:
         figure.caption += " This result does not hold the rates of MRT."
     for label, baseline in _baselines(result).items():
@@ -223,11 +215,12 @@ def _rates(result: Result) -> Chart:
             axes.secondary_yaxis("right", scale).set_ylabel(f"Mbit/s in {mhz:g} MHz")
         else:
             axes.secondary_xaxis("top", scale).set_xlabel(f"Mbit/s in {mhz:g} MHz")
-    style.legend_below(figure, axes)
     return figure
 
 
-def _bars(axes: Axes, result: Result, name: str) -> None:
+def _bars(result: Result) -> tuple[Chart, Axes]:
+    figure, axes = style.gridded("User", style.RATE)
+    name = style.literal(result.algorithm)
     users, baselines = np.arange(len(result.rates)), _baselines(result)
     width = 0.8 / max(2, 1 + len(baselines))
     first = users - width * len(baselines) / 2
@@ -238,6 +231,9 @@ def _bars(axes: Axes, result: Result, name: str) -> None:
     axes.grid(False, axis="x")
     axes.set(xlim=(-0.7, len(users) - 0.3), xticks=users[:: 1 + len(users) // 13])
     axes.set_ylim(bottom=0)
+    style.legend_below(figure, axes)
+    figure.caption = "The rate promised to each user at its outage target."
+    return figure, axes
 
 
 def _schedule(result: Result) -> Chart:

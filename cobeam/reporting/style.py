@@ -309,16 +309,22 @@ def draw_band(
     axes.plot(x, y, **look)
 
 
-def draw_distribution(axes: Axes, rates: np.ndarray, label: str, look: Look) -> None:
-    """The share of users at or below each rate, with a marker at the 5th percentile."""
-    ordered = np.sort(rates)
-    kept = np.unique(np.linspace(0, len(ordered) - 1, 1000).round().astype(int))
-    x, y = np.r_[ordered[0], ordered[kept]], np.r_[0, (kept + 1) / len(ordered)]
-    axes.plot(x, 100 * y, drawstyle="steps-post", markevery=[], label=label, **look)
-    axes.plot(
-        np.percentile(ordered, 5, method="inverted_cdf"),
-        5,
-        color=look["color"],
-        marker=look["marker"],
-    )
-    axes.set(xlabel=RATE, ylabel=USERS_BELOW, ylim=(0, 102))
+def rate_distributions(
+    rates: Mapping[str, np.ndarray], x_label: str = RATE, **baselines: np.ndarray
+) -> tuple[Chart, Axes]:
+    """By method, the share of users at or below each rate, with a marker at the 5th percentile."""
+    figure, axes = gridded(x_label, USERS_BELOW)
+    by_name = looks(rates)
+    curves = [(name, by_name[name], rates[name]) for name in rates]
+    curves += [(label, look_of(label.lower()), baselines[label]) for label in baselines]
+    for name, look, unordered in curves:
+        ordered = np.sort(unordered)
+        kept = np.unique(np.linspace(0, len(ordered) - 1, 1000).round().astype(int))
+        x, y = np.r_[ordered[0], ordered[kept]], np.r_[0, (kept + 1) / len(ordered)]
+        axes.plot(x, 100 * y, drawstyle="steps-post", markevery=[], label=literal(name), **look)
+        fifth = np.percentile(ordered, 5, method="inverted_cdf")
+        axes.plot(fifth, 5, color=look["color"], marker=look["marker"])
+    axes.set_ylim(0, 102)
+    legend_below(figure, axes)
+    figure.caption = "Markers are at the 5th percentile."
+    return figure, axes

@@ -91,19 +91,17 @@ def _offset(track: Track) -> Chart:
 
 def _age(track: Track) -> Chart:
     figure, axes = _over_time(track, "age_ms", "Age (ms)")
-    if all(scheme.history["age_ms"].all() for scheme in track.schemes):
+    ages = np.concatenate([scheme.history["age_ms"] for scheme in track.schemes])
+    if ages.max() > 10 * ages.min() > 0:
         axes.set_yscale("log")
     figure.caption += "The time since the estimate that the beams in force were chosen from."
     return figure
 
 
 def _rates(track: Track) -> Chart:
-    figure, axes = style.gridded("", "")
-    for scheme, shown, look in _with_looks(track):
-        style.draw_distribution(axes, scheme.goodput, shown, look)
-    axes.set_xlabel("Goodput (bit/s/Hz)")
-    style.legend_below(figure, axes)
-    figure.caption = "Over the whole track. Markers are at the 5th percentile."
+    goodput = {scheme.name: scheme.goodput for scheme in track.schemes}
+    figure, _ = style.rate_distributions(goodput, "Goodput (bit/s/Hz)")
+    figure.caption += " The goodput is that of the whole track."
     return figure
 
 
