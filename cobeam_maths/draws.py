@@ -70,7 +70,7 @@ class Problems(Batched):
     rest_share: np.ndarray
     """(B, J): how much of the unit noise stands for links that are not listed."""
     start: np.ndarray | None = None
-    """(B, K, Nt): beams to begin from."""
+    """(B, K, Nt): beams to begin from, with one user a station."""
     given: Sequence[Slot] = ()
     """A schedule to begin from, for a method that schedules users."""
 
@@ -83,7 +83,6 @@ class Problems(Batched):
         outage: ArrayLike,
         mean: np.ndarray | None = None,
         rest_share: ArrayLike = 0.0,
-        start: ArrayLike | None = None,
     ) -> Self:
         """From the arguments of `batch.solve`."""
         Q = np.ascontiguousarray(Q, complex).reshape(len(Q), -1, *Q.shape[-2:])
@@ -96,7 +95,6 @@ class Problems(Batched):
             outage=np.broadcast_to(np.asarray(outage, float), network.users),
             mean=None if mean is None else np.reshape(mean, Q.shape[:3]),
             rest_share=np.broadcast_to(np.asarray(rest_share, float), served.shape),
-            start=None if start is None else np.asarray(start, complex),
         )
 
     def take(self, draws: Index) -> Self:
@@ -115,7 +113,6 @@ class Problems(Batched):
             self.outage[users],
             None if self.mean is None else _pick(self.mean, links),
             self.rest_share[:, users],
-            self.start,
         )
 
     def rates(self, T: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from cobeam_maths import baselines
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh
-from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Slot, Transmission
 
 CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
@@ -201,16 +201,6 @@ class Packet(NamedTuple):
     """For a trace: gives those values as the receiver will decode them, in one or more arrays."""
 
 
-class PlannedSlot(NamedTuple):
-    """A `Slot` without its beams, which the hub never sees."""
-
-    share: float
-    users: np.ndarray
-    """(K,), and −1 for a station that has no user."""
-    rates: np.ndarray
-    in_turn: bool
-
-
 class Hub(Protocol):
     """The hub's side of one run. It is deterministic, and its cost is linear in the links."""
 
@@ -226,8 +216,11 @@ class Hub(Protocol):
     def choice(self) -> list[Packet]:
         """What each station is to send. The rates in it are promises, after any round."""
 
-    def plan(self) -> list[PlannedSlot]:
-        """The slots of the choice, in the order of every station's transmissions."""
+    def plan(self) -> list[Slot]:
+        """The slots of the choice, in the order of every station's transmissions.
+
+        Their beams are (K, 0), as the hub never sees them.
+        """
 
     @property
     def rates(self) -> np.ndarray:

@@ -120,9 +120,8 @@ class BatchState(Batched):
             V = np.atleast_3d(move.beam)
             links = network.links_from(station)
             self.V = factors.store(self.V, (draws, station), V)
-            self.T[draws, links] = safe_gains(
-                self.problems.Q[draws, links], V, network.is_direct[links]
-            )
+            row, direct = self.problems.Q[draws, links], network.is_direct[links]
+            self.T[draws, links] = safe_gains(row, V, direct)
         if move.certified is not None:
             self.turns[draws] += 1
             self.uncertified[draws] += np.logical_not(move.certified)
@@ -323,10 +322,8 @@ class _Start:
                 history_is_estimate=bool(self.estimate[b]),
             )
             if outcome.below_start:
-                outcome.beams, outcome.rates = (
-                    self.first_beams[b],
-                    np.array(self.rate_history[b][0]),
-                )
+                outcome.beams = self.first_beams[b]
+                outcome.rates = np.array(outcome.rate_history[0])
                 outcome.utility, outcome.drift = referee.history[0], 0.0
             outcomes.append(outcome)
         return outcomes

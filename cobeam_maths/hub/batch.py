@@ -17,14 +17,8 @@ from cobeam_maths.utility import mean_rate
 
 def solve(problems: Problems, settings: RunSettings) -> list[Outcome]:
     """What a run of `hub` gives on each draw, and the values that it sends."""
-    network, start = problems.network, problems.given
-    if problems.start is not None:
-        turns, rates = range(network.most_users), np.zeros(network.stations)
-        start = [
-            Slot(1 / len(turns), network.users_in_slot(s), problems.start, rates) for s in turns
-        ]
-    hub_settings = HubSettings(network, settings, problems.outage, problems.mean is not None)
-    return _Batch(hub_settings, problems).solve(problems.weights, start)
+    hub = HubSettings(problems.network, settings, problems.outage, problems.mean is not None)
+    return _Batch(hub, problems).solve(problems.weights, problems.given)
 
 
 class _Batch:
@@ -107,8 +101,9 @@ class _Batch:
         layout, gains = shortlist(pool), []
         chosen, mrt = self._directions(draw, pool.entries.origin[0]), self.directions[draw][0]
         for k, row in enumerate(self.rows):
-            reached, mine = self.network.link_user[row], self.timetable.network.users_of(k)
-            links = steering.ClosingLinks.of(reached, mine, layout.users[:, k], layout.cross[row])
+            reached = self.network.link_user[row]
+            mine, served = self.network.users_of(k), layout.users[:, k]
+            links = reached.searchsorted(mine), reached.searchsorted(served), layout.cross[row]
             beams = mrt[: len(mine), k], chosen[:, k]
             gains.append(steering.measure_rays(self.Q[draw, row], mean[row], links, *beams))
         rate_exactly(pool, layout, gains, self.settings.outage, self.rest_share[draw])
@@ -120,9 +115,7 @@ class _Batch:
             values.append(values[-1] + self._close(draw, pool, self.mean[draw]))
             rates.append(pool.promised()[0])
         chosen = pool.choice(0)
-        beams = self._directions(draw, chosen.origin) * np.sqrt(chosen.powers)[:, :, None]
-        parts = chosen.shares.tolist(), chosen.users, beams, chosen.rates, chosen.in_turn.tolist()
-        slots = [Slot(*each) for each in zip(*parts, strict=True)]
+        slots = chosen.slots(self._directions(draw, chosen.origin))
         history = mean_rate(np.array(rates), pool.weights, self.settings.beta).tolist()
         return Outcome(
             beams=largest(slots).beams,

@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cobeam_maths.draws import Batched
 from cobeam_maths.hub import wire
 from cobeam_maths.hub.pool import Entries, Pool, best_shares
 from cobeam_maths.hub.steering import FirstReport, Gains
@@ -158,13 +159,15 @@ class HubSettings:
         self.timetable = timetable_of(network, run.slots, run.seed)
         self.outage, self.direct_rays = np.broadcast_to(outage, network.users), rays
         self.beta, self.tolerance, self.max_rounds = run.beta, run.tolerance, run.max_rounds
+        self.exponent, self.steep = min(run.beta, 2.0), run.beta > 2
 
     def versions(self, outage: np.ndarray) -> list[np.ndarray]:
         """The outage to choose by and, until direct rays are rated, the one to promise by."""
         return [outage, rician.cautious_outage(outage)] if self.direct_rays else [outage]
 
 
-class Iterate(NamedTuple):
+@dataclass
+class Iterate(Batched):
     """Where the working slots stand. It is all that a round takes over from the last."""
 
     powers: np.ndarray
@@ -182,7 +185,9 @@ class Iterate(NamedTuple):
 
 
 @dataclass
-class Planner:
+class Planner(Batched):
+    """The hub's work on B draws. It knows the links only by the gains that it is given."""
+
     settings: HubSettings
     layout: Layout
     pool: Pool
@@ -200,9 +205,8 @@ class Planner:
         draws, given = first.given_powers.shape[:2]
         fresh, working = timetable.opening(given)
         users = np.concatenate([first.given_users, timetable.users[fresh]])
-        powers = np.concatenate(
-            [first.given_powers, np.stack([timetable.powers[fresh]] * draws)], 1
-        )
+        fresh_powers = np.stack([timetable.powers[fresh]] * draws)
+        powers = np.concatenate([first.given_powers, fresh_powers], 1)
 
         budgets = rayleigh.outage_budget(np.array(settings.versions(settings.outage)))
         alone = np.log1p(budgets * first.alone[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
@@ -224,22 +228,16 @@ class Planner:
         )
         planner = cls(settings, layout, pool, iterate, given=given)
         if given:
-            start = SlotGains(
-                *_select_slots(first, timetable, users, np.arange(given)), settings.outage
-            )
-            planner._enter(start, first.given_powers * planner._sends(start), np.arange(given))
+            slots = np.arange(given)
+            start = SlotGains(*_select_slots(first, timetable, users, slots), settings.outage)
+            planner._enter(start, first.given_powers * planner._sends(start), slots)
         planner.advance(gains, working)
         return planner
 
-    def take(self, draws: np.ndarray) -> "Planner":
-        iterate = Iterate(*(each[draws] for each in self.iterate))
-        return replace(self, pool=self.pool.take(draws), iterate=iterate)
-
     def lose(self, stations: np.ndarray) -> None:
         self.pool.silence(stations)
-        self.iterate = self.iterate._replace(
-            recent=self.iterate.recent[:, :0], full_time_utility=0 * self.iterate.full_time_utility
-        )
+        self.iterate.recent = self.iterate.recent[:, :0]
+        self.iterate.full_time_utility[:] = 0.0
 
     @property
     def converged(self) -> np.ndarray:
@@ -274,14 +272,13 @@ class Planner:
         # Slots that start afresh share the first round equally, or some would never take hold.
         if self.given > 1 and not self.round:
             self._share_time(gains.rates(powers, root))
-        steep = self.settings.beta > 2
-        for _ in range(STEEP_PASSES if steep else PASSES):
+        for _ in range(STEEP_PASSES if self.settings.steep else PASSES):
             powers = improve_powers(gains, self._objective(), powers, root, limits)
             root = gains.solve_xi(powers)
             rates = gains.rates(powers, root)
             if self.round or self.given > 1:
                 self._share_time(rates)
-            if steep:
+            if self.settings.steep:
                 self._favour_the_weak(rates)
 
         objective = self._objective()
@@ -292,17 +289,16 @@ class Planner:
         self.pool.mix()
         self.pool.prune(newest=rates.shape[1] if self.settings.timetable.shared else 0)
         self._count_setbacks(rates)
-        answer = self._damp_weights(
-            wire.encode_weights(leakage_weights(gains, objective, powers, root))
-        )
+        weights = leakage_weights(gains, objective, powers, root)
+        answer = self._damp_weights(wire.encode_weights(weights))
         latest = np.c_[self.pool.utility(), self.iterate.full_time_utility][:, None]
         recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
-        self.iterate = self.iterate._replace(powers=powers, answer=answer, recent=recent)
+        self.iterate = replace(self.iterate, powers=powers, answer=answer, recent=recent)
         self.round += 1
 
     @property
     def _quiet_rounds(self) -> int:
-        return STEEP_QUIET_ROUNDS if self.settings.beta > 2 else QUIET_ROUNDS
+        return STEEP_QUIET_ROUNDS if self.settings.steep else QUIET_ROUNDS
 
     @property
     def _shared(self) -> int:
@@ -323,14 +319,12 @@ class Planner:
         term = np.maximum(self.layout.users, 0)
         term[self._shared :] += self.pool.weights.shape[1]
         effective_weights = self._effective_weights().reshape(len(self.pool.weights), -1)
-        return Objective(term, effective_weights, self.iterate.shares, min(self.settings.beta, 2.0))
+        return Objective(term, effective_weights, self.iterate.shares, self.settings.exponent)
 
     def _share_time(self, rates: np.ndarray) -> None:
         if shared := self._shared:
             table = by_user(rates, self.layout.users, self.pool.weights.shape[1])[:, :shared]
-            shares = best_shares(
-                table, self._effective_weights()[:, 0], min(self.settings.beta, 2.0)
-            )
+            shares = best_shares(table, self._effective_weights()[:, 0], self.settings.exponent)
             self.iterate.shares[:, :shared] = shares
 
     def _favour_the_weak(self, rates: np.ndarray) -> None:
@@ -344,23 +338,19 @@ class Planner:
             logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
 
     def _enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
-        versions = self.settings.versions(gains.outage)
-        rates = np.stack(
-            [gains.rates(powers, gains.solve_xi(powers, each)) for each in versions], 2
-        )
+        roots = [gains.solve_xi(powers, outage) for outage in self.settings.versions(gains.outage)]
+        rates = np.stack([gains.rates(powers, root) for root in roots], 2)
         origin = np.broadcast_to(np.c_[0 * slots + self.round + 1, slots], (*rates.shape[:2], 2))
-        self.pool.add(
-            Entries(origin, np.broadcast_to(gains.layout.users, powers.shape), powers, rates)
-        )
+        users = np.broadcast_to(gains.layout.users, powers.shape)
+        self.pool.add(Entries(origin, users, powers, rates))
 
     def _count_setbacks(self, rates: np.ndarray) -> None:
         if self.settings.timetable.has_full_time:
             weights = self.pool.weights
             full_time = by_user(rates[:, -1], self.layout.users[-1], weights.shape[1])
             utility = mean_rate(full_time, weights, self.settings.beta)
-            fell = utility < self.iterate.full_time_utility * (1 - SETBACK)
-            setbacks = self.iterate.setbacks + fell
-            self.iterate = self.iterate._replace(full_time_utility=utility, setbacks=setbacks)
+            self.iterate.setbacks += utility < self.iterate.full_time_utility * (1 - SETBACK)
+            self.iterate.full_time_utility = utility
 
     def _damp_weights(self, answer: np.ndarray) -> np.ndarray:
         """Go only part of the way under a steep utility, or in a full-time slot that overshot."""
@@ -368,7 +358,7 @@ class Planner:
             return answer
         in_full_time = self.layout.slot >= self._shared
         halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_full_time
-        reach = 0.5 ** np.maximum(halvings, self.settings.beta > 2)
+        reach = 0.5 ** np.maximum(halvings, self.settings.steep)
         return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(wire.CODE)
 
 

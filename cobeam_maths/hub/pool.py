@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cobeam_maths.draws import Batched, Index
 from cobeam_maths.hub.timetable import Layout, Timetable, by_user
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rician
+from cobeam_maths.slots import Slot
 from cobeam_maths.utility import mean_rate
 
 MOST_TDMA_COLUMNS = 64  # with more users, TDMA enters as one column of equal shares
@@ -48,6 +50,12 @@ class Choice(NamedTuple):
     rates: np.ndarray
     in_turn: np.ndarray
 
+    def slots(self, directions: np.ndarray) -> list[Slot]:
+        """With the beams that these powers give along `directions` (C, K, Nt)."""
+        beams = directions * np.sqrt(self.powers)[:, :, None]
+        parts = self.shares.tolist(), self.users, beams, self.rates, self.in_turn.tolist()
+        return [Slot(*each) for each in zip(*parts, strict=True)]
+
     @classmethod
     def silence(cls, timetable: Timetable) -> "Choice":
         users = timetable.network.own_users[:1]
@@ -56,7 +64,7 @@ class Choice(NamedTuple):
 
 
 @dataclass
-class Pool:
+class Pool(Batched):
     """Under `--slots 1` it has no TDMA, and picks one slot in place of a mixture."""
 
     timetable: Timetable
@@ -83,7 +91,7 @@ class Pool:
         pool.shares = pool._equal_tdma()
         return pool
 
-    def take(self, draws: np.ndarray) -> "Pool":
+    def take(self, draws: Index) -> "Pool":
         entries = Entries(*(each[draws] for each in self.entries))
         weights, alone, shares = self.weights[draws], self.alone[draws], self.shares[draws]
         return replace(self, weights=weights, alone=alone, entries=entries, shares=shares)

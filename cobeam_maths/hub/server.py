@@ -12,7 +12,8 @@ from cobeam_maths.hub.planner import HubSettings, Iterate, Planner
 from cobeam_maths.hub.pool import Choice, Entries, Pool, rate_exactly, shortlist
 from cobeam_maths.hub.steering import FirstReport, Gains, stack_first_reports, stack_gains
 from cobeam_maths.hub.timetable import Layout
-from cobeam_maths.interface import Packet, PlannedSlot
+from cobeam_maths.interface import Packet
+from cobeam_maths.slots import Slot
 from cobeam_maths.utility import mean_rate
 
 
@@ -40,9 +41,8 @@ class PricingHub:
         self.lost = self.lost | newly_lost
         heard = [None if lost else report for lost, report in zip(self.lost, reports, strict=True)]
         if self.planner is None:
-            self.planner = Planner.from_first_reports(
-                self.settings, self.weights, self._first_reports(heard)
-            )
+            first = self._first_reports(heard)
+            self.planner = Planner.from_first_reports(self.settings, self.weights, first)
         else:
             if newly_lost.any():
                 self.planner.lose(np.flatnonzero(newly_lost))
@@ -79,15 +79,13 @@ class PricingHub:
         records["share"], records["in_turn"] = chosen.shares, chosen.in_turn
         records["user"], records["power"] = chosen.users.T, chosen.powers.T
         records["rate"] = chosen.rates.T
-        return [
-            Packet(row.tobytes(), wire.CHOSEN_VALUES * len(row), partial(_chosen_numbers, row))
-            for row in records
-        ]
+        values = wire.CHOSEN_VALUES * len(chosen.shares)
+        counted = records[["slot", "share", "power", "rate"]]
+        return [Packet(row.tobytes(), values, counted[k].tolist) for k, row in enumerate(records)]
 
-    def plan(self) -> list[PlannedSlot]:
+    def plan(self) -> list[Slot]:
         chosen = self._choice()
-        parts = chosen.shares.tolist(), chosen.users, chosen.rates, chosen.in_turn.tolist()
-        return [PlannedSlot(*each) for each in zip(*parts, strict=True)]
+        return chosen.slots(np.zeros((*chosen.users.shape, 0), complex))
 
     def saved(self) -> dict[str, Any]:
         saved = {"history": list(self.history), "converged": self.converged, "lost": self.lost}
@@ -99,7 +97,7 @@ class PricingHub:
             "given": planner.given,
             "users": planner.layout.users,
             "shortlist": self.shortlist.users if self.shortlist else None,
-            "iterate": _copy_arrays(planner.iterate._asdict()),
+            "iterate": _copy_arrays(vars(planner.iterate)),
             "entries": _copy_arrays(pool.entries._asdict()),
             "pool": {"weights": pool.weights, "alone": pool.alone, "shares": pool.shares},
         }
@@ -112,9 +110,8 @@ class PricingHub:
             pool = Pool(self.timetable, self.settings.beta, entries=entries, **saved["pool"])
             layout = Layout(self.network, saved["users"])
             iterate = Iterate(**_copy_arrays(saved["iterate"]))
-            self.planner = Planner(
-                self.settings, layout, pool, iterate, saved["round"], saved["given"]
-            )
+            number, given = saved["round"], saved["given"]
+            self.planner = Planner(self.settings, layout, pool, iterate, number, given)
             if saved["shortlist"] is not None:
                 self.shortlist = Layout(self.network, saved["shortlist"])
 
@@ -131,9 +128,8 @@ class PricingHub:
             if tell_links:
                 cross = layout.cross[self.network.links_from(station)]
                 head = wire.LINKS_AND_WEIGHTS + wire.bits_to_bytes(cross)
-            packets.append(
-                Packet(head + weights.tobytes(), len(weights), partial(wire.decode, weights))
-            )
+            data = head + weights.tobytes()
+            packets.append(Packet(data, len(weights), partial(wire.decode, weights)))
         return packets
 
     def _closing_requests(self, pool: Pool, layout: Layout) -> list[Packet]:
@@ -143,11 +139,8 @@ class PricingHub:
         head, packets = wire.CLOSING + wire.to_bytes(len(layout.users), wire.COUNT), []
         for station, row in enumerate(records):
             cross = layout.cross[self.network.links_from(station)]
-            packets.append(
-                Packet(
-                    head + row.tobytes() + wire.bits_to_bytes(cross), len(row), row["slot"].tolist
-                )
-            )
+            data = head + row.tobytes() + wire.bits_to_bytes(cross)
+            packets.append(Packet(data, len(row), row["slot"].tolist))
         return packets
 
     def _first_reports(self, reports: Sequence[bytes | None]) -> FirstReport:
@@ -174,23 +167,18 @@ class PricingHub:
         if self.shortlist is None:
             return _read_gains(reader, slots, links)
         sizes = int(self.timetable.counts[station]), slots, links
-        parts = [
-            _check_gains(reader.take(wire.RAY_GAIN, 2 * size)).reshape(-1, 2) for size in sizes
-        ]
+        parts = [reader.take_gains(wire.RAY_GAIN, 2 * size).reshape(-1, 2) for size in sizes]
         reader.end()
         return tuple(parts)
 
     def _read_first(self, station: int, report: bytes | None, given: int) -> FirstReport:
         reader, timetable = self._reader(station, report), self.timetable
         reader.take(wire.COUNT, 1)
-        alone = _check_gains(reader.take(wire.REAL, timetable.counts[station]))
-        powers, users = (
-            _check_gains(reader.take(wire.REAL, given), 1.0),
-            reader.take(wire.USER, given),
-        )
+        alone = reader.take_gains(wire.REAL, timetable.counts[station])
+        powers, users = reader.take_gains(wire.REAL, given, 1.0), reader.take(wire.USER, given)
         if not report:
-            users = np.full(given, timetable.network.own_users[0, station])
-        elif not set(users.tolist()) <= set(timetable.network.users_of(station).tolist()):
+            users = np.full(given, self.network.own_users[0, station])
+        elif not set(users.tolist()) <= set(self.network.users_of(station).tolist()):
             raise ValueError("its warm start serves a user of another station")
         cross = timetable.first_links(station, given)
         slots, links = cross.shape[1], int(np.count_nonzero(cross))
@@ -203,22 +191,10 @@ class PricingHub:
 
 
 def _read_gains(reader: wire.Reader, slots: int, links: int) -> Gains:
-    gains = Gains(
-        _check_gains(reader.take(wire.REAL, slots))[None], reader.take(wire.CODE, links)[None]
-    )
+    gains = Gains(reader.take_gains(wire.REAL, slots)[None], reader.take(wire.CODE, links)[None])
     reader.end()
     return gains
 
 
-def _check_gains(values: np.ndarray, highest: float = 2 * wire.LARGEST) -> np.ndarray:
-    if not all(0 <= value <= highest for value in values.tolist()):
-        raise ValueError(f"it holds a gain or a power that is not from 0 to {highest:g}")
-    return values
-
-
 def _copy_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.array(array) for name, array in arrays.items()}
-
-
-def _chosen_numbers(records: np.ndarray) -> list[tuple[float, ...]]:
-    return records[["slot", "share", "power", "rate"]].tolist()

@@ -117,22 +117,9 @@ def respond(
     return directions, measure_gains(row, served, cross, directions)
 
 
-class ClosingLinks(NamedTuple):
-    """Which of a station's n links to measure."""
-
-    mine: np.ndarray
-    """(u,): those to its users."""
-    own: np.ndarray
-    """(C,): that to its user in each slot, and any one where it is silent."""
-    cross: np.ndarray
-    """(n, C)."""
-
-    @classmethod
-    def of(
-        cls, reached: np.ndarray, mine: np.ndarray, served: np.ndarray, cross: np.ndarray
-    ) -> "ClosingLinks":
-        """From the users that the row reaches, the station's own, and those that it serves."""
-        return cls(np.searchsorted(reached, mine), np.searchsorted(reached, served), cross)
+ClosingLinks = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Where in a station's row its users stand (u,), where the one served in each slot stands (C,),
+and the `cross` links (n, C)."""
 
 
 def measure_rays(
@@ -141,11 +128,8 @@ def measure_rays(
     """A station's steady and fading gains: of MRT (u, 2), own (C, 2) and cross (E, 2)."""
     mine, own, cross = links
     if not len(mine):
-        return (
-            np.zeros((0, 2), wire.RAY_GAIN),
-            np.zeros((len(own), 2), wire.RAY_GAIN),
-            np.zeros((0, 2), wire.RAY_GAIN),
-        )
+        none = np.zeros((0, 2), wire.RAY_GAIN)
+        return none, np.zeros((len(own), 2), wire.RAY_GAIN), none
     alone = np.stack(rician.safe_ray_gains(row[mine], mean[mine], mrt, True), -1)
     gains = np.stack(rician.safe_ray_gains(row[:, None], mean[:, None], directions, ~cross), -1)
     signal, leaked = gains[own, np.arange(len(own))], gains[cross]

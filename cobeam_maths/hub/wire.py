@@ -72,6 +72,12 @@ class Reader:
         self.position += values.nbytes
         return values
 
+    def take_gains(self, dtype: np.dtype, count: int, highest: float = 2 * LARGEST) -> np.ndarray:
+        values = self.take(dtype, count)
+        if not all(0 <= value <= highest for value in values.tolist()):
+            raise ValueError(f"it holds a gain or a power that is not from 0 to {highest:g}")
+        return values
+
     def take_bits(self, rows: int, columns: int) -> np.ndarray:
         octets = self.take(np.dtype("u1"), -(-rows * columns // 8))
         return np.unpackbits(octets, count=rows * columns).reshape(rows, columns).view(bool)

@@ -89,9 +89,8 @@ class _Shipping(SelfScored):
                 values = pack_row(row, direct, True, rays)
                 row[:] = unpack_row(values, Q.shape[-1], direct, True)[0]
                 uploaded[draw] += len(values)
-        for vectors in (problems.mean, problems.start):
-            if vectors is not None:
-                uploaded += 2 * vectors[0].size
+        if problems.mean is not None:
+            uploaded += 2 * problems.mean[0].size
         outcomes = self._run(replace(problems, Q=Q))
         for outcome, count in zip(outcomes, uploaded.tolist(), strict=True):
             outcome.values = self.values(count, outcome)

@@ -90,7 +90,7 @@ class HubPricing(BuiltIn, HubMethod):
         wanted = reader.take(wire.ORIGIN, int(reader.take(wire.COUNT, 1)[0]))
         mine = turn.network.users_of(turn.station)
         cross = reader.take_bits(len(turn.row), len(wanted))
-        links = steering.ClosingLinks.of(turn.users, mine, wanted["user"], cross)
+        links = turn.users.searchsorted(mine), turn.users.searchsorted(wanted["user"]), cross
         found = turn.state["directions"]
         beams = np.array([found[number][slot] for number, slot, _ in wanted.tolist()], complex)
         beams = beams.reshape(-1, turn.row.shape[-1])

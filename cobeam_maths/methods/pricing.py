@@ -17,17 +17,10 @@ from cobeam_maths.baselines import mrt
 from cobeam_maths.draws import Batched, Problems
 from cobeam_maths.interface import Move, Phase, Schedule, Turn
 from cobeam_maths.lockstep import BuiltIn
-from cobeam_maths.outage.rayleigh import (
-    LN2,
-    gains,
-    outage_budget,
-    safe_gains,
-    solve_xi,
-    split_column,
-)
+from cobeam_maths.outage import rayleigh
+from cobeam_maths.outage.rayleigh import LN2, outage_budget, solve_xi, split_column
 from cobeam_maths.slots import Outcome
 from cobeam_maths.solvers import fast
-from cobeam_maths.solvers.fast import gradient_matrix
 from cobeam_maths.surrogate import fair
 
 NO_PRICE = -1e9  # stands for ln 0: the price of a user who is off or left out
@@ -147,7 +140,7 @@ def _answer_and_quote(turn: Turn) -> Move:
     move = best_answer(turn, *prices_heard(turn))
     column = turn.column.copy()
     direct = turn.row[turn.own_in_row, None]
-    column[turn.own_in_column] = safe_gains(direct, np.asarray(move.beam), True)[0]
+    column[turn.own_in_column] = rayleigh.safe_gains(direct, np.asarray(move.beam), True)[0]
     return replace(move, send=quote(replace(turn, column=column)).send)
 
 
@@ -208,10 +201,10 @@ def _respond(
     direct, traces = row[:, own : own + 1], np.einsum("bmaa->bm", row).real
     gain = traces[:, own]  # below β = 1 a user may fade away, so measure against its best rate
     if beta > 0:
-        present = gains(direct, V)[:, 0]
+        present = rayleigh.gains(direct, V)[:, 0]
         if (off := present < 1e-200).any():  # U′ is infinite at 0, so start from MRT
             V = np.where(off[:, None, None], mrt(row, own)[:, :, None], V)
-            present = gains(direct, V)[:, 0]
+            present = rayleigh.gains(direct, V)[:, 0]
         gain = present if beta >= 1 else gain
     reference = np.log1p(xi * gain)
     log_utility = np.log(weight) + (1 - beta) * np.log(reference / LN2)
@@ -219,7 +212,7 @@ def _respond(
     costs = np.exp(np.minimum(prices - log_utility[:, None], ceiling))
     costs[:, own] = 0.0
     # The prices are linear, so all the cross links act as one, and a vector is always optimal.
-    pair = np.concatenate([direct, gradient_matrix(row, costs)[:, None]], 1)
+    pair = np.concatenate([direct, fast.gradient_matrix(row, costs)[:, None]], 1)
     V, certified = fast.maximise(pair, _Profit(beta, xi, reference), V)
     return V[:, :, :1], certified & factors.is_vector(V)
 

@@ -183,10 +183,10 @@ def _climb_vector(row: np.ndarray, objective: Objective, beams: np.ndarray) -> _
     A draw leaves when it looks optimal, or when the trials run out.
     """
     point = _evaluate_vector(row, objective, beams.copy().view(float))
-    return _climb_vector_from(point, row, objective, np.ones(len(row)), MAX_TRIALS)
+    return _climb_from(point, row, objective, np.ones(len(row)), MAX_TRIALS)
 
 
-def _climb_vector_from(
+def _climb_from(
     point: _Vector, row: np.ndarray, objective: Objective, length: np.ndarray, trials: int
 ) -> _Vector:
     while trials and np.count_nonzero(point.unsettled) == len(row):
@@ -200,9 +200,7 @@ def _climb_vector_from(
         point, trials = trial, trials - 1
     left = point.unsettled.nonzero()[0]
     if trials and left.size:
-        rest = _climb_vector_from(
-            point.take(left), row[left], objective.take(left), length[left], trials
-        )
+        rest = _climb_from(point.take(left), row[left], objective.take(left), length[left], trials)
         point.put(left, rest)
     return point
 
@@ -270,7 +268,7 @@ def _factor_step(
     return change, step[:, -1], np.vecdot(gradient, step)
 
 
-def _advance_factor(
+def _advance(
     row: np.ndarray, objective: Objective, point: _Factor, values: np.ndarray, basis: np.ndarray
 ) -> np.ndarray:
     """Take one step in place, with backtracking. Returns which draws moved."""
@@ -330,9 +328,7 @@ def _climb_factor(
         active, point = active[going], point.take(going)
         if not active.size or steps == max_steps:
             break
-        moved = _advance_factor(
-            row[active], objective.take(active), point, values[going], basis[going]
-        )
+        moved = _advance(row[active], objective.take(active), point, values[going], basis[going])
         result.put(active, point)
         active = active[moved]
     return result, certified

@@ -10,16 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobeam_maths.draws import Batched
-from cobeam_maths.solvers.fast import (
-    BACKTRACK,
-    DAMPING,
-    RESIDUAL,
-    ROUNDING,
-    TOLERANCE,
-    gradient_matrix,
-    negated_real_form,
-    solve_each,
-)
+from cobeam_maths.solvers import fast
 from cobeam_maths.surrogate import Bars, joint_bound
 
 MAX_TRIALS = 40
@@ -61,14 +52,14 @@ def _evaluate(Q: np.ndarray, at: Bars, w: np.ndarray) -> _Point:
     images = images.reshape(draws, stations, stations, antennas).view(float)
     T = np.maximum((images @ w[..., None])[..., 0], 0.0)
     value, slope, curvature = joint_bound(at, T)
-    live = np.vecdot(abs(slope), T) > 0.5 * TOLERANCE
+    live = np.vecdot(abs(slope), T) > 0.5 * fast.TOLERANCE
     slope *= live[..., None]
     gradient = (slope[:, :, None] @ images)[:, :, 0]
     power, along = np.where(live, np.vecdot(w, w), 1.0), np.vecdot(slope, T)
     multiplier = np.maximum(along, 0.0) / power
     error = gradient - multiplier[..., None] * w
     residual = np.sqrt(np.vecdot(error, error) / power)
-    unsettled = ((residual > RESIDUAL) | (multiplier - along > 5 * TOLERANCE)).any(-1)
+    unsettled = ((residual > fast.RESIDUAL) | (multiplier - along > 5 * fast.TOLERANCE)).any(-1)
     return _Point(
         w, images, value, slope, curvature, live, gradient, multiplier, residual, unsettled
     )
@@ -85,13 +76,13 @@ def _climb(Q: np.ndarray, at: Bars, beams: np.ndarray) -> np.ndarray:
         if not left.all():
             Q, at, point = Q[left], at.take(left), point.take(left)
             active, length = active[left], length[left]
-        shift = point.multiplier + DAMPING * point.residual / length[:, None] + 1e-9
+        shift = point.multiplier + fast.DAMPING * point.residual / length[:, None] + 1e-9
         w = point.w + length[:, None, None] * _step(_hessian(Q, point, shift), point)
         trial = _evaluate(Q, at, w / np.sqrt(np.maximum(np.vecdot(w, w), 1.0))[..., None])
-        failed = ~(trial.value >= point.value - ROUNDING)
+        failed = ~(trial.value >= point.value - fast.ROUNDING)
         if failed.any():
             trial.put(failed, point.take(failed))
-        point, length = trial, np.where(failed, BACKTRACK * length, 1.0)
+        point, length = trial, np.where(failed, fast.BACKTRACK * length, 1.0)
         result[active] = point.w
     return result.view(complex)
 
@@ -102,9 +93,9 @@ def _hessian(Q: np.ndarray, point: _Point, shift: np.ndarray) -> np.ndarray:
     draws, stations, _, size = images.shape
     weighted = point.curvature.swapaxes(1, 2)[..., None] * (2.0 * images).swapaxes(1, 2)[:, None]
     hessian = images.mT @ weighted.reshape(draws, stations, stations, -1)
-    G = gradient_matrix(Q.reshape(-1, *Q.shape[2:]), point.slope.reshape(-1, stations))
+    G = fast.gradient_matrix(Q.reshape(-1, *Q.shape[2:]), point.slope.reshape(-1, stations))
     blocks = np.einsum("bkmkn->bkmn", hessian.reshape(draws, stations, size, stations, size))
-    blocks += negated_real_form(G).reshape(blocks.shape)
+    blocks += fast.negated_real_form(G).reshape(blocks.shape)
     np.einsum("bkmm->bkm", blocks)[...] += np.where(point.live, shift, 1.0)[..., None]
     return hessian.reshape(draws, stations * size, -1)
 
@@ -115,12 +106,12 @@ def _step(hessian: np.ndarray, point: _Point) -> np.ndarray:
     draws, stations, _ = w.shape
     identity = np.eye(stations)
     normals = (w[..., None] * identity[:, None]).reshape(draws, -1, stations)
-    solved = solve_each(hessian, np.concatenate([gradient.reshape(draws, -1, 1), normals], -1))
+    solved = fast.solve_each(hessian, np.concatenate([gradient.reshape(draws, -1, 1), normals], -1))
     reach = normals.mT @ solved
     excess, coupling = reach[..., :1] - 0.5 * (1.0 - np.vecdot(w, w))[..., None], reach[..., 1:]
     tight = (excess > 0) & live[..., None]
     for _ in range(4):  # find which limits bind
-        prices = solve_each(np.where(tight & tight.mT, coupling, identity), excess * tight)
+        prices = fast.solve_each(np.where(tight & tight.mT, coupling, identity), excess * tight)
         found = np.where(tight, prices, excess - coupling @ prices) * live[..., None] > 0
         if (found == tight).all():
             break

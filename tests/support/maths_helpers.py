@@ -3,7 +3,9 @@
 import numpy as np
 
 from cobeam_maths import baselines, batch
+from cobeam_maths.draws import Problems
 from cobeam_maths.interface import Turn
+from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.methods.sca import Sca
 from cobeam_maths.network import Network
 from cobeam_maths.outage.rayleigh import gain_table
@@ -20,7 +22,11 @@ def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
     settings = Settings.of({"algorithm": algorithm, "utility": beta, **options})
     weights = np.ones(Q.shape[1]) if weights is None else weights
     network = Network.complete(Q.shape[1])
-    return batch.solve(Q, settings, network=network, weights=weights, outage=0.1, start=start)
+    if start is None:
+        return batch.solve(Q, settings, network=network, weights=weights, outage=0.1)
+    problems = Problems.of(network, Q, weights, 0.1)
+    problems.start = np.asarray(start, complex)
+    return METHODS[algorithm].build(settings, ()).solve_batch(problems)
 
 
 def turn_of(row, station, V, T, weights, outage, beta, **more):
