@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, TypeVar
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
+from cobeam_base.formats import cell
 from protocol.runtime.signals import until_saved
 
 if TYPE_CHECKING:
@@ -28,14 +29,6 @@ if TYPE_CHECKING:
 
 Found = TypeVar("Found")
 Save = Callable[[Path], None]
-
-_DIGITS = {
-    **dict.fromkeys(("user", "users", "station"), ""),
-    **dict.fromkeys(("Mbit/s", "MRT, Mbit/s", "TDMA, Mbit/s"), ".2f"),
-    "time, %": ".1f",
-    "outage, %": ".2f",
-    "power, W": ".3g",
-}
 
 
 def open_scenario(path: Path | None) -> Scenario:
@@ -178,9 +171,5 @@ def print_result(result: Result) -> None:
 
 
 def print_table(columns: Mapping[str, np.ndarray]) -> None:
-    """Columns of arrays, with the digits that their headings call for."""
-    cells = [
-        [format(value, _DIGITS.get(name, ".4f")).replace("nan", "–") for value in column.tolist()]
-        for name, column in columns.items()
-    ]
+    cells = [map(cell, column.tolist()) for column in columns.values()]
     print_columns(list(columns), list(zip(*cells, strict=True)))

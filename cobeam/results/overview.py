@@ -3,6 +3,7 @@
 import numpy as np
 
 from cobeam.results.result import Result
+from cobeam_base.formats import number, percent, prefixed
 from cobeam_base.values import listed
 from cobeam_maths.slots import by_user
 
@@ -18,16 +19,16 @@ def utility_name(result: Result) -> str:
 def figures(result: Result) -> dict[str, tuple[str, str]]:
     """Each is a number, and the words that follow it."""
     mhz = result.bandwidth_mhz
-    mbps = f", {result.utility * mhz:.2f} Mbit/s" if mhz else ""
+    mbps = f", {number(result.utility * mhz)} Mbit/s" if mhz else ""
     words = f"bit/s/Hz{mbps} ({utility_name(result)})"
     for name, baseline in (("MRT", result.mrt_utility), ("TDMA", result.tdma_utility)):
         if baseline is not None:
-            rate = f"{baseline * mhz:.2f} Mbit/s" if mhz else f"{baseline:.4f}"
+            rate = f"{number(baseline * mhz)} Mbit/s" if mhz else number(baseline)
             words += f"; {name} gives {rate}"
-    found = {"utility": (f"{result.utility:.4f}", words)}
+    found = {"utility": (number(result.utility), words)}
     if len(result.slots) > 1:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
-        each = listed((f"{100 * share:.3g}%" for share in shares), 6)
+        each = listed(map(percent, shares), 6)
         found["slots"] = (str(len(shares)), f"in a frame, with shares of {each}")
     if result.fading == "rician":
         found["fading"] = ("Rician", "rates, which count on the direct rays")
@@ -36,7 +37,7 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
     traffic, seconds = result.traffic, result.seconds
     size = f"{traffic.bytes:,} bytes"
     if traffic.wire_bytes:
-        size += f" ({traffic.wire_bytes / 1e3:,.1f} kB on the wire)"
+        size += f" ({prefixed(traffic.wire_bytes, 'B')} on the wire)"
     clock = " on the simulated clock" if seconds.simulated else ""
     return found | {
         "rounds": (str(result.rounds), f"of {result.algorithm}; stop: {result.stop}"),

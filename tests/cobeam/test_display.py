@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import cobeam
 from cobeam.cli import display
 from cobeam.cli.main import app
+from cobeam_base.formats import number
 
 
 def warnings_of(scenario, **options):
@@ -60,7 +61,7 @@ def test_past_a_dozen_users_the_terminal_shows_percentiles(tmp_path):
     lines = invoke("run", tmp_path / "s.npz", *words, "--out", tmp_path / "r.json").splitlines()
     median = np.median(cobeam.load_result(tmp_path / "r.json").rates)
     assert len(lines) < scenario.users and "Mbit/s" in lines[0]
-    assert lines[4].split()[:3] == ["median", f"{median:.4f}", f"{10 * median:.2f}"]
+    assert lines[4].split()[:3] == ["median", number(median), number(10 * median)]
     checked = invoke("verify", tmp_path / "s.npz", tmp_path / "r.json", "--draws", 2000)
     assert "median" in checked and "Passed" in checked
 
@@ -81,7 +82,7 @@ def test_a_result_that_cannot_be_written_is_shown_and_kept(tmp_path, monkeypatch
     out.symlink_to("/dev/full")
     with pytest.raises(cobeam.RunError, match=os.strerror(errno.ENOSPC)) as caught:
         display.deliver(lambda: result, out, None, False)
-    assert f"{result.utility:.4f}" in capsys.readouterr().out
+    assert number(result.utility) in capsys.readouterr().out
     (kept,) = tmp_path.glob("cobeam-result-*.json")
     assert str(kept) in str(caught.value)
     assert json.loads(kept.read_text())["rates"] == result.rates.tolist()

@@ -35,7 +35,7 @@ def test_the_command_writes_the_page_and_every_figure(tmp_path):
     for kind in kinds:
         assert (tmp_path / "figures" / f"{kind}.pdf").read_bytes().startswith(b"%PDF")
         assert (tmp_path / "figures" / f"{kind}.png").read_bytes().startswith(b"\x89PNG")
-    assert f"Utility {result.utility:.4f}" in text
+    assert f"Utility {number(result.utility)}" in text
     assert f"Traffic {result.traffic.values:,}" in text
 
 
