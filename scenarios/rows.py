@@ -11,8 +11,6 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from scenarios import covariance
 from scenarios.covariance import checked_rest, numbers_from_zero
-from scenarios.formats import ROW
-from scenarios.readers.variable import numbers_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +58,8 @@ class StationRow:
 
     def to_bytes(self) -> bytes:
         """The content of a .npz file that `read_row` opens."""
+        from scenarios.formats import ROW
+
         arrays = {name: array for name, array in vars(self).items() if array is not None}
         return ROW.encode(arrays, ".npz")
 
@@ -121,7 +121,9 @@ def _start(
 def read_row(path: str | os.PathLike[str]) -> StationRow:
     # Here, because an agent that `cobeam run` starts gets its row through a pipe.
     from cobeam_base.reading import naming
+    from scenarios.formats import ROW
     from scenarios.readers.files import open_npz
+    from scenarios.readers.variable import numbers_in
 
     with naming(path):
         found = open_npz(path)

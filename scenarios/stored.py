@@ -11,7 +11,6 @@ import numpy as np
 from cobeam_base import records
 from cobeam_base.errors import InputError
 from scenarios.formats import ROW, SCENARIO
-from scenarios.formats import encode as encode
 from scenarios.importing.importer import unused_variables
 from scenarios.importing.options import LINK_ARRAYS, SCENARIO_AXES, SETTINGS, ImportOptions
 from scenarios.importing.producers import unwrap_struct

@@ -31,7 +31,7 @@ from cobeam_maths.methods.registry import METHODS
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.limits import has_processes
 from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank
-from scenarios.example import example
+from scenarios.opening import example
 from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)

@@ -17,11 +17,11 @@ from cobeam.studies.tasks import Workload, rows_of
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from protocol.settings import Settings
-from scenarios import stored
+from scenarios import formats
 from scenarios.importing.beams import read_array
 from scenarios.importing.options import SETTINGS
-from scenarios.importing.readers.files import open_file
 from scenarios.limits import check_array_size
+from scenarios.readers.files import open_file
 from scenarios.scenario import Scenario
 
 
@@ -34,7 +34,7 @@ def export_draws(work: Workload, folder: str | os.PathLike[str]) -> None:
         arrays["beta"] = Settings(utility=at.utility).beta
         arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
         arrays["tag"] = _tag(work, point)
-        write_atomic(Path(folder, f"draws-{point}.mat"), stored.encode(arrays, ".mat"))
+        write_atomic(Path(folder, f"draws-{point}.mat"), formats.encode(arrays, ".mat"))
 
 
 def _stacked(source: Draws, draws: int) -> dict[str, np.ndarray]:

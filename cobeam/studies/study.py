@@ -16,9 +16,9 @@ from cobeam.studies.store import COLUMNS, COSTS
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelling
+from cobeam_base.reading import read_toml
 from cobeam_maths.methods.registry import DEFAULT_METHOD
 from protocol.settings import OPTIONS, applicable, class_name, is_custom
-from scenarios.importing.text import read_toml
 
 MAX_CASES = 100_000
 _TABLES = ("scenario", "run", "grid", "compare")

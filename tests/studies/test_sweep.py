@@ -101,7 +101,7 @@ def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
 def test_a_mat_file_of_drops_is_read_once_and_each_drop_is_its_own(tmp_path, monkeypatch):
     from scipy.io import savemat
 
-    from scenarios.importing.readers import files
+    from scenarios.readers import files
 
     networks = [cobeam.generate(stations=2, antennas=3, seed=seed) for seed in range(12)]
     savemat(tmp_path / "drops.mat", {"Q": np.stack([network.Q for network in networks])})

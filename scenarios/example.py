@@ -1,1 +1,0 @@
-from scenarios.opening import *  # noqa: F403

@@ -1,1 +1,0 @@
-from cobeam_base.reading import *  # noqa: F403
