@@ -202,6 +202,11 @@ def test_format_1_loses_nothing(tmp_path):
     assert {name: opened[name] for name in stored} == stored | {"track_format": 2}
 
 
+def test_format_2_loses_nothing():
+    stored = json.loads((FORMATS / "track-2.json").read_text())
+    assert stored["caveats"] and cobeam.load_track(FORMATS / "track-2.json").to_dict() == stored
+
+
 def test_a_caveat_of_many_epochs_is_given_once_and_counted(npy, tmp_path):
     found = cobeam.track(npy(H), "sca,sca@2", max_rounds=1, tolerance=0, **QUICK)
     (caveat,) = [one for one in found.caveats if one.code == "not-converged"]
