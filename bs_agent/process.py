@@ -20,7 +20,7 @@ import msgpack
 from bs_agent.catalogue import method_for
 from bs_agent.station import Station
 from cobeam_base.errors import CobeamError, RunError
-from cobeam_base.records import Data
+from cobeam_base.records import Data, convert
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, describe
@@ -134,7 +134,7 @@ def parcels(pipe: socket.socket) -> Iterator[tuple[Parcel, bytes]]:
 
 def follow_orders(orders: Orders, pipe: socket.socket) -> None:
     """Take part in one run, for as long as the pipe stays open."""
-    job, custom = Job.from_dict(orders["job"]), None
+    job, custom = convert(orders["job"], Job), None
     row = StationRow(**orders["row"]) if orders["row"] else None
     if orders["method"]:
         from bs_agent.portable import unpack

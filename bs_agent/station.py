@@ -246,7 +246,7 @@ class Station:
         if isinstance(message, m.Finish) and message.resumable:
             self._pause = message
             return self._repeat(now, COORDINATOR, self._done(now, message))
-        order = self._first_grant() if isinstance(message, m.Welcome) else message
+        order = self._job.first_grant(self.run) if isinstance(message, m.Welcome) else message
         assert self.state.order is not None
         if order.block < self.state.order.block:
             return []
@@ -263,12 +263,9 @@ class Station:
             self._take_up(None)
         self.state.run, self._heard_at = welcome.run, now
         self._outbox.metered = welcome.metered
-        self.state.order = self.state.order or self._first_grant()
+        self.state.order = self.state.order or self._job.first_grant(self.run)
         self._happen(now, Event.WELCOME)
         return [Connect(dict(zip(peers, welcome.addresses, strict=True)))]
-
-    def _first_grant(self) -> m.Grant:
-        return m.first_grant(self.run, bool(self._job.settings.neighbours))
 
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
         joining = self.mode is Mode.JOINING
@@ -330,7 +327,7 @@ class Station:
             return [Save(True), self._outbox.send(now, COORDINATOR, done, block=0)]
         if not worker.can_begin(order):
             self.state.ledger.dropped += 1
-            self.state.order = worker.state.grant or self._first_grant()
+            self.state.order = worker.state.grant or self._job.first_grant(self.run)
             return []
         self._happen(now, Event.GRANT)
         worker.begin(order)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import field
+from msgspec import field, structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths.hub_interface import Hub, HubMethod, Packet
@@ -64,10 +64,8 @@ class HubSequencer(Sequencer):
                 self._hub.restore(storage.loads(self.state.hub))
         return self._hub
 
-    def grant_for(self, node: int) -> tuple[Grant, int]:
-        grant, answer = self.grant, self._answers[node]
-        head = grant.run, grant.block, grant.hop, grant.kind
-        return Grant(*head, round=grant.round, values=answer.data), answer.values
+    def grant_for(self, node: int) -> Grant:
+        return structs.replace(self.grant, values=self._answers[node].data)
 
     def packet_for(self, node: int) -> Packet:
         return self._answers[node] if self._answers else NO_PACKET
@@ -91,7 +89,7 @@ class HubSequencer(Sequencer):
         self.state.held[station] = []
         return True
 
-    def work(self, reports: Mapping[int, Report]) -> Callable[[], Advanced]:
+    def work(self, reports: Mapping[int, Report]) -> Callable[[], Advanced | Exception]:
         """The hub's round, as a function that touches nothing of this object."""
         hub, self._hub = self.hub, None
         hop = max(report.hop for report in reports.values())
@@ -99,9 +97,12 @@ class HubSequencer(Sequencer):
             None if k in self.state.held else reports[k].values for k in range(self._job.stations)
         ]
 
-        def advance() -> Advanced:
-            answers = hub.advance(heard)
-            return Advanced(hub, storage.dumps(hub.saved()), answers, hop)
+        def advance() -> Advanced | Exception:
+            try:
+                answers = hub.advance(heard)
+                return Advanced(hub, storage.dumps(hub.saved()), answers, hop)
+            except Exception as error:  # the run then ends with the promises that it has
+                return error
 
         return advance
 

@@ -1,10 +1,8 @@
 """The coordinator as a state machine: it admits, grants, probes, gives up, and collects."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum, StrEnum, auto
-from functools import partial
 
 from msgspec import Struct, field, structs
 
@@ -74,7 +72,6 @@ class Coordinator:
         *,
         secured: bool = False,
         code: bytes = b"",
-        resumable: bool = False,
         metered: bool = False,
         saved: bytes | None = None,
     ):
@@ -82,7 +79,7 @@ class Coordinator:
 
         `metered` has the stations tell their traffic as they go, for `glance`.
         """
-        self.resumable = resumable
+        self.resumable = False
         """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
         state = storage.unpack(saved, CoordinatorState) if saved else CoordinatorState(run)
         if state.sequencer is None:  # those who had joined are still asking to
@@ -115,6 +112,10 @@ class Coordinator:
     @property
     def ending(self) -> Ending | None:
         return self.state.ending
+
+    @property
+    def _block(self) -> int:
+        return self.sequencer.grant.block if self.sequencer else -1
 
     def _happen(self, event: Event) -> None:
         self.state.mode = TRANSITIONS[self.mode][event]
@@ -188,17 +189,15 @@ class Coordinator:
         sequencer = self.sequencer
         if self.ending or node in self.state.accounts or node not in self._present:
             return []
+        block, all_reported = self._block, self._all_reported
         may_hold = self._job.settings.on_loss == "hold" and self.mode is Mode.SOLVING
-        if not (sequencer and may_hold):
-            return self._cut_short(now, Ending(Stop.STATION_LOST, reason, node))
-        block, all_reported = sequencer.grant.block, self._all_reported
-        if not sequencer.hold(node):
+        if not (sequencer and may_hold and sequencer.hold(node)):
             return self._cut_short(now, Ending(Stop.STATION_LOST, reason, node))
         del self._present[node]
         self._reports.pop(node, None)
         notice = Notice(f"{reason}; the others go on without it", NoticeKind.LOST, node)
         effects: list[Effect] = [Save(), notice]
-        if sequencer.grant.block != block:
+        if self._block != block:
             effects += self._open_block(now)
         elif self._all_reported and not all_reported:
             effects += self._close_block(now)
@@ -236,9 +235,7 @@ class Coordinator:
             waits_for={
                 node: busy.waits_for
                 for node, busy in self._busy.items()
-                if busy.waits_for is not None
-                and node not in self._reports
-                and self.mode is not Mode.OVER
+                if busy.waits_for is not None and node not in self._reports and not self.record
             },
             sent=self.sent,
             round=sequencer.grant.round if sequencer else 0,
@@ -258,11 +255,12 @@ class Coordinator:
             self._awaited_back.discard(node)
         if isinstance(message, m.Join):
             return self._join(now, origin, message, size)
-        if getattr(message, "run", None) != self.run and not self._roster.holds(origin):
-            raise Refused("its message belongs to another run. Start every role afresh.")
+        is_of_this_run = getattr(message, "run", None) == self.run
         if not self._roster.holds(origin):
-            return []  # a process that has since been replaced
-        if not sequencer or getattr(message, "run", None) != self.run:
+            if is_of_this_run:
+                return []  # a process that has since been replaced
+            raise Refused("its message belongs to another run. Start every role afresh.")
+        if not (sequencer and is_of_this_run):
             raise codec.ProtocolError("another run's message")
         self._outbox.note_arrival(now, node, message, size)
         if isinstance(message, m.Report):
@@ -288,8 +286,7 @@ class Coordinator:
         effects: list[Effect] = []
         if not roster.holds(origin):
             known = node in roster.members
-            block = self.sequencer.grant.block if self.sequencer else -1
-            if not roster.admit(now, origin, join, self.run, block):
+            if not roster.admit(now, origin, join, self.run, self._block):
                 return []
             self._outbox.note_arrival(now, node, join, size)
             effects = [Save(), Notice.joined(node, known)]
@@ -303,9 +300,7 @@ class Coordinator:
             self.state.joined_at = now
             roster.heard_at = dict.fromkeys(roster.members, now)
             blank = HubSequencerState if self._job.method.has_hub else MeshSequencerState
-            self.state.sequencer = blank(
-                m.first_grant(self.run, bool(self._job.settings.neighbours))
-            )
+            self.state.sequencer = blank(self._job.first_grant(self.run))
             self.sequencer = self._sequencer_for(self.state.sequencer)
             self._happen(Event.ALL_JOINED)
             effects += self._open_block(now)
@@ -347,8 +342,7 @@ class Coordinator:
     def _close_block(self, now: float) -> list[Effect]:
         sequencer = self.sequencer
         if isinstance(sequencer, HubSequencer):
-            work = partial(_attempt, sequencer.work(self._reports))
-            return [Solve((sequencer.grant.block, 0), work)]
+            return [Solve((sequencer.grant.block, 0), sequencer.work(self._reports))]
         assert isinstance(sequencer, MeshSequencer)
         return self._go_on(now, sequencer.conclude(now - self.state.joined_at, self._reports))
 
@@ -374,8 +368,8 @@ class Coordinator:
             _, count, numbers = self.sequencer.answer_for(node)[1]
             block += 1
         else:
-            message, count = self.sequencer.grant_for(node) if block else (self._welcome(node), 0)
-            numbers = self.sequencer.packet_for(node).numbers
+            message = self.sequencer.grant_for(node) if block else self._welcome(node)
+            _, count, numbers = self.sequencer.packet_for(node)
         process = self._roster.members[node].process
         self._sent_at[node] = now
         if again:
@@ -488,11 +482,3 @@ class Coordinator:
         if self._suspended:  # a station may have been restarted since
             state = structs.replace(self._suspended, members=state.members, ledger=state.ledger)
         return storage.pack(state)
-
-
-def _attempt(work: Callable[[], Advanced]) -> Advanced | Exception:
-    """An error in a solve is its answer, so that the run ends with the promises that it has."""
-    try:
-        return work()
-    except Exception as error:
-        return error

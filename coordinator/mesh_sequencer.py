@@ -107,11 +107,11 @@ class MeshSequencer(Sequencer):
     def _answers(self) -> list[Consistent]:
         return [*self.state.finished, self._answer] if self._answer else self.state.finished
 
-    def grant_for(self, node: int) -> tuple[Grant, int]:
+    def grant_for(self, node: int) -> Grant:
         if self.grant.movers is None or self._job.network.is_complete:
-            return self.grant, 0
+            return self.grant
         near = sorted([node, *self._job.peers(node)])
-        return structs.replace(self.grant, movers=[k for k in near if k in self._movers]), 0
+        return structs.replace(self.grant, movers=[k for k in near if k in self._movers])
 
     def answer_for(self, node: int) -> tuple[list[int], Packet]:
         return self.state.held.get(node) or [state.block for state in self._answers], NO_PACKET

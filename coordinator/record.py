@@ -44,7 +44,6 @@ class Account:
     solves: np.ndarray | None = None
     sent: Sequence[Transmission] = ()
     size: int = 0
-    received_at: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,6 @@ def account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
         solves=now - solves.reshape(-1, 2),
         sent=[_transmission(job, node, sent) for sent in done.sent],
         size=size,
-        received_at=now,
     )
 
 

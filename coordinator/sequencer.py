@@ -54,8 +54,8 @@ class Sequencer(ABC):
         self.state.blocks.append((grant.kind.name.lower(), grant.start, grant.round))
 
     @abstractmethod
-    def grant_for(self, node: int) -> tuple[Grant, int]:
-        """The current block's grant, and its count of values."""
+    def grant_for(self, node: int) -> Grant:
+        """The current block's grant, as one node gets it."""
 
     def packet_for(self, node: int) -> Packet:
         """What a hub puts in that grant."""

@@ -5,28 +5,23 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from msgspec import Meta
 
-from cobeam_base import values
+from cobeam_base import records
 from cobeam_base.errors import InputError
 from cobeam_maths.methods.registry import Entry, entry_of
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.stopping import stage_weights
 from protocol.backhaul.links import Backhaul
+from protocol.messages import BlockKind, Grant
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.settings import OPTIONS, Settings, class_name
 
 _LOCAL = [name for name, option in OPTIONS.items() if option.local]
-_RANGES = {
-    "antennas": (1, 1e5),
-    "weights": (0, 1),
-    "outage": (1e-300, 1 - 1e-16),
-    "noise": (0, 1e300),
-    "rest": (0, 1e300),
-}
-_OPTIONAL_LISTS = ("serving", "link_station", "link_user", "rest")
+Watts = Annotated[float, Meta(ge=0, le=1e300)]
 
 
 class Problem(NamedTuple):
@@ -46,10 +41,10 @@ class Problem(NamedTuple):
 class Job:
     """`antennas` has an entry for each station; `weights`, `outage` and `noise` for each user."""
 
-    antennas: tuple[int, ...]
-    weights: tuple[float, ...]
-    outage: tuple[float, ...]
-    noise: tuple[float, ...]
+    antennas: tuple[Annotated[int, Meta(ge=1, le=10**5)], ...]
+    weights: tuple[Annotated[float, Meta(ge=0, le=1)], ...]
+    outage: tuple[Annotated[float, Meta(gt=0, lt=1)], ...]
+    noise: tuple[Watts, ...]
     """At each user, W. Every row is scaled by it, so all must agree."""
     settings: Settings
     links: tuple[Mapping[str, Any], ...] = ()
@@ -60,7 +55,7 @@ class Job:
     link_station: tuple[int, ...] | None = None
     link_user: tuple[int, ...] | None = None
     """The links that exist, as in `Network`. By default, all do."""
-    rest: tuple[float, ...] | None = None
+    rest: tuple[Watts, ...] | None = None
     """A bound on each user's interference from links that are not listed, W."""
     direct_rays: bool = False
     station_numbers: tuple[int, ...] | None = None
@@ -71,9 +66,6 @@ class Job:
         by_user = (self.weights, self.outage, self.noise, self.rest or self.noise)
         if not self.antennas or any(len(each) != users for each in by_user):
             raise InputError("weights, outage, noise and rest each need one entry a user.")
-        for name, (low, high) in _RANGES.items():
-            for value in getattr(self, name) or ():
-                values.real(name, value, low, high)
         self._check_links()
         _ = self.backhaul  # a bad link is refused before any process starts
 
@@ -140,6 +132,11 @@ class Job:
         stations = list(range(self.stations))
         return [*stations, CENTRE] if self.method.has_centre else stations
 
+    def first_grant(self, run: int) -> Grant:
+        """The grant that a Welcome stands for."""
+        kind = BlockKind.SURVEY if self.settings.neighbours else BlockKind.OPEN
+        return Grant(run, block=0, hop=1, kind=kind)
+
     def peers(self, node: int) -> list[int]:
         """The agents that a node opens a connection to."""
         method = self.method
@@ -176,29 +173,8 @@ class Job:
         settings["algorithm"] = class_name(settings["algorithm"])  # a file's folder differs by host
         return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).digest()[:6]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data, fit for JSON."""
+    def to_dict(self) -> records.Data:
+        """Plain data, which `records.convert` checks and turns into a Job again."""
         document = {item.name: getattr(self, item.name) for item in fields(self)}
         del document["station_numbers"]  # an epoch's job is never stored or sent
-        return json.loads(json.dumps(document | {"settings": asdict(self.settings)}))
-
-    @classmethod
-    def from_dict(cls, document: Mapping[str, Any]) -> "Job":
-        try:
-            return cls(
-                antennas=tuple(document["antennas"]),
-                weights=tuple(document["weights"]),
-                outage=tuple(document["outage"]),
-                noise=tuple(document["noise"]),
-                settings=Settings.of(document["settings"]),
-                links=tuple(document.get("links", ())),
-                scenario=str(document.get("scenario", "")),
-                direct_rays=bool(document.get("direct_rays")),
-                **{name: tuple(document[name]) for name in _OPTIONAL_LISTS if document.get(name)},
-            )
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(
-                f"the job's description is incomplete ({error}). Run cobeam deploy again."
-            ) from None
+        return records.plain(document | {"settings": asdict(self.settings)})

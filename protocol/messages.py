@@ -271,8 +271,3 @@ _OfARun = (
 Message = _OfARun | Status | Epoch | Within | Publish
 KINDS: tuple[type[Message], ...] = get_args(Message)
 """In the order of their tags."""
-
-
-def first_grant(run: int, survey: bool) -> Grant:
-    """The grant that a Welcome stands for."""
-    return Grant(run, block=0, hop=1, kind=BlockKind.SURVEY if survey else BlockKind.OPEN)

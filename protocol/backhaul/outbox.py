@@ -12,12 +12,11 @@ from protocol.backhaul.ledger import APART, COUNTED, Ledger, blank_row
 from protocol.backhaul.links import Line
 from protocol.backhaul.tracer import Numbers, Tracer
 from protocol.job import Job
-from protocol.messages import KINDS, Ask, Busy, Bye, Data, Done, Join, Message, Report, Welcome
+from protocol.messages import Ask, Busy, Bye, Data, Done, Join, Message, Report, Welcome
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Send
 
 _ROW = {name: index for index, name in enumerate(COUNTED + APART)}
-_NAMES = {kind: kind.__name__.lower() for kind in KINDS}
 _SHIPPING = (Done, Bye)  # no part of the job, so they are spared the emulated link
 _UNQUEUED = (*_SHIPPING, Join, Ask, Busy)  # nor may joining and probing hold the job up
 
@@ -60,7 +59,7 @@ class Outbox:
             self._rows[to] = blank_row()
             ledger.peers.append(to)
             ledger.links.append(self._rows[to])
-        of_kind = ledger.kinds[_ROW[_NAMES[type(message)]]]
+        of_kind = ledger.kinds[_ROW[type(message).__name__.lower()]]
         for row in (of_kind, self._rows[to], ledger.blocks[block]):
             _add(row, values, size, on_wire)
         if values:  # in a Data, or to or from a hub

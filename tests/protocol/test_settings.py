@@ -8,6 +8,7 @@ import typer
 import cobeam
 from cobeam.cli.main import app
 from cobeam_base.errors import InputError
+from cobeam_base.records import convert
 from protocol.job import Job
 from protocol.settings import OPTIONS, Settings, applicable
 
@@ -68,7 +69,7 @@ def test_a_jobs_digest_survives_its_file_and_follows_its_settings():
     def job(noise=1.0, **options):
         return Job((2, 3), (0.5, 0.5), (0.1, 0.2), (1.0, noise), Settings(**options))
 
-    assert Job.from_dict(job(utility="2").to_dict()).digest == job(utility="harmonic").digest
+    assert convert(job(utility="2").to_dict(), Job).digest == job(utility="harmonic").digest
     assert job(seed=1).digest != job().digest != job(noise=2.0).digest
 
 

@@ -85,7 +85,7 @@ def test_a_folder_has_one_holder(tmp_path):
 
 def test_a_continuous_coordinator_resumes_from_the_state_of_release_1_1():
     folder = FORMATS / "continuous-state-1"
-    job = Job.from_dict(json.loads((folder / "job.json").read_text()))
+    job = records.convert(json.loads((folder / "job.json").read_text()), Job)
     machine = ContinuousCoordinator(job, 1, saved=StateFile(folder, job, b"continuous").load())
     assert (machine.last.epoch, machine.last.rows[2]) == (1, b"2")
     assert machine.state.gains[2][2] == 0.8964086872732623
