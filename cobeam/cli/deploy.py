@@ -83,8 +83,8 @@ def deploy(
         deployment = deployment.continued()
     if monitor is not None:
         deployment = deployment.monitored(monitor)
-    for text in (*deployment.warnings, *(() if hosts else compose.warnings(deployment.job))):
-        warn(text)
+    for caveat in (*deployment.caveats, *(() if hosts else compose.caveats(deployment.job))):
+        warn(caveat.text)
     if hosts is None:
         files = compose.lay_out(deployment, options.get("join_deadline"))
         commands = {"": ["docker compose up"]}

@@ -13,6 +13,7 @@ from cobeam.deploy.deployment import Deployment, from_scenario
 from cobeam.deploy.folder import File
 from cobeam.deploy.placement import FIRST_PORT
 from cobeam.deploy.role import contacts, name_of, nodes_of
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
@@ -66,19 +67,20 @@ def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, Fi
     return files
 
 
-def warnings(job: Job) -> list[str]:
+def caveats(job: Job) -> list[Caveat]:
     """Containers share the kernel's ARP table, and each needs an entry for each of its contacts."""
     entries = sum(len(contacts(job, node)) for node in nodes_of(job))
     if entries < _ARP_ENTRIES:
         return []
     wanted = 1 << entries.bit_length()
-    return [
+    text = (
         f"these containers need {entries:,} entries in the kernel's ARP table, which by default "
         f"holds {_ARP_ENTRIES:,}; beyond that, stations cannot reach each other. On the Docker "
         f"host, check: sysctl net.ipv4.neigh.default.gc_thresh3. If it is lower, run: sudo sysctl "
         f"-w net.ipv4.neigh.default.gc_thresh2={wanted} net.ipv4.neigh.default.gc_thresh3="
         f"{2 * wanted}. Or use fewer links, or a method with a hub."
-    ]
+    )
+    return [Caveat("arp-table", text)]
 
 
 def role_files(deployment: Deployment, join_deadline: float | None = None) -> dict[str, bytes]:

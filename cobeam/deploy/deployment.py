@@ -34,7 +34,7 @@ class Deployment:
     """The files of the user's method, by path."""
     trace: str | None = None
     """The name of the file for the trace."""
-    warnings: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     continuous: bool = False
     monitor: str | None = None
     """HOST:PORT, on the machine of the coordinator."""
@@ -100,7 +100,7 @@ def from_scenario(
     algorithm: str,
     start: Path | None,
     trace: Path | None,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
 ) -> Deployment:
     if trace and trace.name in ("", "..", RESULT_FILE):
         raise InputError(f"--trace needs a file name of its own, such as trace.csv, not {trace}.")
@@ -117,7 +117,7 @@ def from_scenario(
         job = replace(job, settings=replace(job.settings, algorithm=f"{path.name}:{name}"))
     content = tuple(row.to_bytes() for row in rows)
     trace_name = trace.name if trace else None
-    return Deployment(job, content, method, trace_name, tuple(one.text for one in caveats))
+    return Deployment(job, content, method, trace_name, tuple(caveats))
 
 
 def from_public(
@@ -125,7 +125,7 @@ def from_public(
     stations: int,
     algorithm: str,
     trace: Path | None,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
 ) -> Deployment:
     """One from public settings alone, for owners who keep their rows to themselves."""
     values.only("key in [public]", table, _PUBLIC)

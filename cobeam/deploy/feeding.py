@@ -6,23 +6,27 @@ import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam.deploy.checks import check_row
 from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, STATIONS_FOLDER, Role, read_role
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_base.reading import read_toml
 from protocol.runtime.signals import interrupts
 from scenarios import covariance
 from scenarios.opening import load
 from scenarios.rows import StationRow, checked_row, read_row
 from scenarios.scenario import Scenario
+from scenarios.spec import moving_scenario
+
+Source = Scenario | StationRow | ArrayLike | os.PathLike[str]
 
 
-def feed(folder: str | os.PathLike[str], source: Any) -> list[int]:
+def feed(folder: str | os.PathLike[str], source: Source) -> list[int]:
     """Give new covariances to stations of a continuous deployment, which begins an epoch.
 
     folder: a station's folder, or one that holds several: a host's, or Compose's.
@@ -36,9 +40,6 @@ def feed(folder: str | os.PathLike[str], source: Any) -> list[int]:
 
 def follow(folder: Path, source: Path, period_ms: float, say: Callable[[str], None]) -> None:
     """Feed the channels of a generator's moving users as time passes, until a signal."""
-    from cobeam_base.reading import read_toml
-    from scenarios.spec import moving_scenario
-
     period_s = values.real("--period-ms", period_ms, 1, 1e9) / 1e3
     if source.suffix.lower() != ".toml":
         raise InputError(f"--period-ms needs a .toml file with speed_kmh, and not {source}.")
@@ -66,19 +67,21 @@ def _stations(folder: Path) -> dict[Path, Role]:
     return stations
 
 
-def _feed(stations: dict[Path, Role], source: Any) -> list[int]:
+def _feed(stations: dict[Path, Role], source: Source) -> list[int]:
     name = "the new row"
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         source = read_row(source) if _is_row_file(Path(source)) else load(source)
-    rows = {}
-    for folder, role in stations.items():
-        if len(stations) > 1 and isinstance(source, StationRow) and source.station != role.node:
-            continue
-        row = _row_for(role, folder, source, alone=len(stations) == 1)
-        rows[folder / ROW_FILE] = check_row(row, role, name)
-    if not rows:
-        raise InputError(f"{name} is for station {source.station}, which is not in that folder.")
+    if isinstance(source, StationRow) and len(stations) > 1:
+        stations = {path: role for path, role in stations.items() if role.node == source.station}
+        if not stations:
+            raise InputError(
+                f"{name} is for station {source.station}, which is not in that folder."
+            )
+    rows = {
+        folder / ROW_FILE: check_row(_row_for(role, folder, source, len(stations) == 1), role, name)
+        for folder, role in stations.items()
+    }
     for path, row in rows.items():
         # Under Compose the folder guards the file, which another user has to read.
         is_shared = path.exists() and path.stat().st_mode & 0o044
@@ -105,7 +108,9 @@ def _last_good_row(folder: Path) -> StationRow:
     )
 
 
-def _row_for(role: Role, folder: Path, source: Any, alone: bool) -> StationRow:
+def _row_for(
+    role: Role, folder: Path, source: Scenario | StationRow | ArrayLike, alone: bool
+) -> StationRow:
     if isinstance(source, StationRow):
         return source
     if isinstance(source, Scenario):

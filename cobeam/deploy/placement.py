@@ -135,7 +135,7 @@ def _host(entry: dict[str, Any], nodes: list[int], ipv6: bool) -> Host:
     return Host(name, (host, port), _endpoint(entry.get("bind", usual), port), tuple(nodes))
 
 
-def _endpoint(text: Any, usual_port: int) -> tuple[str, int]:
+def _endpoint(text: object, usual_port: int) -> tuple[str, int]:
     """HOST or HOST:PORT, where an IPv6 address needs its brackets only before a port."""
     host, port = str(text), usual_port
     if host.count(":") == 1 or "]:" in host:

@@ -7,7 +7,6 @@ import sys
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from bs_agent.own_files import own_files, sources_of
 from cobeam_base.version import VERSION
@@ -37,9 +36,9 @@ def fingerprint(method: type) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()
 
 
-def _definition(value: Any, script: str, seen: set[int]) -> Iterator[bytes]:
+def _definition(value: object, script: str, seen: set[int]) -> Iterator[bytes]:
     """A script's class or function, with all that it refers to, but no line number or path."""
-    parts: list[Any] = []
+    parts: list[object] = []
     if isinstance(value, type | types.FunctionType | types.ModuleType):
         if id(value) in seen:
             return
@@ -71,7 +70,7 @@ def _definition(value: Any, script: str, seen: set[int]) -> Iterator[bytes]:
         yield from _definition(part, script, seen)
 
 
-def _members(value: Any) -> list[Any]:
+def _members(value: type | types.FunctionType | types.ModuleType) -> list[object]:
     if not isinstance(value, types.FunctionType):
         members = vars(value).items()
         own = {name: one for name, one in members if callable(one) or not name.startswith("__")}

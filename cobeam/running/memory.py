@@ -9,7 +9,6 @@ import itertools
 import time
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
@@ -19,7 +18,17 @@ from coordinator.machine import Coordinator
 from protocol.backhaul.wire import ADDRESS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
-from protocol.runtime.effects import Effect, Exit, Machine, Notice, Progress, Save, Send, Solve
+from protocol.runtime.effects import (
+    Effect,
+    Exit,
+    Machine,
+    Notice,
+    Progress,
+    Save,
+    Send,
+    Show,
+    Solve,
+)
 from protocol.runtime.message_log import MessageLog
 from protocol.runtime.signals import interrupts
 from scenarios.rows import StationRow
@@ -43,7 +52,7 @@ class MemoryNetwork:
         job: Job,
         rows: Sequence[StationRow],
         custom: MethodClass | None = None,
-        show: Callable[[Progress | Notice], None] = lambda _: None,
+        show: Show = lambda _: None,
         log: MessageLog | None = None,
         watch: Watch | None = None,
     ):
@@ -52,7 +61,7 @@ class MemoryNetwork:
         self.processes: dict[int, int] = {}
         self._rows = dict(enumerate(rows))
         self._custom, self._show, self._log, self._watch = custom, show, log, watch
-        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order = itertools.count()
         self._solving = self._interrupted = False
         self._signals: list[int] = []
@@ -106,7 +115,7 @@ class MemoryNetwork:
         self.processes[node] = self.processes.get(node, 0) + 1
         self._handle(node, 0.0, machine.start)
 
-    def at(self, moment: float, handler: Callable[..., None], *arguments: Any) -> None:
+    def at(self, moment: float, handler: Callable[..., None], *arguments: object) -> None:
         heapq.heappush(self._events, (moment, next(self._order), handler, arguments))
 
     def apply(self, node: int, effects: list[Effect]) -> None:
@@ -142,7 +151,7 @@ class MemoryNetwork:
             self._handle(send.to, self._frame_s, receive, origin, send.frame)
 
     def _handle(
-        self, node: int, cost_s: float, handler: Callable[..., list[Effect]], *arguments: Any
+        self, node: int, cost_s: float, handler: Callable[..., list[Effect]], *arguments: object
     ) -> None:
         """Give a node an event once it is free, and keep it busy for as long as that takes."""
         arrived, began = self.now, time.perf_counter()
@@ -170,6 +179,6 @@ class MemoryNetwork:
         ends = self.now + self._late + took
         self.at(ends, self._solved, node, self.machines[node], solve.tag, answer, took)
 
-    def _solved(self, node: int, machine: Machine, *arguments: Any) -> None:
+    def _solved(self, node: int, machine: Machine, *arguments: object) -> None:
         if self.machines.get(node) is machine:
             self._handle(node, self._waking_s, machine.solved, *arguments)

@@ -25,7 +25,7 @@ from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS, entry_of
 from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.machine import Coordinator
 from protocol.job import Job
-from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.effects import Notice, Progress, Show
 from protocol.runtime.message_log import begun_log
 from protocol.runtime.signals import until_saved
 from protocol.settings import Settings, class_name, is_custom
@@ -48,7 +48,7 @@ def run(
     scenario: Scenario | None = None,
     *,
     algorithm: Algorithm = DEFAULT_METHOD,
-    start: Any = None,
+    start: object = None,
     in_process: bool = False,
     progress: Callable[[int, float], None] | None = None,
     monitor: str | None = None,
@@ -70,7 +70,7 @@ def run(
     return execute(scenario, algorithm, start, in_process, options, show, monitor=monitor)
 
 
-def watcher(progress: Callable[[int, float], None] | None) -> Callable[[Progress | Notice], None]:
+def watcher(progress: Callable[[int, float], None] | None) -> Show:
     """What shows a run's events to a user's `progress` function."""
 
     def show(event: Progress | Notice) -> None:
@@ -84,10 +84,10 @@ def watcher(progress: Callable[[int, float], None] | None) -> Callable[[Progress
 def execute(
     scenario: Scenario | None,
     algorithm: Algorithm,
-    start: Any,
+    start: object,
     in_process: bool,
-    options: Mapping[str, Any],
-    show: Callable[[Progress | Notice], None],
+    options: Mapping[str, object],
+    show: Show,
     trace: Path | None = None,
     monitor: str | None = None,
     watch: Watch | None = None,
@@ -124,8 +124,8 @@ def execute(
 def prepare(
     scenario: Scenario,
     algorithm: Algorithm,
-    start: Any,
-    options: Mapping[str, Any],
+    start: object,
+    options: Mapping[str, object],
     caveats: list[Caveat] | None = None,
 ) -> tuple[Job, list[StationRow], type[Method] | None]:
     """The public job, each station's private row, and the user's class if there is one.
@@ -141,13 +141,10 @@ def prepare(
     SOLVERS[settings.solver].require()
     if custom:
         schedule_of(job, method_for(job, custom))
-    if start is not None:
-        return (
-            job,
-            started_rows(scenario, start, job.method, [] if caveats is None else caveats),
-            custom,
-        )
-    return job, [scenario.row(k) for k in range(scenario.stations)], custom
+    if start is None:
+        return job, [scenario.row(k) for k in range(scenario.stations)], custom
+    rows = started_rows(scenario, start, job.method, [] if caveats is None else caveats)
+    return job, rows, custom
 
 
 def _refuse_if_too_large(scenario: Scenario, settings: Settings) -> None:
@@ -176,7 +173,7 @@ def resolve(algorithm: Algorithm) -> tuple[str, type[Method] | None]:
 
 def concluded(machine: Coordinator, result: Result | None) -> Result:
     """The result of a run that finished, or else the exception that says why it did not."""
-    ending = machine.record.ending if machine.record else machine.ending
+    ending = machine.ending
     if ending is None:
         assert result is not None
         return result

@@ -97,7 +97,8 @@ def test_deploying_again_replaces_only_its_own_files(site):
 def test_compose_warns_when_the_contacts_outgrow_the_arp_table():
     def warnings(stations, algorithm):
         scenario = cobeam.generate(stations=stations, antennas=1)
-        return compose.warnings(from_scenario(scenario, algorithm, None, None, {}).job)
+        job = from_scenario(scenario, algorithm, None, None, {}).job
+        return [caveat.text for caveat in compose.caveats(job)]
 
     assert not warnings(31, "sca") and not warnings(32, "hub")
     assert "1,056 entries" in warnings(32, "sca")[0] and "gc_thresh3=" in warnings(32, "sca")[0]
