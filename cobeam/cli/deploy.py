@@ -58,15 +58,14 @@ def deploy(
     import sys
 
     from cobeam.cli.display import open_scenario
-    from cobeam.deploy import compose, placement
-    from cobeam.deploy.deployment import from_public, from_scenario
-    from cobeam.deploy.folder import write_folder
-    from cobeam.deploy.hosts import lay_out
+    from cobeam.deploy import compose
+    from cobeam.deploy.deployment import from_public, from_scenario, write_folder
+    from cobeam.deploy.hosts import from_file, from_list, lay_out
     from cobeam_base.errors import InputError
 
     if insecure and hosts is None:
         raise InputError("--insecure goes with --hosts. Compose always uses keys.")
-    placed = placement.from_file(hosts) if hosts and hosts.lower().endswith(".toml") else None
+    placed = from_file(hosts) if hosts and hosts.lower().endswith(".toml") else None
     with contextlib.redirect_stdout(sys.stderr):  # what a user's method prints is not our answer
         if not placed or placed.public is None:
             deployment = from_scenario(open_scenario(scenario), algorithm, start, trace, options)
@@ -80,16 +79,16 @@ def deploy(
                 placed.public, max(placed.stations, 1), algorithm, trace, options
             )
     if continuous:
-        deployment = deployment.continued()
+        deployment = deployment.as_continuous()
     if monitor is not None:
-        deployment = deployment.monitored(monitor)
+        deployment = deployment.with_monitor(monitor)
     for caveat in (*deployment.caveats, *(() if hosts else compose.caveats(deployment.job))):
         warn(caveat.text)
     if hosts is None:
         files = compose.lay_out(deployment, options.get("join_deadline"))
         commands = {"": ["docker compose up"]}
     else:
-        placed = placed or placement.from_list(hosts, deployment.job.stations)
+        placed = placed or from_list(hosts, deployment.job.stations)
         for text in placed.warnings:
             warn(text)
         files, commands = lay_out(deployment, placed, insecure)
@@ -116,7 +115,7 @@ def key(
     ],
 ) -> None:
     """Make a role's secret key, unless it has one, and print the public key."""
-    from cobeam.deploy.keys import own_key
+    from cobeam.deploy.role import own_key
 
     say(own_key(folder))
 
@@ -159,6 +158,6 @@ def setup(
     city: Annotated[Path | None, typer.Option()] = None,
 ) -> None:
     """Fill the volumes of a Compose deployment. Only its Compose file calls this."""
-    from cobeam.deploy.volumes import set_up
+    from cobeam.deploy.compose import set_up
 
     note(set_up(volumes, results, stations, owner, roles, city))

@@ -96,8 +96,8 @@ def coordinator(
 ) -> None:
     """Coordinate the run of a deployment, and print and save its result."""
     from cobeam.cli import display
-    from cobeam.deploy.checks import ENDED, RoleFolder
     from cobeam.deploy.coordinator import DeployedCoordinator
+    from cobeam.deploy.role import ENDED, RoleFolder
 
     opened = RoleFolder(folder, "coordinator", join_deadline, insecure, fresh, bind=bind)
     if opened.has_ended():

@@ -14,7 +14,7 @@ ENTRYPOINT ["python", "-P", "-m", "cobeam"]
 
 COPY . /app
 # Roles cannot write bytecode. Importing compiles just what they use, a small part of the packages.
-RUN python -c "import filelock, cobeam.deploy.agent, cobeam.deploy.coordinator, cobeam.deploy.volumes" \
+RUN python -c "import filelock, cobeam.deploy.agent, cobeam.deploy.coordinator, cobeam.deploy.compose" \
     && python -P -m cobeam --version && chmod -R a+rX /app
 
 USER 10001:10001

@@ -16,8 +16,18 @@ from bs_agent.catalogue import load_class, method_for
 from bs_agent.continuous import ContinuousStation, Publication
 from bs_agent.process import Addresses, exit_now, serve
 from bs_agent.station import Station
-from cobeam.deploy.checks import ENDED, RoleFolder, check_row, code_of, remake_hint
-from cobeam.deploy.role import BEAM_FILE, LOG_FILE, ROW_DIGEST_BYTES, ROW_FILE, Role
+from cobeam.deploy.role import (
+    BEAM_FILE,
+    ENDED,
+    LOG_FILE,
+    ROW_DIGEST_BYTES,
+    ROW_FILE,
+    Role,
+    RoleFolder,
+    check_row,
+    code_digest,
+    remake_hint,
+)
 from cobeam.results.beam_file import BEAM, save_beam_file
 from cobeam_base import records
 from cobeam_base.errors import CobeamError, InputError, RunError
@@ -84,7 +94,7 @@ def run_agent(
     if folder.has_ended():
         return ENDED
     beam_path = check_writable(Path(files or path, BEAM_FILE))
-    custom = _agreed_method(folder.role, algorithm)
+    custom = _check_consent(folder.role, algorithm)
     with folder.lock():
         if folder.role.continuous:
             return _run_epochs(folder, beam_path, custom, show)
@@ -99,7 +109,7 @@ def run_agent(
     return line
 
 
-def _agreed_method(role: Role, algorithm: str | None) -> type[Method] | None:
+def _check_consent(role: Role, algorithm: str | None) -> type[Method] | None:
     """A role file alone may neither run code, nor send away an owner's covariances."""
     job, planned = role.job, role.job.settings.algorithm
     custom = None
@@ -122,7 +132,7 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
 
     The state stays unless the run has ended, so that a restart can resume it.
     """
-    role, code = folder.role, code_of(custom)
+    role, code = folder.role, code_digest(custom)
     job, me = role.job, role.node
     row = None if me == CENTRE else _own_row(folder.path / ROW_FILE, role)
     store = folder.state_file(code + storage.dumps(row and vars(row)))
@@ -200,7 +210,7 @@ def _run_epochs(
             row_name=row_name,
             published=_last_published(beam_path, role),
             secured=bool(folder.keys),
-            code=code_of(custom),
+            code=code_digest(custom),
         )
 
     def publish(station: ContinuousStation, _: Save) -> None:

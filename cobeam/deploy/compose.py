@@ -1,7 +1,16 @@
-"""A deployment in Compose. `python -m cobeam.deploy.compose` rewrites the checkout's own files."""
+"""A deployment in Compose: its files, and the setup service that readies each role's volume.
 
+`python -m cobeam.deploy.compose` rewrites the checkout's own Compose files.
+"""
+
+import contextlib
 import json
+import os
 import re
+import shutil
+import stat
+import tempfile
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +18,26 @@ import jinja2
 from jinja2.runtime import Markup
 
 from bs_agent.process import Addresses
-from cobeam.deploy.deployment import Deployment, from_scenario
-from cobeam.deploy.folder import File
-from cobeam.deploy.placement import FIRST_PORT
-from cobeam.deploy.role import contacts, name_of, nodes_of
+from cobeam.deploy.deployment import Deployment, File, from_scenario
+from cobeam.deploy.hosts import FIRST_PORT
+from cobeam.deploy.role import (
+    BEAM_FILE,
+    RESULT_FILE,
+    ROLE_FILE,
+    ROW_FILE,
+    SECRET_FILE,
+    STATE_FOLDER,
+    contacts,
+    name_of,
+    new_secret,
+    nodes_of,
+    public_of,
+    read_role,
+)
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
+from cobeam_base.locks import is_locked
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
@@ -39,7 +62,7 @@ def example_deployment(city: Path | None = None) -> Deployment:
     """The checkout's examples: one run of the demo's network, or users who walk in a `city`."""
     if city is None:
         return from_scenario(demo(), "sca", None, None, {"utility": "geometric"})
-    walking = from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).continued()
+    walking = from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).as_continuous()
     return replace(walking, monitor=f"127.0.0.1:{_MONITOR_PORT}")
 
 
@@ -116,11 +139,11 @@ def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
         packages=_SCIPY if checkout else _packages(deployment),
         agent_flags=deployment.agent_flags("/app/method"),
         coordinator_flags=deployment.coordinator_flags("/results", f"0.0.0.0:{_MONITOR_PORT}"),
-        monitor_ports=deployment.monitor and _published(deployment.monitor),
+        monitor_ports=deployment.monitor and _monitor_ports(deployment.monitor),
     )
 
 
-def _published(monitor: str) -> str:
+def _monitor_ports(monitor: str) -> str:
     """The monitor's entry in `ports`. Docker's rules pass by a host's firewall, hence loopback."""
     host, port = split_address(monitor)
     if not is_loopback(host) or "%" in host:
@@ -151,6 +174,99 @@ def _quoted(value: str | list[str]) -> str:
         return f"[{', '.join(map(_quoted, value))}]"
     escaped = json.dumps(value, ensure_ascii=False).replace("$", "$$")
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped)
+
+
+def set_up(
+    volumes: Path, results: Path, stations: Path, owner: Path, roles: Path | None, city: Path | None
+) -> str:
+    """Begin a new run, from the role folders in `roles`, or else from a bundled example.
+
+    Returns what it did, for the log.
+    """
+    # Compose runs setup again when one service is started, which must not end the run.
+    if any(is_locked(state) for state in volumes.glob(f"*/{STATE_FOLDER}")):
+        return "a run is under way, and is left as it is"
+    if roles is None:
+        with tempfile.TemporaryDirectory() as scratch:
+            for path, content in role_files(example_deployment(city)).items():
+                write_atomic(Path(scratch, path), content, flush=False)
+            return set_up(volumes, results, stations, owner, Path(scratch), None)
+    coordinator = read_role(roles / name_of(COORDINATOR))
+    nodes = nodes_of(coordinator.job)
+    if coordinator.continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
+        return "the deployment goes on from its last epoch"
+    secrets = {node: new_secret() for node in nodes}
+    public = {node: public_of(secret) for node, secret in secrets.items()}
+    _share_with_roles(stations, owner)
+    for node in nodes:
+        source = roles / name_of(node)
+        files: dict[str, bytes | str] = {
+            ROLE_FILE: read_role(source).with_keys(public).to_json(),
+            SECRET_FILE: secrets[node] + "\n",
+        }
+        try:
+            if node >= 0:
+                _prepare_station_folder(
+                    stations / name_of(node), source, owner, coordinator.continuous
+                )
+            if node >= 0 and not coordinator.continuous:
+                files[ROW_FILE] = (source / ROW_FILE).read_bytes()
+            _refill_volume(volumes / name_of(node), files)
+        except OSError as error:
+            raise InputError(
+                f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
+            ) from None
+    _share_with_roles(results, owner)
+    done, earlier = "each role has a new key, and each station its own row", results / RESULT_FILE
+    if not earlier.is_file():
+        return done
+    # Renamed, so that it is neither lost nor taken for this run's.
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(earlier.stat().st_mtime))
+    kept = earlier.rename(earlier.with_stem(f"{earlier.stem}-{stamp}"))
+    return f"the last result is now results/{kept.name}\n{done}"
+
+
+def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
+    name = name_of(node)
+    try:
+        is_same = replace(read_role(volumes / name), keys=None) == read_role(roles / name)
+    except InputError:
+        return False
+    return is_same and (node < 0 or (stations / name / ROLE_FILE).is_file())
+
+
+def _prepare_station_folder(folder: Path, source: Path, owner: Path, continuous: bool) -> None:
+    """The folder that a station shares with the host. An earlier beam must not pass for a new."""
+    _share_with_roles(folder, owner)
+    for name in (BEAM_FILE, ROLE_FILE, ROW_FILE):
+        (folder / name).unlink(missing_ok=True)
+    if continuous:
+        with contextlib.suppress(OSError):
+            folder.chmod(0o770)  # it guards the row, which both the host's user and the role read
+        for name in (ROW_FILE, ROLE_FILE):
+            write_atomic(folder / name, (source / name).read_bytes())
+
+
+def _share_with_roles(folder: Path, owner: Path) -> None:
+    """Let the roles write in `folder`, and the user who owns `owner` delete there."""
+    folder.mkdir(exist_ok=True)
+    found = folder.stat()
+    # Docker makes a missing folder as root. Docker Desktop's shares need none of this.
+    with contextlib.suppress(OSError):
+        os.chown(folder, found.st_uid or owner.stat().st_uid, USER_ID)
+        folder.chmod(stat.S_IMODE(found.st_mode) | stat.S_IRWXG)
+
+
+def _refill_volume(volume: Path, files: dict[str, bytes | str]) -> None:
+    shutil.rmtree(volume / STATE_FOLDER, ignore_errors=True)
+    for old in volume.iterdir():
+        if old.is_symlink() or not old.is_dir():
+            old.unlink()
+    for name, content in files.items():
+        write_atomic(volume / name, content, private=True)
+    volume.chmod(0o700)
+    for path in (volume, *(volume / name for name in files)):
+        os.chown(path, USER_ID, USER_ID)
 
 
 if __name__ == "__main__":

@@ -7,13 +7,19 @@ from pathlib import Path
 
 from msgspec.structs import asdict
 
-from cobeam.deploy.checks import RoleFolder, code_of
-from cobeam.deploy.role import EPOCH_FILE, LOG_FILE, RESULT_FILE, ROW_DIGEST_BYTES
+from cobeam.deploy.role import (
+    EPOCH_FILE,
+    LOG_FILE,
+    RESULT_FILE,
+    ROW_DIGEST_BYTES,
+    RoleFolder,
+    code_digest,
+)
 from cobeam.monitor.hooks import monitored
 from cobeam.results.beam_file import now_utc
 from cobeam.results.result import Result
 from cobeam.results.summary import summarise
-from cobeam.running.run import concluded
+from cobeam.running.run import result_or_raise
 from cobeam_base import records
 from cobeam_base.errors import InputError
 from cobeam_base.files import WriteError, check_writable, write_atomic
@@ -44,7 +50,7 @@ class DeployedCoordinator:
 
     def run_once(self) -> Result:
         """SIGTERM and SIGHUP only suspend the run, and Ctrl-C ends it."""
-        folder, code = self._folder, code_of()
+        folder, code = self._folder, code_digest()
         result, is_kept = None, False
 
         def keep_result() -> None:
@@ -86,7 +92,7 @@ class DeployedCoordinator:
             log = folder.message_log(resumes=bool(saved))
             self._serve(machine, resumed, save, log, signalled)
             keep_result()
-        return concluded(machine, result)
+        return result_or_raise(machine, result)
 
     def _save_early(self, result: Result) -> None:
         """A failure here must not keep the run from ending. The command tries again."""
@@ -127,7 +133,7 @@ class DeployedCoordinator:
                 job,
                 new_run_tag(),
                 secured=bool(folder.keys),
-                code=code_of(),
+                code=code_digest(),
                 metered=self._monitor is not None,
                 saved=store.load(),
             )

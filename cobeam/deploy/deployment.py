@@ -1,10 +1,15 @@
-"""What is to be deployed, whatever it will run on."""
+"""What is to be deployed, whatever it will run on, and writing that into a folder.
 
+The folder may hold an earlier deployment, and the user's own files.
+"""
+
+import contextlib
 import hashlib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +20,7 @@ from cobeam.running.run import prepare, run
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.files import check_writable, write_atomic
 from protocol.job import Job
 from protocol.nodes import label
 from protocol.runtime.addresses import split_address
@@ -23,6 +29,8 @@ from scenarios.scenario import Scenario
 
 _NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
 _PUBLIC = ("antennas", "noise", "noise_dbm", "outage", "weights", "links", *_NETWORK)
+_MANIFEST = ".cobeam-deploy"
+_HEADING = "# Format 1. What cobeam deploy wrote here, and so may replace: SHA-256, then path."
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Deployment:
     monitor: str | None = None
     """HOST:PORT, on the machine of the coordinator."""
 
-    def continued(self) -> "Deployment":
+    def as_continuous(self) -> "Deployment":
         """The same, with roles that run until they are stopped."""
         if self.job.settings.warm_start:
             raise InputError(
@@ -50,7 +58,7 @@ class Deployment:
             check_rolling(Path(self.trace))
         return replace(self, continuous=True)
 
-    def monitored(self, address: str) -> "Deployment":
+    def with_monitor(self, address: str) -> "Deployment":
         if not split_address(address)[1]:
             raise InputError("a deployment's --monitor needs a fixed port, such as 8400, not 0.")
         return replace(self, monitor=address)
@@ -147,3 +155,53 @@ def from_public(
         deployment.job, antennas=tuple(antennas.tolist()), scenario="", direct_rays=direct_rays
     )
     return replace(deployment, job=job, rows=())
+
+
+class File(NamedTuple):
+    content: bytes
+    private: bool = False
+
+
+def write_folder(folder: Path, files: Mapping[str, File]) -> None:
+    """Write `files`. Only what an earlier call wrote, and nobody has changed, is replaced."""
+    manifest = check_writable(folder / _MANIFEST)
+    earlier = _unchanged_files(folder, manifest)
+    for name in files.keys() - earlier.keys():
+        if os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} is not as cobeam deploy left it, and would be lost. "
+                "Move it away, or give --out another folder."
+            )
+        check_writable(folder / name)
+    new = {name: _digest(file.content) for name, file in files.items()}
+    _write_manifest(manifest, earlier, new)  # both, so that a call cut short can be repeated
+    for name, file in files.items():
+        write_atomic(folder / name, file.content, private=file.private, flush=file.private)
+    for name in earlier.keys() - files.keys():
+        with contextlib.suppress(OSError):
+            (folder / name).unlink()
+            for parent in Path(name).parents[:-1]:
+                (folder / parent).rmdir()
+    _write_manifest(manifest, new)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _unchanged_files(folder: Path, manifest: Path) -> dict[str, str]:
+    found = {}
+    with contextlib.suppress(OSError):
+        for line in os.fsdecode(manifest.read_bytes()).split("\n")[1:]:
+            digest, _, name = line.partition("  ")
+            with contextlib.suppress(OSError, ValueError):
+                path = folder / name
+                inside = path.resolve().is_relative_to(folder.resolve()) and path.is_file()
+                if inside and _digest(path.read_bytes()) == digest:
+                    found[name] = digest
+    return found
+
+
+def _write_manifest(manifest: Path, *listings: Mapping[str, str]) -> None:
+    lines = [f"{digest}  {name}" for listing in listings for name, digest in listing.items()]
+    write_atomic(manifest, os.fsencode("\n".join([_HEADING, *lines, ""])), private=True)

@@ -10,8 +10,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam.deploy.checks import check_row
-from cobeam.deploy.role import ROLE_FILE, ROW_FILE, STATE_FOLDER, STATIONS_FOLDER, Role, read_role
+from cobeam.deploy.role import (
+    ROLE_FILE,
+    ROW_FILE,
+    STATE_FOLDER,
+    STATIONS_FOLDER,
+    Role,
+    check_row,
+    read_role,
+)
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic

@@ -1,4 +1,7 @@
-"""Starting and ending agents' processes. This imports nothing heavy, as a parent may only wait."""
+"""Child processes: starting and ending them, and how they share this machine's cores.
+
+This imports nothing heavy, as a parent may do nothing but wait.
+"""
 
 import os
 import socket
@@ -9,16 +12,23 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NoReturn
 
-from cobeam.running.cores import ONE_THREAD
 from protocol.runtime.limits import require_processes
 from protocol.runtime.signals import interrupts
 
+ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+"""A child's environment. The matrices are small, so BLAS threads would only compete."""
 # Importing makes no garbage, so looking for it meanwhile would only slow the start. Nor is there
 # anything to save yet, so Ctrl-C ends the process at once, with no traceback.
 _BOOT = (
     "import gc, signal, sys; gc.disable(); signal.signal(signal.SIGINT, signal.SIG_DFL); "
     "sys.path.insert(0, sys.argv.pop(1)); from {} import main; gc.freeze(); gc.enable(); main()"
 )
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def python_command(module: str, *words: str) -> list[str]:

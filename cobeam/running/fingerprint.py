@@ -14,7 +14,7 @@ from cobeam_base.version import VERSION
 _IN_A_RUN = ("cobeam_maths", "bs_agent", "coordinator", "protocol")
 
 
-def release() -> bytes:
+def release_digest() -> bytes:
     """Four bytes that name this cobeam. Two checkouts may differ and still have one version."""
     digest, home = hashlib.sha256(VERSION.encode()), Path(__file__).resolve().parents[2]
     for package in _IN_A_RUN:

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from bs_agent.portable import pack
 from bs_agent.process import Addresses, Orders, Parcel, parcels, send
 from cobeam.monitor.hooks import Watch
-from cobeam.running.children import Child, python_command, reap
-from cobeam.running.cores import ONE_THREAD
+from cobeam.running.children import ONE_THREAD, Child, python_command, reap
 from cobeam_base.errors import RunError
 from cobeam_maths.interface import Method
 from coordinator.machine import Coordinator

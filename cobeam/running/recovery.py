@@ -14,7 +14,7 @@ from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 
 
-def completed(
+def recover_lost_beams(
     record: Record,
     scenario: Scenario,
     rows: Sequence[StationRow],
@@ -31,7 +31,7 @@ def completed(
     stations = [transmissions(outcome.slots, k, size) for k, size in enumerate(job.antennas)]
     for k, finish in record.finishes.items():
         if not began:
-            stations[k] = _at_the_start(stations[k], rows[k], mrt)
+            stations[k] = _starting_beams(stations[k], rows[k], mrt)
         elif k in checkpoints:
             saved = saved_transmissions(job, rows[k], checkpoints[k], finish)
             stations[k] = saved if len(saved) == len(outcome.slots) else stations[k]
@@ -60,7 +60,7 @@ def _has_gaps(slots: Sequence[Slot]) -> bool:
     return any(np.isnan(slot.beams).any() for slot in slots)
 
 
-def _at_the_start(
+def _starting_beams(
     parts: Sequence[Transmission], row: StationRow, mrt: np.ndarray
 ) -> list[Transmission]:
     """What a station held when the run ended before its first round."""

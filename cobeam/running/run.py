@@ -11,11 +11,11 @@ from cobeam.checking import scoring
 from cobeam.monitor.hooks import Watch, monitored
 from cobeam.results.result import Result
 from cobeam.results.summary import job_of, summarise
-from cobeam.running.cores import usable_cores
+from cobeam.running.children import usable_cores
 from cobeam.running.launcher import launch
 from cobeam.running.memory import MemoryNetwork
-from cobeam.running.recovery import completed
-from cobeam.running.starting import started_rows
+from cobeam.running.recovery import recover_lost_beams
+from cobeam.running.starting import rows_with_start
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.stop import Stop
@@ -112,13 +112,13 @@ def execute(
         else:
             machine, checkpoints = launch(job, rows, custom, show, log, watch)
         if machine.record:  # before the monitor's last glance, as it may change the rates
-            machine.record = completed(machine.record, scenario, rows, checkpoints)
+            machine.record = recover_lost_beams(machine.record, scenario, rows, checkpoints)
         wall_s = time.perf_counter() - began
     result = None
     if machine.record:
         driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
         result = summarise(machine.record, driver, cores=cores, wall_s=wall_s, caveats=caveats)
-    return concluded(machine, result)
+    return result_or_raise(machine, result)
 
 
 def prepare(
@@ -143,7 +143,7 @@ def prepare(
         schedule_of(job, method_for(job, custom))
     if start is None:
         return job, [scenario.row(k) for k in range(scenario.stations)], custom
-    rows = started_rows(scenario, start, job.method, [] if caveats is None else caveats)
+    rows = rows_with_start(scenario, start, job.method, [] if caveats is None else caveats)
     return job, rows, custom
 
 
@@ -171,7 +171,7 @@ def resolve(algorithm: Algorithm) -> tuple[str, type[Method] | None]:
     return algorithm, load_class(algorithm) if is_custom(algorithm) else None
 
 
-def concluded(machine: Coordinator, result: Result | None) -> Result:
+def result_or_raise(machine: Coordinator, result: Result | None) -> Result:
     """The result of a run that finished, or else the exception that says why it did not."""
     ending = machine.ending
     if ending is None:

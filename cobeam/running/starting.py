@@ -13,29 +13,31 @@ from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 
 
-def started_rows(
+def rows_with_start(
     scenario: Scenario, start: object, method: Entry, caveats: list[Caveat]
 ) -> list[StationRow]:
     """Every station's row, with the start's beams in a form that the method can begin from."""
     mrt = scoring.mrt_beams(scenario)
-    slots = [_filled(slot, mrt) for slot in given.slots(scenario, start, caveats, whole=False)]
+    slots = [
+        _fill_with_mrt(slot, mrt) for slot in given.slots(scenario, start, caveats, whole=False)
+    ]
     if method.schedules_users:  # it has TDMA's slots in any case
         slots = [slot for slot in slots if not slot.in_turn] or slots
     if not method.schedules_users or len(slots) == scenario.network.most_users == 1:
-        slots = _equal(scenario, slots)
+        slots = _on_equal_slots(scenario, slots)
     return [
         with_warm_start(scenario.row(k), transmissions(slots, k, antennas), method)
         for k, antennas in enumerate(scenario.antennas)
     ]
 
 
-def _filled(slot: Slot, mrt: np.ndarray) -> Slot:
+def _fill_with_mrt(slot: Slot, mrt: np.ndarray) -> Slot:
     """A station that left no beam.json begins from MRT."""
     usual = np.where((slot.users != NOBODY)[:, None], mrt[slot.users], 0)
     return slot._replace(beams=np.where(np.isnan(slot.beams).any(1)[:, None], usual, slot.beams))
 
 
-def _equal(scenario: Scenario, slots: Sequence[Slot]) -> list[Slot]:
+def _on_equal_slots(scenario: Scenario, slots: Sequence[Slot]) -> list[Slot]:
     """Equal slots. From any other schedule, each user gets the beam that sent it most energy."""
     beams = np.zeros((scenario.users, slots[0].beams.shape[1]), complex)
     most = np.zeros(scenario.users)

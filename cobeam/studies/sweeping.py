@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from cobeam.running.cores import usable_cores
+from cobeam.running.children import usable_cores
 from cobeam.running.run import Algorithm
 from cobeam.studies import matlab
 from cobeam.studies.results import Sweep, write_tables

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, TypeAlias
 
-from cobeam.running.cores import ONE_THREAD
+from cobeam.running.children import ONE_THREAD
 from cobeam_base.errors import CobeamError, InputError, RunError, require
 from cobeam_base.options import Options, option, spelt
 

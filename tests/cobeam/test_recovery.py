@@ -10,7 +10,7 @@ from networks import slot_rates
 
 from cobeam.results.result import from_dict
 from cobeam.results.summary import summarise
-from cobeam.running.recovery import completed
+from cobeam.running.recovery import recover_lost_beams
 
 SCHEDULED = [n for n, (network, _, _) in enumerate(chaos.CASES) if network in ("city", "rays")]
 
@@ -21,7 +21,7 @@ def lose_station_0(case, share_of_the_run, on_loss="stop"):
     network = chaos.ChaoticNetwork(job, rows, custom, random.Random(0))
     network.deaths[0] = [(int(share_of_the_run * chaos.undisturbed(case)[1][0]), None)]
     record = network.run().record
-    records = (record, completed(record, scenario, rows, network.checkpoints))
+    records = (record, recover_lost_beams(record, scenario, rows, network.checkpoints))
     texts = (json.dumps(summarise(one).to_dict(), allow_nan=False) for one in records)
     return scenario, *(from_dict(json.loads(text), "result") for text in texts)
 

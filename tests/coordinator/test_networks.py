@@ -10,7 +10,7 @@ from networks import city_network, slot_rates, true_rates
 
 import cobeam
 from cobeam.results.summary import summarise
-from cobeam.running.recovery import completed
+from cobeam.running.recovery import recover_lost_beams
 from cobeam.running.run import prepare
 from protocol import codec
 from protocol import messages as m
@@ -110,7 +110,9 @@ def test_a_run_that_goes_on_without_a_station_leaves_its_unserved_user_out(rays)
     network.deaths[1] = [(25, None)]
     record = network.run().record
     checkpoints = {1: network.checkpoints[1]}
-    outcome = completed(record, scenario, [scenario.row(k) for k in range(3)], checkpoints).outcome
+    outcome = recover_lost_beams(
+        record, scenario, [scenario.row(k) for k in range(3)], checkpoints
+    ).outcome
     assert record.lost == [1] and not record.ending and outcome.rates[3] == 0
     assert record.outcome.utility > 0
     assert outcome.utility == pytest.approx(np.exp(np.log(np.delete(outcome.rates, 3)).mean()))

@@ -14,8 +14,9 @@ from commands import invoke
 from deployments import GATED, try_agent
 
 import cobeam
-from cobeam.deploy import compose, placement
+from cobeam.deploy import compose
 from cobeam.deploy.deployment import from_scenario
+from cobeam.deploy.hosts import from_file, from_list
 from cobeam.deploy.role import read_role
 from cobeam_base.errors import InputError
 from protocol.nodes import CENTRE, COORDINATOR
@@ -127,11 +128,11 @@ def test_a_folder_with_a_compose_file_of_its_own_is_left_alone(tmp_path):
     ],
 )
 def test_a_list_of_hosts_shares_the_stations(hosts, shares):
-    assert [host.nodes for host in placement.from_list(hosts, 3).hosts] == shares
+    assert [host.nodes for host in from_list(hosts, 3).hosts] == shares
 
 
 def test_addresses_of_every_form():
-    hosts = placement.from_list("alpha.example.org:9000,fd00::2,[fd00::3]:81", 3).hosts
+    hosts = from_list("alpha.example.org:9000,fd00::2,[fd00::3]:81", 3).hosts
     assert [tuple(host.addresses(k).values()) for k, host in enumerate(hosts)] == [
         ("alpha.example.org:9001", "0.0.0.0:9001"),
         ("[fd00::2]:7400", "[::]:7400"),
@@ -231,7 +232,7 @@ def test_stored_formats_open(tmp_path):
     role = read_role(tmp_path)
     assert (role.node, role.job.antennas, role.advertise) == (1, (2, 2), "beta.example.org:9000")
     assert set(role.public_keys) == {COORDINATOR, CENTRE, 1}  # it does not talk to station 0
-    hosts = placement.from_file(str(FORMATS / "role-1.hosts.toml")).hosts
+    hosts = from_file(str(FORMATS / "role-1.hosts.toml")).hosts
     assert hosts[1].addresses(1) == {"advertise": role.advertise, "bind": role.bind}
 
     shutil.copy(FORMATS / "role-2.json", tmp_path / "role.json")

@@ -12,8 +12,7 @@ from deployments import COBEAM, PATIENCE_S, assert_undisturbed
 from msgspec.structs import replace
 
 import cobeam
-from cobeam.deploy import keys
-from cobeam.deploy.role import read_role
+from cobeam.deploy.role import new_secret, public_of, read_role, read_secret
 from cobeam_base.version import INNER_PACKAGES
 from protocol import codec
 from protocol import messages as m
@@ -38,7 +37,7 @@ def test_wrong_folders_are_refused_in_words(site):
 
     copy("twin")
     edit(copy("settings"), lambda role: role["job"]["settings"].update(seed=7))
-    stranger = keys.public_of(keys.new_secret())
+    stranger = public_of(new_secret())
     edit(copy("elsewhere"), lambda role: role["keys"].update(coordinator=stranger))
     (copy("unlisted") / "secret.key").unlink()
     own = invoke("key", site.host / "unlisted").strip()
@@ -83,7 +82,7 @@ def test_bad_frames_are_dropped_and_counted(site):
     site.roles["station-1"].expect("at the gate")
     role = read_role(site.host / "station-2")
     public = {node: key.encode() for node, key in role.public_keys.items()}
-    keyring = Keyring(keys.read_secret(site.host / "station-2").encode(), public)
+    keyring = Keyring(read_secret(site.host / "station-2").encode(), public)
     join = m.Join(m.WIRE_VERSION, 0, role.job.digest, role.advertise, "none", [True])
 
     with contextlib.ExitStack() as stack:

@@ -7,7 +7,7 @@ import pytest
 from channel_files import Q0, gaussian, transposed_covariances
 from numpy.testing import assert_allclose
 
-from cobeam.deploy import placement
+from cobeam.deploy.hosts import from_list
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_beams
 from scenarios.opening import generate, load
@@ -236,13 +236,13 @@ def test_hosts_as_people_list_them(write, lines):
 
 
 def test_the_option_hosts_takes_a_file_a_trailing_comma_and_any_letter_case(write):
-    listed = placement.from_list("alpha, beta:7500,", 3)
-    assert listed == placement.from_list(str(write("alpha", "beta:7500", name="machines")), 3)
+    listed = from_list("alpha, beta:7500,", 3)
+    assert listed == from_list(str(write("alpha", "beta:7500", name="machines")), 3)
     assert [host.address for host in listed.hosts] == [("alpha", 7400), ("beta", 7500)]
     for name in ("LOCALHOST", "localhost."):
-        assert placement.from_list(name, 2).hosts[0].bind == ("127.0.0.1", 7400)
+        assert from_list(name, 2).hosts[0].bind == ("127.0.0.1", 7400)
     with pytest.raises(InputError, match=r"absent\.txt: no such file"):
-        placement.from_list("absent.txt", 2)
+        from_list("absent.txt", 2)
 
 
 def test_a_second_word_beside_a_host_is_not_a_host(write):
