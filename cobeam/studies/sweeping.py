@@ -15,7 +15,7 @@ from cobeam.studies.study import Folder, Source
 from cobeam.studies.tasks import Task, Workload
 from cobeam.studies.workers import Answers, Warn, WorkerOptions, on_cluster, on_this_machine
 from cobeam_base.version import VERSION
-from scenarios.importing.readers.files import keeping_open
+from scenarios.readers.files import keeping_open
 
 _MOST_WARNINGS = 5
 QUIET_S = 120.0

@@ -1,1 +1,0 @@
-from scenarios.readers.files import *  # noqa: F403
