@@ -9,14 +9,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bs_agent.catalogue import MethodClass, method_for
-from bs_agent.cell import with_warm_start
+from bs_agent.acting import with_warm_start
 from bs_agent.station import Station
+from bs_agent.user_methods import MethodClass, method_for
 from cobeam_base.errors import CobeamError
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.slots import Transmission
-from protocol import codec
 from protocol import messages as m
 from protocol.epochs import Attempt, Subnetwork
 from protocol.job import Job
@@ -77,12 +76,12 @@ class ContinuousStation:
 
     def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
         try:
-            message = codec.decode(frame)
+            message = m.decode(frame)
             if origin and isinstance(message, m.Within) and self._attempt:
                 return self._follow(now, self._attempt.receive(now, origin, message))
             if origin and origin.node == COORDINATOR:
                 return self._from_coordinator(now, message)
-        except codec.ProtocolError:
+        except m.ProtocolError:
             pass
         return []
 
@@ -127,7 +126,7 @@ class ContinuousStation:
 
     def _begin(self, now: float, epoch: m.Epoch) -> list[Effect]:
         if self.me in epoch.absent:
-            raise codec.ProtocolError("the epoch leaves its receiver out")
+            raise m.ProtocolError("the epoch leaves its receiver out")
         self._number, self._is_ready, self._attempt = epoch.attempt, False, None
         try:
             subnetwork = Subnetwork(self._job, epoch)
@@ -189,7 +188,7 @@ class ContinuousStation:
         )
         is_known = now - self._heard_at < 1.5 * self._job.retry_s
         messages: list[m.Message] = [status] if is_known else [self._join, status]
-        return [Send(COORDINATOR, codec.encode(message), now) for message in messages]
+        return [Send(COORDINATOR, m.encode(message), now) for message in messages]
 
     def _largest_gains(self) -> list[float]:
         """wᴴQw on each link, in W, at its largest over all that this station may be sending."""

@@ -8,7 +8,7 @@ from msgspec import field
 from numpy.typing import ArrayLike
 
 from bs_agent import acting
-from bs_agent.cell import Cell
+from bs_agent.acting import Cell
 from bs_agent.view import Letters
 from bs_agent.worker import Need, Worker, WorkerState
 from cobeam_maths.hub_interface import HubMethod, Packet

@@ -10,9 +10,8 @@ from msgspec import field
 from numpy.typing import ArrayLike
 
 from bs_agent import acting
-from bs_agent.cell import Cell, read_only
-from bs_agent.common_phases import CHOSEN
-from bs_agent.program import Programs, follows_on
+from bs_agent.acting import Cell, read_only
+from bs_agent.program import CHOSEN, Programs, Step, follows_on
 from bs_agent.view import Letters, View
 from bs_agent.worker import Need, Worker, WorkerState
 from cobeam_maths import stopping
@@ -24,7 +23,6 @@ from protocol import reals
 from protocol.job import Job
 from protocol.messages import BlockKind, Data, Finish, Grant, Report
 from protocol.runtime import storage
-from protocol.schedule import Step
 from scenarios.rows import StationRow
 
 _FROM_NOTHING = (BlockKind.SURVEY, BlockKind.OPEN)

@@ -17,20 +17,18 @@ from typing import NamedTuple, NoReturn, TypedDict, TypeVar
 
 import msgpack
 
-from bs_agent.catalogue import method_for
 from bs_agent.station import Station
+from bs_agent.user_methods import method_for
 from cobeam_base.errors import CobeamError, RunError
 from cobeam_base.records import Data, convert
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
-from protocol.nodes import CENTRE, COORDINATOR, describe
+from protocol.nodes import CENTRE, COORDINATOR, Keyring, describe, join_address, split_address
 from protocol.runtime import storage
-from protocol.runtime.addresses import join_address, split_address
 from protocol.runtime.effects import Effect, Exit, Machine, Notice, Save, Show
-from protocol.runtime.keys import Keyring
-from protocol.runtime.limits import reserve_open_files
 from protocol.runtime.loop import Loop, clock
 from protocol.runtime.message_log import MessageLog
+from protocol.runtime.system import reserve_open_files
 from protocol.runtime.transport import Transport
 from scenarios.rows import StationRow
 
@@ -137,7 +135,7 @@ def follow_orders(orders: Orders, pipe: socket.socket) -> None:
     job, custom = convert(orders["job"], Job), None
     row = StationRow(**orders["row"]) if orders["row"] else None
     if orders["method"]:
-        from bs_agent.portable import unpack
+        from bs_agent.user_methods import unpack
 
         custom = unpack(orders["method"])
 

@@ -1,16 +1,191 @@
-"""The steps that a grant stands for: the method's own phases, and those that every method gets."""
+"""From a method's Schedule to the steps that one node takes for a grant.
 
+The schedule is checked once. Each of its phases then becomes a Step, which says whether this node
+acts, whom it tells and whom it waits for. Every method also gets two blocks that it does not write:
+the survey for `neighbours`, and the exact Rician rates.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, ClassVar
 
-from bs_agent import common_phases
-from bs_agent.cell import Cell
-from bs_agent.outline import Outline, schedule_of
-from cobeam_maths.interface import Method, Move, Phase, Turn
+import numpy as np
+
+from bs_agent.acting import Cell, explain
+from cobeam_base.errors import InputError
+from cobeam_maths import baselines
+from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
 from cobeam_maths.methods.common import SelfScored
+from cobeam_maths.outage import rayleigh, rician
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant
-from protocol.schedule import Neighbourhood, Step
+from protocol.settings import class_name
+
+CHOSEN = -1.0
+"""Sent to a chosen neighbour. It cannot be taken for a strength, which is never negative."""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    index: int
+    phase: Phase
+    acts: bool
+    gains_to: tuple[int, ...]
+    """From the next station on: in turn-taking, that is the one that everyone waits for."""
+    values_to: tuple[int, ...]
+    gains_from: frozenset[int]
+    values_from: frozenset[int]
+    senders: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The stations that a node deals with in a block.
+
+    Gains flow from an interferer to the station whose user it disturbs, and values flow back.
+    """
+
+    me: int
+    stations: int
+    absent: Collection[int] = ()
+    interferers: Collection[int] | None = None
+    """The stations whose gains this one hears. None means all."""
+    victims: Collection[int] | None = None
+    """The stations that hear this one's gains. None means all."""
+
+    @property
+    def members(self) -> Collection[int]:
+        if self.interferers is None or self.victims is None:
+            return range(self.stations)
+        return {self.me, *self.interferers, *self.victims}
+
+    def reversed(self) -> "Neighbourhood":
+        """The same stations, for phases whose values flow the way that gains do."""
+        return replace(self, interferers=self.victims, victims=self.interferers)
+
+    def steps(
+        self, phases: Iterable[tuple[int, Phase]], movers: Collection[int] | None = None
+    ) -> list[Step]:
+        """Those of the numbered phases in which this node has a part.
+
+        In a thinned round, `movers` are the only stations that change their beams.
+        """
+        steps = (self._step(index, phase, movers) for index, phase in phases)
+        return [step for step in steps if step.acts or step.senders]
+
+    def _step(self, index: int, phase: Phase, only_movers: Collection[int] | None) -> Step:
+        everyone = range(self.stations)
+        movers = everyone if isinstance(phase.movers, str) else phase.movers
+        to = everyone if isinstance(phase.to, str) else phase.to
+        if phase.act and phase.gains and only_movers is not None:
+            movers = {node for node in only_movers if node in movers}
+        acts = self.me in movers
+        values_to = self._among(to, self.interferers) if acts else ()
+        if acts and not phase.gains and not values_to and phase.to != "all":
+            # It sits out if it was only to tell stations that are absent, or not its neighbours.
+            acts = all(node == self.me for node in to)
+        gains_to = self._among(everyone, self.victims) if acts and phase.gains else ()
+        gains_from = self._among(movers, self.interferers) if phase.gains and self.me >= 0 else ()
+        values_from = self._among(movers, self.victims) if self.me in to else ()
+        return Step(
+            index,
+            phase,
+            acts,
+            tuple(sorted(gains_to, key=lambda node: (node < self.me, node))),
+            values_to,
+            frozenset(gains_from),
+            frozenset(values_from),
+            tuple(sorted({*gains_from, *values_from})),
+        )
+
+    def _among(self, nodes: Collection[int], only: Collection[int] | None) -> tuple[int, ...]:
+        """The others among `nodes` that are present, and in `only` or not stations at all."""
+        if only is not None and isinstance(nodes, list | tuple):
+            nodes = [node for node in nodes if node < 0 or node in only]
+        elif only is not None:  # `nodes` may be nearly every station, and is not gone through
+            nodes = [node for node in sorted(only) if node in nodes]
+        return tuple(int(node) for node in nodes if node != self.me and node not in self.absent)
+
+
+class Outline:
+    _last: ClassVar["Outline | None"] = None
+
+    def __init__(self, schedule: Schedule, stations: int):
+        self.schedule, self.gains = schedule, schedule.gains
+        self.round = list(schedule.round)
+        if self.round and not any(phase.gains for phase in self.round):
+            self.round.append(Phase(gains="column"))  # the stopping test needs the rates
+        solving = [phase for phase in self.round if phase.act and phase.gains] or self.round
+        sizes = (stations if phase.movers == "all" else len(phase.movers) for phase in solving)
+        self.widest = max(sizes, default=stations)
+        """The most stations that solve for a beam at the same time."""
+        self._phases_around: dict[int | None, list[int]] = defaultdict(list)
+        for index, phase in enumerate(self.round):
+            for station in _focus_of(phase):
+                self._phases_around[station].append(index)
+
+    @classmethod
+    def of(cls, schedule: Schedule, stations: int) -> "Outline":
+        """A schedule of turns has K phases, so stations in one process that share it share this."""
+        if cls._last is None or cls._last.schedule is not schedule or not schedule.round:
+            cls._last = cls(schedule, stations)
+        return cls._last
+
+    def round_near(self, stations: Collection[int]) -> list[tuple[int, Phase]]:
+        """The round's phases, with their numbers, less those far from all of `stations`."""
+        near = {index for k in (None, *stations) for index in self._phases_around.get(k, ())}
+        return [(index, self.round[index]) for index in sorted(near)]
+
+
+def _focus_of(phase: Phase) -> Collection[int | None]:
+    """Stations such that a phase concerns only them and their neighbours. None stands for all."""
+    if isinstance(phase.movers, list):
+        return phase.movers
+    if isinstance(phase.to, list) and phase.to and not phase.gains:
+        return phase.to
+    return [None]
+
+
+def schedule_of(job: Job, method: Method) -> Schedule:
+    """The method's schedule, or an InputError that says why it cannot run."""
+    name = class_name(job.settings.algorithm)
+    try:
+        schedule = method.schedule(job.stations)
+        problem = _flaw(schedule, job.stations) if job.method.custom else None
+    except Exception as error:  # a user's code may raise anything
+        raise InputError(f"the schedule of {name} failed: {explain(error)}") from None
+    if problem:
+        raise InputError(f"the schedule of {name} cannot run: {problem}.")
+    if job.settings.neighbours and not (schedule.local and schedule.round):
+        raise InputError(
+            f"--neighbours does not apply to {name}. Drop it, or give its Schedule local=True."
+        )
+    return schedule
+
+
+def _flaw(schedule: Any, stations: int) -> str | None:
+    if not isinstance(schedule, Schedule):
+        return "schedule() must return a cobeam.Schedule"
+    if schedule.guard not in ("none", "damp", "thin"):
+        return 'guard must be "none", "damp" or "thin"'
+    if schedule.ahead not in range(max(1, len(schedule.round))):
+        return "ahead must be less than the number of phases in a round"
+    for phase in (*schedule.opening, *schedule.round):
+        if not isinstance(phase, Phase) or not (phase.act is None or callable(phase.act)):
+            return "each phase must be a cobeam.Phase whose act is a function"
+        if phase.gains not in (None, "column", "table"):
+            return 'gains must be None, "column" or "table"'
+        if schedule.local and phase.gains == "table":
+            return 'a local schedule cannot have gains="table"'
+        for nodes in (phase.movers, phase.to):
+            listed = isinstance(nodes, list | tuple | range | set | frozenset)
+            if not (all(node in range(stations) for node in nodes) if listed else nodes == "all"):
+                return f'movers and to must be "all" or a list of stations from 0 to {stations - 1}'
+            if listed and len(set(nodes)) < len(nodes):
+                return "movers and to must not list a station twice"
+    return None
 
 
 @dataclass(frozen=True)
@@ -90,13 +265,11 @@ class Programs:
     def _other_steps(self, grant: Grant, linked: Neighbourhood) -> list[Step]:
         kind, movers, opening = grant.kind, grant.movers or [], self.schedule.opening
         if kind == BlockKind.SURVEY:
-            choose = partial(common_phases.choose_neighbours, self._job.settings.neighbours or 0)
-            strengths = linked.reversed().steps(
-                [(0, Phase(common_phases.tell_strengths, to="all"))]
-            )
+            choose = partial(choose_neighbours, self._job.settings.neighbours or 0)
+            strengths = linked.reversed().steps([(0, Phase(tell_strengths, to="all"))])
             return strengths + linked.steps([(1, Phase(choose, to="all"))])
         if kind == BlockKind.RAYS:
-            tell, rate = common_phases.tell_ray_gains, common_phases.rate_with_rays
+            tell, rate = tell_ray_gains, rate_with_rays
             return linked.reversed().steps([(0, Phase(tell, to="all")), (1, Phase(rate))])
         if kind == BlockKind.EXTRACT:
             phases = [Phase(self.schedule.extract, [i], gains=self.outline.gains) for i in movers]
@@ -116,3 +289,45 @@ class Programs:
         if turn.given and turn.start == 0:
             return Move(beam=turn.given[0].beam)
         return Move(beam=self._method.start(turn))
+
+
+def tell_strengths(turn: Turn) -> Move:
+    """How strongly this station disturbs each user: one number, and no covariance.
+
+    A link that is left out costs twice: the station may leak up to λmax into it unchecked, and
+    the user goes on believing the gain of the start. So the strength is the geometric mean of the
+    two, with a floor for a link that MRT happens to null.
+    """
+    largest = np.maximum(np.linalg.eigvalsh(turn.row)[:, -1], 0.0)
+    at_start = rayleigh.gains(turn.row, baselines.mrt(turn.row, turn.own_in_row)[:, None])
+    return _to_victims(turn, np.sqrt(largest * (at_start + 0.01 * largest)))
+
+
+def choose_neighbours(count: int, turn: Turn) -> Move:
+    """Pick this user's strongest interferers, and tell them so."""
+    ranked = sorted((-float(values[0]), sender) for sender, values in turn.heard.items())
+    chosen = [sender for _, sender in ranked[:count]]
+    return Move(send=dict.fromkeys(chosen, CHOSEN), state={"interferers": chosen})
+
+
+def tell_ray_gains(turn: Turn) -> Move:
+    """The steady and the fading gain of the final beam, on each link."""
+    return _to_victims(turn, _ray_gains(turn))
+
+
+def rate_with_rays(turn: Turn) -> Move:
+    me = turn.station
+    others = [turn.heard[k] for k in turn.interferers.tolist() if k != me]
+    steady, fading = np.array([_ray_gains(turn)[turn.own_in_row], *others]).T
+    rate = rician.rates(steady, fading, turn.outage[me], np.asarray(turn.rest_share)[me])
+    return Move(state={"rate": float(rate)})
+
+
+def _ray_gains(turn: Turn) -> np.ndarray:
+    assert turn.mean is not None
+    direct = turn.users == turn.station
+    return np.stack(rician.safe_ray_gains(turn.row, turn.mean, turn.beam, direct), -1)
+
+
+def _to_victims(turn: Turn, by_link: np.ndarray) -> Move:
+    return Move(send=dict(zip(turn.to, by_link[turn.users.searchsorted(turn.to)], strict=True)))

@@ -1,6 +1,32 @@
-"""A station as a state machine: joining, waiting, asking again, and ending.
+"""A station as a state machine. It does no I/O: an event goes in, and its effects come out.
 
-The control centre is the same machine, with no row.
+A run is a numbered sequence of *blocks*: the opening, in which each station takes its first beam,
+then the rounds, then at most a few blocks that make the answer exact. The coordinator starts each
+block by sending every station a *grant*. A block is a sequence of *steps*, one for each phase of
+the method's schedule. In a step, a station may act (solve for a beam), send gains and values to
+its peers, and wait for theirs. Then it *reports* its user's rate. Once all have reported, the
+coordinator grants the next block, or sends a Finish that names the answer.
+
+With each report, a station keeps a *checkpoint*: its beam, and all that it knows of the others.
+Every grant names the checkpoint to start from, so the coordinator undoes a bad round by naming an
+older one. The Finish names a checkpoint too, which is why a run can be cut short at any moment and
+still give beams whose rates are true.
+
+Waiting for a grant costs a hop. Some methods save it by *running ahead*: after its report, a
+station goes straight on with the first steps of the next round. If the grant is the one that it
+assumed, the work stands. Otherwise it returns to the checkpoint that the grant names.
+
+Frames may be lost, late, doubled or out of order, and nothing is acknowledged. Data that comes
+before its step waits in the Mailbox, and data that does not come is asked for. A grant may overtake
+the last data of the block before, so it waits until that block is done. Only the loss of a station,
+or a run that is cut short, breaks a block off. The coordinator repeats its order until it has the
+report, and the answers tell it that the station is alive.
+
+A station saves its state before anything is sent, and computes the same bytes from the same input.
+So a restarted station goes on from its last save, and whatever it sends twice changes nothing.
+
+This file joins, waits, asks again and ends. A Worker takes the steps: a MeshWorker among peers, or
+a HubWorker under a hub. The control centre is the same machine, with no row.
 """
 
 import math
@@ -14,7 +40,6 @@ from msgspec import Struct, field
 from bs_agent import mesh_worker
 from bs_agent.acting import Fault
 from bs_agent.hub_worker import HubWorker, HubWorkerState
-from bs_agent.mailbox import Mailbox, SentData
 from bs_agent.mesh_worker import MeshWorker, MeshWorkerState
 from bs_agent.worker import Need, Worker
 from cobeam_base.errors import RunError
@@ -22,15 +47,22 @@ from cobeam_maths import baselines
 from cobeam_maths.hub_interface import HubMethod
 from cobeam_maths.interface import Method
 from cobeam_maths.slots import Transmission
-from protocol import codec, reals
 from protocol import messages as m
+from protocol import reals
 from protocol.backhaul.ledger import Ledger
-from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
+from protocol.messages import Ask, Data
 from protocol.nodes import CENTRE, COORDINATOR, Origin
+from protocol.outbox import Outbox
 from protocol.runtime import storage
 from protocol.runtime.effects import Connect, Effect, Exit, Save, Solve, saving
 from scenarios.rows import StationRow
+
+Place = tuple[int, int]
+"""A block, and a step in it."""
+SentData = dict[int, dict[tuple[int, int], tuple[Data, int]]]
+"""By block, then by step and receiver: each message, with its count of values."""
+
 
 _PARTING_S = 3.0  # after a signal: time for a coordinator that got it too to collect the beam
 
@@ -71,6 +103,38 @@ TRANSITIONS = {
     Mode.FINISHED: {},
 }
 _OUTSIDE_THE_RUN = (Mode.JOINING, Mode.FINISHED)
+
+
+class Mailbox:
+    def __init__(self, stations: int, sent: SentData):
+        self.early: dict[tuple[int, Place, int], Data] = {}
+        """By run, place and sender."""
+        self._room = 64 * (stations + 16)
+        self._sent = sent
+
+    def put(self, sender: int, data: Data) -> None:
+        if len(self.early) > self._room:
+            self.early.pop(next(iter(self.early)))  # whatever is needed gets asked for again
+        self.early.setdefault((data.run, (data.block, data.step), sender), data)
+
+    def has(self, run: int, place: Place, sender: int) -> bool:
+        return (run, place, sender) in self.early
+
+    def take(self, run: int, place: Place, sender: int) -> Data | None:
+        return self.early.pop((run, place, sender), None)
+
+    def file(self, to: int, data: Data, values: int) -> None:
+        self._sent.setdefault(data.block, {})[data.step, to] = data, values
+
+    def find(self, asker: int, ask: Ask) -> tuple[Data, int] | None:
+        """The message that was asked for, and its count of values, if it has been sent."""
+        return self._sent.get(ask.block, {}).get((ask.step, asker))
+
+    def move_on(self, block: int) -> None:
+        """A peer can lag by one block, in the steps after its report, but never by two."""
+        for old in [old for old in self._sent if old < block - 1]:
+            del self._sent[old]
+        self.early = {key: data for key, data in self.early.items() if data.block >= block}
 
 
 class StationState(Struct):
@@ -149,14 +213,14 @@ class Station:
     def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
         try:
             if origin is None:
-                raise codec.ProtocolError("the sender is unknown")
-            message = codec.decode(frame)
+                raise m.ProtocolError("the sender is unknown")
+            message = m.decode(frame)
             self._outbox.note_arrival(now, origin.node, message, len(frame))
             if origin.node == COORDINATOR:
                 effects = self._from_coordinator(now, message)
             else:
                 effects = self._from_peer(now, origin.node, message)
-        except codec.ProtocolError:
+        except m.ProtocolError:
             self.state.ledger.dropped += 1
             return []
         return saving(effects + self._advance(now))
@@ -236,11 +300,11 @@ class Station:
             self._bye = message
             return [Exit()]
         if not isinstance(message, (m.Welcome, m.Grant, m.Finish)):
-            raise codec.ProtocolError("not a coordinator's message")
+            raise m.ProtocolError("not a coordinator's message")
         if joining:  # the coordinator repeats whatever comes before its Welcome
             return self._welcome(now, message) if isinstance(message, m.Welcome) else []
         if message.run != self.run:
-            raise codec.ProtocolError("another run's message")
+            raise m.ProtocolError("another run's message")
         self._heard_at = now
         self._pause = None
         if isinstance(message, m.Finish) and message.resumable:
@@ -258,7 +322,7 @@ class Station:
     def _welcome(self, now: float, welcome: m.Welcome) -> list[Effect]:
         peers = self._job.peers(self.me)
         if len(welcome.addresses) != len(peers) or not welcome.run:
-            raise codec.ProtocolError("the roster does not fit the job")
+            raise m.ProtocolError("the roster does not fit the job")
         if self.run and welcome.run != self.run:  # what was saved belongs to an earlier run
             self._take_up(None)
         self.state.run, self._heard_at = welcome.run, now
@@ -270,9 +334,9 @@ class Station:
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
         joining = self.mode is Mode.JOINING
         if not isinstance(message, (m.Data, m.Ask)) or not CENTRE <= peer < self._job.stations:
-            raise codec.ProtocolError("not a station's message")
+            raise m.ProtocolError("not a station's message")
         if message.run != self.run and not joining:
-            raise codec.ProtocolError("another run's message")
+            raise m.ProtocolError("another run's message")
         if isinstance(message, m.Ask):
             sent = self.mailbox.find(peer, message)
             return self._repeat(now, peer, *sent) if sent and not joining else []
@@ -342,7 +406,7 @@ class Station:
             return False
         try:
             self.worker.hear(data)
-        except codec.ProtocolError:
+        except m.ProtocolError:
             self.state.ledger.dropped += 1
             return False
         self._asked_at = now

@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bs_agent.cell import Cell
+from bs_agent.acting import Cell
+from bs_agent.program import Step
 from cobeam_maths.outage.rayleigh import GAIN_FLOOR
 from protocol import reals
-from protocol.codec import ProtocolError
-from protocol.messages import Data
-from protocol.schedule import Step
+from protocol.messages import Data, ProtocolError
 
 _LOG_FLOOR = float(np.log(GAIN_FLOOR))  # below this, a change is not worth a code
 

@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from bs_agent.view import Letters
 from cobeam_maths.outcome import Convergence
 from cobeam_maths.slots import Transmission
-from protocol import codec
-from protocol.messages import Data, Finish, Grant, Report
+from protocol.messages import Data, Finish, Grant, ProtocolError, Report
 
 
 class Need(Enum):
@@ -77,7 +76,7 @@ class Worker(ABC):
 
     def hear(self, data: Data) -> None:
         """Apply the message of the first awaited sender, or raise ProtocolError."""
-        raise codec.ProtocolError("no data is awaited")
+        raise ProtocolError("no data is awaited")
 
     @abstractmethod
     def conclude(self) -> tuple[Report, int]:

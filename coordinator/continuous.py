@@ -14,11 +14,10 @@ from msgspec import Struct, field
 
 from cobeam_base import records
 from cobeam_base.stop import Stop
-from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.machine import Coordinator
-from coordinator.record import Ending
-from coordinator.roster import Refused, Roster
-from protocol import codec
+from coordinator.record import Ending, Glance
+from coordinator.roster import Presence, Refused, Roster, presence_after
+from coordinator.sequencer import Promises
 from protocol import messages as m
 from protocol.backhaul.ledger import Totals
 from protocol.epochs import Attempt, Subnetwork
@@ -118,12 +117,12 @@ class ContinuousCoordinator:
         if origin is None:
             return []
         try:
-            return self._dispatch(now, origin, codec.decode(frame)) + self._advance(now)
-        except (Refused, codec.VersionError) as error:
-            refusal = Send(origin.node, codec.encode(m.Refusal(str(error))), now, origin.process)
+            return self._dispatch(now, origin, m.decode(frame)) + self._advance(now)
+        except (Refused, m.VersionError) as error:
+            refusal = Send(origin.node, m.encode(m.Refusal(str(error))), now, origin.process)
             notice = Notice(f"refused a process: {error}", NoticeKind.REFUSED, origin.node)
             return [*self._seldom(now, notice), refusal]
-        except codec.ProtocolError:
+        except m.ProtocolError:
             return []
 
     def tick(self, now: float) -> list[Effect]:
@@ -215,7 +214,7 @@ class ContinuousCoordinator:
         if node != CENTRE:
             links = self._job.network.links_from(node)
             if len(status.gains) != links.stop - links.start or min(status.gains, default=0) < 0:
-                raise codec.ProtocolError("the gains do not fit the station's links")
+                raise m.ProtocolError("the gains do not fit the station's links")
             self.state.gains[node], self._rows[node] = status.gains, status.row
         self._statuses[node] = status
         self._attempts = max(self._attempts, status.attempt)
@@ -353,4 +352,4 @@ class ContinuousCoordinator:
         return [notice]
 
     def _send(self, now: float, node: int, message: m.Message) -> Send:
-        return Send(node, codec.encode(message), now, self._roster.members[node].process)
+        return Send(node, m.encode(message), now, self._roster.members[node].process)

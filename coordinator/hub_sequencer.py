@@ -14,11 +14,9 @@ from cobeam_maths.hub_interface import Hub, HubMethod, Packet
 from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Slot, Transmission, largest
 from cobeam_maths.utility import mean_rate
-from coordinator.glance import Promises
-from coordinator.sequencer import NO_PACKET, Mark, Sequencer, SequencerState
-from protocol.codec import ProtocolError
+from coordinator.sequencer import NO_PACKET, Mark, Promises, Sequencer, SequencerState
 from protocol.job import Job
-from protocol.messages import BlockKind, Grant, Report
+from protocol.messages import BlockKind, Grant, ProtocolError, Report
 from protocol.runtime import storage
 from protocol.runtime.effects import Progress
 

@@ -9,18 +9,16 @@ from msgspec import Struct, field, structs
 from cobeam_base.stop import Stop
 from cobeam_maths.hub_interface import HubMethod
 from coordinator import record
-from coordinator.glance import Glance, Presence, Promises, presence_after
 from coordinator.hub_sequencer import Advanced, HubSequencer, HubSequencerState
 from coordinator.mesh_sequencer import MeshSequencer, MeshSequencerState
-from coordinator.record import Ending, Record
-from coordinator.roster import Member, Refused, Roster
-from coordinator.sequencer import Sequencer
-from protocol import codec
+from coordinator.record import Ending, Glance, Record
+from coordinator.roster import Member, Presence, Refused, Roster, presence_after
+from coordinator.sequencer import Promises, Sequencer
 from protocol import messages as m
 from protocol.backhaul.ledger import Ledger, Totals
-from protocol.backhaul.outbox import Outbox
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
+from protocol.outbox import Outbox
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Progress, Save, Solve, saving
 
@@ -137,11 +135,11 @@ class Coordinator:
             return []
         try:
             if origin is None:
-                raise codec.ProtocolError("the sender is unknown")
-            return saving(self._dispatch(now, origin, codec.decode(frame), len(frame)))
-        except (Refused, codec.ProtocolError) as error:
+                raise m.ProtocolError("the sender is unknown")
+            return saving(self._dispatch(now, origin, m.decode(frame), len(frame)))
+        except (Refused, m.ProtocolError) as error:
             self.state.ledger.dropped += 1
-            if origin and isinstance(error, Refused | codec.VersionError):
+            if origin and isinstance(error, Refused | m.VersionError):
                 return self._refuse(now, origin, str(error))
             return []
 
@@ -261,7 +259,7 @@ class Coordinator:
                 return []  # a process that has since been replaced
             raise Refused("its message belongs to another run. Start every role afresh.")
         if not (sequencer and is_of_this_run):
-            raise codec.ProtocolError("another run's message")
+            raise m.ProtocolError("another run's message")
         self._outbox.note_arrival(now, node, message, size)
         if isinstance(message, m.Report):
             return self._report(now, node, message, sequencer)
@@ -279,7 +277,7 @@ class Coordinator:
                 self.state.accounts[node] = record.account(self._job, node, now, message, sent)
             self._moved_at = now
             return self._conclude(now) if self._all_accounted_for else []
-        raise codec.ProtocolError("not a station's message")
+        raise m.ProtocolError("not a station's message")
 
     def _join(self, now: float, origin: Origin, join: m.Join, size: int) -> list[Effect]:
         node, roster = origin.node, self._roster

@@ -19,11 +19,9 @@ from cobeam_maths.outcome import Convergence, Outcome, joined
 from cobeam_maths.slots import Transmission
 from cobeam_maths.stopping import Referee, Verdict, below_start, stages
 from cobeam_maths.utility import mean_rate
-from coordinator.glance import Promises
-from coordinator.sequencer import NO_PACKET, Mark, Sequencer, SequencerState
-from protocol.codec import ProtocolError
+from coordinator.sequencer import NO_PACKET, Mark, Promises, Sequencer, SequencerState
 from protocol.job import Job
-from protocol.messages import BlockKind, Grant, Report
+from protocol.messages import BlockKind, Grant, ProtocolError, Report
 from protocol.runtime.effects import Progress
 
 

@@ -5,11 +5,10 @@ from collections.abc import Callable
 
 from cobeam_base.records import Data
 from protocol.job import Job
-from protocol.nodes import COORDINATOR
+from protocol.nodes import COORDINATOR, Keyring
 from protocol.runtime.effects import Effect, Machine, Save, Show
-from protocol.runtime.keys import Keyring
-from protocol.runtime.limits import reserve_open_files
 from protocol.runtime.loop import Loop
+from protocol.runtime.system import reserve_open_files
 from protocol.runtime.transport import Transport
 
 

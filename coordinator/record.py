@@ -1,4 +1,4 @@
-"""The plain record with which a run ends: what was decided, and every node's account of it."""
+"""What the coordinator tells of a run: how it stands, and at its end every node's account."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,15 +12,32 @@ from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Transmission
 from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.mesh_sequencer import MeshSequencer
-from coordinator.roster import Roster
-from coordinator.sequencer import Mark, Sequencer
+from coordinator.roster import Presence, Roster
+from coordinator.sequencer import Mark, Promises, Sequencer
 from protocol import reals
-from protocol.backhaul.ledger import Ledger
-from protocol.backhaul.outbox import Outbox
-from protocol.backhaul.tracer import TRACE_COLUMNS
-from protocol.codec import ProtocolError
+from protocol.backhaul.ledger import Ledger, Totals
 from protocol.job import Job
-from protocol.messages import Done, Finish, Sent
+from protocol.messages import Done, Finish, ProtocolError, Sent
+from protocol.outbox import TRACE_COLUMNS, Outbox
+
+
+@dataclass(frozen=True, kw_only=True)
+class Glance:
+    """How a run stands at one moment. A monitor sees only this."""
+
+    phase: str
+    """`joining`, `solving`, `finishing`, a result's `stop`, or between epochs `idle`."""
+    promises: Promises | None
+    """Those of a run that ended now, or of the last epoch. None until there are any."""
+    presence: dict[int, Presence]
+    silent_s: dict[int, float]
+    """For each agent that has been heard, and has more to say."""
+    waits_for: dict[int, int]
+    """The peer whose data each stalled agent lacks."""
+    sent: dict[int, Totals]
+    """By node, as each last told."""
+    round: int
+    epoch: int | None = None
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from enum import StrEnum
 
 from protocol.job import Job
 from protocol.messages import Join
 from protocol.nodes import CENTRE, Origin, describe
 
 MAX_ADDRESS_LENGTH = 300
+_MISSED_PROBES = 2.5
 _GUARDS = (None, "none", "damp", "thin")
+
+
+class Presence(StrEnum):
+    PRESENT = "present"
+    AWAITED = "not joined"
+    LATE = "late"
+    """It has missed two probes, but its deadline has not passed."""
+    LEFT_OUT = "left out"
+    """Continuous: it answers, but has spoilt an epoch."""
+    LOST = "lost"
 
 
 class Refused(Exception):
@@ -109,3 +121,7 @@ class Roster:
                 "Stop one of the two, or check the station's number."
             )
         return False
+
+
+def presence_after(silent_s: float, job: Job) -> Presence:
+    return Presence.LATE if silent_s > _MISSED_PROBES * job.retry_s else Presence.PRESENT

@@ -10,12 +10,17 @@ from msgspec import Struct, field
 from cobeam_maths.hub_interface import Packet
 from cobeam_maths.outcome import Convergence, Outcome
 from cobeam_maths.slots import Transmission
-from coordinator.glance import Promises
 from protocol.job import Job
 from protocol.messages import Grant, Report
 from protocol.runtime.effects import Progress
 
 NO_PACKET = Packet(b"", 0)
+
+
+class Promises(NamedTuple):
+    rates: np.ndarray
+    """(J,), averaged over the time."""
+    utility: float
 
 
 class Mark(NamedTuple):

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from protocol import codec
 from protocol import messages as m
 from protocol.job import Job
 from protocol.nodes import Origin
@@ -23,9 +22,9 @@ class Subnetwork:
         network = job.network
         present = ~np.isin(np.arange(job.stations), epoch.absent)
         if len(epoch.disturbed) != len(epoch.rest) or min(epoch.rest, default=0.0) < 0:
-            raise codec.ProtocolError("the epoch's rest does not fit its users")
+            raise m.ProtocolError("the epoch's rest does not fit its users")
         if not present.any() or not all(0 <= user < network.users for user in epoch.disturbed):
-            raise codec.ProtocolError("the epoch does not fit the job")
+            raise m.ProtocolError("the epoch does not fit the job")
         self.stations: list[int] = np.flatnonzero(present).tolist()
         self.users = np.flatnonzero(present[network.serving])
         """The deployment's number for each of the epoch's users, as `stations` is for those."""
@@ -114,7 +113,7 @@ class Attempt:
         for effect in effects:
             match effect:
                 case Send():
-                    frame = codec.encode(m.Within(self.number, effect.frame))
+                    frame = m.encode(m.Within(self.number, effect.frame))
                     note = effect.note and self._renumbered(effect.note)
                     passed.append(replace(effect, to=outer(effect.to), frame=frame, note=note))
                 case Solve():

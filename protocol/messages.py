@@ -1,21 +1,29 @@
-"""The messages. None names its sender: the connection does, and under CURVE the key.
+"""The messages, and their bytes. None names its sender: the connection does.
 
 A run is a sequence of numbered *blocks*, each granted by the coordinator: the opening, a round,
 the closing exchange. A block is a sequence of *steps*, the phases of the method's schedule.
 `run` is the run's random tag, and `hop` is one more than the largest hop that the sender had to
 wait for. A new field goes last and has a default, so that it needs no new version.
+
+On the wire, a message is a msgpack array of its tag, then its fields in order. Last fields that
+hold their defaults are left out, and fields beyond the known ones are ignored.
 """
 
+import contextlib
 import sys
 from enum import IntEnum
+from functools import cache
 from typing import Annotated, get_args
 
-from msgspec import Meta, Struct, field
+import msgspec
+import numpy as np
+from msgspec import NODEFAULT, Meta, Struct, field, structs
 
 from cobeam_base.stop import Stop
 from protocol.backhaul.ledger import Ledger
 
 WIRE_VERSION = 3
+MAX_FRAME_BYTES = 64 * 2**20
 FINISHED = ("finished", "converged", "max-rounds")
 """What a station can know of how a run ended, if nothing cut that run short."""
 Whole = Annotated[int, Meta(ge=-(2**53), le=2**53)]
@@ -271,3 +279,55 @@ _OfARun = (
 Message = _OfARun | Status | Epoch | Within | Publish
 KINDS: tuple[type[Message], ...] = get_args(Message)
 """In the order of their tags."""
+
+
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=np.generic.item)
+_DECODER = msgspec.msgpack.Decoder(Message)
+_MALFORMED = (msgspec.DecodeError, UnicodeError, RecursionError, MemoryError)
+
+
+class ProtocolError(ValueError):
+    """A frame is not a well-formed message."""
+
+
+class VersionError(ProtocolError):
+    """A Join from another version of the protocol."""
+
+
+class _JoinOfAnyVersion(Struct, array_like=True, tag=0):
+    version: int
+
+
+def encode(message: Message) -> bytes:
+    items = [message.__struct_config__.tag, *structs.astuple(message)]
+    for default in _defaults_from_last(type(message)):
+        if items[-1] != default:
+            break
+        items.pop()
+    return _ENCODER.encode(items)
+
+
+@cache
+def _defaults_from_last(kind: type[Message]) -> list[object]:
+    return [
+        each.default if each.default_factory is NODEFAULT else each.default_factory()
+        for each in reversed(structs.fields(kind))
+        if not each.required
+    ]
+
+
+def decode(frame: bytes) -> Message:
+    """The message in `frame`, with every field of the right type and finite."""
+    if len(frame) > MAX_FRAME_BYTES:
+        raise ProtocolError("the frame is too large")
+    try:
+        return _DECODER.decode(frame)
+    except _MALFORMED as error:
+        with contextlib.suppress(*_MALFORMED):
+            version = msgspec.msgpack.decode(frame, type=_JoinOfAnyVersion).version
+            if version != WIRE_VERSION:
+                raise VersionError(
+                    f"it speaks protocol version {version}, and the coordinator speaks "
+                    f"{WIRE_VERSION}. Install the same cobeam on every host."
+                ) from None
+        raise ProtocolError(str(error)) from None

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from cobeam_maths.outage.rayleigh import ZERO
-from protocol.codec import ProtocolError
+from protocol.messages import ProtocolError
 
 LARGEST_CHANGE = 32.0
 """A value that jumps by more nats than this goes exact, as does the first on each link."""

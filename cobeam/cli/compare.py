@@ -15,7 +15,7 @@ from cobeam.cli.output import note, print_columns, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
 from cobeam_base.formats import number
-from protocol.runtime.signals import until_saved
+from protocol.runtime.system import until_saved
 from protocol.settings import OPTIONS
 from scenarios.importing.options import ReadingOptions
 

@@ -18,7 +18,7 @@ from cobeam.cli.output import note, print_columns, print_json, progress_bar, say
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
 from cobeam_base.formats import cell
-from protocol.runtime.signals import until_saved
+from protocol.runtime.system import until_saved
 
 if TYPE_CHECKING:
     import numpy as np

@@ -29,7 +29,7 @@ from cobeam_base.files import write_atomic
 from cobeam_base.formats import spreadsheet_text
 from cobeam_maths.methods.registry import METHODS
 from protocol.runtime.effects import Notice, Progress
-from protocol.runtime.limits import has_processes
+from protocol.runtime.system import has_processes
 from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank
 from scenarios.opening import example
 from scenarios.scenario import Scenario

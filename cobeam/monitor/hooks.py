@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.values import listed
-from coordinator.glance import Glance, Presence
+from coordinator.record import Glance
+from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, describe

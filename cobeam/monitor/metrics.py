@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.version import VERSION
-from coordinator.glance import Presence
+from coordinator.roster import Presence
 from protocol.nodes import label
 
 PERCENTILES = (0, 5, 50, 95, 100)

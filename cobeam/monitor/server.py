@@ -23,7 +23,7 @@ from waitress import create_server, wasyncore
 from cobeam.monitor import metrics, page
 from cobeam.monitor.snapshot import Snapshot
 from cobeam_base.errors import InputError
-from protocol.runtime.addresses import is_loopback, is_wildcard, join_address, split_address
+from protocol.nodes import is_loopback, is_wildcard, join_address, split_address
 
 CACHE_S = 0.5
 _PAUSE_S = 0.02  # before each answer, so that all clients together get at most 50 a second

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from cobeam_maths.network import Network
-from coordinator.glance import Presence
+from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 
 if TYPE_CHECKING:

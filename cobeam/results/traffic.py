@@ -8,12 +8,11 @@ import numpy as np
 from msgspec import Meta
 
 from coordinator.record import Account
-from protocol import codec
-from protocol.backhaul import wire
-from protocol.backhaul.ledger import APART, COUNTED, COUNTS
+from protocol.backhaul.ledger import APART, CONNECTION_BYTES, COUNTED, COUNTS, wire_bytes
 from protocol.job import Job
-from protocol.messages import Bye
+from protocol.messages import Bye, encode
 from protocol.nodes import COORDINATOR, label
+from protocol.outbox import done_bytes
 
 Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**62)]
 Node: TypeAlias = Count | Literal["centre", "coordinator"]
@@ -162,9 +161,9 @@ def _outside_the_job(job: Job, accounts: Mapping[int, Account]) -> tuple[np.ndar
         connections[dialled] += 1
         done = accounts[node].done if node in accounts else None
         if done:
-            bye = wire.wire_bytes(len(codec.encode(Bye(done.run))), answered=True)
-            parting[[node, COORDINATOR]] += wire.done_bytes(done) + bye
-    return wire.CONNECTION_BYTES * connections, parting
+            bye = wire_bytes(len(encode(Bye(done.run))), answered=True)
+            parting[[node, COORDINATOR]] += done_bytes(done) + bye
+    return CONNECTION_BYTES * connections, parting
 
 
 def node_label(node: int) -> Node:

@@ -26,7 +26,7 @@ from cobeam_base.errors import InputError, RunError
 from cobeam_base.options import options_of, spelt
 from cobeam_maths.utility import beta_of
 from protocol.backhaul.ledger import Totals
-from protocol.runtime.signals import interrupts
+from protocol.runtime.system import interrupts
 from protocol.settings import OPTIONS, class_name, ignored_option
 from scenarios.scenario import Scenario
 

@@ -1,4 +1,8 @@
-"""The counters of what one node has sent. They grow with its peers, not with the network."""
+"""The counters of what one node has sent, and what a frame costs on the wire.
+
+That cost is a deployed run's: CURVE, ZMTP, TCP and IPv4. It depends on nothing but the message, so
+every driver gives the same count. `benchmarks/wire.py` holds it against the kernel's.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -10,6 +14,19 @@ COUNTED = ("join", "welcome", "grant", "data", "report", "finish")
 APART = ("repeats", "lost", "shipping")
 COUNTS = ("values", "messages", "bytes", "wire_bytes")
 Count = Annotated[int, Meta(ge=0, le=2**53)]
+SEGMENT_BYTES = 1448
+"""TCP payload in a 1,500-byte packet, with IPv4 and timestamps."""
+HEADER_BYTES = 1500 - SEGMENT_BYTES
+"""Also the size of a bare ACK."""
+_CURVE_BYTES = 33
+
+_TCP_OPENING = 60 + 60 + HEADER_BYTES  # SYN and SYN-ACK carry options
+_TCP_CLOSING = 3 * HEADER_BYTES
+_GREETINGS = 2 * (64 + 2 * HEADER_BYTES)  # each way, in two writes (ZMTP, RFC 23)
+_CURVE_HANDSHAKE = 202 + 170 + 310 + 67 + 4 * HEADER_BYTES  # HELLO to READY (RFC 26)
+_HANDSHAKE_ACKS = 3 * HEADER_BYTES
+CONNECTION_BYTES = _TCP_OPENING + _GREETINGS + _CURVE_HANDSHAKE + _HANDSHAKE_ACKS + _TCP_CLOSING
+"""To open and close one connection, packet for packet as Linux and libzmq 4.3 send them."""
 
 
 class Totals(NamedTuple):
@@ -23,7 +40,7 @@ def blank_row() -> list[int]:
 
 
 class Ledger(Struct, array_like=True):
-    """Each innermost list is a row of COUNTS."""
+    """It grows with a node's peers, not with the network. Each inner list is a row of COUNTS."""
 
     kinds: list[list[Count]] = field(default_factory=lambda: [blank_row() for _ in COUNTED + APART])
     peers: list[int] = field(default_factory=list)
@@ -51,3 +68,25 @@ class Ledger(Struct, array_like=True):
             and all(CENTRE <= peer < stations for peer in self.peers)
             and all(len(row) == len(COUNTS) for row in self.rows)
         )
+
+
+def tcp_payload(frame_bytes: int, secured: bool = True) -> int:
+    """The TCP payload that one frame makes: CURVE's box, then ZMTP's header."""
+    size = frame_bytes + _CURVE_BYTES if secured else frame_bytes
+    return size + (2 if size < 256 else 9)
+
+
+def segments(payload: int) -> int:
+    return -(-payload // SEGMENT_BYTES)
+
+
+def wire_bytes(frame_bytes: int, answered: bool = False) -> int:
+    """The IP bytes of a frame, and of the ACKs that come back: one for every two segments.
+
+    answered: an answer comes back on the same connection, and carries the ACK of an odd segment.
+    That holds for what the coordinator sends. A report waits too long for its answer.
+    """
+    payload = tcp_payload(frame_bytes)
+    packets = segments(payload)
+    acks = packets // 2 if answered else (packets + 1) // 2
+    return payload + HEADER_BYTES * (packets + acks)

@@ -8,7 +8,7 @@ from typing import Any
 
 from cobeam_base.links import checked_links
 from cobeam_base.profiles import PROFILES, RANGES, Profile
-from protocol.backhaul.wire import HEADER_BYTES, SEGMENT_BYTES, segments
+from protocol.backhaul.ledger import HEADER_BYTES, SEGMENT_BYTES, segments
 from protocol.nodes import CENTRE, ROLES
 from protocol.settings import Settings
 

@@ -23,7 +23,7 @@ from protocol.runtime.effects import (
     Send,
     Solve,
 )
-from protocol.runtime.signals import interrupts
+from protocol.runtime.system import interrupts
 from protocol.runtime.transport import Transport
 
 _SWITCH_S = 5e-5

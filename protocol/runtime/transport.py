@@ -8,8 +8,11 @@ blocks: a frame that cannot be queued is lost, and the protocol asks for it agai
 import contextlib
 import errno
 import os
+import queue
 import socket as sockets
 import struct
+import threading
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,16 +21,73 @@ import zmq
 from zmq.utils import z85
 
 from cobeam_base.errors import InputError, RunError
-from protocol.codec import MAX_FRAME_BYTES
-from protocol.nodes import COORDINATOR, Origin, describe
-from protocol.runtime.addresses import is_literal, join_address, split_address
-from protocol.runtime.keys import Keyring
-from protocol.runtime.names import Resolver
+from protocol.messages import MAX_FRAME_BYTES
+from protocol.nodes import (
+    COORDINATOR,
+    Keyring,
+    Origin,
+    describe,
+    is_literal,
+    join_address,
+    split_address,
+)
 
 _ROUTE = struct.Struct(">ciI")  # a routing id must not begin with a zero byte
 _LINGER_MS = 500
 _BURST = 256  # frames taken from a socket at once, so that a flood cannot starve the clock
 _SUSPICIOUS_HANDSHAKES = 5
+_HANDSHAKE_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+_PAUSE_S = 0.5  # between two lookups of one name
+
+
+class Resolver:
+    """Looks host names up away from ZeroMQ, whose one I/O thread would stall on a slow answer.
+
+    Each lookup has a thread of its own, so that a name that hangs holds up no other.
+    """
+
+    def __init__(self, ipv6: bool):
+        self.bell, self._rope = sockets.socketpair()
+        """Readable when `answers` has something to give."""
+        self._ipv6 = ipv6
+        self._answers: queue.SimpleQueue[tuple[str, str | None]] = queue.SimpleQueue()
+        self._asking: set[str] = set()
+        self._answered_at: dict[str, float] = {}
+
+    def ask(self, name: str) -> None:
+        if name not in self._asking:
+            self._asking.add(name)
+            wait = self._answered_at.get(name, -_PAUSE_S) + _PAUSE_S - time.monotonic()
+            threading.Thread(target=self._look_up, args=(name, wait), daemon=True).start()
+
+    def answers(self) -> dict[str, str | None]:
+        """The IP address of each name that has been answered, or None if it has none."""
+        found = dict(self._answers.get() for _ in self.bell.recv(1024))
+        self._asking -= found.keys()
+        self._answered_at |= dict.fromkeys(found, time.monotonic())
+        return found
+
+    def close(self) -> None:
+        self.bell.close()
+        self._rope.close()
+
+    def _look_up(self, name: str, wait: float) -> None:
+        time.sleep(max(wait, 0.0))
+        address = None
+        for family in (sockets.AF_INET6, sockets.AF_INET) if self._ipv6 else (sockets.AF_INET,):
+            with contextlib.suppress(OSError, UnicodeError):
+                found = sockets.getaddrinfo(name, None, family, sockets.SOCK_STREAM)
+                address = str(found[0][4][0])
+                break
+        self._answers.put((name, address))
+        with contextlib.suppress(OSError):  # the role has ended meanwhile
+            self._rope.send(b".")
 
 
 @dataclass
@@ -286,14 +346,6 @@ class Transport:
                 f"{refused}: its key is not the one expected, or only one side uses keys. "
                 "Give every host its folder from the same cobeam deploy."
             )
-
-
-_HANDSHAKE_EVENTS = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
 
 
 def _greets(host: str, port: int) -> bool:

@@ -3,8 +3,7 @@
 import chaos
 import pytest
 
-from bs_agent.mailbox import Mailbox
-from bs_agent.station import Station
+from bs_agent.station import Mailbox, Station
 from protocol.messages import BlockKind
 from protocol.runtime.effects import Save
 

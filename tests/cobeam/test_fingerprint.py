@@ -7,9 +7,7 @@ import sys
 
 import pytest
 
-from bs_agent.catalogue import load_class
-from bs_agent.own_files import own_files
-from bs_agent.portable import pack, unpack
+from bs_agent.user_methods import load_class, own_files, pack, unpack
 from cobeam.running.fingerprint import fingerprint
 
 MAIN = """

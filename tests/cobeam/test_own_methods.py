@@ -14,7 +14,7 @@ import pytest
 from networks import paper_network, true_rates
 
 import cobeam
-from bs_agent.catalogue import method_for
+from bs_agent.user_methods import method_for
 from cobeam_maths.methods import baselines, pricing, sca
 from protocol.job import Job
 from protocol.settings import Settings

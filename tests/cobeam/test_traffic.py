@@ -5,9 +5,9 @@ from msgspec.structs import replace
 from networks import paper_network
 
 import cobeam
-from protocol import codec
-from protocol.backhaul import wire
-from protocol.messages import Join
+from protocol.backhaul.ledger import CONNECTION_BYTES, wire_bytes
+from protocol.messages import Join, encode
+from protocol.outbox import ADDRESS, usual_size
 
 
 @pytest.fixture(scope="module")
@@ -16,9 +16,9 @@ def traffic():
 
 
 def test_a_frame_pays_for_its_box_its_packets_and_their_acks():
-    assert wire.wire_bytes(20) == 20 + 33 + 2 + 52 + 52
-    assert wire.wire_bytes(20, answered=True) == 20 + 33 + 2 + 52
-    assert wire.wire_bytes(3000) == 3000 + 33 + 9 + 3 * 52 + 2 * 52
+    assert wire_bytes(20) == 20 + 33 + 2 + 52 + 52
+    assert wire_bytes(20, answered=True) == 20 + 33 + 2 + 52
+    assert wire_bytes(3000) == 3000 + 33 + 9 + 3 * 52 + 2 * 52
 
 
 def test_every_breakdown_adds_up_to_the_wire_bytes(traffic):
@@ -26,7 +26,7 @@ def test_every_breakdown_adds_up_to_the_wire_bytes(traffic):
     assert sum(row["wire_bytes"] for row in traffic.by_round) == traffic.wire_bytes
     assert sum(by_node["wire_bytes"]) == 2 * traffic.wire_bytes  # each byte has two ends
     assert traffic.site_bytes == np.mean(by_node["wire_bytes"][:3])
-    handshakes = (3 * 2 + 3) * wire.CONNECTION_BYTES
+    handshakes = (3 * 2 + 3) * CONNECTION_BYTES
     assert handshakes < traffic.wire_bytes - sum(links["wire_bytes"]) < handshakes + 3 * 1500
     assert traffic.wire_bytes - sum(links["wire_bytes"]) < sum(by_node["setup_bytes"]) / 2
 
@@ -47,7 +47,7 @@ def test_wire_bytes_are_within_a_fifth_of_the_kernels_count(algorithm):
 
 
 def test_a_join_in_memory_counts_as_the_deployed_one_does():
-    bare = Join(1, 0, b"job", wire.ADDRESS, "none", [True])
+    bare = Join(1, 0, b"job", ADDRESS, "none", [True])
     deployed = replace(bare, code=b"1234")
-    sizes = {wire.usual_size(join, len(codec.encode(join))) for join in (bare, deployed)}
-    assert sizes == {len(codec.encode(deployed))}
+    sizes = {usual_size(join, len(encode(join))) for join in (bare, deployed)}
+    assert sizes == {len(encode(deployed))}

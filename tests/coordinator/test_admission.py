@@ -11,7 +11,6 @@ import pytest
 from cobeam.results.summary import summarise
 from cobeam.results.trace import build_trace, covered
 from coordinator.machine import Coordinator
-from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime.effects import Send
@@ -25,12 +24,12 @@ class Intruded(chaos.ChaoticNetwork):
         self.refusals = []
 
     def inject(self, moment, origin, to, message):
-        frame = message if isinstance(message, bytes) else codec.encode(message)
+        frame = message if isinstance(message, bytes) else m.encode(message)
         self.at(moment, self.deliver, origin, Send(to, frame, moment, 1))
 
     def carry(self, origin, send):
         if send.process == STRANGER:
-            self.refusals.append(codec.decode(send.frame).reason)
+            self.refusals.append(m.decode(send.frame).reason)
         # Slow links between the stations make the run last about 15 s.
         slow = COORDINATOR not in (origin.node, send.to)
         super().carry(origin, replace(send, due=send.due + 1.5 * slow))
@@ -92,8 +91,8 @@ def test_bad_frames_are_dropped_and_counted():
 def test_a_station_of_another_release_is_refused():
     machine = Coordinator(chaos.setting(0)[1], 2**31, code=b"ours")
     machine.start(0.0)
-    effects = machine.receive(0.0, Origin(1, STRANGER), codec.encode(join(code=b"else")))
-    (refusal,) = (codec.decode(effect.frame) for effect in effects if isinstance(effect, Send))
+    effects = machine.receive(0.0, Origin(1, STRANGER), m.encode(join(code=b"else")))
+    (refusal,) = (m.decode(effect.frame) for effect in effects if isinstance(effect, Send))
     assert "another release" in refusal.reason
 
 
@@ -102,7 +101,7 @@ def test_a_station_that_misses_the_goodbye_does_not_claim_convergence():
     network.run()  # it ends with the coordinator, whose goodbyes are then on their way
     station = network.machines[0]
     assert station.stop == "finished"
-    station.receive(network.now, Origin(COORDINATOR, 1), codec.encode(m.Bye(2**31, "max-rounds")))
+    station.receive(network.now, Origin(COORDINATOR, 1), m.encode(m.Bye(2**31, "max-rounds")))
     assert station.stop == "max-rounds"
 
 

@@ -153,7 +153,7 @@ COUNTERS = """table inet count {
 """
 ONE_CONNECTION = """
 import sys, zmq
-from protocol.runtime.keys import Keyring
+from protocol.nodes import Keyring
 from protocol.runtime.transport import Transport
 pairs = {node: zmq.curve_keypair() for node in (-1, 0)}
 public = {node: pair[0] for node, pair in pairs.items()}

@@ -15,7 +15,7 @@ from cobeam_maths import baselines, slots
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh, rician
-from protocol import codec
+from protocol.messages import decode
 
 exact = np.frompyfunc(Fraction, 1, 1)
 
@@ -56,7 +56,7 @@ def test_a_continuous_station_never_understates_how_much_it_disturbs():
         job, rows, _ = prepare(cobeam.Scenario(Q=Q, noise=1.0), "sca", None, {})
         published = Publication(1, [slots.Transmission(1.0, 0, beams[0], 0.0)])
         station = ContinuousStation(job, None, rows[0], "a:1", published=published)
-        status = codec.decode(station.start(0.0)[-1].frame)
+        status = decode(station.start(0.0)[-1].frame)
         assert (np.array(status.gains) >= [exact_gain(link, beams[0]) for link in rows[0].Q]).all()
 
 

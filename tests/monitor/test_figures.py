@@ -19,7 +19,7 @@ from cobeam.results.summary import summarise
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.run import prepare
 from cobeam_maths.network import Network
-from coordinator.glance import Presence
+from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Notice, Progress

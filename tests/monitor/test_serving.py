@@ -14,7 +14,7 @@ from watching import fetch, free_address, scrape
 import cobeam
 from cobeam.monitor.server import Server
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
-from protocol.runtime.addresses import split_address
+from protocol.nodes import split_address
 
 FIRST = Snapshot(
     kind="run",

@@ -11,8 +11,8 @@ from msgspec.structs import astuple, fields
 
 from cobeam_base.stop import Stop
 from cobeam_maths.outcome import Convergence
-from protocol import codec, reals
 from protocol import messages as m
+from protocol import reals
 from protocol.runtime import storage
 
 seeded = settings(derandomize=True, max_examples=300, deadline=None, database=None)
@@ -52,18 +52,18 @@ anything = st.recursive(
 
 def message_or_error(frame):
     try:
-        message = codec.decode(frame)
-    except codec.ProtocolError:
+        message = m.decode(frame)
+    except m.ProtocolError:
         return None
     assert type(message) in m.KINDS
-    assert codec.decode(codec.encode(message)) == message
+    assert m.decode(m.encode(message)) == message
     return message
 
 
 @seeded
 @given(messages)
 def test_a_message_survives_the_trip(message):
-    assert codec.decode(codec.encode(message)) == message
+    assert m.decode(m.encode(message)) == message
 
 
 @seeded
@@ -75,7 +75,7 @@ def test_any_bytes_give_a_message_or_a_protocol_error(frame):
 @seeded
 @given(messages, st.data())
 def test_so_does_a_message_with_a_byte_changed_or_its_end_cut(message, data):
-    frame = bytearray(codec.encode(message))
+    frame = bytearray(m.encode(message))
     place = data.draw(st.integers(0, len(frame) - 1))
     assert message_or_error(bytes(frame[:place])) is None
     frame[place] = data.draw(st.integers(0, 255))
@@ -85,7 +85,7 @@ def test_so_does_a_message_with_a_byte_changed_or_its_end_cut(message, data):
 @seeded
 @given(messages, anything, st.data())
 def test_so_does_a_message_with_a_field_of_any_other_type(message, intruder, data):
-    items = msgpack.unpackb(codec.encode(message))
+    items = msgpack.unpackb(m.encode(message))
     items[data.draw(st.integers(0, len(items) - 1))] = intruder
     message_or_error(msgpack.packb(items))
 
@@ -93,12 +93,12 @@ def test_so_does_a_message_with_a_field_of_any_other_type(message, intruder, dat
 @pytest.mark.parametrize(
     "frame",
     [
-        codec.encode(m.Report(1, 0, 1, [math.nan])),
-        codec.encode(m.Report(1, 0, 1, [math.inf])),
-        codec.encode(m.Bye(True)),
-        codec.encode(m.Bye(2**60)),
-        codec.encode(m.Bye(1, "tired")),
-        codec.encode(m.Bye(1)) + b"\0",
+        m.encode(m.Report(1, 0, 1, [math.nan])),
+        m.encode(m.Report(1, 0, 1, [math.inf])),
+        m.encode(m.Bye(True)),
+        m.encode(m.Bye(2**60)),
+        m.encode(m.Bye(1, "tired")),
+        m.encode(m.Bye(1)) + b"\0",
         msgpack.packb([11, msgpack.ExtType(1, b"x")]),
         b"\x91" * 5000 + b"\0",
         b"\xdd\xff\xff\xff\xff",
@@ -106,19 +106,19 @@ def test_so_does_a_message_with_a_field_of_any_other_type(message, intruder, dat
     ids=["nan", "inf", "bool", "huge", "no stop", "trailing", "extension", "nested", "huge array"],
 )
 def test_these_are_refused(frame):
-    with pytest.raises(codec.ProtocolError):
-        codec.decode(frame)
+    with pytest.raises(m.ProtocolError):
+        m.decode(frame)
 
 
 def test_an_oversized_frame_is_refused(monkeypatch):
-    monkeypatch.setattr(codec, "MAX_FRAME_BYTES", 100)
-    with pytest.raises(codec.ProtocolError, match="too large"):
-        codec.decode(codec.encode(m.Refusal("x" * 100)))
+    monkeypatch.setattr(m, "MAX_FRAME_BYTES", 100)
+    with pytest.raises(m.ProtocolError, match="too large"):
+        m.decode(m.encode(m.Refusal("x" * 100)))
 
 
 def test_a_join_of_another_version_is_named_whatever_its_fields():
-    with pytest.raises(codec.VersionError, match="version 9"):
-        codec.decode(msgpack.packb([0, 9, "fields", "of", "the", "future"]))
+    with pytest.raises(m.VersionError, match="version 9"):
+        m.decode(msgpack.packb([0, 9, "fields", "of", "the", "future"]))
 
 
 def test_every_field_of_a_convergence_travels_with_its_own_type():
@@ -130,9 +130,9 @@ def test_every_field_of_a_convergence_travels_with_its_own_type():
 
 def test_a_message_has_room_for_new_fields():
     grant = m.Grant(run=1, block=2, hop=3, kind=2, base=1, round=1)
-    items = msgpack.unpackb(codec.encode(grant))
+    items = msgpack.unpackb(m.encode(grant))
     assert len(items) == 7, "the last fields hold their defaults, and need not travel"
-    assert codec.decode(msgpack.packb([3, *astuple(grant), "of a later release"])) == grant
+    assert m.decode(msgpack.packb([3, *astuple(grant), "of a later release"])) == grant
 
 
 @pytest.mark.parametrize("bits", range(2, 17))
@@ -160,7 +160,7 @@ def test_a_first_value_or_a_leap_goes_exact():
 
 @pytest.mark.parametrize("data", [b"1234567", np.array([1, np.nan]).tobytes()])
 def test_broken_values_are_refused(data):
-    with pytest.raises(codec.ProtocolError):
+    with pytest.raises(m.ProtocolError):
         reals.from_bytes(data)
 
 

@@ -11,8 +11,7 @@ from cobeam_base.errors import InputError
 from cobeam_base.files import is_locked, locked, write_atomic
 from coordinator.continuous import EPOCH, ContinuousCoordinator
 from protocol.job import Job
-from protocol.runtime.state import StateFile, StateNotSaved
-from protocol.runtime.storage import dumps
+from protocol.runtime.storage import StateFile, StateNotSaved, dumps
 from protocol.settings import Settings
 
 FORMATS = Path(__file__).parents[1] / "formats"

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from msgspec.structs import fields
 
-from protocol import codec
 from protocol import messages as m
 
 SPEC = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
@@ -13,7 +12,7 @@ SPEC = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
 
 def test_the_version_and_the_size_limit():
     assert f"\nVersion {m.WIRE_VERSION}." in SPEC
-    assert f"over {codec.MAX_FRAME_BYTES >> 20} MiB" in SPEC
+    assert f"over {m.MAX_FRAME_BYTES >> 20} MiB" in SPEC
 
 
 def test_every_kind_and_field():
@@ -34,4 +33,4 @@ def test_every_kind_of_block():
 def test_the_example():
     frame = bytes.fromhex(re.search(r"```text\n(.*?)\n```", SPEC)[1])
     message = m.Data(2**31 + 1, 1, 2, 5, bytes(8))
-    assert codec.decode(frame) == message and codec.encode(message) == frame
+    assert m.decode(frame) == message and m.encode(message) == frame

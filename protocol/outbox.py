@@ -1,24 +1,105 @@
 """Every frame leaves through here: it is encoded, counted, traced and put on its emulated link."""
 
 import math
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from cobeam_base.errors import RunError
-from protocol import codec
-from protocol.backhaul import wire
-from protocol.backhaul.ledger import APART, COUNTED, Ledger, blank_row
+from protocol.backhaul.ledger import (
+    APART,
+    COUNTED,
+    COUNTS,
+    Ledger,
+    blank_row,
+    tcp_payload,
+    wire_bytes,
+)
 from protocol.backhaul.links import Line
-from protocol.backhaul.tracer import Numbers, Tracer
 from protocol.job import Job
-from protocol.messages import Ask, Busy, Bye, Data, Done, Join, Message, Report, Welcome
-from protocol.nodes import COORDINATOR
+from protocol.messages import (
+    KINDS,
+    MAX_FRAME_BYTES,
+    Ask,
+    Busy,
+    Bye,
+    Data,
+    Done,
+    Finish,
+    Grant,
+    Join,
+    Message,
+    Report,
+    Welcome,
+    encode,
+)
+from protocol.nodes import COORDINATOR, label
 from protocol.runtime.effects import Send
+
+ADDRESS = "127.0.0.1:50000"
+"""Every address is counted as this long, whatever the hosts are called."""
+_CODE_BYTES = 4  # the fingerprint of the release, which only a deployed Join carries
+_COUNTER_BYTES = 2  # msgpack takes 1 to 5 for a counter, and the counters vary with the driver
+MAX_EVENTS = 500_000
+TRACE_COLUMNS = ("time", "sent", "peer", "kind", "block", "step", "bytes", "round")
+Numbers = Callable[[], Iterable[Any]]
+"""Gives the values of a message as its receiver will decode them, in one or more arrays."""
 
 _ROW = {name: index for index, name in enumerate(COUNTED + APART)}
 _SHIPPING = (Done, Bye)  # no part of the job, so they are spared the emulated link
 _UNQUEUED = (*_SHIPPING, Join, Ask, Busy)  # nor may joining and probing hold the job up
+
+
+class Tracer:
+    """What a node notes under `trace`. Events go to the coordinator, values only to a local log."""
+
+    def __init__(self, me: int):
+        self._me = me
+        self._events: list[tuple[float, ...]] = []
+        self._rounds = {0: 0}  # by block
+
+    def sent(
+        self, now: float, to: int, message: Message, size: int, block: int, numbers: Numbers | None
+    ) -> dict[str, Any] | None:
+        """Note a frame that is charged to `block`, and return its line of the log."""
+        if len(self._events) >= MAX_EVENTS:
+            return None
+        round_ = self._note(now, True, to, message, size, block)
+        parts = [np.ravel(part) for part in numbers()] if numbers else []
+        return {
+            "sent": now,
+            "received": None,
+            "sender": label(self._me),
+            "receiver": label(to),
+            "kind": type(message).__name__.lower(),
+            "bytes": size,
+            "round": round_,
+            "values": [float(value) for part in parts for value in part.tolist()],
+        }
+
+    def received(self, now: float, sender: int, message: Message, size: int) -> None:
+        if len(self._events) < MAX_EVENTS:
+            self._note(now, False, sender, message, size, getattr(message, "block", 0))
+
+    def events(self, now: float) -> np.ndarray:
+        """Rows of TRACE_COLUMNS, with each time in seconds before `now`."""
+        events = np.array(self._events, float).reshape(-1, len(TRACE_COLUMNS))
+        events[:, 0] = now - events[:, 0]
+        return events
+
+    def _note(
+        self, now: float, sent: bool, peer: int, message: Message, size: int, charged: int
+    ) -> int:
+        before = self._rounds.get(charged - 1, -1)
+        if isinstance(message, Grant):
+            self._rounds[message.block] = message.round
+        # What is sent ahead of its grant belongs to the next round, and a Finish to the last.
+        round_ = self._rounds.get(charged, before if isinstance(message, Finish) else before + 1)
+        place = getattr(message, "block", 0), getattr(message, "step", 0)
+        self._events.append((now, sent, peer, KINDS.index(type(message)), *place, size, round_))
+        return round_
 
 
 class Outbox:
@@ -68,7 +149,7 @@ class Outbox:
         note = self._tracer.sent(now, to, message, size, block, numbers) if self._traces else None
         due = now
         if self._line:
-            self._latest[to], deployed = message, wire.tcp_payload(len(frame))
+            self._latest[to], deployed = message, tcp_payload(len(frame))
             due = self._carry(self._line, self._line.departure(now, to, deployed), to, deployed)
         if to != COORDINATOR and due > self.sending_until:
             self.sending_until = due
@@ -89,17 +170,17 @@ class Outbox:
             if self._traces:
                 note = self._tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
             if line:
-                due = self._carry(line, now, to, wire.tcp_payload(len(frame)))
+                due = self._carry(line, now, to, tcp_payload(len(frame)))
         return [Send(to, self._with_meter(message, frame), due, process, note=note)]
 
     def tcp_payload(self, frame_bytes: int) -> int:
-        return wire.tcp_payload(frame_bytes, self._secured)
+        return tcp_payload(frame_bytes, self._secured)
 
     def note_arrival(self, now: float, sender: int, message: Message, frame_bytes: int) -> None:
         if self._line or self._traces:
             frame_bytes = _size_without_meter(message, frame_bytes)
         if self._line and not isinstance(message, _UNQUEUED):
-            now = self._line.arrival(now, sender, wire.tcp_payload(frame_bytes))
+            now = self._line.arrival(now, sender, tcp_payload(frame_bytes))
         if self._traces:
             self._tracer.received(now, sender, message, self.tcp_payload(frame_bytes))
 
@@ -112,23 +193,23 @@ class Outbox:
 
     def _encode(self, message: Message) -> bytes:
         if message is not self._encoded[0]:  # a broadcast is the same message many times
-            frame = codec.encode(message)
+            frame = encode(message)
             size = self.tcp_payload(len(frame))
-            on_wire = wire.wire_bytes(wire.usual_size(message, len(frame)), self._me == COORDINATOR)
+            on_wire = wire_bytes(usual_size(message, len(frame)), self._me == COORDINATOR)
             self._encoded, self._sizes = (message, frame), (size, on_wire)
         frame = self._encoded[1]
-        if len(frame) > codec.MAX_FRAME_BYTES:
+        if len(frame) > MAX_FRAME_BYTES:
             raise RunError(
                 f"a message of {len(frame) >> 20} MiB is over the limit of "
-                f"{codec.MAX_FRAME_BYTES >> 20} MiB. Send fewer values in one phase."
+                f"{MAX_FRAME_BYTES >> 20} MiB. Send fewer values in one phase."
             )
         return frame
 
     def _with_meter(self, message: Message, frame: bytes) -> bytes:
         if self.metered and isinstance(message, Report):
-            longer = codec.encode(replace(message, totals=list(self.ledger.totals)))
+            longer = encode(replace(message, totals=list(self.ledger.totals)))
         elif self.metered and isinstance(message, Welcome):
-            longer = codec.encode(replace(message, metered=True))
+            longer = encode(replace(message, metered=True))
         else:
             return frame
         added = self.tcp_payload(len(longer)) - self.tcp_payload(len(frame))
@@ -145,9 +226,9 @@ class Outbox:
 
 def _size_without_meter(message: Message, frame_bytes: int) -> int:
     if isinstance(message, Report) and message.totals:
-        return len(codec.encode(replace(message, totals=[])))
+        return len(encode(replace(message, totals=[])))
     if isinstance(message, Welcome) and message.metered:
-        return len(codec.encode(replace(message, metered=False)))
+        return len(encode(replace(message, metered=False)))
     return frame_bytes
 
 
@@ -156,3 +237,19 @@ def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:
     row[1] += 1
     row[2] += size
     row[3] += on_wire
+
+
+def usual_size(message: Message, frame_bytes: int) -> int:
+    """A frame's size, less what depends on the driver and on the hosts' names."""
+    if type(message) is Join:
+        address = ADDRESS if message.address else ""
+        return len(encode(replace(message, address=address, code=bytes(_CODE_BYTES))))
+    if type(message) is Welcome:
+        return frame_bytes + sum(len(ADDRESS) - len(address) for address in message.addresses)
+    return frame_bytes
+
+
+def done_bytes(done: Done) -> int:
+    """The wire bytes of a node's last account, without the trace that it may carry."""
+    bare = replace(done, trace=b"", ledger=Ledger(kinds=[]))
+    return wire_bytes(len(encode(bare)) + _COUNTER_BYTES * len(COUNTS) * len(done.ledger.rows))
