@@ -11,7 +11,7 @@ from bs_agent import acting
 from bs_agent.acting import Cell
 from bs_agent.view import Letters
 from bs_agent.worker import Need, Worker, WorkerState
-from cobeam_maths.hub_interface import HubMethod, Packet
+from cobeam_maths.interface import HubMethod, Packet
 from cobeam_maths.slots import Transmission
 from protocol.job import Job
 from protocol.messages import Data, Finish, Grant, Report

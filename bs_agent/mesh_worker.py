@@ -17,8 +17,7 @@ from bs_agent.worker import Need, Worker, WorkerState
 from cobeam_maths import stopping
 from cobeam_maths.interface import Method
 from cobeam_maths.outage import rayleigh, rician
-from cobeam_maths.outcome import Convergence
-from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Convergence, Transmission
 from protocol import reals
 from protocol.job import Job
 from protocol.messages import BlockKind, Data, Finish, Grant, Report

@@ -17,7 +17,7 @@ from bs_agent.acting import Cell, explain
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
 from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
-from cobeam_maths.methods.common import SelfScored
+from cobeam_maths.lockstep import SelfScored
 from cobeam_maths.outage import rayleigh, rician
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant

@@ -44,8 +44,7 @@ from bs_agent.mesh_worker import MeshWorker, MeshWorkerState
 from bs_agent.worker import Need, Worker
 from cobeam_base.errors import RunError
 from cobeam_maths import baselines
-from cobeam_maths.hub_interface import HubMethod
-from cobeam_maths.interface import Method
+from cobeam_maths.interface import HubMethod, Method
 from cobeam_maths.slots import Transmission
 from protocol import messages as m
 from protocol import reals

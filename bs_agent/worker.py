@@ -13,8 +13,7 @@ from msgspec import Struct
 from numpy.typing import ArrayLike
 
 from bs_agent.view import Letters
-from cobeam_maths.outcome import Convergence
-from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Convergence, Transmission
 from protocol.messages import Data, Finish, Grant, ProtocolError, Report
 
 

@@ -8,7 +8,7 @@ from cobeam_maths.interface import RunSettings
 from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
-from cobeam_maths.slots import Outcome, Slot, joined
+from cobeam_maths.slots import Outcome, Slot, join_slots
 from cobeam_maths.solvers.registry import SOLVERS
 
 
@@ -45,7 +45,7 @@ def solve(
         slots = (problems.slot(s, dense=not entry.sparse) for s in range(network.most_users))
         by_draw = zip(*(_one_slot(method, slot) for slot in slots), strict=True)
         outcomes = [
-            joined(parts, network, own_weights, settings.beta)
+            join_slots(parts, network, own_weights, settings.beta)
             for parts, own_weights in zip(by_draw, problems.weights, strict=True)
         ]
     for outcome in outcomes:

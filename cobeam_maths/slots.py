@@ -71,7 +71,7 @@ def transmissions(slots: Sequence[Slot], station: int, antennas: int) -> list[Tr
     ]
 
 
-def assembled(stations: Sequence[Sequence[Transmission]], antennas: int) -> list[Slot]:
+def assemble_slots(stations: Sequence[Sequence[Transmission]], antennas: int) -> list[Slot]:
     """The slots, from every station's transmissions in the same order. Beams are padded."""
     slots = []
     for parts in zip(*stations, strict=True):
@@ -124,7 +124,7 @@ def heard_links(slot: Slot, network: Network) -> np.ndarray:
     return np.flatnonzero(listens[network.link_user] & sends[network.link_station])
 
 
-def rated(
+def rate_slot(
     slot: Slot,
     network: Network,
     Q: np.ndarray,
@@ -207,19 +207,15 @@ class Convergence:
         return {each.name: getattr(self, each.name) for each in fields(Convergence)}
 
 
-@dataclass
-class _Answer:
+@dataclass(kw_only=True)
+class Outcome(Convergence):
+    """One network's beams, rates and utility, and how its best start went."""
+
     beams: np.ndarray
     """(K, Nt), in units of √power: those of the largest slot."""
     rates: np.ndarray
     """(J,), in bit/s/Hz, averaged over the time."""
     utility: float
-
-
-@dataclass
-class Outcome(Convergence, _Answer):
-    """One network's beams, rates and utility, and how its best start went."""
-
     slots: list[Slot] = field(default_factory=list)
     """All that is sent."""
     values: int = 0
@@ -229,7 +225,9 @@ class Outcome(Convergence, _Answer):
     failure: str | None = None
 
 
-def joined(parts: Sequence[Outcome], network: Network, weights: np.ndarray, beta: float) -> Outcome:
+def join_slots(
+    parts: Sequence[Outcome], network: Network, weights: np.ndarray, beta: float
+) -> Outcome:
     """The whole network's outcome, from those of its equal slots, solved one after another.
 
     A part has one user a station. weights: (J,), and 0 for a user who is left out. Each entry of

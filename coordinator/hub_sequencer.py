@@ -10,9 +10,8 @@ import numpy as np
 from msgspec import field, structs
 
 from cobeam_base.stop import Stop
-from cobeam_maths.hub_interface import Hub, HubMethod, Packet
-from cobeam_maths.outcome import Convergence, Outcome
-from cobeam_maths.slots import Slot, Transmission, largest
+from cobeam_maths.interface import Hub, HubMethod, Packet
+from cobeam_maths.slots import Convergence, Outcome, Slot, Transmission, largest
 from cobeam_maths.utility import mean_rate
 from coordinator.sequencer import NO_PACKET, Mark, Promises, Sequencer, SequencerState
 from protocol.job import Job

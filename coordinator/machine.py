@@ -7,7 +7,7 @@ from enum import IntEnum, StrEnum, auto
 from msgspec import Struct, field, structs
 
 from cobeam_base.stop import Stop
-from cobeam_maths.hub_interface import HubMethod
+from cobeam_maths.interface import HubMethod
 from coordinator import record
 from coordinator.hub_sequencer import Advanced, HubSequencer, HubSequencerState
 from coordinator.mesh_sequencer import MeshSequencer, MeshSequencerState

@@ -13,10 +13,9 @@ from msgspec import structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths import slots
-from cobeam_maths.hub_interface import Packet
+from cobeam_maths.interface import Packet
 from cobeam_maths.network import NOBODY
-from cobeam_maths.outcome import Convergence, Outcome, joined
-from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Convergence, Outcome, Transmission, join_slots
 from cobeam_maths.stopping import Referee, Verdict, below_start, stages
 from cobeam_maths.utility import mean_rate
 from coordinator.sequencer import NO_PACKET, Mark, Promises, Sequencer, SequencerState
@@ -321,7 +320,7 @@ class MeshSequencer(Sequencer):
         ]
         for slot, at_one_node in enumerate(solved):
             outcomes[slot] = replace(outcomes[slot], **at_one_node.convergence())
-        return joined(outcomes, network, weights, job.settings.beta)
+        return join_slots(outcomes, network, weights, job.settings.beta)
 
     def _scheduled(
         self, sent: Mapping[int, Sequence[Transmission]], weights: np.ndarray
@@ -336,10 +335,16 @@ class MeshSequencer(Sequencer):
             else [one._replace(user=user, beam=unknown, rate=0.0) for one in like]
             for k, user in enumerate(network.users_in_slot(0).tolist())
         ]
-        schedule = slots.assembled(stations, len(unknown))
+        schedule = slots.assemble_slots(stations, len(unknown))
         rates = slots.user_rates(schedule, network.users)
         utility = float(mean_rate(rates, weights, job.settings.beta))
-        return Outcome(slots.largest(schedule).beams, rates, utility, [utility], slots=schedule)
+        return Outcome(
+            [utility],
+            beams=slots.largest(schedule).beams,
+            rates=rates,
+            utility=utility,
+            slots=schedule,
+        )
 
     @property
     def marks(self) -> list[Mark] | None:

@@ -8,8 +8,7 @@ from msgspec import structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
-from cobeam_maths.outcome import Convergence, Outcome
-from cobeam_maths.slots import Transmission
+from cobeam_maths.slots import Convergence, Outcome, Transmission
 from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.roster import Presence, Roster

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct, field
 
-from cobeam_maths.hub_interface import Packet
-from cobeam_maths.outcome import Convergence, Outcome
-from cobeam_maths.slots import Transmission
+from cobeam_maths.interface import Packet
+from cobeam_maths.slots import Convergence, Outcome, Transmission
 from protocol.job import Job
 from protocol.messages import Grant, Report
 from protocol.runtime.effects import Progress

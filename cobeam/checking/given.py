@@ -18,7 +18,7 @@ from cobeam_base import records, values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
-from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, Transmission, assembled, equal_slots
+from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, Transmission, assemble_slots, equal_slots
 from protocol.messages import FINISHED
 from scenarios.importing.beams import BEAM_COLUMNS, read_array, read_beams
 from scenarios.readers import files
@@ -240,7 +240,7 @@ def _join_stations(
             part._replace(user=users[s % len(users)] if len(users) else NOBODY, beam=unknown)
             for s, part in enumerate(first.transmissions)
         ]
-    return assembled([sent[k] for k in sorted(sent)], scenario.link_Q.shape[-1]), absent
+    return assemble_slots([sent[k] for k in sorted(sent)], scenario.link_Q.shape[-1]), absent
 
 
 def _origin(file: BeamFile) -> tuple[object, ...]:

@@ -11,7 +11,7 @@ from cobeam.results.summary import Baselines, Setup, job_of, result_of
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
-from cobeam_maths.slots import Outcome, Slot, equal_slots, largest, rated, user_rates
+from cobeam_maths.slots import Outcome, Slot, equal_slots, largest, rate_slot, user_rates
 from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
@@ -96,7 +96,7 @@ def scored(scenario: Scenario, slots: Sequence[Slot], settings: Settings) -> Out
     slots = rated_slots(scenario, slots, settings.fading)
     rates = user_rates(slots, scenario.users)
     utility = float(mean_rate(rates, scenario.weights * served_users(scenario), settings.beta))
-    return Outcome(largest(slots).beams, rates, utility, [utility], slots=slots)
+    return Outcome([utility], beams=largest(slots).beams, rates=rates, utility=utility, slots=slots)
 
 
 def rated_slots(scenario: Scenario, slots: Sequence[Slot], fading: str = "exact") -> list[Slot]:
@@ -108,7 +108,7 @@ def rated_slots(scenario: Scenario, slots: Sequence[Slot], fading: str = "exact"
         "rest_share": scenario.rest / noise,
     }
     network, Q = scenario.network, scenario.link_Q
-    return [rated(slot, network, Q, scenario.outage, **channels) for slot in slots]
+    return [rate_slot(slot, network, Q, scenario.outage, **channels) for slot in slots]
 
 
 def mrt_beams(scenario: Scenario) -> np.ndarray:

@@ -15,9 +15,8 @@ from cobeam.results.trace import build_trace, covered
 from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.caveats import Caveat
 from cobeam_base.version import VERSION
-from cobeam_maths.methods.departures import departures
-from cobeam_maths.outcome import Outcome
-from cobeam_maths.slots import NOBODY, Slot
+from cobeam_maths.methods.registry import departures
+from cobeam_maths.slots import NOBODY, Outcome, Slot
 from coordinator.record import Record
 from coordinator.sequencer import Mark
 from protocol.job import Job

@@ -7,7 +7,7 @@ import numpy as np
 
 from bs_agent.station import saved_transmissions
 from cobeam.checking import scoring
-from cobeam_maths.slots import NOBODY, Slot, Transmission, assembled, largest, transmissions
+from cobeam_maths.slots import NOBODY, Slot, Transmission, assemble_slots, largest, transmissions
 from cobeam_maths.utility import mean_rate
 from coordinator.record import Record
 from scenarios.rows import StationRow
@@ -35,7 +35,7 @@ def recover_lost_beams(
         elif k in checkpoints:
             saved = saved_transmissions(job, rows[k], checkpoints[k], finish)
             stations[k] = saved if len(saved) == len(outcome.slots) else stations[k]
-    slots = assembled(stations, max(job.antennas))
+    slots = assemble_slots(stations, max(job.antennas))
     if _has_gaps(slots):
         slots = [
             old._replace(beams=new.beams) for old, new in zip(outcome.slots, slots, strict=True)

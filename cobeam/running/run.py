@@ -19,7 +19,7 @@ from cobeam.running.starting import rows_with_start
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.stop import Stop
-from cobeam_maths.hub_pricing.timetable import shared_slots
+from cobeam_maths.hub.timetable import shared_slots
 from cobeam_maths.interface import Method
 from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS, entry_of
 from cobeam_maths.solvers.registry import SOLVERS

@@ -58,7 +58,10 @@ def _search(stack: Stack, settings: Settings) -> list[Outcome]:
     beams, by_station = exhaustive.search(Q, like.weights[own], like.outage[own], settings.beta)[:2]
     rates = by_station[:, like.serving]
     means = mean_rate(rates, like.weights * stack.served, settings.beta).tolist()
-    return [Outcome(beams[at], rates[at], mean, history=[mean]) for at, mean in enumerate(means)]
+    return [
+        Outcome([mean], beams=beams[at], rates=rates[at], utility=mean)
+        for at, mean in enumerate(means)
+    ]
 
 
 def _search_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:

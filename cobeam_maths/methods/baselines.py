@@ -108,6 +108,13 @@ class Tdma(SelfScored):
                 for slot in slots.equal_slots(network, beams[b], in_turn=True)
             ]
             outcomes.append(
-                Outcome(sent[0].beams, rates[b], utility, [utility], slots=sent, values_history=[0])
+                Outcome(
+                    [utility],
+                    beams=sent[0].beams,
+                    rates=rates[b],
+                    utility=utility,
+                    slots=sent,
+                    values_history=[0],
+                )
             )
         return outcomes

@@ -16,7 +16,7 @@ from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
 from cobeam_maths.methods.hub import HubPricing
 from cobeam_maths.methods.pricing import Pricing
 from cobeam_maths.methods.sca import Algorithm1
-from cobeam_maths.slots import Outcome, Transmission, assembled, transmissions
+from cobeam_maths.slots import Outcome, Transmission, assemble_slots, transmissions
 
 LEFT_OUT = 1e-5
 """The low-rank form drops eigenvalues below this share of the noise."""
@@ -73,7 +73,7 @@ class _Shipping(SelfScored):
                 start[0, k, :n] = unpack_vectors(values, n)
         problems = Problems.of(network, Q, turn.weights, turn.outage, mean, turn.rest_share)
         if given:
-            problems.given = assembled(given, widest)
+            problems.given = assemble_slots(given, widest)
         elif self.settings.warm_start:
             problems.start = start
         return self._run(problems)[0]

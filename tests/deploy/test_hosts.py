@@ -137,7 +137,7 @@ def test_several_users_listed_links_and_direct_rays(site, algorithm):
     result = site.result()
     assert_undisturbed(result, site.scenario, **options)
     stored = [records.from_data(BEAM, site.beam_file(k), k) for k in range(4)]
-    sent = slots.assembled([one.transmissions for one in stored], 3)
+    sent = slots.assemble_slots([one.transmissions for one in stored], 3)
     np.testing.assert_allclose(slots.user_rates(sent, 5), result.rates, rtol=1e-12)
     np.testing.assert_allclose(cobeam.evaluate(site.scenario, site.host).rates, result.rates, 0.01)
     peers = {"hub": [], "tdma": [], "pricing": ["1"], "sca": ["1", "2", "3"]}.get(

@@ -89,7 +89,9 @@ def test_rician_promises_hold_at_150_db():
         mean = vectors[..., -1] * np.sqrt(0.9 * values[..., -1:])
         slot = slots.Slot(1.0, np.arange(3), beams, np.zeros(3))
         links = Q.reshape(9, 4, 4)
-        promised = slots.rated(slot, Network.complete(3), links, 0.1, mean=mean.reshape(9, 4)).rates
+        promised = slots.rate_slot(
+            slot, Network.complete(3), links, 0.1, mean=mean.reshape(9, 4)
+        ).rates
         for user in range(3):
             order = [user, *(k for k in range(3) if k != user)]
             whole = np.array([exact_gain(Q[k, user], beams[k]) for k in order])

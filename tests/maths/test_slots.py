@@ -23,11 +23,11 @@ def test_a_sparse_slot_has_the_rates_of_its_table_with_zeros():
     table = np.zeros((4, 4))
     table[station, user] = np.einsum("la,lab,lb->l", beams[station].conj(), Q, beams[station]).real
     (slot,) = slots.equal_slots(network, beams)
-    found = slots.rated(slot, network, Q, 0.1, noise=noise).rates
+    found = slots.rate_slot(slot, network, Q, 0.1, noise=noise).rates
     assert_allclose(found, rayleigh.rates(table / noise, 0.1))
     no_rays = np.zeros((len(Q), 2))
     assert_allclose(
-        slots.rated(slot, network, Q, 0.1, noise=noise, mean=no_rays).rates, found, 1e-5
+        slots.rate_slot(slot, network, Q, 0.1, noise=noise, mean=no_rays).rates, found, 1e-5
     )
 
 
@@ -51,7 +51,7 @@ def test_tdma_gives_each_user_an_equal_share_of_a_lone_link_in_either_form():
     assert len(spelt_out) == 5
     for schedule in (compact, spelt_out):
         assert sum(slot.share for slot in schedule) == pytest.approx(1)
-        rated = [slots.rated(slot, UNEVEN, Q, 0.1) for slot in schedule]
+        rated = [slots.rate_slot(slot, UNEVEN, Q, 0.1) for slot in schedule]
         assert_allclose(slots.user_rates(rated, 5), alone / 5)
 
 
@@ -59,6 +59,6 @@ def test_the_stations_transmissions_make_up_the_slots_again():
     beams = np.array([[1, 2j], [3, 0], [4, 5], [6, 7], [8j, 0]])
     sent = slots.equal_slots(UNEVEN, beams)
     parts = [slots.transmissions(sent, k, antennas) for k, antennas in enumerate((2, 2, 1))]
-    for before, after in zip(sent, slots.assembled(parts, 2), strict=True):
+    for before, after in zip(sent, slots.assemble_slots(parts, 2), strict=True):
         for one, other in zip(before, after, strict=True):
             assert_array_equal(one, other)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from msgspec.structs import astuple, fields
 
 from cobeam_base.stop import Stop
-from cobeam_maths.outcome import Convergence
+from cobeam_maths.slots import Convergence
 from protocol import messages as m
 from protocol import reals
 from protocol.runtime import storage

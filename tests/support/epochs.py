@@ -37,8 +37,10 @@ def least_margin(scenario, rows, sent, absent):
         others = itertools.product(*(sent.get(k) or [silence] for k in absent))
         for turn, strays in itertools.product(turns, others):
             on_air = turn | dict(zip(absent, strays, strict=True))
-            (slot,) = slots.assembled([[on_air.get(k, silence)] for k in range(stations)], size)
-            true = slots.rated(
+            (slot,) = slots.assemble_slots(
+                [[on_air.get(k, silence)] for k in range(stations)], size
+            )
+            true = slots.rate_slot(
                 slot._replace(in_turn=False),
                 scenario.network,
                 Q,

@@ -49,7 +49,7 @@ def solve(case, start=None, **options):
 
 
 def true_rates(case, slot):
-    return slots.rated(
+    return slots.rate_slot(
         slot, case.network, case.Q, case.outage, mean=case.mean, rest_share=case.rest_share
     ).rates
 
@@ -112,4 +112,4 @@ class Run:
     def slots(self, choice=None):
         packets = enumerate(choice or self.hub.choice())
         sent = [self.method.adopt(self.turn(k), packet.data) for k, packet in packets]
-        return slots.assembled(sent, self.case.Q.shape[-1])
+        return slots.assemble_slots(sent, self.case.Q.shape[-1])

@@ -68,7 +68,9 @@ def slot_rates(scenario, slot):
     if scenario.link_mean is not None:
         noise = scenario.noise + scenario.rest
         model = {"noise": noise, "mean": scenario.link_mean, "rest_share": scenario.rest / noise}
-        return slots.rated(slot, scenario.network, scenario.link_Q, scenario.outage, **model).rates
+        return slots.rate_slot(
+            slot, scenario.network, scenario.link_Q, scenario.outage, **model
+        ).rates
     gains, found = _gains(scenario, slot.beams), np.zeros(scenario.stations)
     for k, j in enumerate(slot.users):
         if j >= 0:

@@ -1,1 +1,0 @@
-from cobeam_maths.interface import *  # noqa: F403

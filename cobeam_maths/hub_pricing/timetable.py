@@ -1,1 +1,0 @@
-from cobeam_maths.hub.timetable import *  # noqa: F403

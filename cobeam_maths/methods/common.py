@@ -1,1 +1,0 @@
-from cobeam_maths.lockstep import *  # noqa: F403

@@ -1,1 +1,0 @@
-from cobeam_maths.methods.registry import *  # noqa: F403

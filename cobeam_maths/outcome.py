@@ -1,1 +1,0 @@
-from cobeam_maths.slots import *  # noqa: F403
