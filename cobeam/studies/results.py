@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import functools
+import array
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import msgspec
+import numpy as np
 
 from cobeam.studies import statistics, tables
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
-from cobeam.studies.store import COLUMNS, COSTS, Row, Store, Writer
+from cobeam.studies.store import COLUMNS, COSTS, SERIES, Label, Row, Store, Writer
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, require
@@ -22,12 +23,10 @@ from cobeam_base.errors import InputError, require
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from cobeam.studies.store import Label
+FALL = 0.01
+"""A run has fallen if it ends this share below its own peak."""
 
-Statistic: TypeAlias = "Callable[[DataFrame], DataFrame]"
-
-BLOCK_ROWS = 20_000
-"""Grid points are read together up to this many rows, so memory does not grow with the grid."""
+Statistic = Callable[[statistics.RowsByMethod], Iterator[statistics.Line]]
 
 
 class Sweep:
@@ -44,7 +43,6 @@ class Sweep:
         self.axes: list[str] = list(store.manifest.axes)
         self.algorithms: list[str] = store.methods
         self.study: dict[str, Any] = store.manifest.study
-        self._runs = functools.lru_cache(maxsize=1)(self._read_runs)
 
     def __repr__(self) -> str:
         return (
@@ -61,7 +59,12 @@ class Sweep:
     @cached_property
     def table(self) -> DataFrame:
         """A row for each grid point, algorithm and draw. `rates` and the histories are arrays."""
-        return self._frame(lambda runs: runs)
+        lines = (
+            [np.array(cell) if isinstance(cell, list | tuple) else cell for cell in line]
+            for line in self._lines()
+        )
+        columns = [*self.axes, "algorithm", *COLUMNS]
+        return require("pandas", "sweep").DataFrame(lines, columns=columns)
 
     @cached_property
     def complete(self) -> bool:
@@ -165,86 +168,95 @@ class Sweep:
 
     @cached_property
     def _caveats(self) -> list[tuple[str | None, Caveat]]:
-        manifest = self._store.manifest
-        own = [name for name, one in manifest.algorithms.items() if one in manifest.code]
-        troubles = self._frame(partial(statistics.troubles, users_own=own))
-        cases = self._summary.join(troubles.drop(columns=[*self.axes, "algorithm"]))
-        wanted = len(manifest.points) * self.study["draws"]
-        found: list[tuple[str | None, Caveat]] = []
-        for name, rows in cases.groupby("algorithm", sort=False):
-            caveats = _of_method(tables.printable(name), rows, wanted, name in manifest.imported)
-            found += [(name, caveat) for caveat in caveats]
-        ours = cases[cases.algorithm.isin(manifest.methods)]
-        finished = (ours.draws == self.study["draws"]).all()
-        return found + [(None, caveat) for caveat in _of_sweep(cases, finished)]
+        """Each with the method that it is about, if any."""
+        store, found = self._store, list[tuple[str | None, Caveat]]()
+        for name, cases in self._summary.groupby("algorithm", sort=False):
+            found += [(name, caveat) for caveat in _caveats_of_method(store, name, cases)]
+        return found + [(None, caveat) for caveat in _caveats_of_sweep(store, self._summary)]
 
-    def _rows(self, points: range) -> Iterator[tuple[int, str, Row]]:
-        for point in points:
-            for method in self.algorithms:
-                yield from ((point, method, row) for row in self._store.rows(point, method))
-
-    def _read_runs(self, points: range) -> DataFrame:
-        return statistics.runs_of(self._rows(points), points, self.algorithms)
+    def _lines(self) -> Iterator[tuple[object, ...]]:
+        """Those of `table`, read a part at a time."""
+        for point, labels in enumerate(self._store.manifest.points):
+            for name in self.algorithms:
+                for row in self._store.rows(name, point):
+                    yield *labels, name, *msgspec.structs.astuple(row)
 
     def _frame(self, statistic: Statistic) -> DataFrame:
         return self._frames([statistic])[0]
 
-    def _frames(self, wanted: Sequence[Statistic]) -> list[DataFrame]:
-        """Each statistic, from one reading of the sweep, with the axes in place of `point`."""
-        pandas, points = require("pandas", "sweep"), self._store.manifest.points
-        step = max(1, BLOCK_ROWS // (self.study["draws"] * len(self.algorithms)))
-        blocks = (range(len(points))[first : first + step] for first in range(0, len(points), step))
-        found = [[statistic(runs) for statistic in wanted] for runs in map(self._runs, blocks)]
-        labels, frames = pandas.DataFrame(points, columns=self.axes), []
-        for parts in zip(*found, strict=True):
-            frame = pandas.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-            axes = labels.take(frame.pop("point").astype(int)).reset_index(drop=True)
-            names = frame.columns.intersection(["algorithm", "baseline"])
-            frames.append(axes.join(frame.astype(dict.fromkeys(names, str))))
-        return frames
+    def _frames(self, wanted: Iterable[Statistic]) -> list[DataFrame]:
+        """Several statistics from one reading, which holds one grid point at a time."""
+        found: dict[Statistic, list[statistics.Line]] = {statistic: [] for statistic in wanted}
+        for point, labels in enumerate(self._store.manifest.points):
+            at: statistics.Line = dict(zip(self.axes, labels, strict=True))
+            rows = {
+                one: list(map(_packed, self._store.rows(one, point))) for one in self.algorithms
+            }
+            for statistic, lines in found.items():
+                lines += [at | line for line in statistic(rows)]
+        pandas, bare = require("pandas", "sweep"), [*self.axes, "algorithm"]
+        return [
+            pandas.DataFrame(lines, columns=None if lines else bare) for lines in found.values()
+        ]
 
 
-def _of_method(name: str, cases: DataFrame, wanted: int, imported: bool) -> Iterator[Caveat]:
-    runs = cases.draws.sum()
-    if imported and runs < wanted:
+def _packed(row: Row) -> Row:
+    """With its series in a quarter of the memory that lists take."""
+    for name in SERIES:
+        if series := getattr(row, name):
+            setattr(row, name, array.array("d", series))
+    return row
+
+
+def _caveats_of_method(store: Store, method: str, summary: DataFrame) -> Iterator[Caveat]:
+    manifest, name = store.manifest, tables.printable(method)
+    runs, wanted = summary.draws.sum(), len(manifest.points) * manifest.study["draws"]
+    if method in manifest.imported and runs < wanted:
         yield Caveat(
             "beams-missing",
             f"{name} has beams for only {runs:,} of {wanted:,} runs. Export the draws again, and "
             "give its beams for all of them.",
         )
-    if failed := cases.failed.sum():
+    if failed := summary.failed.sum():
+        first = next(row for row in store.rows(method) if row.status == "failed")
         yield Caveat(
             "draws-failed",
             f"{name} failed in {failed:,} of {runs:,} runs, which its means leave out. "
-            f"The first: {tables.printable(cases.error.dropna().iloc[0])}",
+            f"The first: draw {first.draw}: {tables.printable(first.error)}",
         )
-    if unfinished := cases.unfinished.sum():
+    if unfinished := summary.unfinished.sum():
         yield Caveat("max-rounds", f"{name} reached max_rounds in {unfinished:,} of {runs:,} runs.")
-    if falls := cases.falls.sum():
+    rows = store.rows(method) if manifest.algorithms.get(method) in manifest.code else ()
+    lost = (1 - row.history[-1] / max(row.history) for row in rows if max([0, *row.history]) > 0)
+    if falls := [share for share in lost if share > FALL]:
         yield Caveat(
             "utility-fell",
-            f"{name} peaked and then fell in {falls:,} of {runs:,} runs, and ended "
-            f"{cases.lost.sum() / falls:.0%} below its peak in those. Give its Schedule "
+            f"{name} peaked and then fell in {len(falls):,} of {runs:,} runs, and ended "
+            f"{np.mean(falls):.0%} below its peak in those. Give its Schedule "
             'guard="damp", which undoes a round that lowers the utility, and take smaller steps '
             "as turn.caution rises.",
         )
 
 
-def _of_sweep(cases: DataFrame, finished: bool) -> Iterator[Caveat]:
-    if 0 < (older := cases.older.sum()) < (counted := cases.counted.sum()):
-        yield Caveat(
-            "mixed-releases",
-            f"{older:,} of the {counted:,} runs that count bytes come from an earlier cobeam, "
-            "whose messages had other sizes, so bytes and times mix the two. Rates are not "
-            "affected. To quote those costs, sweep again into a new folder.",
-        )
-    if not finished:
+def _caveats_of_sweep(store: Store, summary: DataFrame) -> Iterator[Caveat]:
+    manifest = store.manifest
+    if not manifest.stamp:  # it was begun in format 1, which did not count wire bytes
+        rows = (row for method in store.methods for row in store.rows(method))
+        older = [not row.wire_bytes_history for row in rows if row.bytes_history]
+        if 0 < sum(older) < len(older):
+            yield Caveat(
+                "mixed-releases",
+                f"{sum(older):,} of the {len(older):,} runs that count bytes come from an earlier "
+                "cobeam, whose messages had other sizes, so bytes and times mix the two. Rates "
+                "are not affected. To quote those costs, sweep again into a new folder.",
+            )
+    if (summary.draws[summary.algorithm.isin(manifest.methods)] < manifest.study["draws"]).any():
         yield Caveat(
             "sweep-unfinished",
             "the sweep is not finished, so its means may be over different draws. "
             "Run the same command again to finish it.",
         )
-    if unserved := cases.unserved.max():
+    if unserved := summary.unserved.max():
         yield Caveat(
             "user-unserved",
             f"in {unserved:,} draws a user has no direct link. The utility leaves that user out, "
@@ -259,13 +271,11 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
 
 def write_tables(store: Writer) -> Sweep:
     """Write every table as CSV, and give the sweep."""
-    sweep, points = Sweep(store), store.manifest.points
-    rows = (
-        (*points[point], method, *msgspec.structs.astuple(row))
-        for point, method, row in sweep._rows(range(len(points)))
-    )
+    sweep = Sweep(store)
     store.check_claim()
-    tables.write_csv(store.folder / "table.csv", [*sweep.axes, "algorithm", *COLUMNS], rows)
+    tables.write_csv(
+        store.folder / "table.csv", [*sweep.axes, "algorithm", *COLUMNS], sweep._lines()
+    )
     wanted: dict[str, Statistic] = {
         "summary": statistics.summary,
         "rates": statistics.rate_distribution,
@@ -273,7 +283,7 @@ def write_tables(store: Writer) -> Sweep:
         "budgets": sweep._budgets({}),
         "target": sweep._target(None),
     }
-    frames = dict(zip(wanted, sweep._frames(list(wanted.values())), strict=True))
+    frames = dict(zip(wanted, sweep._frames(wanted.values()), strict=True))
     for name, frame in frames.items():
         store.check_claim()
         cells = frame.itertuples(index=False, name=None)

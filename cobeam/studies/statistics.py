@@ -1,35 +1,24 @@
-"""Means, percentiles and fair comparisons of a sweep's methods, with 95% intervals.
+"""Means, percentiles and fair comparisons of the methods at one grid point, with 95% intervals.
 
-Each statistic takes `runs`: a frame of the store's rows, with the categories `point` and
-`algorithm`. A failed run's numbers are NaN, which pandas leaves out. Each gives a frame with those
-two columns, in which a case that has no run yet still has its row.
-
-This module loads without pandas, as the reports of single runs need none.
+Each statistic takes every method's rows, one for each draw, and gives the lines of a table.
 """
 
-from __future__ import annotations
-
+import bisect
+import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-import msgspec
 import numpy as np
 
-from cobeam.studies.store import COLUMNS, COSTS, SERIES, Row
+from cobeam.studies.store import COSTS, Row
 from cobeam_base import values
-from cobeam_base.errors import require
 
-if TYPE_CHECKING:
-    from pandas import DataFrame, Series
-    from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
-
-CASE = ["point", "algorithm"]
 CONFIDENCE = 0.95
-FALL = 0.01
-"""A run has fallen if it ends this share below its own peak."""
-MEASURES = ["rounds", "values", "messages", "bytes", "wire_bytes", "hops", "seconds"]
+MEASURES = ("rounds", "values", "messages", "bytes", "wire_bytes", "hops", "seconds")
+
+RowsByMethod = Mapping[str, Sequence[Row]]
+Line = dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -72,231 +61,183 @@ def why_absent(metric: str) -> str:
     return "No draw has given an answer yet."
 
 
-def runs_of(
-    rows: Iterable[tuple[int, str, Row]], points: Sequence[int], methods: Sequence[str]
-) -> DataFrame:
-    """The frame that the statistics take, from each row with its point and method."""
-    pandas, empty = require("pandas", "sweep"), np.empty(0)
-    columns: dict[str, list[object]] = {name: [] for name in (*CASE, *COLUMNS)}
-    for point, method, row in rows:
-        cells = point, method, *msgspec.structs.astuple(row)
-        for column, cell in zip(columns.values(), cells, strict=True):
-            column.append((np.array(cell) if cell else empty) if type(cell) is list else cell)
-    types = dict.fromkeys(COLUMNS, float) | dict.fromkeys(SERIES, object)
-    types |= {"draw": int, "status": str, "history_is_estimate": bool, "error": str}
-    for name, categories in zip(CASE, (points, methods), strict=True):
-        types[name] = pandas.CategoricalDtype(categories, ordered=True)
-    return _frame(
-        {name: pandas.Series(columns.pop(name), dtype=types[name]) for name in [*columns]}
-    )
-
-
-def _frame(data: object, **layout: object) -> DataFrame:
-    return require("pandas", "sweep").DataFrame(data, **layout)
-
-
-def _by_case(runs: DataFrame, **more: Series | int) -> DataFrameGroupBy:
-    return (runs[CASE].assign(**more) if more else runs).groupby(CASE, observed=False)
-
-
-def estimate(name: str, samples: Series | SeriesGroupBy | DataFrameGroupBy) -> dict[str, Series]:
+def estimate(name: str, samples: Sequence[float]) -> dict[str, float]:
     """The mean, and the ends of its 95% confidence interval by Student's t. NaN where unknown."""
     from scipy.special import stdtrit
 
-    mean, half = samples.mean(), stdtrit(samples.count() - 1, (1 + CONFIDENCE) / 2) * samples.sem()
+    count, mean, half = len(samples), _mean(samples), math.nan
+    if count > 1:
+        half = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.std(samples, ddof=1) / count**0.5
     return {name: mean, "ci_low": mean - half, "ci_high": mean + half}
 
 
-def _counts(runs: DataFrame) -> DataFrame:
-    failed, unfinished = runs.status == "failed", runs.status == "max-rounds"
-    return _by_case(runs, draws=1, failed=failed, unfinished=unfinished).sum()
+def _mean(samples: Sequence[float]) -> float:
+    return math.fsum(samples) / len(samples) if samples else math.nan
 
 
-def summary(runs: DataFrame) -> DataFrame:
-    cases = _by_case(runs)
-    # A user with no direct link has the rate zero, which the worst rate leaves out.
-    unserved = ~runs.rates.map(np.ndarray.all).astype(bool) & (runs.worst_rate > 0)
-    table = _frame(estimate("utility", cases.utility)).join(_counts(runs))
-    table["unserved"] = _by_case(runs, unserved=unserved).unserved.sum()
-    low = {case: np.percentile(np.concatenate(rates), 5) for case, rates in _rates(runs).items()}
-    table["rate_p5"] = [low.get(case, math.nan) for case in table.index]
-    return table.join(cases[MEASURES].mean()).reset_index()
+def _answered(rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if row.status != "failed"]
 
 
-def _rates(runs: DataFrame) -> dict[tuple[int, str], list[np.ndarray]]:
-    """Each draw's rates, for the cases that have any. Those of a bound have none."""
-    cases = runs.loc[runs.rates.map(len) > 0, [*CASE, "rates"]].groupby(CASE, observed=True)
-    return {case: list(rates) for case, rates in cases.rates}
+def _counts(rows: Sequence[Row]) -> dict[str, int]:
+    ends = [row.status for row in rows]
+    return {
+        "draws": len(rows),
+        "failed": ends.count("failed"),
+        "unfinished": ends.count("max-rounds"),
+    }
 
 
-def metric(runs: DataFrame, name: str) -> DataFrame:
-    counts = _counts(runs)
-    if (percentile := METRICS[name].percentile) is not None:
-        found = {case: _percentile(rates, percentile) for case, rates in _rates(runs).items()}
-        rows = [found.get(case, [math.nan] * 3) for case in counts.index]
-        table = _frame(rows, index=counts.index, columns=["value", "ci_low", "ci_high"])
-    else:
-        samples = _mean_rates(runs) if name == "rate_mean" else runs[name]
-        table = _frame(estimate("value", _by_case(runs, value=samples).value))
-    return table.join(counts).reset_index()
+def _rate_percentiles(rows: Sequence[Row], percentiles: Sequence[float]) -> list[float]:
+    """Of the rates of all users in all draws."""
+    rates = np.fromiter(itertools.chain.from_iterable(row.rates for row in rows), float)
+    return np.percentile(rates if rates.size else [math.nan], percentiles).tolist()
 
 
-def _mean_rates(runs: DataFrame) -> Series:
-    return runs.rates.map(lambda rates: rates.mean() if len(rates) else math.nan).astype(float)
+def summary(methods: RowsByMethod) -> Iterator[Line]:
+    for name, rows in methods.items():
+        answered = _answered(rows)
+        yield {
+            "algorithm": name,
+            **estimate("utility", [row.utility for row in answered]),
+            **_counts(rows),
+            # A user with no direct link has the rate zero, which the worst rate leaves out.
+            "unserved": sum(0 in row.rates and row.worst_rate > 0 for row in rows),
+            "rate_p5": _rate_percentiles(rows, [5])[0],
+            **{key: _mean([getattr(row, key) for row in answered]) for key in MEASURES},
+        }
 
 
-def _percentile(by_draw: list[np.ndarray], percentile: float) -> list[float]:
+def metric(methods: RowsByMethod, name: str) -> Iterator[Line]:
+    for algorithm, rows in methods.items():
+        if (percentile := METRICS[name].percentile) is not None:
+            found = _percentile([row for row in rows if row.rates], percentile)
+        elif name == "rate_mean":
+            found = estimate("value", [_mean(row.rates) for row in rows if row.rates])
+        else:
+            found = estimate("value", [getattr(row, name) for row in _answered(rows)])
+        yield {"algorithm": algorithm, **found, **_counts(rows)}
+
+
+def _percentile(rows: Sequence[Row], percentile: float) -> dict[str, float]:
     """With Woodruff's interval: that of the share of users below it, mapped back to rates.
 
     The users of one draw are not independent, so the share's spread is taken over whole draws.
     """
-    rates = np.concatenate(by_draw)
-    value = np.percentile(rates, percentile)
-    shares = _frame({"below": [np.mean(one <= value) for one in by_draw]})
-    share = estimate("mean", shares.below)
-    if math.isnan(half := 100 * (share["ci_high"] - share["mean"])):
-        return [value, math.nan, math.nan]
-    return [value, *np.percentile(rates, np.clip([percentile - half, percentile + half], 0, 100))]
+    (value,), low, high = _rate_percentiles(rows, [percentile]), math.nan, math.nan
+    share = estimate("mean", [_mean([rate <= value for rate in row.rates]) for row in rows])
+    if not math.isnan(half := 100 * (share["ci_high"] - share["mean"])):
+        low, high = _rate_percentiles(
+            rows, [max(percentile - half, 0), min(percentile + half, 100)]
+        )
+    return {"value": value, "ci_low": low, "ci_high": high}
 
 
-def rate_distribution(runs: DataFrame) -> DataFrame:
-    rows = [
-        (*case, percentile, rate)
-        for case, rates in _rates(runs).items()
-        for percentile, rate in enumerate(np.percentile(np.concatenate(rates), range(101)))
-    ]
-    return _frame(rows, columns=[*CASE, "percentile", "rate"])
+def rate_distribution(methods: RowsByMethod) -> Iterator[Line]:
+    for name, rows in methods.items():
+        if any(row.rates for row in rows):
+            for percentile, rate in enumerate(_rate_percentiles(rows, range(101))):
+                yield {"algorithm": name, "percentile": percentile, "rate": rate}
 
 
-def paired(runs: DataFrame, baseline: str | None = None) -> DataFrame:
+def paired(methods: RowsByMethod, baseline: str | None = None) -> Iterator[Line]:
     """Each method less its baseline, draw by draw, over the draws that both answered."""
-    ours = runs[[*CASE, "draw", "utility"]]
-    theirs = ours.rename(columns={"algorithm": "baseline", "utility": "theirs"})
-    both = ours.merge(theirs, on=["point", "draw"])
-    keys = [both.point, both.baseline, both.algorithm]
-    gains = (both.utility - both.theirs).groupby(keys, observed=False)
-    table = _frame(estimate("difference", gains) | {"pairs": gains.count()})
-    table = table.swaplevel().reset_index()
-    if baseline is None:
-        table = table[table.baseline < table.algorithm]  # each pair once, in the study's order
-    else:
-        table = table[(table.baseline == baseline) & (table.algorithm != baseline)]
-    setbacks = _counts(runs).drop(columns="draws")
-    table = table.join(setbacks, on=CASE)
-    return table.join(setbacks.add_prefix("baseline_"), on=["point", "baseline"])
+    pairs = [(baseline, name) for name in methods if name != baseline] if baseline else None
+    for base, name in itertools.combinations(methods, 2) if pairs is None else pairs:
+        theirs = {row.draw: row.utility for row in _answered(methods[base])}
+        both = (row for row in _answered(methods[name]) if row.draw in theirs)
+        gains = [row.utility - theirs[row.draw] for row in both]
+        line: Line = {"algorithm": name, "baseline": base, **estimate("difference", gains)}
+        line["pairs"] = len(gains)
+        for prefix, counts in (("", _counts(methods[name])), ("baseline_", _counts(methods[base]))):
+            line |= {prefix + key: counts[key] for key in ("failed", "unfinished")}
+        yield line
 
 
-def _states(runs: DataFrame, cost: str) -> DataFrame:
-    """The `utility` after each round and at the end, and the cost `spent` by then, by run.
-
-    A case counts only if all its answers have this cost. A sweep that was begun in format 1 has
-    wire bytes only in its later draws.
-    """
-    if runs[cost].isna().all():
-        return _frame([])
-    lengths = runs.history.map(len)
-    whole = _by_case(runs, whole=runs[f"{cost}_history"].map(len) == lengths).whole.transform("all")
-    own = runs.loc[whole & (lengths > 0), ["history", "utility", f"{cost}_history", cost]]
-    states = {
-        "utility": np.concatenate([*own.history, own.utility]),
-        "spent": np.concatenate([*own[f"{cost}_history"], own[cost]]),
-    }
-    return _frame(states, index=own.index.repeat(lengths[own.index]).append(own.index))
+def _is_counted(rows: Sequence[Row], cost: str) -> bool:
+    """In every draw: a sweep that was begun in format 1 has wire bytes only in the later ones."""
+    return any(row.spent(cost) for row in rows) and all(
+        len(row.spent(cost)) == len(row.history) for row in rows
+    )
 
 
-def at_budgets(runs: DataFrame, budgets: Mapping[str, Sequence[float] | None]) -> DataFrame:
+def at_budgets(
+    methods: RowsByMethod, budgets: Mapping[str, Sequence[float] | None]
+) -> Iterator[Line]:
     """The utility of the last state that each draw had reached within each budget, by cost.
 
     The mean is left empty unless every draw had reached some state, for a mean over the cheap
-    draws alone would flatter the method. None stands for the budgets 1, 2, 5, 10 ... from a
-    point's cheapest first state to its dearest finish.
+    draws alone would flatter the method.
     """
-    counts, tables = _counts(runs), {}
     for cost, listed in budgets.items():
-        if (states := _states(runs, cost)).empty:
-            continue
-        spent = states.spent[states.spent > 0]
-        ranges = spent.groupby(runs.point[spent.index].to_numpy()).agg(["min", "max"])
-        ladders = {point: _ladder(low, high) for point, low, high in ranges.itertuples()}
-        wanted = sorted(set().union(*ladders.values()) if listed is None else set(listed))
-        if not wanted:
-            continue
-        table = _within(runs, cost, states, wanted)
-        if listed is None:
-            table = table[[at in ladders.get(point, ()) for point, _, at in table.index]]
-        tables[cost] = table
-    if not tables:
-        return _frame([], columns=CASE)
-    table = require("pandas", "sweep").concat(tables, names=["cost"]).reset_index()
-    table = table.join(counts, on=CASE)
-    means = ["utility", "ci_low", "ci_high"]
-    table.loc[table.within < table.draws - table.failed, means] = math.nan
-    table = table[["point", "cost", "budget", "algorithm", *means, "within", *counts, "estimated"]]
-    return table.sort_values("point", kind="stable")
+        counted = {name: rows for name, rows in methods.items() if _is_counted(rows, cost)}
+        for budget, (name, rows) in itertools.product(
+            _ladder(counted, cost) if listed is None else listed, counted.items()
+        ):
+            answered = _answered(rows)
+            utilities, estimated = [], False
+            for row in answered:
+                if getattr(row, cost) <= budget:
+                    utilities.append(row.utility)
+                    continue
+                estimated |= row.history_is_estimate
+                if states := bisect.bisect_right(row.spent(cost), budget):
+                    utilities.append(row.history[states - 1])
+            yield {
+                "cost": cost,
+                "budget": budget,
+                "algorithm": name,
+                **estimate("utility", utilities if len(utilities) == len(answered) else []),
+                "within": len(utilities),
+                **_counts(rows),
+                "estimated": estimated,
+            }
 
 
-def _within(runs: DataFrame, cost: str, states: DataFrame, budgets: list[float]) -> DataFrame:
-    """By point, algorithm and budget: the mean utility of the draws that have a state within it."""
-    first_budget = np.searchsorted(budgets, states.spent)
-    latest = states.utility.groupby([states.index, first_budget]).last().unstack()
-    latest = latest.reindex(columns=range(len(budgets))).ffill(axis=1).set_axis(budgets, axis=1)
-    own = runs.loc[latest.index, [*CASE, cost, "history_is_estimate"]]
-    cases = latest.groupby([own.point, own.algorithm], observed=True)
-    columns = estimate("utility", cases) | {"within": cases.count()}
-    table = _frame({name: one.stack(future_stack=True) for name, one in columns.items()})
-    table = table.rename_axis([*CASE, "budget"])
-    # A history may be an estimate, but a run's final utility never is.
-    estimated_until = _by_case(own, cost=own[cost].where(own.history_is_estimate)).cost.max()
-    table["estimated"] = table.join(estimated_until).cost > table.index.get_level_values("budget")
-    return table.sort_index(level=["point", "budget"])
-
-
-def _ladder(low: float, high: float) -> list[float]:
+def _ladder(methods: RowsByMethod, cost: str) -> list[float]:
+    """1, 2, 5, 10 ... from the cheapest first state to the dearest finish."""
+    rows = _answered([row for rows in methods.values() for row in rows])
+    low = min((spent for row in rows for spent in row.spent(cost) if spent > 0), default=0)
+    if not low:
+        return []
+    high = max(getattr(row, cost) for row in rows)
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     steps = [float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5)]
     top = min(step for step in steps if step >= high)
     return [step for step in steps if low <= step <= top]
 
 
-def to_target(runs: DataFrame, share: float) -> DataFrame:
+def to_target(methods: RowsByMethod, share: float) -> Iterator[Line]:
     """The median cost of reaching `share` of the best utility that any method found on each draw.
 
     A draw that never gets there, or fails, costs infinity; so the median is empty unless over
     half of the draws get there.
     """
     # A bound has no rates: it finds no beams, so it neither sets the target nor reaches it.
-    is_bound = runs.utility.notna() & (runs.rates.map(len) == 0)
-    by_draw = runs.utility.mask(is_bound).groupby([runs.point, runs.draw], observed=True)
-    target = share * by_draw.transform("max")
-    # A history may be an estimate, so the final utility decides whether a draw got there.
-    reached = runs.utility >= target
-    spent = dict.fromkeys(COSTS, math.nan)
-    for cost in COSTS:
-        if not (states := _states(runs, cost)).empty:
-            there = states.spent[states.utility.to_numpy() >= target[states.index].to_numpy()]
-            spent[cost] = there.groupby(level=0).first().reindex(runs.index).where(reached, np.inf)
-    flags = _by_case(
-        runs, reached=reached, estimated=runs.history_is_estimate, bound=is_bound
-    ).sum()
-    table = _frame({"target": share, "reached": flags.reached})
-    table = table.join(_by_case(runs, **spent).median().replace(np.inf, math.nan))
-    table = table.join(_counts(runs)).assign(estimated=flags.estimated > 0)
-    return table[flags.bound == 0].reset_index()
+    methods = {
+        name: rows for name, rows in methods.items() if all(r.rates for r in _answered(rows))
+    }
+    target: dict[int, float] = {}  # by draw
+    for row in _answered([row for rows in methods.values() for row in rows]):
+        target[row.draw] = max(target.get(row.draw, 0), share * row.utility)
+    for name, rows in methods.items():
+        # A history may be an estimate, so the final utility decides whether a draw got there.
+        reached = [row for row in _answered(rows) if row.utility >= target[row.draw]]
+        medians = dict.fromkeys(COSTS, math.nan)
+        for cost in (cost for cost in COSTS if _is_counted(rows, cost)):
+            spent = [_cost_of(target[row.draw], row, cost) for row in reached]
+            median = np.median(spent + [math.inf] * (len(rows) - len(reached)))
+            medians[cost] = median if median < math.inf else math.nan
+        yield {
+            "algorithm": name,
+            "target": share,
+            "reached": len(reached),
+            **medians,
+            **_counts(rows),
+            "estimated": any(row.history_is_estimate for row in rows),
+        }
 
 
-def troubles(runs: DataFrame, users_own: Sequence[str]) -> DataFrame:
-    """By case, what the caveats tell of. Only the methods `users_own` are checked for falls."""
-    failed = runs[runs.status == "failed"].drop_duplicates(CASE)
-    histories = runs.history[runs.algorithm.isin(users_own)]
-    lost = histories.map(lambda one: 1 - one[-1] / one.max() if one.max(initial=0) > 0 else 0)
-    falls = lost[lost > FALL].astype(float)
-    older = runs.bytes.notna() & runs.wire_bytes.isna()  # format 1 did not count wire bytes
-    errors = failed.draw.map("draw {}: ".format).astype(object) + failed.error.astype(object)
-    table = _by_case(runs, fall=falls, older=older, counted=runs.bytes, error=errors).agg(
-        falls=("fall", "count"),
-        lost=("fall", "sum"),
-        older=("older", "sum"),
-        counted=("counted", "count"),
-        error=("error", "first"),
-    )
-    return table.reset_index()
+def _cost_of(target: float, row: Row, cost: str) -> float:
+    states = zip(row.history, row.spent(cost), strict=True)
+    return next((spent for utility, spent in states if utility >= target), getattr(row, cost))

@@ -22,7 +22,7 @@ import msgspec
 import numpy as np
 
 from cobeam.results.result import Result
-from cobeam_base import records
+from cobeam_base import records, values
 from cobeam_base.errors import CobeamError, InputError, RunError
 from cobeam_base.files import check_writable, write_atomic
 from cobeam_base.locks import locked
@@ -52,13 +52,13 @@ class Row(msgspec.Struct, omit_defaults=True):
     wire_bytes: float = math.nan
     hops: float = math.nan
     seconds: float = math.nan
-    rates: list[float] = []
-    history: list[float] = []
-    values_history: list[float] = []
-    bytes_history: list[float] = []
-    wire_bytes_history: list[float] = []
-    hops_history: list[float] = []
-    seconds_history: list[float] = []
+    rates: Sequence[float] = ()
+    history: Sequence[float] = ()
+    values_history: Sequence[float] = ()
+    bytes_history: Sequence[float] = ()
+    wire_bytes_history: Sequence[float] = ()
+    hops_history: Sequence[float] = ()
+    seconds_history: Sequence[float] = ()
     history_is_estimate: bool = False
     error: str = ""
 
@@ -89,15 +89,19 @@ class Row(msgspec.Struct, omit_defaults=True):
             spent = result.costs[cost] if result.settings["starts"] == 1 else [total] * len(history)
             row.rounds = result.rounds
             setattr(row, cost, total)
-            setattr(row, f"{cost}_history", list(spent))
+            setattr(row, f"{cost}_history", spent)
         if row.bytes_history:
             row.messages = result.traffic.messages or 0
         return row
 
+    def spent(self, cost: str) -> Sequence[float]:
+        """How much of a cost had been spent by each entry of `history`."""
+        return getattr(self, f"{cost}_history")
+
 
 COLUMNS = Row.__struct_fields__
 SERIES = ("rates", "history", *(f"{cost}_history" for cost in COSTS))
-"""The columns in which each cell is a list."""
+"""The columns in which each cell is a sequence."""
 
 
 class _Part(msgspec.Struct):
@@ -126,13 +130,15 @@ class Manifest:
     """Formats 1 and 2 name a part by its places in `points` and `methods`. They are only read."""
 
     def __post_init__(self) -> None:
-        listed = records.convert({"study": self.study}, _Checked).study.grid.algorithm
+        values.whole("`study.draws`", self.study["draws"], 1)
+        values.real("`study.compare.target`", self.study["compare"]["target"], 0, 1)
+        listed = records.convert(self.study["grid"]["algorithm"], list[str | dict[str, Any]])
         if not self.points or any(len(point) != len(self.axes) for point in self.points):
             raise ValueError("`points` must each have a value for each of `axes`")
         for axis, labels in zip(self.axes, zip(*self.points, strict=True), strict=True):
             if len({isinstance(label, str) for label in labels}) > 1:
                 raise ValueError(f"`points` must be all text or all numbers along {axis}")
-        if not 0 < len(self.methods) == len(listed):
+        if not 0 < len(self.methods) == len(listed) == len(self.algorithms):
             raise ValueError("`methods` must be those of `study.grid.algorithm`")
 
     @property
@@ -163,26 +169,6 @@ class Manifest:
         if self.code != new.code:
             return "the code of your method has changed, or that of a module which it imports"
         return None
-
-
-class _Checked(msgspec.Struct):
-    """The keys of a stored study on which its tables depend."""
-
-    class Variant(msgspec.Struct):
-        algorithm: str
-
-    class Grid(msgspec.Struct):
-        algorithm: "list[str | _Checked.Variant]"
-
-    class Compare(msgspec.Struct):
-        target: Annotated[float, msgspec.Meta(ge=0, le=1)]
-
-    class Study(msgspec.Struct):
-        draws: Annotated[int, msgspec.Meta(ge=1)]
-        grid: "_Checked.Grid"
-        compare: "_Checked.Compare"
-
-    study: Study
 
 
 def digest(data: object) -> str:
@@ -242,10 +228,12 @@ class Store:
     def methods(self) -> list[str]:
         return [*self.manifest.methods, *self.manifest.imported]
 
-    def rows(self, point: int, method: str) -> Iterator[Row]:
-        case = self._case(point, method)
-        for first in sorted(self._firsts[case]):
-            yield from self._read(case, first)
+    def rows(self, method: str, point: int | None = None) -> Iterator[Row]:
+        """A method's rows at one grid point, or else at each in turn."""
+        for one in range(len(self.manifest.points)) if point is None else [point]:
+            case = self._case(one, method)
+            for first in sorted(self._firsts[case]):
+                yield from self._read(case, first)
 
     def _case(self, point: int, method: str) -> str:
         """How the names of its parts begin."""

@@ -52,7 +52,7 @@ Column = tuple[Any, ...]  # a metric, then a level of each axis that varies
 def csv_cell(value: Any) -> str:
     if isinstance(value, float):
         return "" if value != value else float.__repr__(value).removesuffix(".0")
-    if isinstance(value, list):  # a series is one cell, of numbers with spaces between
+    if isinstance(value, list | tuple):  # a series is one cell, of numbers with spaces between
         return " ".join([repr(one).removesuffix(".0") for one in value])
     if isinstance(value, str):
         return spreadsheet_text(value)

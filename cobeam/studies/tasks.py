@@ -36,7 +36,7 @@ BATCH_DRAWS = 500
 BATCH_BYTES = 16 << 20  # of covariances; the solvers' working arrays are a few times that
 DRIVEN_TURNS = 40  # stations times draws in a task that is solved one draw at a time
 POINT_BYTES = 8 << 30  # of one grid point's rows, which its statistics need in memory together
-_ROW_BYTES = 1500  # of a row with a short history, beside its rates, while the statistics run
+_ROW_BYTES = 1000  # of a row with a short history, beside its rates
 SOLVE_COST_MS = 1.0
 """What the simulated clock charges a solve, unless the study says. A measured time would vary."""
 
@@ -275,7 +275,7 @@ class Workload:
                 "Lower draws, or leave it out to use every drop."
             )
         users = max(source.sample.users for source in self.cases)
-        most = POINT_BYTES // ((_ROW_BYTES + 24 * users) * len(self.study.methods))
+        most = POINT_BYTES // ((_ROW_BYTES + 8 * users) * len(self.study.methods))
         if wanted and wanted > most:
             raise InputError(
                 f"the results of {wanted:,} draws would not fit in memory. Lower draws to "

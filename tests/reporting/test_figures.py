@@ -142,8 +142,8 @@ def test_the_interval_of_a_percentile_covers_it_though_a_draws_users_are_alike()
     generator, covered = np.random.default_rng(0), 0
     for _ in range(200):
         rates = generator.normal(size=(150, 1)) + generator.normal(size=(150, 8))
-        rows = [(0, "a", Row(n, rates=one)) for n, one in enumerate(rates.tolist())]
-        row = statistics.metric(statistics.runs_of(rows, [0], ["a"]), "rate_p5").iloc[0]
+        rows = [Row(n, rates=one) for n, one in enumerate(rates.tolist())]
+        (row,) = statistics.metric({"a": rows}, "rate_p5")
         covered += row["ci_low"] < -1.6449 * np.sqrt(2) < row["ci_high"]
     assert 0.9 <= covered / 200 < 1
 

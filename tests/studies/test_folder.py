@@ -12,7 +12,7 @@ import pytest
 from studies import EXAMPLES, small, swept
 
 import cobeam
-from cobeam.studies import results, tasks
+from cobeam.studies import tasks
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -127,17 +127,6 @@ def test_a_parts_name_does_not_depend_on_the_rest_of_the_grid(tmp_path):
     (name,) = parts(tmp_path / "a")
     a, b = (msgspec.msgpack.decode((tmp_path / one / "parts" / name).read_bytes()) for one in "ab")
     assert a["rows"] == b["rows"] and len(parts(tmp_path / "b")) == 4
-
-
-def test_tables_are_the_same_when_points_are_read_one_at_a_time(tmp_path, monkeypatch):
-    study = small(["mrt", "sca", "zf"], 2, {"snr_db": [0, 10]})
-    swept(study, tmp_path / "together")
-    monkeypatch.setattr(results, "BLOCK_ROWS", 1)
-    swept(study, tmp_path / "apart")
-    files = list(tmp_path.glob("together/*.csv"))
-    assert len(files) == 6
-    for file in files:
-        assert file.read_bytes() == (tmp_path / "apart" / file.name).read_bytes()
 
 
 @pytest.mark.parametrize("name", ["sweep-1", "sweep-2"])

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pandas
 import pytest
 from scipy import stats
 
@@ -14,11 +13,6 @@ from cobeam.studies.store import Row
 def run(draw, history, values, status="converged", **more):
     cells = {"utility": history[-1], "history": history, "rates": history[-1:]} | more
     return Row(draw, status, values=values[-1], values_history=values, **cells)
-
-
-def table(statistic, methods, *arguments):
-    rows = [(0, name, row) for name, own in methods.items() for row in own]
-    return statistic(statistics.runs_of(rows, [0], list(methods)), *arguments).to_dict("records")
 
 
 METHODS = {
@@ -33,21 +27,21 @@ METHODS = {
 
 
 def test_the_interval_is_students():
-    samples = pandas.Series(np.random.default_rng(0).normal(size=9))
+    samples = np.random.default_rng(0).normal(size=9).tolist()
     expected = stats.ttest_1samp(samples, 0).confidence_interval(0.95)
     found = statistics.estimate("mean", samples)
-    assert list(found.values()) == pytest.approx([samples.mean(), *expected])
+    assert list(found.values()) == pytest.approx([np.mean(samples), *expected])
     assert math.isnan(statistics.estimate("mean", samples[:1])["ci_low"])
 
 
 def test_the_summary_leaves_failures_out_and_counts_them():
-    row, _ = table(statistics.summary, METHODS)
+    row, _ = statistics.summary(METHODS)
     assert (row["draws"], row["failed"], row["unfinished"], row["values"]) == (4, 1, 1, 30)
     assert (row["utility"], row["rate_p5"]) == pytest.approx((14 / 3, 3.1))
 
 
 def test_differences_pair_the_draws_that_both_answered():
-    (row,) = table(statistics.paired, METHODS, None)
+    (row,) = statistics.paired(METHODS, None)
     expected = stats.ttest_rel([5, 5, 5], [4, 3, 7]).confidence_interval(0.95)
     assert (row["difference"], row["ci_low"], row["ci_high"]) == pytest.approx((1 / 3, *expected))
     assert (row["baseline"], row["pairs"], row["failed"]) == ("steps", 3, 0)
@@ -55,36 +49,36 @@ def test_differences_pair_the_draws_that_both_answered():
 
 
 def test_utility_at_equal_budgets():
-    rows = table(statistics.at_budgets, METHODS, {"values": [5, 20, 35, 99]})
+    rows = list(statistics.at_budgets(METHODS, {"values": [5, 20, 35, 99]}))
     expected = [math.nan, math.nan, 10 / 3, math.nan, 13 / 3, 5, 14 / 3, 5]
     np.testing.assert_allclose([row["utility"] for row in rows], expected)
     assert [row["within"] for row in rows] == [0, 0, 3, 0, 3, 4, 3, 4]
-    assert {row["budget"] for row in table(statistics.at_budgets, METHODS, {"values": None})} == {
+    assert {row["budget"] for row in statistics.at_budgets(METHODS, {"values": None})} == {
         10,
         20,
         50,
     }
-    assert not table(statistics.at_budgets, METHODS, {"bytes": None})
+    assert not list(statistics.at_budgets(METHODS, {"bytes": None}))
 
 
 def test_a_budget_that_only_some_draws_meet_gives_no_mean():
     methods = {"a": [run(0, [9], [5]), run(1, [1], [50])]}
-    (row,) = table(statistics.at_budgets, methods, {"values": [10]})
+    (row,) = statistics.at_budgets(methods, {"values": [10]})
     assert math.isnan(row["utility"]) and row["within"] == 1
 
 
 def test_the_cost_of_a_common_target():
-    steps, once = table(statistics.to_target, METHODS, 0.6)  # targets: 3, 3, 3 and 4.2
+    steps, once = statistics.to_target(METHODS, 0.6)  # targets: 3, 3, 3 and 4.2
     assert (steps["reached"], steps["values"]) == (3, 25)  # of 30, never, 20 and 20
     assert (once["reached"], once["values"]) == (4, 25)
-    steps, once = table(statistics.to_target, METHODS, 1)
+    steps, once = statistics.to_target(METHODS, 1)
     assert steps["reached"] == 1 and math.isnan(steps["values"])
 
 
 def test_an_estimate_that_flatters_does_not_reach_the_target():
     flattered = run(0, [1, 9], [1, 2], utility=2, history_is_estimate=True)
     methods = {"a": [flattered], "b": [run(0, [5], [7])]}
-    row, _ = table(statistics.to_target, methods, 0.9)
+    row, _ = statistics.to_target(methods, 0.9)
     assert row["reached"] == 0 and row["estimated"]
 
 
