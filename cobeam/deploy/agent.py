@@ -14,19 +14,19 @@ from typing import NoReturn
 
 from bs_agent.catalogue import load_class, method_for
 from bs_agent.continuous import ContinuousStation, Publication
-from bs_agent.process import Addresses, exit_now, serve
+from bs_agent.process import exit_now, serve
 from bs_agent.station import Station
 from cobeam.deploy.role import (
     BEAM_FILE,
     ENDED,
     LOG_FILE,
-    ROW_DIGEST_BYTES,
     ROW_FILE,
     Role,
     RoleFolder,
     check_row,
     code_digest,
     remake_hint,
+    row_digest,
 )
 from cobeam.results.beam_file import BEAM, save_beam_file
 from cobeam_base import records
@@ -136,8 +136,8 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     job, me = role.job, role.node
     row = None if me == CENTRE else _own_row(folder.path / ROW_FILE, role)
     store = folder.state_file(code + storage.dumps(row and vars(row)))
-    # Peers keep the address that they were given, so a restart returns to its last port.
     saved = store.load()
+    # Peers keep the address that they were given, so a restart returns to its last port.
     host, given_port = split_address(role.bind)
 
     def station_at(address: str) -> Station:
@@ -157,12 +157,7 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     station, ending = serve(
         job,
         me,
-        Addresses(
-            role.coordinator,
-            join_address(host, given_port or store.port),
-            role.advertise,
-            role.ipv6,
-        ),
+        role.addresses._replace(bind=join_address(host, given_port or store.port)),
         folder.keys,
         station_at,
         save=lambda station, effect: store.save(station.saved(), effect.checkpoint),
@@ -216,13 +211,8 @@ def _run_epochs(
     def publish(station: ContinuousStation, _: Save) -> None:
         if me != CENTRE:
             now = station.published
-            name = now.row[:ROW_DIGEST_BYTES].hex()
-            origin = {
-                "job": job.digest.hex(),
-                "epoch": now.epoch,
-                "absent": now.absent,
-                "row": name,
-            }
+            epoch = {"epoch": now.epoch, "absent": now.absent, "row": row_digest(now.row)}
+            origin = {"job": job.digest.hex(), **epoch}
             save_beam_file(beam_path, job, me, now.transmissions, now.stop, origin)
 
     def check(station: ContinuousStation, now: float) -> list[Effect]:
@@ -232,7 +222,7 @@ def _run_epochs(
     _, ending = serve(
         job,
         me,
-        Addresses(role.coordinator, role.bind, role.advertise, role.ipv6),
+        role.addresses,
         folder.keys,
         station_at,
         save=publish,
@@ -314,10 +304,7 @@ class RowWatch:
             raise InputError(f"cannot read {path}: {error.strerror}.") from None
         if path == self._path and self._signature() != self._seen:
             raise InputError(f"{path} changed while it was read. Replace it by renaming.")
-        name = hashlib.sha256(content).digest()[:ROW_DIGEST_BYTES] + written.to_bytes(
-            8, signed=True
-        )
-        return row, name, content
+        return row, hashlib.sha256(content).digest()[:8] + written.to_bytes(8, signed=True), content
 
     def _complain(self, error: InputError) -> None:
         if str(error) != self._complaint or time.monotonic() > self._quiet_until:

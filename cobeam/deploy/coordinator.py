@@ -4,6 +4,7 @@ import contextlib
 import signal
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from msgspec.structs import asdict
 
@@ -11,9 +12,9 @@ from cobeam.deploy.role import (
     EPOCH_FILE,
     LOG_FILE,
     RESULT_FILE,
-    ROW_DIGEST_BYTES,
     RoleFolder,
     code_digest,
+    row_digest,
 )
 from cobeam.monitor.hooks import monitored
 from cobeam.results.beam_file import now_utc
@@ -31,6 +32,8 @@ from protocol.runtime.effects import Notice, Progress, Save, Show
 from protocol.runtime.loop import new_run_tag
 from protocol.runtime.message_log import RollingLog, begun_log, check_rolling
 from protocol.runtime.transport import Transport
+
+C = TypeVar("C", Coordinator, ContinuousCoordinator)
 
 
 class DeployedCoordinator:
@@ -50,7 +53,7 @@ class DeployedCoordinator:
 
     def run_once(self) -> Result:
         """SIGTERM and SIGHUP only suspend the run, and Ctrl-C ends it."""
-        folder, code = self._folder, code_digest()
+        folder = self._folder
         result, is_kept = None, False
 
         def keep_result() -> None:
@@ -78,16 +81,9 @@ class DeployedCoordinator:
 
         with folder.lock():
             begun_log(self._trace)  # an earlier run's values must not be taken for this one's
-            store = folder.state_file(code)
+            store = folder.state_file(code_digest())
             saved = store.load()
-            machine = Coordinator(
-                self._job,
-                new_run_tag(),
-                secured=bool(folder.keys),
-                code=code,
-                metered=self._monitor is not None,
-                saved=saved,
-            )
+            machine = self._machine(Coordinator, saved)
             resumed = "resuming the run that was under way" if machine.sequencer else None
             log = folder.message_log(resumes=bool(saved))
             self._serve(machine, resumed, save, log, signalled)
@@ -115,7 +111,7 @@ class DeployedCoordinator:
             nonlocal could_write
             store.save(machine.saved())
             names = [machine.last.rows.get(k) for k in range(job.stations)]
-            rows = [name[:ROW_DIGEST_BYTES].hex() if name else None for name in names]
+            rows = [row_digest(name) if name else None for name in names]
             figures = asdict(machine.last)
             figures.update(rows=rows, saved=now_utc())
             record = EpochRecord(**figures)
@@ -129,18 +125,15 @@ class DeployedCoordinator:
 
         with folder.lock():
             store = folder.state_file(b"continuous")
-            machine = ContinuousCoordinator(
-                job,
-                new_run_tag(),
-                secured=bool(folder.keys),
-                code=code_digest(),
-                metered=self._monitor is not None,
-                saved=store.load(),
-            )
+            machine = self._machine(ContinuousCoordinator, store.load())
             resumed = f"going on from epoch {machine.last.epoch}" if machine.last.epoch else None
-            self._serve(
-                machine, resumed, save, RollingLog(log_path) if job.settings.trace else None
-            )
+            log = RollingLog(log_path) if job.settings.trace else None
+            self._serve(machine, resumed, save, log)
+
+    def _machine(self, kind: type[C], saved: bytes | None) -> C:
+        secured, metered, code = bool(self._folder.keys), self._monitor is not None, code_digest()
+        run = new_run_tag()
+        return kind(self._job, run, secured=secured, code=code, metered=metered, saved=saved)
 
     def _serve(
         self,

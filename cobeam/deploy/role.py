@@ -17,6 +17,7 @@ import numpy as np
 import zmq
 from zmq.utils import z85
 
+from bs_agent.process import Addresses
 from cobeam.running.fingerprint import fingerprint, release_digest
 from cobeam_base import records
 from cobeam_base.errors import InputError, RunError
@@ -39,8 +40,6 @@ EPOCH_FILE = "epoch.json"
 STATE_FOLDER = "state"
 STATIONS_FOLDER = "stations"
 """Under Compose: where the host finds a folder for each station, with its beam."""
-ROW_DIGEST_BYTES = 8
-"""How much of its SHA-256 names a row in beam.json and epoch.json."""
 SECRET_FILE = "secret.key"
 ENDED = "this run has ended. `docker compose up` starts a new one."
 
@@ -74,6 +73,10 @@ class Role:
         return node_named(self.role)
 
     @property
+    def addresses(self) -> Addresses:
+        return Addresses(self.coordinator, self.bind, self.advertise, self.ipv6)
+
+    @property
     def _needed_keys(self) -> set[int]:
         return {self.node, *contacts(self.job, self.node)}
 
@@ -93,6 +96,11 @@ class Role:
 
 # Format 2 only added fields, whose defaults are right for format 1.
 ROLE = records.Kind("role", Role, "role_format", "Run cobeam deploy again.", (dict,))
+
+
+def row_digest(name: bytes) -> str:
+    """What beam.json and epoch.json call a row: the first 16 digits of its SHA-256."""
+    return name[:8].hex()
 
 
 def nodes_of(job: Job) -> list[int]:
