@@ -1,7 +1,4 @@
-"""A deployment in Compose: its files, and the setup service that readies each role's volume.
-
-`python -m cobeam.deploy.compose` rewrites the checkout's own Compose files.
-"""
+"""A deployment in Compose: its files, and the setup service that readies each role's volume."""
 
 import contextlib
 import json
@@ -64,17 +61,6 @@ def example_deployment(city: Path | None = None) -> Deployment:
         return from_scenario(demo(), "sca", None, None, {"utility": "geometric"})
     walking = from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).as_continuous()
     return replace(walking, monitor=f"127.0.0.1:{_MONITOR_PORT}")
-
-
-def example_files() -> dict[Path, str]:
-    """The checkout's Compose files."""
-    walking = _HOME / "examples" / "walking"
-    return {
-        _HOME / "docker-compose.yml": compose_file(example_deployment(), "."),
-        walking / "docker-compose.yml": compose_file(
-            example_deployment(walking / "city.toml"), "../.."
-        ),
-    }
 
 
 def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, File]:
@@ -192,8 +178,8 @@ def set_up(
                 write_atomic(Path(scratch, path), content, flush=False)
             return set_up(volumes, results, stations, owner, Path(scratch), None)
     coordinator = read_role(roles / name_of(COORDINATOR))
-    nodes = nodes_of(coordinator.job)
-    if coordinator.continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
+    nodes, continuous = nodes_of(coordinator.job), coordinator.continuous
+    if continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
         return "the deployment goes on from its last epoch"
     secrets = {node: new_secret() for node in nodes}
     public = {node: public_of(secret) for node, secret in secrets.items()}
@@ -206,10 +192,8 @@ def set_up(
         }
         try:
             if node >= 0:
-                _prepare_station_folder(
-                    stations / name_of(node), source, owner, coordinator.continuous
-                )
-            if node >= 0 and not coordinator.continuous:
+                _prepare_station_folder(stations / name_of(node), source, owner, continuous)
+            if node >= 0 and not continuous:
                 files[ROW_FILE] = (source / ROW_FILE).read_bytes()
             _refill_volume(volumes / name_of(node), files)
         except OSError as error:
@@ -267,8 +251,3 @@ def _refill_volume(volume: Path, files: dict[str, bytes | str]) -> None:
     volume.chmod(0o700)
     for path in (volume, *(volume / name for name in files)):
         os.chown(path, USER_ID, USER_ID)
-
-
-if __name__ == "__main__":
-    for path, text in example_files().items():
-        path.write_text(text, encoding="utf-8")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from bs_agent.portable import pack
 from bs_agent.process import Addresses, Orders, Parcel, parcels, send
-from cobeam.monitor.hooks import Watch
+from cobeam.monitor.hooks import Hooks
 from cobeam.running.children import ONE_THREAD, Child, python_command, reap
 from cobeam_base.errors import RunError
 from cobeam_maths.interface import Method
@@ -16,7 +16,7 @@ from coordinator.process import serve
 from protocol.job import Job
 from protocol.nodes import CENTRE, describe
 from protocol.runtime import storage
-from protocol.runtime.effects import Effect, Show
+from protocol.runtime.effects import Effect
 from protocol.runtime.loop import new_run_tag
 from protocol.runtime.message_log import MessageLog
 from protocol.runtime.transport import Transport
@@ -29,12 +29,12 @@ def launch(
     job: Job,
     rows: Sequence[StationRow],
     custom: type[Method] | None,
-    show: Show,
-    log: MessageLog | None = None,
-    watch: Watch | None = None,
+    hooks: Hooks,
+    log: MessageLog | None,
 ) -> tuple[Coordinator, dict[int, bytes]]:
     """Run to the end. Returns the coordinator, and each station's last checkpoint."""
-    machine = Coordinator(job, new_run_tag(), metered=bool(watch))
+    machine = Coordinator(job, new_run_tag(), metered=bool(hooks.watch))
+    update_monitor = hooks.check(machine)
     method = pack(custom) if custom else None
     children: dict[int, Child] = {}
     news: dict[int, News] = {}
@@ -53,16 +53,12 @@ def launch(
             news[node] = News(children[node].pipe, orders)
 
     def check(now: float) -> list[Effect]:
-        if watch:
-            watch(machine)
-        effects = []
+        effects = update_monitor(now)
         for node, child in children.items():
             if (status := child.process.poll()) is not None:
                 effects += machine.lose(now, node, _why_gone(node, status, news[node]))
         return effects
 
-    if watch:
-        watch(machine)
     try:
         serve(
             job,
@@ -70,7 +66,7 @@ def launch(
             "127.0.0.1:0",
             None,
             listening=start_children,
-            show=show,
+            show=hooks.show,
             check=check,
             log=log,
         )

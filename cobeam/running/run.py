@@ -106,11 +106,11 @@ def execute(
     job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     checkpoints: dict[int, bytes] = {}
     with monitored(monitor, job, show, scenario) as hooks:
-        log, show, watch = begun_log(trace), hooks.show, hooks.watch or watch
+        log, hooks = begun_log(trace), hooks._replace(watch=hooks.watch or watch)
         if in_process:
-            machine = MemoryNetwork(job, rows, custom, show, log, watch).run()
+            machine = MemoryNetwork(job, rows, custom, hooks.show, log, hooks.watch).run()
         else:
-            machine, checkpoints = launch(job, rows, custom, show, log, watch)
+            machine, checkpoints = launch(job, rows, custom, hooks, log)
         if machine.record:  # before the monitor's last glance, as it may change the rates
             machine.record = recover_lost_beams(machine.record, scenario, rows, checkpoints)
         wall_s = time.perf_counter() - began

@@ -147,7 +147,8 @@ def test_killed_containers_resume(site, project):
 
     up.ends_with(0)
     result, calm = project.result(), cobeam.run(site.scenario, in_process=True, **options)
-    np.testing.assert_allclose(result.beams, calm.beams, atol=1e-9)
+    for slot, calm_slot in zip(result.slots, calm.slots, strict=True):
+        np.testing.assert_allclose(slot.beams, calm_slot.beams, atol=1e-9)
     assert result.traffic.values == calm.traffic.values
     assert (project.folder / "results" / "$PWD #1.csv").exists()
 

@@ -12,6 +12,7 @@ import pytest
 import yaml
 from commands import invoke
 from deployments import GATED, try_agent
+from example_compose import example_files
 
 import cobeam
 from cobeam.deploy import compose
@@ -28,8 +29,8 @@ FORMATS = CHECKOUT / "tests" / "formats"
 
 
 def test_the_committed_files_are_the_generators():
-    for path, text in compose.example_files().items():
-        assert path.read_text() == text, "run: python -m cobeam.deploy.compose"
+    for path, text in example_files().items():
+        assert path.read_text() == text, "run: python tests/support/example_compose.py"
     assert f"USER {compose.USER_ID}:{compose.USER_ID}" in DOCKERFILE.read_text()
 
 
