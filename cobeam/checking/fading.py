@@ -27,7 +27,7 @@ class Reception(NamedTuple):
         return np.log1p(self.signal / (self.interference + noise)) / np.log(2)
 
 
-def drawn(
+def on_drawn_channels(
     scenario: Scenario,
     slots: Sequence[Slot],
     draws: int,
@@ -68,7 +68,7 @@ def drawn(
             yield Reception(number, first + offset, signal[index], interference[index])
 
 
-def sampled(
+def on_samples(
     slots: Sequence[Slot],
     samples: np.ndarray,
     rng: np.random.Generator | None = None,

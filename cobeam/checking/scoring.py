@@ -36,7 +36,7 @@ def evaluate(
     scenario = checked_scenario(scenario)
     settings = Settings(utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz)
     caveats: list[Caveat] = []
-    outcome = scored(scenario, given.slots(scenario, beams, caveats), settings)
+    outcome = score_slots(scenario, given.slots(scenario, beams, caveats), settings)
     if not isinstance(beams, Result):
         caveats += _likely_slips(scenario, outcome, settings)
     setup = Setup(job_of(scenario, settings), "evaluate", caveats=caveats)
@@ -62,7 +62,7 @@ def _likely_slips(scenario: Scenario, outcome: Outcome, settings: Settings) -> I
     for how, undo in slips.items():
         others = [one._replace(beams=undo(one.beams)) for one in outcome.slots]
         if np.mean(own_gains(scenario, largest(others))[sends] > gains) >= 0.75:
-            utility = scored(scenario, others, settings).utility
+            utility = score_slots(scenario, others, settings).utility
             if utility > SUSPECT_GAIN * outcome.utility:
                 yield Caveat(
                     "beams-look-wrong",
@@ -91,7 +91,7 @@ def served_users(scenario: Scenario) -> np.ndarray:
     return np.einsum("jaa->j", scenario.link_Q[scenario.network.direct_link]).real > 0
 
 
-def scored(scenario: Scenario, slots: Sequence[Slot], settings: Settings) -> Outcome:
+def score_slots(scenario: Scenario, slots: Sequence[Slot], settings: Settings) -> Outcome:
     """Slots with beams in sqrt(W), their rates and their utility."""
     slots = rated_slots(scenario, slots, settings.fading)
     rates = user_rates(slots, scenario.users)

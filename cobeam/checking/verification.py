@@ -2,10 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -77,10 +76,10 @@ def verify(
     result: Result,
     *,
     draws: int | None = None,
-    samples: Any = None,
+    samples: object = None,
     beam_error_db: float | None = None,
     seed: int = 0,
-    **import_options: Any,
+    **import_options: object,
 ) -> Verification:
     """Send each slot's beams through fading channels, and count how often each rate fails.
 
@@ -101,16 +100,14 @@ def verify(
     draws, rng, repeats = values.whole("draws", draws, 1, MAX_DRAWS), values.generator(seed), 1
     rest = scenario.rest
     caveats: list[Caveat] = []
-    if samples is None:
-        if given := [key for key, value in import_options.items() if value is not None]:
-            raise InputError(f"{given[0]} says how to read samples, but none are given.")
+    if (h := samples_for(scenario, samples, import_options)) is None:
         channels = "rayleigh" if scenario.link_mean is None else "rician"
-        receptions = fading.drawn(scenario, slots, draws, rng, error)
+        receptions = fading.on_drawn_channels(scenario, slots, draws, rng, error)
     else:
-        channels, h = "samples", samples_for(scenario, samples, import_options)
+        channels = "samples"
         caveats += _other_units(scenario, h)
         repeats = math.ceil(draws / h.shape[2]) if error else 1
-        receptions = fading.sampled(slots, h, rng, error, repeats)
+        receptions = fading.on_samples(slots, h, rng, error, repeats)
         if not scenario.network.is_complete:  # the samples hold the links that `rest` stands for
             rest = np.zeros(scenario.users)
 
@@ -135,7 +132,7 @@ def verify(
     worst, independent = outage.max(axis=0), trials.max(axis=0)
     low, high = _interval(worst, independent, max(tests, 1))
     air_time = np.array([slot.air_time for slot in slots])
-    unbacked = result.rates > air_time @ promised * (1 + 1e-9)
+    unbacked = ~(result.rates <= air_time @ promised * (1 + 1e-9))  # so that NaN fails
     power = np.max([slot.power for slot in slots], axis=0)
     broken = np.flatnonzero((low > scenario.outage) | unbacked)
     over_power = np.flatnonzero(power > scenario.power * (1 + POWER_SLACK))
@@ -181,12 +178,6 @@ def _promises(scenario: Scenario, result: Result) -> list[Slot]:
         raise InputError(
             "the result's stations serve other users than the scenario's. Give the run's scenario."
         )
-    if not np.isfinite(
-        np.concatenate([result.rates, *(slot.rates for slot in result.slots)])
-    ).all():
-        raise InputError("the result has a rate that is not finite. Save the result again.")
-    if np.abs(beams).max() > 1e50:
-        raise InputError("the result has a beam weight above 1e50. Save the result again.")
     slots = result.slots
     if result.has_beams:  # then `rates` is the promise, and a user may have set it anew
         users = slots[0].users
@@ -236,8 +227,14 @@ def _caveats(
         )
 
 
-def samples_for(scenario: Scenario, samples: Any, options: dict[str, Any]) -> np.ndarray:
+def samples_for(
+    scenario: Scenario, samples: object, options: Mapping[str, object]
+) -> np.ndarray | None:
     """(K, J, S, Nt), for a user who receives hᴴw, from whatever `verify` takes as samples."""
+    if samples is None:
+        if given := [key for key, value in options.items() if value is not None]:
+            raise InputError(f"{given[0]} says how to read samples, but none are given.")
+        return None
     first = samples[0] if isinstance(samples, list | tuple) and samples else samples
     if isinstance(first, str | os.PathLike):
         h = read_samples({"file": samples, **options}, Path())

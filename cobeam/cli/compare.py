@@ -75,6 +75,7 @@ def compare(
     options: dict[str, Any],
 ) -> None:
     """Run several schemes on one scenario, and say which to pick."""
+    from cobeam.checking.verification import samples_for
     from cobeam.comparing import comparison as comparing
     from cobeam.reporting.api import picture_form
 
@@ -92,13 +93,13 @@ def compare(
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
     display.spare_inputs([out], scenario, *(samples or ()))
-    channels = comparing.held_out(network, samples or None, reading)
+    channels = samples_for(network, samples or None, reading)
     table = comparing.Comparison()
     names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
     chosen = options | {"trace": trace is not None}
     try:
         with display.run_progress() as progress:
-            failures = comparing.fill(
+            failures = comparing.run_schemes(
                 table, network, names, start, in_process, chosen, progress, trace
             )
         comparing.measure(table, network, channels)
@@ -113,7 +114,8 @@ def _saved(
     files: list[Path], options: dict[str, Any], samples: list[Path] | None, reading: dict[str, Any]
 ) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
-    from cobeam.comparing.comparison import held_out, load_comparison, measure
+    from cobeam.checking.verification import samples_for
+    from cobeam.comparing.comparison import load_comparison, measure
     from cobeam.results.exports import read_document
 
     scenario = None
@@ -130,7 +132,7 @@ def _saved(
     for result in table.results:
         result.settings.update({name: OPTIONS[name].checked(one) for name, one in options.items()})
     if scenario:
-        measure(table, scenario, held_out(scenario, samples, reading))
+        measure(table, scenario, samples_for(scenario, samples, reading))
     elif samples or reading:
         raise InputError("--samples needs the scenario too. Give it before the results.")
     return table

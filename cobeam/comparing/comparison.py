@@ -30,7 +30,7 @@ from cobeam_base.formats import spreadsheet_text
 from cobeam_maths.methods.registry import METHODS
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.system import has_processes
-from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank
+from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank, ignored_option
 from scenarios.opening import example
 from scenarios.scenario import Scenario
 
@@ -65,7 +65,7 @@ class Comparison:
         """A distinct name for each result."""
         return table.labels(self.results)
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[table.Row]:
         """The table: a row for each result, then one for each scheme that did not run."""
         return table.rows(self.results, self.skipped, self.measured)
 
@@ -106,7 +106,7 @@ def decision_of(comparison: Comparison) -> Decision:
 
 
 def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | None) -> None:
-    """Send each scheme's beams through the channels that `held_out` gave, if any."""
+    """Send each scheme's beams through the channels that `samples_for` gave, if any."""
     if channels is None:
         return
     checks = [
@@ -132,10 +132,10 @@ def compare(
     scenario: Scenario | None = None,
     algorithms: Sequence[run.Algorithm] | run.Algorithm = DEFAULT_ALGORITHMS,
     *,
-    start: Any = None,
+    start: object = None,
     in_process: bool = False,
     progress: Callable[[int, float], None] | None = None,
-    samples: Any = None,
+    samples: object = None,
     reading: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Comparison:
@@ -146,25 +146,20 @@ def compare(
         The schemes are then ranked by what they deliver on those.
     """
     scenario = example() if scenario is None else checked_scenario(scenario)
-    channels = held_out(scenario, samples, reading or {})
+    channels = samples_for(
+        scenario, samples, reading or {}
+    )  # first, so that a bad file wastes no run
     comparison = Comparison()
-    fill(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
+    run_schemes(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
     measure(comparison, scenario, channels)
     return comparison
 
 
-def held_out(scenario: Scenario, samples: Any, reading: Mapping[str, Any]) -> np.ndarray | None:
-    """The samples as an array. They are read before the runs, so that a bad file wastes none."""
-    if samples is None and reading:
-        raise InputError(f"{min(reading)} says how to read samples, but none are given.")
-    return None if samples is None else samples_for(scenario, samples, dict(reading))
-
-
-def fill(
+def run_schemes(
     comparison: Comparison,
     scenario: Scenario,
     algorithms: Sequence[run.Algorithm] | run.Algorithm,
-    start: Any,
+    start: object,
     in_process: bool,
     options: Mapping[str, Any],
     show: Callable[[Progress | Notice], None],
@@ -180,7 +175,7 @@ def fill(
         slow = "it works on every link, listed or not. Name it in --algorithms to run it anyway."
         comparison.skipped |= {name: slow for name in algorithms if not METHODS[name].sparse}
         algorithms = [name for name in algorithms if METHODS[name].sparse]
-    plans, ignored = planned(scenario, algorithms, start, options)
+    plans, ignored = plan_schemes(scenario, algorithms, start, options)
     if not in_process and not has_processes():
         show(Notice("this system cannot run stations as processes, so they run in memory"))
         in_process = True
@@ -195,7 +190,7 @@ def fill(
             if running:
                 running.unlink(missing_ok=True)
         else:
-            result.caveats.extend(Caveat("option-ignored", text) for text in ignored)
+            result.caveats.extend(ignored)
             comparison.results.append(result)
             if trace and running and result.trace:
                 save_trace(result.trace, running)
@@ -204,12 +199,12 @@ def fill(
     return failures
 
 
-def planned(
+def plan_schemes(
     scenario: Scenario,
     algorithms: Sequence[run.Algorithm] | run.Algorithm,
-    start: Any,
+    start: object,
     options: Mapping[str, Any],
-) -> tuple[list[tuple[str, run.Algorithm, Any, dict[str, Any]]], list[str]]:
+) -> tuple[list[tuple[str, run.Algorithm, object, dict[str, Any]]], list[Caveat]]:
     """Each scheme's name, algorithm, start and options; and warnings of options that none takes."""
     if isinstance(algorithms, str):
         algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
@@ -237,7 +232,7 @@ def planned(
     if unused:
         raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
     ignored = [
-        f"{option.flag} was ignored: none of these schemes takes it."
+        ignored_option(option.spelt, "none of these schemes takes it")
         for name, option in OPTIONS.items()
         if name not in used and shared.get(name) not in (None, option.default)
     ]
@@ -255,17 +250,18 @@ def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
     comparison = Comparison()
     for path in paths:
         document = exports.read_document(path)
-        for data in document if isinstance(document, list) else [document]:
-            entry = records.from_data(_ENTRY, data, path)
+        for place, data in enumerate(document if isinstance(document, list) else [document]):
+            source = f"{path}[{place}]" if isinstance(document, list) else path
+            entry = records.from_data(_ENTRY, data, source)
             if entry.skipped is not None:
                 comparison.skipped[entry.algorithm] = entry.skipped
                 continue
-            result = from_dict(data, path)
+            result = from_dict(data, source)
             comparison.results.append(result)
             _check_alike(comparison.results[0], result, path)
             if found := entry.measured:
                 if not len(found.delivered) == len(found.outage) == len(result.rates):
-                    raise InputError(f"{path} is damaged in measured. {RESULT.remedy}")
+                    raise InputError(f"{source} is damaged in measured. {RESULT.remedy}")
                 comparison.measured.append(found)
     if len(comparison.measured) < len(comparison.results):  # only like may be ranked with like
         comparison.measured = []

@@ -109,7 +109,7 @@ def _rank(rows: list[Row], utility: str) -> None:
         row["rank"] = rank
 
 
-def shared(remarks: Mapping[str, Sequence[str]]) -> list[str]:
+def group_remarks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
     """Each of the schemes' remarks once, after the schemes that it holds for."""
     holders: dict[str, list[str]] = {}
     for name, texts in remarks.items():
@@ -126,7 +126,7 @@ def warnings(schemes: Mapping[str, Result]) -> list[str]:
     plain = {"crowded"}
     if any(entry_or_blank(result.algorithm).in_turn for result in schemes.values()):
         plain.add("below-tdma")
-    return shared(
+    return group_remarks(
         {
             name: [caveat.text for caveat in result.caveats if caveat.code not in plain]
             for name, result in schemes.items()
@@ -166,12 +166,13 @@ def _row(result: Result) -> Row:
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
     traffic, seconds = result.traffic, result.seconds
     one_user_each = len(set(result.serving.tolist())) == len(result.rates) == len(result.stations)
-    formula = entry_or_blank(result.algorithm).paper_values if one_user_each else None
+    antennas = result.settings.get("antennas") if one_user_each else None
+    formula = entry_or_blank(result.algorithm).paper_values
     return outcome | {
         "rounds": result.rounds,
         "hops": result.hops,
         "values": traffic.values,
-        "paper_values": formula(_antennas(result), result.rounds) if formula else None,
+        "paper_values": formula(antennas, result.rounds) if formula and antennas else None,
         "messages": traffic.messages,
         "bytes": traffic.bytes,
         "overhead_share": 1 - traffic.value_bytes / traffic.bytes if traffic.bytes else None,
@@ -181,26 +182,21 @@ def _row(result: Result) -> Row:
         "solver": _solver(result),
         "simulated": seconds.simulated,
         "crowded": result.cores is not None and result.parallel_solves > result.cores,
-        "break_even_round": _break_even_round(result) if formula else None,
+        "break_even_round": _break_even_round(result, antennas) if antennas else None,
         "note": result.failure,
         "wire_bytes": traffic.wire_bytes or None,
         "site_bytes": traffic.site_bytes,
     }
 
 
-def _break_even_round(result: Result) -> int | None:
+def _break_even_round(result: Result, antennas: list[int]) -> int | None:
     """By the paper's formulas, the first round after which a distributed method, opening
     included, has sent as many values as the paper's control centre."""
-    entry, antennas = entry_or_blank(result.algorithm), _antennas(result)
+    entry = entry_or_blank(result.algorithm)
     if not (entry.has_rounds and entry.paper_values and len(antennas) > 1):
         return None
     centre = next(e.paper_values for e in METHODS.values() if e.has_centre and e.paper_values)
     return math.ceil(centre(antennas, 0) / entry.paper_values(antennas, 1)) - 1
-
-
-def _antennas(result: Result) -> list[int]:
-    stations, widest = result.slots[0].beams.shape
-    return result.settings.get("antennas", [widest] * stations)
 
 
 def _solver(result: Result) -> str:

@@ -9,7 +9,7 @@ from matplotlib.ticker import NullFormatter
 
 from cobeam.comparing.comparison import Comparison, decision_of
 from cobeam.comparing.decision import Decision
-from cobeam.comparing.table import COLUMNS, MARGIN, not_run, shared, warnings
+from cobeam.comparing.table import COLUMNS, MARGIN, group_remarks, not_run, warnings
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
@@ -72,8 +72,8 @@ def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | 
         "footnotes": decision.footnotes(),
         "caveats": [*not_run(comparison.skipped), *warnings(schemes)],
         "every_column": [{COLUMNS[key][0]: row[key] for key in row} for row in decision.rows],
-        "notes": shared({name: result_report.caveats(one) for name, one in schemes.items()}),
-        "departures": shared({name: one.departures for name, one in schemes.items()}),
+        "notes": group_remarks({name: result_report.caveats(one) for name, one in schemes.items()}),
+        "departures": group_remarks({name: one.departures for name, one in schemes.items()}),
         "common_settings": common,
         "own_settings": own if any(len(row) > 1 for row in own) else [],
     }

@@ -54,17 +54,14 @@ def _of_users(result: Result) -> Iterator[Caveat]:
     text = "next to no rate"
     if off.sum() == 1 and result.mrt_rates is not None:
         text += f" ({result.rates[off][0]:.2g}, where MRT gives {result.mrt_rates[off][0]:.2g})"
-    if result.settings["utility"] == "sum" and _is_optimised(result):
+    optimised = result.driver != "evaluate" and not entry_of(result.algorithm).baseline
+    if optimised and result.settings["utility"] == "sum":
         text += (
             ". This is what the sum utility asks for: a station is turned down when its "
             "interference costs the other users more than its own user gains. "
             "--utility geometric serves everyone"
         )
     yield _about("user-switched-off", "user", off, f"{text}.")
-
-
-def _is_optimised(result: Result) -> bool:
-    return result.driver != "evaluate" and not entry_of(result.algorithm).baseline
 
 
 def _against_tdma(result: Result) -> Iterator[Caveat]:

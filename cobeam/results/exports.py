@@ -13,8 +13,7 @@ import numpy as np
 
 from cobeam_base import records
 from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
-from cobeam_base.reading import decode_text, naming
+from cobeam_base.reading import naming, read_text
 from cobeam_base.records import Complexes, Data
 from cobeam_maths.slots import NOBODY
 
@@ -112,10 +111,6 @@ def writer(path: str | os.PathLike[str]) -> Callable[[Data], bytes | str]:
         ) from None
 
 
-def save(result: Data, path: str | os.PathLike[str]) -> None:
-    write_atomic(path, writer(path)(result))
-
-
 def read_document(path: str | os.PathLike[str]) -> object:
     """The JSON data of a saved result, comparison or other record."""
     suffix = Path(path).suffix.lower()
@@ -123,15 +118,7 @@ def read_document(path: str | os.PathLike[str]) -> object:
         raise InputError(f"{path} holds only beams and rates. Use a .json, .mat or .npz result.")
     if suffix in (".npz", ".mat"):
         return _embedded_result(Path(path))
-    with naming(path):
-        try:
-            with open(path, "rb") as file:  # it may be a pipe from cobeam run --json
-                if os.fstat(file.fileno()).st_size > MAX_RESULT_BYTES:
-                    raise InputError("it holds over 1 GiB, more than any result. Check the path.")
-                text = decode_text(file.read(MAX_RESULT_BYTES))
-        except OSError as error:
-            raise InputError(f"cannot read it: {error.strerror}. Check the path.") from None
-    return records.decode(text, path)
+    return records.decode(read_text(path, MAX_RESULT_BYTES), path)
 
 
 def _embedded_result(path: Path) -> object:

@@ -15,6 +15,7 @@ from cobeam.results.traffic import Count, Traffic
 from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
 from cobeam_base.records import Complexes, Data, Integers, Reals
 from cobeam_base.stop import Stop
 from cobeam_maths.slots import NOBODY, Slot
@@ -186,7 +187,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, atomically, as `.json`, `.mat`, `.npz` or `.csv`."""
-        exports.save(self.to_dict(), path)
+        write_atomic(path, exports.writer(path)(self.to_dict()))
 
 
 def check_slots(slots: Sequence[Slot], serving: np.ndarray, shape: tuple[int, ...]) -> None:
@@ -262,8 +263,14 @@ class _StoredResult(Result):
         lengths = {np.shape(spent) for spent in self.costs.values()}
         if self.history.ndim != 1 or not len(self.history) or lengths - {self.history.shape}:
             raise ValueError("history and each of costs must be lists of one length")
-        if np.abs([self.utility, *self.history, *self.rates]).max() > 1e30:
-            raise ValueError("utility, history or rates is out of range")
+        arrays = [
+            np.array(self.utility),
+            self.history,
+            self.rates,
+            *(slot.beams for slot in self.slots),
+        ]
+        if any(np.any(np.abs(array) > 1e30) for array in arrays):
+            raise ValueError("utility, history, rates or a slot's beams is out of range")
         links, by_node, trace = self.traffic.links, self.traffic.by_node, self.trace
         nodes = {*links.get("sender", ()), *links.get("receiver", ()), *by_node.get("nodes", ())}
         if trace:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cobeam.results.caveats import caveats_of
 from cobeam.results.result import Result, Seconds, Station
-from cobeam.results.trace import build_trace, covered
+from cobeam.results.trace import build_trace, busy_time
 from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.caveats import Caveat
 from cobeam_base.version import VERSION
@@ -189,7 +189,7 @@ def _counted(record: Record, setup: Setup) -> dict[str, Any]:
     solves = {node: a.solves - joined for node, a in accounts.items() if a.solves is not None}
     settled = max((a.settled_at for node, a in accounts.items() if node >= 0), default=ended)
     coordination = max(0.0, settled - joined)
-    computing = min(covered(list(solves.values())), coordination)
+    computing = min(busy_time(list(solves.values())), coordination)
     seconds = Seconds(
         total=setup.wall_s or ended - began,
         coordination=coordination,

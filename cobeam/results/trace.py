@@ -77,7 +77,7 @@ def save_trace(trace: Trace, path: Path) -> None:
         )
 
 
-def covered(intervals: Sequence[np.ndarray]) -> float:
+def busy_time(intervals: Sequence[np.ndarray]) -> float:
     """The length of the union of (start, end) rows."""
     rows = np.concatenate([np.empty((0, 2)), *intervals])
     starts, ends = rows[np.argsort(rows[:, 0])].T

@@ -41,7 +41,7 @@ def recover_lost_beams(
             old._replace(beams=new.beams) for old, new in zip(outcome.slots, slots, strict=True)
         ]
         return replace(record, outcome=replace(outcome, slots=slots, beams=largest(slots).beams))
-    exact = scoring.scored(scenario, slots, job.settings)
+    exact = scoring.score_slots(scenario, slots, job.settings)
     # A user whom a lost station was never to serve is left out, as the coordinator leaves it out.
     dropped = np.isin(scenario.serving, record.lost) & (exact.rates == 0)
     weights = scenario.weights * np.array(record.served) * ~dropped

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.comparing.comparison import planned
+from cobeam.comparing.comparison import plan_schemes
 from cobeam.monitor.hooks import TrackMonitor
 from cobeam.monitor.snapshot import SchemeFigures
 from cobeam.running import run
@@ -150,7 +150,7 @@ class _Player:
         self._first = trace.at(0)
         self.first = known = self._first.known
         algorithms = [algorithm for algorithm, _ in schemes.values()]
-        plans, ignored = planned(known, algorithms, start, options)
+        plans, ignored = plan_schemes(known, algorithms, start, options)
         by_algorithm = {algorithm: (beams, own) for _, algorithm, beams, own in plans}
         beta = beta_of(options["utility"])
         self._schemes = []
@@ -158,8 +158,7 @@ class _Player:
             updater = Updater(algorithm, *by_algorithm[algorithm], every)
             self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
         self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}
-        self.caveats = [*trace.caveats, *known.caveats]
-        self.caveats += [Caveat("option-ignored", text) for text in ignored]
+        self.caveats = [*trace.caveats, *known.caveats, *ignored]
         if replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
             text = (
                 f"{spelt('step_db')} × {spelt('ack_delay')} is over {STABLE_LOOP_DB:g} dB, so the "

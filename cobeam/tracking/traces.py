@@ -35,11 +35,11 @@ class Instant:
         """A slot's number, a user in it, and the SINR in each frame: NaN if not recorded."""
         if isinstance(self.truth, Scenario):
             noise = self.truth.noise + self.truth.rest
-            for one in fading.drawn(self.truth, slots, frames, rng):
+            for one in fading.on_drawn_channels(self.truth, slots, frames, rng):
                 yield one.slot, one.user, one.signal / (one.interference + noise[one.user])
             return
         recorded = ~np.isnan(self.truth).any(axis=(0, 3))
-        for one in fading.sampled(slots, self.truth):
+        for one in fading.on_samples(slots, self.truth):
             sinr = np.full(frames, np.nan)
             sinr[recorded[one.user]] = one.signal / (one.interference + self.known.noise[one.user])
             yield one.slot, one.user, sinr

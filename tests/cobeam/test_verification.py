@@ -192,5 +192,4 @@ def test_a_pass_that_shows_nothing_is_warned_of_or_refused(network):
     deployed = replace(result, scenario="", failure="station 1 was lost")
     other, cut_short = verify(replace(scenario, outage=0.5), deployed, draws=100).warnings
     assert "another scenario" in other and "station 1 was lost" in cut_short
-    with pytest.raises(InputError, match="not finite"):
-        verify(scenario, replace(result, rates=result.rates * np.nan))
+    assert not verify(scenario, replace(result, rates=result.rates * np.nan), draws=100).ok

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cobeam.results.summary import summarise
-from cobeam.results.trace import build_trace, covered
+from cobeam.results.trace import build_trace, busy_time
 from coordinator.machine import Coordinator
 from protocol import messages as m
 from protocol.nodes import COORDINATOR, Origin
@@ -139,4 +139,4 @@ def test_the_trace_does_not_assume_that_clocks_agree():
 
 
 def test_overlapping_solves_count_once():
-    assert covered([np.array([[0, 2], [5, 6.0]]), np.array([[1, 3], [1.5, 2]])]) == 4
+    assert busy_time([np.array([[0, 2], [5, 6.0]]), np.array([[1, 3], [1.5, 2]])]) == 4
