@@ -145,7 +145,7 @@ def _hand_over(
     as_json: bool,
     details: bool,
 ) -> None:
-    from cobeam.comparing.table import warnings
+    from cobeam.comparing.decision import warnings
     from cobeam.reporting.api import save_comparison_plot
 
     schemes = dict(zip(table.labels, table.results, strict=True))
@@ -158,7 +158,7 @@ def _hand_over(
 
 def _print(table: "Comparison", details: bool) -> None:
     from cobeam.comparing.comparison import decision_of
-    from cobeam.comparing.table import not_run
+    from cobeam.comparing.decision import not_run
 
     decision = decision_of(table)
     _say_wrapped([*decision.answer(), ""])
@@ -180,7 +180,7 @@ def _print(table: "Comparison", details: bool) -> None:
 
 def _print_details(rows: list[dict[str, Any]]) -> None:
     """Every column that has a value, with rates in bit/s/Hz, and a scheme to each column."""
-    from cobeam.comparing.table import COLUMNS
+    from cobeam.comparing.decision import COLUMNS
 
     head, *lines = (
         [heading, *("–" if row[key] is None else format(row[key], spec) for row in rows)]

@@ -15,9 +15,8 @@ import numpy as np
 
 from cobeam.checking.scoring import checked_scenario
 from cobeam.checking.verification import samples_for, verify
-from cobeam.comparing import table
-from cobeam.comparing.decision import Decision
-from cobeam.comparing.table import Measured
+from cobeam.comparing import decision
+from cobeam.comparing.decision import COLUMNS, Decision, Measured, Row
 from cobeam.results import exports
 from cobeam.results.result import RESULT, Result, from_dict
 from cobeam.results.trace import save_trace
@@ -63,11 +62,11 @@ class Comparison:
     @property
     def labels(self) -> list[str]:
         """A distinct name for each result."""
-        return table.labels(self.results)
+        return decision.labels(self.results)
 
-    def rows(self) -> list[table.Row]:
+    def rows(self) -> list[Row]:
         """The table: a row for each result, then one for each scheme that did not run."""
-        return table.rows(self.results, self.skipped, self.measured)
+        return decision.rows(self.results, self.skipped, self.measured)
 
     def answer(self) -> str:
         """Which scheme to pick, why, and at what link delay that changes."""
@@ -91,7 +90,7 @@ class Comparison:
             return
         buffer = io.StringIO()
         writer = csv.writer(buffer)
-        writer.writerow(table.COLUMNS)
+        writer.writerow(COLUMNS)
         for row in self.rows():
             writer.writerow(
                 spreadsheet_text(one) if isinstance(one, str) else one for one in row.values()

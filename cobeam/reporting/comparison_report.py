@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from cobeam.comparing.comparison import Comparison, decision_of
-from cobeam.comparing.decision import Decision
-from cobeam.comparing.table import COLUMNS, MARGIN, group_remarks, not_run, warnings
+from cobeam.comparing.decision import COLUMNS, MARGIN, Decision, group_remarks, not_run, warnings
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
