@@ -110,7 +110,7 @@ def test_an_option_warns_only_when_no_scheme_takes_it():
         return [text for one in table.results for text in one.warnings if "ignored" in text]
 
     assert warnings("mrt,central-pricing") == []
-    assert warnings("mrt") == ["--centre-link was ignored: none of these schemes takes it."]
+    assert warnings("mrt") == ["centre_link was ignored: none of these schemes takes it."]
 
 
 def test_the_papers_formulas_are_left_out_where_a_station_has_several_users():
