@@ -34,6 +34,7 @@ def reproduce(
 ) -> None:
     """Redraw the paper's figures, and test the claims of its text."""
     require("matplotlib", "sweep")
+    require("pandas", "sweep")
     from cobeam.paper import claims, reproduction
 
     numbers = reproduction.chosen(figures or [])

@@ -1,20 +1,11 @@
-"""What the paper's words are taken to mean, and the measures that the verdicts share."""
+"""A verdict on one of the paper's claims, and the measures that the verdicts share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+
+from pandas import DataFrame, Series
 
 from cobeam.studies.results import Sweep
-
-# The paper calls 2% "a small gap", so "almost the same" must be less than that; 1% is also its own
-# stopping rule.
-SAME = 0.01
-SMALL_GAP = 0.02
-COMPARABLE = 0.10
-SATURATED = 0.05  # the most that the last 5 dB may add
-NEAR_POINT = 0.05  # between two rate pairs, as a share of the optimal pair's length
-ALMOST_ALL = 0.90
-MANY_STARTS = 0.001
 
 UNSTATED = (
     "How the covariances are drawn. We take A Aᴴ for a complex Gaussian A, and scale it as the "
@@ -46,7 +37,7 @@ class Finding:
         return {True: "holds", False: "fails", None: "measured"}[self.holds]
 
     @property
-    def row(self) -> dict[str, Any]:
+    def row(self) -> dict[str, str | bool]:
         texts = {"claim": self.claim, "test": self.test, "measured": self.measured}
         return {"figure": self.panel, **texts, "verdict": self.verdict, "in_paper": self.in_paper}
 
@@ -56,47 +47,49 @@ def remark(panel: str, subject: str, measured: str) -> Finding:
     return Finding(panel, subject, "", measured, None, in_paper=False)
 
 
-def means(sweep: Sweep) -> Any:
+def means(sweep: Sweep) -> DataFrame:
     """Mean utilities: a row for each grid point, and a column for each algorithm."""
     return sweep.summary().pivot(index=sweep.axes, columns="algorithm", values="utility")
 
 
-def shortfall(sweep: Sweep, algorithm: str, reference: str) -> Any:
+def shortfall(sweep: Sweep, algorithm: str, reference: str) -> Series:
     """By grid point: how far one mean utility lies below another, as a share of the other."""
     table = means(sweep)
     return 1 - table[algorithm] / table[reference]
 
 
-def runs(sweep: Sweep, **labels: str) -> Any:
+def runs(sweep: Sweep, **labels: str) -> DataFrame:
     """The table's rows with these labels, by draw, less those that failed."""
     table = sweep.table[sweep.table.status != "failed"]
     return table[table[list(labels)].eq(list(labels.values())).all(axis=1)].set_index("draw")
 
 
-def place(series: Any, labels: tuple[Any, ...]) -> str:
+def _point_in_words(series: Series, labels: tuple[object, ...]) -> str:
     """A grid point in words."""
     pairs = zip(series.index.names, labels, strict=True)
     return ", ".join(POINTS.get(name, "{}").format(label) for name, label in pairs)
 
 
-def largest(shares: Any, digits: int = 2) -> str:
-    return f"{shares.max():.{digits}%} at {place(shares, shares.idxmax())}"
+def largest_gap(shares: Series, digits: int = 2) -> str:
+    return f"{shares.max():.{digits}%} at {_point_in_words(shares, shares.idxmax())}"
 
 
-def tally(met: Any) -> str:
+def _points_met(met: Series) -> str:
     """How many grid points pass a test, and which do not."""
-    missed = "; ".join(place(met, labels) for labels in met.index[~met])
+    missed = "; ".join(_point_in_words(met, labels) for labels in met.index[~met])
     return f"met at {met.sum()} of {len(met)} points" + (f" (not at {missed})" if missed else "")
 
 
-def where(series: Any, query: str) -> Any:
+def where(series: Series, query: str) -> Series:
     """The entries at the grid points that meet a condition on the axes."""
     return series[series.index.to_frame().eval(query).to_numpy()]
 
 
-def within(panel: str, claim: str, test: str, gaps: Any, limit: float, digits: int = 2) -> Finding:
+def within(
+    panel: str, claim: str, test: str, gaps: Series, limit: float, digits: int = 2
+) -> Finding:
     """At every grid point, the gap must be at most `limit`."""
-    measured = f"largest gap {largest(gaps, digits)}; {tally(gaps <= limit)}"
+    measured = f"largest gap {largest_gap(gaps, digits)}; {_points_met(gaps <= limit)}"
     return Finding(panel, claim, f"{test} at every point", measured, bool((gaps <= limit).all()))
 
 
@@ -107,6 +100,6 @@ def beats(
     paired = sweep.paired(loser).set_index(sweep.axes)
     low = where(paired.ci_low[paired.algorithm == winner], query)
     gain = where(-shortfall(sweep, winner, loser), query)
-    measured = f"by {gain.min():+.1%} to {gain.max():+.0%}; {tally(low > 0)}"
+    measured = f"by {gain.min():+.1%} to {gain.max():+.0%}; {_points_met(low > 0)}"
     test = "the paired 95% interval is above 0 at every point"
     return Finding(panel, claim, test, measured, bool((low > 0).all()))

@@ -10,36 +10,30 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from pandas import DataFrame, Series
 
 from cobeam.paper import claims
-from cobeam.paper.claims import (
-    ALMOST_ALL,
-    COMPARABLE,
-    MANY_STARTS,
-    NEAR_POINT,
-    POINTS,
-    SAME,
-    SATURATED,
-    SMALL_GAP,
-    Finding,
-    Sweeps,
-    beats,
-    largest,
-    remark,
-    runs,
-    where,
-)
+from cobeam.paper.claims import POINTS, Finding, Sweeps, beats, largest_gap, remark, runs, where
 from cobeam.reporting import style
-from cobeam.reporting.looks import look_of
 from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
 from cobeam.studies.selection import axis_label
 from cobeam_maths import batch, exhaustive
 from cobeam_maths.network import Network
 from protocol.settings import Settings
+
+# The paper calls 2% "a small gap", so "almost the same" must be less than that; 1% is also its own
+# stopping rule.
+SAME = 0.01
+SMALL_GAP = 0.02
+COMPARABLE = 0.10
+SATURATED = 0.05  # the most that the last 5 dB may add
+NEAR_POINT = 0.05  # between two rate pairs, as a share of the optimal pair's length
+ALMOST_ALL = 0.90
+MANY_STARTS = 0.001
 
 NAMES = {"central": "Algorithm 1", "exhaustive": "exhaustive search", "mrt": "MRT"}
 RATE_LABELS = {
@@ -65,16 +59,18 @@ def _panels_by_utility(sweep: Sweep, title: str, along: str, by: str) -> style.C
     return figure
 
 
-def _draw_curves(axes: Any, summary: Any, along: str, by: str, utility: str) -> None:
+def _draw_curves(axes: Axes, summary: DataFrame, along: str, by: str, utility: str) -> None:
     for colour, (value, rows) in zip(style.COLOURS, summary.groupby(by), strict=False):
         for algorithm, name in NAMES.items():
             if len(line := rows[rows.algorithm == algorithm]):
                 look = {"color": colour, "label": f"{name}, {POINTS[by].format(value)}"}
-                style.draw_band(axes, line[along], line.utility, line, look_of(algorithm) | look)
+                style.draw_band(
+                    axes, line[along], line.utility, line, style.look_of(algorithm) | look
+                )
     axes.set(xlabel=axis_label(along), ylabel=RATE_LABELS[utility], ylim=(0, None))
 
 
-def draw_1(sweeps: Sweeps) -> Any:
+def draw_1(sweeps: Sweeps) -> style.Chart:
     return _panels_by_utility(sweeps["1"], "K = 2, Nt = 4", "eta", "snr_db")
 
 
@@ -93,7 +89,7 @@ def judge_1(sweeps: Sweeps) -> Iterator[Finding]:
         ("sca", "Algorithm 2 under the 1% rule, against the search"),
     ):
         gaps = claims.shortfall(sweep, algorithm, "exhaustive")
-        worst = (f"{name} {largest(gaps[name], 3)}" for name in ("sum", "harmonic"))
+        worst = (f"{name} {largest_gap(gaps[name], 3)}" for name in ("sum", "harmonic"))
         yield claims.remark("1", claim, f"largest gap: {'; '.join(worst)}")
     gaps = claims.shortfall(sweep, "pricing, 8 starts", "exhaustive")
     claim = "Pricing with 8 starts is within 0.1% of the search"
@@ -107,7 +103,7 @@ def _networks(sweep: Sweep, count: int) -> tuple[np.ndarray, np.ndarray]:
     return source.scaled_batch(range(min(count, sweep.study["draws"]))), source.sample.outage
 
 
-def _paths(sweep: Sweep, count: int, priorities: str, utility: str) -> list[Any]:
+def _paths(sweep: Sweep, count: int, priorities: str, utility: str) -> list[np.ndarray]:
     """Each draw's rate pairs, iteration by iteration. A sweep keeps only their means."""
     Q, outage = _networks(sweep, count)
     settings = Settings(algorithm="central", utility=utility, **sweep.study["run"])
@@ -116,7 +112,7 @@ def _paths(sweep: Sweep, count: int, priorities: str, utility: str) -> list[Any]
     return [np.array(one.rate_history) for one in found]
 
 
-def _ends(sweep: Sweep, priorities: str, utility: str, algorithm: str) -> Any:
+def _ends(sweep: Sweep, priorities: str, utility: str, algorithm: str) -> Series:
     return runs(sweep, priorities=priorities, objective=utility, algorithm=algorithm).rates
 
 
@@ -125,7 +121,7 @@ def inside(pairs: np.ndarray, boundary: np.ndarray) -> np.ndarray:
     return 1 - 1 / (boundary / pairs[:, None]).min(-1).max(-1)
 
 
-def points_of_2(sweeps: Sweeps) -> Iterator[tuple[Any, ...]]:
+def points_of_2(sweeps: Sweeps) -> Iterator[tuple[object, ...]]:
     """What the picture shows, headings first."""
     sweep = sweeps["2"]
     Q, outage = _networks(sweep, 1)
@@ -136,7 +132,7 @@ def points_of_2(sweeps: Sweeps) -> Iterator[tuple[Any, ...]]:
         yield "optimum", *key, *_ends(sweep, *key, "exhaustive")[0].tolist()
 
 
-def draw_2(sweeps: Sweeps) -> Any:
+def draw_2(sweeps: Sweeps) -> style.Chart:
     figure, panels = style.two_panels("weights (1/2, 1/2)", "weights (2/3, 1/3)")
     _, *rows = points_of_2(sweeps)
 
@@ -184,7 +180,7 @@ def _depth(path: np.ndarray, boundary: np.ndarray) -> float:
     return float(depths[near[0] if near.size else -1 :].max())
 
 
-def _misses(sweep: Sweep, priorities: str, algorithm: str) -> dict[str, Any]:
+def _misses(sweep: Sweep, priorities: str, algorithm: str) -> dict[str, Series]:
     misses = {}
     for utility in RATE_LABELS:
         ends, best = (_ends(sweep, priorities, utility, one) for one in (algorithm, "exhaustive"))
@@ -192,18 +188,18 @@ def _misses(sweep: Sweep, priorities: str, algorithm: str) -> dict[str, Any]:
     return misses
 
 
-def _medians(shares: dict[str, Any], limit: float) -> tuple[str, bool]:
+def _medians(shares: dict[str, Series], limit: float) -> tuple[str, bool]:
     medians = {utility: float(np.median(each)) for utility, each in shares.items()}
     text = ", ".join(f"{utility} {max(share, 0):.2%}" for utility, share in medians.items())
     return text, all(share <= limit for share in medians.values())
 
 
-def draw_3(sweeps: Sweeps) -> Any:
+def draw_3(sweeps: Sweeps) -> style.Chart:
     figure, panels = style.two_panels("K = Nt = 4, full rank", "K = 4, Nt = 8, rank 2")
     for axes, name in zip(panels, ("3a", "3b"), strict=True):
         _draw_curves(axes, sweeps[name].summary(), "snr_db", "eta", "sum")
     zf = sweeps["3b"].summary().query("algorithm == 'zf' and eta == 1")  # it leaks nothing
-    panels[1].plot(zf.snr_db, zf.utility, label="ZF, either η", **look_of("zf"))
+    panels[1].plot(zf.snr_db, zf.utility, label="ZF, either η", **style.look_of("zf"))
     panels[1].autoscale(axis="y")
     panels[1].set_ylim(bottom=0)
     style.legend_below(figure, panels[1])
@@ -222,7 +218,7 @@ def judge_3(sweeps: Sweeps) -> Iterator[Finding]:
     yield beats("3b", "Algorithm 1 beats ZF", low, "central", "zf")
 
 
-def draw_4(sweeps: Sweeps) -> Any:
+def draw_4(sweeps: Sweeps) -> style.Chart:
     title = "K = Nt = 4, weights (1/8, 1/8, 1/4, 1/2)"
     return _panels_by_utility(sweeps["4"], title, "snr_db", "eta")
 
@@ -239,24 +235,24 @@ def judge_4(sweeps: Sweeps) -> Iterator[Finding]:
     yield _growth_finding("4", claim, f"{SATURATED:.0%} or more", growth, growth >= SATURATED)
 
 
-def _last_growth(sweep: Sweep) -> Any:
+def _last_growth(sweep: Sweep) -> Series:
     table = claims.means(sweep)["central"].unstack("snr_db")
     return table[30] / table[25] - 1
 
 
-def _growth_finding(panel: str, claim: str, limit: str, growth: Any, met: Any) -> Finding:
+def _growth_finding(panel: str, claim: str, limit: str, growth: Series, met: Series) -> Finding:
     measured = ", ".join(f"{share:+.1%} at η = {eta:g}" for eta, share in growth.items())
     return Finding(panel, claim, f"25 to 30 dB adds {limit}", measured, bool(met.all()))
 
 
-def _instances(sweep: Sweep) -> tuple[Any, Any]:
+def _instances(sweep: Sweep) -> tuple[Series, Series]:
     """By draw: Algorithm 2 after ten rounds, and Algorithm 1."""
     ours = runs(sweep, size=SMALL, algorithm=UNSTOPPED).history.map(lambda each: each[ROUNDS])
     central = runs(sweep, size=SMALL, algorithm="central").utility
     return ours.head(INSTANCES), central.head(INSTANCES)
 
 
-def draw_5(sweeps: Sweeps) -> Any:
+def draw_5(sweeps: Sweeps) -> style.Chart:
     sweep = sweeps["5"]
     figure, (left, right) = style.two_panels("10 dB, η = 0.4", f"{SMALL}, draw by draw")
     for colour, size in zip(style.COLOURS, (SMALL, LOADED, WIDE), strict=False):

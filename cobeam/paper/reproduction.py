@@ -15,13 +15,15 @@ from cobeam.studies.sweeping import Progress, sweep
 from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable, write_atomic
 
+_HEADINGS = "| figure | claim | test | measured | verdict |\n| --- | --- | --- | --- | --- |"
+
 
 @dataclass(frozen=True)
 class Figure:
     studies: tuple[str, ...]
-    draw: Callable[[Sweeps], Any]
+    draw: Callable[[Sweeps], style.Chart]
     findings: Callable[[Sweeps], Iterator[Finding]]
-    data: Callable[[Sweeps], Iterator[tuple[Any, ...]]] | None = None
+    data: Callable[[Sweeps], Iterator[tuple[object, ...]]] | None = None
     """What the picture shows beyond its sweeps' tables."""
 
 
@@ -80,9 +82,13 @@ def reproduce(
 def markdown(findings: Sequence[Finding]) -> str:
     lines = []
     for title, in_paper in (("The paper's claims", True), ("Beyond the paper", False)):
-        if rows := [finding.row for finding in findings if finding.in_paper == in_paper]:
-            table = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
-            lines += [f"## {title}", "", *(f"| {' | '.join(cells[:-1])} |" for cells in table), ""]
+        rows = [
+            f"| {one.panel} | {one.claim} | {one.test} | {one.measured} | {one.verdict} |"
+            for one in findings
+            if one.in_paper == in_paper
+        ]
+        if rows:
+            lines += [f"## {title}", "", _HEADINGS, *rows, ""]
     lines += ["## What the paper leaves unstated", "", *(f"- {text}" for text in UNSTATED), ""]
     return "\n".join(lines)
 

@@ -113,16 +113,11 @@ class Sweep:
         kind: summary, paired, budgets or target give that table instead, row by row.
         """
         chosen = Selection.of(self.algorithms, self.levels, methods, panel, labels)
-        long = {
-            "summary": self.summary,
-            "paired": self.paired,
-            "budgets": self.at_budgets,
-            "target": self.to_target,
-        }
-        if (kind := values.word("kind", kind, ["metrics", *long])) in long:
+        kind = values.word("kind", kind, ["metrics", "summary", "paired", "budgets", "target"])
+        if kind != "metrics":
             if (metric, digits) not in (("utility", 3), (["utility"], 3)):
                 raise InputError(f"the {kind} table has fixed columns. Drop metric and digits.")
-            return tables.long_latex(long[kind](), chosen)
+            return tables.long_latex(self._frame(self._standard_tables()[kind]), chosen)
         names = metric if isinstance(metric, list | tuple) and metric else [metric]
         frames = {name: self.metric(name) for name in map(statistics.metric_name, names)}
         algorithms = self._store.manifest.algorithms
@@ -151,6 +146,15 @@ class Sweep:
     def to_target(self, share: float | None = None) -> DataFrame:
         """The median cost of reaching this share of the best utility found on each draw."""
         return self._frame(self._target(share))
+
+    def _standard_tables(self) -> dict[str, Statistic]:
+        return {
+            "summary": statistics.summary,
+            "rates": statistics.rate_distribution,
+            "paired": statistics.paired,
+            "budgets": self._budgets({}),
+            "target": self._target(None),
+        }
 
     def _budgets(self, budgets: dict[str, Sequence[float]]) -> Statistic:
         values.only("cost", budgets, COSTS)
@@ -276,13 +280,7 @@ def write_tables(store: Writer) -> Sweep:
     tables.write_csv(
         store.folder / "table.csv", [*sweep.axes, "algorithm", *COLUMNS], sweep._lines()
     )
-    wanted: dict[str, Statistic] = {
-        "summary": statistics.summary,
-        "rates": statistics.rate_distribution,
-        "paired": statistics.paired,
-        "budgets": sweep._budgets({}),
-        "target": sweep._target(None),
-    }
+    wanted = sweep._standard_tables()
     frames = dict(zip(wanted, sweep._frames(wanted.values()), strict=True))
     for name, frame in frames.items():
         store.check_claim()

@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cobeam.studies.statistics import METRICS
+from cobeam.studies.store import Label
 from cobeam_base import values
 from cobeam_base.errors import InputError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _AXIS_LABELS = {
     "snr_db": "SNR (dB)",
@@ -24,7 +28,7 @@ _UNITS = {"db": "dB", "dbm": "dBm", "ms": "ms", "mbps": "Mbit/s", "m": "m", "deg
 _UNITS |= {"ghz": "GHz", "mhz": "MHz", "kmh": "km/h"}
 
 Methods = Sequence[str] | str | None
-Panel = Mapping[str, Any] | None
+Panel = Mapping[str, Label | Sequence[Label]] | None
 Labels = Mapping[str, str] | None
 
 
@@ -32,7 +36,7 @@ Labels = Mapping[str, str] | None
 class Selection:
     methods: list[str]
     """In the order in which they are shown."""
-    levels: dict[str, list[Any]]
+    levels: dict[str, list[Label]]
     """Those of each axis that are kept."""
     labels: dict[str, str]
 
@@ -40,7 +44,7 @@ class Selection:
     def of(
         cls,
         algorithms: Sequence[str],
-        levels: Mapping[str, list[Any]],
+        levels: Mapping[str, list[Label]],
         methods: Methods = None,
         panel: Panel = None,
         labels: Labels = None,
@@ -62,7 +66,7 @@ class Selection:
             raise InputError("two methods have the same label. Give each its own.")
         return cls(chosen, kept, named)
 
-    def rows(self, frame: Any) -> Any:
+    def rows(self, frame: "DataFrame") -> "DataFrame":
         """Those of a sweep's table that are chosen."""
         for column, kept in {"algorithm": self.methods, **self.levels}.items():
             frame = frame[frame[column].isin(kept)]
@@ -88,22 +92,21 @@ def axis_label(name: str) -> str:
     )
 
 
-def _table(name: str, given: Any) -> Mapping[str, Any]:
+def _table(name: str, given: object) -> Mapping[str, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{name} must be a dict, not {values.shown(given)}.")
     return given or {}
 
 
-def _among(what: str, wanted: Any, known: Sequence[Any]) -> list[Any]:
+def _among(what: str, wanted: object, known: Sequence[Any]) -> list[Any]:
     """The entries of `known` that are wanted. A command line gives numbers as text."""
-    spellings = {text: one for one in known for text in (_plain(one), str(one))}
+    spellings = {_plain(one): one for one in known}
     listed = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
     if not listed:
         raise InputError(f"no {what} is chosen. Choose from: {values.listed(known, 30)}.")
-    if strays := [one for one in listed if not {str(one), _plain(one)} & spellings.keys()]:
+    if strays := [one for one in listed if _plain(one) not in spellings]:
         raise values.unknown(what, strays[0], map(str, known))
-    found = (spellings.get(str(one), spellings.get(_plain(one))) for one in listed)
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(spellings[_plain(one)] for one in listed))
 
 
 def _plain(value: Any) -> str:

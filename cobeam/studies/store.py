@@ -148,11 +148,6 @@ class Manifest:
         found = (one["algorithm"] if isinstance(one, dict) else one for one in listed)
         return dict(zip(self.methods, found, strict=True))
 
-    def digest(self) -> str:
-        """Of all that decides a row."""
-        study = {key: value for key, value in self.study.items() if key not in _MAY_CHANGE}
-        return digest([study, self.axes, self.data, self.code])
-
     def difference(self, new: Self) -> str | None:
         """Why the study of `new` cannot go on with the rows of this one."""
         for key, value in new.study.items():
@@ -315,7 +310,7 @@ def writing(folder: Path, manifest: Manifest) -> Iterator[Writer]:
     if not path.exists() and any(not entry.name.startswith(".") for entry in folder.glob("*")):
         raise InputError(f"{folder} is not empty, and holds no sweep. {remedy}.")
     with locked(folder, f"another sweep is running in {folder}. {remedy}, or wait."):
-        new = replace(manifest, stamp=manifest.digest())
+        new = replace(manifest, stamp=digest(records.plain(manifest)))
         old = records.load(_SWEEP, path) if path.exists() else new
         if old.numbered_parts:
             raise InputError(

@@ -16,7 +16,7 @@ from cobeam.studies.store import COLUMNS, COSTS
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelling
-from cobeam_base.reading import read_toml
+from cobeam_base.reading import naming, read_toml
 from cobeam_maths.methods.registry import DEFAULT_METHOD
 from protocol.settings import OPTIONS, applicable, class_name, is_custom
 
@@ -97,10 +97,8 @@ def read_study(source: Source, extra: Sequence[str], draws: int | None) -> Study
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a study is a .toml file or a dict, not {values.shown(source)}.")
     table = read_toml(source)
-    try:
+    with naming(source):
         return _parsed(table, Path(source).parent, extra, draws)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
 
 @spelling(flags=False)

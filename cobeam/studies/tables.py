@@ -9,13 +9,16 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cobeam.studies.selection import Selection
 from cobeam.studies.statistics import METRICS, why_absent
 from cobeam_base.errors import InputError
 from cobeam_base.files import atomic_file
 from cobeam_base.formats import MISSING, number, spreadsheet_text
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi "
@@ -49,7 +52,7 @@ _FAILED = r"\makebox[0pt][l]{$^\dagger$}"  # it takes no room, so the digits sta
 Column = tuple[Any, ...]  # a metric, then a level of each axis that varies
 
 
-def csv_cell(value: Any) -> str:
+def csv_cell(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else float.__repr__(value).removesuffix(".0")
     if isinstance(value, list | tuple):  # a series is one cell, of numbers with spaces between
@@ -59,7 +62,7 @@ def csv_cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, headings: Sequence[object], rows: Iterable[Iterable[object]]) -> None:
     """Row by row, for a table may be larger than memory."""
     with atomic_file(path) as file:
         # The byte-order mark is how Excel knows UTF-8.
@@ -73,7 +76,7 @@ def printable(text: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
-def latex(headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+def latex(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     """A tabular that needs no package."""
     body = [list(row) for row in rows]
     first = body[0] if body else headings
@@ -97,7 +100,7 @@ def _latex_cell(value: Any) -> str:
 
 
 def metrics_latex(
-    frames: Mapping[str, Any], chosen: Selection, references: Sequence[str], digits: int
+    frames: Mapping[str, "DataFrame"], chosen: Selection, references: Sequence[str], digits: int
 ) -> str:
     """A tabular that needs no package, from the `Sweep.metric` of each metric.
 
@@ -126,7 +129,7 @@ def metrics_latex(
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def long_latex(frame: Any, chosen: Selection) -> str:
+def long_latex(frame: "DataFrame", chosen: Selection) -> str:
     """The chosen rows of one of a sweep's tables, with all its columns."""
     rows = chosen.rows(frame)
     if "baseline" in rows:
@@ -138,7 +141,7 @@ def long_latex(frame: Any, chosen: Selection) -> str:
     return latex(headings, cells)
 
 
-def _decimals(numbers: Any, digits: int) -> int:
+def _decimals(numbers: "Series", digits: int) -> int:
     """Enough for `digits` figures in the typical entry. A metric's columns all have as many."""
     sizes = numbers.abs()[numbers.abs() > 0]
     if sizes.empty or (sizes % 1 == 0).all():
@@ -146,7 +149,9 @@ def _decimals(numbers: Any, digits: int) -> int:
     return max(0, digits - 1 - math.floor(math.log10(max(sizes.median(), sizes.max() / 100))))
 
 
-def _column(rows: Any, rivals: Sequence[str], decimals: int, is_cost: bool) -> dict[str, str]:
+def _column(
+    rows: "DataFrame", rivals: Sequence[str], decimals: int, is_cost: bool
+) -> dict[str, str]:
     """Each method's cell. Entries that print alike are alike in weight."""
     shown = {row.algorithm: round(row.value, decimals) for row in rows.itertuples()}
     contest = [shown[name] for name in rivals if not math.isnan(shown[name])]

@@ -17,7 +17,8 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from queue import SimpleQueue
+from functools import partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, TypeAlias
 
 from cobeam.running.children import ONE_THREAD
@@ -39,7 +40,7 @@ PATIENCE_S = 10.0
 """For a scheduler to answer."""
 _POLL_S = 1.0
 _RESUME = "What was finished is saved: run the same command to go on."
-_SCHEDULER_LOST = f"the scheduler no longer answers. {_RESUME}"
+_FATAL = "each worker that takes {} dies or freezes. Check the method, and the memory. " + _RESUME
 
 
 @dataclass(frozen=True)
@@ -65,104 +66,92 @@ class WorkerOptions(Options):
             )
 
 
+def _as_finished(
+    tasks: Iterator["Task"],
+    submit: Callable[["Task"], "Future[list[Row]]"],
+    workers: Callable[[], int],
+) -> Answers:
+    """Keep every worker fed, but hold only a few tasks at a time."""
+    running: dict[Future[list[Row]], Task] = {}
+    while True:
+        for task in itertools.islice(tasks, max(0, 2 * workers() + 2 - len(running))):
+            running[submit(task)] = task
+        if not running:
+            return
+        finished = wait(running, _POLL_S, FIRST_COMPLETED).done
+        for future in sorted(finished, key=lambda one: one.exception() is not None):  # errors last
+            task = running.pop(future)
+            if rows := future.result():
+                yield task, rows
+
+
 def on_this_machine(tasks: Iterator["Task"], count: int, warn: Warn) -> Answers:
     """A method whose task ends two workers in a row is given up, and the others are finished."""
-    idle: SimpleQueue[_Worker] = SimpleQueue()
+    children: dict[int, subprocess.Popen[bytes]] = {}  # by the thread that talks to each
     given_up: dict[str, Task] = {}  # by method
+    threads, over = ThreadPoolExecutor(count), threading.Event()
 
-    def perform(task: "Task") -> "list[Row] | None":
-        worker = idle.get()
-        try:
-            if task.case.method in given_up:
-                return None
-            if rows := worker.answer(task):
-                return rows
-            if worker.restart():
+    def perform(task: "Task") -> "list[Row]":
+        thread = threading.get_ident()
+        for is_retry in (False, True):
+            if over.is_set() or task.case.method in given_up:
+                return []
+            if is_retry:
                 warn(f"a worker died or froze in {task}. A new one tries again.")
-                if rows := worker.answer(task):
-                    return rows
-                worker.restart()
-            given_up.setdefault(task.case.method, task)
-            return None
-        finally:
-            idle.put(worker)
+            if thread not in children:
+                children[thread] = _start_child()
+            if not over.is_set() and (rows := _ask(children[thread], task)):
+                return rows
+            _end_child(children.pop(thread))
+        given_up[task.case.method] = task
+        return []
 
-    with ThreadPoolExecutor(count) as threads, contextlib.ExitStack() as workers:
-        for _ in range(count):
-            idle.put(workers.enter_context(contextlib.closing(_Worker())))
-        running: dict[Future[list[Row] | None], Task] = {}
-        while True:
-            for task in itertools.islice(tasks, 2 * count - len(running)):
-                running[threads.submit(perform, task)] = task
-            if not running:
-                break
-            for future in wait(running, _POLL_S, FIRST_COMPLETED).done:
-                task = running.pop(future)
-                if rows := future.result():
-                    yield task, rows
+    try:
+        yield from _as_finished(tasks, lambda task: threads.submit(perform, task), lambda: count)
+    finally:
+        over.set()
+        for child in list(children.values()):
+            child.kill()  # which wakes the thread that waits for it
+        threads.shutdown()
+        for child in children.values():
+            _end_child(child)
     if given_up:
-        raise _fatal(next(iter(given_up.values())))
+        raise RunError(_FATAL.format(next(iter(given_up.values()))))
 
 
-def _fatal(task: "Task") -> RunError:
-    return RunError(
-        f"each worker that takes {task} dies or freezes. Check the method, and the workers' "
-        f"memory. {_RESUME}"
+def _start_child() -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | ONE_THREAD,
+        start_new_session=True,  # Ctrl-C reaches only the parent
     )
 
 
-class _Worker:
-    """The parent's end of one child. Only `close` may be called from a second thread."""
+def _end_child(child: subprocess.Popen[bytes]) -> None:
+    with contextlib.suppress(OSError), child:
+        child.kill()
 
-    def __init__(self) -> None:
-        self._lock, self._closed = threading.Lock(), False
-        self._start()
 
-    def _start(self) -> None:
-        self._child = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | ONE_THREAD,
-            start_new_session=True,  # Ctrl-C reaches only the parent
-        )
-
-    def _end(self) -> None:
-        with contextlib.suppress(OSError), self._child:
-            self._child.kill()
-
-    def answer(self, task: "Task") -> "list[Row] | None":
-        """None if the child dies or freezes."""
-        child, request = self._child, pickle.dumps(task)
-        assert child.stdin and child.stdout
-        while True:
-            timer = threading.Timer(FROZEN_S, child.kill)
-            timer.start()
-            try:
-                child.stdin.write(request)
-                child.stdin.flush()
-                request, answer = b"", pickle.load(child.stdout)
-            except (OSError, EOFError, ValueError, pickle.UnpicklingError):
-                return None
-            finally:
-                timer.cancel()
-            if isinstance(answer, BaseException):
-                raise answer
-            if answer is not None:  # None is a heartbeat
-                return answer
-
-    def restart(self) -> bool:
-        """False once the sweep is over."""
-        with self._lock:
-            if not self._closed:
-                self._end()
-                self._start()
-            return not self._closed
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self._end()
+def _ask(child: subprocess.Popen[bytes], task: "Task") -> "list[Row]":
+    """The task's rows, or none if the child dies or freezes."""
+    assert child.stdin and child.stdout
+    request, answer = pickle.dumps(task), None
+    while answer is None:  # a heartbeat
+        timer = threading.Timer(FROZEN_S, child.kill)
+        timer.start()
+        try:
+            child.stdin.write(request)
+            child.stdin.flush()
+            request, answer = b"", pickle.load(child.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return []
+        finally:
+            timer.cancel()
+    if isinstance(answer, BaseException):
+        raise answer if isinstance(answer, Exception) else RunError(_FATAL.format(task))
+    return answer
 
 
 def _serve() -> None:
@@ -185,16 +174,41 @@ def _serve() -> None:
 
 def on_cluster(tasks: Iterator["Task"], address: str, wait_s: float, warn: Warn) -> Answers:
     """Dask itself moves the tasks of a worker that dies or falls silent."""
-    require("distributed", "sweep")
+    distributed, had_workers_at = require("distributed", "sweep"), time.monotonic()
+
+    def workers() -> int:
+        nonlocal had_workers_at
+        if client.status != "running":
+            raise ConnectionError
+        if threads := sum(client.nthreads(callback_timeout=PATIENCE_S).values()):
+            had_workers_at = time.monotonic()
+        elif time.monotonic() - had_workers_at > wait_s:
+            raise RunError(
+                f"the cluster has had no worker for {wait_s:g} s. Start some with `dask worker "
+                f"ADDRESS --nworkers auto --nthreads 1`, or raise {spelt('wait_for_workers')}. "
+                f"{_RESUME}"
+            )
+        return threads
+
     with contextlib.ExitStack() as stack:
         for logger in map(logging.getLogger, ("distributed", "distributed.client")):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)  # we report what goes wrong
         client = _connect(address, warn)
+        submit = partial(client.get_executor(pure=False).submit, methodcaller("perform"))
         try:
-            yield from _cluster_answers(client, tasks, wait_s)
+            yield from _as_finished(tasks, submit, workers)
+        except (CobeamError, MemoryError):
+            raise
         except (OSError, CancelledError):
-            raise RunError(_SCHEDULER_LOST) from None
+            raise RunError(f"the scheduler no longer answers. {_RESUME}") from None
+        except distributed.KilledWorker:
+            raise RunError(_FATAL.format("a certain task")) from None
+        except Exception as error:  # a worker's own trouble, such as a missing package
+            raise RunError(
+                f"a worker could not run its task ({type(error).__name__}: {error}). "
+                f"Install the same cobeam on the scheduler and every worker. {_RESUME}"
+            ) from None
         finally:
             with contextlib.suppress(OSError):
                 client.close(timeout=PATIENCE_S)
@@ -226,60 +240,13 @@ def _connect(address: str, warn: Warn) -> "Client":
             f"no Dask scheduler answers at {address}. Start one with `dask scheduler`, "
             f"or drop {spelt('scheduler')} to use this machine."
         ) from None
-    mismatch = (
-        f"the scheduler at {address} has Dask version {theirs}, and this machine "
-        f"{distributed.__version__}. Install the same version on every host."
-    )
-    try:
-        client = distributed.Client(address, timeout=PATIENCE_S, set_as_default=False)
-    except Exception as error:  # Dask's protocol changes between versions, and fails in any way
-        if theirs != distributed.__version__:
-            raise RunError(mismatch) from None
-        raise RunError(f"{address} does not answer as a Dask scheduler: {error}") from None
+    versions = f"It has Dask version {theirs}, and this machine {distributed.__version__}."
     if theirs != distributed.__version__:
-        warn(mismatch)
-    return client
-
-
-def _cluster_answers(client: "Client", tasks: Iterator["Task"], wait_s: float) -> Answers:
-    """Keep every worker fed, but hold only a few tasks at a time."""
-    import distributed
-
-    running: dict[distributed.Future, Task] = {}
-    had_workers_at = time.monotonic()
-    while True:
-        if client.status != "running":
-            raise RunError(_SCHEDULER_LOST)
-        threads = sum(client.nthreads(callback_timeout=PATIENCE_S).values())
-        if threads:
-            had_workers_at = time.monotonic()
-        elif time.monotonic() - had_workers_at > wait_s:
-            raise RunError(
-                f"the cluster has had no worker for {wait_s:g} s. Start some with `dask worker "
-                f"ADDRESS --nworkers auto --nthreads 1`, or raise {spelt('wait_for_workers')}. "
-                f"{_RESUME}"
-            )
-        for task in itertools.islice(tasks, max(0, 2 * threads + 2 - len(running))):
-            running[client.submit(type(task).perform, task, pure=False)] = task
-        if not running:
-            return
-        with contextlib.suppress(TimeoutError, CancelledError), client.as_current():
-            distributed.wait(list(running), _POLL_S, FIRST_COMPLETED)
-        for future in sorted((f for f in running if f.done()), key=lambda f: f.status == "error"):
-            try:
-                rows = future.result(PATIENCE_S)
-            except TimeoutError:  # its worker has just died or frozen, and it will be run again
-                break
-            except (CobeamError, MemoryError, CancelledError, distributed.comm.CommClosedError):
-                raise
-            except distributed.KilledWorker:
-                raise _fatal(running[future]) from None
-            except Exception as error:  # a worker's own trouble, such as a missing package
-                raise RunError(
-                    f"a worker could not run its task ({type(error).__name__}: {error}). "
-                    f"Install the same cobeam on the scheduler and every worker. {_RESUME}"
-                ) from None
-            yield running.pop(future), rows
+        warn(f"the scheduler differs. {versions} Install the same version on every host.")
+    try:
+        return distributed.Client(address, timeout=PATIENCE_S, set_as_default=False)
+    except Exception as error:  # Dask's protocol changes between versions, and fails in any way
+        raise RunError(f"cannot use the scheduler at {address}: {error}. {versions}") from None
 
 
 if __name__ == "__main__":
