@@ -4,6 +4,7 @@ import math
 from numbers import Integral
 
 MISSING = "–"
+_MOST_LISTED = 64
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -50,7 +51,9 @@ def cell(value: object, digits: int = 4) -> str:
     if isinstance(value, list | tuple):
         if len(value) > 2 and all(item == value[0] for item in value):
             return f"{cell(value[0])} for all {len(value)}"
-        return "; ".join(map(cell, value))
+        return (
+            "; ".join(map(cell, value)) if len(value) <= _MOST_LISTED else f"{len(value):,} values"
+        )
     if isinstance(value, dict):
         return ", ".join(f"{key} = {cell(item)}" for key, item in value.items())
     return str(value)

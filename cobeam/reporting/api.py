@@ -24,6 +24,7 @@ from scenarios.scenario import Scenario
 if TYPE_CHECKING:
     from cobeam.reporting.page import Report
     from cobeam.reporting.style import Chart
+    from cobeam.reporting.sweep_report import SweepChoice
 
 PathLike = str | os.PathLike[str]
 Source = Result | Comparison | Sweep | tracks.Track
@@ -66,17 +67,16 @@ def plot(
         raise InputError("labels must be a dict, from a name to the text to show for it.")
     source, inches = load_source(source), None if width is None else style.inches(width)
     along: Sequence[str] = ()
+    choice = None
     if isinstance(source, Sweep):
         along = source.axes or ["algorithm"]
         selection = Selection.of(source.algorithms, source.levels, methods, panel, labels)
         choice = sweep_report.SweepChoice(source, selection, metric_name(metric), bands, inches)
-        _refuse_scenario(source, scenario)
-        whole = sweep_report.report(choice)
     elif panel:
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
-    else:
-        source = source if methods is None else _with_only(methods, source)
-        whole = _report_of(source, scenario, inches)
+    elif methods is not None:
+        source = _with_only(methods, source)
+    whole = _report_of(source, scenario, inches, choice)
     kind = next(iter(whole.plots)) if kind is None else kind
     if not isinstance(kind, str) or kind not in whole.plots:
         raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(whole.plots)}.")
@@ -110,9 +110,7 @@ def methods_of(source: Source) -> list[str]:
 
 def caveats_of(source: Source, methods: Sequence[str] | None) -> list[str]:
     """A sweep's warnings, less those about methods that are not shown."""
-    if not isinstance(source, Sweep):
-        return []
-    return source.warnings_about(methods or source.algorithms)
+    return source.warnings_about(methods or source.algorithms) if isinstance(source, Sweep) else []
 
 
 def _with_only(methods: Methods, source: Source) -> Source:
@@ -142,7 +140,7 @@ def report(
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"cannot write {out}: the name of a report must end in .html.")
     folder = None if figures is None else check_writable(Path(figures, "rates.pdf")).parent
-    _report_of(load_source(source), scenario).write(page, folder)
+    _report_of(load_source(source), scenario, width=None, choice=None).write(page, folder)
     return page
 
 
@@ -169,15 +167,19 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
 
 
 def _report_of(
-    source: Source, scenario: Scenario | PathLike | None, width: float | None = None
+    source: Source,
+    scenario: Scenario | PathLike | None,
+    width: float | None,
+    choice: SweepChoice | None,
 ) -> Report:
     require("matplotlib", "plots")
     from cobeam.reporting import comparison_report, result_report, sweep_report, track_report
 
-    _refuse_scenario(source, scenario)
+    if scenario is not None and isinstance(source, Sweep | tracks.Track):
+        raise InputError("a sweep or a track has many scenarios. Leave out the scenario.")
     if isinstance(source, Sweep):
         everything = Selection.of(source.algorithms, source.levels)
-        return sweep_report.report(sweep_report.SweepChoice(source, everything))
+        return sweep_report.report(choice or sweep_report.SweepChoice(source, everything))
     if isinstance(source, tracks.Track):
         return track_report.report(source)
     if isinstance(scenario, str | os.PathLike):
@@ -192,11 +194,6 @@ def _report_of(
         f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, a "
         "track, or the path of one."
     )
-
-
-def _refuse_scenario(source: Source, scenario: Scenario | PathLike | None) -> None:
-    if scenario is not None and isinstance(source, Sweep | tracks.Track):
-        raise InputError("a sweep or a track has many scenarios. Leave out the scenario.")
 
 
 def load_source(source: Source | PathLike) -> Source:

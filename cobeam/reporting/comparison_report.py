@@ -14,16 +14,12 @@ from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
 from cobeam.reporting.traffic_plots import has_traffic, running_cost
 from cobeam.results.result import Result
+from cobeam.studies.statistics import METRICS
 from cobeam_base.errors import InputError
 from cobeam_base.formats import number
 from scenarios.scenario import Scenario
 
 Schemes = Mapping[str, Result]
-_TRAFFIC = {
-    "values": "Values sent (real numbers)",
-    "bytes": "Payload (bytes)",
-    "wire_bytes": "On the wire (bytes)",
-}
 _FADED = "#b9c3cc"
 _SCHEMES_IN_DELAY_PLOT = 5
 _FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
@@ -177,7 +173,7 @@ def side_by_side(schemes: Schemes, costs: Sequence[str]) -> Chart:
     for axes, cost in zip(grid, costs, strict=True):
         spent = [_draw_scheme(axes, name, schemes[name], cost, look[name]) for name in schemes]
         style.cost_axis(axes, np.concatenate(spent))
-        axes.set_xlabel(_TRAFFIC.get(cost) or _time_label(schemes))
+        axes.set_xlabel(_time_label(schemes) if cost == "seconds" else METRICS[cost].label)
         axes.grid()
     grid[0].set_ylabel(style.UTILITY)
     style.legend_below(figure, grid[0])

@@ -15,7 +15,6 @@ from cobeam.results import overview
 from cobeam.results.result import Result
 from cobeam_base.errors import InputError
 from cobeam_base.formats import number, percent
-from cobeam_base.stop import Stop
 from cobeam_maths.slots import NOBODY
 from scenarios.scenario import Scenario
 
@@ -24,13 +23,6 @@ MOST_STATIONS = 120
 MOST_NAMED = 24
 NAMED_FROM = 0.03  # the share of the time in which a user's number fits
 MOST_ROWS = 250
-MOST_VALUES = 64
-_STOPS = {
-    Stop.INTERRUPTED: "the run was interrupted, and this is its last consistent state.",
-    Stop.STATION_LOST: "a station was lost, and this is the run's last consistent state.",
-    Stop.METHOD_FAILED: "the method failed, and this is the run's last consistent state.",
-    Stop.SOLVER_FAILED: "the solver failed, so these beams are no better than the start.",
-}
 
 
 def report(result: Result, scenario: Scenario | None) -> Report:
@@ -87,7 +79,9 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
 
 def caveats(result: Result) -> list[str]:
     """All that a reader must know before quoting the result's numbers."""
-    found = [_STOPS.get(result.stop), result.failure, *result.warnings]
+    found = [result.failure, *result.warnings]
+    if not result.stop.is_finished:
+        found.insert(0, f"the run ended as {result.stop}, and this is its last consistent state.")
     if result.history_is_estimate:
         found.append("the utility by round is an estimate; only the final rates are promises.")
     if result.seconds.simulated:
@@ -109,15 +103,7 @@ def caveats(result: Result) -> list[str]:
 
 def settings(result: Result) -> Row:
     origin = {"driver": result.driver, "scenario digest": result.scenario}
-    brief = {name: _abridge(value) for name, value in result.settings.items()}
-    return brief | origin | {"fading formula": result.fading, "versions": result.versions}
-
-
-def _abridge(value: object) -> object:
-    """A long list of differing values would fill the page."""
-    if isinstance(value, list) and len(value) > MOST_VALUES and value.count(value[0]) < len(value):
-        return f"{len(value):,} values"
-    return value
+    return result.settings | origin | {"fading formula": result.fading, "versions": result.versions}
 
 
 def _headline(result: Result) -> list[tuple[str, str, str]]:

@@ -27,13 +27,6 @@ if TYPE_CHECKING:
 MOST_ROWS = 500
 MOST_PANELS = 12
 _PANEL_INCHES = 2.3  # the least width at which one is legible
-_BUDGETS = {
-    "values": "Budget of values (real numbers)",
-    "bytes": "Budget of traffic (bytes)",
-    "wire_bytes": "Budget of bytes on the wire",
-    "hops": "Budget of hops in sequence",
-    "seconds": "Budget of simulated time (s)",
-}
 _HEADINGS = {
     "ci_low": "95% from",
     "ci_high": "95% to",
@@ -188,11 +181,8 @@ def _against(choice: SweepChoice, axis: str) -> Chart:
 
 def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
     """The mean by round. A draw that has stopped keeps its last value, or the mean would jump."""
-    total = np.zeros(max(map(len, histories)))
-    for history in histories:
-        total[: len(history)] += history
-        total[len(history) :] += history[-1]
-    return total / len(histories)
+    rounds = max(map(len, histories))
+    return np.mean([np.pad(one, (0, rounds - len(one)), "edge") for one in histories], axis=0)
 
 
 def _convergence(choice: SweepChoice) -> Chart:
@@ -238,10 +228,8 @@ def _at_budgets(choice: SweepChoice, cost: str) -> Chart:
         style.draw_band(axes, own.budget, own.utility, own if choice.bands else None, look)
         style.cost_axis(axes, rows.budget.to_numpy(float))
 
-    labels = (
-        choice.selection.labels.get(cost, _BUDGETS[cost]),
-        choice.selection.metric_label("utility"),
-    )
+    budget = choice.selection.labels.get(cost, f"Budget of {METRICS[cost].label.lower()}")
+    labels = budget, choice.selection.metric_label("utility")
     why = "this cost was not counted, or no budget is enough"
     figure = _panels(choice, rows, None, labels, draw, why)
     figure.caption += " A line begins at the first budget within which every draw has an answer."
