@@ -164,7 +164,7 @@ def test_wrong_paths_are_named_and_nothing_is_lost(traced, tmp_path):
     (tmp_path / "cut.json").write_bytes(saved.read_bytes()[:500])
     (tmp_path / "t.json").write_text('{"trace_format": 1}')
     for source, out, figures, says in [
-        (tmp_path / "absent.json", page, None, "cannot read"),
+        (tmp_path / "absent.json", page, None, "absent.json"),
         (tmp_path / "cut.json", page, None, "not valid JSON"),
         (tmp_path / "t.json", page, None, "only a trace"),
         (tmp_path, page, None, "holds no sweep"),
