@@ -61,7 +61,8 @@ def load(kind: Kind[T], path: str | os.PathLike[str]) -> T:
 
 
 def to_data(kind: Kind[T], record: T) -> Data:
-    return {kind.key: kind.format} | plain(record)
+    """The record, ready to encode. Unlike `plain`, this leaves tuples, as sweeps need it quick."""
+    return {kind.key: kind.format} | msgspec.to_builtins(record, enc_hook=_from_numpy)
 
 
 def from_data(kind: Kind[T], data: object, source: object) -> T:
@@ -85,8 +86,8 @@ def from_data(kind: Kind[T], data: object, source: object) -> T:
 
 
 def plain(value: object) -> Any:
-    """Any typed value as JSON data."""
-    return msgspec.to_builtins(value, enc_hook=_from_numpy)
+    """Any typed value as the data that its JSON text gives, so with lists for tuples."""
+    return json.loads(json.dumps(msgspec.to_builtins(value, enc_hook=_from_numpy)))
 
 
 def convert(data: object, to: type[T]) -> T:

@@ -89,3 +89,7 @@ def test_a_check_across_fields_names_its_part():
     data["parts"][0]["share"] = 2
     with pytest.raises(InputError, match=r"above 1.*parts\[0\]"):
         records.from_data(KIND, data, "file")
+
+
+def test_plain_data_equals_what_its_file_holds():
+    assert records.plain({"nodes": (1, np.int64(2))}) == {"nodes": [1, 2]}

@@ -37,13 +37,11 @@ def caveats_of(result: Result, record: Record | None, direct_rays: bool) -> Iter
 
 def _of_users(result: Result) -> Iterator[Caveat]:
     if result.unserved:
-        yield _about(
-            "unserved",
-            "user",
-            ~result.served,
-            "unserved, with no direct link. Nothing is sent to "
-            "such a user, and the utility leaves it out.",
+        text = (
+            "unserved, with no direct link. Nothing is sent to such a user, and the utility "
+            "leaves it out."
         )
+        yield _about("unserved", "user", ~result.served, text)
     least = OFF_AGAINST_MEAN * result.rates.mean()
     if result.mrt_rates is not None:
         least = np.maximum(least, OFF_AGAINST_MRT * result.mrt_rates)
@@ -158,29 +156,19 @@ def _of_the_nodes(result: Result, record: Record) -> Iterator[Caveat]:
             "the stations' own solves ended at different points, so the rates are not promises. "
             "Run every host on the same versions, and check with cobeam verify.",
         )
-    if record.lost and not result.failure and record.job.method.has_hub:
-        yield _about(
-            "station-lost",
-            "station",
-            _lost(result),
-            "lost, and silent. The users of such a station "
-            "are promised nothing, and left out of the utility.",
-        )
-    elif record.lost and not result.failure:
-        yield _about(
-            "station-lost",
-            "station",
-            _lost(result),
-            "lost, and held at the last consistent beam. A "
-            "user whose rate nobody could work out is promised none, and left out of the utility.",
-        )
-    unreached = (
-        np.array([np.isnan(slot.beams).any(axis=1) for slot in result.slots]).sum(axis=0) > 0
-    )
+    if record.lost and not result.failure:
+        text = "silent. The users of such a station are promised nothing"
+        if not record.job.method.has_hub:
+            text = (
+                "held at the last consistent beam. A user whose rate nobody could work out is "
+                "promised none"
+            )
+        text = f"lost, and {text}, and left out of the utility."
+        yield _about("station-lost", "station", _lost(result), text)
+    unreached = np.isnan(np.hstack([slot.beams for slot in result.slots]).sum(axis=1))
     if unreached.any():
-        yield _about(
-            "beam-out-of-reach", "station", unreached, "the beam is out of reach, and null here."
-        )
+        text = "the beam is out of reach, and null here."
+        yield _about("beam-out-of-reach", "station", unreached, text)
     if not result.traffic.complete:
         yield Caveat(
             "traffic-incomplete", "the traffic leaves out what the nodes out of reach sent."

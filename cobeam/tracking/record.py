@@ -157,8 +157,8 @@ class Track:
 
     def to_dict(self) -> dict[str, Any]:
         """The track as strict JSON data."""
-        first = records.plain({name: getattr(self, name) for name in _OF_FIRST})
-        return records.to_data(TRACK, self) | first | {"warnings": self.warnings}
+        first = {name: getattr(self, name) for name in _OF_FIRST}
+        return records.plain(records.to_data(TRACK, self) | first | {"warnings": self.warnings})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the track, atomically, as `.json`."""
