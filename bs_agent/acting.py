@@ -9,9 +9,10 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
@@ -26,6 +27,8 @@ from protocol.job import Job
 from protocol.runtime import storage
 from protocol.settings import class_name
 from scenarios.rows import StationRow
+
+T = TypeVar("T")
 
 
 class Cell:
@@ -72,7 +75,6 @@ class Cell:
     def turn(self, state: dict[str, Any], **known: Any) -> Turn:
         """What an act is told. `known` is what the station has heard or been granted."""
         settings, problem = self.job.settings, self.problem
-        fields: Mapping[str, Any] = _NOTHING_KNOWN | known
         return Turn(
             station=self.me,
             stations=self.job.stations,
@@ -85,21 +87,8 @@ class Cell:
             mean=self.mean,
             rest_share=problem.rest_share,
             given=self.given,
-            **fields,
+            **known,
         )
-
-
-_NOTHING_KNOWN: dict[str, Any] = {
-    "beam": np.zeros(0, complex),
-    "column": np.zeros(0),
-    "table": None,
-    "heard": {},
-    "to": (),
-    "round": 0,
-    "beta": 0.0,
-    "start": 0,
-    "caution": 0,
-}
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -163,25 +152,16 @@ class _BadMove(Exception):
     pass
 
 
-@dataclass(slots=True)
-class Rules:
-    """What a move may do at this station."""
-
-    cell: Cell
-    factors: bool
-    """The schedule can turn a factor into a vector later."""
-
-
-def perform(phase: Phase, turn: Turn, rules: Rules) -> Answer | Fault:
-    """Run one phase's act."""
+def perform(phase: Phase, turn: Turn, cell: Cell, factors: bool) -> Answer | Fault:
+    """Run one phase's act. With `factors`, the schedule can turn a factor into a vector later."""
 
     def act() -> Answer:
-        return _checked(phase.act(turn) if phase.act else Move(), turn, rules, phase)
+        return _check_move(phase.act(turn) if phase.act else Move(), turn, cell, factors, phase)
 
-    return attempt(act, rules.cell.job, turn)
+    return attempt(act, cell.job, turn)
 
 
-def attempt(act: Callable[[], Any], job: Job, turn: Turn) -> Any:
+def attempt(act: Callable[[], T], job: Job, turn: Turn) -> T | Fault:
     """What `act` gives, or the Fault that says where and why it failed."""
     try:
         return act()
@@ -208,16 +188,16 @@ def explain(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def _checked(move: Any, turn: Turn, rules: Rules, phase: Phase) -> Answer:
+def _check_move(move: object, turn: Turn, cell: Cell, factors: bool, phase: Phase) -> Answer:
     if not isinstance(move, Move):
         raise _BadMove(f"it returned a {type(move).__name__}. Return a cobeam.Move.")
-    beam = None if move.beam is None else _beam(move.beam, turn, rules)
-    if beam is None and turn.beam.ndim == 2 and not rules.factors:
+    beam = None if move.beam is None else _beam(move.beam, turn, cell, factors)
+    if beam is None and turn.beam.ndim == 2 and not factors:
         raise _BadMove("its beam is still a factor. Have extract return a Move with a vector.")
     logs = np.empty(0)
     if beam is not None or phase.gains:
         current = turn.beam if beam is None else beam
-        gains = rayleigh.gains_with_margins(turn.row, as_factor(current), rules.cell.margins)
+        gains = rayleigh.gains_with_margins(turn.row, as_factor(current), cell.margins)
         logs = reals.to_logs(gains)
     state = turn.state if move.state is None else move.state
     try:
@@ -230,16 +210,16 @@ def _checked(move: Any, turn: Turn, rules: Rules, phase: Phase) -> Answer:
         ) from None
     certified = None if move.certified is None else bool(move.certified)
     to = range(turn.stations) if isinstance(phase.to, str) else phase.to
-    return Answer(beam, logs, _values(move.send, turn, to, rules.cell.job), stored, certified)
+    return Answer(beam, logs, _values(move.send, turn, to, cell.job), stored, certified)
 
 
-def _beam(given: Any, turn: Turn, rules: Rules) -> np.ndarray:
+def _beam(given: ArrayLike, turn: Turn, cell: Cell, factors: bool) -> np.ndarray:
     if turn.station < 0:
         raise _BadMove("the control centre has no beam.")
     beam, antennas = np.array(given, complex), turn.row.shape[-1]
     if beam.shape == (antennas, 1):
         beam = beam[:, 0]
-    is_factor = rules.factors and beam.ndim == 2 and len(beam) == antennas and beam.size > 0
+    is_factor = factors and beam.ndim == 2 and len(beam) == antennas and beam.size > 0
     if beam.shape != (antennas,) and not is_factor:
         raise _BadMove(f"its beam has shape {beam.shape}. Return one of shape ({antennas},).")
     power = float(np.vdot(beam, beam).real)
@@ -249,12 +229,12 @@ def _beam(given: Any, turn: Turn, rules: Rules) -> np.ndarray:
         raise _BadMove(
             f"its beam uses {power:.6g} times the power limit. Scale it to a norm of at most 1."
         )
-    if not rules.cell.served:
+    if not cell.served:
         return np.zeros(antennas, complex)
     return beam / np.sqrt(power) if power > 1 + 1e-12 else beam
 
 
-def _values(send: Any, turn: Turn, to: Collection[int], job: Job) -> dict[int, np.ndarray]:
+def _values(send: object, turn: Turn, to: Collection[int], job: Job) -> dict[int, np.ndarray]:
     if not isinstance(send, Mapping):
         raise _BadMove("its send is not a dict. Give the values by receiver: {station: values}.")
     checked = {}

@@ -37,7 +37,7 @@ class Publication:
 
 
 class ContinuousStation:
-    """A Save asks that `published` be put into effect. The control centre has no row."""
+    """A Save asks that `published` be put into effect. A restart needs only that and the row."""
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ class ContinuousStation:
             effects.append(Notice(text, NoticeKind.LOST, COORDINATOR))
         return effects
 
-    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
         self._solves.pop(0)
         if self._attempt is None:
             return []
@@ -107,10 +107,6 @@ class ContinuousStation:
 
     def interrupt(self, now: float) -> list[Effect]:
         return [Exit()]
-
-    def saved(self) -> bytes:
-        """Nothing: a new machine needs only the row, and what was published."""
-        return b""
 
     def _from_coordinator(self, now: float, message: m.Message) -> list[Effect]:
         self._heard_at, self._is_cut_off = now, False

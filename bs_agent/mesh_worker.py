@@ -107,8 +107,7 @@ class MeshWorker(Worker):
             caution=grant.caution,
         )
         factors = self._programs.schedule.extract is not None and grant.kind != BlockKind.EXTRACT
-        rules = acting.Rules(self._cell, factors)
-        return partial(acting.perform, step.phase, turn, rules)
+        return partial(acting.perform, step.phase, turn, self._cell, factors)
 
     def acted(self, answer: acting.Answer) -> tuple[Letters, int]:
         grant, view, step, bits = self.grant, self._view, self._step, self._bits

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -165,7 +165,7 @@ def schedule_of(job: Job, method: Method) -> Schedule:
     return schedule
 
 
-def _flaw(schedule: Any, stations: int) -> str | None:
+def _flaw(schedule: object, stations: int) -> str | None:
     if not isinstance(schedule, Schedule):
         return "schedule() must return a cobeam.Schedule"
     if schedule.guard not in ("none", "damp", "thin"):

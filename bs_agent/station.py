@@ -50,7 +50,6 @@ from protocol import messages as m
 from protocol import reals
 from protocol.backhaul.ledger import Ledger
 from protocol.job import Job
-from protocol.messages import Ask, Data
 from protocol.nodes import CENTRE, COORDINATOR, Origin
 from protocol.outbox import Outbox
 from protocol.runtime import storage
@@ -59,7 +58,7 @@ from scenarios.rows import StationRow
 
 Place = tuple[int, int]
 """A block, and a step in it."""
-SentData = dict[int, dict[tuple[int, int], tuple[Data, int]]]
+SentData = dict[int, dict[tuple[int, int], tuple[m.Data, int]]]
 """By block, then by step and receiver: each message, with its count of values."""
 
 
@@ -87,11 +86,7 @@ class Event(IntEnum):
 
 TRANSITIONS = {
     Mode.JOINING: {Event.WELCOME: Mode.READY},
-    Mode.READY: {
-        Event.GRANT: Mode.READY,
-        Event.SOLVE: Mode.SOLVING,
-        Event.FINISH: Mode.FINISHED,
-    },
+    Mode.READY: {Event.GRANT: Mode.READY, Event.SOLVE: Mode.SOLVING, Event.FINISH: Mode.FINISHED},
     Mode.SOLVING: {
         Event.ANSWER: Mode.READY,
         Event.FAULT: Mode.FAILED,
@@ -106,26 +101,23 @@ _OUTSIDE_THE_RUN = (Mode.JOINING, Mode.FINISHED)
 
 class Mailbox:
     def __init__(self, stations: int, sent: SentData):
-        self.early: dict[tuple[int, Place, int], Data] = {}
+        self.early: dict[tuple[int, Place, int], m.Data] = {}
         """By run, place and sender."""
         self._room = 64 * (stations + 16)
         self._sent = sent
 
-    def put(self, sender: int, data: Data) -> None:
+    def put(self, sender: int, data: m.Data) -> None:
         if len(self.early) > self._room:
             self.early.pop(next(iter(self.early)))  # whatever is needed gets asked for again
         self.early.setdefault((data.run, (data.block, data.step), sender), data)
 
-    def has(self, run: int, place: Place, sender: int) -> bool:
-        return (run, place, sender) in self.early
-
-    def take(self, run: int, place: Place, sender: int) -> Data | None:
+    def take(self, run: int, place: Place, sender: int) -> m.Data | None:
         return self.early.pop((run, place, sender), None)
 
-    def file(self, to: int, data: Data, values: int) -> None:
+    def file(self, to: int, data: m.Data, values: int) -> None:
         self._sent.setdefault(data.block, {})[data.step, to] = data, values
 
-    def find(self, asker: int, ask: Ask) -> tuple[Data, int] | None:
+    def find(self, asker: int, ask: m.Ask) -> tuple[m.Data, int] | None:
         """The message that was asked for, and its count of values, if it has been sent."""
         return self._sent.get(ask.block, {}).get((ask.step, asker))
 
@@ -207,7 +199,7 @@ class Station:
         self._entered_at = self._asked_at = now
         if self.run:
             return self._repeat(now, COORDINATOR, self._join())
-        return [self._outbox.send(now, COORDINATOR, self._join(), block=0)]
+        return [self._outbox.send(now, COORDINATOR, self._join())]
 
     def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
         try:
@@ -248,7 +240,7 @@ class Station:
             return self._repeat(now, COORDINATOR, self._join())
         return self._ask(now) if self.mode is Mode.READY else []
 
-    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
         self._solves.append(self._outbox.note_solve(now, took))
         if self.mode is not Mode.SOLVING or tag != self.worker.place:
             return []  # the block was abandoned meanwhile
@@ -368,10 +360,8 @@ class Station:
 
     @property
     def _order_is_new(self) -> bool:
-        grant = self.worker.state.grant
-        return self.state.order is not None and (
-            grant is None or self.state.order.block > grant.block
-        )
+        order, grant = self.state.order, self.worker.state.grant
+        return order is not None and (grant is None or order.block > grant.block)
 
     def preempts(self, order: m.Grant | m.Finish) -> bool:
         """Whether an order ends the block under way. Otherwise it waits for that block's end."""
@@ -387,7 +377,7 @@ class Station:
             if not (self.state.settled and [worker.grant.block] == order.keep[-1:]):
                 self.state.settled = now, max(worker.state.hop, order.hop)
             done = self._done(now, order)
-            return [Save(True), self._outbox.send(now, COORDINATOR, done, block=0)]
+            return [Save(True), self._outbox.send(now, COORDINATOR, done)]
         if not worker.can_begin(order):
             self.state.ledger.dropped += 1
             self.state.order = worker.state.grant or self._job.first_grant(self.run)
@@ -420,9 +410,7 @@ class Station:
             data, count = letters[to]
             self.mailbox.file(to, data, count)
             numbers = partial(self.worker.numbers, to, data) if traces else None
-            sends.append(
-                self._outbox.send(now, to, data, block=block, values=count, numbers=numbers)
-            )
+            sends.append(self._outbox.send(now, to, data, block, count, numbers))
         return sends
 
     def _report(self, now: float) -> list[Effect]:
@@ -430,15 +418,13 @@ class Station:
         if self.worker.is_settled:
             self.state.settled = now, self.worker.state.hop
         numbers = partial(self.worker.numbers, COORDINATOR, report)
-        send = self._outbox.send(
-            now, COORDINATOR, report, block=report.block, values=count, numbers=numbers
-        )
+        send = self._outbox.send(now, COORDINATOR, report, report.block, count, numbers)
         return [Save(True), send]
 
     def _ask(self, now: float) -> list[Effect]:
         place = self.worker.place
         ask = m.Ask(self.run, *place)
-        missing = [k for k in self.worker.awaited if not self.mailbox.has(self.run, place, k)]
+        missing = [k for k in self.worker.awaited if (self.run, place, k) not in self.mailbox.early]
         return saving([send for k in missing for send in self._outbox.repeat(now, k, ask)])
 
     def _status(self, now: float) -> m.Message:
@@ -460,36 +446,32 @@ class Station:
         return self._repeat(now, COORDINATOR, self._failure)
 
     def _repeat(self, now: float, to: int, message: m.Message, values: int = 0) -> list[Effect]:
-        return saving([*self._outbox.repeat(now, to, message, values=values)])
+        return saving([*self._outbox.repeat(now, to, message, values)])
 
     def _join(self) -> m.Join:
+        row = self._row
         return m.Join(
             version=m.WIRE_VERSION,
             run=self.run,
             job=self._job.digest,
             address=self._address if self._job.peers(self.me) else "",
             guard=self.worker.guard,
-            served=[bool(Q.any()) for Q in self._direct_links()],
+            served=[bool(Q.any()) for Q in row.scaled()[self._is_direct(row)]] if row else [],
             code=self._code,
-            given_start=self._row is not None and self._row.start is not None,
+            given_start=row is not None and row.start is not None,
         )
 
-    def _direct_links(self) -> np.ndarray:
-        """The scaled covariances of the links to this station's own users."""
-        if self._row is None:
-            return np.zeros((0, 0, 0))
-        own = self._job.network.serving[self._row.users] == self.me
-        return self._row.scaled()[own]
+    def _is_direct(self, row: StationRow) -> np.ndarray:
+        """Which links of the row reach this station's own users."""
+        return self._job.network.serving[row.users] == self.me
 
     def _rates_alone(self) -> list[float]:
         """Its users' rates while nobody else sends, unless the method holds TDMA already."""
         job, row = self._job, self._row
-        if row is None or (job.method.schedules_users and job.settings.slots != 1):
+        has_tdma = job.method.schedules_users and job.settings.slots != 1
+        if row is None or has_tdma or not (own := self._is_direct(row)).any():
             return []
-        users = job.network.users_of(self.me)
-        if not len(users):
-            return []
-        own, rays = job.network.serving[row.users] == self.me, row.scaled_mean()
+        users, rays = row.users[own], row.scaled_mean()
         mean = rays[own] if job.rician and rays is not None else None
         outage, rest_share = np.array(job.outage)[users], (row.rest / (row.rest + row.noise))[own]
         return baselines.alone(row.scaled()[own], mean, outage, rest_share)[1].tolist()
@@ -507,7 +489,7 @@ class Station:
             uncertified=worker.state.uncertified,
             widest=worker.widest,
             solves=reals.to_bytes(now - np.array(self._solves, float)),
-            trace=reals.to_bytes(self._outbox.trace(now)),
+            trace=reals.to_bytes(self._outbox.tracer.events(now)),
             ledger=self.state.ledger,
             solved=[astuple(convergence) for convergence in worker.solved(finish)],
             alone=self._rates_alone(),

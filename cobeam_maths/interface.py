@@ -33,28 +33,28 @@ class Turn:
     stations: int
     row: np.ndarray
     """(K, Nt, Nt): row[j] is the covariance of the channel from this station to user j."""
-    beam: np.ndarray
+    beam: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     """(Nt,): the current beam. (Nt, r) only if the method itself returned such a factor."""
-    column: np.ndarray
+    column: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """(K,): the gain of each station's beam at this station's user, as last heard."""
-    table: np.ndarray | None
+    table: np.ndarray | None = None
     """(K, K): table[k, j] is the gain from k to j. None unless a phase has gains="table"."""
-    heard: Mapping[int, np.ndarray]
+    heard: Mapping[int, np.ndarray] = field(default_factory=dict)
     """The latest values from each sender."""
     state: dict[str, Any]
     """What the method kept from this station's previous move. Empty at first."""
-    to: tuple[int, ...]
+    to: tuple[int, ...] = ()
     """The receivers that wait for values from this move."""
-    round: int
+    round: int = 0
     """0 in the opening, then from 1."""
-    beta: float
+    beta: float = 0.0
     """The utility's β: 0 sum, 1 geometric, 2 harmonic. Max-min raises it in stages."""
     weights: np.ndarray
     outage: np.ndarray
     seed: int
-    start: int
+    start: int = 0
     """Which of several starts this is, from 0."""
-    caution: int
+    caution: int = 0
     """Rises from 0 as rounds are undone; a guarded method takes smaller steps in answer."""
     network: Network
     """Who serves whom, and which links exist."""

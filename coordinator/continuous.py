@@ -16,7 +16,7 @@ from cobeam_base import records
 from cobeam_base.stop import Stop
 from coordinator.machine import Coordinator
 from coordinator.record import Ending, Glance
-from coordinator.roster import Presence, Refused, Roster, presence_after
+from coordinator.roster import Presence, Refused, Roster
 from coordinator.sequencer import Promises
 from protocol import messages as m
 from protocol.backhaul.ledger import Totals
@@ -137,7 +137,7 @@ class ContinuousCoordinator:
             effects += self._try.attempt.tick(now)
         return effects + self._advance(now)
 
-    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
         effects = self._try.attempt.solved(now, tag, answer, took) if self._try else []
         return effects + self._advance(now)
 
@@ -150,11 +150,11 @@ class ContinuousCoordinator:
     def glance(self) -> Glance:
         """Its traffic is that of the attempts since this process began."""
         last, heard_at = self.last, self._roster.heard_at
-        silent_s = {node: max(self._ticked_at - at, 0.0) for node, at in heard_at.items()}
+        silent_s = self._roster.silent_s(self._ticked_at)
         presence = dict.fromkeys(self._job.agents, Presence.AWAITED)
         presence |= dict.fromkeys(heard_at.keys() - self._roster.members.keys(), Presence.LOST)
         for node in self._statuses:
-            presence[node] = presence_after(silent_s[node], self._job)
+            presence[node] = self._roster.presence(silent_s[node])
             if not self._may_take_part(self._ticked_at, node):
                 presence[node] = Presence.LEFT_OUT
         sequencer = self._try.coordinator.sequencer if self._try else None

@@ -90,9 +90,7 @@ class HubSequencer(Sequencer):
         """The hub's round, as a function that touches nothing of this object."""
         hub, self._hub = self.hub, None
         hop = max(report.hop for report in reports.values())
-        heard = [
-            None if k in self.state.held else reports[k].values for k in range(self._job.stations)
-        ]
+        heard = [reports[k].values if k in reports else None for k in range(self._job.stations)]
 
         def advance() -> Advanced | Exception:
             try:

@@ -11,8 +11,8 @@ from cobeam_maths.interface import HubMethod
 from coordinator import record
 from coordinator.hub_sequencer import Advanced, HubSequencer, HubSequencerState
 from coordinator.mesh_sequencer import MeshSequencer, MeshSequencerState
-from coordinator.record import Ending, Glance, Record
-from coordinator.roster import Member, Presence, Refused, Roster, presence_after
+from coordinator.record import Account, Ending, Glance, Record
+from coordinator.roster import Member, Presence, Refused, Roster
 from coordinator.sequencer import Promises, Sequencer
 from protocol import messages as m
 from protocol.backhaul.ledger import Ledger, Totals
@@ -55,7 +55,7 @@ class CoordinatorState(Struct):
     mode: Mode = Mode.JOINING
     members: dict[int, Member] = field(default_factory=dict)
     sequencer: MeshSequencerState | HubSequencerState | None = None
-    accounts: dict[int, record.Account] = field(default_factory=dict)
+    accounts: dict[int, Account] = field(default_factory=dict)
     ledger: Ledger = field(default_factory=Ledger)
     ending: Ending | None = None
     began_at: float = math.nan
@@ -165,7 +165,7 @@ class Coordinator:
         late = [n for n in self._present if now - self._sent_at.get(n, -math.inf) > job.retry_s]
         return saving([effect for node in late for effect in self._order(now, node, again=True)])
 
-    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
+    def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
         """The hub has worked out a round."""
         self._solves.append(self._outbox.note_solve(now, took))
         if self.mode is not Mode.SOLVING or not isinstance(self.sequencer, HubSequencer):
@@ -210,17 +210,12 @@ class Coordinator:
     def glance(self) -> Glance:
         """Silences are as of the last tick, so a driver that never ticks has nobody late."""
         sequencer, ending = self.sequencer, self.ending
-        silent_s = {
-            node: max(self._ticked_at - heard_at, 0.0)
-            for node, heard_at in self._roster.heard_at.items()
-            if node not in self.state.accounts
-        }
+        silences = self._roster.silent_s(self._ticked_at).items()
+        silent_s = {node: seconds for node, seconds in silences if node not in self.state.accounts}
         presence = dict.fromkeys(self._job.agents, Presence.AWAITED)
         for node in self._roster.members.keys() - self._awaited_back:
-            presence[node] = presence_after(silent_s.get(node, 0.0), self._job)
-        for node in self._job.agents:
-            if node not in self._present or (ending and node == ending.lost):
-                presence[node] = Presence.LOST
+            presence[node] = self._roster.presence(silent_s.get(node, 0.0))
+        presence |= dict.fromkeys(record.lost_nodes(sequencer, ending), Presence.LOST)
         phase, promises = self.mode.value, sequencer.promises if sequencer else None
         if self.record:
             outcome = self.record.outcome
@@ -274,7 +269,9 @@ class Coordinator:
         if isinstance(message, m.Done) and self.mode is Mode.FINISHING:
             if node not in self.state.accounts:
                 sent = self._outbox.tcp_payload(size)
-                self.state.accounts[node] = record.account(self._job, node, now, message, sent)
+                self.state.accounts[node] = record.check_account(
+                    self._job, node, now, message, sent
+                )
             self._moved_at = now
             return self._conclude(now) if self._all_accounted_for else []
         raise m.ProtocolError("not a station's message")
@@ -362,21 +359,16 @@ class Coordinator:
         message: m.Message
         block = self.sequencer.grant.block
         if self.mode is Mode.FINISHING:
-            message = self._finish(node)
+            message, block = self._finish(node), block + 1
             _, count, numbers = self.sequencer.answer_for(node)[1]
-            block += 1
         else:
             message = self.sequencer.grant_for(node) if block else self._welcome(node)
             _, count, numbers = self.sequencer.packet_for(node)
         process = self._roster.members[node].process
         self._sent_at[node] = now
         if again:
-            return [*self._outbox.repeat(now, node, message, values=count, process=process)]
-        return [
-            self._outbox.send(
-                now, node, message, block=block, values=count, numbers=numbers, process=process
-            )
-        ]
+            return [*self._outbox.repeat(now, node, message, count, process)]
+        return [self._outbox.send(now, node, message, block, count, numbers, process)]
 
     def _finish(self, node: int) -> m.Finish:
         sequencer = self.sequencer
@@ -446,24 +438,21 @@ class Coordinator:
         assert self.sequencer is not None
         self._happen(Event.ACCOUNTS_CLOSED)
         times = self.state.began_at, self.state.joined_at, now
-        accounts = self.state.accounts | {
-            COORDINATOR: record.own_account(now, self._outbox, self._solves)
-        }
+        own = record.own_account(now, self._outbox, self._solves)
+        accounts = self.state.accounts | {COORDINATOR: own}
         self.record = record.record_of(
             self._job, self.sequencer, self._roster, accounts, times, self.ending, self._finish
         )
         self.state.ending = ending = self.record.ending
         members = self._roster.members
-        bye = m.Bye(self.run, ending.cause if ending else self.record.outcome.stop)
+        bye = m.Bye(self.run, self.record.outcome.stop)
         byes = [
-            self._outbox.send(now, node, bye, block=0, process=members[node].process)
+            self._outbox.send(now, node, bye, process=members[node].process)
             for node in (() if self._suspended else self._present)
         ]
-        if ending:
-            return [*byes, Exit(ending.reason)]
-        if self.sequencer.promises is None:  # the stations' accounts gave the first utility
+        if not ending and self.sequencer.promises is None:  # the accounts gave the first utility
             return [*byes, Progress(0, 0, self.record.outcome.utility), Exit()]
-        return [*byes, Exit()]
+        return [*byes, Exit(ending.reason if ending else None)]
 
     def _refuse(self, now: float, origin: Origin, reason: str) -> list[Effect]:
         if self._roster.holds(origin) and origin.node in self._present:

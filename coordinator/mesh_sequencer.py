@@ -4,12 +4,11 @@ The equal slots are solved one after another, and within each, one start after a
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import msgspec
 import numpy as np
-from msgspec import structs
+from msgspec import Struct, field, structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths import slots
@@ -36,8 +35,7 @@ class Consistent(Convergence):
     """With direct rays: what is promised in place of `rates`, until the rays are rated."""
 
 
-@dataclass
-class _Start:
+class _Start(Struct):
     """How one start has gone so far."""
 
     number: int = 0
@@ -56,12 +54,12 @@ class _Start:
 
 
 class MeshSequencerState(SequencerState):
-    start: _Start = msgspec.field(default_factory=_Start)
+    start: _Start = field(default_factory=_Start)
     referee: Referee | None = None
     """That of the start under way, once it is needed."""
     opening_rates: list[float] | None = None
     """Those of the first start's beams, in the first slot."""
-    finished: list[Consistent] = msgspec.field(default_factory=list)
+    finished: list[Consistent] = field(default_factory=list)
     """The answer of each earlier slot."""
     best: Consistent | None = None
     """Of this slot's starts that have ended."""
@@ -69,7 +67,7 @@ class MeshSequencerState(SequencerState):
     """Of the start under way."""
     opening: Consistent | None = None
     """That start's first, on which a built-in method falls back."""
-    unrated: list[int] = msgspec.field(default_factory=list)
+    unrated: list[int] = field(default_factory=list)
     """Lost stations whose users' rates nobody knows."""
 
 
@@ -88,15 +86,9 @@ class MeshSequencer(Sequencer):
         latest, opening = self.state.latest, self.state.opening
         if latest and opening:
             loss = below_start(self._job.settings, opening.utility, latest.utility)
-            if loss:
-                latest = replace(
-                    latest,
-                    block=opening.block,
-                    rates=opening.rates,
-                    utility=opening.utility,
-                    cautious_rates=opening.cautious_rates,
-                    below_start=loss,
-                )
+            if loss:  # the opening's beams, with the history of all the rounds
+                latest = replace(opening, marks=latest.marks, **latest.convergence())
+                latest.below_start = loss
         states = [state for state in (self.state.best, latest) if state]
         return max(states, key=lambda state: state.utility, default=None)
 
@@ -120,17 +112,15 @@ class MeshSequencer(Sequencer):
     def conclude(self, elapsed: float, reports: Mapping[int, Report]) -> bool:
         """Take everyone's report of the current block. False means that the run is over."""
         self.state.hop = max(report.hop for report in reports.values())
-        kind, start, referee = self.grant.kind, self.state.start, self._referee
-        self.progress = None
+        state, grant, referee = self.state, self.grant, self._referee
+        kind, start, self.progress = grant.kind, state.start, None
         if kind == BlockKind.SURVEY:
             return self._issue(BlockKind.OPEN)
         rates = self._rates(reports)
         self.state.opening_rates = self.state.opening_rates or rates
         if kind == BlockKind.RAYS:
-            assert self.state.best is not None
-            self.state.best = replace(
-                self.state.best, block=self.grant.block, rates=rates, cautious_rates=None
-            )
+            assert state.best is not None
+            state.best = replace(state.best, block=grant.block, rates=rates, cautious_rates=None)
             return self._next_slot()
         verdict = None
         if start.rebasing:
@@ -146,10 +136,8 @@ class MeshSequencer(Sequencer):
                 self.progress = Progress(start.number, referee.rounds, referee.history[-1], slot)
         if kind != BlockKind.ROUND or not referee.undone:
             self._accept(rates, reports)
-        elif self.state.latest and self.state.latest.block == start.accepted:
-            self.state.latest = self._consistent(
-                self.state.latest.rates, self.state.latest.cautious_rates
-            )
+        elif state.latest and state.latest.block == start.accepted:
+            state.latest = self._consistent(state.latest.rates, state.latest.cautious_rates)
         if kind == BlockKind.OPEN and not self._job.method.custom:
             self.state.opening = self.state.latest
         if verdict and self._guard:
@@ -158,20 +146,20 @@ class MeshSequencer(Sequencer):
 
     def hold(self, station: int) -> bool:
         """Go on from the last consistent state with its beam fixed. In later slots it is silent."""
-        state, referee = self._answer, self._referee
-        if state is None or not self._guard or len(self.state.held) + 1 >= self._job.stations:
+        last, referee = self._answer, self._referee
+        if last is None or not self._guard or len(self.state.held) + 1 >= self._job.stations:
             return False
         self.state.held[station] = self.answer_for(station)[0]
-        self.state.best, self.state.latest, self.state.opening = None, state, None
+        self.state.best, self.state.latest, self.state.opening = None, last, None
         self.state.start = _Start(
             self.state.start.number,
-            list(state.marks),
-            list(state.rate_history),
-            state.history_is_estimate,
+            list(last.marks),
+            list(last.rate_history),
+            last.history_is_estimate,
             rebasing=True,
-            accepted=state.block,
+            accepted=last.block,
         )
-        referee.history, referee.rounds = list(state.history), len(state.history) - 1
+        referee.history, referee.rounds = list(last.history), len(last.history) - 1
         # A round in which nobody moves, to hear the rates as they now stand.
         return self._issue(BlockKind.ROUND, round=referee.rounds, stage=referee.stage, movers=[])
 
@@ -247,21 +235,18 @@ class MeshSequencer(Sequencer):
         )
 
     def _issue(self, kind: BlockKind, **fields: Any) -> bool:
-        base, states = (
-            self.state.start.accepted,
-            (self.state.best, self.state.latest, self.state.opening),
-        )
-        kept = {state.block for state in (*self.state.finished, *states) if state}
+        state, base = self.state, self.state.start.accepted
+        candidates = (*state.finished, state.best, state.latest, state.opening)
         grant = Grant(
             run=self.grant.run,
             block=self.grant.block + 1,
-            hop=self.state.hop + 1,
+            hop=state.hop + 1,
             kind=kind,
             base=base,
-            keep=sorted(kept - {base}),
-            slot=len(self.state.finished),
-            start=self.state.start.number,
-            absent=sorted(self.state.held),
+            keep=sorted({one.block for one in candidates if one} - {base}),
+            slot=len(state.finished),
+            start=state.start.number,
+            absent=sorted(state.held),
             **fields,
         )
         self._movers = frozenset(grant.movers or ())
@@ -270,25 +255,22 @@ class MeshSequencer(Sequencer):
 
     @property
     def _referee(self) -> Referee:
-        self.state.referee = self.state.referee or self._new_referee()
-        return self.state.referee
-
-    def _new_referee(self) -> Referee:
-        job = self._job
-        problem = job.problems[len(self.state.finished)]
-        weights = problem.weights * np.array(self._served)[problem.users]
-        if job.method.schedules_users:  # its one block is not judged
-            weights = np.ones(job.stations)
-        weights[list(self.state.held)] = 0.0
-        return Referee.of(job.settings, weights.tolist(), self._guard or "none")
+        job, state = self._job, self.state
+        if state.referee is None:
+            problem = job.problems[len(state.finished)]
+            weights = problem.weights * np.array(self._served)[problem.users]
+            if job.method.schedules_users:  # its one block is not judged
+                weights = np.ones(job.stations)
+            weights[list(state.held)] = 0.0
+            state.referee = Referee.of(job.settings, weights.tolist(), self._guard or "none")
+        return state.referee
 
     @property
     def _weights(self) -> np.ndarray:
         weights = np.array(self._job.weights) * self._served
         # A lost station's rays are never rated, and in later slots it is silent.
-        unrated = (
-            list(self.state.held) if self._job.rician or self._job.serving else self.state.unrated
-        )
+        is_exact = not (self._job.rician or self._job.serving)
+        unrated = self.state.unrated if is_exact else list(self.state.held)
         weights[np.isin(self._job.network.serving, unrated)] = 0.0
         return weights
 

@@ -96,7 +96,7 @@ class Record:
         return len(self.accounts) == len(self.job.agents) + 1
 
 
-def account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
+def check_account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
     """Check a Done. It gives times as seconds ago, so the two clocks need not agree."""
     solves, trace = reals.from_bytes(done.solves), reals.from_bytes(done.trace)
     if (
@@ -129,7 +129,7 @@ def _transmission(job: Job, station: int, sent: Sent) -> Transmission:
 
 
 def own_account(now: float, outbox: Outbox, solves: list[tuple[float, float]]) -> Account:
-    trace = _on_our_clock(now, outbox.trace(now))
+    trace = _on_our_clock(now, outbox.tracer.events(now))
     return Account(outbox.ledger, trace, solves=np.array(solves) if solves else None)
 
 
@@ -137,6 +137,12 @@ def _on_our_clock(now: float, trace: np.ndarray) -> np.ndarray:
     events = trace.reshape(-1, len(TRACE_COLUMNS)).copy()
     events[:, 0] = now - events[:, 0]
     return events
+
+
+def lost_nodes(sequencer: Sequencer | None, ending: Ending | None) -> list[int]:
+    """Those that the run went on without, and the one whose loss ended it."""
+    held = list(sequencer.state.held) if sequencer else []
+    return [*held, ending.lost] if ending and ending.lost is not None else held
 
 
 def record_of(
@@ -172,7 +178,7 @@ def record_of(
         ending=ending,
         accounts=accounts,
         served=roster.served,
-        lost=[k for k in (*sequencer.state.held, ending and ending.lost) if isinstance(k, int)],
+        lost=lost_nodes(sequencer, ending),
         checkpoints=[blocks[-1] if blocks else None for blocks in kept],
         blocks=sequencer.state.blocks,
         marks=sequencer.marks,

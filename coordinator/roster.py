@@ -58,6 +58,12 @@ class Roster:
     def address(self, node: int) -> str:
         return self.members[node].join.address
 
+    def silent_s(self, now: float) -> dict[int, float]:
+        return {node: max(now - heard_at, 0.0) for node, heard_at in self.heard_at.items()}
+
+    def presence(self, silent_s: float) -> Presence:
+        return Presence.LATE if silent_s > _MISSED_PROBES * self._job.retry_s else Presence.PRESENT
+
     def holds(self, origin: Origin) -> bool:
         return origin.node in self.members and self.members[origin.node].process == origin.process
 
@@ -121,7 +127,3 @@ class Roster:
                 "Stop one of the two, or check the station's number."
             )
         return False
-
-
-def presence_after(silent_s: float, job: Job) -> Presence:
-    return Presence.LATE if silent_s > _MISSED_PROBES * job.retry_s else Presence.PRESENT

@@ -4,12 +4,12 @@ Lost stations and their users are left out of its job, and what they may still s
 `rest`. Its machines number the others from 0, and know nothing of epochs.
 """
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from cobeam_base.records import Data
 from protocol import messages as m
 from protocol.job import Job
 from protocol.nodes import Origin
@@ -79,8 +79,6 @@ class Attempt:
 
     def __init__(self, number: int, subnetwork: Subnetwork, machine: Machine):
         self.number, self.subnetwork, self._machine = number, subnetwork, machine
-        self._tags: dict[int, tuple[int, int]] = {}
-        self._serials = itertools.count()
         self._has_exited = False
 
     def start(self, now: float) -> list[Effect]:
@@ -96,13 +94,12 @@ class Attempt:
     def tick(self, now: float) -> list[Effect]:
         return [] if self._has_exited else self._outward(self._machine.tick(now))
 
-    def solved(self, now: float, tag: tuple[int, int], answer: object, took: float) -> list[Effect]:
-        attempt, serial = tag
-        if attempt != self.number or self._has_exited:
+    def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
+        if tag[0] != self.number or self._has_exited:
             return []
-        return self._outward(self._machine.solved(now, self._tags.pop(serial), answer, took))
+        return self._outward(self._machine.solved(now, tag[1:], answer, took))
 
-    def _renumbered(self, note: dict[str, Any]) -> dict[str, Any]:
+    def _renumbered(self, note: Data) -> Data:
         """A line of the message log, with its attempt and the deployment's numbers for stations."""
         ends = {end: note[end] for end in ("sender", "receiver") if isinstance(note[end], int)}
         stations = {end: self.subnetwork.outer(node) for end, node in ends.items()}
@@ -117,9 +114,7 @@ class Attempt:
                     note = effect.note and self._renumbered(effect.note)
                     passed.append(replace(effect, to=outer(effect.to), frame=frame, note=note))
                 case Solve():
-                    serial = next(self._serials)
-                    self._tags[serial] = effect.tag
-                    passed.append(replace(effect, tag=(self.number, serial)))
+                    passed.append(replace(effect, tag=(self.number, *effect.tag)))
                 case Connect():
                     passed.append(Connect({outer(k): to for k, to in effect.addresses.items()}))
                 case Progress():

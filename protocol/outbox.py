@@ -2,39 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
 from cobeam_base.errors import RunError
-from protocol.backhaul.ledger import (
-    APART,
-    COUNTED,
-    COUNTS,
-    Ledger,
-    blank_row,
-    tcp_payload,
-    wire_bytes,
-)
+from cobeam_base.records import Data
+from protocol import messages as m
+from protocol.backhaul.ledger import COUNTS, Ledger, tcp_payload, wire_bytes
 from protocol.backhaul.links import Line
 from protocol.job import Job
-from protocol.messages import (
-    KINDS,
-    MAX_FRAME_BYTES,
-    Ask,
-    Busy,
-    Bye,
-    Data,
-    Done,
-    Finish,
-    Grant,
-    Join,
-    Message,
-    Report,
-    Welcome,
-    encode,
-)
 from protocol.nodes import COORDINATOR, label
 from protocol.runtime.effects import Send
 
@@ -44,12 +22,11 @@ _CODE_BYTES = 4  # the fingerprint of the release, which only a deployed Join ca
 _COUNTER_BYTES = 2  # msgpack takes 1 to 5 for a counter, and the counters vary with the driver
 MAX_EVENTS = 500_000
 TRACE_COLUMNS = ("time", "sent", "peer", "kind", "block", "step", "bytes", "round")
-Numbers = Callable[[], Iterable[Any]]
+Numbers = Callable[[], Iterable[ArrayLike]]
 """Gives the values of a message as its receiver will decode them, in one or more arrays."""
 
-_ROW = {name: index for index, name in enumerate(COUNTED + APART)}
-_SHIPPING = (Done, Bye)  # no part of the job, so they are spared the emulated link
-_UNQUEUED = (*_SHIPPING, Join, Ask, Busy)  # nor may joining and probing hold the job up
+_SHIPPING = (m.Done, m.Bye)  # no part of the job, so they are spared the emulated link
+_UNQUEUED = (*_SHIPPING, m.Join, m.Ask, m.Busy)  # nor may joining and probing hold the job up
 
 
 class Tracer:
@@ -61,8 +38,14 @@ class Tracer:
         self._rounds = {0: 0}  # by block
 
     def sent(
-        self, now: float, to: int, message: Message, size: int, block: int, numbers: Numbers | None
-    ) -> dict[str, Any] | None:
+        self,
+        now: float,
+        to: int,
+        message: m.Message,
+        size: int,
+        block: int,
+        numbers: Numbers | None,
+    ) -> Data | None:
         """Note a frame that is charged to `block`, and return its line of the log."""
         if len(self._events) >= MAX_EVENTS:
             return None
@@ -79,7 +62,7 @@ class Tracer:
             "values": [float(value) for part in parts for value in part.tolist()],
         }
 
-    def received(self, now: float, sender: int, message: Message, size: int) -> None:
+    def received(self, now: float, sender: int, message: m.Message, size: int) -> None:
         if len(self._events) < MAX_EVENTS:
             self._note(now, False, sender, message, size, getattr(message, "block", 0))
 
@@ -90,39 +73,38 @@ class Tracer:
         return events
 
     def _note(
-        self, now: float, sent: bool, peer: int, message: Message, size: int, charged: int
+        self, now: float, sent: bool, peer: int, message: m.Message, size: int, charged: int
     ) -> int:
         before = self._rounds.get(charged - 1, -1)
-        if isinstance(message, Grant):
+        if isinstance(message, m.Grant):
             self._rounds[message.block] = message.round
         # What is sent ahead of its grant belongs to the next round, and a Finish to the last.
-        round_ = self._rounds.get(charged, before if isinstance(message, Finish) else before + 1)
+        round_ = self._rounds.get(charged, before if isinstance(message, m.Finish) else before + 1)
         place = getattr(message, "block", 0), getattr(message, "step", 0)
-        self._events.append((now, sent, peer, KINDS.index(type(message)), *place, size, round_))
+        self._events.append((now, sent, peer, m.KINDS.index(type(message)), *place, size, round_))
         return round_
 
 
 class Outbox:
     def __init__(self, me: int, job: Job, secured: bool, ledger: Ledger):
-        self.ledger, self._rows = ledger, dict(zip(ledger.peers, ledger.links, strict=True))
+        self.ledger = ledger
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
         self.metered = False
         """A monitor is on. What that adds to a frame is shipping: it changes no count or time."""
         self._me, self._job, self._secured = me, job, secured
         self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
-        self._encoded: tuple[Message | None, bytes] = (None, b"")
+        self._encoded: tuple[m.Message | None, bytes] = (None, b"")
         self._sizes = (0, 0)  # of that frame: its TCP payload and its wire bytes
-        self._latest: dict[int, Message] = {}  # on each emulated link
-        self._tracer, self._traces = Tracer(me), job.settings.trace
+        self._latest: dict[int, m.Message] = {}  # on each emulated link
+        self.tracer, self._traces = Tracer(me), job.settings.trace
 
     def send(
         self,
         now: float,
         to: int,
-        message: Message,
-        *,
-        block: int,
+        message: m.Message,
+        block: int = 0,
         values: int = 0,
         numbers: Numbers | None = None,
         process: int = 0,
@@ -132,21 +114,14 @@ class Outbox:
         ledger = self.ledger
         size, on_wire = self._sizes
         if isinstance(message, _SHIPPING):
-            _add(ledger.kinds[_ROW["shipping"]], 0, size)
+            _add(ledger.row("shipping"), 0, size)
             return Send(to, frame, now, process, shipping=True)
-        while len(ledger.blocks) <= block:
-            ledger.blocks.append(blank_row())
-        if to not in self._rows:
-            self._rows[to] = blank_row()
-            ledger.peers.append(to)
-            ledger.links.append(self._rows[to])
-        of_kind = ledger.kinds[_ROW[type(message).__name__.lower()]]
-        for row in (of_kind, self._rows[to], ledger.blocks[block]):
+        for row in ledger.rows_for(type(message).__name__.lower(), to, block):
             _add(row, values, size, on_wire)
         if values:  # in a Data, or to or from a hub
             ledger.value_bytes += len(getattr(message, "gains", b""))
             ledger.value_bytes += len(getattr(message, "values", b""))
-        note = self._tracer.sent(now, to, message, size, block, numbers) if self._traces else None
+        note = self.tracer.sent(now, to, message, size, block, numbers) if self._traces else None
         due = now
         if self._line:
             self._latest[to], deployed = message, tcp_payload(len(frame))
@@ -156,19 +131,19 @@ class Outbox:
         return Send(to, self._with_meter(message, frame), due, process, note=note)
 
     def repeat(
-        self, now: float, to: int, message: Message, *, values: int = 0, process: int = 0
+        self, now: float, to: int, message: m.Message, values: int = 0, process: int = 0
     ) -> list[Send]:
         """Send what an undisturbed, quick run would not need: a repeat, a probe or a refusal."""
         line = self._line
-        is_copy = isinstance(message, Data) or message == self._latest.get(to)
-        if line and is_copy and not isinstance(message, Join) and line.link(to).last_due > now:
+        is_copy = isinstance(message, m.Data) or message == self._latest.get(to)
+        if line and is_copy and not isinstance(message, m.Join) and line.link(to).last_due > now:
             return []  # the link is still carrying it, and a copy would only queue behind
         frame = self._encode(message)
         size, due, note = self.tcp_payload(len(frame)), now, None
-        _add(self.ledger.kinds[_ROW["repeats"]], values, size)
-        if not isinstance(message, Done):
+        _add(self.ledger.row("repeats"), values, size)
+        if not isinstance(message, m.Done):
             if self._traces:
-                note = self._tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
+                note = self.tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
             if line:
                 due = self._carry(line, now, to, tcp_payload(len(frame)))
         return [Send(to, self._with_meter(message, frame), due, process, note=note)]
@@ -176,60 +151,51 @@ class Outbox:
     def tcp_payload(self, frame_bytes: int) -> int:
         return tcp_payload(frame_bytes, self._secured)
 
-    def note_arrival(self, now: float, sender: int, message: Message, frame_bytes: int) -> None:
-        if self._line or self._traces:
-            frame_bytes = _size_without_meter(message, frame_bytes)
+    def note_arrival(self, now: float, sender: int, message: m.Message, frame_bytes: int) -> None:
+        if isinstance(message, m.Report) and message.totals:  # a monitor changes no count or time
+            frame_bytes = len(m.encode(replace(message, totals=[])))
+        elif isinstance(message, m.Welcome) and message.metered:
+            frame_bytes = len(m.encode(replace(message, metered=False)))
         if self._line and not isinstance(message, _UNQUEUED):
             now = self._line.arrival(now, sender, tcp_payload(frame_bytes))
         if self._traces:
-            self._tracer.received(now, sender, message, self.tcp_payload(frame_bytes))
+            self.tracer.received(now, sender, message, self.tcp_payload(frame_bytes))
 
     def note_solve(self, now: float, took: float) -> tuple[float, float]:
         """When a solve that has just ended began and ended, on the emulated backhaul."""
         return self._line.solve(now, took) if self._line else (now - took, now)
 
-    def trace(self, now: float) -> np.ndarray:
-        return self._tracer.events(now)
-
-    def _encode(self, message: Message) -> bytes:
+    def _encode(self, message: m.Message) -> bytes:
         if message is not self._encoded[0]:  # a broadcast is the same message many times
-            frame = encode(message)
+            frame = m.encode(message)
             size = self.tcp_payload(len(frame))
             on_wire = wire_bytes(usual_size(message, len(frame)), self._me == COORDINATOR)
             self._encoded, self._sizes = (message, frame), (size, on_wire)
         frame = self._encoded[1]
-        if len(frame) > MAX_FRAME_BYTES:
+        if len(frame) > m.MAX_FRAME_BYTES:
             raise RunError(
                 f"a message of {len(frame) >> 20} MiB is over the limit of "
-                f"{MAX_FRAME_BYTES >> 20} MiB. Send fewer values in one phase."
+                f"{m.MAX_FRAME_BYTES >> 20} MiB. Send fewer values in one phase."
             )
         return frame
 
-    def _with_meter(self, message: Message, frame: bytes) -> bytes:
-        if self.metered and isinstance(message, Report):
-            longer = encode(replace(message, totals=list(self.ledger.totals)))
-        elif self.metered and isinstance(message, Welcome):
-            longer = encode(replace(message, metered=True))
+    def _with_meter(self, message: m.Message, frame: bytes) -> bytes:
+        if self.metered and isinstance(message, m.Report):
+            longer = m.encode(replace(message, totals=list(self.ledger.totals)))
+        elif self.metered and isinstance(message, m.Welcome):
+            longer = m.encode(replace(message, metered=True))
         else:
             return frame
         added = self.tcp_payload(len(longer)) - self.tcp_payload(len(frame))
-        self.ledger.kinds[_ROW["shipping"]][2] += added
+        self.ledger.row("shipping")[2] += added
         return longer
 
     def _carry(self, line: Line, leaves: float, to: int, size: int) -> float:
         due, lost_segments, lost_bytes = line.link(to).carry(leaves, size)
-        lost = self.ledger.kinds[_ROW["lost"]]
+        lost = self.ledger.row("lost")
         lost[1] += lost_segments
         lost[2] += lost_bytes
         return due
-
-
-def _size_without_meter(message: Message, frame_bytes: int) -> int:
-    if isinstance(message, Report) and message.totals:
-        return len(encode(replace(message, totals=[])))
-    if isinstance(message, Welcome) and message.metered:
-        return len(encode(replace(message, metered=False)))
-    return frame_bytes
 
 
 def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:
@@ -239,17 +205,17 @@ def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:
     row[3] += on_wire
 
 
-def usual_size(message: Message, frame_bytes: int) -> int:
+def usual_size(message: m.Message, frame_bytes: int) -> int:
     """A frame's size, less what depends on the driver and on the hosts' names."""
-    if type(message) is Join:
+    if type(message) is m.Join:
         address = ADDRESS if message.address else ""
-        return len(encode(replace(message, address=address, code=bytes(_CODE_BYTES))))
-    if type(message) is Welcome:
+        return len(m.encode(replace(message, address=address, code=bytes(_CODE_BYTES))))
+    if type(message) is m.Welcome:
         return frame_bytes + sum(len(ADDRESS) - len(address) for address in message.addresses)
     return frame_bytes
 
 
-def done_bytes(done: Done) -> int:
+def done_bytes(done: m.Done) -> int:
     """The wire bytes of a node's last account, without the trace that it may carry."""
     bare = replace(done, trace=b"", ledger=Ledger(kinds=[]))
-    return wire_bytes(len(encode(bare)) + _COUNTER_BYTES * len(COUNTS) * len(done.ledger.rows))
+    return wire_bytes(len(m.encode(bare)) + _COUNTER_BYTES * len(COUNTS) * len(done.ledger.rows))

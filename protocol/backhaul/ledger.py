@@ -4,6 +4,7 @@ That cost is a deployed run's: CURVE, ZMTP, TCP and IPv4. It depends on nothing 
 every driver gives the same count. `benchmarks/wire.py` holds it against the kernel's.
 """
 
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct, field
@@ -35,20 +36,39 @@ class Totals(NamedTuple):
     bytes: int = 0
 
 
-def blank_row() -> list[int]:
+def _blank_row() -> list[int]:
     return [0 for _ in COUNTS]
 
 
-class Ledger(Struct, array_like=True):
+class Ledger(Struct, array_like=True, dict=True):
     """It grows with a node's peers, not with the network. Each inner list is a row of COUNTS."""
 
-    kinds: list[list[Count]] = field(default_factory=lambda: [blank_row() for _ in COUNTED + APART])
+    kinds: list[list[Count]] = field(
+        default_factory=lambda: [_blank_row() for _ in COUNTED + APART]
+    )
     peers: list[int] = field(default_factory=list)
     links: list[list[Count]] = field(default_factory=list)
     """A row for each of `peers`."""
     blocks: list[list[Count]] = field(default_factory=list)
     value_bytes: Count = 0
     dropped: Count = 0
+
+    @cached_property
+    def _link_to(self) -> dict[int, list[int]]:
+        return dict(zip(self.peers, self.links, strict=True))
+
+    def row(self, kind: str) -> list[int]:
+        return self.kinds[(COUNTED + APART).index(kind)]
+
+    def rows_for(self, kind: str, to: int, block: int) -> tuple[list[int], ...]:
+        """The three rows in which a message is counted."""
+        while len(self.blocks) <= block:
+            self.blocks.append(_blank_row())
+        if to not in self._link_to:
+            self._link_to[to] = _blank_row()
+            self.peers.append(to)
+            self.links.append(self._link_to[to])
+        return self.row(kind), self._link_to[to], self.blocks[block]
 
     @property
     def rows(self) -> list[list[int]]:

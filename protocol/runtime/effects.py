@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Protocol
 
+from cobeam_base.records import Data
 from protocol.nodes import Origin, describe
 
 
@@ -18,7 +19,7 @@ class Send:
     """For the coordinator: which process of the node it answers."""
     shipping: bool = False
     """It serves only the report, so the simulated clock charges nothing for it."""
-    note: dict[str, Any] | None = None
+    note: Data | None = None
     """Under `trace`: its line of the message log."""
 
 
@@ -26,7 +27,8 @@ class Send:
 class Solve:
     """Call `work` without blocking the machine, and give its answer to `solved`."""
 
-    tag: tuple[int, int]
+    tag: tuple[int, ...]
+    """By which the machine knows the answer when it comes."""
     work: Callable[[], object]
 
 
@@ -97,13 +99,10 @@ class Machine(Protocol):
     def tick(self, now: float) -> list[Effect]: ...
 
     def solved(
-        self, now: float, tag: tuple[int, int], answer: object, took: float
+        self, now: float, tag: tuple[int, ...], answer: object, took: float
     ) -> list[Effect]: ...
 
     def interrupt(self, now: float) -> list[Effect]: ...
-
-    def saved(self) -> bytes:
-        """The packed state from which a new machine goes on as this one would."""
 
 
 def saving(effects: list[Effect]) -> list[Effect]:

@@ -9,8 +9,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
+from cobeam_base.records import Data
 from protocol.runtime.effects import (
     Connect,
     Effect,
@@ -51,7 +51,7 @@ class Loop:
         check: Callable[[float], list[Effect]] = lambda _: [],
         signalled: Callable[[int], None] = lambda _: None,
         tick_s: float = 0.05,
-        log: Callable[[dict[str, Any]], None] | None = None,
+        log: Callable[[Data], None] | None = None,
     ):
         """`check` is called on every tick, for what only the process's owner can see.
 
@@ -141,7 +141,7 @@ class _Solver:
 
     def __init__(self, transport: Transport):
         self._jobs: queue.SimpleQueue[Solve | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[tuple[tuple[int, int], object, float]] = (
+        self._answers: queue.SimpleQueue[tuple[tuple[int, ...], object, float]] = (
             queue.SimpleQueue()
         )
         self._bell, self._rope = os.pipe()
@@ -155,7 +155,7 @@ class _Solver:
     def submit(self, solve: Solve) -> None:
         self._jobs.put(solve)
 
-    def answers(self) -> list[tuple[tuple[int, int], object, float]]:
+    def answers(self) -> list[tuple[tuple[int, ...], object, float]]:
         return [self._answers.get() for _ in os.read(self._bell, 64)]
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cobeam_base.errors import InputError
+from cobeam_base.records import Data
 
 COLUMNS = ("sent", "received", "sender", "receiver", "kind", "bytes", "round", "values")
 MAX_BYTES = 256 << 20
@@ -25,7 +26,7 @@ class MessageLog:
         self.is_csv = self.path.suffix.lower() == ".csv"
         self._full = False
 
-    def __call__(self, entry: dict[str, Any]) -> None:
+    def __call__(self, entry: Data) -> None:
         if self._full:
             return
         line = ",".join(map(str, cells(entry))) if self.is_csv else json.dumps(entry)
@@ -38,7 +39,7 @@ class MessageLog:
         except OSError:
             self._full = True
 
-    def entries(self) -> Iterator[dict[str, Any]]:
+    def entries(self) -> Iterator[Data]:
         """The `sender`, `receiver`, `kind` and `values`, at least, of each whole line."""
         with contextlib.suppress(OSError), self.path.open(errors="replace") as lines:
             for line in lines:
@@ -55,7 +56,7 @@ class RollingLog:
     def __init__(self, path: Path):
         self._path, self._older = path, path.with_name(f"{path.name}.1")
 
-    def __call__(self, entry: dict[str, Any]) -> None:
+    def __call__(self, entry: Data) -> None:
         with contextlib.suppress(OSError):
             with self._path.open("ab", buffering=0) as file:
                 file.write(f"{json.dumps(entry)}\n".encode())
@@ -83,12 +84,12 @@ def begun_log(path: Path | None) -> MessageLog | None:
     return log
 
 
-def cells(entry: dict[str, Any]) -> list[Any]:
+def cells(entry: Data) -> list[Any]:
     """A message as a row of COLUMNS. Its values share one cell, with spaces between."""
     row = ["" if entry.get(name) is None else entry[name] for name in COLUMNS]
     return [*row[:-1], " ".join(map(repr, row[-1]))]
 
 
-def _from_csv(line: str) -> dict[str, Any]:
-    entry: dict[str, Any] = dict(zip(COLUMNS, line.split(","), strict=True))
+def _from_csv(line: str) -> Data:
+    entry: Data = dict(zip(COLUMNS, line.split(","), strict=True))
     return entry | {"values": [float(text) for text in entry["values"].split()]}

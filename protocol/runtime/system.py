@@ -4,7 +4,7 @@ Ctrl-C, SIGTERM and SIGHUP become something to look at between steps.
 """
 
 import contextlib
-import importlib
+import importlib.util
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -17,11 +17,7 @@ _put_off: list[list[int]] = []  # while `until_saved` lasts: one list, of the si
 
 def has_processes() -> bool:
     """Whether roles can run as processes here. They need POSIX signals, pipes and limits."""
-    try:
-        importlib.import_module("resource")
-    except ImportError:
-        return False
-    return True
+    return importlib.util.find_spec("resource") is not None
 
 
 def require_processes() -> None:

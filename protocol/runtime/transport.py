@@ -15,7 +15,6 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import zmq
 from zmq.utils import z85
@@ -140,10 +139,6 @@ class Transport:
             where = f"on {join_address(host, self.port)}"
         how = "with CURVE" if keys else "without keys"
         self.description = f"{describe(me)} listens {where} {how}"
-
-    @property
-    def secured(self) -> bool:
-        return self._keys is not None
 
     @property
     def why_unreached(self) -> str:
@@ -316,7 +311,7 @@ class Transport:
         verdict = [b"400", b"unknown key", b""] if node is None else [b"200", b"", b"%d" % node]
         gate.send_multipart([version, request, *verdict, b""])
 
-    def _identify(self, parts: list[Any]) -> tuple[Origin | None, bytes]:
+    def _identify(self, parts: list[zmq.Frame]) -> tuple[Origin | None, bytes]:
         route, body = parts[0].bytes, parts[-1]
         if len(parts) != 2 or len(route) != _ROUTE.size:
             return None, b""
@@ -357,7 +352,7 @@ def _greets(host: str, port: int) -> bool:
         return False
 
 
-def _drain(socket: "zmq.Socket[bytes]") -> Iterator[list[Any]]:
+def _drain(socket: "zmq.Socket[bytes]") -> Iterator[list[zmq.Frame]]:
     for _ in range(_BURST):
         try:
             parts = [socket.recv(zmq.DONTWAIT, copy=False)]

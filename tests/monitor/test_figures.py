@@ -56,7 +56,7 @@ def test_a_watched_run_is_the_same_run_and_its_last_figures_are_the_results(
         assert fetch(address, "/")[0] == 200
     watched = summarise(machine.record)
 
-    np.testing.assert_array_equal(watched.beams, plain.beams)
+    np.testing.assert_array_equal(*([slot.beams for slot in one.slots] for one in (watched, plain)))
     assert watched.seconds.coordination == plain.seconds.coordination
     assert replace(watched.traffic, apart={}) == replace(plain.traffic, apart={})
     assert watched.traffic.apart["shipping"]["bytes"] > plain.traffic.apart["shipping"]["bytes"]
