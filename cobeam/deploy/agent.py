@@ -39,7 +39,7 @@ from protocol.nodes import CENTRE, describe
 from protocol.runtime import storage
 from protocol.runtime.addresses import join_address, split_address
 from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
-from protocol.runtime.message_log import RollingLog
+from protocol.runtime.message_log import rolling_log
 from protocol.runtime.signals import interrupts, until_saved
 from protocol.runtime.state import StateNotSaved
 from protocol.settings import class_name, is_custom
@@ -228,7 +228,7 @@ def _run_epochs(
         save=publish,
         check=check,
         show=show,
-        log=RollingLog(beam_path.with_name(LOG_FILE)) if job.settings.trace else None,
+        log=rolling_log(beam_path.with_name(LOG_FILE)) if job.settings.trace else None,
         tick_s=_WATCH_S,
     )
     if ending.error:

@@ -30,7 +30,7 @@ from coordinator.machine import Coordinator
 from coordinator.process import serve
 from protocol.runtime.effects import Notice, Progress, Save, Show
 from protocol.runtime.loop import new_run_tag
-from protocol.runtime.message_log import RollingLog, begun_log, check_rolling
+from protocol.runtime.message_log import begun_log, check_rolling, rolling_log
 from protocol.runtime.transport import Transport
 
 C = TypeVar("C", Coordinator, ContinuousCoordinator)
@@ -127,7 +127,7 @@ class DeployedCoordinator:
             store = folder.state_file(b"continuous")
             machine = self._machine(ContinuousCoordinator, store.load())
             resumed = f"going on from epoch {machine.last.epoch}" if machine.last.epoch else None
-            log = RollingLog(log_path) if job.settings.trace else None
+            log = rolling_log(log_path) if job.settings.trace else None
             self._serve(machine, resumed, save, log)
 
     def _machine(self, kind: type[C], saved: bytes | None) -> C:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -47,22 +47,16 @@ class MessageLog:
                     yield _from_csv(line) if self.is_csv else json.loads(line)
 
 
-class RollingLog:
+def rolling_log(path: Path) -> Callable[[Data], None]:
     """The log of one process that never ends, in JSON lines. It keeps the newest messages.
 
     At ROLLING_BYTES the file replaces the one before, as NAME.1. A line that fails is dropped.
     """
+    import logging.handlers
 
-    def __init__(self, path: Path):
-        self._path, self._older = path, path.with_name(f"{path.name}.1")
-
-    def __call__(self, entry: Data) -> None:
-        with contextlib.suppress(OSError):
-            with self._path.open("ab", buffering=0) as file:
-                file.write(f"{json.dumps(entry)}\n".encode())
-                is_full = file.tell() >= ROLLING_BYTES
-            if is_full:
-                self._path.replace(self._older)
+    file = logging.handlers.RotatingFileHandler(path, "a", ROLLING_BYTES, backupCount=1, delay=True)
+    file.handleError = lambda record: None  # type: ignore[method-assign]
+    return lambda entry: file.emit(logging.makeLogRecord({"msg": json.dumps(entry)}))
 
 
 def check_rolling(path: Path) -> Path:

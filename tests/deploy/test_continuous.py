@@ -155,8 +155,8 @@ def test_a_trace_without_end_keeps_its_newest_lines(site, monkeypatch):
     with pytest.raises(cobeam.InputError, match=r"such as trace\.jsonl"):
         site.deploy("--continuous", trace="trace.csv")
     monkeypatch.setattr(message_log, "ROLLING_BYTES", 100)
-    log = message_log.RollingLog(site.folder / "log.jsonl")
+    log = message_log.rolling_log(site.folder / "log.jsonl")
     for number in range(100, 150):
-        log({"round": number})  # 15 bytes, so a file is full at 7 lines
+        log({"round": number})  # 15 bytes, so a file has room for 6 lines
     text = (site.folder / "log.jsonl.1").read_text() + (site.folder / "log.jsonl").read_text()
     assert [json.loads(line)["round"] for line in text.splitlines()] == list(range(142, 150))
