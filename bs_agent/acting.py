@@ -46,12 +46,12 @@ class Cell:
         if row:
             links = self.problem.links[network.links_from(me)]
             entries = np.where(links < 0, -1, links - job.network.links_from(me).start)
-            self.row = read_only(_picked(row.scaled(), entries))
+            self.row = read_only(_pick_links(row.scaled(), entries))
             if job.rician:
                 mean = row.scaled_mean()
                 rays = np.zeros(row.Q.shape[:2]) if mean is None else mean
-                self.mean = read_only(_picked(rays, entries))
-            self.given = _given(job, row)
+                self.mean = read_only(_pick_links(rays, entries))
+            self.given = _given_start(job, row)
         self.victims = {me: 0}
         """By station, where its user stands in `row`. This station is among them."""
         self.interferers = {me: 0}
@@ -96,7 +96,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _picked(by_link: np.ndarray, entries: np.ndarray) -> np.ndarray:
+def _pick_links(by_link: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """The given entries, with zeros for −1."""
     picked = np.zeros((len(entries), *by_link.shape[1:]), complex)
     picked[entries >= 0] = by_link[entries[entries >= 0]]
@@ -121,7 +121,7 @@ def with_warm_start(row: StationRow, sent: Sequence[Transmission], method: Entry
     return replace(row, start=beams, start_users=users, start_shares=shares / shares.sum())
 
 
-def _given(job: Job, row: StationRow) -> list[Transmission]:
+def _given_start(job: Job, row: StationRow) -> list[Transmission]:
     if row.start is None:
         return []
     beams = np.atleast_2d(row.start) / np.sqrt(row.power)

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from bs_agent import acting
 from bs_agent.acting import Cell
-from bs_agent.view import Letters
-from bs_agent.worker import Need, Worker, WorkerState
+from bs_agent.worker import Need, Outgoing, Worker, WorkerState
 from cobeam_maths.interface import HubMethod, Packet
 from cobeam_maths.slots import Transmission
 from protocol.job import Job
@@ -53,7 +52,7 @@ class HubWorker(Worker):
         respond = partial(self._method.respond, turn, self.grant.values)
         return partial(acting.attempt, respond, self._cell.job, turn)
 
-    def acted(self, answer: tuple[dict[str, Any], Packet]) -> tuple[Letters, int]:
+    def acted(self, answer: tuple[dict[str, Any], Packet]) -> tuple[Outgoing, int]:
         self.state.method, self._packet = answer
         self.need = Need.REPORT
         return {}, self.place[0]

@@ -1,4 +1,7 @@
-"""A station's way through a method's Schedule: act, tell its peers, wait, and keep checkpoints."""
+"""A station among peers: what it knows of the network, and its way through a method's Schedule.
+
+In each step it acts, tells its peers and waits for them. A checkpoint is a copy of its View.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -6,25 +9,131 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from msgspec import field
+from msgspec import Struct, field, structs
 from numpy.typing import ArrayLike
 
 from bs_agent import acting
 from bs_agent.acting import Cell, read_only
 from bs_agent.program import CHOSEN, Programs, Step, follows_on
-from bs_agent.view import Letters, View
-from bs_agent.worker import Need, Worker, WorkerState
+from bs_agent.worker import Need, Outgoing, Worker, WorkerState
 from cobeam_maths import stopping
 from cobeam_maths.interface import Method
 from cobeam_maths.outage import rayleigh, rician
+from cobeam_maths.outage.rayleigh import GAIN_FLOOR
 from cobeam_maths.slots import Convergence, Transmission
 from protocol import reals
 from protocol.job import Job
-from protocol.messages import BlockKind, Data, Finish, Grant, Report
+from protocol.messages import BlockKind, Data, Finish, Grant, ProtocolError, Report
 from protocol.runtime import storage
 from scenarios.rows import StationRow
 
 _FROM_NOTHING = (BlockKind.SURVEY, BlockKind.OPEN)
+
+_LOG_FLOOR = float(np.log(GAIN_FLOOR))  # below this, a change is not worth a code
+
+
+class View(Struct):
+    """Gains are held as the logarithms that travel, so all stations hold the same numbers."""
+
+    beam: np.ndarray
+    column: np.ndarray
+    table: np.ndarray | None
+    told: np.ndarray
+    """This station's gains as the others know them."""
+    heard: dict[int, np.ndarray] = field(default_factory=dict)
+    said: dict[int, np.ndarray] = field(default_factory=dict)
+    state: bytes = b""
+    shared: bool = False
+    """Every other station knows this beam's gain exactly."""
+    last_round: list[np.ndarray] | None = None
+    """The column before and after the last round."""
+    promise: float = 0.0
+    """At a checkpoint: the rate to send at, if that checkpoint becomes the answer."""
+
+    @classmethod
+    def blank(cls, cell: Cell, table: bool) -> "View":
+        column = np.full(len(cell.interferers), reals.LOG_OF_ZERO)
+        told = np.full(len(cell.victims), reals.LOG_OF_ZERO)
+        whole = np.tile(told, (len(column), 1)) if table else None
+        return cls(np.zeros(cell.row.shape[-1], complex), column, whole, told)
+
+    def copy(self) -> "View":
+        copy = structs.replace(self)
+        copy.column, copy.told = self.column.copy(), self.told.copy()
+        copy.table = None if self.table is None else self.table.copy()
+        copy.heard, copy.said = dict(self.heard), dict(self.said)
+        return copy
+
+    @property
+    def drift(self) -> float:
+        """The largest change of any ln(1 + gain) in the last round."""
+        if self.last_round is None:
+            return 0.0
+        before, after = np.logaddexp(0, self.last_round)
+        return float(np.abs(after - before).max())
+
+    def set_beam(self, cell: Cell, beam: np.ndarray, logs: np.ndarray) -> None:
+        self.shared = self.shared and beam.tobytes() == self.beam.tobytes()
+        self.beam = beam
+        self.column[cell.interferers[cell.me]] = logs[cell.victims[cell.me]]
+        if self.table is not None:
+            self.table[cell.me] = logs
+
+    def tell_gains(
+        self, cell: Cell, step: Step, empty: Data, logs: np.ndarray, bits: int | None
+    ) -> Outgoing:
+        """The log gains `logs`, in a copy of the `empty` message for each receiver."""
+        if bits:
+            exact, own = logs, cell.victims[cell.me]
+            logs = np.maximum(exact, np.minimum(self.told, _LOG_FLOOR))
+            logs[own] = exact[own]
+        head = empty.run, empty.block, empty.step, empty.hop
+        if step.phase.gains == "table":
+            gains, told, packed = reals.pack(logs, self.told, bits)
+            self.told = told.copy()
+            message = Data(*head, gains, gains_packed=packed), len(logs)
+            return dict.fromkeys(step.gains_to, message)
+        outgoing = {}
+        for to in step.gains_to:
+            one = slice(cell.victims[to], cell.victims[to] + 1)
+            gains, self.told[one], packed = reals.pack(logs[one], self.told[one], bits)
+            outgoing[to] = Data(*head, gains, gains_packed=packed), 1
+        return outgoing
+
+    def add_values(
+        self, to: int, message: tuple[Data, int], values: np.ndarray, bits: int | None
+    ) -> tuple[Data, int]:
+        data, count = message
+        content, self.said[to], packed = reals.pack(values, self.said.get(to), bits)
+        head = data.run, data.block, data.step, data.hop
+        return Data(*head, data.gains, content, data.gains_packed, packed), count + len(values)
+
+    def numbers(self, cell: Cell, to: int, data: Data, whole_table: bool) -> list[np.ndarray]:
+        """The gains and then the values of a message just made, as `to` will decode them."""
+        logs = np.empty(0)
+        if data.gains:
+            logs = self.told if whole_table else self.told[cell.victims[to]]
+        return [reals.from_logs(logs), self.said[to] if data.values else np.empty(0)]
+
+    def hear(self, cell: Cell, sender: int, step: Step, data: Data, bits: int | None) -> None:
+        """Apply a message, or raise ProtocolError and change nothing."""
+        table = self.table if step.phase.gains == "table" else None
+        gains = values = None
+        if sender in step.gains_from:
+            place = cell.interferers[sender]
+            last = self.column[place : place + 1] if table is None else table[sender]
+            gains = reals.unpack(data.gains, data.gains_packed, last, bits)
+            if gains.shape != last.shape or max(gains.tolist()) > -reals.LOG_OF_ZERO:
+                raise ProtocolError("the gains do not fit the step")
+        if data.values and sender in step.values_from:
+            values = reals.unpack(data.values, data.values_packed, self.heard.get(sender), bits)
+        if gains is not None:
+            self.column[place] = gains[0 if table is None else cell.me]
+            if table is not None:
+                table[sender] = gains
+        if values is not None:
+            values.flags.writeable = False  # checkpoints share it, and a method is handed it
+            self.heard[sender] = values
 
 
 class MeshWorkerState(WorkerState):
@@ -52,7 +161,7 @@ class MeshWorker(Worker):
         self._programs = Programs(job, method)
         schedule = self._programs.schedule
         self.guard = schedule.guard if schedule.round else None
-        self.widest = 1 if job.method.has_centre else self._programs.outline.widest
+        self.widest = 1 if job.method.has_centre else self._programs.plan.widest
         self._betas = stopping.stages(job.settings.beta)
         self._cell = Cell(me, job, row, state.grant.slot if state.grant else 0)
         if state.grant:
@@ -76,7 +185,7 @@ class MeshWorker(Worker):
         if last and grant.slot != last.slot:
             self._cell, state.chosen = Cell(self._me, self._job, self._row, grant.slot), None
         if grant.kind in _FROM_NOTHING:
-            state.view = View.blank(self._cell, self._programs.outline.gains == "table")
+            state.view = View.blank(self._cell, self._programs.plan.gains == "table")
         elif not state.ran_ahead:
             state.view = state.checkpoints[grant.base].copy()
         if last and grant.absent != last.absent:
@@ -109,7 +218,7 @@ class MeshWorker(Worker):
         factors = self._programs.schedule.extract is not None and grant.kind != BlockKind.EXTRACT
         return partial(acting.perform, step.phase, turn, self._cell, factors)
 
-    def acted(self, answer: acting.Answer) -> tuple[Letters, int]:
+    def acted(self, answer: acting.Answer) -> tuple[Outgoing, int]:
         grant, view, step, bits = self.grant, self._view, self._step, self._bits
         cell, charged_block = self._cell, grant.block + self._runs_ahead
         if answer.beam is not None:
@@ -118,20 +227,20 @@ class MeshWorker(Worker):
         self.state.turns += answer.certified is not None
         self.state.uncertified += answer.certified is False
         empty = Data(grant.run, grant.block, step.index, self.state.hop + 1)
-        letters: Letters = {}
+        outgoing: Outgoing = {}
         if step.phase.gains:
-            letters = view.tell_gains(cell, step, empty, answer.logs, bits)
+            outgoing = view.tell_gains(cell, step, empty, answer.logs, bits)
             absent = sum(k in cell.victims for k in grant.absent)
-            told_all = len(letters) == len(cell.victims) - 1 - absent
-            view.shared = told_all and not any(data.gains_packed for data, _ in letters.values())
+            told_all = len(outgoing) == len(cell.victims) - 1 - absent
+            view.shared = told_all and not any(data.gains_packed for data, _ in outgoing.values())
         for to in step.values_to:
-            letters.setdefault(to, (empty, 0))
+            outgoing.setdefault(to, (empty, 0))
             if to in answer.values:
                 quantise = bits if step.phase.logs else None
-                letters[to] = view.add_values(to, letters[to], answer.values[to], quantise)
+                outgoing[to] = view.add_values(to, outgoing[to], answer.values[to], quantise)
         self.state.has_acted = True
         self._move_on()
-        return letters, charged_block
+        return outgoing, charged_block
 
     def numbers(self, to: int, message: Data | Report) -> Iterable[ArrayLike]:
         if not isinstance(message, Data):
@@ -194,11 +303,17 @@ class MeshWorker(Worker):
         return transmissions(self._job, self._me, self.state.checkpoints, finish)
 
     def drift(self, finish: Finish) -> float:
-        return max((view.drift for view in _kept(self.state.checkpoints, finish)), default=0.0)
+        return max(
+            (view.drift for view in _answer_checkpoints(self.state.checkpoints, finish)),
+            default=0.0,
+        )
 
     def solved(self, finish: Finish) -> list[Convergence]:
         states = map(
-            _state, _kept(self.state.checkpoints, finish) if self._programs.self_scored else ()
+            _state,
+            _answer_checkpoints(self.state.checkpoints, finish)
+            if self._programs.self_scored
+            else (),
         )
         solved = [Convergence(**state["solved"]) for state in states if "solved" in state]
         must_join = not (self._job.network.is_one_to_one or self._job.method.schedules_users)
@@ -252,7 +367,7 @@ def transmissions(
     job: Job, me: int, checkpoints: Mapping[int, View], finish: Finish
 ) -> list[Transmission]:
     """What a node sends in each slot, given the checkpoints that it has kept."""
-    views = _kept(checkpoints, finish)
+    views = _answer_checkpoints(checkpoints, finish)
     if not views or me < 0:
         return []
     if job.method.schedules_users:
@@ -265,7 +380,7 @@ def transmissions(
     return sent
 
 
-def _kept(checkpoints: Mapping[int, View], finish: Finish) -> list[View]:
+def _answer_checkpoints(checkpoints: Mapping[int, View], finish: Finish) -> list[View]:
     """The checkpoint of the answer in each slot."""
     if not all(block in checkpoints for block in finish.keep):
         return []

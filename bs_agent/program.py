@@ -109,8 +109,8 @@ class Neighbourhood:
         return tuple(int(node) for node in nodes if node != self.me and node not in self.absent)
 
 
-class Outline:
-    _last: ClassVar["Outline | None"] = None
+class RoundPlan:
+    _last: ClassVar["RoundPlan | None"] = None
 
     def __init__(self, schedule: Schedule, stations: int):
         self.schedule, self.gains = schedule, schedule.gains
@@ -127,7 +127,7 @@ class Outline:
                 self._phases_around[station].append(index)
 
     @classmethod
-    def of(cls, schedule: Schedule, stations: int) -> "Outline":
+    def of(cls, schedule: Schedule, stations: int) -> "RoundPlan":
         """A schedule of turns has K phases, so stations in one process that share it share this."""
         if cls._last is None or cls._last.schedule is not schedule or not schedule.round:
             cls._last = cls(schedule, stations)
@@ -153,7 +153,7 @@ def schedule_of(job: Job, method: Method) -> Schedule:
     name = class_name(job.settings.algorithm)
     try:
         schedule = method.schedule(job.stations)
-        problem = _flaw(schedule, job.stations) if job.method.custom else None
+        problem = _flaw_in(schedule, job.stations) if job.method.custom else None
     except Exception as error:  # a user's code may raise anything
         raise InputError(f"the schedule of {name} failed: {explain(error)}") from None
     if problem:
@@ -165,7 +165,7 @@ def schedule_of(job: Job, method: Method) -> Schedule:
     return schedule
 
 
-def _flaw(schedule: object, stations: int) -> str | None:
+def _flaw_in(schedule: object, stations: int) -> str | None:
     if not isinstance(schedule, Schedule):
         return "schedule() must return a cobeam.Schedule"
     if schedule.guard not in ("none", "damp", "thin"):
@@ -216,8 +216,8 @@ class Programs:
 
     def __init__(self, job: Job, method: Method):
         self._job, self._method = job, method
-        self.outline = Outline.of(schedule_of(job, method), job.stations)
-        self.schedule = self.outline.schedule
+        self.plan = RoundPlan.of(schedule_of(job, method), job.stations)
+        self.schedule = self.plan.schedule
         self.self_scored = isinstance(method, SelfScored) and not job.method.custom
         self._last: tuple[object, Program] | None = None
 
@@ -235,7 +235,7 @@ class Programs:
                 linked = near = replace(linked, interferers=cell.interferers, victims=cell.victims)
             if chosen:
                 near = replace(linked, interferers=set(chosen[0]), victims=set(chosen[1]))
-            if self.outline.round and grant.kind in (BlockKind.OPEN, BlockKind.ROUND):
+            if self.plan.round and grant.kind in (BlockKind.OPEN, BlockKind.ROUND):
                 self._last = key, self._with_rounds(grant, ran_ahead, linked, near)
             else:
                 steps = self._other_steps(grant, linked)
@@ -246,16 +246,16 @@ class Programs:
         self, grant: Grant, ran_ahead: bool, linked: Neighbourhood, near: Neighbourhood
     ) -> Program:
         """A round, or the opening before the first."""
-        ahead, opening, outline = self.schedule.ahead, self.schedule.opening, self.outline
+        ahead, opening, plan = self.schedule.ahead, self.schedule.opening, self.plan
         if grant.kind == BlockKind.ROUND:
             first = ahead if ran_ahead else 0
-            phases = [(n, phase) for n, phase in outline.round_near(near.members) if n >= first]
-            steps, next_index = near.steps(phases, grant.movers), len(outline.round)
+            phases = [(n, phase) for n, phase in plan.round_near(near.members) if n >= first]
+            steps, next_index = near.steps(phases, grant.movers), len(plan.round)
         else:
-            steps = linked.steps([(0, Phase(self._begin, gains=outline.gains))])
+            steps = linked.steps([(0, Phase(self._begin, gains=plan.gains))])
             steps += near.steps(enumerate(opening, 1))
             next_index = 1 + len(opening)
-        next_round = outline.round[:ahead] if all_move(grant) else []
+        next_round = plan.round[:ahead] if all_move(grant) else []
         report_at = len(steps)
         if ahead and steps and not steps[-1].phase.gains:
             # The last values change no rate, so the report need not wait for them.
@@ -272,7 +272,7 @@ class Programs:
             tell, rate = tell_ray_gains, rate_with_rays
             return linked.reversed().steps([(0, Phase(tell, to="all")), (1, Phase(rate))])
         if kind == BlockKind.EXTRACT:
-            phases = [Phase(self.schedule.extract, [i], gains=self.outline.gains) for i in movers]
+            phases = [Phase(self.schedule.extract, [i], gains=self.plan.gains) for i in movers]
         elif kind == BlockKind.CLOSE:
             phases = [Phase(movers=movers, gains="column")]
         elif self._job.method.schedules_users:

@@ -174,7 +174,7 @@ class Station:
         self.mode = Mode.JOINING
         self._job, self._row, self._address = job, row, address
         self._method, self._code, self._secured = method, code, secured
-        self._take_up(storage.unpack(saved, StationState) if saved else None)
+        self._load_state(storage.unpack(saved, StationState) if saved else None)
         self._pause: m.Finish | None = None  # from a coordinator that stopped, and may come back
         self._bye: m.Bye | None = None
         self._failure: m.Failure | None = None
@@ -182,7 +182,7 @@ class Station:
         self._entered_at = self._heard_at = self._asked_at = 0.0
         self._leave_at = math.inf
 
-    def _take_up(self, saved: StationState | None) -> None:
+    def _load_state(self, saved: StationState | None) -> None:
         """Go on from a saved state, or from nothing."""
         job = self._job
         blank = HubWorkerState() if job.method.has_hub else MeshWorkerState()
@@ -315,7 +315,7 @@ class Station:
         if len(welcome.addresses) != len(peers) or not welcome.run:
             raise m.ProtocolError("the roster does not fit the job")
         if self.run and welcome.run != self.run:  # what was saved belongs to an earlier run
-            self._take_up(None)
+            self._load_state(None)
         self.state.run, self._heard_at = welcome.run, now
         self._outbox.metered = welcome.metered
         self.state.order = self.state.order or self._job.first_grant(self.run)
@@ -403,11 +403,11 @@ class Station:
 
     def _tell(self, now: float, answer: object) -> list[Effect]:
         sends: list[Effect] = []
-        letters, block = self.worker.acted(answer)
+        outgoing, block = self.worker.acted(answer)
         traces = self._job.settings.trace
         # Each begins with the station after itself, or all would queue at one receiver's line.
-        for to in sorted(letters, key=lambda to: (to < self.me, to)):
-            data, count = letters[to]
+        for to in sorted(outgoing, key=lambda to: (to < self.me, to)):
+            data, count = outgoing[to]
             self.mailbox.file(to, data, count)
             numbers = partial(self.worker.numbers, to, data) if traces else None
             sends.append(self._outbox.send(now, to, data, block, count, numbers))

@@ -12,9 +12,11 @@ from typing import Any
 from msgspec import Struct
 from numpy.typing import ArrayLike
 
-from bs_agent.view import Letters
 from cobeam_maths.slots import Convergence, Transmission
 from protocol.messages import Data, Finish, Grant, ProtocolError, Report
+
+Outgoing = dict[int, tuple[Data, int]]
+"""Each receiver's message, with its count of values."""
 
 
 class Need(Enum):
@@ -70,7 +72,7 @@ class Worker(ABC):
         """The current act, as a function that touches nothing here. It may give a Fault."""
 
     @abstractmethod
-    def acted(self, answer: Any) -> tuple[Letters, int]:
+    def acted(self, answer: Any) -> tuple[Outgoing, int]:
         """Take the act's answer. Say what to send, and which block's traffic that is."""
 
     def hear(self, data: Data) -> None:

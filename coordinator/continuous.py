@@ -15,7 +15,7 @@ from msgspec import Struct, field
 from cobeam_base import records
 from cobeam_base.stop import Stop
 from coordinator.machine import Coordinator
-from coordinator.record import Ending, Glance
+from coordinator.record import Ending, RunStatus
 from coordinator.roster import Presence, Refused, Roster
 from coordinator.sequencer import Promises
 from protocol import messages as m
@@ -69,7 +69,7 @@ class ContinuousState(Struct):
 
 
 @dataclass
-class _Try:
+class _OpenAttempt:
     attempt: Attempt
     coordinator: Coordinator
     opening: m.Epoch
@@ -94,14 +94,14 @@ class ContinuousCoordinator:
         self._job, self._run, self._secured = job, run, secured
         self._roster = Roster(job, code, {})
         self._statuses: dict[int, m.Status] = {}  # of the agents that are not lost
-        self._try: _Try | None = None
+        self._open: _OpenAttempt | None = None
         self._attempts = self.last.attempt
         self._left_out: dict[int, tuple[float, bytes | None]] = {}  # until when, or which row goes
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
         self._failed: tuple[float, object] = (-math.inf, None)  # until when, and with what
         self._told: dict[Notice, float] = {}
         self._metered = metered
-        self._counting: _Try | None = None  # if metered: the newest, even once it has ended
+        self._counting: _OpenAttempt | None = None  # if metered: the newest, even once it has ended
         self._sent_earlier: dict[int, Totals] = {}
         self._ticked_at = self._gather_until = math.nan
 
@@ -121,7 +121,7 @@ class ContinuousCoordinator:
         except (Refused, m.VersionError) as error:
             refusal = Send(origin.node, m.encode(m.Refusal(str(error))), now, origin.process)
             notice = Notice(f"refused a process: {error}", NoticeKind.REFUSED, origin.node)
-            return [*self._seldom(now, notice), refusal]
+            return [*self._tell_seldom(now, notice), refusal]
         except m.ProtocolError:
             return []
 
@@ -133,12 +133,12 @@ class ContinuousCoordinator:
         effects: list[Effect] = []
         for node in [node for node in self._statuses if now - heard_at[node] > silence_s]:
             effects += self._lose(node)
-        if self._try:
-            effects += self._try.attempt.tick(now)
+        if self._open:
+            effects += self._open.attempt.tick(now)
         return effects + self._advance(now)
 
     def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
-        effects = self._try.attempt.solved(now, tag, answer, took) if self._try else []
+        effects = self._open.attempt.solved(now, tag, answer, took) if self._open else []
         return effects + self._advance(now)
 
     def interrupt(self, now: float) -> list[Effect]:
@@ -147,7 +147,7 @@ class ContinuousCoordinator:
     def saved(self) -> bytes:
         return storage.pack(self.state)
 
-    def glance(self) -> Glance:
+    def status(self) -> RunStatus:
         """Its traffic is that of the attempts since this process began."""
         last, heard_at = self.last, self._roster.heard_at
         silent_s = self._roster.silent_s(self._ticked_at)
@@ -157,9 +157,9 @@ class ContinuousCoordinator:
             presence[node] = self._roster.presence(silent_s[node])
             if not self._may_take_part(self._ticked_at, node):
                 presence[node] = Presence.LEFT_OUT
-        sequencer = self._try.coordinator.sequencer if self._try else None
-        return Glance(
-            phase="solving" if self._try else "idle" if last.epoch else "joining",
+        sequencer = self._open.coordinator.sequencer if self._open else None
+        return RunStatus(
+            phase="solving" if self._open else "idle" if last.epoch else "joining",
             promises=Promises(np.array(last.rates), last.utility) if last.epoch else None,
             presence=presence,
             silent_s=silent_s,
@@ -183,9 +183,9 @@ class ContinuousCoordinator:
         self._roster.heard_at[origin.node] = now
         if isinstance(message, m.Status):
             return self._note(now, origin.node, message)
-        if isinstance(message, m.Within) and self._try:
-            inner = self._try.coordinator
-            effects = self._try.attempt.receive(now, origin, message)
+        if isinstance(message, m.Within) and self._open:
+            inner = self._open.coordinator
+            effects = self._open.attempt.receive(now, origin, message)
             if inner.ending and inner.ending.cause is Stop.METHOD_FAILED:  # so this was a Failure
                 return self._give_up(now, inner.ending, failed=origin.node)
             return effects
@@ -199,8 +199,8 @@ class ContinuousCoordinator:
         effects: list[Effect] = [Notice.joined(node, is_known)]
         self._statuses.pop(node, None)
         self._left_out.pop(node, None)
-        if self._try and node in self._try.agents:
-            self._try = None
+        if self._open and node in self._open.agents:
+            self._open = None
             if node in self._restarted:  # it may die in every epoch, and must not stop the others
                 effects += self._leave_out(now, node, f"{describe(node)} keeps restarting")
             self._restarted.add(node)
@@ -218,8 +218,8 @@ class ContinuousCoordinator:
             self.state.gains[node], self._rows[node] = status.gains, status.row
         self._statuses[node] = status
         self._attempts = max(self._attempts, status.attempt)
-        if self._try and node in self._try.agents and status.attempt < self._try.attempt.number:
-            return [self._send(now, node, self._try.opening)]
+        if self._open and node in self._open.agents and status.attempt < self._open.attempt.number:
+            return [self._send(now, node, self._open.opening)]
         return [self._send(now, node, self._publication(node))]
 
     def _publication(self, node: int) -> m.Publish:
@@ -227,16 +227,16 @@ class ContinuousCoordinator:
         return m.Publish(0 if node in last.absent else last.attempt, last.epoch, last.stop)
 
     def _advance(self, now: float) -> list[Effect]:
-        if self._try is None:
+        if self._open is None:
             return self._begin(now)
-        inner, number = self._try.coordinator, self._try.attempt.number
+        inner, number = self._open.coordinator, self._open.attempt.number
         if ending := inner.ending:
             return self._give_up(now, ending)
         if inner.record is None:
             return []
-        statuses = [self._statuses[node] for node in self._try.agents]
+        statuses = [self._statuses[node] for node in self._open.agents]
         if all(status.ready and status.attempt == number for status in statuses):
-            return self._publish(now, self._try)
+            return self._publish(now, self._open)
         return []
 
     def _begin(self, now: float) -> list[Effect]:
@@ -264,9 +264,9 @@ class ContinuousCoordinator:
         subnetwork = Subnetwork(job, opening)
         inner = Coordinator(subnetwork.job, self._run, secured=self._secured, metered=self._metered)
         attempt = Attempt(self._attempts, subnetwork, inner)
-        self._try = _Try(attempt, inner, opening, sorted(present), dict(self._rows), now)
+        self._open = _OpenAttempt(attempt, inner, opening, sorted(present), dict(self._rows), now)
         if self._metered:
-            self._sent_earlier, self._counting = self._sent(), self._try
+            self._sent_earlier, self._counting = self._sent(), self._open
         return [*attempt.start(now), *(self._send(now, node, opening) for node in present)]
 
     def _has_yet_to_publish(self, node: int) -> bool:
@@ -287,7 +287,7 @@ class ContinuousCoordinator:
             )
         return rest
 
-    def _publish(self, now: float, done: _Try) -> list[Effect]:
+    def _publish(self, now: float, done: _OpenAttempt) -> list[Effect]:
         assert done.coordinator.record is not None
         outcome = done.coordinator.record.outcome
         rates = np.zeros(self._job.network.users)
@@ -305,22 +305,22 @@ class ContinuousCoordinator:
             warm=done.opening.warm,
             seconds=now - done.began,
         )
-        self._try = None
+        self._open = None
         self._restarted.clear()
         return [Save(True), *(self._send(now, n, self._publication(n)) for n in done.agents)]
 
     def _lose(self, node: int) -> list[Effect]:
         del self._statuses[node], self._roster.members[node]
-        if self._try and node in self._try.agents:
-            self._try = None
+        if self._open and node in self._open.agents:
+            self._open = None
         outcome = "no epoch can begin" if node == CENTRE else "the others go on"
         silence = f"{describe(node)} has been silent for {self._job.silence_s:.3g} s"
         return [Notice(f"{silence}; {outcome} until it returns", NoticeKind.LOST, node)]
 
     def _give_up(self, now: float, ending: Ending, failed: int | None = None) -> list[Effect]:
         """Drop an attempt that its own coordinator has ended, and see that the next one differs."""
-        assert self._try is not None
-        dropped, self._try = self._try, None
+        assert self._open is not None
+        dropped, self._open = self._open, None
         subnetwork = dropped.attempt.subnetwork
         reason = ending.reason
         if failed is not None and failed != CENTRE:
@@ -332,18 +332,18 @@ class ContinuousCoordinator:
             return self._leave_out(now, node, reason)  # it answers, but a peer cannot hear it
         self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
         text = f"an epoch failed, so the last beams stay: {reason}"
-        return self._seldom(now, Notice(text, NoticeKind.EPOCH_FAILED))
+        return self._tell_seldom(now, Notice(text, NoticeKind.EPOCH_FAILED))
 
     def _leave_out(self, now: float, node: int, why: str, row: bytes | None = None) -> list[Effect]:
         """For a while, or until it has another row than `row`."""
         self._left_out[node] = self._after_a_rest(now), row
         text = f"{describe(node)} is left out for now: {why}"
-        return self._seldom(now, Notice(text, NoticeKind.LEFT_OUT, node))
+        return self._tell_seldom(now, Notice(text, NoticeKind.LEFT_OUT, node))
 
     def _after_a_rest(self, now: float) -> float:
         return now + _REST_DEADLINES * self._job.silence_s
 
-    def _seldom(self, now: float, notice: Notice) -> list[Effect]:
+    def _tell_seldom(self, now: float, notice: Notice) -> list[Effect]:
         """A notice that could otherwise come with every row."""
         self._told = {told: until for told, until in self._told.items() if now < until}
         if notice in self._told or len(self._told) >= _MOST_NOTICES:

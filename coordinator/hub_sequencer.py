@@ -20,7 +20,7 @@ from protocol.runtime import storage
 from protocol.runtime.effects import Progress
 
 
-class Advanced(NamedTuple):
+class HubRound(NamedTuple):
     """A hub after a round."""
 
     hub: Hub
@@ -86,24 +86,24 @@ class HubSequencer(Sequencer):
         self.state.held[station] = []
         return True
 
-    def work(self, reports: Mapping[int, Report]) -> Callable[[], Advanced | Exception]:
+    def work(self, reports: Mapping[int, Report]) -> Callable[[], HubRound | Exception]:
         """The hub's round, as a function that touches nothing of this object."""
         hub, self._hub = self.hub, None
         hop = max(report.hop for report in reports.values())
         heard = [reports[k].values if k in reports else None for k in range(self._job.stations)]
 
-        def advance() -> Advanced | Exception:
+        def advance() -> HubRound | Exception:
             try:
                 answers = hub.advance(heard)
-                return Advanced(hub, storage.dumps(hub.saved()), answers, hop)
+                return HubRound(hub, storage.dumps(hub.saved()), answers, hop)
             except Exception as error:  # the run then ends with the promises that it has
                 return error
 
         return advance
 
-    def conclude(self, elapsed: float, advanced: Advanced) -> bool:
+    def conclude(self, elapsed: float, hub_round: HubRound) -> bool:
         """Take the hub back from its round. False means that the run is over."""
-        self._hub, self.state.hub, answers, self.state.hop = advanced
+        self._hub, self.state.hub, answers, self.state.hop = hub_round
         self._choice, self.state.has_ended = None, answers is None
         self.state.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
         self._promises = Promises(np.array(self._hub.rates), self._hub.utility)

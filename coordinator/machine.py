@@ -9,9 +9,9 @@ from msgspec import Struct, field, structs
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import HubMethod
 from coordinator import record
-from coordinator.hub_sequencer import Advanced, HubSequencer, HubSequencerState
+from coordinator.hub_sequencer import HubRound, HubSequencer, HubSequencerState
 from coordinator.mesh_sequencer import MeshSequencer, MeshSequencerState
-from coordinator.record import Account, Ending, Glance, Record
+from coordinator.record import Account, Ending, Record, RunStatus
 from coordinator.roster import Member, Presence, Refused, Roster
 from coordinator.sequencer import Promises, Sequencer
 from protocol import messages as m
@@ -75,7 +75,7 @@ class Coordinator:
     ):
         """`code` names the release, with which every Join's `code` must begin.
 
-        `metered` has the stations tell their traffic as they go, for `glance`.
+        `metered` has the stations tell their traffic as they go, for `status`.
         """
         self.resumable = False
         """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
@@ -170,7 +170,7 @@ class Coordinator:
         self._solves.append(self._outbox.note_solve(now, took))
         if self.mode is not Mode.SOLVING or not isinstance(self.sequencer, HubSequencer):
             return []
-        if not isinstance(answer, Advanced):
+        if not isinstance(answer, HubRound):
             reason = f"the hub failed in round {tag[0]}: {type(answer).__name__}: {answer}"
             return self._cut_short(now, Ending(Stop.METHOD_FAILED, reason))
         return saving(self._go_on(now, self.sequencer.conclude(now - self.state.joined_at, answer)))
@@ -207,7 +207,7 @@ class Coordinator:
         final = {node: account.ledger.totals for node, account in self.state.accounts.items()}
         return self._totals | final | {COORDINATOR: self.state.ledger.totals}
 
-    def glance(self) -> Glance:
+    def status(self) -> RunStatus:
         """Silences are as of the last tick, so a driver that never ticks has nobody late."""
         sequencer, ending = self.sequencer, self.ending
         silences = self._roster.silent_s(self._ticked_at).items()
@@ -220,7 +220,7 @@ class Coordinator:
         if self.record:
             outcome = self.record.outcome
             phase, promises = outcome.stop, Promises(outcome.rates, outcome.utility)
-        return Glance(
+        return RunStatus(
             phase=ending.cause if ending else phase,
             promises=promises,
             presence=presence,

@@ -24,7 +24,7 @@ from protocol.runtime.effects import Progress
 
 
 @dataclass(kw_only=True)
-class Consistent(Convergence):
+class ConsistentState(Convergence):
     """A block after which every beam was a vector and every gain was known."""
 
     block: int
@@ -59,13 +59,13 @@ class MeshSequencerState(SequencerState):
     """That of the start under way, once it is needed."""
     opening_rates: list[float] | None = None
     """Those of the first start's beams, in the first slot."""
-    finished: list[Consistent] = field(default_factory=list)
+    finished: list[ConsistentState] = field(default_factory=list)
     """The answer of each earlier slot."""
-    best: Consistent | None = None
+    best: ConsistentState | None = None
     """Of this slot's starts that have ended."""
-    latest: Consistent | None = None
+    latest: ConsistentState | None = None
     """Of the start under way."""
-    opening: Consistent | None = None
+    opening: ConsistentState | None = None
     """That start's first, on which a built-in method falls back."""
     unrated: list[int] = field(default_factory=list)
     """Lost stations whose users' rates nobody knows."""
@@ -81,7 +81,7 @@ class MeshSequencer(Sequencer):
         self._movers = frozenset(state.grant.movers or ())
 
     @property
-    def _answer(self) -> Consistent | None:
+    def _answer(self) -> ConsistentState | None:
         """What this slot gives if the run ends now."""
         latest, opening = self.state.latest, self.state.opening
         if latest and opening:
@@ -93,7 +93,7 @@ class MeshSequencer(Sequencer):
         return max(states, key=lambda state: state.utility, default=None)
 
     @property
-    def _answers(self) -> list[Consistent]:
+    def _answers(self) -> list[ConsistentState]:
         return [*self.state.finished, self._answer] if self._answer else self.state.finished
 
     def grant_for(self, node: int) -> Grant:
@@ -142,7 +142,7 @@ class MeshSequencer(Sequencer):
             self.state.opening = self.state.latest
         if verdict and self._guard:
             return self._round(verdict)
-        return self._wind_up()
+        return self._end_start()
 
     def hold(self, station: int) -> bool:
         """Go on from the last consistent state with its beam fixed. In later slots it is silent."""
@@ -186,9 +186,11 @@ class MeshSequencer(Sequencer):
         promises = [cautious.get(k, 0.0) for k in range(len(rates))] if cautious else None
         self.state.latest = self._consistent(rates, promises)
 
-    def _consistent(self, rates: list[float], cautious_rates: list[float] | None) -> Consistent:
+    def _consistent(
+        self, rates: list[float], cautious_rates: list[float] | None
+    ) -> ConsistentState:
         start, referee = self.state.start, self._referee
-        return Consistent(
+        return ConsistentState(
             block=start.accepted,
             rates=rates,
             utility=float(mean_rate(rates, referee.weights, self._job.settings.beta)),
@@ -200,7 +202,7 @@ class MeshSequencer(Sequencer):
             cautious_rates=cautious_rates,
         )
 
-    def _wind_up(self) -> bool:
+    def _end_start(self) -> bool:
         """After a start's last round: make its state consistent, then begin the next start."""
         start, kind = self.state.start, self.grant.kind
         if start.factors and kind not in (BlockKind.EXTRACT, BlockKind.CLOSE):
@@ -286,10 +288,12 @@ class MeshSequencer(Sequencer):
     ) -> Outcome:
         job, network, weights = self._job, self._job.network, self._weights
         if job.method.schedules_users:
-            outcome = self._scheduled(sent, weights)
+            outcome = self._outcome_of_slots(sent, weights)
             return replace(outcome, **solved[0].convergence()) if solved else outcome
         nothing = [0.0] * job.stations
-        silence = Consistent([0.0], Stop.MAX_ROUNDS, block=-1, rates=nothing, utility=0.0, marks=[])
+        silence = ConsistentState(
+            [0.0], Stop.MAX_ROUNDS, block=-1, rates=nothing, utility=0.0, marks=[]
+        )
         states = self._answers + [silence] * (len(job.problems) - len(self._answers))
         outcomes = [
             Outcome(
@@ -304,7 +308,7 @@ class MeshSequencer(Sequencer):
             outcomes[slot] = replace(outcomes[slot], **at_one_node.convergence())
         return join_slots(outcomes, network, weights, job.settings.beta)
 
-    def _scheduled(
+    def _outcome_of_slots(
         self, sent: Mapping[int, Sequence[Transmission]], weights: np.ndarray
     ) -> Outcome:
         """Only the stations know this schedule, so the users of a lost one are promised nothing."""

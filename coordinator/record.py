@@ -21,7 +21,7 @@ from protocol.outbox import TRACE_COLUMNS, Outbox
 
 
 @dataclass(frozen=True, kw_only=True)
-class Glance:
+class RunStatus:
     """How a run stands at one moment. A monitor sees only this."""
 
     phase: str

@@ -35,9 +35,11 @@ class Subnetwork:
         settings = replace(
             job.settings, warm_start=epoch.warm, on_loss="stop", join_deadline=job.silence_s
         )
-        self.job = replace(job, settings=settings, **(self._reduced(job) if epoch.absent else {}))
+        self.job = replace(
+            job, settings=settings, **(self._fields_of_those_present(job) if epoch.absent else {})
+        )
 
-    def _reduced(self, job: Job) -> dict[str, Any]:
+    def _fields_of_those_present(self, job: Job) -> dict[str, Any]:
         network, stations, users = job.network, self.stations, self.users
         kept = np.isin(network.link_station, stations) & np.isin(network.link_user, users)
         weights = np.array(job.weights)[users]
@@ -99,7 +101,7 @@ class Attempt:
             return []
         return self._outward(self._machine.solved(now, tag[1:], answer, took))
 
-    def _renumbered(self, note: Data) -> Data:
+    def _renumber_note(self, note: Data) -> Data:
         """A line of the message log, with its attempt and the deployment's numbers for stations."""
         ends = {end: note[end] for end in ("sender", "receiver") if isinstance(note[end], int)}
         stations = {end: self.subnetwork.outer(node) for end, node in ends.items()}
@@ -111,7 +113,7 @@ class Attempt:
             match effect:
                 case Send():
                     frame = m.encode(m.Within(self.number, effect.frame))
-                    note = effect.note and self._renumbered(effect.note)
+                    note = effect.note and self._renumber_note(effect.note)
                     passed.append(replace(effect, to=outer(effect.to), frame=frame, note=note))
                 case Solve():
                     passed.append(replace(effect, tag=(self.number, *effect.tag)))

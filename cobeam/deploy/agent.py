@@ -12,10 +12,10 @@ import time
 from pathlib import Path
 from typing import NoReturn
 
-from bs_agent.catalogue import load_class, method_for
 from bs_agent.continuous import ContinuousStation, Publication
 from bs_agent.process import exit_now, serve
 from bs_agent.station import Station
+from bs_agent.user_methods import load_class, method_for
 from cobeam.deploy.role import (
     BEAM_FILE,
     ENDED,
@@ -35,13 +35,12 @@ from cobeam_base.files import WriteError, check_writable, write_atomic
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import Method
 from protocol.messages import FINISHED
-from protocol.nodes import CENTRE, describe
+from protocol.nodes import CENTRE, describe, join_address, split_address
 from protocol.runtime import storage
-from protocol.runtime.addresses import join_address, split_address
 from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
 from protocol.runtime.message_log import rolling_log
-from protocol.runtime.signals import interrupts, until_saved
-from protocol.runtime.state import StateNotSaved
+from protocol.runtime.storage import StateNotSaved
+from protocol.runtime.system import interrupts, until_saved
 from protocol.settings import class_name, is_custom
 from scenarios.rows import StationRow, read_row
 

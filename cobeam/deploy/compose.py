@@ -38,8 +38,7 @@ from cobeam_base.locks import is_locked
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
-from protocol.nodes import COORDINATOR
-from protocol.runtime.addresses import is_literal, is_loopback, join_address, split_address
+from protocol.nodes import COORDINATOR, is_literal, is_loopback, join_address, split_address
 from scenarios.opening import demo, load
 
 USER_ID = 10001

@@ -30,7 +30,7 @@ from coordinator.machine import Coordinator
 from coordinator.process import serve
 from protocol.runtime.effects import Notice, Progress, Save, Show
 from protocol.runtime.loop import new_run_tag
-from protocol.runtime.message_log import begun_log, check_rolling, rolling_log
+from protocol.runtime.message_log import check_rolling, rolling_log, start_log
 from protocol.runtime.transport import Transport
 
 C = TypeVar("C", Coordinator, ContinuousCoordinator)
@@ -80,7 +80,7 @@ class DeployedCoordinator:
                 machine.resumable = number != signal.SIGINT
 
         with folder.lock():
-            begun_log(self._trace)  # an earlier run's values must not be taken for this one's
+            start_log(self._trace)  # an earlier run's values must not be taken for this one's
             store = folder.state_file(code_digest())
             saved = store.load()
             machine = self._machine(Coordinator, saved)

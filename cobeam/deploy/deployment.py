@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bs_agent.own_files import own_files
 from bs_agent.process import Addresses
+from bs_agent.user_methods import own_files
 from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE, ROLE_FILE, ROW_FILE, Role, name_of
 from cobeam.running.run import prepare, run
 from cobeam_base import values
@@ -22,8 +22,7 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable, write_atomic
 from protocol.job import Job
-from protocol.nodes import label
-from protocol.runtime.addresses import split_address
+from protocol.nodes import label, split_address
 from protocol.runtime.message_log import check_rolling
 from scenarios.scenario import Scenario
 

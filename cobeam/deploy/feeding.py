@@ -23,7 +23,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.reading import read_toml
-from protocol.runtime.signals import interrupts
+from protocol.runtime.system import interrupts
 from scenarios import covariance
 from scenarios.opening import load
 from scenarios.rows import StationRow, checked_row, read_row

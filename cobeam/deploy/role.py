@@ -24,11 +24,18 @@ from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import WriteError, write_atomic
 from cobeam_base.locks import locked
 from protocol.job import Job
-from protocol.nodes import COORDINATOR, ROLES, describe, label
-from protocol.runtime.addresses import is_loopback, is_wildcard, split_address
-from protocol.runtime.keys import Keyring
-from protocol.runtime.message_log import MessageLog, begun_log
-from protocol.runtime.state import StateFile
+from protocol.nodes import (
+    COORDINATOR,
+    ROLES,
+    Keyring,
+    describe,
+    is_loopback,
+    is_wildcard,
+    label,
+    split_address,
+)
+from protocol.runtime.message_log import MessageLog, start_log
+from protocol.runtime.storage import StateFile
 from scenarios.rows import StationRow
 
 ROLE_FILE = "role.json"
@@ -241,7 +248,7 @@ class RoleFolder:
         """Where the role writes what it sends in one run, if the deployment keeps a trace."""
         if not self.role.job.settings.trace:
             return None
-        return MessageLog(self.path / LOG_FILE) if resumes else begun_log(self.path / LOG_FILE)
+        return MessageLog(self.path / LOG_FILE) if resumes else start_log(self.path / LOG_FILE)
 
     def has_ended(self) -> bool:
         """Whether the folder's only run is over. If it failed, that error is raised again."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.values import listed
-from coordinator.record import Glance
+from coordinator.record import RunStatus
 from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 from protocol.job import Job
@@ -37,7 +37,7 @@ _LONGEST_PERIOD_S = 5.0  # as one snapshot may be charged for a whole garbage co
 
 
 class Watched(Protocol):
-    def glance(self) -> Glance: ...
+    def status(self) -> RunStatus: ...
 
 
 Watch = Callable[[Watched], None]
@@ -134,24 +134,24 @@ class RunMonitor:
             return
         now, spent_s = time.monotonic(), time.thread_time()
         with self._server.contain_faults():
-            self._server.snapshot = self._snapshot(now, self._machine.glance())
+            self._server.snapshot = self._snapshot(now, self._machine.status())
         cost_s = time.thread_time() - spent_s
         self._affordable_at = now + min(cost_s / _CPU_SHARE, _LONGEST_PERIOD_S)
         self._due_at = max(self._affordable_at, now + _PERIOD_S)
 
-    def _snapshot(self, now: float, glance: Glance) -> Snapshot:
+    def _snapshot(self, now: float, status: RunStatus) -> Snapshot:
         last, elapsed = self._server.snapshot, now - self._began
-        rates, utility = glance.promises or (None, None)
-        sent = Totals(*map(sum, zip(*glance.sent.values(), strict=True)))
+        rates, utility = status.promises or (None, None)
+        sent = Totals(*map(sum, zip(*status.sent.values(), strict=True)))
         if sent.bytes != self._bytes[-1][1]:
             self._bytes.append((elapsed, sent.bytes))
-        counts = {"round": glance.round}
-        if glance.epoch is not None:
-            counts = {"epoch": glance.epoch, **counts}
-            if utility is not None and glance.epoch != self._epoch:
+        counts = {"round": status.round}
+        if status.epoch is not None:
+            counts = {"epoch": status.epoch, **counts}
+            if utility is not None and status.epoch != self._epoch:
                 self._utilities.append((elapsed, utility))
-            self._epoch = glance.epoch
-        self._note_changes(elapsed, last, glance)
+            self._epoch = status.epoch
+        self._note_changes(elapsed, last, status)
         figures = replace(
             last.schemes[0],
             rates=rates,
@@ -162,20 +162,20 @@ class RunMonitor:
         )
         return replace(
             last,
-            phase=glance.phase,
+            phase=status.phase,
             schemes=[figures],
             taken_at=now,
             counts=counts,
-            presence=glance.presence,
-            silent_s=glance.silent_s,
-            waits_for=glance.waits_for,
-            sent=glance.sent,
+            presence=status.presence,
+            silent_s=status.silent_s,
+            waits_for=status.waits_for,
+            sent=status.sent,
             events=tuple(self._events),
         )
 
-    def _note_changes(self, elapsed: float, last: Snapshot, glance: Glance) -> None:
+    def _note_changes(self, elapsed: float, last: Snapshot, status: RunStatus) -> None:
         changes: dict[str, list[int]] = {}
-        for node, presence in glance.presence.items():
+        for node, presence in status.presence.items():
             before = last.presence[node]
             if presence is not before:
                 arrival = "joined" if before is Presence.AWAITED else "back"

@@ -12,8 +12,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NoReturn
 
-from protocol.runtime.limits import require_processes
-from protocol.runtime.signals import interrupts
+from protocol.runtime.system import interrupts, require_processes
 
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"

@@ -8,7 +8,7 @@ import types
 from collections.abc import Iterator
 from pathlib import Path
 
-from bs_agent.own_files import own_files, sources_of
+from bs_agent.user_methods import own_files, sources_of
 from cobeam_base.version import VERSION
 
 _IN_A_RUN = ("cobeam_maths", "bs_agent", "coordinator", "protocol")

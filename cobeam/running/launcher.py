@@ -5,8 +5,8 @@ import socket
 import threading
 from collections.abc import Sequence
 
-from bs_agent.portable import pack
 from bs_agent.process import Addresses, Orders, Parcel, parcels, send
+from bs_agent.user_methods import pack
 from cobeam.monitor.hooks import Hooks
 from cobeam.running.children import ONE_THREAD, Child, python_command, reap
 from cobeam_base.errors import RunError

@@ -10,14 +10,14 @@ import time
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from bs_agent.catalogue import MethodClass, method_for
 from bs_agent.station import Station
+from bs_agent.user_methods import MethodClass, method_for
 from cobeam.monitor.hooks import Watch
 from cobeam_base.errors import RunError
 from coordinator.machine import Coordinator
-from protocol.backhaul.wire import ADDRESS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
+from protocol.outbox import ADDRESS
 from protocol.runtime.effects import (
     Effect,
     Exit,
@@ -30,7 +30,7 @@ from protocol.runtime.effects import (
     Solve,
 )
 from protocol.runtime.message_log import MessageLog
-from protocol.runtime.signals import interrupts
+from protocol.runtime.system import interrupts
 from scenarios.rows import StationRow
 
 _RUN_TAG = 2**31  # as long as a real run's tag, so that both drivers count the same bytes

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from bs_agent.catalogue import load_class, method_for
 from bs_agent.program import schedule_of
+from bs_agent.user_methods import load_class, method_for
 from cobeam.checking import scoring
 from cobeam.monitor.hooks import Watch, monitored
 from cobeam.results.result import Result
@@ -26,8 +26,8 @@ from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.runtime.effects import Notice, Progress, Show
-from protocol.runtime.message_log import begun_log
-from protocol.runtime.signals import until_saved
+from protocol.runtime.message_log import start_log
+from protocol.runtime.system import until_saved
 from protocol.settings import Settings, class_name, is_custom
 from scenarios.limits import fits_dense
 from scenarios.opening import example
@@ -106,7 +106,7 @@ def execute(
     job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     checkpoints: dict[int, bytes] = {}
     with monitored(monitor, job, show, scenario) as hooks:
-        log, hooks = begun_log(trace), hooks._replace(watch=hooks.watch or watch)
+        log, hooks = start_log(trace), hooks._replace(watch=hooks.watch or watch)
         if in_process:
             machine = MemoryNetwork(job, rows, custom, hooks.show, log, hooks.watch).run()
         else:

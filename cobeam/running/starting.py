@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bs_agent.cell import with_warm_start
+from bs_agent.acting import with_warm_start
 from cobeam.checking import given, scoring
 from cobeam_base.caveats import Caveat
 from cobeam_maths.methods.registry import Entry

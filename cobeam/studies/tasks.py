@@ -14,7 +14,7 @@ from functools import cache
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from bs_agent.portable import pack, unpack
+from bs_agent.user_methods import pack, unpack
 from cobeam.results.result import Result
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import Algorithm, prepare, resolve, run

@@ -144,8 +144,8 @@ class _Solver:
         self._answers: queue.SimpleQueue[tuple[tuple[int, ...], object, float]] = (
             queue.SimpleQueue()
         )
-        self._bell, self._rope = os.pipe()
-        transport.watch(self._bell)
+        self._read_end, self._write_end = os.pipe()
+        transport.watch(self._read_end)
         # Python asks a thread for its lock only after a whole interval without any release. A solve
         # that lets go and grabs it again more often than that could starve the sockets for seconds.
         self._usual_switch_s = sys.getswitchinterval()
@@ -156,7 +156,7 @@ class _Solver:
         self._jobs.put(solve)
 
     def answers(self) -> list[tuple[tuple[int, ...], object, float]]:
-        return [self._answers.get() for _ in os.read(self._bell, 64)]
+        return [self._answers.get() for _ in os.read(self._read_end, 64)]
 
     def close(self) -> None:
         """A hub solves in the user's own process, which must be left as it was."""
@@ -168,6 +168,6 @@ class _Solver:
             began = time.perf_counter()
             answer = solve.work()
             self._answers.put((solve.tag, answer, time.perf_counter() - began))
-            os.write(self._rope, b".")
-        os.close(self._bell)
-        os.close(self._rope)
+            os.write(self._write_end, b".")
+        os.close(self._read_end)
+        os.close(self._write_end)

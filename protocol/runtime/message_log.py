@@ -68,7 +68,7 @@ def check_rolling(path: Path) -> Path:
     return path
 
 
-def begun_log(path: Path | None) -> MessageLog | None:
+def start_log(path: Path | None) -> MessageLog | None:
     """An empty log, for a new run. None for a pipe or a device, which could not be read back."""
     if path is None or (path.exists() and not path.is_file()):
         return None

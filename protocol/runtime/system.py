@@ -12,7 +12,9 @@ from typing import Any
 
 from cobeam_base.errors import InputError, RunError
 
-_put_off: list[list[int]] = []  # while `until_saved` lasts: one list, of the signals not yet taken
+_deferred_signals: list[
+    list[int]
+] = []  # while `until_saved` lasts: one list, of the signals not yet taken
 
 
 def has_processes() -> bool:
@@ -54,8 +56,8 @@ def interrupts(may_raise: Callable[[], bool] = lambda: False) -> Iterator[list[i
     While `may_raise()` holds, a signal also raises KeyboardInterrupt, to break off long work.
     """
     before = _handlers()
-    saving = bool(before and _put_off)
-    signals = _put_off[0] if saving else []
+    saving = bool(before and _deferred_signals)
+    signals = _deferred_signals[0] if saving else []
 
     def collect(number: int, _: object) -> None:
         signals.append(number)
@@ -76,15 +78,15 @@ def until_saved() -> Iterator[None]:
     So an impatient Ctrl-C loses no result. One that no run took is raised when the block ends.
     """
     before = _handlers()
-    if _put_off or not before:
+    if _deferred_signals or not before:
         yield
         return
-    _put_off.append([])
+    _deferred_signals.append([])
     try:
         yield
     finally:
         _install(before)
-        left = _put_off.pop()
+        left = _deferred_signals.pop()
     if left:
         raise KeyboardInterrupt
 

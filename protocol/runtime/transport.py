@@ -52,7 +52,7 @@ class Resolver:
     """
 
     def __init__(self, ipv6: bool):
-        self.bell, self._rope = sockets.socketpair()
+        self.read_end, self._write_end = sockets.socketpair()
         """Readable when `answers` has something to give."""
         self._ipv6 = ipv6
         self._answers: queue.SimpleQueue[tuple[str, str | None]] = queue.SimpleQueue()
@@ -67,14 +67,14 @@ class Resolver:
 
     def answers(self) -> dict[str, str | None]:
         """The IP address of each name that has been answered, or None if it has none."""
-        found = dict(self._answers.get() for _ in self.bell.recv(1024))
+        found = dict(self._answers.get() for _ in self.read_end.recv(1024))
         self._asking -= found.keys()
         self._answered_at |= dict.fromkeys(found, time.monotonic())
         return found
 
     def close(self) -> None:
-        self.bell.close()
-        self._rope.close()
+        self.read_end.close()
+        self._write_end.close()
 
     def _look_up(self, name: str, wait: float) -> None:
         time.sleep(max(wait, 0.0))
@@ -86,11 +86,11 @@ class Resolver:
                 break
         self._answers.put((name, address))
         with contextlib.suppress(OSError):  # the role has ended meanwhile
-            self._rope.send(b".")
+            self._write_end.send(b".")
 
 
 @dataclass
-class _Dialled:
+class _Connection:
     """The way to one node."""
 
     socket: "zmq.Socket[bytes]"
@@ -117,12 +117,12 @@ class Transport:
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 16_384)
         self._poller = zmq.Poller()
-        self._dialled: dict[int, _Dialled] = {}
+        self._dialled: dict[int, _Connection] = {}
         self._watched: dict[zmq.Socket[bytes], int] = {}  # libzmq's news of each node's connection
         self._router: zmq.Socket[bytes] | None = None
         self._gate: zmq.Socket[bytes] | None = None
         self._resolver = Resolver(ipv6)
-        self.watch(self._resolver.bell.fileno())
+        self.watch(self._resolver.read_end.fileno())
         self._failed_handshakes = self._suspicions = self.port = 0
         self.reached = False
         """Whether a connection to the coordinator has ever come up."""
@@ -159,7 +159,7 @@ class Transport:
         try:
             if way:
                 self._hang_up(node)
-            self._dialled[node] = way = _Dialled(self._dealer(node, host), host, port)
+            self._dialled[node] = way = _Connection(self._dealer(node, host), host, port)
             if is_literal(host):
                 self._dial(way, host)
             else:
@@ -190,7 +190,7 @@ class Transport:
         frames: list[tuple[Origin | None, bytes]] = []
         descriptors = []
         for ready, _ in self._poller.poll(timeout_ms):
-            if ready == self._resolver.bell.fileno():
+            if ready == self._resolver.read_end.fileno():
                 self._follow_names()
             elif isinstance(ready, int):
                 descriptors.append(ready)
@@ -234,7 +234,7 @@ class Transport:
             self._poller.register(news, zmq.POLLIN)
         return dealer
 
-    def _dial(self, way: _Dialled, ip: str) -> None:
+    def _dial(self, way: _Connection, ip: str) -> None:
         if way.ip:
             way.socket.disconnect(f"tcp://{join_address(way.ip, way.port)}")
         way.socket.connect(f"tcp://{join_address(ip, way.port)}")
@@ -321,7 +321,7 @@ class Transport:
             return None, b""
         return origin, body.bytes
 
-    def _check_handshake(self, event: int, way: _Dialled) -> None:
+    def _check_handshake(self, event: int, way: _Connection) -> None:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self.reached, self._failed_handshakes, self._suspicions = True, 0, 0
             return

@@ -12,7 +12,6 @@ import cobeam
 from cobeam.results.summary import summarise
 from cobeam.running.recovery import recover_lost_beams
 from cobeam.running.run import prepare
-from protocol import codec
 from protocol import messages as m
 from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Solve
@@ -31,7 +30,7 @@ class Tapped(chaos.ChaoticNetwork):
         self.sent = []
 
     def carry(self, origin, send):
-        self.sent.append((origin.node, send.to, codec.decode(send.frame)))
+        self.sent.append((origin.node, send.to, m.decode(send.frame)))
         super().carry(origin, send)
 
 

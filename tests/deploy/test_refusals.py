@@ -14,10 +14,8 @@ from msgspec.structs import replace
 import cobeam
 from cobeam.deploy.role import new_secret, public_of, read_role, read_secret
 from cobeam_base.version import INNER_PACKAGES
-from protocol import codec
 from protocol import messages as m
-from protocol.nodes import COORDINATOR
-from protocol.runtime.keys import Keyring
+from protocol.nodes import COORDINATOR, Keyring
 from protocol.runtime.transport import Transport
 
 
@@ -94,14 +92,14 @@ def test_bad_frames_are_dropped_and_counted(site):
             transport.connect(COORDINATOR, role.coordinator)
         sender.connect(0, read_role(site.host / "station-0").advertise)
         sent = [
-            (misnumbered, COORDINATOR, codec.encode(join)),  # station 2's key, station 1's number
+            (misnumbered, COORDINATOR, m.encode(join)),  # station 2's key, station 1's number
             (sender, 0, b"\xc1 not msgpack"),
-            (sender, 0, codec.encode(m.Ask(run=5, block=3, step=0))),
+            (sender, 0, m.encode(m.Ask(run=5, block=3, step=0))),
             (sender, COORDINATOR, b""),
-            (sender, COORDINATOR, codec.encode(m.Report(5, 3, 1, [math.nan]))),
-            (sender, COORDINATOR, bytes(codec.MAX_FRAME_BYTES + 1)),
-            (sender, COORDINATOR, codec.encode(m.Report(5, 3, 1, [1.0]))),
-            (sender, COORDINATOR, codec.encode(replace(join, version=99))),
+            (sender, COORDINATOR, m.encode(m.Report(5, 3, 1, [math.nan]))),
+            (sender, COORDINATOR, bytes(m.MAX_FRAME_BYTES + 1)),
+            (sender, COORDINATOR, m.encode(m.Report(5, 3, 1, [1.0]))),
+            (sender, COORDINATOR, m.encode(replace(join, version=99))),
         ]
         for transport, to, frame in sent:
             transport.send(to, frame)
@@ -119,4 +117,4 @@ def _answers(transport, count):
     frames, give_up_at = [], time.monotonic() + PATIENCE_S
     while len(frames) < count and time.monotonic() < give_up_at:
         frames += transport.receive(100)[0]
-    return [codec.decode(frame) for _, frame in frames]
+    return [m.decode(frame) for _, frame in frames]

@@ -74,24 +74,24 @@ def test_mid_run_it_knows_the_stations_traffic_and_what_stopping_would_promise(a
 
     def show(event):
         if isinstance(event, Progress) and event.round == 2:
-            seen.append(network.coordinator.glance())
+            seen.append(network.coordinator.status())
 
     network = MemoryNetwork(job, rows, show=show, watch=lambda _: None)
     network.run()
     shorter = cobeam.run(CELLS, algorithm=algorithm, tolerance=0, max_rounds=2, in_process=True)
-    (glance,) = seen
-    np.testing.assert_allclose(glance.promises.rates, shorter.rates, rtol=1e-9)
+    (status,) = seen
+    np.testing.assert_allclose(status.promises.rates, shorter.rates, rtol=1e-9)
     links = shorter.traffic.links
     sent = np.array([[node == k for node in links["sender"]] for k in range(3)]) @ links["values"]
-    assert [glance.sent[k].values for k in range(3)] == sent[:3].tolist() and sent[0] > 0
+    assert [status.sent[k].values for k in range(3)] == sent[:3].tolist() and sent[0] > 0
 
 
 def test_a_continuous_deployment_shows_a_station_late_then_lost_then_back():
     epochs = Epochs(CELLS, "pricing", metered=True, utility="geometric", max_rounds=2, deadline=10)
     machine = epochs.machines[COORDINATOR]
-    assert set(machine.glance().presence.values()) == {Presence.AWAITED}
+    assert set(machine.status().presence.values()) == {Presence.AWAITED}
     epochs.run(3)
-    first = machine.glance()
+    first = machine.status()
     one_run = cobeam.run(
         CELLS, algorithm="pricing", utility="geometric", max_rounds=2, in_process=True
     )
@@ -100,15 +100,15 @@ def test_a_continuous_deployment_shows_a_station_late_then_lost_then_back():
 
     epochs.kill(1)
     epochs.run(5)
-    assert list(machine.glance().presence.values()) == ["present", "late", "present"]
+    assert list(machine.status().presence.values()) == ["present", "late", "present"]
     summary = epochs.run(10)
-    lost = machine.glance()
+    lost = machine.status()
     assert list(lost.presence.values()) == ["present", "lost", "present"]
     assert lost.promises.rates.tolist() == summary.rates and summary.rates[1] == 0
     assert lost.sent[1] == first.sent[1] and lost.sent[2].values > first.sent[2].values
     epochs.boot(1)
     epochs.run(5)
-    assert set(machine.glance().presence.values()) == {"present"}
+    assert set(machine.status().presence.values()) == {"present"}
 
 
 def test_a_track_shows_what_each_scheme_has_delivered():

@@ -1,1 +1,0 @@
-from bs_agent.user_methods import *  # noqa: F403

@@ -1,1 +1,0 @@
-from bs_agent.acting import *  # noqa: F403

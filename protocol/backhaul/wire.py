@@ -1,1 +1,0 @@
-from protocol.outbox import *  # noqa: F403

@@ -1,1 +1,0 @@
-from protocol.messages import *  # noqa: F403

@@ -1,1 +1,0 @@
-from protocol.runtime.system import *  # noqa: F403

@@ -1,1 +1,0 @@
-from protocol.runtime.storage import *  # noqa: F403
