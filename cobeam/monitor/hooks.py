@@ -93,7 +93,6 @@ class RunMonitor:
         self._machine: Watched | None = None
         self._began = time.monotonic()
         self._due_at = self._affordable_at = -math.inf
-        self._epoch = 0
         self._utilities: deque[tuple[float, float]] = deque(maxlen=MOST_POINTS)
         self._bytes: deque[tuple[float, float]] = deque([(0.0, 0)], maxlen=MOST_POINTS)
         self._events: deque[tuple[float, str]] = deque(maxlen=_MOST_EVENTS)
@@ -148,9 +147,8 @@ class RunMonitor:
         counts = {"round": status.round}
         if status.epoch is not None:
             counts = {"epoch": status.epoch, **counts}
-            if utility is not None and status.epoch != self._epoch:
+            if utility is not None and status.epoch != last.counts.get("epoch", 0):
                 self._utilities.append((elapsed, utility))
-            self._epoch = status.epoch
         self._note_changes(elapsed, last, status)
         figures = replace(
             last.schemes[0],

@@ -8,7 +8,7 @@ from typing import Any
 from bs_agent.program import schedule_of
 from bs_agent.user_methods import load_class, method_for
 from cobeam.checking import scoring
-from cobeam.monitor.hooks import Watch, monitored
+from cobeam.monitor.hooks import monitored
 from cobeam.results.result import Result
 from cobeam.results.summary import job_of, summarise
 from cobeam.running.children import usable_cores
@@ -90,12 +90,8 @@ def execute(
     show: Show,
     trace: Path | None = None,
     monitor: str | None = None,
-    watch: Watch | None = None,
 ) -> Result:
-    """trace: the file that gets each message as it is sent, if the options ask for a trace.
-
-    watch: that of a monitor which outlasts this run.
-    """
+    """trace: the file that gets each message as it is sent, if the options ask for a trace."""
     began = time.perf_counter()
     scenario = example() if scenario is None else scoring.checked_scenario(scenario)
     if not in_process and options.get("join_deadline") is None:
@@ -106,12 +102,12 @@ def execute(
     job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     checkpoints: dict[int, bytes] = {}
     with monitored(monitor, job, show, scenario) as hooks:
-        log, hooks = start_log(trace), hooks._replace(watch=hooks.watch or watch)
+        log = start_log(trace)
         if in_process:
             machine = MemoryNetwork(job, rows, custom, hooks.show, log, hooks.watch).run()
         else:
             machine, checkpoints = launch(job, rows, custom, hooks, log)
-        if machine.record:  # before the monitor's last glance, as it may change the rates
+        if machine.record:  # before the monitor's last snapshot, as it may change the rates
             machine.record = recover_lost_beams(machine.record, scenario, rows, checkpoints)
         wall_s = time.perf_counter() - began
     result = None

@@ -51,7 +51,7 @@ def test_a_watched_run_is_the_same_run_and_its_last_figures_are_the_results(
     with monitored(address, job, lambda _: None, scenario) as (show, watch):
         machine = MemoryNetwork(job, rows, show=show, watch=watch).run()
         while not (seen := scrape(address)).all("phase", phase=plain.stop):
-            time.sleep(0.05)  # glances are rationed
+            time.sleep(0.05)  # snapshots are rationed
             watch(machine)
         assert fetch(address, "/")[0] == 200
     watched = summarise(machine.record)

@@ -1,1 +1,0 @@
-from cobeam.reporting.style import *  # noqa: F403
