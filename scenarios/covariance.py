@@ -40,8 +40,7 @@ class LinkTable:
             arrays = {name: self.dense(array) for name, array in arrays.items()}
         else:
             arrays |= {"link_station": network.link_station, "link_user": network.link_user}
-        one_each = np.array_equal(network.serving, np.arange(network.stations))
-        if not one_each:
+        if not np.array_equal(network.serving, np.arange(network.stations)):
             arrays["serving"] = network.serving
         if self.rest.any():
             arrays["rest"] = self.rest
@@ -95,11 +94,10 @@ def link_table(
     ends = (network.link_station, network.link_user)
     size = Q.shape[-1]
     Q = _by_link("Q", Q, (size, size), network, places)
-    if mean is not None:
-        mean = _by_link("mean", as_numbers("mean", mean), (size,), network, places)
     if not Q_is_clean:
         Q = clean(Q, *ends)
     if mean is not None:
+        mean = _by_link("mean", as_numbers("mean", mean), (size,), network, places)
         mean = checked_rays(mean, Q, *ends)
     rest = checked_rest(0.0 if rest is None else rest, network.users)
     for array in (Q, mean, rest, network.serving, *ends):
@@ -281,6 +279,13 @@ def load_diagonal(Q: np.ndarray, share: float, antennas: np.ndarray, is_cross: n
     Q[:, ports, ports] += np.where(ports < antennas[:, None], floor[:, None], 0)
 
 
+def toeplitz(lags: np.ndarray) -> np.ndarray:
+    """Hermitian matrices from their first columns."""
+    index = np.arange(lags.shape[1])
+    both_ways = np.concatenate([lags[:, :0:-1].conj(), lags], axis=1)
+    return np.take(both_ways, index[:, None] - index + index[-1], axis=1)
+
+
 def chunks(Q: np.ndarray) -> list[slice]:
     """Runs of links, each short enough that the temporary arrays of its work stay small."""
     step = max(1, CHUNK_ENTRIES // Q.shape[-1] ** 2)
@@ -303,11 +308,11 @@ def _clean_chunk(Q: np.ndarray, stations: np.ndarray, users: np.ndarray) -> np.n
     Q[largest < 1e-290] = 0  # dividing by a subnormal number would overflow
     scale = np.where(largest < 1e-290, 1.0, largest)
     refuse(
-        np.abs(Q - _adjoint(Q)).max(axis=(1, 2)) > ROUNDING * scale,
+        np.abs(Q - Q.conj().mT).max(axis=(1, 2)) > ROUNDING * scale,
         "is not Hermitian. A covariance is the mean of h hᴴ, with the conjugate transpose; "
         "check that, and the order of the axes.",
     )
-    Q = (Q + _adjoint(Q)) / 2
+    Q = (Q + Q.conj().mT) / 2
     unit = Q / scale[..., None, None]
     size = Q.shape[-1]
     try:  # Cholesky proves the usual case several times faster than eigenvalues would
@@ -322,12 +327,8 @@ def _clean_chunk(Q: np.ndarray, stations: np.ndarray, users: np.ndarray) -> np.n
     )
     bent = values[..., 0] < -EXACT * size
     kept = np.maximum(values[bent], 0) * scale[bent][:, None]
-    mended = (vectors[bent] * kept[:, None, :]) @ _adjoint(vectors[bent])
+    mended = (vectors[bent] * kept[:, None, :]) @ vectors[bent].conj().mT
     # Padding and dead antennas must stay exactly zero.
     live = np.abs(Q[bent]).max(axis=-1) > 0
-    Q[bent] = (mended + _adjoint(mended)) / 2 * (live[:, :, None] & live[:, None, :])
+    Q[bent] = (mended + mended.conj().mT) / 2 * (live[:, :, None] & live[:, None, :])
     return Q
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)

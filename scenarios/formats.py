@@ -1,10 +1,11 @@
-"""The kinds of array file that cobeam writes, with their format numbers and migrations.
+"""The kinds of array file that cobeam writes, with their format numbers.
 
-Each is a .npz or .mat of named arrays. Every earlier format opens; only the newest is written.
+Each is a .npz or .mat of named arrays. Only the newest format is written. Every earlier one opens
+as it is, because a later format only added arrays whose defaults say what the earlier one meant.
 """
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,37 +20,24 @@ class Kind:
     name: str
     key: str
     """The array that holds the format number."""
-    migrations: tuple[Callable[[Variables], Variables], ...] = ()
-    """The first turns format 1 into format 2, and so on."""
+    format: int
 
-    @property
-    def format(self) -> int:
-        return len(self.migrations) + 1
-
-    def migrate(self, found: Variables) -> Variables:
-        """The variables of a file of any format, as the newest format holds them."""
+    def check(self, found: Variables) -> None:
+        """Refuse a file of a format that is not known."""
         stored = numbers_in(found, self.key).ravel().tolist()
         if len(stored) != 1 or stored[0] not in range(1, self.format + 1):
             raise InputError(
                 f"{self.key} is {stored[:3]}, but this cobeam reads {self.name} up to format "
                 f"{self.format}. Update it."
             )
-        for migration in self.migrations[int(stored[0].real) - 1 :]:
-            found = migration(found)
-        return found
 
     def encode(self, arrays: Mapping[str, ArrayLike], suffix: str) -> bytes:
         return encode({self.key: self.format, **arrays}, suffix)
 
 
-def _as_it_is(found: Variables) -> Variables:
-    """The next format only added arrays, and their defaults say what the earlier one meant."""
-    return found
-
-
-SCENARIO = Kind("scenarios", "scenario_format", (_as_it_is,))
-ROW = Kind("station files", "row_format", (_as_it_is,))
-SAMPLES = Kind("held-out samples", "samples_format")
+SCENARIO = Kind("scenarios", "scenario_format", 2)
+ROW = Kind("station files", "row_format", 2)
+SAMPLES = Kind("held-out samples", "samples_format", 1)
 
 
 def encode(arrays: Mapping[str, ArrayLike], suffix: str) -> bytes:

@@ -43,9 +43,8 @@ class Layout:
             sizes = reals("array_shape", self.array_shape).ravel()
             if len(sizes) != 3:
                 raise InputError("array_shape must hold the numbers of slants, rows and columns.")
-            object.__setattr__(
-                self, "array_shape", tuple(whole("array_shape", n, 1) for n in sizes)
-            )
+            shape = tuple(whole("array_shape", n, 1) for n in sizes)
+            object.__setattr__(self, "array_shape", shape)
 
     def part(self, stations: np.ndarray, users: np.ndarray) -> "Layout":
         return replace(

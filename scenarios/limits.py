@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 
 MAX_STATIONS = 4096  # with every link listed
 MAX_SPARSE_STATIONS = 30_000
@@ -45,7 +46,7 @@ def check_sparse_size(stations: int, users: int, links: int, antennas: int) -> N
     if links > most:
         raise InputError(
             f"{links:,} links are too many; at {antennas} antennas the limit is {most:,}. "
-            "Lower --keep-links, or the number of cells, users or antennas."
+            f"Lower {spelt('keep_links')}, or the number of cells, users or antennas."
         )
 
 

@@ -12,7 +12,7 @@ from scenarios import stored
 from scenarios.formats import SAMPLES
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
-from scenarios.spec import ScenarioSource, build, build_row, data_files, from_table
+from scenarios.spec import build, build_row, data_files, from_table
 
 
 def load(
@@ -58,19 +58,22 @@ def refuse_input(output: Path, inputs: Sequence[Path]) -> None:
         raise InputError(f"{output} is an input, and would be lost. Give the output another name.")
 
 
-def import_to(table: dict[str, Any], out: Path) -> tuple[ScenarioSource, Path | None]:
-    """Import and save a scenario. Held-out samples go beside it, and their path is returned."""
+def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, list[str]]:
+    """Import and save a scenario, with any held-out samples beside it.
+
+    Returns it, the path of those samples, and notes on what was understood.
+    """
     inputs = data_files(table, Path())
     check_output(out, inputs)
-    built = build(table, Path())
+    scenario, imported = build(table, Path())
     held_path = None
-    if built.imported is not None and built.imported.held_out is not None:
+    if imported is not None and imported.held_out is not None:
         held_path = out.with_stem(f"{out.stem}-held-out")
         check_output(held_path, inputs)
-        arrays = {"samples": built.imported.held_out.samples()}
+        arrays = {"samples": imported.held_out.samples()}
         write_atomic(held_path, SAMPLES.encode(arrays, array_suffix(out)))
-    save_scenario(built.scenario, out)
-    return built, held_path
+    save_scenario(scenario, out)
+    return scenario, held_path, imported.notes if imported else []
 
 
 def import_row_to(

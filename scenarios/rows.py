@@ -1,7 +1,7 @@
 """One station's share of a scenario, and the file that carries it. Agents import this."""
 
 import os
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -49,10 +49,6 @@ class StationRow:
         return None if self.mean is None else self.mean * np.sqrt(self._scale)[:, None]
 
     @property
-    def rest_share(self) -> np.ndarray:
-        return self.rest / (self.noise + self.rest)
-
-    @property
     def _scale(self) -> np.ndarray:
         return self.power / (self.noise + self.rest)
 
@@ -65,57 +61,43 @@ class StationRow:
 
 
 def checked_row(
-    station: int,
-    Q: ArrayLike,
-    power: ArrayLike,
-    noise: ArrayLike,
-    start: ArrayLike | None = None,
-    users: ArrayLike | None = None,
-    rest: ArrayLike | None = None,
-    mean: ArrayLike | None = None,
-    start_users: ArrayLike | None = None,
-    start_shares: ArrayLike | None = None,
+    station: int, Q: ArrayLike, power: ArrayLike, noise: ArrayLike, **optional: ArrayLike
 ) -> StationRow:
-    """A row from arrays that nothing has checked yet."""
+    """A row from arrays that nothing has checked yet. `optional` holds its other fields."""
     Q = covariance.as_numbers("Q", Q)
     if Q.ndim != 3 or Q.shape[1] != Q.shape[2] or not Q.shape[1]:
         raise InputError(f"Q has shape {Q.shape}, but one station's row must be (K, n, n).")
-    station = values.whole("station", station, 0, len(Q) - 1 if users is None else 1e9)
+    station = values.whole("station", station, 0, 1e9 if "users" in optional else len(Q) - 1)
     power = float(values.positive("power", power, 1)[0])
-    start, start_users, start_shares = _start(start, start_users, start_shares, Q.shape[1])
+    start = _start(optional, Q.shape[1]) if "start" in optional else {}
     if not len(Q):  # a station that has no user, and that nobody hears
-        row = StationRow(station, Q.astype(complex), power, np.zeros(0), start)
-        return replace(row, start_users=start_users, start_shares=start_shares)
-    users = np.arange(len(Q)) if users is None else numbers_from_zero("users", users)
+        return StationRow(station, Q.astype(complex), power, np.zeros(0), **start)
+    users = numbers_from_zero("users", optional.get("users", range(len(Q))))
     if len(users) != len(Q) or (np.diff(users) <= 0).any():
         raise InputError(f"users must hold {len(Q)} rising numbers: one for each link of Q.")
     ends = (np.full(len(Q), station), users)
-    Q = covariance.clean(Q, *ends)
-    if mean is not None:
-        mean = covariance.checked_rays(covariance.as_numbers("mean", mean), Q, *ends)
+    Q, mean = covariance.clean(Q, *ends), None
+    if "mean" in optional:
+        mean = covariance.checked_rays(covariance.as_numbers("mean", optional["mean"]), Q, *ends)
     noise = values.positive("noise", noise, len(Q))
-    rest = checked_rest(0.0 if rest is None else rest, len(Q))
-    return StationRow(station, Q, power, noise, start, users, rest, mean, start_users, start_shares)
+    rest = checked_rest(optional.get("rest", 0.0), len(Q))
+    return StationRow(station, Q, power, noise, users=users, rest=rest, mean=mean, **start)
 
 
-def _start(
-    start: ArrayLike | None, users: ArrayLike | None, shares: ArrayLike | None, antennas: int
-) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
-    if start is None:
-        return None, None, None
-    start = covariance.as_numbers("start", start).astype(complex)
+def _start(given: dict[str, ArrayLike], antennas: int) -> dict[str, np.ndarray]:
+    """The fields of a row that say where to begin."""
+    start = covariance.as_numbers("start", given["start"]).astype(complex)
     if start.ndim not in (1, 2) or start.shape[-1] != antennas or not np.isfinite(start).all():
         raise InputError(f"start must hold {antennas} finite numbers, one per antenna.")
     if start.ndim == 1:
-        return start, None, None
-    if users is None or shares is None or {np.shape(users), np.shape(shares)} != {start.shape[:1]}:
-        raise InputError(
-            f"start has {len(start)} beams: give as many start_users and start_shares."
-        )
-    users, shares = values.reals("start_users", users), values.reals("start_shares", shares)
+        return {"start": start}
+    users = values.reals("start_users", given.get("start_users", ()))
+    shares = values.reals("start_shares", given.get("start_shares", ()))
+    if not users.shape == shares.shape == start.shape[:1]:
+        raise InputError(f"give start_users and start_shares for all {len(start)} beams of start.")
     if (users < -1).any() or (users % 1 != 0).any() or (shares < 0).any() or (shares > 1).any():
         raise InputError("start_users must be users or -1, and start_shares from 0 to 1.")
-    return start, users.astype(np.int64), shares
+    return {"start": start, "start_users": users.astype(np.int64), "start_shares": shares}
 
 
 def read_row(path: str | os.PathLike[str]) -> StationRow:
@@ -132,7 +114,7 @@ def read_row(path: str | os.PathLike[str]) -> StationRow:
                 "this is not one station's file. Make those with `cobeam deploy`, "
                 "or with `cobeam scenario import --row`."
             )
-        found = ROW.migrate(found)
+        ROW.check(found)
         names = found.keys() & {field.name for field in fields(StationRow)}
         arrays = {name: numbers_in(found, name) for name in names}
         return checked_row(arrays.pop("station").tolist(), **arrays)

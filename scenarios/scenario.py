@@ -85,14 +85,13 @@ class Scenario:
             least = values.reals("power", power).size
             table = link_table(**kept | arrays, least_stations=least, Q_is_clean=Q is None)
         stations, users, size = table.network.stations, table.network.users, table.Q.shape[-1]
+        antennas = size if antennas is None else antennas
         settings = {
             "noise": values.positive("noise", noise, users, " It is in W, not dBm."),
             "power": values.positive("power", power, stations, " It is in W, not dBm."),
             "outage": _outage(outage, users),
             "weights": _weights(weights, users),
-            "antennas": values.antenna_counts(
-                size if antennas is None else antennas, stations, size
-            ),
+            "antennas": values.antenna_counts(antennas, stations, size),
         }
         for array in settings.values():
             array.flags.writeable = False
@@ -218,15 +217,8 @@ class Scenario:
         for chunk in covariance.chunks(self.link_Q):
             dropped = chunk.start + np.flatnonzero(~kept[chunk])
             top[dropped] = np.linalg.eigvalsh(self.link_Q[dropped])[:, -1]
-        arrays: dict[str, Any] = {
-            "Q": self.link_Q[kept],
-            "mean": None if self.link_mean is None else self.link_mean[kept],
-            "link_station": self.link_station[kept],
-            "link_user": self.link_user[kept],
-            "serving": self.serving,
-            "rest": self.rest + np.bincount(self.link_user, top * self.power[self.link_station]),
-        }
-        return replace(self, **arrays)
+        rest = self.rest + np.bincount(self.link_user, top * self.power[self.link_station])
+        return _with_links(self, kept, rest=rest)
 
     def _check_padding(self) -> None:
         for station in np.flatnonzero(self.antennas < self.link_Q.shape[-1]).tolist():
@@ -239,21 +231,15 @@ class Scenario:
     def _check_extras(self) -> None:
         if not isinstance(self.name, str):
             raise InputError(f"name must be text, not {values.shown(self.name)}.")
-        layout = self.layout
+        if not isinstance(self.layout, Layout | None):
+            raise InputError(f"layout must be a Layout, not {values.shown(self.layout)}.")
+        layout, counts, size = self.layout, (self.stations, self.users), self.link_Q.shape[-1]
         if layout is None:
             return
-        counts = (self.stations, self.users)
-        if (
-            not isinstance(layout, Layout)
-            or (len(layout.azimuth_deg), len(layout.user_xy_m)) != counts
-        ):
-            raise InputError(
-                f"the layout must place {self.stations} stations and {self.users} users."
-            )
-        if layout.array_shape and np.prod(layout.array_shape) != self.link_Q.shape[-1]:
-            raise InputError(
-                f"the layout's array_shape must hold {self.link_Q.shape[-1]} antennas."
-            )
+        if (len(layout.azimuth_deg), len(layout.user_xy_m)) != counts:
+            raise InputError(f"the layout must place {counts[0]} stations and {counts[1]} users.")
+        if layout.array_shape and np.prod(layout.array_shape) != size:
+            raise InputError(f"the layout's array_shape must hold {size} antennas.")
 
     def _snr_caveats(self) -> list[Caveat]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -325,10 +311,19 @@ def with_diagonal_loading(scenario: Scenario, share: float) -> Scenario:
     network, Q = scenario.network, scenario.link_Q.copy()
     is_cross = network.link_station != network.serving[network.link_user]
     load_diagonal(Q, share, scenario.antennas[network.link_station], is_cross)
-    changed: dict[str, Any] = {"Q": Q, "mean": scenario.link_mean}
-    changed["rest"] = scenario.rest * (1 + share)  # the most that loading adds to any λmax
-    changed |= {"link_station": network.link_station, "link_user": network.link_user}
-    return replace(scenario, **changed)
+    # Loading adds at most that share to any λmax.
+    return _with_links(scenario, slice(None), Q=Q, rest=scenario.rest * (1 + share))
+
+
+def _with_links(scenario: Scenario, kept: np.ndarray | slice, **changes: Any) -> Scenario:
+    """With only these of its listed links, and with any other changes."""
+    listed = {
+        "Q": scenario.link_Q[kept],
+        "mean": None if scenario.link_mean is None else scenario.link_mean[kept],
+        "link_station": scenario.link_station[kept],
+        "link_user": scenario.link_user[kept],
+    }
+    return replace(scenario, **{"serving": scenario.serving, **listed, **changes})
 
 
 def subnetwork(
@@ -353,22 +348,17 @@ def subnetwork(
     if links and not np.array_equal(stations, np.arange(network.stations)):
         text = "its backhaul links are left out, as the stations have new numbers."
         links, caveats = (), (*caveats, Caveat("backhaul-left-out", text))
-    return Scenario(
-        scenario.link_Q[kept],
-        scenario.noise[users],
-        scenario.power[stations],
-        scenario.outage[users],
-        scenario.weights[users],
-        scenario.antennas[stations],
+    by_user = ("noise", "outage", "weights", "rest")
+    return _with_links(
+        scenario,
+        kept,
+        **{name: getattr(scenario, name)[users] for name in by_user},
+        **{name: getattr(scenario, name)[stations] for name in ("power", "antennas")},
         serving=serving,
         link_station=link_station[kept],
         link_user=link_user[kept],
-        rest=scenario.rest[users],
-        mean=None if scenario.link_mean is None else scenario.link_mean[kept],
-        name=scenario.name,
         links=links,
         layout=None if scenario.layout is None else scenario.layout.part(stations, users),
-        bandwidth_hz=scenario.bandwidth_hz,
         caveats=caveats,
     )
 

@@ -16,7 +16,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.options import Options, options_of
+from cobeam_base.options import Options, options_of, spelt
 from cobeam_base.reading import naming, read_toml
 from scenarios import stored
 from scenarios.covariance import load_diagonal
@@ -34,35 +34,24 @@ SHARED_KEYS = (*options_of(ScenarioOptions), "antennas", "links")
 ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 
 
-@dataclass(frozen=True)
-class ScenarioSource:
-    """A scenario, and the channels that it was estimated from, if any."""
-
-    scenario: Scenario
-    imported: ChannelImport | None = None
-
-
 def from_table(table: Keys, folder: Path) -> Scenario:
     """Files that the table names are looked for in `folder`."""
-    return build(table, folder).scenario
+    return build(table, folder)[0]
 
 
-def build(table: Keys, folder: Path) -> ScenarioSource:
+def build(table: Keys, folder: Path) -> tuple[Scenario, ChannelImport | None]:
+    """The scenario, and the channels that it was estimated from, if any."""
     with resolve_table(table, folder) as (table, folder):
         if "file" not in table:
             model, options, caveats = _chosen_model(table, folder)
             scenario = pkgutil.resolve_name(model.generator)(options, table.get("seed", 0))
-            return ScenarioSource(_with_settings(scenario, model, table, caveats))
-        return _import_scenario(table, folder)
-
-
-def _import_scenario(table: Keys, folder: Path) -> ScenarioSource:
-    with open_data(table, folder) as (table, paths, options):
-        if found := stored.scenario_variables(paths, options):
-            scenario = stored.read_scenario(found, options, paths[0].stem, _settings(table))
-            return ScenarioSource(with_loading_and_kept_links(scenario, table))
-        imported = read_channels(open_source(paths, options), options)
-        scenario = _estimate_scenario(imported, table, paths[0].stem)
+            return _with_settings(scenario, model, table, caveats), None
+        with open_data(table, folder) as (table, paths, reading):
+            if found := stored.scenario_variables(paths, reading):
+                scenario = stored.read_scenario(found, reading, paths[0].stem, _settings(table))
+                return with_loading_and_kept_links(scenario, table), None
+            imported = read_channels(open_source(paths, reading), reading)
+            scenario = _estimate_scenario(imported, table, paths[0].stem)
     held = imported.held_out
     if held is not None and held.count * scenario.outage.min() < ENOUGH_OUTAGES:
         text = (
@@ -70,7 +59,7 @@ def _import_scenario(table: Keys, folder: Path) -> ScenarioSource:
             f"{scenario.outage.min():g}. Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f}."
         )
         scenario = replace(scenario, caveats=(*scenario.caveats, Caveat("few-held-out", text)))
-    return ScenarioSource(with_loading_and_kept_links(scenario, table), imported)
+    return with_loading_and_kept_links(scenario, table), imported
 
 
 def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Caveat]]:
@@ -83,12 +72,12 @@ def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Cav
         opened = None if stored.scenario_variables(paths, options) else open_source(paths, options)
         needs_all = "keep_links" in table or options.serving == "strongest"
         if opened is None or (needs_all and opened.source.length("station") > 1):
-            scenario = _import_scenario(table | {"file": paths}, Path()).scenario
+            scenario = from_table(table | {"file": paths}, Path())
             return scenario.row(row), list(scenario.caveats)
         if needs_all:
             raise InputError(
-                "--keep-links and --serving strongest need every station's channels. "
-                "Import the whole scenario, or list each user's station."
+                f"{spelt('keep_links')} and {spelt('serving', 'strongest')} need every station's "
+                "channels. Import the whole scenario, or list each user's station."
             )
         imported = read_channels(opened, options, row)
         Q, settings, caveats = estimate(imported, _settings(table))
@@ -153,8 +142,8 @@ def moving_scenario(
 def _tidy(table: Keys) -> Keys:
     """Keys in one spelling, without those left unset."""
     tidy: Keys = {}
-    for spelt, value in table.items():
-        key = str(spelt).strip().lower().replace("-", "_").replace(" ", "_")
+    for typed, value in table.items():
+        key = str(typed).strip().lower().replace("-", "_").replace(" ", "_")
         if key in tidy:
             raise InputError(f"{key} is set twice. Keep one.")
         if value is not None:
@@ -247,7 +236,7 @@ def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Cavea
     for key in sorted(table.keys() - {*own, *SHARED_KEYS}):
         if others := models_with(key):
             raise InputError(
-                f"{key} is a setting of the {others[0]} model. Give --model {others[0]}."
+                f"{key} is a setting of the {others[0]} model. Give {spelt('model', others[0])}."
             )
     known = dict.fromkeys(("model", *own, "seed", *SHARED_KEYS))
     values.only(f"setting for the {name} model:", table, known)

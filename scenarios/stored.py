@@ -10,6 +10,7 @@ import numpy as np
 
 from cobeam_base import records
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from scenarios.formats import ROW, SCENARIO
 from scenarios.importing.importer import unused_variables
 from scenarios.importing.options import LINK_ARRAYS, SCENARIO_AXES, SETTINGS, ImportOptions
@@ -54,10 +55,11 @@ def scenario_variables(paths: list[Path], options: ImportOptions) -> Variables |
         return found if is_plain and found.keys() & {*LINK_ARRAYS, *EXTRAS} else None
     if not is_plain:
         raise InputError(
-            "a scenario states its own axes. Of the options that read data, give only --stations "
-            "and --users."
+            "a scenario states its own axes. Of the options that read data, give only "
+            f"{spelt('stations')} and {spelt('users')}."
         )
-    return SCENARIO.migrate(found)
+    SCENARIO.check(found)
+    return found
 
 
 def read_scenario(

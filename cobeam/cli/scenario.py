@@ -94,10 +94,10 @@ def import_(
     if row is not None:
         _import_row(table, row, out, as_json)
         return
-    built, held_out = opening.import_to(table, out)
-    for line in built.imported.notes if built.imported else ():
+    scenario, held_out, notes = opening.import_to(table, out)
+    for line in notes:
         output.note(line)
-    print_scenario(built.scenario, as_json)
+    print_scenario(scenario, as_json)
     output.note(
         f"Wrote {out}" + (f", and the held-out samples to {held_out}." if held_out else ".")
     )

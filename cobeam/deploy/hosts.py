@@ -22,6 +22,7 @@ from cobeam.deploy.role import (
     public_of,
 )
 from cobeam_base import values
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming, read_toml
 from protocol.nodes import CENTRE, COORDINATOR, describe
@@ -62,7 +63,7 @@ class Placement:
     """The public keys of those roles whose owners made their own."""
     public: dict[str, Any] | None = None
     """The public settings that stand in for a scenario."""
-    warnings: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def stations(self) -> int:
@@ -96,7 +97,7 @@ def from_list(text: str, stations: int) -> Placement:
 
     `text` lists them with commas, or names a file that lists them.
     """
-    addresses, warnings = listed_hosts(text)
+    addresses, caveats = listed_hosts(text)
     if len(addresses) > stations + 1:
         raise InputError(
             f"--hosts lists {len(addresses)} hosts for {stations} stations and a coordinator. "
@@ -112,7 +113,7 @@ def from_list(text: str, stations: int) -> Placement:
             "--hosts mixes a loopback address with others, which cannot reach it. "
             "Name each host as the others know it."
         )
-    return Placement(_with_distinct_names(hosts), warnings=tuple(warnings))
+    return Placement(_with_distinct_names(hosts), caveats=tuple(caveats))
 
 
 def from_file(path: str) -> Placement:

@@ -8,6 +8,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from scenarios.covariance import toeplitz
 from scenarios.generators import coordinates
 from scenarios.generators.registry import HexOptions
 from scenarios.generators.tr38901 import OUTDOOR_HEIGHT_M, UMa, element_gain_db, noise_w
@@ -52,7 +53,7 @@ def hex_scenario(given: HexOptions, seed: int | Sequence[int]) -> Scenario:
     xy_m, azimuth_deg = coordinates.stations_at(sites)
     count, antennas = len(xy_m), given.antennas
     if isinstance(antennas, str):
-        raise InputError(f"hex has one row of antennas. For {antennas}, give --model uma or umi.")
+        raise InputError(f"hex has one row of antennas. For {antennas}, use the model uma or umi.")
     sizes = values.antenna_counts(antennas, count, MAX_ANTENNAS)
     check_network_size(count, int(sizes.max()), count * given.users_per_cell)
     serving = np.repeat(np.arange(count), given.users_per_cell)
@@ -108,9 +109,8 @@ def _drop_users(
         own = serving[open_users]
         radius_m = np.sqrt(rng.uniform(UMa.nearest_user_m**2, distance_m**2 / 3, len(open_users)))
         bearing_deg = masts.azimuth_deg[own] + rng.uniform(-60, 60, len(open_users))
-        heading = np.column_stack(
-            [np.cos(np.radians(bearing_deg)), np.sin(np.radians(bearing_deg))]
-        )
+        bearing = np.radians(bearing_deg)
+        heading = np.column_stack([np.cos(bearing), np.sin(bearing)])
         user_xy_m[open_users] = masts.xy_m[own] + radius_m[:, None] * heading
         links[:, :, open_users] = masts.draw_links(user_xy_m[open_users], rng)
         towards_neighbour_m = radius_m * np.cos(np.radians((bearing_deg + 30) % 60 - 30))
@@ -162,6 +162,4 @@ class LocalScattering:
     def covariances(self, angle_deg: np.ndarray, antennas: int) -> np.ndarray:
         """(n, antennas, antennas), each of trace `antennas`, for n angles from broadside."""
         r = np.exp(1j * np.radians(angle_deg)[:, None] * self._orders) @ self._terms[:, :antennas]
-        both_ways = np.concatenate([r[:, :0:-1].conj(), r], axis=1)
-        index = np.arange(antennas)
-        return both_ways[:, index[:, None] - index + antennas - 1]
+        return toeplitz(r)

@@ -4,7 +4,7 @@ Whatever looks like a misread on the way becomes a caveat.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from scenarios.importing.options import (
     LINK_ARRAYS,
     PICKED_AXES,
@@ -60,7 +61,7 @@ class Channels:
             if not 0 < kept < len(stretch):
                 raise InputError(
                     f"{length} entries are too few to hold out {share:g} of them in {blocks} "
-                    "block(s). Change --hold-out, --hold-out-blocks or --hold-out-axis."
+                    f"block(s). Change {spelt('hold_out')}, its blocks or its axis."
                 )
             held[stretch[kept:]] = True
         return replace(self, data=self.data[:, :, ~held]), replace(self, data=self.data[:, :, held])
@@ -87,7 +88,7 @@ class Channels:
                     user = counts[station].argmin()
                     raise InputError(
                         f"every sample from station {station} to user {user} holds NaN. "
-                        "Use 0 for an absent link, or leave a dead antenna out with --select."
+                        f"Use 0 for an absent link, or drop a dead antenna with {spelt('select')}."
                     )
                 part[missing] = 0
                 h = part.reshape(users, -1, size)
@@ -137,8 +138,8 @@ def read_channels(
     if are_samples and opened.convention is None:
         raise InputError(
             "does a user receive hᵀw or hᴴw? The samples cannot show it, and the wrong choice "
-            "gives wrong beams. Give --convention transpose (y = H x, as most simulators and "
-            "measurements have it), --convention hermitian, or a --preset."
+            f"gives wrong beams. Give {spelt('convention', 'transpose')} (y = H x, as most "
+            f"simulators and measurements have it), hermitian, or a {spelt('preset')}."
         )
     selection = select_entries(source, options, row)
     along = _time_axis(source) if by_time else _hold_out_axis(source, options, are_samples)
@@ -146,8 +147,7 @@ def read_channels(
     if "complex" in source.axes:
         array = from_parts(*np.split(array, 2, axis=source.axes.index("complex")))
     if options.preset:
-        signs = _signs_of_paths(array, source, options.preset)
-        signs += _signs_of_subcarriers(array, source, options.preset)
+        signs = _signs_of_wrong_preset(array, source, options.preset)
         opened.caveats.extend(Caveat("wrong-preset", sign) for sign in signs)
     data = _arrange_axes(array, source, selection, along)
     channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
@@ -244,7 +244,7 @@ def _sample_caveats(channels: Channels, Q: np.ndarray, counts: np.ndarray) -> li
     if 0 < 1e4 * second < first:
         text = (
             f"antenna {power.argmax()} is {10 * np.log10(first / second):.0f} dB above every "
-            "other. If it is an index or a time, leave it out with --select antenna=LIST."
+            f"other. If it is an index or a time, drop it with {spelt('select', 'antenna=LIST')}."
         )
         found.append(Caveat("outsize-antenna", text))
     return found
@@ -262,7 +262,7 @@ def _gain_caveats(gains: np.ndarray, serving: np.ndarray | None) -> list[Caveat]
     is_weak = gains.max(axis=0) > 10 * gains[serving, np.arange(len(serving))]
     text = (
         "another station is over 10 dB above their own. "
-        "Check --users, --serving, and the order of the axes."
+        f"Check {spelt('users')}, {spelt('serving')}, and the order of the axes."
     )
     return caveat_where(is_weak, "users", "weak-direct-links", text) if is_weak.mean() > 0.5 else []
 
@@ -272,7 +272,7 @@ def _time_axis(source: Source) -> int:
     if len(places) != 1:
         raise InputError(
             f"a replay needs one axis named time, but the axes are: {source.describe()}. "
-            "Name it in --axes, or give a .toml with a model whose users move."
+            f"Name it in {spelt('axes')}, or give a .toml with a model whose users move."
         )
     return places[0]
 
@@ -283,7 +283,7 @@ def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) ->
     allowed = source.places(*SAMPLE_AXES, *options.average)
     if not are_samples or not allowed:
         raise InputError(
-            f"--hold-out needs channel samples, but the axes are: {source.describe()}."
+            f"{spelt('hold_out')} needs channel samples, but the axes are: {source.describe()}."
         )
     if options.hold_out_axis is not None:
         along = axis_number(source, options.hold_out_axis)
@@ -297,7 +297,7 @@ def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) ->
             return at
     raise InputError(
         f"there is no time axis to hold out along ({source.describe()}). "
-        "Name another with --hold-out-axis."
+        f"Name another with {spelt('hold_out_axis')}."
     )
 
 
@@ -307,30 +307,28 @@ def _picks(source: Source, selection: Selection) -> dict[int, np.ndarray]:
     return selection.picks | {at: chosen[source.axes[at]] for at in source.places(*chosen)}
 
 
-def _signs_of_paths(array: np.ndarray, source: Source, preset: str) -> list[str]:
+def _signs_of_wrong_preset(array: np.ndarray, source: Source, preset: str) -> Iterator[str]:
     """Summed over links and antennas, power is steady in time and frequency, but not by path."""
-    signs, presets = [], PRESETS[preset].for_paths
-    for at in source.places("time", "subcarrier") if presets else ():
+    for_paths = PRESETS[preset].for_paths
+    for at in source.places("time", "subcarrier") if for_paths else ():
         power = _power_along(array, at)
-        if array.size >= 16 * len(power) and power.max() > 100 * power.min():
-            signs.append(f"the power differs by over 20 dB along the {source.axes[at]} axis")
-        elif len(power) > 2 and (np.diff(power) <= 0).all() and power[0] > 2 * power[-1]:
-            signs.append(f"the power falls in order along the {source.axes[at]} axis")
-    fix = f"If these are paths or taps, which have as many axes, give --preset {presets}."
-    return [f"{sign}. {fix}" for sign in signs[:1]]
-
-
-def _signs_of_subcarriers(array: np.ndarray, source: Source, preset: str) -> list[str]:
-    """Many paths are never all about as strong. Subcarriers are, and must not be added up."""
+        uneven = array.size >= 16 * len(power) and power.max() > 100 * power.min()
+        falling = len(power) > 2 and (np.diff(power) <= 0).all() and power[0] > 2 * power[-1]
+        if uneven or falling:
+            yield (
+                f"the power {'differs by over 20 dB' if uneven else 'falls in order'} along the "
+                f"{source.axes[at]} axis. If these are paths or taps, which have as many axes, "
+                f"give the preset {for_paths}."
+            )
+            break
     others = [name for name, one in PRESETS.items() if preset in one.for_paths.split()]
-    for at in source.places("path"):
+    for at in source.places("path") if others else ():
         power = _power_along(array, at)
-        if others and len(power) >= 8 and power.max() < 4 * power.min():
-            return [
+        if len(power) >= 8 and power.max() < 4 * power.min():
+            yield (
                 f"all {len(power)} paths are within 6 dB of each other, and are added up. If "
-                f"these are subcarriers, which have as many axes, give --preset {others[0]}."
-            ]
-    return []
+                f"these are subcarriers, which have as many axes, give the preset {others[0]}."
+            )
 
 
 def _power_along(array: np.ndarray, axis: int) -> np.ndarray:
@@ -362,12 +360,12 @@ def _gain(opened: ChannelFiles, selection: Selection, options: ImportOptions) ->
     if options.preset == "deepmimo" and options.subcarriers is None:
         raise InputError(
             "DeepMIMO divides each channel's power by the number of OFDM subcarriers, which the "
-            "file does not show. Give the total, not those selected, as in --subcarriers 512; "
-            "or 1 if that is already undone."
+            f"file does not show. Give the total, not those selected, as in "
+            f"{spelt('subcarriers', 512)}; or 1 if that is already undone."
         )
     factor = options.subcarriers or 1.0
     if options.preset == "deepmimo-paths" and factor != 1:
-        text = "--subcarriers is not used: DeepMIMO does not divide its paths."
+        text = f"{spelt('subcarriers')} is not used: DeepMIMO does not divide its paths."
         opened.caveats.append(Caveat("option-unused", text))
         factor = 1.0
     return np.full((len(selection.stations), len(selection.users)), factor)

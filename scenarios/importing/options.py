@@ -75,7 +75,7 @@ def _serving(name: str, value: object) -> object:
     if isinstance(value, str):
         return values.word(name, value, SERVING_RULES) if value.strip().isalpha() else value
     return (
-        values.reals(name, list(value)).ravel().tolist() if isinstance(value, Iterable) else value
+        values.reals(name, list(value) if isinstance(value, Iterable) else value).ravel().tolist()
     )
 
 

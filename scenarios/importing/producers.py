@@ -13,6 +13,7 @@ import numpy as np
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_base.reading import naming
 from scenarios.formats import ROW, SAMPLES
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
@@ -49,7 +50,7 @@ def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
             caveats.append(Caveat("file-order", text))
     convention = options.convention or (options.preset and PRESETS[options.preset].convention)
     if SAMPLES.key in found:
-        found = SAMPLES.migrate(found)
+        SAMPLES.check(found)
         if options.preset or options.axes or convention:
             raise InputError("held-out samples state their own axes and convention. Give neither.")
         words, convention = HELD_OUT_AXES, "hermitian"
@@ -73,7 +74,7 @@ def book_gains_db(opened: ChannelFiles) -> np.ndarray:
     if "channelGaindB" not in opened.variables:
         raise InputError(
             "the book's R has no path loss, so save channelGaindB in the same file. If R is "
-            f"already scaled, give --axes {PRESETS['mimo-book'].axes} in place of the preset."
+            f"already scaled, give {spelt('axes', PRESETS['mimo-book'].axes)} and no preset."
         )
     gains = files.plain_array(opened.variables, "channelGaindB")
     shape = tuple(opened.source.length(axis) for axis in ("user", "cell", "station"))
@@ -99,7 +100,7 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
         names = files.matching_names(found, options.variable)
     elif _is_quadriga(found):
         if not (options.preset or options.axes):
-            raise InputError("QuaDRiGa's mat_save wrote this. Give --preset quadriga.")
+            raise InputError(f"QuaDRiGa's mat_save wrote this. Give {spelt('preset', 'quadriga')}.")
         return "Coeffs", _quadriga_links(found)
     else:
         usual = "R" if options.preset == "mimo-book" else "Q"
@@ -120,14 +121,12 @@ def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str],
         return [*words, "time"] if has_time else words, parts
     if preset.startswith("quadriga") and parts.size == 1 and len(shape) <= 4:
         return words, parts.reshape(1, 1)
-    if preset.startswith("quadriga") and parts.ndim == 2:
-        return words, parts
     if preset.startswith("sionna-rt") and len(shape) == len(words) + 1 and shape[0] == 2:
         words = ["complex", *words]  # its output unless out_type="numpy" is given
-    if parts.ndim:
+    if parts.ndim and not (preset.startswith("quadriga") and parts.ndim == 2):
         raise InputError(
             f"{label} comes as {parts.size} arrays, and the preset does not say what tells them "
-            f"apart. Give --axes too, with that axis first. The preset's own are {','.join(words)}."
+            f"apart. Give {spelt('axes')} too: that axis, and then {','.join(words)}."
         )
     return words, parts
 
@@ -150,14 +149,14 @@ def _own_axes(
             if label != "Q" and nameless and shape[0] > 1:
                 text = (
                     "the axes are taken as station,user,antenna,antenna. Nothing in the file "
-                    "shows whether station or user comes first: state it with --axes."
+                    f"shows whether station or user comes first: state it with {spelt('axes')}."
                 )
                 caveats.append(Caveat("axes-assumed", text))
             return list(SCENARIO_AXES)
     raise InputError(
         f"{label} has shape {shape}, and nothing says what its axes are. A scenario holds Q of "
         "shape (K, J, Nt, Nt). For anything else, `cobeam scenario import` needs --axes, such as "
-        "station,user,antenna,sample, or --preset."
+        "station,user,antenna,sample, or a preset."
     )
 
 
@@ -169,8 +168,9 @@ def _matrix_axes(Q: Variable, found: Variables) -> list[str]:
     if per_station or len(matrix) == 1 or not np.allclose(matrix, matrix.T, 1e-3, 0):
         return list(SCENARIO_AXES)
     raise InputError(
-        f"Q is {len(matrix)} × {len(matrix)}. For one link's covariance, import it with --axes "
-        "antenna,antenna; for stations of one antenna, with --axes station,user,antenna,antenna."
+        f"Q is {len(matrix)} × {len(matrix)}. For one link's covariance, import it with "
+        f"{spelt('axes', 'antenna,antenna')}; for stations of one antenna, with the axes "
+        "station,user,antenna,antenna."
     )
 
 

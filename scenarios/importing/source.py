@@ -11,6 +11,7 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from scenarios.importing.options import AXES, PICKED_AXES, SAMPLE_AXES, ImportOptions, Numbers
 from scenarios.limits import MAX_SPARSE_STATIONS, check_array_size
 from scenarios.readers.variable import Variable, object_array
@@ -78,7 +79,7 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
             held = f"{parts.shape} arrays of shape " if parts.ndim else "shape "
             raise InputError(
                 f"{label} has {held}{part.shape}: {parts.ndim + len(part.shape)} axes. But "
-                f"{len(words)} are named: {','.join(words)}. Give --axes one name for each."
+                f"{len(words)} are named: {','.join(words)}. Give each axis one name."
             )
         leaves.append(_reshape(part, _split(shape, inner)))
     parts = object_array(leaves, _split(parts.shape, outer))
@@ -88,7 +89,7 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
     source = Source(parts, axes, (*parts.shape, *largest), padded)
     if len({source.shape[at] for at in source.places("antenna")}) > 1:
         raise InputError(
-            f"the two antenna axes differ in length ({source.describe()}). Check --axes."
+            f"the two antenna axes differ in length ({source.describe()}). Check them."
         )
     return source
 
@@ -154,12 +155,10 @@ def _reshape(part: Variable, shape: tuple[int, ...]) -> Variable:
 
 def _check_names(axes: tuple[str, ...]) -> None:
     if axes.count("antenna") not in (1, 2):
-        raise InputError(
-            "--axes needs antenna once, for channel samples, or twice, for covariances."
-        )
+        raise InputError("name the axis antenna once for samples, or twice for covariances.")
     for axis in axes:
         if axis not in ("antenna", *SAMPLE_AXES) and axes.count(axis) > 1:
-            raise InputError(f"--axes names {axis} twice. Only antenna and sample may repeat.")
+            raise InputError(f"the axes name {axis} twice. Only antenna and sample may repeat.")
 
 
 def _check_sizes(sizes: np.ndarray, axes: tuple[str, ...], label: str) -> bool:
@@ -173,7 +172,7 @@ def _check_sizes(sizes: np.ndarray, axes: tuple[str, ...], label: str) -> bool:
         if axis != "antenna" or np.ptp(lengths, axis=within_station).any():
             raise InputError(
                 f"the parts of {label} have from {lengths.min()} to {lengths.max()} entries along "
-                f"{axis}. Only different stations may differ in antennas: check --axes, and "
+                f"{axis}. Only different stations may differ in antennas: check the axes, and "
                 "whether station and user are swapped."
             )
         padded = True
@@ -197,7 +196,7 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
     """With `row`, one station is kept, with its links to all the users."""
     wanted = {axis_number(source, name): spec for name, spec in options.select.items()}
     if any(source.axes[at] in ("station", "user", "cell") for at in wanted):
-        raise InputError("pick stations and users with --stations and --users, not --select.")
+        raise InputError(f"pick stations and users with {spelt('stations')} and {spelt('users')}.")
     if options.drop is not None and ("drop" in source.axes or options.drop):
         wanted[axis_number(source, "drop")] = options.drop
     picks = {at: indices(source.axes[at], spec, source.shape[at]) for at, spec in wanted.items()}
@@ -206,8 +205,8 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
             picks |= dict.fromkeys(source.places(axis), picks[at])
         count = len(picks[at]) if at in picks else source.shape[at]
         if axis in PICKED_AXES and count > 1 and axis not in options.average:
-            one = "--drop 0" if axis == "drop" else f"--select {axis}=0"
-            other = "" if axis == "carrier" else f", or give --average {axis}"
+            one = spelt("drop", 0) if axis == "drop" else spelt("select", f"{axis}=0")
+            other = "" if axis == "carrier" else f", or give {spelt('average', axis)}"
             raise InputError(
                 f"the {axis} axis has {count} entries ({source.describe()}), and averaging them "
                 f"would mix different channels. Pick one with {one}{other}."
@@ -216,11 +215,9 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
             raise InputError(
                 f"the complex axis needs 2 entries, real and imaginary ({source.describe()})."
             )
-    return (
-        _select_network(source, options, picks)
-        if row is None
-        else _select_row(source, options, picks, row)
-    )
+    if row is None:
+        return _select_network(source, options, picks)
+    return _select_row(source, options, picks, row)
 
 
 def axis_number(source: Source, name: str) -> int:
@@ -244,11 +241,9 @@ def indices(name: str, spec: Numbers | None, length: int, repeats: bool = False)
         return np.arange(length)
     if isinstance(spec, str):
         pieces = re.sub(r"\s*:\s*", ":", spec.strip("[] ")).replace(",", " ").split()
-        found = np.concatenate(
-            [np.empty(0), *(_parse_range(name, piece, length) for piece in pieces)]
-        )
+        found = np.array([n for piece in pieces for n in _parse_range(name, piece, length)])
     else:
-        found = values.reals(name, list(spec) if isinstance(spec, range) else spec).ravel()
+        found = values.reals(name, spec).ravel()
     if not len(found):
         raise InputError(f"{values.shown(spec)} selects no {name}.")
     if len(bad := found[(found < 0) | (found >= length) | (found % 1 != 0)]):
@@ -258,9 +253,9 @@ def indices(name: str, spec: Numbers | None, length: int, repeats: bool = False)
     return found.astype(int)
 
 
-def _parse_range(name: str, piece: str, length: int) -> np.ndarray:
+def _parse_range(name: str, piece: str, length: int) -> range:
     if re.fullmatch(r"-?\d{1,12}", piece):
-        return np.array([int(piece)])
+        return range(int(piece), int(piece) + 1)
     span = re.fullmatch(r"(\d{0,12}):(\d{0,12})(?::([1-9]\d{0,11}))?", piece)
     if not span:
         raise InputError(
@@ -268,7 +263,7 @@ def _parse_range(name: str, piece: str, length: int) -> np.ndarray:
         )
     if int(span[2] or length) > length:
         raise InputError(f"{piece} runs past the {name} axis, which has {length} entries.")
-    return np.arange(int(span[1] or 0), int(span[2] or length), int(span[3] or 1))
+    return range(int(span[1] or 0), int(span[2] or length), int(span[3] or 1))
 
 
 def _select_network(
@@ -304,29 +299,29 @@ def _one_user_each(source: Source, options: ImportOptions, stations: np.ndarray)
         where, rule = (" in each cell", "cell") if in_cells else ("", "strongest")
         raise InputError(
             f"which user does each station serve? There are {station_count} stations and "
-            f"{user_count} users{where} ({source.describe()}). Give --serving with each user's "
-            f"station, or --serving {rule}, or --users with one user for each station."
+            f"{user_count} users{where} ({source.describe()}). Give {spelt('serving')} with each "
+            f"user's station, or {spelt('serving', rule)}, or {spelt('users')} with one a station."
         )
     if in_cells and len(users) == 1:
         users = np.repeat(users, len(stations))
     if len(users) != len(stations):
         raise InputError(
-            f"--users names {len(users)} users for {len(stations)} stations. Give one for each, "
-            "or say with --serving which station serves whom."
+            f"{spelt('users')} names {len(users)} users for {len(stations)} stations. Give one for "
+            f"each, or say with {spelt('serving')} which station serves whom."
         )
     return users
 
 
 def _serving(options: ImportOptions, stations: int, users: int) -> np.ndarray | None:
     if options.serving == "cell":
-        raise InputError("--serving cell needs an axis named cell. List each user's station.")
+        raise InputError("serving by cell needs an axis named cell. List each user's station.")
     if options.serving == "strongest":
         return None
     serving = indices("serving station", options.serving, stations, repeats=True)
     if len(serving) != users:
         raise InputError(
-            f"--serving has {len(serving)} entries for {users} users. Give each user's station, "
-            "or keep fewer users with --users."
+            f"{spelt('serving')} has {len(serving)} entries for {users} users. Give each user's "
+            f"station, or keep fewer users with {spelt('users')}."
         )
     return serving
 
@@ -339,9 +334,8 @@ def _select_row(
         station = values.whole("row", row, 0, len(whole.stations) - 1)
         return replace(whole, stations=whole.stations[[station]])
     users = indices("user", options.users, source.length("user"))
-    if options.serving is None:
-        serving: np.ndarray | None = np.arange(len(users))
-    else:
+    serving: np.ndarray | None = np.arange(len(users))
+    if options.serving is not None:
         serving = _serving(options, MAX_SPARSE_STATIONS, len(users))
     values.whole("row", row, 0, len(users) - 1 if options.serving is None else MAX_SPARSE_STATIONS)
     return Selection(picks, np.zeros(1, int), users, None, serving)

@@ -23,7 +23,7 @@ from scenarios.readers.tables import (
     read_heading,
     words,
 )
-from scenarios.readers.variable import Variable, Variables, natural_order
+from scenarios.readers.variable import Variable, natural_order
 
 INDICES = {
     "station": "station bs basestation tx transmitter gnb enb ap",
@@ -53,12 +53,8 @@ INDEX_NAMES = by_spelling(
 PARTS = re.compile(r"(?<![a-z])(?:(?P<re>re|real|i)|im|imag|q)(?![a-z])")
 
 
-def open_csv(path: Path) -> Variables:
-    return {path.stem: read_table(path, NAMES)}
-
-
 def read_table(
-    path: Path, names: dict[str, str], expected: tuple[int, ...] | None = None
+    path: Path, names: dict[str, str] = NAMES, expected: tuple[int, ...] | None = None
 ) -> Variable:
     """A long table if its header has two of the `names`, or else a matrix."""
     table = Table(path)
@@ -240,8 +236,7 @@ def _pad_cells(cells: list[str], width: int) -> list[str]:
 
 
 def _numbers(table: Table, rows: list[Row], columns: list[int]) -> np.ndarray:
-    numbers = [[table.number(line, cells[at], at) for at in columns] for line, cells in rows]
-    return np.array(numbers)
+    return np.array([[table.number(line, cells[at], at) for at in columns] for line, cells in rows])
 
 
 def _is_title(cells: list[str]) -> bool:
@@ -277,14 +272,14 @@ def _headings(
 
 def _counts_up(cells: list[str]) -> bool:
     """True for 0, 1, 2, ... and for 1, 2, 3, ..."""
-    return cells == ["0"] or (
-        len(cells) > 1
-        and any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
-    )
+    firsts = (0, 1) if len(cells) > 1 else (0,)
+    return bool(cells) and any(cells == [str(n + at) for at in range(len(cells))] for n in firsts)
 
 
-def _mostly_fractions(cells: list[str]) -> bool:
-    return 2 * sum(not re.fullmatch(r"[+-]?\d+", cell) for cell in cells) > len(cells)
+def _is_index(cells: list[str], rest: list[str]) -> bool:
+    """True for a first row or column that only labels the rest."""
+    mostly_fractions = 2 * sum(not re.fullmatch(r"[+-]?\d+", cell) for cell in rest) > len(rest)
+    return (_counts_up(cells) and mostly_fractions) or _are_labels(cells, rest)
 
 
 def _are_labels(cells: list[str], rest: list[str]) -> bool:
@@ -317,11 +312,10 @@ def _is_numbered_header(table: Table, rows: list[Row], columns: list[int]) -> bo
     corner = read_heading(columns[0], first[0], INDEX_NAMES).name
     if not corner or corner in INDEX_NAMES or (len(first) > 2 and _is_title(first[:1])):
         return _counts_up(first[1:]) or _are_labels(first[1:], rest)
-    is_header = (_counts_up(first) and _mostly_fractions(rest)) or _are_labels(first, rest)
+    is_header = _is_index(first, rest)
     if is_header:
-        table.warn(
-            "header-assumed", f"row {line} only numbers the columns, and is taken as a header."
-        )
+        text = f"row {line} only numbers the columns, and is taken as a header."
+        table.warn("header-assumed", text)
     elif _counts_up(first) and len(rows) > len(columns):
         text = f"row {line} counts up as a header does, but is taken as data."
         table.warn("data-assumed", f"{text} If it is one, remove it.")
@@ -355,7 +349,7 @@ def _data_columns(
     if kept == columns and len(columns) > 1 and len(rows) > 1 and not fits:
         first = [cells[columns[0]] for _, cells in rows]
         rest = [cells[at] for _, cells in rows for at in columns[1:]]
-        if (_counts_up(first) and _mostly_fractions(rest)) or _are_labels(first, rest):
+        if _is_index(first, rest):
             kept = columns[1:]
         elif _counts_up(first) and len(rows) > len(columns):
             text = f"column {columns[0] + 1} counts up as an index does, but is taken as data."

@@ -20,9 +20,10 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_base.reading import existing_file
 from scenarios.limits import MAX_CELLS, check_array_size
-from scenarios.readers.csv_files import open_csv
+from scenarios.readers.csv_files import read_table
 from scenarios.readers.hdf5 import open_hdf5
 from scenarios.readers.mat5 import open_mat5
 from scenarios.readers.variable import (
@@ -38,75 +39,39 @@ from scenarios.readers.variable import (
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 MAX_DEPTH = 12
+NUMPY = "a NumPy file"
+HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
 _kept: ContextVar[dict[Path, Variables] | None] = ContextVar("kept", default=None)
 
 
-def open_npy(path: Path) -> Variables:
-    with parsing("a .npy file"), path.open("rb") as stream:
-        shape, dtype = _npy_header(stream)
-    _refuse_pickle("the array", dtype)
-
-    def load() -> np.ndarray:
-        check_array_size("the array", shape, dtype.itemsize)
-        with parsing("a .npy file"):  # mapped, so that picking one drop reads only that drop
-            mapped = np.load(path, mmap_mode="r" if math.prod(shape) else None)
-        return from_records(np.asarray(mapped))
-
-    return {path.stem: Variable(shape, kind_of(dtype), load)}
-
-
 def open_npz(path: str | os.PathLike[str]) -> Variables:
-    file = existing_file(path)
-    found = {}
-    with parsing("a .npz file"), zipfile.ZipFile(file) as archive:
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                with archive.open(member) as stream:
-                    shape, dtype = _npy_header(stream)
-                load = partial(_load_member, file, member, shape, dtype)
-                found[member.filename[:-4]] = Variable(shape, kind_of(dtype), load)
+    file, found = existing_file(path), {}
+
+    def read(name: str) -> np.ndarray:
+        with np.load(file, allow_pickle=False) as arrays:
+            return arrays[name]
+
+    with parsing(NUMPY), zipfile.ZipFile(file) as archive:
+        for name in (one[:-4] for one in archive.namelist() if one.endswith(".npy")):
+            with archive.open(f"{name}.npy") as stream:
+                found[name] = _from_npy_header(name, stream, partial(read, name))
     if not found:
         raise InputError("this zip file holds no NumPy arrays. Save a spreadsheet as .xlsx.")
     return found
 
 
-def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _from_npy_header(name: str, stream: IO[bytes], read: Callable[[], np.ndarray]) -> Variable:
     npy = np.lib.format
     first = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
-    return shape, dtype
 
+    @parsing(NUMPY)
+    def load() -> np.ndarray:
+        check_array_size(name, shape, dtype.itemsize)
+        return from_records(np.asarray(read()))
 
-def _refuse_pickle(name: str, dtype: np.dtype) -> None:
-    if dtype.hasobject:
-        raise InputError(
-            f"{name} holds pickled Python objects, which could run code if loaded. "
-            "Save a plain array of numbers."
-        )
-
-
-def _load_member(
-    file: Path, member: zipfile.ZipInfo, shape: tuple[int, ...], dtype: np.dtype
-) -> np.ndarray:
-    name = member.filename[:-4]
-    _refuse_pickle(name, dtype)
-    check_array_size(name, shape, dtype.itemsize)
-    with parsing("a .npz file"), zipfile.ZipFile(file) as archive, archive.open(member) as stream:
-        if math.prod(shape) * dtype.itemsize > member.file_size:
-            raise ValueError(f"{name} is shorter than its header says")
-        return from_records(np.lib.format.read_array(stream, allow_pickle=False))
-
-
-# Each binary format: where its mark stands in a file, the mark, and the reader.
-FORMATS: list[tuple[int, bytes, Callable[[Path], Variables]]] = [
-    (0, b"\x93NUMPY", open_npy),
-    (0, b"PK", open_npz),
-    (0, b"\x89HDF\r\n\x1a\n", open_hdf5),
-    (512, b"\x89HDF\r\n\x1a\n", open_hdf5),
-    (124, b"\x00\x01IM", open_mat5),
-    (124, b"\x01\x00MI", open_mat5),
-]
+    return Variable(shape, kind_of(dtype), load)
 
 
 @contextlib.contextmanager
@@ -135,15 +100,22 @@ def open_file(path: str | os.PathLike[str]) -> Variables:
 def _open(file: Path) -> Variables:
     with file.open("rb") as stream:
         head = stream.read(520)
-    for offset, mark, reader in FORMATS:
-        if head.startswith(mark, offset) and file.suffix.lower() != ".xlsx":  # a zip, as .npz is
-            return reader(file)
+    if head.startswith(b"\x93NUMPY"):
+        mapped = partial(np.load, file, mmap_mode="r")  # picking one drop reads only that drop
+        with parsing(NUMPY), file.open("rb") as stream:
+            return {file.stem: _from_npy_header(file.stem, stream, mapped)}
+    if head.startswith(b"PK") and file.suffix.lower() != ".xlsx":  # which is a zip file too
+        return open_npz(file)
+    if HDF5_MARK in (head[:8], head[512:]):
+        return open_hdf5(file, matlab=head.startswith(b"MATLAB"))
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return open_mat5(file)
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise InputError("this is Octave's own format. Save it again with `save -v7`.")
     if head.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the data. Run `git lfs pull`.")
     if file.suffix.lower() in TABLE_SUFFIXES:
-        return open_csv(file)
+        return {file.stem: read_table(file)}
     raise InputError(
         "this is not a file that cobeam reads, or it is damaged. Give a .npy, .npz, HDF5, .csv or "
         ".xlsx file, or a .mat saved with -v6, -v7 or -v7.3."
@@ -175,7 +147,7 @@ def only_array(found: Variables) -> str:
     names = large or list(arrays) or list(found)
     if len(names) != 1:
         choices = values.listed((f"{name} {found[name].shape}" for name in names), 12)
-        raise InputError(f"which array is meant? Choose with --variable from: {choices}.")
+        raise InputError(f"which array is meant? Choose with {spelt('variable')} from: {choices}.")
     return names[0]
 
 
@@ -193,7 +165,8 @@ def _gather(
     variable: Variable, fields: list[str], label: str, budget: list[int], depth: int
 ) -> np.ndarray:
     budget[0] -= 1
-    if depth > MAX_DEPTH or budget[0] < 0:
+    is_cell = variable.kind == "cell"
+    if depth > MAX_DEPTH or budget[0] < (math.prod(variable.shape) if is_cell else 0):
         raise InputError(
             f"{label[:60]} has too many cells, or too deep a nest. Save a plain array."
         )
@@ -210,7 +183,7 @@ def _gather(
             raise values.unknown(f"field of {label}:" if label else "variable", fields[0], members)
         label = f"{label}.{fields[0]}".lstrip(".")
         return _gather(members[fields[0]], fields[1:], label, budget, depth + 1)
-    if variable.kind == "cell" and all(variable.shape):
+    if is_cell and all(variable.shape):
         cells = variable.load()
         parts = [
             _gather(cells[at], fields, label + _cell_label(at), budget, depth + 1)
@@ -248,9 +221,10 @@ def _check_numbers(variable: Variable, fields: list[str], label: str) -> None:
         )
     if not all(variable.shape) and not (variable.is_blocked and "{" in label):
         raise InputError(f"{label} is empty. For an absent link, give zeros.")
-    if variable.kind == "other":
-        variable.load()  # where the reader knows more, as with a pickle, it says so
     if variable.kind != "numbers":
-        raise InputError(f"{label} does not hold numbers. Choose another with --variable.")
+        raise InputError(
+            f"{label} is no plain array of numbers. Text, sparse matrices and pickled objects "
+            f"are not read: save a full array, or choose another with {spelt('variable')}."
+        )
     if fields:
         raise InputError(f"{label} is a plain array, and has no field {fields[0]}.")

@@ -1,6 +1,5 @@
 """HDF5, and MATLAB's v7.3 files, which are HDF5 with every array's axes reversed."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cobeam_base.errors import InputError
-from scenarios.limits import MAX_CELLS, check_array_size
+from scenarios.limits import check_array_size
 from scenarios.readers.variable import (
     Kind,
     Variable,
@@ -29,11 +28,9 @@ FORM = "an HDF5 or MATLAB v7.3 file"
 PLAIN_CLASSES = {"", "double", "single", "logical", "char", "cell", "struct", "canonical empty"}
 
 
-def open_hdf5(path: Path) -> Variables:
+def open_hdf5(path: Path, matlab: bool) -> Variables:
     import h5py
 
-    with path.open("rb") as stream:
-        matlab = stream.read(6) == b"MATLAB"
     with parsing(FORM):
         # The file closes when the last of its Variables is dropped.
         return _members(h5py.File(path, "r"), matlab)
@@ -76,8 +73,7 @@ def _variable(node: "h5py.HLObject", matlab: bool) -> Variable:
 
 def _group(group: "h5py.Group", matlab: bool) -> Variable:
     if "MATLAB_sparse" in group.attrs:
-        shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
-        return _lazy(shape, "numbers", partial(_sparse, group, shape), matlab)
+        return unreadable("other")
     if _matlab_class(group) == "struct" and len(group):
         # A struct array stores each field as a bare array of references.
         first = group[next(iter(group))]
@@ -106,8 +102,6 @@ def _text(dataset: "h5py.Dataset") -> np.ndarray:
 
 
 def _cells(dataset: "h5py.Dataset") -> np.ndarray:
-    if math.prod(dataset.shape) > MAX_CELLS:
-        raise InputError(f"a cell array has more than {MAX_CELLS:,} cells. Save a smaller part.")
     references, file = _array(dataset).T, dataset.file
     return object_array([_variable(file[one], True) for one in references.flat], references.shape)
 
@@ -117,14 +111,3 @@ def _structs(group: "h5py.Group") -> np.ndarray:
     shape = next(iter(fields.values())).shape
     records = ({name: cells[at] for name, cells in fields.items()} for at in np.ndindex(shape))
     return object_array([Variable((1, 1), "struct", one.copy, True) for one in records], shape)
-
-
-def _sparse(group: "h5py.Group", shape: tuple[int, int]) -> np.ndarray:
-    check_array_size(group.name.lstrip("/"), shape)
-    if "data" not in group:
-        return np.zeros(shape)
-    entries = _array(group["data"])
-    columns = np.searchsorted(_array(group["jc"]), np.arange(len(entries)), side="right") - 1
-    dense = np.zeros(shape, entries.dtype)
-    dense[_array(group["ir"]).astype(int), columns] = entries
-    return dense

@@ -2,6 +2,7 @@
 
 import os
 
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
 from scenarios.readers.files import TABLE_SUFFIXES
@@ -12,8 +13,8 @@ NAMES = by_spelling(
 )
 
 
-def listed_hosts(text: str) -> tuple[list[str], list[str]]:
-    """The hosts in a list with commas, or in the file that `text` names, and warnings."""
+def listed_hosts(text: str) -> tuple[list[str], list[Caveat]]:
+    """The hosts in a list with commas, or in the file that `text` names, and caveats."""
     if os.path.isfile(text) or text.lower().endswith(TABLE_SUFFIXES):
         return read_hosts(text)
     if hosts := [part.strip() for part in text.split(",") if part.strip()]:
@@ -21,8 +22,8 @@ def listed_hosts(text: str) -> tuple[list[str], list[str]]:
     raise InputError("--hosts lists no host. Give names or addresses, with commas between.")
 
 
-def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[str]]:
-    """Each HOST or HOST:PORT, in order, and warnings."""
+def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[Caveat]]:
+    """Each HOST or HOST:PORT, in order, and caveats."""
     with naming(path):
         table = Table(path)
         header = table.header(NAMES, least=1)
@@ -39,7 +40,7 @@ def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[str]]:
                 _with_port(cells[name], cells[columns["port"]] if "port" in columns else "")
                 for _, cells in table.records(header)
             ]
-    return hosts, [caveat.text for caveat in table.caveats]
+    return hosts, table.caveats
 
 
 def _bare_list(table: Table) -> list[str]:

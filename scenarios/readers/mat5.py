@@ -10,7 +10,7 @@ import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,9 +34,10 @@ MATRIX = 14
 COMPRESSED = 15
 TYPES = {*range(1, 8), 9, 12, 13, MATRIX, 16, 17, 18}
 COMPLEX = 0x800
+SPARSE = 5
 OPAQUE = 17
 KINDS: dict[int, Kind] = {1: "cell", 2: "struct", 3: "object", 4: "text", OPAQUE: "object"}
-KINDS |= dict.fromkeys(range(5, 16), "numbers")
+KINDS |= dict.fromkeys(range(6, 16), "numbers")
 ITEM_BYTES = {7: 4, 8: 1, 9: 1, 10: 2, 11: 2, 12: 4, 13: 4}  # by class; the others take 8
 FORM = "a MATLAB file"
 
@@ -44,7 +45,7 @@ FORM = "a MATLAB file"
 def open_mat5(path: Path) -> Variables:
     found = {}
     with parsing(FORM), path.open("rb") as stream:
-        order = _byte_order(stream.read(HEADER_BYTES))
+        order = "<" if stream.read(HEADER_BYTES).endswith(b"IM") else ">"
         while tag := stream.read(8):
             code, length = struct.unpack(order + "II", tag)
             start = stream.tell()
@@ -53,15 +54,11 @@ def open_mat5(path: Path) -> Variables:
             head = stream.read(min(length, 4096))
             head = zlib.decompressobj().decompress(head, 1024) if code == COMPRESSED else tag + head
             name, shape, kind, item_bytes = _describe(head, order)
-            read = partial(_read, path, start - 8, name, shape, item_bytes)
+            read = partial(_read, path, order, start - 8, name, shape, item_bytes)
             if name:  # MATLAB keeps the insides of class objects in a nameless variable
                 found[name] = Variable(shape, kind, read, matlab=True)
             stream.seek(start + length)
     return found
-
-
-def _byte_order(header: bytes) -> str:
-    return "<" if header.endswith(b"IM") else ">"
 
 
 def _elements(data: bytes | memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -84,7 +81,7 @@ def _check_tags(matrix: memoryview, order: str) -> None:
         raise ValueError("an entry has an unknown type")
     inner = [body for code, body in parts if code == MATRIX]
     flags = struct.unpack_from(order + "I", parts[0][1])[0] if parts else 0
-    kind = KINDS.get(flags & 0xFF)
+    kind = "numbers" if flags & 0xFF == SPARSE else KINDS.get(flags & 0xFF)
     if kind in ("numbers", "text") and (inner or len(parts) < (5 if flags & COMPLEX else 4)):
         raise ValueError("an array lacks its numbers")
     if kind in ("cell", "struct"):
@@ -110,23 +107,20 @@ def _describe(head: bytes, order: str) -> tuple[str, tuple[int, ...], Kind, int]
     return fields[2].decode("latin-1"), shape, kind, item_bytes
 
 
-def _read(path: Path, offset: int, name: str, shape: tuple[int, ...], item_bytes: int) -> Any:
+def _read(path: Path, order: str, at: int, name: str, shape: Sequence[int], item_bytes: int) -> Any:
     from scipy.io import loadmat
 
     check_array_size(name, shape, item_bytes)
-    if not item_bytes and math.prod(shape) > MAX_CELLS:
-        raise InputError(f"{name} has more than {MAX_CELLS:,} cells. Save a smaller part.")
     with parsing(FORM), path.open("rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         header = stream.read(HEADER_BYTES)
-        order = _byte_order(header)
-        stream.seek(offset)
+        stream.seek(at)
         tag = stream.read(8)
         code, length = struct.unpack(order + "II", tag)
         body = stream.read(length)
         element = _decompress(body, order) if code == COMPRESSED else tag + body
         _check_tags(memoryview(element)[8:], order)
-        return _wrap(name, loadmat(io.BytesIO(header + element))[name]).load()
+        return _wrap(loadmat(io.BytesIO(header + element))[name]).load()
 
 
 def _decompress(body: bytes, order: str) -> bytes:
@@ -141,21 +135,20 @@ def _decompress(body: bytes, order: str) -> bytes:
     return element
 
 
-def _wrap(name: str, value: Any) -> Variable:
+def _wrap(value: Any) -> Variable:
     """A value from SciPy as a tree of Variables."""
-    if hasattr(value, "toarray"):
-        check_array_size(name, value.shape)
-        return in_memory(value.toarray(), matlab=True)
+    if hasattr(value, "toarray"):  # a sparse matrix
+        return unreadable("other")
     if type(value) is not np.ndarray:
         return unreadable("object")
     if value.size == 1 and value.flat[0] is None:  # a struct without fields
         return Variable((1, 1), "struct", dict, matlab=True)
     if value.dtype.names and value.size == 1:
         record = value.flat[0]
-        fields = {field: _wrap(name, record[field]) for field in value.dtype.names}
+        fields = {field: _wrap(record[field]) for field in value.dtype.names}
         return Variable((1, 1), "struct", lambda: fields, matlab=True)
     if value.dtype.names or value.dtype == object:
         items = value.reshape(-1, 1) if value.dtype.names else value.flat
-        cells = object_array([_wrap(name, item) for item in items], value.shape)
+        cells = object_array([_wrap(item) for item in items], value.shape)
         return Variable(value.shape, "cell", lambda: cells, matlab=True)
     return in_memory(value, matlab=True)

@@ -27,7 +27,7 @@ def npy(tmp_path):
 def test_the_convention_must_be_stated_and_matters(npy):
     h = np.array([1, 1j])
     path = npy(h)
-    with pytest.raises(InputError, match="--convention transpose"):
+    with pytest.raises(InputError, match="convention='transpose'"):
         load(path, axes="antenna")
     for convention, gain in (("transpose", 2), ("hermitian", 0)):
         scenario = load(path, axes="antenna", convention=convention)
@@ -48,15 +48,15 @@ def test_any_order_of_axes(npy, seed):
 def test_covariances_made_for_the_transpose_are_conjugated(npy):
     read = load(npy(TWO_CELLS), axes="user,station,antenna,antenna", convention="transpose")
     assert_allclose(read.Q, TWO_CELLS.swapaxes(0, 1).conj())
-    assert "--axes" in load(npy(TWO_CELLS)).warnings[0]
+    assert "with axes" in load(npy(TWO_CELLS)).warnings[0]
 
 
 def test_sionna_drops_and_receive_antennas_are_never_averaged_unasked(npy, tmp_path):
     h = gaussian(3, 2, 2, 2, 3, 4, 5)  # drop, user, rx-antenna, station, antenna, time, subcarrier
     path = npy(h)
-    with pytest.raises(InputError, match=r"--drop 0.*--average drop"):
+    with pytest.raises(InputError, match=r"drop=0.*average='drop'"):
         load(path, preset="sionna")
-    with pytest.raises(InputError, match=r"--select rx-antenna=0.*--average rx-antenna"):
+    with pytest.raises(InputError, match=r"select='rx-antenna=0'.*average='rx-antenna'"):
         load(path, preset="sionna", drop=2)
     table = {"file": "h.npy", "preset": "sionna", "select": {"rx-antenna": 1}}
     assert count_drops(table, tmp_path) == 3
@@ -80,7 +80,7 @@ def test_quadriga_cells_are_receiver_by_transmitter(tmp_path, version):
     grid = cells((2, 2), lambda user, station: H[station, user].swapaxes(1, 2)[None])
     assert_allclose(load(save_mat(tmp_path / "q.mat", version, H=grid), preset="quadriga").Q, Q)
     row = save_mat(tmp_path / "q.mat", version, H=grid.reshape(1, 4))
-    with pytest.raises(InputError, match="--axes"):
+    with pytest.raises(InputError, match="Give axes too"):
         load(row, preset="quadriga")
 
 
@@ -102,9 +102,9 @@ def test_deepmimo_files_one_a_station(npy):
     h = gaussian(2, 6, 3, 40)
     h[0, 4] = 0  # blocked
     paths = [npy(h[k, :, None] / np.sqrt(512), f"bs{k}.npy") for k in range(2)]
-    with pytest.raises(InputError, match="--users"):
+    with pytest.raises(InputError, match="or users with"):
         load(paths, preset="deepmimo", subcarriers=512)
-    with pytest.raises(InputError, match="--subcarriers"):
+    with pytest.raises(InputError, match="subcarriers=512"):
         load(paths, preset="deepmimo", users="5,4")
     read = load(paths, preset="deepmimo", users="5,4", subcarriers=512)
     assert_allclose(read.Q, transposed_covariances(h[:, [5, 4]]))
@@ -140,7 +140,7 @@ def test_the_books_R_is_scaled_and_picked_within_cells(tmp_path):
 
 def test_several_variables_and_joined_axes(tmp_path, npy):
     np.savez(tmp_path / "v.npz", bs10=H[1], bs2=H[0], note=np.ones((2, 2)))
-    with pytest.raises(InputError, match=r"--variable from: bs10 \(2, 3, 8, 5\)"):
+    with pytest.raises(InputError, match=r"variable from: bs10 \(2, 3, 8, 5\)"):
         load(tmp_path / "v.npz", **PLAIN)
     assert_allclose(load(tmp_path / "v.npz", variable="bs*", **PLAIN).Q, Q)
     np.savez(tmp_path / "l.npz", **{f"H{k}{j}": H[k, j] for k, j in np.ndindex(2, 2)})
@@ -196,7 +196,7 @@ def test_signs_of_a_misread_are_pointed_out(npy):
     levelled = H / np.linalg.norm(H.reshape(2, 2, -1), axis=2)[..., None, None, None]
     assert "normalize" in load(npy(levelled), **PLAIN).warnings[0]
     strong = npy(H * (1 + 9 * np.eye(2))[..., None, None, None])
-    assert "--users" in load(strong, **PLAIN, users="1,0").warnings[0]
+    assert "Check users" in load(strong, **PLAIN, users="1,0").warnings[0]
     assert "phase" in load(npy(abs(H)), **PLAIN).warnings[0]
 
 
@@ -255,7 +255,7 @@ def test_paths_and_taps_add_up_under_their_own_presets_and_the_others_warn(npy):
 def test_subcarriers_under_a_preset_for_paths_warn(npy, decay, warns):
     path = npy(gaussian(2, 1, 2, 16, 1, 12) * decay ** np.arange(12))
     warnings = load(path, preset="sionna-rt-taps").warnings
-    assert any(text.endswith("give --preset sionna-rt.") for text in warnings) == warns
+    assert any(text.endswith("give the preset sionna-rt.") for text in warnings) == warns
 
 
 def test_deepmimo_at_several_instants(npy):
@@ -271,7 +271,7 @@ def test_quadriga_carriers_are_not_stations(tmp_path, named):
         variables[f"channel_{number:05}_Coeffs"] = h[f, k, j, None]
         variables[f"channel_{number:05}_Name"] = f"F0{f + 1}-Tx{k}_Rx{j}" if named else "link"
     savemat(tmp_path / "q.mat", variables)
-    with pytest.raises(InputError, match="--select carrier=0"):
+    with pytest.raises(InputError, match="select='carrier=0'"):
         load(tmp_path / "q.mat", preset="quadriga")
     read = load(tmp_path / "q.mat", preset="quadriga", select="carrier=1")
     assert_allclose(read.Q, 4 * transposed_covariances(h[1]))
@@ -309,7 +309,7 @@ def test_several_users_a_station(npy, options, users, serving):
 @pytest.mark.parametrize(
     ("serving", "message"),
     [
-        (None, "--serving strongest"),
+        (None, "serving='strongest'"),
         ("0,0,1", "3 entries for 4 users"),
         ("1,1,2,2", "no serving station 2"),
         ("best", "Choose from: strongest"),

@@ -74,7 +74,7 @@ def test_dropped_last_axes_are_restored(tmp_path, version):
 
 def test_a_real_symmetric_matlab_matrix_is_ambiguous(tmp_path):
     path = save_mat(tmp_path / "q.mat", "v7", Q=np.array([[1.0, 2], [2, 1]]))
-    with pytest.raises(InputError, match="--axes antenna,antenna"):
+    with pytest.raises(InputError, match="axes='antenna,antenna'"):
         load(path)
     with pytest.raises(InputError, match="station 0 to user 0"):
         load(path, axes="antenna,antenna")

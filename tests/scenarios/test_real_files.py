@@ -55,8 +55,9 @@ def test_matlab_types(shared_data, version):
     path = shared_data / f"matlab_types_{version}.mat"
     assert read_array(path, "complex_array").tolist() == [[1 + 2j], [2 + 4j], [4 + 8j]]
     assert read_array(path, "double_array").tolist() == [[1.1, 2.2, 3.3], [4.4, 5.5, 6.6]]
-    assert np.array_equal(read_array(path, "sparse_complex"), np.diag([1 + 1j, 2 - 2j, 3 + 3j]))
-    with pytest.raises(InputError, match=r"cell_array\{1,1\} does not hold numbers"):
+    with pytest.raises(InputError, match="sparse matrices"):
+        read_array(path, "sparse_complex")
+    with pytest.raises(InputError, match=r"cell_array\{1,1\} is no plain array"):
         read_array(path, "cell_array")
-    with pytest.raises(InputError, match="--variable"):
+    with pytest.raises(InputError, match="with variable"):
         load(path)

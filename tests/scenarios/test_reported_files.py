@@ -83,7 +83,7 @@ def test_hosts_and_a_windows_path(cases):
 def test_producers_own_output(shared_data, names, options, snr_db):
     read = load([shared_data / name for name in names], power_dbm=30, noise_dbm=-92, **options)
     assert_allclose(10 * np.log10(top_snr(read)), snr_db, atol=0.05)
-    assert not any("--preset" in warning for warning in read.warnings)
+    assert not any("preset" in warning for warning in read.warnings)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_two_carriers(shared_data):
         shared_data / "quadriga_two_carriers.mat",
         {"preset": "quadriga", "users": "0,1"},
     )
-    with pytest.raises(InputError, match="--select carrier=0"):
+    with pytest.raises(InputError, match="select='carrier=0'"):
         load(path, **options)
     low, high = (load(path, **options, select={"carrier": n}) for n in (0, 1))
     assert low.stations == high.stations == 2

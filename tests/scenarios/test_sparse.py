@@ -191,7 +191,7 @@ def test_a_row_counts_rest_as_noise():
         assert row.users.tolist() == [1, 2]
         assert_allclose(row.scaled()[:, 0, 0], [0.5 / 0.2, 4 / 0.4])
         assert_allclose(row.scaled_mean()[:, 0] ** 2, [0.25 / 0.2, 2 / 0.4])
-        assert_allclose(row.rest_share, [0, 0.25])
+        assert_allclose(row.rest / (row.rest + row.noise), [0, 0.25])
     assert (row.start_users.tolist(), row.start_shares.tolist()) == ([2, -1], [0.75, 0.25])
 
 

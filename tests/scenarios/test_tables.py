@@ -71,7 +71,7 @@ def test_a_covariance_whose_first_row_is_whole_keeps_it(write):
 
 def test_an_index_in_an_array_is_warned_of(tmp_path):
     np.save(tmp_path / "h.npy", np.column_stack([np.arange(40), H]))
-    assert "--select antenna" in load(tmp_path / "h.npy", **SAMPLES).warnings[0]
+    assert "select='antenna" in load(tmp_path / "h.npy", **SAMPLES).warnings[0]
     assert_allclose(load(tmp_path / "h.npy", **SAMPLES, select={"antenna": "1:4"}).Q, Q)
 
 

@@ -99,21 +99,19 @@ def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
 
 
 def test_a_mat_file_of_drops_is_read_once_and_each_drop_is_its_own(tmp_path, monkeypatch):
-    from scipy.io import savemat
-
-    from scenarios.readers import files
+    from scipy.io import loadmat, savemat
 
     networks = [cobeam.generate(stations=2, antennas=3, seed=seed) for seed in range(12)]
     savemat(tmp_path / "drops.mat", {"Q": np.stack([network.Q for network in networks])})
-    opened, open_mat5 = [], files.open_mat5
-    monkeypatch.setattr(files, "open_mat5", lambda file: opened.append(file) or open_mat5(file))
+    reads = []
+    monkeypatch.setattr("scipy.io.loadmat", lambda file: reads.append(file) or loadmat(file))
     axes = "drop,station,user,antenna,antenna"
     scenario = {"file": str(tmp_path / "drops.mat"), "axes": axes, "noise": 0.1}
     study = {"scenario": scenario, "grid": {"algorithm": ["mrt", "tdma"]}}
     table = cobeam.sweep(study, tmp_path / "out", workers=1).table
     expected = [cobeam.run(one, algorithm="mrt", in_process=True).utility for one in networks]
     np.testing.assert_allclose(table[table.algorithm == "mrt"].utility, expected)
-    assert len(opened) < len(networks) / 2
+    assert 0 < len(reads) < len(networks) / 2
 
 
 @pytest.mark.parametrize("counted", [False, True])

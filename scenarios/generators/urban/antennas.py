@@ -13,6 +13,7 @@ import numpy as np
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from scenarios.covariance import toeplitz
 from scenarios.generators.tr38901 import element_gain_db
 from scenarios.generators.urban.paths import Paths
 from scenarios.limits import MAX_ANTENNAS
@@ -100,10 +101,8 @@ class PortArray:
         P = np.ones((count, self.slants, self.slants)) / self.slants
         if self.slants == 2:
             P += links.leakage[:, None, None] * np.array([[1, -1], [-1, 1]]) / 2
-        V, A = (
-            _clip_negative_eigenvalues(_toeplitz(links.vertical)),
-            _clip_negative_eigenvalues(_toeplitz(links.horizontal)),
-        )
+        V = _clip_negative_eigenvalues(toeplitz(links.vertical))
+        A = _clip_negative_eigenvalues(toeplitz(links.horizontal))
         PV = np.einsum("n,npq,nik->npiqk", links.diffuse, P, V)
         R = np.einsum("npiqk,ncd->npicqkd", PV, A).reshape(count, self.size, self.size)
         along_row = self._along_row(np.sin(links.zenith) * np.sin(links.azimuth))
@@ -201,13 +200,6 @@ def _harmonics(angles: np.ndarray, orders: int) -> np.ndarray:
     return np.ascontiguousarray(found.T)
 
 
-def _toeplitz(lags: np.ndarray) -> np.ndarray:
-    """Hermitian matrices from their first columns."""
-    index = np.arange(lags.shape[1])
-    both_ways = np.concatenate([lags[:, :0:-1].conj(), lags], axis=1)
-    return np.take(both_ways, index[:, None] - index + index[-1], axis=1)
-
-
 def _clip_negative_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """Cutting a series short leaves small negative eigenvalues."""
     levels, vectors = np.linalg.eigh(matrices)
@@ -216,6 +208,6 @@ def _clip_negative_eigenvalues(matrices: np.ndarray) -> np.ndarray:
 
 def _top_bound(lags: np.ndarray) -> np.ndarray:
     """(Σ λ⁴)^¼ of each Toeplitz matrix, which is within a few percent of λmax."""
-    matrices = _toeplitz(lags)
+    matrices = toeplitz(lags)
     squares = (matrices @ matrices).view(float)
     return np.einsum("nab,nab->n", squares, squares) ** 0.25

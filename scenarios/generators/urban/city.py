@@ -13,6 +13,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from scenarios.generators import coordinates
 from scenarios.generators.registry import UrbanOptions
 from scenarios.generators.tr38901 import Environment, UMa, UMi, noise_w
@@ -245,12 +246,10 @@ class MovingUsers:
             text = "the model holds for a bandwidth up to a tenth of the carrier, or 2 GHz."
             found.append(Caveat("outside-model", text))
         if given.tilt_deg is not None and given.subarray == 1:
-            text = (
-                "tilt_deg has no effect, as each port is one element. Give --subarray, such as 4."
-            )
+            text = f"the tilt has no effect on ports of one element. Give {spelt('subarray', 4)}."
             found.append(Caveat("option-unused", text))
         if given.time_s and not given.speed_kmh:
-            text = "time_s has no effect, as the users stand still. Give --speed-kmh."
+            text = f"the time has no effect, as the users stand still. Give {spelt('speed_kmh')}."
             found.append(Caveat("option-unused", text))
         return found
 
