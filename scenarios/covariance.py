@@ -74,7 +74,6 @@ def link_table(
     mean: ArrayLike | None = None,
     *,
     least_stations: int = 1,
-    Q_is_clean: bool = False,
 ) -> LinkTable:
     """Check the arrays, sort the links, and list as zero any direct link that is missing.
 
@@ -93,9 +92,7 @@ def link_table(
         network, places = _sparse_network(Q.shape, serving, link_station, link_user, least_stations)
     ends = (network.link_station, network.link_user)
     size = Q.shape[-1]
-    Q = _by_link("Q", Q, (size, size), network, places)
-    if not Q_is_clean:
-        Q = clean(Q, *ends)
+    Q = clean(_by_link("Q", Q, (size, size), network, places), *ends)
     if mean is not None:
         mean = _by_link("mean", as_numbers("mean", mean), (size,), network, places)
         mean = checked_rays(mean, Q, *ends)

@@ -24,24 +24,19 @@ def check_array_size(what: str, shape: Sequence[int], item_bytes: int = 16) -> N
         )
 
 
-def check_network_size(stations: int, antennas: int, users: int | None = None) -> None:
-    """For a network with every link. By default, it has a user for each station."""
-    users = stations if users is None else users
+def check_network_size(stations: int, antennas: int, users: int) -> None:
+    """For a network with every link."""
     if stations > MAX_STATIONS:
         raise InputError(
             f"{stations} stations are too many; the limit is {MAX_STATIONS}, or "
             f"{MAX_SPARSE_STATIONS} in a sparse scenario, such as the uma model gives."
         )
-    _check_counts(users=(users, MAX_USERS), antennas=(antennas, MAX_ANTENNAS))
+    _check_counts(stations, users, antennas)
     check_array_size("Q", (stations, users, antennas, antennas))
 
 
 def check_sparse_size(stations: int, users: int, links: int, antennas: int) -> None:
-    _check_counts(
-        stations=(stations, MAX_SPARSE_STATIONS),
-        users=(users, MAX_USERS),
-        antennas=(antennas, MAX_ANTENNAS),
-    )
+    _check_counts(stations, users, antennas)
     most = min(MAX_LINKS, MAX_ARRAY_BYTES // (16 * antennas**2))
     if links > most:
         raise InputError(
@@ -55,7 +50,8 @@ def fits_dense(stations: int, users: int, antennas: int) -> bool:
     return stations <= MAX_STATIONS and 16 * stations * users * antennas**2 <= MAX_ARRAY_BYTES
 
 
-def _check_counts(**counts: tuple[int, int]) -> None:
-    for name, (count, most) in counts.items():
+def _check_counts(stations: int, users: int, antennas: int) -> None:
+    limits = {"stations": MAX_SPARSE_STATIONS, "users": MAX_USERS, "antennas": MAX_ANTENNAS}
+    for (name, most), count in zip(limits.items(), (stations, users, antennas), strict=True):
         if count > most:
             raise InputError(f"{count} {name} are too many; the limit is {most}.")

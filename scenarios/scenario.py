@@ -83,7 +83,7 @@ class Scenario:
         if table is None or arrays:
             kept = {"Q": None} if table is None else table.arrays()
             least = values.reals("power", power).size
-            table = link_table(**kept | arrays, least_stations=least, Q_is_clean=Q is None)
+            table = link_table(**kept | arrays, least_stations=least)
         stations, users, size = table.network.stations, table.network.users, table.Q.shape[-1]
         antennas = size if antennas is None else antennas
         settings = {

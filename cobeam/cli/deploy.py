@@ -89,8 +89,8 @@ def deploy(
         commands = {"": ["docker compose up"]}
     else:
         placed = placed or from_list(hosts, deployment.job.stations)
-        for text in placed.warnings:
-            warn(text)
+        for caveat in placed.caveats:
+            warn(caveat.text)
         files, commands = lay_out(deployment, placed, insecure)
     write_folder(out, files)
     folders = {str(out / name): lines for name, lines in commands.items()}

@@ -80,8 +80,10 @@ def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat]]
         if "azimuth" in data:
             degrees = _azimuths(data["azimuth"].real, header.headings["azimuth"], table)
             points = np.column_stack([points, degrees])
-        if sites:
-            _refuse_repeats(points, data["line"], table)
+        elif sites:
+            fault = "are at one place, and each would get three sectors."
+            fix = "Give a site once, or head its directions azimuth."
+            table.refuse_repeats(points @ [1, 1j], data["line"], f"{fault} {fix}")
     return points, table.caveats
 
 
@@ -128,15 +130,4 @@ def _refuse_degrees(points: np.ndarray) -> None:
             raise InputError(
                 f"two places are {nearest_m:.2g} m apart, so x and y seem to be degrees or "
                 "kilometres. Convert latitude and longitude, or state the unit: x (km) or x (m)."
-            )
-
-
-def _refuse_repeats(points: np.ndarray, lines: np.ndarray, table: Table) -> None:
-    """A site with no azimuth gets three sectors, so a row for each sector would give nine."""
-    first_line: dict[tuple[float, ...], int] = {}
-    for line, point in zip(lines, map(tuple, points), strict=True):
-        if points.shape[1] == 2 and first_line.setdefault(point, line) != line:
-            raise InputError(
-                f"rows {first_line[point]} and {line} are at one place, and each would get three "
-                f"sectors. Give a site once, or head its directions azimuth.{table.ignored()}"
             )

@@ -48,7 +48,7 @@ def hex_scenario(given: HexOptions, seed: int | Sequence[int]) -> Scenario:
     """An urban macro network after TR 38.901 V16.1, outdoors and without wrap-around."""
     sites = given.sites
     if sites is None:
-        check_network_size(3 + 9 * given.ring_count * (given.ring_count + 1), 1)
+        check_network_size(3 + 9 * given.ring_count * (given.ring_count + 1), antennas=1, users=1)
         sites = grid(given.ring_count, given.site_distance_m).tolist()
     xy_m, azimuth_deg = coordinates.stations_at(sites)
     count, antennas = len(xy_m), given.antennas

@@ -74,9 +74,8 @@ def _axes_to_average(name: str, value: object) -> list[str]:
 def _serving(name: str, value: object) -> object:
     if isinstance(value, str):
         return values.word(name, value, SERVING_RULES) if value.strip().isalpha() else value
-    return (
-        values.reals(name, list(value) if isinstance(value, Iterable) else value).ravel().tolist()
-    )
+    listed = list(value) if isinstance(value, Iterable) else value
+    return values.reals(name, listed).ravel().tolist()
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,9 @@ def _long_table(table: Table, header: Header) -> Variable:
     size = max(lengths.get(name, 0) for name in ANTENNA_COLUMNS)
     shape = tuple(size if name in ANTENNA_COLUMNS else lengths[name] for name in names)
     check_array_size("the table", shape)
-    _refuse_repeats(np.ravel_multi_index(tuple(indices), shape), lines, names, table)
+    fix = "Remove one, or head what tells them apart station, user or sample."
+    places = np.ravel_multi_index(tuple(indices), shape)
+    table.refuse_repeats(places, lines, f"have the same {', '.join(names)}. {fix}")
     array, given = np.zeros(shape, complex), np.zeros(shape, bool)
     array[tuple(indices)], given[tuple(indices)] = _entries(data), True
     if "row" in names:
@@ -156,16 +158,6 @@ def _ranks(name: str, column: np.ndarray, first: int, table: Table) -> np.ndarra
     if name not in AVERAGED and texts != [str(first + n) for n in range(len(texts))]:
         table.warn("renumbered", f"{name} {listed(texts)}: numbered from 0 here, in that order.")
     return ranks
-
-
-def _refuse_repeats(places: np.ndarray, lines: np.ndarray, names: list[str], table: Table) -> None:
-    order = np.argsort(places, kind="stable")
-    if (repeated := np.diff(places[order]) == 0).any():
-        first, second = lines[order[repeated.argmax() :][:2]]
-        raise InputError(
-            f"rows {first} and {second} have the same {', '.join(names)}. "
-            f"Remove one, or head what tells them apart station, user or sample.{table.ignored()}"
-        )
 
 
 def _mirror(array: np.ndarray, given: np.ndarray, row_axis: int) -> None:

@@ -24,7 +24,6 @@ from cobeam_base.options import spelt
 from cobeam_base.reading import existing_file
 from scenarios.limits import MAX_CELLS, check_array_size
 from scenarios.readers.csv_files import read_table
-from scenarios.readers.hdf5 import open_hdf5
 from scenarios.readers.mat5 import open_mat5
 from scenarios.readers.variable import (
     Variable,
@@ -50,7 +49,7 @@ def open_npz(path: str | os.PathLike[str]) -> Variables:
 
     def read(name: str) -> np.ndarray:
         with np.load(file, allow_pickle=False) as arrays:
-            return arrays[name]
+            return arrays[f"{name}.npy"]
 
     with parsing(NUMPY), zipfile.ZipFile(file) as archive:
         for name in (one[:-4] for one in archive.namelist() if one.endswith(".npy")):
@@ -107,6 +106,8 @@ def _open(file: Path) -> Variables:
     if head.startswith(b"PK") and file.suffix.lower() != ".xlsx":  # which is a zip file too
         return open_npz(file)
     if HDF5_MARK in (head[:8], head[512:]):
+        from scenarios.readers.hdf5 import open_hdf5  # h5py is slow to import
+
         return open_hdf5(file, matlab=head.startswith(b"MATLAB"))
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return open_mat5(file)

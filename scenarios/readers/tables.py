@@ -242,6 +242,13 @@ class Table:
                 )
         return {"line": lines.real.astype(int)} | data
 
+    def refuse_repeats(self, keys: np.ndarray, lines: np.ndarray, fault: str) -> None:
+        """Name the first two rows that have the same key."""
+        order = np.argsort(keys, kind="stable")
+        if (repeated := np.diff(keys[order]) == 0).any():
+            first, second = lines[order[repeated.argmax() :][:2]]
+            raise InputError(f"rows {first} and {second} {fault}{self.ignored()}")
+
     def labels(self, texts: Mapping[int, str], column: int) -> np.ndarray:
         """A column's cells, given by line: as text if they are all names, or else as reals."""
         if all(text and parse_complex(text) is None for text in texts.values()):

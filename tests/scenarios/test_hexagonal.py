@@ -93,5 +93,5 @@ def test_the_examples_load_without_warnings(name, stations):
 
 
 def test_a_planar_array_names_the_models_that_have_one():
-    with pytest.raises(InputError, match="--model uma or umi"):
+    with pytest.raises(InputError, match="model uma or umi"):
         generate("hex", antennas="2x4")

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelling
 from scenarios.opening import import_to, load
 from scenarios.spec import build_row, count_drops, from_table, read_samples
 
@@ -28,6 +29,8 @@ def test_the_convention_must_be_stated_and_matters(npy):
     h = np.array([1, 1j])
     path = npy(h)
     with pytest.raises(InputError, match="convention='transpose'"):
+        load(path, axes="antenna")
+    with spelling(flags=True), pytest.raises(InputError, match="--convention transpose"):
         load(path, axes="antenna")
     for convention, gain in (("transpose", 2), ("hermitian", 0)):
         scenario = load(path, axes="antenna", convention=convention)

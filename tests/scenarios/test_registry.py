@@ -38,5 +38,5 @@ def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_pa
     study = {"scenario": {"model": "corridor"}, "grid": {"gain": [1, 3]}}
     cobeam.sweep(study, tmp_path / "out", algorithms=["mrt"], draws=1, workers=1)
     assert list((tmp_path / "out").glob("*.csv"))
-    with pytest.raises(cobeam.InputError, match="Give --model corridor"):
+    with pytest.raises(cobeam.InputError, match="Give model='corridor'"):
         cobeam.generate("hex", gain=2)

@@ -245,6 +245,11 @@ def test_the_option_hosts_takes_a_file_a_trailing_comma_and_any_letter_case(writ
         from_list("absent.txt", 2)
 
 
+def test_an_unused_column_of_hosts_is_a_caveat(write):
+    placed = from_list(str(write("host,room", "alpha,1", "beta,2")), 3)
+    assert [caveat.code for caveat in placed.caveats] == ["columns-unused"]
+
+
 def test_a_second_word_beside_a_host_is_not_a_host(write):
     with pytest.raises(InputError, match="row 1 holds more than a host"):
         read_hosts(write("alpha slots=4", "beta slots=4"))

@@ -232,11 +232,11 @@ def test_frozen_lobes_hold_a_beam_over_a_few_metres():
     ("settings", "message"),
     [
         ({"height_m": 40}, "25 m high"),
-        ({"tilt_deg": 6}, "--subarray"),
+        ({"tilt_deg": 6}, "subarray=4"),
         ({"site_distance_m": 50_000}, "over 5 km"),
         ({"carrier_ghz": 0.7, "bandwidth_mhz": 100}, "tenth of the carrier"),
         ({"users": [[1, 1]]}, "under 10 m"),
-        ({"time_s": 5}, "--speed-kmh"),
+        ({"time_s": 5}, "speed_kmh"),
     ],
 )
 def test_settings_outside_the_model_are_warned_of(settings, message):
@@ -252,12 +252,12 @@ def test_settings_outside_the_model_are_warned_of(settings, message):
         ({"antennas": "64x64"}, "too large"),
         ({"subarray": 10**9}, "too large"),
         ({"rings": 10**5}, "stations are too many"),
-        ({"rings": 20, "antennas": "8x8"}, "Lower --keep-links"),
+        ({"rings": 20, "antennas": "8x8"}, "Lower keep_links"),
         ({"users_per_cell": 10**9}, "users are too many"),
         ({"rings": 1, "sites": [[0, 0]]}, "not both"),
         ({"users": [[50, 0]], "users_per_cell": 2}, "drop users_per_cell"),
         ({"lobes": "fixed"}, "frozen"),
-        ({"eta": 1}, "--model random"),
+        ({"eta": 1}, "model='random'"),
     ],
 )
 def test_bad_settings_are_refused_before_any_work(settings, message):
