@@ -235,10 +235,11 @@ def test_a_users_class_that_fails_on_one_draw(tmp_path):
     assert "Unlucky" in table.error[4] and "power" in table.error[4]
 
 
-def test_a_worker_of_another_version_is_refused(tmp_path, monkeypatch):
+def test_a_worker_of_another_version_is_refused(monkeypatch):
+    task = next(tasks.Workload(small(["mrt"]), [], None).tasks({(0, "mrt"): []}))
     monkeypatch.setattr(tasks, "VERSION", "0.0")
     with pytest.raises(cobeam.RunError, match="Install the same"):
-        swept(small(), tmp_path)
+        task.perform()
 
 
 def test_the_command_prints_json_and_writes_safe_tables(tmp_path):
