@@ -1,8 +1,6 @@
 """A study's draws as .mat files, and the beams made from them as one more method."""
 
-import hashlib
 import json
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,8 @@ import numpy as np
 from cobeam.checking.given import array_shape
 from cobeam.checking.scoring import evaluate
 from cobeam.studies.draws import Draws
-from cobeam.studies.store import Row, Writer
+from cobeam.studies.store import Row, Writer, digest
+from cobeam.studies.study import Folder
 from cobeam.studies.tasks import Workload, rows_of
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
@@ -25,7 +24,7 @@ from scenarios.readers.files import open_file
 from scenarios.scenario import Scenario
 
 
-def export_draws(work: Workload, folder: str | os.PathLike[str]) -> None:
+def export_draws(work: Workload, folder: Folder) -> None:
     """Write draws-P.mat for each grid point P. The draw is the last axis; a bad drop is NaN."""
     for point, (at, source) in enumerate(zip(work.study.points, work.sources, strict=True)):
         arrays: dict[str, Any] = _stacked(source, work.draws)
@@ -55,7 +54,7 @@ def _stacked(source: Draws, draws: int) -> dict[str, np.ndarray]:
     return {"Q": Q, **arrays}
 
 
-def score_beams(work: Workload, name: str, folder: str | os.PathLike[str]) -> list[list[Row]]:
+def score_beams(work: Workload, name: str, folder: Folder) -> list[list[Row]]:
     """Score beams-P.mat for each grid point P, by the rules of `cobeam.evaluate`."""
     if not isinstance(name, str) or not name.strip() or name in work.manifest.methods:
         raise InputError(f"the beams need a name that no algorithm of the study has, not {name!r}.")
@@ -84,8 +83,7 @@ def add_method(store: Writer, name: str, scores: list[list[Row]]) -> None:
 def _tag(work: Workload, point: int) -> float:
     """A whole number, exact as a double, that stands for this point's draws."""
     source = work.sources[point]
-    text = json.dumps([source.sample.digest, source.identity(), work.draws])
-    return float(int(hashlib.sha256(text.encode()).hexdigest()[:12], 16))
+    return float(int(digest([source.sample.digest, source.identity(), work.draws])[:12], 16))
 
 
 def _read_beams(work: Workload, point: int, folder: Path) -> np.ndarray:

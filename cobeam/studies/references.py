@@ -1,8 +1,7 @@
 """Rows of a sweep that no run gives: how well any method could have done."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,25 +19,35 @@ from scenarios.scenario import Scenario
 BOXES = 2000
 """The bound's effort on each draw. A budget of time would not give the same row twice."""
 
+REFERENCES = {"exhaustive": (), "bound": ("boxes",), "bound-with-slots": ("boxes",)}
+"""Each with what its own table in a study may set, beside the options of a run."""
+
 Options = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Reference:
-    check: Callable[[Scenario, Options], None]
-    """Refuses a network or a utility that it does not cover."""
-    rows: Callable[[Sequence[Scenario], Options], list[Row]]
-    batched: bool
-    keys: tuple[str, ...] = ()
-    """What its own table in a study may set, beside the options of a run."""
 
 
 def settings_of(options: Options) -> Settings:
     """A reference is no algorithm of `run`. Like a baseline, it takes only the utility."""
-    if not (reference := REFERENCES.get(options["algorithm"])):
+    if options["algorithm"] not in REFERENCES:
         return Settings.of(options)
-    shared = {key: value for key, value in options.items() if key not in reference.keys}
+    shared = {key: value for key, value in options.items() if key != "boxes"}
     return Settings.of(shared | {"algorithm": "mrt"})
+
+
+def check_reference(scenario: Scenario, options: Options) -> None:
+    """Refuse a network or a utility that it does not cover."""
+    if options["algorithm"] == "exhaustive":
+        _check_search(scenario, options)
+    else:
+        values.whole("boxes", options.get("boxes", BOXES), 1)
+        _bound_row(scenario, {**options, "boxes": 1})
+
+
+def reference_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:
+    if options["algorithm"] != "exhaustive":
+        return [_bound_row(scenario, options) for scenario in scenarios]
+    for scenario in scenarios:
+        _check_search(scenario, options)
+    return list(map(Row.of, solve_stacked(scenarios, settings_of(options), _search)))
 
 
 def _check_search(scenario: Scenario, options: Options) -> None:
@@ -64,37 +73,13 @@ def _search(stack: Stack, settings: Settings) -> list[Outcome]:
     ]
 
 
-def _search_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:
-    for scenario in scenarios:
-        _check_search(scenario, options)
-    return list(map(Row.of, solve_stacked(scenarios, settings_of(options), _search)))
-
-
-def _bound(scenario: Scenario, options: Options, boxes: int) -> Any:
+def _bound_row(scenario: Scenario, options: Options) -> Row:
+    """A bound is on the utility alone, so its row has no rates and no costs."""
     from cobeam.checking.bound import bound
 
     settings = settings_of(options)
     if settings.fading == "rayleigh" and scenario.link_mean is not None:
         scenario = replace(scenario, mean=None)  # type: ignore[call-arg]
-    return bound(scenario, utility=settings.utility, boxes=boxes)
-
-
-def _check_bound(scenario: Scenario, options: Options) -> None:
-    values.whole("boxes", options.get("boxes", BOXES), 1)
-    _bound(scenario, options, 1)
-
-
-def _bound_rows(field: str, scenarios: Sequence[Scenario], options: Options) -> list[Row]:
-    """A bound is on the utility alone, so its row has no rates and no costs."""
-    found = (_bound(scenario, options, options.get("boxes", BOXES)) for scenario in scenarios)
-    utilities = (getattr(one, field) for one in found)
-    return [Row(utility=one, history=[one]) for one in utilities]
-
-
-REFERENCES = {
-    "exhaustive": Reference(_check_search, _search_rows, batched=True),
-    "bound": Reference(_check_bound, partial(_bound_rows, "bound"), False, ("boxes",)),
-    "bound-with-slots": Reference(
-        _check_bound, partial(_bound_rows, "bound_with_slots"), False, ("boxes",)
-    ),
-}
+    found = bound(scenario, utility=settings.utility, boxes=options.get("boxes", BOXES))
+    utility = found.bound if options["algorithm"] == "bound" else found.bound_with_slots
+    return Row(utility=utility, history=[utility])

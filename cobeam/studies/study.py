@@ -236,8 +236,7 @@ def _method(entry: Any) -> Level:
     if not isinstance(algorithm, str):
         raise InputError(f"{values.shown(entry)} in grid.algorithm does not name an algorithm.")
     algorithm = algorithm.strip() if is_custom(algorithm) else algorithm.strip().lower()
-    own_keys = REFERENCES[algorithm].keys if algorithm in REFERENCES else ()
-    if strays := changes.keys() - {*_RUN_KEYS, *own_keys}:
+    if strays := changes.keys() - {*_RUN_KEYS, *REFERENCES.get(algorithm, ())}:
         raise InputError(f"{min(strays)} is not a run setting: all methods share the same draws.")
     label = label if isinstance(entry, dict) else class_name(algorithm)
     return label, changes | {"algorithm": algorithm}

@@ -10,7 +10,6 @@ import json
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -19,7 +18,7 @@ from cobeam.results.result import Result
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import Algorithm, prepare, resolve, run
 from cobeam.studies.draws import Drawn, Draws, Stack, solve_stacked
-from cobeam.studies.references import REFERENCES, settings_of
+from cobeam.studies.references import REFERENCES, check_reference, reference_rows, settings_of
 from cobeam.studies.store import Manifest, Row, digest
 from cobeam.studies.study import Source, read_study
 from cobeam_base.errors import InputError, RunError, require
@@ -88,8 +87,8 @@ class Task:
             return found
 
         def solve(draws: range) -> list[Row]:
-            if reference := REFERENCES.get(case.options["algorithm"]):
-                return reference.rows(list(map(network, draws)), case.options)
+            if case.options["algorithm"] in REFERENCES:
+                return reference_rows(list(map(network, draws)), case.options)
             settings = Settings.of(case.options)
             if not case.batched:
                 results = [_run_in_memory(case, draw, network(draw)) for draw in draws]
@@ -217,7 +216,7 @@ class Workload:
         """Those for the draws not `saved`, made as they are asked for, so memory does not grow."""
         for source, cases in self.cases.items():
             for block in _cut(range(self.draws), _batch_size(source.sample)):
-                read = cache(source.attempt)  # all methods share one reading
+                read = functools.cache(source.attempt)  # all methods share one reading
                 for case in cases:
                     for gap in _gaps(block, saved[case.point, case.method]):
                         for draws in _cut(gap, case.step):
@@ -244,7 +243,7 @@ class Workload:
                 "in Python pass the class in algorithms=[...]."
             )
         if algorithm in REFERENCES:
-            REFERENCES[algorithm].check(sample, options)
+            check_reference(sample, options)
         else:
             prepare(sample, custom or algorithm, None, options)
         # A time limit on the user's method must not slow the built-in ones beside it.
@@ -256,7 +255,7 @@ class Workload:
             or sample.links
             or (sample.antennas != sample.link_Q.shape[-1]).any()
         )
-        batched = REFERENCES[algorithm].batched if algorithm in REFERENCES else not driven
+        batched = algorithm == "exhaustive" if algorithm in REFERENCES else not driven
         if SOLVERS[settings.solver].conic:
             step = 1
         elif batched:  # a method that is not sparse fills in every link
