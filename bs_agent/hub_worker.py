@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bs_agent import acting
 from bs_agent.acting import Cell
-from bs_agent.worker import Need, Outgoing, Worker, WorkerState
+from bs_agent.worker import Need, Outgoing, WorkerBase, WorkerState
 from cobeam_maths.interface import HubMethod, Packet
 from cobeam_maths.slots import Transmission
 from protocol.job import Job
@@ -22,7 +22,7 @@ class HubWorkerState(WorkerState):
     """The method's own. An answer and its report follow at once, so no save falls between them."""
 
 
-class HubWorker(Worker):
+class HubWorker(WorkerBase):
     state: HubWorkerState
     guard = "none"
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bs_agent import acting
 from bs_agent.acting import Cell, read_only
 from bs_agent.program import CHOSEN, Programs, Step, follows_on
-from bs_agent.worker import Need, Outgoing, Worker, WorkerState
+from bs_agent.worker import Need, Outgoing, WorkerBase, WorkerState
 from cobeam_maths import stopping
 from cobeam_maths.interface import Method
 from cobeam_maths.outage import rayleigh, rician
@@ -150,7 +150,7 @@ class MeshWorkerState(WorkerState):
     """How many of that step's senders have been heard."""
 
 
-class MeshWorker(Worker):
+class MeshWorker(WorkerBase):
     state: MeshWorkerState
 
     def __init__(
@@ -170,6 +170,7 @@ class MeshWorker(Worker):
             self._load_program()
 
     def can_begin(self, grant: Grant) -> bool:
+        """Whether a grant makes sense here, whoever sent it."""
         return (
             (grant.kind in _FROM_NOTHING or grant.base in self.state.checkpoints)
             and 0 <= grant.stage < len(self._betas)
@@ -179,6 +180,7 @@ class MeshWorker(Worker):
         )
 
     def begin(self, grant: Grant) -> None:
+        """Start a block, from the state that it names."""
         state, last = self.state, self.state.grant
         has_run_ahead = self._programs.schedule.ahead > 0 and self.need is Need.GRANT
         state.ran_ahead = has_run_ahead and last is not None and follows_on(last, grant)
@@ -202,6 +204,7 @@ class MeshWorker(Worker):
         self._move_on()
 
     def work(self) -> Callable[[], acting.Answer | acting.Fault]:
+        """The current act, as a function that touches nothing here. It may give a Fault."""
         grant, view, step = self.grant, self._view, self._step
         turn = self._cell.turn(
             _state(view),
@@ -219,6 +222,7 @@ class MeshWorker(Worker):
         return partial(acting.perform, step.phase, turn, self._cell, factors)
 
     def acted(self, answer: acting.Answer) -> tuple[Outgoing, int]:
+        """Take the act's answer. Say what to send, and which block's traffic that is."""
         grant, view, step, bits = self.grant, self._view, self._step, self._bits
         cell, charged_block = self._cell, grant.block + self._runs_ahead
         if answer.beam is not None:
@@ -243,6 +247,7 @@ class MeshWorker(Worker):
         return outgoing, charged_block
 
     def numbers(self, to: int, message: Data | Report) -> Iterable[ArrayLike]:
+        """For a trace: the values of a message just made, as its receiver will decode them."""
         if not isinstance(message, Data):
             return []
         step = next(step for step in self._program.steps if step.index == message.step)
@@ -300,6 +305,7 @@ class MeshWorker(Worker):
         return not self.guard or (kind == BlockKind.CLOSE and job.settings.starts == 1)
 
     def transmissions(self, finish: Finish) -> list[Transmission]:
+        """What the station sends in each slot, scaled. Empty if the run left it nothing."""
         return transmissions(self._job, self._me, self.state.checkpoints, finish)
 
     def drift(self, finish: Finish) -> float:

@@ -18,7 +18,7 @@ from typing import NamedTuple, NoReturn, TypedDict, TypeVar
 import msgpack
 
 from bs_agent.station import Station
-from bs_agent.user_methods import method_for
+from bs_agent.user_methods import method_for, unpack
 from cobeam_base.errors import CobeamError, RunError
 from cobeam_base.records import Data, convert
 from cobeam_maths.solvers.registry import SOLVERS
@@ -132,12 +132,9 @@ def parcels(pipe: socket.socket) -> Iterator[tuple[Parcel, bytes]]:
 
 def follow_orders(orders: Orders, pipe: socket.socket) -> None:
     """Take part in one run, for as long as the pipe stays open."""
-    job, custom = convert(orders["job"], Job), None
+    job = convert(orders["job"], Job)
+    custom = unpack(orders["method"]) if orders["method"] else None
     row = StationRow(**orders["row"]) if orders["row"] else None
-    if orders["method"]:
-        from bs_agent.user_methods import unpack
-
-        custom = unpack(orders["method"])
 
     def save(station: Station, effect: Save) -> None:
         if effect.checkpoint:  # nothing restarts it, but the result needs its beam if it dies

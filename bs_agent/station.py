@@ -33,6 +33,7 @@ import math
 from dataclasses import astuple
 from enum import IntEnum, auto
 from functools import partial
+from typing import Any
 
 import numpy as np
 from msgspec import Struct, field
@@ -41,7 +42,7 @@ from bs_agent import mesh_worker
 from bs_agent.acting import Fault
 from bs_agent.hub_worker import HubWorker, HubWorkerState
 from bs_agent.mesh_worker import MeshWorker, MeshWorkerState
-from bs_agent.worker import Need, Worker
+from bs_agent.worker import Need
 from cobeam_base.errors import RunError
 from cobeam_maths import baselines
 from cobeam_maths.interface import HubMethod, Method
@@ -60,8 +61,7 @@ Place = tuple[int, int]
 """A block, and a step in it."""
 SentData = dict[int, dict[tuple[int, int], tuple[m.Data, int]]]
 """By block, then by step and receiver: each message, with its count of values."""
-
-
+Worker = MeshWorker | HubWorker
 _PARTING_S = 3.0  # after a signal: time for a coordinator that got it too to collect the beam
 
 
@@ -401,7 +401,7 @@ class Station:
         self._asked_at = now
         return True
 
-    def _tell(self, now: float, answer: object) -> list[Effect]:
+    def _tell(self, now: float, answer: Any) -> list[Effect]:
         sends: list[Effect] = []
         outgoing, block = self.worker.acted(answer)
         traces = self._job.settings.trace

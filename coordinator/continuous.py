@@ -120,7 +120,7 @@ class ContinuousCoordinator:
             return self._dispatch(now, origin, m.decode(frame)) + self._advance(now)
         except (Refused, m.VersionError) as error:
             refusal = Send(origin.node, m.encode(m.Refusal(str(error))), now, origin.process)
-            notice = Notice(f"refused a process: {error}", NoticeKind.REFUSED, origin.node)
+            notice = Notice.refused(f"a process: {error}", origin.node)
             return [*self._tell_seldom(now, notice), refusal]
         except m.ProtocolError:
             return []
@@ -230,8 +230,8 @@ class ContinuousCoordinator:
         if self._open is None:
             return self._begin(now)
         inner, number = self._open.coordinator, self._open.attempt.number
-        if ending := inner.ending:
-            return self._give_up(now, ending)
+        if inner.ending:
+            return self._give_up(now, inner.ending)
         if inner.record is None:
             return []
         statuses = [self._statuses[node] for node in self._open.agents]
@@ -282,9 +282,8 @@ class ContinuousCoordinator:
         network = self._job.network
         rest = np.zeros(network.users)
         for station in absent:
-            rest[network.link_user[network.links_from(station)]] += self.state.gains.get(
-                station, 0.0
-            )
+            users = network.link_user[network.links_from(station)]
+            rest[users] += self.state.gains.get(station, 0.0)
         return rest
 
     def _publish(self, now: float, done: _OpenAttempt) -> list[Effect]:
@@ -321,17 +320,17 @@ class ContinuousCoordinator:
         """Drop an attempt that its own coordinator has ended, and see that the next one differs."""
         assert self._open is not None
         dropped, self._open = self._open, None
-        subnetwork = dropped.attempt.subnetwork
-        reason = ending.reason
         if failed is not None and failed != CENTRE:
-            return self._leave_out(now, failed, reason, self._statuses[failed].row)
+            return self._leave_out(now, failed, ending.reason, self._statuses[failed].row)
         if ending.lost is not None:
-            node = subnetwork.outer(ending.lost)
+            node = dropped.attempt.subnetwork.outer(ending.lost)
             if now - self._roster.heard_at[node] > self._job.silence_s / 2:
                 return self._lose(node)
-            return self._leave_out(now, node, reason)  # it answers, but a peer cannot hear it
+            return self._leave_out(
+                now, node, ending.reason
+            )  # it answers, but a peer cannot hear it
         self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
-        text = f"an epoch failed, so the last beams stay: {reason}"
+        text = f"an epoch failed, so the last beams stay: {ending.reason}"
         return self._tell_seldom(now, Notice(text, NoticeKind.EPOCH_FAILED))
 
     def _leave_out(self, now: float, node: int, why: str, row: bytes | None = None) -> list[Effect]:

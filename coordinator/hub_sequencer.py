@@ -3,7 +3,7 @@
 The hub is the method's own object: nothing here knows what its bytes mean.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,9 @@ from msgspec import field, structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import Hub, HubMethod, Packet
-from cobeam_maths.slots import Convergence, Outcome, Slot, Transmission, largest
+from cobeam_maths.slots import Convergence, Outcome, Slot, largest
 from cobeam_maths.utility import mean_rate
-from coordinator.sequencer import NO_PACKET, Mark, Promises, Sequencer, SequencerState
+from coordinator.sequencer import NO_PACKET, Mark, Promises, SentBy, SequencerBase, SequencerState
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant, ProtocolError, Report
 from protocol.runtime import storage
@@ -38,7 +38,7 @@ class HubSequencerState(SequencerState):
     has_ended: bool = False
 
 
-class HubSequencer(Sequencer):
+class HubSequencer(SequencerBase):
     state: HubSequencerState
 
     def __init__(self, job: Job, served: list[bool], method: HubMethod, state: HubSequencerState):
@@ -47,7 +47,7 @@ class HubSequencer(Sequencer):
         self._hub: Hub | None = None  # None while a round is being worked out on it
         self._answers = [Packet(*answer) for answer in state.answers]
         self._choice: list[Packet] | None = None
-        self._promises: Promises | None = None
+        self.promises: Promises | None = None
 
     @property
     def hub(self) -> Hub:
@@ -106,8 +106,8 @@ class HubSequencer(Sequencer):
         self._hub, self.state.hub, answers, self.state.hop = hub_round
         self._choice, self.state.has_ended = None, answers is None
         self.state.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
-        self._promises = Promises(np.array(self._hub.rates), self._hub.utility)
-        self.progress = Progress(0, len(self.state.marks) - 1, self._promises.utility)
+        self.promises = Promises(np.array(self._hub.rates), self._hub.utility)
+        self.progress = Progress(0, len(self.state.marks) - 1, self.promises.utility)
         if answers is None:
             return False
         block, self._answers = self.grant.block + 1, answers
@@ -115,9 +115,7 @@ class HubSequencer(Sequencer):
         self._open(Grant(self.grant.run, block, self.state.hop + 1, BlockKind.ROUND, round=block))
         return True
 
-    def outcome(
-        self, sent: Mapping[int, Sequence[Transmission]], solved: list[Convergence]
-    ) -> Outcome:
+    def outcome(self, sent: SentBy, solved: list[Convergence]) -> Outcome:
         """A station that was lost during the hub's last round is silent too, unknown to the hub."""
         job, hub = self._job, self.hub
         plan, lost = hub.plan(), np.isin(np.arange(job.stations), list(self.state.held))
@@ -141,10 +139,6 @@ class HubSequencer(Sequencer):
             stop=Stop.CONVERGED if hub.converged else Stop.MAX_ROUNDS,
             slots=slots,
         )
-
-    @property
-    def promises(self) -> Promises | None:
-        return self._promises
 
     @property
     def marks(self) -> list[Mark]:

@@ -11,9 +11,9 @@ from cobeam_maths.interface import HubMethod
 from coordinator import record
 from coordinator.hub_sequencer import HubRound, HubSequencer, HubSequencerState
 from coordinator.mesh_sequencer import MeshSequencer, MeshSequencerState
-from coordinator.record import Account, Ending, Record, RunStatus
+from coordinator.record import Account, Ending, Record, RunStatus, Sequencer
 from coordinator.roster import Member, Presence, Refused, Roster
-from coordinator.sequencer import Promises, Sequencer
+from coordinator.sequencer import Promises
 from protocol import messages as m
 from protocol.backhaul.ledger import Ledger, Totals
 from protocol.job import Job
@@ -198,7 +198,7 @@ class Coordinator:
         if self._block != block:
             effects += self._open_block(now)
         elif self._all_reported and not all_reported:
-            effects += self._close_block(now)
+            effects += self._close_block(now, sequencer)
         return saving(effects)
 
     @property
@@ -328,17 +328,15 @@ class Coordinator:
         if len(report.totals) == len(Totals._fields):
             self._totals[node] = Totals(*report.totals)
         self._reports[node], self._moved_at = report, now
-        return self._close_block(now) if self._all_reported else []
+        return self._close_block(now, sequencer) if self._all_reported else []
 
     @property
     def _all_reported(self) -> bool:
         return len(self._reports) == len(self._present)
 
-    def _close_block(self, now: float) -> list[Effect]:
-        sequencer = self.sequencer
+    def _close_block(self, now: float, sequencer: Sequencer) -> list[Effect]:
         if isinstance(sequencer, HubSequencer):
             return [Solve((sequencer.grant.block, 0), sequencer.work(self._reports))]
-        assert isinstance(sequencer, MeshSequencer)
         return self._go_on(now, sequencer.conclude(now - self.state.joined_at, self._reports))
 
     def _go_on(self, now: float, another_block: bool) -> list[Effect]:
@@ -457,12 +455,11 @@ class Coordinator:
     def _refuse(self, now: float, origin: Origin, reason: str) -> list[Effect]:
         if self._roster.holds(origin) and origin.node in self._present:
             return []  # a stray frame must not end a station that is at work
-        effects: list[Effect] = []
-        if reason not in self._told and len(self._told) < 100:
-            self._told.add(reason)
-            effects.append(Notice(f"refused a process: {reason}", NoticeKind.REFUSED, origin.node))
-        refusal = m.Refusal(reason)
-        return [*effects, *self._outbox.repeat(now, origin.node, refusal, process=origin.process)]
+        sends = self._outbox.repeat(now, origin.node, m.Refusal(reason), process=origin.process)
+        if reason in self._told or len(self._told) >= 100:
+            return [*sends]
+        self._told.add(reason)
+        return [Notice.refused(f"a process: {reason}", origin.node), *sends]
 
     def saved(self) -> bytes:
         state = self.state

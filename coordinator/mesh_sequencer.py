@@ -3,7 +3,7 @@
 The equal slots are solved one after another, and within each, one start after another.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,15 +17,15 @@ from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Convergence, Outcome, Transmission, join_slots
 from cobeam_maths.stopping import Referee, Verdict, below_start, stages
 from cobeam_maths.utility import mean_rate
-from coordinator.sequencer import NO_PACKET, Mark, Promises, Sequencer, SequencerState
+from coordinator.sequencer import NO_PACKET, Mark, Promises, SentBy, SequencerBase, SequencerState
 from protocol.job import Job
 from protocol.messages import BlockKind, Grant, ProtocolError, Report
 from protocol.runtime.effects import Progress
 
 
 @dataclass(kw_only=True)
-class ConsistentState(Convergence):
-    """A block after which every beam was a vector and every gain was known."""
+class ExactState(Convergence):
+    """A consistent state: one in which every beam was a vector, and every gain exactly known."""
 
     block: int
     rates: list[float]
@@ -59,19 +59,19 @@ class MeshSequencerState(SequencerState):
     """That of the start under way, once it is needed."""
     opening_rates: list[float] | None = None
     """Those of the first start's beams, in the first slot."""
-    finished: list[ConsistentState] = field(default_factory=list)
+    finished: list[ExactState] = field(default_factory=list)
     """The answer of each earlier slot."""
-    best: ConsistentState | None = None
+    best: ExactState | None = None
     """Of this slot's starts that have ended."""
-    latest: ConsistentState | None = None
+    latest: ExactState | None = None
     """Of the start under way."""
-    opening: ConsistentState | None = None
+    opening: ExactState | None = None
     """That start's first, on which a built-in method falls back."""
     unrated: list[int] = field(default_factory=list)
     """Lost stations whose users' rates nobody knows."""
 
 
-class MeshSequencer(Sequencer):
+class MeshSequencer(SequencerBase):
     state: MeshSequencerState
 
     def __init__(self, job: Job, served: list[bool], guard: str | None, state: MeshSequencerState):
@@ -81,7 +81,7 @@ class MeshSequencer(Sequencer):
         self._movers = frozenset(state.grant.movers or ())
 
     @property
-    def _answer(self) -> ConsistentState | None:
+    def _answer(self) -> ExactState | None:
         """What this slot gives if the run ends now."""
         latest, opening = self.state.latest, self.state.opening
         if latest and opening:
@@ -93,19 +93,22 @@ class MeshSequencer(Sequencer):
         return max(states, key=lambda state: state.utility, default=None)
 
     @property
-    def _answers(self) -> list[ConsistentState]:
+    def _answers(self) -> list[ExactState]:
         return [*self.state.finished, self._answer] if self._answer else self.state.finished
 
     def grant_for(self, node: int) -> Grant:
+        """The current block's grant, as one node gets it."""
         if self.grant.movers is None or self._job.network.is_complete:
             return self.grant
         near = sorted([node, *self._job.peers(node)])
         return structs.replace(self.grant, movers=[k for k in near if k in self._movers])
 
     def answer_for(self, node: int) -> tuple[list[int], Packet]:
+        """The `keep` and the `values` of the Finish that would end the run now."""
         return self.state.held.get(node) or [state.block for state in self._answers], NO_PACKET
 
     def check(self, node: int, report: Report) -> None:
+        """Raise ProtocolError unless this can be the node's report of the current block."""
         if not report.rates or min(*report.rates, report.promise or 0) < 0:
             raise ProtocolError("a report needs a rate")
 
@@ -137,7 +140,7 @@ class MeshSequencer(Sequencer):
         if kind != BlockKind.ROUND or not referee.undone:
             self._accept(rates, reports)
         elif state.latest and state.latest.block == start.accepted:
-            state.latest = self._consistent(state.latest.rates, state.latest.cautious_rates)
+            state.latest = self._exact_state(state.latest.rates, state.latest.cautious_rates)
         if kind == BlockKind.OPEN and not self._job.method.custom:
             self.state.opening = self.state.latest
         if verdict and self._guard:
@@ -184,13 +187,11 @@ class MeshSequencer(Sequencer):
             return
         cautious = {k: one.promise for k, one in reports.items() if one.promise is not None}
         promises = [cautious.get(k, 0.0) for k in range(len(rates))] if cautious else None
-        self.state.latest = self._consistent(rates, promises)
+        self.state.latest = self._exact_state(rates, promises)
 
-    def _consistent(
-        self, rates: list[float], cautious_rates: list[float] | None
-    ) -> ConsistentState:
+    def _exact_state(self, rates: list[float], cautious_rates: list[float] | None) -> ExactState:
         start, referee = self.state.start, self._referee
-        return ConsistentState(
+        return ExactState(
             block=start.accepted,
             rates=rates,
             utility=float(mean_rate(rates, referee.weights, self._job.settings.beta)),
@@ -278,22 +279,20 @@ class MeshSequencer(Sequencer):
 
     @property
     def promises(self) -> Promises | None:
+        """Those of the answer so far. None while the coordinator knows of none."""
         if not self._answers or self._job.method.schedules_users:
             return None
         rates = self.outcome({}, []).rates
         return Promises(rates, float(mean_rate(rates, self._weights, self._job.settings.beta)))
 
-    def outcome(
-        self, sent: Mapping[int, Sequence[Transmission]], solved: list[Convergence]
-    ) -> Outcome:
+    def outcome(self, sent: SentBy, solved: list[Convergence]) -> Outcome:
+        """The answer, with the beams of the stations that have said what they send."""
         job, network, weights = self._job, self._job.network, self._weights
         if job.method.schedules_users:
             outcome = self._outcome_of_slots(sent, weights)
             return replace(outcome, **solved[0].convergence()) if solved else outcome
         nothing = [0.0] * job.stations
-        silence = ConsistentState(
-            [0.0], Stop.MAX_ROUNDS, block=-1, rates=nothing, utility=0.0, marks=[]
-        )
+        silence = ExactState([0.0], Stop.MAX_ROUNDS, block=-1, rates=nothing, utility=0.0, marks=[])
         states = self._answers + [silence] * (len(job.problems) - len(self._answers))
         outcomes = [
             Outcome(
@@ -308,9 +307,7 @@ class MeshSequencer(Sequencer):
             outcomes[slot] = replace(outcomes[slot], **at_one_node.convergence())
         return join_slots(outcomes, network, weights, job.settings.beta)
 
-    def _outcome_of_slots(
-        self, sent: Mapping[int, Sequence[Transmission]], weights: np.ndarray
-    ) -> Outcome:
+    def _outcome_of_slots(self, sent: SentBy, weights: np.ndarray) -> Outcome:
         """Only the stations know this schedule, so the users of a lost one are promised nothing."""
         job, network = self._job, self._job.network
         unknown = np.full(max(job.antennas), np.nan, complex)
@@ -334,6 +331,7 @@ class MeshSequencer(Sequencer):
 
     @property
     def marks(self) -> list[Mark] | None:
+        """One for each entry of the answer's history. None if the method has no rounds."""
         if not self._guard:
             return None
         first, *later = [state.marks for state in self._answers] or [[Mark(-1, 0, 0.0)]]
@@ -341,4 +339,5 @@ class MeshSequencer(Sequencer):
 
     @property
     def cautious(self) -> bool:
+        """Whether some promise is a cautious one, for want of the exchange that rates the rays."""
         return any(state.cautious_rates for state in self._answers)

@@ -10,14 +10,17 @@ from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Convergence, Outcome, Transmission
 from cobeam_maths.solvers.registry import SOLVERS
+from coordinator.hub_sequencer import HubSequencer
 from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.roster import Presence, Roster
-from coordinator.sequencer import Mark, Promises, Sequencer
+from coordinator.sequencer import Mark, Promises
 from protocol import reals
 from protocol.backhaul.ledger import Ledger, Totals
 from protocol.job import Job
 from protocol.messages import Done, Finish, ProtocolError, Sent
 from protocol.outbox import TRACE_COLUMNS, Outbox
+
+Sequencer = MeshSequencer | HubSequencer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,6 +175,7 @@ def record_of(
         ending = Ending(Stop.SOLVER_FAILED, reason)
     given_start = any(member.join.given_start for member in roster.members.values())
     kept = [sequencer.answer_for(k)[0] for k in range(job.stations)]
+    hops = [done.hop for node, done in dones.items() if node >= 0]
     return Record(
         job=job,
         outcome=replace(outcome, stop=ending.cause, failure=ending.reason) if ending else outcome,
@@ -182,9 +186,7 @@ def record_of(
         checkpoints=[blocks[-1] if blocks else None for blocks in kept],
         blocks=sequencer.state.blocks,
         marks=sequencer.marks,
-        hops=max(
-            (done.hop for node, done in dones.items() if node >= 0), default=sequencer.state.hop
-        ),
+        hops=max(hops, default=sequencer.state.hop),
         times=times,
         mrt_rates=None if given_start else _mrt_rates(job, sequencer),
         tdma_rates=_tdma_rates(job, dones),

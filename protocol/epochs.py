@@ -35,11 +35,9 @@ class Subnetwork:
         settings = replace(
             job.settings, warm_start=epoch.warm, on_loss="stop", join_deadline=job.silence_s
         )
-        self.job = replace(
-            job, settings=settings, **(self._fields_of_those_present(job) if epoch.absent else {})
-        )
+        self.job = replace(job, settings=settings, **(self._reduce(job) if epoch.absent else {}))
 
-    def _fields_of_those_present(self, job: Job) -> dict[str, Any]:
+    def _reduce(self, job: Job) -> dict[str, Any]:
         network, stations, users = job.network, self.stations, self.users
         kept = np.isin(network.link_station, stations) & np.isin(network.link_user, users)
         weights = np.array(job.weights)[users]

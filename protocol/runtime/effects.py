@@ -73,6 +73,10 @@ class Notice:
     node: int | None = None
 
     @classmethod
+    def refused(cls, what: str, node: int | None = None) -> "Notice":
+        return cls(f"refused {what}", NoticeKind.REFUSED, node)
+
+    @classmethod
     def joined(cls, node: int, again: bool) -> "Notice":
         if again:
             return cls(f"{describe(node)} has rejoined", NoticeKind.REJOINED, node)

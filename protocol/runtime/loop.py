@@ -11,18 +11,7 @@ import time
 from collections.abc import Callable
 
 from cobeam_base.records import Data
-from protocol.runtime.effects import (
-    Connect,
-    Effect,
-    Exit,
-    Machine,
-    Notice,
-    NoticeKind,
-    Progress,
-    Save,
-    Send,
-    Solve,
-)
+from protocol.runtime.effects import Connect, Effect, Exit, Machine, Notice, Save, Send, Show, Solve
 from protocol.runtime.system import interrupts
 from protocol.runtime.transport import Transport
 
@@ -47,7 +36,7 @@ class Loop:
         transport: Transport,
         *,
         save: Callable[[Save], None] = lambda _: None,
-        show: Callable[[Progress | Notice], None] = lambda _: None,
+        show: Show = lambda _: None,
         check: Callable[[float], list[Effect]] = lambda _: [],
         signalled: Callable[[int], None] = lambda _: None,
         tick_s: float = 0.05,
@@ -92,8 +81,7 @@ class Loop:
             self._apply(self._machine.interrupt(clock()))
         if self._transport.refused_keys > self._refused_keys:
             self._refused_keys = 2 * self._transport.refused_keys - 1  # a flood stays a few lines
-            text = "refused a connection whose key is not on the list"
-            self._show(Notice(text, NoticeKind.REFUSED))
+            self._show(Notice.refused("a connection whose key is not on the list"))
         self._apply(self._check(clock()))
         self._apply(self._machine.tick(clock()))
 

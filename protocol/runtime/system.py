@@ -12,9 +12,8 @@ from typing import Any
 
 from cobeam_base.errors import InputError, RunError
 
-_deferred_signals: list[
-    list[int]
-] = []  # while `until_saved` lasts: one list, of the signals not yet taken
+_deferred_signals: list[list[int]] = []
+"""While `until_saved` lasts: one list, of the signals not yet taken."""
 
 
 def has_processes() -> bool:

@@ -20,16 +20,9 @@ import zmq
 from zmq.utils import z85
 
 from cobeam_base.errors import InputError, RunError
+from protocol import nodes
 from protocol.messages import MAX_FRAME_BYTES
-from protocol.nodes import (
-    COORDINATOR,
-    Keyring,
-    Origin,
-    describe,
-    is_literal,
-    join_address,
-    split_address,
-)
+from protocol.nodes import COORDINATOR, Keyring, Origin, describe, join_address
 
 _ROUTE = struct.Struct(">ciI")  # a routing id must not begin with a zero byte
 _LINGER_MS = 500
@@ -131,7 +124,7 @@ class Transport:
         where = "only to its coordinator"
         if bind is not None:
             try:
-                host, port = split_address(bind)
+                host, port = nodes.split_address(bind)
                 self.port = self._listen(host, port)
             except BaseException:
                 self.close()
@@ -150,7 +143,7 @@ class Transport:
 
     def connect(self, node: int, address: str) -> None:
         """Open the way to a node, or move it to a new address. Frames queue until it listens."""
-        host, port = split_address(address)
+        host, port = nodes.split_address(address)
         if host == "localhost":
             host = "::1" if self._ipv6 else "127.0.0.1"
         way = self._dialled.get(node)
@@ -160,7 +153,7 @@ class Transport:
             if way:
                 self._hang_up(node)
             self._dialled[node] = way = _Connection(self._dealer(node, host), host, port)
-            if is_literal(host):
+            if nodes.is_literal(host):
                 self._dial(way, host)
             else:
                 self._resolver.ask(host)
@@ -221,7 +214,7 @@ class Transport:
             dealer.curve_serverkey = self._keys.public[node]
             dealer.curve_publickey = zmq.curve_public(self._keys.secret)
             dealer.curve_secretkey = self._keys.secret
-        events = 0 if is_literal(host) else zmq.EVENT_CONNECT_RETRIED
+        events = 0 if nodes.is_literal(host) else zmq.EVENT_CONNECT_RETRIED
         if node == COORDINATOR:
             # The coordinator cannot dial, and an idle station sends nothing, so only these
             # probes would show that the other end gave this connection up during a cut.
