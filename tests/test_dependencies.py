@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from commands import command, invoke
 from deployments import COBEAM, Site, assert_undisturbed
+from distributed import LocalCluster
 
 import cobeam
 
@@ -57,7 +58,7 @@ def test_matlab_and_hdf5_files(tmp_path):
     assert np.allclose(cobeam.load(tmp_path / "covariances.h5", axes=axes, noise=1).Q, scenario.Q)
 
 
-def test_a_sweep_on_dask_and_the_reports(tmp_path):
+def test_a_sweep_here_and_on_dask_and_the_reports(tmp_path):
     study = """
         draws = 4
         scenario = {model = "random", stations = 2, antennas = 2}
@@ -67,6 +68,11 @@ def test_a_sweep_on_dask_and_the_reports(tmp_path):
     swept = command("sweep", "study.toml", "--workers=2", "--out=study", cwd=tmp_path)
     assert swept.returncode == 0, swept.stderr
     assert list(cobeam.load_sweep(tmp_path / "study").summary()["draws"]) == [4, 4]
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0}
+    loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, dashboard_address=None, **loopback) as cluster:
+        address = cluster.scheduler_address
+        assert cobeam.sweep(tmp_path / "study.toml", tmp_path / "dask", scheduler=address).complete
     invoke("run", "--in-process", "--out", tmp_path / "result.json")
     for source in ("study", "result.json"):
         invoke("report", tmp_path / source, "--out", tmp_path / "page.html")
