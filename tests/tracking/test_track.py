@@ -202,9 +202,10 @@ def test_format_1_loses_nothing(tmp_path):
     assert {name: opened[name] for name in stored} == stored | {"track_format": 2}
 
 
-def test_format_2_loses_nothing():
+def test_format_2_loses_nothing(tmp_path):
     stored = json.loads((FORMATS / "track-2.json").read_text())
-    assert stored["caveats"] and cobeam.load_track(FORMATS / "track-2.json").to_dict() == stored
+    cobeam.load_track(FORMATS / "track-2.json").save(tmp_path / "t.json")
+    assert stored["caveats"] and json.loads((tmp_path / "t.json").read_text()) == stored
 
 
 def test_a_caveat_of_many_epochs_is_given_once_and_counted(npy, tmp_path):
