@@ -5,6 +5,7 @@
 Names load on first use, so that an agent running a user's method stays light.
 """
 
+import ast
 import importlib.util
 import sys
 from pathlib import Path
@@ -40,32 +41,19 @@ if TYPE_CHECKING:
     from scenarios.opening import save_scenario as save_scenario
     from scenarios.scenario import Scenario as Scenario
 
+# The imports above are the one list of public names. Reading them gives each name's module.
 _HOMES = {
-    "cobeam_base.errors": ("CobeamError", "InputError", "RunError"),
-    "cobeam_maths.interface": ("Method", "Move", "Phase", "Schedule", "Turn"),
-    "cobeam.comparing.comparison": ("compare",),
-    "cobeam.deploy.feeding": ("feed",),
-    "cobeam.reporting.api": ("plot", "report"),
-    "cobeam.running.run": ("run",),
-    "scenarios.opening": ("generate", "load", "save_scenario"),
-    "cobeam.checking.bound": ("bound",),
-    "cobeam.checking.scoring": ("evaluate",),
-    "cobeam.studies.results": ("load_sweep",),
-    "cobeam.studies.sweeping": ("sweep",),
-    "cobeam.checking.verification": ("verify",),
-    "cobeam.results.result": ("Result", "load_result"),
-    "cobeam.tracking.replay": ("track",),
-    "cobeam.tracking.record": ("load_track",),
-    "scenarios.scenario": ("Scenario",),
+    node.names[0].name: str(node.module)
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom) and node.names[0].asname
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+__all__ = sorted(_HOMES)
 __version__ = VERSION
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(home), name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'cobeam' has no attribute {name!r}")
 
 

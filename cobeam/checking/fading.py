@@ -85,7 +85,7 @@ def on_samples(
             h = samples[:, user, ~np.isnan(samples[:, user]).any(axis=(0, 2))]
             others = (np.arange(len(h)) != station) & (not slot.in_turn)
             signal, interference = [], []
-            step = max(1, ENTRIES // (8 * h.size))
+            step = max(1, ENTRIES // (8 * h.size or 1))  # a user may have no sample at all
             for done in range(0, repeats, step):
                 tiled, sent = np.tile(h, (1, min(step, repeats - done), 1)), slot.beams[:, None]
                 if error and rng:

@@ -1,12 +1,12 @@
 """`cobeam verify` and `bound`: whether promised rates hold, and how far from the best they are."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from cobeam.cli import display, output
-from cobeam.cli.flags import Json, with_options
+from cobeam.cli import display, flags, output
+from cobeam.cli.flags import argument, flag, with_options
 from cobeam_base.formats import percent
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
@@ -21,21 +21,13 @@ LOOSE = 0.05  # a gap above this says more of the bound than of the beams
 
 @with_options("reading", ReadingOptions)
 def verify(
-    scenario: Annotated[Path, typer.Argument(help=".npz, .mat or .toml.")],
-    result: Annotated[Path, typer.Argument(help="Saved by run or evaluate with --out.")],
-    draws: Annotated[
-        int | None, typer.Option(help="Channels to draw: 100,000, or fewer on large networks.")
-    ] = None,
-    samples: Annotated[
-        list[Path] | None,
-        typer.Option(help="Measure on these channel samples instead. Repeatable.", metavar="FILE"),
-    ] = None,
-    beam_error_db: Annotated[
-        float | None,
-        typer.Option(help="Variance of a gain error on each antenna, such as -30.", metavar="DB"),
-    ] = None,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 0,
-    as_json: Json = False,
+    scenario: Path = flags.SCENARIO,
+    result: Path = argument(..., "Saved by run or evaluate with --out."),
+    draws: int | None = flag(None, "Channels to draw: 100,000, or fewer on large networks."),
+    samples: list[Path] | None = flag(None, "Measure on these channels. May repeat.", "FILE"),
+    beam_error_db: float | None = flag(None, "The variance of each antenna's gain error.", "DB"),
+    seed: int = flag(0, "The same seed gives the same draws."),
+    as_json: bool = flags.JSON,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -65,29 +57,28 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
     from cobeam.results import overview
     from cobeam_maths.utility import mean_rate
 
+    low, high = found.outage_low, found.outage_high
     served, users = served_users(scenario), list(range(scenario.users))
     if len(users) > overview.MOST_USERS_LISTED:
         columns = {"promised": found.promised, "supported": found.supported}
         columns["outage, %"] = 100 * found.outage
-        display.print_table(overview.percentile_columns(columns, served))
+        output.print_columns(overview.percentile_columns(columns, served))
         output.say(f"\nOf {len(users):,} users, these come nearest to failing, or fail most:")
-        users = (found.target - found.outage_low).argsort()[:WORST_SHOWN].tolist()
+        users = (found.target - low).argsort()[:WORST_SHOWN].tolist()
     rows = [
-        (
-            user,
-            f"{found.promised[user]:.4f}",
-            f"{found.supported[user]:.4f}",
-            percent(found.target[user]),
-            percent(found.outage[user]),
-            f"{percent(found.outage_low[user])} to {percent(found.outage_high[user])}",
-            "BROKEN" if user in found.broken else "",
-        )
+        {
+            "user": user,
+            "promised": f"{found.promised[user]:.4f}",
+            "supported": f"{found.supported[user]:.4f}",
+            "target": percent(found.target[user]),
+            "outage": percent(found.outage[user]),
+            "99.9% interval": f"{percent(low[user])} to {percent(high[user])}",
+            **({"": "BROKEN" if user in found.broken else None} if found.broken else {}),
+        }
         for user in users
     ]
-    headings = ("user", "promised", "supported", "target", "outage", "99.9% interval", "")
-    output.print_columns(headings, rows)
-    if len(found.slot_outage) > 1:
-        slots = len(found.slot_outage)
+    output.print_rows(rows)
+    if (slots := len(found.slot_outage)) > 1:
         output.say(f"Each of {slots} slots is checked alone. The outage is a user's worst.")
     for name, beta in (("Mean", 0), ("Geometric mean", 1)):
         promised, supported = (
@@ -126,33 +117,24 @@ def _print_verdict(found: "Verification") -> None:
 
 
 def bound(
-    scenario: Annotated[Path, typer.Argument(help=".npz, .mat or .toml.")],
-    utility: Annotated[str, typer.Option(help="sum or geometric.")] = "sum",
-    seconds: Annotated[float, typer.Option(help="Processor time to tighten the bound for.")] = 10,
-    as_json: Json = False,
+    scenario: Path = flags.SCENARIO,
+    utility: str = flag("sum", "sum or geometric."),
+    seconds: float = flag(10, "Processor time to tighten the bound for."),
+    as_json: bool = flags.JSON,
 ) -> None:
     """Bound the utility that any beams can reach. Valid for any K, and tight for a few stations."""
     from cobeam.checking import bound as bounding
-    from scenarios.opening import load
 
-    network = load(scenario)
-    for warning in network.warnings:
-        output.warn(warning)
-    result = bounding.bound(network, utility=utility, seconds=seconds)
+    result = bounding.bound(display.open_scenario(scenario), utility=utility, seconds=seconds)
     if as_json:
         output.print_json(result.to_dict())
         return
-    pairs = {
-        "one set of beams": (result.found, result.bound),
-        "with time slots": (result.found_with_slots, result.bound_with_slots),
-    }
-    gaps = {name: most / found - 1 if found else 0.0 for name, (found, most) in pairs.items()}
+    found, most = (result.found, result.found_with_slots), (result.bound, result.bound_with_slots)
+    gaps = [top / best - 1 if best else 0.0 for best, top in zip(found, most, strict=True)]
     output.say(f"Mean rate under the {result.utility} utility, bit/s/Hz:")
-    output.print_columns(
-        ("", "best found", "upper bound", "gap"),
-        [(name, f"{a:.4g}", f"{b:.4g}", f"{gaps[name]:.2%}") for name, (a, b) in pairs.items()],
-    )
-    if max(gaps.values()) > LOOSE:
+    table = {"": ("one set of beams", "with time slots"), "best found": found, "upper bound": most}
+    output.print_columns({**table, "gap": [f"{gap:.2%}" for gap in gaps]})
+    if max(gaps) > LOOSE:
         output.say(
             "A wide gap need not mean poor beams: the bound is tight only for a few stations. "
             "More --seconds narrows it."

@@ -5,16 +5,13 @@ import sys
 import textwrap
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
-from cobeam.cli import display
-from cobeam.cli.flags import InProcess, Json, Start, with_options, with_run_options
-from cobeam.cli.output import note, print_columns, say, warn
+from cobeam.cli import display, flags
+from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
+from cobeam.cli.output import note, print_columns, print_rows, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
-from cobeam_base.formats import number
 from protocol.runtime.system import until_saved
 from protocol.settings import OPTIONS
 from scenarios.importing.options import ReadingOptions
@@ -22,55 +19,25 @@ from scenarios.importing.options import ReadingOptions
 if TYPE_CHECKING:
     from cobeam.comparing.comparison import Comparison
 
+_FILES_HELP = "A scenario to run the schemes on, or saved results. Default: a bundled example."
+_SCHEMES_HELP = "Any that run takes, your own file.py:Name included. Default: the built-in ones."
+
 
 @with_options("reading", ReadingOptions)
 @with_run_options
 @until_saved()
 def compare(
-    files: Annotated[
-        list[Path] | None,
-        typer.Argument(
-            metavar="[SCENARIO | RESULT...]",
-            help="A scenario to run the schemes on, or saved results to tabulate. "
-            "Without either, a bundled four-cell example.",
-            show_default=False,
-        ),
-    ] = None,
+    files: list[Path] | None = argument(None, _FILES_HELP, "[SCENARIO | RESULT...]"),
     *,
-    algorithms: Annotated[
-        str | None,
-        typer.Option(
-            "--algorithms",
-            "--algorithm",
-            metavar="A,B,C",
-            help="Any that run takes, your own file.py:Name included.",
-            show_default="the built-in schemes",
-        ),
-    ] = None,
-    start: Start = None,
-    in_process: InProcess = False,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Save the results as .json, or the table as .csv."),
-    ] = None,
-    trace: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Write each scheme's messages to FILE-SCHEME."),
-    ] = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="Plot utility against traffic and time: .pdf, .png, .svg."
-        ),
-    ] = None,
-    samples: Annotated[
-        list[Path] | None,
-        typer.Option(
-            metavar="FILE", help="Rank by what is delivered on these held-out channels. May repeat."
-        ),
-    ] = None,
-    details: Annotated[bool, typer.Option("--details", help="Show every column.")] = False,
-    as_json: Json = False,
+    algorithms: str | None = flag(None, _SCHEMES_HELP, "A,B,C", "--algorithms", "--algorithm"),
+    start: Path | None = flags.START,
+    in_process: bool = flags.IN_PROCESS,
+    out: Path | None = flag(None, "Save the results as .json, or the table as .csv.", "FILE"),
+    trace: Path | None = flag(None, "Write each scheme's messages to FILE-SCHEME.", "FILE"),
+    plot: Path | None = flag(None, "Plot utility against its costs: .pdf, .png, .svg.", "FILE"),
+    samples: list[Path] | None = flag(None, "Rank on these held-out channels. May repeat.", "FILE"),
+    details: bool = switch("--details", "Show every column."),
+    as_json: bool = flags.JSON,
     reading: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
@@ -84,15 +51,16 @@ def compare(
     if plot:
         picture_form(plot)
     display.check_outputs(None, trace)
+    display.spare_inputs([out], None, *filter(None, [start, *(samples or ())]))
     if files and (len(files) > 1 or files[0].suffix.lower() == ".json"):
         if algorithms or options.keys() - {"bandwidth_mhz"} or start or trace or in_process:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
-        table = _saved(files, options, samples or None, reading)
+        table = _saved(files, options, samples or None, reading, out)
         _hand_over(table, out, plot, as_json, details)
         return
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
-    display.spare_inputs([out], scenario, *(samples or ()))
+    display.spare_inputs([out], scenario)
     channels = samples_for(network, samples or None, reading)
     table = comparing.Comparison()
     names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
@@ -111,7 +79,11 @@ def compare(
 
 
 def _saved(
-    files: list[Path], options: dict[str, Any], samples: list[Path] | None, reading: dict[str, Any]
+    files: list[Path],
+    options: dict[str, Any],
+    samples: list[Path] | None,
+    reading: dict[str, Any],
+    out: Path | None,
 ) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
     from cobeam.checking.verification import samples_for
@@ -123,6 +95,7 @@ def _saved(
         try:
             read_document(files[0])
         except InputError:
+            display.spare_inputs([out], files[0])
             scenario, files = display.open_scenario(files[0]), files[1:]
     table = load_comparison(*files)
     if scenario and any(result.scenario != scenario.digest for result in table.results):
@@ -139,18 +112,13 @@ def _saved(
 
 
 def _hand_over(
-    table: "Comparison",
-    out: Path | None,
-    plot: Path | None,
-    as_json: bool,
-    details: bool,
+    table: "Comparison", out: Path | None, plot: Path | None, as_json: bool, details: bool
 ) -> None:
     from cobeam.comparing.decision import warnings
     from cobeam.reporting.api import save_comparison_plot
 
-    schemes = dict(zip(table.labels, table.results, strict=True))
-    print_text = partial(_print, table, details)
-    display.Answer(table.save, table.to_list, print_text, warnings(schemes)).hand_over(out, as_json)
+    print_text, warned = partial(_print, table, details), warnings(table.schemes)
+    display.Answer(table.save, table.to_list, print_text, warned).hand_over(out, as_json)
     if plot and table.results:
         save_comparison_plot(table, plot)
         note(f"saved {plot}")
@@ -163,32 +131,15 @@ def _print(table: "Comparison", details: bool) -> None:
     decision = decision_of(table)
     _say_wrapped([*decision.answer(), ""])
     if decision.rows:
-        lines = decision.table()
-        print_columns(
-            list(lines[0]),
-            [
-                [name, *(number(value, 3) for value in figures)]
-                for name, *figures in map(dict.values, lines)
-            ],
-        )
+        print_rows(decision.table(), digits=3)
         say("")
     if decision.rows and details:
-        _print_details(decision.rows)
-    _say_wrapped(decision.footnotes())
-    _say_wrapped(not_run(table.skipped))
-
-
-def _print_details(rows: list[dict[str, Any]]) -> None:
-    """Every column that has a value, with rates in bit/s/Hz, and a scheme to each column."""
-    from cobeam.comparing.decision import COLUMNS
-
-    head, *lines = (
-        [heading, *("–" if row[key] is None else format(row[key], spec) for row in rows)]
-        for key, (heading, spec) in COLUMNS.items()
-        if key != "note" and any(row[key] is not None for row in rows)
-    )
-    print_columns(head, lines)
-    say("\nThe rates just above are in bit/s/Hz.")
+        rows = decision.every_column()
+        filled = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+        shown = [name for name in filled if name not in ("scheme", "note")]
+        print_columns({"": shown} | {row["scheme"]: [row[name] for name in shown] for row in rows})
+        say("\nThe rates just above are in bit/s/Hz.")
+    _say_wrapped([*decision.footnotes(), *not_run(table.skipped)])
 
 
 def _say_wrapped(paragraphs: list[str]) -> None:

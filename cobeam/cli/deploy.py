@@ -1,55 +1,35 @@
 """`cobeam deploy`, `cobeam key`, `cobeam feed`, and the `setup` that Compose runs."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
-from cobeam.cli.flags import Algorithm, Json, ScenarioArgument, Start, with_run_options
+from cobeam.cli import flags
+from cobeam.cli.flags import argument, flag, switch, with_run_options
 from cobeam.cli.output import note, print_json, say, warn
-from cobeam_maths.methods.registry import DEFAULT_METHOD
+
+_HOSTS_HELP = (
+    "Separate machines, not Compose: HOST or HOST:PORT with commas, the coordinator's first, or a "
+    "file of them. Or a .toml file that places each role."
+)
+_TRACE_HELP = "Have the trace written beside the result. With --continuous, a .jsonl file."
+_MONITOR_HELP = "Serve a live page and /metrics. Under Compose, only on loopback: 127.0.0.1:8400."
 
 
 @with_run_options
 def deploy(
-    scenario: ScenarioArgument = None,
+    scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
     *,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
-    hosts: Annotated[
-        str | None,
-        typer.Option(
-            metavar="LIST",
-            help="Separate machines, not Compose: HOST or HOST:PORT with commas, the "
-            "coordinator's first, or a file of them. Or a .toml file that places each role.",
-        ),
-    ] = None,
-    insecure: Annotated[
-        bool, typer.Option("--insecure", help="With --hosts: no keys, and so no encryption.")
-    ] = False,
-    continuous: Annotated[
-        bool,
-        typer.Option(
-            "--continuous", help="Roles that run until stopped. Each new row begins an epoch."
-        ),
-    ] = False,
-    algorithm: Algorithm = DEFAULT_METHOD,
-    start: Start = None,
-    trace: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="NAME",
-            help="Have the trace written beside the result. With --continuous, a .jsonl file.",
-        ),
-    ] = None,
-    monitor: Annotated[
-        str | None,
-        typer.Option(
-            metavar="HOST:PORT",
-            help="Have the coordinator serve a live page and /metrics. Under Compose, HOST must "
-            "be loopback, as in 127.0.0.1:8400.",
-        ),
-    ] = None,
-    as_json: Json = False,
+    out: Path = flag(..., "The folder to write.", "DIR"),
+    hosts: str | None = flag(None, _HOSTS_HELP, "LIST"),
+    insecure: bool = switch("--insecure", "With --hosts: no keys, and so no encryption."),
+    continuous: bool = switch("--continuous", "Run until stopped. Each new row begins an epoch."),
+    algorithm: str = flags.ALGORITHM,
+    start: Path | None = flags.START,
+    trace: Path | None = flag(None, _TRACE_HELP, "NAME"),
+    monitor: str | None = flag(None, _MONITOR_HELP, "HOST:PORT"),
+    as_json: bool = flags.JSON,
     options: dict[str, Any],
 ) -> None:
     """Write a run for Docker Compose, or for separate machines."""
@@ -109,11 +89,7 @@ def deploy(
             say("\n  ".join([f"\n{name}", *lines]))
 
 
-def key(
-    folder: Annotated[
-        Path, typer.Argument(metavar="FOLDER", help="The role's folder, such as station-2.")
-    ],
-) -> None:
+def key(folder: Path = argument(..., "The role's folder, such as station-2.", "FOLDER")) -> None:
     """Make a role's secret key, unless it has one, and print the public key."""
     from cobeam.deploy.role import own_key
 
@@ -121,23 +97,9 @@ def key(
 
 
 def feed(
-    folder: Annotated[
-        Path,
-        typer.Argument(
-            metavar="FOLDER",
-            help="A station's folder, or one that holds several: a host's, or Compose's.",
-        ),
-    ],
-    source: Annotated[
-        Path, typer.Argument(metavar="SOURCE", help="One station's row, or a whole scenario.")
-    ],
-    period_ms: Annotated[
-        float | None,
-        typer.Option(
-            metavar="MS",
-            help="For a .toml with moving users: feed their channels this often, until stopped.",
-        ),
-    ] = None,
+    folder: Path = argument(..., "A station's folder, or a host's, or Compose's.", "FOLDER"),
+    source: Path = argument(..., "One station's row, or a whole scenario.", "SOURCE"),
+    period_ms: float | None = flag(None, "Keep feeding a .toml's moving users this often.", "MS"),
 ) -> None:
     """Give new covariances to stations of a continuous deployment, which begins an epoch."""
     from cobeam.deploy import feeding
@@ -151,11 +113,11 @@ def feed(
 
 def setup(
     volumes: Path,
-    results: Annotated[Path, typer.Option()],
-    owner: Annotated[Path, typer.Option()],
-    stations: Annotated[Path, typer.Option()] = Path("/stations"),
-    roles: Annotated[Path | None, typer.Option()] = None,
-    city: Annotated[Path | None, typer.Option()] = None,
+    results: Path = typer.Option(),
+    owner: Path = typer.Option(),
+    stations: Path = Path("/stations"),
+    roles: Path | None = None,
+    city: Path | None = None,
 ) -> None:
     """Fill the volumes of a Compose deployment. Only its Compose file calls this."""
     from cobeam.deploy.compose import set_up

@@ -7,7 +7,7 @@ import json
 import os
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os.path import realpath
@@ -17,12 +17,9 @@ from typing import TYPE_CHECKING, TypeVar
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
-from cobeam_base.formats import cell
 from protocol.runtime.system import until_saved
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from cobeam.results.result import Result
     from protocol.runtime.effects import Notice, Progress
     from scenarios.scenario import Scenario
@@ -161,15 +158,10 @@ def print_result(result: Result) -> None:
     from cobeam.results import overview
 
     if len(result.rates) <= overview.MOST_USERS_LISTED:
-        print_table(overview.user_columns(result))
+        print_columns(overview.user_columns(result))
     else:
-        print_table(overview.percentile_columns(overview.rate_columns(result), result.served))
+        print_columns(overview.percentile_columns(overview.rate_columns(result), result.served))
         say(f"  over {result.served.sum():,} users; --out and --json list each one")
     say("")
     for name, (number, words) in overview.figures(result).items():
         say(f"{name:<9}{number} {words}")
-
-
-def print_table(columns: Mapping[str, np.ndarray]) -> None:
-    cells = [map(cell, column.tolist()) for column in columns.values()]
-    print_columns(list(columns), list(zip(*cells, strict=True)))

@@ -1,9 +1,8 @@
-"""Flags made from declared options, and the arguments that several commands share."""
+"""A command's flags: those made from declared options, its own, and those that several share."""
 
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Annotated, Any, get_origin
 
 import typer
@@ -50,49 +49,46 @@ def _is_table(option: Option) -> bool:
 
 
 def _parameter(option: Option) -> inspect.Parameter:
-    flag = typer.Option(
+    declared = typer.Option(
         option.flag,
         metavar=option.metavar or None,
         help=option.description,
         rich_help_panel=option.heading,
     )
     kind: Any = list[str] if _is_table(option) else option.kind
-    annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
+    annotation = Annotated[kind | None, declared]  # type: ignore[valid-type]
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
 
 
-def _own(name: str) -> Any:
+def flag(default: object, help: str, metavar: str | None = None, *names: str) -> Any:
+    """A flag of one command, declared as an `option` is. A default of `...` makes it required."""
+    return typer.Option(default, *names, help=help, metavar=metavar)
+
+
+def switch(name: str, help: str) -> Any:
+    """A flag that takes no value."""
+    return typer.Option(False, name, help=help)
+
+
+def argument(default: object, help: str, metavar: str | None = None) -> Any:
+    return typer.Argument(default, help=help, metavar=metavar, show_default=False)
+
+
+def run_flag(name: str, default: object = None) -> Any:
     """An option of a run, for a command that takes it as an argument of its own."""
-    return typer.Option(metavar=OPTIONS[name].metavar, help=OPTIONS[name].help)
+    return flag(default, OPTIONS[name].help, OPTIONS[name].metavar)
 
 
-ScenarioArgument = Annotated[
-    Path | None,
-    typer.Argument(
-        metavar="[SCENARIO]",
-        help="A .npz, .mat or .toml file. Without one, a bundled four-cell example.",
-        show_default=False,
-    ),
-]
-Algorithm = Annotated[str, _own("algorithm")]
-Start = Annotated[Path | None, _own("warm_start")]
-Utility = Annotated[str, _own("utility")]
-Fading = Annotated[str, _own("fading")]
-Bandwidth = Annotated[float | None, _own("bandwidth_mhz")]
-JoinDeadline = Annotated[float | None, _own("join_deadline")]
-InProcess = Annotated[
-    bool, typer.Option("--in-process", help="Run in memory, on a simulated clock.")
-]
-Monitor = Annotated[
-    str | None,
-    typer.Option(
-        metavar="HOST:PORT", help="Serve a live page and /metrics there, such as 127.0.0.1:8400."
-    ),
-]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+SCENARIO = argument(..., "A .npz, .mat or .toml file.")
+SCENARIO_OR_EXAMPLE = argument(
+    None, "A .npz, .mat or .toml file. Without one, a bundled four-cell example.", "[SCENARIO]"
+)
+ALGORITHM = run_flag("algorithm", OPTIONS["algorithm"].default)
+START = run_flag("warm_start")
+IN_PROCESS = switch("--in-process", "Run in memory, on a simulated clock.")
+MONITOR = flag(None, "Serve a live page and /metrics there, such as 127.0.0.1:8400.", "HOST:PORT")
+JSON = switch("--json", "Print one JSON document and nothing else.")
 
-
-RUN_OPTIONS = [option for option in OPTIONS.values() if not option.argument]
-with_run_options = with_options("options", RUN_OPTIONS)
+with_run_options = with_options("options", [one for one in OPTIONS.values() if not one.argument])

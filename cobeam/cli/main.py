@@ -3,7 +3,6 @@
 import io
 import os
 import sys
-from typing import Annotated
 
 import typer
 
@@ -60,10 +59,9 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     context: typer.Context,
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
-    ] = False,
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
 ) -> None:
     context.with_resource(spelling(flags=True))
 

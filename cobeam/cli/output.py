@@ -9,8 +9,10 @@ import json
 import math
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
+
+from cobeam_base.formats import cell
 
 
 def say(text: str) -> None:
@@ -32,11 +34,15 @@ def print_json(document: object) -> None:
     say(json.dumps(document, allow_nan=False))
 
 
-def print_columns(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+def print_columns(columns: Mapping[str, Iterable[object]], digits: int = 4) -> None:
     """A table that stays whole at any terminal width, and is quick with thousands of rows."""
-    lines = [[str(cell) for cell in row] for row in (headings, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    say("\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines))
+    texts = [[name, *(cell(one, digits) for one in column)] for name, column in columns.items()]
+    widths = [max(map(len, column)) for column in texts]
+    say("\n".join("  ".join(map(str.rjust, line, widths)) for line in zip(*texts, strict=True)))
+
+
+def print_rows(rows: Sequence[Mapping[str, object]], digits: int = 4) -> None:
+    print_columns({name: [row[name] for row in rows] for name in rows[0]}, digits)
 
 
 class ShowProgress(Protocol):

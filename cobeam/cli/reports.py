@@ -2,34 +2,22 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
-from cobeam.cli.flags import with_options
+from cobeam.cli.flags import argument, flag, with_options
 from cobeam.cli.output import note, say, warn
 from cobeam_base import values
 from cobeam_base.options import Options, option
 
 _METRICS = "utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost such as hops"
-Source = Annotated[Path, typer.Argument(help="A saved result or comparison, or a sweep's folder.")]
+SOURCE = argument(..., "A saved result or comparison, or a sweep's folder.")
 
 
 def report(
-    source: Source,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="The page. Default: SOURCE with .html, or report.html in a sweep."
-        ),
-    ] = None,
-    scenario: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The run's scenario. One with positions adds the map."),
-    ] = None,
-    figures: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Also save every plot as PDF and PNG.")
-    ] = None,
+    source: Path = SOURCE,
+    out: Path | None = flag(None, "Default: SOURCE with .html, or report.html in a sweep.", "FILE"),
+    scenario: Path | None = flag(None, "The run's scenario. Its positions add the map.", "FILE"),
+    figures: Path | None = flag(None, "Also save every plot as PDF and PNG.", "DIR"),
 ) -> None:
     """Turn a result, a comparison or a sweep into one self-contained page of plots."""
     from cobeam.reporting import api
@@ -75,13 +63,10 @@ class Table(Options):
 
 @with_options("options", Figure, Choice)
 def plot(
-    source: Source,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .pdf, .png or .svg file.")],
     options: dict[str, Any],
-    kind: Annotated[
-        str | None,
-        typer.Argument(help="An axis of the sweep, or rates, convergence... Default: the first."),
-    ] = None,
+    source: Path = SOURCE,
+    out: Path = flag(..., "A .pdf, .png or .svg file.", "FILE"),
+    kind: str | None = argument(None, "A sweep's axis, rates, convergence... Default: the first."),
 ) -> None:
     """Draw one plot of a sweep, a comparison or a result, to put in a paper."""
     from cobeam.reporting import api
@@ -98,9 +83,7 @@ def plot(
 
 
 @with_options("options", Table, Choice)
-def table(
-    folder: Annotated[Path, typer.Argument(help="The folder of a sweep.")], options: dict[str, Any]
-) -> None:
+def table(options: dict[str, Any], folder: Path = argument(..., "The folder of a sweep.")) -> None:
     """Write a LaTeX table of a sweep's methods by its settings, with the best in bold."""
     from cobeam.studies.results import load_sweep
     from cobeam_base.files import write_atomic

@@ -2,35 +2,28 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from cobeam.cli.flags import Json, with_options
+from cobeam.cli import flags
+from cobeam.cli.flags import argument, flag, with_options
 from cobeam.cli.output import note, print_json, say, warn
 from cobeam.cli.sweep import sweep_progress
 from cobeam.studies.workers import WorkerOptions
 from cobeam_base.errors import require
-from cobeam_base.options import options_of
 
 if TYPE_CHECKING:
     from cobeam.paper.claims import Finding
 
 
-@with_options("options", options_of(WorkerOptions).values())
+@with_options("options", WorkerOptions)
 def reproduce(
     options: dict[str, Any],
-    figures: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="FIGURE", help="From 1 to 5.", show_default="all"),
-    ] = None,
-    draws: Annotated[
-        int, typer.Option(metavar="N", min=2, help="Networks at each point. Fewer is quicker.")
-    ] = 500,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for the pictures, data and verdicts.")
-    ] = Path("reproduction"),
-    as_json: Json = False,
+    figures: list[str] | None = argument(None, "From 1 to 5. Default: all.", "FIGURE"),
+    draws: int = typer.Option(500, metavar="N", min=2, help="Networks a point. Fewer is quicker."),
+    out: Path = flag(Path("reproduction"), "The folder for pictures, data and verdicts.", "DIR"),
+    as_json: bool = flags.JSON,
 ) -> None:
     """Redraw the paper's figures, and test the claims of its text."""
     require("matplotlib", "sweep")

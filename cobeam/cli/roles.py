@@ -1,105 +1,77 @@
 """`cobeam agent` and `cobeam coordinator`: one role, for a container or another machine."""
 
 import contextlib
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from cobeam.cli.flags import JoinDeadline, Json, Monitor
+from cobeam.cli import flags
+from cobeam.cli.flags import argument, flag, with_options
 from cobeam.cli.output import note
+from cobeam_base.options import Options, option
+from protocol.settings import OPTIONS
 
 if TYPE_CHECKING:
     from cobeam.results.result import Result
 
-Bind = Annotated[
-    str | None,
-    typer.Option(metavar="HOST:PORT", help="Listen here, and not where role.json says."),
-]
-Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Allow a role with no keys to listen beyond loopback.")
-]
-Fresh = Annotated[
-    bool, typer.Option("--fresh", help="Forget an unfinished run, instead of resuming it.")
-]
+
+@dataclass(frozen=True)
+class RoleFlags(Options):
+    bind: str | None = option(None, "Listen here, and not where role.json says.", "HOST:PORT")
+    insecure: bool = option(False, "Allow a role with no keys to listen beyond loopback.")
+    fresh: bool = option(False, "Forget an unfinished run, instead of resuming it.")
 
 
+@dataclass(frozen=True)
+class AgentFlags(RoleFlags):
+    algorithm: str | None = option(
+        None,
+        "The method that you agree to run: needed for a file.py:Name, and for a method that "
+        "sends away a row that you made yourself.",
+        "NAME",
+    )
+    coordinator: str | None = option(None, "Dial the coordinator here.", "HOST:PORT")
+    advertise: str | None = option(None, "Have the other stations dial this.", "HOST:PORT")
+    files: str | None = option(None, "Keep beam.json, and a continuous row.npz, here.", "DIR")
+
+
+@with_options("options", AgentFlags, [OPTIONS["join_deadline"]])
 def agent(
-    folders: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="FOLDER...",
-            help="A station's or the control centre's folder, from cobeam deploy. "
-            "Each gets a process of its own.",
-        ),
-    ],
-    algorithm: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="The method that you agree to run: needed for a file.py:Name, and for a method "
-            "that sends away a row that you made yourself.",
-        ),
-    ] = None,
-    coordinator: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Dial the coordinator here.")
-    ] = None,
-    bind: Bind = None,
-    advertise: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Have the other stations dial this.")
-    ] = None,
-    files: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DIR", help="Keep beam.json, and a continuous station's row.npz, here instead."
-        ),
-    ] = None,
-    join_deadline: JoinDeadline = None,
-    insecure: Insecure = False,
-    fresh: Fresh = False,
+    options: dict[str, Any],
+    folders: list[Path] = argument(..., "From cobeam deploy. Each gets a process.", "FOLDER..."),
 ) -> None:
     """Run a station, or the control centre, of a deployment. It leaves its beam in its folder."""
     import json
 
     from cobeam.running.children import run_agents
 
-    if len(folders) > 1 and (bind or advertise or files):
+    if len(folders) > 1 and options.keys() & {"bind", "advertise", "files"}:
         raise typer.BadParameter("--bind, --advertise and --files are for one folder at a time.")
-    addresses = {"coordinator": coordinator, "bind": bind, "advertise": advertise}
-    rest = {"algorithm": algorithm, "files": files, "join_deadline": join_deadline}
-    options = addresses | rest | {"insecure": insecure, "fresh": fresh}
     run_agents(folders, json.dumps(options))
 
 
+@with_options("options", RoleFlags, [OPTIONS["join_deadline"]])
 def coordinator(
-    folder: Annotated[
-        Path, typer.Argument(metavar="FOLDER", help="The coordinator's folder, from cobeam deploy.")
-    ],
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Save the result (.json, .mat, .npz or .csv), or each epoch's summary (.json).",
-            show_default="FOLDER/result.json or epoch.json",
-        ),
-    ] = None,
-    trace: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Write the trace, if cobeam deploy was given --trace."),
-    ] = None,
-    bind: Bind = None,
-    join_deadline: JoinDeadline = None,
-    insecure: Insecure = False,
-    fresh: Fresh = False,
-    monitor: Monitor = None,
-    as_json: Json = False,
+    options: dict[str, Any],
+    folder: Path = argument(..., "The coordinator's folder, from cobeam deploy.", "FOLDER"),
+    out: Path | None = flag(
+        None,
+        "Save the result (.json, .mat, .npz or .csv), or each epoch's summary (.json). "
+        "Default: FOLDER/result.json or epoch.json.",
+        "FILE",
+    ),
+    trace: Path | None = flag(None, "Write the trace, if cobeam deploy was given --trace.", "FILE"),
+    monitor: str | None = flags.MONITOR,
+    as_json: bool = flags.JSON,
 ) -> None:
     """Coordinate the run of a deployment, and print and save its result."""
     from cobeam.cli import display
     from cobeam.deploy.coordinator import DeployedCoordinator
     from cobeam.deploy.role import ENDED, RoleFolder
 
-    opened = RoleFolder(folder, "coordinator", join_deadline, insecure, fresh, bind=bind)
+    opened = RoleFolder(folder, "coordinator", **options)
     if opened.has_ended():
         note(ENDED)
         return

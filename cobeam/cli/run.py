@@ -1,45 +1,25 @@
 """`cobeam run` and `cobeam evaluate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+from cobeam.cli import display, flags
+from cobeam.cli.flags import argument, flag, run_flag, with_run_options
 
-from cobeam.cli import display
-from cobeam.cli.flags import (
-    Algorithm,
-    Bandwidth,
-    Fading,
-    InProcess,
-    Json,
-    Monitor,
-    ScenarioArgument,
-    Start,
-    Utility,
-    with_run_options,
-)
-from cobeam_maths.methods.registry import DEFAULT_METHOD
-from protocol.settings import OPTIONS
-
-Out = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Save the result: .json, .mat, .npz or .csv.")
-]
+OUT = flag(None, "Save the result: .json, .mat, .npz or .csv.", "FILE")
 
 
 @with_run_options
 def run(
-    scenario: ScenarioArgument = None,
+    scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
     *,
-    algorithm: Algorithm = DEFAULT_METHOD,
-    start: Start = None,
-    in_process: InProcess = False,
-    out: Out = None,
-    trace: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help=OPTIONS["trace"].help),
-    ] = None,
-    monitor: Monitor = None,
-    as_json: Json = False,
+    algorithm: str = flags.ALGORITHM,
+    start: Path | None = flags.START,
+    in_process: bool = flags.IN_PROCESS,
+    out: Path | None = OUT,
+    trace: Path | None = run_flag("trace"),
+    monitor: str | None = flags.MONITOR,
+    as_json: bool = flags.JSON,
     options: dict[str, Any],
 ) -> None:
     """Choose beams, with one process for each station."""
@@ -58,19 +38,17 @@ def run(
 
 
 def evaluate(
-    scenario: Annotated[Path, typer.Argument(help="A .npz, .mat or .toml file.")],
-    beams: Annotated[
-        list[Path],
-        typer.Argument(
-            help="An array `beams`, K × Nt in sqrt(W), as .mat, .npz, .npy or .csv; a saved "
-            "result; or the stations' beam.json files, or their folder."
-        ),
-    ],
-    utility: Utility = "sum",
-    fading: Fading = "exact",
-    bandwidth_mhz: Bandwidth = None,
-    out: Out = None,
-    as_json: Json = False,
+    scenario: Path = flags.SCENARIO,
+    beams: list[Path] = argument(
+        ...,
+        "An array `beams`, K × Nt in sqrt(W), as .mat, .npz, .npy or .csv; a saved result; or "
+        "the stations' beam.json files, or their folder.",
+    ),
+    utility: str = run_flag("utility", "sum"),
+    fading: str = run_flag("fading", "exact"),
+    bandwidth_mhz: float | None = run_flag("bandwidth_mhz"),
+    out: Path | None = OUT,
+    as_json: bool = flags.JSON,
 ) -> None:
     """Give the rates of beams made elsewhere, as a result."""
     from cobeam.checking import scoring

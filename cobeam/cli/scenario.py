@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from cobeam.cli import output
-from cobeam.cli.flags import Json, with_options
+from cobeam.cli import flags, output
+from cobeam.cli.flags import argument, flag, with_options
 from cobeam_base.options import Option, options_of
 from scenarios.generators.registry import MODELS, models_with
 from scenarios.importing.options import ImportOptions, ScenarioOptions
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(help="Import, generate and inspect scenarios.", no_args_is_help=True)
 
-Out = Annotated[Path, typer.Option(help="The .npz or .mat file to write.", metavar="FILE")]
+OUT = flag(..., "The .npz or .mat file to write.", "FILE")
 MOST_LISTED = 12
 PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
 COLUMNS = {
@@ -52,11 +52,11 @@ def model_options() -> dict[str, Option]:
 @app.command()
 @with_options("settings", (model_options() | options_of(ScenarioOptions)).values())
 def new(
-    out: Out,
     settings: dict[str, Any],
-    model: Annotated[str, typer.Option(help=MODEL_HELP, metavar="NAME")] = "random",
-    seed: Annotated[int, typer.Option(help="The same seed gives the same scenario.")] = 0,
-    as_json: Json = False,
+    out: Path = OUT,
+    model: str = flag("random", MODEL_HELP, "NAME"),
+    seed: int = flag(0, "The same seed gives the same scenario."),
+    as_json: bool = flags.JSON,
 ) -> None:
     """Generate a scenario: the paper's random model, or a network after TR 38.901."""
     from scenarios import opening
@@ -71,19 +71,11 @@ def new(
 @app.command("import")
 @with_options("table", ImportOptions, ScenarioOptions)
 def import_(
-    files: Annotated[
-        list[Path], typer.Argument(help=".mat, .npy, .npz, HDF5, .csv, .xlsx or .toml.")
-    ],
-    out: Out,
-    antennas: Annotated[
-        str | None,
-        typer.Option(help="Antennas in use, if the data is padded with zeros.", metavar="LIST"),
-    ] = None,
-    row: Annotated[
-        int | None,
-        typer.Option(help="Write only this station's file, for cobeam agent.", metavar="STATION"),
-    ] = None,
-    as_json: Json = False,
+    files: list[Path] = argument(..., ".mat, .npy, .npz, HDF5, .csv, .xlsx or .toml."),
+    out: Path = OUT,
+    antennas: str | None = flag(None, "Antennas in use, if the data is padded with zeros.", "LIST"),
+    row: int | None = flag(None, "Write only this station's file, for cobeam agent.", "STATION"),
+    as_json: bool = flags.JSON,
     *,
     table: dict[str, Any],
 ) -> None:
@@ -120,12 +112,7 @@ def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -
 
 
 @app.command()
-def show(
-    scenario: Annotated[
-        Path | None, typer.Argument(help=".npz, .mat or .toml; without it, the bundled example.")
-    ] = None,
-    as_json: Json = False,
-) -> None:
+def show(scenario: Path | None = flags.SCENARIO_OR_EXAMPLE, as_json: bool = flags.JSON) -> None:
     """Print what a scenario holds: sizes, each user's SNR and strongest interferer, ranks."""
     from scenarios.opening import example, load
 
@@ -168,14 +155,13 @@ def _print_users(scenario: "Scenario", users: list[dict[str, Any]]) -> None:
         del columns["rest_db"]
     if len(users) > MOST_LISTED:
         del columns["station"], columns["interferer"]
-        spreads = [_percentiles([user[key] for user in users]) for key in columns]
-        rows = list(zip((f"{level}%" for level in PERCENTILES), *spreads, strict=True))
-        output.print_columns(("of users", *columns.values()), rows)
+        spreads = {name: _percentiles([one[key] for one in users]) for key, name in columns.items()}
+        output.print_columns({"of users": [f"{level}%" for level in PERCENTILES], **spreads})
         return
     if [user["station"] for user in users] == list(range(scenario.stations)):
         del columns["station"]
-    rows = [(j, *(_cell(user[key]) for key in columns)) for j, user in enumerate(users)]
-    output.print_columns(("user", *columns.values()), rows)
+    cells = {name: [_cell(user[key]) for user in users] for key, name in columns.items()}
+    output.print_columns({"user": range(len(users)), **cells})
 
 
 def _percentiles(levels: list[float | None]) -> list[str]:

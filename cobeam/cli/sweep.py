@@ -4,17 +4,15 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
-from cobeam.cli.flags import Json, with_options
+from cobeam.cli import flags
+from cobeam.cli.flags import argument, with_options
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, warn
 from cobeam.studies.workers import WorkerOptions
 from cobeam_base import values
 from cobeam_base.errors import RunError
-from cobeam_base.formats import number
-from cobeam_base.options import Options, option, options_of
+from cobeam_base.options import Options, option
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -55,11 +53,11 @@ def sweep_progress(folder: Path, prefix: str = "") -> Iterator[Callable[[int, in
         raise RunError(f"interrupted. Run the same command to go on in {folder}.") from None
 
 
-@with_options("options", options_of(SweepFlags).values(), options_of(WorkerOptions).values())
+@with_options("options", SweepFlags, WorkerOptions)
 def sweep(
-    study: Annotated[Path, typer.Argument(help="A .toml file: see examples/study.toml.")],
     options: dict[str, Any],
-    as_json: Json = False,
+    study: Path = argument(..., "A .toml file: see examples/study.toml."),
+    as_json: bool = flags.JSON,
 ) -> None:
     """Run a grid of settings over many draws, and compare the methods."""
     from cobeam.studies import sweeping
@@ -89,9 +87,7 @@ def _print_summary(summary: "DataFrame", axes: list[str]) -> None:
     names = [*axes, "algorithm", "utility", "±95%"]
     names += [name for name in measures if summary[name].notna().any()]
     names += [name for name in ("failed", "unfinished") if summary[name].any()]
-    rows = shown[names].head(_MOST_ROWS_SHOWN).itertuples(index=False, name=None)
-    print_columns(
-        names, [[(printable if isinstance(x, str) else number)(x) for x in row] for row in rows]
-    )
+    rows = shown[names].head(_MOST_ROWS_SHOWN)
+    print_columns(dict(rows.map(lambda x: printable(x) if isinstance(x, str) else x).items()))
     if len(summary) > _MOST_ROWS_SHOWN:
         note(f"and {len(summary) - _MOST_ROWS_SHOWN} more rows: see summary.csv")

@@ -3,15 +3,14 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
+from cobeam.cli import flags
 from cobeam.cli.display import Answer, even_if_cut_short
-from cobeam.cli.flags import Json, Monitor, Start, with_options, with_run_options
-from cobeam.cli.output import note, print_columns, progress_bar, say
+from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
+from cobeam.cli.output import note, print_columns, print_rows, progress_bar, say
 from cobeam.tracking.options import DEFAULT_ALGORITHM, Replay
-from cobeam_base.formats import cell, percent
+from cobeam_base.formats import percent
 from cobeam_base.options import options_of
 from scenarios.generators.registry import UrbanOptions
 from scenarios.importing.options import ReadingOptions, ScenarioOptions
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from cobeam.tracking.record import Track
     from scenarios.scenario import Scenario
 
+_SCHEMES = "Any that run takes. hub@10 updates every tenth instant, and hub@never never."
 _SPEED = replace(
     options_of(UrbanOptions)["speed_kmh"],
     help="A generator: how fast its users move.",
@@ -31,26 +31,14 @@ _SPEED = replace(
 @with_options("replay", Replay)
 @with_options("source_keys", [_SPEED], ReadingOptions, ScenarioOptions)
 def track(
-    source: Annotated[
-        list[Path], typer.Argument(help="Data with a time axis, or a .toml with moving users.")
-    ],
+    source: list[Path] = argument(..., "Data with a time axis, or a .toml with moving users."),
     *,
-    algorithms: Annotated[
-        str,
-        typer.Option(
-            "--algorithms",
-            "--algorithm",
-            metavar="A,B,C",
-            help="Any that run takes. hub@10 updates every tenth instant, and hub@never never.",
-        ),
-    ] = DEFAULT_ALGORITHM,
-    start: Start = None,
-    in_process: Annotated[
-        bool, typer.Option("--in-process", help="No effect: a replay is always in memory.")
-    ] = False,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save it as .json.")] = None,
-    monitor: Monitor = None,
-    as_json: Json = False,
+    algorithms: str = flag(DEFAULT_ALGORITHM, _SCHEMES, "A,B,C", "--algorithms", "--algorithm"),
+    start: Path | None = flags.START,
+    in_process: bool = switch("--in-process", "No effect: a replay is always in memory."),
+    out: Path | None = flag(None, "Save it as .json.", "FILE"),
+    monitor: str | None = flags.MONITOR,
+    as_json: bool = flags.JSON,
     replay: dict[str, Any],
     source_keys: dict[str, Any],
     options: dict[str, Any],
@@ -91,15 +79,9 @@ def _print(found: "Track") -> None:
     from cobeam.results.overview import MOST_USERS_LISTED
 
     if len(found.schemes) == 1 and len(found.goodput) <= MOST_USERS_LISTED:
-        users = zip(found.goodput, found.outage, found.target, strict=True)
-        print_columns(
-            ("user", "goodput", "outage", "target"),
-            [
-                (j, f"{rate:.4f}", percent(p), percent(aim))
-                for j, (rate, p, aim) in enumerate(users)
-            ],
-        )
+        rates = {"user": range(len(found.goodput)), "goodput": found.goodput}
+        shares = {"outage": map(percent, found.outage), "target": map(percent, found.target)}
+        print_columns({**rates, **shares})
         say("")
-    rows = found.rows()
-    print_columns(list(rows[0]), [list(map(cell, row.values())) for row in rows])
+    print_rows(found.rows())
     say(f"\n{found.described()}")

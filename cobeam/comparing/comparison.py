@@ -6,7 +6,7 @@ import io
 import json
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -64,6 +64,11 @@ class Comparison:
         """A distinct name for each result."""
         return decision.labels(self.results)
 
+    @property
+    def schemes(self) -> dict[str, Result]:
+        """The results, by their labels."""
+        return dict(zip(self.labels, self.results, strict=True))
+
     def rows(self) -> list[Row]:
         """The table: a row for each result, then one for each scheme that did not run."""
         return decision.rows(self.results, self.skipped, self.measured)
@@ -100,8 +105,7 @@ class Comparison:
 
 def decision_of(comparison: Comparison) -> Decision:
     ran = comparison.rows()[: len(comparison.results)]
-    results = dict(zip(comparison.labels, comparison.results, strict=True))
-    return Decision(sorted(ran, key=lambda row: row["rank"]), results)
+    return Decision(sorted(ran, key=lambda row: row["rank"]), comparison.schemes)
 
 
 def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | None) -> None:
@@ -145,9 +149,7 @@ def compare(
         The schemes are then ranked by what they deliver on those.
     """
     scenario = example() if scenario is None else checked_scenario(scenario)
-    channels = samples_for(
-        scenario, samples, reading or {}
-    )  # first, so that a bad file wastes no run
+    channels = samples_for(scenario, samples, reading or {})  # so that a bad file wastes no run
     comparison = Comparison()
     run_schemes(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
     measure(comparison, scenario, channels)
@@ -198,6 +200,13 @@ def run_schemes(
     return failures
 
 
+def named_algorithms(given: Sequence[run.Algorithm] | run.Algorithm) -> list[run.Algorithm]:
+    """From a list, one class, or names with commas between."""
+    if isinstance(given, str):
+        return [name.strip() for name in given.split(",") if name.strip()]
+    return list(given) if isinstance(given, Iterable) else [given]
+
+
 def plan_schemes(
     scenario: Scenario,
     algorithms: Sequence[run.Algorithm] | run.Algorithm,
@@ -205,10 +214,7 @@ def plan_schemes(
     options: Mapping[str, Any],
 ) -> tuple[list[tuple[str, run.Algorithm, object, dict[str, Any]]], list[Caveat]]:
     """Each scheme's name, algorithm, start and options; and warnings of options that none takes."""
-    if isinstance(algorithms, str):
-        algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
-    elif isinstance(algorithms, type):
-        algorithms = [algorithms]
+    algorithms = named_algorithms(algorithms)
     if not algorithms:
         raise InputError("there is nothing to compare. Name some algorithms, such as sca,central.")
     shared = {**options, "warm_start": start is not None}

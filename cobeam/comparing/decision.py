@@ -22,38 +22,38 @@ from cobeam_maths.methods.registry import METHODS
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
 Row = dict[str, Any]
-# Each column's heading and format, in the order of the CSV. The terminal and the page read it too.
+# Each column's heading on the terminal and the page, in the order of the CSV.
 COLUMNS = {
-    "scheme": ("scheme", "s"),
-    "utility": ("utility", ".4f"),
-    "worst_rate": ("worst rate", ".4f"),
-    "rounds": ("rounds", ",d"),
-    "hops": ("hops", ",d"),
-    "values": ("values", ",d"),
-    "paper_values": ("paper's formula", ",d"),
-    "messages": ("messages", ",d"),
-    "bytes": ("bytes", ",d"),
-    "wire_bytes": ("wire bytes", ",d"),
-    "overhead_share": ("not values", ".0%"),
-    "seconds": ("time, s", ".3f"),
-    "computing_seconds": ("computing", ".3f"),
-    "waiting_seconds": ("waiting", ".3f"),
-    "solver": ("solver", "s"),
-    "simulated": ("simulated", ""),
-    "crowded": ("crowded", ""),
-    "break_even_round": ("break-even round", "d"),
-    "stop": ("stop", "s"),
-    "note": ("note", "s"),
-    "rank": ("rank", "d"),
-    "site_bytes": ("a site", ",.0f"),
-    "mean_rate": ("mean rate", ".4f"),
-    "fifth_percentile_rate": ("5th percentile", ".4f"),
-    "bandwidth_mhz": ("MHz", "g"),
-    "delivered_utility": ("delivered utility", ".4f"),
-    "delivered_mean_rate": ("delivered mean", ".4f"),
-    "delivered_fifth_percentile_rate": ("delivered 5th percentile", ".4f"),
-    "worst_outage": ("worst outage", ".1%"),
-    "promise_kept": ("promise kept", ""),
+    "scheme": "scheme",
+    "utility": "utility",
+    "worst_rate": "worst rate",
+    "rounds": "rounds",
+    "hops": "hops",
+    "values": "values",
+    "paper_values": "paper's formula",
+    "messages": "messages",
+    "bytes": "bytes",
+    "wire_bytes": "wire bytes",
+    "overhead_share": "share not values",
+    "seconds": "time, s",
+    "computing_seconds": "computing",
+    "waiting_seconds": "waiting",
+    "solver": "solver",
+    "simulated": "simulated",
+    "crowded": "crowded",
+    "break_even_round": "break-even round",
+    "stop": "stop",
+    "note": "note",
+    "rank": "rank",
+    "site_bytes": "a site",
+    "mean_rate": "mean rate",
+    "fifth_percentile_rate": "5th percentile",
+    "bandwidth_mhz": "MHz",
+    "delivered_utility": "delivered utility",
+    "delivered_mean_rate": "delivered mean",
+    "delivered_fifth_percentile_rate": "delivered 5th percentile",
+    "worst_outage": "worst outage",
+    "promise_kept": "promise kept",
 }
 MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
@@ -297,6 +297,9 @@ class Decision:
                 line[heading] = None if row[key] is None else scale * row[key]
             lines.append(line)
         return lines
+
+    def every_column(self) -> list[Row]:
+        return [{COLUMNS[key]: value for key, value in row.items()} for row in self.rows]
 
     def answer(self) -> list[str]:
         """The decision in sentences. The first names the pick."""

@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from bs_agent.continuous import ContinuousStation, Publication
 from bs_agent.process import exit_now, serve
@@ -75,21 +75,14 @@ def _end_with_parent() -> None:
 
 
 def run_agent(
-    path: Path,
-    show: Show,
-    *,
-    algorithm: str | None = None,
-    files: str | None = None,
-    join_deadline: float | None = None,
-    insecure: bool = False,
-    fresh: bool = False,
-    **addresses: str | None,
+    path: Path, show: Show, algorithm: str | None = None, files: str | None = None, **flags: Any
 ) -> str:
     """Be the station or the centre in the folder `path`. Returns a line that says how that ended.
 
     `files` is the folder for beam.json, and for a continuous station's row and message log.
+    The other `flags` are those of `RoleFolder`.
     """
-    folder = RoleFolder(path, "agent", join_deadline, insecure, fresh, **addresses)
+    folder = RoleFolder(path, "agent", **flags)
     if folder.has_ended():
         return ENDED
     beam_path = check_writable(Path(files or path, BEAM_FILE))

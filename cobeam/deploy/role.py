@@ -214,9 +214,9 @@ class RoleFolder:
         self,
         path: Path,
         command: str,
-        join_deadline: float | None,
-        insecure: bool,
-        fresh: bool,
+        join_deadline: float | None = None,
+        insecure: bool = False,
+        fresh: bool = False,
         **addresses: str | None,
     ):
         """A deadline or an address that is not None overrules the role file's."""

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from cobeam.comparing.comparison import Comparison, decision_of
-from cobeam.comparing.decision import COLUMNS, MARGIN, Decision, group_remarks, not_run, warnings
+from cobeam.comparing.decision import MARGIN, Decision, group_remarks, not_run, warnings
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
@@ -28,7 +28,7 @@ _FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
 def schemes_of(comparison: Comparison) -> Schemes:
     if not comparison.results:
         raise InputError("no scheme of this comparison ran, so there is nothing to plot.")
-    return dict(zip(comparison.labels, comparison.results, strict=True))
+    return comparison.schemes
 
 
 def report(comparison: Comparison, scenario: Scenario | None, width: float | None) -> Report:
@@ -66,7 +66,7 @@ def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | 
         "summary": decision.table(),
         "footnotes": decision.footnotes(),
         "caveats": [*not_run(comparison.skipped), *warnings(schemes)],
-        "every_column": [{COLUMNS[key][0]: row[key] for key in row} for row in decision.rows],
+        "every_column": decision.every_column(),
         "notes": group_remarks({name: result_report.caveats(one) for name, one in schemes.items()}),
         "departures": group_remarks({name: one.departures for name, one in schemes.items()}),
         "common_settings": common,

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam.comparing.comparison import plan_schemes
+from cobeam.comparing.comparison import named_algorithms, plan_schemes
 from cobeam.monitor.hooks import TrackMonitor
 from cobeam.monitor.snapshot import SchemeFigures
 from cobeam.running import run
@@ -126,10 +126,8 @@ def _table(source: Any) -> dict[str, Any]:
 
 
 def _schemes(algorithms: Any, replay: Replay) -> Schemes:
-    if isinstance(algorithms, str):
-        algorithms = [name.strip() for name in algorithms.split(",") if name.strip()]
     schemes = {}
-    for algorithm in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
+    for algorithm in named_algorithms(algorithms):
         every, suffix = replay.update_every, ""
         if isinstance(algorithm, str) and (match := re.fullmatch(r"(.+)@(\w*)", algorithm)):
             algorithm, every = match[1], interval("what follows @", match[2])
