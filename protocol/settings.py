@@ -12,8 +12,8 @@ from typing import Any, Literal, Self, cast
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.links import PROFILES, RANGES
 from cobeam_base.options import Option, Options, options_of, spelt
-from cobeam_base.profiles import PROFILES, RANGES
 from cobeam_maths.methods.registry import CUSTOM, DEFAULT_METHOD, METHODS, Entry, entry_of
 from cobeam_maths.solvers.registry import DEFAULT_SOLVER, PUBLISHED_SOLVER, SOLVERS
 

@@ -15,7 +15,7 @@ import numpy as np
 from cobeam.results.overview import utility_name
 from cobeam.results.result import Result
 from cobeam_base.formats import number
-from cobeam_base.profiles import PROFILES
+from cobeam_base.links import PROFILES
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS

@@ -33,8 +33,7 @@ from cobeam.deploy.role import (
 )
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
-from cobeam_base.locks import is_locked
+from cobeam_base.files import is_locked, write_atomic
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job

@@ -25,8 +25,10 @@ from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming, read_toml
-from protocol.nodes import CENTRE, COORDINATOR, describe
-from protocol.runtime.addresses import (
+from protocol.nodes import (
+    CENTRE,
+    COORDINATOR,
+    describe,
     is_literal,
     is_loopback,
     is_wildcard,

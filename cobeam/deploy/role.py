@@ -21,8 +21,7 @@ from bs_agent.process import Addresses
 from cobeam.running.fingerprint import fingerprint, release_digest
 from cobeam_base import records
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import WriteError, write_atomic
-from cobeam_base.locks import locked
+from cobeam_base.files import WriteError, locked, write_atomic
 from protocol.job import Job
 from protocol.nodes import (
     COORDINATOR,

@@ -24,8 +24,7 @@ import numpy as np
 from cobeam.results.result import Result
 from cobeam_base import records, values
 from cobeam_base.errors import CobeamError, InputError, RunError
-from cobeam_base.files import check_writable, write_atomic
-from cobeam_base.locks import locked
+from cobeam_base.files import check_writable, locked, write_atomic
 from cobeam_base.options import spelt
 
 MANIFEST = "sweep.json"

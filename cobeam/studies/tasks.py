@@ -22,7 +22,7 @@ from cobeam.studies.references import REFERENCES, check_reference, reference_row
 from cobeam.studies.store import Manifest, Row, digest
 from cobeam.studies.study import Source, read_study
 from cobeam_base.errors import InputError, RunError, require
-from cobeam_base.profiles import PROFILES
+from cobeam_base.links import PROFILES
 from cobeam_base.version import VERSION
 from cobeam_maths.interface import Method
 from cobeam_maths.methods.registry import entry_of

@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cobeam_base.links import checked_links
-from cobeam_base.profiles import PROFILES, RANGES, Profile
+from cobeam_base.links import PROFILES, RANGES, Profile, checked_links
 from protocol.backhaul.ledger import HEADER_BYTES, SEGMENT_BYTES, segments
 from protocol.nodes import CENTRE, ROLES
 from protocol.settings import Settings

@@ -1,1 +1,0 @@
-from cobeam_base.files import *  # noqa: F403

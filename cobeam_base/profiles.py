@@ -1,1 +1,0 @@
-from cobeam_base.links import *  # noqa: F403

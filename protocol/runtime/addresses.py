@@ -1,1 +1,0 @@
-from protocol.nodes import *  # noqa: F403
