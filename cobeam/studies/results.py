@@ -5,7 +5,7 @@ from __future__ import annotations
 import array
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,9 @@ FALL = 0.01
 """A run has fallen if it ends this share below its own peak."""
 
 Statistic = Callable[[statistics.RowsByMethod], Iterator[statistics.Line]]
+
+# Most draws of a method spend alike, so they share one history of each cost.
+_shared_array = lru_cache(maxsize=1024)(partial(array.array, "d"))
 
 
 class Sweep:
@@ -208,7 +211,7 @@ def _packed(row: Row) -> Row:
     """With its series in a quarter of the memory that lists take."""
     for name in SERIES:
         if series := getattr(row, name):
-            setattr(row, name, array.array("d", series))
+            setattr(row, name, _shared_array(tuple(series)))
     return row
 
 
