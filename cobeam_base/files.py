@@ -23,6 +23,14 @@ class WriteError(InputError):
         return f"cannot write {self.target}: {self.why}. Choose another path."
 
 
+def output_suffix(path: str | os.PathLike[str], *known: str) -> str:
+    """The suffix of a file to write, in lower case. It must be among those `known`."""
+    if (suffix := Path(path).suffix.lower()) not in known:
+        choices = " or ".join(filter(None, [", ".join(known[:-1]), known[-1]]))
+        raise InputError(f"cannot write {path}: its name must end in {choices}.")
+    return suffix
+
+
 def check_writable(path: str | os.PathLike[str]) -> Path:
     """Refuse an output path now, rather than after the work that was meant to fill it."""
     target = Path(path)

@@ -1,7 +1,6 @@
-"""Reading a user's file: its text, TOML or JSON, with errors that name the file."""
+"""Reading a user's file: its text or TOML, with errors that name the file."""
 
 import contextlib
-import json
 import os
 import tomllib
 from collections.abc import Iterator
@@ -90,12 +89,3 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
                 f'not valid TOML: {error}. Put text in straight "quotes", and write numbers with '
                 f"a point and no unit. {_BACKSLASH_HINT}"
             ) from None
-
-
-def read_json(path: str | os.PathLike[str]) -> Any:
-    text = read_text(path)
-    with naming(path):
-        try:
-            return json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid JSON: {error}. Mend it, or save it again.") from None

@@ -48,8 +48,8 @@ class Kind(Generic[T]):
         return len(self.migrations) + 1
 
 
-def save(kind: Kind[T], record: T, path: str | os.PathLike[str], *, private: bool = False) -> None:
-    write_atomic(path, encode(to_data(kind, record)), private=private)
+def save(kind: Kind[T], record: T, path: str | os.PathLike[str]) -> None:
+    write_atomic(path, encode(to_data(kind, record)))
 
 
 def load(kind: Kind[T], path: str | os.PathLike[str]) -> T:

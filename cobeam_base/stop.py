@@ -17,7 +17,3 @@ class Stop(StrEnum):
     def is_finished(self) -> bool:
         """Whether the run came to its own end, with nothing to cut it short."""
         return self in (Stop.CONVERGED, Stop.MAX_ROUNDS)
-
-    @property
-    def is_failure(self) -> bool:
-        return not self.is_finished and self is not Stop.INTERRUPTED

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobeam.checking import given
 from cobeam.results.result import Result
-from cobeam.results.summary import Baselines, Setup, job_of, result_of
+from cobeam.results.summary import Setup, job_of, result_of
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
@@ -117,9 +117,9 @@ def mrt_beams(scenario: Scenario) -> np.ndarray:
     return baselines.mrt(direct[:, None], 0) * np.sqrt(scenario.power[scenario.serving, None])
 
 
-def baseline_rates(scenario: Scenario, fading: str = "exact") -> Baselines:
+def baseline_rates(scenario: Scenario, fading: str = "exact") -> tuple[np.ndarray, np.ndarray]:
     """The rates of MRT on equal slots, and of TDMA."""
     beams = mrt_beams(scenario)
     schedules = (equal_slots(scenario.network, beams, in_turn) for in_turn in (False, True))
     mrt, tdma = (user_rates(rated_slots(scenario, s, fading), scenario.users) for s in schedules)
-    return Baselines(mrt, tdma)
+    return mrt, tdma

@@ -13,6 +13,7 @@ from cobeam.results.result import Result
 from cobeam_base import records, values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
 from scenarios.scenario import Scenario
@@ -91,14 +92,14 @@ def verify(
     slots = _promises(scenario, result)
     error = 0.0
     if beam_error_db is not None:
-        beam_error_db = values.real("beam_error_db", beam_error_db, -200, 0)
+        beam_error_db = values.real(spelt("beam_error_db"), beam_error_db, -200, 0)
         error = 10 ** (beam_error_db / 10)
     if draws is None:
         draws = _default_draws(scenario, slots, error)
     elif samples is not None and not error:
-        raise InputError("draws has no effect on samples, as every sample is used. Leave it out.")
-    draws, rng, repeats = values.whole("draws", draws, 1, MAX_DRAWS), values.generator(seed), 1
-    rest = scenario.rest
+        raise InputError(f"{spelt('draws')} has no effect, as every sample is used. Leave it out.")
+    draws = values.whole(spelt("draws"), draws, 1, MAX_DRAWS)
+    rng, rest, repeats = values.generator(seed), scenario.rest, 1
     caveats: list[Caveat] = []
     if (h := samples_for(scenario, samples, import_options)) is None:
         channels = "rayleigh" if scenario.link_mean is None else "rician"
@@ -233,7 +234,7 @@ def samples_for(
     """(K, J, S, Nt), for a user who receives hᴴw, from whatever `verify` takes as samples."""
     if samples is None:
         if given := [key for key, value in options.items() if value is not None]:
-            raise InputError(f"{given[0]} says how to read samples, but none are given.")
+            raise InputError(f"{spelt(given[0])} says how to read samples, but none are given.")
         return None
     first = samples[0] if isinstance(samples, list | tuple) and samples else samples
     if isinstance(first, str | os.PathLike):

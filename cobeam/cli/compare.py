@@ -11,7 +11,7 @@ from cobeam.cli import display, flags
 from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
 from cobeam.cli.output import note, print_columns, print_rows, say, warn
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import check_writable
+from cobeam_base.files import check_writable, output_suffix
 from protocol.runtime.system import until_saved
 from protocol.settings import OPTIONS
 from scenarios.importing.options import ReadingOptions
@@ -47,7 +47,7 @@ def compare(
     from cobeam.reporting.api import picture_form
 
     if out:
-        comparing.format_of(check_writable(out))
+        output_suffix(check_writable(out), *comparing.SUFFIXES)
     if plot:
         picture_form(plot)
     display.check_outputs(None, trace)

@@ -47,13 +47,12 @@ def track(
 
     Here the defaults are --utility geometric, --loading-db -30 and --solve-cost-ms 1.
     """
-    from cobeam.tracking.record import check_name
     from cobeam.tracking.replay import track
-    from cobeam_base.files import check_writable
+    from cobeam_base.files import check_writable, output_suffix
     from scenarios.opening import refuse_input
 
     if out:
-        check_name(out)
+        output_suffix(out, ".json")
         refuse_input(check_writable(out), [*source, *filter(None, [start])])
 
     def produce() -> "Track":

@@ -24,7 +24,7 @@ from cobeam.running import run
 from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import write_atomic
+from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.formats import spreadsheet_text
 from cobeam_maths.methods.registry import METHODS
 from protocol.runtime.effects import Notice, Progress
@@ -35,6 +35,7 @@ from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
 MOST_DENSE_BY_DEFAULT = 64
+SUFFIXES = (".json", ".csv")
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Comparison:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as `.json`, or the table as `.csv`, atomically."""
-        if format_of(path) == ".json":
+        if output_suffix(path, *SUFFIXES) == ".json":
             entries = (json.dumps(entry, allow_nan=False) for entry in self.to_list())
             write_atomic(path, "[\n" + ",\n".join(entries) + "\n]\n")
             return
@@ -112,23 +113,12 @@ def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | N
     """Send each scheme's beams through the channels that `samples_for` gave, if any."""
     if channels is None:
         return
-    checks = [
-        verify(scenario, result, samples=channels, convention="hermitian")
-        for result in comparison.results
-    ]
-    comparison.measured = [
-        Measured(check.delivered.tolist(), check.outage.tolist(), not check.broken)
-        for check in checks
-    ]
-    for result, check in zip(comparison.results, checks, strict=True):
+    found = []
+    for result in comparison.results:
+        check = verify(scenario, result, samples=channels, convention="hermitian")
+        found.append(Measured(check.delivered.tolist(), check.outage.tolist(), not check.broken))
         result.caveats.extend(one for one in check.caveats if one not in result.caveats)
-
-
-def format_of(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".json", ".csv"):
-        raise InputError(f"cannot tell the format of {path}. End its name in .json or .csv.")
-    return suffix
+    comparison.measured = found
 
 
 def compare(

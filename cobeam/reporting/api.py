@@ -16,8 +16,9 @@ from cobeam.studies.selection import Labels, Methods, Panel, Selection
 from cobeam.studies.statistics import metric_name
 from cobeam.studies.store import MANIFEST
 from cobeam.tracking import record as tracks
+from cobeam_base import records
 from cobeam_base.errors import InputError, require
-from cobeam_base.files import check_writable, write_atomic
+from cobeam_base.files import check_writable, output_suffix, write_atomic
 from scenarios.opening import load
 from scenarios.scenario import Scenario
 
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 Source = Result | Comparison | Sweep | tracks.Track
-PICTURE_FORMS = ("pdf", "png", "svg")
 
 
 def plot(
@@ -137,8 +137,7 @@ def report(
     figures: a folder that gets every plot as KIND.pdf and KIND.png.
     """
     page = check_writable(out)
-    if page.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"cannot write {out}: the name of a report must end in .html.")
+    output_suffix(page, ".html", ".htm")
     folder = None if figures is None else check_writable(Path(figures, "rates.pdf")).parent
     _report_of(load_source(source), scenario, width=None, choice=None).write(page, folder)
     return page
@@ -146,9 +145,7 @@ def report(
 
 def picture_form(path: PathLike) -> str:
     """The format of a plot's file. Call it before long work, to refuse what could not be saved."""
-    form = check_writable(path).suffix.lower().lstrip(".")
-    if form not in PICTURE_FORMS:
-        raise InputError(f"cannot tell the format of {path}. End its name in .pdf, .png or .svg.")
+    form = output_suffix(check_writable(path), ".pdf", ".png", ".svg").lstrip(".")
     require("matplotlib", "plots")
     return form
 
@@ -207,5 +204,5 @@ def load_source(source: Source | PathLike) -> Source:
     if isinstance(document, dict) and "trace_format" in document:
         raise InputError(f"{path} is only a trace. Give the result that --out saved with it.")
     if isinstance(document, dict) and "track_format" in document:
-        return tracks.from_dict(document, str(path))
+        return records.from_data(tracks.TRACK, document, path)
     return load_comparison(path) if isinstance(document, list) else from_dict(document, str(path))

@@ -68,9 +68,9 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
         if result.scenario == scenario.digest:
             return
         # A scenario generated again on another machine may differ in its last bits.
-        mrt = scoring.baseline_rates(scenario, result.settings.get("fading", "exact")).mrt
+        mrt, _ = scoring.baseline_rates(scenario, result.settings.get("fading", "exact"))
         known = result.mrt_rates
-        if mrt is not None and known is not None and np.allclose(mrt, known, 1e-6, 0):
+        if known is not None and np.allclose(mrt, known, 1e-6, 0):
             return
     raise InputError(
         "the result was not computed on this scenario. Give the scenario of the run, or none."

@@ -13,6 +13,7 @@ import numpy as np
 
 from cobeam_base import records
 from cobeam_base.errors import InputError
+from cobeam_base.files import output_suffix
 from cobeam_base.reading import naming, read_text
 from cobeam_base.records import Complexes, Data
 from cobeam_maths.slots import NOBODY
@@ -94,21 +95,15 @@ def _csv(result: Data) -> str:
 
 _WRITERS: dict[str, Callable[[Data], bytes | str]] = {
     ".json": records.encode,
-    "": records.encode,
-    ".npz": _npz,
     ".mat": _mat,
+    ".npz": _npz,
     ".csv": _csv,
 }
 
 
 def writer(path: str | os.PathLike[str]) -> Callable[[Data], bytes | str]:
-    """The function that renders a result in the format that the name asks for."""
-    try:
-        return _WRITERS[Path(path).suffix.lower()]
-    except KeyError:
-        raise InputError(
-            f"cannot tell the format of {path}. End its name in .json, .mat, .npz or .csv."
-        ) from None
+    """The function that renders a result in the format that the name asks for, or else as JSON."""
+    return _WRITERS[output_suffix(path, *_WRITERS) if Path(path).suffix else ".json"]
 
 
 def read_document(path: str | os.PathLike[str]) -> object:

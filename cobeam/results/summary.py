@@ -4,7 +4,7 @@ import platform
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,16 +55,6 @@ def job_of(scenario: Scenario, settings: Settings) -> Job:
     )
 
 
-class Baselines(NamedTuple):
-    """Each user's rate under MRT and under TDMA, where they are known."""
-
-    mrt: np.ndarray | None = None
-    tdma: np.ndarray | None = None
-
-
-NO_BASELINES = Baselines()
-
-
 @dataclass(frozen=True)
 class Setup:
     """How results came about. The draws of a sweep share one, so each costs little."""
@@ -113,7 +103,7 @@ class Setup:
 def summarise(record: Record, driver: str = "deployment", **setup: Any) -> Result:
     """The result of a run that a coordinator saw. `setup` has the rest of its Setup."""
     whole = Setup(record.job, driver, record.marks is None, **setup)
-    baselines = Baselines(record.mrt_rates, record.tdma_rates)
+    baselines = record.mrt_rates, record.tdma_rates
     return result_of(whole, record.outcome, record.served, baselines, record)
 
 
@@ -121,14 +111,16 @@ def result_of(
     setup: Setup,
     outcome: Outcome,
     served: ArrayLike,
-    baselines: Baselines = NO_BASELINES,
+    baselines: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
     record: Record | None = None,
 ) -> Result:
     """The result of an outcome, whose beams are taken as they are.
 
-    served: for each user, whether it has a direct link. record: what the nodes say that it cost.
+    served: for each user, whether it has a direct link. baselines: each user's rate under MRT and
+    under TDMA, where known. record: what the nodes say that it cost.
     """
     job, has_link = setup.job, np.asarray(served, bool)
+    mrt_rates, tdma_rates = baselines
     has_user = np.bincount(job.network.serving, has_link, job.stations) > 0
     stations = [_station(k, flag, record) for k, flag in enumerate(has_user.tolist())]
     costs: dict[str, Any] = {}
@@ -142,8 +134,8 @@ def result_of(
         rounds=outcome.rounds,
         history=np.array(outcome.history),
         slots=outcome.slots or [_only_slot(job, outcome)],
-        mrt_rates=baselines.mrt,
-        tdma_rates=baselines.tdma,
+        mrt_rates=mrt_rates,
+        tdma_rates=tdma_rates,
         fading=_formula(job, record),
         unserved=np.flatnonzero(~has_link).tolist(),
         stations=stations,

@@ -2,15 +2,13 @@
 
 import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 
 from cobeam_base import records, values
 from cobeam_base.caveats import Caveat
-from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
+from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.records import Reals
 
 HISTORY = ("utility", "promised", "goodput", "outage", "worst_outage", "offset_db", "age_ms")
@@ -162,7 +160,7 @@ class Track:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the track, atomically, as `.json`."""
-        check_name(path)
+        output_suffix(path, ".json")
         write_atomic(path, records.encode(self.to_dict()))
 
 
@@ -180,15 +178,6 @@ TRACK = records.Kind(
 )
 
 
-def check_name(path: str | os.PathLike[str]) -> None:
-    if Path(path).suffix.lower() != ".json":
-        raise InputError(f"cannot write {path}: the name of a track must end in .json.")
-
-
 def load_track(path: str | os.PathLike[str]) -> Track:
     """Open a track saved by `cobeam track --out`."""
     return records.load(TRACK, path)
-
-
-def from_dict(document: object, source: str) -> Track:
-    return records.from_data(TRACK, document, source)

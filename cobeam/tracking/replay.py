@@ -82,7 +82,7 @@ def track(
             watchers = [progress] if progress else []
             if monitor is not None:
                 utility = str(run_options["utility"])
-                site = TrackMonitor(monitor, player.first, list(schemes), utility)
+                site = TrackMonitor(monitor, player.first.known, list(schemes), utility)
                 watchers.insert(0, partial(_show, stack.enter_context(site)))
             for latest, known in player.play():
                 for watcher in watchers:
@@ -145,8 +145,8 @@ class _Player:
         self, trace: Trace, replay: Replay, options: dict[str, Any], schemes: Schemes, start: Any
     ):
         self._trace, self._replay, self._options = trace, replay, options
-        self._first = trace.at(0)
-        self.first = known = self._first.known
+        self.first = trace.at(0)
+        known = self.first.known
         algorithms = [algorithm for algorithm, _ in schemes.values()]
         plans, ignored = plan_schemes(known, algorithms, start, options)
         by_algorithm = {algorithm: (beams, own) for _, algorithm, beams, own in plans}
@@ -168,7 +168,7 @@ class _Player:
         period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)
         time_s = period_s * np.arange(self._trace.instants)
         for number in range(self._trace.instants):
-            instant = self._trace.at(number) if number else self._first
+            instant = self._trace.at(number) if number else self.first
             updates = [scheme.updates(instant.known) for scheme in self._schemes]
             every = [update for own in updates for update in own]
             packets = _packets(instant, every, self._trace.frames, values.generator([seed, number]))
@@ -186,7 +186,7 @@ class _Player:
             self._recurring.setdefault(kind, (caveat, Counter()))[1][scheme.name] += 1
 
     def _so_far(self, time_s: np.ndarray) -> Track:
-        trace, known = self._trace, self.first
+        trace, known = self._trace, self.first.known
         replay = {k: v for k, v in asdict(self._replay).items() if k not in trace.unused}
         caveats = list(self.caveats)
         for first, epochs in self._recurring.values():

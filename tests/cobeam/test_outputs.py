@@ -31,6 +31,9 @@ def folder(tmp_path, monkeypatch):
         "evaluate cells.npz beams.npz --out cells.npz",
         "evaluate cells.npz beams.npz --out beams.npz",
         "compare one.csv --algorithms mrt --in-process --out one.csv",
+        "compare cells.npz --algorithms sca --in-process --start one.csv --out one.csv",
+        "compare cells.npz saved.json --samples one.csv --out one.csv",
+        "compare one.csv saved.json --out one.csv",
     ],
 )
 def test_an_output_that_would_lose_a_file_is_refused(folder, line):

@@ -3,7 +3,6 @@ import pytest
 from channel_files import TWO_CELLS
 
 from cobeam_base.errors import InputError
-from cobeam_base.reading import read_json
 from scenarios.importing.beams import read_beams
 from scenarios.opening import generate, load
 
@@ -118,12 +117,6 @@ def test_toml_finds_its_data_and_yields_to_options(write):
 def test_faulty_toml_is_explained(write, text, message):
     with pytest.raises(InputError, match=rf"s\.toml: .*{message}"):
         load(write(text, "s.toml"))
-
-
-def test_json(write):
-    assert read_json(write('{"a": 1}\r\n', "a.json", "utf-16")) == {"a": 1}
-    with pytest.raises(InputError, match="line 1"):
-        read_json(write("{", "a.json"))
 
 
 @pytest.mark.parametrize(
