@@ -6,18 +6,7 @@ import sys
 
 import typer
 
-from cobeam.cli import (
-    checks,
-    compare,
-    deploy,
-    reports,
-    reproduce,
-    roles,
-    run,
-    scenario,
-    sweep,
-    track,
-)
+from cobeam.cli import checks, compare, deploy, reports, run, scenario, sweep, track
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
 from cobeam_base.options import spelling
@@ -37,13 +26,13 @@ app.command()(compare.compare)
 app.command()(checks.bound)
 app.command()(track.track)
 app.command()(sweep.sweep)
-app.command()(reproduce.reproduce)
+app.command()(sweep.reproduce)
 app.command()(reports.report)
 app.command()(reports.plot)
 app.command()(reports.table)
 app.command()(deploy.deploy)
-app.command()(roles.agent)
-app.command()(roles.coordinator)
+app.command()(deploy.agent)
+app.command()(deploy.coordinator)
 app.command()(deploy.feed)
 app.command()(deploy.key)
 app.command(hidden=True)(deploy.setup)

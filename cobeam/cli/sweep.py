@@ -1,21 +1,26 @@
-"""`cobeam sweep`."""
+"""`cobeam sweep`, and `cobeam reproduce`, which runs the sweeps of the paper."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import typer
+
 from cobeam.cli import flags
-from cobeam.cli.flags import argument, with_options
-from cobeam.cli.output import note, print_columns, print_json, progress_bar, warn
+from cobeam.cli.flags import argument, flag, with_options
+from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
 from cobeam.studies.workers import WorkerOptions
 from cobeam_base import values
-from cobeam_base.errors import RunError
+from cobeam_base.errors import RunError, require
 from cobeam_base.options import Options, option
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from cobeam.paper.claims import Finding
 
 _MOST_ROWS_SHOWN = 200
 
@@ -91,3 +96,40 @@ def _print_summary(summary: "DataFrame", axes: list[str]) -> None:
     print_columns(dict(rows.map(lambda x: printable(x) if isinstance(x, str) else x).items()))
     if len(summary) > _MOST_ROWS_SHOWN:
         note(f"and {len(summary) - _MOST_ROWS_SHOWN} more rows: see summary.csv")
+
+
+@with_options("options", WorkerOptions)
+def reproduce(
+    options: dict[str, Any],
+    figures: list[str] | None = argument(None, "From 1 to 5. Default: all.", "FIGURE"),
+    draws: int = typer.Option(500, metavar="N", min=2, help="Networks a point. Fewer is quicker."),
+    out: Path = flag(Path("reproduction"), "The folder for pictures, data and verdicts.", "DIR"),
+    as_json: bool = flags.JSON,
+) -> None:
+    """Redraw the paper's figures, and test the claims of its text."""
+    require("matplotlib", "sweep")
+    require("pandas", "sweep")
+    from cobeam.paper import claims, reproduction
+
+    numbers = reproduction.chosen(figures or [])
+    progress = partial(sweep_progress, out)
+    found: list[Finding] = []
+    for findings in reproduction.reproduce(
+        numbers, out, progress, draws=draws, warn=warn, **options
+    ):
+        found += findings
+        if not as_json:
+            say("\n".join(map(_finding_text, findings)) + "\n")
+    if as_json:
+        print_json([finding.row for finding in found])
+    else:
+        say("The paper leaves unstated:\n" + "\n".join(f"- {text}" for text in claims.UNSTATED))
+    note(f"saved {out}")
+
+
+def _finding_text(finding: "Finding") -> str:
+    origin = "" if finding.in_paper else " (not in the paper)"
+    lines = [f"{finding.panel:<4}{finding.verdict:<10}{finding.claim}{origin}"]
+    if finding.test:
+        lines.append(f"test: {finding.test}")
+    return f"\n{'':14}".join([*lines, finding.measured])
