@@ -66,7 +66,9 @@ def utilities() -> None:
             print_row(name, scenarios, utility)
     path = Path(os.environ.get("COBEAM_TEST_DATA", "."), "munich_sionna_rt.npy")
     if path.exists():
-        munich = cobeam.load(path, preset="sionna-rt", power_dbm=30, noise_dbm=-92)
+        munich = cobeam.load(
+            path, preset="sionna-rt", power_dbm=30, noise_dbm=-92, estimate="plain"
+        )
         for utility in ("geometric", "sum"):
             print_row("Munich", [munich], utility)
         print("  verify passes on Munich:", cobeam.verify(munich, run(munich, algorithm="hub")).ok)

@@ -1,83 +1,117 @@
-"""How promised rates hold on held-out samples and under beam error, and what loading buys.
+"""How rates that were promised on samples hold on later ones, and under beam error.
 
-    python benchmarks/robustness.py CHANNELS.npy --power-dbm 30 --noise-dbm -92
+    COBEAM_TEST_DATA=FOLDER python benchmarks/robustness.py [traces] [independent] [beam_error]
 
-CHANNELS.npy is the output of Sionna RT's Paths.cfr, where station k serves user k.
+FOLDER holds the files of TRACES, and any that is absent is left out. `independent` needs none.
+Every rate is a geometric mean over the users, in bit/s/Hz.
 """
 
-import argparse
+import os
+import sys
 from pathlib import Path
 
 import numpy as np
 
 import cobeam
-from cobeam.checking.verification import Verification, verify
-from scenarios.spec import read_samples
+from cobeam.checking.verification import Verification
+from cobeam.studies.draws import solve_stacked
+from protocol.settings import Settings
+from scenarios.estimate import estimate_links
 
-LOADINGS_DB = (None, -40, -30, -20, -10)
+FOLDER = Path(os.environ.get("COBEAM_TEST_DATA", "."))
+SIONNA = {"preset": "sionna-rt"}
+CITY = {"power_dbm": 30, "noise_dbm": -92}
+TRACES = {  # the file, how to read it, and its settings
+    "Munich": ("munich_sionna_rt.npy", SIONNA, CITY),
+    "Wi-Fi": (
+        "wifi_4x4_measured.mat",
+        {"axes": "time,subcarrier,antenna,station+user", "convention": "transpose"},
+        {"power": 1, "noise": 0.1},
+    ),
+    "San Francisco": (
+        "san_francisco_4x16_2users.npy",
+        SIONNA | {"serving": "0,0,1,1,2,2,3,3"},
+        CITY,
+    ),
+    "Florence": ("florence_5x8_walk.npy", SIONNA, CITY),
+}
+ESTIMATES = ("plain", "cautious")
+RUNS = 200
+DRAWS = 100_000
 ERROR_DB = -30
-RANDOM_SPLITS = 20
 
 
 def geometric(rates: np.ndarray) -> float:
     return float(np.prod(rates) ** (1 / len(rates)))
 
 
-def solve(scenario: cobeam.Scenario) -> cobeam.Result:
-    return cobeam.run(scenario, utility="geometric", in_process=True)
+def solve(scenario: cobeam.Scenario, algorithm: str = "sca") -> cobeam.Result:
+    return cobeam.run(scenario, algorithm=algorithm, utility="geometric", in_process=True)
 
 
-def random_halves(h: np.ndarray, whole: cobeam.Scenario) -> list[Verification]:
-    found = []
-    for seed in range(RANDOM_SPLITS):
-        order = np.random.default_rng(seed).permutation(h.shape[2])
-        fitted, held = (h[:, :, half] for half in np.array_split(order, 2))
-        Q = fitted.swapaxes(2, 3) @ fitted.conj() / fitted.shape[2]
-        scenario = cobeam.Scenario(Q, whole.noise, whole.power)
-        found.append(verify(scenario, solve(scenario), samples=held, convention="hermitian"))
-    return found
+def entry(check: Verification) -> str:
+    return f"{check.outage.max():.1%}, {geometric(check.delivered):.2f}"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("file", type=Path)
-    parser.add_argument("--power-dbm", type=float, default=30)
-    parser.add_argument("--noise-dbm", type=float, default=-92)
-    arguments = parser.parse_args()
-    file = arguments.file
-    reading = {"preset": "sionna-rt"}
-    settings = {**reading, "power_dbm": arguments.power_dbm, "noise_dbm": arguments.noise_dbm}
-    whole = cobeam.load(file, **settings)
+def traces() -> None:
+    print("Fitted on the first half in time: the worst outage and delivered rate on the second")
+    print("trace | spread | sca, plain | sca, cautious | hub, plain | hub, cautious | track")
+    for name, (file, reading, settings) in TRACES.items():
+        if not (path := FOLDER / file).exists():
+            continue
+        held = reading | {"hold_out": 0.5}
+        fitted = [cobeam.load(path, **held, **settings, estimate=how) for how in ESTIMATES]
+        entries = [
+            entry(cobeam.verify(scenario, solve(scenario, algorithm), samples=path, **held))
+            for algorithm in ("sca", "hub")
+            for scenario in fitted
+        ]
+        track = cobeam.track(path, **reading, **settings)
+        tracked = f"{track.outage.max():.1%}, {track.utility:.2f}"
+        print(name, f"{fitted[1].spread.max():.2f}", *entries, tracked, sep=" | ", flush=True)
 
-    halves = random_halves(read_samples({"file": file, **reading}, Path()), whole)
-    worst = [100 * one.outage.max() for one in halves]
-    print(
-        f"Worst user's outage on a random half: median {np.median(worst):.1f}%, from "
-        f"{min(worst):.1f}% to {max(worst):.1f}%; {sum(not one.ok for one in halves)} of "
-        f"{RANDOM_SPLITS} splits fail."
-    )
 
-    print("\nFitted on the first half in time, measured on the second (geometric mean, bit/s/Hz)")
-    print("loading dB  promised  supported  worst outage")
-    for loading_db in LOADINGS_DB:
-        scenario = cobeam.load(file, **settings, hold_out=0.5, loading_db=loading_db)
-        found = verify(scenario, solve(scenario), samples=file, **reading, hold_out=0.5)
-        print(
-            f"{loading_db or 'none':>10}  {geometric(found.promised):8.2f}  "
-            f"{geometric(found.supported):9.2f}  {found.outage.max():12.1%}"
-        )
+def estimates_of(truth: cobeam.Scenario, count: int, seed: int) -> list[cobeam.Scenario]:
+    """The plain and the cautious one, from `count` independent Rayleigh samples of each link."""
+    shape = (truth.stations, truth.users, count, truth.Q.shape[-1], 2)
+    white = np.random.default_rng([count, seed]).standard_normal(shape) @ [1, 1j] / np.sqrt(2)
+    h = white @ np.linalg.cholesky(truth.Q).mT
+    found = estimate_links(h[..., None, :], np.eye(truth.stations, dtype=bool))
+    return [cobeam.Scenario(Q, truth.noise) for Q in (found.plain, found.cautious)]
 
-    print(f"\nFitted on all, measured on Rayleigh draws without loading; {ERROR_DB} dB beam error")
-    print("loading dB  promised  supported, no error  supported  worst outage")
-    for loading_db in LOADINGS_DB:
-        result = solve(cobeam.load(file, **settings, loading_db=loading_db))
-        exact, rough = (verify(whole, result, beam_error_db=db) for db in (None, ERROR_DB))
-        print(
-            f"{loading_db or 'none':>10}  {geometric(rough.promised):8.2f}  "
-            f"{geometric(exact.supported):19.2f}  {geometric(rough.supported):9.2f}  "
-            f"{rough.outage.max():12.1%}"
-        )
+
+def independent() -> None:
+    print(f"sca on {RUNS} networks of the random model, 4 cells of 8 antennas, at a 10% target")
+    print("samples | within 12%, plain | cautious | median worst, plain | cautious | cost")
+    truths = [cobeam.generate("random", seed=seed) for seed in range(RUNS)]
+    for count in (16, 80, 800):
+        pairs = [estimates_of(truth, count, seed) for seed, truth in enumerate(truths)]
+        worst, delivered = [], []
+        for scenarios in zip(*pairs, strict=True):
+            results = solve_stacked(scenarios, Settings(utility="geometric"))
+            checks = [cobeam.verify(*one, draws=DRAWS) for one in zip(truths, results, strict=True)]
+            worst.append(np.array([check.outage.max() for check in checks]))
+            delivered.append(np.mean([geometric(check.delivered) for check in checks]))
+        shares = [np.mean(outages <= 0.12) for outages in worst]
+        shares += [*map(np.median, worst), 1 - delivered[1] / delivered[0]]
+        print(count, *(f"{share:.1%}" for share in shares), sep=" | ", flush=True)
+
+
+def beam_error() -> None:
+    file, reading, settings = TRACES["Munich"]
+    if not (path := FOLDER / file).exists():
+        return
+    print(f"Munich's plain covariances as the truth, with a beam error of {ERROR_DB} dB")
+    print("loading dB | promised | supported | worst outage")
+    plain = reading | settings | {"estimate": "plain"}
+    for loading_db in (None, -40, -30, -20):
+        result = solve(cobeam.load(path, **plain, loading_db=loading_db))
+        check = cobeam.verify(cobeam.load(path, **plain), result, beam_error_db=ERROR_DB)
+        rates = (f"{geometric(one):.2f}" for one in (check.promised, check.supported))
+        print(loading_db or "none", *rates, f"{check.outage.max():.1%}", sep=" | ")
 
 
 if __name__ == "__main__":
-    main()
+    for part in (traces, independent, beam_error):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

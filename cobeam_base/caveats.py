@@ -1,6 +1,16 @@
-"""What is true of an answer, but surprising. Users read caveats as warnings."""
+"""What an answer rests on, and what is true of it but surprising. Caveats are users' warnings."""
+
+from typing import Literal
 
 import msgspec
+
+Basis = Literal["model", "samples", "unsettled"]
+BASES: dict[Basis, str] = {
+    "model": "the rates hold if the covariances are the true ones",
+    "samples": "the rates hold in the long run, while the paths stay as they were sampled",
+    "unsettled": "the rates are estimates, not promises; cobeam track adapts them",
+}
+"""What rates rest on, from the firmest to the weakest."""
 
 
 class Caveat(msgspec.Struct, frozen=True):
@@ -11,3 +21,10 @@ class Caveat(msgspec.Struct, frozen=True):
     text: str
     nodes: tuple[int, ...] = ()
     """The stations or users that it speaks of."""
+
+
+UNSETTLED = Caveat(
+    "unsettled",
+    "the rates are estimates, not promises: a direct link's covariance has not settled, as its "
+    "samples are few or its paths change. cobeam track adapts the rates to such channels.",
+)

@@ -13,7 +13,7 @@ RADIO="--power-dbm 30 --noise-dbm -92"
 RUN="--utility geometric --link fibre --bandwidth-mhz 20 --in-process"
 
 # Covariances come from the first half of the time. The second half is kept to judge the schemes.
-cobeam scenario import "$FILE" $READ $RADIO --hold-out 0.5 --loading-db -30 --out "$OUT/cells.npz"
+cobeam scenario import "$FILE" $READ $RADIO --hold-out 0.5 --out "$OUT/cells.npz"
 
 # Which scheme delivers most on channels that it has not seen, and at what cost?
 cobeam compare "$OUT/cells.npz" --algorithms hub,central-hub,sca,slnr,mrt,tdma $RUN \

@@ -35,8 +35,8 @@ class Kind:
         return encode({self.key: self.format, **arrays}, suffix)
 
 
-SCENARIO = Kind("scenarios", "scenario_format", 2)
-ROW = Kind("station files", "row_format", 2)
+SCENARIO = Kind("scenarios", "scenario_format", 3)
+ROW = Kind("station files", "row_format", 3)
 SAMPLES = Kind("held-out samples", "samples_format", 1)
 
 

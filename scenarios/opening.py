@@ -35,9 +35,14 @@ def generate(model: str = "random", **settings: Any) -> Scenario:
     return from_table({"model": model, **settings}, Path())
 
 
-def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
-    """Write a .npz or .mat file that `load` reads back to the last bit."""
-    write_atomic(path, stored.encode_scenario(scenario, array_suffix(path)))
+def save_scenario(
+    scenario: Scenario, path: str | os.PathLike[str], *, private: bool = True
+) -> None:
+    """Write a .npz or .mat file that `load` reads back to the last bit.
+
+    private: only its owner may read a new file, as channels tell where users are.
+    """
+    write_atomic(path, stored.encode_scenario(scenario, array_suffix(path)), private=private)
 
 
 def array_suffix(path: str | os.PathLike[str]) -> str:
@@ -65,15 +70,15 @@ def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, 
     """
     inputs = data_files(table, Path())
     check_output(out, inputs)
-    scenario, imported = build(table, Path())
+    scenario, notes, imported = build(table, Path(), importing=True)
     held_path = None
     if imported is not None and imported.held_out is not None:
         held_path = out.with_stem(f"{out.stem}-held-out")
         check_output(held_path, inputs)
         arrays = {"samples": imported.held_out.samples()}
-        write_atomic(held_path, SAMPLES.encode(arrays, array_suffix(out)))
+        write_atomic(held_path, SAMPLES.encode(arrays, array_suffix(out)), private=True)
     save_scenario(scenario, out)
-    return scenario, held_path, imported.notes if imported else []
+    return scenario, held_path, imported.notes if imported else notes
 
 
 def import_row_to(

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_base import values
+from cobeam_base.caveats import Basis
 from cobeam_base.errors import InputError
 from scenarios import covariance
 from scenarios.covariance import checked_rest, numbers_from_zero
+from scenarios.estimate import basis_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,8 @@ class StationRow:
     noise, rest: (n,), in W, at those users.
     start: where to begin, in √W: None, a beam (Nt,), or a schedule's beams (S, Nt), each with
     its user (or −1) in `start_users` and its share of the time in `start_shares`.
+    sample_count, spread: if it is from an import of samples, the fewest that any link had there,
+    and the largest spread of a direct link.
     """
 
     station: int
@@ -34,12 +38,18 @@ class StationRow:
     mean: np.ndarray | None = None
     start_users: np.ndarray | None = None
     start_shares: np.ndarray | None = None
+    sample_count: int | None = None
+    spread: float | None = None
 
     def __post_init__(self) -> None:
         if self.users is None:
             object.__setattr__(self, "users", np.arange(len(self.Q)))
         if self.rest is None:
             object.__setattr__(self, "rest", np.zeros(len(self.Q)))
+
+    @property
+    def basis(self) -> Basis:
+        return basis_of(self.spread)
 
     def scaled(self) -> np.ndarray:
         """Q · power / (noise + rest), in which the noise and the power limit are both 1."""
@@ -69,9 +79,15 @@ def checked_row(
         raise InputError(f"Q has shape {Q.shape}, but one station's row must be (K, n, n).")
     station = values.whole("station", station, 0, 1e9 if "users" in optional else len(Q) - 1)
     power = float(values.positive("power", power, 1)[0])
-    start = _start(optional, Q.shape[1]) if "start" in optional else {}
+    extras: dict[str, Any] = _start(optional, Q.shape[1]) if "start" in optional else {}
+    if "spread" in optional:
+        extras["spread"] = float(values.reals("spread", optional["spread"]).max(initial=0))
+    if "sample_count" in optional:
+        extras["sample_count"] = int(
+            values.positive("sample_count", optional["sample_count"], 1)[0]
+        )
     if not len(Q):  # a station that has no user, and that nobody hears
-        return StationRow(station, Q.astype(complex), power, np.zeros(0), **start)
+        return StationRow(station, Q.astype(complex), power, np.zeros(0), **extras)
     users = numbers_from_zero("users", optional.get("users", range(len(Q))))
     if len(users) != len(Q) or (np.diff(users) <= 0).any():
         raise InputError(f"users must hold {len(Q)} rising numbers: one for each link of Q.")
@@ -81,7 +97,7 @@ def checked_row(
         mean = covariance.checked_rays(covariance.as_numbers("mean", optional["mean"]), Q, *ends)
     noise = values.positive("noise", noise, len(Q))
     rest = checked_rest(optional.get("rest", 0.0), len(Q))
-    return StationRow(station, Q, power, noise, users=users, rest=rest, mean=mean, **start)
+    return StationRow(station, Q, power, noise, users=users, rest=rest, mean=mean, **extras)
 
 
 def _start(given: dict[str, ArrayLike], antennas: int) -> dict[str, np.ndarray]:

@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_base import values
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.links import checked_links
 from cobeam_maths.network import Network
 from scenarios import covariance
 from scenarios.covariance import LinkTable, link_table, load_diagonal
+from scenarios.estimate import basis_of
 from scenarios.layout import Layout
 from scenarios.rows import StationRow
 
 PLAUSIBLE_SNR_DB = (-30, 100)
-_SNR_CODES = ("zero-direct-link", "snr-too-high", "snr-too-low")
+_DERIVED_CODES = ("zero-direct-link", "snr-too-high", "snr-too-low", UNSETTLED.code)
 """Of the caveats that follow from the arrays, which `dataclasses.replace` works out anew."""
 
 
@@ -41,6 +42,9 @@ class Scenario:
     replaced later, it is scaled by the largest ratio of new to old power.
     mean: as Q, less its last axis: each link's direct ray m, up to a phase. Q includes m mᴴ.
 
+    sample_count, spread: (J,), if Q was estimated from samples: the fewest of any link to each
+    user, and the spread of its direct link (`scenarios.estimate`). They decide the `basis`.
+
     links: backhaul links set one by one. layout: positions, for the map.
     bandwidth_hz: turns rates into bit/s. caveats: what looked wrong in the input.
     """
@@ -55,6 +59,8 @@ class Scenario:
     layout: Layout | None
     caveats: tuple[Caveat, ...]
     bandwidth_hz: float | None
+    sample_count: np.ndarray | None
+    spread: np.ndarray | None
     # Q is no field, so that `dataclasses.replace` hands on this table and never a dense view.
     _table: LinkTable
     _rest_power: np.ndarray  # the power at which `rest` holds, so that `replace` can scale it
@@ -73,6 +79,8 @@ class Scenario:
         layout: Layout | None = None,
         caveats: Iterable[Caveat] = (),
         bandwidth_hz: float | None = None,
+        sample_count: ArrayLike | None = None,
+        spread: ArrayLike | None = None,
         _table: LinkTable | None = None,
         _rest_power: np.ndarray | None = None,
         **arrays: Any,
@@ -93,6 +101,9 @@ class Scenario:
             "weights": _weights(weights, users),
             "antennas": values.antenna_counts(antennas, stations, size),
         }
+        if sample_count is not None or spread is not None:
+            settings["sample_count"] = values.positive("sample_count", sample_count, users)
+            settings["spread"] = values.per_station("spread", spread, users)
         for array in settings.values():
             array.flags.writeable = False
         if _rest_power is not None and "rest" not in arrays and table.rest.any():
@@ -100,13 +111,15 @@ class Scenario:
         if bandwidth_hz is not None:
             bandwidth_hz = values.real("bandwidth_hz", bandwidth_hz, 1, 1e12)
         fields = vars(self)  # the instance is frozen
+        fields.update(sample_count=None, spread=None)
         fields.update(settings, _table=table, _rest_power=settings["power"])
         fields.update(name=name, layout=layout, bandwidth_hz=bandwidth_hz)
         self._check_padding()
         self._check_extras()
-        given = [caveat for caveat in caveats if caveat.code not in _SNR_CODES]
+        given = [caveat for caveat in caveats if caveat.code not in _DERIVED_CODES]
         fields["links"] = checked_links(links, stations)
-        fields["caveats"] = (*given, *self._snr_caveats())
+        unsettled = [UNSETTLED] if self.basis == "unsettled" else []
+        fields["caveats"] = (*given, *self._snr_caveats(), *unsettled)
 
     def __repr__(self) -> str:
         users = "" if self.users == self.stations else f" {self.users} users,"
@@ -116,6 +129,11 @@ class Scenario:
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(caveat.text for caveat in self.caveats)
+
+    @property
+    def basis(self) -> Basis:
+        """What rates on this scenario rest on: `model`, `samples` or `unsettled`."""
+        return basis_of(self.spread)
 
     @property
     def network(self) -> Network:
@@ -197,6 +215,8 @@ class Scenario:
             users=users,
             rest=self.rest[users],
             mean=None if self.link_mean is None else self.link_mean[links, :size],
+            sample_count=None if self.sample_count is None else int(self.sample_count.min()),
+            spread=None if self.spread is None else float(self.spread.max()),
         )
 
     def keep_links(self, count: int) -> "Scenario":
@@ -348,7 +368,9 @@ def subnetwork(
     if links and not np.array_equal(stations, np.arange(network.stations)):
         text = "its backhaul links are left out, as the stations have new numbers."
         links, caveats = (), (*caveats, Caveat("backhaul-left-out", text))
-    by_user = ("noise", "outage", "weights", "rest")
+    by_user = ["noise", "outage", "weights", "rest"]
+    if scenario.spread is not None:
+        by_user += ["sample_count", "spread"]
     return _with_links(
         scenario,
         kept,

@@ -6,24 +6,31 @@ The keys give one scenario, one station's row, channel samples, or a scenario fo
 import contextlib
 import os
 import pkgutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cobeam_base import values
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import UNSETTLED, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, options_of, spelt
 from cobeam_base.reading import naming, read_toml
 from scenarios import stored
 from scenarios.covariance import load_diagonal
+from scenarios.formats import SCENARIO
 from scenarios.generators.coordinates import read_coordinates
 from scenarios.generators.registry import MODELS, Model, models_with
 from scenarios.importing.importer import ChannelImport, estimate, read_channels
-from scenarios.importing.options import ImportOptions, ScenarioOptions, options_in
+from scenarios.importing.options import (
+    ImportOptions,
+    ScenarioOptions,
+    check_stated,
+    options_in,
+    refuse_misnamed,
+)
 from scenarios.importing.producers import open_source
 from scenarios.rows import StationRow, checked_row
 from scenarios.scenario import Scenario, caveat_where, with_diagonal_loading
@@ -34,24 +41,37 @@ SHARED_KEYS = (*options_of(ScenarioOptions), "antennas", "links")
 ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 
 
+class Built(NamedTuple):
+    scenario: Scenario
+    notes: list[str]
+    """What was taken to be meant, where the files do not say."""
+    imported: ChannelImport | None = None
+    """The channels that the scenario was estimated from."""
+
+
 def from_table(table: Keys, folder: Path) -> Scenario:
     """Files that the table names are looked for in `folder`."""
-    return build(table, folder)[0]
+    return build(table, folder).scenario
 
 
-def build(table: Keys, folder: Path) -> tuple[Scenario, ChannelImport | None]:
-    """The scenario, and the channels that it was estimated from, if any."""
+def build(table: Keys, folder: Path, importing: bool = False) -> Built:
+    """When `importing`, not even a hand-written file has a default power, noise or convention."""
     with resolve_table(table, folder) as (table, folder):
         if "file" not in table:
-            model, options, caveats = _chosen_model(table, folder)
+            model, options, caveats, notes = _chosen_model(table, folder)
             scenario = pkgutil.resolve_name(model.generator)(options, table.get("seed", 0))
-            return _with_settings(scenario, model, table, caveats), None
+            return Built(_with_settings(scenario, model, table, caveats), notes)
         with open_data(table, folder) as (table, paths, reading):
             if found := stored.scenario_variables(paths, reading):
                 scenario = stored.read_scenario(found, reading, paths[0].stem, _settings(table))
-                return with_loading_and_kept_links(scenario, table), None
+                stated = {*found, "convention"} if SCENARIO.key in found else {*found}
+                by_hand = not importing and stored.is_by_hand(paths, found, reading)
+                notes = _check_stated(table, found, stated, scenario.link_Q, by_hand)
+                return Built(with_loading_and_kept_links(scenario, table), notes)
             imported = read_channels(open_source(paths, reading), reading)
-            scenario = _estimate_scenario(imported, table, paths[0].stem)
+            by_hand = not importing and stored.is_by_hand(paths, imported.opened.variables, reading)
+            notes = _check_import(table, imported, by_hand)
+            scenario = _estimate_scenario(imported, table, paths[0].stem, reading.estimate)
     held = imported.held_out
     if held is not None and held.count * scenario.outage.min() < ENOUGH_OUTAGES:
         text = (
@@ -59,7 +79,23 @@ def build(table: Keys, folder: Path) -> tuple[Scenario, ChannelImport | None]:
             f"{scenario.outage.min():g}. Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f}."
         )
         scenario = replace(scenario, caveats=(*scenario.caveats, Caveat("few-held-out", text)))
-    return with_loading_and_kept_links(scenario, table), imported
+    return Built(with_loading_and_kept_links(scenario, table), notes, imported)
+
+
+def _check_import(table: Keys, imported: ChannelImport, by_hand: bool = False) -> list[str]:
+    arrays = imported.opened.variables if imported.opened.label == "Q" else ()
+    return _check_stated(table, arrays, imported.stated, imported.training.data, by_hand)
+
+
+def _check_stated(
+    table: Keys, arrays: Collection[str], in_files: set[str], channels: np.ndarray, by_hand: bool
+) -> list[str]:
+    """Nothing that decides the rates is guessed. Returns a note on any defaults that were taken."""
+    stated = in_files | {key.removesuffix("_dbm") for key in table}
+    refuse_misnamed(arrays, stated)
+    return check_stated(
+        stated, "convention" not in stated and np.iscomplex(channels).any(), by_hand
+    )
 
 
 def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Caveat]]:
@@ -72,7 +108,7 @@ def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Cav
         opened = None if stored.scenario_variables(paths, options) else open_source(paths, options)
         needs_all = "keep_links" in table or options.serving == "strongest"
         if opened is None or (needs_all and opened.source.length("station") > 1):
-            scenario = from_table(table | {"file": paths}, Path())
+            scenario = build(table | {"file": paths}, Path(), importing=True).scenario
             return scenario.row(row), list(scenario.caveats)
         if needs_all:
             raise InputError(
@@ -80,16 +116,19 @@ def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Cav
                 "channels. Import the whole scenario, or list each user's station."
             )
         imported = read_channels(opened, options, row)
-        Q, settings, caveats = estimate(imported, _settings(table))
+        _check_import(table, imported)
+        Q, settings, caveats = estimate(imported, _settings(table), options.estimate, row)
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
         if Q[0, :, size:].any():
             raise InputError(f"antennas is {size}, but the channels are not zero beyond them.")
-        power, noise = settings.get("power", 1.0), settings.get("noise", 1.0)
-        result = checked_row(row, Q[0, :, :size, :size], power, noise, users=range(Q.shape[1]))
+        arrays = {name: settings[name] for name in ("power", "noise")}
+        if "spread" in settings:
+            arrays |= {"sample_count": settings["sample_count"].min(), "spread": settings["spread"]}
+        result = checked_row(row, Q[0, :, :size, :size], users=range(Q.shape[1]), **arrays)
     if (loading_db := options_in(table, ScenarioOptions).loading_db) is not None:
         is_cross = np.asarray(imported.selection.serving) != row
         load_diagonal(result.Q, 10 ** (loading_db / 10), np.full(len(result.Q), size), is_cross)
-    return result, caveats
+    return result, [*caveats, UNSETTLED] if result.basis == "unsettled" else caveats
 
 
 def read_samples(table: Keys, folder: Path) -> np.ndarray:
@@ -129,7 +168,7 @@ def moving_scenario(
     bounds them at `times_s`, and other times are refused. The key `time_s` shifts every time.
     """
     with resolve_table(table, folder) as (table, folder):
-        model, options, caveats = _chosen_model(table, folder)
+        model, options, caveats, _ = _chosen_model(table, folder)
         if model.moving is None:
             others = values.listed(name for name, one in MODELS.items() if one.moving)
             raise InputError(f"the users of this model do not move. Choose from: {others}.")
@@ -215,20 +254,18 @@ def _settings(table: Keys) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def _estimate_scenario(imported: ChannelImport, table: Keys, name: str) -> Scenario:
+def _estimate_scenario(
+    imported: ChannelImport, table: Keys, name: str, how: str | None
+) -> Scenario:
     """Before loading, and with every link. `name` is for a table and a file that give none."""
-    Q, settings, caveats = estimate(imported, _settings(table))
-    serving = imported.selection.serving
-    if serving is None:
-        power = values.per_station("power", settings.get("power", 1.0), len(Q))
-        serving = np.argmax(np.einsum("kjaa->kj", Q).real * power[:, None], axis=0)
-    is_idle = np.bincount(serving, minlength=len(Q)) == 0
+    Q, settings, caveats = estimate(imported, _settings(table), how)
+    is_idle = np.bincount(settings["serving"], minlength=len(Q)) == 0
     caveats += caveat_where(is_idle, "station", "idle-station", "serves no user, and stays silent.")
-    return Scenario(Q, **{"name": name, **settings}, serving=serving, caveats=caveats)
+    return Scenario(Q, **{"name": name, **settings}, caveats=caveats)
 
 
-def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Caveat]]:
-    """The model, its options, and caveats about the tables of coordinates that they name."""
+def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Caveat], list[str]]:
+    """The model, its options, and caveats and notes on the tables of coordinates that they name."""
     if "model" not in table:
         raise InputError('name a model, as in model = "random", or data, as in file = "h.mat".')
     name = values.word("model", table["model"], MODELS)
@@ -242,13 +279,14 @@ def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Cavea
     values.only(f"setting for the {name} model:", table, known)
     if "snr_db" in table and table.keys() & {"noise", "noise_dbm", "power", "power_dbm"}:
         raise InputError("snr_db sets the power and the noise. Give it or them, not both.")
-    rows, caveats = {}, []
+    rows, caveats, notes = {}, [], []
     for key, one in own.items():
         if one.kind is Path and isinstance(table.get(key), str | os.PathLike):
             path = _paths({"file": table[key]}, folder)[0]
-            rows[key], found = read_coordinates(path, sites=key == "sites")
+            rows[key], found, frame = read_coordinates(path, sites=key == "sites")
+            notes += frame
             caveats += found
-    return MODELS[name], options_in(table | rows, MODELS[name].options), caveats
+    return MODELS[name], options_in(table | rows, MODELS[name].options), caveats, notes
 
 
 def _with_settings(
@@ -284,6 +322,7 @@ class Recording:
             if options.hold_out is not None:
                 raise InputError("a replay tests on each instant before it learns: drop hold_out.")
             imported = read_channels(open_source(paths, options), options, by_time=True)
+            _check_import(table, imported)
         return cls(imported, table, paths[0].stem)
 
     @property
@@ -297,7 +336,7 @@ class Recording:
         return channels.count // self.instants if channels.are_samples else None
 
     def estimate(self, first: int, stop: int) -> Scenario:
-        """The scenario that an import of these instants gives."""
+        """The plain estimate from these instants, as a replay adapts its own rates."""
         return with_loading_and_kept_links(self._scenario(first, stop), self.table)
 
     def channels(self, instant: int) -> np.ndarray | Scenario:
@@ -313,4 +352,4 @@ class Recording:
 
     def _scenario(self, first: int, stop: int) -> Scenario:
         part = replace(self.imported, training=self.imported.training.between(first, stop))
-        return _estimate_scenario(part, self.table, self.name)
+        return _estimate_scenario(part, self.table, self.name, None)

@@ -23,6 +23,7 @@ from scenarios.scenario import Scenario, link_arrays, subnetwork
 
 LAYOUT = ("station_xy_m", "azimuth_deg", "user_xy_m", "spacing_wavelengths")
 EXTRAS = (SCENARIO.key, "about", "bandwidth_hz", "array_shape", *LAYOUT)
+SAMPLING = ("sample_count", "spread")
 
 
 class About(msgspec.Struct):
@@ -38,6 +39,8 @@ def encode_scenario(scenario: Scenario, suffix: str) -> bytes:
     arrays["about"] = json.dumps(records.plain(About(scenario.name, list(scenario.links))))
     if scenario.bandwidth_hz is not None:
         arrays["bandwidth_hz"] = scenario.bandwidth_hz
+    if scenario.spread is not None:
+        arrays |= {name: getattr(scenario, name) for name in SAMPLING}
     if scenario.layout is not None:
         arrays |= {name: one for name, one in vars(scenario.layout).items() if one is not None}
     return SCENARIO.encode(arrays, suffix)
@@ -50,10 +53,11 @@ def scenario_variables(paths: list[Path], options: ImportOptions) -> Variables |
     found = unwrap_struct(files.open_file(paths[0]))
     if "Q" not in found or ROW.key in found:
         return None
-    is_plain = replace(options, stations=None, users=None) == ImportOptions()
     if SCENARIO.key not in found:
-        return found if is_plain and found.keys() & {*LINK_ARRAYS, *EXTRAS} else None
-    if not is_plain:
+        return (
+            found if _reads_as_it_is(options) and found.keys() & {*LINK_ARRAYS, *EXTRAS} else None
+        )
+    if replace(options, stations=None, users=None) != ImportOptions():
         raise InputError(
             "a scenario states its own axes. Of the options that read data, give only "
             f"{spelt('stations')} and {spelt('users')}."
@@ -62,16 +66,36 @@ def scenario_variables(paths: list[Path], options: ImportOptions) -> Variables |
     return found
 
 
+def _reads_as_it_is(options: ImportOptions) -> bool:
+    kept = replace(options, stations=None, users=None, convention=None, estimate="cautious")
+    return kept == ImportOptions()
+
+
+def is_by_hand(paths: list[Path], found: Variables, options: ImportOptions) -> bool:
+    """Whether this is a scenario's own array file, as the manual describes it, and no raw data."""
+    is_array_file = len(paths) == 1 and paths[0].suffix.lower() in (".npz", ".mat")
+    return is_array_file and "Q" in found and _reads_as_it_is(options)
+
+
 def read_scenario(
     found: Variables, options: ImportOptions, name: str, given: dict[str, Any]
 ) -> Scenario:
     """The scenario in a file, or its chosen part. The settings in `given` overrule the file's."""
-    link_axes = ["sample"] if found.keys() & {"link_station", "link_user"} else SCENARIO_AXES[:2]
+    is_sparse, shape = found.keys() & {"link_station", "link_user"}, (*found["Q"].shape, 1, 1)
+    if is_sparse and found["Q"].kind == "numbers" and shape[1] != shape[2]:
+        raise InputError(
+            f"Q has shape {shape[:-2]}, but a sparse Q is (L, Nt, Nt), with the links first. If "
+            "they are last, save permute(Q, [3 1 2]) in MATLAB, or Q.transpose(2, 0, 1) in NumPy."
+        )
+    link_axes = ["sample"] if is_sparse else SCENARIO_AXES[:2]
     Q = name_axes(files.gather(found, "Q"), [*link_axes, "antenna", "antenna"], "Q").take({})
-    keys = found.keys() & {*SETTINGS, *LINK_ARRAYS}
+    keys = found.keys() & {*SETTINGS, *LINK_ARRAYS, *(SAMPLING if SCENARIO.key in found else ())}
     arrays: dict[str, Any] = {"name": name} | {key: numbers_in(found, key) for key in keys}
     if "mean" in arrays and Q.shape[-1] == 1 and arrays["mean"].size == Q.size:
         arrays["mean"] = arrays["mean"].reshape(Q.shape[:-1])  # MATLAB drops last axes of length 1
+    if options.convention == "transpose":
+        Q = Q.conj()
+        arrays |= {"mean": arrays["mean"].conj()} if "mean" in arrays else {}
     if "power" not in arrays:  # then nothing says that `rest` is for another power
         arrays["power"] = np.max(given.get("power", 1.0))
     caveats = unused_variables(found, given, (*LINK_ARRAYS, *EXTRAS))

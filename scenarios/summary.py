@@ -18,7 +18,7 @@ def summarise(scenario: Scenario) -> dict[str, Any]:
     by_strength = np.lexsort((-power, network.link_user))
     strongest = by_strength[np.searchsorted(network.link_user[by_strength], range(network.users))]
     own_rank, other_rank = (_ranks(scenario.link_Q[at]) for at in (network.direct_link, strongest))
-    users = []
+    users, counts, spread = [], scenario.sample_count, scenario.spread
     for user, snr in enumerate(top_snr(scenario)):
         station, link = int(network.serving[user]), strongest[user]
         heard = power[link] > 0
@@ -36,6 +36,8 @@ def summarise(scenario: Scenario) -> dict[str, Any]:
                 "interferer_rank": other_rank[user] if heard else None,
                 "station": station,
                 "rest_db": _db(scenario.rest[user], scenario.noise[user]),
+                "sample_count": None if counts is None else int(counts[user]),
+                "spread": None if spread is None else float(spread[user]),
             }
         )
     rays = scenario.link_mean
@@ -43,6 +45,7 @@ def summarise(scenario: Scenario) -> dict[str, Any]:
         "format": 1,
         "name": scenario.name,
         "digest": scenario.digest,
+        "basis": scenario.basis,
         "stations": scenario.stations,
         "antennas": scenario.link_Q.shape[-1],
         "absent_links": int(absent),

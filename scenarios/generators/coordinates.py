@@ -1,5 +1,6 @@
 """Stations and users at coordinates that the user gives, in a list or a table of x and y."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
 from cobeam_base.values import shown
-from scenarios.readers.tables import METRES, Heading, Table, by_spelling
+from scenarios.readers.tables import METRES, Heading, Table, by_spelling, words
 from scenarios.scenario import caveat_where
 
 SECTORS_DEG = (30.0, 150.0, 270.0)
@@ -17,10 +18,14 @@ COLUMN_NAMES = by_spelling(
     {
         "x": "x xm east easting",
         "y": "y ym north northing",
-        "azimuth": "azimuth azimuthdeg az azi bearing heading",
+        "azimuth": "azimuth azimuthdeg az azi antennaazimuth sectorazimuth bearing heading "
+        "direction dir orientation boresight",
     }
 )
 COMPASS_NAMES = ("bearing", "heading")
+DIRECTION = re.compile(r"(?!.*(tilt|elev|width))(.*(azim|bearing|direc|orient|boresight|angle))")
+NAME_FRAME = "Head it 'azimuth (deg clockwise from north)' or 'azimuth (deg anticlockwise from x)'."
+MAST_M = 10  # a mast's or a roof's panels stand within this of each other
 
 
 def checked_points(name: str, rows: object, widths: tuple[int, ...] = (2,)) -> np.ndarray:
@@ -36,8 +41,19 @@ def stations_at(rows: object) -> tuple[np.ndarray, np.ndarray]:
     """Each station's place and azimuth: three for a row of x, y, and one for x, y, azimuth."""
     sites = checked_points("sites", rows, (2, 3))
     if sites.shape[1] == 3:
-        return sites[:, :2], sites[:, 2]
+        return _on_masts(sites[:, :2], sites[:, 2]), sites[:, 2]
     return np.repeat(sites, 3, axis=0), np.tile(SECTORS_DEG, len(sites))
+
+
+def _on_masts(xy_m: np.ndarray, azimuth_deg: np.ndarray) -> np.ndarray:
+    """Panels that stand close and face different ways are put where the first of them is."""
+    from scipy.spatial import KDTree
+
+    xy_m = xy_m.copy()
+    for panels in KDTree(xy_m).query_ball_point(xy_m, MAST_M, return_sorted=True):
+        if len(set(azimuth_deg[panels] % 360)) == len(panels):
+            xy_m[panels] = xy_m[panels[0]]
+    return xy_m
 
 
 def site_caveats(xy_m: np.ndarray) -> list[Caveat]:
@@ -54,8 +70,8 @@ def user_caveats(distance_m: np.ndarray) -> list[Caveat]:
     return caveat_where(distance_m < 10, "user", "user-too-near", text)
 
 
-def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat]]:
-    """Rows of x and y in m, and caveats.
+def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat], list[str]]:
+    """Rows of x and y in m, caveats, and a note on how any azimuths were read.
 
     Sites may have a third column: the azimuth in degrees, anticlockwise from the x axis.
     """
@@ -77,14 +93,27 @@ def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat]]
         points = np.column_stack([data["x"].real * _metres(x), data["y"].real * _metres(y)])
         if not x.remarks and x.name != "xm":
             _refuse_degrees(points)
+        notes = []
         if "azimuth" in data:
-            degrees = _azimuths(data["azimuth"].real, header.headings["azimuth"], table)
-            points = np.column_stack([points, degrees])
+            heading = header.headings["azimuth"]
+            from_north, clockwise = _frame(heading, on_map="east" in x.text.lower())
+            angles = data["azimuth"].real * (180 / np.pi if "rad" in heading.remarks else 1)
+            if from_north or clockwise:
+                angles = (90 * from_north + (-angles if clockwise else angles)) % 360
+            points = np.column_stack([points, angles])
+            notes.append(
+                f"{path.name}: {shown(heading.text)} is read {'' if clockwise else 'anti'}clockwise"
+                f" from {'north, which is the y axis' if from_north else 'the x axis'}."
+            )
         elif sites:
+            if unread := [cell for cell in header.cells if DIRECTION.match(cell.lower())]:
+                raise InputError(
+                    f"the column {shown(unread[0])} seems to hold directions. {NAME_FRAME}"
+                )
             fault = "are at one place, and each would get three sectors."
             fix = "Give a site once, or head its directions azimuth."
             table.refuse_repeats(points @ [1, 1j], data["line"], f"{fault} {fix}")
-    return points, table.caveats
+    return points, table.caveats, notes
 
 
 def _metres(heading: Heading) -> float:
@@ -97,26 +126,26 @@ def _metres(heading: Heading) -> float:
     return METRES[min(units, default="m")]
 
 
-def _azimuths(angles: np.ndarray, heading: Heading, table: Table) -> np.ndarray:
-    remarks = heading.remarks
-    degrees = np.degrees(angles) if "rad" in remarks else angles
-    anticlockwise = bool(remarks & {"ccw", "counter", "anti"})
+def _frame(heading: Heading, on_map: bool) -> tuple[bool, bool]:
+    """Whether the angles count from north, and whether clockwise.
+
+    on_map: the table has Easting and Northing, beside which an azimuth is a compass angle.
+    """
+    remarks, text = heading.remarks, " ".join(words(heading.text))
+    anticlockwise = bool(remarks & {"ccw", "counter", "anti", "west"})
     clockwise = "cw" in remarks and not anticlockwise
-    from_x = bool(remarks & {"x", "east"})
-    from_north = bool(remarks & {"north", "n", "compass"}) or heading.name in COMPASS_NAMES
-    if from_x or (anticlockwise and not from_north):
-        return -degrees % 360 if clockwise else degrees
-    if from_north:
-        if not remarks & {"north", "n", "compass"}:
-            text = f"{shown(heading.text)} is taken from north, which is the y axis."
-            table.warn("azimuth-from-north", text)
-        return (90 + degrees if anticlockwise else 90 - degrees) % 360
+    names_north = (
+        remarks & {"north", "n", "compass", "true", "grid"} or heading.name in COMPASS_NAMES
+    )
+    if re.search(r"\b(from|of) (the )?(x|east)\b", text) and "from north" not in text:
+        return False, clockwise
+    if not names_north and (anticlockwise or remarks & {"x", "east"}):
+        return False, clockwise
+    if names_north or on_map:
+        return True, not anticlockwise
     if remarks - {"deg", "rad"}:
-        raise InputError(
-            f"from where does {shown(heading.text)} count? Head it 'azimuth (deg clockwise from "
-            "north)', or 'azimuth' for degrees anticlockwise from the x axis."
-        )
-    return degrees
+        raise InputError(f"from where does {shown(heading.text)} count? {NAME_FRAME}")
+    return False, False
 
 
 def _refuse_degrees(points: np.ndarray) -> None:

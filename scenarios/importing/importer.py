@@ -14,6 +14,8 @@ from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
+from scenarios.covariance import chunks
+from scenarios.estimate import estimate_links
 from scenarios.importing.options import (
     LINK_ARRAYS,
     PICKED_AXES,
@@ -43,6 +45,8 @@ class Channels:
     data: np.ndarray
     transposed: bool  # the user receives hᵀw
     gain: np.ndarray  # (stations, users): the factor on each link's power
+    has_paths: bool = False
+    instants_in_b: int = 1  # if A is no time axis: the length of the one that runs slowest in B
 
     @property
     def are_samples(self) -> bool:
@@ -51,6 +55,11 @@ class Channels:
     @property
     def count(self) -> int:
         return math.prod(self.data.shape[2:4])
+
+    @property
+    def are_estimated(self) -> bool:
+        """Covariances, and paths at one instant, leave nothing to estimate."""
+        return self.are_samples and not (self.has_paths and self.count == 1)
 
     def split(self, share: float, blocks: int) -> tuple["Channels", "Channels"]:
         """Cut axis A into equal stretches, and hold back the last `share` of each."""
@@ -99,6 +108,20 @@ class Channels:
                 Q[station] = total * (self.gain[station] / counts[station])[:, None, None]
         return Q, counts
 
+    def cautious_covariances(self, is_direct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cautious Q, and each link's spread. is_direct: (stations, users)."""
+        size, spread = self.data.shape[-1], np.empty(is_direct.shape)
+        Q = np.empty((*is_direct.shape, size, size), complex)
+        a, b = self.data.shape[2:4]
+        by_time = np.arange(a * b).reshape(a, self.instants_in_b, -1).swapaxes(0, 1).ravel()
+        for station in range(len(Q)):
+            part = self._station(station)
+            for users in chunks(Q[station]):
+                found = estimate_links(part[users, by_time], is_direct[station, users])
+                Q[station, users], spread[station, users] = found.cautious, found.spread
+        Q *= self.gain[:, :, None, None]
+        return Q, spread
+
     def samples(self) -> np.ndarray:
         """(stations, users, S, Nt), for hᴴw. Paths add up, as they do at the carrier."""
         if not self.are_samples:
@@ -128,6 +151,12 @@ class ChannelImport:
     held_out: Channels | None
     notes: list[str]  # what was understood, for the user to check
 
+    @property
+    def stated(self) -> set[str]:
+        """The names of the settings that the files, or the options that read them, state."""
+        beside = self.opened.variables.keys() & SETTINGS if self.opened.label == "Q" else set()
+        return beside | ({"convention"} if self.opened.convention else set())
+
 
 def read_channels(
     opened: ChannelFiles, options: ImportOptions, row: int | None = None, by_time: bool = False
@@ -149,11 +178,24 @@ def read_channels(
     if options.preset:
         signs = _signs_of_wrong_preset(array, source, options.preset)
         opened.caveats.extend(Caveat("wrong-preset", sign) for sign in signs)
+    if are_samples and "subcarrier" in source.axes:
+        array = _without_filler(array, source, opened.caveats)
     data = _arrange_axes(array, source, selection, along)
-    channels = Channels(data, opened.convention == "transpose", _gain(opened, selection, options))
+    if are_samples and "path" in source.axes:
+        data = _with_absent_paths_zero(data)
+    times = source.places("time")
+    channels = Channels(
+        data,
+        transposed=opened.convention == "transpose",
+        gain=_gain(opened, selection, options),
+        has_paths="path" in source.axes,
+        instants_in_b=array.shape[times[0]] if times and along not in times else 1,
+    )
     product = "hᵀw" if channels.transposed else "hᴴw"
     kind = "samples" if are_samples else "covariances"
     notes = [f"Read {opened.label} as {kind} for {product}: {source.describe()}."]
+    if len(opened.paths) > 1:
+        notes.append(f"The files are in the order {values.listed(opened.paths, 12)}.")
     if options.hold_out is None or along is None:
         return ChannelImport(opened, selection, channels, None, notes)
     training, held = channels.split(options.hold_out, options.hold_out_blocks)
@@ -165,14 +207,17 @@ def read_channels(
 
 
 def estimate(
-    imported: ChannelImport, given: dict[str, Any]
+    imported: ChannelImport, given: dict[str, Any], how: str | None, row: int = 0
 ) -> tuple[np.ndarray, dict[str, Any], list[Caveat]]:
-    """Q, the other arguments of Scenario, and caveats. `given` overrules the file's settings."""
+    """Q, the other arguments of Scenario, and caveats. `given` overrules the file's settings.
+
+    how: `cautious` or `plain`; None is plain, and measures no spread. row: the first station of Q.
+    """
     opened, channels = imported.opened, imported.training
     Q, counts = channels.covariances()
     caveats = list(opened.caveats)
     if channels.are_samples:
-        caveats += _sample_caveats(channels, Q, counts)
+        caveats += _sample_caveats(channels, Q, counts, how == "cautious")
     caveats += _gain_caveats(np.einsum("kjaa->kj", Q).real, imported.selection.serving)
     settings = {}
     stored = [name for name in SETTINGS if name in opened.variables and name not in given]
@@ -188,7 +233,17 @@ def estimate(
     if opened.source.padded:
         live = np.einsum("kjaa->ka", Q) != 0
         settings["antennas"] = np.maximum((live * np.arange(1, Q.shape[-1] + 1)).max(axis=1), 1)
-    return Q, settings | given, caveats
+    settings |= given
+    serving = imported.selection.serving
+    if serving is None:
+        power = values.per_station("power", settings["power"], len(Q))
+        serving = np.argmax(np.einsum("kjaa->kj", Q).real * power[:, None], axis=0)
+    if how and channels.are_estimated:
+        is_direct = serving == row + np.arange(len(Q))[:, None]
+        cautious, spread = channels.cautious_covariances(is_direct)
+        settings |= {"sample_count": counts.min(axis=0), "spread": (spread * is_direct).max(axis=0)}
+        Q = cautious if how == "cautious" else Q
+    return Q, settings | {"serving": serving}, caveats
 
 
 def _settings_beside(imported: ChannelImport, names: list[str]) -> dict[str, np.ndarray]:
@@ -219,14 +274,29 @@ def unused_variables(
     return [Caveat("variables-unused", text)]
 
 
-def _sample_caveats(channels: Channels, Q: np.ndarray, counts: np.ndarray) -> list[Caveat]:
+def _refuse_few_samples(Q: np.ndarray, counts: np.ndarray) -> None:
+    """Fewer samples than antennas leave directions unseen, in which any beam seems to be nulled."""
+    antennas = np.count_nonzero(np.einsum("kjaa->kja", Q), axis=-1)
+    if (few := (antennas > 0) & (counts < np.maximum(antennas, 2))).any():
+        raise InputError(
+            f"{counts[few][0]} sample(s) of a link are too few for {antennas[few][0]} antenna(s): "
+            "no rate could be promised on later ones. Give at least one for each antenna, and "
+            f"two in all; or {spelt('estimate', 'plain')} to take their mean as it is."
+        )
+
+
+def _sample_caveats(
+    channels: Channels, Q: np.ndarray, counts: np.ndarray, is_cautious: bool
+) -> list[Caveat]:
     size, found = Q.shape[-1], []
     if (dropped := channels.count - counts).any():
         same = "" if dropped.min() == dropped.max() else "up to "
         text = f"dropped {same}{dropped.max()} of {channels.count} samples a link"
-        found.append(Caveat("samples-dropped", f"{text}, as they are NaN or missing."))
+        found.append(Caveat("samples-dropped", f"{text}, as they are NaN, missing or unused."))
     one_path = channels.data.shape[4] == 1
-    if one_path and counts.min() < SAMPLES_PER_ANTENNA * size:
+    if one_path and is_cautious and channels.are_estimated:
+        _refuse_few_samples(Q, counts)
+    elif one_path and counts.min() < SAMPLES_PER_ANTENNA * size:
         text = (
             f"only {counts.min()} sample(s) a link for {size} antennas: the covariances are "
             f"rough, and promised rates may not hold on new channels. Aim for "
@@ -336,12 +406,37 @@ def _power_along(array: np.ndarray, axis: int) -> np.ndarray:
     return np.array([np.nansum(np.abs(one).astype(float) ** 2) for one in slices])
 
 
+def _without_filler(array: np.ndarray, source: Source, caveats: list[Caveat]) -> np.ndarray:
+    """With NaN for the constant that some devices write on the subcarriers that they do not use."""
+    subcarriers = tuple(source.places("subcarrier"))
+    within = tuple(source.places("antenna", "time", "sample", "path", *PICKED_AXES))
+    if math.prod(array.shape[at] for at in within) <= 2:  # two entries may be equal by chance
+        return array
+    low, high = (end.reduce(array, within, keepdims=True) for end in (np.fmin, np.fmax))
+    link_varies = ((low != high) & ~np.isnan(low)).any(axis=subcarriers, keepdims=True)
+    is_filler = (low == high) & link_varies
+    if not is_filler.any():
+        return array
+    count = is_filler.sum(axis=subcarriers).max()
+    text = f"dropped {count} subcarrier(s) that never vary over time or antennas, as unused."
+    caveats.append(Caveat("subcarriers-dropped", text))
+    return np.where(is_filler, np.nan, array)
+
+
+def _with_absent_paths_zero(data: np.ndarray) -> np.ndarray:
+    """A path of NaN is absent. But a sample of nothing else is missing, if its link has others."""
+    is_nan = np.isnan(data).all(axis=5, keepdims=True)
+    is_missing = is_nan.all(axis=4, keepdims=True) & ~is_nan.all(axis=(2, 3, 4), keepdims=True)
+    return np.where(is_nan & ~is_missing, 0, data) if is_nan.any() else data
+
+
 def _arrange_axes(
     array: np.ndarray, source: Source, selection: Selection, along: int | None
 ) -> np.ndarray:
-    """The chosen entries, in the order of axes that Channels describes."""
+    """The chosen entries, in the order of axes that Channels describes. Time runs slowest in B."""
     places = source.places
-    pooled = [at for at in places(*SAMPLE_AXES, *PICKED_AXES, "complex") if at != along]
+    pooled = places("time") + places("sample") + places("subcarrier", *PICKED_AXES, "complex")
+    pooled = [at for at in pooled if at != along]
     groups = [places("station"), places("user"), places("cell"), [] if along is None else [along]]
     groups += [pooled, places("path"), *([at] for at in places("antenna"))]
     shape = [math.prod(array.shape[at] for at in group) for group in groups]

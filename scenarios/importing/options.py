@@ -1,7 +1,7 @@
 """The options of an import, their presets, and the settings that overrule any scenario's own."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -21,6 +21,14 @@ CONVENTIONS = ("transpose", "hermitian")
 SCENARIO_AXES = ("station", "user", "antenna", "antenna")
 SETTINGS = ("noise", "power", "outage", "weights", "antennas")  # the arrays beside Q
 LINK_ARRAYS = ("serving", "link_station", "link_user", "rest", "mean")
+MISNAMED = {
+    "noise": r"nois|sigma|snr|^n_?0",
+    "power": r"pow|pwr|^p_?(t|tx|max|w|dbm)?(_dbm|_w)?$",
+    "outage": r"outage|^eps",
+    "weights": r"weight|priorit|^alpha",
+    "serving": r"^serving",
+}
+"""What people call those arrays instead. The first match counts, so noise_power is a noise."""
 
 
 class Preset(NamedTuple):
@@ -115,12 +123,20 @@ class ReadingOptions(Options):
     subcarriers: int | None = option(
         None, "The total by which the producer divided the power.", "N", within=(1, 1e9)
     )
+    absent_links: bool = option(False, "A link that has no row in a table is absent.")
 
 
 @dataclass(frozen=True)
 class ImportOptions(ReadingOptions):
     HEADING: ClassVar[str] = "Holding samples back for cobeam verify"
 
+    estimate: str = option(
+        "cautious",
+        "How samples become covariances. The rates of the plain mean fail too often.",
+        "NAME",
+        choices=("cautious", "plain"),
+        heading=ReadingOptions.HEADING,
+    )
     hold_out: float | None = option(None, "The share to hold back, such as 0.5.", "SHARE")
     hold_out_axis: str | None = option(None, "The axis to cut; time by default.", "AXIS")
     hold_out_blocks: int = option(1, "How many contiguous blocks.", "N", within=(1, 1e9))
@@ -156,6 +172,46 @@ class ScenarioOptions(Options):
         None, "Keep each user's N strongest links, and bound the rest. uma, umi: 64.", "N"
     )
     name: str | None = option(None, "A name for tables and plots.", "TEXT")
+
+
+def refuse_misnamed(arrays: Collection[str], stated: Collection[str]) -> None:
+    """An array beside Q that looks like a setting, while the setting itself is not stated."""
+    for name in arrays:
+        meant = next((key for key, like in MISNAMED.items() if re.search(like, name, re.I)), None)
+        if meant and meant not in stated and name != meant:
+            unit = ", in W" if meant in ("noise", "power") else ""
+            raise InputError(
+                f"its array {name} would not be read. If it gives the {meant}, name it "
+                f"{meant}{unit}. If not, remove it, or import the file with {spelt(meant)}."
+            )
+
+
+def check_stated(stated: Collection[str], is_complex: bool, by_hand: bool) -> list[str]:
+    """Refuse data without a power, a noise or, if it is complex, a convention.
+
+    A scenario that was written `by_hand` has defaults instead, and gets a note that names them.
+    """
+    defaults = {"power": "a power of 1 W", "noise": "a noise of 1 W"}
+    if is_complex:
+        defaults["convention"] = "users who receive hᴴw"
+    missing = [name for name in defaults if name not in stated]
+    if by_hand or not missing:
+        taken = ", ".join(defaults[name] for name in missing)
+        return [f"The file leaves these to their defaults: {taken}."] if missing else []
+    fixes = [
+        f"Give {spelt(name)} in W or {spelt(f'{name}_dbm')}; for normalised data, {spelt(name, 1)}."
+        for name in missing
+        if name != "convention"
+    ]
+    if "convention" in missing:
+        fixes.append(
+            f"For Q = mean(h hᴴ), give {spelt('convention', 'transpose')} if a user receives hᵀw "
+            "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw."
+        )
+    raise InputError(
+        f"nothing states the {' or the '.join(missing)}, and a guess would give rates that do not "
+        f"hold. {' '.join(fixes)}"
+    )
 
 
 def options_in(table: Mapping[str, Any], declared: type[SomeOptions]) -> SomeOptions:

@@ -19,7 +19,13 @@ from scenarios.formats import ROW, SAMPLES
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
 from scenarios.importing.source import Source, name_axes
 from scenarios.readers import files
-from scenarios.readers.variable import Variable, Variables, natural_order, with_parts_joined
+from scenarios.readers.variable import (
+    Variable,
+    Variables,
+    natural_order,
+    real_parts_first,
+    with_parts_joined,
+)
 
 HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
 
@@ -31,10 +37,11 @@ class ChannelFiles:
     variables: Variables  # all that the first file holds
     label: str  # the name of the array
     caveats: list[Caveat]
+    paths: list[Path]  # in the order of their axis
 
 
 def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
-    listings = []
+    listings, paths = [], _in_order(paths, options)
     for path in paths:
         with naming(path):
             found = files.open_file(path)
@@ -42,12 +49,15 @@ def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
             listings.append((found, *_parts(found, options)))
     found, label, parts = listings[0]
     caveats = [caveat for _, _, part in listings for one in part.flat for caveat in one.caveats]
+    gaps = [caveat for caveat in caveats if caveat.code == "links-absent"]
+    if gaps and not options.absent_links:
+        raise InputError(
+            f"{gaps[0].text} Add the rows, or give {spelt('absent_links', True)} if no signal "
+            "passes there."
+        )
+    caveats = [caveat for caveat in caveats if caveat not in gaps]
     if len(paths) > 1:
         parts = files.stack_parts([part for _, _, part in listings], "the files")
-        names = [str(path) for path in paths]
-        if names == sorted(names) != sorted(names, key=natural_order):
-            text = "the files are taken in the order given, which puts 10 before 2."
-            caveats.append(Caveat("file-order", text))
     convention = options.convention or (options.preset and PRESETS[options.preset].convention)
     if SAMPLES.key in found:
         SAMPLES.check(found)
@@ -66,7 +76,25 @@ def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
     by_station = (options.preset or "").startswith("deepmimo")
     if one_link and not by_station and len(words) >= len(parts[0].shape) + 2:
         parts = parts.reshape(1, 1)  # a 1 × 1 cell array, for K = 1
-    return ChannelFiles(name_axes(parts, words, label), convention, found, label, caveats)
+    return ChannelFiles(name_axes(parts, words, label), convention, found, label, caveats, paths)
+
+
+def _in_order(paths: list[Path], options: ImportOptions) -> list[Path]:
+    """As given, unless that is how a shell lists bs*.npy, with bs10 before bs2."""
+    names = [str(path) for path in paths]
+    by_letters = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name.lower()))  # in a locale
+    if names in (sorted(names), by_letters):
+        names.sort(key=natural_order)
+    return [Path(name) for name in _as_complex_axis(names, options)]
+
+
+def _has_complex_axis(options: ImportOptions) -> bool:
+    return any("complex" in word.lower() for word in options.axes)
+
+
+def _as_complex_axis(names: list[str], options: ImportOptions) -> list[str]:
+    """The alphabet puts imag before real, which would conjugate the channels."""
+    return real_parts_first(names) if _has_complex_axis(options) else names
 
 
 def book_gains_db(opened: ChannelFiles) -> np.ndarray:
@@ -97,7 +125,8 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
     if ROW.key in found:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
-        names = files.matching_names(found, options.variable)
+        names = files.matching_names(found, options.variable, not _has_complex_axis(options))
+        names = _as_complex_axis(names, options)
     elif _is_quadriga(found):
         if not (options.preset or options.axes):
             raise InputError(f"QuaDRiGa's mat_save wrote this. Give {spelt('preset', 'quadriga')}.")
@@ -116,7 +145,7 @@ def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str],
     words = PRESETS[preset].axes.split(",")
     shape = parts.flat[0].shape
     if preset.startswith("deepmimo"):
-        parts = parts if parts.ndim or len(shape) > 4 else parts.reshape(1)
+        parts = parts if parts.ndim or _holds_stations(shape, words) else parts.reshape(1)
         has_time = parts.ndim + len(shape) == len(words) + 1
         return [*words, "time"] if has_time else words, parts
     if preset.startswith("quadriga") and parts.size == 1 and len(shape) <= 4:
@@ -129,6 +158,21 @@ def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str],
             f"apart. Give {spelt('axes')} too: that axis, and then {','.join(words)}."
         )
     return words, parts
+
+
+def _holds_stations(shape: tuple[int, ...], words: list[str]) -> bool:
+    """Whether a lone array of DeepMIMO's has an axis of stations in front.
+
+    With five axes, it may instead be one station's, with time last. A user's one antenna tells.
+    """
+    if len(shape) != len(words):
+        return len(shape) > len(words)
+    if (shape[1] == 1) != (shape[2] == 1):
+        return shape[2] == 1
+    raise InputError(
+        f"the shape {shape} may hold several stations, or one at several instants. Give "
+        f"{spelt('axes', ','.join(words))} or {spelt('axes', ','.join([*words[1:], 'time']))} too."
+    )
 
 
 def _own_axes(

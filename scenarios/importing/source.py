@@ -209,7 +209,7 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
             other = "" if axis == "carrier" else f", or give {spelt('average', axis)}"
             raise InputError(
                 f"the {axis} axis has {count} entries ({source.describe()}), and averaging them "
-                f"would mix different channels. Pick one with {one}{other}."
+                f"would mix different channels. {_uplink_hint(source)}Pick one with {one}{other}."
             )
         if axis == "complex" and count != 2:
             raise InputError(
@@ -218,6 +218,17 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
     if row is None:
         return _select_network(source, options, picks)
     return _select_row(source, options, picks, row)
+
+
+def _uplink_hint(source: Source) -> str:
+    if source.length("rx-antenna") <= source.length("antenna"):
+        return ""
+    swap = {"user": "station", "station": "user", "antenna": "rx-antenna", "rx-antenna": "antenna"}
+    axes = ",".join(swap.get(axis, axis) for axis in source.axes)
+    return (
+        "The receivers have more antennas than the senders, so this looks like an uplink. If it "
+        f"is one, and the channel is reciprocal, give {spelt('axes', axes)}. If not: "
+    )
 
 
 def axis_number(source: Source, name: str) -> int:

@@ -187,8 +187,9 @@ def _check_complete(given: np.ndarray, names: list[str], table: Table) -> bool:
         entry = ", ".join(f"{name} {index}" for name, index in zip(names, at, strict=True))
         raise InputError(f"no row gives {entry} (counting from 0). Add it, with 0 if it is zero.")
     if not links.all():
-        text = f"{np.sum(~links)} of {links.size} links have no rows, and count as zero."
-        table.warn("links-absent", text)
+        station, user = np.argwhere(~links)[0, :2]
+        text = f"{np.sum(~links)} of {links.size} links have no rows, such as that"
+        table.warn("links-absent", f"{text} from station {station} to user {user}.")
     return not within.all()
 
 

@@ -37,6 +37,7 @@ from scenarios.readers.variable import (
 )
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+PICKLE_SUFFIXES = (".pt", ".pth", ".pkl", ".pickle", ".p")
 MAX_DEPTH = 12
 NUMPY = "a NumPy file"
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -103,6 +104,11 @@ def _open(file: Path) -> Variables:
         mapped = partial(np.load, file, mmap_mode="r")  # picking one drop reads only that drop
         with parsing(NUMPY), file.open("rb") as stream:
             return {file.stem: _from_npy_header(file.stem, stream, mapped)}
+    if file.suffix.lower() in PICKLE_SUFFIXES:
+        raise InputError(
+            "PyTorch's files and pickles are not read, as opening one can run code. "
+            "Save the array with np.save, as in np.save('h.npy', tensor.cpu().numpy())."
+        )
     if head.startswith(b"PK") and file.suffix.lower() != ".xlsx":  # which is a zip file too
         return open_npz(file)
     if HDF5_MARK in (head[:8], head[512:]):
@@ -123,13 +129,17 @@ def _open(file: Path) -> Variables:
     )
 
 
-def matching_names(found: Variables, patterns: list[str]) -> list[str]:
-    """The names asked for, in order, with each * filled in."""
+def matching_names(found: Variables, patterns: list[str], join_parts: bool) -> list[str]:
+    """The names asked for, in order, with each * filled in.
+
+    With `join_parts`, a real and an imaginary part that a pattern matches count as one array.
+    """
     names = []
     for pattern in patterns:
         first, dot, rest = pattern.partition(".")
-        matches = sorted(fnmatch.filter(found, first), key=natural_order) if "*" in first else []
-        names += [match + dot + rest for match in matches] or [pattern]
+        matches = {name: found[name] for name in fnmatch.filter(found, first) if "*" in first}
+        matches = with_parts_joined(matches) if join_parts else matches
+        names += [match + dot + rest for match in sorted(matches, key=natural_order)] or [pattern]
     return names
 
 

@@ -36,7 +36,7 @@ SHORT_FORMS = {
     "miles": "mi",
 }
 UNITS = {*METRES, *NOT_LINEAR, "w", "v", "sqrt", "linear", "s", "ms", "hz", "khz", "mhz", "ghz"}
-FRAMES = {"cw", "ccw", "counter", "anti", "compass", "north", "east", "x"}
+FRAMES = {"cw", "ccw", "counter", "anti", "compass", "true", "grid", "north", "east", "west", "x"}
 FILLERS = {"in", "from", "of", "the", "axis", "part", "pos", "position", "coord", "coordinate"}
 PREFIXES = {"pos", "position", "coord", "site", "utm"}
 NUMBERING = re.compile(r"(?<=\w)(id|idx|index|no|nr|num|number)$")
@@ -142,7 +142,9 @@ class Table:
         try:
             for row in reader:
                 cells = [cell.strip() for cell in row]
-                if any(cells) and not re.match(r"[#%] |[#%]$|sep=|```", cells[0]):
+                # A # with a column to itself heads the rows' numbers, as in "#,x,y".
+                first = " ".join(cells) if self.separator == " " else "|".join(filter(None, cells))
+                if any(cells) and not (cells[0] and re.match(r"[#%] |[#%]$|sep=|```", first)):
                     yield reader.line_num, cells
         except csv.Error as error:
             raise InputError(f"row {reader.line_num} is not valid CSV: {error}.") from None

@@ -1,6 +1,7 @@
 """What every reader returns: arrays that load on demand, with real and imaginary parts joined."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -88,6 +89,17 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
 def natural_order(name: str) -> list[tuple[str, int]]:
     """A sort key that puts bs2 before bs10."""
     return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
+
+
+def real_parts_first(names: list[str]) -> list[str]:
+    """The names, with each imaginary part that comes before its real one exchanged with that."""
+    ordered, lowered = list(names), [name.lower() for name in names]
+    for (early, one), (late, other) in itertools.combinations(enumerate(lowered), 2):
+        for real, imag in PART_NAMES:
+            are_twins = one.replace(imag, real) == other.replace(imag, real)
+            if are_twins and one.count(imag) > other.count(imag):
+                ordered[early], ordered[late] = names[late], names[early]
+    return ordered
 
 
 @contextlib.contextmanager

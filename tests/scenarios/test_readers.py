@@ -7,7 +7,16 @@ import zlib
 import h5py
 import numpy as np
 import pytest
-from channel_files import Q0, TWO_CELLS, cells, gaussian, save_mat, transposed_covariances
+from channel_files import (
+    Q0,
+    TWO_CELLS,
+    cells,
+    gaussian,
+    load_hermitian,
+    load_plain,
+    save_mat,
+    transposed_covariances,
+)
 from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 
@@ -31,7 +40,7 @@ def test_every_format_gives_the_same_array(tmp_path, form, Q):
             file["run/Q"] = Q
     else:
         save_mat(path, form, Q=Q)
-    scenario = load(path)
+    scenario = load_hermitian(path) if form in ("npy", "h5") else load(path)
     assert np.array_equal(scenario.Q.reshape(Q.shape), Q)
     assert not scenario.warnings
     beam = np.array([1, 1j]) / np.sqrt(2)
@@ -59,14 +68,14 @@ def test_cells_of_different_sizes_are_stations_of_different_antennas(tmp_path, v
 def test_a_struct_holds_a_scenario(tmp_path, version):
     path = save_mat(tmp_path / "s.mat", version, net={"Q": TWO_CELLS, "noise": np.array([2.0, 3])})
     assert list(load(path).noise) == [2, 3]
-    assert np.array_equal(load(path, variable="net.Q").Q, TWO_CELLS)
+    assert np.array_equal(load_hermitian(path, variable="net.Q").Q, TWO_CELLS)
 
 
 @every_version
 def test_dropped_last_axes_are_restored(tmp_path, version):
     h = gaussian(2, 2, 3, 1)
     path = save_mat(tmp_path / "h.mat", version, H=h)
-    read = load(path, axes="station,user,antenna,sample", convention="transpose")
+    read = load_plain(path, axes="station,user,antenna,sample", convention="transpose")
     np.testing.assert_allclose(read.Q, transposed_covariances(h))
     gains = np.array([[1, 0.2], [0.3, 2]])
     assert np.array_equal(load(save_mat(path, version, Q=gains)).Q[:, :, 0, 0], gains)
@@ -77,7 +86,7 @@ def test_a_real_symmetric_matlab_matrix_is_ambiguous(tmp_path):
     with pytest.raises(InputError, match="axes='antenna,antenna'"):
         load(path)
     with pytest.raises(InputError, match="station 0 to user 0"):
-        load(path, axes="antenna,antenna")
+        load_plain(path, axes="antenna,antenna")
 
 
 def element(code, payload):
@@ -185,7 +194,9 @@ def test_files_go_to_octave_and_back(tmp_path):
     subprocess.run(["octave", "-q", "--eval", script], cwd=tmp_path, check=True)
     assert load(tmp_path / "again.mat").digest == scenario.digest
     assert load(tmp_path / "cells.mat").digest == scenario.digest
-    structs = load(tmp_path / "structs.mat", variable="link.R", axes="station,user,antenna,antenna")
+    structs = load_hermitian(
+        tmp_path / "structs.mat", variable="link.R", axes="station,user,antenna,antenna"
+    )
     assert np.array_equal(structs.Q, scenario.Q)
     assert read_beams(tmp_path / "beams.csv", 2, 2).tolist() == [[1 - 2j, 3], [0.5j, -1]]
     for name in ("text.mat", "h5.mat"):

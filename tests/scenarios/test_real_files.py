@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from channel_files import load_plain
 from numpy.testing import assert_allclose
 
 from cobeam.checking.scoring import baseline_rates
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_array
-from scenarios.opening import load
 from scenarios.summary import summarise
 
 
@@ -17,7 +17,7 @@ def mrt_rates(scenario):
 
 def test_munich(shared_data):
     path = shared_data / "munich_sionna_rt.npy"
-    scenario = load(path, preset="sionna-rt", power_dbm=30, noise_dbm=-92)
+    scenario = load_plain(path, preset="sionna-rt", power_dbm=30, noise_dbm=-92)
     summary = summarise(scenario)
     assert [round(user["snr_db"]) for user in summary["users"]] == [46, 55, 29, 61]
     assert (summary["absent_links"], summary["warnings"]) == (3, [])
@@ -26,7 +26,7 @@ def test_munich(shared_data):
 
 def test_the_book(shared_data):
     path = shared_data / "book_16_cells.mat"
-    found = mrt_rates(load(path, preset="mimo-book", power_dbm=20, noise_dbm=-94))
+    found = mrt_rates(load_plain(path, preset="mimo-book", power_dbm=20, noise_dbm=-94))
     assert_allclose([*found[:3], found.mean()], [0.4262, 0.3265, 0.5312, 0.9982], atol=1e-4)
 
 
@@ -34,18 +34,20 @@ def test_two_cells(shared_data):
     path = shared_data / "two_cell_miso_simulated.mat"
     options = {"axes": "rx-antenna,antenna,user,station", "convention": "transpose"}
     with pytest.raises(InputError, match="2 stations and 4 users"):
-        load(path, **options)
-    traces = np.einsum("kjaa->kj", load(path, **options, users="0,2").Q)
+        load_plain(path, **options)
+    traces = np.einsum("kjaa->kj", load_plain(path, **options, users="0,2").Q)
     assert_allclose(traces, [[19.064, 5.740], [7.746, 48.364]], atol=1e-3)
-    whole = load(path, **options, serving="strongest")
-    assert whole.digest == load(path, **options, serving="0,0,1,1").digest
+    whole = load_plain(path, **options, serving="strongest")
+    assert whole.digest == load_plain(path, **options, serving="0,0,1,1").digest
     expected = [[19.064, 26.623, 5.740, 8.095], [7.746, 7.462, 48.364, 39.606]]
     assert_allclose(np.einsum("kjaa->kj", whole.Q), expected, atol=1e-3)
 
 
 def test_wifi(shared_data):
     path = shared_data / "wifi_4x4_measured.mat"
-    scenario = load(path, axes="time,subcarrier,antenna,user", convention="transpose", users=2)
+    scenario = load_plain(
+        path, axes="time,subcarrier,antenna,user", convention="transpose", users=2
+    )
     assert_allclose(np.linalg.eigvalsh(scenario.Q[0, 0]), [0.046, 0.339, 0.750, 4.268], atol=1e-3)
     assert "dropped 220 of 2560" in scenario.warnings[0]
 
@@ -60,4 +62,4 @@ def test_matlab_types(shared_data, version):
     with pytest.raises(InputError, match=r"cell_array\{1,1\} is no plain array"):
         read_array(path, "cell_array")
     with pytest.raises(InputError, match="with variable"):
-        load(path)
+        load_plain(path)

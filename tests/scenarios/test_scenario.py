@@ -136,8 +136,16 @@ def test_row_format_1_opens():
     np.testing.assert_allclose(row.scaled()[1], 2 * Q0 * 2 / 0.2)
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_format_3_opens_with_what_its_samples_showed(suffix):
+    scenario, row = load(FORMATS / f"scenario-3{suffix}"), read_row(FORMATS / "scenario-row-3.npz")
+    assert (list(scenario.sample_count), list(scenario.spread)) == ([48, 50], [0.125, 0.5])
+    assert (row.sample_count, row.spread, row.basis) == (48, 0.5, "unsettled")
+    assert load(FORMATS / f"scenario-2{suffix}").basis == "model"
+
+
 def test_a_later_format_is_refused(tmp_path):
-    np.savez(tmp_path / "s.npz", Q=TWO_CELLS, scenario_format=3)
+    np.savez(tmp_path / "s.npz", Q=TWO_CELLS, scenario_format=4)
     with pytest.raises(InputError, match="Update"):
         load(tmp_path / "s.npz")
 
@@ -145,8 +153,8 @@ def test_a_later_format_is_refused(tmp_path):
 def test_only_the_newest_formats_are_written(tmp_path):
     save_scenario(Scenario(TWO_CELLS), tmp_path / "s.npz")
     (tmp_path / "row.npz").write_bytes(Scenario(TWO_CELLS).row(0).to_bytes())
-    assert np.load(tmp_path / "s.npz")["scenario_format"] == 2
-    assert np.load(tmp_path / "row.npz")["row_format"] == 2
+    assert np.load(tmp_path / "s.npz")["scenario_format"] == 3
+    assert np.load(tmp_path / "row.npz")["row_format"] == 3
 
 
 def test_a_damaged_part_is_refused_by_its_path(tmp_path):

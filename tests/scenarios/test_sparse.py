@@ -157,7 +157,7 @@ def test_a_users_own_struct_is_a_scenario(tmp_path):
 def test_arrays_that_an_import_leaves_out_are_named(tmp_path):
     np.savez(tmp_path / "s.npz", Q=TWO_CELLS, noise=1, power=1, rest=5)
     assert load(tmp_path / "s.npz").rest.tolist() == [5, 5]
-    scenario = load(tmp_path / "s.npz", convention="transpose")
+    scenario = load(tmp_path / "s.npz", axes="user,station,antenna,antenna", convention="transpose")
     assert not scenario.rest.any()
     assert "rest: not used" in scenario.warnings[0]
 

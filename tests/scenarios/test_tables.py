@@ -4,13 +4,13 @@ import zipfile
 
 import numpy as np
 import pytest
-from channel_files import Q0, gaussian, transposed_covariances
+from channel_files import Q0, gaussian, load_plain, transposed_covariances
 from numpy.testing import assert_allclose
 
 from cobeam.deploy.hosts import from_list
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_beams
-from scenarios.opening import generate, load
+from scenarios.opening import generate
 from scenarios.readers.hosts import read_hosts
 
 H = 1e-5 * gaussian(40, 3)  # sample, antenna
@@ -54,36 +54,40 @@ def row(*cells):
 )
 def test_a_header_and_an_index_are_not_data(write, header, index, warning):
     rows = [row(*h) if index is None else row(index(n), *h) for n, h in enumerate(H)]
-    read = load(write(header, *rows), **SAMPLES)
+    read = load_plain(write(header, *rows), **SAMPLES)
     assert_allclose(read.Q, Q)
     assert warning in read.warnings[0]
 
 
 def test_a_real_phase_reference_is_data(write):
     turned = H * np.exp(-1j * np.angle(H[:, :1]))
-    assert_allclose(load(write(*(row(h[0].real, *h[1:]) for h in turned)), **SAMPLES).Q, Q)
+    assert_allclose(load_plain(write(*(row(h[0].real, *h[1:]) for h in turned)), **SAMPLES).Q, Q)
 
 
 def test_a_covariance_whose_first_row_is_whole_keeps_it(write):
     path = write("3,1,0", "1,2.5,-0.5j", "0,0.5j,2.5")
-    assert load(path, axes="antenna,antenna").Q[0, 0, 0].tolist() == [3, 1, 0]
+    assert load_plain(path, axes="antenna,antenna", convention="hermitian").Q[0, 0, 0].tolist() == [
+        3,
+        1,
+        0,
+    ]
 
 
 def test_an_index_in_an_array_is_warned_of(tmp_path):
     np.save(tmp_path / "h.npy", np.column_stack([np.arange(40), H]))
-    assert "select='antenna" in load(tmp_path / "h.npy", **SAMPLES).warnings[0]
-    assert_allclose(load(tmp_path / "h.npy", **SAMPLES, select={"antenna": "1:4"}).Q, Q)
+    assert "select='antenna" in load_plain(tmp_path / "h.npy", **SAMPLES).warnings[0]
+    assert_allclose(load_plain(tmp_path / "h.npy", **SAMPLES, select={"antenna": "1:4"}).Q, Q)
 
 
 def test_numbered_headings_give_the_order_and_a_row_of_units_is_read(write):
     rows = [row(*h[::-1], "ok") for h in H]
-    assert_allclose(load(write("ant10,ant2,ant1,note", "V,V,V,-", *rows), **SAMPLES).Q, Q)
+    assert_allclose(load_plain(write("ant10,ant2,ant1,note", "V,V,V,-", *rows), **SAMPLES).Q, Q)
     with pytest.raises(InputError, match="is in db"):
-        load(write("ant10,ant2,ant1,note", "dB,dB,dB,-", *rows), **SAMPLES)
+        load_plain(write("ant10,ant2,ant1,note", "dB,dB,dB,-", *rows), **SAMPLES)
 
 
 def test_whole_numbers_that_count_up_are_data_but_not_in_silence(write):
-    read = load(write("0,1", "5,-3", "2,7"), **SAMPLES)
+    read = load_plain(write("0,1", "5,-3", "2,7"), **SAMPLES)
     assert read.Q[0, 0, 0, 0] == pytest.approx(29 / 3)
     assert "counts up as a header does" in read.warnings[0]
     assert read_beams(write("0,1", "0.6,0.8"), 2, 2).tolist() == [[0, 1], [0.6, 0.8]]
@@ -91,7 +95,7 @@ def test_whole_numbers_that_count_up_are_data_but_not_in_silence(write):
 
 @pytest.mark.parametrize("header", ["re0,im0,re1,im1,re2,im2", "a1_I,a1_Q,a2_I,a2_Q,a3_I,a3_Q"])
 def test_columns_of_parts_are_joined(write, header):
-    assert_allclose(load(write(header, *(row(*h.view(float)) for h in H)), **SAMPLES).Q, Q)
+    assert_allclose(load_plain(write(header, *(row(*h.view(float)) for h in H)), **SAMPLES).Q, Q)
 
 
 def test_beams_under_pandas_labels_and_in_any_order(write):
@@ -112,7 +116,7 @@ def test_beams_under_pandas_labels_and_in_any_order(write):
 )
 def test_headings_as_people_and_numpy_write_them(write, header):
     rows = [row(0, 0, *at, value.real, value.imag) for at, value in np.ndenumerate(Q0)]
-    read = load(write("# made on Monday", header, *rows))
+    read = load_plain(write("# made on Monday", header, *rows), convention="hermitian")
     assert (read.Q[0, 0].tolist(), read.warnings) == (Q0.tolist(), ())
 
 
@@ -124,7 +128,7 @@ def test_labels_need_not_count_from_zero(write):
         for (k, j, a, t, f), value in np.ndenumerate(h)
     ]
     path = write("gnb,ue,antenna,time (s),subcarrier,value,note", *reversed(rows))
-    read = load(path, convention="transpose", select="time=1:")
+    read = load_plain(path, convention="transpose", select="time=1:")
     assert_allclose(read.Q, transposed_covariances(h[::-1, ::-1, :, 1:]))
     assert read.warnings[:3] == (
         "t.csv: column 'note': not used.",
@@ -147,7 +151,7 @@ def test_labels_need_not_count_from_zero(write):
 )
 def test_channels_that_could_be_misread_are_refused(write, lines, message):
     with pytest.raises(InputError, match=message):
-        load(write(*lines), **SAMPLES)
+        load_plain(write(*lines), **SAMPLES)
 
 
 @pytest.mark.parametrize(
@@ -160,13 +164,29 @@ def test_channels_that_could_be_misread_are_refused(write, lines, message):
         (["x,y,Azimuth (° clockwise from North)", "0,0,45", "500,0,180"], 500, [45, 270]),
         (["x,y,azimuth (clockwise from east)", "0,0,45", "500,0,90"], 500, [315, 270]),
         (["x,y,bearing", "0,0,0", "0,0,120"], 0, [90, 330]),
-        (["x (m),y (m),azimuth", "0,0,0", "0.5,0,120"], 0.5, [0, 120]),
+        (["x,y,Azimuth (degrees east of north)", "0,0,60", "500,0,270"], 500, [30, 180]),
+        (["x,y,azimuth west of true north", "0,0,60", "500,0,270"], 500, [150, 0]),
+        (["x,y,azimuth (north of east)", "0,0,60", "500,0,270"], 500, [60, 270]),
+        (["Easting,Northing,Azimuth (°)", "0,0,0", "500,0,120"], 500, [90, 330]),
+        (["Easting,Northing,azimuth (ccw from x)", "0,0,0", "500,0,120"], 500, [0, 120]),
+        (["#,x,y,Direction", "1,0,0,15", "2,500,0,25"], 500, [15, 25]),
+        (["x (m),y (m),azimuth", "0,0,0", "0.5,0,120"], 0, [0, 120]),
     ],
 )
 def test_sites_in_their_own_units_and_frame(write, lines, xy_m, azimuth_deg):
     layout = generate("hex", sites=write(*lines), antennas=1).layout
     assert_allclose(layout.station_xy_m, [[0, 0], [xy_m, 0]])
     assert_allclose(layout.azimuth_deg % 360, azimuth_deg)
+
+
+@pytest.mark.parametrize("model", ["hex", "uma"])
+def test_panels_a_few_metres_apart_share_a_mast(model):
+    apart = [[0, 0, 0], [1.2, 0.5, 120], [0.3, -2, 240], [400, 0, 180], [402, 1, 60]]
+    together = [[400 * (x > 9), 0, azimuth] for x, _, azimuth in apart]
+    one, other = (generate(model, sites=sites, antennas=2) for sites in (apart, together))
+    assert one.digest == other.digest
+    in_km = generate(model, sites=[[0, 0, 0], [0.5, 0, 0]], antennas=2)
+    assert "sites-too-near" in [caveat.code for caveat in in_km.caveats]
 
 
 def workbook(path, rows):
@@ -197,10 +217,10 @@ def test_a_spreadsheet_reads_as_its_csv_does(tmp_path):
     layout = generate("hex", sites=workbook(tmp_path / "s.xlsx", rows), antennas=1).layout
     assert layout.station_xy_m.tolist() == [[0, 0], [1125, 0]]
     rows = [[n, *map(str, h)] for n, h in enumerate(H)]
-    assert_allclose(load(workbook(tmp_path / "h.xlsx", rows), **SAMPLES).Q, Q)
+    assert_allclose(load_plain(workbook(tmp_path / "h.xlsx", rows), **SAMPLES).Q, Q)
     (tmp_path / "h.xlsx").write_text("x,y")
     with pytest.raises(InputError, match=r"not a \.xlsx"):
-        load(tmp_path / "h.xlsx", **SAMPLES)
+        load_plain(tmp_path / "h.xlsx", **SAMPLES)
 
 
 def test_an_ignored_column_of_sites_is_named(write):
@@ -214,6 +234,7 @@ def test_an_ignored_column_of_sites_is_named(write):
         (["x,y,facing", "0,0,0", "0,0,120"], "rows 2 and 3.*'facing' is not used"),
         (["x,y", "2.35,48.85", "2.36,48.86", "-3.7,40.4"], "seem to be degrees"),
         (["x (deg),y (deg)", "2.35,48.85"], "no unit of length"),
+        (["x,y,Panel orientation", "0,0,0", "500,0,120"], "seems to hold directions"),
         (["x,y,azimuth (clockwise)", "0,0,10"], "from where"),
     ],
 )
@@ -258,5 +279,5 @@ def test_a_second_word_beside_a_host_is_not_a_host(write):
 @pytest.mark.parametrize("name", [r"data\new.npz", r"runs\bs.mat", r"c:\temp\first.csv"])
 def test_a_windows_path_that_is_valid_toml_gets_the_hint(write, name):
     with pytest.raises(InputError, match="Windows path") as caught:
-        load(write(f'file = "{name}"', name="s.toml"))
+        load_plain(write(f'file = "{name}"', name="s.toml"))
     assert name in str(caught.value)

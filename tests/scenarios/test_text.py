@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from channel_files import TWO_CELLS
+from channel_files import TWO_CELLS, load_hermitian
 
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_beams
@@ -39,20 +39,22 @@ def write(tmp_path):
     ],
 )
 def test_a_table_as_people_save_it(write, change, encoding):
-    assert np.array_equal(load(write(change(table()), encoding=encoding)).Q, TWO_CELLS)
+    assert np.array_equal(load_hermitian(write(change(table()), encoding=encoding)).Q, TWO_CELLS)
 
 
 def test_a_table_may_count_from_one_or_give_one_triangle(write):
-    read = load(write(table(first=1, keep=lambda k, j, row, column: row <= column)))
+    read = load_hermitian(write(table(first=1, keep=lambda k, j, row, column: row <= column)))
     assert np.array_equal(read.Q, TWO_CELLS)
     assert "counts from 1" in read.warnings[0]
 
 
-def test_a_table_may_leave_out_links_and_antennas(write):
-    read = load(write(table(keep=lambda k, j, a, b: (k, j) != (0, 1) and (k or not a + b))))
-    assert list(read.antennas) == [1, 2]
+def test_a_table_may_leave_out_antennas_and_links_that_are_said_to_be_absent(write):
+    path = write(table(keep=lambda k, j, a, b: (k, j) != (0, 1) and (k or not a + b)))
+    with pytest.raises(InputError, match=r"1 of 4 links.*station 0 to user 1.*absent_links"):
+        load_hermitian(path)
+    read = load_hermitian(path, absent_links=True)
+    assert (list(read.antennas), read.warnings) == ([1, 2], ())
     assert not read.Q[0, 1].any()
-    assert "1 of 4 links" in read.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_a_table_may_leave_out_links_and_antennas(write):
 )
 def test_a_faulty_table_is_named(write, text, message):
     with pytest.raises(InputError, match=message):
-        load(write(text))
+        load_hermitian(write(text))
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t", " "])
@@ -92,7 +94,7 @@ def test_toml_as_people_type_it(write):
 
 def test_toml_finds_its_data_and_yields_to_options(write):
     write(table())
-    path = write("file = '.\\t.csv'\npower_dbm = 40\nnoise = 3\n", "s.toml")
+    path = write("file = '.\\t.csv'\npower_dbm = 40\nnoise = 3\nconvention = 'hermitian'", "s.toml")
     assert load(path).power == pytest.approx(10)
     assert (load(path, power=2).power[0], load(path, power=2).noise[0]) == (2, 3)
 

@@ -136,6 +136,7 @@ def test_imported_drops_with_one_that_is_broken(tmp_path):
     Q[0, 0, 1] *= -1
     np.save(tmp_path / "drops.npy", Q)
     text = '[scenario]\nfile = "drops.npy"\naxes = "drop,station,user,antenna,antenna"\n'
+    text += 'convention = "hermitian"\npower = 1\n'
     (tmp_path / "s.toml").write_text(text + '[grid]\nnoise = [0.1]\nalgorithm = ["mrt"]')
     table = swept(tmp_path / "s.toml", tmp_path / "out").table
     assert table.status.tolist() == ["failed"] + ["converged"] * 3

@@ -4,10 +4,22 @@ import h5py
 import numpy as np
 from scipy.io import savemat
 
+from scenarios.opening import load
+
 Q0 = np.array([[2, -1j], [1j, 2]])
 TWO_CELLS = np.array(
     [[Q0, [[1, 0.5j], [-0.5j, 1]]], [[[0.5, 0.1 + 0.2j], [0.1 - 0.2j, 0.3]], 2 * Q0]]
 )
+
+
+def load_plain(path, **options):
+    """The plain mean, at a power and a noise of 1 W unless the options give others."""
+    units = {name: 1 for name in ("power", "noise") if f"{name}_dbm" not in options}
+    return load(path, **{"estimate": "plain"} | units | options)
+
+
+def load_hermitian(path, **options):
+    return load_plain(path, convention="hermitian", **options)
 
 
 def gaussian(*shape, seed=0):

@@ -13,7 +13,7 @@ def test_munich(shared_data):
 def test_wifi(shared_data):
     options = {"axes": "time,subcarrier,antenna,station+user", "convention": "transpose"}
     found = cobeam.track(
-        shared_data / "wifi_4x4_measured.mat", **options, noise=0.1, in_process=True
+        shared_data / "wifi_4x4_measured.mat", **options, power=1, noise=0.1, in_process=True
     )
     assert found.utility >= 1.25
     assert found.outage.max() <= 0.105

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import cobeam
 
-DATA = {"axes": "station,user,antenna,time,subcarrier", "convention": "transpose", "noise": 0.1}
+DATA = {"axes": "station,user,antenna,time,subcarrier", "convention": "transpose"}
+DATA |= {"power": 1, "noise": 0.1}
 QUICK = DATA | {"window": 2}
 H = gaussian(2, 2, 2, 6, 40) * np.array([[1, 0.3], [0.3, 1]])[..., None, None, None]
 FORMATS = Path(__file__).parents[1] / "formats"
