@@ -12,6 +12,7 @@ import numpy as np
 from bs_agent.acting import with_warm_start
 from bs_agent.station import Station
 from bs_agent.user_methods import MethodClass, method_for
+from cobeam_base.caveats import Basis
 from cobeam_base.errors import CobeamError
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh
@@ -34,6 +35,7 @@ class Publication:
     row: bytes = b""
     """The name of the row that it was worked out for."""
     absent: list[int] = field(default_factory=list)
+    basis: Basis = "model"
 
 
 class ContinuousStation:
@@ -133,7 +135,9 @@ class ContinuousStation:
             text = f"{describe(self.me)} cannot begin an epoch: {error}"
             return [Notice(text, NoticeKind.EPOCH_FAILED, self.me)]
         self._attempt = Attempt(epoch.attempt, subnetwork, self._station)
-        self._draft = Publication(row=self._row_name, absent=epoch.absent)
+        self._draft = Publication(
+            row=self._row_name, absent=epoch.absent, basis=row.basis if row else "model"
+        )
         return self._follow(now, self._attempt.start(now))
 
     def _row_within(self, row: StationRow, subnetwork: Subnetwork) -> StationRow:

@@ -459,6 +459,7 @@ class Station:
             served=[bool(Q.any()) for Q in row.scaled()[self._is_direct(row)]] if row else [],
             code=self._code,
             given_start=row is not None and row.start is not None,
+            basis=row.basis if row else "model",
         )
 
     def _is_direct(self, row: StationRow) -> np.ndarray:

@@ -58,7 +58,8 @@ def atomic_file(
 ) -> Iterator[BinaryIO]:
     """A file that replaces `path` once it is whole, in a folder that is made if needed.
 
-    `private` means mode 0600. With `flush`, it is on the disk when the block ends.
+    A file keeps its mode, and a new one that is `private` gets 0600. With `flush`, it is on the
+    disk when the block ends.
     """
     target = Path(path)
     draft = _draft_in(target.parent)
@@ -69,12 +70,16 @@ def atomic_file(
             return
         if not target.parent.is_dir():
             target.parent.mkdir(parents=True, exist_ok=True)
-        mode = 0o600 if private else 0o666
+        is_new = not target.exists()
+        mode = 0o666 if is_new and not private else 0o600
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             if flush:
                 file.flush()
                 os.fsync(file.fileno())
+        if not is_new:
+            with contextlib.suppress(OSError):  # it has gone, or the disk has no modes
+                draft.chmod(target.stat().st_mode & 0o777)
         os.replace(draft, target)
         if flush:
             _flush_folder(target.parent)

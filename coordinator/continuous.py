@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from cobeam_base import records
+from cobeam_base.caveats import Basis
 from cobeam_base.stop import Stop
 from coordinator.machine import Coordinator
 from coordinator.record import Ending, RunStatus
@@ -41,6 +42,7 @@ class _EpochFigures(Struct, frozen=True, kw_only=True):
     rounds: int = 0
     warm: bool = False
     seconds: float = 0.0
+    basis: Basis | None = None
 
 
 class Summary(_EpochFigures, frozen=True, kw_only=True):
@@ -303,6 +305,7 @@ class ContinuousCoordinator:
             rounds=outcome.rounds,
             warm=done.opening.warm,
             seconds=now - done.began,
+            basis=done.coordinator.record.basis,
         )
         self._open = None
         self._restarted.clear()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import structs
 
+from cobeam_base.caveats import BASES, Basis
 from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Convergence, Outcome, Transmission
@@ -86,6 +87,8 @@ class Record:
     mrt_rates: np.ndarray | None
     tdma_rates: np.ndarray | None
     given_start: bool
+    basis: Basis
+    """The weakest among the stations' rows."""
     cautious: bool
     """With direct rays: the run ended before their closing exchange, so it promises less."""
     finishes: Mapping[int, Finish]
@@ -191,6 +194,7 @@ def record_of(
         mrt_rates=None if given_start else _mrt_rates(job, sequencer),
         tdma_rates=_tdma_rates(job, dones),
         given_start=given_start,
+        basis=max((one.join.basis for one in roster.members.values()), key=list(BASES).index),
         cautious=sequencer.cautious,
         finishes={k: finish_for(k) for k in range(job.stations) if k not in sent},
         solves_agree=np.allclose(ends, ends[:1], 1e-6, 0),

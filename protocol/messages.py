@@ -19,6 +19,7 @@ import msgspec
 import numpy as np
 from msgspec import NODEFAULT, Meta, Struct, field, structs
 
+from cobeam_base.caveats import Basis
 from cobeam_base.stop import Stop
 from protocol.backhaul.ledger import Ledger
 
@@ -64,6 +65,8 @@ class Join(_Positional, frozen=True, tag=0):
     """Four bytes that name the release, then four that name the code of a user's method."""
     given_start: bool = False
     """Whether the station's row holds a beam to begin from."""
+    basis: Basis = "model"
+    """What the covariances of its row rest on."""
 
 
 class Refusal(_Positional, frozen=True, tag=1):

@@ -39,7 +39,7 @@ def evaluate(
     outcome = score_slots(scenario, given.slots(scenario, beams, caveats), settings)
     if not isinstance(beams, Result):
         caveats += _likely_slips(scenario, outcome, settings)
-    setup = Setup(job_of(scenario, settings), "evaluate", caveats=caveats)
+    setup = Setup(job_of(scenario, settings), "evaluate", basis=scenario.basis, caveats=caveats)
     return result_of(setup, outcome, served_users(scenario), baseline_rates(scenario, fading))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from cobeam.checking import fading
 from cobeam.results.result import Result
 from cobeam_base import records, values
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
@@ -23,6 +23,11 @@ FORMAT = 1
 FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses the true outage
 UNLIKE_DB = 10
 MAX_DRAWS = 20_000_000
+_MODEL_ONLY = Caveat(
+    "model-only",
+    "only the model was checked, and not your channels: these covariances are estimates from "
+    "samples. Import with --hold-out 0.5, and give the held-out file to --samples.",
+)
 _POWER_ADVICE = (
     "Scale those beams down to the limit, and get their rates anew with cobeam evaluate."
 )
@@ -34,6 +39,8 @@ class Verification:
 
     channels: str
     """`rayleigh` or `rician` for draws from the scenario, `samples` for the user's own."""
+    basis: Basis
+    """What the rates rest on. Unless it is `model`, only samples can show that they hold."""
     draws: np.ndarray
     """How many channels each user's outage was measured on."""
     beam_error_db: float | None
@@ -100,9 +107,11 @@ def verify(
         raise InputError(f"{spelt('draws')} has no effect, as every sample is used. Leave it out.")
     draws = values.whole(spelt("draws"), draws, 1, MAX_DRAWS)
     rng, rest, repeats = values.generator(seed), scenario.rest, 1
-    caveats: list[Caveat] = []
+    basis = result.basis or scenario.basis
+    caveats = [UNSETTLED] if basis == "unsettled" else []
     if (h := samples_for(scenario, samples, import_options)) is None:
         channels = "rayleigh" if scenario.link_mean is None else "rician"
+        caveats += [] if scenario.basis == "model" else [_MODEL_ONLY]
         receptions = fading.on_drawn_channels(scenario, slots, draws, rng, error)
     else:
         channels = "samples"
@@ -142,6 +151,7 @@ def verify(
         advice += _outage_advice(scenario, result, channels, beam_error_db)
     return Verification(
         channels=channels,
+        basis=basis,
         draws=np.where(independent > 0, independent, independent.max() or draws),
         beam_error_db=beam_error_db,
         target=scenario.outage,
@@ -315,10 +325,10 @@ def _outage_advice(
         )
     if channels == "samples":
         advice += [
-            "If the channels drift, nulls fill first. Import again with --loading-db -30, and "
-            "raise it by 10 dB at a time. That cannot help a user whose own signal weakens.",
-            "No fixed rate holds on every drifting channel. cobeam track adapts the rates on "
-            "acknowledgements, which holds the outage in the long run.",
+            "No fixed rate holds where paths come and go, or fade more deeply than Rayleigh. "
+            "cobeam track adapts the rates on acknowledgements, and holds the long-run outage.",
+            "If nulls have filled, import again with the cautious estimate and --loading-db -20. "
+            "That cannot help a user whose own signal weakens.",
             "Or send at the supported rates, and check those on samples that you have not used.",
         ]
     elif channels == "rician" and result.fading == "rayleigh":

@@ -34,9 +34,8 @@ def verify(
     """Measure each user's outage at its promised rate. Exits with 1 if a promise is broken."""
     from cobeam.checking import verification
     from cobeam.results.result import load_result
-    from scenarios.opening import load
 
-    network = load(scenario)
+    network = display.read_scenario(scenario)
     options: dict[str, Any] = {"draws": draws, "beam_error_db": beam_error_db, "seed": seed}
     found = verification.verify(
         network, load_result(result), samples=samples or None, **options, **reading
@@ -96,7 +95,10 @@ def _print_verdict(found: "Verification") -> None:
             f"FAILED: outage above the target, beyond chance, for user {listed(found.broken)}."
         )
     if found.ok:
-        output.say("Passed: no outage is above its target beyond chance, and no power is too high.")
+        scope = "" if found.channels == "samples" else " on the model only"
+        output.say(
+            f"Passed{scope}: no outage is above its target beyond chance, and no power is too high."
+        )
     if found.ok and (found.outage_high - found.outage_low).max() > 0.1:
         output.warn("with so few draws the intervals are wide, and a pass shows little.")
     error = "" if found.beam_error_db is None else f" with {found.beam_error_db:g} dB of beam error"

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
+from cobeam_base.caveats import UNSETTLED
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable
 from protocol.runtime.system import until_saved
@@ -28,13 +29,24 @@ Found = TypeVar("Found")
 Save = Callable[[Path], None]
 
 
-def open_scenario(path: Path | None) -> Scenario:
-    """The scenario in a file, or the bundled one, with its warnings shown."""
-    from scenarios.opening import example, load
+def read_scenario(path: Path | None) -> Scenario:
+    """The scenario in a file, or the bundled one. Says what was taken for granted in the file."""
+    from scenarios import opening, spec
 
-    scenario = load(path) if path else example()
-    for text in scenario.warnings:
-        warn(text)
+    if path is None:
+        return opening.example()
+    scenario, notes, _ = spec.build({"file": path}, Path())
+    for text in notes:
+        note(text)
+    return scenario
+
+
+def open_scenario(path: Path | None) -> Scenario:
+    """The same, with its warnings shown, less one that its results repeat."""
+    scenario = read_scenario(path)
+    for caveat in scenario.caveats:
+        if caveat != UNSETTLED:
+            warn(caveat.text)
     return scenario
 
 

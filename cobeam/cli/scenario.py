@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from cobeam.cli import flags, output
+from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, flag, with_options
 from cobeam_base.options import Option, options_of
 from scenarios.generators.registry import MODELS, models_with
@@ -59,11 +59,13 @@ def new(
     as_json: bool = flags.JSON,
 ) -> None:
     """Generate a scenario: the paper's random model, or a network after TR 38.901."""
-    from scenarios import opening
+    from scenarios import opening, spec
 
     opening.check_output(out)
-    scenario = opening.generate(model, seed=seed, **settings)
-    opening.save_scenario(scenario, out)
+    scenario, notes, _ = spec.build({"model": model, "seed": seed, **settings}, Path())
+    opening.save_scenario(scenario, out, private=False)
+    for line in notes:
+        output.note(line)
     print_scenario(scenario, as_json)
     output.note(f"Wrote {out}.")
 
@@ -107,16 +109,14 @@ def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -
         sizes = {"station": station, "stations": users, "users": users, "antennas": antennas}
         if table.keys() & {"serving", "keep_links"}:
             del sizes["stations"]  # a row does not show how many there are
-        output.print_json({"format": 1, **sizes, "warnings": warnings})
+        output.print_json({"format": 1, **sizes, "basis": row.basis, "warnings": warnings})
     output.note(f"Wrote {out}: station {station}, with {antennas} antennas and {users} links.")
 
 
 @app.command()
 def show(scenario: Path | None = flags.SCENARIO_OR_EXAMPLE, as_json: bool = flags.JSON) -> None:
     """Print what a scenario holds: sizes, each user's SNR and strongest interferer, ranks."""
-    from scenarios.opening import example, load
-
-    print_scenario(example() if scenario is None else load(scenario), as_json)
+    print_scenario(display.read_scenario(scenario), as_json)
 
 
 def print_scenario(scenario: "Scenario", as_json: bool) -> None:
@@ -147,6 +147,11 @@ def _print_sizes(scenario: "Scenario", summary: dict[str, Any]) -> None:
         f"power {_span(scenario.power)} W, noise {_span(scenario.noise)} W, "
         f"outage {_span(scenario.outage)}, weights {_span(scenario.weights)}"
     )
+    if scenario.spread is not None:
+        output.say(
+            f"basis {scenario.basis}: {_span(scenario.sample_count, 'g')} samples a link, "
+            f"and a spread of {_span(scenario.spread, '.2g')} on the direct links"
+        )
 
 
 def _print_users(scenario: "Scenario", users: list[dict[str, Any]]) -> None:
@@ -170,8 +175,8 @@ def _percentiles(levels: list[float | None]) -> list[str]:
     return [_cell(ordered[round(level / 100 * (len(ordered) - 1))]) for level in PERCENTILES]
 
 
-def _span(array: Any) -> str:
-    low, high = f"{array.min():.4g}", f"{array.max():.4g}"
+def _span(array: Any, form: str = ".4g") -> str:
+    low, high = format(array.min(), form), format(array.max(), form)
     return low if low == high else f"{low} to {high}"
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from cobeam.results.overview import utility_name
 from cobeam.results.result import Result
+from cobeam_base.caveats import BASES
 from cobeam_base.formats import number
 from cobeam_base.links import PROFILES
 from cobeam_base.stop import Stop
@@ -54,6 +55,7 @@ COLUMNS = {
     "delivered_fifth_percentile_rate": "delivered 5th percentile",
     "worst_outage": "worst outage",
     "promise_kept": "promise kept",
+    "basis": "basis",
 }
 MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
@@ -171,6 +173,7 @@ def _delivered(result: Result, found: Measured) -> Row:
 def _row(result: Result) -> Row:
     worst = float(min(result.rates[result.served], default=0.0))
     outcome = {"utility": result.utility, "worst_rate": worst, "stop": result.stop}
+    outcome |= {"basis": result.basis}
     outcome |= _spread(result, result.rates) | {"bandwidth_mhz": result.bandwidth_mhz}
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
@@ -309,7 +312,8 @@ class Decision:
         mean, low = (
             number(self.rate(pick, key), 3) for key in ("mean_rate", "fifth_percentile_rate")
         )
-        verb = "delivers on the samples" if self.measured else "promises"
+        verb = "is estimated to give" if pick["basis"] == "unsettled" else "promises"
+        verb = "delivers on the samples" if self.measured else verb
         return [
             f"Pick {pick['scheme']}. It {verb} a mean of {mean} {self.unit} and {low} at the 5th "
             f"percentile, and takes {_cost(pick)}.",
@@ -331,6 +335,8 @@ class Decision:
             f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that a "
             "station sends and receives in a deployed run."
         ]
+        if first.basis:
+            notes.append(f"The basis is {first.basis}: {BASES[first.basis]}.")
         if any(row["simulated"] for row in self.rows):
             notes.append("Times (simulated) assume a core for each station.")
         if self.delay_ms == 0:

@@ -142,7 +142,7 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     def publish(station: Station) -> bool:
         if not (row and station.transmissions and station.stop):
             return False
-        origin = {"run": station.run}
+        origin = {"run": station.run, "basis": row.basis}
         save_beam_file(beam_path, job, me, station.transmissions, station.stop, origin)
         return True
 
@@ -204,7 +204,7 @@ def _run_epochs(
         if me != CENTRE:
             now = station.published
             epoch = {"epoch": now.epoch, "absent": now.absent, "row": row_digest(now.row)}
-            origin = {"job": job.digest.hex(), **epoch}
+            origin = {"job": job.digest.hex(), "basis": now.basis, **epoch}
             save_beam_file(beam_path, job, me, now.transmissions, now.stop, origin)
 
     def check(station: ContinuousStation, now: float) -> list[Effect]:

@@ -80,7 +80,9 @@ class DeployedCoordinator:
                 machine.resumable = number != signal.SIGINT
 
         with folder.lock():
-            start_log(self._trace)  # an earlier run's values must not be taken for this one's
+            # Empty, lest an earlier run's values pass for this one's. Under Compose, which runs
+            # `once`, the host reads the trace as another user.
+            start_log(self._trace, private=not self._folder.role.once)
             store = folder.state_file(code_digest())
             saved = store.load()
             machine = self._machine(Coordinator, saved)

@@ -46,7 +46,9 @@ def _variables(result: Result, scenario: Scenario | None) -> Row:
     return {
         "title": f"{name} on {network_name(result, scenario)}",
         "headline": _headline(result),
-        "caveats": [*caveats(result), *(scenario.warnings if scenario else ())],
+        "caveats": list(
+            dict.fromkeys([*caveats(result), *(scenario.warnings if scenario else ())])
+        ),
         "departures": result.departures,
         "percentiles": _percentiles(result),
         "users": _users(result),

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from cobeam_base import records
+from cobeam_base.caveats import UNSETTLED, Basis
 from cobeam_base.files import write_atomic
 from cobeam_maths.slots import NOBODY, Slot, Transmission
 from protocol.job import Job
@@ -34,6 +35,7 @@ class BeamFile(msgspec.Struct, kw_only=True, omit_defaults=True):
     algorithm: str = ""
     saved: str = ""
     stop: str | None = None
+    basis: Basis | None = None
     run: int | None = None
     """The tag of a single run. A continuous station writes the next four instead."""
     job: str | None = None
@@ -84,4 +86,6 @@ def save_beam_file(
     if is_one_set_of_beams(sent, algorithm, job.settings.slots, job.network.serving):
         (only,) = data["slots"]
         data |= {"beam": only["beam"], "rate": only["rate"]}
+    if stored.basis == "unsettled":
+        data["warnings"] = [UNSETTLED.text]
     write_atomic(path, records.encode(data))

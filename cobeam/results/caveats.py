@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cobeam.results.result import Result
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import UNSETTLED, Caveat
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import entry_of
@@ -23,6 +23,8 @@ NOTICEABLE = 0.99
 
 def caveats_of(result: Result, record: Record | None, direct_rays: bool) -> Iterator[Caveat]:
     """Beams that were only scored have no record, and so only their rates are looked at."""
+    if result.basis == "unsettled":
+        yield UNSETTLED
     yield from _of_users(result)
     if direct_rays and result.fading == "rayleigh":
         yield Caveat(

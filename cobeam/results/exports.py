@@ -22,7 +22,7 @@ MAX_RESULT_BYTES = 2**30
 COLUMNS = ("station", "antenna", "re", "im", "rate", "power", "peak_antenna_power")
 SLOT_COLUMNS = ("slot", "share", "user", "slot_rate", "in_turn")
 _NUMBERS = ("power", "peak_antenna_power", "history", "utility", "rates_mbps")
-_AS_THEY_ARE = ("algorithm", "fading", "stop", "rounds")
+_AS_THEY_ARE = ("algorithm", "basis", "fading", "stop", "rounds")
 
 
 def _slot_arrays(result: Data) -> dict[str, np.ndarray]:
@@ -51,7 +51,7 @@ def _arrays(result: Data) -> Data:
         **{
             name: np.array(result[name], float) for name in _NUMBERS if result.get(name) is not None
         },
-        **{name: result[name] for name in _AS_THEY_ARE},
+        **{name: result[name] for name in _AS_THEY_ARE if result[name] is not None},
         "serving": np.array(serving),
         "result_json": records.encode(result),
     }

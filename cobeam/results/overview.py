@@ -3,6 +3,7 @@
 import numpy as np
 
 from cobeam.results.result import Result
+from cobeam_base.caveats import BASES
 from cobeam_base.formats import number, percent, prefixed
 from cobeam_base.values import listed
 from cobeam_maths.slots import by_user
@@ -30,6 +31,8 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
         each = listed(map(percent, shares), 6)
         found["slots"] = (str(len(shares)), f"in a frame, with shares of {each}")
+    if result.basis:
+        found["basis"] = (result.basis, f"({BASES[result.basis]})")
     if result.fading == "rician":
         found["fading"] = ("Rician", "rates, which count on the direct rays")
     if result.driver == "evaluate":

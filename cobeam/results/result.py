@@ -13,7 +13,7 @@ from cobeam.results.exports import read_document
 from cobeam.results.trace import Time, Trace
 from cobeam.results.traffic import Count, Traffic
 from cobeam_base import records
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import Basis, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.records import Complexes, Data, Integers, Reals
@@ -70,6 +70,8 @@ class Result:
     """(J,): each user's promised rate, averaged over the time, bit/s/Hz."""
     slots: list[Slot]
     """All that is sent. Beams are in sqrt(W), and one that was out of reach is a row of NaN."""
+    basis: Basis | None = None
+    """What the rates rest on: `model`, `samples` or `unsettled`. Formats 1 and 2 do not say."""
     fading: str = "rayleigh"
     """The formula behind the rates: `rayleigh`, `rician` or `cautious-rayleigh`."""
     unserved: list[int] = field(default_factory=list)

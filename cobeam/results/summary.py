@@ -13,7 +13,7 @@ from cobeam.results.caveats import caveats_of
 from cobeam.results.result import Result, Seconds, Station
 from cobeam.results.trace import build_trace, busy_time
 from cobeam.results.traffic import Traffic, add_up
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import Basis, Caveat
 from cobeam_base.version import VERSION
 from cobeam_maths.methods.registry import departures
 from cobeam_maths.slots import NOBODY, Outcome, Slot
@@ -67,6 +67,7 @@ class Setup:
     cores: int | None = None
     wall_s: float | None = None
     """How long the caller waited, where that is more than the coordinator saw."""
+    basis: Basis = "model"
     caveats: Sequence[Caveat] = ()
     """What looked wrong in the beams that were given."""
 
@@ -102,7 +103,7 @@ class Setup:
 
 def summarise(record: Record, driver: str = "deployment", **setup: Any) -> Result:
     """The result of a run that a coordinator saw. `setup` has the rest of its Setup."""
-    whole = Setup(record.job, driver, record.marks is None, **setup)
+    whole = Setup(record.job, driver, record.marks is None, basis=record.basis, **setup)
     baselines = record.mrt_rates, record.tdma_rates
     return result_of(whole, record.outcome, record.served, baselines, record)
 
@@ -136,6 +137,7 @@ def result_of(
         slots=outcome.slots or [_only_slot(job, outcome)],
         mrt_rates=mrt_rates,
         tdma_rates=tdma_rates,
+        basis=setup.basis,
         fading=_formula(job, record),
         unserved=np.flatnonzero(~has_link).tolist(),
         stations=stations,

@@ -143,7 +143,7 @@ class Stack:
         return np.einsum("blaa->bl", self.Q).real[:, self.like.network.direct_link] > 0
 
     def results(self, settings: Settings, outcomes: Sequence[Outcome]) -> list[Result]:
-        setup = Setup(job_of(self.like, settings), driver="batch")
+        setup = Setup(job_of(self.like, settings), driver="batch", basis=self.like.basis)
         return [result_of(setup, *one) for one in zip(outcomes, self.served, strict=True)]
 
 
@@ -165,6 +165,6 @@ def _stackable(scenarios: Sequence[Scenario]) -> Iterator[list[int]]:
     groups: dict[tuple[object, ...], list[int]] = {}
     for place, one in enumerate(scenarios):
         arrays = one.serving, one.link_station, one.link_user, one.weights, one.outage, one.antennas
-        key = (one.link_mean is None, *(array.tobytes() for array in arrays))
+        key = (one.link_mean is None, one.basis, *(array.tobytes() for array in arrays))
         groups.setdefault(key, []).append(place)
     return iter(groups.values())

@@ -33,7 +33,9 @@ def export_draws(work: Workload, folder: Folder) -> None:
         arrays["beta"] = Settings(utility=at.utility).beta
         arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
         arrays["tag"] = _tag(work, point)
-        write_atomic(Path(folder, f"draws-{point}.mat"), formats.encode(arrays, ".mat"))
+        write_atomic(
+            Path(folder, f"draws-{point}.mat"), formats.encode(arrays, ".mat"), private=True
+        )
 
 
 def _stacked(source: Draws, draws: int) -> dict[str, np.ndarray]:

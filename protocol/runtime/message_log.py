@@ -68,12 +68,17 @@ def check_rolling(path: Path) -> Path:
     return path
 
 
-def start_log(path: Path | None) -> MessageLog | None:
-    """An empty log, for a new run. None for a pipe or a device, which could not be read back."""
+def start_log(path: Path | None, private: bool = True) -> MessageLog | None:
+    """An empty log, for a new run. None for a pipe or a device, which could not be read back.
+
+    Its values tell of the channels, so a new one is `private`. The finished trace keeps that mode.
+    """
     if path is None or (path.exists() and not path.is_file()):
         return None
     log = MessageLog(path)
     with contextlib.suppress(OSError):  # saving the finished trace will say what is wrong
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch(0o600 if private else 0o666)
         path.write_text(f"{','.join(COLUMNS)}\n" if log.is_csv else "")
     return log
 

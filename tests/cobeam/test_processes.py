@@ -203,6 +203,7 @@ def test_bad_input_is_exit_2_and_one_line(tmp_path, arguments, named):
 @pytest.mark.parametrize(("utility", "least"), [("sum", 9.41), ("geometric", 5.86)])
 def test_the_main_job_on_ray_traced_channels(shared_data, tmp_path, utility, least):
     units = ["--preset", "sionna-rt", "--power-dbm", "30", "--noise-dbm", "-92"]
+    units += ["--estimate", "plain"]
     steps = [
         ["scenario", "import", shared_data / "munich_sionna_rt.npy", *units, "--out", "m.npz"],
         ["run", "m.npz", "--utility", utility, "--out", "r.json"],

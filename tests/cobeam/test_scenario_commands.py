@@ -13,6 +13,7 @@ from scenarios.spec import read_samples
 
 FORMATS = Path(__file__).parents[1] / "formats"
 READING = "--axes station,user,antenna,time --convention transpose"
+UNITS = "--power 1 --noise 1"
 
 
 @pytest.fixture
@@ -46,10 +47,13 @@ def test_import_hold_out_and_verify(command, tmp_path, suffix):
     h = gaussian(2, 2, 3, 800)
     h[0, 0, :, 400:] *= 0.2  # user 0 walks behind a wall
     np.save(tmp_path / "h.npy", h)
-    done = command(f"scenario import h.npy {READING} --hold-out 0.5 --out s.{suffix}")
+    done = command(f"scenario import h.npy {READING} {UNITS} --hold-out 0.5 --out s.{suffix}")
     assert "station 2, user 2, antenna 3, time 800" in done.stderr
     scenario = cobeam.load(tmp_path / f"s.{suffix}")
-    np.testing.assert_allclose(scenario.Q, transposed_covariances(h[..., :400]))
+    np.testing.assert_allclose(scenario.Q, transposed_covariances(h[..., :400]), atol=0.3)
+    assert "basis samples: 400 samples a link" in done.stdout
+    for name in ("s", "s-held-out"):
+        assert (tmp_path / f"{name}.{suffix}").stat().st_mode & 0o777 == 0o600
     cobeam.run(scenario, algorithm="mrt", in_process=True).save(tmp_path / "r.json")
     assert "Rayleigh model" in command(f"verify s.{suffix} r.json").stdout
     held = command(f"verify s.{suffix} r.json --samples s-held-out.{suffix} --json", 1).stdout
@@ -69,10 +73,20 @@ def test_verify_names_the_broken_promise(command, tmp_path):
 
 def test_import_writes_a_row_and_never_replaces_its_input(command, tmp_path):
     np.savez(tmp_path / "mine.npz", R=TWO_CELLS[1])
-    line = "scenario import mine.npz --axes user,antenna,antenna --row 1 --power 2 --out"
+    line = "scenario import mine.npz --axes user,antenna,antenna --convention hermitian"
+    line += " --row 1 --power 2 --noise 1 --out"
     assert "would be lost" in command(f"{line} mine.npz", 2).stderr
     command(f"{line} row.npz")
     np.testing.assert_allclose(read_row(tmp_path / "row.npz").scaled(), 2 * TWO_CELLS[1])
+
+
+def test_commands_say_what_they_took_a_file_to_mean(command, tmp_path):
+    np.savez(tmp_path / "s.npz", Q=TWO_CELLS, noise=0.3)
+    said = command("run s.npz --in-process --algorithm mrt").stderr
+    assert "defaults: a power of 1 W, users who receive hᴴw." in said
+    (tmp_path / "sites.csv").write_text("Easting,Northing,Azimuth\n0,0,0\n500,0,90\n")
+    said = command("scenario new --model hex --sites sites.csv --out t.npz").stderr
+    assert "'Azimuth' is read clockwise from north" in said
 
 
 def test_samples_format_1_opens():

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from channel_files import Q0, TWO_CELLS, gaussian
+from channel_files import Q0, TWO_CELLS, gaussian, load_plain
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 from scipy.stats import binomtest
@@ -11,7 +11,7 @@ import cobeam
 from cobeam.checking import fading
 from cobeam.checking.verification import verify
 from cobeam_base.errors import InputError
-from scenarios.opening import generate, load
+from scenarios.opening import generate
 from scenarios.scenario import Scenario
 
 
@@ -128,7 +128,7 @@ def test_exported_beams_work_on_the_original_samples(tmp_path, suffix):
     h = gaussian(2, 2, 4)
     np.save(tmp_path / "h.npy", h)
     axes = "station,user,antenna"
-    scenario = load(tmp_path / "h.npy", axes=axes, convention="transpose", noise=1e-4)
+    scenario = load_plain(tmp_path / "h.npy", axes=axes, convention="transpose", noise=1e-4)
     result, path = solve(scenario, algorithm="zf"), tmp_path / f"beams{suffix}"
     result.save(path)
     w = cobeam.evaluate(scenario, path).beams
@@ -149,17 +149,17 @@ def test_a_split_in_time_exposes_a_user_who_moves(tmp_path):
     outage = {}
     for axis in ("time", "subcarrier"):
         options = {**reading, "hold_out": 0.5, "hold_out_axis": axis}
-        scenario = load(tmp_path / "h.npy", **options, noise=0.01)
+        scenario = load_plain(tmp_path / "h.npy", **options, noise=0.01)
         found = verify(scenario, solve(scenario), samples=tmp_path / "h.npy", **options)
         outage[axis] = found.outage[1], found.ok
     assert outage["time"][0] > 0.3 and not outage["time"][1]
     assert outage["subcarrier"][0] < 0.15 and outage["subcarrier"][1]
 
 
-def test_munich_fails_on_a_split_in_time_but_not_on_a_random_half(shared_data):
+def test_munichs_plain_estimate_fails_on_a_split_in_time_but_not_on_a_random_half(shared_data):
     path = shared_data / "munich_sionna_rt.npy"
     options = {"preset": "sionna-rt", "hold_out": 0.5}
-    scenario = load(path, **options, power_dbm=30, noise_dbm=-92)
+    scenario = load_plain(path, **options, power_dbm=30, noise_dbm=-92)
     in_time = verify(scenario, solve(scenario), samples=path, **options)
     assert in_time.outage.max() > 0.3 and not in_time.ok
     h = np.load(path).astype(complex)[:, 0].reshape(4, 4, 8, -1).transpose(1, 0, 3, 2)

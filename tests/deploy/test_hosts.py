@@ -57,6 +57,7 @@ def test_owners_keep_their_rows_and_keys(site):
         public.append(f'{station} = "{invoke("key", folder).strip()}"')
         np.save(folder / "mine.npy", site.scenario.Q[station])
         reading = ["--axes=user,antenna,antenna", "--noise=0.1", f"--row={station}"]
+        reading += ["--power=1", "--convention=hermitian"]
         invoke("scenario", "import", folder / "mine.npy", *reading, "--out", folder / "row.npz")
     lines = [
         f'[[host]]\naddress = "127.0.0.1:{site.port}"\nroles = ["coordinator", 0, 1, 2]',

@@ -31,6 +31,8 @@ def instances(kind):
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin is typing.Annotated:
         return (st.integers if parts[0] is int else st.floats)(parts[1].ge, parts[1].le)
+    if origin is typing.Literal:
+        return st.sampled_from(parts)
     if origin is list:
         return st.lists(instances(parts[0]), max_size=3)
     if origin:
