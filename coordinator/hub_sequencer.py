@@ -107,7 +107,7 @@ class HubSequencer(SequencerBase):
         self._choice, self.state.has_ended = None, answers is None
         self.state.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
         self.promises = Promises(np.array(self._hub.rates), self._hub.utility)
-        self.progress = Progress(0, len(self.state.marks) - 1, self.promises.utility)
+        self.progress = Progress(0, len(self._hub.history) - 1, self.promises.utility)
         if answers is None:
             return False
         block, self._answers = self.grant.block + 1, answers
@@ -141,7 +141,9 @@ class HubSequencer(SequencerBase):
         )
 
     @property
-    def marks(self) -> list[Mark]:
+    def marks(self) -> list[Mark] | None:
+        if len(self.hub.history) > len(self.state.marks):  # the hub played the rounds by itself
+            return None
         return self.state.marks or [Mark(-1, 0, 0.0)]
 
     @property

@@ -63,6 +63,7 @@ _METHODS = {
     "zf": ("#999933", "s", _SOLID),
     "tdma": ("#8c564b", "^", _DASHED),
     "hub": ("#aa4499", "D", _DOTTED),
+    "sketch": ("#ee7733", "h", _SOLID),
     "central-hub": ("#332288", "v", _DASH_DOT),
     "central-hub-low-rank": ("#117733", "<", _LONG_DASH),
     "slnr": ("#d7191c", ">", _SOLID),

@@ -230,7 +230,7 @@ class Planner(Batched):
         if given:
             slots = np.arange(given)
             start = SlotGains(*_select_slots(first, timetable, users, slots), settings.outage)
-            planner._enter(start, first.given_powers * planner._sends(start), slots)
+            planner.enter(start, first.given_powers * planner._sends(start), slots)
         planner.advance(gains, working)
         return planner
 
@@ -285,7 +285,7 @@ class Planner(Batched):
         faded = powers <= limits[0]
         if self.settings.beta > 0:
             faded &= rates < FADED * objective.totals(rates)[:, objective.term]
-        self._enter(gains, powers * ~faded, np.arange(rates.shape[1]) if slots is None else slots)
+        self.enter(gains, powers * ~faded, np.arange(rates.shape[1]) if slots is None else slots)
         self.pool.mix()
         self.pool.prune(newest=rates.shape[1] if self.settings.timetable.shared else 0)
         self._count_setbacks(rates)
@@ -337,7 +337,8 @@ class Planner(Batched):
             log_weights = np.log(self.pool.weights + TINY)[:, None, :]
             logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
 
-    def _enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
+    def enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
+        """Put some slots in the pool, under the number of the round that is being played."""
         roots = [gains.solve_xi(powers, outage) for outage in self.settings.versions(gains.outage)]
         rates = np.stack([gains.rates(powers, root) for root in roots], 2)
         origin = np.broadcast_to(np.c_[0 * slots + self.round + 1, slots], (*rates.shape[:2], 2))

@@ -144,23 +144,13 @@ class PricingHub:
         return packets
 
     def _first_reports(self, reports: Sequence[bytes | None]) -> FirstReport:
-        counts = {self._given(report) for report in reports if report} or {0}
-        if len(counts) > 1:
-            raise InputError(
-                "the stations' warm starts have different numbers of slots. Give every station "
-                "its part of the same result, or none."
-            )
-        given = counts.pop()
+        given = common_slot_count(reports)
         parts = [self._read_first(station, report, given) for station, report in enumerate(reports)]
         return stack_first_reports(parts, self.timetable)
 
-    @staticmethod
-    def _given(report: bytes) -> int:
-        return int(wire.Reader(report).take(wire.COUNT, 1)[0])
-
     def _read(self, station: int, report: bytes | None) -> Any:
         if self.planner is None:
-            return self._read_first(station, report, self._given(report) if report else 0)
+            return self._read_first(station, report, wire.given_slots(report) if report else 0)
         layout = self.shortlist or self.planner.layout
         slots, links = len(layout.users), int(layout.ends[station + 1] - layout.ends[station])
         reader = self._reader(station, report)
@@ -188,6 +178,17 @@ class PricingHub:
         if report is None or (not report and not self.timetable.counts[station]):
             return wire.Zeros(b"")
         return wire.Reader(report)
+
+
+def common_slot_count(reports: Sequence[bytes | None]) -> int:
+    """How many slots the warm start has, from the stations' first reports."""
+    counts = {wire.given_slots(report) for report in reports if report} or {0}
+    if len(counts) > 1:
+        raise InputError(
+            "the stations' warm starts have different numbers of slots. Give every station "
+            "its part of the same result, or none."
+        )
+    return counts.pop()
 
 
 def _read_gains(reader: wire.Reader, slots: int, links: int) -> Gains:

@@ -94,7 +94,7 @@ def open_station(
         weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
     mine = np.flatnonzero(servers == station)
     sizes, vectors = np.linalg.eigh(row[..., mine, :, :])
-    served = OwnUsers(mine, _own_factors(sizes, vectors), reached[mine].searchsorted(turns))
+    served = OwnUsers(mine, own_factors(sizes, vectors), reached[mine].searchsorted(turns))
     directions = steer(row, served, weights * cross)
     powers = np.vecdot(beams, beams).real
     sends = powers > 0
@@ -172,8 +172,11 @@ def _idle_station(
     return FirstRound(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
 
 
-def _own_factors(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """With many antennas most eigenvalues are faint, and leaving them out saves most of a round."""
+def own_factors(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """With many antennas most eigenvalues are faint, and leaving them out saves most of a round.
+
+    Negative ones, which a rounded link can have, are left out too.
+    """
     top = np.maximum(sizes[..., -1:], 1e-300)
     kept = sizes > np.minimum(FAINT_SHARE * top, FAINT_GAIN)
     scales = np.sqrt(sizes * kept / top)

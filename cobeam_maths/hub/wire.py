@@ -60,6 +60,10 @@ def bits_to_bytes(marks: np.ndarray) -> bytes:
     return np.packbits(marks).tobytes()
 
 
+def given_slots(first_report: bytes) -> int:
+    return int(Reader(first_report).take(COUNT, 1)[0])
+
+
 class Reader:
     """Takes arrays from the front of a message. It raises ValueError if the message is short."""
 

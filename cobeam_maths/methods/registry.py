@@ -29,7 +29,7 @@ class Entry:
     iterative: bool = False
     """It improves on a start until the tolerance is met, at the stations or at a centre."""
     has_rounds: bool = False
-    """Those rounds cross the backhaul, so a run can go on without a lost station."""
+    """The stations report to the coordinator, so a run can go on without a lost one."""
     starts_from_mrt: bool = False
     """Its opening tells every station the rate of MRT, unless a start is given."""
     has_centre: bool = False
@@ -40,6 +40,7 @@ class Entry:
     schedules_users: bool = False
     """It sees the whole network and makes its own slots. The others get equal slots."""
     ships_covariances: bool = False
+    """They leave their stations, whole or projected, which needs their owners' consent."""
     low_rank: bool = False
     """They travel in low-rank form."""
     baseline: bool = False
@@ -143,6 +144,9 @@ METHODS: dict[str, Entry] = {
     "zf": replace(_BASELINE, method="baselines:Zf", options=_PUBLISHED, in_paper=True),
     "tdma": replace(_BASELINE, method="baselines:Tdma", schedules_users=True, in_turn=True),
     "hub": replace(_HUB, method="hub:HubPricing", has_hub=True, has_rounds=True),
+    "sketch": replace(
+        _HUB, method="sketch:Sketching", has_hub=True, has_rounds=True, ships_covariances=True
+    ),
     "central-hub": _CENTRAL_HUB,
     "central-hub-low-rank": replace(_CENTRAL_HUB, low_rank=True, compared=False),
     "slnr": replace(_BASELINE, method="baselines:Slnr"),

@@ -40,6 +40,8 @@ CASES = [
     ("rays", "sca", {"starts": 2, "max_rounds": 1}),
     ("city", "central-hub", {"max_rounds": 2}),
     ("city", "tdma", {}),
+    ("city", "sketch", {"utility": "geometric"}),
+    ("rays", "sketch", {"slots": 2}),
 ]
 LONGEST_S = 3000
 DEADLINE_S = 60

@@ -7,7 +7,7 @@ import numpy as np
 from cobeam_maths import slots
 from cobeam_maths.draws import Problems
 from cobeam_maths.interface import Turn
-from cobeam_maths.methods.hub import HubPricing
+from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
 from protocol.settings import Settings
 
@@ -42,10 +42,15 @@ def settings(**options):
     return Settings.of({"algorithm": "hub", "utility": "geometric", **options})
 
 
+def method(case, **options):
+    chosen = settings(**options)
+    return METHODS[chosen.algorithm].build(chosen, [case.Q.shape[-1]] * case.network.stations)
+
+
 def solve(case, start=None, **options):
     problems = Problems.of(case.network, case.Q[None], *case[2:])
     problems.given = start or ()
-    return HubPricing(settings(**options)).solve_batch(problems)[0]
+    return method(case, **options).solve_batch(problems)[0]
 
 
 def true_rates(case, slot):
@@ -58,7 +63,7 @@ class Run:
     """The stations and the hub, passing bytes."""
 
     def __init__(self, case, start=None, **options):
-        self.case, self.start, self.method = case, start, HubPricing(settings(**options))
+        self.case, self.start, self.method = case, start, method(case, **options)
         self.hub = self.new_hub()
         self.states = [{} for _ in range(case.network.stations)]
         self.answers, self.values = [b""] * case.network.stations, 0
