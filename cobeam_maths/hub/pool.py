@@ -129,7 +129,7 @@ class Pool(Batched):
         kept = useful & (useful[:, ::-1].cumsum(1)[:, ::-1] <= newest)
         kept |= self.shares[:, tdma:] > 0
         kept[np.arange(len(kept)), singly.argmax(1)] |= singly.max(1) > 0
-        order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max()]
+        order = np.argsort(~kept, axis=1, kind="stable")[:, : max(kept.sum(1).max(), 1)]
         index = np.arange(len(kept))[:, None], order
         self.entries = Entries(*(each[index] for each in self.entries))
         self.entries.rates[~kept[index]] = self.entries.powers[~kept[index]] = 0.0

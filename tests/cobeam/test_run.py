@@ -36,8 +36,9 @@ def test_promised_rates_are_those_of_the_beams(algorithm):
     result = run(scenario, algorithm=algorithm, utility=utility)
     true = sum(slot.air_time * slot_rates(scenario, slot) for slot in result.slots)
     assert (result.rates <= true * (1 + 1e-10)).all()
-    rounded = "hub" in algorithm or "low-rank" in algorithm  # these send gains in few bits
-    assert result.rates == pytest.approx(true, rel=1e-3 if rounded else 1e-9)
+    rounding = {"hub": 1e-3, "low-rank": 1e-3, "sketch": 1e-2}  # these send gains in few bits
+    within = max([1e-9, *(share for name, share in rounding.items() if name in algorithm)])
+    assert result.rates == pytest.approx(true, rel=within)
     mean = (
         result.rates @ scenario.weights
         if utility == "sum"

@@ -21,7 +21,9 @@ def traced(tmp_path, *flags, name="t.json"):
     return json.loads(printed), (tmp_path / name).read_text()
 
 
-@pytest.mark.parametrize("algorithm", ["sca --bits=6", "parallel-pricing", "hub", "central"])
+@pytest.mark.parametrize(
+    "algorithm", ["sca --bits=6", "parallel-pricing", "hub", "sketch", "central"]
+)
 def test_the_trace_holds_every_value_in_its_round(tmp_path, algorithm):
     result, text = traced(tmp_path, "--in-process", "--algorithm", *algorithm.split())
     logged, counted = Counter(), Counter()

@@ -92,7 +92,7 @@ def test_a_run_cut_short_before_the_rays_are_rated_promises_the_cautious_rates()
     assert record.outcome.rates == pytest.approx(true_rates(cautious, record.outcome.beams))
 
 
-@pytest.mark.parametrize("algorithm", ["hub", "parallel-pricing"])
+@pytest.mark.parametrize("algorithm", ["hub", "sketch", "parallel-pricing"])
 def test_real_processes_give_what_memory_gives(algorithm):
     scenario = city_network([0, 1, 1], rays=True)
     options = {"algorithm": algorithm, "utility": "geometric", "max_rounds": 4}

@@ -19,7 +19,7 @@ def plain():
     return replace(cobeam.generate(stations=3, antennas=2, seed=1), links=links)
 
 
-@pytest.mark.parametrize("algorithm", ["hub", "sca"])
+@pytest.mark.parametrize("algorithm", ["hub", "sketch", "sca"])
 def test_an_epoch_is_a_run_that_is_warm_after_the_first(algorithm):
     site = Epochs(plain(), algorithm, **QUICK)
     first = cobeam.run(site.scenario, algorithm=algorithm, in_process=True, **QUICK)
@@ -58,7 +58,7 @@ def test_updates_that_outrun_the_epochs_are_merged():
     [
         (plain, "sca"),
         (plain, "central-hub"),
-        *((rich_network, name) for name in ("hub", "pricing", "tdma")),
+        *((rich_network, name) for name in ("hub", "sketch", "pricing", "tdma")),
     ],
 )
 def test_a_lost_station_is_allowed_for_and_rejoins(network, algorithm):
@@ -143,7 +143,7 @@ def test_a_station_that_dies_in_every_epoch_does_not_stop_the_others():
 
 
 def test_a_user_whose_link_returns_is_served_again():
-    for algorithm in ("sca", "pricing", "hub"):
+    for algorithm in ("sca", "pricing", "hub", "sketch"):
         site = Epochs(plain(), algorithm, utility="geometric")
         row = site.scenario.row(0)
         site.feed(0, replace(row, Q=row.Q * np.array([0, 1, 1])[:, None, None]))
@@ -152,10 +152,10 @@ def test_a_user_whose_link_returns_is_served_again():
         assert site.run(4).rates[0] > 0.01, algorithm
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("COBEAM_TEST_SCHEDULES", 4))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("COBEAM_TEST_SCHEDULES", 5))))
 def test_under_random_faults_promises_hold_and_all_end_on_the_newest_rows(seed):
-    algorithm = ["hub", "pricing", "parallel-pricing", "central-pricing"][seed % 4]
-    site = Epochs(rich_network() if seed % 5 == 1 else plain(), algorithm, seed, loss=0.02, **QUICK)
+    algorithm = ["hub", "pricing", "parallel-pricing", "central-pricing", "sketch"][seed % 5]
+    site = Epochs(rich_network() if seed % 3 == 1 else plain(), algorithm, seed, loss=0.02, **QUICK)
     nodes, draw = [COORDINATOR, *site.job.agents], site.random
     for _ in range(25):
         node, fault = draw.choice(nodes), draw.random()

@@ -128,7 +128,7 @@ def test_a_signal_before_the_run_ends_an_agent_as_ctrl_c_does(site, number):
     agent.ends_with(1, "error: interrupted")
 
 
-@pytest.mark.parametrize("algorithm", ["hub", "pricing", "sca", "tdma", "central-hub"])
+@pytest.mark.parametrize("algorithm", ["hub", "sketch", "pricing", "sca", "tdma", "central-hub"])
 def test_several_users_listed_links_and_direct_rays(site, algorithm):
     site.use(rich_network())
     options = {"algorithm": algorithm, "utility": "geometric", "max_rounds": 3}
@@ -141,7 +141,7 @@ def test_several_users_listed_links_and_direct_rays(site, algorithm):
     sent = slots.assemble_slots([one.transmissions for one in stored], 3)
     np.testing.assert_allclose(slots.user_rates(sent, 5), result.rates, rtol=1e-12)
     np.testing.assert_allclose(cobeam.evaluate(site.scenario, site.host).rates, result.rates, 0.01)
-    peers = {"hub": [], "tdma": [], "pricing": ["1"], "sca": ["1", "2", "3"]}.get(
+    peers = {"hub": [], "sketch": [], "tdma": [], "pricing": ["1"], "sca": ["1", "2", "3"]}.get(
         algorithm, ["centre"]
     )
     known = json.loads((site.host / "station-0" / "role.json").read_text())["keys"]

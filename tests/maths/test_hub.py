@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 KINDS = {
     "plain": case(0, range(4)),
     "one station": case(1, [0]),
+    "one station, with rays": case(1, [0, 0], rays=True),  # no slot adds anything to TDMA's
     "several users, an idle station": case(2, [3, 0, 0, 1, 3, 3]),
     "sparse, with rays": case(3, [2, 0, 4, 1], keep=0.6, rays=True),
     "several users, with rays": case(4, [0, 1, 1, 2], rays=True),

@@ -90,7 +90,7 @@ def test_an_epoch_goes_on_from_the_last_beams(npy):
 def test_several_users_missing_samples_and_every_kind_of_scheme(npy):
     h = gaussian(2, 3, 2, 4, 30)
     h[..., 7] = h[0, 1, 0, 3, 0] = np.nan
-    names = ["hub", "central-hub", "sca", "central", "tdma"]
+    names = ["hub", "sketch", "central-hub", "sca", "central", "tdma"]
     found = cobeam.track(npy(h), names, serving="0,0,1", max_rounds=2, **QUICK)
     for scheme in found.schemes:
         assert scheme.acknowledgements.tolist() == [58, 57, 58]
