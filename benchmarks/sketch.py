@@ -1,11 +1,12 @@
 """`sketch` against `hub` and `central-hub`: python benchmarks/sketch.py [rates|backhaul] [SEEDS]
 
-It prints the tables of docs/sketch.md. The simulated clock charges measured times, so use an idle
-machine. Munich needs munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
+It prints the tables of docs/sketch.md. The simulated clock charges each node its processor time.
+Munich needs munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
 """
 
 import os
 import sys
+import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a core for each node
@@ -89,6 +90,7 @@ def costs(scenario: cobeam.Scenario, scheme: str) -> tuple[float, ...]:
 
 
 if __name__ == "__main__":
+    time.perf_counter = time.process_time  # what the simulated clock charges
     count = int(sys.argv[2]) if len(sys.argv) > 2 else 5
     for part in (rates, backhaul):
         if len(sys.argv) < 2 or sys.argv[1] == part.__name__:

@@ -1,36 +1,111 @@
-"""The hub of `sketch`: it plays every round itself, on the sketches, and answers once."""
+"""The hub of `sketch`: it plays every round itself, on the sketches, and answers once.
 
+Slots are numbered as in the timetable, and those of a warm start follow.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_maths.hub import sketches, steering, wire
 from cobeam_maths.hub.planner import HubSettings, Planner, SlotGains
 from cobeam_maths.hub.pool import rate_exactly, shortlist
 from cobeam_maths.hub.server import PricingHub, common_slot_count
-from cobeam_maths.hub.sketches import Report, Scope
+from cobeam_maths.hub.sketches import Report, Scope, Sketch
 from cobeam_maths.hub.steering import FirstReport, Gains, OwnUsers
 from cobeam_maths.hub.timetable import Layout
 from cobeam_maths.interface import Packet
-from cobeam_maths.network import NOBODY
+from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rician
 
 
-class StandIn(NamedTuple):
-    """What the hub has in place of a station, in the slots of one sketch."""
+class Stack(NamedTuple):
+    """P sketches of one shape, each of n links for S slots. The own links come first."""
 
-    station: int
+    stations: np.ndarray
+    """(P,)."""
     slots: np.ndarray
+    """(P, S)."""
     links: np.ndarray
-    """(n,), as the network numbers them."""
-    row: np.ndarray
-    """(n, d, d)."""
-    mean: np.ndarray
+    """(P, n), as the network numbers them."""
+    rows: np.ndarray
+    """(P, n, d, d)."""
+    means: np.ndarray
     served: OwnUsers
-    found: dict[int, np.ndarray]
-    """By round, the coefficients (slots, 2 d) of its directions."""
+
+
+class StandIns:
+    """The stations' part of each round, done on their sketches. users: (slots, K)."""
+
+    def __init__(self, network: Network, users: np.ndarray, made: list[tuple[int, Scope, Sketch]]):
+        self.network, self.users = network, users
+        self.dimensions = np.zeros(users.shape, int)
+        self.coefficients: dict[int, np.ndarray] = {}
+        """By round, (slots, K, 2 d) and padding."""
+        alike = defaultdict(list)
+        for k, scope, sketch in made:
+            links = network.links_from(k).start + scope.links
+            own = network.is_direct[links]
+            order, row = np.argsort(~own, kind="stable"), sketch.links(own)
+            turns = network.link_user[links[own]].searchsorted(users[scope.slots, k])
+            member = k, scope.slots, links[order], row[order], sketch.mean[order]
+            alike[row.shape, own.sum(), tuple(turns)].append(member)
+            self.dimensions[scope.slots, k] = row.shape[-1]
+        self.stacks = []
+        for (_, count, turns), members in alike.items():
+            stations, slots, links, rows, means = map(np.array, zip(*members, strict=True))
+            roots = steering.own_factors(*np.linalg.eigh(rows[:, :count]))
+            served = OwnUsers(np.arange(count), roots, np.array(turns))
+            self.stacks.append(Stack(stations, slots, links, rows, means, served))
+
+    def respond(self, number: int, layout: Layout, slots: slice, weights: ArrayLike) -> Gains:
+        """Round `number`, for the weights (E,) of the layout of some slots.
+
+        A direction is rounded before it is measured, so the gains are those of the beam as sent.
+        """
+        table = np.zeros((len(layout.cross), len(self.users)))
+        table[:, slots][layout.cross] = weights
+        own, codes = np.zeros(self.users.shape), np.zeros(table.shape, wire.CODE)
+        found = np.zeros((*own.shape, 2 * sketches.MOST_DIMENSIONS), sketches.COEFFICIENT)
+        for each in self.stacks:
+            nodes = each.slots, each.stations[:, None]
+            links = each.links[:, :, None], each.slots[:, None, :]
+            x = sketches.round_directions(steering.steer(each.rows, each.served, table[links]))
+            found[*nodes, : x.shape[-1]] = x
+            every = np.ones((each.links.shape[1], each.slots.shape[1]), bool)
+            gains = steering.measure_gains(each.rows, each.served, every, sketches.directions(x))
+            own[nodes], codes[links] = gains.own, gains.cross.reshape(-1, *every.shape)
+        self.coefficients[number] = found
+        return Gains(own[None, slots], codes[:, slots][None, layout.cross])
+
+    def measure_rays(self, layout: Layout, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Steady and fading gains in the pool's slots: own (C, K, 2), and cross (E, 2)."""
+        table, network = np.zeros((*layout.cross.shape, 2)), self.network
+        found = np.array([self.coefficients[number][slot] for number, slot in origin.tolist()])
+        for each in self.stacks:
+            for k, slots, links, row, mean in zip(*each[:-1], strict=True):
+                entries, own = (
+                    np.flatnonzero(np.isin(origin[:, 1], slots)),
+                    network.is_direct[links],
+                )
+                x = sketches.directions(found[entries, k, : 2 * row.shape[-1]])
+                gains = rician.safe_ray_gains(row[:, None], mean[:, None], x, own[:, None])
+                table[np.ix_(links, entries)] = np.stack(gains, -1)
+        own = table[network.direct_link[layout.users], np.c_[: len(origin)]]
+        own *= (layout.users != NOBODY)[..., None] * (1 - steering.SINGLE_SLACK)
+        return own, table[layout.cross] * (1 + steering.SINGLE_SLACK)
+
+    def answer(self, station: int, origin: np.ndarray) -> bytes:
+        """A station's coefficients for some slots of the pool."""
+        return b"".join(
+            self.coefficients[number][slot, station, : 2 * self.dimensions[slot, station]].tobytes()
+            for number, slot in origin.tolist()
+            if number  # round 0 holds MRT's directions, which only the station knows
+        )
 
 
 class SketchHub(PricingHub):
@@ -46,7 +121,6 @@ class SketchHub(PricingHub):
         super().__init__(settings, weights, rest_share)
         self.antennas = antennas
         self.coefficients = [b""] * self.network.stations
-        """For each station, those of the slots that were chosen."""
         self.rate_history: list[list[float]] = []
 
     def check(self, station: int, report: bytes) -> None:
@@ -54,43 +128,43 @@ class SketchHub(PricingHub):
             self._read_sketches(station, report)
 
     def advance(self, reports: Sequence[bytes | None]) -> None:
-        given = common_slot_count(reports)
-        alone, alone_rays = np.zeros((1, self.network.users)), np.zeros((self.network.users, 2))
-        users = np.vstack([self.timetable.users, np.full((given, len(reports)), NOBODY)])
-        given_powers, working, starting = np.zeros((1, given, len(reports))), [], []
+        network, working, given = (
+            self.network,
+            len(self.timetable.users),
+            common_slot_count(reports),
+        )
+        alone, alone_rays = np.zeros((1, network.users)), np.zeros((network.users, 2))
+        users = np.vstack([self.timetable.users, np.full((given, network.stations), NOBODY)])
+        powers, made = np.zeros((1, given, network.stations)), []
         for k, data in enumerate(reports):
-            if not data:  # it is lost, or has no user
-                continue
-            report, scopes = self._read_sketches(k, data)
-            mine = self.network.users_of(k)
-            alone[0, mine], given_powers[0, :, k] = report.alone, report.given_powers
-            users[len(self.timetable.users) :, k] = report.given_users
-            if self.settings.direct_rays:
-                alone_rays[mine] = report.alone_rays
-            stand_ins = list(map(partial(self._stand_in, k, users[:, k]), scopes, report.sketches))
-            working += stand_ins[: len(scopes) - given]
-            starting += stand_ins[len(scopes) - given :]
+            if data:  # otherwise it is lost, or has no user
+                (report, scopes), mine = self._read_sketches(k, data), network.users_of(k)
+                alone[0, mine], alone_rays[mine] = report.alone[:, 0], report.alone[:, -2:]
+                users[working:, k], powers[0, :, k] = report.given_users, report.given_powers
+                made += [(k, *pair) for pair in zip(scopes, report.sketches, strict=True)]
+        stations = StandIns(network, users, made)
 
-        self.planner = planner = self._play(working, alone)
-        if given:
-            self._enter_start(planner, starting, users, given_powers)
+        planner = self._play(stations, alone)
+        if given:  # last, as a good start would make the first rounds look like convergence
+            layout = Layout(network, users[working:])
+            gains = stations.respond(planner.round + 1, layout, slice(working, None), 0.0)
+            powers *= planner.pool.weights[:, layout.users] > 0
+            slots = np.arange(working, len(users))
+            planner.enter(SlotGains(layout, gains, self.settings.outage), powers, slots)
+            planner.pool.mix()
+            self._note(planner)
         if self.settings.direct_rays:
-            self._rate_rays(planner, working + starting, alone_rays)
+            self._rate_rays(planner, stations, alone_rays)
         chosen = self._choice()
-        parts: list[list[bytes]] = [[b""] * len(chosen.shares) for _ in reports]
-        for each in working + starting:
-            for place, x in zip(*_chosen_coefficients(each, chosen.origin), strict=True):
-                if chosen.powers[place, each.station] > 0:
-                    parts[each.station][place] = x.tobytes()
-        self.coefficients = [b"".join(part) for part in parts]
+        self.coefficients = [
+            stations.answer(k, chosen.origin[sends]) for k, sends in enumerate(chosen.powers.T > 0)
+        ]
 
     def choice(self) -> list[Packet]:
         head = wire.to_bytes(len(self._choice().shares), wire.COUNT)
         return [
-            Packet(
-                head + packet.data + x, packet.values + len(x) // 2, partial(_numbers, packet, x)
-            )
-            for packet, x in zip(super().choice(), self.coefficients, strict=True)
+            Packet(head + each.data + x, each.values + len(x) // 2, partial(_numbers, each, x))
+            for each, x in zip(super().choice(), self.coefficients, strict=True)
         ]
 
     def saved(self) -> dict[str, Any]:
@@ -110,59 +184,24 @@ class SketchHub(PricingHub):
             raise ValueError("its warm start serves a user of another station")
         return report, scopes
 
-    def _stand_in(
-        self, k: int, users: np.ndarray, scope: Scope, sketch: sketches.Sketch
-    ) -> StandIn:
-        links = self.network.links_from(k).start + scope.links
-        own = self.network.is_direct[links]
-        row, turns = sketch.links(own), self.network.link_user[links[own]].searchsorted(users)
-        roots = steering.own_factors(*np.linalg.eigh(row[own]))
-        served = OwnUsers(np.flatnonzero(own), roots, turns[scope.slots])
-        return StandIn(k, scope.slots, links, row, sketch.mean, served, {})
-
-    def _play(self, stand_ins: list[StandIn], alone: np.ndarray) -> Planner:
+    def _play(self, stations: StandIns, alone: np.ndarray) -> Planner:
         """The rounds of `hub`, from its usual start."""
-        layout = Layout(self.network, self.timetable.users)
-        steer = partial(_steer_all, stand_ins, layout, 0)
-        gains = steer(1, layout.at_victim(self.timetable.powers[None])[0])
+        layout, slots = Layout(self.network, self.timetable.users), slice(len(self.timetable.users))
+        gains = stations.respond(1, layout, slots, layout.at_victim(self.timetable.powers[None])[0])
         first = FirstReport(gains, alone, layout.users[:0], gains.own[:, :0])
         planner = Planner.from_first_reports(self.settings, self.weights, first)
         self._note(planner)
         while not planner.finished[0]:
-            planner.advance(steer(planner.round + 1, wire.decode(planner.iterate.answer[0])))
+            weights = wire.decode(planner.iterate.answer[0])
+            planner.advance(stations.respond(planner.round + 1, layout, slots, weights))
             self._note(planner)
         self.converged = bool(planner.converged[0])
         return planner
 
-    def _enter_start(
-        self, planner: Planner, stand_ins: list[StandIn], users: np.ndarray, powers: np.ndarray
-    ) -> None:
-        """Each given beam is a sketch of one dimension. They join the pool last, as a good start
-        would otherwise make the first rounds look like convergence.
-        """
-        slots = np.arange(len(self.timetable.users), len(users))
-        layout = Layout(self.network, users[slots])
-        gains = _steer_all(stand_ins, layout, slots[0], planner.round + 1, 0.0 * layout.link)
-        counts = planner.pool.weights[:, layout.users] > 0
-        planner.enter(SlotGains(layout, gains, self.settings.outage), powers * counts, slots)
-        planner.pool.mix()
-        self._note(planner)
-
-    def _rate_rays(self, planner: Planner, stand_ins: list[StandIn], alone: np.ndarray) -> None:
+    def _rate_rays(self, planner: Planner, stations: StandIns, alone: np.ndarray) -> None:
         """The closing round of `hub`."""
         layout = shortlist(planner.pool)
-        own, cross = np.zeros((*layout.users.shape, 2)), np.zeros((len(layout.link), 2))
-        places = _places(layout)
-        for each in stand_ins:
-            entries, found = _chosen_coefficients(each, planner.pool.entries.origin[0])
-            x, here = sketches.unit_directions(found), np.ix_(each.links, entries)
-            heard = layout.cross[here]
-            rays = rician.safe_ray_gains(each.row[:, None], each.mean[:, None], x, ~heard)
-            gains = np.stack(rays, -1)
-            cross[places[here][heard]] = gains[heard] * (1 + steering.SINGLE_SLACK)
-            reached = self.network.link_user[each.links]
-            link, entry = np.nonzero(reached[:, None] == layout.users[entries, each.station])
-            own[entries[entry], each.station] = gains[link, entry] * (1 - steering.SINGLE_SLACK)
+        own, cross = stations.measure_rays(layout, planner.pool.entries.origin[0])
         by_station = [
             (alone[self.network.users_of(k)], own[:, k], part)
             for k, part in enumerate(np.split(cross, layout.ends[1:-1]))
@@ -176,40 +215,6 @@ class SketchHub(PricingHub):
         self.rate_history.append(self.rates.tolist())
 
 
-def _steer_all(
-    stand_ins: list[StandIn], layout: Layout, first_slot: int, number: int, weights: np.ndarray
-) -> Gains:
-    """Round `number` of every station, for the weights (E,) of the layout's links.
-
-    A direction is rounded before it is measured, so the gains are those of the beam that is sent.
-    """
-    table = np.zeros(layout.cross.shape)
-    table[layout.cross] = weights
-    own, codes = np.zeros(layout.users.shape), wire.encode_gains(0.0 * table)
-    for each in stand_ins:
-        slots = each.slots - first_slot
-        cross = layout.cross[each.links[:, None], slots]
-        x = steering.steer(each.row, each.served, table[each.links[:, None], slots])
-        each.found[number] = sketches.round_directions(x)
-        x = sketches.unit_directions(each.found[number])
-        link, slot = np.nonzero(cross)
-        gains = steering.measure_gains(each.row, each.served, cross, x)
-        own[slots, each.station], codes[each.links[link], slots[slot]] = gains
-    return Gains(own[None], codes[layout.cross][None])
-
-
-def _places(layout: Layout) -> np.ndarray:
-    """(L, S): where each of the layout's links stands among them all."""
-    return np.cumsum(layout.cross).reshape(layout.cross.shape) - 1
-
-
-def _chosen_coefficients(each: StandIn, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of some slots (C, 2) have their directions in this sketch, and those directions."""
-    entries = np.flatnonzero((origin[:, 0] > 0) & np.isin(origin[:, 1], each.slots))
-    found = [each.found[number][slot - each.slots[0]] for number, slot in origin[entries].tolist()]
-    return entries, np.array(found, sketches.COEFFICIENT).reshape(-1, 2 * each.row.shape[-1])
-
-
-def _numbers(packet: Packet, coefficients: bytes) -> list[Any]:
+def _numbers(packet: Packet, coefficients: bytes) -> list[ArrayLike]:
     assert packet.numbers
     return [*packet.numbers(), np.frombuffer(coefficients, sketches.COEFFICIENT)]

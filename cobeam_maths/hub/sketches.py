@@ -7,8 +7,7 @@ overstates the interference and understates the signal.
     report    G u2, each sketch's d u1, and then one zlib stream of the integers and the reals
     integers  given users [G]; for each sketch of n links, e [n], codes of ℓ [n], steps [n, d, d].
               They are zigzag u8, with the lowest bytes of all first, then the next, and so on.
-    reals     f8: gains of MRT [u], given powers [G]; and with direct rays, the steady and fading
-              gains of MRT [u, 2] and each sketch's Bᴴ m [n, d, 2]
+    reals     f8: gains of MRT [u, 1 or 3], given powers [G], and with direct rays Bᴴ m [n, d, 2]
     choice    C u2, CHOSEN[C], and x i2[d, 2] for each slot in which the station sends, but TDMA's
 """
 
@@ -93,9 +92,7 @@ class Report(NamedTuple):
     """All that a station with u users sends."""
 
     alone: np.ndarray
-    """(u,): the gain of MRT at each of its users, for TDMA."""
-    alone_rays: np.ndarray
-    """(u, 2): its steady and fading parts. It is (u, 0) if the network has no direct rays."""
+    """(u, 1 or 3): for TDMA, the gain of MRT at each user, and any steady and fading parts."""
     given_users: np.ndarray
     """(G,): whom it serves in the slots of a warm start."""
     given_powers: np.ndarray
@@ -105,7 +102,7 @@ class Report(NamedTuple):
     def packet(self) -> Packet:
         integers = [self.given_users, *(part for each in self.sketches for part in each[:3])]
         rays = [each.mean.view(float) for each in self.sketches]
-        reals = [self.alone, self.given_powers, self.alone_rays, *rays]
+        reals = [self.alone, self.given_powers, *rays]
         whole = np.concatenate(integers, axis=None, dtype=np.int64)
         zigzag = ((whole << 1) ^ (whole >> 63)).astype(INTEGER)
         planes = zigzag.view("u1").reshape(-1, INTEGER.itemsize).T
@@ -131,15 +128,14 @@ class Report(NamedTuple):
         zigzag = planes.T.copy().view(INTEGER).ravel()
         whole = (zigzag >> 1).astype(np.int64) ^ -(zigzag & 1).astype(np.int64)
         integers = iter(np.split(whole, np.cumsum(sizes)))
-        given_users, alone = next(integers), body.take_gains(wire.REAL, users)
+        given_users, alone = next(integers), body.take_gains(wire.REAL, users * (1 + 2 * rays))
         given_powers = body.take_gains(wire.REAL, given, 1.0)
-        alone_rays = body.take_gains(wire.REAL, 2 * rays * users).reshape(users, -1)
         sketches = []
         for n, d in shapes:
             exponents, bounds, steps = next(integers), next(integers), next(integers)
             mean = body.take(np.dtype("<c16"), rays * n * d).reshape(n, -1)
             sketches.append(_in_range(Sketch(exponents, bounds, steps.reshape(n, d, d), mean)))
-        return cls(alone, alone_rays, given_users, given_powers, sketches)
+        return cls(alone.reshape(users, -1), given_users, given_powers, sketches)
 
 
 def _unzipped(data: bytes, size: int) -> bytes:
@@ -172,6 +168,6 @@ def round_directions(x: np.ndarray) -> np.ndarray:
     return np.rint(parts * scale).astype(COEFFICIENT)
 
 
-def unit_directions(coefficients: np.ndarray) -> np.ndarray:
+def directions(coefficients: np.ndarray) -> np.ndarray:
     x = coefficients.astype(float).view(complex)
     return x / np.linalg.norm(x, axis=-1, keepdims=True)

@@ -139,13 +139,13 @@ class Sketching(BuiltIn, HubMethod):
             made.append(Sketch.of(row[links], rays, own[links], B, within))
             bases.append(B)
 
-        alone_rays = np.zeros((len(opened.mrt), 0))
+        alone = [opened.report.alone]
         if mean is not None:
-            alone_rays = np.stack(rician.safe_ray_gains(row[own], mean[own], opened.mrt, True), -1)
+            alone += rician.safe_ray_gains(row[own], mean[own], opened.mrt, True)
         users = np.array([each.user for each in given], int)
         powers = np.array([min(np.vdot(each.beam, each.beam).real, 1.0) for each in given])
         powers, users = powers * (users != NOBODY), np.maximum(users, network.own_users[0, station])
-        report = sketches.Report(opened.report.alone, alone_rays, users, powers, made)
+        report = sketches.Report(np.stack(alone, -1), users, powers, made)
         of_slot = [number for number, scope in enumerate(scopes) for _ in scope.slots]
         return {"mrt": opened.mrt, "bases": bases, "of_slot": of_slot}, report.packet()
 
@@ -160,7 +160,7 @@ def _transmissions(state: dict[str, Any], choice: bytes, antennas: int) -> list[
         elif power > 0:
             B = state["bases"][state["of_slot"][slot]]
             coefficients = reader.take(sketches.COEFFICIENT, 2 * B.shape[1])
-            direction = B @ sketches.unit_directions(coefficients)
+            direction = B @ sketches.directions(coefficients)
         sent.append(Transmission(share, user, direction * np.sqrt(power), rate, in_turn))
     return sent
 
