@@ -38,7 +38,7 @@ class CellOptions(Options):
 
 @dataclass(frozen=True)
 class RandomOptions(CellOptions):
-    stations: int = option(4, "How many.", within=COUNT)
+    stations: int = option(4, "How many. uma, umi: in place of rings.", within=COUNT)
     snr_db: float = option(10, "Power over noise.", within=(-200, 200))
     eta: float = option(0.4, "Cross link strength.", within=(0, 1e6))
     rank: int | None = option(None, "Of each covariance; full by default.", within=COUNT)
@@ -78,6 +78,7 @@ class HexOptions(GridOptions):
 
 @dataclass(frozen=True)
 class UrbanOptions(GridOptions):
+    stations: int | None = option(None, "How many, in place of rings.", within=(1, 1e7))
     subarray: int = option(1, "Elements of a column behind each port, which tilt it.", within=COUNT)
     indoor_share: float = option(0.8, "Of the users.", within=(0, 1))
     keep_links: int = option(64, "Each user's strongest; the rest is bounded.", within=COUNT)
@@ -88,6 +89,11 @@ class UrbanOptions(GridOptions):
         "frozen", "Lobes and line of sight, as users move.", choices=("frozen", "drifting")
     )
     time_s: float = option(0, "The instant to take, of moving users.", within=(0, 1e9))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stations is not None and (self.rings is not None or self.sites is not None):
+            raise InputError("give only one of stations, rings and sites.")
 
 
 @dataclass(frozen=True)

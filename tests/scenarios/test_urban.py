@@ -263,3 +263,24 @@ def test_settings_outside_the_model_are_warned_of(settings, message):
 def test_bad_settings_are_refused_before_any_work(settings, message):
     with pytest.raises(InputError, match=message):
         generate("uma", **settings)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 22])
+def test_any_number_of_cells_stand_on_the_nearest_sites_without_wrap_around(count):
+    scenario = generate("umi", stations=count, antennas=2)
+    assert scenario.stations == scenario.users == count
+    assert "no-wrap-around" in [caveat.code for caveat in scenario.caveats]
+    distance_m = np.linalg.norm(scenario.layout.station_xy_m, axis=1)
+    nearest = [0] * 3 + [200] * 18 + [200 * 3**0.5]
+    assert distance_m == pytest.approx(nearest[:count], abs=1e-6)
+    sectors = np.column_stack([scenario.layout.station_xy_m, scenario.layout.azimuth_deg])
+    assert len(np.unique(sectors, axis=0)) == count
+
+
+@pytest.mark.parametrize(("count", "rings"), [(3, 0), (21, 1)])
+def test_the_number_of_cells_of_whole_rings_gives_those_rings(count, rings):
+    counted = generate("uma", stations=count, antennas=2)
+    assert counted.digest == generate("uma", rings=rings, antennas=2).digest
+    assert not counted.caveats
+    with pytest.raises(InputError, match="only one of"):
+        generate("uma", stations=count, rings=rings)

@@ -20,10 +20,10 @@ from scenarios.generators.tr38901 import Environment, UMa, UMi, noise_w
 from scenarios.generators.urban.antennas import Factors, PortArray, array_shape
 from scenarios.generators.urban.paths import Paths, Propagation
 from scenarios.generators.urban.sites import (
-    Lattice,
     OwnSites,
     Sites,
     Users,
+    first_cells,
     from_xy,
     site_count,
     to_xy,
@@ -239,6 +239,12 @@ class MovingUsers:
             found += coordinates.user_caveats(distance_m)
         text = "over 5 km from the station, where the path loss model ends."
         found += caveat_where(distance_m > FARTHEST_M, "user", "user-too-far", text)
+        if given.stations and isinstance(self._city.sites, OwnSites):
+            text = (
+                f"there is no wrap-around with {given.stations} cells, so those at the edge meet "
+                "less interference than in a city. Whole rings wrap around: 21, 57, 111, … cells."
+            )
+            found.append(Caveat("no-wrap-around", text))
         if given.height_m != model.usual_height_m:
             text = f"{model.name} is defined for stations {model.usual_height_m} m high."
             found.append(Caveat("outside-model", text))
@@ -257,8 +263,9 @@ class MovingUsers:
 def _sites(given: UrbanOptions) -> Sites:
     if given.sites is not None:
         return OwnSites(*coordinates.stations_at(given.sites), given.site_distance_m)
-    check_sparse_size(3 * site_count(given.ring_count), 1, 1, 1)
-    return Lattice(given.ring_count, given.site_distance_m)
+    count = given.stations or 3 * site_count(given.ring_count)
+    check_sparse_size(count, 1, 1, 1)
+    return first_cells(count, given.site_distance_m)
 
 
 def _user_places(given: UrbanOptions) -> np.ndarray | None:

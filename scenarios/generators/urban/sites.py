@@ -3,6 +3,7 @@
 Places are complex: x + j y, in metres.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -110,6 +111,18 @@ class OwnSites(Sites):
     def scatter(self, sites: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         area, turn = rng.random((2, len(sites)))
         return self.places[sites] + self.distance_m * np.sqrt(area / 3) * np.exp(2j * np.pi * turn)
+
+
+def first_cells(count: int, distance_m: float) -> Sites:
+    """So many sectors, on the sites nearest to the centre. Only whole rings wrap around."""
+    rings = next(r for r in itertools.count() if 3 * site_count(r) >= count)
+    lattice = Lattice(rings, distance_m)
+    if count == len(lattice.site_of):
+        return lattice
+    places = lattice.places[lattice.site_of]
+    steps = np.round(places / distance_m, 6)  # so that rounding errors break no tie
+    chosen = np.lexsort((np.angle(steps) % (2 * np.pi), np.round(np.abs(steps), 3)))[:count]
+    return OwnSites(to_xy(places[chosen]), lattice.azimuth_deg[chosen], distance_m)
 
 
 def site_count(rings: int) -> int:
