@@ -11,8 +11,9 @@ import os
 import select
 import socket
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple, NoReturn, TypedDict, TypeVar
 
 import msgpack
@@ -27,7 +28,6 @@ from protocol.nodes import CENTRE, COORDINATOR, Keyring, describe, join_address,
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Exit, Machine, Notice, Save, Show
 from protocol.runtime.loop import Loop, clock
-from protocol.runtime.message_log import MessageLog
 from protocol.runtime.system import reserve_open_files
 from protocol.runtime.transport import Transport
 from scenarios.rows import StationRow
@@ -37,12 +37,16 @@ _REMINDER_S = 15.0
 
 
 class Addresses(NamedTuple):
-    """Each is HOST:PORT. Port 0 binds a free port, and advertises the one that was bound."""
+    """Each is HOST:PORT. `Transport` can bind a free port, which port 0 then advertises."""
 
     coordinator: str
     bind: str = "127.0.0.1:0"
     advertise: str = "127.0.0.1:0"
     ipv6: bool = False
+
+
+class CutOff(RunError):
+    """An agent cannot reach its coordinator."""
 
 
 def serve(
@@ -57,11 +61,13 @@ def serve(
     show: Show = lambda _: None,
     log: Callable[[Data], None] | None = None,
     tick_s: float = 0.05,
+    reach_s: float = math.inf,
 ) -> tuple[M, Exit]:
     """Dial the coordinator, and drive a machine until it exits. Returns it, and how it did.
 
     machine_at: makes the machine, given the address at which its peers can dial it.
     check: is called on every tick, for what only the process's owner can see.
+    reach_s: how long a node that is known to listen may stay out of reach.
     """
     peers = job.peers(me)
     reserve_open_files(len(peers))
@@ -76,6 +82,12 @@ def serve(
             remind_at = math.inf
             waiting = f"{describe(me)} is still dialling {addresses.coordinator}"
             show(Notice(f"{waiting}. {transport.why_unreached}"))
+        if unreached := transport.unreached(reach_s):
+            node, address = unreached
+            raise (CutOff if node == COORDINATOR else RunError)(
+                f"it cannot reach {describe(node)} at {address}. Open TCP ports from 7400 up "
+                "between the machines, or give an address that works with --advertise."
+            )
         return check(machine, now)
 
     def on_save(effect: Save) -> None:
@@ -106,8 +118,11 @@ class Orders(TypedDict):
     method: bytes | None
     """A user's class, as `pack` gives it. Only here does a pickle reach an agent."""
     addresses: Addresses
-    log: bytes | None
-    """The path of the message log."""
+    keys: tuple[bytes, Mapping[int, bytes]]
+    """The fields of its Keyring."""
+    reach_s: float
+    logged: bool
+    """Whether it is to tell the launcher of each message that it sends."""
 
 
 class Parcel(IntEnum):
@@ -117,17 +132,20 @@ class Parcel(IntEnum):
     CHECKPOINT = 1
     """The child's state after a block, from which its beam can be had if it dies."""
     ERROR = 2
+    CUT_OFF = 3
+    """An error that says that the coordinator is out of reach."""
+    MESSAGE = 4
+    """An entry for the message log."""
+
+
+def parcel(kind: Parcel, content: object) -> bytes:
+    """The content is packed twice, so that a relay can pass it on unread."""
+    return msgpack.packb([kind, storage.dumps(content)])
 
 
 def send(pipe: socket.socket, kind: Parcel, content: object) -> None:
-    with contextlib.suppress(OSError):  # the other end has gone, which its reader will see
-        pipe.sendall(msgpack.packb([kind, storage.dumps(content)]))
-
-
-def parcels(pipe: socket.socket) -> Iterator[tuple[Parcel, bytes]]:
-    """Each parcel as it comes, with its content still packed, until the pipe closes."""
-    with contextlib.suppress(OSError), pipe.makefile("rb", buffering=0) as stream:
-        yield from msgpack.Unpacker(stream, read_size=1 << 16, max_buffer_size=0)
+    with contextlib.suppress(OSError):  # the launcher has gone, which the next tick will see
+        pipe.sendall(parcel(kind, content))
 
 
 def follow_orders(orders: Orders, pipe: socket.socket) -> None:
@@ -147,11 +165,12 @@ def follow_orders(orders: Orders, pipe: socket.socket) -> None:
         job,
         row.station if row else CENTRE,
         Addresses(*orders["addresses"]),
-        None,
+        Keyring(*orders["keys"]),
         lambda address: Station(job, method_for(job, custom), row, address),
         save=save,
         check=check,
-        log=MessageLog(os.fsdecode(orders["log"])) if orders["log"] else None,
+        log=partial(send, pipe, Parcel.MESSAGE) if orders["logged"] else None,
+        reach_s=orders["reach_s"],
         # Hundreds of children share a machine's cores, so each must wake less often.
         tick_s=min(max(0.05, job.stations / 400), job.retry_s),
     )
@@ -163,11 +182,13 @@ def main() -> NoReturn:
     """Be a launcher's child, whose standard input is the pipe."""
     pipe, status = socket.socket(fileno=sys.stdin.fileno()), 1
     try:
-        if parcel := next(parcels(pipe), None):
-            follow_orders(storage.loads(parcel[1]), pipe)
+        with pipe.makefile("rb", buffering=0) as stream:
+            first = next(msgpack.Unpacker(stream, read_size=1 << 16, max_buffer_size=0), None)
+        if first:
+            follow_orders(storage.loads(first[1]), pipe)
             status = 0
     except CobeamError as error:
-        send(pipe, Parcel.ERROR, str(error))
+        send(pipe, Parcel.CUT_OFF if isinstance(error, CutOff) else Parcel.ERROR, str(error))
     exit_now(status)
 
 

@@ -142,7 +142,7 @@ def pack(method: type[Method]) -> bytes:
     if home and home.__name__.startswith("cobeam_method_"):  # from `file.py:Name`: run it again
         file = Path(str(home.__file__))
         name = next(name for name, value in vars(home).items() if value is method)
-        return pickle.dumps((search_path, _from_file, (file, name, own_files(file))))
+        return pickle.dumps((search_path, _from_file, (str(file), name, own_files(file))))
     # A script's class goes whole, because running the script again would start the run again.
     import cloudpickle
 
@@ -152,7 +152,8 @@ def pack(method: type[Method]) -> bytes:
             cloudpickle.register_pickle_by_value(home)
             stack.callback(cloudpickle.unregister_pickle_by_value, home)
         try:
-            return pickle.dumps((search_path, pickle.loads, (cloudpickle.dumps(method),)))
+            whole = (sys.version_info[:2], cloudpickle.dumps(method))
+            return pickle.dumps((search_path, _from_bytecode, whole))
         except Exception as error:  # a user's objects may raise anything
             raise _not_portable(error) from None
 
@@ -166,8 +167,15 @@ def unpack(packed: bytes) -> type[Method]:
         raise _not_portable(error) from None
 
 
-def _from_file(file: Path, name: str, files: dict[str, bytes]) -> type[Method]:
+def _from_bytecode(python: tuple[int, int], pickled: bytes) -> type[Method]:
+    if python != sys.version_info[:2]:
+        raise ImportError(f"it was compiled by Python {python[0]}.{python[1]}, and this is another")
+    return pickle.loads(pickled)
+
+
+def _from_file(where: str, name: str, files: dict[str, bytes]) -> type[Method]:
     """From the user's own files where this machine has them, so that it finds the data beside."""
+    file = Path(where)  # a pickled Path would not open in every Python
     if any(_loaded.get(path, content) != content for path, content in files.items()):
         for path in files:
             module = path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")

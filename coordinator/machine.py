@@ -79,6 +79,8 @@ class Coordinator:
         """
         self.resumable = False
         """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
+        self.host_names: dict[int, str] = {}
+        """Where a launcher has put each station, for the reasons of a failure."""
         state = storage.unpack(saved, CoordinatorState) if saved else CoordinatorState(run)
         if state.sequencer is None:  # those who had joined are still asking to
             state = CoordinatorState(state.run)
@@ -187,6 +189,7 @@ class Coordinator:
         sequencer = self.sequencer
         if self.ending or node in self.state.accounts or node not in self._present:
             return []
+        reason = self._with_host(node, reason)
         block, all_reported = self._block, self._all_reported
         may_hold = self._job.settings.on_loss == "hold" and self.mode is Mode.SOLVING
         if not (sequencer and may_hold and sequencer.hold(node)):
@@ -238,6 +241,9 @@ class Coordinator:
     def _parting_s(self) -> float:
         return _PARTING_S + self._job.stations / 50 + 4 * self._job.retry_s
 
+    def _with_host(self, node: int, reason: str) -> str:
+        return f"{self.host_names[node]}: {reason}" if node in self.host_names else reason
+
     def _dispatch(self, now: float, origin: Origin, message: m.Message, size: int) -> list[Effect]:
         node, sequencer = origin.node, self.sequencer
         if sequencer and node in sequencer.state.held:
@@ -264,7 +270,8 @@ class Coordinator:
             self._busy[node] = message
             return []
         if isinstance(message, m.Failure):
-            ending = Ending(Stop.METHOD_FAILED, message.reason, bad_input=message.bad_input)
+            reason = self._with_host(node, message.reason)
+            ending = Ending(Stop.METHOD_FAILED, reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
         if isinstance(message, m.Done) and self.mode is Mode.FINISHING:
             if node not in self.state.accounts:

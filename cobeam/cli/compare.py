@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from cobeam.cli import display, flags
 from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
 from cobeam.cli.output import note, print_columns, print_rows, say, warn
+from cobeam.running.hosts import HostOptions, connected
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable, output_suffix
 from protocol.runtime.system import until_saved
@@ -24,6 +25,7 @@ _SCHEMES_HELP = "Any that run takes, your own file.py:Name included. Default: th
 
 
 @with_options("reading", ReadingOptions)
+@with_options("where", HostOptions)
 @with_run_options
 @until_saved()
 def compare(
@@ -39,6 +41,7 @@ def compare(
     details: bool = switch("--details", "Show every column."),
     as_json: bool = flags.JSON,
     reading: dict[str, Any],
+    where: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Run several schemes on one scenario, and say which to pick."""
@@ -53,7 +56,14 @@ def compare(
     display.check_outputs(None, trace)
     display.spare_inputs([out], None, *filter(None, [start, *(samples or ())]))
     if files and (len(files) > 1 or files[0].suffix.lower() == ".json"):
-        if algorithms or options.keys() - {"bandwidth_mhz"} or start or trace or in_process:
+        if (
+            algorithms
+            or options.keys() - {"bandwidth_mhz"}
+            or start
+            or trace
+            or in_process
+            or where
+        ):
             raise InputError("saved results are only tabulated. Drop the options of a run.")
         table = _saved(files, options, samples or None, reading, out)
         _hand_over(table, out, plot, as_json, details)
@@ -66,9 +76,12 @@ def compare(
     names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
     chosen = options | {"trace": trace is not None}
     try:
-        with display.run_progress() as progress:
+        with (
+            connected(HostOptions.of(where), in_process, options) as hosts,
+            display.run_progress() as progress,
+        ):
             failures = comparing.run_schemes(
-                table, network, names, start, in_process, chosen, progress, trace
+                table, network, names, start, in_process, chosen, progress, trace, hosts
             )
         comparing.measure(table, network, channels)
     finally:

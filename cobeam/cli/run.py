@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from cobeam.cli import display, flags
-from cobeam.cli.flags import argument, flag, run_flag, with_run_options
+from cobeam.cli.flags import argument, flag, run_flag, with_options, with_run_options
+from cobeam.running.hosts import HostOptions, connected
 
 OUT = flag(None, "Save the result: .json, .mat, .npz or .csv.", "FILE")
 
 
+@with_options("where", HostOptions)
 @with_run_options
 def run(
     scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
@@ -20,6 +22,7 @@ def run(
     trace: Path | None = run_flag("trace"),
     monitor: str | None = flags.MONITOR,
     as_json: bool = flags.JSON,
+    where: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Choose beams, with one process for each station."""
@@ -30,9 +33,14 @@ def run(
     display.spare_inputs([out, trace], scenario, Path(algorithm.rpartition(":")[0]))
 
     def produce() -> Any:
-        with display.run_progress() as progress:
+        with (
+            connected(HostOptions.of(where), in_process, options) as hosts,
+            display.run_progress() as progress,
+        ):
             chosen = options | {"trace": trace is not None}
-            return execute(network, algorithm, start, in_process, chosen, progress, trace, monitor)
+            return execute(
+                network, algorithm, start, in_process, chosen, progress, trace, monitor, hosts
+            )
 
     display.deliver(produce, out, trace, as_json)
 

@@ -21,6 +21,8 @@ from cobeam.results import exports
 from cobeam.results.result import RESULT, Result, from_dict
 from cobeam.results.trace import save_trace
 from cobeam.running import run
+from cobeam.running.hosts import HostOptions, connected
+from cobeam.running.relay import Host
 from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
@@ -130,6 +132,10 @@ def compare(
     progress: Callable[[int, float], None] | None = None,
     samples: object = None,
     reading: Mapping[str, Any] | None = None,
+    hosts: str | Sequence[str] | None = None,
+    remote_python: str | None = None,
+    ssh: str | None = None,
+    advertise: str | Sequence[str] | None = None,
     **options: Any,
 ) -> Comparison:
     """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it.
@@ -137,11 +143,13 @@ def compare(
     progress: called with the round and the utility after each round of each algorithm.
     samples: held-out channels as `cobeam.verify` takes them, with its import options in `reading`.
         The schemes are then ranked by what they deliver on those.
+    hosts, remote_python, ssh, advertise: as for `cobeam.run`. One connection serves every scheme.
     """
     scenario = example() if scenario is None else checked_scenario(scenario)
     channels = samples_for(scenario, samples, reading or {})  # so that a bad file wastes no run
-    comparison = Comparison()
-    run_schemes(comparison, scenario, algorithms, start, in_process, options, run.watcher(progress))
+    comparison, show = Comparison(), run.watcher(progress)
+    with connected(HostOptions(hosts, remote_python, ssh, advertise), in_process, options) as ready:
+        run_schemes(comparison, scenario, algorithms, start, in_process, options, show, None, ready)
     measure(comparison, scenario, channels)
     return comparison
 
@@ -155,6 +163,7 @@ def run_schemes(
     options: Mapping[str, Any],
     show: Callable[[Progress | Notice], None],
     trace: Path | None = None,
+    hosts: Sequence[Host] = (),
 ) -> int:
     """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed.
 
@@ -174,10 +183,14 @@ def run_schemes(
     for name, algorithm, own_start, taken in plans:
         show(Notice(f"running {name}"))
         try:
-            result = run.execute(scenario, algorithm, own_start, in_process, taken, show, running)
+            result = run.execute(
+                scenario, algorithm, own_start, in_process, taken, show, running, hosts=hosts
+            )
         except (InputError, RunError) as error:
             comparison.skipped[name] = str(error)
-            failures += isinstance(error, RunError)
+            if isinstance(error, RunError):
+                failures += 1
+                show(Notice(f"{name} failed: {error}"))
             if running:
                 running.unlink(missing_ok=True)
         else:

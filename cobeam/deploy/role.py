@@ -18,10 +18,11 @@ import zmq
 from zmq.utils import z85
 
 from bs_agent.process import Addresses
-from cobeam.running.fingerprint import fingerprint, release_digest
+from cobeam.running.fingerprint import fingerprint
 from cobeam_base import records
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import WriteError, locked, write_atomic
+from cobeam_base.version import release_digest
 from protocol.job import Job
 from protocol.nodes import (
     COORDINATOR,

@@ -3,14 +3,18 @@
 This imports nothing heavy, as a parent may do nothing but wait.
 """
 
+import contextlib
 import os
 import socket
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Collection
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
+
+import msgpack
 
 from protocol.runtime.system import interrupts, require_processes
 
@@ -24,6 +28,10 @@ _BOOT = (
     "import gc, signal, sys; gc.disable(); signal.signal(signal.SIGINT, signal.SIG_DFL); "
     "sys.path.insert(0, sys.argv.pop(1)); from {} import main; gc.freeze(); gc.enable(); main()"
 )
+Hear = Callable[[int, int, bytes], None]
+"""Takes a piece of an agent's news: its node, the kind of parcel, and the packed content."""
+ENDED = -1
+"""The kind of an agent's last piece of news, whose content says in words how it ended."""
 
 
 def usable_cores() -> int:
@@ -55,12 +63,52 @@ class Child:
             )
 
 
-def reap(children: Collection[Child]) -> None:
-    for child in children:
-        child.process.kill()
-    for child in children:
-        child.process.wait()
-        child.pipe.close()
+class Children:
+    """The agents that a launcher, or its relay on another host, has started for a run."""
+
+    def __init__(self, hear: Hear):
+        self._hear = hear
+        self._threads: dict[Child, threading.Thread] = {}
+
+    def start(self, node: int, name: str, orders: bytes) -> None:
+        shown = f"cobeam agent: {name}"  # in lists of processes
+        try:
+            child = Child(python_command("bs_agent.process", shown), os.environ | ONE_THREAD)
+        except OSError as error:
+            self._hear(node, ENDED, f"cannot start: {error.strerror}. Try --in-process".encode())
+            return
+        # A row can outgrow the pipe, and a hung child would never read it, hence a thread.
+        thread = threading.Thread(target=self._talk, args=(node, child, orders), daemon=True)
+        self._threads[child] = thread
+        thread.start()
+
+    def end(self) -> None:
+        """Kill those that still run, and wait for the last of their news."""
+        for child in self._threads:
+            child.process.kill()
+        while self._threads:
+            self._threads.popitem()[1].join()
+
+    def _talk(self, node: int, child: Child, orders: bytes) -> None:
+        parcels = msgpack.Unpacker(max_buffer_size=0)
+        with child.pipe as pipe, contextlib.suppress(OSError):
+            pipe.sendall(orders)
+            pipe.settimeout(1)  # a process that a user's method started may hold the pipe open
+            while True:
+                try:
+                    data = pipe.recv(1 << 16)
+                except TimeoutError:
+                    if child.process.poll() is None:
+                        continue
+                    break
+                if not data:
+                    break
+                parcels.feed(data)
+                for kind, content in parcels:
+                    self._hear(node, kind, content)
+        status = child.process.wait()
+        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+        self._hear(node, ENDED, how.encode())
 
 
 def run_agents(folders: list[Path], options: str) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Telling whether two copies of cobeam, or of a user's method, are the same code."""
+"""Telling whether two copies of a user's method are the same code."""
 
 import contextlib
 import hashlib
@@ -9,18 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bs_agent.user_methods import own_files, sources_of
-from cobeam_base.version import VERSION
-
-_IN_A_RUN = ("cobeam_maths", "bs_agent", "coordinator", "protocol")
-
-
-def release_digest() -> bytes:
-    """Four bytes that name this cobeam. Two checkouts may differ and still have one version."""
-    digest, home = hashlib.sha256(VERSION.encode()), Path(__file__).resolve().parents[2]
-    for package in _IN_A_RUN:
-        for source in sorted((home / package).rglob("*.py")):
-            digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.digest()[:4]
 
 
 def fingerprint(method: type) -> str:

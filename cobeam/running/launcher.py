@@ -1,20 +1,26 @@
-"""A run on real processes: a child for each agent, and the coordinator in this process."""
+"""A run on real processes: the coordinator in this one, and a child for each agent.
 
-import os
-import socket
-import threading
-from collections.abc import Sequence
+The stations are children of this process, or of a relay on another host. Either way each gets its
+orders through a pipe. Every run has keys of its own, which exist only in memory.
+"""
 
-from bs_agent.process import Addresses, Orders, Parcel, parcels, send
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+import zmq
+
+from bs_agent.process import Addresses, Orders, Parcel, parcel
 from bs_agent.user_methods import pack
 from cobeam.monitor.hooks import Hooks
-from cobeam.running.children import ONE_THREAD, Child, python_command, reap
+from cobeam.running.children import ENDED, Children, usable_cores
+from cobeam.running.relay import Host
 from cobeam_base.errors import RunError
 from cobeam_maths.interface import Method
 from coordinator.machine import Coordinator
 from coordinator.process import serve
 from protocol.job import Job
-from protocol.nodes import CENTRE, describe
+from protocol.nodes import CENTRE, COORDINATOR, Keyring, describe, is_loopback, join_address
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect
 from protocol.runtime.loop import new_run_tag
@@ -22,94 +28,132 @@ from protocol.runtime.message_log import MessageLog
 from protocol.runtime.transport import Transport
 from scenarios.rows import StationRow
 
-_DRAIN_S = 1.0  # a process that a user's method started may hold a dead child's pipe open
+_FIRST_PORT = 7400
+
+
+class Placement:
+    """Where each role runs. The stations are shared among any hosts, in order."""
+
+    def __init__(self, job: Job, hosts: Sequence[Host]):
+        self._job, count = job, min(len(hosts), job.stations)
+        self.host_of = {k: hosts[k * count // job.stations] for k in range(job.stations) if hosts}
+        self.stations_on: dict[Host, list[int]] = defaultdict(list)
+        for station, host in self.host_of.items():
+            self.stations_on[host].append(station)
+
+    @property
+    def cores(self) -> int:
+        """The cores that the stations can use. Containers share those of their machine."""
+        machines: dict[str, list[int]] = defaultdict(list)
+        for host in self.host_of.values():
+            machines[host.greeting.machine].append(host.greeting.cores)
+        return sum(min(len(each), max(each)) for each in machines.values()) or usable_cores()
+
+    @property
+    def bind(self) -> str:
+        """Every role listens on all addresses, unless loopback is enough."""
+        if not self.host_of:
+            return "127.0.0.1:0"  # any free port
+        used = {one for host in self.stations_on for one in (host.address, host.launcher_address)}
+        everywhere = "::" if any(":" in address for address in used) else "0.0.0.0"
+        on_loopback = len(used) == 1 and is_loopback(min(used))
+        return join_address(min(used) if on_loopback else everywhere, _FIRST_PORT) + "+"
+
+    def addresses(self, node: int, coordinator_port: int) -> Addresses:
+        seen_as = [host.launcher_address for host in self.stations_on] or ["127.0.0.1"]
+        own = launcher = here = min(seen_as, key=is_loopback)
+        if host := self.host_of.get(node):
+            launcher = host.launcher_address
+            # A host that is reached on loopback is this machine, which the others know as `here`.
+            own = here if is_loopback(host.address) and not is_loopback(here) else host.address
+        return Addresses(join_address(launcher, coordinator_port), self.bind, join_address(own, 0))
 
 
 def launch(
     job: Job,
     rows: Sequence[StationRow],
     custom: type[Method] | None,
+    placement: Placement,
     hooks: Hooks,
     log: MessageLog | None,
 ) -> tuple[Coordinator, dict[int, bytes]]:
     """Run to the end. Returns the coordinator, and each station's last checkpoint."""
+    for host in placement.stations_on:
+        if host.failure:
+            raise RunError(f"{host.name}: {host.failure}")
     machine = Coordinator(job, new_run_tag(), metered=bool(hooks.watch))
+    machine.host_names = {station: host.name for station, host in placement.host_of.items()}
     update_monitor = hooks.check(machine)
     method = pack(custom) if custom else None
-    children: dict[int, Child] = {}
-    news: dict[int, News] = {}
+    pairs = {node: zmq.curve_keypair() for node in (COORDINATOR, *job.agents)}
+    news = News(placement.host_of, log)
+    children = Children(news.hear)
 
-    def start_children(transport: Transport) -> None:
+    def keys_of(node: int, contacts: Collection[int]) -> Keyring:
+        return Keyring(pairs[node][1], {other: pairs[other][0] for other in contacts})
+
+    def start_agents(transport: Transport) -> None:
         description = job.to_dict()
         for node in job.agents:
-            children[node] = _start_child(node)
+            host = placement.host_of.get(node)
+            keys = keys_of(node, [COORDINATOR, *job.peers(node)])
             orders = Orders(
                 job=description,
                 row=None if node == CENTRE else vars(rows[node]),
                 method=method,
-                addresses=Addresses(f"127.0.0.1:{transport.port}"),
-                log=os.fsencode(log.path.absolute()) if log else None,
+                addresses=placement.addresses(node, transport.port),
+                keys=(keys.secret, keys.public),
+                reach_s=job.settings.deadline / 2 if placement.host_of else math.inf,
+                logged=log is not None,
             )
-            news[node] = News(children[node].pipe, orders)
+            if host:
+                host.start(node, describe(node), parcel(Parcel.ORDERS, orders))
+            else:
+                children.start(node, describe(node), parcel(Parcel.ORDERS, orders))
 
     def check(now: float) -> list[Effect]:
         effects = update_monitor(now)
-        for node, child in children.items():
-            if (status := child.process.poll()) is not None:
-                effects += machine.lose(now, node, _why_gone(node, status, news[node]))
+        for node, why in list(news.gone.items()):
+            effects += machine.lose(now, node, why)
         return effects
 
     try:
+        for host in placement.stations_on:
+            host.begin(news.hear, 2 * job.silence_s)
         serve(
             job,
             machine,
-            "127.0.0.1:0",
-            None,
-            listening=start_children,
+            placement.bind,
+            keys_of(COORDINATOR, job.agents),
+            listening=start_agents,
             show=hooks.show,
             check=check,
             log=log,
         )
     finally:
-        reap(children.values())
-    checkpoints = {node: one.last(Parcel.CHECKPOINT) for node, one in news.items()}
-    return machine, {node: storage.loads(state) for node, state in checkpoints.items() if state}
+        children.end()
+        for host in placement.stations_on:
+            host.end()
+    return machine, {node: storage.loads(state) for node, state in news.checkpoints.items()}
 
 
 class News:
-    """The launcher's end of a pipe, wherever that leads: it sends the orders, and keeps the news.
+    """What has come up the agents' pipes. The threads that read those call `hear`."""
 
-    A thread does both, as a row can outgrow the pipe, and a hung child would never read it.
-    """
+    def __init__(self, host_of: Mapping[int, Host], log: MessageLog | None):
+        self.checkpoints: dict[int, bytes] = {}
+        self.gone: dict[int, str] = {}
+        """Why each agent has ended, the earliest first."""
+        self._host_of, self._log = host_of, log
 
-    def __init__(self, pipe: socket.socket, orders: Orders):
-        self._last: dict[Parcel, bytes] = {}
-        self._thread = threading.Thread(target=self._talk, args=(pipe, orders), daemon=True)
-        self._thread.start()
-
-    def last(self, kind: Parcel) -> bytes | None:
-        """The last parcel of a kind from a child that has ended."""
-        self._thread.join(_DRAIN_S)
-        return self._last.get(kind)
-
-    def _talk(self, pipe: socket.socket, orders: Orders) -> None:
-        send(pipe, Parcel.ORDERS, orders)
-        for kind, content in parcels(pipe):
-            self._last[kind] = content
-
-
-def _start_child(node: int) -> Child:
-    shown = f"cobeam agent: {describe(node)}"  # in lists of processes
-    try:
-        return Child(python_command("bs_agent.process", shown), os.environ | ONE_THREAD)
-    except OSError as error:
-        raise RunError(
-            f"cannot start {describe(node)}: {error.strerror}. Try --in-process."
-        ) from None
-
-
-def _why_gone(node: int, status: int, news: News) -> str:
-    if error := news.last(Parcel.ERROR):
-        return f"{describe(node)} stopped: {storage.loads(error)}"
-    how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-    return f"{describe(node)} {how}"
+    def hear(self, node: int, kind: int, content: bytes) -> None:
+        if kind == Parcel.CHECKPOINT:
+            self.checkpoints[node] = content
+        elif kind == Parcel.MESSAGE and self._log:
+            self._log(storage.loads(content))
+        elif kind == ENDED:
+            self.gone.setdefault(node, f"{describe(node)} {content.decode()}")
+        else:
+            self.gone[node] = f"{describe(node)} stopped: {storage.loads(content)}"
+            if kind == Parcel.CUT_OFF and node in self._host_of:
+                self._host_of[node].failure = self.gone[node]  # the next run would fare no better

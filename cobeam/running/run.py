@@ -1,7 +1,7 @@
 """`cobeam.run`: from a scenario and options to a result, by either driver."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ from cobeam.checking import scoring
 from cobeam.monitor.hooks import monitored
 from cobeam.results.result import Result
 from cobeam.results.summary import job_of, summarise
-from cobeam.running.children import usable_cores
-from cobeam.running.launcher import launch
+from cobeam.running.hosts import HostOptions, connected
+from cobeam.running.launcher import Placement, launch
 from cobeam.running.memory import MemoryNetwork
 from cobeam.running.recovery import recover_lost_beams
+from cobeam.running.relay import Host
 from cobeam.running.starting import rows_with_start
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
@@ -52,6 +53,10 @@ def run(
     in_process: bool = False,
     progress: Callable[[int, float], None] | None = None,
     monitor: str | None = None,
+    hosts: str | Sequence[str] | None = None,
+    remote_python: str | None = None,
+    ssh: str | None = None,
+    advertise: str | Sequence[str] | None = None,
     **options: Any,
 ) -> Result:
     """Choose beams for `scenario`, by default the bundled example, with one process a station.
@@ -61,13 +66,16 @@ def run(
     in_process: drive the same state machines in memory, on a simulated clock.
     progress: called with the round and the utility after each round.
     monitor: "HOST:PORT", at which to serve a live page and metrics while the run lasts.
+    hosts: start the stations on these machines, over SSH. `remote_python` names the Python there,
+        `ssh` replaces that command, and `advertise` overrules the addresses that the roles dial.
     options: the other flags of `cobeam run`, with _ for -, and `parameters` for `--param`.
 
     Raises InputError for bad input, and RunError when a station is lost. That error's `result`
     is the last consistent state, as is that of the KeyboardInterrupt that Ctrl-C raises.
     """
     show = watcher(progress)
-    return execute(scenario, algorithm, start, in_process, options, show, monitor=monitor)
+    with connected(HostOptions(hosts, remote_python, ssh, advertise), in_process, options) as ready:
+        return execute(scenario, algorithm, start, in_process, options, show, None, monitor, ready)
 
 
 def watcher(progress: Callable[[int, float], None] | None) -> Show:
@@ -90,29 +98,31 @@ def execute(
     show: Show,
     trace: Path | None = None,
     monitor: str | None = None,
+    hosts: Sequence[Host] = (),
 ) -> Result:
     """trace: the file that gets each message as it is sent, if the options ask for a trace."""
     began = time.perf_counter()
     scenario = example() if scenario is None else scoring.checked_scenario(scenario)
     if not in_process and options.get("join_deadline") is None:
-        # Local children have only to start Python, so one that hangs is given up on soon.
+        # Children have only to start Python, so one that hangs is given up on soon.
         patience = Settings.of({"deadline": options.get("deadline")}).deadline
         options = {**options, "join_deadline": patience + 5 + scenario.stations}
     caveats: list[Caveat] = []
     job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     checkpoints: dict[int, bytes] = {}
+    placement = Placement(job, hosts)
     with monitored(monitor, job, show, scenario) as hooks:
         log = start_log(trace)
         if in_process:
             machine = MemoryNetwork(job, rows, custom, hooks.show, log, hooks.watch).run()
         else:
-            machine, checkpoints = launch(job, rows, custom, hooks, log)
+            machine, checkpoints = launch(job, rows, custom, placement, hooks, log)
         if machine.record:  # before the monitor's last snapshot, as it may change the rates
             machine.record = recover_lost_beams(machine.record, scenario, rows, checkpoints)
         wall_s = time.perf_counter() - began
     result = None
     if machine.record:
-        driver, cores = ("memory", None) if in_process else ("processes", usable_cores())
+        driver, cores = ("memory", None) if in_process else ("processes", placement.cores)
         result = summarise(machine.record, driver, cores=cores, wall_s=wall_s, caveats=caveats)
     return result_or_raise(machine, result)
 

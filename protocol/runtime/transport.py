@@ -95,15 +95,17 @@ class _Connection:
     """What was sent meanwhile."""
     unresolved: bool = False
     """Whether the last lookup failed."""
+    dialled_at: float = field(default_factory=time.monotonic)
+    has_answered: bool = False
 
 
 class Transport:
     def __init__(
         self, me: int, bind: str | None, keys: Keyring | None = None, *, ipv6: bool = False
     ):
-        """Listen on `bind`, where port 0 takes a free one. `ipv6` resolves names to IPv6.
+        """Listen on `bind`. Port 0 takes any free one, and 7400+ the first free one from there.
 
-        A node that nobody dials gives no `bind`, and opens no port.
+        A node that nobody dials gives no `bind`, and opens no port. `ipv6` resolves names to IPv6.
         """
         self._me, self._keys, self._ipv6 = me, keys, ipv6
         self._route = _ROUTE.pack(b"c", me, int.from_bytes(os.urandom(4)))
@@ -124,8 +126,8 @@ class Transport:
         where = "only to its coordinator"
         if bind is not None:
             try:
-                host, port = nodes.split_address(bind)
-                self.port = self._listen(host, port)
+                host, port = nodes.split_address(bind.removesuffix("+"))
+                self.port = self._listen(host, range(port, 2**16 if bind[-1] == "+" else port + 1))
             except BaseException:
                 self.close()
                 raise
@@ -140,6 +142,14 @@ class Transport:
         if way.unresolved or way.ip is None:
             return f"The name {way.host} does not resolve here. Check its spelling."
         return "Nothing has answered there. Check that the coordinator runs, and any firewall."
+
+    def unreached(self, patience_s: float) -> tuple[int, str] | None:
+        """A node that has taken no connection in so long a time, and its address."""
+        dialled_by = time.monotonic() - patience_s
+        for node, way in self._dialled.items():
+            if not way.has_answered and way.dialled_at < dialled_by:
+                return node, join_address(way.host, way.port)
+        return None
 
     def connect(self, node: int, address: str) -> None:
         """Open the way to a node, or move it to a new address. Frames queue until it listens."""
@@ -214,17 +224,16 @@ class Transport:
             dealer.curve_serverkey = self._keys.public[node]
             dealer.curve_publickey = zmq.curve_public(self._keys.secret)
             dealer.curve_secretkey = self._keys.secret
-        events = 0 if nodes.is_literal(host) else zmq.EVENT_CONNECT_RETRIED
+        events = zmq.EVENT_CONNECTED | (0 if nodes.is_literal(host) else zmq.EVENT_CONNECT_RETRIED)
         if node == COORDINATOR:
             # The coordinator cannot dial, and an idle station sends nothing, so only these
             # probes would show that the other end gave this connection up during a cut.
             dealer.tcp_keepalive = dealer.tcp_keepalive_idle = dealer.tcp_keepalive_intvl = 1
             self._poller.register(dealer, zmq.POLLIN)
             events |= _HANDSHAKE_EVENTS
-        if events:
-            news = dealer.get_monitor_socket(events, f"inproc://news-{os.urandom(8).hex()}")
-            self._watched[news] = node
-            self._poller.register(news, zmq.POLLIN)
+        news = dealer.get_monitor_socket(events, f"inproc://news-{os.urandom(8).hex()}")
+        self._watched[news] = node
+        self._poller.register(news, zmq.POLLIN)
         return dealer
 
     def _dial(self, way: _Connection, ip: str) -> None:
@@ -261,6 +270,8 @@ class Transport:
         way = self._dialled[self._watched[news]]
         if event == zmq.EVENT_CONNECT_RETRIED:  # a restarted container may have a new address
             self._resolver.ask(way.host)
+        elif event == zmq.EVENT_CONNECTED:
+            way.has_answered = True
         else:
             self._check_handshake(event, way)
 
@@ -274,7 +285,7 @@ class Transport:
         socket.tcp_maxrt = 3000
         return socket
 
-    def _listen(self, host: str, port: int) -> int:
+    def _listen(self, host: str, ports: range) -> int:
         self._router = router = self._socket(zmq.ROUTER, host)
         router.router_handover = True  # a process that reconnects keeps its routing id
         router.backlog = 1024
@@ -287,13 +298,16 @@ class Transport:
             self._allowed = {z85.decode(key): node for node, key in self._keys.public.items()}
             router.curve_server, router.curve_secretkey = True, self._keys.secret
         self._poller.register(router, zmq.POLLIN)
-        try:
-            router.bind(f"tcp://{join_address(host, port)}")
-        except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot listen on {join_address(host, port)}: {error.strerror}. "
-                "Choose a free port, and an IP address of this machine."
-            ) from None
+        for port in ports:
+            try:
+                router.bind(f"tcp://{join_address(host, port)}")
+                break
+            except zmq.ZMQError as error:
+                if error.errno != errno.EADDRINUSE or port == ports[-1]:
+                    raise InputError(
+                        f"cannot listen on {join_address(host, port)}: {error.strerror}. "
+                        "Choose a free port, and an IP address of this machine."
+                    ) from None
         return int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def _check_key(self, gate: "zmq.Socket[bytes]") -> None:
