@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from cobeam_maths.interface import Phase as Phase
     from cobeam_maths.interface import Schedule as Schedule
     from cobeam_maths.interface import Turn as Turn
+    from cobeam_maths.outage.differentiable import outage_rates as outage_rates
     from scenarios.opening import generate as generate
     from scenarios.opening import load as load
     from scenarios.opening import save_scenario as save_scenario
