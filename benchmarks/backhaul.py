@@ -17,11 +17,11 @@ from protocol.settings import applicable
 HEADINGS = "| utility | hops | values | wire kB | kB a site | ms on `fibre` | ms on `dsl` |"
 SMALL = (
     *(("sca", {}), ("sca", {"bits": 8}), ("pricing", {}), ("parallel-pricing", {}), ("hub", {})),
-    *(("central", {}), ("central-pricing", {}), ("central-hub", {}), ("exchange", {})),
-    *(("slnr", {}), ("mrt", {}), ("tdma", {})),
+    *(("sketch", {}), ("central", {}), ("central-pricing", {}), ("central-hub", {})),
+    *(("exchange", {}), ("slnr", {}), ("mrt", {}), ("tdma", {})),
 )
 CITY = (
-    *(("hub", {}), ("central-hub", {}), ("central-hub-low-rank", {})),
+    *(("hub", {}), ("sketch", {}), ("central-hub", {}), ("central-hub-low-rank", {})),
     *(("hub", {"slots": 1}), ("central-pricing", {}), ("parallel-pricing", {}), ("slnr", {})),
 )
 
@@ -47,7 +47,8 @@ def row(scenarios: list[cobeam.Scenario], algorithm: str, options: dict) -> str:
 def small_network(draws: int) -> None:
     print(f"the paper's model, K = 6, Nt = 8, {draws} draws\n| scheme {HEADINGS}")
     scenarios = [cobeam.generate(stations=6, antennas=8, seed=seed) for seed in range(draws)]
-    run(scenarios[0], "central-hub")  # so that no scheme's time holds an import
+    for name in ("central-hub", "sketch"):  # so that no scheme's time holds an import
+        run(scenarios[0], name)
     for scheme in SMALL:
         print(row(scenarios, *scheme), flush=True)
 

@@ -10,7 +10,7 @@ import cobeam
 from cobeam.reporting import comparison_report, style
 from cobeam_base.files import write_atomic
 
-ALGORITHMS = ("sca", "parallel-pricing", "hub", "central", "central-hub", "mrt", "tdma")
+ALGORITHMS = ("sca", "parallel-pricing", "hub", "sketch", "central", "central-hub", "mrt", "tdma")
 DEFAULT_OUT = Path(__file__).resolve().parents[1] / "docs" / "images" / "overview.png"
 
 

@@ -17,6 +17,7 @@ import cobeam
 
 FIRST_SEED = 3  # the method's constants were chosen on seeds 0 to 2
 CITY = {"model": "uma", "rayleigh": True}
+MUNICH = {"preset": "sionna-rt", "power_dbm": 30, "noise_dbm": -92, "estimate": "plain"}
 NETWORKS = {
     "K = 6, Nt = 8": {"stations": 6, "antennas": 8},
     "K = Nt = 4, 20 dB, η = 1": {"stations": 4, "antennas": 4, "snr_db": 20, "eta": 1},
@@ -48,7 +49,7 @@ def rates(seeds: int) -> None:
         rate_row(name, draws(seeds, **settings))
     path = Path(os.environ.get("COBEAM_TEST_DATA", "."), "munich_sionna_rt.npy")
     if path.exists():
-        rate_row("Munich", [cobeam.load(path, preset="sionna-rt", power_dbm=30, noise_dbm=-92)])
+        rate_row("Munich", [cobeam.load(path, **MUNICH)])
     for utility in ("sum", "max-min"):
         rate_row(f"21 `uma`, Nt = 8, {utility}", draws(seeds, **CITY), utility=utility)
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cobeam.comparing.comparison import Comparison
 
 _FILES_HELP = "A scenario to run the schemes on, or saved results. Default: a bundled example."
-_SCHEMES_HELP = "Any that run takes, your own file.py:Name included. Default: the built-in ones."
+_SCHEMES_HELP = "Any that run takes, your own file.py:Name included, or all. Default: the main 8."
 
 
 @with_options("reading", ReadingOptions)

@@ -28,7 +28,8 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.formats import spreadsheet_text
-from cobeam_maths.methods.registry import METHODS
+from cobeam_base.options import spelt
+from cobeam_maths.methods.registry import METHODS, Entry
 from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.system import has_processes
 from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank, ignored_option
@@ -36,7 +37,7 @@ from scenarios.opening import example
 from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
-MOST_DENSE_BY_DEFAULT = 64
+MOST_WORK = 10_000  # of a default scheme; a hundred rounds of this take about a minute
 SUFFIXES = (".json", ".csv")
 
 
@@ -140,6 +141,7 @@ def compare(
 ) -> Comparison:
     """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it.
 
+    algorithms: by default, those of the main eight that cannot take minutes; "all" gives them all.
     progress: called with the round and the utility after each round of each algorithm.
     samples: held-out channels as `cobeam.verify` takes them, with its import options in `reading`.
         The schemes are then ranked by what they deliver on those.
@@ -170,11 +172,11 @@ def run_schemes(
     trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
     """
     running = trace.with_stem(f"{trace.stem}-running") if trace else None
-    is_city = not scenario.network.is_complete and scenario.stations > MOST_DENSE_BY_DEFAULT
-    if algorithms is DEFAULT_ALGORITHMS and is_city:
-        slow = "it works on every link, listed or not. Name it in --algorithms to run it anyway."
-        comparison.skipped |= {name: slow for name in algorithms if not METHODS[name].sparse}
-        algorithms = [name for name in algorithms if METHODS[name].sparse]
+    if algorithms is DEFAULT_ALGORITHMS:
+        slow = [name for name in algorithms if _work(scenario, METHODS[name]) > MOST_WORK]
+        why = "it could take minutes on a network of this size. To run it, name it in "
+        comparison.skipped |= dict.fromkeys(slow, f"{why}{spelt('algorithms')}.")
+        algorithms = [name for name in algorithms if name not in slow]
     plans, ignored = plan_schemes(scenario, algorithms, start, options)
     if not in_process and not has_processes():
         show(Notice("this system cannot run stations as processes, so they run in memory"))
@@ -203,11 +205,23 @@ def run_schemes(
     return failures
 
 
+def _work(scenario: Scenario, method: Entry) -> float:
+    """A round of a method that works on every link, listed or not, in links of 16 antennas."""
+    if method.sparse:
+        return 0.0
+    links = scenario.network.most_users * scenario.stations**2
+    solvers = scenario.stations if method.ships_covariances and not method.has_centre else 1
+    return solvers * links * max(max(scenario.antennas) / 16, 1)
+
+
 def named_algorithms(given: Sequence[run.Algorithm] | run.Algorithm) -> list[run.Algorithm]:
-    """From a list, one class, or names with commas between."""
+    """From a list, one class, or names with commas between. `all` is every built-in method."""
     if isinstance(given, str):
-        return [name.strip() for name in given.split(",") if name.strip()]
-    return list(given) if isinstance(given, Iterable) else [given]
+        given = [name.strip() for name in given.split(",") if name.strip()]
+    named: list[run.Algorithm] = []
+    for each in given if isinstance(given, Iterable) else [given]:
+        named += METHODS if str(each).lower() == "all" else [each]
+    return named
 
 
 def plan_schemes(

@@ -98,7 +98,7 @@ _CENTRAL_PRICING = replace(
     solvers=(DEFAULT_SOLVER,),
     in_paper=False,
 )
-_BASELINE = Entry(baseline=True, sparse=True, compared=True)
+_BASELINE = Entry(baseline=True, sparse=True)
 _HUB = Entry(
     options=frozenset({"slots", "warm_start"}),
     iterative=True,
@@ -120,16 +120,16 @@ METHODS: dict[str, Entry] = {
         in_paper=True,
         paper_values=_algorithm_2_values,
     ),
-    "pricing": replace(_DISTRIBUTED, method="pricing:Pricing", compared=True),
-    "parallel-pricing": replace(_DISTRIBUTED, method="pricing:ParallelPricing", compared=True),
+    "pricing": replace(_DISTRIBUTED, method="pricing:Pricing"),
+    "parallel-pricing": replace(_DISTRIBUTED, method="pricing:ParallelPricing"),
     "central": replace(
         _CENTRAL,
         options=_SHIPPING.options | _PUBLISHED,
         compared=True,
         paper_values=_scheme_2_values,
     ),
-    "central-low-rank": replace(_CENTRAL, low_rank=True, compared=True),
-    "central-pricing": replace(_CENTRAL_PRICING, compared=True),
+    "central-low-rank": replace(_CENTRAL, low_rank=True),
+    "central-pricing": _CENTRAL_PRICING,
     "central-pricing-low-rank": replace(_CENTRAL_PRICING, low_rank=True),
     "exchange": replace(
         _EXCHANGE,
@@ -139,10 +139,17 @@ METHODS: dict[str, Entry] = {
     ),
     "exchange-low-rank": replace(_EXCHANGE, low_rank=True),
     "mrt": replace(
-        _BASELINE, method="baselines:Mrt", options=_PUBLISHED, starts_from_mrt=True, in_paper=True
+        _BASELINE,
+        method="baselines:Mrt",
+        options=_PUBLISHED,
+        starts_from_mrt=True,
+        in_paper=True,
+        compared=True,
     ),
     "zf": replace(_BASELINE, method="baselines:Zf", options=_PUBLISHED, in_paper=True),
-    "tdma": replace(_BASELINE, method="baselines:Tdma", schedules_users=True, in_turn=True),
+    "tdma": replace(
+        _BASELINE, method="baselines:Tdma", schedules_users=True, in_turn=True, compared=True
+    ),
     "hub": replace(_HUB, method="hub:HubPricing", has_hub=True, has_rounds=True),
     "sketch": replace(
         _HUB, method="sketch:Sketching", has_hub=True, has_rounds=True, ships_covariances=True

@@ -8,12 +8,13 @@ from networks import paper_network
 import cobeam
 from cobeam.comparing.comparison import Comparison, load_comparison
 from cobeam_maths.methods.baselines import Mrt
+from cobeam_maths.methods.registry import METHODS
 
 
 @pytest.fixture(scope="module")
 def comparison():
     options = {"in_process": True, "link": "dsl", "solve_cost_ms": 1, "bits": 8}
-    return cobeam.compare(paper_network(3, 4), **options)
+    return cobeam.compare(paper_network(3, 4), "all", **options)
 
 
 def test_the_table_has_a_row_for_every_scheme_and_says_why_one_did_not_run(comparison):
@@ -26,9 +27,10 @@ def test_the_table_has_a_row_for_every_scheme_and_says_why_one_did_not_run(compa
     assert rows["central"]["simulated"] and not rows["central"]["crowded"]
 
 
-def test_the_default_schemes_include_the_papers_and_the_hub(comparison):
-    names = {result.algorithm for result in comparison.results}
-    assert {"sca", "central", "exchange", "mrt", "tdma", "pricing", "hub", "central-hub"} <= names
+def test_there_are_eight_schemes_by_default_and_all_gives_the_rest(comparison):
+    main = cobeam.compare(paper_network(2, 2), in_process=True).labels
+    assert main == ["sca", "central", "exchange", "mrt", "tdma", "hub", "sketch", "central-hub"]
+    assert {one.algorithm for one in comparison.results} | set(comparison.skipped) == set(METHODS)
 
 
 def test_the_break_even_round_is_where_the_counts_cross(comparison):

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from commands import invoke
@@ -103,9 +101,11 @@ def test_a_scheme_that_does_not_fit_is_named_and_the_others_run():
     assert "only the sum utility" in table.skipped["wmmse"]
 
 
-def test_a_city_leaves_out_the_dense_schemes_unless_they_are_named(monkeypatch):
-    monkeypatch.setattr("cobeam.comparing.comparison.MOST_DENSE_BY_DEFAULT", 3)
-    city = replace(paper_network(4, 2).keep_links(2), name="city")
-    table = cobeam.compare(city, in_process=True, max_rounds=1)
-    assert "--algorithms" in table.skipped["sca"] and "hub" in table.labels
-    assert compare(city, "sca", max_rounds=1).labels == ["sca"]
+def test_schemes_that_could_take_minutes_run_only_if_they_are_named(monkeypatch):
+    quick = {"in_process": True, "max_rounds": 1}
+    table = cobeam.compare(paper_network(22, 1), **quick)
+    assert list(table.skipped) == ["exchange"] and "algorithms" in table.skipped["exchange"]
+    monkeypatch.setattr("cobeam.comparing.comparison.MOST_WORK", 15)
+    table = cobeam.compare(paper_network(4, 2), **quick)
+    assert list(table.skipped) == ["sca", "central", "exchange"] and "sketch" in table.labels
+    assert compare(paper_network(4, 2), "sca", max_rounds=1).labels == ["sca"]

@@ -132,9 +132,10 @@ def test_feed_takes_a_row_or_a_scenario_and_refuses_what_does_not_fit(site):
         assert path.stat().st_mode & 0o777 == 0o600
 
 
-def test_rows_that_may_be_replaced_are_shipped_only_by_consent(site):
-    assert "--algorithm central" in site.deploy("--continuous", algorithm="central")
-    with pytest.raises(cobeam.InputError, match="If you agree, add: --algorithm central"):
+@pytest.mark.parametrize("algorithm", ["central", "sketch"])
+def test_rows_that_may_be_replaced_are_shipped_only_by_consent(site, algorithm):
+    assert f"--algorithm {algorithm}" in site.deploy("--continuous", algorithm=algorithm)
+    with pytest.raises(cobeam.InputError, match=f"If you agree, add: --algorithm {algorithm}"):
         try_agent(site.host / "station-0")
 
 
