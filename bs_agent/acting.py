@@ -140,6 +140,7 @@ class Answer:
     values: dict[int, np.ndarray]
     state: bytes
     certified: bool | None
+    steps: int
 
 
 @dataclass(frozen=True)
@@ -210,7 +211,8 @@ def _check_move(move: object, turn: Turn, cell: Cell, factors: bool, phase: Phas
         ) from None
     certified = None if move.certified is None else bool(move.certified)
     to = range(turn.stations) if isinstance(phase.to, str) else phase.to
-    return Answer(beam, logs, _values(move.send, turn, to, cell.job), stored, certified)
+    values = _values(move.send, turn, to, cell.job)
+    return Answer(beam, logs, values, stored, certified, max(int(move.steps), 0))
 
 
 def _beam(given: ArrayLike, turn: Turn, cell: Cell, factors: bool) -> np.ndarray:

@@ -108,6 +108,8 @@ class Move:
     """Numbers, text, NumPy arrays, and lists and dicts of them."""
     certified: bool | np.ndarray | None = None
     """Whether an inner solver proved its answer optimal. The result counts those that did not."""
+    steps: int = 1
+    """How many stations' steps this move stands for. `solve_cost_ms` is charged for each."""
 
 
 Act = Callable[[Turn], Move]

@@ -1,9 +1,11 @@
 """A comparison's table, and its answer: which scheme to pick, and what link delay changes that.
 
-The rule: of the schemes within 1% of the best utility, pick the quickest. A scheme's time grows
-by one link delay for each of its hops, which gives the delays at which another overtakes it.
+The rule: of the schemes within 1% of the best utility, pick the quickest. Times within a quarter
+of the least are a tie, which wire bytes decide. A scheme's time grows by one link delay for each
+of its hops, which gives the delays at which the pick changes.
 """
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -59,6 +61,8 @@ COLUMNS = {
 }
 MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
+TIE = 1.25
+"""Times up to this multiple of the least count as equal, as they vary from run to run."""
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
 _LINK_SETTINGS = ("link", "delay_ms", "jitter_ms", "rate_mbps", "loss")
 
@@ -270,19 +274,20 @@ class Decision:
         return value * (self.bandwidth_mhz or 1.0)
 
     def changes(self) -> list[tuple[float, Row]]:
-        """The nearest link delays below and above this one, ms, at which another is quicker."""
-        pick, delay = self.pick, self.delay_ms
+        """The nearest link delays below and above this one, ms, beyond which the pick differs."""
+        pick, delay, rows = self.pick, self.delay_ms, self.contenders
         if pick is None or delay is None:
             return []
-        crossings = [
-            (delay + 1e3 * (row["seconds"] - pick["seconds"]) / (pick["hops"] - row["hops"]), row)
-            for row in self.contenders
-            if row["hops"] != pick["hops"]
-        ]
-        crossings.sort(key=lambda crossing: crossing[0])
-        below = [(at, row) for at, row in crossings if row["hops"] > pick["hops"] and at > 0]
-        above = [(at, row) for at, row in crossings if row["hops"] < pick["hops"]]
-        return below[-1:] + above[:1]
+        # The further delays, s, at which one scheme begins or ceases to tie with another.
+        edges = sorted(
+            (TIE * other["seconds"] - one["seconds"]) / (one["hops"] - TIE * other["hops"])
+            for one, other in itertools.permutations(rows, 2)
+            if one["hops"] != TIE * other["hops"]
+        )
+        beyond = [(at, _quickest(rows, at + math.copysign(1e-9, at))) for at in edges]
+        others = [(delay + 1e3 * at, row) for at, row in beyond if row and row is not pick]
+        below = [(at, row) for at, row in others if 0 < at < delay]
+        return below[-1:] + [(at, row) for at, row in others if at >= delay][:1]
 
     def table(self) -> list[dict[str, Any]]:
         """The few columns that a decision needs, under their headings."""
@@ -359,10 +364,15 @@ class Decision:
         behind = [row for row in self.candidates if row not in self.contenders]
         if rivals:
             others = "the other is" if len(rivals) == 1 else "the others are"
-            yield (
-                f"It is the quickest of the schemes within {MARGIN:.0%} of the best utility; "
-                f"{others} {listed(rivals)}."
-            )
+            near_best = f"the schemes within {MARGIN:.0%} of the best utility"
+            tied = [row["scheme"] for row in _tied(self.contenders) if row is not pick]
+            if tied:
+                yield (
+                    f"Of {near_best}, it ties for the quickest with {listed(tied)}, as their "
+                    "times lie within a quarter, and it sends the fewest bytes."
+                )
+            else:
+                yield f"It is the quickest of {near_best}; {others} {listed(rivals)}."
         elif behind:
             runner_up = max(behind, key=lambda row: self.rate(row, "utility"))
             yield f"The next best, {runner_up['scheme']}, has {self._share(runner_up, pick)}."
@@ -371,7 +381,7 @@ class Decision:
         if self.delay_ms is None:
             return
         for delay, row in self.changes():
-            side = "Above" if row["hops"] < pick["hops"] else "Below"
+            side = "Above" if delay >= self.delay_ms else "Below"
             yield (
                 f"{side} a one-way link delay of {number(delay, 3)} ms (it is {self.delay_ms:g} ms "
                 f"here), pick {row['scheme']}: it needs {row['hops']} hops against {pick['hops']}."
@@ -423,8 +433,15 @@ class Decision:
         )
 
 
-def _quickest(rows: Sequence[Row]) -> Row | None:
-    return min(rows, key=lambda row: (row["seconds"], row["hops"]), default=None)
+def _tied(rows: Sequence[Row], further_delay_s: float = 0.0) -> list[Row]:
+    """The schemes whose times count as the least, on links that are so much slower."""
+    times = [row["seconds"] + row["hops"] * further_delay_s for row in rows]
+    return [row for row, time in zip(rows, times, strict=True) if time <= TIE * min(times)]
+
+
+def _quickest(rows: Sequence[Row], further_delay_s: float = 0.0) -> Row | None:
+    tied = _tied(rows, further_delay_s)
+    return min(tied, key=lambda row: (row["wire_bytes"] or math.inf, row["hops"]), default=None)
 
 
 def _cost(row: Row) -> str:

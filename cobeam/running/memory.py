@@ -1,15 +1,20 @@
 """The in-memory driver: the same state machines as real processes run, on a simulated clock.
 
 Each node has a core of its own. It handles one message at a time, and solves meanwhile. Both are
-charged their measured time, or under `solve_cost_ms` a fixed one.
+charged their processor time, which other programs on the machine hardly change. Under
+`solve_cost_ms` they are charged a fixed time.
 """
 
+import gc
 import heapq
 import itertools
+import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import TypeVar
 
+from bs_agent.acting import Answer
 from bs_agent.station import Station
 from bs_agent.user_methods import MethodClass, method_for
 from cobeam.monitor.hooks import Watch
@@ -42,6 +47,21 @@ WAKING_S = 250e-6
 HANDLING_S = 50e-6
 """Under `solve_cost_ms`, all that a frame costs at each end."""
 _origin = cache(Origin)
+# Windows counts a thread's time in steps of 16 ms, which is longer than most solves.
+_processor_s = time.perf_counter if sys.platform == "win32" else time.thread_time
+T = TypeVar("T")
+
+
+def _timed(work: Callable[..., T], *arguments: object) -> tuple[T, float]:
+    """An answer and its seconds, without the pauses that collect all the nodes' garbage."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        began = _processor_s()
+        return work(*arguments), _processor_s() - began
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 class MemoryNetwork:
@@ -154,11 +174,12 @@ class MemoryNetwork:
         self, node: int, cost_s: float, handler: Callable[..., list[Effect]], *arguments: object
     ) -> None:
         """Give a node an event once it is free, and keep it busy for as long as that takes."""
-        arrived, began = self.now, time.perf_counter()
+        arrived = self.now
         self.now = max(arrived + self._waking_s, self._free_at[node]) + cost_s
-        effects = handler(self.now, *arguments)
         if self._measures:
-            self._late = time.perf_counter() - began
+            effects, self._late = _timed(handler, self.now, *arguments)
+        else:
+            effects = handler(self.now, *arguments)
         self.apply(node, effects)
         self._free_at[node] = self.now + self._late
         self.now, self._late = arrived, 0.0
@@ -166,18 +187,23 @@ class MemoryNetwork:
     def _solve(self, node: int, solve: Solve) -> None:
         if node != COORDINATOR and (self._signals or self._interrupted):
             return  # or a method that hangs at every station would need a Ctrl-C for each
-        began = time.perf_counter()
         try:
             self._solving = True
-            answer = solve.work()
+            answer, took = _timed(solve.work)
             self._solving = False
         except KeyboardInterrupt:  # the run is about to be cut short, and needs no answer
             self._solving = False
             return
-        fixed_ms = self.job.settings.solve_cost_ms
-        took = time.perf_counter() - began if fixed_ms is None else fixed_ms / 1e3
+        if (step_ms := self.job.settings.solve_cost_ms) is not None:
+            took = self._steps(node, answer) * step_ms / 1e3
         ends = self.now + self._late + took
         self.at(ends, self._solved, node, self.machines[node], solve.tag, answer, took)
+
+    def _steps(self, node: int, answer: object) -> int:
+        """How many stations' steps a solve stands for. A hub's round takes one for each station."""
+        if node == COORDINATOR:
+            return self.job.stations
+        return answer.steps if isinstance(answer, Answer) else 1
 
     def _solved(self, node: int, machine: Machine, *arguments: object) -> None:
         if self.machines.get(node) is machine:

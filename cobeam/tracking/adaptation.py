@@ -5,15 +5,18 @@ user's offset in dB. They fail if the true SINR is lower. Each acknowledgement m
 
     o += Δ (ε − failed)
 
-So on any channel, failures = ε n − o / Δ after n acknowledgements, and the outage tends to ε as
-long as o stays bounded. The offset is therefore never clamped, and is kept when beams change.
+So failures = ε n − o / Δ after n acknowledgements, and the outage tends to ε on any channel. The
+offset is kept when beams change. It is held within ±20 dB, or a blockage would wind it so far down
+that the user sent almost nothing for long after. Failures at that floor add to the outage.
 """
 
 from collections import deque
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+MOST_OFFSET_DB = 20.0
 STABLE_LOOP_DB = 4.0  # beyond this Δ × delay, the offset overshoots and failures come in bursts
 
 
@@ -59,7 +62,7 @@ class OuterLoop:
     @property
     def offset_db(self) -> np.ndarray:
         """(J,): the offsets once every acknowledgement so far has arrived."""
-        return sum(self._on_their_way, self._offset_db)
+        return reduce(_stepped, self._on_their_way, self._offset_db)
 
     def send(self, packets: Packets) -> Tally:
         """Play some frames, in order."""
@@ -78,7 +81,7 @@ class OuterLoop:
             step = self._step_db * (self._target * acknowledged[frame] - failed[frame])
             self._on_their_way.append(step)
             if len(self._on_their_way) > self._delay:
-                self._offset_db = self._offset_db + self._on_their_way.popleft()
+                self._offset_db = _stepped(self._offset_db, self._on_their_way.popleft())
         rates = np.log2(1 + packets.promised * 10 ** (offset_db / 10))
         delivered = packets.air_time * np.sum(rates * (margin_db >= offset_db), axis=0)
         return Tally(
@@ -87,3 +90,7 @@ class OuterLoop:
             failures=failed.sum(axis=0),
             delivered=np.bincount(user, delivered, users),
         )
+
+
+def _stepped(offset_db: np.ndarray, step_db: np.ndarray) -> np.ndarray:
+    return np.clip(offset_db + step_db, -MOST_OFFSET_DB, MOST_OFFSET_DB)

@@ -41,6 +41,13 @@ class _Shipping(SelfScored):
         """All that the scheme sends, if one copy of every upload takes `uploaded` values."""
         raise NotImplementedError
 
+    def steps(self, outcome: Outcome) -> int:
+        """How many stations' steps the solve took, so that a fixed cost is fair to every scheme."""
+        if issubclass(self.runs, Algorithm1):  # each of its problems moves every station
+            return max(outcome.turns, 1) * len(self.antennas)
+        # In a round of a hub's method, each station takes a step, and the hub one for each.
+        return max(outcome.turns, 1) * (2 if self.schedules_users else 1)
+
     def pack(self, turn: Turn) -> np.ndarray:
         direct = turn.network.is_direct[turn.network.links_from(turn.station)]
         parts = [pack_row(turn.row, direct, self.low_rank, turn.mean is not None)]
@@ -130,7 +137,7 @@ class AtCentre(_Shipping):
                 send[k] = pack_transmissions(transmissions(outcome.slots, k, n))
             else:
                 send[k] = np.append(pack_vectors(outcome.beams[k, :n]), outcome.rates[k])
-        return Move(send=send, state={"solved": outcome.convergence()})
+        return Move(send=send, state={"solved": outcome.convergence()}, steps=self.steps(outcome))
 
     def adopt(self, turn: Turn) -> Move:
         values, antennas = turn.heard[CENTRE], turn.row.shape[-1]
@@ -155,7 +162,8 @@ class Everywhere(_Shipping):
         # Its own row takes the same trip as the others', so all stations solve the same numbers.
         outcome = self.solve(turn, {**turn.heard, me: self.pack(turn)})
         state = {"rate": float(outcome.rates[me]), "solved": outcome.convergence()}
-        return Move(beam=outcome.beams[me, : self.antennas[me]], state=state)
+        beam = outcome.beams[me, : self.antennas[me]]
+        return Move(beam=beam, state=state, steps=self.steps(outcome))
 
 
 class Central(AtCentre):

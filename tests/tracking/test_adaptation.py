@@ -16,13 +16,13 @@ def alone(sinr, promised=1.0):
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     seed=st.integers(0, 2**32),
-    step_db=st.floats(0.01, 5),
+    step_db=st.floats(0.01, 0.125),
     delay=st.integers(0, 50),
     spread_db=st.floats(0, 80),
     blocked=st.floats(0, 1),
 )
 def test_failures_and_the_offset_obey_the_identity(seed, step_db, delay, spread_db, blocked):
-    """On any channel and through any change of beams: failures = ε n − o / Δ."""
+    """failures = ε n − o / Δ, on any channel, for steps too small to reach the offset's limit."""
     rng = np.random.default_rng(seed)
     target = rng.uniform(0.001, 0.9, 3)
     loop, failures, count = OuterLoop(target, step_db, delay), np.zeros(3), np.zeros(3)
@@ -63,3 +63,16 @@ def test_a_frame_fails_by_the_share_of_its_air_time():
     assert_allclose(tally.outage, [0.75, 0, 0])
     assert_allclose(tally.goodput, [0.1 * 2, 0.6 * 1, 0])
     assert tally.acknowledgements.tolist() == [1, 1, 0]
+
+
+def test_a_blockage_counts_as_outage_and_is_soon_forgotten():
+    loop = OuterLoop(np.array([0.1]), 0.5, 8)
+    assert loop.send(alone(np.zeros(500))).outage == 1 and loop.offset_db == -20
+    loop.send(alone(np.ones(420)))  # each success gives 0.05 dB back
+    assert loop.send(alone(np.ones(100))).goodput > 0.5
+
+
+def test_extreme_steps_stay_finite():
+    loop = OuterLoop(np.array([0.9]), 10, 1000)
+    tally = loop.send(alone(np.full(3000, 1e6)))
+    assert loop.offset_db == 20 and 1 < tally.goodput < np.log2(101)
