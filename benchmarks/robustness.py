@@ -37,7 +37,6 @@ TRACES = {  # the file, how to read it, and its settings
 }
 ESTIMATES = ("plain", "cautious")
 RUNS = 200
-DRAWS = 100_000
 ERROR_DB = -30
 
 
@@ -80,6 +79,14 @@ def estimates_of(truth: cobeam.Scenario, count: int, seed: int) -> list[cobeam.S
     return [cobeam.Scenario(Q, truth.noise) for Q in (found.plain, found.cautious)]
 
 
+def true_outage(truth: cobeam.Scenario, result: cobeam.Result) -> np.ndarray:
+    """Each user's chance of missing its rate under Rayleigh fading, by the paper's (4)."""
+    received = np.einsum("ka,kjab,kb->kj", result.beams.conj(), truth.Q, result.beams).real
+    threshold = (2**result.rates - 1) / received.diagonal()
+    np.fill_diagonal(received, 0)
+    return 1 - np.exp(-threshold * truth.noise) / np.prod(1 + threshold * received, axis=0)
+
+
 def independent() -> None:
     print(f"sca on {RUNS} networks of the random model, 4 cells of 8 antennas, at a 10% target")
     print("samples | within 12%, plain | cautious | median worst, plain | cautious | cost")
@@ -89,9 +96,10 @@ def independent() -> None:
         worst, delivered = [], []
         for scenarios in zip(*pairs, strict=True):
             results = solve_stacked(scenarios, Settings(utility="geometric"))
-            checks = [cobeam.verify(*one, draws=DRAWS) for one in zip(truths, results, strict=True)]
-            worst.append(np.array([check.outage.max() for check in checks]))
-            delivered.append(np.mean([geometric(check.delivered) for check in checks]))
+            outage = np.array([*map(true_outage, truths, results)])
+            rates = np.array([result.rates for result in results])
+            worst.append(outage.max(axis=1))
+            delivered.append(np.mean([*map(geometric, rates * (1 - outage))]))
         shares = [np.mean(outages <= 0.12) for outages in worst]
         shares += [*map(np.median, worst), 1 - delivered[1] / delivered[0]]
         print(count, *(f"{share:.1%}" for share in shares), sep=" | ", flush=True)

@@ -53,9 +53,10 @@ def test_matlab_and_hdf5_files(tmp_path):
     cobeam.save_scenario(scenario, tmp_path / "again.mat")
     with h5py.File(tmp_path / "covariances.h5", "w") as file:
         file["Q"] = scenario.Q
-    axes = "station,user,antenna,antenna"
+    reading = {"axes": "station,user,antenna,antenna", "convention": "hermitian"}
     assert cobeam.load(tmp_path / "again.mat").digest == scenario.digest
-    assert np.allclose(cobeam.load(tmp_path / "covariances.h5", axes=axes, noise=1).Q, scenario.Q)
+    read = cobeam.load(tmp_path / "covariances.h5", **reading, power=1, noise=1)
+    assert np.allclose(read.Q, scenario.Q)
 
 
 def test_a_sweep_here_and_on_dask_and_the_reports(tmp_path):

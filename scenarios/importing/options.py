@@ -198,19 +198,17 @@ def check_stated(stated: Collection[str], is_complex: bool, by_hand: bool) -> li
     if by_hand or not missing:
         taken = ", ".join(defaults[name] for name in missing)
         return [f"The file leaves these to their defaults: {taken}."] if missing else []
-    fixes = [
-        f"Give {spelt(name)} in W or {spelt(f'{name}_dbm')}; for normalised data, {spelt(name, 1)}."
-        for name in missing
-        if name != "convention"
-    ]
-    if "convention" in missing:
-        fixes.append(
-            f"For Q = mean(h hᴴ), give {spelt('convention', 'transpose')} if a user receives hᵀw "
-            "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw."
-        )
+    fixes = {
+        name: f"{spelt(name)} in W (1 for normalised data) or {spelt(f'{name}_dbm')}"
+        for name in ("power", "noise")
+    }
+    fixes["convention"] = (
+        f"{spelt('convention', 'transpose')} if Q is the mean of h hᴴ and a user receives hᵀw "
+        "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw"
+    )
     raise InputError(
         f"nothing states the {' or the '.join(missing)}, and a guess would give rates that do not "
-        f"hold. {' '.join(fixes)}"
+        f"hold. Import it with {'; and '.join(fixes[name] for name in missing)}."
     )
 
 

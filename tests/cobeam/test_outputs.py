@@ -17,6 +17,7 @@ def folder(tmp_path, monkeypatch):
     cobeam.save_scenario(paper_network(2, 2), "cells.npz")
     np.savez("beams.npz", beams=np.eye(2))
     (tmp_path / "cells.toml").write_text('file = "cells.npz"')
+    (tmp_path / "one.toml").write_text('file = "one.csv"\npower = 1\nnoise = 1')
     (tmp_path / "one.csv").write_text("station,user,row,column,re,im\n0,0,0,0,1,0\n")
     return tmp_path
 
@@ -30,7 +31,7 @@ def folder(tmp_path, monkeypatch):
         "run cells.npz --in-process --out r.json --trace r.json",
         "evaluate cells.npz beams.npz --out cells.npz",
         "evaluate cells.npz beams.npz --out beams.npz",
-        "compare one.csv --algorithms mrt --in-process --out one.csv",
+        "compare one.toml --algorithms mrt --in-process --out one.csv",
         "compare cells.npz --algorithms sca --in-process --start one.csv --out one.csv",
         "compare cells.npz saved.json --samples one.csv --out one.csv",
         "compare one.csv saved.json --out one.csv",
