@@ -98,6 +98,8 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 def _pick_links(by_link: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """The given entries, with zeros for −1."""
+    if np.array_equal(entries, np.arange(len(by_link))):
+        return by_link.astype(complex, copy=False)
     picked = np.zeros((len(entries), *by_link.shape[1:]), complex)
     picked[entries >= 0] = by_link[entries[entries >= 0]]
     return picked

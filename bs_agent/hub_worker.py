@@ -33,6 +33,7 @@ class HubWorker(WorkerBase):
         self.state, self.widest = state, job.stations
         self._method = method
         self._cell = Cell(me, job, row, 0)
+        self._cell.row = method.prepare(self._cell.row)
         self._packet = Packet(b"", 0)
         if state.report:
             self.place = (self.grant.block + 1, -1)

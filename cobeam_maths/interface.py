@@ -250,6 +250,10 @@ class Hub(Protocol):
 class HubMethod(Method):
     """A method whose stations talk only to a hub. Its turns see the whole network, not a slot."""
 
+    def prepare(self, row: np.ndarray) -> np.ndarray:
+        """The row in the form that its turns are to hold. A station keeps no other."""
+        return row
+
     def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
         """A station's round: its new state and its report. The first answer is empty."""
         raise NotImplementedError

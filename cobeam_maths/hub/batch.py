@@ -24,7 +24,8 @@ def solve(problems: Problems, settings: RunSettings) -> list[Outcome]:
 class _Batch:
     def __init__(self, settings: HubSettings, problems: Problems) -> None:
         self.settings, self.timetable, self.network = settings, settings.timetable, problems.network
-        self.Q, self.mean, self.rest_share = problems.Q, problems.mean, problems.rest_share
+        self.Q = steering.pack(problems.Q)
+        self.mean, self.rest_share = problems.mean, problems.rest_share
         self.rows = [self.network.links_from(k) for k in range(self.network.stations)]
         self.busy = np.flatnonzero(self.timetable.counts).tolist()
         self.directions: list[list[np.ndarray]] = [[] for _ in self.Q]

@@ -55,10 +55,8 @@ class OutageRoot(NamedTuple):
 
     xi: np.ndarray
     """Nodes. A user's SINR threshold is ξ times its own gain."""
-    fade: np.ndarray
-    """Links: h = 1 / (1 + ξ T). Interference that fades does this share of the harm."""
     load: np.ndarray
-    """Nodes: D = 1 + Σ h T."""
+    """Nodes: D = 1 + Σ h T, where h = 1 / (1 + ξ T)."""
 
 
 class SlotGains:
@@ -66,23 +64,36 @@ class SlotGains:
 
     def __init__(self, layout: Layout, gains: Gains, outage: np.ndarray) -> None:
         self.layout, self.own, self.cross = layout, gains.own, wire.decode(gains.cross)
-        self.outage = outage[layout.users]
+        self.incoming, self.outage = layout.incoming.sort(self.cross), outage[layout.users]
 
     def solve_xi(self, powers: np.ndarray, outage: np.ndarray | None = None) -> OutageRoot:
-        """The left side is concave, so Newton's steps rise to ξ and never overstate a rate."""
-        layout = self.layout
+        """The left side is concave, so Newton's steps rise to ξ and never overstate a rate.
+
+        The logarithm of a product is far quicker than a sum of logarithms. Its rounding is added
+        to it, and where that matters, at a tiny outage, Σ ξ T is the tighter bound.
+        """
+        links = self.layout.incoming
         budget = rayleigh.outage_budget(self.outage if outage is None else outage)
-        received = self.cross * layout.at_source(powers)
-        xi = budget / (1 + layout.sum_by_victim(received))
+        received = links.times_far(self.incoming, powers)
+        total, rounding = (
+            links.total(received),
+            rayleigh.EPSILON * links.counts.reshape(links.shape),
+        )
+        xi = budget / (1 + total)
         for _ in range(100):
-            loads = received * layout.at_victim(xi)
-            fade = 1 / (1 + loads)
-            load = 1 + layout.sum_by_victim(received * fade)
-            step = (budget - xi - layout.sum_by_victim(np.log1p(loads))) / load
+            factors = 1 + received * links.at_near(xi)
+            logs = np.minimum(np.log(links.total(factors, np.multiply)) + rounding, xi * total)
+            load = 1 + links.total(received / factors)
+            step = (budget - xi - logs) / load
             xi = xi + step
             if (step <= 1e-6 * xi).all():
                 break
-        return OutageRoot(xi, fade, load)
+        return OutageRoot(xi, load)
+
+    def fade(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
+        """Links: h. Interference that fades does this share of the harm."""
+        layout = self.layout
+        return 1 / (1 + self.cross * layout.at_source(powers) * layout.at_victim(root.xi))
 
     def rates(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
         return np.log1p(root.xi * powers * self.own) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
@@ -125,7 +136,7 @@ def improve_powers(
     limits: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """A pass: on the tangent of 1/ξ, move each power to where its gain and its harm balance."""
-    harm = Coupling(gains.layout, root.fade * gains.cross)
+    harm = Coupling(gains.layout, gains.fade(powers, root) * gains.cross)
     signal = gains.own * root.xi * root.load
     damping = 1 / max(objective.exponent, 1.0)
     for _ in range(STEPS):
@@ -145,7 +156,7 @@ def leakage_weights(
     """q: the price π of interference on each link, over the price μ of its station's power."""
     layout = gains.layout
     slope = objective.slope(root.xi * powers * gains.own)
-    prices = root.fade * layout.at_victim(slope / root.load)
+    prices = gains.fade(powers, root) * layout.at_victim(slope / root.load)
     earned = slope / (powers + TINY)
     spare = earned - layout.sum_by_source(prices * gains.cross)
     power_price = layout.at_source(np.maximum(spare, LEAST_POWER_PRICE * earned))

@@ -234,8 +234,7 @@ def rate_exactly(
 
     own = np.stack(own_parts, 1).reshape(-1, 2) * powers[:, None]
     cross = np.concatenate(cross_parts) * powers[layout.source, None]
-    cross = cross[np.argsort(layout.victim, kind="stable")]
-    counts = np.bincount(layout.victim, minlength=len(own))
+    cross, counts = cross[layout.incoming.order], layout.incoming.counts
     firsts, rates = np.cumsum(counts) - counts, np.zeros(len(own))
     for count in np.unique(counts).tolist():  # users who hear equally many links go together
         nodes = np.flatnonzero(counts == count)

@@ -1,7 +1,8 @@
 """A station's part: a direction for each slot, and its gains. Leading axes of draws are allowed.
 
 The row is (..., n, Nt, Nt), over the station's n links, of which u reach its own users. In each of
-S slots, `cross` (n, S) marks the links to the users that other stations serve.
+S slots, `cross` (n, S) marks the links to the users that other stations serve. A caller that uses
+a row for many rounds saves time by giving it as `pack` leaves it.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt t
 FAINT_SHARE, FAINT_GAIN = 1e-3, 1e-2  # an eigenvalue under both is left out in steering
 ERRORS = 3.0  # margins for rounding, so that a promise is also below what `evaluate` finds
 SINGLE_SLACK = 1e-6  # above the rounding to single precision
+SQUARINGS, PRODUCTS = 5, 8  # of the power method
 
 
 class Gains(NamedTuple):
@@ -83,7 +85,8 @@ def open_station(
     cross = timetable.first_links(station, given)
     if not timetable.counts[station]:
         return _idle_station(row.shape[:-3], row.shape[-1], given, cross)
-    wire.check_range(np.einsum("...aa->...", row).real)
+    row = pack(row)
+    wire.check_range(np.einsum("...aa->...", row))
     reached = network.link_user[links]
     servers = network.serving[reached]
     turns = timetable.users[fresh, station]
@@ -93,7 +96,7 @@ def open_station(
         turns = np.r_[users, turns]
         weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
     mine = np.flatnonzero(servers == station)
-    sizes, vectors = np.linalg.eigh(row[..., mine, :, :])
+    sizes, vectors = np.linalg.eigh(unpack(row[..., mine, :, :]))
     served = OwnUsers(mine, own_factors(sizes, vectors), reached[mine].searchsorted(turns))
     directions = steer(row, served, weights * cross)
     powers = np.vecdot(beams, beams).real
@@ -130,8 +133,12 @@ def measure_rays(
     if not len(mine):
         none = np.zeros((0, 2), wire.RAY_GAIN)
         return none, np.zeros((len(own), 2), wire.RAY_GAIN), none
-    alone = np.stack(rician.safe_ray_gains(row[mine], mean[mine], mrt, True), -1)
-    gains = np.stack(rician.safe_ray_gains(row[:, None], mean[:, None], directions, ~cross), -1)
+    row = pack(row)
+    alone = np.stack(rician.safe_ray_gains(unpack(row[mine]), mean[mine], mrt, True), -1)
+    steady = abs(mean.conj() @ directions.T) ** 2
+    fading = np.maximum(_gains(row, directions) - steady, 0.0)
+    error = gain_error(row, ERRORS)[:, None]
+    gains = np.stack(rician.with_margins(steady, fading, error, ~cross), -1)
     signal, leaked = gains[own, np.arange(len(own))], gains[cross]
     return (
         (alone * (1 - SINGLE_SLACK)).astype(wire.RAY_GAIN),
@@ -187,26 +194,66 @@ def own_factors(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def steer(row: np.ndarray, served: OwnUsers, weights: np.ndarray) -> np.ndarray:
     """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt)."""
     antennas = row.shape[-1]
-    cost = weights.mT @ _as_reals(row)
-    diagonal = cost[..., :: 2 * antennas + 2]
+    cost = weights.mT @ _as_vectors(pack(row))
+    diagonal = cost[..., :: antennas + 1]
     diagonal += 1 + INDEFINITE * antennas * diagonal.sum(-1, keepdims=True)
-    cost = cost.view(complex).reshape(*cost.shape[:-1], antennas, antennas)
+    cost = unpack(cost.reshape(*cost.shape[:-1], antennas, antennas))
     roots = served.roots[..., served.turns, :, :]
     images = np.linalg.solve(cost, roots)
-    best = (images @ np.linalg.eigh(roots.conj().mT @ images)[1][..., -1:])[..., 0]
+    best = (images @ _top_eigenvector(roots.conj().mT @ images))[..., 0]
     return best / np.sqrt(np.vecdot(best, best).real)[..., None]
+
+
+def _top_eigenvector(matrices: np.ndarray) -> np.ndarray:
+    """(..., r, 1), of semidefinite matrices, by the power method in place of a decomposition.
+
+    The 256th power leaves some of the next eigenvectors only where they are nearly as good.
+    """
+    power = _of_unit_size(matrices)
+    for _ in range(SQUARINGS):
+        power = power @ power
+    power = _of_unit_size(power)
+    strongest = power.diagonal(0, -2, -1).real.argmax(-1)
+    vector = (strongest[..., None] == np.arange(power.shape[-1]))[..., None]
+    for _ in range(PRODUCTS):
+        vector = power @ vector
+    return vector
+
+
+def _of_unit_size(matrices: np.ndarray) -> np.ndarray:
+    entries = _as_vectors(matrices)
+    return matrices * (np.vecdot(entries, entries).real ** -0.5)[..., None, None]
 
 
 def measure_gains(
     row: np.ndarray, served: OwnUsers, cross: np.ndarray, directions: np.ndarray
 ) -> Gains:
     """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
-    outer = directions[..., :, None] * directions.conj()[..., None, :]
-    gains, margin = _as_reals(row) @ _as_reals(outer).mT, gain_error(row, ERRORS)[..., None]
+    row = pack(row)
+    gains, margin = _gains(row, directions), gain_error(row, ERRORS)[..., None]
     own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
     return Gains(np.maximum(own_gains, 0.0), wire.encode_gains((gains + margin)[..., cross]))
 
 
-def _as_reals(matrices: np.ndarray) -> np.ndarray:
-    """(..., 2 Nt²), so that sums over links and traces of products are real matrix products."""
-    return np.ascontiguousarray(matrices, complex).reshape(*matrices.shape[:-2], -1).view(float)
+def _gains(packed: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """(..., n, S): of each direction on each link."""
+    outer = directions[..., :, None] * directions.conj()[..., None, :]
+    return _as_vectors(packed) @ _as_vectors(pack(outer)).mT
+
+
+def pack(matrices: np.ndarray) -> np.ndarray:
+    """Hermitian matrices as the real ones Re + Im, which take half the memory and half the work.
+
+    That keeps sums, traces and the traces of products. Packed matrices come back as they are.
+    """
+    return matrices.real + matrices.imag if matrices.dtype.kind == "c" else matrices
+
+
+def unpack(packed: np.ndarray) -> np.ndarray:
+    matrices, half = np.empty(packed.shape, complex), packed / 2
+    matrices.real, matrices.imag = half + half.mT, half - half.mT
+    return matrices
+
+
+def _as_vectors(matrices: np.ndarray) -> np.ndarray:
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)

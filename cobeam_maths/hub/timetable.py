@@ -4,7 +4,7 @@ Every node can work out the Timetable. A Layout treats all its slots as one netw
 each station in each slot.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -125,6 +125,14 @@ class Layout:
         self.source = self.slot * network.stations + network.link_station[self.link]
         self.victim = self.slot * network.stations + server[self.link]
 
+    @cached_property
+    def incoming(self) -> "LinksByNode":
+        return LinksByNode(self.victim, self.source, self.users.shape)
+
+    @cached_property
+    def outgoing(self) -> "LinksByNode":
+        return LinksByNode(self.source, self.victim, self.users.shape)
+
     def at_source(self, values: np.ndarray) -> np.ndarray:
         """From nodes (B, S, K) to links (B, E)."""
         return values.reshape(len(values), -1).take(self.source, axis=1)
@@ -136,30 +144,64 @@ class Layout:
         """From links (B, E) to nodes (B, S, K)."""
         return sum_by(self.source, values, self.users.size).reshape(-1, *self.users.shape)
 
-    def sum_by_victim(self, values: np.ndarray) -> np.ndarray:
-        return sum_by(self.victim, values, self.users.size).reshape(-1, *self.users.shape)
+
+class LinksByNode:
+    """A layout's links, sorted by the node at their `near` end, so that sums run along memory."""
+
+    def __init__(self, near: np.ndarray, far: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.order, self.shape = np.argsort(near, kind="stable"), shape
+        self.far = far[self.order]
+        self.counts = np.bincount(near, minlength=np.prod(shape))
+        self.linked = np.flatnonzero(self.counts)
+        self.starts = (np.cumsum(self.counts) - self.counts)[self.linked]
+
+    def sort(self, values: np.ndarray) -> np.ndarray:
+        """(B, E), from the layout's order to this one."""
+        return values.take(self.order, axis=1)
+
+    def times_far(self, strength: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each link's strength (B, E), times the value (B, S, K) at its far end."""
+        products = values.reshape(len(values), -1).take(self.far, axis=1)
+        products *= strength
+        return products
+
+    def at_near(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1).repeat(self.counts, axis=1)
+
+    def total(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+        """(B, S, K): the sum, or the product, of the values (B, E) on each node's links."""
+        totals = np.full((len(values), len(self.counts)), operation.identity, float)
+        totals[:, self.linked] = operation.reduceat(values, self.starts, axis=1)
+        return totals.reshape(-1, *self.shape)
 
 
 class Coupling:
     """Sums over the links, each weighted by its `strength` (B, E), of values at their far ends."""
 
     def __init__(self, layout: Layout, strength: np.ndarray) -> None:
-        self.layout, self.strength, self.matrix = layout, strength, None
+        self.layout, self.matrix = layout, None
         slots, stations = layout.users.shape
         if DENSE * len(layout.source) > slots * stations**2:
             self.matrix = np.zeros((len(strength), slots, stations, stations))
             places = layout.source * stations + layout.victim % stations
             self.matrix.reshape(len(strength), -1)[:, places] = strength
+        else:
+            self.received, self.sent = (
+                layout.incoming.sort(strength),
+                layout.outgoing.sort(strength),
+            )
 
     def from_sources(self, values: np.ndarray) -> np.ndarray:
         if self.matrix is not None:
             return (values[:, :, None, :] @ self.matrix)[:, :, 0]
-        return self.layout.sum_by_victim(self.strength * self.layout.at_source(values))
+        links = self.layout.incoming
+        return links.total(links.times_far(self.received, values))
 
     def from_victims(self, values: np.ndarray) -> np.ndarray:
         if self.matrix is not None:
             return (self.matrix @ values[:, :, :, None])[:, :, :, 0]
-        return self.layout.sum_by_source(self.strength * self.layout.at_victim(values))
+        links = self.layout.outgoing
+        return links.total(links.times_far(self.sent, values))
 
 
 def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:

@@ -21,6 +21,7 @@ from cobeam_base.errors import InputError
 CODE = np.dtype("<i2")
 CODE_STEPS = 1024  # to a factor of e
 SMALLEST, LARGEST = np.exp(-31.99), np.exp(31.99)
+_DECODED = np.exp(np.arange(2**16).astype(CODE) / CODE_STEPS)  # negative codes count from the end
 
 WEIGHTS, LINKS_AND_WEIGHTS, CLOSING = b"W", b"L", b"C"
 COUNT, USER, REAL = np.dtype("<u2"), np.dtype("<i4"), np.dtype("<f8")
@@ -41,7 +42,7 @@ def encode_weights(weights: np.ndarray) -> np.ndarray:
 
 
 def decode(codes: np.ndarray) -> np.ndarray:
-    return np.exp(codes * (1 / CODE_STEPS))
+    return _DECODED[codes]
 
 
 def check_range(gains: np.ndarray) -> None:
@@ -78,7 +79,7 @@ class Reader:
 
     def take_gains(self, dtype: np.dtype, count: int, highest: float = 2 * LARGEST) -> np.ndarray:
         values = self.take(dtype, count)
-        if not all(0 <= value <= highest for value in values.tolist()):
+        if np.count_nonzero((values >= 0) & (values <= highest)) < len(values):
             raise ValueError(f"it holds a gain or a power that is not from 0 to {highest:g}")
         return values
 

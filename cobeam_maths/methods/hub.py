@@ -19,6 +19,9 @@ class HubPricing(BuiltIn, HubMethod):
     may choose any of them. `served` and `cross` say which links matter in each slot.
     """
 
+    def prepare(self, row: np.ndarray) -> np.ndarray:
+        return steering.pack(row)
+
     def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
         if not answer:
             return self._open(turn)

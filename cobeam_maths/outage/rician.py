@@ -43,8 +43,14 @@ def safe_ray_gains(
     Q: np.ndarray, mean: np.ndarray, beam: np.ndarray, direct: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
     """`ray_gains` to promise a rate on, despite their rounding. `direct` (...) marks own links."""
-    steady, fading = ray_gains(Q, mean, beam)
     error = rayleigh.gain_error(Q, np.vecdot(beam, beam).real)
+    return with_margins(*ray_gains(Q, mean, beam), error, direct)
+
+
+def with_margins(
+    steady: np.ndarray, fading: np.ndarray, error: np.ndarray, direct: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gains to promise a rate on, from those whose sum may be wrong by `error`."""
     # Less fading can raise a rate, by up to √K times the change, so an own link shrinks whole.
     doubt = 10 * MOST_STEADY**0.5 * error / (steady + fading + 1e-300)
     kept = np.where(direct, np.maximum(1 - doubt, 0.0), 1.0)
@@ -70,7 +76,9 @@ def rates(a: ArrayLike, b: ArrayLike, outage: ArrayLike, rest_share: ArrayLike =
     points = _points_kept(a[served, 0] / fading)
     order = np.argsort(-points, kind="stable")
     while order.size:  # users who need about equally many points go together
-        part, order = np.split(order, [max(POINTS_AT_A_TIME // points[order[0]], 1)])
+        most = points[order[0]]
+        alike = np.count_nonzero(2 * points[order] >= most)
+        part, order = np.split(order, [np.clip(POINTS_AT_A_TIME // most, 1, alike)])
         users = served[part]
         own = _Signal.of(a[users, 0], fading[part])
         # The fading that was made up for a steady signal must not lift it above its true gain.
@@ -85,10 +93,11 @@ def _half_circle(kappa: np.ndarray) -> np.ndarray:
 
 
 def _points_kept(kappa: np.ndarray) -> np.ndarray:
-    """How many of those matter: with a strong ray, only those near u = 1."""
+    """How many of those matter: with a strong ray only those near u = 1, and with none just one."""
     half = _half_circle(kappa)
     cosine = np.exp(-DAMPING / (2 * half)) * (1 - NEGLIGIBLE / np.maximum(kappa, 1.0))
-    return np.ceil(half * (np.arccos(np.maximum(cosine, -1.0)) / np.pi)).astype(int)
+    kept = np.ceil(half * (np.arccos(np.maximum(cosine, -1.0)) / np.pi)).astype(int)
+    return np.where(kappa > 0, kept, 1)
 
 
 class _Signal(NamedTuple):
@@ -98,6 +107,7 @@ class _Signal(NamedTuple):
     fading: np.ndarray
     step: np.ndarray  # (users, points): (1 − u) / b₀
     weight: np.ndarray  # (users, points), and zero as padding
+    whole: np.ndarray  # (users,): the terms fall short of this by the chance of failure
 
     @classmethod
     def of(cls, steady: np.ndarray, fading: np.ndarray) -> "_Signal":
@@ -107,7 +117,10 @@ class _Signal(NamedTuple):
         log_u = (-DAMPING + 2j * np.pi * (number + 0.5)) / (2 * half)
         gap = -np.expm1(log_u)
         weight = np.exp(kappa * np.expm1(-log_u)) / (half * gap) * (number < kept)
-        return cls(steady, fading, gap / fading[:, None], weight)
+        # Without a ray, the chance of success is the generating function's value at u = 0.
+        gap, weight = np.where(kappa > 0, gap, 1.0), np.where(kappa > 0, weight, number == 0)
+        whole = np.where(steady > 0, 1 / (1 + np.exp(-DAMPING)), 1.0)
+        return cls(steady, fading, gap / fading[:, None], weight, whole)
 
 
 def _threshold(
@@ -176,7 +189,7 @@ def _outage(
 
     def total(noise: ArrayLike, factor: ArrayLike, factor_slope: ArrayLike) -> np.ndarray:
         W = terms * factor * np.exp(-z * (load + noise))
-        failed = 1 / (1 + np.exp(-DAMPING)) - W.real.sum(1)
+        failed = own.whole - W.real.sum(1)
         return np.array([failed, (W * z * (load_slope + noise + factor_slope)).real.sum(1)])
 
     worst = total(1.0, 1.0, 0.0)
