@@ -74,10 +74,12 @@ def link_table(
     mean: ArrayLike | None = None,
     *,
     least_stations: int = 1,
+    overwrite: bool = False,
 ) -> LinkTable:
     """Check the arrays, sort the links, and list as zero any direct link that is missing.
 
     A list of links cannot show stations beyond its highest, so `least_stations` may tell of them.
+    With `overwrite` the caller gives Q up, which saves a copy of it.
     """
     Q = as_numbers("Q", Q)
     if serving is not None:
@@ -92,7 +94,7 @@ def link_table(
         network, places = _sparse_network(Q.shape, serving, link_station, link_user, least_stations)
     ends = (network.link_station, network.link_user)
     size = Q.shape[-1]
-    Q = clean(_by_link("Q", Q, (size, size), network, places), *ends)
+    Q = clean(_by_link("Q", Q, (size, size), network, places), *ends, overwrite)
     if mean is not None:
         mean = _by_link("mean", as_numbers("mean", mean), (size,), network, places)
         mean = checked_rays(mean, Q, *ends)
@@ -231,12 +233,14 @@ def as_numbers(name: str, value: object) -> np.ndarray:
     return array
 
 
-def clean(Q: np.ndarray, stations: np.ndarray, users: np.ndarray) -> np.ndarray:
-    """A complex128 copy of Q (L, n, n), exactly Hermitian and positive semidefinite.
+def clean(
+    Q: np.ndarray, stations: np.ndarray, users: np.ndarray, overwrite: bool = False
+) -> np.ndarray:
+    """Q (L, n, n) as complex128, exactly Hermitian and positive semidefinite.
 
     A fault beyond rounding raises an error that names the link by its station and user.
     """
-    result = np.empty(Q.shape, complex)
+    result = np.require(Q, complex, ["C", "W"]) if overwrite else np.empty(Q.shape, complex)
     for links in chunks(Q):
         result[links] = _clean_chunk(Q[links].astype(complex), stations[links], users[links])
     return result

@@ -99,7 +99,7 @@ def read_scenario(
     if "power" not in arrays:  # then nothing says that `rest` is for another power
         arrays["power"] = np.max(given.get("power", 1.0))
     caveats = unused_variables(found, given, (*LINK_ARRAYS, *EXTRAS))
-    scenario = Scenario(Q, **arrays | _extras(found), caveats=caveats)
+    scenario = Scenario(Q, **arrays | _extras(found), caveats=caveats, overwrite=True)
     if options.stations is not None or options.users is not None:
         stations = indices("station", options.stations, scenario.stations)
         users = None if options.users is None else indices("user", options.users, scenario.users)
