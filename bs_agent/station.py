@@ -456,7 +456,7 @@ class Station:
             job=self._job.digest,
             address=self._address if self._job.peers(self.me) else "",
             guard=self.worker.guard,
-            served=[bool(Q.any()) for Q in row.Q[self._is_direct(row)]] if row else [],
+            served=[bool(Q.any()) for Q in row.scaled()[self._is_direct(row)]] if row else [],
             code=self._code,
             given_start=row is not None and row.start is not None,
             basis=row.basis if row else "model",

@@ -153,6 +153,8 @@ def _unzipped(data: bytes, size: int) -> bytes:
 
 def _in_range(sketch: Sketch) -> Sketch:
     """No gain along any direction may pass what the planner's codes hold."""
+    if (sketch.bounds != sketch.bounds.astype(wire.CODE)).any():
+        raise ValueError("it holds a link whose gain has a bound that is no 16-bit code")
     with np.errstate(all="ignore"):
         links = sketch.links(np.zeros(len(sketch.steps), bool))
         sizes = np.r_[np.linalg.norm(links, axis=(1, 2)), np.vecdot(sketch.mean, sketch.mean).real]
