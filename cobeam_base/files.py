@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -95,6 +96,20 @@ def write_atomic(
 ) -> None:
     with atomic_file(path, private=private, flush=flush) as file:
         file.write(data.encode() if isinstance(data, str) else data)
+
+
+def set_aside(path: Path) -> Path | None:
+    """Rename an earlier run's file by its time, so that it is neither lost nor taken for a new one.
+
+    Returns its new path, or None if there was no such file.
+    """
+    if not path.is_file():
+        return None
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(path.stat().st_mtime))
+    kept = path.with_stem(f"{path.stem}-{stamp}")
+    while kept.exists():
+        kept = kept.with_stem(f"{kept.stem}+")
+    return path.rename(kept)
 
 
 def _flush_folder(folder: Path) -> None:

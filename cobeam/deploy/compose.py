@@ -7,7 +7,6 @@ import re
 import shutil
 import stat
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -33,7 +32,7 @@ from cobeam.deploy.role import (
 )
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.files import is_locked, write_atomic
+from cobeam_base.files import is_locked, set_aside, write_atomic
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
@@ -199,13 +198,9 @@ def set_up(
                 f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
             ) from None
     _share_with_roles(results, owner)
-    done, earlier = "each role has a new key, and each station its own row", results / RESULT_FILE
-    if not earlier.is_file():
-        return done
-    # Renamed, so that it is neither lost nor taken for this run's.
-    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(earlier.stat().st_mtime))
-    kept = earlier.rename(earlier.with_stem(f"{earlier.stem}-{stamp}"))
-    return f"the last result is now results/{kept.name}\n{done}"
+    done = "each role has a new key, and each station its own row"
+    kept = set_aside(results / RESULT_FILE)
+    return f"the last result is now results/{kept.name}\n{done}" if kept else done
 
 
 def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
