@@ -81,6 +81,7 @@ class Cell:
             row=self.row,
             state=state,
             weights=problem.weights,
+            max_min=math.isinf(settings.beta),
             outage=problem.outage,
             seed=settings.seed,
             network=problem.network,

@@ -280,7 +280,7 @@ class Programs:
         elif self.self_scored:
             phases = [Phase(self._begin), *opening]
         elif opening:
-            phases = [Phase(self._begin), *opening, Phase(gains="column")]
+            phases = [Phase(self._begin, gains=self.plan.gains), *opening, Phase(gains="column")]
         else:
             phases = [Phase(self._begin, gains="column")]
         return linked.steps(enumerate(phases))

@@ -5,6 +5,7 @@ gives beams (..., Nt) of norm at most 1.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_maths.factors import live_antennas
 from cobeam_maths.outage import rayleigh, rician
@@ -62,18 +63,22 @@ def zf(row: np.ndarray, own: int) -> tuple[np.ndarray, np.ndarray]:
     return beam * exists[..., None], exists
 
 
+def noise_alone(rest_share: ArrayLike) -> np.ndarray:
+    """The part of the unit noise that stays when only one station sends: all but the rest."""
+    return 1 - np.asarray(rest_share) * (1 - np.finfo(float).eps)  # rounded up, and never 0
+
+
 def alone(
     direct: np.ndarray, mean: np.ndarray | None, outage: np.ndarray, rest_share: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """MRT on direct links (..., Nt, Nt), and its rate with no other station on the air."""
-    row = direct[..., None, :, :]
+    row, noise = direct[..., None, :, :], noise_alone(rest_share)[..., None]
     beams = mrt(row, 0)
     if mean is None:
-        return beams, rayleigh.user_rate(
-            rayleigh.safe_gains(row, beams[..., None], True), 0, outage
-        )
+        gain = rayleigh.safe_gains(row, beams[..., None], True)
+        return beams, rayleigh.user_rate(gain / noise, 0, outage)
     steady, fading = rician.safe_ray_gains(direct, mean, beams, True)
-    return beams, rician.rates(steady[..., None], fading[..., None], outage, rest_share)
+    return beams, rician.rates(steady[..., None] / noise, fading[..., None] / noise, outage)
 
 
 def slnr(row: np.ndarray, own: int) -> np.ndarray:

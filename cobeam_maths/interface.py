@@ -20,6 +20,7 @@ from cobeam_maths import baselines
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.slots import Slot, Transmission
+from cobeam_maths.utility import stage_weights
 
 CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
@@ -50,6 +51,8 @@ class Turn:
     beta: float = 0.0
     """The utility's β: 0 sum, 1 geometric, 2 harmonic. Max-min raises it in stages."""
     weights: np.ndarray
+    """The users' weights. Under max-min, `stage_weights` are those that go with `beta`."""
+    max_min: bool = False
     outage: np.ndarray
     seed: int
     start: int = 0
@@ -74,6 +77,11 @@ class Turn:
     def interferers(self) -> np.ndarray:
         """The station behind each entry of `column`, in order. This station is among them."""
         return self.network.link_station[self.network.links_to(self.station)]
+
+    @property
+    def stage_weights(self) -> np.ndarray:
+        """The α of Σ α R^(1−β) / (1 − β) at this `beta`: `weights`, except under max-min."""
+        return stage_weights(self.weights, self.beta) if self.max_min else self.weights
 
     @property
     def own_in_row(self) -> int:
@@ -173,6 +181,8 @@ class RunSettings(Protocol):
     @property
     def tolerance(self) -> float: ...
     @property
+    def stop_on(self) -> str: ...
+    @property
     def max_rounds(self) -> int: ...
     @property
     def solver(self) -> str: ...
@@ -192,6 +202,10 @@ class RunSettings(Protocol):
     def slots(self) -> str | int: ...
     @property
     def fading(self) -> str: ...
+    @property
+    def bandwidth_mhz(self) -> float | None: ...
+    @property
+    def radio(self) -> str: ...
 
 
 class Packet(NamedTuple):

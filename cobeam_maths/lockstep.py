@@ -5,6 +5,7 @@ stations would send are counted from the phases: each is one real for a link, fr
 its station.
 """
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -18,7 +19,7 @@ from cobeam_maths.factors import Index
 from cobeam_maths.interface import Method, Move, Phase, RunSettings, Schedule, Turn
 from cobeam_maths.outage.rayleigh import safe_gains
 from cobeam_maths.slots import Outcome
-from cobeam_maths.stopping import Referee, Verdict, below_start, stage_weights, stages
+from cobeam_maths.stopping import Referee, Verdict, below_start, stage_mean, stages
 from cobeam_maths.utility import mean_rate
 
 _ALL = slice(None)
@@ -76,6 +77,7 @@ class BatchState(Batched):
     """(B, K): the stations that may change their beams."""
     caution: np.ndarray
     beta: float
+    max_min: bool
     seed: int
     start: int
     round: int = 0
@@ -100,6 +102,7 @@ class BatchState(Batched):
             round=self.round,
             beta=self.beta,
             weights=self.problems.weights[draws],
+            max_min=self.max_min,
             outage=self.problems.outage,
             seed=self.seed,
             start=self.start,
@@ -175,7 +178,6 @@ def play(
     """Each draw's best start. `play_round` may stand in for the phases of a round."""
     schedule = method.schedule(problems.network.stations)
     play_round = play_round or partial(BatchState.play, phases=schedule.round)
-    problems = replace(problems, weights=stage_weights(problems.weights, settings.beta))
     starts = [
         _Start(method, schedule, problems, settings, number).finish(play_round)
         for number in range(settings.starts if schedule.round else 1)
@@ -218,6 +220,7 @@ class _Start:
             moving=np.ones((draws, stations), bool),
             caution=np.zeros(draws, int),
             beta=stages(self.beta)[0],
+            max_min=math.isinf(self.beta),
             seed=settings.seed,
             start=number,
         )
@@ -253,8 +256,9 @@ class _Start:
 
     def _judge(self, draws: np.ndarray, state: BatchState) -> dict[int, Verdict]:
         rates, weights = state.problems.rates(state.T), state.problems.weights
-        named = mean_rate(rates, weights, self.beta).tolist()
-        level = named if state.beta == self.beta else mean_rate(rates, weights, state.beta).tolist()
+        named = level = mean_rate(rates, weights, self.beta).tolist()
+        if state.beta != self.beta:
+            level = stage_mean(rates, weights, self.beta, state.beta).tolist()
         verdicts = {}
         for place, (draw, own) in enumerate(zip(draws.tolist(), rates.tolist(), strict=True)):
             referee = self.referees[draw]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_base.stop import Stop
+from cobeam_maths.baselines import noise_alone
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.utility import mean_rate
@@ -40,6 +41,11 @@ class Slot(NamedTuple):
         """The share of all time for which one station sends in this slot."""
         turns = int(np.count_nonzero(self.users != NOBODY)) if self.in_turn else 1
         return self.share / max(turns, 1)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether stations send at once. If not, no link interferes, listed or not."""
+        return not self.in_turn and int(self.beams.any(axis=1).sum()) > 1
 
     @property
     def power(self) -> np.ndarray:
@@ -143,6 +149,8 @@ def rate_slot(
     outage, noise, rest_share = (
         np.broadcast_to(each, network.users) for each in (outage, noise, rest_share)
     )
+    if not slot.is_shared:
+        noise, rest_share = noise * noise_alone(rest_share), 0 * rest_share
     rates = np.zeros(network.stations)
     for users, links in _columns(slot, network, Q.shape[-1]):
         beams, level = slot.beams[network.link_station[links]], noise[users, None]
@@ -225,13 +233,20 @@ class Outcome(Convergence):
     failure: str | None = None
 
 
+def add_by_round(histories: Sequence[ArrayLike]) -> np.ndarray:
+    """The sum of some slots' histories, along their first axis. A short one stays at its end."""
+    arrays = [np.asarray(history) for history in histories]
+    rounds = np.arange(max(map(len, arrays)))
+    return np.sum([array.take(rounds, axis=0, mode="clip") for array in arrays], axis=0)
+
+
 def join_slots(
     parts: Sequence[Outcome], network: Network, weights: np.ndarray, beta: float
 ) -> Outcome:
     """The whole network's outcome, from those of its equal slots, solved one after another.
 
-    A part has one user a station. weights: (J,), and 0 for a user who is left out. Each entry of
-    the history counts earlier slots at their end, and later ones at their start.
+    A part has one user a station. weights: (J,), and 0 for a user who is left out. Entry n of a
+    history has every slot after its round n, or after its last if it stopped sooner.
     """
     share = 1 / len(parts)
     slots = [
@@ -240,23 +255,20 @@ def join_slots(
     ]
     if network.is_one_to_one:
         return replace(parts[0], slots=slots)
-    rate_history, values_history, sent = [np.zeros(network.users)], parts[0].values_history[:1], 0
+    histories = []
     for slot, part in zip(slots, parts, strict=True):
         by_station = np.atleast_2d(part.rate_history or part.rates)
-        by_user = np.zeros((len(by_station), network.users))
-        by_user[:, slot.users[slot.users != NOBODY]] = share * by_station[:, slot.users != NOBODY]
-        rate_history = [*(rate_history + by_user[0]), *(rate_history[-1] + by_user[1:])]
-        values_history += [sent + values for values in part.values_history[1 : len(by_user)]]
-        sent += part.values
-    if len(values_history) == 1:  # with no rounds, the one entry is the answer itself
-        values_history = [sent]
+        histories.append([share * by_user(slot, rates, network.users) for rates in by_station])
+    rate_history, sent = add_by_round(histories), sum(part.values for part in parts)
+    spent = [part.values_history for part in parts if part.values_history]
+    values_history = add_by_round(spent).tolist() if spent else []
     rates = user_rates(slots, network.users)
     return Outcome(
         beams=parts[0].beams,
         rates=rates,
         utility=float(mean_rate(rates, weights, beta)),
         history=mean_rate(rate_history, weights, beta).tolist(),
-        rate_history=np.array(rate_history).tolist(),
+        rate_history=rate_history.tolist(),
         stop=next((part.stop for part in parts if part.stop != Stop.CONVERGED), Stop.CONVERGED),
         turns=sum(part.turns for part in parts),
         uncertified=sum(part.uncertified for part in parts),

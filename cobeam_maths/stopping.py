@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import RunSettings
-from cobeam_maths.utility import mean_rate
+from cobeam_maths.utility import mean_rate, stage_weights
 
 MAX_MIN_STAGES = (2.0, 8.0, 32.0, 128.0)
 EXACT_SLACK = 1e-7  # a turn is solved to this share of the utility, so a smaller loss is noise
@@ -23,11 +24,10 @@ def stages(beta: float) -> tuple[float, ...]:
     return MAX_MIN_STAGES if beta > MAX_MIN_STAGES[-1] else (float(beta),)
 
 
-def stage_weights(weights: np.ndarray, beta: float) -> np.ndarray:
-    """The weights (..., K) of those stages. The minimum ignores weights, so its stages must too."""
-    if math.isinf(beta):
-        return np.where(weights > 0, weights.max(-1, keepdims=True), 0.0)
-    return weights
+def stage_mean(rates: ArrayLike, weights: ArrayLike, beta: float, stage: float) -> np.ndarray:
+    """The mean rate that is optimised at the β of a `stage`, on the way to `beta`."""
+    weights = np.asarray(weights, float)
+    return mean_rate(rates, stage_weights(weights, stage) if math.isinf(beta) else weights, stage)
 
 
 def below_start(settings: RunSettings, start: float, utility: float) -> float:
@@ -69,6 +69,8 @@ class Referee:
     guard: str
     seed: int
     estimate: bool = False
+    watches_rates: bool = False
+    """The tolerance is on Σ α |R − R_last|, and not on the change of the mean, as in the paper."""
     history: list[float] = field(default_factory=list)
     rates: list[float] = field(default_factory=list)  # of the last accepted state
     rounds: int = 0
@@ -86,7 +88,10 @@ class Referee:
     def of(cls, settings: RunSettings, weights: list[float], guard: str) -> "Referee":
         """The referee of one start of a run with these `Settings`."""
         limits = settings.tolerance, settings.max_rounds
-        return cls(weights, settings.beta, *limits, guard, settings.seed, bool(settings.bits))
+        # Below β = 1 a run can cross a plateau, where some rates rise as fast as others fall.
+        watches_rates = settings.stop_on == "rates" and settings.beta < 1
+        estimate = bool(settings.bits)
+        return cls(weights, settings.beta, *limits, guard, settings.seed, estimate, watches_rates)
 
     def judge(
         self, rates: Sequence[float] | np.ndarray, means: tuple[float, float] | None = None
@@ -109,7 +114,7 @@ class Referee:
             self.history.append(self.history[-1])
             self._retreat(moved)
         else:
-            settled = self._settles(level, moved)
+            settled = self._settles(self._change(rates, level), moved)
             self._accept(rates, named, level)
         count = len(stages(self.beta))
         if self.stage + 1 < count:
@@ -134,19 +139,29 @@ class Referee:
     def _means(self, rates: Sequence[float] | np.ndarray) -> tuple[float, float]:
         named = float(mean_rate(rates, self.weights, self.beta))
         beta = stages(self.beta)[self.stage]
-        return named, named if beta == self.beta else float(mean_rate(rates, self.weights, beta))
+        if beta == self.beta:
+            return named, named
+        return named, float(stage_mean(rates, self.weights, self.beta, beta))
 
     def _accept(self, rates: Sequence[float] | np.ndarray, named: float, level: float) -> None:
         self.rates = list(map(float, rates))
         self.history.append(named)
         self.level = level
 
-    def _settles(self, level: float, moved: list[int] | None) -> bool:
+    def _change(self, rates: Sequence[float] | np.ndarray, level: float) -> float:
+        """How far a round has moved from the last accepted state, as a share of that state."""
+        change, last = abs(level - self.level), self.level
+        if self.watches_rates:
+            users = list(zip(self.weights, rates, self.rates, strict=True))
+            change = sum(weight * abs(rate - before) for weight, rate, before in users)
+            last = sum(weight * before for weight, _, before in users)
+        return float(change / last) if last else math.inf if change else 0.0
+
+    def _settles(self, change: float, moved: list[int] | None) -> bool:
         """Book an accepted round, and say whether it ends the stage."""
-        change = abs(level - self.level)
         if self.caution:  # a damped round is judged by what a full one would have brought
-            change = max(change - EXACT_SLACK * level, 0.0) * 2**self.caution
-        quiet = moved is None and self.tolerance > 0 and change <= self.tolerance * self.level
+            change = max(change - EXACT_SLACK, 0.0) * 2**self.caution
+        quiet = moved is None and self.tolerance > 0 and change <= self.tolerance
         # Stations that have overshot before may swing across the optimum with no net change.
         settled = quiet and (self.quiet or not self.setbacks or stages(self.beta)[self.stage] <= 2)
         self.quiet, self.streak = quiet, self.streak + 1

@@ -68,10 +68,11 @@ def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
     if beta == 0:
         share = served * weights * nats
     else:
-        logs = np.where(served, (1 - beta) * np.log(nats), -1e300)
+        logs = np.log(np.where(served, weights, ONE)) + (1 - beta) * np.log(nats)
+        logs = np.where(served, logs, -1e300)
         logs -= logs.max(-1, keepdims=True)
         # A share that underflowed to 0 would let a step crush that user unnoticed.
-        share = served * weights * np.exp(np.maximum(logs, LOWEST_LOG_SHARE))
+        share = served * np.exp(np.maximum(logs, LOWEST_LOG_SHARE))
     share /= share.sum(-1, keepdims=True) + 1e-300
     elasticity = served * sinr / ((ONE + sinr) * nats)
     return Bars(own, interference, budget, xi, share, elasticity, beta)

@@ -3,7 +3,7 @@
 The equal slots are solved one after another, and within each, one start after another.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +31,7 @@ class ExactState(Convergence):
     rates: list[float]
     utility: float
     marks: list[Mark]
+    unmoved: Sequence[int] = ()
     cautious_rates: list[float] | None = None
     """With direct rays: what is promised in place of `rates`, until the rays are rated."""
 
@@ -43,6 +44,8 @@ class _Start(Struct):
     rate_history: list[list[float]] = field(default_factory=list)
     """Kept only where the histories of equal slots must be joined."""
     history_is_estimate: bool = False
+    moved: list[int] = field(default_factory=list)
+    """The stations that have had a move accepted."""
     rebasing: bool = False
     """A station was just lost, and the block under way only asks for the rates."""
     accepted: int = -1
@@ -124,14 +127,17 @@ class MeshSequencer(SequencerBase):
         if kind == BlockKind.RAYS:
             assert state.best is not None
             state.best = replace(state.best, block=grant.block, rates=rates, cautious_rates=None)
-            return self._next_slot()
+            return self._next_slot(elapsed)
         verdict = None
         if start.rebasing:
             start.rebasing = False
             verdict = referee.rebase(rates)
         elif kind in (BlockKind.OPEN, BlockKind.ROUND):
             verdict = referee.judge(rates)
-            start.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
+            start.marks.append(Mark(grant.block, state.hop, elapsed, grant.slot))
+            if kind == BlockKind.ROUND and not referee.undone:
+                movers = reports if grant.movers is None else grant.movers
+                start.moved = sorted({*start.moved, *movers})
             if not self._job.network.is_one_to_one:
                 start.rate_history.append(referee.rates)
             if not self._job.method.schedules_users:  # only the stations know those rates yet
@@ -145,7 +151,7 @@ class MeshSequencer(SequencerBase):
             self.state.opening = self.state.latest
         if verdict and self._guard:
             return self._round(verdict)
-        return self._end_start()
+        return self._end_start(elapsed)
 
     def hold(self, station: int) -> bool:
         """Go on from the last consistent state with its beam fixed. In later slots it is silent."""
@@ -159,6 +165,7 @@ class MeshSequencer(SequencerBase):
             list(last.marks),
             list(last.rate_history),
             last.history_is_estimate,
+            self.state.start.moved,
             rebasing=True,
             accepted=last.block,
         )
@@ -191,6 +198,7 @@ class MeshSequencer(SequencerBase):
 
     def _exact_state(self, rates: list[float], cautious_rates: list[float] | None) -> ExactState:
         start, referee = self.state.start, self._referee
+        senders = {k for k, weight in enumerate(referee.weights) if weight > 0}
         return ExactState(
             block=start.accepted,
             rates=rates,
@@ -198,12 +206,13 @@ class MeshSequencer(SequencerBase):
             history=list(referee.history),
             stop=Stop.MAX_ROUNDS,
             marks=list(start.marks),
+            unmoved=sorted(senders.difference(start.moved)) if referee.rounds else [],
             rate_history=list(start.rate_history),
             history_is_estimate=start.history_is_estimate,
             cautious_rates=cautious_rates,
         )
 
-    def _end_start(self) -> bool:
+    def _end_start(self, elapsed: float) -> bool:
         """After a start's last round: make its state consistent, then begin the next start."""
         start, kind = self.state.start, self.grant.kind
         if start.factors and kind not in (BlockKind.EXTRACT, BlockKind.CLOSE):
@@ -219,13 +228,15 @@ class MeshSequencer(SequencerBase):
         if self.state.best and self.state.best.cautious_rates and not self.state.held:
             start.accepted = self.state.best.block
             return self._issue(BlockKind.RAYS, round=self._referee.rounds)
-        return self._next_slot()
+        return self._next_slot(elapsed)
 
-    def _next_slot(self) -> bool:
+    def _next_slot(self, elapsed: float) -> bool:
         if not self.state.best or len(self.state.finished) + 1 == len(self._job.problems):
             return False
         self.state.finished, self.state.best = [*self.state.finished, self.state.best], None
         self.state.start, self.state.referee = _Start(), None
+        slot = len(self.state.finished)
+        self.state.slot_starts.append(Mark(self.grant.block, self.state.hop, elapsed, slot))
         return self._issue(BlockKind.SURVEY if self._job.settings.neighbours else BlockKind.OPEN)
 
     def _round(self, verdict: Verdict) -> bool:
@@ -331,11 +342,15 @@ class MeshSequencer(SequencerBase):
 
     @property
     def marks(self) -> list[Mark] | None:
-        """One for each entry of the answer's history. None if the method has no rounds."""
+        """One for each entry of each slot's history. None if the method has no rounds."""
         if not self._guard:
             return None
-        first, *later = [state.marks for state in self._answers] or [[Mark(-1, 0, 0.0)]]
-        return [mark for marks in (first, *(one[1:] for one in later)) for mark in marks]
+        return [mark for state in self._answers for mark in state.marks] or [Mark(-1, 0, 0.0)]
+
+    @property
+    def unmoved(self) -> list[int]:
+        """The stations whose every move in some slot of the answer was undone."""
+        return sorted({station for state in self._answers for station in state.unmoved})
 
     @property
     def cautious(self) -> bool:

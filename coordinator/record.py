@@ -80,11 +80,15 @@ class Record:
     blocks: list[tuple[str, int, int]]
     """The kind, start and round of each block."""
     marks: list[Mark] | None
-    """When each entry of the history was known. None if the method has no rounds."""
+    """When each entry of each slot's history was known. None if the method has no rounds."""
+    slot_starts: list[Mark]
+    unmoved: list[int]
+    """The stations whose every move in some slot was undone."""
     hops: int
     times: tuple[float, float, float]
     """When the coordinator began, when all had joined, and when it ended."""
     mrt_rates: np.ndarray | None
+    """(U, J): in each equal slot."""
     tdma_rates: np.ndarray | None
     given_start: bool
     basis: Basis
@@ -189,6 +193,8 @@ def record_of(
         checkpoints=[blocks[-1] if blocks else None for blocks in kept],
         blocks=sequencer.state.blocks,
         marks=sequencer.marks,
+        slot_starts=sequencer.state.slot_starts,
+        unmoved=sequencer.unmoved if isinstance(sequencer, MeshSequencer) else [],
         hops=max(hops, default=sequencer.state.hop),
         times=times,
         mrt_rates=None if given_start else _mrt_rates(job, sequencer),
@@ -205,7 +211,7 @@ def _mrt_rates(job: Job, sequencer: Sequencer) -> np.ndarray | None:
     """The opening's rates are MRT's only for one slot, and under Rayleigh fading."""
     is_plain = job.network.is_one_to_one and not job.rician and job.method.starts_from_mrt
     if is_plain and isinstance(sequencer, MeshSequencer) and sequencer.state.opening_rates:
-        return np.array(sequencer.state.opening_rates)
+        return np.array([sequencer.state.opening_rates])
     return None
 
 

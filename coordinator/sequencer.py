@@ -29,6 +29,7 @@ class Mark(NamedTuple):
     block: int
     hop: int
     seconds: float
+    slot: int = 0
 
 
 class SequencerState(Struct, tag=True):
@@ -38,6 +39,8 @@ class SequencerState(Struct, tag=True):
     blocks: list[tuple[str, int, int]] = field(default_factory=list)
     """The kind, start and round of each block so far, under which its traffic is listed."""
     hop: int = 1
+    slot_starts: list[Mark] = field(default_factory=lambda: [Mark(-1, 0, 0.0)])
+    """Where the work on each equal slot began."""
     held: dict[int, list[int]] = field(default_factory=dict)
     """The stations that the run went on without, and the checkpoints that they are held at."""
 

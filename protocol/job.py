@@ -14,13 +14,13 @@ from cobeam_base import records
 from cobeam_base.errors import InputError
 from cobeam_maths.methods.registry import Entry, entry_of
 from cobeam_maths.network import NOBODY, Network
-from cobeam_maths.stopping import stage_weights
 from protocol.backhaul.links import Backhaul
 from protocol.messages import BlockKind, Grant
 from protocol.nodes import CENTRE, COORDINATOR, describe
 from protocol.settings import OPTIONS, Settings, class_name
 
 _LOCAL = [name for name, option in OPTIONS.items() if option.local]
+_SINCE_2_0 = ("stop_on", "radio", "downlink_share")
 Watts = Annotated[float, Meta(ge=0, le=1e300)]
 
 
@@ -117,7 +117,6 @@ class Job:
         for part, links, users in parts:
             weights, outage, rest_share = (np.array(each)[users] for each in by_user)
             weights[users == NOBODY] = 0.0
-            weights = stage_weights(weights, self.settings.beta)
             weights.flags.writeable = outage.flags.writeable = False  # methods are handed them
             problems.append(Problem(part, links, users, weights, outage, rest_share))
         return problems
@@ -170,6 +169,9 @@ class Job:
         settings = document["settings"]
         for name in _LOCAL:
             del settings[name]
+        for name in _SINCE_2_0:  # so that a role still owns the state that 1.1 saved for its job
+            if settings[name] == OPTIONS[name].default:
+                del settings[name]
         settings["algorithm"] = class_name(settings["algorithm"])  # a file's folder differs by host
         return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).digest()[:6]
 

@@ -127,8 +127,11 @@ class Settings(Options):
     utility: str | float = _option(
         "sum", "sum, geometric, harmonic, max-min, or any β ≥ 0.", "NAME", check=_utility)
     tolerance: float = _option(
-        1e-3, "Stop when a round changes the utility less.", "SHARE",
+        1e-3, "Stop when a round changes the rates by less than this share.", "SHARE",
         within=(0, 1), needs="iteration")
+    stop_on: str = _option(
+        "rates", "Test the change of each user's rate, or only the utility's, as the paper does.",
+        "NAME", choices=("rates", "utility"), needs="iteration")
     max_rounds: int = _option(
         100, "Stop after this many rounds.", "N", within=(1, 10**6), needs="iteration")
     solver: str = _option(
@@ -158,6 +161,12 @@ class Settings(Options):
     bandwidth_mhz: float | None = _option(
         None, "Give rates in Mbit/s for this bandwidth, and not for the scenario's.", "MHZ",
         within=(1e-6, 1e6))
+    radio: str = _option(
+        "nr", "Mbit/s are those of one layer of an NR link, or of Shannon's rate.", "NAME",
+        choices=("nr", "shannon"))
+    downlink_share: float = _option(
+        1.0, "The share of the time or band that the downlink has, for Mbit/s.", "SHARE",
+        within=(1e-3, 1))
 
     link: str = _backhaul("none", "The backhaul to emulate.", "NAME", choices=PROFILES)
     delay_ms: float | None = _backhaul(
@@ -199,7 +208,8 @@ class Settings(Options):
         given = {name: value for name, value in options.items() if value is not None}
         entry = entry_of(_algorithm(spelt("algorithm"), given.get("algorithm", cls.algorithm)))
         if given.get("as_published") and {"as_published", "solver"} <= entry.options:
-            given = {"tolerance": PUBLISHED_TOLERANCE, "solver": PUBLISHED_SOLVER, **given}
+            rule = {"tolerance": PUBLISHED_TOLERANCE, "stop_on": "utility"}
+            given = {**rule, "solver": PUBLISHED_SOLVER, **given}
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -262,6 +272,8 @@ class Settings(Options):
 
 
 OPTIONS = cast(dict[str, RunOption], options_of(Settings))
+RADIO_OPTIONS = ("bandwidth_mhz", "radio", "downlink_share")
+"""Those that turn rates into Mbit/s."""
 
 
 def ignored_option(name: str, why: str) -> Caveat:

@@ -1,7 +1,8 @@
 """What the last release offered: a name goes only beside an upgrade step, and the figures stay.
 
 formats/names.json has that release's flags, and the Python names that its manual shows.
-formats/figures.json has what version 1.0 gave for each method, on the network below.
+formats/figures.json has what version 1.0 gave for each method, on the network below. It stopped
+on the utility alone.
 """
 
 import inspect
@@ -68,9 +69,9 @@ def test_each_method_gives_the_released_figures(method):
     if method == "evaluate":
         result = cobeam.evaluate(unequal, np.full((3, 3), 0.25j))
     elif method == "no arguments":
-        result = cobeam.run(in_process=True)
+        result = cobeam.run(in_process=True, stop_on="utility")
     else:
-        result = cobeam.run(unequal, algorithm=method, in_process=True)
+        result = cobeam.run(unequal, algorithm=method, in_process=True, stop_on="utility")
     released = FIGURES[method]
     assert (result.stop, result.traffic.values) == (released["stop"], released["values"])
     for name in released.keys() - {"stop", "values"}:

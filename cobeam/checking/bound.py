@@ -11,6 +11,7 @@ from cobeam.checking.scoring import checked_scenario
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_maths import batch
+from cobeam_maths.baselines import alone
 from cobeam_maths.bound import Budget, upper_bound
 from cobeam_maths.network import Network
 from cobeam_maths.slots import Outcome
@@ -59,7 +60,11 @@ def bound(
     most_boxes = math.inf if boxes is None else values.whole("boxes", boxes, 1)
     Q = _ordinary_network(checked_scenario(scenario), beta)
     weights, outage = scenario.weights, scenario.outage
-    found, scheduled = _best_known(Q, weights, outage, beta)
+    rest_share = scenario.rest / (scenario.noise + scenario.rest)
+    found, scheduled = _best_known(Q, weights, outage, rest_share, beta)
+    # The search counts the rest as noise, but a station that sends alone is spared it.
+    lone = np.diag(alone(np.einsum("jjab->jab", Q), None, outage, rest_share)[1])
+    found = max(found, mean_rate(lone, weights * lone.any(axis=0), beta).max().item())
 
     def budget(share: float) -> Budget:
         now = time.thread_time()
@@ -69,8 +74,9 @@ def bound(
         single = mixed = upper_bound(Q, weights, outage, beta, found, budget(1.0))
     else:
         single = upper_bound(Q, weights, outage, beta, found, budget(0.5))
-        mixed = _bound_with_slots(Q, weights, outage, scheduled, budget(1.0))
-    name = "geometric" if beta else "sum"
+        mixed = _bound_with_slots(Q, weights, outage, scheduled, lone, budget(1.0))
+    name, single = "geometric" if beta else "sum", max(single, found)
+    mixed = max(mixed, found)
     return Bound(name, min(single, mixed), found, mixed, max(found, scheduled.utility))
 
 
@@ -98,14 +104,21 @@ def _ordinary_network(scenario: Scenario, beta: float) -> np.ndarray:
 
 
 def _best_known(
-    Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float
+    Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, rest_share: np.ndarray, beta: float
 ) -> tuple[float, Outcome]:
     """The utility of the best single set of beams, and the hub's schedule."""
     network = Network.complete(len(Q))
 
     def solve(**options: Any) -> Outcome:
         settings = Settings.of({"utility": beta, **options})
-        return batch.solve(Q[None], settings, network=network, weights=weights, outage=outage)[0]
+        return batch.solve(
+            Q[None],
+            settings,
+            network=network,
+            weights=weights,
+            outage=outage,
+            rest_share=rest_share,
+        )[0]
 
     scheduled, singles = solve(algorithm="hub"), [solve(algorithm="hub", slots=1)]
     if len(Q) <= FEW_STATIONS:
@@ -116,11 +129,17 @@ def _best_known(
 
 
 def _bound_with_slots(
-    Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, known: Outcome, budget: Budget
+    Q: np.ndarray,
+    weights: np.ndarray,
+    outage: np.ndarray,
+    known: Outcome,
+    lone: np.ndarray,
+    budget: Budget,
 ) -> float:
     """Against known rates r, a geometric mean of rates R gains at most the mean of R / r.
 
     That is a weighted sum, for which no schedule beats the best single set of beams.
+    lone: (J, J), the rates while each station sends alone.
     """
     served = known.rates > 0
     weights = weights * served
@@ -128,4 +147,6 @@ def _bound_with_slots(
         return 0.0
     tilted = weights / weights.sum() / np.where(served, known.rates, 1.0)
     level = float(mean_rate(known.rates, tilted, 0.0))
-    return known.utility * upper_bound(Q, tilted, outage, 0.0, level, budget) / level
+    reached = max(level, mean_rate(lone, tilted, 0.0).max().item())
+    most = max(reached, upper_bound(Q, tilted, outage, 0.0, reached, budget))
+    return known.utility * most / level

@@ -30,11 +30,11 @@ class Reception(NamedTuple):
 def on_drawn_channels(
     scenario: Scenario,
     slots: Sequence[Slot],
-    draws: int,
+    draws: int | np.ndarray,
     rng: np.random.Generator,
     error: float = 0.0,
 ) -> Iterator[Reception]:
-    """Every reception over `draws` channels h = m e^{jφ} + L z of the listed links.
+    """Every reception over `draws`, one number or (J,), of channels h = m e^{jφ} + L z.
 
     m is the direct ray, if any, and φ is uniform. L Lᴴ = Q − m mᴴ, and z ~ CN(0, I). Each draw is
     the same channel in every slot. `error` is the variance of the beam error.
@@ -43,29 +43,34 @@ def on_drawn_channels(
     beams = np.stack([slot.beams for slot in slots])
     listens = np.stack([s.users[network.serving] == np.arange(network.users) for s in slots])
     together = np.array([not slot.in_turn for slot in slots])[:, None]
-    group = max(1, ENTRIES // (draws * max(1, listens.sum(axis=0).max())))
-    for first in range(0, network.users, group):
-        users = range(first, min(first + group, network.users))
-        heard = listens[:, first : users.stop]
+    for users, count in _groups(np.broadcast_to(draws, network.users), listens.sum(axis=0).max()):
+        heard = listens[:, users]
         place = np.cumsum(heard).reshape(heard.shape) - 1  # of each slot and user, in these arrays
-        signal, interference = np.zeros((2, heard.sum(), draws))
+        signal, interference = np.zeros((2, heard.sum(), count))
         links = np.sort(np.concatenate([network.links_to(user) for user in users]))
         stations, begins = np.unique(network.link_station[links], return_index=True)
         for station, row in zip(stations, np.split(links, begins[1:]), strict=True):
-            listener = network.link_user[row]
-            own = network.serving[listener] == station
+            listener, own = users.searchsorted(network.link_user[row]), network.is_direct[row]
             sends = np.count_nonzero(beams[:, station], axis=1, keepdims=True) > 0
-            slot, link = np.nonzero(heard[:, listener - first] & sends & (together | own))
+            slot, link = np.nonzero(heard[:, listener] & sends & (together | own))
             if not len(slot):
                 continue
             sent = beams[slot, station, : scenario.antennas[station]]
-            power = _drawn_power(scenario, row[link], sent, draws, error, rng)
-            where, wanted = place[slot, listener[link] - first], own[link]
+            power = _drawn_power(scenario, row[link], sent, count, error, rng)
+            where, wanted = place[slot, listener[link]], own[link]
             signal[where[wanted]] = power[wanted]
             for index in np.flatnonzero(~wanted).tolist():  # in place, where indexing would copy
                 interference[where[index]] += power[index]
         for index, (number, offset) in enumerate(np.argwhere(heard).tolist()):
-            yield Reception(number, first + offset, signal[index], interference[index])
+            yield Reception(number, int(users[offset]), signal[index], interference[index])
+
+
+def _groups(draws: np.ndarray, slots: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Users who get equally many draws, few enough to be held at once, and that number."""
+    for count in np.unique(draws).tolist():
+        alike, size = np.flatnonzero(draws == count), max(1, ENTRIES // (count * max(1, slots)))
+        for first in range(0, len(alike), size):
+            yield alike[first : first + size], count
 
 
 def on_samples(

@@ -11,7 +11,7 @@ from cobeam.results.summary import Setup, job_of, result_of
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
-from cobeam_maths.slots import Outcome, Slot, equal_slots, largest, rate_slot, user_rates
+from cobeam_maths.slots import Outcome, Slot, by_user, equal_slots, largest, rate_slot, user_rates
 from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
@@ -26,6 +26,8 @@ def evaluate(
     utility: str | float = "sum",
     fading: str = "exact",
     bandwidth_mhz: float | None = None,
+    radio: str = "nr",
+    downlink_share: float = 1.0,
 ) -> Result:
     """Score beams made elsewhere.
 
@@ -34,7 +36,13 @@ def evaluate(
     fading: "rayleigh" for the Rayleigh formula even where the scenario has direct rays.
     """
     scenario = checked_scenario(scenario)
-    settings = Settings(utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz)
+    settings = Settings(
+        utility=utility,
+        fading=fading,
+        bandwidth_mhz=bandwidth_mhz,
+        radio=radio,
+        downlink_share=downlink_share,
+    )
     caveats: list[Caveat] = []
     outcome = score_slots(scenario, given.slots(scenario, beams, caveats), settings)
     if not isinstance(beams, Result):
@@ -118,8 +126,11 @@ def mrt_beams(scenario: Scenario) -> np.ndarray:
 
 
 def baseline_rates(scenario: Scenario, fading: str = "exact") -> tuple[np.ndarray, np.ndarray]:
-    """The rates of MRT on equal slots, and of TDMA."""
+    """The users' rates under MRT in each equal slot, (U, J), and under TDMA, (J,)."""
     beams = mrt_beams(scenario)
-    schedules = (equal_slots(scenario.network, beams, in_turn) for in_turn in (False, True))
-    mrt, tdma = (user_rates(rated_slots(scenario, s, fading), scenario.users) for s in schedules)
-    return mrt, tdma
+    mrt, tdma = (
+        rated_slots(scenario, equal_slots(scenario.network, beams, in_turn), fading)
+        for in_turn in (False, True)
+    )
+    by_slot = np.array([by_user(slot, slot.rates, scenario.users) for slot in mrt])
+    return by_slot, user_rates(tdma, scenario.users)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from cobeam_base.options import spelt
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
 from scenarios.scenario import Scenario
-from scenarios.spec import ENOUGH_OUTAGES, read_samples
+from scenarios.spec import read_samples
 
 FORMAT = 1
 FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses the true outage
+UNDECIDED_FROM = 2  # an interval that reaches this many times its target allows no pass
+OUTAGES_WANTED = 200  # by default, a user gets enough draws to fail this often at its target
 UNLIKE_DB = 10
 MAX_DRAWS = 20_000_000
 _MODEL_ONLY = Caveat(
@@ -55,20 +58,29 @@ class Verification:
     """The highest rate whose outage on these channels meets the target."""
     delivered: np.ndarray
     """The promised rate of each slot times its share of successes, averaged over the time."""
+    delivered_mbps: np.ndarray | None
+    """The same through the result's radio, if it has a bandwidth."""
     slot_outage: np.ndarray
     """(slots, users): the outage in each slot, and 0 where the user is not served."""
     broken: tuple[int, ...]
     """The users whose whole interval lies above the target."""
+    undecided: tuple[int, ...]
+    """The other users whose interval reaches twice the target."""
     over_power: tuple[int, ...]
     """The stations whose beam passes their power limit."""
     caveats: tuple[Caveat, ...]
     advice: tuple[str, ...]
-    """What to try next, if the check failed."""
+    """What to try next, unless the check passed."""
+
+    @property
+    def verdict(self) -> Literal["passed", "broken", "inconclusive"]:
+        if self.broken or self.over_power:
+            return "broken"
+        return "inconclusive" if self.undecided else "passed"
 
     @property
     def ok(self) -> bool:
-        """True unless a promise is broken beyond chance, or a power limit is passed."""
-        return not self.broken and not self.over_power
+        return self.verdict == "passed"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -76,7 +88,8 @@ class Verification:
 
     def to_dict(self) -> records.Data:
         """The measurement as strict JSON data."""
-        return {"format": FORMAT, "ok": self.ok, **records.plain(self), "warnings": self.warnings}
+        head = {"format": FORMAT, "verdict": self.verdict, "ok": self.ok}
+        return head | records.plain(self) | {"warnings": self.warnings}
 
 
 def verify(
@@ -91,7 +104,7 @@ def verify(
 ) -> Verification:
     """Send each slot's beams through fading channels, and count how often each rate fails.
 
-    draws: how many channels to draw; by default 100,000, or fewer on large networks.
+    draws: how many channels to draw; by default, for each user what its target needs.
     samples: your own channels in their place: a file or several, read with `import_options` as
         `load` reads them, or an array (station, user, sample, antenna) with its `convention`.
     beam_error_db: the variance of a random complex gain error on each antenna, such as -30.
@@ -102,21 +115,22 @@ def verify(
         beam_error_db = values.real(spelt("beam_error_db"), beam_error_db, -200, 0)
         error = 10 ** (beam_error_db / 10)
     if draws is None:
-        draws = _default_draws(scenario, slots, error)
+        counts = _default_draws(scenario, slots, error)
     elif samples is not None and not error:
         raise InputError(f"{spelt('draws')} has no effect, as every sample is used. Leave it out.")
-    draws = values.whole(spelt("draws"), draws, 1, MAX_DRAWS)
+    else:
+        counts = np.full(scenario.users, values.whole(spelt("draws"), draws, 1, MAX_DRAWS))
     rng, rest, repeats = values.generator(seed), scenario.rest, 1
     basis = result.basis or scenario.basis
     caveats = [UNSETTLED] if basis == "unsettled" else []
     if (h := samples_for(scenario, samples, import_options)) is None:
         channels = "rayleigh" if scenario.link_mean is None else "rician"
         caveats += [] if scenario.basis == "model" else [_MODEL_ONLY]
-        receptions = fading.on_drawn_channels(scenario, slots, draws, rng, error)
+        receptions = fading.on_drawn_channels(scenario, slots, counts, rng, error)
     else:
         channels = "samples"
         caveats += _other_units(scenario, h)
-        repeats = math.ceil(draws / h.shape[2]) if error else 1
+        repeats = math.ceil(counts.min() / h.shape[2]) if error else 1
         receptions = fading.on_samples(slots, h, rng, error, repeats)
         if not scenario.network.is_complete:  # the samples hold the links that `rest` stands for
             rest = np.zeros(scenario.users)
@@ -124,13 +138,14 @@ def verify(
     shape = (len(slots), scenario.users)
     outage, supported, trials = np.zeros(shape), np.zeros(shape), np.zeros(shape, int)
     promised = np.stack([by_user(slot, slot.rates, scenario.users) for slot in slots])
-    tests = 0
+    tests, is_shared = 0, [slot.is_shared for slot in slots]
     for one in receptions:
         noise, at = scenario.noise[one.user], (one.slot, one.user)
-        backgrounds = [noise + rest[one.user]]
-        if rest[one.user] and channels == "rician":
+        unlisted = rest[one.user] * is_shared[one.slot]
+        backgrounds = [noise + unlisted]
+        if unlisted and channels == "rician":
             # Against a steady signal, the rest does more harm if it fades than as noise.
-            backgrounds.append(noise + rng.exponential(rest[one.user], len(one.signal)))
+            backgrounds.append(noise + rng.exponential(unlisted, len(one.signal)))
         measured = [
             _measure(one.rates(level), promised[at], scenario.outage[one.user])
             for level in backgrounds
@@ -140,19 +155,24 @@ def verify(
         tests += len(measured)
 
     worst, independent = outage.max(axis=0), trials.max(axis=0)
-    low, high = _interval(worst, independent, max(tests, 1))
+    # A user who is promised nothing cannot fail, however few the channels.
+    low, high = _interval(worst, independent * promised.any(axis=0), max(tests, 1))
     air_time = np.array([slot.air_time for slot in slots])
     unbacked = ~(result.rates <= air_time @ promised * (1 + 1e-9))  # so that NaN fails
     power = np.max([slot.power for slot in slots], axis=0)
     broken = np.flatnonzero((low > scenario.outage) | unbacked)
+    undecided = np.setdiff1d(np.flatnonzero(high >= UNDECIDED_FROM * scenario.outage), broken)
     over_power = np.flatnonzero(power > scenario.power * (1 + POWER_SLACK))
     advice = [_POWER_ADVICE] if len(over_power) else []
     if len(broken):
         advice += _outage_advice(scenario, result, channels, beam_error_db)
+    elif len(undecided):
+        advice.append(_more_channels(scenario.outage[undecided].min(), channels))
+    radio = result.radio
     return Verification(
         channels=channels,
         basis=basis,
-        draws=np.where(independent > 0, independent, independent.max() or draws),
+        draws=np.where(independent > 0, independent, independent.max() or counts),
         beam_error_db=beam_error_db,
         target=scenario.outage,
         outage=worst,
@@ -161,11 +181,13 @@ def verify(
         promised=np.asarray(result.rates),
         supported=air_time @ supported,
         delivered=air_time @ (promised * (1 - outage)),
+        delivered_mbps=radio.user_mbps(slots, scenario.users, outage) if radio else None,
         slot_outage=outage,
         broken=tuple(broken.tolist()),
+        undecided=tuple(undecided.tolist()),
         over_power=tuple(over_power.tolist()),
         advice=tuple(advice),
-        caveats=(*_caveats(scenario, result, independent, unbacked), *caveats),
+        caveats=(*_caveats(scenario, result, unbacked), *caveats),
     )
 
 
@@ -201,18 +223,26 @@ def _promises(scenario: Scenario, result: Result) -> list[Slot]:
     ]
 
 
-def _default_draws(scenario: Scenario, slots: Sequence[Slot], error: float) -> int:
-    """As many as take a few seconds, and enough to see outages where the target is small."""
+def _default_draws(scenario: Scenario, slots: Sequence[Slot], error: float) -> np.ndarray:
+    """(J,): as many as take a few seconds, and more for a user whose target is small."""
     size = scenario.link_Q.shape[-1]
     links = sum(len(heard_links(slot, scenario.network)) for slot in slots)
     work = max(links, 1) * (size * max(1, size / 16) if error else 1)
-    enough = min(200 / scenario.outage.min(), MAX_DRAWS / 10)
-    return round(max(min(4e8 / work, 100_000), enough))
+    enough = np.minimum(OUTAGES_WANTED / scenario.outage, MAX_DRAWS / 4)
+    return np.rint(np.maximum(min(4e8 / work, 100_000), enough)).astype(int)
 
 
-def _caveats(
-    scenario: Scenario, result: Result, channels: np.ndarray, unbacked: np.ndarray
-) -> Iterator[Caveat]:
+def _more_channels(target: float, channels: str) -> str:
+    needed = math.ceil(OUTAGES_WANTED / 2 / target)
+    advice = f"A target of {target:g} takes about {needed:,} independent channels to confirm. "
+    if channels == "samples":
+        return advice + "Give more samples."
+    if needed > MAX_DRAWS:
+        return advice + "That is too many to draw, so check a run with a higher target."
+    return advice + f"Give {spelt('draws', needed)}, or more."
+
+
+def _caveats(scenario: Scenario, result: Result, unbacked: np.ndarray) -> Iterator[Caveat]:
     targets = result.settings.get("outage", scenario.outage)
     if result.scenario not in ("", scenario.digest) or not np.array_equal(targets, scenario.outage):
         yield Caveat(
@@ -222,13 +252,6 @@ def _caveats(
     if result.failure:
         yield Caveat(
             "cut-short", f"the run was cut short, and these are its last beams: {result.failure}"
-        )
-    few = (channels > 0) & (channels * scenario.outage < ENOUGH_OUTAGES)
-    if few.any():
-        yield Caveat(
-            "few-channels",
-            f"{channels[few].min()} channel(s) are too few to measure this outage. "
-            f"Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f} or more.",
         )
     if users := np.flatnonzero(unbacked).tolist():
         yield Caveat(
@@ -304,7 +327,7 @@ def _interval(outage: np.ndarray, draws: np.ndarray, tests: int) -> tuple[np.nda
     failed, passed = outage * draws, (1 - outage) * draws
     low = np.where(failed > 0, betaincinv(failed, passed + 1, tail), 0.0)
     high = np.where(passed > 0, betaincinv(failed + 1, passed, 1 - tail), 1.0)
-    return low, np.where(draws > 0, high, 0.0)  # a user who is in no slot cannot fail
+    return low, np.where(draws > 0, high, 0.0)
 
 
 def _outage_advice(

@@ -7,7 +7,7 @@ import typer
 
 from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, flag, with_options
-from cobeam_base.formats import percent
+from cobeam_base.formats import number, percent
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scenarios.scenario import Scenario
 
 WORST_SHOWN = 5
+EXIT_STATUS = {"passed": 0, "broken": 1, "inconclusive": 3}
 LOOSE = 0.05  # a gap above this says more of the bound than of the beams
 
 
@@ -23,7 +24,7 @@ LOOSE = 0.05  # a gap above this says more of the bound than of the beams
 def verify(
     scenario: Path = flags.SCENARIO,
     result: Path = argument(..., "Saved by run or evaluate with --out."),
-    draws: int | None = flag(None, "Channels to draw: 100,000, or fewer on large networks."),
+    draws: int | None = flag(None, "Channels to draw. Default: what each target needs."),
     samples: list[Path] | None = flag(None, "Measure on these channels. May repeat.", "FILE"),
     beam_error_db: float | None = flag(None, "The variance of each antenna's gain error.", "DB"),
     seed: int = flag(0, "The same seed gives the same draws."),
@@ -31,7 +32,7 @@ def verify(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Measure each user's outage at its promised rate. Exits with 1 if a promise is broken."""
+    """Measure each user's outage. Exits with 1 if a promise is broken, and 3 if it cannot tell."""
     from cobeam.checking import verification
     from cobeam.results.result import load_result
 
@@ -47,8 +48,7 @@ def verify(
     else:
         _print_table(found, network)
         _print_verdict(found)
-    if not found.ok:
-        raise typer.Exit(1)
+    raise typer.Exit(EXIT_STATUS[found.verdict])
 
 
 def _print_table(found: "Verification", scenario: "Scenario") -> None:
@@ -85,6 +85,9 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
             for rates in (found.promised, found.supported)
         )
         output.say(f"{name} rate: {promised:.4f} promised, {supported:.4f} supported, bit/s/Hz.")
+    if found.delivered_mbps is not None:
+        mean = mean_rate(found.delivered_mbps, scenario.weights * served, 0)
+        output.say(f"Mean rate delivered, less what failed: {number(float(mean))} Mbit/s.")
 
 
 def _print_verdict(found: "Verification") -> None:
@@ -99,8 +102,11 @@ def _print_verdict(found: "Verification") -> None:
         output.say(
             f"Passed{scope}: no outage is above its target beyond chance, and no power is too high."
         )
-    if found.ok and (found.outage_high - found.outage_low).max() > 0.1:
-        output.warn("with so few draws the intervals are wide, and a pass shows little.")
+    if found.verdict == "inconclusive":
+        output.say(
+            f"INCONCLUSIVE: for user {listed(found.undecided)}, the channels are too few to rule "
+            "out an outage of twice the target."
+        )
     error = "" if found.beam_error_db is None else f" with {found.beam_error_db:g} dB of beam error"
     if found.channels == "samples":
         output.say(

@@ -14,7 +14,7 @@ from cobeam.running.hosts import HostOptions, connected
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import check_writable, output_suffix
 from protocol.runtime.system import until_saved
-from protocol.settings import OPTIONS
+from protocol.settings import OPTIONS, RADIO_OPTIONS
 from scenarios.importing.options import ReadingOptions
 
 if TYPE_CHECKING:
@@ -56,14 +56,7 @@ def compare(
     display.check_outputs(None, trace)
     display.spare_inputs([out], None, *filter(None, [start, *(samples or ())]))
     if files and (len(files) > 1 or files[0].suffix.lower() == ".json"):
-        if (
-            algorithms
-            or options.keys() - {"bandwidth_mhz"}
-            or start
-            or trace
-            or in_process
-            or where
-        ):
+        if algorithms or options.keys() - {*RADIO_OPTIONS} or start or trace or in_process or where:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
         table = _saved(files, options, samples or None, reading, out)
         _hand_over(table, out, plot, as_json, details)
@@ -151,7 +144,7 @@ def _print(table: "Comparison", details: bool) -> None:
         filled = [name for name in rows[0] if any(row[name] is not None for row in rows)]
         shown = [name for name in filled if name not in ("scheme", "note")]
         print_columns({"": shown} | {row["scheme"]: [row[name] for name in shown] for row in rows})
-        say("\nThe rates just above are in bit/s/Hz.")
+        say("\nThe rates just above are in Shannon's bit/s/Hz, unless they say Mbit/s.")
     _say_wrapped([*decision.footnotes(), *not_run(table.skipped)])
 
 

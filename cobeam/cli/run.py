@@ -55,6 +55,8 @@ def evaluate(
     utility: str = run_flag("utility", "sum"),
     fading: str = run_flag("fading", "exact"),
     bandwidth_mhz: float | None = run_flag("bandwidth_mhz"),
+    radio: str = run_flag("radio", "nr"),
+    downlink_share: float = run_flag("downlink_share", 1.0),
     out: Path | None = OUT,
     as_json: bool = flags.JSON,
 ) -> None:
@@ -65,6 +67,12 @@ def evaluate(
     network = display.open_scenario(scenario)
     display.spare_inputs([out], scenario, *beams)
     result = scoring.evaluate(
-        network, beams, utility=utility, fading=fading, bandwidth_mhz=bandwidth_mhz
+        network,
+        beams,
+        utility=utility,
+        fading=fading,
+        bandwidth_mhz=bandwidth_mhz,
+        radio=radio,
+        downlink_share=downlink_share,
     )
     display.deliver(lambda: result, out, None, as_json)

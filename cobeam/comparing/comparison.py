@@ -119,7 +119,7 @@ def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | N
     found = []
     for result in comparison.results:
         check = verify(scenario, result, samples=channels, convention="hermitian")
-        found.append(Measured(check.delivered.tolist(), check.outage.tolist(), not check.broken))
+        found.append(Measured.of(check))
         result.caveats.extend(one for one in check.caveats if one not in result.caveats)
     comparison.measured = found
 
@@ -282,7 +282,9 @@ def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
             comparison.results.append(result)
             _check_alike(comparison.results[0], result, path)
             if found := entry.measured:
-                if not len(found.delivered) == len(found.outage) == len(result.rates):
+                by_user = found.delivered, found.outage, *found.slot_outage
+                fits_slots = len(found.slot_outage) in (0, len(result.slots))
+                if not fits_slots or {*map(len, by_user)} != {len(result.rates)}:
                     raise InputError(f"{source} is damaged in measured. {RESULT.remedy}")
                 comparison.measured.append(found)
     if len(comparison.measured) < len(comparison.results):  # only like may be ranked with like

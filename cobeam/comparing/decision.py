@@ -8,12 +8,13 @@ of its hops, which gives the delays at which the pick changes.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from cobeam.checking.verification import Verification
 from cobeam.results.overview import utility_name
 from cobeam.results.result import Result
 from cobeam_base.caveats import BASES
@@ -22,6 +23,8 @@ from cobeam_base.links import PROFILES
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.radio import Radio
+from cobeam_maths.utility import percentiles
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
 Row = dict[str, Any]
@@ -58,6 +61,12 @@ COLUMNS = {
     "worst_outage": "worst outage",
     "promise_kept": "promise kept",
     "basis": "basis",
+    "utility_mbps": "utility, Mbit/s",
+    "mean_rate_mbps": "mean, Mbit/s",
+    "fifth_percentile_rate_mbps": "5th percentile, Mbit/s",
+    "delivered_utility_mbps": "delivered utility, Mbit/s",
+    "delivered_mean_rate_mbps": "delivered mean, Mbit/s",
+    "delivered_fifth_percentile_rate_mbps": "delivered 5th percentile, Mbit/s",
 }
 MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
@@ -74,8 +83,17 @@ class Measured:
     delivered: list[float]
     """Each user's rate times its share of successes, bit/s/Hz."""
     outage: list[float]
-    promise_kept: bool
-    """No user's outage is above its target beyond chance."""
+    promise_kept: bool | None
+    """No user's outage is above its target beyond chance. None if the samples are too few."""
+    slot_outage: Sequence[list[float]] = ()
+    """By slot and user. Version 1.1 did not save it."""
+
+    @classmethod
+    def of(cls, check: Verification) -> "Measured":
+        kept = False if check.broken else None if check.undecided else True
+        return cls(
+            check.delivered.tolist(), check.outage.tolist(), kept, check.slot_outage.tolist()
+        )
 
 
 def labels(results: Sequence[Result]) -> list[str]:
@@ -108,8 +126,19 @@ def rows(
     ]
     for row, result, found in zip(ran, results, measured, strict=False):
         row |= _delivered(result, found)
-    _rank(ran, "delivered_utility" if measured else "utility")
+    _rank(ran, _column("utility", bool(measured), _shared_radio(results)))
     return ran + [blank | {"scheme": name, "note": why} for name, why in skipped.items()]
+
+
+def _shared_radio(results: Iterable[Result]) -> Radio | None:
+    """Mbit/s can be compared only if the same radio gave them all."""
+    radios = {result.radio for result in results}
+    return radios.pop() if len(radios) == 1 else None
+
+
+def _column(name: str, measured: bool, radio: Radio | None) -> str:
+    """The key of the figure that schemes are judged by."""
+    return f"{'delivered_' if measured else ''}{name}{'_mbps' if radio else ''}"
 
 
 def _rank(rows: list[Row], utility: str) -> None:
@@ -158,27 +187,34 @@ def not_run(skipped: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _spread(result: Result, rates: np.ndarray) -> Row:
+def _figures(result: Result, rates: np.ndarray, measured: bool, radio: Radio | None) -> Row:
     """Over the users that have a direct link."""
     counted = rates[result.served] if result.served.any() else np.zeros(1)
-    low = np.percentile(counted, 5, method="inverted_cdf")  # some user has it, as in the plots
-    return {"mean_rate": float(counted.mean()), "fifth_percentile_rate": float(low)}
+    figures = {
+        "utility": result.utility_of(rates),
+        "mean_rate": float(counted.mean()),
+        "fifth_percentile_rate": float(percentiles(counted, 5)),
+    }
+    return {_column(name, measured, radio): figure for name, figure in figures.items()}
 
 
 def _delivered(result: Result, found: Measured) -> Row:
     rates = np.array(found.delivered)
-    figures = {"utility": result.utility_of(rates)} | _spread(result, rates)
-    return {f"delivered_{name}": value for name, value in figures.items()} | {
-        "worst_outage": max(found.outage),
-        "promise_kept": found.promise_kept,
-    }
+    row = _figures(result, rates, True, None)
+    if radio := result.radio:
+        failed = found.slot_outage or 1 - rates / np.where(result.rates > 0, result.rates, 1.0)
+        row |= _figures(result, radio.user_mbps(result.slots, len(rates), failed), True, radio)
+    return row | {"worst_outage": max(found.outage), "promise_kept": found.promise_kept}
 
 
 def _row(result: Result) -> Row:
     worst = float(min(result.rates[result.served], default=0.0))
-    outcome = {"utility": result.utility, "worst_rate": worst, "stop": result.stop}
+    outcome = _figures(result, result.rates, False, None)
+    outcome |= {"utility": result.utility, "worst_rate": worst, "stop": result.stop}
     outcome |= {"basis": result.basis}
-    outcome |= _spread(result, result.rates) | {"bandwidth_mhz": result.bandwidth_mhz}
+    if (mbps := result.rates_mbps) is not None:
+        outcome |= _figures(result, mbps, False, result.radio)
+        outcome["bandwidth_mhz"] = result.bandwidth_mhz
     if result.driver == "evaluate":
         return outcome | {"note": "made elsewhere, at a cost that is not known"}
     traffic, seconds = result.traffic, result.seconds
@@ -236,13 +272,12 @@ class Decision:
         return any(row["delivered_utility"] is not None for row in self.rows)
 
     @property
-    def bandwidth_mhz(self) -> float | None:
-        bandwidths = {row["bandwidth_mhz"] for row in self.rows}
-        return bandwidths.pop() if len(bandwidths) == 1 else None
+    def radio(self) -> Radio | None:
+        return _shared_radio(self.results.values())
 
     @property
     def unit(self) -> str:
-        return "Mbit/s" if self.bandwidth_mhz else "bit/s/Hz"
+        return "Mbit/s" if self.radio else "bit/s/Hz"
 
     @property
     def delay_ms(self) -> float | None:
@@ -270,8 +305,7 @@ class Decision:
 
     def rate(self, row: Row, name: str) -> float:
         """`utility`, `mean_rate` or `fifth_percentile_rate` in `unit`, delivered if measured."""
-        value = row[f"delivered_{name}"] if self.measured else row[name]
-        return value * (self.bandwidth_mhz or 1.0)
+        return row[_column(name, self.measured, self.radio)]
 
     def changes(self) -> list[tuple[float, Row]]:
         """The nearest link delays below and above this one, ms, beyond which the pick differs."""
@@ -333,9 +367,7 @@ class Decision:
             return []
         first = next(iter(self.results.values()))
         rates = f"Rates are in {self.unit}"
-        rates += (
-            f", on {self.bandwidth_mhz:g} MHz" if self.bandwidth_mhz else " (see --bandwidth-mhz)"
-        )
+        rates += f", for {self.radio}" if self.radio else " (see --bandwidth-mhz and --radio)"
         notes = [
             f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that a "
             "station sends and receives in a deployed run."
@@ -344,6 +376,9 @@ class Decision:
             notes.append(f"The basis is {first.basis}: {BASES[first.basis]}.")
         if any(row["simulated"] for row in self.rows):
             notes.append("Times (simulated) assume a core for each station.")
+        unsure = [row["scheme"] for row in self.rows if row["promise_kept"] is None]
+        if self.measured and unsure:
+            notes.append(f"The samples are too few to confirm the promises of {listed(unsure)}.")
         if self.delay_ms == 0:
             notes.append("No link delay was emulated. Try --link fibre or --link dsl.")
         if crowded := [row["scheme"] for row in self.rows if row["crowded"]]:

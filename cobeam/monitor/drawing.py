@@ -11,6 +11,7 @@ import numpy as np
 from markupsafe import Markup
 
 from cobeam.monitor.snapshot import Curve, Snapshot
+from cobeam_maths.utility import percentiles
 from protocol.nodes import CENTRE, COORDINATOR, describe, label
 from scenarios.layout import Layout
 
@@ -67,7 +68,7 @@ def rates(schemes: Sequence[np.ndarray]) -> Markup:
     users = len(schemes[0])
     if users > _MOST_BARS or users * len(schemes) > 2 * _MOST_BARS:
         shares = np.linspace(0, 100, min(users, 101))
-        curves = [list(zip(shares, np.percentile(one, shares), strict=True)) for one in schemes]
+        curves = [list(zip(shares, percentiles(one, shares), strict=True)) for one in schemes]
         return lines(curves, "percentile of users", "bit/s/Hz")
     y, y_axis = _y_axis(0.0, max(float(np.nanmax(one, initial=0)) for one in schemes), "bit/s/Hz")
     pitch = (_RIGHT - _LEFT) / users

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from cobeam.checking import scoring
@@ -72,7 +71,7 @@ def check_scenario(result: Result, scenario: Scenario | None) -> None:
         # A scenario generated again on another machine may differ in its last bits.
         mrt, _ = scoring.baseline_rates(scenario, result.settings.get("fading", "exact"))
         known = result.mrt_rates
-        if known is not None and np.allclose(mrt, known, 1e-6, 0):
+        if known is not None and np.allclose(mrt.mean(axis=0), known, 1e-6, 0):
             return
     raise InputError(
         "the result was not computed on this scenario. Give the scenario of the run, or none."
@@ -180,39 +179,30 @@ def _convergence(result: Result) -> Chart:
     return figure
 
 
-def _baselines(result: Result) -> dict[str, np.ndarray]:
-    known = {"MRT": result.mrt_rates, "TDMA": result.tdma_rates}
-    return {name: rates for name, rates in known.items() if rates is not None}
-
-
 def _rates(result: Result) -> Chart:
-    users = len(result.rates)
+    users, baselines, mbps = len(result.rates), overview.baselines(result), result.rates_mbps
+    rates, unit = (result.rates, style.RATE) if mbps is None else (mbps, "Rate (Mbit/s)")
     if users <= MOST_BARS:
-        figure, axes = _bars(result)
+        figure = _bars(result, rates, unit)
     else:
-        rates = {result.algorithm: result.rates}
-        figure, axes = style.rate_distributions(rates, style.RATE, **_baselines(result))
+        figure = style.rate_distributions({result.algorithm: rates}, unit, **baselines)[0]
     if result.mrt_rates is None:
         figure.caption += " This result does not hold the rates of MRT."
-    for label, baseline in _baselines(result).items():
-        worse = np.sum(result.rates < baseline * (1 - 1e-6))
+    for label, baseline in baselines.items():
+        worse = np.sum(rates < baseline * (1 - 1e-6))
         figure.caption += f" Users who get less than under {label}: {worse:,} of {users:,}."
-    if mhz := result.bandwidth_mhz:
-        scale = (lambda rate: rate * mhz, lambda mbps: mbps / mhz)
-        if users <= MOST_BARS:
-            axes.secondary_yaxis("right", scale).set_ylabel(f"Mbit/s in {mhz:g} MHz")
-        else:
-            axes.secondary_xaxis("top", scale).set_xlabel(f"Mbit/s in {mhz:g} MHz")
+    if result.radio:
+        figure.caption += f" Mbit/s are for {result.radio}."
     return figure
 
 
-def _bars(result: Result) -> tuple[Chart, Axes]:
-    figure, axes = style.gridded("User", style.RATE)
+def _bars(result: Result, rates: np.ndarray, unit: str) -> Chart:
+    figure, axes = style.gridded("User", unit)
     name = style.literal(result.algorithm)
-    users, baselines = np.arange(len(result.rates)), _baselines(result)
+    users, baselines = np.arange(len(rates)), overview.baselines(result)
     width = 0.8 / max(2, 1 + len(baselines))
     first = users - width * len(baselines) / 2
-    axes.bar(first, result.rates, width, color=look_of(result.algorithm)["color"], label=name)
+    axes.bar(first, rates, width, color=look_of(result.algorithm)["color"], label=name)
     for index, (label, baseline) in enumerate(baselines.items(), 1):
         ink = look_of(label.lower())["color"]
         axes.bar(first + index * width, baseline, width, label=label, fc=f"{ink}55", ec=ink, lw=0.4)
@@ -221,7 +211,7 @@ def _bars(result: Result) -> tuple[Chart, Axes]:
     axes.set_ylim(bottom=0)
     style.legend_below(figure, axes)
     figure.caption = "The rate promised to each user at its outage target."
-    return figure, axes
+    return figure
 
 
 def _schedule(result: Result) -> Chart:

@@ -28,6 +28,7 @@ from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.formats import prefixed
+from cobeam_maths.utility import percentiles
 from protocol.settings import class_name
 
 if TYPE_CHECKING:
@@ -323,8 +324,7 @@ def rate_distributions(
         kept = np.unique(np.linspace(0, len(ordered) - 1, 1000).round().astype(int))
         x, y = np.r_[ordered[0], ordered[kept]], np.r_[0, (kept + 1) / len(ordered)]
         axes.plot(x, 100 * y, drawstyle="steps-post", markevery=[], label=literal(name), **look)
-        fifth = np.percentile(ordered, 5, method="inverted_cdf")
-        axes.plot(fifth, 5, color=look["color"], marker=look["marker"])
+        axes.plot(percentiles(ordered, 5), 5, color=look["color"], marker=look["marker"])
     axes.set_ylim(0, 102)
     legend_below(figure, axes)
     figure.caption = "Markers are at the 5th percentile."

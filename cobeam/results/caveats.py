@@ -102,6 +102,14 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
         )
     if not result.failure and not _lost(result).any():
         yield from _against_tdma(result)
+    if record.unmoved and entry_of(result.algorithm).custom:
+        text = (
+            "the guard undid every move, so the beam is the one from before the first round, by "
+            "default MRT's, and not the method's choice. Give the method a start(self, turn) of "
+            "its own, or drop its guard."
+        )
+        unmoved = np.isin(np.arange(len(result.stations)), record.unmoved)
+        yield _about("start-returned", "station", unmoved, text)
     peak = int(result.history.argmax())
     fell = result.history[-1] < NOTICEABLE * result.history[peak]
     if fell and entry_of(result.algorithm).custom and not _lost(result).any():

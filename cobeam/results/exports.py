@@ -21,7 +21,7 @@ from cobeam_maths.slots import NOBODY
 MAX_RESULT_BYTES = 2**30
 COLUMNS = ("station", "antenna", "re", "im", "rate", "power", "peak_antenna_power")
 SLOT_COLUMNS = ("slot", "share", "user", "slot_rate", "in_turn")
-_NUMBERS = ("power", "peak_antenna_power", "history", "utility", "rates_mbps")
+_NUMBERS = ("power", "peak_antenna_power", "history", "utility", "rates_mbps", "utility_mbps")
 _AS_THEY_ARE = ("algorithm", "basis", "fading", "stop", "rounds")
 
 

@@ -7,6 +7,7 @@ from cobeam_base.caveats import BASES
 from cobeam_base.formats import number, percent, prefixed
 from cobeam_base.values import listed
 from cobeam_maths.slots import by_user
+from cobeam_maths.utility import percentiles
 
 MOST_USERS_LISTED = 12
 PERCENTILES = {"lowest": 0, "5%": 5, "25%": 25, "median": 50, "75%": 75, "95%": 95, "highest": 100}
@@ -17,16 +18,25 @@ def utility_name(result: Result) -> str:
     return named if isinstance(named, str) else f"β = {named:g}"
 
 
+def baselines(result: Result) -> dict[str, np.ndarray]:
+    """The users' rates under the baselines that are known: in Mbit/s, if there is a bandwidth."""
+    known = {"MRT": result.mrt_rates, "TDMA": result.tdma_rates}
+    if result.radio:
+        known = {"MRT": result.mrt_mbps, "TDMA": result.tdma_mbps}
+    return {name: rates for name, rates in known.items() if rates is not None}
+
+
 def figures(result: Result) -> dict[str, tuple[str, str]]:
     """Each is a number, and the words that follow it."""
-    mhz = result.bandwidth_mhz
-    mbps = f", {number(result.utility * mhz)} Mbit/s" if mhz else ""
+    mbps, unit = (
+        (f", {number(result.utility_mbps)} Mbit/s", " Mbit/s") if result.radio else ("", "")
+    )
     words = f"bit/s/Hz{mbps} ({utility_name(result)})"
-    for name, baseline in (("MRT", result.mrt_utility), ("TDMA", result.tdma_utility)):
-        if baseline is not None:
-            rate = f"{number(baseline * mhz)} Mbit/s" if mhz else number(baseline)
-            words += f"; {name} gives {rate}"
+    for name, rates in baselines(result).items():
+        words += f"; {name} gives {number(result.utility_of(rates))}{unit}"
     found = {"utility": (number(result.utility), words)}
+    if result.radio:
+        found["radio"] = (result.settings["radio"], f"Mbit/s are for {result.radio}")
     if len(result.slots) > 1:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
         each = listed(map(percent, shares), 6)
@@ -59,11 +69,10 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
 def rate_columns(result: Result) -> dict[str, np.ndarray]:
     """Each user's rate, and the rates that it would have under the baselines that are known."""
     columns = {"rate, bit/s/Hz": result.rates}
-    if mhz := result.bandwidth_mhz:
-        columns["Mbit/s"] = result.rates * mhz
-    for name, rates in (("MRT", result.mrt_rates), ("TDMA", result.tdma_rates)):
-        if rates is not None:  # in the unit of the column before
-            columns[f"{name}, Mbit/s" if mhz else f"with {name}"] = rates * (mhz or 1.0)
+    if (mbps := result.rates_mbps) is not None:
+        columns["Mbit/s"] = mbps
+    for name, rates in baselines(result).items():
+        columns[f"{name}, Mbit/s" if result.radio else f"with {name}"] = rates
     return columns
 
 
@@ -85,6 +94,6 @@ def percentile_columns(columns: dict[str, np.ndarray], served: np.ndarray) -> di
     counted = served if served.any() else ~served
     levels = list(PERCENTILES.values())
     return {"users": np.array([*PERCENTILES, "mean"])} | {
-        name: np.append(np.percentile(values[counted], levels), values[counted].mean())
+        name: np.append(percentiles(values[counted], levels), values[counted].mean())
         for name, values in columns.items()
     }

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, Required, TypedDict
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.records import Complexes, Data, Integers, Reals
 from cobeam_base.stop import Stop
+from cobeam_maths.radio import Radio, radio_of
 from cobeam_maths.slots import NOBODY, Slot
 from cobeam_maths.utility import beta_of, mean_rate
 
@@ -77,6 +78,8 @@ class Result:
     unserved: list[int] = field(default_factory=list)
     """The users that have no direct link."""
     mrt_rates: Reals | None = None
+    mrt_slot_rates: Reals | None = None
+    """(U, J): MRT's rates in each of its equal slots, where it has several."""
     tdma_rates: Reals | None = None
     traffic: Traffic = field(default_factory=Traffic)
     seconds: Seconds = field(default_factory=Seconds)
@@ -147,9 +150,33 @@ class Result:
         return self.settings.get("bandwidth_mhz")
 
     @property
+    def radio(self) -> Radio | None:
+        """What turns this result's rates into Mbit/s, if the bandwidth is known."""
+        return radio_of(self.settings)
+
+    @property
     def rates_mbps(self) -> np.ndarray | None:
-        """(J,): the rates in Mbit/s, if the bandwidth is known."""
-        return self.rates * self.bandwidth_mhz if self.bandwidth_mhz else None
+        """(J,): what the radio makes of each user's promise."""
+        return self.radio.user_mbps(self.slots, len(self.rates)) if self.radio else None
+
+    @property
+    def utility_mbps(self) -> float | None:
+        rates = self.rates_mbps
+        return None if rates is None else self.utility_of(rates)
+
+    @property
+    def mrt_mbps(self) -> np.ndarray | None:
+        by_slot = self.mrt_rates if self.mrt_slot_rates is None else self.mrt_slot_rates
+        if self.radio is None or by_slot is None:
+            return None
+        return self.radio.mbps(np.atleast_2d(by_slot)).mean(axis=0)
+
+    @property
+    def tdma_mbps(self) -> np.ndarray | None:
+        if self.radio is None or self.tdma_rates is None:
+            return None
+        users = len(self.rates)  # each has the air for an equal time
+        return self.radio.mbps(users * self.tdma_rates) / users
 
     @property
     def mrt_utility(self) -> float | None:
@@ -176,6 +203,7 @@ class Result:
         parts = vars(self) | {
             "slots": [slot._asdict() for slot in self.slots],
             "rates_mbps": self.rates_mbps,
+            "utility_mbps": self.utility_mbps,
             "warnings": self.warnings,
         }
         if self.has_beams:
@@ -236,6 +264,8 @@ class _NumericSettings(TypedDict, total=False):
     antennas: list[int]
     slots: int | str
     bandwidth_mhz: float | None
+    radio: Required[Literal["nr", "shannon"]]
+    downlink_share: Required[float]
 
 
 class _Numeric(TypedDict):
@@ -256,6 +286,8 @@ class _StoredResult(Result):
             figures = getattr(self, name, self.settings.get(name))
             if figures is not None and (np.shape(figures) != (users,) or min(figures) < 0):
                 raise ValueError(f"{name} needs a number, not below 0, for each of {users} users")
+        if self.mrt_slot_rates is not None and self.mrt_slot_rates.shape[1:] != (users,):
+            raise ValueError(f"mrt_slot_rates needs rows of a number for each of {users} users")
         if not set(self.serving.tolist()) <= set(range(stations)):
             raise ValueError("serving names a station that is not among stations")
         if len(self.settings.get("antennas", self.stations)) != stations:
@@ -304,9 +336,22 @@ def _from_format_2(result: Data) -> Data:
         traffic["links"] = _links_in_use(traffic["by_link"])
     return result | {
         "stop": result.get("stop_reason") or result["stop"],
+        "settings": _as_version_1_ran(result["settings"]),
         "traffic": traffic,
         "caveats": [{"code": "stored", "text": text} for text in result.get("warnings", [])],
     }
+
+
+def _as_version_1_ran(settings: Data) -> Data:
+    """It gave Shannon's Mbit/s, tested only the utility, and under max-min ignored the weights."""
+    settings = settings | {"radio": "shannon", "downlink_share": 1.0}
+    if "tolerance" in settings:
+        settings["stop_on"] = "utility"
+    weights = records.convert(settings.get("weights", []), list[float])
+    if settings.get("utility") == "max-min" and len(set(weights) - {0}) > 1:
+        equal = [(weight > 0) / sum(map(bool, weights)) for weight in weights]
+        settings |= {"weights": equal, "ignored_weights": weights}
+    return settings
 
 
 def _only_slot(result: Data) -> Data:

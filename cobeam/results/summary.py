@@ -1,9 +1,10 @@
 """The one place where a Result is built: for runs, deployments, `evaluate` and sweeps."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.caveats import Basis, Caveat
 from cobeam_base.version import VERSION
 from cobeam_maths.methods.registry import departures
-from cobeam_maths.slots import NOBODY, Outcome, Slot
+from cobeam_maths.slots import NOBODY, Outcome, Slot, add_by_round
 from coordinator.record import Record
 from coordinator.sequencer import Mark
 from protocol.job import Job
-from protocol.settings import Settings
+from protocol.settings import RADIO_OPTIONS, Settings
 from scenarios.scenario import Scenario
 
-_EVALUATE_TAKES = ("utility", "fading", "bandwidth_mhz")
+_EVALUATE_TAKES = ("utility", "fading", *RADIO_OPTIONS)
 # How a solve went is declared by Outcome. A Result takes as they are the fields that it shares.
 _SHARED = {one.name for one in fields(Outcome)} & {one.name for one in fields(Result)}
 _FROM_OUTCOME = _SHARED - {"history", "slots"}
@@ -117,11 +118,11 @@ def result_of(
 ) -> Result:
     """The result of an outcome, whose beams are taken as they are.
 
-    served: for each user, whether it has a direct link. baselines: each user's rate under MRT and
-    under TDMA, where known. record: what the nodes say that it cost.
+    served: for each user, whether it has a direct link. baselines: the users' rates under MRT in
+    each equal slot, and under TDMA, where known. record: what the nodes say that it cost.
     """
     job, has_link = setup.job, np.asarray(served, bool)
-    mrt_rates, tdma_rates = baselines
+    mrt, tdma_rates = baselines
     has_user = np.bincount(job.network.serving, has_link, job.stations) > 0
     stations = [_station(k, flag, record) for k, flag in enumerate(has_user.tolist())]
     costs: dict[str, Any] = {}
@@ -135,7 +136,8 @@ def result_of(
         rounds=outcome.rounds,
         history=np.array(outcome.history),
         slots=outcome.slots or [_only_slot(job, outcome)],
-        mrt_rates=mrt_rates,
+        mrt_rates=None if mrt is None else mrt.mean(axis=0),
+        mrt_slot_rates=mrt if mrt is not None and len(mrt) > 1 else None,
         tdma_rates=tdma_rates,
         basis=setup.basis,
         fading=_formula(job, record),
@@ -204,12 +206,21 @@ def _counted(record: Record, setup: Setup) -> dict[str, Any]:
 
 
 def _by_history(record: Record, traffic: Traffic, seconds: float) -> dict[str, list[float]]:
-    """What had been spent by each entry of the history."""
+    """What had been spent by each entry of the history: on every slot, up to that round."""
     # With no marks, any rounds were those of a local solve, and gave no station its beam sooner.
     end = Mark(len(traffic.by_round) - 1, record.hops, seconds)
     marks = record.marks or [end for _ in record.outcome.history]
-    blocks, hops, times = zip(*marks, strict=True)
-    by_round = [(row["values"], row["bytes"], row["wire_bytes"]) for row in traffic.by_round]
-    spent = np.cumsum([(0, 0, 0), *by_round], axis=0)[np.array(blocks, int) + 1]
-    costs = dict(zip(("values", "bytes", "wire_bytes"), spent.T.tolist(), strict=True))
-    return costs | {"hops": list(hops), "seconds": list(times)}
+
+    def by_round(spent_by: Callable[[Mark], float]) -> list[float]:
+        slots = [
+            [spent_by(mark) - spent_by(start) for mark in marks if mark.slot == start.slot]
+            for start in record.slot_starts
+        ]
+        return add_by_round([slot for slot in slots if slot]).tolist()
+
+    def counted(name: str) -> list[float]:
+        by_block = np.cumsum([0, *(row[name] for row in traffic.by_round)])  # type: ignore[literal-required]
+        return by_round(lambda mark: by_block[mark.block + 1])
+
+    costs = {name: counted(name) for name in ("values", "bytes", "wire_bytes")}
+    return costs | {"hops": by_round(attrgetter("hop")), "seconds": by_round(attrgetter("seconds"))}

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cobeam_maths.radio import Radio
+
 MOST_OFFSET_DB = 20.0
 STABLE_LOOP_DB = 4.0  # beyond this Δ × delay, the offset overshoots and failures come in bursts
 
@@ -42,10 +44,16 @@ class Tally(NamedTuple):
     """A frame counts with the share of the user's air time that failed."""
     delivered: np.ndarray
     """Rate × success × share, in bit/s/Hz."""
+    delivered_mbps: np.ndarray
+    """The same through the radio, and 0 without one."""
 
     @property
     def goodput(self) -> np.ndarray:
         return self.delivered / np.maximum(self.frames, 1)
+
+    @property
+    def goodput_mbps(self) -> np.ndarray:
+        return self.delivered_mbps / np.maximum(self.frames, 1)
 
     @property
     def outage(self) -> np.ndarray:
@@ -64,7 +72,7 @@ class OuterLoop:
         """(J,): the offsets once every acknowledgement so far has arrived."""
         return reduce(_stepped, self._on_their_way, self._offset_db)
 
-    def send(self, packets: Packets) -> Tally:
+    def send(self, packets: Packets, radio: Radio | None = None) -> Tally:
         """Play some frames, in order."""
         user, users = packets.user, len(self._target)
         total_air = np.bincount(user, packets.air_time, users)
@@ -83,12 +91,14 @@ class OuterLoop:
             if len(self._on_their_way) > self._delay:
                 self._offset_db = _stepped(self._offset_db, self._on_their_way.popleft())
         rates = np.log2(1 + packets.promised * 10 ** (offset_db / 10))
-        delivered = packets.air_time * np.sum(rates * (margin_db >= offset_db), axis=0)
+        rates *= margin_db >= offset_db
+        mbps = radio.mbps(rates) if radio else np.zeros_like(rates)
         return Tally(
             frames=np.sum(~missing, axis=0),
             acknowledgements=acknowledged.sum(axis=0),
             failures=failed.sum(axis=0),
-            delivered=np.bincount(user, delivered, users),
+            delivered=np.bincount(user, packets.air_time * rates.sum(axis=0), users),
+            delivered_mbps=np.bincount(user, packets.air_time * mbps.sum(axis=0), users),
         )
 
 

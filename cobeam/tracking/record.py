@@ -6,10 +6,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from cobeam_base import records, values
+from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.records import Reals
+from cobeam_maths.radio import Radio, radio_of
 
 HISTORY = ("utility", "promised", "goodput", "outage", "worst_outage", "offset_db", "age_ms")
 _OF_FIRST = ("epochs", "goodput", "outage", "utility", "traffic")
@@ -40,6 +41,8 @@ class Delivery:
     """Of `goodput`."""
     goodput: Reals
     """The mean over frames of rate × success × share of the time."""
+    goodput_mbps: Reals | None = None
+    """The same through the radio, if the bandwidth is known."""
     outage: Reals
     """The share of the user's air time that failed."""
     offset_db: Reals
@@ -54,14 +57,14 @@ class Delivery:
     """By instant: the `utility` delivered and `promised`, the users' mean `goodput` and `outage`,
     the `worst_outage` of a user so far, the median `offset_db`, and `age_ms`."""
 
-    def row(self, bandwidth_mhz: float | None) -> dict[str, Any]:
+    def row(self) -> dict[str, Any]:
         """Its line in a table, by heading."""
-        mean = float(self.goodput.mean())
+        mbps = self.goodput_mbps
         return {
             "scheme": self.name,
             "utility": self.utility,
-            "mean goodput": mean,
-            **({"mean, Mbit/s": mean * bandwidth_mhz} if bandwidth_mhz else {}),
+            "mean goodput": float(self.goodput.mean()),
+            **({} if mbps is None else {"mean, Mbit/s": float(mbps.mean())}),
             "worst goodput": float(self.goodput.min()),
             "worst outage, %": 100 * float(self.outage.max()),
             "epochs": self.epochs,
@@ -98,10 +101,12 @@ class Track:
     def __post_init__(self) -> None:
         if not self.schemes or not 0 < len(self.time_s) <= self.instants:
             raise ValueError("`schemes` or `time_s` has the wrong length")
-        if "bandwidth_mhz" in self.settings:
-            values.real("settings.bandwidth_mhz", self.settings["bandwidth_mhz"], 0, 1e6)
+        if radio := radio_of(self.settings):
+            records.convert(vars(radio), Radio)
         for number, scheme in enumerate(self.schemes):
             by_user = {name: getattr(scheme, name) for name in _BY_USER}
+            if scheme.goodput_mbps is not None:
+                by_user["goodput_mbps"] = scheme.goodput_mbps
             by_instant = {f"history.{name}": scheme.history[name] for name in HISTORY}
             for arrays, axis in ((by_user, self.target), (by_instant, self.time_s)):
                 for name, array in arrays.items():
@@ -141,16 +146,18 @@ class Track:
 
     def rows(self) -> list[dict[str, Any]]:
         """The schemes' table. With a bandwidth, it also has the mean goodput in Mbit/s."""
-        return [scheme.row(self.settings.get("bandwidth_mhz")) for scheme in self.schemes]
+        return [scheme.row() for scheme in self.schemes]
 
     def described(self) -> str:
         """What the figures in the schemes' rows are."""
         utility, played = self.settings.get("utility"), len(self.time_s)
         span = f"{played}" if played == self.instants else f"only {played} of {self.instants}"
         named = utility if isinstance(utility, str) else f"β = {utility}"
+        radio = radio_of(self.settings)
+        mbps = f"Mbit/s are for {radio}. " if radio else ""
         return (
             f"Delivered over {span} instants, in bit/s/Hz; the utility is {named}. "
-            "Times are on the simulated clock."
+            f"{mbps}Times are on the simulated clock."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -164,8 +171,12 @@ class Track:
         write_atomic(path, records.encode(self.to_dict()))
 
 
-def _with_caveats(track: records.Data) -> records.Data:
-    """Format 1 had only the text of each warning."""
+def _from_format_1(track: records.Data) -> records.Data:
+    """It had only the text of each warning, and its Mbit/s were Shannon's."""
+    track["settings"] |= {"radio": "shannon", "downlink_share": 1.0}
+    if radio := radio_of(track["settings"]):
+        for scheme in track["schemes"]:
+            scheme["goodput_mbps"] = radio.mbps(scheme["goodput"]).tolist()
     return track | {"caveats": [{"code": "stored", "text": text} for text in track["warnings"]]}
 
 
@@ -174,7 +185,7 @@ TRACK = records.Kind(
     Track,
     "track_format",
     "Make one with: cobeam track SOURCE --out FILE",
-    migrations=(_with_caveats,),
+    migrations=(_from_format_1,),
 )
 
 

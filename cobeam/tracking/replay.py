@@ -202,7 +202,8 @@ class _Player:
             target=known.outage,
             settings=replay
             | {"frames": trace.frames, "loading_db": trace.loading_db}
-            | self._options,
+            | self._options
+            | (asdict(radio) if (radio := self._schemes[0].updater.radio) else {}),
             versions=self._schemes[0].updater.versions,
             caveats=caveats,
         )

@@ -20,6 +20,7 @@ from cobeam.tracking.record import HISTORY, Delivery, TrackTraffic
 from cobeam.tracking.traces import Trace
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
+from cobeam_maths.radio import Radio
 from cobeam_maths.utility import mean_rate
 from protocol.settings import entry_or_blank
 from scenarios.scenario import Scenario
@@ -63,6 +64,10 @@ class Updater:
     @property
     def versions(self) -> dict[str, str]:
         return self._updates[0].result.versions
+
+    @property
+    def radio(self) -> Radio | None:
+        return self._updates[0].result.radio
 
     def during(self, instant: int, period_s: float, known: Scenario) -> list[Update]:
         """The updates that are in force at some time of this instant, in order.
@@ -158,7 +163,7 @@ class Scheme:
         bounds = np.clip([*firsts, self._frames], 0, self._frames)
         sums = np.zeros_like(self._total)
         for sent, first, stop in zip(packets, bounds[:-1], bounds[1:], strict=True):
-            sums += self._loop.send(sent._replace(sinr=sent.sinr[first:stop]))
+            sums += self._loop.send(sent._replace(sinr=sent.sinr[first:stop]), self.updater.radio)
         self._total += sums
         self._served |= updates[-1].result.served
         tally, frames_under = Tally(*sums), np.diff(bounds)
@@ -185,6 +190,7 @@ class Scheme:
             epochs=self.updater.epochs,
             utility=self._utility(total.goodput),
             goodput=total.goodput,
+            goodput_mbps=total.goodput_mbps if self.updater.radio else None,
             outage=total.outage,
             offset_db=self._loop.offset_db,
             acknowledgements=total.acknowledgements,

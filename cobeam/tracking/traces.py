@@ -34,9 +34,10 @@ class Instant:
     ) -> Iterator[tuple[int, int, np.ndarray]]:
         """A slot's number, a user in it, and the SINR in each frame: NaN if not recorded."""
         if isinstance(self.truth, Scenario):
-            noise = self.truth.noise + self.truth.rest
+            noise = [self.truth.noise + slot.is_shared * self.truth.rest for slot in slots]
             for one in fading.on_drawn_channels(self.truth, slots, frames, rng):
-                yield one.slot, one.user, one.signal / (one.interference + noise[one.user])
+                background = one.interference + noise[one.slot][one.user]
+                yield one.slot, one.user, one.signal / background
             return
         recorded = ~np.isnan(self.truth).any(axis=(0, 3))
         for one in fading.on_samples(slots, self.truth):

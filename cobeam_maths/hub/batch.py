@@ -38,8 +38,8 @@ class _Batch:
         draws, outcomes = np.arange(len(self.Q)), {}
         stations = self._open(steering.longest_first(start))
         first = steering.stack_first_reports([each.report for each in stations], self.timetable)
-        planner, Q = Planner.from_first_reports(self.settings, weights, first), self.Q
-        served = [each.served for each in stations]
+        planner = Planner.from_first_reports(self.settings, weights, first, self.rest_share)
+        Q, served = self.Q, [each.served for each in stations]
         while True:
             finished, converged = planner.finished, planner.converged
             for draw, rates in zip(draws.tolist(), planner.pool.promised(), strict=True):

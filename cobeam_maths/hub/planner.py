@@ -23,7 +23,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from cobeam_maths.baselines import noise_alone
 from cobeam_maths.draws import Batched
 from cobeam_maths.hub import wire
 from cobeam_maths.hub.pool import Entries, Pool, best_shares
@@ -32,7 +34,7 @@ from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum
 from cobeam_maths.interface import RunSettings
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
-from cobeam_maths.utility import mean_rate
+from cobeam_maths.utility import mean_rate, relative_weights
 
 STEPS = 20  # of the powers, in a pass
 FLOOR = 1e-6  # of a power, from which it can return
@@ -209,7 +211,7 @@ class Planner(Batched):
 
     @classmethod
     def from_first_reports(
-        cls, settings: HubSettings, weights: np.ndarray, first: FirstReport
+        cls, settings: HubSettings, weights: np.ndarray, first: FirstReport, rest_share: ArrayLike
     ) -> "Planner":
         """The hub after its first round. weights: (B, J)."""
         timetable = settings.timetable
@@ -220,14 +222,17 @@ class Planner(Batched):
         powers = np.concatenate([first.given_powers, fresh_powers], 1)
 
         budgets = rayleigh.outage_budget(np.array(settings.versions(settings.outage)))
-        alone = np.log1p(budgets * first.alone[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
+        lone_gains = first.alone / noise_alone(rest_share)
+        alone = np.log1p(budgets * lone_gains[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
         pool = Pool.of_tdma(timetable, settings.beta, weights * (alone[:, -1] > 0), alone)
 
         layout, gains = _select_slots(first, timetable, users, working)
         shared = len(working) - timetable.has_full_time
         shares = np.ones((draws, len(working)))
         shares[:, :shared] /= max(shared, 1)
-        log_weights = np.log(weights + TINY) if np.isfinite(settings.beta) else 0 * weights
+        log_weights = np.log(weights + TINY)
+        if np.isinf(settings.beta):  # the harmonic mean of R / α, with the weights α
+            log_weights *= 2
         iterate = Iterate(
             powers=powers[:, working],
             shares=shares,
@@ -342,10 +347,10 @@ class Planner(Batched):
         """Move a towards α r^(2−β), at which the harmonic mean has the slope of the β-mean."""
         beta, logs = self.settings.beta, self.iterate.log_effective_weights
         log_rates = np.log(self._objective().totals(rates)).reshape(logs.shape)
+        log_weights = np.log(relative_weights(self.pool.weights) + TINY)[:, None, :]
         if np.isinf(beta):
-            logs -= log_rates / 2
+            logs -= (log_rates - log_weights) / 2
         else:
-            log_weights = np.log(self.pool.weights + TINY)[:, None, :]
             logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
 
     def enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:

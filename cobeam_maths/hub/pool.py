@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cobeam_maths.baselines import noise_alone
 from cobeam_maths.draws import Batched, Index
 from cobeam_maths.hub.timetable import Layout, Timetable, by_user
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rician
 from cobeam_maths.slots import Slot
-from cobeam_maths.utility import mean_rate
+from cobeam_maths.utility import mean_rate, relative_weights
 
 MOST_TDMA_COLUMNS = 64  # with more users, TDMA enters as one column of equal shares
 ALIKE = 1e-4  # a new slot that gives nobody this much more than an older one adds nothing
@@ -229,8 +230,8 @@ def rate_exactly(
     network, powers = pool.timetable.network, pool.entries.powers[0].ravel()
     rest_share = np.broadcast_to(rest_share, network.users)
     alone_parts, own_parts, cross_parts = zip(*gains, strict=True)
-    a, b = np.concatenate(alone_parts)[pool.timetable.place].T[:, :, None]
-    alone = rician.rates(a, b, outage, rest_share)
+    a, b = np.concatenate(alone_parts)[pool.timetable.place].T / noise_alone(rest_share)
+    alone = rician.rates(a[:, None], b[:, None], outage)
 
     own = np.stack(own_parts, 1).reshape(-1, 2) * powers[:, None]
     cross = np.concatenate(cross_parts) * powers[layout.source, None]
@@ -257,6 +258,9 @@ def best_shares(rates: np.ndarray, weights: np.ndarray, beta: float) -> np.ndarr
     rates, weights = rates[able], weights[able] / weights[able].sum(1, keepdims=True)
     # A user who does not count gets the best rate of each slot, and so never holds a share back.
     counted = weights[:, None, :] > 0
+    if np.isinf(beta):  # the least R / α is the plain minimum of these
+        rates = rates / np.where(counted, relative_weights(weights)[:, None, :], 1.0)
+        weights = counted[:, 0] * 1.0
     rates = np.where(counted, rates, (rates * counted).max(2, keepdims=True))
     rates = rates / mean_rate(rates.mean(1), weights, beta)[:, None, None]
     x = (_smooth if beta <= 2 else _steep)(rates, weights, beta)

@@ -42,7 +42,9 @@ class PricingHub:
         heard = [None if lost else report for lost, report in zip(self.lost, reports, strict=True)]
         if self.planner is None:
             first = self._first_reports(heard)
-            self.planner = Planner.from_first_reports(self.settings, self.weights, first)
+            self.planner = Planner.from_first_reports(
+                self.settings, self.weights, first, self.rest_share
+            )
         else:
             if newly_lost.any():
                 self.planner.lose(np.flatnonzero(newly_lost))

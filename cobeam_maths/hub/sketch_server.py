@@ -189,7 +189,7 @@ class SketchHub(PricingHub):
         layout, slots = Layout(self.network, self.timetable.users), slice(len(self.timetable.users))
         gains = stations.respond(1, layout, slots, layout.at_victim(self.timetable.powers[None])[0])
         first = FirstReport(gains, alone, layout.users[:0], gains.own[:, :0])
-        planner = Planner.from_first_reports(self.settings, self.weights, first)
+        planner = Planner.from_first_reports(self.settings, self.weights, first, self.rest_share)
         self._note(planner)
         while not planner.finished[0]:
             weights = wire.decode(planner.iterate.answer[0])

@@ -89,7 +89,7 @@ def _round_in_turn(state: lockstep.BatchState) -> None:
         users = turn.users
         own, interference = problems.columns.split(state.T, users)
         prices = log_prices(
-            own, interference, turn.weights[:, users], turn.outage[users], turn.beta
+            own, interference, turn.stage_weights[:, users], turn.outage[users], turn.beta
         )
         places = problems.columns.place[network.links_from(station)]
         prices = prices[:, np.arange(len(users)), places]
@@ -106,7 +106,7 @@ def log_prices(
     xi, p, D = solve_xi(interference, outage_budget(outage))
     served = (own > 1e-200) & (np.asarray(weight) > 0)
     sinr = xi * np.where(served, own, 1.0)
-    level = np.log(np.where(served, weight, 1.0) * xi / ((1.0 + 1.0 / sinr) * D * LN2))
+    level = np.log(np.where(served, weight, 1.0)) + np.log(xi / ((1.0 + 1.0 / sinr) * D * LN2))
     if beta:
         level = level - beta * np.log(np.log1p(sinr) / LN2)
     return np.where(served[..., None], level[..., None] + np.log1p(-p), NO_PRICE)
@@ -118,7 +118,7 @@ def quote(turn: Turn) -> Move:
         return Move()
     me = turn.station
     own, interference = split_column(turn.column, turn.own_in_column)
-    prices = log_prices(own, interference, turn.weights[..., me], turn.outage[me], turn.beta)
+    prices = log_prices(own, interference, turn.stage_weights[..., me], turn.outage[me], turn.beta)
     return Move(
         send=dict(zip(turn.to, prices.T[turn.interferers.searchsorted(turn.to)], strict=True))
     )
@@ -155,7 +155,7 @@ def best_answer(turn: Turn, row: np.ndarray, own: int, prices: np.ndarray) -> Mo
     old = factors.flat(factors.as_factor(turn.beam), 2, complex)
     interference = split_column(factors.flat(turn.column, 1, float), turn.own_in_column)[1]
     xi = solve_xi(interference, outage_budget(turn.outage[me]))[0]
-    weight = np.ravel(turn.weights[..., me])
+    weight = np.ravel(turn.stage_weights[..., me])
     served = (weight > 0) & row[:, own].any((1, 2))
     new, certified = np.zeros_like(old), np.ones(len(row), bool)
     if served.any():

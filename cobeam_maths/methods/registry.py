@@ -198,6 +198,8 @@ def departures(settings: "RunSettings") -> list[str]:
         found += SOLVERS[settings.solver].departures
     if entry.iterative and settings.tolerance != PUBLISHED_TOLERANCE:
         found.append(f"the stopping tolerance is {settings.tolerance:g}, not 0.01")
+    if entry.in_paper and entry.iterative and settings.stop_on == "rates" and settings.beta < 1:
+        found.append("the stopping test watches each user's rate, and not only their mean")
     if entry.iterative and len(stages(settings.beta)) > 1:
         found.append("β is raised in stages, which end at 128")
     if settings.bits:

@@ -34,7 +34,7 @@ class Sca(BuiltIn):
 
     def move(self, turn: Turn) -> Move:
         """Solve (36): maximise the lower bound over this station's transmit covariance."""
-        row, V, T, weights = _by_draw(turn)
+        row, V, T, weights = _by_draw(turn, turn.stage_weights)
         at = bars_at(T, weights, turn.outage, turn.beta)
         solver = SOLVERS[self.settings.solver]
         if solver.conic:
@@ -52,7 +52,7 @@ class Sca(BuiltIn):
 
     def extract(self, turn: Turn) -> Move:
         """Gaussian randomisation: the best of random beam vectors, by the true utility."""
-        row, V, T, weights = _by_draw(turn)
+        row, V, T, weights = _by_draw(turn, turn.weights)
         served = weights * (T.diagonal(0, -2, -1) > 0)
         beams = V[:, :, 0].copy()
         for draw in np.flatnonzero(~factors.is_vector(V)):
@@ -67,14 +67,14 @@ class Sca(BuiltIn):
         return Move(beam=beams.reshape(*turn.row.shape[:-3], -1))
 
 
-def _by_draw(turn: Turn) -> tuple[np.ndarray, ...]:
-    """A turn's row, factor, table and weights, each with one axis of draws."""
+def _by_draw(turn: Turn, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A turn's row, factor and table, and some weights, each with one axis of draws."""
     assert turn.table is not None
     return (
         factors.flat(turn.row, 3, complex),
         factors.flat(factors.as_factor(turn.beam), 2, complex),
         factors.flat(turn.table, 2, float),
-        factors.flat(turn.weights, 1, float),
+        factors.flat(weights, 1, float),
     )
 
 
@@ -114,15 +114,14 @@ class Algorithm1(Sca):
         problems, solver = state.problems, SOLVERS[self.settings.solver]
         Q = problems.Q.reshape(draws, stations, stations, antennas, antennas)
         V, T = factors.trim(state.V), state.T.reshape(draws, stations, stations)
-        at = bars_at(T, problems.weights, problems.outage, state.beta)
+        weights = state.turn(0).stage_weights
+        at = bars_at(T, weights, problems.outage, state.beta)
         if solver.conic:
             solver.require()
             from cobeam_maths.solvers import conic
 
             rows, published = dict(enumerate(Q.swapaxes(0, 1))), self.settings.as_published
-            V, certified = conic.step(
-                rows, V, T, at, problems.weights, problems.outage, solver, published
-            )
+            V, certified = conic.step(rows, V, T, at, weights, problems.outage, solver, published)
         else:
             V, certified = _solve_fast(Q, V, at)
         state.V, state.T = V, safe_gains(Q, V, np.eye(stations, dtype=bool)).reshape(draws, -1)

@@ -53,11 +53,11 @@ def test_the_rayleigh_formula_can_be_asked_for_and_is_named():
 
 
 def test_a_rest_that_fades_breaks_a_promise_that_took_it_for_noise():
-    link = {"Q": np.full((1, 1, 1, 1), 100.1), "mean": np.full((1, 1, 1), 10.0)}
+    link = {"Q": 100.1 * np.eye(2)[..., None, None], "mean": 10 * np.eye(2)[..., None]}
     bounded, noisy = cobeam.Scenario(**link, rest=9), cobeam.Scenario(**link, noise=10)
-    found = cobeam.verify(bounded, cobeam.evaluate(bounded, [[1]]))
+    found = cobeam.verify(bounded, cobeam.evaluate(bounded, [[1], [1]]))
     assert found.ok and found.outage[0] == pytest.approx(0.1, abs=0.004)
-    assert cobeam.verify(bounded, cobeam.evaluate(noisy, [[1]])).broken == (0,)
+    assert cobeam.verify(bounded, cobeam.evaluate(noisy, [[1], [1]])).broken == (0, 1)
 
 
 def test_a_sparse_promise_is_tight_on_its_own_network_and_safe_on_the_full_one():
@@ -80,7 +80,7 @@ def test_thousands_of_users_raise_no_false_alarm_and_need_no_square_table():
     tracemalloc.stop()
     assert peak < 3000**2, "as much as a byte for each pair of stations"
     found = cobeam.verify(scenario, result, draws=500)
-    assert found.ok and found.outage.max() > 0.135, "some are far out, by chance alone"
+    assert not found.broken and found.outage.max() > 0.135, "some are far out, by chance alone"
     assert found.outage.mean() == pytest.approx(0.1, abs=0.002)
 
 

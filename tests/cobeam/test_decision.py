@@ -52,8 +52,10 @@ def test_the_terminal_opens_with_the_answer_in_megabits(near, tmp_path):
     near.save(tmp_path / "c.json")
     printed = invoke("compare", tmp_path / "c.json")
     assert printed.startswith(near.answer()) and "wire bytes" not in printed
-    assert f"a mean of {20 * near.results[0].rates.mean():#.3g} Mbit/s" in printed
-    wider = invoke("compare", tmp_path / "c.json", "--bandwidth-mhz", "40", "--details")
+    assert f"a mean of {0.6 * 20 * near.results[0].rates.mean():#.3g} Mbit/s" in printed
+    wider = invoke(
+        "compare", tmp_path / "c.json", "--bandwidth-mhz", "40", "--radio", "shannon", "--details"
+    )
     assert f"a mean of {40 * near.results[0].rates.mean():#.3g} Mbit/s" in wider
     assert "wire bytes" in wider
 

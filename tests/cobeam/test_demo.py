@@ -25,8 +25,8 @@ def test_the_demo_serves_everyone_and_warns_of_nothing(tmp_path, monkeypatch):
     assert (result.algorithm, result.driver, result.warnings) == ("sca", "processes", [])
     assert result.rates.min() > max(result.mrt_rates.min(), result.tdma_rates.min())
     heading, first_user = printed["run"].splitlines()[:2]
-    assert "MRT, Mbit/s" in heading and f" {number(20 * result.mrt_rates[0])} " in first_user
-    assert f"MRT gives {number(20 * result.mrt_utility)} Mbit/s" in printed["run"]
+    assert "MRT, Mbit/s" in heading and f" {number(0.6 * 20 * result.mrt_rates[0])} " in first_user
+    assert f"MRT gives {number(0.6 * 20 * result.mrt_utility)} Mbit/s" in printed["run"]
     assert all(word in printed["compare"] for word in ("Mbit/s", "ms", "kB", "hub", "tdma"))
     page = (tmp_path / "results" / "demo.html").read_text()
     assert 'class="verdict"' in page and '<ul class="caveats">' not in page

@@ -31,6 +31,7 @@ def assert_nothing_is_lost(stored, result):
     opened = json.loads(records.encode(result.to_dict()))
     assert opened["format"] == 3 and opened["stop"] == stored.get("stop_reason", stored["stop"])
     changed = SAID_BY_SLOTS | {"format", "stop", "stop_reason", "traffic", "row", "measured"}
+    stored["settings"] |= {"radio": "shannon", "downlink_share": 1, "stop_on": "utility"}
     for name in stored.keys() - changed:
         assert opened[name] == stored[name], name
 
@@ -67,7 +68,7 @@ def test_a_released_comparison_loses_nothing(name, tmp_path):
     for old, new in zip(stored, load_comparison(tmp_path / "c.json").to_list(), strict=True):
         del old["row"]["estimated_ip_bytes"]  # it stays in the traffic
         assert new["row"] | old["row"] == pytest.approx(new["row"])
-        assert new.get("measured") == old.get("measured")
+        assert new.get("measured", {}).items() >= old.get("measured", {}).items()
     assert new.keys() == {"format", "algorithm", "skipped", "row"}
 
 

@@ -225,7 +225,8 @@ def test_as_published_lists_the_two_departures_that_remain():
     scenario = paper_network(2, 2)
     published = run(scenario, as_published=True)
     assert len(published.departures) == 2 and published.settings["solver"] == "clarabel"
-    assert published.utility == pytest.approx(run(scenario, tolerance=0.01).utility, rel=1e-3)
+    same_rule = run(scenario, tolerance=0.01, stop_on="utility")
+    assert published.utility == pytest.approx(same_rule.utility, rel=1e-3)
     pytest.importorskip("ecos")
     assert any("variant" in text for text in run(scenario, solver="ecos").departures)
 

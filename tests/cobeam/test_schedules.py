@@ -64,7 +64,7 @@ def test_the_baselines_are_those_that_their_own_runs_give(scenario, result):
     assert_allclose(result.tdma_rates, np.log2(1 + BUDGET * top / 0.1) / 5)
     assert_allclose(result.tdma_rates, run(scenario, algorithm="tdma").rates)
     assert_allclose(result.mrt_rates, run(scenario, algorithm="mrt").rates)
-    assert_allclose(result.rates_mbps, 20 * result.rates)
+    assert_allclose(result.rates_mbps, 0.6 * 20 * result.rates)
 
 
 @pytest.mark.parametrize("algorithm", ["pricing", "tdma"])

@@ -43,14 +43,12 @@ def test_each_equal_slot_is_an_ordinary_run(algorithm):
         [1, 2, 4, -1, 6],
         [0, 2, 5, -1, 6],
     ]
-    rounds = 0
     for slot in result.slots:
         Q = scenario.Q[:, slot.users] * (slot.users >= 0)[:, None, None]
         alone = in_memory(cobeam.Scenario(Q, noise=1.2), algorithm, max_rounds=3)
         assert slot.share == pytest.approx(1 / 3)
         assert slot.rates == pytest.approx(alone.rates, rel=1e-6)
-        rounds += alone.rounds
-    assert result.rounds == rounds
+    assert result.rounds == 3 and len(result.costs["values"]) == 4
     assert result.rates[2] == pytest.approx(np.mean([slot.rates[1] for slot in result.slots]))
 
 

@@ -66,7 +66,7 @@ def test_pricing_keeps_up_with_the_papers_algorithms_for_fewer_values():
     assert utility["pricing"] >= 0.995 * max(utility["sca"], utility["central"])
     assert values["pricing"] <= min(values["sca"] / 8, values["central"] / 4)
     assert utility["parallel-pricing"] >= 0.99 * utility["sca"]
-    assert np.mean([outcome.rounds for outcome in runs["parallel-pricing"]]) <= 10
+    assert np.mean([outcome.rounds for outcome in runs["parallel-pricing"]]) <= 20
 
 
 @pytest.mark.parametrize(("stations", "antennas", "beta"), [(6, 8, 0.0), (3, 2, 2.0)])

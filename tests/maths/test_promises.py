@@ -100,12 +100,16 @@ def test_rician_promises_hold_at_150_db():
 
 
 @pytest.mark.parametrize("algorithm", ["sca", "pricing", "parallel-pricing", "central"])
-def test_max_min_ignores_the_weights(algorithm):
+def test_max_min_gives_rates_in_the_ratio_of_the_weights(algorithm):
     Q = networks(2, 3, 2, 10, 1.0)
-    equal, skewed = (solve(Q, algorithm, math.inf, weights) for weights in ([1, 1, 1], [100, 1, 1]))
-    for one, other in zip(equal, skewed, strict=True):
-        assert other.utility == pytest.approx(one.utility, rel=1e-4)
-        assert other.utility > other.history[0]
+    weights = np.array([10, 1, 1])
+    for outcome, best in zip(
+        solve(Q, algorithm, math.inf, weights), solve(Q, "hub", math.inf, weights), strict=True
+    ):
+        assert outcome.utility == pytest.approx(4 * min(outcome.rates / weights))
+        assert outcome.rates == pytest.approx(outcome.utility * weights / 4, rel=0.06)
+        assert best.rates == pytest.approx(best.utility * weights / 4, rel=0.01)
+        assert best.utility > 0.99 * outcome.utility > outcome.history[0]
 
 
 @pytest.mark.parametrize("beta", [0.0, 1.0, 1000.0, math.inf])

@@ -22,7 +22,7 @@ def test_the_books_sixteen_cells(shared_data):
     R = saved["R"][:, :, 0] * 10 ** (saved["channelGaindB"][0] / 10)
     Q = scaled(R.transpose(3, 2, 0, 1), 0.1, 10**-12.4)[None]
     assert solve(Q, "mrt")[0].utility == pytest.approx(0.9982, abs=1e-4)
-    assert solve(Q, "sca")[0].utility == pytest.approx(1.055, abs=1e-3)
+    assert solve(Q, "sca", stop_on="utility")[0].utility == pytest.approx(1.055, abs=1e-3)
 
 
 @pytest.mark.parametrize(("algorithm", "beta"), [("sca", 0.0), ("parallel-pricing", 1.0)])

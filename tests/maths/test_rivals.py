@@ -56,6 +56,6 @@ def test_the_figures_of_an_independent_prototype():
     """A separate NumPy version gave 0.189, 0.233 and 0.276 in 15 rounds on these draws."""
     draws = [cobeam.generate(stations=6, seed=seed) for seed in range(20)]
     Q = np.array([scaled(one.Q, one.power, one.noise) for one in draws])
-    runs = [solve(Q, algorithm) for algorithm in ("mrt", "slnr", "wmmse")]
+    runs = [solve(Q, algorithm, stop_on="utility") for algorithm in ("mrt", "slnr", "wmmse")]
     assert [mean_utility(run) for run in runs] == pytest.approx([0.189, 0.233, 0.276], abs=6e-4)
     assert np.mean([outcome.rounds for outcome in runs[2]]) == pytest.approx(15, abs=0.5)

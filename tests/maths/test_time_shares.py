@@ -5,7 +5,6 @@ import pytest
 from scipy import optimize
 
 from cobeam_maths.hub.pool import best_shares
-from cobeam_maths.utility import mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -13,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("beta", [0.3, 1, 2, 2.5, 40, np.inf])
 def test_users_that_take_turns_get_the_shares_of_the_closed_form(beta):
     alone, weights = np.array([0.02, 1.0, 9.0]), np.array([0.5, 0.2, 0.3])
-    expected = weights ** (1 / beta) * alone ** (1 / beta - 1)
+    expected = weights ** (1 / beta) * alone ** (1 / beta - 1) if beta < np.inf else weights / alone
     found = best_shares(np.diag(alone)[None], weights[None], beta)[0]
     assert found == pytest.approx(expected / expected.sum(), rel=1e-3)
 
@@ -43,8 +42,9 @@ def test_max_min_is_the_linear_programme(decades):
     rates, weights = tables(2, decades)
     weights[:, 0] = 0
     mixed = np.einsum("bs,bsj->bj", best_shares(rates, weights, np.inf), rates)
-    for table, found in zip(rates[:, :, 1:], mean_rate(mixed, weights, np.inf), strict=True):
-        least_time = optimize.linprog(np.ones(12), -table.T / found, -np.ones(6)).fun
+    for table, own, found in zip(rates[:, :, 1:], weights[:, 1:], mixed[:, 1:], strict=True):
+        demand = own * min(found / own)
+        least_time = optimize.linprog(np.ones(12), -(table / demand).T, -np.ones(6)).fun
         assert least_time == pytest.approx(1, rel=2e-4 if decades else 1e-6)
 
 

@@ -12,7 +12,7 @@ from scenarios.summary import summarise
 
 
 def mrt_rates(scenario):
-    return baseline_rates(scenario)[0]
+    return baseline_rates(scenario)[0][0]
 
 
 def test_munich(shared_data):

@@ -123,7 +123,7 @@ def test_a_replay_starts_no_process(npy, monkeypatch):
 
 def test_a_bandwidth_gives_the_goodput_in_mbit_s(npy):
     found = cobeam.track(npy(H), "mrt@never", bandwidth_mhz=20, **QUICK)
-    assert found.rows()[0]["mean, Mbit/s"] == pytest.approx(20 * found.goodput.mean())
+    assert found.rows()[0]["mean, Mbit/s"] == pytest.approx(0.6 * 20 * found.goodput.mean())
 
 
 def test_an_interrupt_keeps_what_was_played(npy):
@@ -200,6 +200,8 @@ def test_format_1_loses_nothing(tmp_path):
     stored = json.loads((FORMATS / "track-1.json").read_text()) | {"warnings": ["an old one"]}
     (tmp_path / "t.json").write_text(json.dumps(stored))
     opened = cobeam.load_track(tmp_path / "t.json").to_dict()
+    stored["settings"] |= {"radio": "shannon", "downlink_share": 1}
+    stored["schemes"] = [{"goodput_mbps": None} | one for one in stored["schemes"]]
     assert {name: opened[name] for name in stored} == stored | {"track_format": 2}
 
 
