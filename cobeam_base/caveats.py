@@ -7,7 +7,7 @@ import msgspec
 Basis = Literal["model", "samples", "unsettled"]
 BASES: dict[Basis, str] = {
     "model": "the rates hold if the covariances are the true ones",
-    "samples": "the rates hold in the long run, while the paths stay as they were sampled",
+    "samples": "the rates are for the paths as they were sampled; check them on later samples",
     "unsettled": "the rates are estimates, not promises; cobeam track adapts them",
 }
 """What rates rest on, from the firmest to the weakest."""

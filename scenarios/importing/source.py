@@ -209,7 +209,7 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
             other = "" if axis == "carrier" else f", or give {spelt('average', axis)}"
             raise InputError(
                 f"the {axis} axis has {count} entries ({source.describe()}), and averaging them "
-                f"would mix different channels. {_uplink_hint(source)}Pick one with {one}{other}."
+                f"would mix different channels. Pick one with {one}{other}.{_uplink_hint(source)}"
             )
         if axis == "complex" and count != 2:
             raise InputError(
@@ -226,8 +226,8 @@ def _uplink_hint(source: Source) -> str:
     swap = {"user": "station", "station": "user", "antenna": "rx-antenna", "rx-antenna": "antenna"}
     axes = ",".join(swap.get(axis, axis) for axis in source.axes)
     return (
-        "The receivers have more antennas than the senders, so this looks like an uplink. If it "
-        f"is one, and the channel is reciprocal, give {spelt('axes', axes)}. If not: "
+        " But the receivers have more antennas than the senders, so this looks like an uplink. If "
+        f"it is one, and the channel is reciprocal, give {spelt('axes', axes)} instead."
     )
 
 

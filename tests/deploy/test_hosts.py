@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,16 @@ def test_owners_keep_their_rows_and_keys(site):
     invoke(*deploy)
     site.run_here()
     assert_undisturbed(site.result(), site.scenario)
+
+
+def test_beam_files_and_the_result_give_the_basis_of_the_rows(site):
+    sampled = replace(site.scenario, sample_count=100, spread=[0.1, 0.5, 0.1])
+    cobeam.save_scenario(sampled, site.scenario_file)
+    site.deploy(algorithm="mrt")
+    site.run_here()
+    assert site.result().basis == "unsettled"
+    for beam_file in map(site.beam_file, range(3)):
+        assert beam_file["basis"] == "unsettled" and "cobeam track" in beam_file["warnings"][0]
 
 
 def test_roles_behind_forwarded_ports_start_in_any_order(site):
