@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cobeam_base import values
@@ -17,6 +17,16 @@ class Profile:
     jitter_ms: float = 0.0
     rate_mbps: float = math.inf
     loss: float = 0.0
+
+    def with_figures(self, given: Mapping[str, Any]) -> "Profile":
+        """This profile, overruled by those of its figures that are `given`."""
+        return replace(self, **{key: given[key] for key in RANGES if given.get(key) is not None})
+
+    def __str__(self) -> str:
+        jitter = f" ± {self.jitter_ms:g}" if self.jitter_ms else ""
+        rate = f", {self.rate_mbps:g} Mbit/s" if self.rate_mbps < math.inf else ""
+        loss = f", {100 * self.loss:g}% loss" if self.loss else ""
+        return f"{self.delay_ms:g}{jitter} ms one way{rate}{loss}"
 
 
 PROFILES = {

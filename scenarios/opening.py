@@ -7,9 +7,10 @@ from typing import Any
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.files import check_writable, write_atomic
+from cobeam_base.files import write_atomic
 from scenarios import stored
 from scenarios.formats import SAMPLES
+from scenarios.outputs import ARRAY_SUFFIXES, check_output
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 from scenarios.spec import build, build_row, data_files, from_table
@@ -47,20 +48,9 @@ def save_scenario(
 
 def array_suffix(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
-    if suffix not in (".npz", ".mat"):
+    if suffix not in ARRAY_SUFFIXES:
         raise InputError(f"cannot write {path}: the name must end in .npz or .mat.")
     return suffix
-
-
-def check_output(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) -> None:
-    """Refuse a file that we could not write, or must not, before the work begins."""
-    array_suffix(path)
-    refuse_input(check_writable(path), inputs)
-
-
-def refuse_input(output: Path, inputs: Sequence[Path]) -> None:
-    if output.exists() and any(os.path.exists(one) and output.samefile(one) for one in inputs):
-        raise InputError(f"{output} is an input, and would be lost. Give the output another name.")
 
 
 def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, list[str]]:
@@ -69,14 +59,15 @@ def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, 
     Returns it, the path of those samples, and notes on what was understood.
     """
     inputs = data_files(table, Path())
-    check_output(out, inputs)
+    suffix = array_suffix(out)
+    check_output(out, "scenario", inputs)
     scenario, notes, imported = build(table, Path(), importing=True)
     held_path = None
     if imported is not None and imported.held_out is not None:
         held_path = out.with_stem(f"{out.stem}-held-out")
-        check_output(held_path, inputs)
+        check_output(held_path, "file of held-out samples", inputs)
         arrays = {"samples": imported.held_out.samples()}
-        write_atomic(held_path, SAMPLES.encode(arrays, array_suffix(out)), private=True)
+        write_atomic(held_path, SAMPLES.encode(arrays, suffix), private=True)
     save_scenario(scenario, out)
     return scenario, held_path, imported.notes if imported else notes
 
@@ -87,7 +78,7 @@ def import_row_to(
     """Import and save one station's file. Returns it with any caveats."""
     if out.suffix.lower() != ".npz":
         raise InputError(f"cannot write {out}: the name of a station's file must end in .npz.")
-    check_output(out, data_files(table, Path()))
+    check_output(out, "station's file", data_files(table, Path()))
     row, caveats = build_row(table, Path(), station)
     write_atomic(out, row.to_bytes(), private=True)
     return row, caveats

@@ -12,10 +12,11 @@ from cobeam.cli.flags import argument, flag, switch, with_options, with_run_opti
 from cobeam.cli.output import note, print_columns, print_rows, say, warn
 from cobeam.running.hosts import HostOptions, connected
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import check_writable, output_suffix
+from cobeam_base.files import output_suffix
 from protocol.runtime.system import until_saved
 from protocol.settings import OPTIONS, RADIO_OPTIONS
 from scenarios.importing.options import ReadingOptions
+from scenarios.outputs import check_output
 
 if TYPE_CHECKING:
     from cobeam.comparing.comparison import Comparison
@@ -44,30 +45,30 @@ def compare(
     where: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
-    """Run several schemes on one scenario, and say which to pick."""
+    """Run several schemes on one scenario, and say which to pick.
+
+    Here --link may name several backhauls, as in --link fibre,dsl.
+    """
     from cobeam.checking.verification import samples_for
     from cobeam.comparing import comparison as comparing
     from cobeam.reporting.api import picture_form
 
     if out:
-        output_suffix(check_writable(out), *comparing.SUFFIXES)
+        output_suffix(check_output(out, "comparison", files or ()), *comparing.SUFFIXES)
     if plot:
         picture_form(plot)
-    display.check_outputs(None, trace)
-    display.spare_inputs([out], None, *filter(None, [start, *(samples or ())]))
     if files and (len(files) > 1 or files[0].suffix.lower() == ".json"):
         if algorithms or options.keys() - {*RADIO_OPTIONS} or start or trace or in_process or where:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
-        table = _saved(files, options, samples or None, reading, out)
+        table = _saved(files, options, samples or None, reading)
         _hand_over(table, out, plot, as_json, details)
         return
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
-    display.spare_inputs([out], scenario)
     channels = samples_for(network, samples or None, reading)
     table = comparing.Comparison()
     names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
-    chosen = options | {"trace": trace is not None}
+    chosen, failures = options | {"trace": trace is not None}, None
     try:
         with (
             connected(HostOptions.of(where), in_process, options) as hosts,
@@ -79,7 +80,8 @@ def compare(
         comparing.measure(table, network, channels)
     finally:
         if table.results or table.skipped:
-            _hand_over(table, out, plot, as_json, details)
+            failure = None if failures == 0 else "not every scheme finished."
+            _hand_over(table, out, plot, as_json, details, failure)
     if failures:
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
 
@@ -89,7 +91,6 @@ def _saved(
     options: dict[str, Any],
     samples: list[Path] | None,
     reading: dict[str, Any],
-    out: Path | None,
 ) -> "Comparison":
     """Saved results. If a scenario comes before them, they must be results of it."""
     from cobeam.checking.verification import samples_for
@@ -101,7 +102,6 @@ def _saved(
         try:
             read_document(files[0])
         except InputError:
-            display.spare_inputs([out], files[0])
             scenario, files = display.open_scenario(files[0]), files[1:]
     table = load_comparison(*files)
     if scenario and any(result.scenario != scenario.digest for result in table.results):
@@ -118,13 +118,18 @@ def _saved(
 
 
 def _hand_over(
-    table: "Comparison", out: Path | None, plot: Path | None, as_json: bool, details: bool
+    table: "Comparison",
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    details: bool,
+    failure: str | None = None,
 ) -> None:
     from cobeam.comparing.decision import warnings
     from cobeam.reporting.api import save_comparison_plot
 
     print_text, warned = partial(_print, table, details), warnings(table.schemes)
-    display.Answer(table.save, table.to_list, print_text, warned).hand_over(out, as_json)
+    display.Answer(table.save, table.to_list, print_text, warned, failure).hand_over(out, as_json)
     if plot and table.results:
         save_comparison_plot(table, plot)
         note(f"saved {plot}")

@@ -17,8 +17,9 @@ from typing import TYPE_CHECKING, TypeVar
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
 from cobeam_base.caveats import UNSETTLED
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import check_writable
+from cobeam_base.files import set_aside
 from protocol.runtime.system import until_saved
+from scenarios.outputs import check_output
 
 if TYPE_CHECKING:
     from cobeam.results.result import Result
@@ -50,28 +51,16 @@ def open_scenario(path: Path | None) -> Scenario:
     return scenario
 
 
-def check_outputs(result_path: Path | None, trace_path: Path | None = None) -> None:
+def check_outputs(result_path: Path | None, trace_path: Path | None, *inputs: Path) -> None:
     """Refuse a bad output path before the work, not after it."""
     from cobeam.results import exports
 
     if result_path:
-        exports.writer(check_writable(result_path))
+        exports.writer(check_output(result_path, "result", inputs))
     if trace_path:
-        check_writable(trace_path)
+        check_output(trace_path, "trace")
     if result_path and trace_path and realpath(result_path) == realpath(trace_path) != os.devnull:
         raise InputError("--out and --trace name one file, so the result would be lost.")
-
-
-def spare_inputs(outputs: Sequence[Path | None], scenario: Path | None, *others: Path) -> None:
-    """Refuse an output that is the scenario, a data file that it names, or one of `others`."""
-    if not any(outputs):
-        return
-    from scenarios.opening import refuse_input
-    from scenarios.spec import data_files
-
-    read = [scenario, *data_files({"file": scenario}, Path())] if scenario else []
-    for output in filter(None, outputs):
-        refuse_input(output, [*read, *others])
 
 
 @contextlib.contextmanager
@@ -105,10 +94,15 @@ class Answer:
     """Why the work was cut short, if it was."""
 
     def hand_over(self, out: Path | None, as_json: bool, *others: tuple[Path, Save]) -> None:
-        """Save first, so that a closed pipe loses nothing. Print even if saving fails."""
+        """Save first, so that a closed pipe loses nothing. Print even if saving fails.
+
+        Work that was cut short never replaces work that was not.
+        """
         saved, faults = [], []
         for path, save in [(out, self.save), *others] if out else others:
             try:
+                if self.failure and path is out and _holds_finished_work(path):
+                    note(f"the earlier {path} is now {set_aside(path)}")
                 save(path)
                 saved.append(path)
             except InputError as error:
@@ -137,6 +131,15 @@ class Answer:
                 return f"The result is saved as {Path(folder(), name)} instead."
         note(json.dumps(self.document()))
         return "No folder could take the result, so it is printed above, as one line of JSON."
+
+
+def _holds_finished_work(path: Path) -> bool:
+    """Only a result can show that it is unfinished, so any other file counts as finished."""
+    from cobeam.results.result import load_result
+
+    with contextlib.suppress(InputError):
+        return path.is_file() and load_result(path).failure is None
+    return path.stat().st_size > 0
 
 
 @until_saved()

@@ -30,7 +30,6 @@ def run(
 
     display.check_outputs(out, trace)
     network = display.open_scenario(scenario)
-    display.spare_inputs([out, trace], scenario, Path(algorithm.rpartition(":")[0]))
 
     def produce() -> Any:
         with (
@@ -63,9 +62,8 @@ def evaluate(
     """Give the rates of beams made elsewhere, as a result."""
     from cobeam.checking import scoring
 
-    display.check_outputs(out)
+    display.check_outputs(out, None, *beams)
     network = display.open_scenario(scenario)
-    display.spare_inputs([out], scenario, *beams)
     result = scoring.evaluate(
         network,
         beams,

@@ -12,6 +12,7 @@ from cobeam.cli.flags import argument, flag, with_options
 from cobeam_base.options import Option, options_of
 from scenarios.generators.registry import MODELS, models_with
 from scenarios.importing.options import ImportOptions, ScenarioOptions
+from scenarios.outputs import check_output
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario
@@ -61,7 +62,8 @@ def new(
     """Generate a scenario: the paper's random model, or a network after TR 38.901."""
     from scenarios import opening, spec
 
-    opening.check_output(out)
+    opening.array_suffix(out)
+    check_output(out, "scenario")
     scenario, notes, _ = spec.build({"model": model, "seed": seed, **settings}, Path())
     opening.save_scenario(scenario, out, private=False)
     for line in notes:

@@ -45,15 +45,15 @@ def track(
 ) -> None:
     """Replay changing channels, and measure what each scheme delivers.
 
-    Here the defaults are --utility geometric, --loading-db -30 and --solve-cost-ms 1.
+    Here the defaults are --utility geometric and --loading-db -30.
     """
     from cobeam.tracking.replay import track
-    from cobeam_base.files import check_writable, output_suffix
-    from scenarios.opening import refuse_input
+    from cobeam_base.files import output_suffix
+    from scenarios.outputs import check_output
 
     if out:
         output_suffix(out, ".json")
-        refuse_input(check_writable(out), [*source, *filter(None, [start])])
+        check_output(out, "track")
 
     def produce() -> "Track":
         with progress_bar(every_s=5) as show_line:
@@ -68,7 +68,8 @@ def track(
 
     def hand_over(found: "Track") -> None:
         note(found.source)
-        answer = Answer(found.save, found.to_dict, partial(_print, found), found.warnings)
+        failure = "the replay was cut short." if len(found.time_s) < found.instants else None
+        answer = Answer(found.save, found.to_dict, partial(_print, found), found.warnings, failure)
         answer.hand_over(out, as_json)
 
     even_if_cut_short(produce, hand_over)

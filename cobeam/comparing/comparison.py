@@ -34,6 +34,7 @@ from protocol.runtime.effects import Notice, Progress
 from protocol.runtime.system import has_processes
 from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank, ignored_option
 from scenarios.opening import example
+from scenarios.outputs import check_output
 from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
@@ -145,6 +146,7 @@ def compare(
     progress: called with the round and the utility after each round of each algorithm.
     samples: held-out channels as `cobeam.verify` takes them, with its import options in `reading`.
         The schemes are then ranked by what they deliver on those.
+    link: may name several backhauls, as "fibre,dsl" or a list. Each scheme then runs on each.
     hosts, remote_python, ssh, advertise: as for `cobeam.run`. One connection serves every scheme.
     """
     scenario = example() if scenario is None else checked_scenario(scenario)
@@ -171,18 +173,23 @@ def run_schemes(
 
     trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
     """
-    running = trace.with_stem(f"{trace.stem}-running") if trace else None
+    running = check_output(trace.with_stem(f"{trace.stem}-running"), "trace") if trace else None
     if algorithms is DEFAULT_ALGORITHMS:
         slow = [name for name in algorithms if _work(scenario, METHODS[name]) > MOST_WORK]
         why = "it could take minutes on a network of this size. To run it, name it in "
         comparison.skipped |= dict.fromkeys(slow, f"{why}{spelt('algorithms')}.")
         algorithms = [name for name in algorithms if name not in slow]
-    plans, ignored = plan_schemes(scenario, algorithms, start, options)
+    algorithms = named_algorithms(algorithms)
+    plans, links = [], _links(options.get("link"))
+    for link in links:
+        on_link, ignored = plan_schemes(scenario, algorithms, start, {**options, "link": link})
+        plans += [(f", {link}" if len(links) > 1 else "", plan) for plan in on_link]
     if not in_process and not has_processes():
         show(Notice("this system cannot run stations as processes, so they run in memory"))
         in_process = True
     failures = 0
-    for name, algorithm, own_start, taken in plans:
+    for suffix, (name, algorithm, own_start, taken) in plans:
+        name += suffix
         show(Notice(f"running {name}"))
         try:
             result = run.execute(
@@ -200,9 +207,18 @@ def run_schemes(
             comparison.results.append(result)
             if trace and running and result.trace:
                 save_trace(result.trace, running)
-                scheme = re.sub(r", |[\W_]", "-", comparison.labels[-1])
-                running.replace(trace.with_stem(f"{trace.stem}-{scheme}"))
+                label = comparison.labels[-1].removesuffix(suffix) + suffix
+                scheme = re.sub(r", |[\W_]", "-", label)
+                running.replace(check_output(trace.with_stem(f"{trace.stem}-{scheme}"), "trace"))
     return failures
+
+
+def _links(given: object) -> list[object]:
+    """The backhauls to compare, from a list or from names with commas between."""
+    names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not any(names):
+        return [given]
+    return list(dict.fromkeys(OPTIONS["link"].checked(name) for name in names if name))
 
 
 def _work(scenario: Scenario, method: Entry) -> float:

@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from cobeam.results.overview import utility_name
 from cobeam.results.result import Result
 from cobeam_base.caveats import BASES
 from cobeam_base.formats import number
-from cobeam_base.links import PROFILES
+from cobeam_base.links import PROFILES, Profile
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS
@@ -60,6 +61,8 @@ COLUMNS = {
     "delivered_fifth_percentile_rate": "delivered 5th percentile",
     "worst_outage": "worst outage",
     "promise_kept": "promise kept",
+    "measured_bytes": "measured bytes",
+    "measured_delay_ms": "measured delay, ms",
     "basis": "basis",
     "utility_mbps": "utility, Mbit/s",
     "mean_rate_mbps": "mean, Mbit/s",
@@ -73,7 +76,6 @@ MARGIN = 0.01
 TIE = 1.25
 """Times up to this multiple of the least count as equal, as they vary from run to run."""
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
-_LINK_SETTINGS = ("link", "delay_ms", "jitter_ms", "rate_mbps", "loss")
 
 
 @dataclass(frozen=True)
@@ -239,6 +241,8 @@ def _row(result: Result) -> Row:
         "note": result.failure,
         "wire_bytes": traffic.wire_bytes or None,
         "site_bytes": traffic.site_bytes,
+        "measured_bytes": traffic.measured_bytes,
+        "measured_delay_ms": traffic.measured_delay_ms,
     }
 
 
@@ -257,6 +261,39 @@ def _solver(result: Result) -> str:
     if entry.custom:
         return "its own"
     return str(result.settings.get("solver")) if entry.solvers else "none"
+
+
+@dataclass(frozen=True)
+class Backhaul:
+    """What a scheme ran on: emulated links, over a real network."""
+
+    link: str
+    emulated: Profile
+    real_ms: float
+    """The real network's one-way delay, or 0 if it was not measured."""
+
+    @classmethod
+    def of(cls, result: Result) -> "Backhaul":
+        link = str(result.settings.get("link", "none"))
+        figures = {k: v for k, v in result.settings.items() if isinstance(v, int | float)}
+        emulated = PROFILES.get(link, Profile()).with_figures(figures)
+        return cls(link, emulated, result.traffic.measured_delay_ms or 0.0)
+
+    @property
+    def delay_ms(self) -> float:
+        return self.emulated.delay_ms + self.real_ms
+
+    def is_like(self, other: "Backhaul") -> bool:
+        """Two measurements of one network differ a little."""
+        is_near = math.isclose(self.real_ms, other.real_ms, rel_tol=TIE - 1, abs_tol=1.0)
+        return is_near and self.emulated == other.emulated
+
+    def __str__(self) -> str:
+        real = f"a real network ({number(self.real_ms, 2)} ms one way, measured)"
+        if self.emulated == Profile():
+            return real if self.real_ms else "links with no emulated delay"
+        name = "emulated links" if self.link == "none" else self.link
+        return f"{name} ({self.emulated})" + (f" over {real}" if self.real_ms else "")
 
 
 @dataclass(frozen=True)
@@ -279,15 +316,28 @@ class Decision:
     def unit(self) -> str:
         return "Mbit/s" if self.radio else "bit/s/Hz"
 
+    @cached_property
+    def by_backhaul(self) -> dict[Backhaul, "Decision"]:
+        """The decision among the schemes that ran on each backhaul, in the order of the runs."""
+        timed = {row["scheme"] for row in self.rows if row["seconds"] is not None}
+        groups: dict[Backhaul, set[str]] = {}
+        for name in (name for name in self.results if name in timed):
+            own = Backhaul.of(self.results[name])
+            groups.setdefault(next(filter(own.is_like, groups), own), set()).add(name)
+        return {
+            backhaul: Decision([row for row in self.rows if row["scheme"] in names], self.results)
+            for backhaul, names in groups.items()
+        }
+
+    @property
+    def backhauls(self) -> str:
+        """Their names."""
+        return " and ".join(map(str, self.by_backhaul))
+
     @property
     def delay_ms(self) -> float | None:
-        """The one-way delay of the links, or None unless all the schemes ran on the same ones."""
-        settings = [self.results[row["scheme"]].settings for row in self.candidates]
-        backhauls = {tuple(str(one.get(name)) for name in _LINK_SETTINGS) for one in settings}
-        if len(backhauls) != 1 or settings[0].get("link") not in list(PROFILES):
-            return None
-        given = settings[0].get("delay_ms")
-        return given if isinstance(given, int | float) else PROFILES[settings[0]["link"]].delay_ms
+        """The one-way delay, emulated plus real. None unless all ran on the same backhaul."""
+        return next(iter(self.by_backhaul)).delay_ms if len(self.by_backhaul) == 1 else None
 
     @property
     def candidates(self) -> list[Row]:
@@ -325,7 +375,7 @@ class Decision:
 
     def table(self) -> list[dict[str, Any]]:
         """The few columns that a decision needs, under their headings."""
-        lines = []
+        lines, has_counters = [], any(row["measured_bytes"] for row in self.rows)
         for row in self.rows:
             line = {
                 "scheme": row["scheme"],
@@ -337,6 +387,10 @@ class Decision:
                 line["worst outage, %"] = 100 * row["worst_outage"]
             for heading, key, scale in (("ms", "seconds", 1e3), ("kB a site", "site_bytes", 1e-3)):
                 line[heading] = None if row[key] is None else scale * row[key]
+            if has_counters:
+                measured, modelled = row["measured_bytes"], row["wire_bytes"]
+                line["kB, modelled"] = modelled and modelled / 1e3
+                line["kB, measured"] = measured and measured / 1e3
             lines.append(line)
         return lines
 
@@ -344,7 +398,12 @@ class Decision:
         return [{COLUMNS[key]: value for key, value in row.items()} for row in self.rows]
 
     def answer(self) -> list[str]:
-        """The decision in sentences. The first names the pick."""
+        """The decision in sentences. The first names the pick, or that of each backhaul."""
+        parts = {on: part for on, part in self.by_backhaul.items() if part.pick}
+        if len(parts) > 1:
+            picks = [part.pick["scheme"] for part in parts.values() if part.pick]
+            each = [f"On {on}: {' '.join(part.answer())}" for on, part in parts.items()]
+            return [f"Each backhaul has its own pick: {'; '.join(picks)}.", *each]
         pick = self.pick
         if pick is None:
             return ["No scheme finished a run of its own, so there is nothing to pick."]
@@ -372,6 +431,9 @@ class Decision:
             f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that a "
             "station sends and receives in a deployed run."
         ]
+        if self.by_backhaul:
+            own_links = ", but for the scenario's own links" if first.settings.get("links") else ""
+            notes.append(f"The backhaul is {self.backhauls}{own_links}.")
         if first.basis:
             notes.append(f"The basis is {first.basis}: {BASES[first.basis]}.")
         if any(row["simulated"] for row in self.rows):
@@ -379,8 +441,8 @@ class Decision:
         unsure = [row["scheme"] for row in self.rows if row["promise_kept"] is None]
         if self.measured and unsure:
             notes.append(f"The samples are too few to confirm the promises of {listed(unsure)}.")
-        if self.delay_ms == 0:
-            notes.append("No link delay was emulated. Try --link fibre or --link dsl.")
+        if all(on.emulated == Profile() and on.real_ms < 1 for on in self.by_backhaul):
+            notes.append("To see what a backhaul's delay changes, try --link fibre,dsl.")
         if crowded := [row["scheme"] for row in self.rows if row["crowded"]]:
             notes.append(
                 f"More stations solved at once than there are cores under {listed(crowded)}, so "
@@ -415,11 +477,12 @@ class Decision:
     def _delays(self, pick: Row) -> Iterator[str]:
         if self.delay_ms is None:
             return
+        here = f"{round(self.delay_ms, 2):g}"
         for delay, row in self.changes():
             side = "Above" if delay >= self.delay_ms else "Below"
             yield (
-                f"{side} a one-way link delay of {number(delay, 3)} ms (it is {self.delay_ms:g} ms "
-                f"here), pick {row['scheme']}: it needs {row['hops']} hops against {pick['hops']}."
+                f"{side} a one-way link delay of {number(delay, 3)} ms (it is {here} ms here), "
+                f"pick {row['scheme']}: it needs {row['hops']} hops against {pick['hops']}."
             )
         if not self.changes():
             yield (

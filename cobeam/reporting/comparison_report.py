@@ -22,6 +22,7 @@ from scenarios.scenario import Scenario
 Schemes = Mapping[str, Result]
 _FADED = "#b9c3cc"
 _SCHEMES_IN_DELAY_PLOT = 5
+_LEAST_DELAY_MS = 0.1  # less is that between the processes of one machine
 _FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
 
 
@@ -62,6 +63,7 @@ def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | 
     network = result_report.network_name(comparison.results[0], scenario)
     return {
         "title": f"Schemes compared on {network}",
+        "backhauls": decision.backhauls,
         "answer": decision.answer(),
         "summary": decision.table(),
         "footnotes": decision.footnotes(),
@@ -84,7 +86,8 @@ def _summary(decision: Decision, width: float) -> Chart:
     }
     tiers = 1 if width >= _FOUR_ACROSS_INCHES else 2
     figure = style.chart(tiers * (0.5 + 0.22 * len(lines)), width)
-    colours = [style.BLUE if row is decision.pick else _FADED for row in decision.rows]
+    picks = [part.pick for part in decision.by_backhaul.values() if part.pick]
+    colours = [style.BLUE if row in picks else _FADED for row in decision.rows]
     grid = figure.subplots(tiers, len(titles) // tiers, sharey=True).ravel()
     for axes, (heading, title) in zip(grid, titles.items(), strict=True):
         _bars(axes, [line[heading] for line in lines], colours)
@@ -92,8 +95,8 @@ def _summary(decision: Decision, width: float) -> Chart:
     grid[0].set_yticks(range(len(lines)), [style.literal(line["scheme"]) for line in lines])
     grid[0].invert_yaxis()
     figure.caption = "Longer is better in the first two, and shorter in the last two."
-    if decision.pick:
-        figure.caption += " The pick is in blue."
+    if picks:
+        figure.caption += f" The pick on {decision.backhauls} is in blue."
     return figure
 
 
@@ -107,12 +110,14 @@ def _bars(axes: Axes, figures: list[float | None], colours: list[str]) -> None:
     axes.tick_params(axis="y", length=0)
 
 
-def _delay(decision: Decision) -> Chart:
-    here, pick = decision.delay_ms, decision.pick
-    if here is None or pick is None:
-        raise Unavailable("it needs schemes that were run on the same links.")
+def _delay(whole: Decision) -> Chart:
+    parts = [(on, part, part.pick) for on, part in whole.by_backhaul.items() if part.pick]
+    if not parts:
+        raise Unavailable("it needs a scheme that finished a run of its own.")
+    backhaul, decision, pick = parts[0]
+    here = backhaul.delay_ms
     changes = [at for at, _ in decision.changes()]
-    known = [at for at in (here, *changes) if at > 0]
+    known = [at for at in (here, *changes) if at > _LEAST_DELAY_MS]
     delays = np.geomspace(min([0.3, *known]) / 3, 3 * max([33, *known]))
     figure, axes = style.gridded("One-way link delay (ms)", "Time to coordinate (ms)")
     others = [row for row in decision.candidates if row not in decision.contenders]
@@ -124,7 +129,7 @@ def _delay(decision: Decision) -> Chart:
         faint = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}
         options: Look = look[row["scheme"]] | faint | {"label": style.literal(row["scheme"])}
         axes.plot(delays, at_no_delay + row["hops"] * delays, markevery=12, **options)
-    if here:
+    if here > _LEAST_DELAY_MS:
         axes.axvline(here, color=style.GREY, linewidth=0.8, label="this backhaul")
     for at in changes:
         axes.axvline(at, color=style.RED, linewidth=0.8, linestyle=":", label="the pick changes")
@@ -134,8 +139,8 @@ def _delay(decision: Decision) -> Chart:
         axis.set_minor_formatter(NullFormatter())
     style.legend_below(figure, axes)
     figure.caption = (
-        "Worked out from each scheme's time here: every hop adds one link delay. Faint schemes "
-        f"are over {MARGIN:.0%} short of the best utility, and so are never picked."
+        f"Worked out from each scheme's time on {backhaul}: every hop adds one link delay. Faint "
+        f"schemes are over {MARGIN:.0%} short of the best utility, and so are never picked."
     )
     if left_out := [row["scheme"] for row in others if row not in drawn]:
         figure.say(f"Left out, to keep the plot legible: {', '.join(left_out)}.")

@@ -67,6 +67,11 @@ class Traffic:
     wire_bytes: Count | None = 0
     """The IP bytes of a deployed run: encryption, handshakes, headers and ACKs included.
     None in a result that was stored before they were counted."""
+    measured_bytes: Count | None = None
+    """The IP bytes of this very run, by the kernel's counters. None unless it ran on real
+    processes under Linux, with every connection lasting to its end."""
+    measured_delay_ms: Annotated[float, Meta(ge=0, lt=1e30)] | None = None
+    """Half the least round trip of the median connection. It leaves out any emulated link."""
     estimated_ip_bytes: Count | None = None
     """Only in results of formats 1 and 2: `bytes` plus a header for each segment."""
     by_kind: dict[str, Counts] = field(default_factory=dict)

@@ -7,7 +7,7 @@ from cobeam_base.options import Options, option
 
 DEFAULT_ALGORITHM = "hub"
 DEFAULT_LOADING_DB = -30.0
-RUN_DEFAULTS = {"utility": "geometric", "solve_cost_ms": 1.0}
+RUN_DEFAULTS = {"utility": "geometric"}
 NEVER = "never"
 
 

@@ -101,7 +101,7 @@ class Updater:
         return self._every != NEVER and instant - self._last_instant >= int(self._every)
 
     def _epoch(self, known: Scenario) -> Result:
-        """A run in memory, whose clock is repeatable, with its own jitter, losses and starts."""
+        """A run in memory, with its own jitter, losses and starts."""
         options = self._options | {"seed": (self._options.get("seed", 0) + self.epochs) % 2**63}
         result = run.run(
             known, algorithm=self._algorithm, start=self._start, in_process=True, **options

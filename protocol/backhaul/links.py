@@ -3,10 +3,9 @@
 import math
 import random
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-from cobeam_base.links import PROFILES, RANGES, Profile, checked_links
+from cobeam_base.links import PROFILES, Profile, checked_links
 from protocol.backhaul.ledger import HEADER_BYTES, SEGMENT_BYTES, segments
 from protocol.nodes import CENTRE, ROLES
 from protocol.settings import Settings
@@ -42,7 +41,7 @@ class Backhaul:
     ):
         """`centre` is the node that has the line `centre_link`: the centre, or a hub's host."""
         self._centre = centre
-        self._usual = usual = _with_figures(PROFILES[settings.link], vars(settings))
+        self._usual = usual = PROFILES[settings.link].with_figures(vars(settings))
         self._centres = own = PROFILES[settings.centre_link] if settings.centre_link else usual
         self._to_centre = Profile(
             max(usual.delay_ms, own.delay_ms),
@@ -55,7 +54,7 @@ class Backhaul:
         for entry in checked_links(links, stations):
             pair = frozenset(ROLES.get(end, end) for end in entry["between"])
             base = PROFILES[entry["profile"]] if "profile" in entry else self.path(*pair)
-            self._pairs[pair] = _with_figures(base, entry)
+            self._pairs[pair] = base.with_figures(entry)
             if entry.keys() & {"profile", "rate_mbps"}:
                 self._dedicated.add(pair)
         paths = [self._to_centre, *self._pairs.values()]
@@ -72,10 +71,6 @@ class Backhaul:
     def is_dedicated(self, one: int, other: int) -> bool:
         """Whether the scenario gives this link a rate of its own, beside the two lines."""
         return bool(self._dedicated) and frozenset((one, other)) in self._dedicated
-
-
-def _with_figures(profile: Profile, given: Mapping[str, Any]) -> Profile:
-    return replace(profile, **{name: given[name] for name in RANGES if given.get(name) is not None})
 
 
 class Line:

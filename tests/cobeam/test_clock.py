@@ -4,12 +4,14 @@ import time
 from dataclasses import replace
 
 import pytest
+from commands import invoke
 from networks import paper_network
 
 import cobeam
-from cobeam.comparing.comparison import Comparison, decision_of
+from cobeam.comparing.comparison import Comparison, decision_of, load_comparison
 
 K = 3
+LINKS = ("fibre", "dsl")
 FIXED = {"in_process": True, "solve_cost_ms": 100, "tolerance": 0, "max_rounds": 4}
 
 
@@ -57,3 +59,35 @@ def test_times_within_a_quarter_are_a_tie_which_bytes_decide():
         return decision_of(Comparison(timed)).pick["scheme"]
 
     assert [pick(0.5), pick(1.24), pick(1.26)] == ["central-pricing", "central-pricing", "pricing"]
+
+
+def test_each_backhaul_gets_its_own_pick_on_one_page(tmp_path):
+    schemes = ("--algorithms", "mrt,pricing", "--in-process", "--solve-cost-ms", 1)
+    files = ("--out", tmp_path / "c.json", "--trace", tmp_path / "t.csv")
+    printed = invoke("compare", *schemes, "--link", "fibre, DSL", *files)
+    assert printed.startswith("Each backhaul has its own pick: pricing, fibre; pricing, dsl.")
+    fibre, dsl = (load_comparison(tmp_path / "c.json").schemes[f"mrt, {on}"] for on in LINKS)
+    assert dsl.seconds.coordination > fibre.seconds.coordination + 0.024 * dsl.hops
+    assert len([*tmp_path.glob("t-*-fibre.csv"), *tmp_path.glob("t-*-dsl.csv")]) == 4
+    page = cobeam.report(tmp_path / "c.json", tmp_path / "c.html").read_text()
+    assert "fibre (5 ms one way, 100 Mbit/s) and dsl (30 ms one way, 10 Mbit/s)" in page
+
+
+def test_a_misspelt_backhaul_stops_a_comparison_before_it_runs():
+    with pytest.raises(cobeam.InputError, match="Did you mean dsl"):
+        cobeam.compare(link=["fibre", "dls"], progress=lambda *_: pytest.fail("a scheme ran"))
+
+
+def test_the_real_delay_adds_to_the_emulated_one():
+    ran = cobeam.compare(paper_network(), "mrt,pricing", in_process=True, link="fibre").results
+
+    def decision(*delays_ms):
+        results = [
+            replace(result, traffic=replace(result.traffic, measured_delay_ms=delay_ms))
+            for result, delay_ms in zip(ran, delays_ms, strict=True)
+        ]
+        return decision_of(Comparison(results))
+
+    assert decision(30, 30.4).delay_ms == 35
+    assert "over a real network (30 ms one way" in " ".join(decision(30, 30.4).footnotes())
+    assert len(decision(30, 0.02).by_backhaul) == 2

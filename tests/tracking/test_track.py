@@ -1,5 +1,6 @@
 """Replays of small traces whose outcome is known."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import cobeam
 
 DATA = {"axes": "station,user,antenna,time,subcarrier", "convention": "transpose"}
 DATA |= {"power": 1, "noise": 0.1}
-QUICK = DATA | {"window": 2}
+QUICK = DATA | {"window": 2, "solve_cost_ms": 1}
 H = gaussian(2, 2, 2, 6, 40) * np.array([[1, 0.3], [0.3, 1]])[..., None, None, None]
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -117,8 +118,15 @@ def test_updates_pay_where_users_move():
 
 def test_a_replay_starts_no_process(npy, monkeypatch):
     monkeypatch.setattr("subprocess.Popen.__init__", lambda *_, **__: pytest.fail("it did"))
-    plain = cobeam.track(npy(H), "hub", **DATA).to_dict()
-    assert plain == cobeam.track(npy(H), "hub", **DATA, in_process=True).to_dict()
+    plain = cobeam.track(npy(H), "hub", **QUICK).to_dict()
+    assert plain == cobeam.track(npy(H), "hub", **QUICK, in_process=True).to_dict()
+
+
+def test_an_update_is_charged_its_measured_time_by_default(npy, monkeypatch):
+    ticks = itertools.count()  # so all that is timed takes a second
+    monkeypatch.setattr("cobeam.running.memory._processor_s", lambda: next(ticks))
+    found = cobeam.track(npy(H), "central-hub", **DATA)
+    assert found.schemes[0].update_ms > 1000 and "solve_cost_ms" not in found.settings
 
 
 def test_a_bandwidth_gives_the_goodput_in_mbit_s(npy):
