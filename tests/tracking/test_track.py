@@ -33,7 +33,9 @@ def test_fixed_rates_give_what_the_beams_meet_on_the_next_instant(npy):
     assert 0 < found.schemes[0].update_ms < 100 / 40  # so new beams miss one frame
     results, delivered, failed = [], [], []
     for t in range(2, 6):
-        known = cobeam.load(npy(H), **DATA, select=f"time={t - 2}:{t}", loading_db=-30)
+        known = cobeam.load(
+            npy(H), **DATA, select=f"time={t - 2}:{t}", loading_db=-30, estimate="plain"
+        )
         results.append(cobeam.run(known, algorithm="mrt", in_process=True))
         for frame in range(40):
             result = results[-2 if frame == 0 and t > 2 else -1]
@@ -102,7 +104,11 @@ def test_several_users_missing_samples_and_every_kind_of_scheme(npy):
 
 def test_frames_drawn_from_covariances_keep_the_promise(npy):
     Q = np.repeat(cobeam.generate(stations=2, antennas=2).Q[None], 3, axis=0)
-    options = {"axes": "time,station,user,antenna,antenna", "loading_db": -200, "frames": 2000}
+    options = DATA | {
+        "axes": "time,station,user,antenna,antenna",
+        "loading_db": -200,
+        "frames": 2000,
+    }
     found = cobeam.track(npy(Q), "mrt", **options, window=1, step_db=0, in_process=True)
     assert found.outage == pytest.approx(0.1, abs=0.015)
 
