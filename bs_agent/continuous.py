@@ -5,7 +5,9 @@ wherever it is lost, the others know a bound on what it is sending.
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +15,24 @@ from bs_agent.acting import with_warm_start
 from bs_agent.station import Station
 from bs_agent.user_methods import MethodClass, method_for
 from cobeam_base.caveats import Basis
-from cobeam_base.errors import CobeamError
+from cobeam_base.errors import CobeamError, RunError
 from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.slots import Transmission
 from protocol import messages as m
-from protocol.epochs import Attempt, Subnetwork
+from protocol.epochs import Attempt, Meter, Subnetwork
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
 from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send, Solve
 from scenarios.rows import StationRow
+
+_RECENT_ROWS = 32  # more than can come while a message goes to the coordinator and back
+
+
+class FedRow(NamedTuple):
+    row: StationRow
+    name: bytes
+    written_at: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,8 @@ class Publication:
     """The name of the row that it was worked out for."""
     absent: list[int] = field(default_factory=list)
     basis: Basis = "model"
+    valid_until: float = -math.inf
+    """Before this time, the coordinator cannot have gone on without the station."""
 
 
 class ContinuousStation:
@@ -45,19 +57,21 @@ class ContinuousStation:
         self,
         job: Job,
         custom: MethodClass | None,
-        row: StationRow | None,
+        fed: FedRow | None,
         address: str,
         *,
-        row_name: bytes = b"",
         published: Publication | None = None,
         secured: bool = False,
         code: bytes = b"",
     ):
-        self.me = CENTRE if row is None else row.station
+        self.me = CENTRE if fed is None else fed.row.station
         self.published = published or Publication()
+        self.rows_rejected = 0
+        """The driver counts them, for the coordinator's monitor."""
         self._job, self._custom, self._address, self._secured = job, custom, address, secured
-        self._row, self._row_name = row, row_name
-        served = [True for _ in job.network.users_of(self.me)] if row else []
+        self._recent = deque([fed] if fed else [], _RECENT_ROWS)
+        self._meter = Meter(self.me)
+        served = [True for _ in job.network.users_of(self.me)] if fed else []
         self._join = m.Join(m.WIRE_VERSION, 0, job.digest, address, None, served, code)
         self._attempt: Attempt | None = None
         self._station: Station | None = None
@@ -71,9 +85,9 @@ class ContinuousStation:
     def start(self, now: float) -> list[Effect]:
         return self._report(now)
 
-    def update(self, now: float, row: StationRow, name: bytes) -> list[Effect]:
+    def update(self, now: float, fed: FedRow) -> list[Effect]:
         """Take a new row. An epoch under way ends with the row that it began with."""
-        self._row, self._row_name = row, name
+        self._recent.append(fed)
         return self._report(now)
 
     def receive(self, now: float, origin: Origin | None, frame: bytes) -> list[Effect]:
@@ -116,29 +130,56 @@ class ContinuousStation:
             return [Exit(f"refused by the coordinator: {message.reason}")]
         if isinstance(message, m.Epoch) and message.attempt > self._number:
             return self._begin(now, message)
-        if isinstance(message, m.Publish) and self._is_ready and message.attempt == self._number:
-            self.published = replace(self._draft, epoch=message.epoch, stop=str(message.stop))
+        return self._publish(now, message) if isinstance(message, m.Publish) else []
+
+    def _publish(self, now: float, order: m.Publish) -> list[Effect]:
+        """Put the answer into effect, or else renew the promises of the last one.
+
+        They count from when the coordinator last heard this station, so that an order that has
+        waited in a frozen process renews nothing.
+        """
+        until = -math.inf if order.at is None else min(order.at, now) + self._job.silence_s
+        if self._is_ready and order.attempt == self._number:
+            self.published = replace(
+                self._draft, epoch=order.epoch, stop=str(order.stop), valid_until=until
+            )
             self._attempt, self._station, self._is_ready = None, None, False
             return [Save(True), *self._report(now)]
-        return []
+        is_due = until > self.published.valid_until + self._job.retry_s / 2
+        if not (is_due and order.epoch == self.published.epoch):
+            return []
+        self.published = replace(self.published, valid_until=until)
+        return [Save()]
 
     def _begin(self, now: float, epoch: m.Epoch) -> list[Effect]:
         if self.me in epoch.absent:
             raise m.ProtocolError("the epoch leaves its receiver out")
         self._number, self._is_ready, self._attempt = epoch.attempt, False, None
         try:
-            subnetwork = Subnetwork(self._job, epoch)
-            row = self._row and self._row_within(self._row, subnetwork)
+            subnetwork = Subnetwork(self._job, epoch, self.me)
+            fed = None if self.me == CENTRE else self._newest_row_for(subnetwork)
+            row = self._row_within(fed.row, subnetwork) if fed else None
             job, method = subnetwork.job, method_for(subnetwork.job, self._custom)
             self._station = Station(job, method, row, self._address, secured=self._secured)
         except CobeamError as error:  # a user's method may not take fewer stations
             text = f"{describe(self.me)} cannot begin an epoch: {error}"
             return [Notice(text, NoticeKind.EPOCH_FAILED, self.me)]
-        self._attempt = Attempt(epoch.attempt, subnetwork, self._station)
-        self._draft = Publication(
-            row=self._row_name, absent=epoch.absent, basis=row.basis if row else "model"
-        )
+        self._meter.follow(self._station.state.ledger)
+        self._attempt = Attempt(epoch.attempt, subnetwork, self._station, self._meter)
+        if fed:
+            self._draft = Publication(row=fed.name, absent=epoch.absent, basis=fed.row.basis)
         return self._follow(now, self._attempt.start(now))
+
+    def _newest_row_for(self, subnetwork: Subnetwork) -> FedRow:
+        """A row with another `rest` than the other stations were told waits for the next epoch."""
+        told = subnetwork.unlisted[self._job.network.users_of(self.me)].tolist()
+        fitting = [fed for fed in self._recent if self._own_rest(fed.row) == told]
+        if not fitting:
+            raise RunError("its rows come faster than the coordinator can hear of them")
+        return fitting[-1]
+
+    def _own_rest(self, row: StationRow) -> list[float]:
+        return row.rest[self._job.network.serving[row.users] == self.me].tolist()
 
     def _row_within(self, row: StationRow, subnetwork: Subnetwork) -> StationRow:
         kept = np.isin(row.users, subnetwork.users)
@@ -146,7 +187,7 @@ class ContinuousStation:
             row,
             station=subnetwork.stations.index(self.me),
             Q=row.Q[kept],
-            noise=row.noise[kept],
+            noise=row.noise[kept] + subnetwork.added_noise[row.users[kept]],
             users=subnetwork.users.searchsorted(row.users[kept]),
             rest=subnetwork.rest[row.users[kept]],
             mean=None if row.mean is None else row.mean[kept],
@@ -177,24 +218,32 @@ class ContinuousStation:
 
     def _report(self, now: float) -> list[Effect]:
         self._serial, self._spoke_at = self._serial + 1, now
+        fed, job = self._recent[-1] if self._recent else None, self._job
+        unlisted = self._own_rest(fed.row) if fed else []
+        usual = (
+            [job.rest[j] if job.rest else 0.0 for j in job.network.users_of(self.me)] if fed else []
+        )
         status = m.Status(
             serial=self._serial,
-            row=self._row_name,
+            row=fed.name if fed else b"",
             published=self.published.epoch,
             attempt=self._number,
             ready=self._is_ready,
             solved_row=self._draft.row,
-            gains=self._largest_gains(),
+            gains=self._largest_gains(fed.row) if fed else [],
+            at=now,
+            row_age_s=max(now - fed.written_at, 0.0) if fed else 0.0,
+            rejected=self.rows_rejected,
+            sent=self._meter.totals,
+            unlisted=[] if unlisted == usual else unlisted,
         )
-        is_known = now - self._heard_at < 1.5 * self._job.retry_s
+        is_known = now - self._heard_at < 1.5 * job.retry_s
         messages: list[m.Message] = [status] if is_known else [self._join, status]
-        return [Send(COORDINATOR, m.encode(message), now) for message in messages]
+        return [self._meter.count(Send(COORDINATOR, m.encode(one), now)) for one in messages]
 
-    def _largest_gains(self) -> list[float]:
+    def _largest_gains(self, row: StationRow) -> list[float]:
         """wᴴQw on each link, in W, at its largest over all that this station may be sending."""
-        if self._row is None:
-            return []
         sent = self.published.transmissions + (self._draft.transmissions if self._is_ready else [])
-        beams = np.array([one.beam for one in sent]).reshape(len(sent), self._row.Q.shape[-1])
-        gains = rayleigh.safe_gains(self._row.Q, beams[:, :, None], direct=False)  # rounded up
+        beams = np.array([one.beam for one in sent]).reshape(len(sent), row.Q.shape[-1])
+        gains = rayleigh.safe_gains(row.Q, beams[:, :, None], direct=False)  # rounded up
         return gains.max(axis=0, initial=0.0).tolist()

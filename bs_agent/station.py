@@ -222,7 +222,7 @@ class Station:
         if now > self._leave_at:
             return [Exit("interrupted", interrupted=True)]
         if self.mode is Mode.JOINING and waited > settings.join_deadline:
-            return [Exit(f"no run began within {settings.join_deadline:g} s")]
+            return [Exit(f"no run began within {settings.join_deadline:g} s (--join-deadline)")]
         if self.mode is Mode.FINISHED and silence > job.silence_s:
             return [Exit()]
         if self.mode is not Mode.JOINING and silence > 2 * job.silence_s:
@@ -274,6 +274,11 @@ class Station:
         if self._bye:
             return self._bye.stop
         return (self._finish.cause or "finished") if self._finish else None
+
+    @property
+    def absent(self) -> list[int]:
+        """The stations that the run has lost, once the coordinator has named the answer."""
+        return self._finish.absent if self._finish else []
 
     @property
     def _finish(self) -> m.Finish | None:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from cobeam.checking.verification import verify as verify
     from cobeam.comparing.comparison import compare as compare
     from cobeam.deploy.feeding import feed as feed
+    from cobeam.deploy.feeding import wait_for_beams as wait_for_beams
     from cobeam.reporting.api import plot as plot
     from cobeam.reporting.api import report as report
     from cobeam.results.result import Result as Result

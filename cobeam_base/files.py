@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -55,12 +56,12 @@ def _draft_in(folder: Path) -> Path:
 
 @contextlib.contextmanager
 def atomic_file(
-    path: str | os.PathLike[str], *, private: bool = False, flush: bool = True
+    path: str | os.PathLike[str], *, private: bool = False, flush: bool = True, mode: int = 0
 ) -> Iterator[BinaryIO]:
     """A file that replaces `path` once it is whole, in a folder that is made if needed.
 
-    A file keeps its mode, and a new one that is `private` gets 0600. With `flush`, it is on the
-    disk when the block ends.
+    Unless a `mode` is given, a file keeps its own, and a new one that is `private` gets 0600. With
+    `flush`, it is on the disk when the block ends.
     """
     target = Path(path)
     draft = _draft_in(target.parent)
@@ -71,16 +72,15 @@ def atomic_file(
             return
         if not target.parent.is_dir():
             target.parent.mkdir(parents=True, exist_ok=True)
-        is_new = not target.exists()
-        mode = 0o666 if is_new and not private else 0o600
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        is_new = not (mode or target.exists())
+        at_first = 0o666 if is_new and not private else 0o600
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, at_first)) as file:
             yield file
             if flush:
-                file.flush()
-                os.fsync(file.fileno())
+                flush_to_disk(file)
         if not is_new:
             with contextlib.suppress(OSError):  # it has gone, or the disk has no modes
-                draft.chmod(target.stat().st_mode & 0o777)
+                draft.chmod(mode or target.stat().st_mode & 0o777)
         os.replace(draft, target)
         if flush:
             _flush_folder(target.parent)
@@ -112,6 +112,18 @@ def set_aside(path: Path) -> Path | None:
     return path.rename(kept)
 
 
+def flush_to_disk(file: BinaryIO) -> None:
+    """Return once what was written would outlast a power cut."""
+    file.flush()
+    if sys.platform == "darwin":  # where fsync stops at the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # a network disk may have only fsync
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+            return
+    getattr(os, "fdatasync", os.fsync)(file.fileno())
+
+
 def _flush_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):  # Windows and some network disks cannot
         descriptor = os.open(folder, os.O_RDONLY)
@@ -135,13 +147,17 @@ def locked(folder: Path, busy: str, *, private: bool = False) -> Iterator[None]:
         warnings.simplefilter("ignore")  # without fcntl it warns, and uses a marker file instead
         import filelock  # here, as it takes half as long to import as NumPy
 
+    path = folder / LOCK_FILE
     try:
         folder.mkdir(mode=0o700 if private else 0o777, parents=True, exist_ok=True)
-        held = filelock.FileLock(folder / LOCK_FILE).acquire(timeout=0)
-    except filelock.Timeout:
-        raise FolderInUse(busy) from None
-    except OSError as error:
-        raise InputError(f"cannot write in {folder}: {error.strerror}.") from None
+        held = filelock.FileLock(path).acquire(timeout=0)
+    except filelock.Timeout:  # without flock, the lock is the file itself, and outlives a crash
+        raise FolderInUse(f"{busy} If none is running, delete {path}.") from None
+    except (OSError, NotImplementedError) as error:
+        why = getattr(error, "strerror", None) or "its file system has no flock"
+        raise InputError(
+            f"cannot lock {path}: {why}. Use a folder on a local disk, with write access."
+        ) from None
     with held:
         yield
 

@@ -6,29 +6,29 @@ publish. Until then nothing has changed on the air, so a troubled attempt is sim
 """
 
 import math
-import operator
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct, field, structs
 
 from cobeam_base import records
 from cobeam_base.caveats import Basis
 from cobeam_base.stop import Stop
 from coordinator.machine import Coordinator
-from coordinator.record import Ending, RunStatus
+from coordinator.record import Ending, RunStatus, ServiceStatus
 from coordinator.roster import Presence, Refused, Roster
 from coordinator.sequencer import Promises
 from protocol import messages as m
 from protocol.backhaul.ledger import Totals
-from protocol.epochs import Attempt, Subnetwork
+from protocol.epochs import Attempt, Meter, Subnetwork, users_told
 from protocol.job import Job
-from protocol.nodes import CENTRE, Origin, describe
+from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send
 
 _REST_DEADLINES = 5  # how long whatever has spoilt an epoch is left alone, in deadlines
 _MOST_NOTICES = 100
+_MERGE_SHARE = 0.05  # of `retry_s`: how long a new row waits for those of the other stations
 
 
 class _EpochFigures(Struct, frozen=True, kw_only=True):
@@ -57,9 +57,16 @@ class EpochRecord(_EpochFigures, frozen=True, kw_only=True):
 
     rows: list[str | None]
     saved: str
+    unpromised: list[int] | None = None
+    """The users who hear an absent station. Their rates are only estimates."""
+    valid_until: float | None = None
+    """In seconds since 1970. It is renewed while every agent of the epoch is in touch."""
 
 
-EPOCH = records.Kind("epoch", EpochRecord, "epoch_format", "The next epoch writes it again.")
+# Format 2 only added fields, which format 1 leaves unknown.
+EPOCH = records.Kind(
+    "epoch", EpochRecord, "epoch_format", "The next epoch writes it again.", (dict,)
+)
 
 
 class ContinuousState(Struct):
@@ -68,6 +75,8 @@ class ContinuousState(Struct):
     last: Summary = field(default_factory=Summary)
     gains: dict[int, list[float]] = field(default_factory=dict)
     """On each link of a station, the most that it may be sending, W."""
+    published_at: dict[int, float] = field(default_factory=dict)
+    """When each station last got new beams."""
 
 
 @dataclass
@@ -88,7 +97,6 @@ class ContinuousCoordinator:
         *,
         secured: bool = False,
         code: bytes = b"",
-        metered: bool = False,
         saved: bytes | None = None,
     ):
         self.state = storage.unpack(saved, ContinuousState) if saved else ContinuousState()
@@ -102,14 +110,22 @@ class ContinuousCoordinator:
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
         self._failed: tuple[float, object] = (-math.inf, None)  # until when, and with what
         self._told: dict[Notice, float] = {}
-        self._metered = metered
-        self._counting: _OpenAttempt | None = None  # if metered: the newest, even once it has ended
-        self._sent_earlier: dict[int, Totals] = {}
+        self._meter = Meter(COORDINATOR)
+        self._sent: dict[int, Totals] = {}  # by agent, since this process began
+        self._rejected: dict[int, int] = {}
+        self._written_at: dict[int, float] = {}  # of each station's newest row
+        self._merge_until: float | None = None
         self._ticked_at = self._gather_until = math.nan
 
     @property
     def last(self) -> Summary:
         return self.state.last
+
+    @property
+    def promises_stand(self) -> bool:
+        """Whether there is an epoch, and every agent that took part in it is still in touch."""
+        lost = set(self._job.agents) - self._statuses.keys()
+        return bool(self.last.epoch) and lost.issubset(self.last.absent)
 
     def start(self, now: float) -> list[Effect]:
         self._ticked_at, self._gather_until = now, now + self._job.silence_s
@@ -150,7 +166,7 @@ class ContinuousCoordinator:
         return storage.pack(self.state)
 
     def status(self) -> RunStatus:
-        """Its traffic is that of the attempts since this process began."""
+        """Its traffic is all that was sent since this process began, in IP bytes."""
         last, heard_at = self.last, self._roster.heard_at
         silent_s = self._roster.silent_s(self._ticked_at)
         presence = dict.fromkeys(self._job.agents, Presence.AWAITED)
@@ -166,18 +182,20 @@ class ContinuousCoordinator:
             presence=presence,
             silent_s=silent_s,
             waits_for={},
-            sent=self._sent(),
+            sent=self._sent | {COORDINATOR: self._meter.totals},
             round=sequencer.grant.round if sequencer else 0,
             epoch=last.epoch,
+            service=ServiceStatus(
+                row_age_s=self._ages(self._written_at),
+                beam_age_s=self._ages(self.state.published_at),
+                rows_rejected=dict(self._rejected),
+                epoch_s=last.seconds,
+                unpromised_users=len(self._job.users_hearing(last.absent)),
+            ),
         )
 
-    def _sent(self) -> dict[int, Totals]:
-        sent, newest = dict(self._sent_earlier), self._counting
-        if newest:
-            for inner, totals in newest.coordinator.sent.items():
-                node = newest.attempt.subnetwork.outer(inner)
-                sent[node] = Totals(*map(operator.add, sent.get(node, Totals()), totals))
-        return sent
+    def _ages(self, times: dict[int, float]) -> dict[int, float]:
+        return {station: max(self._ticked_at - then, 0.0) for station, then in times.items()}
 
     def _dispatch(self, now: float, origin: Origin, message: m.Message) -> list[Effect]:
         if not self._roster.holds(origin):
@@ -214,19 +232,37 @@ class ContinuousCoordinator:
         if earlier and status.serial <= earlier.serial:
             return []
         if node != CENTRE:
-            links = self._job.network.links_from(node)
-            if len(status.gains) != links.stop - links.start or min(status.gains, default=0) < 0:
-                raise m.ProtocolError("the gains do not fit the station's links")
-            self.state.gains[node], self._rows[node] = status.gains, status.row
+            self._note_row(now, node, status)
+        # A process counts from its own start, and may have outlived its last admission.
+        added = np.subtract(status.sent, earlier.sent if earlier else status.sent)
+        self._sent[node] = Totals(*(added + self._sent.get(node, Totals())).tolist())
         self._statuses[node] = status
         self._attempts = max(self._attempts, status.attempt)
         if self._open and node in self._open.agents and status.attempt < self._open.attempt.number:
-            return [self._send(now, node, self._open.opening)]
-        return [self._send(now, node, self._publication(node))]
+            return [self._send_opening(now, node, self._open.opening)]
+        return [self._send_publication(now, node, self.promises_stand)]
 
-    def _publication(self, node: int) -> m.Publish:
-        last = self.last
-        return m.Publish(0 if node in last.absent else last.attempt, last.epoch, last.stop)
+    def _note_row(self, now: float, node: int, status: m.Status) -> None:
+        network = self._job.network
+        links, users = network.links_from(node), len(network.users_of(node))
+        fits = len(status.gains) == links.stop - links.start and len(status.unlisted) in (0, users)
+        if not fits or min(status.gains + status.unlisted, default=0) < 0:
+            raise m.ProtocolError("the status does not fit the station's links")
+        if status.row != self._rows.get(node) and self._merge_until is None:
+            self._merge_until = now + _MERGE_SHARE * self._job.retry_s
+        self.state.gains[node], self._rows[node] = status.gains, status.row
+        self._written_at[node], self._rejected[node] = now - status.row_age_s, status.rejected
+
+    def _send_opening(self, now: float, node: int, opening: m.Epoch) -> Send:
+        told = users_told(self._job, node).tolist() if opening.unlisted else []
+        own = structs.replace(opening, unlisted=[opening.unlisted[user] for user in told])
+        return self._send(now, node, own)
+
+    def _send_publication(self, now: float, node: int, stands: bool) -> Send:
+        last, took_part = self.last, node not in self.last.absent
+        at = self._statuses[node].at if took_part and stands else None
+        order = m.Publish(last.attempt if took_part else 0, last.epoch, last.stop, at)
+        return self._send(now, node, order)
 
     def _advance(self, now: float) -> list[Effect]:
         if self._open is None:
@@ -252,6 +288,11 @@ class ContinuousCoordinator:
         absent = [k for k in range(job.stations) if k not in present]
         published = {status.published for status in stations}
         is_current = published == {last.epoch} and (absent, self._rows) == (last.absent, last.rows)
+        # Rows that are fed together arrive a little apart, and should not cost two epochs.
+        awaits_rows = any(self._rows[k] == last.rows.get(k) for k in present if k != CENTRE)
+        if awaits_rows and now < (self._merge_until or -math.inf):
+            return []
+        self._merge_until = None
         has_failed = now < self._failed[0] and self._failed[1] == (absent, self._rows)
         if is_current or has_failed or (job.method.has_centre and CENTRE not in present):
             return []
@@ -262,18 +303,33 @@ class ContinuousCoordinator:
         disturbed = np.flatnonzero(rest)
         warm = len(published) == 1 and 0 not in published and "warm_start" in job.method.options
         bounds = rest[disturbed].tolist()
-        opening = m.Epoch(self._attempts, warm, absent, disturbed.tolist(), bounds)
-        subnetwork = Subnetwork(job, opening)
-        inner = Coordinator(subnetwork.job, self._run, secured=self._secured, metered=self._metered)
-        attempt = Attempt(self._attempts, subnetwork, inner)
+        unserved = [job.network.users_of(station).tolist() for station in absent]
+        opening = m.Epoch(
+            self._attempts, warm, absent, disturbed.tolist(), bounds, unserved, self._unlisted()
+        )
+        subnetwork = Subnetwork(job, opening, COORDINATOR)
+        inner = Coordinator(subnetwork.job, self._run, secured=self._secured)
+        self._meter.follow(inner.state.ledger)
+        attempt = Attempt(self._attempts, subnetwork, inner, self._meter)
         self._open = _OpenAttempt(attempt, inner, opening, sorted(present), dict(self._rows), now)
-        if self._metered:
-            self._sent_earlier, self._counting = self._sent(), self._open
-        return [*attempt.start(now), *(self._send(now, node, opening) for node in present)]
+        return [*attempt.start(now), *(self._send_opening(now, n, opening) for n in present)]
+
+    def _unlisted(self) -> list[float]:
+        """Each user's `rest`, as its station's newest row has it. Empty if that is the job's."""
+        network = self._job.network
+        changed = {
+            k: status.unlisted
+            for k, status in self._statuses.items()
+            if status.unlisted and k != CENTRE
+        }
+        rest = np.zeros(network.users) + (self._job.rest or 0.0)
+        for station, unlisted in changed.items():
+            rest[network.users_of(station)] = unlisted
+        return rest.tolist() if changed else []
 
     def _has_yet_to_publish(self, node: int) -> bool:
-        status = self._statuses[node]
-        return status.ready and status.attempt == self._publication(node).attempt
+        status, last = self._statuses[node], self.last
+        return status.ready and status.attempt == last.attempt and node not in last.absent
 
     def _may_take_part(self, now: float, node: int) -> bool:
         until, row = self._left_out.get(node, (-math.inf, None))
@@ -309,7 +365,8 @@ class ContinuousCoordinator:
         )
         self._open = None
         self._restarted.clear()
-        return [Save(True), *(self._send(now, n, self._publication(n)) for n in done.agents)]
+        self.state.published_at |= dict.fromkeys(solved, now)
+        return [Save(True), *(self._send_publication(now, node, True) for node in done.agents)]
 
     def _lose(self, node: int) -> list[Effect]:
         del self._statuses[node], self._roster.members[node]
@@ -329,9 +386,8 @@ class ContinuousCoordinator:
             node = dropped.attempt.subnetwork.outer(ending.lost)
             if now - self._roster.heard_at[node] > self._job.silence_s / 2:
                 return self._lose(node)
-            return self._leave_out(
-                now, node, ending.reason
-            )  # it answers, but a peer cannot hear it
+            # It answers, but a peer cannot hear it.
+            return self._leave_out(now, node, ending.reason)
         self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
         text = f"an epoch failed, so the last beams stay: {ending.reason}"
         return self._tell_seldom(now, Notice(text, NoticeKind.EPOCH_FAILED))
@@ -354,4 +410,5 @@ class ContinuousCoordinator:
         return [notice]
 
     def _send(self, now: float, node: int, message: m.Message) -> Send:
-        return Send(node, m.encode(message), now, self._roster.members[node].process)
+        process = self._roster.members[node].process
+        return self._meter.count(Send(node, m.encode(message), now, process))

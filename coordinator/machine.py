@@ -158,7 +158,9 @@ class Coordinator:
                 return []
             missing = [node for node in job.agents if node not in self._roster.members]
             names = ", ".join(job.describe(node) for node in missing[:10])
-            reason = f"{names} did not join within {job.settings.join_deadline:g} s"
+            reason = (
+                f"{names} did not join within {job.settings.join_deadline:g} s (--join-deadline)"
+            )
             return self._cut_short(now, Ending(Stop.STATION_LOST, reason))
         if now > self._give_up_at:
             return self._conclude(now)
@@ -387,6 +389,7 @@ class Coordinator:
             values=choice.data,
             cause=self.ending.cause if self.ending else None,
             resumable=self._suspended is not None,
+            absent=record.lost_nodes(sequencer, self.ending),
         )
 
     def _overdue(self, now: float) -> tuple[int, str] | None:

@@ -25,6 +25,7 @@ def serve(
     signalled: Callable[[int], None] = lambda _: None,
     log: Callable[[Data], None] | None = None,
     ipv6: bool = False,
+    tick_s: float = 0.05,
 ) -> None:
     """Listen at `bind`, and drive the machine until it exits.
 
@@ -35,5 +36,12 @@ def serve(
     with contextlib.closing(Transport(COORDINATOR, bind, keys, ipv6=ipv6)) as transport:
         listening(transport)
         Loop(
-            machine, transport, save=save, show=show, check=check, signalled=signalled, log=log
+            machine,
+            transport,
+            save=save,
+            show=show,
+            check=check,
+            signalled=signalled,
+            log=log,
+            tick_s=tick_s,
         ).run()

@@ -41,6 +41,18 @@ class RunStatus:
     """By node, as each last told."""
     round: int
     epoch: int | None = None
+    service: "ServiceStatus | None" = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceStatus:
+    """What only a continuous deployment has to tell. The dictionaries are by station."""
+
+    row_age_s: dict[int, float]
+    beam_age_s: dict[int, float]
+    rows_rejected: dict[int, int]
+    epoch_s: float
+    unpromised_users: int
 
 
 @dataclass(frozen=True)

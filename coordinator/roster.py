@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
+from protocol import excerpts
 from protocol.job import Job
 from protocol.messages import Join
 from protocol.nodes import CENTRE, Origin, describe
@@ -92,25 +93,33 @@ class Roster:
         if not (0 <= node < stations or (node == CENTRE and self._job.method.has_centre)):
             raise Refused(f"this run has stations 0 to {stations - 1}, and no {describe(node)}.")
         if not join.code.startswith(self._code):
+            theirs = join.code[: len(self._code)].hex()
             raise Refused(
-                f"{describe(node)} runs another release of cobeam than the coordinator. "
-                "Install the same one on every host."
+                f"{describe(node)} runs cobeam with code {theirs}, and the coordinator with code "
+                f"{self._code.hex()}, as cobeam --version shows. Install the same on every host."
             )
         first = next(iter(self.members.items()), None)
-        if first and join.job == self._job.digest and join.code != first[1].join.code:
+        is_same_job = self._is_this_job(node, join.job)
+        if first and is_same_job and join.code != first[1].join.code:
             raise Refused(
                 f"{describe(node)} has another copy of the method than {describe(first[0])}. "
                 "Give every host the same files, and the same modules that they import."
             )
         other_method = join.guard not in _GUARDS or (first and join.guard != self.guard)
         users = len(self._job.network.users_of(node)) if node >= 0 else 0
-        if join.job != self._job.digest or other_method or len(join.served) != users:
+        if not is_same_job or other_method or len(join.served) != users:
             raise Refused(
                 f"{describe(node)} has another scenario or other settings than the coordinator. "
                 "Give every host its folder from the same cobeam deploy."
             )
         if not join.address.isprintable() or len(join.address) > MAX_ADDRESS_LENGTH:
             raise Refused(f"{describe(node)} advertises an address that cannot be used.")
+
+    def _is_this_job(self, node: int, digest: bytes) -> bool:
+        job = self._job
+        if digest == job.digest or not excerpts.has_excerpt(job, node):
+            return digest == job.digest
+        return digest == excerpts.digest_of(*excerpts.cut(job, node))
 
     def _has_gone(self, now: float, claimant: Origin) -> bool:
         """Tell a restart from a second claimant: a live holder answers every probe."""

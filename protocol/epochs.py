@@ -1,7 +1,7 @@
 """An epoch of a continuous deployment: an ordinary run, among the stations that are present.
 
 Lost stations and their users are left out of its job, and what they may still send counts as
-`rest`. Its machines number the others from 0, and know nothing of epochs.
+noise. Its machines number the others from 0, and know nothing of epochs.
 """
 
 from dataclasses import replace
@@ -10,50 +10,68 @@ from typing import Any
 import numpy as np
 
 from cobeam_base.records import Data
+from cobeam_base.stop import Stop
+from protocol import excerpts
 from protocol import messages as m
+from protocol.backhaul.ledger import Ledger, Totals, wire_bytes
 from protocol.job import Job
-from protocol.nodes import Origin
+from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime.effects import Connect, Effect, Exit, Machine, Progress, Send, Solve
+
+ENVELOPE_BYTES = len(m.encode(m.Within(1000, b"")))
+
+
+def users_told(job: Job, node: int) -> np.ndarray:
+    """The users whose `rest` a node needs."""
+    if excerpts.has_excerpt(job, node):
+        return job.network.link_user[job.network.links_from(node)]
+    return np.arange(job.network.users)
 
 
 class Subnetwork:
-    def __init__(self, job: Job, epoch: m.Epoch):
-        """Raises ProtocolError if `epoch` does not fit the job."""
-        network = job.network
-        present = ~np.isin(np.arange(job.stations), epoch.absent)
-        if len(epoch.disturbed) != len(epoch.rest) or min(epoch.rest, default=0.0) < 0:
-            raise m.ProtocolError("the epoch's rest does not fit its users")
-        if not present.any() or not all(0 <= user < network.users for user in epoch.disturbed):
-            raise m.ProtocolError("the epoch does not fit the job")
+    def __init__(self, job: Job, epoch: m.Epoch, me: int):
+        """The epoch as the node `me` sees it. Raises ProtocolError if it does not fit the job."""
+        try:
+            if epoch.absent and excerpts.has_excerpt(job, me):
+                unserved = dict(zip(epoch.absent, epoch.unserved, strict=True))
+                job = excerpts.widen(*excerpts.cut(job, me), unserved)
+            self.unlisted = np.zeros(job.network.users) + (job.rest or 0.0)
+            """For each user of the deployment, W: the `rest` in its own station's row."""
+            if epoch.unlisted:
+                self.unlisted[users_told(job, me)] = epoch.unlisted
+            self.added_noise = np.zeros(job.network.users)
+            self.added_noise[epoch.disturbed] = epoch.rest
+        except (ValueError, IndexError):
+            raise m.ProtocolError("the epoch does not fit the job") from None
+        network, present = job.network, ~np.isin(np.arange(job.stations), epoch.absent)
+        if not present[network.serving].any() or min(epoch.rest + epoch.unlisted, default=0) < 0:
+            raise m.ProtocolError("the epoch has no user, or a negative rest")
+        self.rest = self.unlisted
+        if epoch.absent:
+            # They take no turns, so their unlisted links disturb even a station that sends alone.
+            self.added_noise += self.unlisted
+            self.rest = self.unlisted * job.rician  # which then harms more than noise
+        noise = np.array(job.noise) + self.added_noise
         self.stations: list[int] = np.flatnonzero(present).tolist()
         self.users = np.flatnonzero(present[network.serving])
         """The deployment's number for each of the epoch's users, as `stations` is for those."""
         self._numbers = {station: number for number, station in enumerate(self.stations)}
-        self.rest = np.zeros(network.users) + (job.rest or 0.0)
-        """For each user of the deployment, W."""
-        self.rest[epoch.disturbed] += epoch.rest
         settings = replace(
             job.settings, warm_start=epoch.warm, on_loss="stop", join_deadline=job.silence_s
         )
-        self.job = replace(job, settings=settings, **(self._reduce(job) if epoch.absent else {}))
-
-    def _reduce(self, job: Job) -> dict[str, Any]:
-        network, stations, users = job.network, self.stations, self.users
-        kept = np.isin(network.link_station, stations) & np.isin(network.link_user, users)
-        weights = np.array(job.weights)[users]
-        arrays = {
-            "antennas": np.array(job.antennas)[stations],
-            "weights": weights / (weights.sum() or 1.0),
-            "outage": np.array(job.outage)[users],
-            "noise": np.array(job.noise)[users],
-            "rest": self.rest[users],
-            "serving": np.searchsorted(stations, network.serving[users]),
-        }
-        if job.link_user is not None:
-            arrays["link_station"] = np.searchsorted(stations, network.link_station[kept])
-            arrays["link_user"] = np.searchsorted(users, network.link_user[kept])
-        fields: dict[str, Any] = {name: tuple(array.tolist()) for name, array in arrays.items()}
-        return fields | {"links": self._backhaul(job), "station_numbers": tuple(stations)}
+        backhaul, numbers = self._backhaul(job), None
+        if epoch.absent:
+            kept = present[network.link_station] & present[network.serving[network.link_user]]
+            job, numbers = job.restricted(self.stations, self.users, kept), tuple(self.stations)
+        self.job = replace(
+            job,
+            settings=settings,
+            noise=tuple(noise[self.users].tolist()),
+            rest=tuple(self.rest[self.users].tolist()),
+            links=backhaul,
+            station_numbers=numbers,
+            known_as=b"epoch.",  # every node has shown its job on joining the deployment
+        )
 
     def _backhaul(self, job: Job) -> tuple[dict[str, Any], ...]:
         links = []
@@ -71,15 +89,53 @@ class Subnetwork:
         return node if node < 0 else self.stations[node]
 
 
+class Meter:
+    """All that one process of a continuous deployment sends, with the bytes of its IP packets."""
+
+    def __init__(self, me: int):
+        self._is_answered = me == COORDINATOR
+        self._earlier_values = self._messages = self._bytes = 0
+        self._ledger = Ledger()
+
+    def follow(self, ledger: Ledger) -> None:
+        """Count the values of a new attempt, which its machine enters in `ledger`."""
+        self._earlier_values, self._ledger = self.totals.values, ledger
+
+    def count(self, send: Send) -> Send:
+        self._messages += 1
+        self._bytes += wire_bytes(len(send.frame), self._is_answered)
+        return send
+
+    @property
+    def totals(self) -> Totals:
+        values = self._earlier_values + self._ledger.totals.values
+        return Totals(values, self._messages, self._bytes)
+
+
+def upkeep_bytes(job: Job, node: int) -> tuple[int, int]:
+    """The IP bytes between an agent and its coordinator that no single run has.
+
+    Returns those of an epoch, but for the envelopes, and those of one sign of life.
+    """
+    links = job.network.links_from(node)
+    name, count, gains = bytes(16), 1000, [1.0] * (links.stop - links.start)
+    status = m.Status(count, name, count, count, False, name, gains, 1.0, 1.0, 0, (count,) * 3)
+    publish = wire_bytes(len(m.encode(m.Publish(count, count, Stop.CONVERGED, 1.0))), True)
+    sign_of_life = wire_bytes(len(m.encode(status))) + publish
+    opening = wire_bytes(len(m.encode(m.Epoch(count, True, [], [], []))), True)
+    # A Status tells of the new row, of the answer and of its publication. Each is answered.
+    return opening + publish + 3 * sign_of_life, sign_of_life
+
+
 class Attempt:
     """One node's machine in one try at an epoch. Its frames travel inside `Within` messages.
 
     It saves nothing. If a role dies, the coordinator begins another attempt.
     """
 
-    def __init__(self, number: int, subnetwork: Subnetwork, machine: Machine):
+    def __init__(self, number: int, subnetwork: Subnetwork, machine: Machine, meter: Meter):
         self.number, self.subnetwork, self._machine = number, subnetwork, machine
-        self._has_exited = False
+        self._meter, self._has_exited = meter, False
 
     def start(self, now: float) -> list[Effect]:
         return self._outward(self._machine.start(now))
@@ -112,7 +168,8 @@ class Attempt:
                 case Send():
                     frame = m.encode(m.Within(self.number, effect.frame))
                     note = effect.note and self._renumber_note(effect.note)
-                    passed.append(replace(effect, to=outer(effect.to), frame=frame, note=note))
+                    send = replace(effect, to=outer(effect.to), frame=frame, note=note)
+                    passed.append(self._meter.count(send))
                 case Solve():
                     passed.append(replace(effect, tag=(self.number, *effect.tag)))
                 case Connect():

@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -60,6 +60,8 @@ class Job:
     direct_rays: bool = False
     station_numbers: tuple[int, ...] | None = None
     """In an epoch that lacks some stations: the deployment's number for each of the others."""
+    known_as: bytes = b""
+    """The digest, where nodes hold different parts of one job, and so cannot work it out."""
 
     def __post_init__(self) -> None:
         users = len(self.serving or self.antennas)
@@ -95,6 +97,28 @@ class Job:
             return Network.complete(self.stations, serving)
         links = np.array([self.link_station, self.link_user], int)
         return Network(self.stations, serving, *links)
+
+    def restricted(self, stations: Sequence[int], users: np.ndarray, links: np.ndarray) -> "Job":
+        """The job of only these stations, users and links, numbered afresh, with no backhaul."""
+        network, rest = self.network, np.broadcast_to(self.rest or 0.0, len(self.noise))
+        arrays = {
+            "antennas": np.array(self.antennas)[list(stations)],
+            "weights": np.array(self.weights)[users],
+            "outage": np.array(self.outage)[users],
+            "noise": np.array(self.noise)[users],
+            "rest": rest[users],
+            "serving": np.searchsorted(stations, network.serving[users]),
+        }
+        if self.link_user is not None:
+            arrays["link_station"] = np.searchsorted(stations, network.link_station[links])
+            arrays["link_user"] = np.searchsorted(users, network.link_user[links])
+        kept: dict[str, Any] = {name: tuple(array.tolist()) for name, array in arrays.items()}
+        return replace(self, **kept, links=(), known_as=b"")
+
+    def users_hearing(self, stations: Sequence[int]) -> list[int]:
+        """Those with a link from any of these stations."""
+        network = self.network
+        return np.unique(network.link_user[np.isin(network.link_station, stations)]).tolist()
 
     @property
     def rician(self) -> bool:
@@ -165,6 +189,8 @@ class Job:
     @cached_property
     def digest(self) -> bytes:
         """Equal at two nodes when they would run the same job."""
+        if self.known_as:
+            return self.known_as
         document = self.to_dict()
         settings = document["settings"]
         for name in _LOCAL:
@@ -178,5 +204,5 @@ class Job:
     def to_dict(self) -> records.Data:
         """Plain data, which `records.convert` checks and turns into a Job again."""
         document = {item.name: getattr(self, item.name) for item in fields(self)}
-        del document["station_numbers"]  # an epoch's job is never stored or sent
+        del document["station_numbers"], document["known_as"]  # never stored or sent
         return records.plain(document | {"settings": asdict(self.settings)})

@@ -186,6 +186,8 @@ class Finish(_Positional, frozen=True, tag=9):
     """Why the run is cut short, as in a result's `stop`. The block under way is dropped."""
     resumable: bool = False
     """The coordinator is stopping, but may come back: give an account, and end nothing."""
+    absent: list[Whole] = field(default_factory=list)
+    """Lost stations. Nobody knows what they send, so those who hear them get no promise."""
 
 
 class Sent(_Positional, frozen=True):
@@ -246,6 +248,15 @@ class Status(_Positional, frozen=True, tag=12):
     """The name of the row with which it began that attempt."""
     gains: list[Real]
     """On each of its links, in W: the largest gain of what it has published or holds ready."""
+    at: Real = 0.0
+    """When this was sent, on the station's clock."""
+    row_age_s: Real = 0.0
+    rejected: Whole = 0
+    """How many rows its process could not use."""
+    sent: tuple[Whole, Whole, Whole] = (0, 0, 0)
+    """The values, messages and IP bytes that its process has sent."""
+    unlisted: list[Real] = field(default_factory=list)
+    """The `rest` of each of its own users in its newest row, W. Empty if that is the job's."""
 
 
 class Epoch(_Positional, frozen=True, tag=13):
@@ -259,6 +270,10 @@ class Epoch(_Positional, frozen=True, tag=13):
     """The users whom the absent stations may reach."""
     rest: list[Real]
     """For each of those, a bound on that interference, W."""
+    unserved: list[list[Whole]] = field(default_factory=list)
+    """The users of each absent station."""
+    unlisted: list[Real] = field(default_factory=list)
+    """The `rest` of each user in `epochs.users_told`, W. Empty if that is the job's."""
 
 
 class Within(_Positional, frozen=True, tag=14):
@@ -274,6 +289,8 @@ class Publish(_Positional, frozen=True, tag=15):
     attempt: Whole
     epoch: Whole
     stop: Stop | None
+    at: Real | None = None
+    """That of the receiver's last Status, if the epoch's promises still stand."""
 
 
 _OfARun = (

@@ -186,7 +186,8 @@ class Settings(Options):
     solve_deadline: float = _faults(
         3600.0, "Give up on a solve that takes this long.", "S", within=(0.1, 1e7), local=True)
     join_deadline: float = _faults(
-        300.0, "Wait this long for every station to join; a local run waits less.", "S",
+        300.0, "Wait this long for every station to join. By default, a deployment waits 2 s a "
+        "station if that is longer, and a local run waits less.", "S",
         within=(0.5, 1e7), local=True)
     on_loss: str = _faults(
         "stop", "Stop when a station is lost, or hold its last beam and go on.", "NAME",

@@ -71,7 +71,7 @@ def deploy(
     for caveat in (*deployment.caveats, *(() if hosts else compose.caveats(deployment.job))):
         warn(caveat.text)
     if hosts is None:
-        files = compose.lay_out(deployment, options.get("join_deadline"))
+        files = compose.lay_out(deployment, out)
         commands = {"": ["docker compose up"]}
     else:
         placed = placed or from_list(hosts, deployment.job.stations)
@@ -187,7 +187,13 @@ def feed(
     from cobeam_base.values import listed
 
     if period_ms is None:
-        say(f"fed {listed(f'station {k}' for k in feeding.feed(folder, source))}")
+        accepted = feeding.feed_and_confirm(folder, source)
+        say(f"fed {listed(f'station {k}' for k in accepted)}")
+        silent = [f"station {k}" for k in accepted if not accepted[k]]
+        if silent:
+            note(f"no answer from {listed(silent)}. A station takes its row when it next runs.")
+        if any(accepted.values()):
+            say(f"accepted by {sum(accepted.values())} of {len(accepted)}")
     else:
         feeding.follow(folder, source, period_ms, note)
 

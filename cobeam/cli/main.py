@@ -10,7 +10,7 @@ from cobeam.cli import checks, compare, deploy, reports, run, scenario, sweep, t
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
 from cobeam_base.options import spelling
-from cobeam_base.version import VERSION
+from cobeam_base.version import VERSION, release_digest
 
 app = typer.Typer(
     help="Distributed outage-constrained beamforming, one process per base station.",
@@ -41,7 +41,7 @@ app.add_typer(scenario.app, name="scenario")
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        say(f"cobeam {VERSION}")
+        say(f"cobeam {VERSION} (code {release_digest().hex()})")
         raise typer.Exit
 
 

@@ -10,9 +10,9 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
-from bs_agent.continuous import ContinuousStation, Publication
+from bs_agent.continuous import ContinuousStation, FedRow, Publication
 from bs_agent.process import exit_now, serve
 from bs_agent.station import Station
 from bs_agent.user_methods import load_class, method_for
@@ -20,7 +20,10 @@ from cobeam.deploy.role import (
     BEAM_FILE,
     ENDED,
     LOG_FILE,
+    RECEIPT,
+    RECEIPT_FILE,
     ROW_FILE,
+    Receipt,
     Role,
     RoleFolder,
     check_row,
@@ -31,13 +34,14 @@ from cobeam.deploy.role import (
 from cobeam.results.beam_file import BEAM, save_beam_file
 from cobeam_base import records
 from cobeam_base.errors import CobeamError, InputError, RunError
-from cobeam_base.files import WriteError, check_writable, write_atomic
+from cobeam_base.files import WriteError, check_writable, set_aside, write_atomic
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import Method
 from protocol.messages import FINISHED
 from protocol.nodes import CENTRE, describe, join_address, split_address
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
+from protocol.runtime.loop import clock
 from protocol.runtime.message_log import rolling_log
 from protocol.runtime.storage import StateNotSaved
 from protocol.runtime.system import interrupts, until_saved
@@ -129,6 +133,8 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     row = None if me == CENTRE else _own_row(folder.path / ROW_FILE, role)
     store = folder.state_file(code + storage.dumps(row and vars(row)))
     saved = store.load()
+    if not saved and (kept := set_aside(beam_path)):
+        show(Notice(f"the last run's {BEAM_FILE} is now {kept}"))
     # Peers keep the address that they were given, so a restart returns to its last port.
     host, given_port = split_address(role.bind)
 
@@ -142,7 +148,7 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     def publish(station: Station) -> bool:
         if not (row and station.transmissions and station.stop):
             return False
-        origin = {"run": station.run, "basis": row.basis}
+        origin = {"run": station.run, "basis": row.basis, "absent": station.absent or None}
         save_beam_file(beam_path, job, me, station.transmissions, station.stop, origin)
         return True
 
@@ -186,15 +192,14 @@ def _run_epochs(
     role = folder.role
     job, me = role.job, role.node
     watch = RowWatch(beam_path.with_name(ROW_FILE), folder.state / ROW_FILE, role, show)
-    row, row_name = (None, b"") if me == CENTRE else watch.first()
+    first = None if me == CENTRE else watch.first()
 
     def station_at(address: str) -> ContinuousStation:
         return ContinuousStation(
             job,
             custom,
-            row,
+            first,
             address,
-            row_name=row_name,
             published=_last_published(beam_path, role),
             secured=bool(folder.keys),
             code=code_digest(custom),
@@ -205,11 +210,13 @@ def _run_epochs(
             now = station.published
             epoch = {"epoch": now.epoch, "absent": now.absent, "row": row_digest(now.row)}
             origin = {"job": job.digest.hex(), "basis": now.basis, **epoch}
-            save_beam_file(beam_path, job, me, now.transmissions, now.stop, origin)
+            valid_until = round(max(time.time() + now.valid_until - clock(), 0.0), 3)
+            save_beam_file(beam_path, job, me, now.transmissions, now.stop, origin, valid_until)
 
     def check(station: ContinuousStation, now: float) -> list[Effect]:
         fed = None if me == CENTRE else watch.changed()
-        return station.update(now, *fed) if fed else []
+        station.rows_rejected = watch.rejected
+        return station.update(now, fed) if fed else []
 
     _, ending = serve(
         job,
@@ -223,6 +230,7 @@ def _run_epochs(
         log=rolling_log(beam_path.with_name(LOG_FILE)) if job.settings.trace else None,
         tick_s=_WATCH_S,
     )
+    beam_path.with_name(RECEIPT_FILE).unlink(missing_ok=True)  # so that no feed waits for it
     if ending.error:
         raise RunError(ending.error)
     return f"{describe(me)} has stopped"
@@ -230,23 +238,43 @@ def _run_epochs(
 
 def _last_published(path: Path, role: Role) -> Publication | None:
     """What the station is sending. Another job's beams count as interference, but as no start."""
-    with contextlib.suppress(InputError):
+    with contextlib.suppress(InputError, ValueError):
         stored = records.load(BEAM, path)
         if all(slot.beam.shape == (role.job.antennas[role.node],) for slot in stored.slots):
-            is_ours = stored.job == role.job.digest.hex()
-            return Publication((stored.epoch or 0) if is_ours else 0, stored.transmissions)
+            if stored.job != role.job.digest.hex():
+                return Publication(transmissions=stored.transmissions)
+            return Publication(
+                epoch=stored.epoch or 0,
+                transmissions=stored.transmissions,
+                stop=stored.stop or "",
+                row=bytes.fromhex(stored.row or ""),
+                absent=stored.absent or [],
+                basis=stored.basis or "model",
+            )
     return None
 
 
+class _Signature(NamedTuple):
+    inode: int
+    size: int
+    written_ns: int
+    changed_ns: int
+
+
 class RowWatch:
-    """A station's row.npz. A copy of the last good one outlives a restart."""
+    """A station's row.npz. A copy of the last good one outlives a restart.
+
+    Each file that is found there gets a receipt, which `feed` waits for.
+    """
 
     def __init__(self, path: Path, copy: Path, role: Role, show: Show):
+        self.rejected = 0
         self._path, self._copy, self._role, self._show = path, copy, role, show
-        self._seen: tuple[int, ...] | None = None
+        self._seen: _Signature | None = None
+        self._name = b""  # of the last good row
         self._complaint, self._quiet_until = "", -math.inf
 
-    def first(self) -> tuple[StationRow, bytes]:
+    def first(self) -> FedRow:
         """Raises InputError if neither the file nor the copy can be used."""
         self._seen = self._signature()
         try:
@@ -254,11 +282,13 @@ class RowWatch:
         except InputError as error:
             if not self._copy.exists():
                 raise
-            self._complain(error)
-            return self._read(self._copy)[:2]
+            fed, _ = self._read(self._copy)
+            self._name = fed.name
+            self._reject(error)
+            return fed
 
-    def changed(self) -> tuple[StationRow, bytes] | None:
-        """The row and its name, if the file has been replaced by a good one."""
+    def changed(self) -> FedRow | None:
+        """The row, if the file has been replaced by a good one."""
         signature = self._signature()
         if signature == self._seen:
             return None
@@ -267,38 +297,50 @@ class RowWatch:
             return self._take()
         except InputError as error:
             if self._signature() == signature:  # otherwise it is still being written
-                self._complain(error)
+                self._reject(error)
             return None
 
-    def _signature(self) -> tuple[int, ...] | None:
+    def _signature(self) -> _Signature | None:
         try:
             found = self._path.stat()
         except OSError:
             return None
-        return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+        return _Signature(found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
 
-    def _take(self) -> tuple[StationRow, bytes]:
-        row, name, content = self._read(self._path)
+    def _take(self) -> FedRow:
+        fed, content = self._read(self._path)
+        self._name, self._complaint = fed.name, ""
+        self._give_receipt(None)
         with contextlib.suppress(WriteError):  # a full disk shows when the beam is published
             write_atomic(self._copy, content, private=True)
-        self._complaint = ""
-        return row, name
+        return fed
 
-    def _read(self, path: Path) -> tuple[StationRow, bytes, bytes]:
+    def _read(self, path: Path) -> tuple[FedRow, bytes]:
         """A row's name begins with its SHA-256. The rest makes even an equal file a new row."""
         if not path.is_file():
             raise InputError(f"{path} is missing. Give this station its row with cobeam feed.")
         try:
-            written = path.stat().st_mtime_ns
-            row = check_row(read_row(path), self._role, str(path))
-            content = path.read_bytes()
+            written_ns, content = path.stat().st_mtime_ns, path.read_bytes()
         except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+            raise InputError(
+                f"cannot read {path}: {error.strerror}. Put it there with cobeam feed, which lets "
+                "the station read it."
+            ) from None
+        row = check_row(read_row(path), self._role, str(path))
         if path == self._path and self._signature() != self._seen:
             raise InputError(f"{path} changed while it was read. Replace it by renaming.")
-        return row, hashlib.sha256(content).digest()[:8] + written.to_bytes(8, signed=True), content
+        name = hashlib.sha256(content).digest()[:8] + written_ns.to_bytes(8, signed=True)
+        return FedRow(row, name, clock() - (time.time() - written_ns / 1e9)), content
 
-    def _complain(self, error: InputError) -> None:
+    def _reject(self, error: InputError) -> None:
+        self.rejected += 1
+        self._give_receipt(str(error))
         if str(error) != self._complaint or time.monotonic() > self._quiet_until:
             self._complaint, self._quiet_until = str(error), time.monotonic() + _QUIET_S
             self._show(Notice(f"{describe(self._role.node)} keeps its last good row: {error}"))
+
+    def _give_receipt(self, refusal: str | None) -> None:
+        written_ns = self._seen.written_ns if self._seen else 0
+        data = records.to_data(RECEIPT, Receipt(written_ns, refusal, row_digest(self._name)))
+        with contextlib.suppress(WriteError):
+            write_atomic(self._path.with_name(RECEIPT_FILE), records.encode(data), flush=False)

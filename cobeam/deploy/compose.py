@@ -7,6 +7,7 @@ import re
 import shutil
 import stat
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,14 +16,17 @@ from jinja2.runtime import Markup
 
 from bs_agent.process import Addresses
 from cobeam.deploy.deployment import Deployment, File, from_scenario
+from cobeam.deploy.feeding import put_row
 from cobeam.deploy.hosts import FIRST_PORT
 from cobeam.deploy.role import (
     BEAM_FILE,
+    RECEIPT_FILE,
     RESULT_FILE,
     ROLE_FILE,
     ROW_FILE,
     SECRET_FILE,
     STATE_FOLDER,
+    USER_ID,
     contacts,
     name_of,
     new_secret,
@@ -39,13 +43,12 @@ from protocol.job import Job
 from protocol.nodes import COORDINATOR, is_literal, is_loopback, join_address, split_address
 from scenarios.opening import demo, load
 
-USER_ID = 10001
-"""Of every role in its container, and of its group: the Dockerfile's USER."""
 _HOME = Path(__file__).resolve().parents[2]
 _IMAGE_FILES = [
     *(f"{name}/**/*.py" for name in ("cobeam", *INNER_PACKAGES)),
     "cobeam/*/templates/*",
 ]
+_COMPOSE_FILE = "docker-compose.yml"
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
 _SCIPY = ["scipy>=1.13"]  # the examples need it too, to draw their cities
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
@@ -60,10 +63,17 @@ def example_deployment(city: Path | None = None) -> Deployment:
     return replace(walking, monitor=f"127.0.0.1:{_MONITOR_PORT}")
 
 
-def lay_out(deployment: Deployment, join_deadline: float | None) -> dict[str, File]:
-    """The Compose file, the image's build context, and the role folders that only setup mounts."""
-    files = {"docker-compose.yml": File(compose_file(deployment).encode())}
-    roles = role_files(deployment, join_deadline)
+def lay_out(deployment: Deployment, folder: Path) -> dict[str, File]:
+    """The Compose file, the image's build context, and the role folders that only setup mounts.
+
+    `folder` is where they will go, over any earlier deployment.
+    """
+    earlier: list[str] = []
+    with contextlib.suppress(OSError, UnicodeError):
+        text = (folder / _COMPOSE_FILE).read_text(encoding="utf-8")
+        earlier = re.findall(r":/volumes/(centre|station-[0-9]+)$", text, re.MULTILINE)
+    files = {_COMPOSE_FILE: File(compose_file(deployment, earlier=earlier).encode())}
+    roles = role_files(deployment)
     files |= {f"roles/{path}": File(content, True) for path, content in roles.items()}
     for pattern in _IMAGE_FILES:
         for source in sorted(_HOME.glob(pattern)):
@@ -89,14 +99,10 @@ def caveats(job: Job) -> list[Caveat]:
     return [Caveat("arp-table", text)]
 
 
-def role_files(deployment: Deployment, join_deadline: float | None = None) -> dict[str, bytes]:
+def role_files(deployment: Deployment) -> dict[str, bytes]:
     """Every role's folder, without keys: setup makes those afresh for each run."""
-    # Nobody starts containers by hand, so a role that cannot start is given up on sooner.
-    patience = join_deadline or 60.0 + 2 * deployment.job.stations
-    job = replace(deployment.job, settings=replace(deployment.job.settings, join_deadline=patience))
-    deployment = replace(deployment, job=job)
     files: dict[str, bytes] = {}
-    for node in nodes_of(job):
+    for node in nodes_of(deployment.job):
         hosts = name_of(COORDINATOR), "0.0.0.0", name_of(node)
         coordinator, bind, advertise = (join_address(host, FIRST_PORT) for host in hosts)
         addresses = Addresses(coordinator, bind, advertise)
@@ -104,8 +110,14 @@ def role_files(deployment: Deployment, join_deadline: float | None = None) -> di
     return files
 
 
-def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
-    """Given the path of a `checkout`, the image is built from there, and runs an example."""
+def compose_file(
+    deployment: Deployment, checkout: str | None = None, earlier: Sequence[str] = ()
+) -> str:
+    """Given the path of a `checkout`, the image is built from there, and runs an example.
+
+    The `earlier` roles of its folder stay in the file, as Compose removes only what that names.
+    """
+    names = list(map(name_of, nodes_of(deployment.job)))
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         finalize=_quoted,
@@ -115,7 +127,8 @@ def compose_file(deployment: Deployment, checkout: str | None = None) -> str:
     )
     example_source = ["--city", "/city.toml"] if deployment.continuous else []
     return templates.get_template("docker-compose.yml.j2").render(
-        names=map(name_of, nodes_of(deployment.job)),
+        names=names,
+        retired=sorted(set(earlier) - set(names)),
         continuous=deployment.continuous,
         checkout=checkout,
         source=example_source if checkout else ["--roles", "/roles"],
@@ -176,7 +189,12 @@ def set_up(
             return set_up(volumes, results, stations, owner, Path(scratch), None)
     coordinator = read_role(roles / name_of(COORDINATOR))
     nodes, continuous = nodes_of(coordinator.job), coordinator.continuous
+    for name in {volume.name for volume in volumes.iterdir()} - set(map(name_of, nodes)):
+        _refill_volume(volumes / name, {})  # a role that the folder's deployment no longer has
+        _clear_station_folder(stations / name)
     if continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
+        for folder in stations.glob("station-*"):
+            _guard_row(folder)
         return "the deployment goes on from its last epoch"
     secrets = {node: new_secret() for node in nodes}
     public = {node: public_of(secret) for node, secret in secrets.items()}
@@ -213,15 +231,25 @@ def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
 
 
 def _prepare_station_folder(folder: Path, source: Path, owner: Path, continuous: bool) -> None:
-    """The folder that a station shares with the host. An earlier beam must not pass for a new."""
+    """The folder that a station shares with the host."""
     _share_with_roles(folder, owner)
-    for name in (BEAM_FILE, ROLE_FILE, ROW_FILE):
-        (folder / name).unlink(missing_ok=True)
+    _clear_station_folder(folder)
     if continuous:
-        with contextlib.suppress(OSError):
-            folder.chmod(0o770)  # it guards the row, which both the host's user and the role read
-        for name in (ROW_FILE, ROLE_FILE):
-            write_atomic(folder / name, (source / name).read_bytes())
+        _guard_row(folder)
+        put_row(folder, (source / ROW_FILE).read_bytes())
+        write_atomic(folder / ROLE_FILE, (source / ROLE_FILE).read_bytes())
+
+
+def _clear_station_folder(folder: Path) -> None:
+    set_aside(folder / BEAM_FILE)
+    for name in (ROLE_FILE, ROW_FILE, RECEIPT_FILE):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _guard_row(folder: Path) -> None:
+    """Admit only the host's user and the roles' group, which every new row then belongs to."""
+    with contextlib.suppress(OSError):
+        folder.chmod(stat.S_ISGID | 0o770)
 
 
 def _share_with_roles(folder: Path, owner: Path) -> None:

@@ -2,9 +2,9 @@
 
 import contextlib
 import signal
+import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 from msgspec.structs import asdict
 
@@ -21,19 +21,18 @@ from cobeam.results.beam_file import now_utc
 from cobeam.results.result import Result
 from cobeam.results.summary import summarise
 from cobeam.running.run import result_or_raise
-from cobeam_base import records
+from cobeam_base import formats, records
 from cobeam_base.errors import InputError
-from cobeam_base.files import WriteError, check_writable, write_atomic
+from cobeam_base.files import WriteError, check_writable, set_aside, write_atomic
 from cobeam_base.stop import Stop
-from coordinator.continuous import EPOCH, ContinuousCoordinator, EpochRecord
+from coordinator.continuous import EPOCH, ContinuousCoordinator, EpochRecord, Summary
 from coordinator.machine import Coordinator
 from coordinator.process import serve
-from protocol.runtime.effects import Notice, Progress, Save, Show
+from protocol.job import Job
+from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
 from protocol.runtime.loop import new_run_tag
 from protocol.runtime.message_log import check_rolling, rolling_log, start_log
 from protocol.runtime.transport import Transport
-
-C = TypeVar("C", Coordinator, ContinuousCoordinator)
 
 
 class DeployedCoordinator:
@@ -80,12 +79,21 @@ class DeployedCoordinator:
                 machine.resumable = number != signal.SIGINT
 
         with folder.lock():
-            # Empty, lest an earlier run's values pass for this one's. Under Compose, which runs
-            # `once`, the host reads the trace as another user.
-            start_log(self._trace, private=not self._folder.role.once)
             store = folder.state_file(code_digest())
             saved = store.load()
-            machine = self._machine(Coordinator, saved)
+            for path in () if saved else (self.out, self._trace):
+                if path and (kept := set_aside(path)):
+                    self._show(Notice(f"the last run's {path.name} is now {kept}"))
+            # Under Compose, which runs `once`, the host reads the trace as another user.
+            start_log(self._trace, private=not self._folder.role.once)
+            machine = Coordinator(
+                self._job,
+                new_run_tag(),
+                secured=bool(folder.keys),
+                code=code_digest(),
+                metered=self._monitor is not None,
+                saved=saved,
+            )
             resumed = "resuming the run that was under way" if machine.sequencer else None
             log = folder.message_log(resumes=bool(saved))
             self._serve(machine, resumed, save, log, signalled)
@@ -104,38 +112,29 @@ class DeployedCoordinator:
 
     def run_epochs(self) -> None:
         """Until a signal. `out` always tells of the last epoch."""
-        folder, job, could_write = self._folder, self._job, True
+        folder, job = self._folder, self._job
         if check_writable(self.out).suffix != ".json":
             raise InputError("a continuous coordinator only keeps a .json file current: see --out.")
         log_path = check_writable(check_rolling(self._trace or folder.path / LOG_FILE))
-
-        def save(_: Save) -> None:
-            nonlocal could_write
-            store.save(machine.saved())
-            names = [machine.last.rows.get(k) for k in range(job.stations)]
-            rows = [row_digest(name) if name else None for name in names]
-            figures = asdict(machine.last)
-            figures.update(rows=rows, saved=now_utc())
-            record = EpochRecord(**figures)
-            try:
-                write_atomic(self.out, records.encode(records.to_data(EPOCH, record)), flush=False)
-                could_write = True
-            except WriteError as error:
-                if could_write:
-                    self._show(Notice(f"cannot write {self.out}: {error.why}. The epochs go on."))
-                could_write = False
-
         with folder.lock():
             store = folder.state_file(b"continuous")
-            machine = self._machine(ContinuousCoordinator, store.load())
+            machine = ContinuousCoordinator(
+                job,
+                new_run_tag(),
+                secured=bool(folder.keys),
+                code=code_digest(),
+                saved=store.load(),
+            )
+            epoch_file = _EpochFile(self.out, job, machine, self._show)
+
+            def save(_: Save) -> None:
+                store.save(machine.saved())
+                epoch_file.write()
+                self._show(Notice(_log_line(machine.last, job.stations)))
+
             resumed = f"going on from epoch {machine.last.epoch}" if machine.last.epoch else None
             log = rolling_log(log_path) if job.settings.trace else None
-            self._serve(machine, resumed, save, log)
-
-    def _machine(self, kind: type[C], saved: bytes | None) -> C:
-        secured, metered, code = bool(self._folder.keys), self._monitor is not None, code_digest()
-        run = new_run_tag()
-        return kind(self._job, run, secured=secured, code=code, metered=metered, saved=saved)
+            self._serve(machine, resumed, save, log, on_tick=epoch_file.renew)
 
     def _serve(
         self,
@@ -144,6 +143,7 @@ class DeployedCoordinator:
         save: Callable[[Save], None],
         log: Callable[[records.Data], None] | None,
         signalled: Callable[[int], None] = lambda _: None,
+        on_tick: Callable[[], None] = lambda: None,
     ) -> None:
         """`resumed` tells the operator what a restart goes on from."""
         role, job = self._folder.role, self._job
@@ -159,6 +159,12 @@ class DeployedCoordinator:
                 show(Notice(resumed))
 
         with monitored(self._monitor, job, show, continuous=role.continuous) as hooks:
+            look = hooks.check(machine)
+
+            def check(now: float) -> list[Effect]:
+                on_tick()
+                return look(now)
+
             serve(
                 job,
                 machine,
@@ -166,9 +172,50 @@ class DeployedCoordinator:
                 self._folder.keys,
                 listening=listening,
                 show=hooks.show,
-                check=hooks.check(machine),
+                check=check,
                 save=save,
                 signalled=signalled,
                 log=log,
                 ipv6=role.ipv6,
+                tick_s=0.02,
             )
+
+
+class _EpochFile:
+    """epoch.json, whose `valid_until` is renewed for as long as the epoch's promises stand."""
+
+    def __init__(self, path: Path, job: Job, machine: ContinuousCoordinator, show: Show):
+        self._path, self._job, self._machine, self._show = path, job, machine, show
+        self._renew_at, self._could_write = 0.0, True
+
+    def renew(self) -> None:
+        if time.monotonic() > self._renew_at and self._machine.promises_stand:
+            self.write()
+
+    def write(self) -> None:
+        job, last = self._job, self._machine.last
+        self._renew_at = time.monotonic() + job.retry_s
+        names = [last.rows.get(k) for k in range(job.stations)]
+        figures = asdict(last)
+        figures.update(rows=[row_digest(name) if name else None for name in names])
+        record = EpochRecord(
+            **figures,
+            saved=now_utc(),
+            unpromised=job.users_hearing(last.absent),
+            valid_until=round(time.time() + job.silence_s, 3),
+        )
+        try:
+            write_atomic(self._path, records.encode(records.to_data(EPOCH, record)), flush=False)
+            self._could_write = True
+        except WriteError as error:
+            if self._could_write:
+                self._show(Notice(f"cannot write {self._path}: {error.why}. The epochs go on."))
+            self._could_write = False
+
+
+def _log_line(last: Summary, stations: int) -> str:
+    return (
+        f"{now_utc()} epoch {last.epoch}: {stations - len(last.absent)} of {stations} stations, "
+        f"utility {formats.number(last.utility)} bit/s/Hz, {last.stop} in round {last.rounds}, "
+        f"{last.seconds:.3f} s"
+    )

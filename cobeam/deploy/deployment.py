@@ -24,6 +24,7 @@ from cobeam_base.files import check_writable, write_atomic
 from protocol.job import Job
 from protocol.nodes import label, split_address
 from protocol.runtime.message_log import check_rolling
+from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
 _NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
@@ -112,7 +113,9 @@ def from_scenario(
     if trace and trace.name in ("", "..", RESULT_FILE):
         raise InputError(f"--trace needs a file name of its own, such as trace.csv, not {trace}.")
     caveats: list[Caveat] = []
-    options = {**options, "trace": bool(trace)}
+    # Docker starts containers one after another, so a large deployment needs longer to gather.
+    patience = options.get("join_deadline", max(Settings.join_deadline, 2.0 * scenario.stations))
+    options = {**options, "trace": bool(trace), "join_deadline": patience}
     job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
     if job.method.baseline:  # zero forcing may not exist: say so now
         run(scenario, algorithm=algorithm, in_process=True)

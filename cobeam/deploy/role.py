@@ -1,7 +1,7 @@
 """A role's folder: its role.json, its secret key, its row, and the state that its process keeps.
 
-role.json holds the public job, the addresses and the public keys. A key is 40 characters of Z85, as
-ZeroMQ writes it (RFC 32).
+role.json holds the public job or a station's part of it, the addresses and the public keys. A key
+is 40 characters of Z85, as ZeroMQ writes it (RFC 32).
 """
 
 import contextlib
@@ -9,7 +9,7 @@ import os
 import shlex
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from cobeam_base import records
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import WriteError, locked, write_atomic
 from cobeam_base.version import release_digest
+from protocol import excerpts
 from protocol.job import Job
 from protocol.nodes import (
     COORDINATOR,
@@ -40,6 +41,7 @@ from scenarios.rows import StationRow
 
 ROLE_FILE = "role.json"
 ROW_FILE = "row.npz"
+RECEIPT_FILE = ".receipt"
 LOG_FILE = "messages.jsonl"
 BEAM_FILE = "beam.json"
 RESULT_FILE = "result.json"
@@ -48,6 +50,8 @@ STATE_FOLDER = "state"
 STATIONS_FOLDER = "stations"
 """Under Compose: where the host finds a folder for each station, with its beam."""
 SECRET_FILE = "secret.key"
+USER_ID = 10001
+"""Of every role in its container, and of its group: the Dockerfile's USER."""
 ENDED = "this run has ended. `docker compose up` starts a new one."
 
 
@@ -68,8 +72,13 @@ class Role:
     continuous: bool = False
     """The role runs until it is stopped, and each new row begins an epoch."""
     job: Job
+    excerpt: excerpts.Excerpt | None = None
+    """Only in the file, if `job` is a station's part of the whole."""
 
     def __post_init__(self) -> None:
+        if self.excerpt:
+            object.__setattr__(self, "job", excerpts.widen(self.job, self.excerpt))
+            object.__setattr__(self, "excerpt", None)
         if self.node not in nodes_of(self.job):
             raise ValueError(f"its job has no place for {describe(self.node)}")
         if self.keys is not None and self._needed_keys - checked_keys(self.keys).keys():
@@ -98,11 +107,30 @@ class Role:
         return replace(self, keys={str(label(n)): public[n] for n in sorted(self._needed_keys)})
 
     def to_json(self) -> str:
-        return records.encode(records.to_data(ROLE, self) | {"job": self.job.to_dict()})
+        job, excerpt = self.job, None
+        if excerpts.has_excerpt(job, self.node):
+            job, excerpt = excerpts.cut(job, self.node)
+        data = {item.name: getattr(self, item.name) for item in fields(self)}
+        data |= {"job": job.to_dict(), "excerpt": records.plain(excerpt)}
+        return records.encode({ROLE.key: ROLE.format} | data)
 
 
-# Format 2 only added fields, whose defaults are right for format 1.
-ROLE = records.Kind("role", Role, "role_format", "Run cobeam deploy again.", (dict,))
+# Formats 2 and 3 only added fields, whose defaults are right for the earlier ones.
+ROLE = records.Kind("role", Role, "role_format", "Run cobeam deploy again.", (dict, dict))
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What a running station has made of the last file that it found in row.npz."""
+
+    written_ns: int
+    """When that file was written."""
+    refusal: str | None
+    row: str
+    """The `row_digest` of the last one that it took."""
+
+
+RECEIPT = records.Kind("receipt", Receipt, "receipt_format", "Restart the station.")
 
 
 def row_digest(name: bytes) -> str:
@@ -286,7 +314,7 @@ def _keyring(folder: Path, role: Role, insecure: bool) -> Keyring | None:
 
 
 def check_row(row: StationRow, role: Role, name: str) -> StationRow:
-    """The row, if it agrees with the public settings. It gets their `rest`."""
+    """The row, if it agrees with the public settings. Only epochs follow a row's own `rest`."""
     job, network = role.job, role.job.network
     users = network.link_user[network.links_from(role.node)]
     found = (row.station, *row.Q.shape[:2])
@@ -310,7 +338,7 @@ def check_row(row: StationRow, role: Role, name: str) -> StationRow:
             f"deployment says {noise[link]:.10g} W. {remake_hint(role)} and that --noise."
         )
     exceeds = row.rest > rest * (1 + 1e-9)
-    if exceeds.any():
+    if exceeds.any() and not role.continuous:
         link = exceeds.argmax()
         raise InputError(
             f"{name} gives user {users[link]} a rest of {row.rest[link]:.10g} W, but the "
@@ -323,7 +351,7 @@ def check_row(row: StationRow, role: Role, name: str) -> StationRow:
         )
     if row.mean is None and job.direct_rays:
         row = replace(row, mean=np.zeros(row.Q.shape[:2], complex))
-    return replace(row, rest=rest)
+    return replace(row, rest=np.where(row.rest > 0, row.rest, rest) if role.continuous else rest)
 
 
 def remake_hint(role: Role) -> str:

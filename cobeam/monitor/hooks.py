@@ -168,6 +168,7 @@ class RunMonitor:
             silent_s=status.silent_s,
             waits_for=status.waits_for,
             sent=status.sent,
+            service=status.service,
             events=tuple(self._events),
         )
 

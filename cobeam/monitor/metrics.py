@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.version import VERSION
+from coordinator.record import ServiceStatus
 from coordinator.roster import Presence
 from protocol.nodes import label
 
@@ -33,8 +34,13 @@ _HELP = {
     "worst_outage_ratio": "The largest share of any user's air time that has failed.",
     "site_bytes_per_second": "What a site sent and received on the wire, in the mean.",
     "sent_values_total": "Real values sent, as the nodes last told.",
-    "sent_messages_total": "Messages sent, as the nodes last told, without repeats or probes.",
-    "sent_bytes_total": "The TCP payload of those messages.",
+    "sent_messages_total": "Messages sent. Only a continuous deployment counts repeats and probes.",
+    "sent_bytes_total": "Their TCP payload, or in a continuous deployment their IP bytes.",
+    "epoch_seconds": "How long the last epoch took.",
+    "unpromised_users": "Users who hear an absent station, and whose rates are only estimates.",
+    "row_age_seconds": "Since a station's newest good row was written.",
+    "beam_age_seconds": "Since a station last got new beams.",
+    "rows_rejected_total": "Rows that a station's process could not use.",
     "agents": "Stations, and the control centre if there is one, in each state.",
     "agent_state": "1, for the state that an agent is in.",
     "agent_silent_seconds": "Since the coordinator last heard from it.",
@@ -75,6 +81,8 @@ def render(now: Snapshot, age_s: float) -> bytes:
         metrics.add(name, count)
     if now.presence:
         _add_nodes(metrics, now)
+    if now.service:
+        _add_service(metrics, now.service)
     for scheme in now.schemes:
         _add_scheme(metrics, scheme, "delivered" if now.kind == "track" else "promised")
     return generate_latest(metrics)
@@ -93,6 +101,18 @@ def _add_scheme(metrics: _Metrics, one: SchemeFigures, basis: str) -> None:
         metrics.add("site_bytes_per_second", 1e3 / 8 * one.site_kbps.mean(), scheme=one.name)
     for name, count in one.sent._asdict().items():
         metrics.add(f"sent_{name}_total", count, scheme=one.name)
+
+
+def _add_service(metrics: _Metrics, service: ServiceStatus) -> None:
+    metrics.add("epoch_seconds", service.epoch_s)
+    metrics.add("unpromised_users", service.unpromised_users)
+    for name, by_station in (
+        ("row_age_seconds", service.row_age_s),
+        ("beam_age_seconds", service.beam_age_s),
+        ("rows_rejected_total", service.rows_rejected),
+    ):
+        for node, figure in Counter(by_station).most_common(MOST_SERIES):
+            metrics.add(name, round(figure, 3), node=label(node))
 
 
 def _add_nodes(metrics: _Metrics, now: Snapshot) -> None:

@@ -28,11 +28,11 @@ _WORDS = {
     "continuous": {
         "utility": "promised in the last epoch",
         "rates": "Promised in the last epoch, and averaged over the time. The users of absent "
-        "stations are promised 0.",
+        "stations get 0, and the rates of those who hear one are only estimates.",
         "curve": "Promised in each epoch, over the users of the stations that took part. Epochs "
         "in quick succession are sampled.",
-        "traffic": "TCP payload of the epochs' runs since this coordinator started, as each node "
-        "last told. It leaves out their envelopes, repeats and signs of life.",
+        "traffic": "IP bytes of all that the nodes have sent since this coordinator started, with "
+        "TCP's acknowledgements, as each node last told.",
     },
     "track": {
         "utility": "delivered so far",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from cobeam_maths.network import Network
+from coordinator.record import ServiceStatus
 from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 
@@ -57,6 +58,7 @@ class Snapshot:
     waits_for: Mapping[int, int] = field(default_factory=dict)
     sent: Mapping[int, Totals] = field(default_factory=dict)
     events: Sequence[tuple[float, str]] = ()
+    service: ServiceStatus | None = None
 
     def in_trouble(self) -> list[int]:
         """The agents that are not simply present, the worst first."""

@@ -21,13 +21,15 @@ def now_utc() -> str:
 
 
 class StoredSlot(msgspec.Struct):
-    """A `Transmission`, with its fields named in the file."""
+    """A `Transmission`, with its fields named in the file, and whether its rate is a promise."""
 
     share: Annotated[float, msgspec.Meta(ge=0, le=1)]
     user: Annotated[int, msgspec.Meta(ge=NOBODY)]
     beam: records.Complexes
     rate: Annotated[float, msgspec.Meta(ge=0)]
     in_turn: bool
+    promised: bool
+    """False if the user hears an absent station. Its rate is then only an estimate."""
 
 
 class BeamFile(msgspec.Struct, kw_only=True, omit_defaults=True):
@@ -36,17 +38,19 @@ class BeamFile(msgspec.Struct, kw_only=True, omit_defaults=True):
     saved: str = ""
     stop: str | None = None
     basis: Basis | None = None
+    valid_until: float | None
+    """In seconds since 1970. A continuous station renews it while it is in touch."""
+    absent: list[int] | None = None
     run: int | None = None
-    """The tag of a single run. A continuous station writes the next four instead."""
+    """The tag of a single run. A continuous station writes the next three instead."""
     job: str | None = None
     epoch: int | None = None
-    absent: list[int] | None = None
     row: str | None = None
     slots: Annotated[list[StoredSlot], msgspec.Meta(min_length=1)]
 
     @property
     def transmissions(self) -> list[Transmission]:
-        return [Transmission(*msgspec.structs.astuple(slot)) for slot in self.slots]
+        return [Transmission(*msgspec.structs.astuple(slot)[:-1]) for slot in self.slots]
 
 
 def _from_format_1(data: records.Data) -> records.Data:
@@ -56,8 +60,15 @@ def _from_format_1(data: records.Data) -> records.Data:
     return data | {"slots": [slot | {"in_turn": in_turn}]}
 
 
-# Format 2 differs from 3 only in repeating the largest slot's beam and rate for any method.
-BEAM = records.Kind("beam", BeamFile, "beam_format", "Copy it again.", (_from_format_1, dict))
+def _from_format_2(data: records.Data) -> records.Data:
+    """It does not say who hears an absent station, nor how long its promises hold."""
+    slots = [slot | {"promised": not data.get("absent")} for slot in data["slots"]]
+    return data | {"slots": slots, "valid_until": None}
+
+
+BEAM = records.Kind(
+    "beam", BeamFile, "beam_format", "Copy it again.", (_from_format_1, _from_format_2)
+)
 
 
 def is_one_set_of_beams(
@@ -76,11 +87,24 @@ def save_beam_file(
     sent: Sequence[Transmission],
     stop: str,
     origin: records.Data,
+    valid_until: float | None = None,
 ) -> None:
     """`origin` holds the fields that name the run or epoch, so that nobody takes two for one."""
-    algorithm, slots = job.settings.algorithm, [StoredSlot(*one) for one in sent]
+    absent, algorithm = origin.get("absent") or [], job.settings.algorithm
+    exposed = set(job.network.users_of(station).tolist()) & set(job.users_hearing(absent))
+    if exposed:
+        exposed.add(NOBODY)
+    # Absent stations take no turns. Only an epoch without rays allows for their unlisted links.
+    spoil_turns = bool(absent and job.rest) and (job.rician or valid_until is None)
+    promised = [not (one.user in exposed or (one.in_turn and spoil_turns)) for one in sent]
     stored = BeamFile(
-        station=station, algorithm=algorithm, saved=now_utc(), stop=stop, slots=slots, **origin
+        station=station,
+        algorithm=algorithm,
+        saved=now_utc(),
+        stop=stop,
+        valid_until=valid_until,
+        slots=[StoredSlot(*one, holds) for one, holds in zip(sent, promised, strict=True)],
+        **origin,
     )
     data = records.to_data(BEAM, stored)
     if is_one_set_of_beams(sent, algorithm, job.settings.slots, job.network.serving):

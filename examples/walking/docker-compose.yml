@@ -5,7 +5,7 @@ x-role: &role
   pull_policy: never
   init: true
   restart: unless-stopped
-  logging: {driver: local, options: {max-size: 1m, max-file: "3"}}
+  logging: {driver: json-file, options: {max-size: 3m}}
   stop_grace_period: 30s
   read_only: true
   tmpfs: [/tmp]
@@ -42,16 +42,31 @@ services:
     <<: *role
     command: ["agent", "/role", "--files", "/files"]
     volumes: ["station-0:/role", "./stations/station-0:/files:z"]
+    healthcheck:
+      test: ["CMD", "python", "-S", "-c", "import json, sys, time; sys.exit(json.load(open(sys.argv[1]))['valid_until'] < time.time())", "/files/beam.json"]
+      interval: 10s
+      retries: 2
+      start_period: 60s
 
   station-1:
     <<: *role
     command: ["agent", "/role", "--files", "/files"]
     volumes: ["station-1:/role", "./stations/station-1:/files:z"]
+    healthcheck:
+      test: ["CMD", "python", "-S", "-c", "import json, sys, time; sys.exit(json.load(open(sys.argv[1]))['valid_until'] < time.time())", "/files/beam.json"]
+      interval: 10s
+      retries: 2
+      start_period: 60s
 
   station-2:
     <<: *role
     command: ["agent", "/role", "--files", "/files"]
     volumes: ["station-2:/role", "./stations/station-2:/files:z"]
+    healthcheck:
+      test: ["CMD", "python", "-S", "-c", "import json, sys, time; sys.exit(json.load(open(sys.argv[1]))['valid_until'] < time.time())", "/files/beam.json"]
+      interval: 10s
+      retries: 2
+      start_period: 60s
 
   # It stands for the stations' channel estimators, and gives each a new row every second.
   walkers:
@@ -64,9 +79,14 @@ services:
     <<: *role
     command: ["coordinator", "/role", "--out", "/results/epoch.json", "--monitor", "0.0.0.0:8400"]
     volumes: ["coordinator:/role", "./results:/results:z"]
+    healthcheck:
+      test: ["CMD", "python", "-S", "-c", "import json, sys, time; sys.exit(json.load(open(sys.argv[1]))['valid_until'] < time.time())", "/results/epoch.json"]
+      interval: 10s
+      retries: 2
+      start_period: 60s
     ports: ["127.0.0.1:${MONITOR_PORT:-8400}:8400"]
     environment: {COBEAM_MONITOR_ON_LOOPBACK: "1"}
-    networks: [default, monitor]
+    networks: [default, "${MONITOR_NETWORK:-monitor}"]
     # Started last, it is stopped first, and so can collect the beams after Ctrl-C.
     depends_on:
       setup: {condition: service_completed_successfully}
@@ -81,6 +101,8 @@ networks:
   # on its way out of this one.
   monitor:
     driver_opts: {com.docker.network.bridge.enable_ip_masquerade: "false"}
+  # Podman refuses that option. MONITOR_NETWORK=routed does without it, and so has a way out.
+  routed:
 
 volumes:
   coordinator:

@@ -4,7 +4,6 @@ The bytes are msgpack, with complex numbers and numeric arrays, and never code.
 """
 
 import hashlib
-import os
 import struct
 import zlib
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from msgspec import DecodeError, Raw, Struct
 
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import WriteError, write_atomic
+from cobeam_base.files import WriteError, flush_to_disk, write_atomic
 from protocol.job import Job
 
 _HEAD = struct.Struct(">QI")  # the content's length and CRC-32
@@ -137,8 +136,7 @@ def _overwrite(path: Path, data: bytes) -> None:
     try:
         with path.open("r+b") as file:
             file.write(data)
-            file.flush()
-            getattr(os, "fdatasync", os.fsync)(file.fileno())  # macOS has only the slower one
+            flush_to_disk(file)
     except OSError as error:
         raise WriteError(path, error.strerror) from None
 

@@ -93,7 +93,7 @@ def test_a_station_of_another_release_is_refused():
     machine.start(0.0)
     effects = machine.receive(0.0, Origin(1, STRANGER), m.encode(join(code=b"else")))
     (refusal,) = (m.decode(effect.frame) for effect in effects if isinstance(effect, Send))
-    assert "another release" in refusal.reason
+    assert f"code {b'else'.hex()}, and the coordinator with code {b'ours'.hex()}" in refusal.reason
 
 
 def test_a_station_that_misses_the_goodbye_does_not_claim_convergence():

@@ -21,6 +21,8 @@ def test_a_stored_file_loses_nothing(name):
     again = records.plain(records.load(BEAM, FORMATS / name))
     largest = max(again["slots"], key=lambda slot: slot["share"])
     del stored["beam_format"]
+    for slot in stored.get("slots", []):
+        slot.setdefault("promised", not stored.get("absent"))
     assert stored.items() <= (again | {"beam": largest["beam"], "rate": largest["rate"]}).items()
     assert sum(slot["share"] for slot in again["slots"]) == pytest.approx(1)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import signal
 import time
 from dataclasses import replace
@@ -10,14 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import PATIENCE_S, rich_network, try_agent
+from deployments import PATIENCE_S, rich_network, stay, try_agent
 from epochs import faded, least_margin
+from networks import city_network
+from watching import fetch, free_address, scrape
 
 import cobeam
 from cobeam.deploy.agent import RowWatch
 from cobeam.deploy.role import read_role
 from cobeam.results.beam_file import BEAM
 from cobeam_base import records
+from cobeam_base.files import write_atomic
 from protocol.runtime import message_log
 from scenarios.rows import read_row
 
@@ -77,7 +81,9 @@ def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
     with_values = {line["attempt"] for line in map(json.loads, lines) if line["values"]}
     assert len(with_values) > 1 and summary["attempt"] in with_values
     assert summary.keys() >= json.loads((FORMATS / "epoch-1.json").read_text()).keys()
-    assert site.beam_file(0).keys() == json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
+    coordinator.ends_with(-signal.SIGKILL)
+    assert re.search(r"^\d{4}-\S+Z epoch 1: 3 of 3 stations, utility", coordinator.output, re.M)
+    assert site.beam_file(0).keys() >= json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
 
 
 def test_a_bad_row_is_reported_and_the_last_good_one_outlives_a_restart(site):
@@ -90,16 +96,15 @@ def test_a_bad_row_is_reported_and_the_last_good_one_outlives_a_restart(site):
         return RowWatch(path, folder / "copy.npz", read_role(folder), notices.append)
 
     watching = watch()
-    _, name = watching.first()
+    name = watching.first().name
     good = faded(row, np.random.default_rng(0))
     path.write_bytes(good.to_bytes())
-    assert watching.changed()[1] != name and watching.changed() is None
+    assert watching.changed().name != name and watching.changed() is None
     bad = {
         "row.npz": good.to_bytes()[:900],
         "is for station 2": site.scenario.row(2).to_bytes(),
         "4 links and 2 antennas": replace(row, Q=row.Q[:, :2, :2], mean=None).to_bytes(),
         "a noise of 0.2 W": replace(row, noise=2 * row.noise).to_bytes(),
-        "a rest of 0.04 W": replace(row, rest=2 * row.rest).to_bytes(),
         "user 9": replace(row, users=np.array([0, 1, 2, 9])).to_bytes(),
         "NaN": replace(row, Q=row.Q * np.nan).to_bytes(),
     }
@@ -108,7 +113,8 @@ def test_a_bad_row_is_reported_and_the_last_good_one_outlives_a_restart(site):
         assert watching.changed() is None and reason in notices.pop().text
     path.unlink()
     assert watching.changed() is None and "is missing" in notices.pop().text
-    np.testing.assert_allclose(watch().first()[0].Q, good.Q, atol=1e-12)
+    assert watching.rejected == len(bad) + 1
+    np.testing.assert_allclose(watch().first().row.Q, good.Q, atol=1e-12)
 
 
 def test_feed_takes_a_row_or_a_scenario_and_refuses_what_does_not_fit(site):
@@ -118,10 +124,12 @@ def test_feed_takes_a_row_or_a_scenario_and_refuses_what_does_not_fit(site):
     site.deploy("--continuous")
     later = cobeam.generate(stations=3, antennas=4, seed=2)
     (site.folder / "row.npz").write_bytes(later.row(2).to_bytes())
-    assert invoke("feed", site.host, site.folder / "row.npz") == "fed station 2\n"
+    assert invoke("feed", site.host, site.folder / "row.npz").startswith("fed station 2\n")
     for reason, source in {
         "Only covariances may change": cobeam.generate(stations=4, antennas=4),
         "a noise of": replace(later, noise=[0.1, 0.1, 0.3]),
+        "outage target for user 1 is 0.05": replace(later, outage=[0.1, 0.05, 0.1]),
+        "weight for user 0": replace(later, weights=[2, 1, 1]),
         "Name that station's folder": later.Q[0],
     }.items():
         with pytest.raises(cobeam.InputError, match=reason):
@@ -161,3 +169,102 @@ def test_a_trace_without_end_keeps_its_newest_lines(site, monkeypatch):
         log({"round": number})  # 15 bytes, so a file has room for 6 lines
     text = (site.folder / "log.jsonl.1").read_text() + (site.folder / "log.jsonl").read_text()
     assert [json.loads(line)["round"] for line in text.splitlines()] == list(range(142, 150))
+
+
+def walkers(time_s=0.0, **more):
+    city = {"model": "umi", "rings": 0, "antennas": 4, "speed_kmh": 30}
+    return cobeam.generate(**city, time_s=time_s, **more)
+
+
+def test_a_sparse_deployment_takes_its_users_whichever_links_have_become_strongest(site):
+    site.use(walkers(keep_links=2))
+    site.deploy("--continuous", algorithm="hub")
+    whole, listed = walkers(20), site.scenario.network
+    later = whole.keep_links(2)
+    assert later.link_user.tolist() != listed.link_user.tolist()
+    beams = np.random.default_rng(0).normal(size=(200, 3, 8)).view(complex)
+    beams *= (np.sqrt(whole.power) / np.linalg.norm(beams, axis=-1))[..., None]
+    true = np.einsum("bka,kjac,bkc->bj", beams.conj(), whole.Q, beams).real
+    for source in (whole, later):
+        assert cobeam.feed(site.host, source) == [0, 1, 2]
+        allowed = np.zeros_like(true)
+        for k in range(3):
+            row = read_row(site.host / f"station-{k}" / "row.npz")
+            assert row.users.tolist() == listed.link_user[listed.links_from(k)].tolist()
+            gains = np.einsum("ba,jac,bc->bj", beams[:, k].conj(), row.Q, beams[:, k]).real
+            allowed[:, row.users] += gains + row.rest * (row.users == k)
+        assert (allowed >= true * (1 - 1e-9)).all()
+
+
+def test_feed_tells_what_a_running_station_made_of_its_row(site, monkeypatch):
+    site.deploy("--continuous")
+    folder = site.host / "station-0"
+    watch = RowWatch(folder / "row.npz", folder / "copy.npz", read_role(folder), print)
+    watch.first()
+    monkeypatch.setattr(time, "sleep", lambda _: watch.changed())
+    assert "accepted by 1 of 3" in invoke("feed", site.host, site.scenario_file)
+
+    def unreadable(path, read=Path.read_bytes):
+        if path.name == "row.npz":
+            raise PermissionError(13, "Permission denied")
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", unreadable)
+    with pytest.raises(cobeam.InputError, match=r"station 0 has rejected .*denied.* cobeam feed"):
+        cobeam.feed(folder, site.scenario)
+    with pytest.raises(cobeam.RunError, match="no valid beams"):
+        cobeam.wait_for_beams(site.host, timeout=0)
+
+
+def overstated(scenario, files):
+    """By station: whether its rate is above the true one, with every file's beam on the air."""
+    beams = [records.from_data(BEAM, data, "").slots[0].beam for data in files]
+    true = cobeam.evaluate(scenario, np.array(beams)).rates
+    return [data["rate"] > rate * (1 + 1e-9) for data, rate in zip(files, true, strict=True)]
+
+
+@pytest.mark.system
+def test_two_deadlines_after_a_freeze_no_valid_promise_is_overstated(site):
+    """On a ring of four, only user 0 hears station 1, which is frozen and then heard better."""
+    site.use(city_network([0, 1, 2, 3]))
+    site.deploy("--continuous", algorithm="hub", slots=1, utility="geometric", deadline=3)
+    address = free_address()
+    for k in range(4):
+        site.start(f"station-{k}")
+    site.start("coordinator", "--monitor", address).expect("4 of 4 stations")
+    first = cobeam.wait_for_beams(site.host)
+    assert all(slot.promised for slots in first.slots.values() for slot in slots)
+
+    site.roles["station-1"].signal(signal.SIGSTOP)
+    frozen_at, before = time.time(), site.scenario
+    scale = np.where(before.network.is_direct, 0.5, np.where(before.link_station == 1, 20, 1))
+    later = replace(before, Q=before.link_Q * scale[:, None, None], rest=3 * before.rest)
+    cobeam.feed(site.host, later)
+    stay(frozen_at + 6 - time.time())
+
+    def promises():
+        now, files = time.time(), [site.beam_file(k) for k in range(4)]
+        held = [one["valid_until"] > now and one["slots"][0]["promised"] for one in files]
+        return held, overstated(later, files)
+
+    held, too_high = promises()
+    assert not any(np.logical_and(held, too_high))
+    second = cobeam.wait_for_beams(site.host, after=first.epoch)
+    assert (second.absent, list(second.slots)) == ([1], [0, 2, 3])
+    assert promises() == ([False, False, True, True], [True, True, False, False])
+
+    write_atomic(site.host / "station-2" / "row.npz", b"junk")
+    site.roles["station-2"].expect("keeps its last good row")
+    while not (metrics := scrape(address)).one("rows_rejected_total", node="2"):
+        stay(0.1)
+    assert metrics.one("unpromised_users") == 2 and metrics.one("epoch_seconds") > 0
+    assert metrics.one("row_age_seconds", node="2") > 5
+    assert (
+        metrics.one("beam_age_seconds", node="1")
+        > 5 + metrics.one("beam_age_seconds", node="0") / 2
+    )
+    assert "1 row rejected" in fetch(address, "/")[1]
+
+    site.roles["station-1"].signal(signal.SIGCONT)
+    assert cobeam.wait_for_beams(site.host, after=second.epoch).absent == []
+    assert promises() == ([True] * 4, [False] * 4)

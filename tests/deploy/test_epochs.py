@@ -9,7 +9,8 @@ from deployments import rich_network
 from epochs import Epochs, least_margin
 
 import cobeam
-from protocol.nodes import COORDINATOR
+from protocol import messages as m
+from protocol.nodes import COORDINATOR, Origin
 
 QUICK = {"utility": "geometric", "max_rounds": 2, "deadline": 1}
 
@@ -178,3 +179,56 @@ def test_under_random_faults_promises_hold_and_all_end_on_the_newest_rows(seed):
     assert last.absent == [] and last.rows == site.newest
     assert {one.epoch for one in site.published.values()} == {last.epoch}
     assert [one.epoch for one in site.summaries] == list(range(1, last.epoch + 1))
+
+
+def valid(site):
+    return [k for k, one in sorted(site.published.items()) if one.valid_until > site.now]
+
+
+def test_promises_are_renewed_only_while_every_station_of_their_epoch_is_in_touch():
+    class Fixed(cobeam.Method):  # no epoch can do without station 2
+        def schedule(self, stations):
+            return cobeam.Schedule(opening=[cobeam.Phase(lambda _: cobeam.Move(), movers=[2])])
+
+    for algorithm, survivors in (("hub", [0, 2]), (Fixed, [])):
+        site = Epochs(plain(), algorithm, deadline=1)
+        site.run(20)
+        assert valid(site) == [0, 1, 2] and site.published[0].valid_until <= site.now + 1
+        site.kill(1)
+        site.run(2.1)
+        assert valid(site) == survivors
+        site.kill(COORDINATOR)
+        site.run(1.1)
+        assert valid(site) == []
+
+
+def test_an_order_that_waited_in_a_frozen_station_renews_nothing():
+    site = Epochs(plain(), "hub", **QUICK)
+    last = site.run(1)
+    station, order = site.machines[1], m.Publish(last.attempt, last.epoch, last.stop, site.now)
+    station.receive(site.now + 60, Origin(COORDINATOR, 0), m.encode(order))
+    assert station.published.valid_until == pytest.approx(site.now + 1, abs=0.2)
+
+
+@pytest.mark.parametrize("algorithm", ["hub", "pricing", "sca", "central-hub", "exchange"])
+def test_the_rest_follows_the_rows_even_when_they_outrun_the_epochs(algorithm):
+    site = Epochs(rich_network(), algorithm, **QUICK)
+    usual = site.run(1).utility
+    for scale in (*np.linspace(2, 50, 40), 100):
+        row = site.scenario.row(site.random.randrange(4))
+        site.feed(row.station, replace(row, rest=scale * row.rest))
+        site.run(2e-3)
+    for scale, low, high in ((100, 0, 0.8), (0.01, 1, 2)):
+        for k in range(4):
+            site.feed(k, replace(site.scenario.row(k), rest=scale * site.scenario.row(k).rest))
+        last = site.run(1)
+        assert last.rows == site.newest and low < last.utility / usual < high
+
+
+def test_rows_that_come_a_little_apart_cost_one_epoch():
+    site = Epochs(plain(), "hub", **QUICK | {"deadline": 10})
+    site.run(3)
+    for station in range(3):
+        site.feed(station)
+        site.run(0.02)
+    assert site.run(1).epoch == 2

@@ -107,6 +107,8 @@ def test_the_others_go_on_with_a_lost_beam_held(site):
 
     result = site.finish()
     assert result.rounds == 5
+    for stored in map(site.beam_file, (0, 2)):
+        assert stored["absent"] == [1] and not stored["slots"][0]["promised"]
     assert [station["lost"] for station in result.stations] == [False, True, False]
     beams = result.beams.copy()
     beams[1] = cobeam.run(site.scenario, **_until_round_2(same)).beams[1]

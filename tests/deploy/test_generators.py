@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,14 @@ import yaml
 from commands import invoke
 from deployments import GATED, try_agent
 from example_compose import example_files
+from networks import city_network
 
 import cobeam
 from cobeam.deploy import compose
 from cobeam.deploy.deployment import from_scenario
-from cobeam.deploy.hosts import from_file, from_list
+from cobeam.deploy.hosts import from_file, from_list, lay_out
 from cobeam.deploy.role import read_role
+from cobeam_base import records
 from cobeam_base.errors import InputError
 from protocol.nodes import CENTRE, COORDINATOR
 from scenarios.rows import read_row
@@ -38,7 +41,7 @@ def test_the_image_asks_for_the_versions_that_the_project_does(site):
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
     lean = re.findall(r'"([\w-]+>=[\d.]+)"', DOCKERFILE.read_text())
     left_out = {one.partition(">=")[0] for one in set(lean) ^ set(project["dependencies"])}
-    assert left_out == {"cloudpickle", "h5py", "python-calamine", "scipy"}  # no role needs these
+    assert left_out == {"array-api-compat", "cloudpickle", "h5py", "python-calamine", "scipy"}
     invoke("deploy", site.scenario_file, "--as-published", "--out", site.folder)
     setup = yaml.safe_load((site.folder / "docker-compose.yml").read_text())["services"]["setup"]
     everywhere = [one for one in project["optional-dependencies"]["cvxpy"] if ";" not in one]
@@ -241,8 +244,8 @@ def test_stored_formats_open(tmp_path):
     assert role.continuous and role.job.direct_rays and role.job.serving == (0, 0, 1, 2, 3)
     assert set(role.public_keys) == {COORDINATOR, 1}
 
-    (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 3'))
-    with pytest.raises(InputError, match="has role format 3"):
+    (tmp_path / "role.json").write_text(text.replace('"role_format": 1', '"role_format": 4'))
+    with pytest.raises(InputError, match="has role format 4"):
         read_role(tmp_path)
 
 
@@ -250,7 +253,7 @@ def test_stored_formats_open(tmp_path):
 def test_a_released_role_loses_nothing(tmp_path, name):
     shutil.copy(FORMATS / name, tmp_path / "role.json")
     stored = json.loads((FORMATS / name).read_text())
-    again = json.loads(read_role(tmp_path).to_json()) | {"role_format": stored["role_format"]}
+    again = records.plain(read_role(tmp_path)) | {"role_format": stored["role_format"]}
     assert stored["job"].pop("settings").items() <= again["job"]["settings"].items()
     assert stored.pop("job").items() <= again["job"].items()
     assert stored.items() <= again.items()
@@ -271,3 +274,39 @@ def test_a_damaged_role_is_refused_by_its_field(tmp_path, sound, damaged, named)
     (tmp_path / "role.json").write_text(text.replace(sound, damaged))
     with pytest.raises(InputError, match=re.escape(named)):
         read_role(tmp_path)
+
+
+def test_a_stations_part_of_a_sparse_job_opens_as_it_was_stored(tmp_path):
+    shutil.copy(FORMATS / "role-3.json", tmp_path / "role.json")
+    role, stored = read_role(tmp_path), json.loads((FORMATS / "role-3.json").read_text())
+    assert (role.node, role.job.stations, role.job.network.neighbours(4)) == (4, 8, [3, 5])
+    again = json.loads(role.to_json())
+    assert stored["job"].pop("settings").items() <= again["job"]["settings"].items()
+    assert stored.pop("job").items() <= again["job"].items() and stored.items() <= again.items()
+
+    damaged = (FORMATS / "role-3.json").read_text().replace('"users": [', '"users": [99, ')
+    (tmp_path / "role.json").write_text(damaged)
+    with pytest.raises(InputError, match="is damaged"):
+        read_role(tmp_path)
+
+
+def test_a_sparse_deployment_grows_with_its_links_and_waits_longer(site):
+    sizes, deadlines = [], []
+    for stations in (100, 1000):
+        rng = np.random.default_rng(0)
+        serving = rng.permutation(np.r_[:stations, : stations // 2]).tolist()
+        scenario = replace(city_network(serving), weights=rng.uniform(1, 2, len(serving)))
+        deployment = from_scenario(scenario, "hub", None, None, {})
+        files, _ = lay_out(deployment, from_list("alpha,beta", stations), insecure=False)
+        sizes.append(sum(len(file.content) for file in files.values()))
+        deadlines.append(deployment.job.settings.join_deadline)
+    assert sizes[1] <= 12 * sizes[0] and deadlines == [300, 2000]
+
+
+def test_compose_keeps_the_roles_of_an_earlier_deployment_in_reach_of_down(site):
+    for algorithm in ("central-hub", "hub", "hub"):
+        invoke("deploy", site.scenario_file, f"--algorithm={algorithm}", "--out", site.folder)
+    written = yaml.safe_load((site.folder / "docker-compose.yml").read_text())
+    assert written["services"]["centre"]["deploy"] == {"replicas": 0}
+    assert "centre" in written["volumes"] and not (site.folder / "roles" / "centre").exists()
+    assert read_role(site.folder / "roles" / "station-0").job.settings.join_deadline == 300

@@ -255,3 +255,18 @@ class _Forwarder:
             while data := source.recv(65536):
                 sink.sendall(data)
             sink.shutdown(socket.SHUT_WR)
+
+
+def test_a_run_that_cannot_begin_leaves_the_last_ones_files_set_aside(site):
+    site.deploy()
+    site.run_here()
+    before = [site.host / "coordinator" / "result.json", site.host / "station-0" / "beam.json"]
+    contents = [path.read_bytes() for path in before]
+    assert site.beam_file(0)["valid_until"] is None and site.beam_file(0)["slots"][0]["promised"]
+    with pytest.raises(cobeam.RunError, match=r"within 0.5 s \(--join-deadline\)"):
+        invoke("coordinator", site.host / "coordinator", "--join-deadline=0.5")
+    with pytest.raises(cobeam.RunError, match=r"within 0.5 s \(--join-deadline\)"):
+        try_agent(site.host / "station-0")
+    for path, content in zip(before, contents, strict=True):
+        (kept,) = path.parent.glob(f"{path.stem}*.json")
+        assert kept != path and kept.read_bytes() == content

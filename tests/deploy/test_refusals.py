@@ -63,7 +63,11 @@ def test_wrong_folders_are_refused_in_words(site):
         [*COBEAM, "agent", "older", *anywhere], env={"PYTHONPATH": str(older)}
     )
     reasons["edited"] = "station 2 has another copy of the method"
-    reasons["older"] = "station 2 runs another release of cobeam"
+    version = site.spawn([*COBEAM, "--version"], env={"PYTHONPATH": str(older)})
+    version.ends_with(0)
+    assert version.output != invoke("--version")
+    code = version.output.split()[-1].rstrip(")")
+    reasons["older"] = f"station 2 runs cobeam with code {code}"
     again = site.spawn([*COBEAM, "agent", "station-2", *site.agent_flags])
     for name, reason in reasons.items():
         wrong[name].ends_with(1, reason)

@@ -87,7 +87,7 @@ def test_mid_run_it_knows_the_stations_traffic_and_what_stopping_would_promise(a
 
 
 def test_a_continuous_deployment_shows_a_station_late_then_lost_then_back():
-    epochs = Epochs(CELLS, "pricing", metered=True, utility="geometric", max_rounds=2, deadline=10)
+    epochs = Epochs(CELLS, "pricing", utility="geometric", max_rounds=2, deadline=10)
     machine = epochs.machines[COORDINATOR]
     assert set(machine.status().presence.values()) == {Presence.AWAITED}
     epochs.run(3)
@@ -105,7 +105,9 @@ def test_a_continuous_deployment_shows_a_station_late_then_lost_then_back():
     lost = machine.status()
     assert list(lost.presence.values()) == ["present", "lost", "present"]
     assert lost.promises.rates.tolist() == summary.rates and summary.rates[1] == 0
-    assert lost.sent[1] == first.sent[1] and lost.sent[2].values > first.sent[2].values
+    assert (
+        lost.sent[1].values == first.sent[1].values and lost.sent[2].values > first.sent[2].values
+    )
     epochs.boot(1)
     epochs.run(5)
     assert set(machine.status().presence.values()) == {"present"}

@@ -1,9 +1,13 @@
 import errno
+import fcntl
 import json
 import os
 import stat
+import sys
 from pathlib import Path
+from unittest.mock import Mock
 
+import filelock
 import pytest
 
 from cobeam_base import records
@@ -51,13 +55,13 @@ def test_results_and_checkpoints_are_flushed_with_their_folder(tmp_path, monkeyp
     monkeypatch.setattr(
         os, "fsync", lambda fd: is_folder.append(stat.S_ISDIR(os.fstat(fd).st_mode))
     )
+    monkeypatch.setattr(os, "fdatasync", os.fsync, raising=False)
     write_atomic(tmp_path / "result.json", "{}")
     store(tmp_path).save(dumps({}), checkpoint=True)
     store(tmp_path).save(dumps({}), checkpoint=False)
     assert is_folder == [False, True] * 2
 
     saving = store(tmp_path)
-    monkeypatch.setattr(os, "fdatasync", os.fsync, raising=False)
     saving.save(dumps({}), checkpoint=True)  # over the file that is there
     assert is_folder[4:] == [False]
 
@@ -68,7 +72,7 @@ def test_a_full_disk_keeps_the_last_state(tmp_path, monkeypatch):
 
     saving = store(tmp_path)
     saving.save(dumps({"step": 1}))
-    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(os, "fdatasync", full, raising=False)
     with pytest.raises(StateNotSaved, match=r"No space left.*it resumes"):
         saving.save(dumps({"step": 2}))
     assert store(tmp_path).load() == dumps({"step": 1}) and len(list(tmp_path.iterdir())) == 1
@@ -93,7 +97,33 @@ def test_a_continuous_coordinator_resumes_from_the_state_of_release_1_1():
 def test_the_record_of_an_epoch_opens_whole_and_damage_is_named():
     stored = json.loads((FORMATS / "epoch-1.json").read_text())
     record = records.load(EPOCH, FORMATS / "epoch-1.json")
-    assert records.to_data(EPOCH, record) == stored | {"attempt": 0}
+    assert records.to_data(EPOCH, record) == stored | {
+        "epoch_format": 2,
+        "unpromised": None,
+        "valid_until": None,
+        "basis": None,
+        "attempt": 0,
+    }
     stored["rates"][3] = "fast"
     with pytest.raises(InputError, match=r"rates\[3\]"):
         records.from_data(EPOCH, stored, "epoch.json")
+
+
+def test_the_newest_record_of_an_epoch_opens_whole():
+    stored = json.loads((FORMATS / "epoch-2.json").read_text())
+    assert records.to_data(EPOCH, records.load(EPOCH, FORMATS / "epoch-2.json")) == stored
+
+
+@pytest.mark.parametrize("error", [NotImplementedError(), OSError(errno.ENOLCK, "No locks")])
+def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch, error):
+    monkeypatch.setattr(filelock.FileLock, "acquire", Mock(side_effect=error))
+    with pytest.raises(InputError, match=r"cannot lock .*\.lock"), locked(tmp_path, "taken"):
+        pass
+
+
+def test_macos_is_asked_to_empty_the_drives_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", control := Mock())
+    write_atomic(tmp_path / "state", b"kept")
+    assert control.call_args.args[1] == 51

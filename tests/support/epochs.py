@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bs_agent.continuous import ContinuousStation
+from bs_agent.continuous import ContinuousStation, FedRow
 from cobeam.running.run import prepare
 from cobeam_maths import slots
 from coordinator.continuous import ContinuousCoordinator
+from protocol import excerpts
 from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime.effects import Exit, Notice, Save, Send, Solve
 
@@ -27,9 +28,15 @@ def least_margin(scenario, rows, sent, absent):
     mean = None
     if scenario.link_mean is not None:
         mean = np.concatenate([rows[k].mean for k in range(stations)])
-    level = scenario.noise + scenario.rest
+    rest = np.zeros(scenario.users)  # as each user's own station has it
+    for k, row in rows.items():
+        own = scenario.serving[row.users] == k
+        rest[row.users[own]] = row.rest[own]
+    level = scenario.noise + rest
     silence = slots.Transmission(1.0, slots.NOBODY, np.zeros(size), 0.0)
     present = [k for k in range(stations) if k not in absent]
+    # Against a direct ray, the bound on an absent station gives only an estimate.
+    exposed = [] if mean is None else [user for k in absent for user in rows[k].users]
     margins = []
     for parts in zip(*(sent[k] for k in present), strict=True):
         senders = dict(zip(present, parts, strict=True))
@@ -47,9 +54,13 @@ def least_margin(scenario, rows, sent, absent):
                 scenario.outage,
                 noise=level,
                 mean=mean,
-                rest_share=scenario.rest / level,
+                rest_share=rest / level,
             )
-            margins += [true.rates[k] - one.rate for k, one in turn.items() if one.rate > 0]
+            margins += [
+                true.rates[k] - one.rate
+                for k, one in turn.items()
+                if one.rate > 0 and not (exposed and (one.in_turn or one.user in exposed))
+            ]
     return min(margins, default=0.0)
 
 
@@ -64,9 +75,9 @@ def faded(row, rng):
 class Epochs:
     """Every promise is checked as it is published, against what the absent are really sending."""
 
-    def __init__(self, scenario, algorithm, seed=0, loss=0.0, metered=False, **options):
+    def __init__(self, scenario, algorithm, seed=0, loss=0.0, **options):
         self.job, rows, self._custom = prepare(scenario, algorithm, None, options)
-        self.scenario, self.loss, self._metered = scenario, loss, metered
+        self.scenario, self.loss = scenario, loss
         self.now, self.random = 0.0, random.Random(seed)
         self._rng = np.random.default_rng(seed)
         self.rows = {b"%d" % k: row for k, row in enumerate(rows)}
@@ -82,13 +93,14 @@ class Epochs:
 
     def boot(self, node):
         if node == COORDINATOR:
-            machine = ContinuousCoordinator(
-                self.job, 2**31, metered=self._metered, saved=self.state
-            )
+            machine = ContinuousCoordinator(self.job, 2**31, saved=self.state)
         else:
-            name = self.newest.get(node, b"")
-            known = {"row_name": name, "published": self.published.get(node)}
-            machine = ContinuousStation(self.job, self._custom, self.rows.get(name), "a:1", **known)
+            name, job = self.newest.get(node), self.job
+            fed = name and FedRow(self.rows[name], name, self.now)
+            if excerpts.has_excerpt(job, node):
+                job = excerpts.widen(*excerpts.cut(job, node))
+            published = self.published.get(node)
+            machine = ContinuousStation(job, self._custom, fed, "a:1", published=published)
         self.machines[node], self._processes[node] = machine, next(self._order)
         self._apply(node, machine.start(self.now))
 
@@ -99,7 +111,8 @@ class Epochs:
         name = self.newest[station] = b"%d" % len(self.rows)
         self.rows[name] = row or faded(self.scenario.row(station), self._rng)
         if station in self.machines:
-            self._apply(station, self.machines[station].update(self.now, self.rows[name], name))
+            fed = FedRow(self.rows[name], name, self.now)
+            self._apply(station, self.machines[station].update(self.now, fed))
 
     def run(self, seconds):
         """Returns the last epoch's summary."""
@@ -128,7 +141,7 @@ class Epochs:
                 case Solve():
                     self._at(self.now + 1e-3, self._solve, node, self.machines[node], effect)
                 case Save():
-                    self._save(node, self.machines[node])
+                    self._save(node, self.machines[node], effect.checkpoint)
                 case Notice():
                     self.notices.append(effect.text)
                 case Exit():
@@ -144,13 +157,14 @@ class Epochs:
         if self.machines.get(node) is machine:
             self._apply(node, machine.solved(self.now, solve.tag, solve.work(), 1e-3))
 
-    def _save(self, node, machine):
+    def _save(self, node, machine, is_new):
         if node == COORDINATOR:
             self.state = machine.saved()
             self.summaries.append(machine.last)
         elif node >= 0:
             self.published[node] = machine.published
-            self._check(node, machine.published)
+            if is_new:
+                self._check(node, machine.published)
 
     def _check(self, station, publication):
         (summary,) = [one for one in self.summaries if one.epoch == publication.epoch]
