@@ -1,74 +1,83 @@
-# Written by cobeam deploy. `docker compose up` makes one run, and leaves results/result.json.
+# A backhaul of CELLS containers, on which each scheme runs in turn. See docs/tutorial-compose.md.
+#
+#   CELLS=7 LINK=dsl ALGORITHMS=sca,central,hub docker compose up
+
+x-variables: &variables
+  CELLS: ${CELLS:-3}
+  LINK: ${LINK:-fibre}
+  UTILITY: ${UTILITY:-geometric}
+  ALGORITHMS: ${ALGORITHMS:-}
 
 x-role: &role
   image: cobeam:for-${COMPOSE_PROJECT_NAME:-compose}
   pull_policy: never
   init: true
-  # A role that crashes resumes. One whose run has ended only repeats how it ended.
-  restart: on-failure:3
   stop_grace_period: 30s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  depends_on:
-    setup: {condition: service_completed_successfully}
 
 services:
-  # The only root. It puts a new key, and a station's own row, into each role's volume.
+  # The only root, and it has no network. It reads or draws the scenario, passes it to the
+  # coordinator, and at the end makes the results yours.
   setup:
-    image: cobeam:for-${COMPOSE_PROJECT_NAME:-compose}
+    <<: *role
     pull_policy: build
     build:
-      context: "."
-      dockerfile: "cobeam/deploy/Dockerfile"
+      context: .
+      dockerfile: cobeam/deploy/Dockerfile
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
-        PACKAGES: "scipy>=1.13"
+        PACKAGES: h5py>=3.11 matplotlib>=3.8.4 scipy>=1.13
     user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
     network_mode: none
-    command: ["setup", "/volumes", "--results", "/results", "--owner", "/owner", "--stations", "/stations"]
+    command: [containers, setup]
+    environment:
+      <<: *variables
+      ANTENNAS: ${ANTENNAS:-}
+      SCENARIO: ${SCENARIO:-}
+    healthcheck: {test: test -e /tmp/ready, interval: 2s, start_period: 1h}
     volumes:
+      - type: bind
+        source: ${SCENARIO:-docker-compose.yml}
+        target: /given
+        read_only: true
+        bind: {create_host_path: false}
       - ./docker-compose.yml:/owner:ro,z
       - ./results:/results:z
       - ./stations:/stations:z
-      - coordinator:/volumes/coordinator
-      - station-0:/volumes/station-0
-      - station-1:/volumes/station-1
-      - station-2:/volumes/station-2
+      - scenario:/scenario
+      - pipe:/pipe
 
-  station-0:
+  # Each gets its own row, and its keys, through a socket in the volume `pipe`.
+  station:
     <<: *role
-    command: ["agent", "/role", "--files", "/files"]
-    volumes: ["station-0:/role", "./stations/station-0:/files:z"]
+    entrypoint: [python, -P, -m, cobeam.running.relay]
+    deploy:
+      replicas: ${CELLS:-3}
+    volumes: ["pipe:/pipe:ro"]
+    depends_on:
+      setup: {condition: service_healthy}
 
-  station-1:
-    <<: *role
-    command: ["agent", "/role", "--files", "/files"]
-    volumes: ["station-1:/role", "./stations/station-1:/files:z"]
-
-  station-2:
-    <<: *role
-    command: ["agent", "/role", "--files", "/files"]
-    volumes: ["station-2:/role", "./stations/station-2:/files:z"]
-
+  # The launcher, and with it the coordinator and any hub or control centre.
   coordinator:
     <<: *role
-    command: ["coordinator", "/role", "--out", "/results/result.json"]
-    volumes: ["coordinator:/role", "./results:/results:z"]
+    command: [containers, compare]
+    environment:
+      <<: *variables
+      MPLCONFIGDIR: /tmp
+    volumes: ["scenario:/scenario:ro", "pipe:/pipe", "./results:/results:z", "./stations:/stations:z"]
     # Started last, it is stopped first, and so can collect the beams after Ctrl-C.
     depends_on:
-      setup: {condition: service_completed_successfully}
-      station-0: {condition: service_started}
-      station-1: {condition: service_started}
-      station-2: {condition: service_started}
+      setup: {condition: service_healthy}
+      station: {condition: service_started}
 
 networks:
   default:
     internal: true
 
 volumes:
-  coordinator:
-  station-0:
-  station-1:
-  station-2:
+  scenario:
+  pipe:

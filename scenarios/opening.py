@@ -89,6 +89,6 @@ def example() -> Scenario:
     return generate("random", name="four-cell example")
 
 
-def demo() -> Scenario:
+def demo(cells: int = 3, antennas: str | None = None) -> Scenario:
     """The network of `make demo` and `docker compose up`, on which beams serve every user well."""
-    return generate("uma", rings=0, name="three urban cells")
+    return generate("uma", stations=cells, antennas=antennas)

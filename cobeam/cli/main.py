@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from cobeam.cli import checks, compare, deploy, reports, run, scenario, sweep, track
+from cobeam.cli import checks, compare, containers, deploy, reports, run, scenario, sweep, track
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
 from cobeam_base.options import spelling
@@ -36,6 +36,7 @@ app.command()(deploy.coordinator)
 app.command()(deploy.feed)
 app.command()(deploy.key)
 app.command(hidden=True)(deploy.setup)
+app.add_typer(containers.app, name="containers", hidden=True)
 app.add_typer(scenario.app, name="scenario")
 
 

@@ -43,7 +43,7 @@ def model_options() -> dict[str, Option]:
             first = found.setdefault(
                 name, replace(own, heading=f"For {', '.join(models_with(name))}")
             )
-            if own.default != first.default:
+            if own.default not in (None, first.default):
                 found[name] = replace(
                     first, help=f"{first.help} Under {model_name}: {own.default}."
                 )

@@ -41,7 +41,7 @@ from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, is_literal, is_loopback, join_address, split_address
-from scenarios.opening import demo, load
+from scenarios.opening import load
 
 _HOME = Path(__file__).resolve().parents[2]
 _IMAGE_FILES = [
@@ -50,15 +50,13 @@ _IMAGE_FILES = [
 ]
 _COMPOSE_FILE = "docker-compose.yml"
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
-_SCIPY = ["scipy>=1.13"]  # the examples need it too, to draw their cities
+_SCIPY = ["scipy>=1.13"]  # the example needs it too, to draw its city
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
 _MONITOR_PORT = 8400  # in the coordinator's container, and by default on the host
 
 
-def example_deployment(city: Path | None = None) -> Deployment:
-    """The checkout's examples: one run of the demo's network, or users who walk in a `city`."""
-    if city is None:
-        return from_scenario(demo(), "sca", None, None, {"utility": "geometric"})
+def example_deployment(city: Path) -> Deployment:
+    """The checkout's example of users who walk in a `city`."""
     walking = from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).as_continuous()
     return replace(walking, monitor=f"127.0.0.1:{_MONITOR_PORT}")
 
@@ -125,13 +123,12 @@ def compose_file(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    example_source = ["--city", "/city.toml"] if deployment.continuous else []
     return templates.get_template("docker-compose.yml.j2").render(
         names=names,
         retired=sorted(set(earlier) - set(names)),
         continuous=deployment.continuous,
         checkout=checkout,
-        source=example_source if checkout else ["--roles", "/roles"],
+        source=["--city", "/city.toml"] if checkout else ["--roles", "/roles"],
         packages=_SCIPY if checkout else _packages(deployment),
         agent_flags=deployment.agent_flags("/app/method"),
         coordinator_flags=deployment.coordinator_flags("/results", f"0.0.0.0:{_MONITOR_PORT}"),
@@ -175,7 +172,7 @@ def _quoted(value: str | list[str]) -> str:
 def set_up(
     volumes: Path, results: Path, stations: Path, owner: Path, roles: Path | None, city: Path | None
 ) -> str:
-    """Begin a new run, from the role folders in `roles`, or else from a bundled example.
+    """Begin a new run, from the role folders in `roles`, or else from the example of a `city`.
 
     Returns what it did, for the log.
     """
@@ -183,6 +180,7 @@ def set_up(
     if any(is_locked(state) for state in volumes.glob(f"*/{STATE_FOLDER}")):
         return "a run is under way, and is left as it is"
     if roles is None:
+        assert city is not None
         with tempfile.TemporaryDirectory() as scratch:
             for path, content in role_files(example_deployment(city)).items():
                 write_atomic(Path(scratch, path), content, flush=False)
@@ -198,7 +196,7 @@ def set_up(
         return "the deployment goes on from its last epoch"
     secrets = {node: new_secret() for node in nodes}
     public = {node: public_of(secret) for node, secret in secrets.items()}
-    _share_with_roles(stations, owner)
+    share_with_roles(stations, owner)
     for node in nodes:
         source = roles / name_of(node)
         files: dict[str, bytes | str] = {
@@ -215,7 +213,7 @@ def set_up(
             raise InputError(
                 f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
             ) from None
-    _share_with_roles(results, owner)
+    share_with_roles(results, owner)
     done = "each role has a new key, and each station its own row"
     kept = set_aside(results / RESULT_FILE)
     return f"the last result is now results/{kept.name}\n{done}" if kept else done
@@ -232,7 +230,7 @@ def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
 
 def _prepare_station_folder(folder: Path, source: Path, owner: Path, continuous: bool) -> None:
     """The folder that a station shares with the host."""
-    _share_with_roles(folder, owner)
+    share_with_roles(folder, owner)
     _clear_station_folder(folder)
     if continuous:
         _guard_row(folder)
@@ -252,7 +250,7 @@ def _guard_row(folder: Path) -> None:
         folder.chmod(stat.S_ISGID | 0o770)
 
 
-def _share_with_roles(folder: Path, owner: Path) -> None:
+def share_with_roles(folder: Path, owner: Path) -> None:
     """Let the roles write in `folder`, and the user who owns `owner` delete there."""
     folder.mkdir(exist_ok=True)
     found = folder.stat()

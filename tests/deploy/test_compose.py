@@ -16,9 +16,8 @@ from deployments import GATED, flags, rich_network
 from watching import scrape
 
 import cobeam
-from cobeam.deploy import compose
-from scenarios.opening import example
-from scenarios.rows import read_row
+from cobeam.comparing.comparison import DEFAULT_ALGORITHMS, load_comparison
+from scenarios.opening import demo
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(900)]
 
@@ -47,8 +46,8 @@ class Project:
     def deploy(self, *words, **options):
         invoke("deploy", self._site.scenario_file, "--out", self.folder, *words, *flags(options))
 
-    def up(self, *words):
-        return self._site.spawn(["docker", "compose", "up", *words], self.folder, self._env)
+    def up(self, **variables):
+        return self._site.spawn(["docker", "compose", "up"], self.folder, self._env | variables)
 
     def compose(self, *words):
         return output("docker", "compose", *words, cwd=self.folder, env=os.environ | self._env)
@@ -88,7 +87,7 @@ def project(site, base_image):
     made = Project(site, base_image)
     yield made
     site.close()
-    made.compose("--progress=quiet", "down", "--volumes", "--timeout=0")
+    made.compose("--progress=quiet", "down", "--volumes", "--timeout=0", "--remove-orphans")
     # Its layers stay, as the next test's build cache.
     subprocess.run(["docker", "rmi", "--no-prune", f"cobeam:for-{made.name}"], check=False)
 
@@ -98,36 +97,75 @@ def clone(project):
         if (CHECKOUT / name).is_file():
             (project.folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(CHECKOUT / name, project.folder / name)
-
-
-def test_a_fresh_clone_runs_twice_and_keeps_its_stations_apart(project):
-    clone(project)
-    cobeam.save_scenario(example(), project.folder / "scenarios" / "mine.npz")
     output("chown", "-R", f"{USER}:{USER}", project.folder)
 
-    project.up().ends_with(0, "rate, bit/s/Hz")
-    deployed = compose.example_deployment()
-    beams = [project.beam_file(k)["rate"] for k in range(deployed.job.stations)]
-    assert beams == project.result().rates.tolist() and min(beams) > 0
-    results = project.folder / "results"
-    assert results.stat().st_uid == USER  # so that user may delete what is in it
-    assert (results / "result.json").stat().st_mode & 0o004
 
-    station = project.inspect("station-1")
-    assert station["Config"]["User"] == "10001:10001"
-    mounted = {mount.get("Name", mount["Source"]) for mount in station["Mounts"]}
-    assert mounted == {f"{project.name}_station-1", str(project.folder / "stations" / "station-1")}
-    look = "find /app /role -type f ! -name '*.py' ! -name '*.pyc'"
-    seen = project.compose("run", "--rm", "--no-deps", "--entrypoint=sh", "station-1", "-c", look)
-    assert [word for word in seen.split() if word.endswith(".npz")] == ["/role/row.npz"]
-    project.compose("cp", "station-1:/role/row.npz", "seen.npz")
-    (project.folder / "own.npz").write_bytes(deployed.rows[1])
-    seen, own = (read_row(project.folder / name).Q for name in ("seen.npz", "own.npz"))
-    np.testing.assert_allclose(seen, own, atol=1e-9 * np.abs(own).max())
+def assert_as_in_memory(project, scenario, schemes, link):
+    """The clone holds the results of these schemes and no others, and they are its owner's."""
+    results, stations = project.folder / "results", project.folder / "stations"
+    real = load_comparison(results / "comparison.json")
+    memory = cobeam.compare(scenario, schemes, link=link, utility="geometric", in_process=True)
+    assert real.labels == memory.labels and not real.skipped
+    for there, here in zip(real.results, memory.results, strict=True):
+        np.testing.assert_allclose(there.rates, here.rates, rtol=1e-6)
+        assert there.traffic.values == here.traffic.values and not there.seconds.simulated
+    assert project.result().to_dict() == real.results[0].to_dict()
+    assert link in (results / "comparison.html").read_text()
+    rescored = cobeam.evaluate(scenario, stations)
+    np.testing.assert_allclose(rescored.rates, project.result().rates, rtol=1e-6)
+    assert len(list(stations.glob("*/beam.json"))) == scenario.stations
+    left = [results, stations, *results.iterdir(), *stations.rglob("*")]
+    assert {path.stat().st_uid for path in left} == {USER}
 
-    project.up().ends_with(0, "station 2 has joined")
-    assert project.result().stop == "converged"
-    assert len(list(results.iterdir())) == 2
+
+def test_a_clone_runs_seven_cells_and_then_the_demo(project):
+    clone(project)
+    up = project.up(CELLS="7", LINK="dsl", ALGORITHMS="sca,central,hub")
+    up.ends_with(0, "Pick ")
+    seven = cobeam.generate("uma", stations=7)
+    assert_as_in_memory(project, seven, "sca,central,hub", "dsl")
+
+    project.up().ends_with(0, "the last result.json is now")
+    assert_as_in_memory(project, demo(), DEFAULT_ALGORITHMS, "fibre")
+    assert project.result().algorithm == "sca"
+    (earlier,) = (project.folder / "results").glob("result-*.json")
+    assert cobeam.load_result(earlier).scenario == seven.digest
+
+    for service in ("station", "coordinator"):
+        container = project.inspect(service)
+        assert (container["Config"]["User"], container["State"]["ExitCode"]) == ("10001:10001", 0)
+    mounts = [(mount["Name"], mount["RW"]) for mount in project.inspect("station")["Mounts"]]
+    assert mounts == [(f"{project.name}_pipe", False)]
+    look = "find /pipe /scenario ! -type d"
+    seen = project.compose("run", "--rm", "--no-deps", "--entrypoint=sh", "coordinator", "-c", look)
+    assert seen.split() == ["/pipe/closed"]
+
+
+def test_a_clone_runs_21_cells(project):
+    clone(project)
+    project.up(CELLS="21", ANTENNAS="4", ALGORITHMS="hub,pricing").ends_with(0, "Pick ")
+    city = cobeam.generate("uma", rings=1, antennas=4)
+    assert_as_in_memory(project, city, "hub,pricing", "fibre")
+
+
+def test_a_clone_runs_its_owners_scenario_and_ctrl_c_loses_nothing(project):
+    slow = cobeam.generate(stations=4, links=[{"between": [0, 1], "delay_ms": 1000}])
+    cobeam.save_scenario(slow, project.folder / "my cells.mat")
+    clone(project)
+    variables = {"SCENARIO": "my cells.mat", "ALGORITHMS": "mrt,sca", "LINK": "dsl"}
+    refused = project.up(**variables)
+    refused.ends_with(1, "CELLS=4 SCENARIO='my cells.mat' LINK=dsl")
+    assert project.inspect("station")["State"]["Status"] == "created"
+
+    up = project.up(CELLS="4", **variables)
+    up.expect("running sca")
+    up.expect("round [1-9]")
+    os.killpg(up.child.pid, signal.SIGINT)
+    up.child.wait(120)
+    saved = project.folder / "results" / "comparison.json"
+    mrt, sca = load_comparison(saved).results
+    assert (mrt.scenario, mrt.stop, sca.stop) == (slow.digest, "converged", "interrupted")
+    assert saved.stat().st_uid == USER
 
 
 def test_killed_containers_resume(site, project):
@@ -187,7 +225,6 @@ def test_the_centre_has_a_container(site, project):
 
 def test_users_walk_through_the_city_while_roles_come_and_go(project):
     clone(project)
-    output("chown", "-R", f"{USER}:{USER}", project.folder)
     project.folder /= "examples/walking"
     project.compose("up", "--detach")
     epoch = project.epoch_after(2, absent=[])

@@ -1,4 +1,4 @@
-"""The checkout's own Compose files. To rewrite them: python tests/support/example_compose.py"""
+"""The walking example's Compose file. To rewrite it: python tests/support/example_compose.py"""
 
 from pathlib import Path
 
@@ -10,10 +10,7 @@ WALKING = CHECKOUT / "examples" / "walking"
 
 def example_files():
     walking = example_deployment(WALKING / "city.toml")
-    return {
-        CHECKOUT / "docker-compose.yml": compose_file(example_deployment(), "."),
-        WALKING / "docker-compose.yml": compose_file(walking, "../.."),
-    }
+    return {WALKING / "docker-compose.yml": compose_file(walking, "../..")}
 
 
 if __name__ == "__main__":
