@@ -254,7 +254,10 @@ def join_slots(
         for number, part in enumerate(parts)
     ]
     if network.is_one_to_one:
-        return replace(parts[0], slots=slots)
+        # With direct rays, the rates that are promised are not those of the history.
+        return replace(
+            parts[0], slots=slots, utility=float(mean_rate(parts[0].rates, weights, beta))
+        )
     histories = []
     for slot, part in zip(slots, parts, strict=True):
         by_station = np.atleast_2d(part.rate_history or part.rates)

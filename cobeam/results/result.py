@@ -188,8 +188,9 @@ class Result:
         return None if self.tdma_rates is None else self.utility_of(self.tdma_rates)
 
     def utility_of(self, rates: np.ndarray) -> float:
-        """The utility that other rates (J,) have for this result's users and weights."""
-        weights = self.settings.get("weights", 1.0) * self.served
+        """The utility of other rates (J,), over the users that count in this result's own."""
+        lost = np.array([station["lost"] for station in self.stations])[self.serving]
+        weights = self.settings.get("weights", 1.0) * (self.served & ~(lost & (self.rates == 0)))
         return float(mean_rate(rates, weights, beta_of(self.settings.get("utility", "sum"))))
 
     def __repr__(self) -> str:
