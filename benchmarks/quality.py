@@ -1,8 +1,9 @@
 """How good the methods' answers are. Nothing here is timed.
 
-Run: python benchmarks/quality.py [utilities] [rivals] [certificates] [gaps]
+Run: python benchmarks/quality.py [utilities] [rivals] [certificates] [gaps] [stopping]
 """
 
+import itertools
 import math
 import sys
 from pathlib import Path
@@ -23,10 +24,28 @@ def utilities() -> None:
     for beta, tolerance in ((0.0, 0.01), (0.0, 1e-3), (1.0, 1e-3), (math.inf, 1e-3)):
         cells = []
         for algorithm in ("mrt", "sca", "central", "pricing", "parallel-pricing"):
-            run = solve(Q, algorithm, beta, tolerance=tolerance)
+            rule = "utility" if tolerance == 0.01 else "rates"  # the paper's, or the default
+            run = solve(Q, algorithm, beta, tolerance=tolerance, stop_on=rule)
             rounds = np.mean([outcome.rounds for outcome in run])
             cells.append(f"{algorithm} {mean_utility(run):.3f} ({rounds:.1f})")
         print(f"  beta {beta}, tolerance {tolerance}:", ", ".join(cells))
+
+
+def stopping() -> None:
+    print("Runs that end over 2% below the same run at 1e-6, Nt=8, sum utility, 500 draws")
+    for stations, algorithm in itertools.product((4, 6), ("sca", "pricing", "hub")):
+        Q = networks(500, stations, 8)
+        best = solve(Q, algorithm, tolerance=1e-6, max_rounds=100 if algorithm == "hub" else 500)
+        for rule in ("rates",) if algorithm == "hub" else ("rates", "utility"):
+            run = solve(Q, algorithm, stop_on=rule)
+            short = [one.utility < 0.98 * top.utility for one, top in zip(run, best, strict=True)]
+            rounds = np.mean([outcome.rounds for outcome in run])
+            unfinished = np.mean([outcome.stop != "converged" for outcome in run])
+            print(
+                f"  K={stations}, {algorithm}, {rule}: {np.mean(short):.1%} in {rounds:.1f} rounds;"
+                f" {unfinished:.1%} reach the limit",
+                flush=True,
+            )
 
 
 def certificates() -> None:
@@ -65,6 +84,6 @@ def rivals() -> None:
 
 
 if __name__ == "__main__":
-    for part in (utilities, rivals, certificates, gaps):
+    for part in (utilities, rivals, certificates, gaps, stopping):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

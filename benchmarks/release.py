@@ -27,6 +27,8 @@ MOST_RATIO = 1.1
 REPEATS = 5
 MOST_DIFFERENCE = 1e-9  # as a share of an array's largest entry
 
+HUB_NOISE = 1e-3  # the default tolerance, within which another pool can end a hub's rounds
+
 PRICING = ["pricing", "parallel-pricing"]
 HUBS = ["hub", "central-hub", "central-hub-low-rank"]
 OPTIMISERS = ["sca", *PRICING, *HUBS, "central", "central-pricing", "exchange"]
@@ -45,12 +47,14 @@ NETWORKS = {
     "sparse-rays-users": {"model": "umi", "users_per_cell": 2, "keep_links": 2, **CITY},
 }
 VARIANTS = [
-    *(({"utility": name}, OPTIMISERS) for name in ("geometric", "harmonic", "max-min")),
+    *(({"utility": name}, OPTIMISERS) for name in ("geometric", "harmonic")),
     ({"bits": 6}, ["sca", *PRICING, "wmmse"]),
     ({"neighbours": 2}, [*PRICING, "wmmse"]),
     ({"starts": 3}, ["sca", *PRICING, "central"]),
     ({"slots": 1}, HUBS),
 ]
+# Version 1.1 has neither option. It stops on the utility, and its hub knows of no peak rate.
+AS_RELEASED = {"stop_on": "utility", "radio": "shannon"} if hasattr(cobeam.Result, "radio") else {}
 
 Figures = dict[str, list[float] | str]
 
@@ -61,8 +65,15 @@ def cases() -> Iterator[tuple[str, str, dict[str, object]]]:
         yield from ((network, method, {}) for method in METHODS)
     for options, methods in VARIANTS:
         yield from (("dense", method, options) for method in methods)
+    # Version 1.1 ignores weights under max-min, and these are equal.
+    yield from (("low-rank", method, {"utility": "max-min"}) for method in OPTIMISERS)
     for network in ("users", "sparse-rays-users"):
         yield from ((network, method, {"utility": "geometric"}) for method in ("pricing", "hub"))
+
+
+def may_gain(network: str, method: str) -> bool:
+    """Version 1.1 charges the rest to a station that sends alone."""
+    return "keep_links" in NETWORKS[network] and method in ("tdma", *HUBS)
 
 
 # Each of the next three runs in one checkout, in a process of its own.
@@ -80,12 +91,15 @@ def answers() -> dict[str, Figures]:
     for network, method, options in cases():
         found[f"{method} on {network} {options or ''}"] = run(network, method, options)
     for name, settings in NETWORKS.items():
-        study = {"scenario": settings, "run": {"max_rounds": 20}, "grid": {"algorithm": METHODS}}
+        options = {"max_rounds": 20, **AS_RELEASED}
+        study = {"scenario": settings, "run": options, "grid": {"algorithm": METHODS}}
         with tempfile.TemporaryDirectory() as out:
             table = cobeam.sweep(study, out, draws=3, workers=1).table
         for method, rows in table.groupby("algorithm", observed=True):
             columns = {key: rows[key].astype(float).tolist() for key in ("utility", "values")}
             assert method == "zf" or np.isfinite(columns["utility"]).all(), (method, name)
+            if may_gain(name, method):
+                columns = {"at least": columns["utility"]}
             found[f"a sweep of {method} on {name}"] = columns
     return found
 
@@ -100,7 +114,10 @@ def speed() -> dict[str, Figures]:
     scenario = cobeam.generate(stations=6, antennas=8)
     cobeam.run(cobeam.generate(stations=2), max_rounds=1, progress=note_memory)
     agents = resource.getrusage(resource.RUSAGE_CHILDREN)
-    study = {"run": {"tolerance": 0.01}, "grid": {"algorithm": ["sca", "pricing", "hub"]}}
+    study = {
+        "run": {"tolerance": 0.01, **AS_RELEASED},
+        "grid": {"algorithm": ["sca", "pricing", "hub"]},
+    }
     for rounds, draws in ((1, 2), (30, 200)):  # the first pass loads the libraries
         began = time.process_time()
         result = cobeam.run(scenario, in_process=True, tolerance=0, max_rounds=rounds)
@@ -121,11 +138,15 @@ def speed() -> dict[str, Figures]:
 def run(network: str, method: str, options: dict[str, object]) -> Figures:
     scenario = cobeam.load(f"{network}.npz")
     try:
-        result = cobeam.run(scenario, algorithm=method, in_process=True, **options)
+        result = cobeam.run(scenario, algorithm=method, in_process=True, **options, **AS_RELEASED)
     except cobeam.InputError:
         if method != "zf":  # zero forcing seldom exists
             raise
         return {"stop": "refused"}
+    if may_gain(network, method):
+        return {"at least": [result.utility]}
+    # Version 1.1 lays the histories of equal slots end to end.
+    history = result.history[[0, -1]] if scenario.users > scenario.stations else result.history
     slots = []  # TDMA is spelt out, as releases differ in when they hold it in compact form
     for slot in result.slots:
         turns = np.eye(len(slot.users))[slot.users >= 0] if slot.in_turn else [np.ones(1)]
@@ -137,7 +158,7 @@ def run(network: str, method: str, options: dict[str, object]) -> Figures:
         "users": np.ravel([slot.users for slot in slots]).tolist(),
         "shares": [slot.share for slot in slots],
         "rates": result.rates.tolist(),
-        "history": result.history.tolist(),
+        "history": history.tolist(),
         "values": [result.traffic.values],
         "hops": [result.hops],
     }
@@ -164,6 +185,11 @@ def compare_answers(other: Path, folder: str) -> bool:
     for case, figures in old.items():
         ours = new.get(case, {})
         differing = [name for name in figures if not is_same(figures[name], ours.get(name))]
+        if "at least" in figures and "at least" in ours:
+            holds = np.all(
+                np.array(ours["at least"]) >= (1 - HUB_NOISE) * np.array(figures["at least"])
+            )
+            differing = [] if holds else differing
         if differing:
             print(f"{case}: differs in {', '.join(differing)}")
         same += not differing

@@ -25,7 +25,7 @@ Ratio = tuple[str, float, str, bool]  # what was measured, the ratio, its target
 
 def cpu_sweep(algorithm: str, solver: str, draws: int, seed: int) -> tuple[float, float]:
     """The CPU seconds from a study to its saved tables, and the rounds in all its draws."""
-    run = {"algorithm": algorithm, "solver": solver, "tolerance": 0.01}
+    run = {"algorithm": algorithm, "solver": solver, "tolerance": 0.01, "stop_on": "utility"}
     with tempfile.TemporaryDirectory() as out:
         begin = time.process_time()
         sweep = cobeam.sweep({"seed": seed, "run": run}, out, draws=draws, workers=1)

@@ -9,7 +9,7 @@ from cobeam.cli.output import note, say, warn
 from cobeam_base import values
 from cobeam_base.options import Options, option
 
-_METRICS = "utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost such as hops"
+_METRICS = "utility, utility_mbps, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost"
 SOURCE = argument(..., "A saved result or comparison, or a sweep's folder.")
 
 

@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
 from cobeam_base.version import VERSION
+from cobeam_maths.utility import percentiles
 from coordinator.record import ServiceStatus
 from coordinator.roster import Presence
 from protocol.nodes import label
@@ -91,7 +92,7 @@ def render(now: Snapshot, age_s: float) -> bytes:
 def _add_scheme(metrics: _Metrics, one: SchemeFigures, basis: str) -> None:
     if one.rates is not None and one.utility is not None:
         metrics.add("utility", one.utility, scheme=one.name, basis=basis)
-        for share, rate in zip(PERCENTILES, np.percentile(one.rates, PERCENTILES), strict=True):
+        for share, rate in zip(PERCENTILES, percentiles(one.rates, PERCENTILES), strict=True):
             metrics.add("rate_percentile", rate, scheme=one.name, basis=basis, percentile=share)
         metrics.add_by_user("user_rate", one.rates, scheme=one.name, basis=basis)
     if one.outage is not None:

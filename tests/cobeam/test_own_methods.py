@@ -245,3 +245,35 @@ def test_a_class_in_an_unguarded_script_runs_on_real_processes(tmp_path):
     (tmp_path / "shapes" / "ramp.py").write_text("def up_to(n): return list(range(1, n + 1))")
     printed = subprocess.check_output([sys.executable, "job.py"], cwd=tmp_path, timeout=120)
     assert np.allclose(json.loads(printed), np.arange(1, 9) / 204**0.5)
+
+
+@pytest.mark.parametrize("gains", [None, "table"])
+def test_an_opening_alone_sees_the_gains_of_the_start(gains):
+    seen = {}
+
+    def look(turn):
+        seen[turn.station] = turn.rate, turn.table
+        return cobeam.Move()
+
+    class Once(cobeam.Method):
+        def schedule(self, stations):
+            return cobeam.Schedule(opening=[cobeam.Phase(look, gains=gains)])
+
+    result = run(Once)
+    assert [seen[k][0] for k in range(3)] == pytest.approx(
+        true_rates(paper_network(), result.beams)
+    )
+    assert gains is None or (seen[0][1] > 0).all()
+
+
+@pytest.mark.parametrize("guard", ["damp", "thin", "none"])
+def test_a_start_that_the_guard_kept_is_not_passed_off_as_the_methods_choice(guard):
+    class Codebook(cobeam.Method):
+        def schedule(self, stations):
+            first_antenna = cobeam.Phase(lambda _: cobeam.Move(beam=np.eye(4)[0]), gains="column")
+            return cobeam.Schedule(round=[first_antenna], guard=guard)
+
+    result = run(Codebook, max_rounds=5)
+    kept = tuple(np.flatnonzero(result.beams[:, 1]).tolist())
+    named = [caveat.nodes for caveat in result.caveats if caveat.code == "start-returned"]
+    assert named == ([] if guard == "none" else [kept])

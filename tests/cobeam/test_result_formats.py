@@ -32,7 +32,8 @@ def assert_nothing_is_lost(stored, result):
     assert opened["format"] == 3 and opened["stop"] == stored.get("stop_reason", stored["stop"])
     changed = SAID_BY_SLOTS | {"format", "stop", "stop_reason", "traffic", "row", "measured"}
     stored["settings"] |= {"radio": "shannon", "downlink_share": 1, "stop_on": "utility"}
-    for name in stored.keys() - changed:
+    assert_allclose(opened["rates_mbps"] or 0, stored.get("rates_mbps") or 0, rtol=1e-12)
+    for name in stored.keys() - changed - {"rates_mbps"}:
         assert opened[name] == stored[name], name
 
     slot = max(result.slots, key=lambda slot: slot.share)
@@ -154,3 +155,12 @@ def test_beams_depend_on_the_method_and_not_on_what_came_out(tmp_path, options, 
     if not has_beams:
         with pytest.raises(cobeam.InputError, match="`slots`"):
             print(result.beams)
+
+
+def test_a_max_min_result_of_version_1_keeps_the_equal_weights_that_it_ran_with():
+    stored = read_document(FORMATS / "result-1.json")
+    weights = [0.5, *[0.1] * (len(stored["rates"]) - 1)]
+    stored["settings"] |= {"utility": "max-min", "weights": weights}
+    old = from_dict(stored, "old")
+    assert old.utility_of(old.rates) == min(old.rates)
+    assert old.settings["ignored_weights"] == weights

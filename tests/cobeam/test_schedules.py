@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import invoke
-from networks import paper_network
+from networks import city_network, paper_network
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
 import cobeam
+from cobeam.comparing.comparison import Comparison
+from cobeam.results import overview
 from cobeam.results.beam_file import save_beam_file
 from cobeam.results.summary import job_of
 from cobeam_maths.slots import Slot, transmissions
@@ -250,7 +252,7 @@ def test_slots_are_verified_on_samples(scenario, result):
     assert_allclose(found.slot_outage[found.slot_outage > 0], np.full(6, 0.1), atol=0.01)
     h[2, 4] *= 0.5
     found = cobeam.verify(scenario, result, samples=h, convention="hermitian")
-    assert found.broken == (4,) and "--loading-db" in found.advice[0]
+    assert found.broken == (4,) and "cobeam track" in found.advice[0]
 
 
 def test_the_hub_goes_on_from_a_whole_schedule(tmp_path):
@@ -262,3 +264,48 @@ def test_the_hub_goes_on_from_a_whole_schedule(tmp_path):
     assert cobeam.verify(scenario, again, draws=5000).ok
     with pytest.raises(cobeam.InputError, match="--slots 1 is too few"):
         cobeam.run(scenario, algorithm="hub", slots=1)
+
+
+@pytest.mark.parametrize("algorithm", ["pricing", "sca"])
+def test_round_n_is_round_n_of_every_slot(scenario, algorithm):
+    options = {"algorithm": algorithm, "solve_cost_ms": 1}
+    whole = run(scenario, **options)
+    assert whole.costs["values"][-1] == whole.traffic.values
+    for rounds in (1, 2):
+        cut = run(scenario, max_rounds=rounds, **options)
+        assert cut.rounds == rounds and cut.utility == pytest.approx(whole.history[rounds])
+        assert cut.traffic.values == whole.costs["values"][rounds]
+        assert cut.costs["hops"] == whole.costs["hops"][: rounds + 1]
+    if algorithm == "pricing":
+        assert whole.costs["values"][0] == run(scenario, algorithm="mrt").traffic.values
+
+
+@pytest.mark.parametrize("rays", [False, True])
+def test_a_station_that_sends_alone_is_spared_the_rest(rays):
+    listed = city_network([0, 1, 2], rays=rays)
+    noisy, quiet = replace(listed, rest=50.0), replace(listed, rest=0.0)
+    tdma = run(noisy, algorithm="tdma")
+    assert_allclose(tdma.rates, run(quiet, algorithm="tdma").rates, rtol=1e-6)
+    assert_allclose(run(noisy, algorithm="mrt").tdma_rates, tdma.rates, rtol=1e-6)
+    assert_allclose(cobeam.evaluate(noisy, tdma).rates, tdma.rates, rtol=1e-6)
+    for algorithm in ("hub", "central-hub", "sketch"):
+        shared = run(noisy, algorithm=algorithm)
+        assert shared.utility >= 0.999 * tdma.utility
+    assert_allclose(cobeam.verify(noisy, shared, draws=20_000).outage, 0.1, atol=0.01)
+    if not rays:
+        for utility in ("sum", "geometric"):
+            best = run(noisy, algorithm="hub", utility=utility).utility
+            assert cobeam.bound(noisy, utility=utility, boxes=20).bound_with_slots >= best
+
+
+def test_every_table_gives_the_fifth_percentile_of_one_user(result):
+    table = overview.percentile_columns({"rate": result.rates}, result.served)
+    (row,) = Comparison([result]).rows()
+    assert table["rate"][1] == row["fifth_percentile_rate"] == result.rates.min()
+
+
+@pytest.mark.parametrize("algorithm", ["mrt", "pricing"])
+def test_with_direct_rays_the_utility_is_that_of_the_promised_rates(algorithm):
+    result = run(city_network([0, 1, 2], rays=True), algorithm=algorithm, utility="sum")
+    assert result.utility == pytest.approx(result.rates.mean())
+    assert result.utility > 1.01 * result.history[-1], "which is of Rayleigh rates"

@@ -6,10 +6,12 @@ from channel_files import Q0, TWO_CELLS, gaussian, load_plain
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 from scipy.stats import binomtest
+from typer.testing import CliRunner
 
 import cobeam
 from cobeam.checking import fading
 from cobeam.checking.verification import verify
+from cobeam.cli.main import app
 from cobeam_base.errors import InputError
 from scenarios.opening import generate
 from scenarios.scenario import Scenario
@@ -193,3 +195,31 @@ def test_a_pass_that_shows_nothing_is_warned_of_or_refused(network):
     other, cut_short = verify(replace(scenario, outage=0.5), deployed, draws=100).warnings
     assert "another scenario" in other and "station 1 was lost" in cut_short
     assert not verify(scenario, replace(result, rates=result.rates * np.nan), draws=100).ok
+
+
+def test_too_few_channels_are_no_pass(tmp_path):
+    scenario = Scenario(np.ones((1, 1, 1, 1)))
+    result, h = solve(scenario, algorithm="mrt"), np.ones((1, 1, 30, 1))
+    reading = {"convention": "hermitian"}
+    for failures, verdict in ((0, "inconclusive"), (6, "inconclusive"), (20, "broken")):
+        h[0, 0, :failures] = 0
+        found = verify(scenario, result, samples=h, **reading)
+        assert (found.verdict, found.ok, found.to_dict()["verdict"]) == (verdict, False, verdict)
+    h[0, 0, 6:] = 1
+    compared = cobeam.compare(scenario, "mrt", in_process=True, samples=h, reading=reading)
+    assert compared.rows()[0]["promise_kept"] is None
+
+    cobeam.save_scenario(scenario, tmp_path / "s.npz")
+    for rates, draws, status in ((1, 5000, 0), (1, 30, 3), (2, 5000, 1)):
+        replace(result, rates=rates * result.rates).save(tmp_path / "r.json")
+        words = ["verify", f"{tmp_path}/s.npz", f"{tmp_path}/r.json", "--draws", str(draws)]
+        outcome = CliRunner().invoke(app, words)
+        assert (outcome.exit_code, "INCONCLUSIVE" in outcome.stdout) == (status, status == 3)
+
+
+@pytest.mark.parametrize(("target", "verdict"), [(5e-4, "passed"), (1e-7, "inconclusive")])
+def test_each_user_gets_the_draws_that_its_target_needs(target, verdict):
+    scenario = Scenario(np.eye(3)[..., None, None], outage=[0.1, target, 0.1]).keep_links(1)
+    found = verify(scenario, solve(scenario, algorithm="mrt"))
+    assert found.draws.tolist() == [100_000, min(200 / target, 5e6), 100_000]
+    assert found.verdict == verdict and found.undecided == (() if found.ok else (1,))

@@ -64,9 +64,9 @@ def test_pricing_keeps_up_with_the_papers_algorithms_for_fewer_values():
     utility = {name: mean_utility(run) for name, run in runs.items()}
     values = {name: np.mean([outcome.values for outcome in run]) for name, run in runs.items()}
     assert utility["pricing"] >= 0.995 * max(utility["sca"], utility["central"])
-    assert values["pricing"] <= min(values["sca"] / 8, values["central"] / 4)
+    assert values["pricing"] <= min(values["sca"] / 7, values["central"] / 2.5)
     assert utility["parallel-pricing"] >= 0.99 * utility["sca"]
-    assert np.mean([outcome.rounds for outcome in runs["parallel-pricing"]]) <= 20
+    assert np.mean([outcome.rounds for outcome in runs["parallel-pricing"]]) <= 25
 
 
 @pytest.mark.parametrize(("stations", "antennas", "beta"), [(6, 8, 0.0), (3, 2, 2.0)])

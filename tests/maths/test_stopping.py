@@ -83,3 +83,19 @@ def test_a_run_warns_only_if_one_station_alone_would_do_better(algorithm):
     for scenario, utility, warns in ((twins, 0, True), (twins, 1, False), (None, 0, False)):
         result = cobeam.run(scenario, algorithm=algorithm, utility=utility, in_process=True)
         assert any("one station" in warning for warning in result.warnings) == warns
+
+
+def test_rates_that_trade_off_are_no_rest_though_their_sum_is():
+    for watches_rates in (False, True):
+        judge = referee(watches_rates=watches_rates)
+        judge.judge([1, 1, 1, 1])
+        assert (judge.judge([1.1, 0.9, 1, 1]) is not None) == watches_rates
+    assert judge.judge([1.101, 0.899, 1, 1]) is None and judge.stop == "converged"
+
+
+@pytest.mark.parametrize("bits", [None, 4])
+def test_a_default_run_crosses_a_plateau(bits):
+    scenario, options = cobeam.generate(stations=4, seed=2), {"in_process": True, "bits": bits}
+    default, papers = (cobeam.run(scenario, stop_on=rule, **options) for rule in (None, "utility"))
+    best = cobeam.run(scenario, algorithm="pricing", tolerance=1e-6, in_process=True).utility
+    assert default.stop == "converged" and default.utility > 0.995 * best > 1.04 * papers.utility

@@ -52,9 +52,9 @@ def _rayleigh_rate(own, cross, outage):
     return np.log1p(root * own) / np.log(2)
 
 
-def _gains(scenario, beams):
+def _gains(scenario, beams, shared):
     gains = np.einsum("ka,kjab,kb->kj", beams.conj(), scenario.Q, beams).real
-    return np.maximum(gains, 0) / (scenario.noise + scenario.rest)
+    return np.maximum(gains, 0) / (scenario.noise + shared * scenario.rest)
 
 
 def true_rates(scenario, beams):
@@ -71,7 +71,8 @@ def slot_rates(scenario, slot):
         return slots.rate_slot(
             slot, scenario.network, scenario.link_Q, scenario.outage, **model
         ).rates
-    gains, found = _gains(scenario, slot.beams), np.zeros(scenario.stations)
+    shared = not slot.in_turn and np.count_nonzero(slot.power) > 1
+    gains, found = _gains(scenario, slot.beams, shared), np.zeros(scenario.stations)
     for k, j in enumerate(slot.users):
         if j >= 0:
             cross = np.zeros(0) if slot.in_turn else np.delete(gains[:, j], k)
