@@ -97,6 +97,8 @@ def serve(
         transport.connect(COORDINATOR, addresses.coordinator)
         host, port = split_address(addresses.advertise)
         machine = machine_at(join_address(host, port or transport.port))
+        if isinstance(machine, Station) and not machine.run:  # a restart has lost its counts
+            machine.measure = transport.connections.measure
         show(Notice(transport.description))
         loop = Loop(
             machine, transport, save=on_save, show=show, check=on_tick, log=log, tick_s=tick_s

@@ -30,6 +30,7 @@ a HubWorker under a hub. The control centre is the same machine, with no row.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import astuple
 from enum import IntEnum, auto
 from functools import partial
@@ -49,7 +50,7 @@ from cobeam_maths.interface import HubMethod, Method
 from cobeam_maths.slots import Transmission
 from protocol import messages as m
 from protocol import reals
-from protocol.backhaul.ledger import Ledger
+from protocol.backhaul.ledger import Ledger, Measured
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin
 from protocol.outbox import Outbox
@@ -172,6 +173,8 @@ class Station:
         """`code` names the release and the user's method, which must be the same everywhere."""
         self.me = CENTRE if row is None else row.station
         self.mode = Mode.JOINING
+        self.measure: Callable[[], Measured | None] = lambda: None
+        """A driver with real sockets puts the kernel's counts here. They only go in the account."""
         self._job, self._row, self._address = job, row, address
         self._method, self._code, self._secured = method, code, secured
         self._load_state(storage.unpack(saved, StationState) if saved else None)
@@ -484,6 +487,7 @@ class Station:
 
     def _done(self, now: float, finish: m.Finish) -> m.Done:
         worker = self.worker
+        self.state.ledger.measured = self.measure()
         settled_at, hop = self.state.settled or (now, finish.hop)
         return m.Done(
             run=self.run,

@@ -1,6 +1,7 @@
 """The coordinator as a state machine: it admits, grants, probes, gives up, and collects."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum, StrEnum, auto
 
@@ -15,7 +16,7 @@ from coordinator.record import Account, Ending, Record, RunStatus, Sequencer
 from coordinator.roster import Member, Presence, Refused, Roster
 from coordinator.sequencer import Promises
 from protocol import messages as m
-from protocol.backhaul.ledger import Ledger, Totals
+from protocol.backhaul.ledger import Ledger, Measured, Totals
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
 from protocol.outbox import Outbox
@@ -77,6 +78,8 @@ class Coordinator:
 
         `metered` has the stations tell their traffic as they go, for `status`.
         """
+        self.measure: Callable[[], Measured | None] = lambda: None
+        """A driver with real sockets puts the kernel's counts here. They only go in the record."""
         self.resumable = False
         """An interrupt only suspends the run: it gives a record, and `saved` still resumes."""
         self.host_names: dict[int, str] = {}
@@ -446,6 +449,7 @@ class Coordinator:
         assert self.sequencer is not None
         self._happen(Event.ACCOUNTS_CLOSED)
         times = self.state.began_at, self.state.joined_at, now
+        self.state.ledger.measured = self.measure()
         own = record.own_account(now, self._outbox, self._solves)
         accounts = self.state.accounts | {COORDINATOR: own}
         self.record = record.record_of(

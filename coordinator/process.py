@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 
 from cobeam_base.records import Data
+from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Keyring
 from protocol.runtime.effects import Effect, Machine, Save, Show
@@ -34,6 +35,8 @@ def serve(
     """
     reserve_open_files(len(job.agents))
     with contextlib.closing(Transport(COORDINATOR, bind, keys, ipv6=ipv6)) as transport:
+        if isinstance(machine, Coordinator):
+            machine.measure = transport.connections.measure
         listening(transport)
         Loop(
             machine,

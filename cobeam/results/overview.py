@@ -50,9 +50,9 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
     traffic, seconds = result.traffic, result.seconds
     size = f"{traffic.bytes:,} bytes"
     if traffic.wire_bytes:
-        size += f" ({prefixed(traffic.wire_bytes, 'B')} on the wire)"
+        size += f" ({prefixed(traffic.wire_bytes, 'B')} on the wire, by the model)"
     clock = " on the simulated clock" if seconds.simulated else ""
-    return found | {
+    found |= {
         "rounds": (str(result.rounds), f"of {result.algorithm}; stop: {result.stop}"),
         "traffic": (
             f"{traffic.values:,}",
@@ -64,6 +64,10 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
             f"waiting); {seconds.total:.2f} s in all",
         ),
     }
+    if traffic.measured_bytes and traffic.measured_delay_ms is not None:
+        delay = f"a real one-way delay of {number(traffic.measured_delay_ms, 2)} ms"
+        found["measured"] = (prefixed(traffic.measured_bytes, "B"), f"on the wire, and {delay}")
+    return found
 
 
 def rate_columns(result: Result) -> dict[str, np.ndarray]:

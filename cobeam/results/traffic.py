@@ -133,11 +133,14 @@ def add_up(
         opening[[node, COORDINATOR]] += ledger.kinds[COUNTED.index("join")][_WIRE]
     nodes = [*job.agents, COORDINATOR]
 
+    measured_bytes, measured_delay_ms = _measured(accounts, complete)
     heads = [*blocks, ("finish", *blocks[-1][1:])]
     return Traffic(
         **_counts(kinds[: len(COUNTED)].sum(axis=0)),
         value_bytes=sum(ledger.value_bytes for ledger in ledgers.values()),
         wire_bytes=int(by_block[:, _WIRE].sum()),
+        measured_bytes=measured_bytes,
+        measured_delay_ms=measured_delay_ms,
         by_kind=by_kind,
         by_round=[
             RoundCounts(
@@ -157,6 +160,22 @@ def add_up(
     )
 
 
+def _measured(accounts: Mapping[int, Account], complete: bool) -> tuple[int | None, float | None]:
+    """The kernel's IP bytes, if no connection's are missing, and its one-way delay in ms."""
+    counts = [one.ledger.measured for one in accounts.values() if one.ledger.measured]
+    round_trips_us = [time for one in counts for time in one.round_trips_us]
+    delay_ms = float(np.median(round_trips_us)) / 2e3 if round_trips_us else None
+    if not complete or len(counts) < len(accounts):
+        return None, delay_ms
+    # The Byes leave only once the result is in hand.
+    byes = sum(_bye_bytes(one.done.run) for one in accounts.values() if one.done)
+    return sum(one.ip_bytes for one in counts) + byes, delay_ms
+
+
+def _bye_bytes(run: int) -> int:
+    return wire_bytes(len(encode(Bye(run))), answered=True)
+
+
 def _outside_the_job(job: Job, accounts: Mapping[int, Account]) -> tuple[np.ndarray, np.ndarray]:
     """The wire bytes at each node, (K + 2,), of the connections, and of the last accounts."""
     connections, parting = np.zeros((2, job.stations + 2), int)
@@ -166,8 +185,7 @@ def _outside_the_job(job: Job, accounts: Mapping[int, Account]) -> tuple[np.ndar
         connections[dialled] += 1
         done = accounts[node].done if node in accounts else None
         if done:
-            bye = wire_bytes(len(encode(Bye(done.run))), answered=True)
-            parting[[node, COORDINATOR]] += done_bytes(done) + bye
+            parting[[node, COORDINATOR]] += done_bytes(done) + _bye_bytes(done.run)
     return CONNECTION_BYTES * connections, parting
 
 

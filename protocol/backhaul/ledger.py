@@ -36,6 +36,14 @@ class Totals(NamedTuple):
     bytes: int = 0
 
 
+class Measured(Struct, array_like=True):
+    """What the kernel says of some connections."""
+
+    ip_bytes: Count
+    round_trips_us: list[Count]
+    """The least of each."""
+
+
 def _blank_row() -> list[int]:
     return [0 for _ in COUNTS]
 
@@ -52,6 +60,8 @@ class Ledger(Struct, array_like=True, dict=True):
     blocks: list[list[Count]] = field(default_factory=list)
     value_bytes: Count = 0
     dropped: Count = 0
+    measured: Measured | None = None
+    """Set last of all: a station's connections to its peers, or all those to the coordinator."""
 
     @cached_property
     def _link_to(self) -> dict[int, list[int]]:

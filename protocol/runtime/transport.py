@@ -23,8 +23,10 @@ from cobeam_base.errors import InputError, RunError
 from protocol import nodes
 from protocol.messages import MAX_FRAME_BYTES
 from protocol.nodes import COORDINATOR, Keyring, Origin, describe, join_address
+from protocol.runtime.tcp_info import Connections
 
 _ROUTE = struct.Struct(">ciI")  # a routing id must not begin with a zero byte
+_EVENT = struct.Struct("=Hi")  # of a socket's monitor: what happened, and to which descriptor
 _LINGER_MS = 500
 _BURST = 256  # frames taken from a socket at once, so that a flood cannot starve the clock
 _SUSPICIOUS_HANDSHAKES = 5
@@ -118,6 +120,8 @@ class Transport:
         self._gate: zmq.Socket[bytes] | None = None
         self._resolver = Resolver(ipv6)
         self.watch(self._resolver.read_end.fileno())
+        self.connections = Connections()
+        """Each is counted at one end: the coordinator's, or else that of the node that dialled."""
         self._failed_handshakes = self._suspicions = self.port = 0
         self.reached = False
         """Whether a connection to the coordinator has ever come up."""
@@ -202,7 +206,8 @@ class Transport:
             elif self._gate and ready is self._gate:
                 self._check_key(ready)
             elif ready in self._watched:
-                self._take_news(ready)
+                for parts in _drain(ready):
+                    self._take_news(self._watched[ready], *_EVENT.unpack(parts[0].bytes))
             else:
                 frames += [
                     (Origin(COORDINATOR, 0) if len(parts) == 1 else None, parts[0].bytes)
@@ -231,10 +236,14 @@ class Transport:
             dealer.tcp_keepalive = dealer.tcp_keepalive_idle = dealer.tcp_keepalive_intvl = 1
             self._poller.register(dealer, zmq.POLLIN)
             events |= _HANDSHAKE_EVENTS
-        news = dealer.get_monitor_socket(events, f"inproc://news-{os.urandom(8).hex()}")
+        self._follow(dealer, node, events)
+        return dealer
+
+    def _follow(self, socket: "zmq.Socket[bytes]", node: int, events: int) -> None:
+        address = f"inproc://news-{os.urandom(8).hex()}"
+        news = socket.get_monitor_socket(events | zmq.EVENT_DISCONNECTED, address)
         self._watched[news] = node
         self._poller.register(news, zmq.POLLIN)
-        return dealer
 
     def _dial(self, way: _Connection, ip: str) -> None:
         if way.ip:
@@ -245,7 +254,7 @@ class Transport:
             way.socket.send(way.early.pop(0))
 
     def _hang_up(self, node: int) -> None:
-        dealer = self._dialled.pop(node).socket
+        dealer, self.connections.are_whole = self._dialled.pop(node).socket, False
         for news in [news for news, watched in self._watched.items() if watched == node]:
             dealer.disable_monitor()
             self._poller.unregister(news)
@@ -265,15 +274,21 @@ class Transport:
             elif way.ip is None:
                 self._resolver.ask(way.host)
 
-    def _take_news(self, news: "zmq.Socket[bytes]") -> None:
-        (event,) = struct.unpack_from("=H", news.recv_multipart()[0])
-        way = self._dialled[self._watched[news]]
-        if event == zmq.EVENT_CONNECT_RETRIED:  # a restarted container may have a new address
-            self._resolver.ask(way.host)
+    def _take_news(self, node: int, event: int, descriptor: int) -> None:
+        if event == zmq.EVENT_ACCEPTED:
+            self.connections.descriptors.add(descriptor)
+        elif event == zmq.EVENT_DISCONNECTED:
+            self.connections.descriptors.discard(descriptor)
+            # Anyone may dial the coordinator and hang up, so it leaves this to the stations.
+            self.connections.are_whole &= self._me == COORDINATOR
         elif event == zmq.EVENT_CONNECTED:
-            way.has_answered = True
+            self._dialled[node].has_answered = True
+            if node != COORDINATOR:
+                self.connections.descriptors.add(descriptor)
+        elif event == zmq.EVENT_CONNECT_RETRIED:  # a restarted container may have a new address
+            self._resolver.ask(self._dialled[node].host)
         else:
-            self._check_handshake(event, way)
+            self._check_handshake(event, self._dialled[node])
 
     def _socket(self, kind: int, host: str) -> "zmq.Socket[bytes]":
         socket = self._context.socket(kind)
@@ -298,6 +313,8 @@ class Transport:
             self._allowed = {z85.decode(key): node for node, key in self._keys.public.items()}
             router.curve_server, router.curve_secretkey = True, self._keys.secret
         self._poller.register(router, zmq.POLLIN)
+        if self._me == COORDINATOR:
+            self._follow(router, COORDINATOR, zmq.EVENT_ACCEPTED)
         for port in ports:
             try:
                 router.bind(f"tcp://{join_address(host, port)}")
