@@ -49,8 +49,11 @@ class Subnetwork:
         self.rest = self.unlisted
         if epoch.absent:
             # They take no turns, so their unlisted links disturb even a station that sends alone.
-            self.added_noise += self.unlisted
-            self.rest = self.unlisted * job.rician  # which then harms more than noise
+            self.added_noise, self.rest = self.added_noise + self.unlisted, 0 * self.unlisted
+        if job.rician:
+            # Against a steady signal, fading is worse than noise of its mean. A Rayleigh link
+            # exceeds ln(1/ε) times that with probability ε.
+            self.added_noise *= 1 - np.log(job.outage)
         noise = np.array(job.noise) + self.added_noise
         self.stations: list[int] = np.flatnonzero(present).tolist()
         self.users = np.flatnonzero(present[network.serving])
@@ -117,12 +120,13 @@ def upkeep_bytes(job: Job, node: int) -> tuple[int, int]:
 
     Returns those of an epoch, but for the envelopes, and those of one sign of life.
     """
-    links = job.network.links_from(node)
-    name, count, gains = bytes(16), 1000, [1.0] * (links.stop - links.start)
+    links, name, count = job.network.links_from(node), bytes(16), 1000  # only sizes matter
+    gains = [1.0] * (links.stop - links.start)
     status = m.Status(count, name, count, count, False, name, gains, 1.0, 1.0, 0, (count,) * 3)
     publish = wire_bytes(len(m.encode(m.Publish(count, count, Stop.CONVERGED, 1.0))), True)
     sign_of_life = wire_bytes(len(m.encode(status))) + publish
-    opening = wire_bytes(len(m.encode(m.Epoch(count, True, [], [], []))), True)
+    unlisted = [1.0] * len(users_told(job, node)) if job.rest else []
+    opening = wire_bytes(len(m.encode(m.Epoch(count, True, [], [], [], [], unlisted))), True)
     # A Status tells of the new row, of the answer and of its publication. Each is answered.
     return opening + publish + 3 * sign_of_life, sign_of_life
 

@@ -94,8 +94,8 @@ def save_beam_file(
     exposed = set(job.network.users_of(station).tolist()) & set(job.users_hearing(absent))
     if exposed:
         exposed.add(NOBODY)
-    # Absent stations take no turns. Only an epoch without rays allows for their unlisted links.
-    spoil_turns = bool(absent and job.rest) and (job.rician or valid_until is None)
+    # Absent stations take no turns, and only an epoch allows for their unlisted links in a turn.
+    spoil_turns = bool(absent and job.rest) and "epoch" not in origin
     promised = [not (one.user in exposed or (one.in_turn and spoil_turns)) for one in sent]
     stored = BeamFile(
         station=station,

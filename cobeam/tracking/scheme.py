@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.results.result import Result
+from cobeam.results.traffic import Traffic
 from cobeam.running import run
 from cobeam.tracking.adaptation import OuterLoop, Packets, Tally
 from cobeam.tracking.options import NEVER, Replay
@@ -22,6 +23,10 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_maths.radio import Radio
 from cobeam_maths.utility import mean_rate
+from protocol.backhaul.ledger import CONNECTION_BYTES
+from protocol.epochs import ENVELOPE_BYTES, upkeep_bytes
+from protocol.job import Job
+from protocol.nodes import COORDINATOR, label
 from protocol.settings import entry_or_blank
 from scenarios.scenario import Scenario
 
@@ -32,6 +37,40 @@ class Update:
     estimated_s: float
     """The start of the instant whose estimate it comes from."""
     arrives_s: float
+
+
+class SiteBytes:
+    """The IP bytes that each node would send and receive in a continuous deployment."""
+
+    def __init__(self, job: Job):
+        self.by_node: Counter[int | str] = Counter()
+        self._retry_s, self._quiet_s = job.retry_s, 0.0
+        self._upkeep = {label(node): upkeep_bytes(job, node) for node in job.agents}
+        self._connections = {label(node): 1 + 2 * len(job.peers(node)) for node in job.agents}
+        self._connections[label(COORDINATOR)] = len(job.agents)
+
+    def add_epoch(self, traffic: Traffic) -> None:
+        """The links stay up, so only the first epoch pays for opening and closing them."""
+        if self.by_node:
+            self.by_node.subtract({n: CONNECTION_BYTES * c for n, c in self._connections.items()})
+        nodes, links = traffic.by_node, traffic.links
+        self.by_node.update(dict(zip(nodes["nodes"], nodes["wire_bytes"], strict=True)))
+        for ends in (links["sender"], links["receiver"]):
+            for node, messages in zip(ends, links["messages"], strict=True):
+                self.by_node[node] += ENVELOPE_BYTES * messages
+        self._add_upkeep(epochs=1, signs_of_life=0)
+        self._quiet_s = 0.0
+
+    def add_time(self, seconds: float) -> None:
+        """An agent that has had nothing to say for `retry_s` gives a sign of life."""
+        signs = math.ceil(round((self._quiet_s + seconds) / self._retry_s, 6)) - 1
+        self._quiet_s += seconds - signs * self._retry_s
+        self._add_upkeep(epochs=0, signs_of_life=signs)
+
+    def _add_upkeep(self, epochs: int, signs_of_life: int) -> None:
+        for node, (of_epoch, of_sign) in self._upkeep.items():
+            for end in (node, label(COORDINATOR)):
+                self.by_node[end] += epochs * of_epoch + signs_of_life * of_sign
 
 
 class Updater:
@@ -51,7 +90,7 @@ class Updater:
         self._last_instant = 0
         self._updates: list[Update] = []  # the one in force, and then those on their way
         self._totals: Counter[str] = Counter()
-        self._node_bytes: Counter[int | str] = Counter()
+        self._bytes: SiteBytes
         self._busy_s = 0.0
         self.epochs = 0
         self.caveats: list[Caveat] = []
@@ -77,22 +116,24 @@ class Updater:
         begins_s, ends_s = instant * period_s, (instant + 1) * period_s
         self.caveats = []
         if not self._updates:
+            self._bytes = SiteBytes(run.prepare(known, self._algorithm, None, self._options)[0])
             self._updates = [Update(self._epoch(known), 0.0, 0.0)]  # there from the start
         elif self._is_due(instant) and self._updates[-1].arrives_s < ends_s:
             result, free_s = self._epoch(known), max(begins_s, self._updates[-1].arrives_s)
             self._updates.append(Update(result, begins_s, free_s + result.seconds.coordination))
             self._last_instant = instant
+        self._bytes.add_time(period_s)
         while len(self._updates) > 1 and self._updates[1].arrives_s <= begins_s:
             del self._updates[0]
         return [update for update in self._updates if update.arrives_s < ends_s]
 
     def traffic(self, stations: int, seconds: float) -> TrackTraffic:
-        kbps = {node: 8e-3 * size / seconds for node, size in self._node_bytes.items()}
+        kbps = {node: 8e-3 * size / seconds for node, size in self._bytes.by_node.items()}
         return {
             "values": self._totals["values"],
             "messages": self._totals["messages"],
             "bytes": self._totals["bytes"],
-            "wire_bytes": self._totals["wire_bytes"],
+            "wire_bytes": self._bytes.by_node.total() // 2,  # each byte is at two nodes
             "site_kbps": [kbps.get(station, 0.0) for station in range(stations)],
             "centre_kbps": sum(rate for node, rate in kbps.items() if isinstance(node, str)),
         }
@@ -113,19 +154,9 @@ class Updater:
         return result
 
     def _charge(self, result: Result) -> None:
-        """The links stay up, so only the first epoch pays for opening and closing them."""
-        traffic, nodes = result.traffic, result.traffic.by_node
-        saved = (
-            np.array(nodes["setup_bytes"]) if self.epochs else np.zeros(len(nodes["nodes"]), int)
-        )
-        paid = (nodes["wire_bytes"] - saved).tolist()
-        self._node_bytes.update(dict(zip(nodes["nodes"], paid, strict=True)))
-        self._totals.update(
-            values=traffic.values,
-            messages=traffic.messages,
-            bytes=traffic.bytes,
-            wire_bytes=sum(paid) // 2,  # each byte is at two nodes
-        )
+        traffic = result.traffic
+        self._bytes.add_epoch(traffic)
+        self._totals.update(values=traffic.values, messages=traffic.messages, bytes=traffic.bytes)
         self._busy_s += result.seconds.coordination
         self.epochs += 1
 

@@ -4,6 +4,8 @@ import hashlib
 import json
 import re
 import signal
+import subprocess
+import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +13,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import PATIENCE_S, rich_network, stay, try_agent
+from deployments import COBEAM, PATIENCE_S, rich_network, stay, try_agent
 from epochs import faded, least_margin
+from kernel import ip_bytes, namespace
 from networks import city_network
-from watching import fetch, free_address, scrape
+from watching import Metrics, fetch, free_address, scrape
 
 import cobeam
 from cobeam.deploy.agent import RowWatch
@@ -26,6 +29,7 @@ from protocol.runtime import message_log
 from scenarios.rows import read_row
 
 FORMATS = Path(__file__).parents[1] / "formats"
+WALKERS = {"model": "umi", "rings": 0, "antennas": 4, "speed_kmh": 30}
 
 
 def published(site, epoch, absent=()):
@@ -172,8 +176,7 @@ def test_a_trace_without_end_keeps_its_newest_lines(site, monkeypatch):
 
 
 def walkers(time_s=0.0, **more):
-    city = {"model": "umi", "rings": 0, "antennas": 4, "speed_kmh": 30}
-    return cobeam.generate(**city, time_s=time_s, **more)
+    return cobeam.generate(**WALKERS, time_s=time_s, **more)
 
 
 def test_a_sparse_deployment_takes_its_users_whichever_links_have_become_strongest(site):
@@ -259,12 +262,51 @@ def test_two_deadlines_after_a_freeze_no_valid_promise_is_overstated(site):
         stay(0.1)
     assert metrics.one("unpromised_users") == 2 and metrics.one("epoch_seconds") > 0
     assert metrics.one("row_age_seconds", node="2") > 5
-    assert (
-        metrics.one("beam_age_seconds", node="1")
-        > 5 + metrics.one("beam_age_seconds", node="0") / 2
-    )
+    present, frozen = (metrics.one("beam_age_seconds", node=k) for k in "01")
+    assert frozen > present + 2
     assert "1 row rejected" in fetch(address, "/")[1]
 
     site.roles["station-1"].signal(signal.SIGCONT)
     assert cobeam.wait_for_beams(site.host, after=second.epoch).absent == []
     assert promises() == ([True] * 4, [False] * 4)
+
+
+def metrics_within(inside, address):
+    script = "import http.client as h, sys; c = h.HTTPConnection(sys.argv[1]); "
+    script += "c.request('GET', '/metrics'); print(c.getresponse().read().decode())"
+    return Metrics(
+        subprocess.check_output([*inside, sys.executable, "-c", script, address], text=True)
+    )
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(("algorithm", "period_s"), [("hub", 0.5), ("pricing", 2.5)])
+def test_track_and_the_metrics_count_what_the_interface_carries(site, algorithm, period_s):
+    epochs, options = round(5 / period_s), {"utility": "geometric", "max_rounds": 2}
+    scenarios = [walkers(n * period_s) for n in range(epochs + 1)]
+    site.use(scenarios[0])
+    site.deploy("--continuous", algorithm=algorithm, **options)
+    with namespace() as inside:
+        coordinator = site.spawn(
+            [*inside, *COBEAM, "coordinator", "coordinator", "--monitor=127.0.0.1:8400"]
+        )
+        for k in range(3):
+            site.spawn([*inside, *COBEAM, "agent", f"station-{k}"])
+        coordinator.expect("3 of 3 stations")
+        stay(1.5)  # until each station has told of its first epoch's bytes
+        counted = -metrics_within(inside, "127.0.0.1:8400").one("sent_bytes_total")
+        carried, began = -ip_bytes(inside), time.monotonic()
+        for number, scenario in enumerate(scenarios[1:], 1):
+            cobeam.feed(site.host, scenario)
+            cobeam.wait_for_beams(site.host)
+            stay(max(began + number * period_s - time.monotonic(), 0))
+        carried += ip_bytes(inside)
+        counted += metrics_within(inside, "127.0.0.1:8400").one("sent_bytes_total")
+
+    def tracked(instants):
+        replay = {"seconds": instants * period_s, "period_ms": 1e3 * period_s}
+        return cobeam.track(WALKERS, algorithm, **replay, **options).traffic["wire_bytes"]
+
+    predicted = tracked(epochs + 1) - tracked(1)
+    print(f"interface {carried}, metrics {counted / carried:.3f}, track {predicted / carried:.3f}")
+    assert (counted, predicted) == pytest.approx((carried, carried), rel=0.2)

@@ -35,8 +35,6 @@ def least_margin(scenario, rows, sent, absent):
     level = scenario.noise + rest
     silence = slots.Transmission(1.0, slots.NOBODY, np.zeros(size), 0.0)
     present = [k for k in range(stations) if k not in absent]
-    # Against a direct ray, the bound on an absent station gives only an estimate.
-    exposed = [] if mean is None else [user for k in absent for user in rows[k].users]
     margins = []
     for parts in zip(*(sent[k] for k in present), strict=True):
         senders = dict(zip(present, parts, strict=True))
@@ -56,11 +54,7 @@ def least_margin(scenario, rows, sent, absent):
                 mean=mean,
                 rest_share=rest / level,
             )
-            margins += [
-                true.rates[k] - one.rate
-                for k, one in turn.items()
-                if one.rate > 0 and not (exposed and (one.in_turn or one.user in exposed))
-            ]
+            margins += [true.rates[k] - one.rate for k, one in turn.items() if one.rate > 0]
     return min(margins, default=0.0)
 
 

@@ -11,6 +11,7 @@ from commands import invoke
 from numpy.testing import assert_allclose
 
 import cobeam
+from protocol.backhaul.ledger import CONNECTION_BYTES
 
 DATA = {"axes": "station,user,antenna,time,subcarrier", "convention": "transpose"}
 DATA |= {"power": 1, "noise": 0.1}
@@ -73,14 +74,17 @@ def test_beams_may_be_updated_seldom_or_never(npy):
     assert_allclose(once.goodput, found["mrt@never"].goodput)
 
 
-def test_links_that_stay_up_pay_their_handshakes_once(npy):
-    found = cobeam.track(npy(H), "mrt", **QUICK)
+def test_links_that_stay_up_pay_their_handshakes_once_and_then_signs_of_life(npy):
+    def wire_bytes(**options):
+        return cobeam.track(npy(H), "mrt", **QUICK | options).traffic["wire_bytes"]
+
     one = cobeam.run(cobeam.load(npy(H), **DATA), algorithm="mrt", in_process=True).traffic
-    site, setup = one.by_node["wire_bytes"][0], one.by_node["setup_bytes"][0]
-    assert found.traffic["values"] == 4 * one.values
-    assert 0 < setup < site
-    kbit = 8e-3 * (setup + 4 * (site - setup))
-    assert found.traffic["site_kbps"][0] == pytest.approx(kbit / 0.4, rel=0.02)
+    assert cobeam.track(npy(H), "mrt", **QUICK).traffic["values"] == 4 * one.values
+    first = wire_bytes(update_every="never")
+    later = (wire_bytes() - first) / 3
+    assert first > one.wire_bytes and later == pytest.approx(first - 4 * CONNECTION_BYTES, rel=0.02)
+    idle = wire_bytes(update_every="never", period_ms=2600) - first  # 10.4 s, at two stations
+    assert 250 < idle / 20 < 400, "a Status and its answer, in three packets"
 
 
 def test_an_epoch_goes_on_from_the_last_beams(npy):
