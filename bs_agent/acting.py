@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
+from cobeam_maths.antennas import within_limit
 from cobeam_maths.factors import as_factor
 from cobeam_maths.interface import Move, Phase, Turn
 from cobeam_maths.methods.registry import Entry
@@ -88,6 +89,7 @@ class Cell:
             mean=self.mean,
             rest_share=problem.rest_share,
             given=self.given,
+            antenna_limits=self.job.antenna_limits,
             **known,
         )
 
@@ -236,7 +238,10 @@ def _beam(given: ArrayLike, turn: Turn, cell: Cell, factors: bool) -> np.ndarray
         )
     if not cell.served:
         return np.zeros(antennas, complex)
-    return beam / np.sqrt(power) if power > 1 + 1e-12 else beam
+    if power > 1 + 1e-12:
+        beam /= np.sqrt(power)
+    # A run can fall back on its opening, so that must be fit to send. The rounds are left free.
+    return within_limit(beam, turn.antenna_limit) if turn.round == 0 and beam.ndim == 1 else beam
 
 
 def _values(send: object, turn: Turn, to: Collection[int], job: Job) -> dict[int, np.ndarray]:

@@ -17,6 +17,7 @@ from bs_agent.acting import Cell, read_only
 from bs_agent.program import CHOSEN, Programs, Step, follows_on
 from bs_agent.worker import Need, Outgoing, WorkerBase, WorkerState
 from cobeam_maths import stopping
+from cobeam_maths.antennas import overloads
 from cobeam_maths.interface import Method
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.outage.rayleigh import GAIN_FLOOR
@@ -284,7 +285,10 @@ class MeshWorker(WorkerBase):
         promise = None
         if self._job.rician:
             promise = float(rayleigh.user_rate(column, own, rician.cautious_outage(outage)))
-        return Report(*head, rates, view.shared, view.beam.ndim == 1, promise)
+        # A beam that overloads an antenna is yet to be scaled down, and its gains shared again.
+        is_vector = view.beam.ndim == 1
+        too_loud = is_vector and overloads(view.beam, self._job.antenna_limits[cell.me])
+        return Report(*head, rates, view.shared and not too_loud, is_vector, promise)
 
     def _absent_rates(self, grant: Grant) -> list[float]:
         """The rates of the absent stations' users, if this station knows them exactly."""

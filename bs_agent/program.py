@@ -16,6 +16,7 @@ import numpy as np
 from bs_agent.acting import Cell, explain
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
+from cobeam_maths.antennas import within_limit
 from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
 from cobeam_maths.lockstep import SelfScored
 from cobeam_maths.outage import rayleigh, rician
@@ -274,7 +275,7 @@ class Programs:
         if kind == BlockKind.EXTRACT:
             phases = [Phase(self.schedule.extract, [i], gains=self.plan.gains) for i in movers]
         elif kind == BlockKind.CLOSE:
-            phases = [Phase(movers=movers, gains="column")]
+            phases = [Phase(scale_down, movers, gains="column")]
         elif self._job.method.schedules_users:
             phases = list(opening)
         elif self.self_scored:
@@ -289,6 +290,11 @@ class Programs:
         if turn.given and turn.start == 0:
             return Move(beam=turn.given[0].beam)
         return Move(beam=self._method.start(turn))
+
+
+def scale_down(turn: Turn) -> Move:
+    """The final beam, within any limit on each antenna."""
+    return Move(beam=within_limit(turn.beam, turn.antenna_limit))
 
 
 def tell_strengths(turn: Turn) -> Move:

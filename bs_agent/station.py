@@ -464,7 +464,7 @@ class Station:
             job=self._job.digest,
             address=self._address if self._job.peers(self.me) else "",
             guard=self.worker.guard,
-            served=[bool(Q.any()) for Q in row.scaled()[self._is_direct(row)]] if row else [],
+            served=[bool(Q.any()) for Q in row.Q[self._is_direct(row)]] if row else [],
             code=self._code,
             given_start=row is not None and row.start is not None,
             basis=row.basis if row else "model",
@@ -483,7 +483,9 @@ class Station:
         users, rays = row.users[own], row.scaled_mean()
         mean = rays[own] if job.rician and rays is not None else None
         outage, rest_share = np.array(job.outage)[users], (row.rest / (row.rest + row.noise))[own]
-        return baselines.alone(row.scaled()[own], mean, outage, rest_share)[1].tolist()
+        return baselines.alone(
+            row.scaled()[own], mean, outage, rest_share, job.antenna_limits[self.me]
+        )[1].tolist()
 
     def _done(self, now: float, finish: m.Finish) -> m.Done:
         worker = self.worker

@@ -141,6 +141,16 @@ def positive(name: str, value: Any, stations: int, hint: str = "") -> np.ndarray
     return array
 
 
+def flags(name: str, value: Any, stations: int) -> np.ndarray:
+    """True or false, or 1 or 0 as a file may hold them: one for all, or one for each station."""
+    import numpy as np
+
+    given = np.asarray(value, object)
+    if not all(np.isscalar(one) and one in (True, False) for one in given.flat):
+        raise InputError(f"{name} must be true or false (or 1 or 0), not {shown(value)}.")
+    return per_station(name, given.astype(bool) * 1, stations) == 1
+
+
 def antenna_counts(value: Any, stations: int, most: int) -> np.ndarray:
     array = per_station("antennas", value, stations)
     wrong = (array < 1) | (array > most) | (array % 1 != 0)

@@ -7,6 +7,7 @@ gives beams (..., Nt) of norm at most 1.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cobeam_maths.antennas import within_limit
 from cobeam_maths.factors import live_antennas
 from cobeam_maths.outage import rayleigh, rician
 
@@ -69,11 +70,15 @@ def noise_alone(rest_share: ArrayLike) -> np.ndarray:
 
 
 def alone(
-    direct: np.ndarray, mean: np.ndarray | None, outage: np.ndarray, rest_share: np.ndarray
+    direct: np.ndarray,
+    mean: np.ndarray | None,
+    outage: np.ndarray,
+    rest_share: np.ndarray,
+    limit: ArrayLike = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """MRT on direct links (..., Nt, Nt), and its rate with no other station on the air."""
+    """MRT on direct links (..., Nt, Nt), within an antenna's `limit`, and its rate alone."""
     row, noise = direct[..., None, :, :], noise_alone(rest_share)[..., None]
-    beams = mrt(row, 0)
+    beams = within_limit(mrt(row, 0), limit)
     if mean is None:
         gain = rayleigh.safe_gains(row, beams[..., None], True)
         return beams, rayleigh.user_rate(gain / noise, 0, outage)

@@ -21,18 +21,19 @@ def solve(
     outage: ArrayLike,
     mean: np.ndarray | None = None,
     rest_share: ArrayLike = 0.0,
+    antenna_limits: ArrayLike = 1.0,
 ) -> list[Outcome]:
     """Solve B draws of a scaled network as a run with these `Settings` would.
 
     Q: (B, L, Nt, Nt) by the links of `network`. A dense one's may be (B, K, J, Nt, Nt).
     mean: the direct rays, as Q less its last axis. weights, rest_share: one number, (J,) or (B, J).
-    outage: one number or (J,).
+    outage: one number or (J,). antenna_limits: the most power on one antenna; one number or (K,).
     A user with no direct link is left out of the utility.
     """
     if not len(Q):
         return []
     rays = mean if settings.fading == "exact" else None
-    problems = Problems.of(network, Q, weights, outage, rays, rest_share)
+    problems = Problems.of(network, Q, weights, outage, rays, rest_share, antenna_limits)
     entry = METHODS[settings.algorithm]
     method = entry.build(settings, [Q.shape[-1]] * network.stations)
     if entry.schedules_users:

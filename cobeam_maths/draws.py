@@ -69,6 +69,8 @@ class Problems(Batched):
     """(B, L, Nt): the direct rays, if rates are to be Rician."""
     rest_share: np.ndarray
     """(B, J): how much of the unit noise stands for links that are not listed."""
+    antenna_limits: np.ndarray
+    """(K,): the most power on one antenna, the same in every draw."""
     start: np.ndarray | None = None
     """(B, K, Nt): beams to begin from, with one user a station."""
     given: Sequence[Slot] = ()
@@ -83,6 +85,7 @@ class Problems(Batched):
         outage: ArrayLike,
         mean: np.ndarray | None = None,
         rest_share: ArrayLike = 0.0,
+        antenna_limits: ArrayLike = 1.0,
     ) -> Self:
         """From the arguments of `batch.solve`."""
         Q = np.ascontiguousarray(Q, complex).reshape(len(Q), -1, *Q.shape[-2:])
@@ -95,6 +98,7 @@ class Problems(Batched):
             outage=np.broadcast_to(np.asarray(outage, float), network.users),
             mean=None if mean is None else np.reshape(mean, Q.shape[:3]),
             rest_share=np.broadcast_to(np.asarray(rest_share, float), served.shape),
+            antenna_limits=np.broadcast_to(antenna_limits, network.stations),
         )
 
     def take(self, draws: Index) -> Self:
@@ -113,6 +117,7 @@ class Problems(Batched):
             self.outage[users],
             None if self.mean is None else _pick(self.mean, links),
             self.rest_share[:, users],
+            self.antenna_limits,
         )
 
     def rates(self, T: np.ndarray) -> np.ndarray:

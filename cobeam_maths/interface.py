@@ -67,6 +67,13 @@ class Turn:
     """For each user, how much of the unit noise stands for links that are not listed."""
     given: Sequence[Transmission] = ()
     """What this station sends in the start that the user gave, if any."""
+    antenna_limits: np.ndarray | float = 1.0
+    """The `antenna_limit` of every station."""
+
+    @property
+    def antenna_limit(self) -> float:
+        """The most that |beam[n]|² may be in the end: 1 / Nt under `per_antenna`, or else 1."""
+        return float(np.broadcast_to(self.antenna_limits, self.stations)[self.station])
 
     @cached_property
     def users(self) -> np.ndarray:

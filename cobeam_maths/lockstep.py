@@ -14,6 +14,7 @@ import numpy as np
 
 from cobeam_base.stop import Stop
 from cobeam_maths import factors
+from cobeam_maths.antennas import overloads, within_limit
 from cobeam_maths.draws import Batched, Problems
 from cobeam_maths.factors import Index
 from cobeam_maths.interface import Method, Move, Phase, RunSettings, Schedule, Turn
@@ -108,6 +109,7 @@ class BatchState(Batched):
             start=self.start,
             caution=self.caution[draws],  # type: ignore[arg-type]
             network=network,
+            antenna_limits=self.problems.antenna_limits,
         )
 
     def apply(self, station: int, move: Move, draws: Index = _ALL) -> None:
@@ -227,6 +229,7 @@ class _Start:
         given = problems.start if number == 0 else None
         for k in range(stations):
             beam = method.start(state.turn(k)) if given is None else given[:, k]
+            beam = within_limit(np.asarray(beam), problems.antenna_limits[k])
             reaches_user = problems.Q[:, problems.network.direct_link[k]].any((1, 2))
             state.apply(k, Move(beam=np.where(np.reshape(reaches_user, (-1, 1)), beam, 0)))
         state.play(schedule.opening)
@@ -245,13 +248,14 @@ class _Start:
         ]
 
     def finish(self, play_round: Callable[[BatchState], None]) -> list[Outcome]:
-        """Play rounds until every referee has stopped, then make each beam a vector."""
+        """Play rounds until every referee has stopped, then make each beam one that can be sent."""
         verdicts = self._judge(np.arange(len(self.referees)), self.state)
         while verdicts and self.schedule.round:
             beta = min(verdict.beta for verdict in verdicts.values())
             due = {d: verdicts.pop(d) for d in sorted(verdicts) if verdicts[d].beta == beta}
             verdicts |= self._round(due, beta, play_round)
         self._extract()
+        self._scale_down()
         return self._outcomes()
 
     def _judge(self, draws: np.ndarray, state: BatchState) -> dict[int, Verdict]:
@@ -291,7 +295,8 @@ class _Start:
         accepted = np.array([not self.referees[draw].undone for draw in due])
         kept = draws[accepted]
         self.drift[kept] = abs(np.log1p(trial.T[accepted]) - np.log1p(state.T[kept])).max(-1)
-        self.estimate[kept] |= ~factors.is_vector(trial.V[accepted]).all(-1)
+        too_loud = overloads(trial.V[accepted][..., 0], state.problems.antenna_limits)
+        self.estimate[kept] |= (too_loud | ~factors.is_vector(trial.V[accepted])).any(-1)
         state.V = factors.store(state.V, kept, trial.V[accepted])
         state.T[kept], state.heard[kept] = trial.T[accepted], trial.heard[accepted]
         return following
@@ -303,6 +308,13 @@ class _Start:
             draws = np.flatnonzero(relaxed[:, station])
             state.apply(station, self.schedule.extract(state.turn(station, draws)), draws)
         self.values += relaxed @ self.sharing.each
+
+    def _scale_down(self) -> None:
+        state, limits = self.state, self.state.problems.antenna_limits
+        too_loud = overloads(state.V[..., 0], limits)
+        for k in np.flatnonzero(too_loud.any(0)).tolist():
+            state.apply(k, Move(beam=within_limit(state.V[:, k, :, 0], limits[k])))
+        self.values += too_loud @ _Traffic([Phase(gains="column")], state.problems).each
 
     def _outcomes(self) -> list[Outcome]:
         state, weights = self.state, self.state.problems.weights

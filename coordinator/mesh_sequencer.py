@@ -53,7 +53,7 @@ class _Start(Struct):
     factors: list[int] = field(default_factory=list)
     """There: the stations whose beam is no vector."""
     unshared: list[int] = field(default_factory=list)
-    """There: the stations whose gains are not exactly known."""
+    """There: the stations whose gains are not exactly known, or whose beam overloads an antenna."""
 
 
 class MeshSequencerState(SequencerState):

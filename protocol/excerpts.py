@@ -73,6 +73,9 @@ def widen(part: Job, excerpt: Excerpt, others: Mapping[int, Sequence[int]] | Non
     arrays = {"serving": serving, "link_station": link_station, "link_user": link_user}
     arrays["antennas"] = np.ones(sum(excerpt.stations_with), int)
     arrays["antennas"][stations] = part.antennas
+    if part.per_antenna:
+        arrays["per_antenna"] = np.zeros(len(arrays["antennas"]), bool)
+        arrays["per_antenna"][stations] = part.per_antenna
     for name in ("weights", "outage", "noise", "rest"):
         arrays[name] = np.full(count, getattr(part, name)[0], float)
         arrays[name][users] = getattr(part, name)

@@ -12,6 +12,7 @@ from msgspec import Meta
 
 from cobeam_base import records
 from cobeam_base.errors import InputError
+from cobeam_maths.antennas import antenna_limits
 from cobeam_maths.methods.registry import Entry, entry_of
 from cobeam_maths.network import NOBODY, Network
 from protocol.backhaul.links import Backhaul
@@ -58,6 +59,8 @@ class Job:
     rest: tuple[Watts, ...] | None = None
     """A bound on each user's interference from links that are not listed, W."""
     direct_rays: bool = False
+    per_antenna: tuple[bool, ...] | None = None
+    """Which stations have a power limit on each antenna. By default, none."""
     station_numbers: tuple[int, ...] | None = None
     """In an epoch that lacks some stations: the deployment's number for each of the others."""
     known_as: bytes = b""
@@ -68,6 +71,8 @@ class Job:
         by_user = (self.weights, self.outage, self.noise, self.rest or self.noise)
         if not self.antennas or any(len(each) != users for each in by_user):
             raise InputError("weights, outage, noise and rest each need one entry a user.")
+        if len(self.per_antenna or self.antennas) != self.stations:
+            raise InputError("per_antenna needs one entry a station.")
         self._check_links()
         _ = self.backhaul  # a bad link is refused before any process starts
 
@@ -85,6 +90,12 @@ class Job:
     @property
     def stations(self) -> int:
         return len(self.antennas)
+
+    @cached_property
+    def antenna_limits(self) -> np.ndarray:
+        limits = antenna_limits(self.per_antenna or False, self.antennas)
+        limits.flags.writeable = False  # methods are handed them
+        return limits
 
     def describe(self, node: int) -> str:
         """A node as the user knows it."""
@@ -109,6 +120,8 @@ class Job:
             "rest": rest[users],
             "serving": np.searchsorted(stations, network.serving[users]),
         }
+        if self.per_antenna:
+            arrays["per_antenna"] = np.array(self.per_antenna)[list(stations)]
         if self.link_user is not None:
             arrays["link_station"] = np.searchsorted(stations, network.link_station[links])
             arrays["link_user"] = np.searchsorted(users, network.link_user[links])

@@ -26,6 +26,7 @@ class StationRow:
     its user (or −1) in `start_users` and its share of the time in `start_shares`.
     sample_count, spread: if it is from an import of samples, the fewest that any link had there,
     and the largest spread of a direct link.
+    per_antenna: whether no antenna may send more than `power` / Nt.
     """
 
     station: int
@@ -40,6 +41,7 @@ class StationRow:
     start_shares: np.ndarray | None = None
     sample_count: int | None = None
     spread: float | None = None
+    per_antenna: bool = False
 
     def __post_init__(self) -> None:
         if self.users is None:
@@ -80,6 +82,7 @@ def checked_row(
     station = values.whole("station", station, 0, 1e9 if "users" in optional else len(Q) - 1)
     power = float(values.positive("power", power, 1)[0])
     extras: dict[str, Any] = _start(optional, Q.shape[1]) if "start" in optional else {}
+    extras["per_antenna"] = bool(values.flags("per_antenna", optional.get("per_antenna", 0), 1)[0])
     if "spread" in optional:
         extras["spread"] = float(values.reals("spread", optional["spread"]).max(initial=0))
     if "sample_count" in optional:

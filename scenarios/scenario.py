@@ -13,6 +13,7 @@ from cobeam_base import values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.links import checked_links
+from cobeam_maths.antennas import antenna_limits
 from cobeam_maths.network import Network
 from scenarios import covariance
 from scenarios.covariance import LinkTable, link_table, load_diagonal
@@ -33,7 +34,8 @@ class Scenario:
     noise: power at each user, W. power: limit on ‖w‖² at each station, W.
     outage: each user's target ε. weights: the users' priorities, scaled to sum to 1.
     antennas: how many of the Nt each station has; the rest of its row is zero.
-    Give those five as one number or as one each. They are held as read-only arrays.
+    per_antenna: whether no antenna of a station may send more than `power` / `antennas`.
+    Give those six as one value or as one each. They are held as read-only arrays.
 
     The optional `arrays`:
     serving: (J,), each user's station. By default, station k serves user k.
@@ -54,6 +56,7 @@ class Scenario:
     outage: np.ndarray
     weights: np.ndarray
     antennas: np.ndarray
+    per_antenna: np.ndarray
     name: str
     links: tuple[dict[str, Any], ...]
     layout: Layout | None
@@ -74,6 +77,7 @@ class Scenario:
         weights: ArrayLike | None = None,
         antennas: ArrayLike | None = None,
         *,
+        per_antenna: ArrayLike = False,
         name: str = "",
         links: Sequence[Mapping[str, object]] = (),
         layout: Layout | None = None,
@@ -100,6 +104,7 @@ class Scenario:
             "outage": _outage(outage, users),
             "weights": _weights(weights, users),
             "antennas": values.antenna_counts(antennas, stations, size),
+            "per_antenna": values.flags("per_antenna", per_antenna, stations),
         }
         if sample_count is not None or spread is not None:
             settings["sample_count"] = values.positive("sample_count", sample_count, users)
@@ -134,6 +139,11 @@ class Scenario:
     def basis(self) -> Basis:
         """What rates on this scenario rest on: `model`, `samples` or `unsettled`."""
         return basis_of(self.spread)
+
+    @property
+    def antenna_limits(self) -> np.ndarray:
+        """(K,): the share of a station's `power` that one of its antennas may send."""
+        return antenna_limits(self.per_antenna, self.antennas)
 
     @property
     def network(self) -> Network:
@@ -193,6 +203,8 @@ class Scenario:
     def digest(self) -> str:
         """Sixteen hex digits that change with anything that affects the rates."""
         optional = link_arrays(self)
+        if self.per_antenna.any():
+            optional["per_antenna"] = self.per_antenna
         hasher = hashlib.sha256(repr(optional.pop("Q").shape).encode())
         parts = [self.link_Q[links] for links in covariance.chunks(self.link_Q)]
         for array in (*parts, self.noise, self.power, self.outage, self.weights, self.antennas):
@@ -213,6 +225,7 @@ class Scenario:
             float(self.power[station]),
             self.noise[users],
             users=users,
+            per_antenna=bool(self.per_antenna[station]),
             rest=self.rest[users],
             mean=None if self.link_mean is None else self.link_mean[links, :size],
             sample_count=None if self.sample_count is None else int(self.sample_count.min()),
@@ -375,7 +388,9 @@ def subnetwork(
         scenario,
         kept,
         **{name: getattr(scenario, name)[users] for name in by_user},
-        **{name: getattr(scenario, name)[stations] for name in ("power", "antennas")},
+        **{
+            name: getattr(scenario, name)[stations] for name in ("power", "antennas", "per_antenna")
+        },
         serving=serving,
         link_station=link_station[kept],
         link_user=link_user[kept],

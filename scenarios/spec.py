@@ -121,7 +121,9 @@ def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Cav
         size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
         if Q[0, :, size:].any():
             raise InputError(f"antennas is {size}, but the channels are not zero beyond them.")
-        arrays = {name: settings[name] for name in ("power", "noise")}
+        arrays = {
+            name: settings[name] for name in settings.keys() & {"power", "noise", "per_antenna"}
+        }
         if "spread" in settings:
             arrays |= {"sample_count": settings["sample_count"].min(), "spread": settings["spread"]}
         result = checked_row(row, Q[0, :, :size, :size], users=range(Q.shape[1]), **arrays)
@@ -245,6 +247,7 @@ def _settings(table: Keys) -> dict[str, Any]:
     settings = {
         "noise": values.watts("noise", given.noise, given.noise_dbm),
         "power": values.watts("power", given.power, given.power_dbm),
+        "per_antenna": given.per_antenna,
         "outage": given.outage,
         "weights": given.weights,
         "antennas": values.typed("antennas", table.get("antennas")),

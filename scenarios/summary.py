@@ -26,6 +26,7 @@ def summarise(scenario: Scenario) -> dict[str, Any]:
             {
                 "antennas": int(scenario.antennas[station]),
                 "power": float(scenario.power[station]),
+                "per_antenna": bool(scenario.per_antenna[station]),
                 "noise": float(scenario.noise[user]),
                 "outage": float(scenario.outage[user]),
                 "weight": float(scenario.weights[user]),

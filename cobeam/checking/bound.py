@@ -61,10 +61,12 @@ def bound(
     Q = _ordinary_network(checked_scenario(scenario), beta)
     weights, outage = scenario.weights, scenario.outage
     rest_share = scenario.rest / (scenario.noise + scenario.rest)
-    found, scheduled = _best_known(Q, weights, outage, rest_share, beta)
+    found, scheduled = _best_known(Q, scenario, rest_share, beta)
     # The search counts the rest as noise, but a station that sends alone is spared it.
     lone = np.diag(alone(np.einsum("jjab->jab", Q), None, outage, rest_share)[1])
-    found = max(found, mean_rate(lone, weights * lone.any(axis=0), beta).max().item())
+    best_lone = mean_rate(lone, weights * lone.any(axis=0), beta).max().item()
+    if not scenario.per_antenna.any():  # the bounds are those of a total limit, and hold anyway
+        found = max(found, best_lone)
 
     def budget(share: float) -> Budget:
         now = time.thread_time()
@@ -75,8 +77,8 @@ def bound(
     else:
         single = upper_bound(Q, weights, outage, beta, found, budget(0.5))
         mixed = _bound_with_slots(Q, weights, outage, scheduled, lone, budget(1.0))
-    name, single = "geometric" if beta else "sum", max(single, found)
-    mixed = max(mixed, found)
+    name, single = "geometric" if beta else "sum", max(single, found, best_lone)
+    mixed = max(mixed, found, best_lone)
     return Bound(name, min(single, mixed), found, mixed, max(found, scheduled.utility))
 
 
@@ -104,7 +106,7 @@ def _ordinary_network(scenario: Scenario, beta: float) -> np.ndarray:
 
 
 def _best_known(
-    Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, rest_share: np.ndarray, beta: float
+    Q: np.ndarray, scenario: Scenario, rest_share: np.ndarray, beta: float
 ) -> tuple[float, Outcome]:
     """The utility of the best single set of beams, and the hub's schedule."""
     network = Network.complete(len(Q))
@@ -115,9 +117,10 @@ def _best_known(
             Q[None],
             settings,
             network=network,
-            weights=weights,
-            outage=outage,
+            weights=scenario.weights,
+            outage=scenario.outage,
             rest_share=rest_share,
+            antenna_limits=scenario.antenna_limits[scenario.serving],
         )[0]
 
     scheduled, singles = solve(algorithm="hub"), [solve(algorithm="hub", slots=1)]

@@ -18,6 +18,7 @@ from cobeam_base import records, values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
+from cobeam_maths.antennas import antenna_load
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, Transmission, assemble_slots, equal_slots
 from protocol.messages import FINISHED
 from scenarios.importing.beams import BEAM_COLUMNS, read_array, read_beams
@@ -34,7 +35,8 @@ def slots(
 ) -> list[Slot]:
     """The slots of whatever was given. What looks wrong in it is added to `caveats`.
 
-    Unless `whole` is asked for, a station that left no beam.json has beams of NaN.
+    Unless `whole` is asked for, a station that left no beam.json has beams of NaN, and a beam
+    that overloads an antenna is scaled down: both will do for a start.
     """
     parts: Sequence[Any] = given if isinstance(given, list | tuple) and given else [given]
     absent: list[int] = []
@@ -62,7 +64,7 @@ def slots(
         slot._replace(
             share=slot.share / time,
             users=slot.users.astype(int),
-            beams=_sendable_beams(scenario, slot, absent),
+            beams=_sendable_beams(scenario, slot, absent, whole),
         )
         for slot in found
     ]
@@ -92,7 +94,9 @@ def of_array(scenario: Scenario, given: object, in_turn: bool = False) -> list[S
     return equal_slots(scenario.network, beams, in_turn)
 
 
-def _sendable_beams(scenario: Scenario, slot: Slot, absent: Sequence[int]) -> np.ndarray:
+def _sendable_beams(
+    scenario: Scenario, slot: Slot, absent: Sequence[int], whole: bool
+) -> np.ndarray:
     """Refuse what the stations cannot send, and scale back excess power that is only rounding."""
     known = slot.beams.copy()
     known[list(absent)] = 0
@@ -111,6 +115,14 @@ def _sendable_beams(scenario: Scenario, slot: Slot, absent: Sequence[int]) -> np
         raise InputError(
             f"the beam of station {k} uses {excess[k] * scenario.power[k]:.6g} W, over its limit "
             f"of {scenario.power[k]:.6g} W. Scale it down; beams are in sqrt(W)."
+        )
+    limits = scenario.antenna_limits * scenario.power
+    excess = np.fmax(excess, antenna_load(known, limits))
+    if whole and (loud := excess > 1 + POWER_SLACK).any():
+        k = loud.argmax()
+        raise InputError(
+            f"the beam of station {k} puts {excess[k] * limits[k]:.6g} W on one antenna, and under "
+            f"per_antenna the limit is {limits[k]:.6g} W. Scale it down; beams are in sqrt(W)."
         )
     return slot.beams / np.sqrt(np.where(excess > 1 + 1e-12, excess, 1.0))[:, None]
 

@@ -11,6 +11,7 @@ from cobeam.results.summary import Setup, job_of, result_of
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_maths import baselines
+from cobeam_maths.antennas import within_limit
 from cobeam_maths.slots import Outcome, Slot, by_user, equal_slots, largest, rate_slot, user_rates
 from cobeam_maths.utility import mean_rate
 from protocol.settings import Settings
@@ -120,9 +121,12 @@ def rated_slots(scenario: Scenario, slots: Sequence[Slot], fading: str = "exact"
 
 
 def mrt_beams(scenario: Scenario) -> np.ndarray:
-    """(J, Nt): each user's beam of the highest gain, at its station's full power."""
+    """(J, Nt): each user's beam of the highest gain, as strong as its station may send it."""
     direct = scenario.link_Q[scenario.network.direct_link]
-    return baselines.mrt(direct[:, None], 0) * np.sqrt(scenario.power[scenario.serving, None])
+    beams = within_limit(
+        baselines.mrt(direct[:, None], 0), scenario.antenna_limits[scenario.serving]
+    )
+    return beams * np.sqrt(scenario.power[scenario.serving, None])
 
 
 def baseline_rates(scenario: Scenario, fading: str = "exact") -> tuple[np.ndarray, np.ndarray]:

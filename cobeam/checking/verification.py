@@ -15,6 +15,7 @@ from cobeam_base import records, values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
+from cobeam_maths.antennas import antenna_load
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
 from scenarios.scenario import Scenario
@@ -32,7 +33,8 @@ _MODEL_ONLY = Caveat(
     "samples. Import with --hold-out 0.5, and give the held-out file to --samples.",
 )
 _POWER_ADVICE = (
-    "Scale those beams down to the limit, and get their rates anew with cobeam evaluate."
+    "Scale those beams down to the limit, which under per_antenna holds for each antenna, and get "
+    "their rates anew with cobeam evaluate."
 )
 
 
@@ -159,7 +161,8 @@ def verify(
     low, high = _interval(worst, independent * promised.any(axis=0), max(tests, 1))
     air_time = np.array([slot.air_time for slot in slots])
     unbacked = ~(result.rates <= air_time @ promised * (1 + 1e-9))  # so that NaN fails
-    power = np.max([slot.power for slot in slots], axis=0)
+    busiest = [antenna_load(slot.beams, scenario.antenna_limits) for slot in slots]
+    power = np.max([*(slot.power for slot in slots), *busiest], axis=0)
     broken = np.flatnonzero((low > scenario.outage) | unbacked)
     undecided = np.setdiff1d(np.flatnonzero(high >= UNDECIDED_FROM * scenario.outage), broken)
     over_power = np.flatnonzero(power > scenario.power * (1 + POWER_SLACK))

@@ -149,6 +149,8 @@ def _print_sizes(scenario: "Scenario", summary: dict[str, Any]) -> None:
         f"power {_span(scenario.power)} W, noise {_span(scenario.noise)} W, "
         f"outage {_span(scenario.outage)}, weights {_span(scenario.weights)}"
     )
+    if limited := scenario.per_antenna.sum():
+        output.say(f"{limited} of {scenario.stations} stations have a limit on each antenna")
     if scenario.spread is not None:
         output.say(
             f"basis {scenario.basis}: {_span(scenario.sample_count, 'g')} samples a link, "

@@ -28,7 +28,7 @@ from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
 _NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
-_PUBLIC = ("antennas", "noise", "noise_dbm", "outage", "weights", "links", *_NETWORK)
+_PUBLIC = ("antennas", "per_antenna", "noise", "noise_dbm", "outage", "weights", "links", *_NETWORK)
 _MANIFEST = ".cobeam-deploy"
 _HEADING = "# Format 1. What cobeam deploy wrote here, and so may replace: SHA-256, then path."
 

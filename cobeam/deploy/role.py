@@ -329,6 +329,11 @@ def check_row(row: StationRow, role: Role, name: str) -> StationRow:
             f"{name} has a link to user {stray}, which the deployment does not list. "
             "Keep to its links, or deploy again."
         )
+    if row.per_antenna and not (job.per_antenna and job.per_antenna[role.node]):
+        raise InputError(
+            f"{name} has a limit on each antenna, but the deployment has none for this station. "
+            "Set per_antenna in its scenario or under [public], and deploy again."
+        )
     noise, rest = np.array(job.noise)[users], np.broadcast_to(job.rest or 0.0, network.users)[users]
     agrees = np.isclose(row.noise, noise, rtol=1e-9, atol=0)
     if not agrees.all():

@@ -120,7 +120,12 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
             "method's rounds that lower the utility are undone.",
         )
     coarse = settings["bits"] or settings["neighbours"]
-    if coarse and not result.failure and result.utility < 0.97 * result.history[-1]:
+    if (
+        coarse
+        and not record.job.per_antenna
+        and not result.failure
+        and result.utility < 0.97 * result.history[-1]
+    ):
         yield Caveat(
             "estimate-too-high",
             f"the true utility, {result.utility:.4g}, is well below the {result.history[-1]:.4g} "

@@ -44,6 +44,8 @@ def job_of(scenario: Scenario, settings: Settings) -> Job:
         arrays["serving"] = network.serving
     if not network.is_complete:
         arrays |= {"link_station": network.link_station, "link_user": network.link_user}
+    if scenario.per_antenna.any():
+        arrays["per_antenna"] = scenario.per_antenna
     if scenario.rest.any():
         arrays["rest"] = scenario.rest
     lists: dict[str, Any] = {name: tuple(array.tolist()) for name, array in arrays.items()}
@@ -93,7 +95,9 @@ class Setup:
                 "settings": taken | users,
                 "departures": ["the beams were made elsewhere"],
             }
-        stations = {"antennas": list(job.antennas), "links": list(job.links)}
+        stations: dict[str, Any] = {"antennas": list(job.antennas), "links": list(job.links)}
+        if job.per_antenna:
+            stations["per_antenna"] = list(job.per_antenna)
         return origin | {
             "algorithm": settings.algorithm,
             "settings": asdict(settings) | users | stations,

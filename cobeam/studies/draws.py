@@ -135,6 +135,7 @@ class Stack:
             network=like.network,
             mean=self.mean,
             rest_share=self.rest_share,
+            antenna_limits=like.antenna_limits,
         )
 
     @property
@@ -165,6 +166,10 @@ def _stackable(scenarios: Sequence[Scenario]) -> Iterator[list[int]]:
     groups: dict[tuple[object, ...], list[int]] = {}
     for place, one in enumerate(scenarios):
         arrays = one.serving, one.link_station, one.link_user, one.weights, one.outage, one.antennas
-        key = (one.link_mean is None, one.basis, *(array.tobytes() for array in arrays))
+        key = (
+            one.link_mean is None,
+            one.basis,
+            *(array.tobytes() for array in (*arrays, one.per_antenna)),
+        )
         groups.setdefault(key, []).append(place)
     return iter(groups.values())

@@ -53,6 +53,8 @@ def reference_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]
 def _check_search(scenario: Scenario, options: Options) -> None:
     if scenario.stations != 2:
         raise InputError(f"the exhaustive search needs 2 stations, not {scenario.stations}.")
+    if scenario.per_antenna.any():
+        raise InputError("the exhaustive search knows only a total power limit. Drop per_antenna.")
     if sorted(scenario.serving) != [0, 1]:
         raise InputError("the exhaustive search needs one user at each station.")
     if scenario.link_mean is not None and settings_of(options).fading == "exact":

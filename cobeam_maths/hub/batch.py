@@ -26,6 +26,7 @@ class _Batch:
         self.settings, self.timetable, self.network = settings, settings.timetable, problems.network
         self.Q = steering.pack(problems.Q)
         self.mean, self.rest_share = problems.mean, problems.rest_share
+        self.limits = problems.antenna_limits.tolist()
         self.rows = [self.network.links_from(k) for k in range(self.network.stations)]
         self.busy = np.flatnonzero(self.timetable.counts).tolist()
         self.directions: list[list[np.ndarray]] = [[] for _ in self.Q]
@@ -61,7 +62,9 @@ class _Batch:
         for number, slot in enumerate(start):
             beams[:, number] = slot.beams
         opened = [
-            steering.open_station(self.Q[:, row], k, self.timetable, users[:, k], beams[:, :, k])
+            steering.open_station(
+                self.Q[:, row], k, self.timetable, users[:, k], beams[:, :, k], self.limits[k]
+            )
             for k, row in enumerate(self.rows)
         ]
         mrt = np.zeros((draws, self.timetable.most_users, stations, antennas), complex)
@@ -81,7 +84,7 @@ class _Batch:
         for k in self.busy:
             row, links = self.rows[k], slice(layout.ends[k], layout.ends[k + 1])
             found[:, :, k], (gains.own[:, :, k], gains.cross[:, links]) = steering.respond(
-                Q[:, row], served[k], layout.cross[row], answer[:, links]
+                Q[:, row], served[k], layout.cross[row], answer[:, links], self.limits[k]
             )
         self._keep(draws, found)
         sent = 2 * answer.shape[1] + len(self.busy) * len(layout.users)

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from cobeam_maths.antennas import antenna_load, equal_gain, gain, spread_power
 from cobeam_maths.hub import wire
 from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.network import NOBODY
@@ -77,7 +78,12 @@ class FirstRound(NamedTuple):
 
 
 def open_station(
-    row: np.ndarray, station: int, timetable: Timetable, users: np.ndarray, beams: np.ndarray
+    row: np.ndarray,
+    station: int,
+    timetable: Timetable,
+    users: np.ndarray,
+    beams: np.ndarray,
+    limit: float = 1.0,
 ) -> FirstRound:
     """The first round. `users` (G,) and `beams` (..., G, Nt) are the warm start, if G > 0."""
     network, given = timetable.network, len(users)
@@ -96,27 +102,29 @@ def open_station(
         turns = np.r_[users, turns]
         weights = np.c_[np.full((len(reached), given), 1 / timetable.most_users), weights]
     mine = np.flatnonzero(servers == station)
-    sizes, vectors = np.linalg.eigh(unpack(row[..., mine, :, :]))
+    direct = unpack(row[..., mine, :, :])
+    sizes, vectors = np.linalg.eigh(direct)
     served = OwnUsers(mine, own_factors(sizes, vectors), reached[mine].searchsorted(turns))
-    directions = steer(row, served, weights * cross)
-    powers = np.vecdot(beams, beams).real
+    directions = steer(row, served, weights * cross, limit)
+    powers = np.maximum(np.vecdot(beams, beams).real, antenna_load(beams, limit))
     sends = powers > 0
     directions[..., :given, :][sends] = beams[sends] / np.sqrt(powers[sends])[:, None]
 
-    alone = np.maximum(sizes[..., -1] - gain_error(row[..., mine, :, :], ERRORS), 0.0)
+    mrt = vectors[..., -1].copy() if limit == 1 else equal_gain(direct, vectors[..., -1], limit)
+    alone = np.maximum(gain(direct, mrt) - gain_error(direct, ERRORS), 0.0)
     gains = measure_gains(row, served, cross, directions)
     report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
     served = served._replace(turns=served.turns[working])
-    return FirstRound(report, vectors[..., -1].copy(), directions, served, cross[:, working])
+    return FirstRound(report, mrt, directions, served, cross[:, working])
 
 
 def respond(
-    row: np.ndarray, served: OwnUsers, cross: np.ndarray, answer: np.ndarray
+    row: np.ndarray, served: OwnUsers, cross: np.ndarray, answer: np.ndarray, limit: float
 ) -> tuple[np.ndarray, Gains]:
     """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
     weights = np.zeros((*answer.shape[:-1], *cross.shape))
     weights[..., cross] = wire.decode(answer)
-    directions = steer(row, served, weights)
+    directions = steer(row, served, weights, limit)
     return directions, measure_gains(row, served, cross, directions)
 
 
@@ -191,8 +199,18 @@ def own_factors(sizes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (vectors * scales[..., None, :])[..., -max(kept.sum(-1).max(), 1) :].copy()
 
 
-def steer(row: np.ndarray, served: OwnUsers, weights: np.ndarray) -> np.ndarray:
-    """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt)."""
+def steer(
+    row: np.ndarray,
+    served: OwnUsers,
+    weights: np.ndarray,
+    limit: float = 1.0,
+    basis: np.ndarray | None = None,
+) -> np.ndarray:
+    """The top generalised eigenvector of (Q_own, I + Σ_j q_j Q_j) in each slot, (..., S, Nt).
+
+    Under a `limit` below 1, it is the best direction whose busiest antenna sends that share of the
+    power. If the row is seen through a `basis` (antennas, Nt), the beam is basis @ direction.
+    """
     antennas = row.shape[-1]
     cost = weights.mT @ _as_vectors(pack(row))
     diagonal = cost[..., :: antennas + 1]
@@ -201,7 +219,11 @@ def steer(row: np.ndarray, served: OwnUsers, weights: np.ndarray) -> np.ndarray:
     roots = served.roots[..., served.turns, :, :]
     images = np.linalg.solve(cost, roots)
     best = (images @ _top_eigenvector(roots.conj().mT @ images))[..., 0]
-    return best / np.sqrt(np.vecdot(best, best).real)[..., None]
+    best /= np.sqrt(np.vecdot(best, best).real)[..., None]
+    if limit == 1:
+        return best
+    own, leakage = roots @ roots.conj().mT, cost - np.eye(antennas)
+    return spread_power(own, leakage, best, limit, np.eye(antennas) if basis is None else basis)
 
 
 def _top_eigenvector(matrices: np.ndarray) -> np.ndarray:

@@ -83,7 +83,9 @@ class Tdma(SelfScored):
         direct = turn.users.searchsorted(users)
         mean = None if turn.mean is None else turn.mean[direct]
         rest_share = np.broadcast_to(turn.rest_share, network.users)[users]
-        beams, rates = baselines.alone(turn.row[direct], mean, turn.outage[users], rest_share)
+        beams, rates = baselines.alone(
+            turn.row[direct], mean, turn.outage[users], rest_share, turn.antenna_limit
+        )
         sent = []
         for number, share in enumerate((network.senders / network.users).tolist()):
             one = Transmission(share, NOBODY, np.zeros(turn.row.shape[-1], complex), 0.0, True)
@@ -96,8 +98,9 @@ class Tdma(SelfScored):
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         network, direct = problems.network, problems.network.direct_link
         mean = None if problems.mean is None else problems.mean[:, direct]
+        limits = problems.antenna_limits[network.serving]
         beams, alone = baselines.alone(
-            problems.Q[:, direct], mean, problems.outage, problems.rest_share
+            problems.Q[:, direct], mean, problems.outage, problems.rest_share, limits
         )
         rates = alone / network.users
         outcomes = []

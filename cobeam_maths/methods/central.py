@@ -79,7 +79,9 @@ class _Shipping(SelfScored):
                 given.append(unpack_transmissions(values, n))
             elif self.settings.warm_start:
                 start[0, k, :n] = unpack_vectors(values, n)
-        problems = Problems.of(network, Q, turn.weights, turn.outage, mean, turn.rest_share)
+        problems = Problems.of(
+            network, Q, turn.weights, turn.outage, mean, turn.rest_share, turn.antenna_limits
+        )
         if given:
             problems.given = assemble_slots(given, widest)
         elif self.settings.warm_start:

@@ -34,7 +34,9 @@ class HubPricing(BuiltIn, HubMethod):
         if kind == wire.LINKS_AND_WEIGHTS:
             cross = reader.take_bits(*cross.shape)
         served = OwnUsers(**state["served"])
-        found, gains = steering.respond(turn.row, served, cross, reader.take(wire.CODE))
+        found, gains = steering.respond(
+            turn.row, served, cross, reader.take(wire.CODE), turn.antenna_limit
+        )
         state = state | {"cross": cross, "directions": [*state["directions"], found]}
         count = gains.own.size + gains.cross.size
         return state, Packet(_gain_bytes(gains), count, lambda: _numbers(gains))
@@ -75,7 +77,9 @@ class HubPricing(BuiltIn, HubMethod):
         given = steering.longest_first(turn.given)
         users = np.array([each.user for each in given], int)
         beams = np.array([each.beam for each in given], complex).reshape(-1, turn.row.shape[-1])
-        opened = steering.open_station(turn.row, turn.station, timetable, users, beams)
+        opened = steering.open_station(
+            turn.row, turn.station, timetable, users, beams, turn.antenna_limit
+        )
         report = opened.report
         data = (
             wire.to_bytes(len(given), wire.COUNT)

@@ -250,7 +250,7 @@ def _settings_beside(imported: ChannelImport, names: list[str]) -> dict[str, np.
     """Those arrays of the file, for the chosen stations and users."""
     source, selection, settings = imported.opened.source, imported.selection, {}
     for name in names:
-        axis = "station" if name in ("power", "antennas") else "user"
+        axis = "station" if name in ("power", "antennas", "per_antenna") else "user"
         kept = selection.stations if axis == "station" else selection.users
         array = numbers_in(imported.opened.variables, name)
         settings[name] = values.per_station(name, array, source.length(axis))[kept]

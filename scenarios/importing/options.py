@@ -19,9 +19,10 @@ AXES = ("station", "user", "antenna", *SAMPLE_AXES, "path", *PICKED_AXES, "cell"
 SERVING_RULES = ("strongest", "cell")
 CONVENTIONS = ("transpose", "hermitian")
 SCENARIO_AXES = ("station", "user", "antenna", "antenna")
-SETTINGS = ("noise", "power", "outage", "weights", "antennas")  # the arrays beside Q
+SETTINGS = ("noise", "power", "outage", "weights", "antennas", "per_antenna")  # the arrays beside Q
 LINK_ARRAYS = ("serving", "link_station", "link_user", "rest", "mean")
 MISNAMED = {
+    "per_antenna": r"per_?ant",
     "noise": r"nois|sigma|snr|^n_?0",
     "power": r"pow|pwr|^p_?(t|tx|max|w|dbm)?(_dbm|_w)?$",
     "outage": r"outage|^eps",
@@ -159,6 +160,11 @@ class ScenarioOptions(Options):
 
     power: Numbers | None = option(None, "Each station's power limit, W.", "W", check=values.typed)
     power_dbm: Numbers | None = option(None, "The same in dBm.", "DBM", check=values.typed)
+    per_antenna: bool | Sequence[bool] | None = option(
+        None,
+        "Also limit each antenna, to an equal share of that power.",
+        check=lambda _, given: given,
+    )
     noise: Numbers | None = option(None, "Noise power at each user, W.", "W", check=values.typed)
     noise_dbm: Numbers | None = option(None, "The same in dBm.", "DBM", check=values.typed)
     outage: Numbers | None = option(

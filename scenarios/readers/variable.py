@@ -12,7 +12,7 @@ import numpy as np
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 
-Kind = Literal["numbers", "text", "cell", "struct", "object", "other"]
+Kind = Literal["numbers", "flags", "text", "cell", "struct", "object", "other"]
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 IMAGINARY_NAMES = {"real": ("imag", "imaginary"), "re": ("im",)}
 REAL_NAME = re.compile(r"(.*?)_?(real|re)(?:_?part)?|(real|re)_?(.*)", re.IGNORECASE)
@@ -44,6 +44,8 @@ Variables = dict[str, Variable]
 
 
 def numbers_in(found: Variables, name: str) -> np.ndarray:
+    if found[name].kind == "flags":
+        return found[name].load() * 1
     if found[name].kind != "numbers":
         raise InputError(f"{name} must be an array of numbers.")
     return found[name].load()
@@ -65,7 +67,7 @@ def object_array(items: Sequence[object], shape: tuple[int, ...]) -> np.ndarray:
 def kind_of(dtype: np.dtype) -> Kind:
     if dtype.kind in "iufc" or _complex_fields(dtype):
         return "numbers"
-    return "text" if dtype.kind in "US" else "other"
+    return "flags" if dtype.kind == "b" else "text" if dtype.kind in "US" else "other"
 
 
 def from_records(data: np.ndarray) -> np.ndarray:

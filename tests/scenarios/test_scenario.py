@@ -141,6 +141,8 @@ def test_format_3_opens_with_what_its_samples_showed(suffix):
     scenario, row = load(FORMATS / f"scenario-3{suffix}"), read_row(FORMATS / "scenario-row-3.npz")
     assert (list(scenario.sample_count), list(scenario.spread)) == ([48, 50], [0.125, 0.5])
     assert (row.sample_count, row.spread, row.basis) == (48, 0.5, "unsettled")
+    assert scenario.per_antenna.tolist() == [True, False] and row.per_antenna
+    assert not load(FORMATS / f"scenario-2{suffix}").per_antenna.any()
     assert load(FORMATS / f"scenario-2{suffix}").basis == "model"
 
 
