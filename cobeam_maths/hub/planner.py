@@ -34,6 +34,7 @@ from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum
 from cobeam_maths.interface import RunSettings
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
+from cobeam_maths.radio import rate_cap
 from cobeam_maths.utility import mean_rate, relative_weights
 
 STEPS = 20  # of the powers, in a pass
@@ -173,6 +174,7 @@ class HubSettings:
         self.outage, self.direct_rays = np.broadcast_to(outage, network.users), rays
         self.beta, self.tolerance, self.max_rounds = run.beta, run.tolerance, run.max_rounds
         self.exponent, self.steep = min(run.beta, 2.0), run.beta > 2
+        self.cap = rate_cap(run)
 
     def versions(self, outage: np.ndarray) -> list[np.ndarray]:
         """The outage to choose by and, until direct rays are rated, the one to promise by."""
@@ -224,7 +226,9 @@ class Planner(Batched):
         budgets = rayleigh.outage_budget(np.array(settings.versions(settings.outage)))
         lone_gains = first.alone / noise_alone(rest_share)
         alone = np.log1p(budgets * lone_gains[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
-        pool = Pool.of_tdma(timetable, settings.beta, weights * (alone[:, -1] > 0), alone)
+        pool = Pool.of_tdma(
+            timetable, settings.beta, settings.cap, weights * (alone[:, -1] > 0), alone
+        )
 
         layout, gains = _select_slots(first, timetable, users, working)
         shared = len(working) - timetable.has_full_time
@@ -243,6 +247,8 @@ class Planner(Batched):
             recent=np.zeros((draws, 0, 2)),
         )
         planner = cls(settings, layout, pool, iterate, given=given)
+        if first.mrt_cross.size:
+            planner._enter_mrt(first)
         if given:
             slots = np.arange(given)
             start = SlotGains(*_select_slots(first, timetable, users, slots), settings.outage)
@@ -353,13 +359,23 @@ class Planner(Batched):
         else:
             logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
 
-    def enter(self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray) -> None:
-        """Put some slots in the pool, under the number of the round that is being played."""
+    def enter(
+        self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray, number: int | None = None
+    ) -> None:
+        """Put some slots in the pool, under a round's `number`: by default, the one in play."""
+        number = self.round + 1 if number is None else number
         roots = [gains.solve_xi(powers, outage) for outage in self.settings.versions(gains.outage)]
         rates = np.stack([gains.rates(powers, root) for root in roots], 2)
-        origin = np.broadcast_to(np.c_[0 * slots + self.round + 1, slots], (*rates.shape[:2], 2))
+        origin = np.broadcast_to(np.c_[0 * slots + number, slots], (*rates.shape[:2], 2))
         users = np.broadcast_to(gains.layout.users, powers.shape)
         self.pool.add(Entries(origin, users, powers, rates))
+
+    def _enter_mrt(self, first: FirstReport) -> None:
+        """The rounds know nothing of the radio's cap, and under it plain MRT can beat them."""
+        layout = Layout(self.settings.timetable.network, self.settings.timetable.users[:1])
+        reported = Gains(first.alone[:, layout.users], first.mrt_cross)
+        gains = SlotGains(layout, reported, self.settings.outage)
+        self.enter(gains, 1.0 * self._sends(gains), np.zeros(1, int), number=0)
 
     def _count_setbacks(self, rates: np.ndarray) -> None:
         if self.settings.timetable.has_full_time:

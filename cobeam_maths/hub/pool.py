@@ -70,6 +70,8 @@ class Pool(Batched):
 
     timetable: Timetable
     beta: float
+    cap: float
+    """The radio carries no more of a rate than this, so slots are chosen by rates cut to it."""
     weights: np.ndarray
     """(B, J): zero for the users who cannot be served."""
     alone: np.ndarray
@@ -80,7 +82,7 @@ class Pool(Batched):
 
     @classmethod
     def of_tdma(
-        cls, timetable: Timetable, beta: float, weights: np.ndarray, alone: np.ndarray
+        cls, timetable: Timetable, beta: float, cap: float, weights: np.ndarray, alone: np.ndarray
     ) -> "Pool":
         draws, versions, _ = alone.shape
         shape = (draws, 0, timetable.network.stations)
@@ -88,7 +90,7 @@ class Pool(Batched):
         entries = Entries(
             np.zeros((draws, 0, 2), int), np.zeros(shape, int), np.zeros(shape), rates
         )
-        pool = cls(timetable, beta, weights, alone, entries, np.zeros((draws, 0)))
+        pool = cls(timetable, beta, cap, weights, alone, entries, np.zeros((draws, 0)))
         pool.shares = pool._equal_tdma()
         return pool
 
@@ -103,7 +105,7 @@ class Pool(Batched):
         self.entries = Entries(*map(np.hstack, zip(self.entries, new, strict=True)))
         self.shares = np.pad(self.shares, [(0, 0), (0, new.users.shape[1])])
         if self.timetable.shared:
-            table = self._table(0)
+            table = self._table()
             tdma = self._tdma_columns
             for column in range(tdma + old, table.shape[1]):
                 older, this = table[:, :column], table[:, column, None]
@@ -112,7 +114,7 @@ class Pool(Batched):
 
     def mix(self) -> None:
         """Find the best shares. They never do worse than the last, TDMA's or any one slot."""
-        table = self._table(0)
+        table = self._table()
         singly = mean_rate(table, self.weights[:, None, :], self.beta)
         options = [np.eye(table.shape[1])[singly.argmax(1)]]
         if self.timetable.shared:
@@ -125,7 +127,7 @@ class Pool(Batched):
     def prune(self, newest: int) -> None:
         """Keep the entries that have a share, the best one on its own, and the `newest` others."""
         tdma = self._tdma_columns
-        singly = mean_rate(self._table(0)[:, tdma:], self.weights[:, None, :], self.beta)
+        singly = mean_rate(self._table()[:, tdma:], self.weights[:, None, :], self.beta)
         useful = self.entries.rates.sum((2, 3)) > 0
         kept = useful & (useful[:, ::-1].cumsum(1)[:, ::-1] <= newest)
         kept |= self.shares[:, tdma:] > 0
@@ -143,11 +145,11 @@ class Pool(Batched):
 
     def promised(self) -> np.ndarray:
         """(B, J): each user's rate, averaged over the time."""
-        return (self.shares[:, None, :] @ self._table(-1))[:, 0]
+        return (self.shares[:, None, :] @ self._table(promised=True))[:, 0]
 
     def utility(self) -> np.ndarray:
         """(B,), of the rates that the choice is made on."""
-        return mean_rate((self.shares[:, None, :] @ self._table(0))[:, 0], self.weights, self.beta)
+        return mean_rate((self.shares[:, None, :] @ self._table())[:, 0], self.weights, self.beta)
 
     def choice(self, draw: int) -> Choice:
         tdma, shares = np.split(self.shares[draw], [self._tdma_columns])
@@ -167,10 +169,10 @@ class Pool(Batched):
     def _compact(self) -> bool:
         return self.weights.shape[1] > MOST_TDMA_COLUMNS
 
-    def _tdma(self, version: int) -> np.ndarray:
-        """(B, T, J): the users' rates in TDMA's columns."""
+    def _tdma(self, alone: np.ndarray) -> np.ndarray:
+        """(B, T, J): the users' rates in TDMA's columns, from those while they are `alone`."""
         counted = self.weights[:, None, :] > 0
-        alone = self.alone[:, version, None, :] * counted
+        alone = alone[:, None, :] * counted
         if not self.timetable.shared:
             return alone[:, :0]
         if self._compact:
@@ -178,15 +180,16 @@ class Pool(Batched):
         return alone * np.eye(alone.shape[2])
 
     def _equal_tdma(self) -> np.ndarray:
-        useful = self._tdma(0).sum(2) > 0
+        useful = self._tdma(self.alone[:, 0]).sum(2) > 0
         useful |= ~useful.any(1, keepdims=True)
         return useful / useful.sum(1, keepdims=True)
 
-    def _table(self, version: int) -> np.ndarray:
-        """(B, T + C, J): the users' rates in every column."""
-        rates = self.entries.rates[:, :, version]
+    def _table(self, promised: bool = False) -> np.ndarray:
+        """(B, T + C, J): the users' rates in every column, to choose by or as `promised`."""
+        version, cap = (-1, np.inf) if promised else (0, self.cap)
+        rates = np.minimum(self.entries.rates[:, :, version], cap)
         found = by_user(rates, self.entries.users, self.weights.shape[1])
-        return np.concatenate([self._tdma(version), found], axis=1)
+        return np.concatenate([self._tdma(np.minimum(self.alone[:, version], cap)), found], axis=1)
 
     def _tdma_choice(self, draw: int, shares: np.ndarray) -> Choice:
         """A slot for each user; or in compact form one for the stations' first users, and so on."""

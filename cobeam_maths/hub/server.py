@@ -109,7 +109,13 @@ class PricingHub:
         self.lost = saved["lost"]
         if "round" in saved:
             entries = Entries(**_copy_arrays(saved["entries"]))
-            pool = Pool(self.timetable, self.settings.beta, entries=entries, **saved["pool"])
+            pool = Pool(
+                self.timetable,
+                self.settings.beta,
+                self.settings.cap,
+                entries=entries,
+                **saved["pool"],
+            )
             layout = Layout(self.network, saved["users"])
             iterate = Iterate(**_copy_arrays(saved["iterate"]))
             number, given = saved["round"], saved["given"]
@@ -174,7 +180,9 @@ class PricingHub:
             raise ValueError("its warm start serves a user of another station")
         cross = timetable.first_links(station, given)
         slots, links = cross.shape[1], int(np.count_nonzero(cross))
-        return FirstReport(_read_gains(reader, slots, links), alone[None], users, powers[None])
+        mrt_cross = reader.take(wire.CODE, np.count_nonzero(timetable.mrt_links(station)))
+        gains = _read_gains(reader, slots, links)
+        return FirstReport(gains, alone[None], users, powers[None], mrt_cross[None])
 
     def _reader(self, station: int, report: bytes | None) -> wire.Reader:
         if report is None or (not report and not self.timetable.counts[station]):

@@ -46,6 +46,8 @@ class FirstReport(NamedTuple):
     """(G,): whom it serves in the slots of a warm start."""
     given_powers: np.ndarray
     """(..., G)."""
+    mrt_cross: np.ndarray = np.zeros(0, wire.CODE)
+    """(..., m): the coded gains of MRT on the `Timetable.mrt_links`."""
 
     @property
     def values(self) -> int:
@@ -113,7 +115,9 @@ def open_station(
     mrt = vectors[..., -1].copy() if limit == 1 else equal_gain(direct, vectors[..., -1], limit)
     alone = np.maximum(gain(direct, mrt) - gain_error(direct, ERRORS), 0.0)
     gains = measure_gains(row, served, cross, directions)
-    report = FirstReport(gains, alone, users, np.minimum(powers, 1.0))
+    heard = row[..., timetable.mrt_links(station), :, :]
+    leaked = _gains(heard, mrt[..., :1, :])[..., 0] + gain_error(heard, ERRORS)
+    report = FirstReport(gains, alone, users, np.minimum(powers, 1.0), wire.encode_gains(leaked))
     served = served._replace(turns=served.turns[working])
     return FirstRound(report, mrt, directions, served, cross[:, working])
 
@@ -167,9 +171,10 @@ def stack_gains(parts: Sequence[Gains]) -> Gains:
 
 
 def stack_first_reports(parts: Sequence[FirstReport], timetable: Timetable) -> FirstReport:
-    gains, alone, users, powers = zip(*parts, strict=True)
+    gains, alone, users, powers, leaked = zip(*parts, strict=True)
     by_user = np.concatenate(alone, -1)[..., timetable.place]
-    return FirstReport(stack_gains(gains), by_user, np.stack(users, -1), np.stack(powers, -1))
+    given = np.stack(users, -1), np.stack(powers, -1)
+    return FirstReport(stack_gains(gains), by_user, *given, np.concatenate(leaked, -1))
 
 
 def _idle_station(
@@ -182,7 +187,7 @@ def _idle_station(
 
     slots = cross.shape[1]
     gains = Gains(zeros(slots), zeros(0).astype(wire.CODE))
-    report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given))
+    report = FirstReport(gains, zeros(0), np.full(given, NOBODY), zeros(given), gains.cross)
     nobody = OwnUsers(np.zeros(0, int), zeros(0, antennas, 1), np.zeros(0, int))
     return FirstRound(report, zeros(0, antennas), zeros(slots, antennas), nobody, cross)
 

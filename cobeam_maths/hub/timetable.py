@@ -63,6 +63,14 @@ class Timetable:
             return np.repeat(cross, given + len(self.opening(given)[0]), axis=1)
         return cross & self.listens[self.network.link_user[links]]
 
+    def mrt_links(self, station: int) -> np.ndarray:
+        """(n,): the links on which it reports MRT's gains, for the slot in which all send MRT.
+
+        The pool has that slot only with one user a station, and not under `--slots 1`.
+        """
+        has_slot = self.has_full_time and self.shared > 0
+        return self.cross_links[self.network.links_from(station)] & has_slot
+
     def _shuffled_users(self, seed: int) -> np.ndarray:
         """Each station repeats its users, and shuffles every U slots among themselves."""
         if self.has_full_time:

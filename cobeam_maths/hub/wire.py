@@ -5,7 +5,8 @@ user whom another station serves in that slot. A station with no user sends noth
 weights travel as 16-bit logarithms, in steps of 0.1%.
 
     report          own gains f8[S], cross gains i2[E]
-    first report    G u2, gains of MRT f8[u], given powers f8[G], given users i4[G], a report
+    first report    G u2, gains of MRT f8[u], given powers f8[G], given users i4[G],
+                    cross gains of MRT i2[n − 1] if u = 1 in all cells and S > 1, a report
     closing report  steady and fading gains f4[u + C + E, 2]: of MRT, own, and cross
     answer          WEIGHTS, weights i2[E]; or
                     LINKS_AND_WEIGHTS, which pairs those are bit[n, S], weights i2[E]; or

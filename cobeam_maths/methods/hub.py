@@ -86,11 +86,15 @@ class HubPricing(BuiltIn, HubMethod):
             + wire.to_bytes(report.alone, wire.REAL)
             + wire.to_bytes(report.given_powers, wire.REAL)
             + wire.to_bytes(report.given_users, wire.USER)
+            + report.mrt_cross.tobytes()
             + _gain_bytes(report.gains)
         )
         found = [opened.mrt, opened.directions]
         state = {"served": opened.served._asdict(), "cross": opened.cross, "directions": found}
-        return state, Packet(data, report.values, lambda: [*report[1:], *_numbers(report.gains)])
+        leaked = wire.decode(report.mrt_cross)
+        return state, Packet(
+            data, report.values, lambda: [*report[1:-1], leaked, *_numbers(report.gains)]
+        )
 
     def _close(self, turn: Turn, reader: wire.Reader) -> Packet:
         assert turn.mean is not None

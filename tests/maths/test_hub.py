@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from hub_runs import Run, case, settings, solve, true_rates
+from hub_runs import Case, Run, case, settings, solve, true_rates
 from random_networks import networks
 
+import cobeam
 from cobeam_base.errors import InputError
 from cobeam_maths import batch, exhaustive, slots
 from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.network import Network
+from cobeam_maths.radio import NR_EFFICIENCY, NR_PEAK, Radio
 from cobeam_maths.utility import beta_of, mean_rate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -209,3 +211,38 @@ def test_every_user_has_a_slot_and_too_few_slots_are_refused():
     assert set(Timetable(network, 3, 0).users.ravel()) == {-1, 0, 1, 2, 3, 4}
     with pytest.raises(InputError, match="Give at least 3"):
         Timetable(network, 2, 0)
+
+
+@pytest.mark.parametrize("snr_db, rays", [(45, False), (60, False), (45, True)])
+def test_the_hub_shares_the_time_by_what_the_radio_can_carry(snr_db, rays):
+    """Each station alone is far above the peak, and together they are near it."""
+    network = case(3, range(3), antennas=4, snr_db=snr_db, rank=1 + rays, rays=rays)
+
+    def carried(**options):
+        sent = solve(network, **options).slots
+        mbps = Radio("nr", 20, 1).user_mbps(sent, 3)
+        return mean_rate(mbps, network.weights, 1), max(slot.rates.max() for slot in sent)
+
+    capped, fastest = carried(bandwidth_mhz=20)
+    assert capped >= 0.99 * carried(bandwidth_mhz=20, slots=1)[0]
+    assert capped >= carried(bandwidth_mhz=20, algorithm="tdma")[0]
+    assert capped >= carried(bandwidth_mhz=20, radio="shannon")[0] == carried()[0]
+    assert fastest > NR_PEAK / NR_EFFICIENCY  # the promises themselves are not cut
+
+
+def test_turns_are_not_taken_where_sending_together_reaches_the_peak():
+    """Together each user gets 13.4 bit/s/Hz, and alone 39.9, of which the radio carries 9.1."""
+    gains = np.array([1e13, 1e8, 1e8, 1e13])[:, None, None] + 0j
+    network = Case(Network.complete(2), gains, np.ones(2), np.full(2, 0.1))
+    assert solve(network).rates == pytest.approx(39.94 / 2, rel=1e-3)
+    mbps = Radio("nr", 20, 1).user_mbps(solve(network, bandwidth_mhz=20).slots, 2)
+    assert mbps == pytest.approx(20 * NR_PEAK)
+
+
+def test_the_pool_holds_mrt_which_the_rounds_miss_under_the_cap():
+    scenario = cobeam.generate("uma", rings=0, rayleigh=True, seed=53)
+    hub, mrt = (
+        cobeam.run(scenario, algorithm=name, utility="geometric", in_process=True).utility_mbps
+        for name in ("hub", "mrt")
+    )
+    assert hub > 0.999 * mrt
