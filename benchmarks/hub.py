@@ -1,13 +1,12 @@
-"""What hub pricing achieves, and what it costs. Run: python benchmarks/hub.py [--short]
+"""What hub pricing achieves, and what it costs. Run: python benchmarks/hub.py [PART...]
 
-Only the last part is timed, in processor time. Munich needs the ray-traced file
-munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
+Munich needs the ray-traced file munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
 """
 
 import itertools
 import os
 import sys
-import time
+from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,6 +15,7 @@ import numpy as np
 
 import cobeam
 from cobeam_maths import batch
+from cobeam_maths.antennas import antenna_load, within_limit
 from protocol.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -127,30 +127,45 @@ def several_users() -> None:
         print(f"  {name}:", ", ".join(cells), flush=True)
 
 
-def speed() -> None:
-    print("Processor time of the maths, as a multiple of its eigenvalue calls alone")
-    city = {"model": "uma", "rings": 10, "keep_links": 32, "rayleigh": True}
-    for name, draws, settings, slots, working in (
-        ("K=6, Nt=8, 200 draws", 200, {"stations": 6, "antennas": 8}, "auto", 7),
-        ("hex, 57 cells", 1, {"model": "hex", "rings": 2}, "auto", 9),
-        ("uma, 993 cells, --slots 1", 1, city, 1, 1),
-    ):
-        scenarios = [cobeam.generate(seed=seed, **settings) for seed in range(draws)]
-        began = time.process_time()
-        found = solve(scenarios, algorithm="hub", utility="geometric", slots=slots)
-        spent = time.process_time() - began
-        matrices = scaled(scenarios[0])[np.arange(2000) % len(scenarios[0].link_Q)]
-        began = time.process_time()
-        np.linalg.eigh(matrices)
-        each = (time.process_time() - began) / len(matrices)
-        floor = each * working * sum(outcome.turns for outcome in found)
-        print(f"  {name}: {spent:.2f} s, {spent / floor:.1f} times")
+def megabits() -> None:
+    print("Three uma cells, seeds 0 to 119, in Mbit/s: the hub's worst ratio, and seeds under 0.99")
+    scenarios = [cobeam.generate("uma", rings=0, seed=seed) for seed in range(120)]
+    schemes = {name: SCHEMES[name] for name in ("hub", "hub --slots 1", "tdma")}
+    for utility in ("geometric", "sum", "max-min"):
+        hub, *rivals = (
+            np.array([run(each, utility, **options).utility_mbps for each in scenarios])
+            for options in (*schemes.values(), {"algorithm": "mrt"})
+        )
+        cells = [
+            f"{name} {(hub / rival).min():.3f} ({np.sum(hub < 0.99 * rival)})"
+            for name, rival in zip([*schemes, "mrt"][1:], rivals, strict=True)
+        ]
+        print(f"  {utility}:", ", ".join(cells), flush=True)
 
+
+def per_antenna() -> None:
+    print("21 uma cells, seeds 0 to 9, per_antenna: mean (worst) share of the hub's rate without")
+    for antennas in (8, 32):
+        shares, busiest = [], 0.0
+        for seed in range(10):
+            free = cobeam.generate("uma", antennas=antennas, seed=seed)
+            limited, limits = replace(free, per_antenna=True), free.power / antennas
+            loud, fitted = (run(each, algorithm="hub") for each in (free, limited))
+            scaled = [one._replace(beams=within_limit(one.beams, limits)) for one in loud.slots]
+            scaled_utility = cobeam.evaluate(limited, scaled, utility="geometric").utility
+            shares.append([fitted.utility / loud.utility, scaled_utility / loud.utility])
+            busiest = max(busiest, *(antenna_load(one.beams, limits).max() for one in fitted.slots))
+        mean, worst = np.mean(shares, axis=0), np.min(shares, axis=0)
+        print(
+            f"  Nt = {antennas}: multipliers {mean[0]:.1%} ({worst[0]:.1%}), scaled down "
+            f"{mean[1]:.1%} ({worst[1]:.1%}); the busiest antenna is at {busiest:.9f} of its limit",
+            flush=True,
+        )
+
+
+PARTS = (utilities, guarantees, backhaul, several_users, megabits, per_antenna)
 
 if __name__ == "__main__":
-    utilities()
-    if "--short" not in sys.argv:
-        guarantees()
-        backhaul()
-        several_users()
-        speed()
+    parts = {part.__name__: part for part in PARTS}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()

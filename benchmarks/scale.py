@@ -16,22 +16,31 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import psutil
 
 import cobeam
+from cobeam_maths.hub import steering
+from cobeam_maths.hub.timetable import Timetable
 
 METHODS = ("sca", "pricing", "parallel-pricing")
-HUB = {"algorithm": "hub", "slots": 1, "utility": "geometric"}
-RELEASED_RUN = """
-import json, time, cobeam
-scenario = cobeam.generate("hex", rings={rings})
+HUB = {"algorithm": "hub", "utility": "geometric"}
+NETWORKS = {
+    "993 cells": {"rings": 10},
+    "57 cells of 10 users, 4x8": {"rings": 2, "users_per_cell": 10, "antennas": "4x8"},
+}
+TIMED_RUN = """
+import json, resource, time, cobeam
+options = dict({options}, in_process=True)
+cobeam.run(cobeam.generate("uma", rings=0), **options)  # pays for the imports
+scenario = cobeam.generate("uma", **{network})
 began = time.process_time()
-result = cobeam.run(scenario, algorithm="parallel-pricing", utility="geometric", neighbours=16,
-                    tolerance=0, max_rounds=4, in_process=True)
-print(json.dumps([time.process_time() - began, result.utility]))
+result = cobeam.run(scenario, **options)
+seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps([seconds, peak * 1024 / 1e9, result.utility, result.rounds]))
 """
 
 
@@ -55,7 +64,7 @@ def times_mrt(result: cobeam.Result) -> float:
 
 def _sized_run(rings: int) -> float:
     cobeam.run(cobeam.generate("uma", rings=0), in_process=True, **HUB)  # pays for the imports
-    scenario, made_s = timed(cobeam.generate, "uma", rings=rings, keep_links=32, rayleigh=True)
+    scenario, made_s = timed(cobeam.generate, "uma", rings=rings)
     result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
     print(
         f"{scenario.stations:,} cells: generated in {made_s:.1f} s, solved in {run_s:.1f} s "
@@ -72,56 +81,66 @@ def growth(given: argparse.Namespace) -> None:
     print(f"time a cell, the largest over the smallest: {each_s[-1] / each_s[0]:.2f}")
 
 
-def eigenvalues(given: argparse.Namespace) -> None:
-    """A run against its own eigenvalue calls, replayed with nothing in between."""
-    rings = 4 if given.short else 10
-    scenario = cobeam.generate("uma", rings=rings, keep_links=32, rayleigh=True)
-    with (
-        mock.patch("numpy.linalg.eigh", wraps=np.linalg.eigh) as eigh,
-        mock.patch("numpy.linalg.eigvalsh", wraps=np.linalg.eigvalsh) as eigvalsh,
-    ):
-        cobeam.run(scenario, in_process=True, **HUB)
-    calls = [(np.linalg.eigh, call) for call in eigh.call_args_list]
-    calls += [(np.linalg.eigvalsh, call) for call in eigvalsh.call_args_list]
-    _, alone_s = timed(lambda: [solve(*call.args, **call.kwargs) for solve, call in calls])
-    result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
-    solving_s = sum(station["solve_seconds"] for station in result.stations)
-    print(
-        f"{scenario.stations} cells: the run takes {run_s:.2f} s, {run_s / alone_s:.1f} times its "
-        f"{len(calls):,} eigenvalue calls ({alone_s:.2f} s); the stations' solves take "
-        f"{solving_s:.2f} s by the clock"
-    )
+def _algebra_of_a_round(network: dict[str, Any]) -> float:
+    """Every station's matrix products, solves and eigenvectors, with nothing in between."""
+    scenario, seconds = cobeam.generate("uma", **network), 0.0
+    timetable = Timetable(scenario.network, "auto", 0)
+    for k in range(scenario.stations):
+        row = steering.pack(scenario.row(k).scaled())
+        first = steering.open_station(row, k, timetable, np.zeros(0, int), row[:0, 0] + 0j)
+        links, weights = row.reshape(len(row), -1), first.cross.T * 0.01
+        cost = np.eye(row.shape[-1]) + steering.unpack(np.tensordot(weights, row, 1))
+        roots = first.served.roots[first.served.turns]
+        began = time.process_time()
+        sums, images = weights @ links, np.linalg.solve(cost, roots)
+        images @ steering._top_eigenvector(roots.conj().mT @ images)
+        links @ sums.T  # as large as the product that gives the gains
+        seconds += time.process_time() - began
+    return seconds
 
 
-def release(given: argparse.Namespace) -> None:
-    """The same hex network, against four rounds of the first release's quickest method."""
-    if given.release is None:
-        print("release: give --release, a checkout of 504c871")
-        return
-    rings = 4 if given.short else 8
+def _timed_run(checkout: Path, network: dict[str, Any], options: dict[str, Any]) -> list[float]:
     done = subprocess.run(
-        [sys.executable, "-c", RELEASED_RUN.format(rings=rings)],
-        cwd=given.release,
-        env=os.environ | {"PYTHONPATH": str(given.release.resolve())},
+        [sys.executable, "-c", TIMED_RUN.format(network=network, options=options)],
+        cwd=checkout,
+        env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
         capture_output=True,
         check=True,
     )
-    before_s, before = json.loads(done.stdout)
-    full = cobeam.generate("hex", rings=rings)
-    print(f"{full.stations} cells, the release: {before_s:.1f} s, utility {before:.3f}")
-    sparse, cut_s = timed(full.keep_links, 64)
-    for scenario, name in ((sparse, f"64 links (chosen in {cut_s:.1f} s)"), (full, "all links")):
-        result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
+    return json.loads(done.stdout)
+
+
+def release(given: argparse.Namespace) -> None:
+    """`hub` at its defaults against version 1.1, and against its own linear algebra.
+
+    The two versions take turns, and the quickest run of each counts. Memory includes generating.
+    """
+    if given.release is None:
+        print("release: give --release, a checkout of 58600d0")
+        return
+    versions = [(given.release, HUB), (Path(__file__).parents[1], HUB | {"radio": "shannon"})]
+    for name, network in NETWORKS.items():
+        if given.short:
+            name, network = f"in place of {name}, 21 cells", network | {"rings": 1}
+        runs = [
+            [_timed_run(checkout, network, options) for checkout, options in versions]
+            for _ in range(1 if given.short else 3)
+        ]
+        (old_s, old_gb, old, _), (new_s, new_gb, new, rounds) = np.min(runs, axis=0)
+        # The opening steers too, and the last round only rates the rays.
+        algebra_s = rounds * apart(_algebra_of_a_round, network)
         print(
-            f"hub on {name}: {run_s:.1f} s, {before_s / run_s:.1f} times faster, "
-            f"utility {result.utility:.3f}"
+            f"{name}: {new_s:.1f} s against {old_s:.1f} s, {old_s / new_s:.2f} times faster; "
+            f"{new_gb:.2f} GB against {old_gb:.2f} GB, {new_gb / old_gb:.0%}; {new / old:.2%} of "
+            f"the utility; {new_s / algebra_s:.1f} times its linear algebra ({algebra_s:.1f} s)",
+            flush=True,
         )
 
 
 def processes(given: argparse.Namespace) -> None:
     """Memory is summed over the agents and this process, shared pages once for each."""
     runs = [
-        ({"model": "uma", "rings": 1 if given.short else 4}, HUB | {"slots": "auto"}),
+        ({"model": "uma", "rings": 1 if given.short else 4}, HUB),
         ({"model": "hex", "rings": 1 if given.short else 2}, {"utility": "geometric"}),
     ]
     for model, options in runs:
@@ -238,14 +257,14 @@ def certificates(given: argparse.Namespace) -> None:
         )
 
 
-PARTS = (growth, eigenvalues, release, sparse, processes, limits, neighbours, certificates)
+PARTS = (growth, release, sparse, processes, limits, neighbours, certificates)
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--short", action="store_true", help="small sizes, and one draw")
-    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of 504c871")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of 58600d0")
     arguments = parser.parse_args()
     for chosen in arguments.parts or parts:
         parts[chosen](arguments)

@@ -180,7 +180,7 @@ class PricingHub:
             raise ValueError("its warm start serves a user of another station")
         cross = timetable.first_links(station, given)
         slots, links = cross.shape[1], int(np.count_nonzero(cross))
-        mrt_cross = reader.take(wire.CODE, np.count_nonzero(timetable.mrt_links(station)))
+        mrt_cross = reader.take(wire.CODE, int(timetable.mrt_links(station).sum()))
         gains = _read_gains(reader, slots, links)
         return FirstReport(gains, alone[None], users, powers[None], mrt_cross[None])
 

@@ -33,7 +33,7 @@ class Factors:
     azimuth: np.ndarray  # of the ray, from boresight
     zenith: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Factors":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Factors":
         return Factors(**{name: array[chosen] for name, array in vars(self).items()})
 
 

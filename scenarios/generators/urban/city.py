@@ -14,6 +14,7 @@ from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
+from scenarios.covariance import chunks
 from scenarios.generators import coordinates
 from scenarios.generators.registry import UrbanOptions
 from scenarios.generators.tr38901 import Environment, UMa, UMi, noise_w
@@ -161,16 +162,17 @@ class MovingUsers:
         leaves_out = self._kept < city.sites.most_heard
         if leaves_out and given.speed_kmh and time_s not in self._times_s:
             raise InputError(f"the links left out were not bounded for the time {time_s:g} s.")
-        link_user = np.nonzero(listed)[0]
-        number = np.cumsum(listed).reshape(listed.shape) - 1
-        link_station = np.empty(len(link_user), int)
+        # The covariances are made in the scenario's order, and a few at a time, to save memory.
+        order = np.argsort(self._link_station, kind="stable")
+        link_station, link_user = self._link_station[order], np.nonzero(listed)[0][order]
+        place = np.argsort(order)[np.cumsum(listed) - 1].reshape(listed.shape)
         Q = np.empty((len(link_user), city.array.size, city.array.size), complex)
         mean = np.empty(Q.shape[:2], complex)
         for batch in city.batches(self._users):
-            heard, kept = self._heard(batch, time_s), listed[batch]
-            links = number[batch][kept]
-            link_station[links] = heard.station[kept]
-            Q[links], mean[links] = city.array.covariances(heard.factors[kept.ravel()])
+            kept = listed[batch]
+            links, factors = place[batch][kept], self._heard(batch, time_s).factors[kept.ravel()]
+            for part in chunks(Q[: len(links)]):
+                Q[links[part]], mean[links[part]] = city.array.covariances(factors[part])
         layout = self._layout(time_s)
         return Scenario(
             Q,
@@ -185,6 +187,7 @@ class MovingUsers:
             layout=layout,
             bandwidth_hz=1e6 * given.bandwidth_mhz,
             caveats=self._caveats(layout),
+            overwrite=True,
         )
 
     def _choose_links(self, times_s: Sequence[float]) -> None:
@@ -192,13 +195,13 @@ class MovingUsers:
         city, count = self._city, len(self._users)
         self._times_s = set(times_s)
         self._listed = np.zeros((count, city.sites.most_heard), bool)
-        self._rest = np.zeros(count)
+        self._rest, stations = np.zeros(count), np.zeros(self._listed.shape, int)
         for batch in city.batches(self._users):
             start = self._heard(batch, 0)
             is_own = start.station == self._serving[batch, None]
             order = np.argsort(np.where(is_own, -np.inf, -start.strength), axis=1, kind="stable")
             is_strong = np.argsort(order, axis=1) < self._kept
-            self._listed[batch] = is_strong & (start.station >= 0)
+            self._listed[batch], stations[batch] = is_strong & (start.station >= 0), start.station
             dropped = ~is_strong & (start.station >= 0)
             if not dropped.any():
                 continue
@@ -207,6 +210,7 @@ class MovingUsers:
                 bound = city.array.top_bound(heard.factors[dropped.ravel()])
                 rest = self._power_w * np.bincount(np.nonzero(dropped)[0], bound, len(batch))
                 self._rest[batch] = np.maximum(self._rest[batch], rest)
+        self._link_station = stations[self._listed]
 
     def _places(self, users: Users, time_s: float) -> np.ndarray:
         return users.places_after(self._given.speed_kmh / 3.6 * time_s, self._given.track_m)
