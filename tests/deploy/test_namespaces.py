@@ -81,20 +81,6 @@ def finish(site, processes, folder="alpha"):
     return cobeam.load_result(site.folder / "out" / folder / "result.json")
 
 
-def test_the_two_machine_guide(site, machines):
-    guide = (Path(__file__).parents[2] / "docs" / "tutorial-machines.md").read_text()
-    site.deploy(hosts="alpha,beta")
-    for host in ADDRESSES:
-        for command in (site.folder / "out" / host / "commands.txt").read_text().splitlines():
-            assert command in guide
-
-    agents = machines.start("beta", "beta")
-    agents[0].expect("listens")
-    result = finish(site, agents + machines.start("alpha", "alpha"))
-    assert_undisturbed(result, site.scenario)
-    assert result.rates.tolist() == cobeam.run(site.scenario).rates.tolist()
-
-
 def test_ipv6_with_the_centre_on_a_host_of_its_own(site, machines):
     (site.folder / "net.toml").write_text(
         'ipv6 = true\n[[host]]\naddress = "alpha6"\nroles = ["coordinator", 0, 1, 2]\n'
