@@ -61,7 +61,7 @@ def compare(
         if algorithms or options.keys() - {*RADIO_OPTIONS} or start or trace or in_process or where:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
         table = _saved(files, options, samples or None, reading)
-        _hand_over(table, out, plot, as_json, details)
+        hand_over(table, out, plot, as_json, details)
         return
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
@@ -81,7 +81,7 @@ def compare(
     finally:
         if table.results or table.skipped:
             failure = None if failures == 0 else "not every scheme finished."
-            _hand_over(table, out, plot, as_json, details, failure)
+            hand_over(table, out, plot, as_json, details, failure)
     if failures:
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
 
@@ -117,12 +117,12 @@ def _saved(
     return table
 
 
-def _hand_over(
+def hand_over(
     table: "Comparison",
     out: Path | None,
-    plot: Path | None,
-    as_json: bool,
-    details: bool,
+    plot: Path | None = None,
+    as_json: bool = False,
+    details: bool = False,
     failure: str | None = None,
 ) -> None:
     from cobeam.comparing.decision import warnings

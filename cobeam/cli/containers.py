@@ -52,7 +52,8 @@ def _schemes() -> tuple[Sequence[str], dict[str, str]]:
 @app.command()
 def setup() -> None:
     """Check the variables, hand the coordinator its scenario, and wait for it to end."""
-    from cobeam.deploy.compose import USER_ID, share_with_roles
+    from cobeam.deploy.compose import share_with_roles
+    from cobeam.deploy.role import USER_ID
     from scenarios.stored import encode_scenario
 
     scenario = _scenario()
@@ -157,7 +158,7 @@ def compare_on_containers() -> None:
         if table.results and first in (None, table.results[0].algorithm):
             _save_first(scenario, table.results[0])
         if table.results or table.skipped:
-            compare._hand_over(table, _TABLE, None, False, False)
+            compare.hand_over(table, _TABLE)
         if table.results:
             note(f"saved {report(table, _PAGE, scenario=scenario)}")
     if failures:
@@ -175,7 +176,7 @@ def _stations(count: int) -> Iterator[list[Host]]:
     PIPE_CLOSED.touch()
     hosts = [Host("", pipe, CONTAINERS_PATIENCE_S) for pipe in pipes]
     for host in hosts:
-        host.name = f"the container at {host.address}"
+        host.name = f"container {host.address}"
         host.launcher_address = socket.gethostbyname(socket.gethostname())
     try:
         yield hosts

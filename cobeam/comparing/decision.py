@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking.verification import Verification
-from cobeam.results.overview import utility_name
+from cobeam.results.overview import placement, utility_name
 from cobeam.results.result import Result
 from cobeam_base.caveats import BASES
 from cobeam_base.formats import number
@@ -434,6 +434,8 @@ class Decision:
         if self.by_backhaul:
             own_links = ", but for the scenario's own links" if first.settings.get("links") else ""
             notes.append(f"The backhaul is {self.backhauls}{own_links}.")
+        if all(one.hosts and one.hosts == first.hosts for one in self.results.values()):
+            notes.append(f"The stations ran on {placement(first)}.")
         if first.basis:
             notes.append(f"The basis is {first.basis}: {BASES[first.basis]}.")
         if any(row["simulated"] for row in self.rows):

@@ -26,6 +26,12 @@ def baselines(result: Result) -> dict[str, np.ndarray]:
     return {name: rates for name, rates in known.items() if rates is not None}
 
 
+def placement(result: Result) -> str:
+    """The hosts of the stations, and where the other roles were."""
+    hosts = listed(dict.fromkeys(result.hosts or ()), 3)
+    return f"{hosts}. The coordinator, and any hub or centre, ran where the run was launched"
+
+
 def figures(result: Result) -> dict[str, tuple[str, str]]:
     """Each is a number, and the words that follow it."""
     mbps, unit = (
@@ -45,6 +51,8 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
         found["basis"] = (result.basis, f"({BASES[result.basis]})")
     if result.fading == "rician":
         found["fading"] = ("Rician", "rates, which count on the direct rays")
+    if result.hosts:
+        found["hosts"] = (str(len(set(result.hosts))), f"for the stations: {placement(result)}")
     if result.driver == "evaluate":
         return found
     traffic, seconds = result.traffic, result.seconds

@@ -89,7 +89,9 @@ class Result:
     parallel_solves: Count = 1
     """The most stations that the method has solving at once."""
     cores: Count | None = None
-    """How many cores the processes shared, if they ran on one machine."""
+    """How many cores the stations could use, if a launcher started them."""
+    hosts: list[str] | None = None
+    """Each station's machine or container, if that was not the one of the other roles."""
     stations: list[Station]
     scenario: str = ""
     """The scenario's digest."""

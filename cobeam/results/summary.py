@@ -68,6 +68,7 @@ class Setup:
     one_shot: bool = False
     """The method's schedule has no rounds."""
     cores: int | None = None
+    hosts: list[str] | None = None
     wall_s: float | None = None
     """How long the caller waited, where that is more than the coordinator saw."""
     basis: Basis = "model"
@@ -103,6 +104,7 @@ class Setup:
             "settings": asdict(settings) | users | stations,
             "departures": departures(settings),
             "cores": self.cores,
+            "hosts": self.hosts,
         }
 
 

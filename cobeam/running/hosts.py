@@ -17,7 +17,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-from cobeam.running.relay import Host, Line, relay
+from cobeam.running.relay import Host, Line, relay, this_machine
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.options import Options, option, spelt
 from cobeam_base.version import VERSION, release_digest
@@ -126,11 +126,9 @@ def connected(
         for login in logins:
             try:
                 hosts[login.name] = host = login.host(release)
+                _choose_addresses(host, advertised)
             except RunError as error:
                 faults.append(f"{login.name}: {error}")
-            else:
-                host.address = advertised.get(host.name, host.address)
-                host.launcher_address = advertised.get("", host.launcher_address)
         if faults:
             raise RunError("\n".join(faults))
         yield [hosts[name] for name in where.hosts]
@@ -139,6 +137,19 @@ def connected(
             host.close()
         for login in logins:
             login.end(_PARTING_S if login.name in hosts else 0)
+
+
+def _choose_addresses(host: Host, advertised: Mapping[str, str]) -> None:
+    from protocol.nodes import is_loopback
+
+    is_tunnelled = is_loopback(host.launcher_address) and host.greeting.machine != this_machine()
+    if is_tunnelled and "" not in advertised:
+        raise RunError(
+            f"SSH does not show it this machine's address. Give that with {spelt('advertise')}, "
+            f"and its own as {host.name}=ADDRESS."
+        )
+    host.address = advertised.get(host.name, host.address)
+    host.launcher_address = advertised.get("", host.launcher_address)
 
 
 class Login:

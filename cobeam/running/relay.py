@@ -59,6 +59,10 @@ class Greeting(NamedTuple):
     cores: int
 
 
+def this_machine() -> str:
+    return _BOOT_ID.read_text() if _BOOT_ID.exists() else socket.gethostname()
+
+
 class Line:
     """One end of the pipe. It owns the two descriptors, and sending never blocks."""
 
@@ -75,7 +79,7 @@ class Line:
         """Each frame but the pulses, until the pipe closes or falls silent."""
         unpacker = msgpack.Unpacker(max_buffer_size=0)
         with (
-            contextlib.suppress(OSError),
+            contextlib.suppress(OSError, ValueError, TypeError),  # a login may print at any time
             open(self._reading, "rb", buffering=0) as stream,
             selectors.DefaultSelector() as selector,
         ):
@@ -163,8 +167,8 @@ class Host:
 
 def relay(line: Line, address: str, launcher_address: str, release: bytes = b"") -> NoReturn:
     """Start and end children as the launcher says, for as long as it is heard."""
-    machine = _BOOT_ID.read_text() if _BOOT_ID.exists() else socket.gethostname()
-    line.send(Word.GREETING, *Greeting(address, launcher_address, release, machine, usable_cores()))
+    greeting = Greeting(address, launcher_address, release, this_machine(), usable_cores())
+    line.send(Word.GREETING, *greeting)
     children = Children(lambda *news: line.send(Word.NEWS, *news))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit(1))

@@ -123,7 +123,10 @@ def execute(
     result = None
     if machine.record:
         driver, cores = ("memory", None) if in_process else ("processes", placement.cores)
-        result = summarise(machine.record, driver, cores=cores, wall_s=wall_s, caveats=caveats)
+        names = list(machine.host_names.values()) or None
+        result = summarise(
+            machine.record, driver, cores=cores, hosts=names, wall_s=wall_s, caveats=caveats
+        )
     return result_or_raise(machine, result)
 
 

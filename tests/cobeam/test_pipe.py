@@ -29,7 +29,7 @@ class Named(cobeam.Method):
 """
 
 
-def stand_in(folder, body='shift; exec sh -c "$1"'):
+def stand_in(folder, body='unset SSH_CONNECTION; shift; exec sh -c "$1"'):
     """The options that put a shell script in the place of ssh. It notes each host that it gets."""
     script = folder / "not ssh"
     script.write_text(f'#!/bin/sh\necho "$1" >> "{folder}/logins"\n{body}\n')
@@ -62,13 +62,13 @@ def test_a_stranger_on_this_machine_cannot_talk_to_a_run():
 
 def test_schemes_on_hosts_give_the_beams_of_memory_over_one_login_each(tmp_path):
     scenario, schemes = cobeam.generate(stations=3, antennas=2), ["sca", "central", "hub"]
-    chatty = stand_in(tmp_path, 'printf "Welcome!"; shift; exec sh -c "$1"')
+    chatty = stand_in(tmp_path, 'printf "Welcome!"; unset SSH_CONNECTION; shift; exec sh -c "$1"')
     with contextlib.ExitStack() as taken:
         with contextlib.suppress(OSError):  # in use in any case
             taken.enter_context(socket.create_server(("127.0.0.1", 7400)))
         real = cobeam.compare(scenario, schemes, hosts="a, b,a", max_rounds=3, **chatty)
     memory = cobeam.compare(scenario, schemes, in_process=True, max_rounds=3)
-    assert not real.skipped
+    assert not real.skipped and real.results[0].hosts == ["a", "b", "a"]
     for there, here in zip(real.results, memory.results, strict=True):
         assert np.array_equal(there.rates, here.rates)
         assert there.traffic.wire_bytes == here.traffic.wire_bytes
@@ -113,6 +113,12 @@ def test_each_bad_host_is_named_with_the_fix(tmp_path, body, said):
 def test_a_host_with_other_code_of_the_same_version_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("cobeam.running.hosts.release_digest", lambda: b"else")
     with pytest.raises(cobeam.RunError, match=r"a: its cobeam .* has other code"):
+        cobeam.run(hosts="a", **stand_in(tmp_path))
+
+
+def test_a_host_behind_a_tunnel_needs_to_be_told_where_to_dial(tmp_path, monkeypatch):
+    monkeypatch.setattr("cobeam.running.hosts.this_machine", lambda: "another")
+    with pytest.raises(cobeam.RunError, match=r"a: SSH does not show .* advertise"):
         cobeam.run(hosts="a", **stand_in(tmp_path))
 
 

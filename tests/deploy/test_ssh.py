@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import os
+import re
 import shlex
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -108,7 +110,10 @@ class Testbed:
 
     def cobeam(self, command, *words, hosts="alpha,beta,gamma", python=sys.executable):
         where = [f"--hosts={hosts}", f"--remote-python={python}", "--out=out.json"]
-        words = [*self._inside("launcher"), *COBEAM, command, "cells.npz", *where, *words]
+        return self.launch(command, "cells.npz", *where, *words)
+
+    def launch(self, *words):
+        words = [*self._inside("launcher"), *COBEAM, *words]
         return self.site.spawn(words, self.folder, {"PATH": f"{self.folder}:{os.environ['PATH']}"})
 
     def processes(self, sshd=False):
@@ -147,6 +152,7 @@ def test_a_comparison_and_then_twenty_runs_are_each_one_command(site, testbed):
     results = load_comparison(site.folder / "out.json").results
     for name, result in zip(schemes, results, strict=True):
         assert_undisturbed(result, site.scenario, algorithm=name)
+        assert result.hosts == list(ADDRESSES)
 
     methods = ("sca", "pricing", "hub", "central", "exchange")
     for settings in itertools.product(methods, ("sum", "geometric"), (2, 4)):
@@ -154,6 +160,26 @@ def test_a_comparison_and_then_twenty_runs_are_each_one_command(site, testbed):
         testbed.cobeam("run", *flags(options)).ends_with(0)
         assert_undisturbed(cobeam.load_result(site.folder / "out.json"), site.scenario, **options)
     testbed.assert_nothing_is_left()
+
+
+def test_the_tutorial(site, testbed):
+    page = (Path(__file__).parents[2] / "docs" / "tutorial-machines.md").read_text()
+    page = page.replace("\\\n", "").replace("venv/bin/python", sys.executable)
+    commands = re.findall(r"^cobeam (.*)$", page, re.MULTILINE)
+    done = [testbed.launch(*shlex.split(commands[0]))]
+    for command in commands[1:]:
+        done[-1].ends_with(0)
+        done.append(testbed.launch(*shlex.split(command)))
+    done[-1].ends_with(0)
+    assert "for the stations: alpha" in done[1].output and len(done) > 3
+
+
+def test_a_host_may_be_reached_over_ipv6(site, testbed):
+    for name, address in (("launcher", "fd00::1"), ("alpha", "fd00::11"), ("beta", "fd00::12")):
+        testbed.run(name, f"ip address add {address}/64 dev eth0 nodad")
+    testbed.cobeam("run", "--algorithm=central", hosts="fd00::11,fd00::12").ends_with(0)
+    result = cobeam.load_result(site.folder / "out.json")
+    assert_undisturbed(result, site.scenario, algorithm="central")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
