@@ -109,7 +109,7 @@ class Testbed:
         self.run(name, "nft -f -", f"table inet cut {{\nchain in {{\n{rule}\n}}\n}}\n")
 
     def cobeam(self, command, *words, hosts="alpha,beta,gamma", python=sys.executable):
-        where = [f"--hosts={hosts}", f"--remote-python={python}", "--out=out.json"]
+        where = [f"--hosts={hosts}", f"--remote-python={python}", f"--out={command}.json"]
         return self.launch(command, "cells.npz", *where, *words)
 
     def launch(self, *words):
@@ -149,7 +149,7 @@ def testbed(site):
 def test_a_comparison_and_then_twenty_runs_are_each_one_command(site, testbed):
     schemes = ["sca", "central", "hub", "sketch"]
     testbed.cobeam("compare", f"--algorithms={','.join(schemes)}").ends_with(0, "Pick ")
-    results = load_comparison(site.folder / "out.json").results
+    results = load_comparison(site.folder / "compare.json").results
     for name, result in zip(schemes, results, strict=True):
         assert_undisturbed(result, site.scenario, algorithm=name)
         assert result.hosts == list(ADDRESSES)
@@ -158,7 +158,7 @@ def test_a_comparison_and_then_twenty_runs_are_each_one_command(site, testbed):
     for settings in itertools.product(methods, ("sum", "geometric"), (2, 4)):
         options = dict(zip(("algorithm", "utility", "max_rounds"), settings, strict=True))
         testbed.cobeam("run", *flags(options)).ends_with(0)
-        assert_undisturbed(cobeam.load_result(site.folder / "out.json"), site.scenario, **options)
+        assert_undisturbed(cobeam.load_result(site.folder / "run.json"), site.scenario, **options)
     testbed.assert_nothing_is_left()
 
 
@@ -178,7 +178,7 @@ def test_a_host_may_be_reached_over_ipv6(site, testbed):
     for name, address in (("launcher", "fd00::1"), ("alpha", "fd00::11"), ("beta", "fd00::12")):
         testbed.run(name, f"ip address add {address}/64 dev eth0 nodad")
     testbed.cobeam("run", "--algorithm=central", hosts="fd00::11,fd00::12").ends_with(0)
-    result = cobeam.load_result(site.folder / "out.json")
+    result = cobeam.load_result(site.folder / "run.json")
     assert_undisturbed(result, site.scenario, algorithm="central")
 
 
@@ -193,7 +193,7 @@ def test_an_interrupted_or_killed_launcher_leaves_no_process(site, testbed, numb
     run.child.wait(60)
     testbed.assert_nothing_is_left()
     if number == signal.SIGINT:
-        result = cobeam.load_result(site.folder / "out.json")
+        result = cobeam.load_result(site.folder / "run.json")
         assert result.stop == "interrupted" and np.isfinite(result.beams).all()
 
 
@@ -202,7 +202,7 @@ def test_a_cut_link_is_named_and_leaves_no_process(site, testbed):
     run.expect("round [1-9]")
     testbed.run("launcher", "ip link set to-beta nomaster")
     run.ends_with(1, "error: beta: station 1 ")
-    result = cobeam.load_result(site.folder / "out.json")
+    result = cobeam.load_result(site.folder / "run.json")
     assert result.stop == "station-lost" and np.isfinite(result.beams).all()
     testbed.assert_nothing_is_left()
 
