@@ -179,6 +179,7 @@ class ContinuousCoordinator:
         return RunStatus(
             phase="solving" if self._open else "idle" if last.epoch else "joining",
             promises=Promises(np.array(last.rates), last.utility) if last.epoch else None,
+            basis=last.basis,
             presence=presence,
             silent_s=silent_s,
             waits_for={},

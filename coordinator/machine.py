@@ -231,6 +231,7 @@ class Coordinator:
         return RunStatus(
             phase=ending.cause if ending else phase,
             promises=promises,
+            basis=self._roster.basis,
             presence=presence,
             silent_s=silent_s,
             waits_for={

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import structs
 
-from cobeam_base.caveats import BASES, Basis
+from cobeam_base.caveats import Basis
 from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Convergence, Outcome, Transmission
@@ -32,6 +32,7 @@ class RunStatus:
     """`joining`, `solving`, `finishing`, a result's `stop`, or between epochs `idle`."""
     promises: Promises | None
     """Those of a run that ended now, or of the last epoch. None until there are any."""
+    basis: Basis | None
     presence: dict[int, Presence]
     silent_s: dict[int, float]
     """For each agent that has been heard, and has more to say."""
@@ -212,7 +213,7 @@ def record_of(
         mrt_rates=None if given_start else _mrt_rates(job, sequencer),
         tdma_rates=_tdma_rates(job, dones),
         given_start=given_start,
-        basis=max((one.join.basis for one in roster.members.values()), key=list(BASES).index),
+        basis=roster.basis or "model",
         cautious=sequencer.cautious,
         finishes={k: finish_for(k) for k in range(job.stations) if k not in sent},
         solves_agree=np.allclose(ends, ends[:1], 1e-6, 0),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from protocol import excerpts
+from cobeam_base.caveats import BASES, Basis
 from protocol.job import Job
 from protocol.messages import Join
 from protocol.nodes import CENTRE, Origin, describe
@@ -55,6 +56,12 @@ class Roster:
             for user, flag in zip(users, self.members[station].join.served, strict=True):
                 served[user] = flag
         return served
+
+    @property
+    def basis(self) -> Basis | None:
+        """The weakest among the rows of those that have joined."""
+        bases = (member.join.basis for member in self.members.values())
+        return max(bases, key=list(BASES).index, default=None)
 
     def address(self, node: int) -> str:
         return self.members[node].join.address

@@ -169,6 +169,7 @@ class RunMonitor:
             waits_for=status.waits_for,
             sent=status.sent,
             service=status.service,
+            basis=status.basis,
             events=tuple(self._events),
         )
 

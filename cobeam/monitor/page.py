@@ -11,6 +11,7 @@ from markupsafe import Markup
 from cobeam.monitor import drawing
 from cobeam.monitor.snapshot import Snapshot
 from cobeam_base import formats
+from cobeam_base.caveats import BASES
 from protocol.nodes import describe, label
 
 REFRESH_S = 0.5
@@ -92,6 +93,7 @@ def render(template: str, now: Snapshot, age_s: float) -> bytes:
         age_s=age_s,
         title=f"{names} on {now.name or _counted(network.stations, 'station')}",
         words=_WORDS[now.kind],
+        bases=BASES,
         phase=_PHASES.get(now.phase, now.phase),
         failure=_FAILURES.get(now.phase),
         troubles=Counter(now.presence[node] for node in troubled),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from cobeam_base.caveats import Basis
 from cobeam_maths.network import Network
 from coordinator.record import ServiceStatus
 from coordinator.roster import Presence
@@ -59,6 +60,7 @@ class Snapshot:
     sent: Mapping[int, Totals] = field(default_factory=dict)
     events: Sequence[tuple[float, str]] = ()
     service: ServiceStatus | None = None
+    basis: Basis | None = None
 
     def in_trouble(self) -> list[int]:
         """The agents that are not simply present, the worst first."""

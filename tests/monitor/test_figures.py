@@ -189,3 +189,15 @@ def test_ten_thousand_cells_make_a_small_page_that_names_the_lost(is_placed):
     assert len(html) < 50_000 and len(text) < 5_000
     assert "station 7777: lost" in html and "<td>7777" in html and "9,999 of 10,000" in html
     assert Metrics(text).one("agent_state", node="7777", state="lost") == 1
+
+
+def test_the_page_calls_unsettled_rates_estimates():
+    scenario = replace(CELLS, sample_count=50, spread=0.5)
+    job, rows, _ = prepare(scenario, "mrt", None, {})
+    address = free_address()
+    with monitored(address, job, lambda _: None) as (show, watch):
+        machine = MemoryNetwork(job, rows, show=show, watch=watch).run()
+        while not scrape(address).all("phase", phase="converged"):
+            time.sleep(0.05)
+            watch(machine)
+        assert "estimates, not promises; cobeam track" in str(fetch(address, "/"))
