@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
-from protocol import excerpts
 from cobeam_base.caveats import BASES, Basis
+from protocol import excerpts
 from protocol.job import Job
 from protocol.messages import Join
 from protocol.nodes import CENTRE, Origin, describe
