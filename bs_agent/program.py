@@ -173,6 +173,8 @@ def _flaw_in(schedule: object, stations: int) -> str | None:
         return 'guard must be "none", "damp" or "thin"'
     if schedule.ahead not in range(max(1, len(schedule.round))):
         return "ahead must be less than the number of phases in a round"
+    if schedule.layers is not None and not (schedule.round and schedule.layers in range(1, 10**6)):
+        return "layers must be a whole number from 1, and needs a round to repeat"
     for phase in (*schedule.opening, *schedule.round):
         if not isinstance(phase, Phase) or not (phase.act is None or callable(phase.act)):
             return "each phase must be a cobeam.Phase whose act is a function"

@@ -1,23 +1,29 @@
 """A job's method: built in, or a user's class, which must be loaded and carried to other processes.
 
-A class travels only to a process that the user started: a child, or a sweep's worker. That is the
-only pickle in cobeam. It never goes to another role, and never into a file.
+A class, or a sweep's metric, travels only to a process that the user started: a child, or a
+sweep's worker. That is the only pickle in cobeam. It never goes to another role, or into a file.
 """
 
 import ast
 import atexit
 import contextlib
 import hashlib
+import inspect
+import os
 import pickle
 import shutil
 import sys
 import tempfile
 import types
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, lru_cache
 from importlib.machinery import PathFinder
 from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 from bs_agent.acting import explain
+from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from cobeam_base.version import INNER_PACKAGES
@@ -27,7 +33,8 @@ from protocol.job import Job
 from protocol.settings import class_name
 
 MethodClass = Callable[..., Method]
-_loaded: dict[str, bytes] = {}  # a Dask worker outlives a sweep, and the modules that it loaded
+Code = TypeVar("Code", bound=Callable[..., object])
+_loaded: dict[str, bytes] = {}  # a notebook or a Dask worker outlives the modules that it loaded
 
 
 def method_for(job: Job, custom: MethodClass | None = None) -> Method:
@@ -47,11 +54,19 @@ def method_for(job: Job, custom: MethodClass | None = None) -> Method:
             f"If you trust its file, add: --algorithm FILE.py:{name}"
         )
     try:
-        return custom(**settings.parameters)
+        return custom(**values.with_arrays(settings.parameters))
     except Exception as error:  # a user's code may raise anything
+        given = values.listed(settings.parameters) or "none"
         raise InputError(
-            f"cannot create {name} with the parameters {settings.parameters}: {explain(error)}"
+            f"cannot create {name} with the parameters given ({given}): {explain(error)}"
         ) from None
+
+
+def parameters_taken(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the parameters shared by several methods that this class accepts."""
+    accepted = inspect.signature(method).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
+    return {name: value for name, value in parameters.items() if takes_any or name in accepted}
 
 
 def load_class(spec: str) -> type[Method]:
@@ -64,6 +79,7 @@ def load_class(spec: str) -> type[Method]:
         raise InputError(
             f"cannot read the method's file {file}: {error.strerror}. Give it as file.py:Name."
         ) from None
+    _forget_changed(own_files(path))
     module = types.ModuleType(f"cobeam_method_{hashlib.sha256(source).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
@@ -82,6 +98,15 @@ def load_class(spec: str) -> type[Method]:
         found = f"It has: {', '.join(methods)}." if methods else "Derive one from cobeam.Method."
         raise InputError(f"{file} has no subclass of cobeam.Method named {name!r}. {found}")
     return methods[name]
+
+
+def _forget_changed(files: dict[str, bytes]) -> None:
+    """If one of a method's modules has changed since it was loaded, all are imported anew."""
+    if any(_loaded.get(path, content) != content for path, content in files.items()):
+        for path in files:
+            module = path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+            sys.modules.pop(module, None)
+    _loaded.update(files)
 
 
 def own_files(file: Path) -> dict[str, bytes]:
@@ -135,8 +160,8 @@ def sources_of(module: list[str], search_path: list[str]) -> Iterator[tuple[str,
             yield (f"{name}/__init__.py" if search_path else f"{name}.py"), path
 
 
-def pack(method: type[Method]) -> bytes:
-    """What `unpack` needs to make the same class in another process."""
+def pack(method: Callable[..., object]) -> bytes:
+    """What `unpack` needs to make the same class, or function, in another process."""
     home = sys.modules.get(method.__module__)
     search_path = [entry for entry in sys.path if entry]
     if home and home.__name__.startswith("cobeam_method_"):  # from `file.py:Name`: run it again
@@ -167,6 +192,37 @@ def unpack(packed: bytes) -> type[Method]:
         raise _not_portable(error) from None
 
 
+class Carried(Generic[Code]):
+    """A user's class or function in a sweep's task. It is packed only when the task is pickled.
+
+    The process that has the original uses that, for unpacking a class there would overwrite it.
+    """
+
+    def __init__(self, code: Code):
+        self._code, self._key = code, os.urandom(16)
+        _originals[self._key] = self
+
+    @cached_property
+    def packed(self) -> bytes:
+        return pack(self._code)
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"_key": self._key, "packed": self.packed}
+
+    def here(self) -> Code:
+        original = _originals.get(self._key)
+        return original._code if original else _unpacked(self._key, self.packed)
+
+
+_originals = weakref.WeakValueDictionary[bytes, Carried]()
+
+
+@lru_cache(maxsize=32)
+def _unpacked(_key: bytes, packed: bytes) -> Any:
+    """Once for each sweep, as a later version of a class overwrites the earlier in a worker."""
+    return unpack(packed)
+
+
 def _from_bytecode(python: tuple[int, int], pickled: bytes) -> type[Method]:
     if python != sys.version_info[:2]:
         raise ImportError(f"it was compiled by Python {python[0]}.{python[1]}, and this is another")
@@ -176,11 +232,6 @@ def _from_bytecode(python: tuple[int, int], pickled: bytes) -> type[Method]:
 def _from_file(where: str, name: str, files: dict[str, bytes]) -> type[Method]:
     """From the user's own files where this machine has them, so that it finds the data beside."""
     file = Path(where)  # a pickled Path would not open in every Python
-    if any(_loaded.get(path, content) != content for path, content in files.items()):
-        for path in files:
-            module = path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
-            sys.modules.pop(module, None)
-    _loaded.update(files)
     if not (file.is_file() and own_files(file) == files):
         folder = tempfile.mkdtemp(prefix="cobeam-method-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -193,6 +244,6 @@ def _from_file(where: str, name: str, files: dict[str, bytes]) -> type[Method]:
 
 def _not_portable(error: Exception) -> InputError:
     return InputError(
-        f"the method cannot be sent to other processes: {error}. Put it in a file of its own and "
-        'pass "file.py:Name", or run with in_process=True.'
+        f"your code cannot be sent to other processes: {error}. Put it in a file of its own and "
+        'pass "file.py:Name", or run with in_process=True, or sweep with workers=1.'
     )

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cobeam.results.result import Result as Result
     from cobeam.results.result import load_result as load_result
     from cobeam.running.run import run as run
+    from cobeam.studies.arrays import stack_draws as stack_draws
     from cobeam.studies.results import load_sweep as load_sweep
     from cobeam.studies.sweeping import sweep as sweep
     from cobeam.tracking.record import load_track as load_track

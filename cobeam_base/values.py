@@ -6,9 +6,13 @@ import NumPy, when they are called.
 
 from __future__ import annotations
 
+import base64
+import io
+import json
 import math
 import numbers
-from collections.abc import Collection, Iterable
+import os
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from cobeam_base.errors import InputError
@@ -186,3 +190,35 @@ def generator(seed: Any) -> np.random.Generator:
     if isinstance(seed, list | tuple | np.ndarray):
         return np.random.default_rng([whole("seed", part) for part in seed])
     return np.random.default_rng(whole("seed", seed))
+
+
+def plain_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A method's parameters as JSON data. An array becomes {"npy": that file, in base64}."""
+
+    def plain(value: Any) -> object:
+        import numpy as np
+
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        array, file = np.asarray(value), io.BytesIO()
+        np.save(file, array, allow_pickle=False)
+        return {"npy": base64.b64encode(file.getvalue()).decode()} if array.ndim else array.item()
+
+    try:
+        return json.loads(json.dumps(dict(given), default=plain, allow_nan=False))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            "a method's parameters must be a table of finite numbers, text, arrays that NumPy can "
+            "read, or lists of them."
+        ) from None
+
+
+def with_arrays(plain: object) -> Any:
+    """A copy of `plain_parameters`, or of a part of them, with NumPy arrays again."""
+    import numpy as np
+
+    def array(table: dict[str, Any]) -> object:
+        is_array = table.keys() == {"npy"}
+        return np.load(io.BytesIO(base64.b64decode(table["npy"]))) if is_array else table
+
+    return json.loads(json.dumps(plain), object_hook=array)

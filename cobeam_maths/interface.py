@@ -158,6 +158,10 @@ class Schedule:
     """How many of a round's first phases run before the verdict on the last round arrives."""
     local: bool = False
     """The method also works when it hears only some stations, so `neighbours` is allowed."""
+    layers: int | None = None
+    """An unfolded method plays just this many rounds, and picks its layer by `turn.round`."""
+    aim: str | None = None
+    """What the method is after if not the utility, such as "least power". It may lower that."""
 
     @property
     def gains(self) -> Literal["column", "table"]:

@@ -166,6 +166,28 @@ def rate_slot(
     return slot._replace(rates=rates)
 
 
+def true_outage(
+    slot: Slot,
+    network: Network,
+    Q: np.ndarray,
+    mean: np.ndarray | None,
+    noise: np.ndarray,
+    rest: np.ndarray,
+) -> np.ndarray:
+    """(K,): how often each of a slot's rates fails, on links other than it was rated on.
+
+    Q, mean: as in `rate_slot`. noise, rest: (J,), W. The rest is taken at its bound.
+    """
+    outage, rest = np.zeros(network.stations), rest * slot.is_shared
+    for users, links in _columns(slot, network, Q.shape[-1]):
+        beams, level = slot.beams[network.link_station[links]], (noise + rest)[users]
+        rays = np.zeros_like(beams) if mean is None else mean[links]
+        steady, fading = np.array(rician.ray_gains(Q[links], rays, beams)) / level[:, None]
+        own = network.serving[users]
+        outage[own] = rician.outage_at(steady, fading, slot.rates[own], rest[users] / level)
+    return np.where(slot.rates > 0, outage, 0.0)
+
+
 def _columns(
     slot: Slot, network: Network, antennas: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:

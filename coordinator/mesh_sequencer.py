@@ -219,7 +219,8 @@ class MeshSequencer(SequencerBase):
             return self._issue(BlockKind.EXTRACT, round=self._referee.rounds, movers=start.factors)
         if start.unshared and kind != BlockKind.CLOSE:
             return self._issue(BlockKind.CLOSE, round=self._referee.rounds, movers=start.unshared)
-        if self.state.latest and (self._referee.stop == Stop.CONVERGED or not self._guard):
+        played_out = not self._guard or self._referee.rounds == self._job.layers
+        if self.state.latest and (self._referee.stop == Stop.CONVERGED or played_out):
             self.state.latest = replace(self.state.latest, stop=Stop.CONVERGED)
         self.state.best, self.state.latest, self.state.opening = self._answer, None, None
         if start.number + 1 < self._job.settings.starts and self._guard and not self.state.held:

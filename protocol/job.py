@@ -61,6 +61,9 @@ class Job:
     direct_rays: bool = False
     per_antenna: tuple[bool, ...] | None = None
     """Which stations have a power limit on each antenna. By default, none."""
+    layers: int | None = None
+    own_aim: bool = False
+    """What the `Schedule` of a user's method says of its `layers`, and whether it has an `aim`."""
     station_numbers: tuple[int, ...] | None = None
     """In an epoch that lacks some stations: the deployment's number for each of the others."""
     known_as: bytes = b""
@@ -211,6 +214,9 @@ class Job:
         for name in _SINCE_2_0:  # so that a role still owns the state that 1.1 saved for its job
             if settings[name] == OPTIONS[name].default:
                 del settings[name]
+        for name in ("per_antenna", "layers", "own_aim"):  # likewise
+            if not document[name]:
+                del document[name]
         settings["algorithm"] = class_name(settings["algorithm"])  # a file's folder differs by host
         return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).digest()[:6]
 

@@ -96,12 +96,7 @@ def _parameters(name: str, given: Any) -> dict[str, Any]:
     """From a table, or from NAME=VALUE texts, whose values are read as JSON where they can be."""
     if isinstance(given, list) and all(isinstance(pair, str) for pair in given):
         given = {key: _json_or_text(text) for key, text in values.pairs(name, given)}
-    try:
-        return json.loads(json.dumps(dict(given), allow_nan=False))
-    except (TypeError, ValueError):
-        raise InputError(
-            "a method's parameters must be a table of finite numbers, text, or lists of them."
-        ) from None
+    return values.plain_parameters(given)
 
 
 def _json_or_text(text: str) -> object:

@@ -73,6 +73,17 @@ def _groups(draws: np.ndarray, slots: int) -> Iterator[tuple[np.ndarray, int]]:
             yield alike[first : first + size], count
 
 
+def channel_samples(scenario: Scenario, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(L, count, Nt): independent channels of every listed link, as in `on_drawn_channels`."""
+    links, size = scenario.link_Q.shape[:2]
+    mixing = _mixing(scenario, np.arange(links), size)
+    z = _complex_normal((count, links, mixing.shape[-1]), rng)
+    if scenario.link_mean is not None:
+        z[..., -1] /= np.abs(z[..., -1])  # e^{jφ}
+    has_antenna = np.arange(size) < scenario.antennas[scenario.link_station, None, None]
+    return z.swapaxes(0, 1) @ mixing.mT * has_antenna
+
+
 def on_samples(
     slots: Sequence[Slot],
     samples: np.ndarray,

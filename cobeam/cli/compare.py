@@ -80,10 +80,12 @@ def compare(
         comparing.measure(table, network, channels)
     finally:
         if table.results or table.skipped:
-            failure = None if failures == 0 else "not every scheme finished."
+            failure = None if failures == 0 and table.results else "not every scheme finished."
             hand_over(table, out, plot, as_json, details, failure)
     if failures:
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
+    if not table.results:
+        raise RunError("no scheme could run on this scenario; their rows say why.")
 
 
 def _saved(

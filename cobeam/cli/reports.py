@@ -9,7 +9,10 @@ from cobeam.cli.output import note, say, warn
 from cobeam_base import values
 from cobeam_base.options import Options, option
 
-_METRICS = "utility, utility_mbps, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, or a cost"
+_METRICS = (
+    "utility, utility_mbps, sum_rate, rate_mean, worst_rate, a percentile such as rate_p5, jain, "
+    "total_power, true_outage, delivered, a cost such as hops, or one of your own"
+)
 SOURCE = argument(..., "A saved result or comparison, or a sweep's folder.")
 
 
@@ -58,6 +61,8 @@ class Table(Options):
     kind: str = option("metrics", "Or in full: summary, paired, budgets or target.", "KIND")
     metric: list[str] = option([], f"What the columns show: {_METRICS}.", "A,B")
     digits: int = option(3, "Significant figures of a typical entry.", "N")
+    intervals: bool = option(False, "Give each entry ± its 95% confidence interval.")
+    least: list[str] = option([], "A metric of your own whose least is best. May repeat.", "NAME")
     out: Path | None = option(None, "The .tex file to write. Default: standard output.", "FILE")
 
 

@@ -75,20 +75,21 @@ def sweep(
     if as_json:
         print_json(summary.astype(object).where(summary.notna(), None).to_dict("records"))
     else:
-        _print_summary(summary, found.axes)
+        _print_summary(summary, found.axes, found.metrics)
     for text in found.warnings:
         warn(text)
     note(f"saved {folder}")
-    if summary.failed.sum() == summary.draws.sum():
-        raise RunError("every draw failed.")
+    if failed := summary.failed.sum():
+        raise RunError(f"{failed:,} of {summary.draws.sum():,} runs failed. The others are saved.")
 
 
-def _print_summary(summary: "DataFrame", axes: list[str]) -> None:
+def _print_summary(summary: "DataFrame", axes: list[str], metrics: list[str]) -> None:
     from cobeam.studies.tables import printable
 
     halves = [float(f"{half:.2g}") for half in summary.ci_high - summary.utility]
     shown = summary.assign(**{"±95%": halves})
-    measures = ["rate_p5", "rounds", "values", "bytes", "wire_bytes", "hops", "seconds"]
+    measures = ["delivered", "true_outage", "rate_p5", *metrics]
+    measures += ["rounds", "values", "bytes", "wire_bytes", "hops", "seconds"]
     names = [*axes, "algorithm", "utility", "±95%"]
     names += [name for name in measures if summary[name].notna().any()]
     names += [name for name in ("failed", "unfinished") if summary[name].any()]

@@ -1,7 +1,6 @@
 """Several schemes on one scenario: running them, and saving and opening the set."""
 
 import csv
-import inspect
 import io
 import json
 import os
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bs_agent.user_methods import parameters_taken
 from cobeam.checking.scoring import checked_scenario
 from cobeam.checking.verification import samples_for, verify
 from cobeam.comparing import decision
@@ -258,7 +258,7 @@ def plan_schemes(
         taken = applicable(shared, name)
         used |= taken.keys()
         if custom and taken.get("parameters"):
-            taken["parameters"] = _taken_by(custom, taken["parameters"])
+            taken["parameters"] = parameters_taken(custom, taken["parameters"])
             unused -= taken["parameters"].keys()
         own_start = start if taken.pop("warm_start", False) else None
         # Bad input stops all, at once. A scheme that may merely not fit gets a row that says so.
@@ -275,12 +275,6 @@ def plan_schemes(
         if name not in used and shared.get(name) not in (None, option.default)
     ]
     return plans, ignored
-
-
-def _taken_by(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    accepted = inspect.signature(method).parameters
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
-    return {name: value for name, value in parameters.items() if takes_any or name in accepted}
 
 
 def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:

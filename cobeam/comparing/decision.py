@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking.verification import Verification
+from cobeam.results.caveats import unequal_slots
 from cobeam.results.overview import placement, utility_name
 from cobeam.results.result import Result
 from cobeam_base.caveats import BASES
@@ -438,6 +439,9 @@ class Decision:
             notes.append(f"The stations ran on {placement(first)}.")
         if first.basis:
             notes.append(f"The basis is {first.basis}: {BASES[first.basis]}.")
+        if np.bincount(first.serving).max() > 1:
+            algorithms = {label: result.algorithm for label, result in self.results.items()}
+            notes += [f"The terms differ: {one.text}" for one in unequal_slots(algorithms)]
         if any(row["simulated"] for row in self.rows):
             notes.append("Times (simulated) assume a core for each station.")
         unsure = [row["scheme"] for row in self.rows if row["promise_kept"] is None]

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from cobeam.checking.scoring import checked_scenario
 from cobeam.comparing.comparison import Comparison, load_comparison
@@ -23,6 +23,8 @@ from scenarios.opening import load
 from scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from cobeam.reporting.page import Report
     from cobeam.reporting.style import Chart
     from cobeam.reporting.sweep_report import SweepChoice
@@ -42,6 +44,7 @@ def plot(
     labels: Labels = None,
     bands: bool = True,
     width: float | str | None = None,
+    ax: Axes | None = None,
 ) -> Chart:
     """One plot of a result, comparison, sweep or track, or of the path of a saved one.
 
@@ -56,6 +59,7 @@ def plot(
     labels: by the name of a method, an axis or a metric, the text to show in its place.
     bands: whether to draw a sweep's confidence intervals.
     width: "column", "page", inches, or a length such as "88mm" or "252pt".
+    ax: matplotlib axes of your own to draw a plot of one panel on. Their figure is then returned.
 
     The result is a matplotlib Figure that is not known to pyplot. Save it with `savefig`, or end
     a notebook's cell with it.
@@ -70,8 +74,11 @@ def plot(
     choice = None
     if isinstance(source, Sweep):
         along = source.axes or ["algorithm"]
-        selection = Selection.of(source.algorithms, source.levels, methods, panel, labels)
-        choice = sweep_report.SweepChoice(source, selection, metric_name(metric), bands, inches)
+        own, levels = source.metrics, source.levels
+        selection = Selection.of(source.algorithms, levels, methods, panel, labels, own)
+        choice = sweep_report.SweepChoice(
+            source, selection, metric_name(metric, own), bands, inches
+        )
     elif panel:
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
     elif methods is not None:
@@ -91,7 +98,10 @@ def plot(
             style.refit(figure, inches, labels or {})
         if isinstance(source, Comparison):
             _name_skipped(figure, source)
-    return figure
+    if ax is None:
+        return figure
+    style.draw_on(ax, figure, whole.plots[kind].draw)
+    return cast("Chart", ax.figure)
 
 
 def _name_skipped(figure: Chart, comparison: Comparison) -> None:

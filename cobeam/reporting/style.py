@@ -1,17 +1,17 @@
 """The look that all plots share: one column of a two-column paper, legible in grey.
 
-A method has the same colour, marker and dash in every plot, and in every release.
+A method has the same colour, marker and dash in every plot.
 """
 
 import contextlib
 import io
-import itertools
 import math
 import re
 import textwrap
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,17 +58,18 @@ _METHODS = {
     "central-low-rank": ("#cc79a7", "v", _LONG_DASH),
     "central-pricing": ("#e69f00", "<", _SOLID),
     "central-pricing-low-rank": ("#56b4e9", ">", _DASHED),
-    "exchange": ("#882255", "d", _DOTTED),
+    "exchange": ("#882255", "d", _LONG_DASH),
     "exchange-low-rank": ("#44aa99", "x", _DASH_DOT),
     "mrt": ("#777777", "o", _LONG_DASH),
     "zf": ("#999933", "s", _SOLID),
     "tdma": ("#8c564b", "^", _DASHED),
     "hub": ("#aa4499", "D", _DOTTED),
-    "sketch": ("#ee7733", "h", _SOLID),
+    "sketch": ("#ee7733", "h", _DASH_DOT),
     "central-hub": ("#332288", "v", _DASH_DOT),
     "central-hub-low-rank": ("#117733", "<", _LONG_DASH),
+    "central-hub-equal-slots": ("#aa4499", "s", _DASHED),
     "slnr": ("#d7191c", ">", _SOLID),
-    "zf-subspace": ("#00b3c7", "d", _DASHED),
+    "zf-subspace": ("#00b3c7", "d", _LONG_DASH),
     "wmmse": ("#c9b400", "x", _DOTTED),
 }
 _REFERENCES = {
@@ -79,6 +80,12 @@ _REFERENCES = {
 # For any other name, such as a user's method or a variant. No built-in method has these.
 _OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#005f5f", "#a6761d")
 _OWN_MARKERS = "*PXp"
+_OWN_DASHES: Any = (  # a distribution has only one marker, so the dash must tell too
+    (0, (3, 1, 1, 1, 1, 1)),
+    (0, (9, 1.2, 3, 1.2)),
+    (0, (2, 3)),
+    (0, (1, 1, 1, 1, 1, 3.5)),
+)
 
 _SETTINGS: Any = {
     "font.family": "DejaVu Sans",
@@ -123,7 +130,8 @@ def look_of(name: str) -> Look:
 def looks(names: Iterable[str]) -> dict[str, Look]:
     """By name. Where two of the user's own would look alike, the later in the alphabet moves on."""
     found: dict[str, Look] = {}
-    taken, pairs = set(), len(_OWN_COLOURS) * len(_OWN_MARKERS)
+    taken: list[int] = []
+    pairs = len(_OWN_COLOURS) * len(_OWN_MARKERS)
     for name in sorted(set(names)):
         if name in _METHODS:
             (colour, marker, dash), sizes = _METHODS[name], {}
@@ -132,15 +140,24 @@ def looks(names: Iterable[str]) -> dict[str, Look]:
             sizes = {"linewidth": 0.7, "markersize": 6}
         else:
             first = zlib.crc32(class_name(name).encode(errors="replace"))
-            nearest = [(first + step) % pairs for step in range(pairs)]
-            place = next(n for n in itertools.chain(nearest, itertools.count()) if n not in taken)
-            taken.add(place)
+            nearest = [(first + step) % pairs for step in range(pairs)] + [pairs + len(taken)]
+            place = min(nearest, key=lambda one: _likeness(one, taken, pairs))
+            taken.append(place)
             colours = _OWN_COLOURS if place < pairs else COLOURS
-            colour, dash = colours[place % len(colours)], _DASHES[place % len(_DASHES)]
+            colour, dash = colours[place % len(colours)], _OWN_DASHES[place % len(_OWN_DASHES)]
             marker = _OWN_MARKERS[place % len(_OWN_MARKERS)]
             sizes = {"markersize": 7 if marker == "*" else 5}
         found[name] = {"color": colour, "marker": marker, "linestyle": dash, **sizes}
     return found
+
+
+def _likeness(place: int, taken: list[int], pairs: int) -> tuple[int, ...]:
+    """How much one of the users' looks resembles those in use: whole, by colour, or by marker."""
+    shares = (
+        any((place - one) % len(kind) == 0 for one in taken)
+        for kind in (_OWN_COLOURS, _OWN_MARKERS)
+    )
+    return place in taken, place >= pairs, *shares
 
 
 @contextlib.contextmanager
@@ -186,8 +203,41 @@ class Chart(Figure):
         return self.encoded("png", 160)
 
 
+class _Borrowing(Chart):
+    """A stand-in for a chart of one panel, which is the user's own axes."""
+
+    @property  # type: ignore[misc]
+    def axes(self) -> list[Axes]:  # type: ignore[override]
+        return [_BORROWED.get()] if getattr(self, "_is_in_use", False) else []
+
+    def add_subplot(self, *_place: object, **settings: Any) -> Axes:  # type: ignore[override]
+        self._is_in_use = True
+        _BORROWED.get().set(**{k: v for k, v in settings.items() if not k.startswith("share")})
+        return _BORROWED.get()
+
+
+_BORROWED: ContextVar[Axes] = ContextVar("axes")
+
+
+def draw_on(axes: Axes, made: Chart, draw: Callable[[], Chart]) -> None:
+    """Draw the chart that `draw` has `made` once more, with its legend, on the user's axes."""
+    if len(made.axes) != 1 or not isinstance(axes, Axes) or axes.name != made.axes[0].name:
+        raise InputError(
+            "ax takes plain matplotlib axes, for a plot of one panel. Choose a sweep's with panel=."
+        )
+    context = copy_context()
+    context.run(_BORROWED.set, axes)
+    context.run(draw)
+    for legend in made.legends:
+        names = [text.get_text() for text in legend.get_texts()]
+        axes.legend(list(filter(None, legend.legend_handles)), names)
+    if made.notes:
+        axes.set_title(textwrap.fill(made.get_suptitle(), 60), loc="right", size=6.5, color=GREY)
+
+
 def chart(height: float = 2.5, width: float = COLUMN_INCHES) -> Chart:
-    return Chart(figsize=(width, height), layout="constrained")
+    kind = _Borrowing if _BORROWED.get(None) else Chart
+    return kind(figsize=(width, height), layout="constrained")
 
 
 def gridded(x_label: str, y_label: str) -> tuple[Chart, Axes]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,8 @@ from cobeam.reporting.page import SIMULATED_CLOCK, Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
 from cobeam.studies.results import Sweep
 from cobeam.studies.selection import Selection
-from cobeam.studies.statistics import METRICS, why_absent
+from cobeam.studies.statistics import METRICS, metric_of, why_absent
+from cobeam_base.caveats import BASES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -51,8 +52,12 @@ class SweepChoice:
     """In inches. By default a column for one panel, and the page for more."""
 
     @cached_property
+    def shown(self) -> Sweep:
+        return self.sweep.only(self.selection.methods)
+
+    @cached_property
     def budgets(self) -> DataFrame:
-        return self.sweep.at_budgets()
+        return self.shown.at_budgets()
 
     @property
     def about_bands(self) -> str:
@@ -64,6 +69,11 @@ def report(choice: SweepChoice) -> Report:
         axis: Plot(f"Utility against {axis}", partial(_against, choice, axis))
         for axis in choice.sweep.axes or ["algorithm"]
     }
+    first = next(iter(plots))
+    has_truth = any("samples" in choice.sweep.study[table] for table in ("run", "grid"))
+    for name in (*(("delivered", "true_outage") if has_truth else ()), *choice.sweep.metrics):
+        draw = partial(_against, replace(choice, metric=name), first)
+        plots.setdefault(name, Plot(f"{metric_of(name).label} against {first}", draw))
     plots["convergence"] = Plot("Mean convergence", partial(_convergence, choice))
     plots["rates"] = Plot("Users' rates", partial(_rates, choice))
     for kind in ("values", "bytes", "hops", "time", "wire_bytes"):
@@ -78,6 +88,7 @@ def _variables(choice: SweepChoice) -> Row:
         "title": sweep.study.get("name") or f"Sweep {sweep.folder.resolve().name}",
         "caveats": sweep.warnings + ([SIMULATED_CLOCK] if summary.seconds.notna().any() else []),
         "methods": sweep.algorithms,
+        "basis": BASES[sweep.basis],
         "study": sweep.study,
         "summary": summary,
         "paired": sweep.paired(),
@@ -131,6 +142,8 @@ def _panels(
     ]
     if left_out:
         figure.say(f"Left out, as {why}: {', '.join(left_out)}.")
+    for caveat in choice.sweep.on_terms(chosen.methods):
+        figure.say(caveat.text)
     if (points := math.prod(len(chosen.levels[axis]) for axis in free)) > count:
         figure.say(f"These are {count} of {points} panels.")
     return figure
@@ -138,7 +151,7 @@ def _panels(
 
 def _against(choice: SweepChoice, axis: str) -> Chart:
     """The chosen metric along one axis of the grid, which may be `algorithm`."""
-    chosen, rows = choice.selection, choice.sweep.metric(choice.metric)
+    chosen, rows = choice.selection, choice.shown.metric(choice.metric)
     levels: list[Any] = chosen.methods if axis == "algorithm" else chosen.levels[axis]
     numeric = len(levels) > 1 and not isinstance(levels[0], str)
     names = [style.literal(chosen.label(level)) for level in levels]
@@ -147,12 +160,14 @@ def _against(choice: SweepChoice, axis: str) -> Chart:
     def along_numbers(axes: Axes, own: DataFrame, look: Look) -> None:
         own = own.set_index(axis).reindex(sorted(levels))  # a point with no value breaks the line
         style.draw_band(axes, own.index, own.value, own if choice.bands else None, look)
-        if min(levels) > 0 and max(levels) >= 100 * min(levels):
+        whole = all(isinstance(level, int) for level in levels)
+        if _spans_decades(levels) or (_doubles(levels) and not axis.endswith(("_db", "_dbm"))):
             axes.set_xscale("log")
-        elif all(isinstance(level, int) for level in levels):
+        elif whole:
             style.whole_ticks(axes.xaxis)
-            if len(levels) <= 8:
-                axes.set_xticks(sorted(levels))
+        if len(levels) <= 8 and (whole or _doubles(levels)):
+            axes.set_xticks(levels, [chosen.label(level) for level in levels])
+            axes.set_xticks([], minor=True)
 
     def along_names(axes: Axes, own: DataFrame, look: Look) -> None:
         place = (chosen.methods.index(own.algorithm.iloc[0]) + 0.5) / len(chosen.methods)
@@ -164,19 +179,29 @@ def _against(choice: SweepChoice, axis: str) -> Chart:
         axes.set_xticks(range(len(levels)), names, **tilt)
         axes.set_xlim(-0.5, len(levels) - 0.5)
 
-    metric = METRICS[choice.metric]
+    metric = metric_of(choice.metric)
     why = "this cost was not counted" if metric.is_cost else "no draw gives this metric"
     if rows.value.isna().all():
         raise Unavailable(f"this sweep has no {choice.metric}. {why_absent(choice.metric)}")
     labels = chosen.axis_label(axis), chosen.metric_label(choice.metric)
     draw = along_numbers if numeric else along_names
     figure = _panels(choice, rows[rows.value.notna()], axis, labels, draw, why)
-    shown = chosen.rows(rows).value.dropna()
-    if metric.is_cost and shown.min() > 0 and shown.max() > 30 * shown.min():
+    if _spans_decades(chosen.rows(rows).value.dropna().tolist()):
         for axes in figure.axes:
             axes.set_yscale("log")
-    figure.caption += f" Over the draws that did not fail.{choice.about_bands}"
+    figure.caption += f" Over the draws that all these methods answered.{choice.about_bands}"
     return figure
+
+
+def _spans_decades(numbers: Sequence[float]) -> bool:
+    return min(numbers) > 0 and max(numbers) > 30 * min(numbers)
+
+
+def _doubles(levels: Sequence[float]) -> bool:
+    """Whether each level is at least twice the last, over a decade: 4, 16 and 64."""
+    ordered = np.sort(levels)
+    rises = len(ordered) > 2 and (ordered[1:] >= 2 * ordered[:-1]).all()
+    return bool(rises and 0 < 10 * ordered[0] <= ordered[-1])
 
 
 def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
@@ -191,8 +216,10 @@ def _convergence(choice: SweepChoice) -> Chart:
         axes.plot(mean, markevery=1 + len(mean) // 6, **look)
         style.whole_ticks(axes.xaxis)
 
-    table = choice.selection.rows(choice.sweep.table)
-    rows = table[table.history.map(len) > 0]
+    table = choice.selection.rows(choice.shown.table)
+    rows, point = table[table.history.map(len) > 0].assign(whole=0), ["whole", *choice.sweep.axes]
+    answers = rows.groupby([*point, "draw"]).algorithm.transform("size")
+    rows = rows[answers == rows.groupby(point).algorithm.transform("nunique")]  # the shared draws
     labels = "Round", choice.selection.metric_label("utility")
     figure = _panels(choice, rows, None, labels, draw, "no draw has an answer")
     figure.caption += (
@@ -208,7 +235,7 @@ def _rates(choice: SweepChoice) -> Chart:
         axes.plot(own.rate, own.percentile, markevery=(own.percentile == 5).tolist(), **look)
         axes.set_ylim(0, 102)
 
-    rows, labels = choice.sweep.rate_distribution(), (style.RATE, style.USERS_BELOW)
+    rows, labels = choice.shown.rate_distribution(), (style.RATE, style.USERS_BELOW)
     figure = _panels(choice, rows, None, labels, draw, "no draw has users' rates")
     figure.caption += " The rates of all users in all draws. Markers are at the 5th percentile."
     return figure

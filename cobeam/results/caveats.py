@@ -1,6 +1,6 @@
 """What a reader of a result must be told before quoting its figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from cobeam.results.result import Result
 from cobeam_base.caveats import UNSETTLED, Caveat
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
-from cobeam_maths.methods.registry import entry_of
+from cobeam_maths.methods.registry import EQUAL_SLOTS, entry_of
 from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.record import Record
+from protocol.settings import entry_or_blank
 
 OFF_AGAINST_MEAN = 1e-3
 OFF_AGAINST_MRT = 0.02
@@ -25,7 +26,7 @@ def caveats_of(result: Result, record: Record | None, direct_rays: bool) -> Iter
     """Beams that were only scored have no record, and so only their rates are looked at."""
     if result.basis == "unsettled":
         yield UNSETTLED
-    yield from _of_users(result)
+    yield from _of_users(result, own_aim=bool(record and record.job.own_aim))
     if direct_rays and result.fading == "rayleigh":
         yield Caveat(
             "rays-ignored",
@@ -37,7 +38,20 @@ def caveats_of(result: Result, record: Record | None, direct_rays: bool) -> Iter
         yield from _of_the_nodes(result, record)
 
 
-def _of_users(result: Result) -> Iterator[Caveat]:
+def unequal_slots(algorithms: Mapping[str, str]) -> Iterator[Caveat]:
+    """For methods shown together, by their labels, on a network with several users a station."""
+    entries = {label: entry_or_blank(algorithm) for label, algorithm in algorithms.items()}
+    free = [label for label, one in entries.items() if one.schedules_users and one.iterative]
+    fixed = [label for label, one in entries.items() if not one.schedules_users]
+    if free and fixed:
+        yield Caveat(
+            "unequal-slots",
+            f"the slots are chosen freely under {listed(free)}, but fixed and equal under "
+            f"{listed(fixed)}. {EQUAL_SLOTS} gives the hub's rates on those equal slots.",
+        )
+
+
+def _of_users(result: Result, own_aim: bool) -> Iterator[Caveat]:
     if result.unserved:
         text = (
             "unserved, with no direct link. Nothing is sent to such a user, and the utility "
@@ -55,7 +69,7 @@ def _of_users(result: Result) -> Iterator[Caveat]:
     if off.sum() == 1 and result.mrt_rates is not None:
         text += f" ({result.rates[off][0]:.2g}, where MRT gives {result.mrt_rates[off][0]:.2g})"
     optimised = result.driver != "evaluate" and not entry_of(result.algorithm).baseline
-    if optimised and result.settings["utility"] == "sum":
+    if optimised and not own_aim and result.settings["utility"] == "sum":
         text += (
             ". This is what the sum utility asks for: a station is turned down when its "
             "interference costs the other users more than its own user gains. "
@@ -100,7 +114,8 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
             f"the rounds ended {record.outcome.below_start:.2%} below their start, so the "
             "start's beams are returned.",
         )
-    if not result.failure and not _lost(result).any():
+    is_advised = not (record.job.own_aim or _lost(result).any())
+    if is_advised and not result.failure:
         yield from _against_tdma(result)
     if record.unmoved and entry_of(result.algorithm).custom:
         text = (
@@ -112,7 +127,7 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
         yield _about("start-returned", "station", unmoved, text)
     peak = int(result.history.argmax())
     fell = result.history[-1] < NOTICEABLE * result.history[peak]
-    if fell and entry_of(result.algorithm).custom and not _lost(result).any():
+    if is_advised and fell and entry_of(result.algorithm).custom:
         yield Caveat(
             "utility-fell",
             f"the utility peaked at {result.history[peak]:.4g} in round {peak}, and then fell to "

@@ -1,23 +1,27 @@
 """Telling whether two copies of a user's method are the same code."""
 
 import contextlib
+import functools
 import hashlib
 import pickle
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from bs_agent.user_methods import own_files, sources_of
+from scenarios.scenario import Scenario
 
 
-def fingerprint(method: type) -> str:
+def fingerprint(method: Callable[..., object]) -> str:
     """A SHA-256 of the method's code, and of the user's own modules that it imports.
 
-    For a file that imports none, it is that of the file.
+    For a class in a file that imports none, it is that of the file. A function's covers all that
+    it refers to.
     """
     file = getattr(sys.modules.get(method.__module__), "__file__", None)
-    if file and method.__module__ != "__main__" and "<locals>" not in method.__qualname__:
+    is_named = isinstance(method, type) and "<locals>" not in method.__qualname__
+    if file and is_named and method.__module__ != "__main__":
         parts = list(own_files(Path(file)).values())
     else:  # the rest of a script or a notebook may change without changing the method
         parts = list(_definition(method, method.__module__, set()))
@@ -43,6 +47,11 @@ def _definition(value: object, script: str, seen: set[int]) -> Iterator[bytes]:
         parts = [value.__wrapped__]
     elif type(value).__module__ == script:
         parts = [type(value), getattr(value, "__dict__", None)]
+    elif isinstance(value, functools.partial):
+        yield fingerprint(value.func).encode()
+        parts = [value.args, value.keywords]
+    elif isinstance(value, Scenario):  # its pickle changes as it caches
+        parts = [value.digest]
     elif isinstance(value, property):
         parts = [value.fget]
     elif isinstance(value, dict):

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -149,7 +150,13 @@ def prepare(
     job = job_of(scenario, settings)
     SOLVERS[settings.solver].require()
     if custom:
-        schedule_of(job, method_for(job, custom))
+        schedule = schedule_of(job, method_for(job, custom))
+        if layers := schedule.layers:  # no tolerance may cut a trained network short
+            settings = replace(
+                job.settings, tolerance=0, max_rounds=min(layers, settings.max_rounds)
+            )
+            job = replace(job, settings=settings, layers=int(layers))
+        job = replace(job, own_aim=bool(schedule.aim))
     if start is None:
         return job, [scenario.row(k) for k in range(scenario.stations)], custom
     rows = rows_with_start(scenario, start, job.method, [] if caveats is None else caveats)

@@ -1,6 +1,6 @@
 """A study's networks: one at a time, or stacked so that one array call solves many.
 
-Draw number d is a generator seeded by (seed, d), or drop d of a data file.
+Draw number d is a generator seeded by (seed, d), drop d of a data file, or the user's own.
 """
 
 import hashlib
@@ -12,8 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from bs_agent.acting import explain
+from cobeam.checking.scoring import checked_scenario
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
+from cobeam.running.fingerprint import fingerprint
 from cobeam_base.errors import InputError
 from cobeam_maths import batch
 from cobeam_maths.slots import Outcome
@@ -25,8 +28,11 @@ from scenarios.importing.options import options_in
 from scenarios.scenario import Scenario
 
 _PROBES = 5
+SEEDS_APART = 10**6
+"""A user's function gets d + this × the study's seed: a whole number, as every library takes."""
 
 Drawn = Scenario | str  # a network, or why there is none
+Networks = Callable[..., Scenario] | Sequence[Scenario]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,7 @@ class Draws:
         return spec.data_files(self.table, self.folder)
 
     @property
-    def reads_files(self) -> bool:
+    def is_drawn_here(self) -> bool:
         """If so it is drawn where the sweep was started, for a worker may not have the files."""
         return any(
             key == "file" or (key in ("sites", "users") and isinstance(value, str))
@@ -77,7 +83,7 @@ class Draws:
 
     def identity(self) -> list[str]:
         """Digests that change when the files behind the draws do."""
-        if not self.reads_files:
+        if not self.is_drawn_here:
             return []
         digests = [self.sample.digest]
         for path in self.data_files:
@@ -103,6 +109,40 @@ class Draws:
         return Q
 
 
+@dataclass(frozen=True, eq=False)
+class OwnDraws(Draws):
+    """The user's networks: a list, or a function of a seed, with `table` as its keywords."""
+
+    networks: Networks
+    is_drawn_here, batches_itself = True, False
+
+    def __post_init__(self) -> None:
+        if not (callable(self.networks) or (isinstance(self.networks, Sequence) and self.networks)):
+            raise InputError("scenarios must be a function of a seed, or a list of scenarios.")
+        if self.table and not callable(self.networks):
+            raise InputError(
+                f"a list of scenarios takes no {min(self.table)}. Drop it, or give a function, "
+                "which gets such keys as keywords."
+            )
+
+    @cached_property
+    def drops(self) -> int | None:
+        return None if callable(self.networks) else len(self.networks)
+
+    def scenario(self, draw: int) -> Scenario:
+        if not callable(self.networks):
+            return checked_scenario(self.networks[draw])
+        try:
+            return checked_scenario(self.networks(self.seed * SEEDS_APART + draw, **self.table))
+        except Exception as error:  # a user's code may raise anything
+            raise InputError(f"scenarios gave no draw {draw}: {explain(error)}") from None
+
+    def identity(self) -> list[str]:
+        if callable(self.networks):
+            return [self.sample.digest, fingerprint(self.networks)]
+        return [checked_scenario(one).digest for one in self.networks]
+
+
 @dataclass(frozen=True)
 class Stack:
     """B draws, scaled so that the noise with the rest, and each power limit, are 1."""
@@ -111,6 +151,8 @@ class Stack:
     """One of them."""
     Q: np.ndarray
     """(B, L, Nt, Nt)."""
+    power: np.ndarray
+    """(B, K): the limits, W."""
     mean: np.ndarray | None = None
     rest_share: np.ndarray | float = 0.0
 
@@ -123,13 +165,13 @@ class Stack:
         Q = np.stack([one.link_Q for one in scenarios]) * scale[..., None, None]
         rays = [one.link_mean for one in scenarios if one.link_mean is not None]
         mean = np.stack(rays) * np.sqrt(scale)[..., None] if rays else None
-        return cls(like, Q, mean, np.stack([one.rest for one in scenarios]) / noise)
+        return cls(like, Q, power, mean, np.stack([one.rest for one in scenarios]) / noise)
 
     def solve(self, settings: Settings) -> list[Outcome]:
         like = self.like
         return batch.solve(
             self.Q,
-            settings,
+            job_of(like, settings).settings,  # which know the scenario's bandwidth
             weights=like.weights,
             outage=like.outage,
             network=like.network,
@@ -144,6 +186,9 @@ class Stack:
         return np.einsum("blaa->bl", self.Q).real[:, self.like.network.direct_link] > 0
 
     def results(self, settings: Settings, outcomes: Sequence[Outcome]) -> list[Result]:
+        for outcome, amplitude in zip(outcomes, np.sqrt(self.power)[..., None], strict=True):
+            outcome.beams = outcome.beams * amplitude  # a result's are in sqrt(W)
+            outcome.slots = [slot._replace(beams=slot.beams * amplitude) for slot in outcome.slots]
         setup = Setup(job_of(self.like, settings), driver="batch", basis=self.like.basis)
         return [result_of(setup, *one) for one in zip(outcomes, self.served, strict=True)]
 
@@ -166,10 +211,7 @@ def _stackable(scenarios: Sequence[Scenario]) -> Iterator[list[int]]:
     groups: dict[tuple[object, ...], list[int]] = {}
     for place, one in enumerate(scenarios):
         arrays = one.serving, one.link_station, one.link_user, one.weights, one.outage, one.antennas
-        key = (
-            one.link_mean is None,
-            one.basis,
-            *(array.tobytes() for array in (*arrays, one.per_antenna)),
-        )
+        key: tuple[object, ...] = (one.link_mean is None, one.basis, one.bandwidth_hz)
+        key += tuple(array.tobytes() for array in (*arrays, one.per_antenna))
         groups.setdefault(key, []).append(place)
     return iter(groups.values())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cobeam.results.result import Result
 from cobeam.studies.draws import Stack, solve_stacked
 from cobeam.studies.store import Row
 from cobeam_base import values
@@ -39,15 +40,13 @@ def check_reference(scenario: Scenario, options: Options) -> None:
         _check_search(scenario, options)
     else:
         values.whole("boxes", options.get("boxes", BOXES), 1)
-        _bound_row(scenario, {**options, "boxes": 1})
+        bound_row(scenario, {**options, "boxes": 1})
 
 
-def reference_rows(scenarios: Sequence[Scenario], options: Options) -> list[Row]:
-    if options["algorithm"] != "exhaustive":
-        return [_bound_row(scenario, options) for scenario in scenarios]
+def searched(scenarios: Sequence[Scenario], options: Options) -> list[Result]:
     for scenario in scenarios:
         _check_search(scenario, options)
-    return list(map(Row.of, solve_stacked(scenarios, settings_of(options), _search)))
+    return solve_stacked(scenarios, settings_of(options), _search)
 
 
 def _check_search(scenario: Scenario, options: Options) -> None:
@@ -75,7 +74,7 @@ def _search(stack: Stack, settings: Settings) -> list[Outcome]:
     ]
 
 
-def _bound_row(scenario: Scenario, options: Options) -> Row:
+def bound_row(scenario: Scenario, options: Options) -> Row:
     """A bound is on the utility alone, so its row has no rates and no costs."""
     from cobeam.checking.bound import bound
 

@@ -9,16 +9,17 @@ from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import msgspec
 import numpy as np
 
+from cobeam.results.caveats import unequal_slots
 from cobeam.studies import statistics, tables
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
 from cobeam.studies.store import COLUMNS, COSTS, SERIES, Label, Row, Store, Writer
 from cobeam_base import values
-from cobeam_base.caveats import Caveat
+from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError, require
+from cobeam_maths.slots import Slot
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,13 +39,17 @@ class Sweep:
     axes: the names of the grid's columns, other than `algorithm`.
     algorithms: the methods' names, in the study's order.
     study: the study's settings, as plain data.
+    metrics: the names of your own.
+    basis: what the networks' covariances rest on, as in a result.
     """
 
-    def __init__(self, store: Store):
+    def __init__(self, store: Store, algorithms: Sequence[str] = ()):
         self._store = store
         self.folder: Path = store.folder
         self.axes: list[str] = list(store.manifest.axes)
-        self.algorithms: list[str] = store.methods
+        self.algorithms: list[str] = list(algorithms) or store.methods
+        self.metrics: list[str] = store.manifest.metrics
+        self.basis: Basis = store.manifest.basis
         self.study: dict[str, Any] = store.manifest.study
 
     def __repr__(self) -> str:
@@ -61,13 +66,22 @@ class Sweep:
 
     @cached_property
     def table(self) -> DataFrame:
-        """A row for each grid point, algorithm and draw. `rates` and the histories are arrays."""
+        """A row for each grid point, algorithm and draw. `rates` and the histories are arrays.
+
+        Under `keep_beams`, `schedule` has a result's `slots`, and `beams` those of a lone slot.
+        """
         lines = (
             [np.array(cell) if isinstance(cell, list | tuple) else cell for cell in line]
             for line in self._lines()
         )
-        columns = [*self.axes, "algorithm", *COLUMNS]
-        return require("pandas", "sweep").DataFrame(lines, columns=columns)
+        table = require("pandas", "sweep").DataFrame(lines, columns=self._headings)
+        if self.study.get("keep_beams"):
+            sent = [[Slot(*slot) for slot in row.slots] for *_, row in self._rows()]
+            table["schedule"] = sent
+            table["beams"] = [
+                s[0].beams if len(s) == 1 and not s[0].in_turn else None for s in sent
+            ]
+        return table
 
     @cached_property
     def complete(self) -> bool:
@@ -77,7 +91,7 @@ class Sweep:
     @property
     def caveats(self) -> list[Caveat]:
         """What to know before quoting a mean."""
-        return [caveat for _, caveat in self._caveats]
+        return [caveat for _, caveat in self._caveats] + self.on_terms(self.algorithms)
 
     @property
     def warnings(self) -> list[str]:
@@ -86,18 +100,32 @@ class Sweep:
 
     def warnings_about(self, methods: Collection[str]) -> list[str]:
         """Those about these methods, and those about the whole sweep."""
-        return [one.text for method, one in self._caveats if method is None or method in methods]
+        found = [one.text for method, one in self._caveats if method is None or method in methods]
+        return found + [one.text for one in self.on_terms(methods)]
+
+    def on_terms(self, methods: Collection[str]) -> list[Caveat]:
+        """What a table or a figure of these methods must say of the terms that they compete on."""
+        manifest = self._store.manifest
+        named = {name: manifest.algorithms.get(name, name) for name in methods}
+        rivals = {name: one for name, one in named.items() if one not in REFERENCES}
+        return list(unequal_slots(rivals)) if manifest.several_users else []
+
+    def only(self, methods: Methods) -> Sweep:
+        """The same sweep with just these methods, whose means are over the draws they share."""
+        return Sweep(self._store, Selection.of(self.algorithms, {}, methods).methods)
 
     def summary(self) -> DataFrame:
-        """For each point and algorithm: means over the draws that did not fail, and counts."""
+        """For each point and algorithm: means over the draws that all answered, and counts."""
         return self._summary.copy()
 
     def metric(self, name: str) -> DataFrame:
         """For each point and algorithm: one metric as `value`, with `ci_low` and `ci_high`.
 
-        name: utility, rate_mean, rate_p5, rate_p50, rate_p95, worst_rate, rounds, or a cost.
+        name: utility, utility_mbps, sum_rate, rate_mean, worst_rate, a percentile such as rate_p5,
+            jain, total_power, true_outage, delivered, rounds, a cost, or one of your own.
         """
-        return self._frame(partial(statistics.metric, name=statistics.metric_name(name)))
+        name = statistics.metric_name(name, self.metrics)
+        return self._frame(partial(statistics.metric, name=name))
 
     def latex(
         self,
@@ -107,27 +135,40 @@ class Sweep:
         panel: Panel = None,
         labels: Labels = None,
         digits: int = 3,
+        intervals: bool = False,
+        least: Collection[str] = (),
         kind: str = "metrics",
     ) -> str:
         """A LaTeX tabular of methods by settings, with the best of each column in bold.
 
         metric: one, or several to set side by side. The other keywords are those of `cobeam.plot`.
         digits: the significant figures of a typical entry.
+        intervals: give each entry ± its 95% confidence interval.
+        least: those of your own metrics whose least entry is the best.
         kind: summary, paired, budgets or target give that table instead, row by row.
         """
-        chosen = Selection.of(self.algorithms, self.levels, methods, panel, labels)
+        chosen = Selection.of(self.algorithms, self.levels, methods, panel, labels, self.metrics)
+        shown = self.only(chosen.methods)
         kind = values.word("kind", kind, ["metrics", "summary", "paired", "budgets", "target"])
         if kind != "metrics":
-            if (metric, digits) not in (("utility", 3), (["utility"], 3)):
-                raise InputError(f"the {kind} table has fixed columns. Drop metric and digits.")
-            return tables.long_latex(self._frame(self._standard_tables()[kind]), chosen)
-        names = metric if isinstance(metric, list | tuple) and metric else [metric]
-        frames = {name: self.metric(name) for name in map(statistics.metric_name, names)}
+            if metric not in ("utility", ["utility"]) or digits != 3 or intervals or least:
+                raise InputError(f"the {kind} table has fixed columns. Choose only its rows.")
+            source = self if kind == "target" else shown  # the target is the best of all methods
+            return tables.long_latex(source._frame(source._standard_tables()[kind]), chosen)
+        listed = metric if isinstance(metric, list | tuple) and metric else [metric]
+        names = [statistics.metric_name(name, self.metrics) for name in listed]
+        frames = {name: shown.metric(name) for name in names}
         algorithms = self._store.manifest.algorithms
-        references = [name for name in algorithms if algorithms[name] in REFERENCES]
-        return tables.metrics_latex(
-            frames, chosen, references, values.whole("digits", digits, 1, 12)
+        least = [least] if isinstance(least, str) else least
+        values.only("metric of your own", least, self.metrics)
+        contest = tables.Contest(
+            references=[name for name in algorithms if algorithms[name] in REFERENCES],
+            least=[*statistics.LESS_IS_BETTER, *least],
+            digits=values.whole("digits", digits, 1, 12),
+            intervals=intervals,
+            notes=[caveat.text for caveat in self.on_terms(chosen.methods)],
         )
+        return tables.metrics_latex(frames, chosen, contest)
 
     def rate_distribution(self) -> DataFrame:
         """The percentiles, 0 to 100, of the rates of all users in all draws."""
@@ -151,8 +192,17 @@ class Sweep:
         return self._frame(self._target(share))
 
     def _standard_tables(self) -> dict[str, Statistic]:
+        more = [
+            "utility_mbps",
+            "sum_rate",
+            "jain",
+            "total_power",
+            "true_outage",
+            "delivered",
+            *self.metrics,
+        ]
         return {
-            "summary": statistics.summary,
+            "summary": partial(statistics.summary, more=more),
             "rates": statistics.rate_distribution,
             "paired": statistics.paired,
             "budgets": self._budgets({}),
@@ -171,7 +221,7 @@ class Sweep:
 
     @cached_property
     def _summary(self) -> DataFrame:
-        return self._frame(statistics.summary)
+        return self._frame(self._standard_tables()["summary"])
 
     @cached_property
     def _caveats(self) -> list[tuple[str | None, Caveat]]:
@@ -181,12 +231,19 @@ class Sweep:
             found += [(name, caveat) for caveat in _caveats_of_method(store, name, cases)]
         return found + [(None, caveat) for caveat in _caveats_of_sweep(store, self._summary)]
 
-    def _lines(self) -> Iterator[tuple[object, ...]]:
-        """Those of `table`, read a part at a time."""
+    @property
+    def _headings(self) -> list[str]:
+        return list(dict.fromkeys([*self.axes, "algorithm", *COLUMNS, *self.metrics]))
+
+    def _rows(self) -> Iterator[tuple[list[Label], str, Row]]:
+        """Every row with its point's labels and its method, read a part at a time."""
         for point, labels in enumerate(self._store.manifest.points):
             for name in self.algorithms:
-                for row in self._store.rows(name, point):
-                    yield *labels, name, *msgspec.structs.astuple(row)
+                yield from ((labels, name, row) for row in self._store.rows(name, point))
+
+    def _lines(self) -> Iterator[tuple[object, ...]]:
+        columns = self._headings[len(self.axes) + 1 :]
+        return ((*labels, name, *map(row.cell, columns)) for labels, name, row in self._rows())
 
     def _frame(self, statistic: Statistic) -> DataFrame:
         return self._frames([statistic])[0]
@@ -208,7 +265,8 @@ class Sweep:
 
 
 def _packed(row: Row) -> Row:
-    """With its series in a quarter of the memory that lists take."""
+    """With its series in a quarter of the memory that lists take, and without its beams."""
+    row.slots = ()
     for name in SERIES:
         if series := getattr(row, name):
             setattr(row, name, _shared_array(tuple(series)))
@@ -228,12 +286,16 @@ def _caveats_of_method(store: Store, method: str, summary: DataFrame) -> Iterato
         first = next(row for row in store.rows(method) if row.status == "failed")
         yield Caveat(
             "draws-failed",
-            f"{name} failed in {failed:,} of {runs:,} runs, which its means leave out. "
+            f"{name} failed in {failed:,} of {runs:,} runs. Where it answered others, every "
+            "method's means leave the failed draws out. "
             f"The first: draw {first.draw}: {tables.printable(first.error)}",
         )
     if unfinished := summary.unfinished.sum():
         yield Caveat("max-rounds", f"{name} reached max_rounds in {unfinished:,} of {runs:,} runs.")
-    rows = store.rows(method) if manifest.algorithms.get(method) in manifest.code else ()
+    is_advised = (
+        manifest.algorithms.get(method) in manifest.code and method not in manifest.own_aims
+    )
+    rows = store.rows(method) if is_advised else ()
     lost = (1 - row.history[-1] / max(row.history) for row in rows if max([0, *row.history]) > 0)
     if falls := [share for share in lost if share > FALL]:
         yield Caveat(
@@ -260,8 +322,16 @@ def _caveats_of_sweep(store: Store, summary: DataFrame) -> Iterator[Caveat]:
     if (summary.draws[summary.algorithm.isin(manifest.methods)] < manifest.study["draws"]).any():
         yield Caveat(
             "sweep-unfinished",
-            "the sweep is not finished, so its means may be over different draws. "
+            "the sweep is not finished, so its means are over fewer draws. "
             "Run the same command again to finish it.",
+        )
+    if manifest.basis == "unsettled":
+        yield UNSETTLED
+    if summary.delivered.notna().any():
+        yield Caveat(
+            "rates-promised",
+            "where methods see estimates, the utility and the rates are what they promise. "
+            "Compare them by delivered and true_outage, which are what users get.",
         )
     if unserved := summary.unserved.max():
         yield Caveat(
@@ -280,9 +350,7 @@ def write_tables(store: Writer) -> Sweep:
     """Write every table as CSV, and give the sweep."""
     sweep = Sweep(store)
     store.check_claim()
-    tables.write_csv(
-        store.folder / "table.csv", [*sweep.axes, "algorithm", *COLUMNS], sweep._lines()
-    )
+    tables.write_csv(store.folder / "table.csv", sweep._headings, sweep._lines())
     wanted = sweep._standard_tables()
     frames = dict(zip(wanted, sweep._frames(wanted.values()), strict=True))
     for name, frame in frames.items():

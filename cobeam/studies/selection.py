@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from cobeam.studies.statistics import METRICS
+from cobeam.studies.statistics import METRICS, metric_of
 from cobeam.studies.store import Label
 from cobeam_base import values
 from cobeam_base.errors import InputError
@@ -22,6 +22,7 @@ _AXIS_LABELS = {
     "power": "Power (W)",
     "noise": "Noise (W)",
     "objective": "Utility",
+    "samples": "Channel samples",
     "users_per_cell": "Users per cell",
 }
 _UNITS = {"db": "dB", "dbm": "dBm", "ms": "ms", "mbps": "Mbit/s", "m": "m", "deg": "degrees"}
@@ -48,6 +49,7 @@ class Selection:
         methods: Methods = None,
         panel: Panel = None,
         labels: Labels = None,
+        metrics: Sequence[str] = (),
     ) -> "Selection":
         """The user's choice among these algorithms, and these levels of each axis."""
         chosen = list(algorithms) if methods is None else _among("method", methods, algorithms)
@@ -58,9 +60,9 @@ class Selection:
                 raise values.unknown("axis", name, levels)
             kept[axis] = _among(f"value of {axis}", wanted, levels[axis])
         texts = [level for each in levels.values() for level in each if isinstance(level, str)]
-        known = [*algorithms, *levels, *texts, *METRICS]
+        known = [*algorithms, *levels, *texts, *METRICS, *metrics]
         named = {name: str(text) for name, text in _table("labels", labels).items()}
-        if strays := [name for name in named if name not in known]:
+        if strays := [name for name in named if name not in known and "rate_p" not in name]:
             raise values.unknown("name to label", strays[0], known)
         if len({named.get(name, name) for name in chosen}) < len(chosen):
             raise InputError("two methods have the same label. Give each its own.")
@@ -77,7 +79,7 @@ class Selection:
         return self.labels.get(name, f"{name:g}" if isinstance(name, float) else str(name))
 
     def metric_label(self, metric: str) -> str:
-        return self.labels.get(metric, METRICS[metric].label)
+        return self.labels.get(metric, metric_of(metric).label)
 
     def axis_label(self, axis: str) -> str:
         return self.labels.get(axis, axis_label(axis))

@@ -1,18 +1,21 @@
 """Means, percentiles and fair comparisons of the methods at one grid point, with 95% intervals.
 
-Each statistic takes every method's rows, one for each draw, and gives the lines of a table.
+Each statistic takes every method's rows, one for each draw, and gives the lines of a table. Means
+are over the draws that all the methods answered, or the one that fails the hard draws would win.
 """
 
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cobeam.studies.store import COSTS, Row
 from cobeam_base import values
+from cobeam_maths.utility import percentiles
 
 CONFIDENCE = 0.95
 MEASURES = ("rounds", "values", "messages", "bytes", "wire_bytes", "hops", "seconds")
@@ -27,18 +30,23 @@ class Metric:
 
     label: str
     is_cost: bool = False
-    """Less is better."""
+    """It counts rounds or traffic."""
+    most: float = math.inf
     percentile: float | None = None
     """Of the rates of all users in all draws. Any other metric is a mean over the draws."""
 
 
 METRICS = {
     "utility": Metric("Mean utility (bit/s/Hz)"),
+    "utility_mbps": Metric("Mean utility (Mbit/s)"),
     "rate_mean": Metric("Mean rate (bit/s/Hz)"),
-    "rate_p5": Metric("5th-percentile rate (bit/s/Hz)", percentile=5),
+    "sum_rate": Metric("Sum rate (bit/s/Hz)"),
     "rate_p50": Metric("Median rate (bit/s/Hz)", percentile=50),
-    "rate_p95": Metric("95th-percentile rate (bit/s/Hz)", percentile=95),
     "worst_rate": Metric("Worst user's rate (bit/s/Hz)"),
+    "jain": Metric("Jain's index", most=1),
+    "total_power": Metric("Total transmit power (W)"),
+    "true_outage": Metric("True outage of the worst user", most=1),
+    "delivered": Metric("Delivered rate (bit/s/Hz)"),
     "rounds": Metric("Rounds", is_cost=True),
     "values": Metric("Real values sent", is_cost=True),
     "messages": Metric("Messages", is_cost=True),
@@ -47,28 +55,57 @@ METRICS = {
     "hops": Metric("Hops in sequence", is_cost=True),
     "seconds": Metric("Simulated time (s)", is_cost=True),
 }
+LESS_IS_BETTER = ("total_power", "true_outage", *MEASURES)
+_PERCENTILE = re.compile(r"rate_p(100|\d\d?(?:\.\d+)?)")
 
 
-def metric_name(name: object) -> str:
-    if not isinstance(name, str) or name not in METRICS:
-        raise values.unknown("metric", name, METRICS)
+def metric_name(name: object, own: Collection[str] = ()) -> str:
+    if not isinstance(name, str) or not (name in (*METRICS, *own) or _PERCENTILE.fullmatch(name)):
+        raise values.unknown("metric", name, [*METRICS, "rate_p5", "rate_p95", *own])
     return name
 
 
+def metric_of(name: str) -> Metric:
+    """One of `METRICS`, a percentile such as `rate_p5`, or else one of the user's own."""
+    if name not in METRICS and (found := _PERCENTILE.fullmatch(name)):
+        last = "" if found[1] in ("11", "12", "13") else found[1][-1]
+        ending = {"1": "st", "2": "nd", "3": "rd"}.get(last, "th")
+        return Metric(f"{found[1]}{ending}-percentile rate (bit/s/Hz)", percentile=float(found[1]))
+    return METRICS.get(name, Metric(name))
+
+
 def why_absent(metric: str) -> str:
-    if METRICS[metric].is_cost:
+    if metric_of(metric).is_cost:
         return "A study counts every cost with count_traffic = true."
-    return "No draw has given an answer yet."
+    if metric == "utility_mbps":
+        return "Mbit/s need a scenario with a bandwidth, and a sweep of version 2.0 or later."
+    if metric in ("true_outage", "delivered"):
+        return "A study measures it if it has samples, under [run] or [grid]."
+    return "No draw has an answer from all these methods."
 
 
-def estimate(name: str, samples: Sequence[float]) -> dict[str, float]:
-    """The mean, and the ends of its 95% confidence interval by Student's t. NaN where unknown."""
+def estimate(
+    name: str, samples: Sequence[float], least: float = -math.inf, most: float = math.inf
+) -> dict[str, float]:
+    """The mean, and the ends of its 95% interval by Student's t, as far as they are possible."""
     from scipy.special import stdtrit
 
     count, mean, half = len(samples), _mean(samples), math.nan
     if count > 1:
         half = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.std(samples, ddof=1) / count**0.5
-    return {name: mean, "ci_low": mean - half, "ci_high": mean + half}
+    low, high = np.clip([mean - half, mean + half], least, most).tolist()
+    return {name: mean, "ci_low": low, "ci_high": high}
+
+
+def _shared(methods: RowsByMethod, column: str = "utility") -> RowsByMethod:
+    """The rows of the draws on which all methods have this column, but for those with none."""
+    known = {
+        name: [row for row in rows if not math.isnan(row.cell(column))]
+        for name, rows in methods.items()
+    }
+    draws = [{row.draw for row in rows} for rows in known.values() if rows]
+    shared = set.intersection(*draws) if draws else set()
+    return {name: [row for row in rows if row.draw in shared] for name, rows in known.items()}
 
 
 def _mean(samples: Sequence[float]) -> float:
@@ -88,35 +125,50 @@ def _counts(rows: Sequence[Row]) -> dict[str, int]:
     }
 
 
-def _rate_percentiles(rows: Sequence[Row], percentiles: Sequence[float]) -> list[float]:
+def _rate_percentiles(rows: Sequence[Row], levels: Sequence[float]) -> list[float]:
     """Of the rates of all users in all draws."""
     rates = np.fromiter(itertools.chain.from_iterable(row.rates for row in rows), float)
-    return np.percentile(rates if rates.size else [math.nan], percentiles).tolist()
+    return percentiles(rates if rates.size else [math.nan], levels).tolist()
 
 
-def summary(methods: RowsByMethod) -> Iterator[Line]:
-    for name, rows in methods.items():
-        answered = _answered(rows)
+def summary(methods: RowsByMethod, more: Sequence[str] = ()) -> Iterator[Line]:
+    """`more` names further columns to average."""
+    shared = _shared(methods)
+    means: dict[str, dict[str, float]] = {name: {} for name in methods}
+    for column in (*more, *MEASURES):
+        for name, rows in _shared(shared, column).items():
+            means[name][column] = _mean([row.cell(column) for row in rows])
+    for name, rows in shared.items():
         yield {
             "algorithm": name,
-            **estimate("utility", [row.utility for row in answered]),
-            **_counts(rows),
+            **estimate("utility", [row.utility for row in rows], 0),
+            **_counts(methods[name]),
+            "compared": len(rows),
             # A user with no direct link has the rate zero, which the worst rate leaves out.
             "unserved": sum(0 in row.rates and row.worst_rate > 0 for row in rows),
             "rate_p5": _rate_percentiles(rows, [5])[0],
-            **{key: _mean([getattr(row, key) for row in answered]) for key in MEASURES},
+            **means[name],
         }
 
 
 def metric(methods: RowsByMethod, name: str) -> Iterator[Line]:
-    for algorithm, rows in methods.items():
-        if (percentile := METRICS[name].percentile) is not None:
-            found = _percentile([row for row in rows if row.rates], percentile)
-        elif name == "rate_mean":
-            found = estimate("value", [_mean(row.rates) for row in rows if row.rates])
-        else:
-            found = estimate("value", [getattr(row, name) for row in _answered(rows)])
-        yield {"algorithm": algorithm, **found, **_counts(rows)}
+    about = metric_of(name)
+    column = name if about.percentile is None else "rate_mean"
+    for algorithm, rows in _shared(_shared(methods), column).items():
+        samples = [row.cell(column) for row in rows]
+        if about.percentile is not None:
+            found = _percentile(rows, about.percentile)
+        elif min(samples, default=0) < 0:
+            found = estimate("value", samples)
+        else:  # a metric of the user's own that reaches 1 and never passes it is taken for a share
+            is_share = name not in METRICS and max(samples, default=0) == 1
+            found = estimate("value", samples, 0, 1 if is_share else about.most)
+        yield {
+            "algorithm": algorithm,
+            **found,
+            **_counts(methods[algorithm]),
+            "compared": len(rows),
+        }
 
 
 def _percentile(rows: Sequence[Row], percentile: float) -> dict[str, float]:
@@ -134,7 +186,7 @@ def _percentile(rows: Sequence[Row], percentile: float) -> dict[str, float]:
 
 
 def rate_distribution(methods: RowsByMethod) -> Iterator[Line]:
-    for name, rows in methods.items():
+    for name, rows in _shared(methods).items():
         if any(row.rates for row in rows):
             for percentile, rate in enumerate(_rate_percentiles(rows, range(101))):
                 yield {"algorithm": name, "percentile": percentile, "rate": rate}
@@ -169,12 +221,13 @@ def at_budgets(
     The mean is left empty unless every draw had reached some state, for a mean over the cheap
     draws alone would flatter the method.
     """
+    shared = _shared(methods)
     for cost, listed in budgets.items():
         counted = {name: rows for name, rows in methods.items() if _is_counted(rows, cost)}
         for budget, (name, rows) in itertools.product(
             _ladder(counted, cost) if listed is None else listed, counted.items()
         ):
-            answered = _answered(rows)
+            answered = shared[name]
             utilities, estimated = [], False
             for row in answered:
                 if getattr(row, cost) <= budget:
@@ -187,7 +240,7 @@ def at_budgets(
                 "cost": cost,
                 "budget": budget,
                 "algorithm": name,
-                **estimate("utility", utilities if len(utilities) == len(answered) else []),
+                **estimate("utility", utilities if len(utilities) == len(answered) else [], 0),
                 "within": len(utilities),
                 **_counts(rows),
                 "estimated": estimated,

@@ -14,22 +14,24 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 import msgspec
 import numpy as np
 
 from cobeam.results.result import Result
 from cobeam_base import records, values
+from cobeam_base.caveats import Basis
 from cobeam_base.errors import CobeamError, InputError, RunError
 from cobeam_base.files import check_writable, locked, write_atomic
 from cobeam_base.options import spelt
+from cobeam_base.records import Complexes, Integers, Reals
 
 MANIFEST = "sweep.json"
 COSTS = ("values", "bytes", "wire_bytes", "hops", "seconds")
-_MAY_CHANGE = ("name", "compare", "draws")  # of a study's keys, those that change no saved row
 _PART_NAME = re.compile(r"(.+)-(\d+)\.msgpack")
 _CLAIM = ".writer"
 
@@ -44,6 +46,11 @@ class Row(msgspec.Struct, omit_defaults=True):
     status: Status = "converged"
     utility: float = math.nan
     worst_rate: float = math.nan
+    utility_mbps: float = math.nan
+    total_power: float = math.nan
+    """Of all stations together, averaged over the time, W."""
+    true_outage: float = math.nan
+    delivered: float = math.nan
     rounds: float = math.nan
     values: float = math.nan
     messages: float = math.nan
@@ -60,12 +67,18 @@ class Row(msgspec.Struct, omit_defaults=True):
     seconds_history: Sequence[float] = ()
     history_is_estimate: bool = False
     error: str = ""
+    metrics: dict[str, float] = {}
+    """The user's own."""
+    slots: Sequence[tuple[float, Integers, Complexes, Reals, bool]] = ()
+    """The fields of each `Slot`, if the study keeps its beams."""
+    retry: bool = False
+    """It ran out of time or ended its worker, so the next sweep runs it again."""
 
     @classmethod
-    def failure(cls, error: BaseException | str) -> Self:
+    def failure(cls, error: BaseException | str, draw: int = 0, retry: bool = False) -> Self:
         named = isinstance(error, CobeamError | str)
         text = str(error) if named else f"{type(error).__name__}: {error}"
-        return cls(status="failed", error=" ".join(text.split())[:1000])
+        return cls(draw, "failed", error=" ".join(text.split())[:1000], retry=retry)
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -77,10 +90,15 @@ class Row(msgspec.Struct, omit_defaults=True):
             status="converged" if result.stop == "converged" else "max-rounds",
             utility=result.utility,
             worst_rate=min(itertools.compress(rates, result.served.tolist()), default=0.0),
+            total_power=sum(
+                s.air_time * float(np.vdot(s.beams, s.beams).real) for s in result.slots
+            ),
             rates=rates,
             history=history,
             history_is_estimate=result.history_is_estimate,
         )
+        if (mbps := result.utility_mbps) is not None:
+            row.utility_mbps = mbps
         clock = {"hops": result.hops, "seconds": result.seconds.coordination}
         for cost in filter(result.costs.get, COSTS):
             total = clock[cost] if cost in clock else getattr(result.traffic, cost)
@@ -97,8 +115,26 @@ class Row(msgspec.Struct, omit_defaults=True):
         """How much of a cost had been spent by each entry of `history`."""
         return getattr(self, f"{cost}_history")
 
+    @property
+    def sum_rate(self) -> float:
+        return math.fsum(self.rates) if self.rates else math.nan
 
-COLUMNS = Row.__struct_fields__
+    @property
+    def rate_mean(self) -> float:
+        return self.sum_rate / max(len(self.rates), 1)
+
+    @property
+    def jain(self) -> float:
+        """Jain's index of the users' rates: 1 if all are equal, and 1/J if only one has any."""
+        norm = math.hypot(*self.rates)
+        return (self.sum_rate / norm) ** 2 / len(self.rates) if norm else math.nan
+
+    def cell(self, column: str) -> Any:
+        """One of `COLUMNS`, or a metric of the user's own."""
+        return self.metrics[column] if column in self.metrics else getattr(self, column, math.nan)
+
+
+COLUMNS = (*Row.__struct_fields__[:4], "sum_rate", "jain", *Row.__struct_fields__[4:-3])
 SERIES = ("rates", "history", *(f"{cost}_history" for cost in COSTS))
 """The columns in which each cell is a sequence."""
 
@@ -106,6 +142,27 @@ SERIES = ("rates", "history", *(f"{cost}_history" for cost in COSTS))
 class _Part(msgspec.Struct):
     rows: Annotated[list[Row], msgspec.Meta(min_length=1)]
     stamp: str = ""
+
+
+class Inputs(NamedTuple):
+    """Digests of all that a case's rows depend on."""
+
+    settings: str
+    data: str
+    metrics: str
+    code: str = ""
+    parameters: str = ""
+
+
+_CHANGED = Inputs(
+    settings="{method} ran with other settings",
+    data="its data files have changed, or the scenarios that you gave",
+    metrics="its metrics differ, or their code does",
+    code="the code of your method has changed, or that of a module which it imports",
+    parameters="the parameters of {method} have changed, or a file that they name",
+)
+IMPORTED = ""
+"""Stands for any method whose beams were made elsewhere, in the name of a case."""
 
 
 @dataclass(frozen=True)
@@ -119,10 +176,18 @@ class Manifest:
     """Methods whose beams were made elsewhere. They are numbered after `methods`."""
     version: str
     """The release that began the sweep."""
-    data: str
-    """A digest of the files that the draws come from."""
     code: dict[str, str]
     """A digest of each user's method, by its class."""
+    inputs: dict[str, Inputs] = field(default_factory=dict)
+    """By `case_name`."""
+    metrics: list[str] = field(default_factory=list)
+    """The names of the user's own."""
+    own_aims: list[str] = field(default_factory=list)
+    """Methods that do not aim at the utility."""
+    basis: Basis = "model"
+    """The weakest of the grid points' first draws, before any `samples`."""
+    several_users: bool = False
+    """Whether a station has several, in the first draw of some grid point."""
     stamp: str = ""
     """What every part of this study carries. Those of a sweep begun in format 1 carry none."""
     numbered_parts: bool = False
@@ -147,26 +212,20 @@ class Manifest:
         found = (one["algorithm"] if isinstance(one, dict) else one for one in listed)
         return dict(zip(self.methods, found, strict=True))
 
-    def difference(self, new: Self) -> str | None:
-        """Why the study of `new` cannot go on with the rows of this one."""
-        for key, value in new.study.items():
-            if key not in _MAY_CHANGE and self.study.get(key) != value:
-                if isinstance(value, dict):
-                    return f"its [{key}] differs"
-                return f"it has {key} = {self.study.get(key)}, not {value}"
-        if new.study["draws"] < self.study["draws"]:
-            return f"it has draws = {self.study['draws']}, which may only rise"
-        if (self.axes, self.points) != (new.axes, new.points):
-            return "its grid is in another order"
-        if self.data != new.data:
-            return "its data files have changed"
-        if self.code != new.code:
-            return "the code of your method has changed, or that of a module which it imports"
-        return None
-
 
 def digest(data: object) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def loose_digest(data: object) -> str:
+    """Of JSON data, in which 5, 5.0 and "5" are alike."""
+    numbers_as_text = partial(json.loads, parse_int=str, parse_float=lambda x: x.removesuffix(".0"))
+    return digest(numbers_as_text(json.dumps(data)))
+
+
+def case_name(axes: Sequence[str], labels: Sequence[Label], method: str) -> str:
+    """How the names of its parts begin."""
+    return loose_digest([dict(zip(axes, labels, strict=True)), method])
 
 
 def _rows_from_columns(part: records.Data) -> records.Data:
@@ -201,6 +260,10 @@ _PART = records.Kind(
 )
 
 
+class _Differs(InputError):
+    """Why a study cannot go on with a folder's rows."""
+
+
 class Store:
     """A folder to read, which a sweep may still be writing."""
 
@@ -229,14 +292,29 @@ class Store:
             for first in sorted(self._firsts[case]):
                 yield from self._read(case, first)
 
+    def outdated_by(self, new: Manifest) -> list[Path]:
+        """The parts that the study of `new` would not give. They may hold only failures."""
+        old, parts = self.manifest, []
+        if new.study["draws"] < old.study["draws"] and self._firsts:
+            raise _Differs(f"it has draws = {old.study['draws']}, which may only rise")
+        for (point, labels), method in itertools.product(enumerate(old.points), self.methods):
+            name = case_name(old.axes, labels, IMPORTED if method in old.imported else method)
+            before, now = old.inputs.get(name), new.inputs.get(name)
+            if before == now and not (method in old.imported and method in new.methods):
+                continue
+            if any(row.status != "failed" for row in self.rows(method, point)):
+                at = "".join(f", at {a} = {x}" for a, x in zip(old.axes, labels, strict=True))
+                pairs = zip(before or (), now or (), _CHANGED, strict=False)
+                reasons = [why.format(method=method) for a, b, why in pairs if a != b]
+                raise _Differs(reasons[0] if reasons else f"it also has the rows of {method}{at}")
+            case = self._case(point, method)
+            parts += [self._path(case, first) for first in self._firsts[case]]
+        return parts
+
     def _case(self, point: int, method: str) -> str:
-        """How the names of its parts begin."""
         if self.manifest.numbered_parts:
             return f"{point}-{self.methods.index(method)}"
-        labels = [
-            one if isinstance(one, str) else float(one) for one in self.manifest.points[point]
-        ]
-        return digest([dict(zip(self.manifest.axes, labels, strict=True)), method])
+        return case_name(self.manifest.axes, self.manifest.points[point], method)
 
     def _path(self, case: str, first: int) -> Path:
         return self.folder / "parts" / f"{case}-{first}.msgpack"
@@ -285,11 +363,12 @@ class Writer(Store):
         self._firsts[case].add(first)
 
     def saved_draws(self, point: int, method: str) -> list[range]:
-        """In order. A part that is damaged, or would count twice, is deleted."""
+        """In order. A part that is damaged, is to be retried or would count twice is deleted."""
         case, saved = self._case(point, method), [range(0)]
         for first in sorted(self._firsts[case]):
             try:
-                stop = first + len(self._read(case, first))
+                rows = self._read(case, first)
+                stop = first if any(row.retry for row in rows) else first + len(rows)
             except InputError:  # a power cut can leave one empty
                 stop = first
             if not saved[-1].stop <= first < stop <= self.manifest.study["draws"]:
@@ -304,7 +383,7 @@ class Writer(Store):
 
 @contextlib.contextmanager
 def writing(folder: Path, manifest: Manifest) -> Iterator[Writer]:
-    """Start a folder, or take up one that holds this same study, and keep other sweeps out."""
+    """Start a folder, or take up one whose rows this study would give. Keep other sweeps out."""
     path, remedy = check_writable(folder / MANIFEST), f"Give {spelt('out')} a new folder"
     if not path.exists() and any(not entry.name.startswith(".") for entry in folder.glob("*")):
         raise InputError(f"{folder} is not empty, and holds no sweep. {remedy}.")
@@ -316,10 +395,15 @@ def writing(folder: Path, manifest: Manifest) -> Iterator[Writer]:
                 f"{folder} was begun by cobeam {old.version}, whose runs were counted and stopped "
                 f"otherwise. It still opens, but cannot be continued. {remedy}."
             )
-        if difference := old.difference(new):
+        try:
+            outdated = Store(folder, old).outdated_by(new)
+        except _Differs as why:
             raise InputError(
-                f"{folder} holds a different study: {difference}. {remedy}, or delete that one."
-            )
+                f"{folder} holds a different study: {why}. You may only add methods, grid values "
+                f"and draws. {remedy}, or delete that one."
+            ) from None
+        for part in outdated:
+            part.unlink()
         store = Writer(folder, old)
         store.save_manifest(
             replace(new, imported=old.imported, version=old.version, stamp=old.stamp)

@@ -11,24 +11,32 @@ from typing import Any
 
 import numpy as np
 
+from cobeam.running.fingerprint import fingerprint
+from cobeam.running.run import Algorithm, resolve
+from cobeam.studies.draws import Draws, Networks, OwnDraws
 from cobeam.studies.references import REFERENCES
-from cobeam.studies.store import COLUMNS, COSTS
+from cobeam.studies.scoring import Knowledge
+from cobeam.studies.store import COLUMNS, COSTS, digest
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelling
 from cobeam_base.reading import naming, read_toml
-from cobeam_maths.methods.registry import DEFAULT_METHOD
+from cobeam_maths.interface import Method
+from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS
 from protocol.settings import OPTIONS, applicable, class_name, is_custom
 
 MAX_CASES = 100_000
 _TABLES = ("scenario", "run", "grid", "compare")
-_RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study}
-_RUN_KEYS -= {"bandwidth_mhz"}  # a sweep is in bit/s/Hz, and on the grid this is the scenario's
-_SUMMARY_KEYS = ("draws", "failed", "unfinished", "unserved", "baseline", "cost", "budget", "rate")
+_RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study} | {*options_of(Knowledge)}
+_RUN_KEYS -= {"bandwidth_mhz"}  # in a study, this is the scenario's
+TAKEN_NAMES = {*COLUMNS, "draws", "compared", "failed", "unfinished", "unserved", "baseline"}
+TAKEN_NAMES |= {"algorithm", "cost", "budget", "rate", "value", "beams", "schedule"}
+"""Those of the columns in a sweep's tables."""
 
 Folder = str | os.PathLike[str]
 Source = Folder | Mapping[str, Any]
 Level = tuple[Any, dict[str, Any]]  # one value of an axis: its label, and what it sets
+Classes = dict[str, type[Method]]  # the user's own, by name
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class StudyKeys(Options):
     draws: int | None = option(None, "Networks at each grid point.", within=(1, 10**8))
     seed: int = option(0, "Draw d is the network for the seed [seed, d].", within=(0, 2**53))
     count_traffic: bool = option(False, "Count bytes, hops and time for every method.")
+    keep_beams: bool = option(False, "Keep what each method sends in each draw.")
 
 
 @dataclass(frozen=True)
@@ -73,12 +82,22 @@ class Study:
     axes: list[str]
     points: list[Point]
     methods: list[Level]
+    classes: Classes
+    networks: Networks | None
+    """The user's own, in place of a model or a file."""
+
+    def source(self, point: Point) -> Draws:
+        where = point.scenario, self.folder, self.settings["seed"]
+        return Draws(*where) if self.networks is None else OwnDraws(*where, self.networks)
 
 
 def _point(levels: Sequence[Level], scenario: dict[str, Any], options: dict[str, Any]) -> Point:
+    options = dict(options)
     for _, changes in levels:
         scenario = scenario | {key: changes[key] for key in changes if key not in _RUN_KEYS}
         options = _updated(options, changes)
+    if "file" in scenario and "estimate" in options and "samples" not in options:  # the import's
+        scenario = scenario | {"estimate": options.pop("estimate")}
     return Point([label for label, _ in levels], _set(scenario), options)
 
 
@@ -90,20 +109,35 @@ def _updated(options: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]
     return new
 
 
-def read_study(source: Source, extra: Sequence[str], draws: int | None) -> Study:
-    """From a file or its keys. `extra` names more algorithms, and `draws` overrules the study."""
+def read_study(
+    source: Source, extra: Sequence[Algorithm], networks: Networks | None, **overruled: int | None
+) -> Study:
+    """From a file or its keys. `extra` names more algorithms, and `overruled` keys of its top."""
+    classes: Classes = {}
+    names = [_register(classes, algorithm) for algorithm in extra]
+    top = {key: value for key, value in overruled.items() if value is not None}
     if isinstance(source, Mapping):
-        return _parsed(source, Path(), extra, draws)
+        return _parsed({**source, **top}, Path(), names, classes, networks)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a study is a .toml file or a dict, not {values.shown(source)}.")
     table = read_toml(source)
     with naming(source):
-        return _parsed(table, Path(source).parent, extra, draws)
+        return _parsed(table | top, Path(source).parent, names, classes, networks)
+
+
+def _register(classes: Classes, algorithm: Algorithm) -> str:
+    """The name of an algorithm that the user gave. A class of their own is noted."""
+    name, own = resolve(algorithm)
+    if own and fingerprint(classes.setdefault(class_name(name), own)) != fingerprint(own):
+        raise InputError(f"two methods are named {own.__name__}. Rename one of the classes.")
+    return name
 
 
 @spelling(flags=False)
-def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -> Study:
-    table, keys = _table("the study", _plain_data(table)), options_of(StudyKeys)
+def _parsed(
+    table: Any, folder: Path, extra: Sequence[str], classes: Classes, networks: Networks | None
+) -> Study:
+    table, keys = _table("the study", _plain_data(table, classes)), options_of(StudyKeys)
     if misplaced := table.keys() & (_RUN_KEYS | {"model", "file"}) - keys.keys():
         key = min(misplaced)
         place = "run" if key in _RUN_KEYS else "scenario"
@@ -117,17 +151,16 @@ def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -
         raise InputError(
             "seed on the grid would repeat the same draws. For more networks, raise draws."
         )
-    if not (scenario.keys() | grid.keys()) & {"model", "file"}:
+    if networks is None and not (scenario.keys() | grid.keys()) & {"model", "file"}:
         scenario["model"] = "random"
     if "parameters" in run:
         _table("parameters", run["parameters"])
-    top = {key: table.get(key) for key in keys} | ({} if draws is None else {"draws": draws})
     axes = _axes(grid)
     listed = grid.get("algorithm", run.pop("algorithm", [] if extra else DEFAULT_METHOD))
-    methods = _methods(listed if isinstance(listed, list) else [listed], extra)
+    methods = _methods(listed if isinstance(listed, list) else [listed], extra, classes)
     if math.prod(map(len, axes.values())) * len(methods) > MAX_CASES:
         raise InputError(f"the grid has over {MAX_CASES:,} cases. List fewer values.")
-    settings = asdict(StudyKeys.of(top)) | {
+    settings = asdict(StudyKeys.of({key: table.get(key) for key in keys})) | {
         "scenario": scenario,
         "run": run,
         "grid": grid | {"algorithm": [_as_listed(*method) for method in methods]},
@@ -135,21 +168,29 @@ def _parsed(table: Any, folder: Path, extra: Sequence[str], draws: int | None) -
     }
     shared = {"seed": settings["seed"], **run}
     points = [_point(levels, scenario, shared) for levels in itertools.product(*axes.values())]
-    return Study(settings, folder, list(axes), points, methods)
+    return Study(settings, folder, list(axes), points, methods, classes, networks)
 
 
-def _plain_data(table: Mapping[str, Any]) -> Any:
+def _plain_data(table: Mapping[str, Any], classes: Classes) -> Any:
+    def with_parameters(value: Any, key: object = None) -> Any:
+        """Only among a method's parameters does an array stay an array."""
+        if isinstance(value, Mapping) and key == "parameters":
+            return values.plain_parameters(value)
+        if isinstance(value, Mapping):
+            return {name: with_parameters(one, name) for name, one in value.items()}
+        return list(map(with_parameters, value)) if isinstance(value, list | tuple) else value
+
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic | range):
             return np.asarray(value).tolist()
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if isinstance(value, type):
-            raise InputError(f"pass a class beside the study: algorithms=[{value.__name__}].")
+            return _register(classes, value)
         raise InputError(f"a study holds numbers, text and lists, not {values.shown(value)}.")
 
     try:
-        return json.loads(json.dumps(dict(table), default=plain, allow_nan=False))
+        return json.loads(json.dumps(with_parameters(table), default=plain, allow_nan=False))
     except InputError:
         raise
     except (ValueError, TypeError, RecursionError):
@@ -178,11 +219,13 @@ def _axes(grid: dict[str, Any]) -> dict[str, list[Level]]:
     for key, listed in grid.items():
         if key == "parameters":
             for name, own in _table(key, listed).items():
+                if isinstance(own, dict) and "npy" in own:  # as in step = np.linspace(0, 1, 5)
+                    own = values.with_arrays(own).tolist()
                 levels = [(v, {key: {name: v}}) for v in _listed(f"{key}.{name}", own)]
                 axes[f"{key}.{name}"] = _labelled(name, levels)
         elif key != "algorithm":
             name = "objective" if key == "utility" else key  # `utility` is the result's column
-            if name in (*COLUMNS, *_SUMMARY_KEYS, *axes):
+            if name in TAKEN_NAMES or name in axes:
                 raise InputError(f"{key} cannot be on the grid: a column of results has that name.")
             axes[name] = _labelled(key, [_level(key, value) for value in _listed(key, listed)])
             if any("algorithm" in changes for _, changes in axes[name]):
@@ -217,12 +260,14 @@ def _labelled(key: str, levels: list[Level]) -> list[Level]:
 
 
 def _text(label: Any) -> str:
+    if isinstance(label, dict) and "npy" in label:
+        return f"array {digest(label)[:6]}"
     return "none" if label is None else label if isinstance(label, str) else json.dumps(label)
 
 
-def _methods(listed: list[Any], extra: Sequence[str]) -> list[Level]:
-    methods = [_method(entry) for entry in listed]
-    for label, changes in map(_method, extra):
+def _methods(listed: list[Any], extra: Sequence[str], classes: Classes) -> list[Level]:
+    methods = [_method(entry, classes) for entry in listed]
+    for label, changes in (_method(name, classes) for name in extra):
         if all(class_name(own["algorithm"]) != label for _, own in methods):
             methods.append((label, changes))
     if not methods:
@@ -230,12 +275,16 @@ def _methods(listed: list[Any], extra: Sequence[str]) -> list[Level]:
     return _labelled("algorithm", [(_text(label), changes) for label, changes in methods])
 
 
-def _method(entry: Any) -> Level:
+def _method(entry: Any, classes: Classes) -> Level:
     label, changes = _level("algorithm", entry)
     algorithm = changes.get("algorithm")
     if not isinstance(algorithm, str):
         raise InputError(f"{values.shown(entry)} in grid.algorithm does not name an algorithm.")
-    algorithm = algorithm.strip() if is_custom(algorithm) else algorithm.strip().lower()
+    algorithm = algorithm.strip()
+    is_built_in = algorithm.lower().replace("_", "-") in (*METHODS, *REFERENCES)
+    if algorithm in classes or not (is_built_in or algorithm.islower() or is_custom(algorithm)):
+        algorithm = f":{algorithm}"  # a class, by its name alone
+    algorithm = algorithm if is_custom(algorithm) else algorithm.lower()
     if strays := changes.keys() - {*_RUN_KEYS, *REFERENCES.get(algorithm, ())}:
         raise InputError(f"{min(strays)} is not a run setting: all methods share the same draws.")
     label = label if isinstance(entry, dict) else class_name(algorithm)

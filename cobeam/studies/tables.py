@@ -7,12 +7,14 @@ import codecs
 import csv
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import textwrap
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cobeam.studies.selection import Selection
-from cobeam.studies.statistics import METRICS, why_absent
+from cobeam.studies.statistics import why_absent
 from cobeam_base.errors import InputError
 from cobeam_base.files import atomic_file
 from cobeam_base.formats import MISSING, number, spreadsheet_text
@@ -48,6 +50,7 @@ _LATEX = str.maketrans(
 )
 
 _FAILED = r"\makebox[0pt][l]{$^\dagger$}"  # it takes no room, so the digits stay in line
+_NOTE_WIDTH = 60
 
 Column = tuple[Any, ...]  # a metric, then a level of each axis that varies
 
@@ -99,13 +102,22 @@ def _latex_cell(value: Any) -> str:
     return rf"${digits} \times 10^{{{int(power)}}}$" if power else f"${digits}$"
 
 
-def metrics_latex(
-    frames: Mapping[str, "DataFrame"], chosen: Selection, references: Sequence[str], digits: int
-) -> str:
-    """A tabular that needs no package, from the `Sweep.metric` of each metric.
+@dataclass(frozen=True)
+class Contest:
+    """How a table for a paper ranks and prints its entries."""
 
-    references: rows such as an upper bound, which go last and do not compete.
-    """
+    references: Collection[str]
+    """Rows such as an upper bound, which go last and do not compete."""
+    least: Collection[str]
+    """The metrics of which less is better."""
+    digits: int
+    intervals: bool
+    notes: Sequence[str]
+
+
+def metrics_latex(frames: Mapping[str, "DataFrame"], chosen: Selection, contest: Contest) -> str:
+    """A tabular that needs no package, from the `Sweep.metric` of each metric."""
+    references = contest.references
     axes = [axis for axis, levels in chosen.levels.items() if len(levels) > 1]
     rivals = [name for name in chosen.methods if name not in references]
     cells: dict[Column, dict[str, str]] = {}
@@ -113,19 +125,22 @@ def metrics_latex(
         rows = chosen.rows(frame)
         if rows.value.isna().all():
             raise InputError(f"no method here has {metric}. {why_absent(metric)}")
-        decimals = _decimals(rows.value, digits)
+        decimals = _decimals(rows.value, contest.digits)
         for levels in itertools.product(*(chosen.levels[axis] for axis in axes)):
             here = rows[rows[axes].eq(list(levels)).all(axis=1)]
-            cells[metric, *levels] = _column(here, rivals, decimals, METRICS[metric].is_cost)
+            cells[metric, *levels] = _column(here, decimals, metric in contest.least, contest)
     lines = [rf"\begin{{tabular}}{{l{'r' * len(cells)}}}", r"\hline"]
     lines += [*_headings(list(cells), axes, chosen), r"\hline"]
     for group in filter(None, (rivals, [name for name in chosen.methods if name in references])):
         for name in group:
             lines.append(_line(latex_text(chosen.label(name)), [c[name] for c in cells.values()]))
         lines.append(r"\hline")
+    notes = [
+        latex_text(line) for note in contest.notes for line in textwrap.wrap(note, _NOTE_WIDTH)
+    ]
     if any(_FAILED in line for line in lines):
-        note = r"\footnotesize $^\dagger$Without the draws that failed or are missing."
-        lines.append(rf"\multicolumn{{{len(cells) + 1}}}{{l}}{{{note}}} \\")
+        notes.append(r"$^\dagger$It lacks some draws, which no entry of that column counts.")
+    lines += [rf"\multicolumn{{{len(cells) + 1}}}{{l}}{{\footnotesize {one}}} \\" for one in notes]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
@@ -141,29 +156,48 @@ def long_latex(frame: "DataFrame", chosen: Selection) -> str:
     return latex(headings, cells)
 
 
-def _decimals(numbers: "Series", digits: int) -> int:
-    """Enough for `digits` figures in the typical entry. A metric's columns all have as many."""
+def _decimals(numbers: "Series", digits: int) -> int | None:
+    """Enough for `digits` figures in the typical entry. A metric's columns all have as many.
+
+    None if no such number suits them all, as they are tiny or span decades.
+    """
     sizes = numbers.abs()[numbers.abs() > 0]
     if sizes.empty or (sizes % 1 == 0).all():
         return 0
-    return max(0, digits - 1 - math.floor(math.log10(max(sizes.median(), sizes.max() / 100))))
+    if sizes.median() < 1e-3 or not sizes.max() / 30 <= sizes.median() <= sizes.min() * 30:
+        return None
+    return max(0, digits - 1 - math.floor(math.log10(sizes.median())))
+
+
+def _entry(value: float, half: float, decimals: int | None, digits: int) -> tuple[float, str]:
+    """A value as it is rounded, and as it is printed, with ± `half` unless that is NaN."""
+    power = math.floor(math.log10(abs(value))) if value else digits - 1
+    scale = power if decimals is None and power < -3 else 0
+    places = max(0, digits - 1 - power + scale) if decimals is None else decimals
+    shown = [f"{one / 10.0**scale:,.{places}f}" for one in (value, half) if not math.isnan(one)]
+    text = r"\,$\pm$\,".join(one.replace(",", r"\,").replace("-", "$-$") for one in shown)
+    if scale:
+        text = (text if len(shown) == 1 else f"({text})") + rf"$\times 10^{{{scale}}}$"
+    return round(value, places - scale), text
 
 
 def _column(
-    rows: "DataFrame", rivals: Sequence[str], decimals: int, is_cost: bool
+    rows: "DataFrame", decimals: int | None, least: bool, contest: Contest
 ) -> dict[str, str]:
     """Each method's cell. Entries that print alike are alike in weight."""
-    shown = {row.algorithm: round(row.value, decimals) for row in rows.itertuples()}
-    contest = [shown[name] for name in rivals if not math.isnan(shown[name])]
-    best = min(contest, default=None) if is_cost else max(contest, default=None)
-    cells = {}
-    for row in rows.itertuples():
-        text = f"{shown[row.algorithm]:,.{decimals}f}".replace(",", r"\,")
-        if row.algorithm in rivals and shown[row.algorithm] == best:
-            text = rf"\textbf{{{text}}}"
-        if row.failed or row.draws < rows.draws.max():
-            text += _FAILED
-        cells[row.algorithm] = "--" if math.isnan(row.value) else text
+    cells, rounded = dict.fromkeys(rows.algorithm, "--"), {}
+    known = rows[rows.value.notna()]
+    for row in known.itertuples():
+        half = (
+            max(row.ci_high - row.value, row.value - row.ci_low) if contest.intervals else math.nan
+        )
+        value, cells[row.algorithm] = _entry(row.value, half, decimals, contest.digits)
+        if row.algorithm not in contest.references:
+            rounded[row.algorithm] = -value if least else value
+    for name in (name for name in rounded if rounded[name] == max(rounded.values())):
+        cells[name] = rf"\textbf{{{cells[name]}}}"
+    for name in known.algorithm[(known.failed > 0) | (known.draws < known.draws.max())]:
+        cells[name] += _FAILED
     return cells
 
 

@@ -6,26 +6,35 @@ The cuts depend on the study alone, and never on the workers, so any number give
 import contextvars
 import ctypes
 import functools
+import hashlib
 import json
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from bs_agent.user_methods import pack, unpack
+import numpy as np
+
+from bs_agent.user_methods import Carried, parameters_taken
 from cobeam.results.result import Result
 from cobeam.running.fingerprint import fingerprint
-from cobeam.running.run import Algorithm, prepare, resolve, run
+from cobeam.running.run import prepare, run
 from cobeam.studies.draws import Drawn, Draws, Stack, solve_stacked
-from cobeam.studies.references import REFERENCES, check_reference, reference_rows, settings_of
-from cobeam.studies.store import Manifest, Row, digest
-from cobeam.studies.study import Source, read_study
-from cobeam_base.errors import InputError, RunError, require
+from cobeam.studies.references import REFERENCES, bound_row, check_reference, searched, settings_of
+from cobeam.studies.scoring import Knowledge, OwnMetric, Scoring
+from cobeam.studies.store import IMPORTED, Inputs, Manifest, Row, case_name, digest, loose_digest
+from cobeam.studies.study import TAKEN_NAMES, Study
+from cobeam_base.caveats import BASES
+from cobeam_base.errors import InputError, RunError
 from cobeam_base.links import PROFILES
+from cobeam_base.options import options_of, spelling
 from cobeam_base.version import VERSION
 from cobeam_maths.interface import Method
-from cobeam_maths.methods.registry import entry_of
+from cobeam_maths.methods.registry import METHODS, entry_of
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.settings import OPTIONS, Settings, class_name, is_custom
 from scenarios.scenario import Scenario
@@ -38,8 +47,11 @@ POINT_BYTES = 8 << 30  # of one grid point's rows, which its statistics need in 
 _ROW_BYTES = 1000  # of a row with a short history, beside its rates
 SOLVE_COST_MS = 1.0
 """What the simulated clock charges a solve, unless the study says. A measured time would vary."""
-
-_unpacked = functools.lru_cache(maxsize=32)(unpack)
+ROUND_S = 60.0
+"""The default `solve_deadline` of a user's method. That of a run would cost an hour a draw."""
+PATIENCE = 3
+"""After this many draws in a row that hang or end their worker, a method is given up."""
+GIVEN_UP = f"not run, as {PATIENCE} draws in a row had hung or ended their worker"
 
 
 @dataclass(frozen=True)
@@ -49,13 +61,12 @@ class Case:
     point: int
     method: str
     """Its name in the study."""
-    source: Draws
     options: dict[str, Any]
     """Those of `cobeam.run`, with the algorithm, less any that do not apply to it."""
     batched: bool
     """Many draws go in one array call, with no messages."""
-    packed: bytes | None
-    """The user's class, if it is their own method."""
+    custom: Carried[type[Method]] | None
+    scoring: Scoring
     step: int
     """Draws in a task."""
 
@@ -64,8 +75,8 @@ class Case:
 class Task:
     case: Case
     draws: range
-    drawn: Sequence[Drawn] | None
-    """The networks themselves, when they come from the user's files."""
+    source: Draws | Mapping[int, Drawn]
+    """The networks themselves, when they come from the user's files or code."""
     version: str
 
     def __str__(self) -> str:
@@ -77,60 +88,78 @@ class Task:
                 f"a worker has cobeam {VERSION}, and this is {self.version}. "
                 "Install the same on all."
             )
-        case, source = self.case, self.case.source
-        drawn = dict(zip(self.draws, self.drawn or (), strict=False))
+        truth = functools.cache(self._network)
+        answers = answers_of(self.draws, lambda some: self._solve(some, truth), self.case.batched)
+        return [
+            self.case.scoring.row(*pair, truth) for pair in zip(self.draws, answers, strict=True)
+        ]
 
-        @functools.cache
-        def network(draw: int) -> Scenario:
-            if isinstance(found := drawn.get(draw) or source.scenario(draw), str):
-                raise InputError(found)
-            return found
+    def not_run(self, why: str) -> list[Row]:
+        return [Row.failure(why, draw, retry=True) for draw in self.draws]
 
-        def solve(draws: range) -> list[Row]:
-            if case.options["algorithm"] in REFERENCES:
-                return reference_rows(list(map(network, draws)), case.options)
-            settings = Settings.of(case.options)
-            if not case.batched:
-                results = [_run_in_memory(case, draw, network(draw)) for draw in draws]
-            elif source.batches_itself:
-                Q = source.scaled_batch(draws)
-                stack = Stack(source.sample, Q.reshape(len(Q), -1, *Q.shape[-2:]))
-                results = stack.results(settings, stack.solve(settings))
-            else:
-                results = solve_stacked(list(map(network, draws)), settings)
-            return list(map(Row.of, results))
+    def _network(self, draw: int) -> Scenario:
+        found = self.source.scenario(draw) if isinstance(self.source, Draws) else self.source[draw]
+        if isinstance(found, str):
+            raise InputError(found)
+        return found
 
-        return rows_of(self.draws, solve, together=case.batched)
+    def _solve(self, draws: range, truth: Callable[[int], Scenario]) -> Sequence[Result | Row]:
+        case, source, algorithm = self.case, self.source, self.case.options["algorithm"]
+        if algorithm in REFERENCES and algorithm != "exhaustive":
+            return [bound_row(truth(draw), case.options) for draw in draws]
+        settings = settings_of(case.options)
+        is_plain = case.batched and algorithm in METHODS and not case.scoring.knowledge.samples
+        if is_plain and isinstance(source, Draws) and source.batches_itself:
+            Q, like = source.scaled_batch(draws), source.sample
+            power = np.tile(like.power, (len(Q), 1))
+            stack = Stack(like, Q.reshape(len(Q), -1, *Q.shape[-2:]), power)
+            return stack.results(settings, stack.solve(settings))
+        seen = [case.scoring.seen(truth(draw), draw) for draw in draws]
+        if algorithm == "exhaustive":
+            return searched(seen, case.options)
+        if case.batched and not any(map(_needs_messages, seen)):
+            return solve_stacked(seen, settings)
+        return [_run_in_memory(case, *pair) for pair in zip(draws, seen, strict=True)]
 
 
-def rows_of(draws: range, solve: Callable[[range], list[Row]], together: bool) -> list[Row]:
-    """A failure is a row too. Among draws solved `together`, halving finds those at fault."""
+def answers_of(
+    draws: range, solve: Callable[[range], Sequence[Result | Row]], together: bool
+) -> list[Result | Row]:
+    """A failure is a row. Among draws solved `together`, halving finds those at fault."""
 
-    def attempt(some: range) -> list[Row]:
+    def attempt(some: range) -> list[Result | Row]:
         try:
-            return solve(some)
+            return list(solve(some))
         except MemoryError:
             raise
         except Exception as error:  # whatever the numerics or a user's method raise
             if len(some) == 1:
-                return [Row.failure(error)]
+                return [Row.failure(error, retry=isinstance(error, _Overdue))]
         return attempt(some[: len(some) // 2]) + attempt(some[len(some) // 2 :])
 
-    rows = attempt(draws) if together else [attempt(range(d, d + 1))[0] for d in draws]
-    for draw, row in zip(draws, rows, strict=True):
-        row.draw = draw
-    return rows
+    if together:
+        return attempt(draws)
+    answers: list[Result | Row] = []
+    for draw in draws:
+        hung = sum(isinstance(one, Row) and one.retry for one in answers[-PATIENCE:])
+        given_up = [Row.failure(GIVEN_UP, retry=True)]
+        answers += given_up if hung == PATIENCE else attempt(range(draw, draw + 1))
+    return answers
+
+
+def _needs_messages(scenario: Scenario) -> bool:
+    return bool(scenario.links or (scenario.antennas != scenario.link_Q.shape[-1]).any())
 
 
 def _run_in_memory(case: Case, draw: int, scenario: Scenario) -> Result:
     chosen, settings = {"solve_cost_ms": SOLVE_COST_MS, **case.options}, Settings.of(case.options)
-    if case.packed or _random_links(settings, scenario):
+    if case.custom or _random_links(settings, scenario):
         chosen["seed"] += draw  # or every draw would meet the same luck
-    if not case.packed:
+    if not case.custom:
         return run(scenario, in_process=True, **chosen)
-    chosen["algorithm"] = _unpacked(case.packed)
+    chosen["algorithm"] = case.custom.here()
     return _with_deadline(
-        settings.solve_deadline,
+        case.options.get("solve_deadline", ROUND_S),
         lambda progress: run(scenario, in_process=True, progress=progress, **chosen),
     )
 
@@ -140,6 +169,10 @@ def _random_links(settings: Settings, scenario: Scenario) -> bool:
     return bool(
         settings.jitter_ms or settings.loss or scenario.links or any(p.jitter_ms for p in profiles)
     )
+
+
+class _Overdue(RunError):
+    """A round outlasted `solve_deadline`."""
 
 
 class _Abandoned(BaseException):
@@ -166,9 +199,9 @@ def _with_deadline(limit_s: float, run: Callable[[Callable[..., None]], Result])
         while event is None:
             event = events.get(timeout=limit_s)
     except Empty:
-        raise RunError(
+        raise _Overdue(
             f"no round ended within {limit_s:g} s. If the method is slow and not hung, raise "
-            "solve_deadline under [run]."
+            "solve_deadline under [run], and sweep again."
         ) from None
     finally:
         if event is None:  # a loop ends at once; a blocked call, whenever it returns
@@ -182,29 +215,43 @@ def _with_deadline(limit_s: float, run: Callable[[Callable[..., None]], Result])
 class Workload:
     """Making one finds all that can be found wrong before the work begins."""
 
-    def __init__(self, study: Source, algorithms: Sequence[Algorithm], draws: int | None):
-        require("pandas", "sweep")
-        self.classes: dict[str, type[Method]] = {}  # the user's own, by name
-        given = [algorithms] if isinstance(algorithms, str | type) else algorithms
-        self.study = read_study(study, list(map(self._register, given)), draws)
+    def __init__(self, study: Study, metrics: Mapping[str, OwnMetric]):
+        self.study = study
+        _check_metrics(metrics, study.axes)
+        self._metrics = {name: Carried(metric) for name, metric in metrics.items()}
+        self._classes = {name: Carried(own) for name, own in study.classes.items()}
+        self._own_aims: set[str] = set()
+        self._used: set[str] = set()  # the shared parameters that some method takes
         self.sources: list[Draws] = []  # by grid point
         self.cases: dict[Draws, list[Case]] = {}  # those that share their draws lie together
         known: dict[str, Draws] = {}
-        for number, point in enumerate(self.study.points):
-            new = Draws(point.scenario, self.study.folder, self.study.settings["seed"])
-            self.sources.append(known.setdefault(json.dumps(point.scenario, sort_keys=True), new))
+        for number, point in enumerate(study.points):
+            key = json.dumps(point.scenario, sort_keys=True)
+            self.sources.append(known.setdefault(key, study.source(point)))
             cases = self.cases.setdefault(self.sources[-1], [])
-            cases += [self._case(number, *method) for method in self.study.methods]
+            cases += [self._case(number, *method) for method in study.methods]
+        given = {name for point in study.points for name in point.shared.get("parameters", ())}
+        if study.classes and (unused := given - self._used):
+            raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
+        tables = [one.shared for one in study.points] + [own for _, own in study.methods]
+        if {key for one in tables for key in one} & {"estimate", "samples"} == {"estimate"}:
+            raise InputError("estimate needs samples, under [run] or [grid]. Add that key.")
         self.draws = self._count_draws()
+        code = {name: fingerprint(own)[:16] for name, own in study.classes.items()}
+        samples = [source.sample for source in self.cases]
         self.manifest = Manifest(
-            study=self.study.settings | {"draws": self.draws},
-            axes=self.study.axes,
-            points=[point.labels for point in self.study.points],
-            methods=[label for label, _ in self.study.methods],
+            study=study.settings | {"draws": self.draws},
+            axes=study.axes,
+            points=[point.labels for point in study.points],
+            methods=[label for label, _ in study.methods],
             version=VERSION,
-            data=digest([source.identity() for source in self.cases]),
-            code={name: fingerprint(own)[:16] for name, own in self.classes.items()},
+            code=code,
             imported=[],
+            inputs=dict(self._inputs(code)),
+            metrics=list(metrics),
+            own_aims=sorted(self._own_aims),
+            basis=max((one.basis for one in samples), key=list(BASES).index),
+            several_users=any(one.network.most_users > 1 for one in samples),
         )
 
     @property
@@ -220,40 +267,49 @@ class Workload:
                 for case in cases:
                     for gap in _gaps(block, saved[case.point, case.method]):
                         for draws in _cut(gap, case.step):
-                            drawn = list(map(read, draws)) if source.reads_files else None
-                            yield Task(case, draws, drawn, VERSION)
+                            drawn = {d: read(d) for d in draws if source.is_drawn_here}
+                            yield Task(case, draws, drawn or source, VERSION)
 
-    def _register(self, algorithm: Algorithm) -> str:
-        """The name of an algorithm that the user gave. A class of their own is noted."""
-        name, own = resolve(algorithm)
-        if own and fingerprint(self.classes.setdefault(class_name(name), own)) != fingerprint(own):
-            raise InputError(f"two methods are named {own.__name__}. Rename one of the classes.")
-        return name
+    def pack_code(self) -> None:
+        """Refuse now what could not be sent to a worker."""
+        every: list[Carried] = [*self._classes.values(), *self._metrics.values()]
+        for carried in every:
+            _ = carried.packed
+
+    def scoring(self, point: int, own: Mapping[str, Any]) -> Scoring:
+        """Of a method with the table `own`."""
+        given, settings = self.study.points[point].shared | dict(own), self.study.settings
+        knowledge = knowledge_in(given)
+        on_truth = "samples" in given
+        return Scoring(settings["seed"], knowledge, on_truth, self._metrics, settings["keep_beams"])
 
     def _case(self, point: int, method: str, own: dict[str, Any]) -> Case:
-        at, source = self.study.points[point], self.sources[point]
-        options, algorithm = at.options(own), own["algorithm"]
+        at, source, algorithm = self.study.points[point], self.sources[point], own["algorithm"]
+        options = {k: v for k, v in at.options(own).items() if k not in options_of(Knowledge)}
         sample, settings = source.sample, settings_of(options)
         # A study is data, so what it says of a file is never acted on: only the class's name is.
-        custom = self.classes.get(class_name(algorithm)) if is_custom(algorithm) else None
+        custom = self.study.classes.get(class_name(algorithm)) if is_custom(algorithm) else None
         if is_custom(algorithm) and not custom:
             raise InputError(
-                f"the study names the method {algorithm}, and code is loaded only when you ask for "
-                f"it. If you trust its file, add --algorithm FILE.py:{class_name(algorithm)}, or "
-                "in Python pass the class in algorithms=[...]."
+                f"the study names the method {class_name(algorithm)}, and code is loaded only when "
+                f"you ask for it. If you trust its file, add --algorithm "
+                f"FILE.py:{class_name(algorithm)}, or in Python pass the class in algorithms=[...]."
             )
+        if custom:
+            taken = parameters_taken(custom, at.shared.get("parameters", {}))
+            options["parameters"] = taken | own.get("parameters", {})
+            self._used |= taken.keys()
         if algorithm in REFERENCES:
             check_reference(sample, options)
-        else:
-            prepare(sample, custom or algorithm, None, options)
+        elif prepare(sample, custom or algorithm, None, options)[0].own_aim:
+            self._own_aims.add(method)
         # A time limit on the user's method must not slow the built-in ones beside it.
         given = (at.shared | own).keys() & OPTIONS.keys() - {"solve_deadline"}
         driven = (
             custom
             or self.study.settings["count_traffic"]
             or any(OPTIONS[key].needs_messages for key in given)
-            or sample.links
-            or (sample.antennas != sample.link_Q.shape[-1]).any()
+            or _needs_messages(sample)
         )
         batched = algorithm == "exhaustive" if algorithm in REFERENCES else not driven
         if SOLVERS[settings.solver].conic:
@@ -263,7 +319,38 @@ class Workload:
             step = _batch_size(sample, sample.stations**2 if dense else 0)
         else:
             step = max(1, DRIVEN_TURNS // sample.stations)
-        return Case(point, method, source, options, batched, pack(custom) if custom else None, step)
+        carried = self._classes[class_name(algorithm)] if custom else None
+        return Case(point, method, options, batched, carried, self.scoring(point, own), step)
+
+    def _inputs(self, code: Mapping[str, str]) -> Iterator[tuple[str, Inputs]]:
+        """Those of each case, and of beams made elsewhere for each grid point, by its name."""
+        study, identity = self.study, functools.cache(lambda source: digest(source.identity()))
+        metrics = digest({name: fingerprint(one.here()) for name, one in self._metrics.items()})
+        file_digest = functools.cache(_file_digest)
+
+        def of(point: int, method: str, scoring: Scoring, *settings: object) -> tuple[str, Inputs]:
+            at = study.points[point]
+            scored = scoring.seed, asdict(scoring.knowledge), scoring.on_truth, scoring.keep_beams
+            found = Inputs(
+                loose_digest([at.scenario, scored, settings]),
+                identity(self.sources[point]),
+                metrics,
+            )
+            return case_name(study.axes, at.labels, method), found
+
+        for point, at in enumerate(study.points):
+            yield of(point, IMPORTED, self.scoring(point, {}), at.utility, at.fading)
+        for case in (case for cases in self.cases.values() for case in cases):
+            name = class_name(case.options["algorithm"])
+            options = case.options | {"algorithm": name, "solve_deadline": None}
+            parameters = options.pop("parameters", {})
+            key, inputs = of(case.point, case.method, case.scoring, options, case.batched)
+            if case.custom:
+                folders = Path(), study.folder, _folder_of(case.custom.here())
+                files = [file_digest(one / text) for text in _texts(parameters) for one in folders]
+                named = digest([parameters, sorted(set(filter(None, files)))])
+                inputs = inputs._replace(code=code[name], parameters=named)
+            yield key, inputs
 
     def _count_draws(self) -> int:
         wanted = self.study.settings["draws"]
@@ -281,6 +368,43 @@ class Workload:
                 f"{most:,} or fewer, or run several studies with different seeds."
             )
         return wanted or min(limits, default=DEFAULT_DRAWS)
+
+
+@spelling(flags=False)
+def knowledge_in(options: Mapping[str, Any]) -> Knowledge:
+    keys = options.keys() & options_of(Knowledge).keys()
+    return Knowledge.of({key: options[key] for key in keys if options[key] != "none"})
+
+
+def _check_metrics(metrics: Mapping[str, OwnMetric], axes: Sequence[str]) -> None:
+    """One of the user's may replace a built-in metric that merely follows from a row's rates."""
+    if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+        raise InputError("metrics must be a dict, from a name to a function f(scenario, result).")
+    taken = {*TAKEN_NAMES, *dir(Row), *axes, "ci_low", "ci_high"} - {"sum_rate", "jain"}
+    for name in metrics:
+        if not isinstance(name, str) or name in taken or name.startswith("rate_p"):
+            raise InputError(f"a metric cannot be named {name}, as a column is. Rename it.")
+
+
+def _texts(plain: object) -> Iterator[str]:
+    """Every text within a method's parameters."""
+    if isinstance(plain, dict | list):
+        for part in plain.values() if isinstance(plain, dict) else plain:
+            yield from _texts(part)
+    elif isinstance(plain, str):
+        yield os.path.expanduser(plain)
+
+
+def _folder_of(method: type[Method]) -> Path:
+    return Path(getattr(sys.modules.get(method.__module__), "__file__", None) or "").parent
+
+
+def _file_digest(path: Path) -> str:
+    """Empty unless there is such a file."""
+    if not os.path.isfile(path):
+        return ""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _batch_size(sample: Scenario, least_links: int = 0) -> int:

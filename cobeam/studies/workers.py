@@ -40,7 +40,7 @@ PATIENCE_S = 10.0
 """For a scheduler to answer."""
 _POLL_S = 1.0
 _RESUME = "What was finished is saved: run the same command to go on."
-_FATAL = "each worker that takes {} dies or freezes. Check the method, and the memory. " + _RESUME
+_FATAL = "each worker that takes {} dies or freezes. Check the method, and the memory."
 
 
 @dataclass(frozen=True)
@@ -85,17 +85,18 @@ def _as_finished(
                 yield task, rows
 
 
-def on_this_machine(tasks: Iterator["Task"], count: int, warn: Warn) -> Answers:
-    """A method whose task ends two workers in a row is given up, and the others are finished."""
+def on_this_machine(
+    tasks: Iterator["Task"], count: int, warn: Warn, given_up: "Callable[[Task], list[Row]]"
+) -> Answers:
+    """A task that ends two workers in a row fails. `given_up` has the rows of one not to be run."""
     children: dict[int, subprocess.Popen[bytes]] = {}  # by the thread that talks to each
-    given_up: dict[str, Task] = {}  # by method
     threads, over = ThreadPoolExecutor(count), threading.Event()
 
     def perform(task: "Task") -> "list[Row]":
         thread = threading.get_ident()
         for is_retry in (False, True):
-            if over.is_set() or task.case.method in given_up:
-                return []
+            if (rows := given_up(task)) or over.is_set():
+                return rows
             if is_retry:
                 warn(f"a worker died or froze in {task}. A new one tries again.")
             if thread not in children:
@@ -103,8 +104,7 @@ def on_this_machine(tasks: Iterator["Task"], count: int, warn: Warn) -> Answers:
             if not over.is_set() and (rows := _ask(children[thread], task)):
                 return rows
             _end_child(children.pop(thread))
-        given_up[task.case.method] = task
-        return []
+        return task.not_run(_FATAL.format(task))
 
     try:
         yield from _as_finished(tasks, lambda task: threads.submit(perform, task), lambda: count)
@@ -115,8 +115,6 @@ def on_this_machine(tasks: Iterator["Task"], count: int, warn: Warn) -> Answers:
         threads.shutdown()
         for child in children.values():
             _end_child(child)
-    if given_up:
-        raise RunError(_FATAL.format(next(iter(given_up.values()))))
 
 
 def _start_child() -> subprocess.Popen[bytes]:
@@ -203,7 +201,7 @@ def on_cluster(tasks: Iterator["Task"], address: str, wait_s: float, warn: Warn)
         except (OSError, CancelledError):
             raise RunError(f"the scheduler no longer answers. {_RESUME}") from None
         except distributed.KilledWorker:
-            raise RunError(_FATAL.format("a certain task")) from None
+            raise RunError(f"{_FATAL.format('a certain task')} {_RESUME}") from None
         except Exception as error:  # a worker's own trouble, such as a missing package
             raise RunError(
                 f"a worker could not run its task ({type(error).__name__}: {error}). "

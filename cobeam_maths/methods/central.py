@@ -46,7 +46,7 @@ class _Shipping(SelfScored):
         if issubclass(self.runs, Algorithm1):  # each of its problems moves every station
             return max(outcome.turns, 1) * len(self.antennas)
         # In a round of a hub's method, each station takes a step, and the hub one for each.
-        return max(outcome.turns, 1) * (2 if self.schedules_users else 1)
+        return max(outcome.turns, 1) * (2 if issubclass(self.runs, HubMethod) else 1)
 
     def pack(self, turn: Turn) -> np.ndarray:
         direct = turn.network.is_direct[turn.network.links_from(turn.station)]
@@ -188,6 +188,16 @@ class CentralHub(AtCentre):
     """A centre that gets the covariances, and runs the same maths."""
 
     runs = HubPricing
+
+
+class HubOnEqualSlots(CentralHub):
+    """The hub's maths on the terms of a user's method: one set of beams in each equal slot."""
+
+    schedules_users = False
+
+    def _run(self, problems: Problems) -> list[Outcome]:
+        settings = replace(self.settings, algorithm="central-hub", slots=1)  # type: ignore[type-var]
+        return HubPricing(settings, self.antennas).solve_batch(problems)
 
 
 def pack_vectors(vectors: np.ndarray) -> np.ndarray:

@@ -108,6 +108,7 @@ _HUB = Entry(
 )
 _CENTRAL_HUB = replace(_HUB, method="central:CentralHub", has_centre=True, ships_covariances=True)
 _PUBLISHED = frozenset({"as_published"})
+EQUAL_SLOTS = "central-hub-equal-slots"
 
 METHODS: dict[str, Entry] = {
     "sca": replace(
@@ -156,6 +157,13 @@ METHODS: dict[str, Entry] = {
     ),
     "central-hub": _CENTRAL_HUB,
     "central-hub-low-rank": replace(_CENTRAL_HUB, low_rank=True, compared=False),
+    EQUAL_SLOTS: replace(
+        _CENTRAL_HUB,
+        method="central:HubOnEqualSlots",
+        options=frozenset(),
+        schedules_users=False,
+        compared=False,
+    ),
     "slnr": replace(_BASELINE, method="baselines:Slnr"),
     "zf-subspace": replace(_BASELINE, method="baselines:ZfSubspace"),
     "wmmse": replace(_DISTRIBUTED, method="pricing:Wmmse", solvers=(), only_utility="sum"),

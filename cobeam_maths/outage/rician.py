@@ -87,6 +87,13 @@ def rates(a: ArrayLike, b: ArrayLike, outage: ArrayLike, rest_share: ArrayLike =
     return np.log1p(sinr).reshape(shape) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
 
 
+def outage_at(a: np.ndarray, b: np.ndarray, rate: np.ndarray, rest_share: np.ndarray) -> np.ndarray:
+    """The inverse of `rates`: how often each of some users' rates fails. a, b: (users, n)."""
+    own = _Signal.of(a[:, 0], np.maximum(b[:, 0], a[:, 0] / MOST_STEADY + 1e-100))
+    failed, _ = _outage(own, a[:, 1:], b[:, 1:], rest_share, np.expm1(rate * rayleigh.LN2))
+    return np.clip(failed, 0, 1)
+
+
 def _half_circle(kappa: np.ndarray) -> np.ndarray:
     """How many points lie on the upper half of the circle. The lower half mirrors them."""
     return np.floor(2 * kappa + 32)

@@ -12,12 +12,13 @@ from studies import small, swept
 import cobeam
 from cobeam.paper import claims, figures, reproduction
 from cobeam.studies.store import Row, writing
+from cobeam.studies.study import read_study
 from cobeam.studies.tasks import Workload
 
 
 def made_up(folder, name, utility):
     """A figure's study, with `utility(algorithm, **point)` in place of any run."""
-    manifest = Workload(reproduction.study_file(name), [], 2).manifest
+    manifest = Workload(read_study(reproduction.study_file(name), [], None, draws=2), {}).manifest
     with writing(folder, manifest) as store:
         for point, labels in enumerate(manifest.points):
             for algorithm in manifest.methods:

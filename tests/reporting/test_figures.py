@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from commands import invoke
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from studies import EXAMPLES, small, swept
 
@@ -37,6 +38,46 @@ def test_no_two_methods_look_alike():
         distance = np.linalg.norm(np.subtract(to_rgb(a["color"]), to_rgb(b["color"])))
         assert a["marker"] != b["marker"] or distance > 0.15
     assert look_of("folder/file.py:Mine") == look_of("Mine") == looks(["sca", "Mine"])["Mine"]
+
+
+@pytest.mark.parametrize("own", [["Mine"], ["Unfolded", "GNN", "Proposed", "pricing, plain"]])
+def test_no_two_lines_look_alike_without_their_markers(own):
+    found = looks([*METHODS, *own])
+    for a, b in itertools.combinations(found.values(), 2):
+        distance = np.linalg.norm(np.subtract(to_rgb(a["color"]), to_rgb(b["color"])))
+        assert a["linestyle"] != b["linestyle"] or distance > 0.33, (a, b)
+    assert len({found[name]["color"] for name in own}) == len(own)
+
+
+def test_a_plot_goes_on_the_users_axes(sweep, comparison):
+    figure = Figure()
+    left, right, spare = figure.subplots(1, 3)
+    options = {"panel": {"eta": 0.9}, "labels": {"mrt": "MRT"}}
+    assert cobeam.plot(sweep, "snr_db", ax=left, **options) is figure
+    alone = cobeam.plot(sweep, "snr_db", **options).axes[0]
+    np.testing.assert_array_equal(left.lines[1].get_xydata(), alone.lines[1].get_xydata())
+    assert left.get_ylabel() == alone.get_ylabel() and "zf" in left.get_title("right")
+    cobeam.plot(comparison, "rates", labels={"tdma": "TDMA"}, ax=right)
+    for axes, name in ((left, "MRT"), (right, "TDMA")):
+        assert name in [text.get_text() for text in axes.get_legend().get_texts()] and axes.lines
+    with pytest.raises(cobeam.InputError, match="one panel"):
+        cobeam.plot(sweep, "snr_db", ax=spare)
+    assert not spare.lines and len(figure.axes) == 3
+
+
+def test_values_that_span_decades_in_a_plot_and_in_a_table(tmp_path):
+    metrics = {"leak": lambda scenario, result: scenario.power[0] ** -4 * (1 + result.utility)}
+    sweep = swept(small(["mrt", "tdma"], 3, {"power": [1, 4, 16]}), tmp_path, metrics=metrics)
+    (axes,) = cobeam.plot(sweep, "power", metric="leak").axes
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+    assert cobeam.plot(sweep, "power").axes[0].get_yscale() == "linear"
+    rows = sweep.metric("leak").query("algorithm == 'mrt'")
+    first, *_, last = rows.itertuples()
+    ours = cells(sweep.latex("leak", methods="mrt", intervals=True), "mrt")
+    assert rf"{first.value:.2f}\,$\pm$\,{first.ci_high - first.value:.2f}" in ours[0]
+    assert f"({last.value * 1e5:.2f}" in ours[2] and "10^{-5}" in ours[2]
+    most, least = (cells(sweep.latex("leak", least=names), "mrt")[0] for names in ([], ["leak"]))
+    assert ("textbf" in most) != ("textbf" in least)
 
 
 def test_a_method_keeps_the_look_that_papers_have_printed():
@@ -72,7 +113,10 @@ def test_the_metric_methods_panel_labels_bands_and_width_are_chosen(sweep):
     assert axes.get_xlabel() == "P/σ² (dB)" and "5th" in axes.get_ylabel()
     assert figure.get_figwidth() == pytest.approx(88 / 25.4)
     rows = sweep.table.query("eta == 0.9 and algorithm == 'pricing'").groupby("snr_db").rates
-    expected = [[snr, np.percentile(np.concatenate(list(rates)), 5)] for snr, rates in rows]
+    expected = [
+        [snr, np.percentile(np.concatenate(list(rates)), 5, method="inverted_cdf")]
+        for snr, rates in rows
+    ]
     np.testing.assert_allclose(axes.lines[0].get_xydata(), expected)
 
 
@@ -122,7 +166,7 @@ def test_a_method_with_nothing_to_draw_is_named_and_not_in_the_legend(sweep):
         ({"metric": "hops"}, "count_traffic"),
         ({"methods": ["prcing"]}, "Did you mean pricing"),
         ({"methods": []}, "no method is chosen"),
-        ({"methods": "zf"}, "no method here can be drawn"),
+        ({"methods": "zf"}, "No draw has an answer"),
         ({"panel": {"eta": 0.5}}, "0.2, 0.9"),
         ({"panel": {"etta": 0.2}}, "Did you mean eta"),
         ({"panel": 1}, "must be a dict"),
@@ -142,7 +186,7 @@ def test_the_interval_of_a_percentile_covers_it_though_a_draws_users_are_alike()
     generator, covered = np.random.default_rng(0), 0
     for _ in range(200):
         rates = generator.normal(size=(150, 1)) + generator.normal(size=(150, 8))
-        rows = [Row(n, rates=one) for n, one in enumerate(rates.tolist())]
+        rows = [Row(n, utility=1, rates=one) for n, one in enumerate(rates.tolist())]
         (row,) = statistics.metric({"a": rows}, "rate_p5")
         covered += row["ci_low"] < -1.6449 * np.sqrt(2) < row["ci_high"]
     assert 0.9 <= covered / 200 < 1
@@ -201,7 +245,10 @@ def test_all_our_latex_compiles_with_no_package(paper, tmp_path):
     odd = {"name": "[a] \x01ε_1 & 50% {~^\\} <x>", "algorithm": "sca"}
     sweep = swept(small([odd, "zf"], 2, {"eta": [0.1, 1]}), tmp_path / "sweep")
     kinds = "summary", "paired", "budgets", "target"
-    texts = [sweep.latex(), *(sweep.latex(kind=kind) for kind in kinds)]
+    texts = [
+        sweep.latex(["utility", "jain"], intervals=True),
+        *(sweep.latex(kind=kind) for kind in kinds),
+    ]
     body = "\n\n".join([*texts, (paper / "table.tex").read_text()])
     (tmp_path / "t.tex").write_text(
         f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}\n"

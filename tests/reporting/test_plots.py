@@ -128,7 +128,7 @@ def test_a_sweep_has_means_and_bands_in_a_panel_for_each_other_point(sweep):
 def test_a_sweeps_rates_are_marked_at_the_5th_percentile(sweep):
     line = cobeam.plot(sweep.folder, "rates").axes[0].lines[1]
     rows = sweep.table.query("snr_db == 20 and eta == 0.2 and algorithm == 'pricing'")
-    fifth = np.percentile(np.concatenate(list(rows.rates)), 5)
+    fifth = np.percentile(np.concatenate(list(rows.rates)), 5, method="inverted_cdf")
     assert line.get_xydata()[line.get_markevery()][0] == pytest.approx([fifth, 5])
 
 

@@ -176,9 +176,8 @@ def test_a_method_that_ends_its_workers_is_given_up_and_the_others_finish(
     method = SCRIPT.partition("print")[0].replace("return cobeam.Move(", f"{act}  # ")
     (tmp_path / "fatal.py").write_text(f"import os\n{method}")
     study, mine = small(["fatal.py:Still", "mrt"], 100), [f"{tmp_path / 'fatal.py'}:Still"]
-    with pytest.raises(cobeam.RunError, match="of Still dies or freezes"):
-        cobeam.sweep(study, tmp_path / "out", algorithms=mine, workers=2)
-    assert cobeam.load_sweep(tmp_path / "out").summary().draws.tolist() == [0, 100]
+    sweep = cobeam.sweep(study, tmp_path / "out", algorithms=mine, workers=2)
+    assert sweep.summary().failed.tolist() == [100, 0] and "dies or freezes" in sweep.warnings[0]
 
 
 @pytest.mark.system

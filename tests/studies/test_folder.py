@@ -47,8 +47,29 @@ def test_more_draws_keep_those_that_are_saved(tmp_path, monkeypatch):
     np.testing.assert_allclose(grown.table.utility, at_once.utility, rtol=1e-12)
 
 
+class Broken(cobeam.Method):
+    def schedule(self, stations):
+        return cobeam.Schedule(opening=[cobeam.Phase(lambda turn: 1 / 0)])
+
+
+def test_added_methods_and_grid_values_leave_every_earlier_row_as_it_was(tmp_path):
+    out, mine = tmp_path / "out", [f"{EXAMPLES / 'leakage.py'}:Leakage"]
+    swept(small(["sca"], 2, {"samples": [8]}), out)
+    before, lines = parts(out), (out / "table.csv").read_text().splitlines()
+    swept(small(["sca", Broken], 2, {"samples": [8]}), out)  # which may be dropped again
+    more = small(["mrt", "sca"], 2, {"samples": ["none", 8]}, run={"parameters": {"boldness": 1}})
+    seen = []
+    swept(more, out, algorithms=mine, progress=lambda *counts: seen.append(counts))
+    assert seen[0] == (2, 12) and before.items() < parts(out).items() and len(parts(out)) == 6
+    assert set(lines) < set((out / "table.csv").read_text().splitlines())
+    at_once = swept(more, tmp_path / "whole", algorithms=mine).folder
+    assert (out / "table.csv").read_bytes() == (at_once / "table.csv").read_bytes()
+    with pytest.raises(cobeam.InputError, match="also has the rows of Leakage"):
+        swept(more, out)
+
+
 @pytest.mark.parametrize(
-    "change", [{"seed": 1}, {"draws": 3}, {"run": {"tolerance": 0.1}}, {"grid": {"eta": [1]}}]
+    "change", [{"seed": 1}, {"draws": 3}, {"run": {"utility": 2}}, {"grid": {"eta": [1]}}]
 )
 def test_a_folder_of_another_study_is_refused_and_left_alone(tmp_path, change):
     swept(small(["mrt"]), tmp_path)

@@ -37,7 +37,29 @@ def test_the_interval_is_students():
 def test_the_summary_leaves_failures_out_and_counts_them():
     row, _ = statistics.summary(METHODS)
     assert (row["draws"], row["failed"], row["unfinished"], row["values"]) == (4, 1, 1, 30)
-    assert (row["utility"], row["rate_p5"]) == pytest.approx((14 / 3, 3.1))
+    assert (row["utility"], row["rate_p5"]) == pytest.approx((14 / 3, 3))
+
+
+def test_a_method_gains_nothing_by_failing_the_hard_draws():
+    worse = [run(0, [8], [1]), Row(1, "failed")]
+    methods = {"worse": worse, "better": [run(0, [9], [1]), run(1, [1], [1])], "none": worse[1:]}
+    for lines, column in (
+        (statistics.summary(methods), "utility"),
+        (statistics.metric(methods, "rate_p50"), "value"),
+    ):
+        np.testing.assert_array_equal([line[column] for line in lines], [8, 9, math.nan])
+
+
+def test_an_interval_stays_within_what_is_possible():
+    rows = [
+        run(draw, [x], [1], true_outage=x, metrics={"met": round(x), "db": x - 0.5})
+        for draw, x in enumerate([0.01, 0.9])
+    ]
+    found = {}
+    for name in ("utility", "true_outage", "met", "db"):
+        (line,) = statistics.metric({"a": rows}, name)
+        found[name] = np.sign(line["ci_low"]), np.sign(line["ci_high"] - 1)
+    assert found == {"utility": (0, 1), "true_outage": (0, 0), "met": (0, 0), "db": (-1, 1)}
 
 
 def test_differences_pair_the_draws_that_both_answered():
@@ -52,7 +74,7 @@ def test_utility_at_equal_budgets():
     rows = list(statistics.at_budgets(METHODS, {"values": [5, 20, 35, 99]}))
     expected = [math.nan, math.nan, 10 / 3, math.nan, 13 / 3, 5, 14 / 3, 5]
     np.testing.assert_allclose([row["utility"] for row in rows], expected)
-    assert [row["within"] for row in rows] == [0, 0, 3, 0, 3, 4, 3, 4]
+    assert [row["within"] for row in rows] == [0, 0, 3, 0, 3, 3, 3, 3]
     assert {row["budget"] for row in statistics.at_budgets(METHODS, {"values": None})} == {
         10,
         20,

@@ -15,6 +15,7 @@ from studies import EXAMPLES, rates, small, swept
 import cobeam
 from cobeam.studies import tasks
 from cobeam.studies.draws import Draws
+from cobeam.studies.study import read_study
 from cobeam_maths import batch
 from cobeam_maths.methods.registry import METHODS
 
@@ -107,6 +108,7 @@ def test_a_mat_file_of_drops_is_read_once_and_each_drop_is_its_own(tmp_path, mon
     monkeypatch.setattr("scipy.io.loadmat", lambda file: reads.append(file) or loadmat(file))
     axes = "drop,station,user,antenna,antenna"
     scenario = {"file": str(tmp_path / "drops.mat"), "axes": axes, "noise": 0.1}
+    scenario |= {"power": 1, "convention": "hermitian"}
     study = {"scenario": scenario, "grid": {"algorithm": ["mrt", "tdma"]}}
     table = cobeam.sweep(study, tmp_path / "out", workers=1).table
     expected = [cobeam.run(one, algorithm="mrt", in_process=True).utility for one in networks]
@@ -237,7 +239,7 @@ def test_a_users_class_that_fails_on_one_draw(tmp_path):
 
 
 def test_a_worker_of_another_version_is_refused(monkeypatch):
-    task = next(tasks.Workload(small(["mrt"]), [], None).tasks({(0, "mrt"): []}))
+    task = next(tasks.Workload(read_study(small(["mrt"]), [], None), {}).tasks({(0, "mrt"): []}))
     monkeypatch.setattr(tasks, "VERSION", "0.0")
     with pytest.raises(cobeam.RunError, match="Install the same"):
         task.perform()
@@ -248,7 +250,7 @@ def test_the_command_prints_json_and_writes_safe_tables(tmp_path):
     (tmp_path / "s.toml").write_text(f"[grid]\nalgorithm = {listed}")
     done = command("sweep", "s.toml", "--draws", 3, "--workers", 1, "--json", cwd=tmp_path)
     zf, ours = json.loads(done.stdout)
-    assert done.returncode == 0 and "zf failed in 3 of 3" in done.stderr
+    assert done.returncode == 1 and "zf failed in 3 of 3" in done.stderr
     assert (zf["utility"], zf["failed"], ours["unfinished"]) == (None, 3, 3)
     with (tmp_path / "s-sweep/table.csv").open(encoding="utf-8-sig") as file:
         last = list(csv.DictReader(file))[-1]

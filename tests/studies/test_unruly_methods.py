@@ -1,14 +1,18 @@
 """Users' methods that hang, overshoot, or change behind a sweep's back."""
 
+import pickle
 import sys
 import threading
+import time
+import types
 
 import numpy as np
 import pytest
 from studies import small, swept, until
 
 import cobeam
-from cobeam.studies import sweeping
+from bs_agent.user_methods import Carried
+from cobeam.studies import tasks
 
 
 class Hangs(cobeam.Method):
@@ -21,15 +25,47 @@ class Hangs(cobeam.Method):
         return cobeam.Move(beam=turn.beam)
 
 
-def test_a_hung_draw_fails_and_its_loop_is_ended(tmp_path, monkeypatch):
-    monkeypatch.setattr(sweeping, "QUIET_S", 0.1)
-    before, warned = set(threading.enumerate()), []
+def test_a_hung_draw_fails_and_its_loop_is_ended(tmp_path):
+    before = set(threading.enumerate())
     study = small(["mrt"], 3, run={"solve_deadline": 1})
-    table = swept(study, tmp_path, algorithms=[Hangs], warn=warned.append).table
+    table = swept(study, tmp_path, algorithms=[Hangs]).table
     assert table.status.tolist()[3:] == ["converged", "failed", "converged"]
-    assert "solve_deadline" in table.error[4] and "solve_deadline" in warned[0]
+    assert "solve_deadline" in table.error[4]
     assert table.bytes[:3].isna().all()  # the built-in method stays batched
     until(lambda: set(threading.enumerate()) <= before, 10)
+
+
+class Slow(Hangs):
+    def act(self, turn):
+        time.sleep(0.03)
+        return cobeam.Move(beam=turn.beam)
+
+
+def test_a_method_that_keeps_hanging_is_given_up_and_tried_again_with_more_time(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(tasks, "ROUND_S", 0.02)
+    monkeypatch.setattr(tasks, "DRIVEN_TURNS", 12)
+    study = small([Slow, "mrt"], 6)
+    table = swept(study, tmp_path).table
+    assert ["no round ended" in text for text in table.error[:6]] == [True] * 3 + [False] * 3
+    assert table.status.tolist() == ["failed"] * 6 + ["converged"] * 6
+    assert not swept(study | {"run": {"solve_deadline": 60}}, tmp_path).warnings
+
+
+def test_a_sweep_leaves_a_notebooks_class_as_it_was(tmp_path, monkeypatch):
+    notebook = types.ModuleType("notebook_of_a_test")
+    monkeypatch.setitem(sys.modules, notebook.__name__, notebook)
+    cell = METHOD.replace("import helper_of_a_sweep", "").replace("helper_of_a_sweep.", "")
+    exec(cell, vars(notebook))
+    for scale in (1.0, 0.5):
+        notebook.SCALE = scale
+        study = small([notebook.Mine], 1, run={"max_rounds": 1})
+        assert swept(study, tmp_path / str(scale)).table.total_power[0] == pytest.approx(
+            3 * scale**2
+        )
+        pickle.loads(pickle.dumps(carried := Carried(notebook.Mine))).here()  # as Dask's threads do
+        assert carried.here().act.__globals__ is vars(notebook)
 
 
 class Overshoots(cobeam.Method):

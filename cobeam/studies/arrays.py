@@ -1,0 +1,173 @@
+"""A study's draws as arrays or .mat files, and the beams made from them as one more method."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cobeam.checking.given import array_shape
+from cobeam.checking.scoring import evaluate
+from cobeam.results.result import Result
+from cobeam.studies.draws import Draws, Networks
+from cobeam.studies.scoring import Knowledge
+from cobeam.studies.selection import Selection
+from cobeam.studies.store import Label, Row, Writer, digest
+from cobeam.studies.study import Folder, Source, read_study
+from cobeam.studies.tasks import DEFAULT_DRAWS, Workload, answers_of, knowledge_in
+from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
+from protocol.settings import Settings
+from scenarios import formats
+from scenarios.importing.beams import read_array
+from scenarios.limits import check_array_size
+from scenarios.readers.files import keeping_open, open_file
+from scenarios.scenario import Scenario
+
+
+class StackedDraws(NamedTuple):
+    """The arrays of D scenarios, each with a leading axis of draws. A bad drop's Q is NaN."""
+
+    Q: np.ndarray
+    """(D, K, J, Nt, Nt), as methods see it: an estimate, if the study has `samples`."""
+    true_Q: np.ndarray
+    mean: np.ndarray
+    """(D, K, J, Nt): the direct rays in `Q`, or zeros."""
+    noise: np.ndarray
+    power: np.ndarray
+    outage: np.ndarray
+    weights: np.ndarray
+    antennas: np.ndarray
+    serving: np.ndarray
+    rest: np.ndarray
+
+
+BeamMaker = Callable[[StackedDraws], object]
+_VECTORS = StackedDraws._fields[3:]
+
+
+@keeping_open()
+def stack_draws(
+    study: Source,
+    at: Mapping[str, Label] | None = None,
+    *,
+    draws: int | None = None,
+    seed: int | None = None,
+    scenarios: Networks | None = None,
+) -> StackedDraws:
+    """The networks that a sweep of this study has at one grid point, to train a method on.
+
+    at: the value of each axis that has several, as in {"snr_db": 10}.
+    draws, seed: overrule the study's. Train with another seed than you test with.
+    scenarios: as in `cobeam.sweep`.
+    """
+    read = read_study(study, (), scenarios, draws=draws, seed=seed)
+    by_axis = zip(
+        read.axes, zip(*(point.labels for point in read.points), strict=True), strict=True
+    )
+    levels = Selection.of([], {axis: list(set(each)) for axis, each in by_axis}, panel=at).levels
+    if several := [axis for axis, kept in levels.items() if len(kept) > 1]:
+        raise InputError(f"the study has several values of {several[0]}. Choose one in `at`.")
+    point = next(one for one in read.points if one.labels == [kept for (kept,) in levels.values()])
+    source = read.source(point)
+    count = read.settings["draws"] or source.drops or DEFAULT_DRAWS
+    return _stacked(source, knowledge_in(point.shared), min(count, source.drops or count))
+
+
+def _stacked(source: Draws, knowledge: Knowledge, draws: int) -> StackedDraws:
+    sample, size = source.sample, source.sample.link_Q.shape[-1]
+    shape = (draws, sample.stations, sample.users, size, size)
+    check_array_size("the Q of all draws", shape)
+    Q, mean = np.full(shape, np.nan, complex), np.zeros(shape[:-1], complex)
+    true_Q = Q.copy() if knowledge.samples else Q
+    vectors = {name: np.tile(getattr(sample, name), (draws, 1)) for name in _VECTORS}
+    for draw in range(draws):
+        if isinstance(truth := source.attempt(draw), Scenario) and truth.Q.shape == shape[1:]:
+            seen = knowledge.seen(truth, source.seed, draw)
+            Q[draw], true_Q[draw] = seen.Q, truth.Q
+            mean[draw] = 0 if seen.mean is None else seen.mean
+            for name, stacked in vectors.items():
+                stacked[draw] = getattr(truth, name)
+    return StackedDraws(Q, true_Q, mean, **vectors)
+
+
+def export_draws(work: Workload, folder: Folder) -> None:
+    """Write draws-P.mat for each grid point P. The draw is the last axis, of what varies by it."""
+    for point, (at, source) in enumerate(zip(work.study.points, work.sources, strict=True)):
+        stacked = _stacked(source, knowledge_in(at.shared), work.draws)
+        is_one_to_one = np.array_equal(stacked.serving, np.indices(stacked.power.shape)[1])
+        by_draw, arrays = {"Q": stacked.Q}, dict[str, Any]()
+        for name, array in {name: getattr(stacked, name) for name in ("mean", *_VECTORS)}.items():
+            if name not in ("mean", "rest", "serving") and (array == array[0]).all():
+                arrays[name] = array[0].astype(float)
+            elif not is_one_to_one if name == "serving" else array.any():
+                by_draw[name] = array * 1.0
+        arrays |= {name: np.moveaxis(array, 0, -1) for name, array in by_draw.items()}
+        arrays["draws_format"] = 1.0 if len(by_draw) == 1 else 2.0
+        arrays["beta"] = Settings(utility=at.utility).beta
+        arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
+        arrays["tag"] = _tag(work, point)
+        content = formats.encode(arrays, ".mat")
+        write_atomic(Path(folder, f"draws-{point}.mat"), content, private=True)
+
+
+def score_beams(work: Workload, name: str, made: Folder | BeamMaker) -> list[list[Row]]:
+    """Score the beams of each grid point, by the rules of `cobeam.evaluate`."""
+    if not isinstance(name, str) or not name.strip() or name in work.manifest.methods:
+        raise InputError(f"the beams need a name that no algorithm of the study has, not {name!r}.")
+    return [_scored(work, point, made) for point in range(len(work.sources))]
+
+
+def _scored(work: Workload, point: int, made: Folder | BeamMaker) -> list[Row]:
+    at, source, scoring = work.study.points[point], work.sources[point], work.scoring(point, {})
+    if callable(made):
+        beams = np.asarray(made(_stacked(source, scoring.knowledge, work.draws)))
+        if beams.shape != (wanted := (work.draws, *array_shape(source.sample))):
+            raise InputError(
+                f"a function of beams must give the shape {wanted}, not {beams.shape}."
+            )
+    else:
+        beams = np.moveaxis(_read_beams(work, point, Path(made)), -1, 0)
+
+    def score(draws: range) -> list[Result]:
+        seen = scoring.seen(source.scenario(draws[0]), draws[0])
+        return [evaluate(seen, beams[draws[0]], utility=at.utility, fading=at.fading)]
+
+    answers = enumerate(answers_of(range(work.draws), score, together=False))
+    return [scoring.row(draw, answer, source.scenario) for draw, answer in answers]
+
+
+def add_method(store: Writer, name: str, scores: list[list[Row]]) -> None:
+    """Beams that come under an earlier name take its place."""
+    imported = list(dict.fromkeys([*store.manifest.imported, name]))
+    for point, rows in enumerate(scores):
+        store.save(point, name, rows)
+    store.save_manifest(replace(store.manifest, imported=imported))
+
+
+def _tag(work: Workload, point: int) -> float:
+    """A whole number, exact as a double, that stands for this point's draws."""
+    source, knowledge = work.sources[point], work.scoring(point, {}).knowledge
+    parts: list[object] = [source.sample.digest, source.identity(), work.draws]
+    parts += [asdict(knowledge)] if knowledge.samples else []
+    return float(int(digest(parts)[:12], 16))
+
+
+def _read_beams(work: Workload, point: int, folder: Path) -> np.ndarray:
+    paths = [folder / f"beams-{point}{suffix}" for suffix in (".mat", ".npz")]
+    path = next(filter(Path.is_file, paths), None)
+    if path is None:
+        raise InputError(f"{paths[0]} is missing. Save the beams for draws-{point}.mat there.")
+    beams = read_array(path, "beams")
+    wanted = (*array_shape(work.sources[point].sample), work.draws)
+    shape = beams.shape + (1,) * (3 - beams.ndim)  # MATLAB drops last axes of length 1
+    if shape != wanted or beams.dtype.kind not in "iufc":
+        raise InputError(
+            f"{path}: beams must be numbers of shape {wanted}, for station (or user, where a "
+            f"station has several), antenna and draw, not {beams.shape}."
+        )
+    if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(work, point)]:
+        raise InputError(f"{path} was made from other draws. Export the draws of this study again.")
+    return beams.reshape(wanted)
