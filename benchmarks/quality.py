@@ -33,19 +33,18 @@ def utilities() -> None:
 
 def stopping() -> None:
     print("Runs that end over 2% below the same run at 1e-6, Nt=8, sum utility, 500 draws")
-    for stations, algorithm in itertools.product((4, 6), ("sca", "pricing", "hub")):
+    for algorithm, stations in itertools.product(("sca", "pricing"), (4, 6)):
         Q = networks(500, stations, 8)
-        best = solve(Q, algorithm, tolerance=1e-6, max_rounds=100 if algorithm == "hub" else 500)
-        for rule in ("rates",) if algorithm == "hub" else ("rates", "utility"):
+        patient = solve(Q, algorithm, tolerance=1e-6, max_rounds=500)
+        for rule in ("rates", "utility"):
             run = solve(Q, algorithm, stop_on=rule)
-            short = [one.utility < 0.98 * top.utility for one, top in zip(run, best, strict=True)]
-            rounds = np.mean([outcome.rounds for outcome in run])
-            unfinished = np.mean([outcome.stop != "converged" for outcome in run])
-            print(
-                f"  K={stations}, {algorithm}, {rule}: {np.mean(short):.1%} in {rounds:.1f} rounds;"
-                f" {unfinished:.1%} reach the limit",
-                flush=True,
-            )
+            utilities = np.array([outcome.utility for outcome in run])
+            cells = [f"{np.mean([outcome.rounds for outcome in run]):.1f} rounds"]
+            for limit in (100, 500):
+                best = np.array([outcome.history[: limit + 1][-1] for outcome in patient])
+                cells.append(f"{np.mean(utilities < 0.98 * best):.1%} against {limit} rounds")
+            cells.append(f"{np.mean([one.stop != 'converged' for one in run]):.1%} reach the limit")
+            print(f"  {algorithm}, K={stations}, on the {rule}:", ", ".join(cells), flush=True)
 
 
 def certificates() -> None:
