@@ -175,8 +175,10 @@ def _print_users(scenario: "Scenario", users: list[dict[str, Any]]) -> None:
 
 def _percentiles(levels: list[float | None]) -> list[str]:
     """A user without a value, such as one that hears no interferer, ranks lowest."""
+    from cobeam_maths.utility import percentiles
+
     ordered = sorted(levels, key=lambda level: -math.inf if level is None else level)
-    return [_cell(ordered[round(level / 100 * (len(ordered) - 1))]) for level in PERCENTILES]
+    return [_cell(ordered[place]) for place in percentiles(range(len(ordered)), PERCENTILES)]
 
 
 def _span(array: Any, form: str = ".4g") -> str:

@@ -42,7 +42,7 @@ def figures(result: Result) -> dict[str, tuple[str, str]]:
         words += f"; {name} gives {number(result.utility_of(rates))}{unit}"
     found = {"utility": (number(result.utility), words)}
     if result.radio:
-        found["radio"] = (result.settings["radio"], f"Mbit/s are for {result.radio}")
+        found["radio"] = (result.settings["radio"], f"(Mbit/s are for {result.radio})")
     if len(result.slots) > 1:
         shares = sorted((slot.share for slot in result.slots), reverse=True)
         each = listed(map(percent, shares), 6)

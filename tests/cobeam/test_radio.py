@@ -13,6 +13,7 @@ import cobeam
 from cobeam.comparing.comparison import load_comparison
 from cobeam.results.result import from_dict
 from cobeam_maths.slots import Slot
+from scenarios.opening import demo
 
 BUDGET = -np.log(0.9)
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -101,3 +102,13 @@ def test_a_track_takes_the_bandwidth_of_its_generator():
     assert mbps.any() and (mbps <= 0.6 * 20 * found.goodput * (1 + 1e-9)).all()
     assert_allclose(halved["mrt@never"].goodput_mbps, mbps / 2)
     assert "one NR layer on 20 MHz" in found.described()
+
+
+@pytest.mark.parametrize(
+    ("rings", "expected"),
+    [(0, {"sca": 73.1, "tdma": 31.0, "mrt": 27.5}), (1, {"hub": 23.6, "mrt": 11.4})],
+)
+def test_urban_cells_give_the_mbit_s_of_an_independent_prototype(rings, expected):
+    scenario = cobeam.generate("uma", rings=1) if rings else demo()
+    found = {name: run(scenario, name, utility="geometric").utility_mbps for name in expected}
+    assert found == pytest.approx(expected, rel=0.02)
