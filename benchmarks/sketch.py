@@ -1,12 +1,12 @@
-"""`sketch` against `hub` and `central-hub`: python benchmarks/sketch.py [rates|backhaul] [SEEDS]
+"""`sketch` against `hub` and `central-hub`: python benchmarks/sketch.py [PART [SEEDS]] [SEEDS]
 
-It prints the tables of docs/sketch.md. The simulated clock charges each node its processor time.
+It prints the tables of docs/sketch.md. The parts are rates, backhaul and per_antenna.
 Munich needs munich_sionna_rt.npy in the folder that COBEAM_TEST_DATA names.
 """
 
 import os
 import sys
-import time
+from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a core for each node
@@ -57,7 +57,9 @@ def rates(seeds: int) -> None:
 def rate_row(name: str, scenarios: list[cobeam.Scenario], **options: object) -> None:
     found = []
     for scenario in scenarios:
-        sketch, hub = (run(scenario, each, **options) for each in ("sketch", "hub"))
+        sketch, hub = (
+            run(scenario, each, radio="shannon", **options) for each in ("sketch", "hub")
+        )
         payload = [each.traffic.bytes / scenario.stations / 1e3 for each in (sketch, hub)]
         found.append((100 * sketch.utility / hub.utility, sketch.hops, hub.hops, *payload))
     share, hops, hub_hops, size, hub_size = np.mean(found, axis=0)
@@ -90,9 +92,21 @@ def costs(scenario: cobeam.Scenario, scheme: str) -> tuple[float, ...]:
     return dsl.utility, dsl.hops, dsl.traffic.wire_bytes / 1e3, *times
 
 
+def per_antenna(seeds: int) -> None:
+    print("| Nt | `hub`, % of its rate under a total limit | `sketch` (worst) | its kB a site |")
+    for antennas in (8, 32):
+        found = []
+        for free in draws(seeds, antennas=antennas, **CITY):
+            limited, whole = replace(free, per_antenna=True), run(free, "hub", radio="shannon")
+            hub, sketch = (run(limited, each, radio="shannon") for each in ("hub", "sketch"))
+            shares = (100 * each.utility / whole.utility for each in (sketch, hub))
+            found.append((*shares, sketch.traffic.bytes / free.stations / 1e3))
+        share, hub_share, size = np.mean(found, axis=0)
+        print(f"| {antennas} | {hub_share:.1f} | {share:.1f} ({min(found)[0]:.1f}) | {size:.1f} |")
+
+
 if __name__ == "__main__":
-    time.perf_counter = time.process_time  # what the simulated clock charges
     count = int(sys.argv[2]) if len(sys.argv) > 2 else 5
-    for part in (rates, backhaul):
+    for part in (rates, backhaul, per_antenna):
         if len(sys.argv) < 2 or sys.argv[1] == part.__name__:
             part(count)

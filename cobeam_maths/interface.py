@@ -265,6 +265,10 @@ class Hub(Protocol):
     def converged(self) -> bool:
         """Whether the tolerance ended the rounds, and not their limit."""
 
+    @property
+    def steps(self) -> int:
+        """How many stations' steps its last `advance` stands for, as in `Move.steps`."""
+
     def saved(self) -> dict[str, Any]:
         """The state between two rounds, as plain data and arrays."""
 

@@ -112,8 +112,8 @@ def _check_consent(role: Role, algorithm: str | None) -> type[Method] | None:
     if algorithm is None:
         if role.node >= 0 and role.row_sha256 is None and job.method.ships_covariances:
             raise InputError(
-                f"this job runs {planned}, which sends this station's covariances to other hosts. "
-                f"If you agree, add: --algorithm {planned}"
+                f"this job runs {planned}, which sends this station's covariances, whole or "
+                f"projected, to other hosts. If you agree, add: --algorithm {planned}"
             )
     elif class_name(algorithm) != class_name(planned) or is_custom(algorithm) != job.method.custom:
         raise InputError(f"this job runs {planned}, not {algorithm}. Deploy again to change it.")

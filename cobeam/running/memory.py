@@ -19,6 +19,7 @@ from bs_agent.station import Station
 from bs_agent.user_methods import MethodClass, method_for
 from cobeam.monitor.hooks import Watch
 from cobeam_base.errors import RunError
+from coordinator.hub_sequencer import HubRound
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
@@ -195,14 +196,15 @@ class MemoryNetwork:
             self._solving = False
             return
         if (step_ms := self.job.settings.solve_cost_ms) is not None:
-            took = self._steps(node, answer) * step_ms / 1e3
+            took = self._steps(answer) * step_ms / 1e3
         ends = self.now + self._late + took
         self.at(ends, self._solved, node, self.machines[node], solve.tag, answer, took)
 
-    def _steps(self, node: int, answer: object) -> int:
-        """How many stations' steps a solve stands for. A hub's round takes one for each station."""
-        if node == COORDINATOR:
-            return self.job.stations
+    @staticmethod
+    def _steps(answer: object) -> int:
+        """How many stations' steps a solve stands for."""
+        if isinstance(answer, HubRound):
+            return answer.hub.steps
         return answer.steps if isinstance(answer, Answer) else 1
 
     def _solved(self, node: int, machine: Machine, *arguments: object) -> None:

@@ -32,6 +32,7 @@ class PricingHub:
         self.lost = np.zeros(self.network.stations, bool)
         self.history: list[float] = []
         self.converged = False
+        self.steps = self.network.stations
 
     def check(self, station: int, report: bytes) -> None:
         self._read(station, report)

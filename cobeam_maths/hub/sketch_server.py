@@ -1,10 +1,10 @@
 """The hub of `sketch`: it plays every round itself, on the sketches, and answers once.
 
-Slots are numbered as in the timetable, and those of a warm start follow.
+Slots are numbered as in the timetable, and those whose beams the stations give follow.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from cobeam_maths.hub import sketches, steering, wire
 from cobeam_maths.hub.planner import HubSettings, Planner, SlotGains
 from cobeam_maths.hub.pool import rate_exactly, shortlist
 from cobeam_maths.hub.server import PricingHub, common_slot_count
-from cobeam_maths.hub.sketches import Report, Scope, Sketch
+from cobeam_maths.hub.sketches import Report
 from cobeam_maths.hub.steering import FirstReport, Gains, OwnUsers
 from cobeam_maths.hub.timetable import Layout
 from cobeam_maths.interface import Packet
@@ -33,34 +33,40 @@ class Stack(NamedTuple):
     links: np.ndarray
     """(P, n), as the network numbers them."""
     rows: np.ndarray
-    """(P, n, d, d)."""
+    """(P, n, d, d), packed."""
     means: np.ndarray
+    bases: np.ndarray
+    """(P, Nt, d). They matter only under a `limit` on each antenna."""
     served: OwnUsers
+    limit: float
 
 
 class StandIns:
     """The stations' part of each round, done on their sketches. users: (slots, K)."""
 
-    def __init__(self, network: Network, users: np.ndarray, made: list[tuple[int, Scope, Sketch]]):
+    def __init__(self, network: Network, users: np.ndarray, reports: Mapping[int, Report]):
         self.network, self.users = network, users
         self.dimensions = np.zeros(users.shape, int)
         self.coefficients: dict[int, np.ndarray] = {}
         """By round, (slots, K, 2 d) and padding."""
         alike = defaultdict(list)
-        for k, scope, sketch in made:
-            links = network.links_from(k).start + scope.links
-            own = network.is_direct[links]
-            order, row = np.argsort(~own, kind="stable"), sketch.links(own)
-            turns = network.link_user[links[own]].searchsorted(users[scope.slots, k])
-            member = k, scope.slots, links[order], row[order], sketch.mean[order]
-            alike[row.shape, own.sum(), tuple(turns)].append(member)
-            self.dimensions[scope.slots, k] = row.shape[-1]
+        for k, report in reports.items():
+            for scope, sketch in zip(report.scopes, report.sketches, strict=True):
+                links = network.links_from(k).start + scope.links
+                own = network.is_direct[links]
+                order, row = np.argsort(~own, kind="stable"), sketch.links(own)
+                turns = network.link_user[links[own]].searchsorted(users[scope.slots, k])
+                B = sketches.directions(sketch.basis).T if scope.shows_basis else np.eye(len(row.T))
+                limit = report.limit if scope.shows_basis or scope.is_whole else 1.0
+                member = k, scope.slots, links[order], row[order], sketch.mean[order], B
+                alike[own.sum(), tuple(turns), limit, row.shape, B.shape].append(member)
+                self.dimensions[scope.slots, k] = row.shape[-1]
         self.stacks = []
-        for (_, count, turns), members in alike.items():
-            stations, slots, links, rows, means = map(np.array, zip(*members, strict=True))
-            roots = steering.own_factors(*np.linalg.eigh(rows[:, :count]))
+        for (count, turns, limit, *_), members in alike.items():
+            stations, slots, links, rows, means, bases = map(np.array, zip(*members, strict=True))
+            roots = steering.own_factors(*np.linalg.eigh(steering.unpack(rows[:, :count])))
             served = OwnUsers(np.arange(count), roots, np.array(turns))
-            self.stacks.append(Stack(stations, slots, links, rows, means, served))
+            self.stacks.append(Stack(stations, slots, links, rows, means, bases, served, limit))
 
     def respond(self, number: int, layout: Layout, slots: slice, weights: ArrayLike) -> Gains:
         """Round `number`, for the weights (E,) of the layout of some slots.
@@ -74,10 +80,11 @@ class StandIns:
         for each in self.stacks:
             nodes = each.slots, each.stations[:, None]
             links = each.links[:, :, None], each.slots[:, None, :]
-            x = sketches.round_directions(steering.steer(each.rows, each.served, table[links]))
-            found[*nodes, : x.shape[-1]] = x
+            x = steering.steer(each.rows, each.served, table[links], each.limit, each.bases)
+            found[*nodes, : 2 * x.shape[-1]] = integers = sketches.round_directions(x)
+            x = sketches.at_full_power(integers, each.bases, each.limit)
             every = np.ones((each.links.shape[1], each.slots.shape[1]), bool)
-            gains = steering.measure_gains(each.rows, each.served, every, sketches.directions(x))
+            gains = steering.measure_gains(each.rows, each.served, every, x)
             own[nodes], codes[links] = gains.own, gains.cross.reshape(-1, *every.shape)
         self.coefficients[number] = found
         return Gains(own[None, slots], codes[:, slots][None, layout.cross])
@@ -87,13 +94,11 @@ class StandIns:
         table, network = np.zeros((*layout.cross.shape, 2)), self.network
         found = np.array([self.coefficients[number][slot] for number, slot in origin.tolist()])
         for each in self.stacks:
-            for k, slots, links, row, mean in zip(*each[:-1], strict=True):
-                entries, own = (
-                    np.flatnonzero(np.isin(origin[:, 1], slots)),
-                    network.is_direct[links],
-                )
-                x = sketches.directions(found[entries, k, : 2 * row.shape[-1]])
-                gains = rician.safe_ray_gains(row[:, None], mean[:, None], x, own[:, None])
+            for k, slots, links, row, mean, B in zip(*each[:-2], strict=True):
+                entries = np.flatnonzero(np.isin(origin[:, 1], slots))
+                x = sketches.at_full_power(found[entries, k, : 2 * B.shape[1]], B, each.limit)
+                Q, own = steering.unpack(row), network.is_direct[links]
+                gains = rician.safe_ray_gains(Q[:, None], mean[:, None], x, own[:, None])
                 table[np.ix_(links, entries)] = np.stack(gains, -1)
         own = table[network.direct_link[layout.users], np.c_[: len(origin)]]
         own *= (layout.users != NOBODY)[..., None] * (1 - steering.SINGLE_SLACK)
@@ -128,21 +133,18 @@ class SketchHub(PricingHub):
             self._read_sketches(station, report)
 
     def advance(self, reports: Sequence[bytes | None]) -> None:
-        network, working, given = (
-            self.network,
-            len(self.timetable.users),
-            common_slot_count(reports),
-        )
+        network, working = self.network, len(self.timetable.users)
+        given = common_slot_count(reports)
         alone, alone_rays = np.zeros((1, network.users)), np.zeros((network.users, 2))
         users = np.vstack([self.timetable.users, np.full((given, network.stations), NOBODY)])
-        powers, made = np.zeros((1, given, network.stations)), []
-        for k, data in enumerate(reports):
-            if data:  # otherwise it is lost, or has no user
-                (report, scopes), mine = self._read_sketches(k, data), network.users_of(k)
-                alone[0, mine], alone_rays[mine] = report.alone[:, 0], report.alone[:, -2:]
-                users[working:, k], powers[0, :, k] = report.given_users, report.given_powers
-                made += [(k, *pair) for pair in zip(scopes, report.sketches, strict=True)]
-        stations = StandIns(network, users, made)
+        powers = np.zeros((1, given, network.stations))
+        # A station sends nothing if it is lost, or has no user.
+        heard = {k: self._read_sketches(k, data) for k, data in enumerate(reports) if data}
+        for k, report in heard.items():
+            mine = network.users_of(k)
+            alone[0, mine], alone_rays[mine] = report.alone[:, 0], report.alone[:, -2:]
+            users[working:, k], powers[0, :, k] = report.given_users, report.given_powers
+        stations = StandIns(network, users, heard)
 
         planner = self._play(stations, alone)
         if given:  # last, as a good start would make the first rounds look like convergence
@@ -152,7 +154,7 @@ class SketchHub(PricingHub):
             slots = np.arange(working, len(users))
             planner.enter(SlotGains(layout, gains, self.settings.outage), powers, slots)
             planner.pool.mix()
-            self._note(planner)
+            self.history[-1], self.rate_history[-1] = self.utility, self.rates.tolist()
         if self.settings.direct_rays:
             self._rate_rays(planner, stations, alone_rays)
         chosen = self._choice()
@@ -174,15 +176,9 @@ class SketchHub(PricingHub):
         super().restore(saved)
         self.coefficients = saved["coefficients"]
 
-    def _read_sketches(self, station: int, data: bytes) -> tuple[Report, list[Scope]]:
-        mine, given = self.network.users_of(station), wire.given_slots(data)
-        if not len(mine) or given > sketches.MOST_GIVEN:
-            raise ValueError("it has no user, or its warm start has too many slots")
-        scopes = sketches.scopes_of(self.timetable, station, self.antennas[station], given)
-        report = Report.read(data, scopes, len(mine), self.settings.direct_rays)
-        if not np.isin(report.given_users, mine).all():
-            raise ValueError("its warm start serves a user of another station")
-        return report, scopes
+    def _read_sketches(self, station: int, data: bytes) -> Report:
+        antennas, rays = self.antennas[station], self.settings.direct_rays
+        return Report.read(data, self.timetable, station, antennas, rays)
 
     def _play(self, stations: StandIns, alone: np.ndarray) -> Planner:
         """The rounds of `hub`, from its usual start."""
@@ -196,6 +192,7 @@ class SketchHub(PricingHub):
             planner.advance(stations.respond(planner.round + 1, layout, slots, weights))
             self._note(planner)
         self.converged = bool(planner.converged[0])
+        self.steps = 2 * self.network.stations * planner.round  # the stations' and its own
         return planner
 
     def _rate_rays(self, planner: Planner, stations: StandIns, alone: np.ndarray) -> None:

@@ -4,9 +4,9 @@ Each link A = Bᴴ Q B is rounded to Ã, in whole steps of Δ = 2^e, and is sent
 rounding. The hub uses Ã + ℓ I on a cross link and Ã − ℓ I on an own one. So along every B x it
 overstates the interference and understates the signal.
 
-    report    G u2, each sketch's d u1, and then one zlib stream of the integers and the reals
-    integers  given users [G]; for each sketch of n links, e [n], codes of ℓ [n], steps [n, d, d].
-              They are zigzag u8, with the lowest bytes of all first, then the next, and so on.
+    report    G u2, the antenna limit f8, each sketch's d u1; then one zlib stream of
+    integers  given users [G]; for each sketch of n links, e [n], codes of ℓ [n], steps [n, d, d],
+              and any basis [d, Nt, 2]. They are zigzag u8: first all lowest bytes, then the next.
     reals     f8: gains of MRT [u, 1 or 3], given powers [G], and with direct rays Bᴴ m [n, d, 2]
     choice    C u2, CHOSEN[C], and x i2[d, 2] for each slot in which the station sends, but TDMA's
 """
@@ -17,34 +17,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cobeam_maths.factors import hermitian_from_reals, hermitian_to_reals
+from cobeam_maths.antennas import antenna_load
 from cobeam_maths.hub import wire
+from cobeam_maths.hub.steering import pack, unpack
 from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.interface import Packet
 
 MOST_DIMENSIONS = 16
-FEW_ANTENNAS = 8  # up to here, a station's links are sent once, for all its users
-MOST_GIVEN = 256  # slots of a warm start
+FEW_ANTENNAS = 8  # up to here, a station with several users sends its links whole
+MOST_GIVEN = 256  # slots whose beams a station gives: those of a warm start, and MRT's
 FINEST_STEP = 2.0**-50  # of a link's trace: as exact as a double
 DIMENSION, INTEGER, COEFFICIENT = np.dtype("u1"), np.dtype("<u8"), np.dtype("<i2")
 
 
 class Scope(NamedTuple):
-    """The slots that one sketch is for, and where its links stand in the station's row."""
+    """What one sketch is for. Both ends can work that out."""
 
     slots: np.ndarray
     links: np.ndarray
+    """Where they stand in the station's row."""
+    is_whole: bool = False
+    """B = I."""
+    shows_basis: bool = False
+    """The hub needs B to keep each antenna within its limit."""
 
 
-def scopes_of(timetable: Timetable, station: int, antennas: int, given: int) -> list[Scope]:
-    """One for all slots, or one for each. The `given` slots of a warm start are numbered last."""
-    network = timetable.network
+def scopes_of(
+    timetable: Timetable, station: int, antennas: int, limit: float, given: int
+) -> list[Scope]:
+    """One for all slots, or one for each. The `given` slots are numbered last."""
+    network, one_user = timetable.network, timetable.has_full_time
     listens = timetable.listens[network.link_user[network.links_from(station)]]
     links, slots = map(np.arange, listens.shape)
-    working = [Scope(slots, links)]
-    if not timetable.has_full_time and antennas > FEW_ANTENNAS:
-        working = [Scope(np.array([slot]), links[listens[:, slot]]) for slot in slots]
-    return working + [Scope(np.array([len(slots) + slot]), links) for slot in range(given)]
+    if antennas <= (MOST_DIMENSIONS if limit < 1 else 0 if one_user else FEW_ANTENNAS):
+        working = [Scope(slots, links, is_whole=True)]
+    elif one_user:
+        working = [Scope(slots, links, shows_basis=limit < 1)]
+    else:
+        working = [Scope(np.r_[s], links[listens[:, s]], shows_basis=limit < 1) for s in slots]
+    return working + [Scope(np.r_[len(slots) + slot], links) for slot in range(given)]
 
 
 class Sketch(NamedTuple):
@@ -55,9 +66,11 @@ class Sketch(NamedTuple):
     bounds: np.ndarray
     """(n,): the codes of ℓ."""
     steps: np.ndarray
-    """(n, d, d): the real numbers of Ã / Δ."""
+    """(n, d, d): Ã / Δ, packed."""
+    basis: np.ndarray
+    """(d, 2 Nt): the columns of B, as `round_directions` gives them; or (d, 0) if B is private."""
     mean: np.ndarray
-    """(n, d): Bᴴ m. It is (n, 0) if the network has no direct rays."""
+    """(n, d): Bᴴ m; or (n, 0) if the network has no direct rays."""
 
     @classmethod
     def of(
@@ -67,21 +80,31 @@ class Sketch(NamedTuple):
         (antennas, d), trace = B.shape, np.einsum("laa->l", Q).real
         if mean is not None:  # beside a direct ray, more fading need not mean a lower rate
             t = t * ~mean.any(1)
-        A = B.conj().T @ Q @ B
+        A = pack(B.conj().T @ Q @ B)
         exponents = np.ceil(np.log2(np.maximum(t / np.sqrt(d), FINEST_STEP * trace + 1e-30)))
         step = np.ldexp(1.0, exponents.astype(int))[:, None, None]
-        steps = np.rint(hermitian_to_reals(A) / step)
-        error = _sign(own) * (A - hermitian_from_reals(steps * step))
+        steps = np.rint(A / step).astype(np.int64)
+        error = np.linalg.eigvalsh(unpack(_sign(own) * (A - steps * step)))[:, -1]
         margin = 1e-15 * (antennas + d + 4) * d * (trace + step.ravel())
-        bounds = wire.encode_gains(np.linalg.eigvalsh(error)[:, -1] + margin)
         rays = np.zeros((len(Q), 0), complex) if mean is None else mean @ B.conj()
-        return cls(exponents.astype(int), bounds, steps.astype(np.int64), rays)
+        bounds, private = wire.encode_gains(error + margin), np.zeros((d, 0), int)
+        return cls(exponents.astype(int), bounds, steps, private, rays)
 
     def links(self, own: np.ndarray) -> np.ndarray:
-        """(n, d, d): below the true links that `own` marks, and above the others."""
-        rounded = hermitian_from_reals(np.ldexp(self.steps, self.exponents[:, None, None]))
-        bounds = wire.decode(self.bounds)[:, None, None] * np.eye(rounded.shape[-1])
-        return rounded + _sign(own) * bounds
+        """(n, d, d), packed: below the true links that `own` marks, and above the others."""
+        bounds = wire.decode(self.bounds)[:, None, None] * np.eye(self.steps.shape[-1])
+        return np.ldexp(self.steps, self.exponents[:, None, None]) + _sign(own) * bounds
+
+    def check(self) -> None:
+        """No gain along any direction may pass what the planner's codes hold."""
+        with np.errstate(all="ignore"):
+            coded = self._replace(bounds=self.bounds.astype(wire.CODE))
+            sizes = np.linalg.norm(coded.links(np.zeros(len(self.steps), bool)), axis=(1, 2))
+            sizes = np.maximum(sizes, np.vecdot(self.mean, self.mean).real)
+            if not (sizes <= wire.LARGEST).all() or (coded.bounds != self.bounds).any():
+                raise ValueError(f"it holds a link whose gain is not from 0 to {wire.LARGEST:g}")
+            if self.basis.size and not np.linalg.norm(directions(self.basis), -2) > 0.5:
+                raise ValueError("its basis is far from orthonormal")
 
 
 def _sign(own: np.ndarray) -> np.ndarray:
@@ -91,51 +114,66 @@ def _sign(own: np.ndarray) -> np.ndarray:
 class Report(NamedTuple):
     """All that a station with u users sends."""
 
+    limit: float
+    """The share of its power that one antenna may send."""
     alone: np.ndarray
     """(u, 1 or 3): for TDMA, the gain of MRT at each user, and any steady and fading parts."""
     given_users: np.ndarray
-    """(G,): whom it serves in the slots of a warm start."""
+    """(G,): whom it serves in the given slots."""
     given_powers: np.ndarray
-    sketches: list[Sketch]
-    """One for each of its scopes."""
+    scopes: Sequence[Scope]
+    sketches: Sequence[Sketch]
 
     def packet(self) -> Packet:
-        integers = [self.given_users, *(part for each in self.sketches for part in each[:3])]
-        rays = [each.mean.view(float) for each in self.sketches]
-        reals = [self.alone, self.given_powers, *rays]
+        integers = [self.given_users, *(part for each in self.sketches for part in each[:-1])]
+        reals = [self.alone, self.given_powers, *(each.mean.view(float) for each in self.sketches)]
         whole = np.concatenate(integers, axis=None, dtype=np.int64)
         zigzag = ((whole << 1) ^ (whole >> 63)).astype(INTEGER)
         planes = zigzag.view("u1").reshape(-1, INTEGER.itemsize).T
         body = planes.tobytes() + wire.to_bytes(np.concatenate(reals, axis=None), wire.REAL)
-        head = wire.to_bytes(len(self.given_users), wire.COUNT)
-        head += wire.to_bytes([each.steps.shape[-1] for each in self.sketches], DIMENSION)
+        data = (
+            wire.to_bytes(len(self.given_users), wire.COUNT)
+            + wire.to_bytes(self.limit, wire.REAL)
+            + wire.to_bytes([each.steps.shape[-1] for each in self.sketches], DIMENSION)
+            + zlib.compress(body)
+        )
         numbers = [*integers, *reals]
-        return Packet(head + zlib.compress(body), sum(map(np.size, numbers)), lambda: numbers)
+        return Packet(data, sum(map(np.size, numbers)), lambda: numbers)
 
     @classmethod
-    def read(cls, data: bytes, scopes: Sequence[Scope], users: int, rays: bool) -> "Report":
-        """Raises ValueError if it is damaged. It unpacks no more than these scopes can hold."""
-        given, head = wire.given_slots(data), wire.Reader(data, wire.COUNT.itemsize)
-        dimensions = head.take(DIMENSION, len(scopes)).tolist()
-        if not all(1 <= d <= MOST_DIMENSIONS for d in dimensions):
-            raise ValueError(f"a sketch must have 1 to {MOST_DIMENSIONS} dimensions")
-        shapes = [(len(scope.links), d) for scope, d in zip(scopes, dimensions, strict=True)]
-        sizes = [given, *(size for n, d in shapes for size in (n, n, n * d * d))]
-        reals = users + given + 2 * rays * (users + sum(n * d for n, d in shapes))
+    def read(
+        cls, data: bytes, timetable: Timetable, station: int, antennas: int, rays: bool
+    ) -> "Report":
+        """Raises ValueError if it is damaged. It unpacks no more than the station's links hold."""
+        head, mine = wire.Reader(data), timetable.network.users_of(station)
+        given, limit = int(head.take(wire.COUNT, 1)[0]), float(head.take(wire.REAL, 1)[0])
+        if not (len(mine) and given <= MOST_GIVEN and 1 / antennas <= limit <= 1):
+            raise ValueError("its head does not fit its station")
+        scopes, shapes = scopes_of(timetable, station, antennas, limit, given), []
+        for scope, d in zip(scopes, head.take(DIMENSION, len(scopes)).tolist(), strict=True):
+            if not (d == antennas if scope.is_whole else 1 <= d <= MOST_DIMENSIONS):
+                raise ValueError(f"it holds a sketch of {d} dimensions")
+            shapes.append((len(scope.links), d, 2 * antennas * scope.shows_basis))
+        sizes = [given, *(size for n, d, b in shapes for size in (n, n, n * d * d, d * b))]
+        reals = len(mine) + given + 2 * rays * (len(mine) + sum(n * d for n, d, _ in shapes))
         body = wire.Reader(_unzipped(data[head.position :], 8 * (sum(sizes) + reals)))
 
         planes = body.take(np.dtype("u1"), 8 * sum(sizes)).reshape(8, -1)
         zigzag = planes.T.copy().view(INTEGER).ravel()
         whole = (zigzag >> 1).astype(np.int64) ^ -(zigzag & 1).astype(np.int64)
         integers = iter(np.split(whole, np.cumsum(sizes)))
-        given_users, alone = next(integers), body.take_gains(wire.REAL, users * (1 + 2 * rays))
-        given_powers = body.take_gains(wire.REAL, given, 1.0)
+        alone = body.take_gains(wire.REAL, len(mine) * (1 + 2 * rays)).reshape(len(mine), -1)
+        given_users, given_powers = next(integers), body.take_gains(wire.REAL, given, 1.0)
+        if not np.isin(given_users, mine).all():
+            raise ValueError("its warm start serves a user of another station")
         sketches = []
-        for n, d in shapes:
-            exponents, bounds, steps = next(integers), next(integers), next(integers)
+        for n, d, _ in shapes:
+            exponents, bounds, steps, basis = (next(integers) for _ in range(4))
             mean = body.take(np.dtype("<c16"), rays * n * d).reshape(n, -1)
-            sketches.append(_in_range(Sketch(exponents, bounds, steps.reshape(n, d, d), mean)))
-        return cls(alone.reshape(users, -1), given_users, given_powers, sketches)
+            sketch = Sketch(exponents, bounds, steps.reshape(n, d, d), basis.reshape(d, -1), mean)
+            sketch.check()
+            sketches.append(sketch)
+        return cls(limit, alone, given_users, given_powers, scopes, sketches)
 
 
 def _unzipped(data: bytes, size: int) -> bytes:
@@ -151,25 +189,18 @@ def _unzipped(data: bytes, size: int) -> bytes:
     return body
 
 
-def _in_range(sketch: Sketch) -> Sketch:
-    """No gain along any direction may pass what the planner's codes hold."""
-    if (sketch.bounds != sketch.bounds.astype(wire.CODE)).any():
-        raise ValueError("it holds a link whose gain has a bound that is no 16-bit code")
-    with np.errstate(all="ignore"):
-        links = sketch.links(np.zeros(len(sketch.steps), bool))
-        sizes = np.r_[np.linalg.norm(links, axis=(1, 2)), np.vecdot(sketch.mean, sketch.mean).real]
-    if not (sizes <= wire.LARGEST).all():
-        raise ValueError(f"it holds a link whose gain is not from 0 to {wire.LARGEST:g}")
-    return sketch
-
-
-def round_directions(x: np.ndarray) -> np.ndarray:
-    """Directions (..., d) as the integers (..., 2 d) that a station is sent."""
+def round_directions(x: np.ndarray, dtype: np.dtype = COEFFICIENT) -> np.ndarray:
+    """Directions (..., d) as the integers (..., 2 d) that travel."""
     parts = np.ascontiguousarray(x).view(float)
-    scale = np.iinfo(COEFFICIENT).max / abs(parts).max(-1, keepdims=True)
-    return np.rint(parts * scale).astype(COEFFICIENT)
+    return np.rint(parts * (np.iinfo(dtype).max / abs(parts).max(-1, keepdims=True))).astype(dtype)
 
 
-def directions(coefficients: np.ndarray) -> np.ndarray:
-    x = coefficients.astype(float).view(complex)
+def directions(integers: np.ndarray) -> np.ndarray:
+    x = integers.astype(float).view(complex)
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+def at_full_power(integers: np.ndarray, B: np.ndarray, limit: float) -> np.ndarray:
+    """The x for which B x has unit norm, or under a `limit` has its busiest antenna there."""
+    x = directions(integers)
+    return x if limit == 1 else x / np.sqrt(antenna_load(x @ B.mT, limit))[..., None]

@@ -41,6 +41,7 @@ def test_a_centre_pays_for_each_step_of_each_station(algorithm):
 def test_a_hub_pays_for_each_station_and_its_centre_for_the_stations_too():
     rounds = 1 + 4  # with the opening
     assert steps("hub") == rounds * (1 + K)
+    assert steps("sketch") == 1 + 2 * K * rounds
     assert 2 * K * rounds < steps("central-hub") <= 2 * K * rounds + 3
 
 

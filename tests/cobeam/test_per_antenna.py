@@ -17,7 +17,7 @@ from cobeam_maths.hub import steering
 from cobeam_maths.methods.registry import METHODS
 from scenarios.rows import read_row
 
-NAMES = [name for name in METHODS if name not in ("zf", "sketch")]
+NAMES = [name for name in METHODS if name != "zf"]
 
 
 def run(scenario, algorithm, **options):
@@ -124,7 +124,7 @@ def test_a_users_method_reads_the_limit_and_is_held_to_it(method):
     assert loads(scenario, result) == pytest.approx([1, 4 * 0.81, 1])
 
 
-@pytest.mark.parametrize("name", ["sca", "hub"])
+@pytest.mark.parametrize("name", ["sca", "hub", "sketch"])
 def test_real_processes_give_the_beams_of_a_run_in_memory(name):
     scenario = paper_network(2, per_antenna=True)
     result = cobeam.run(scenario, algorithm=name)
@@ -143,7 +143,7 @@ def test_the_limits_follow_their_stations_when_one_is_absent():
 def test_a_sweeps_rows_are_the_runs_of_the_stations(tmp_path):
     model = {"model": "random", "stations": 3, "antennas": 3, "per_antenna": True}
     options = {"utility": "geometric", "max_rounds": 4}
-    names = ["hub", "sca", "pricing", "central", "mrt", "tdma"]
+    names = ["hub", "sketch", "sca", "pricing", "central", "mrt", "tdma"]
     table = swept(small(names, 2, scenario=model, run=options), tmp_path).table
     for row in table[table.draw == 1].itertuples():
         result = run(cobeam.generate(**model, seed=[0, 1]), row.algorithm, **options)

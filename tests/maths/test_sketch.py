@@ -4,12 +4,14 @@ import zlib
 
 import numpy as np
 import pytest
-from hub_runs import Run, case, solve, true_rates
+from hub_runs import Run, case, method, solve, true_rates
 
+import cobeam
 from cobeam_base.errors import InputError
 from cobeam_maths import slots
-from cobeam_maths.hub import sketches
+from cobeam_maths.draws import Problems
 from cobeam_maths.hub.sketches import Report, Sketch
+from cobeam_maths.hub.steering import unpack
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -40,7 +42,7 @@ def test_the_hub_sees_cross_links_from_above_and_own_links_from_below(seed):
     given = case(seed, range(4), antennas=6, snr_db=25 * seed - 10)
     own, within = given.network.is_direct, 10 ** rng.uniform(-4, 0, 16)
     B = np.linalg.qr(rng.standard_normal((6, 2 * (seed + 1))).view(complex)).Q
-    excess = Sketch.of(given.Q, None, own, B, within).links(own) - B.conj().T @ given.Q @ B
+    excess = unpack(Sketch.of(given.Q, None, own, B, within).links(own)) - B.conj().T @ given.Q @ B
     sizes = np.linalg.eigvalsh(np.where(own[:, None, None], -excess, excess))
     assert (sizes >= 0).all() and (sizes[:, -1] < 6 * within + 1e-3).all()
 
@@ -75,6 +77,15 @@ def test_no_promise_is_above_the_true_rate_from_minus_10_to_90_db(seed):
     assert_promises_hold(given, outcome.slots)
 
 
+def test_the_last_digits_of_a_row_do_not_change_the_rounding():
+    for antennas in (2, 12):
+        given = case(1, range(3), antennas=antennas)
+        nudged = given._replace(Q=given.Q / 3 * (3 + 1e-14))
+        assert solve(nudged, **SKETCH).rates == pytest.approx(
+            solve(given, **SKETCH).rates, rel=1e-8
+        )
+
+
 def test_nulls_survive_the_sketch_at_70_db():
     given = case(0, range(3), antennas=24, rank=1, snr_db=70)
     assert solve(given, **SKETCH).utility > 0.98 * solve(given).utility
@@ -107,6 +118,30 @@ def test_a_warm_start_is_kept_where_it_is_better(given):
     assert outcome.utility >= 0.997 * start.utility
 
 
+@pytest.mark.parametrize("kind", ["plain", "several users, with rays"])
+@pytest.mark.parametrize("antennas", [5, 18])
+def test_a_limit_on_each_antenna_holds_with_or_without_a_start(kind, antennas):
+    serving, rays = KINDS[kind].network.serving, KINDS[kind].mean is not None
+    given, options = case(5, serving, antennas=antennas, rays=rays), {"max_rounds": 2, "slots": 2}
+    problems = Problems.of(given.network, given.Q[None], *given[2:], antenna_limits=1 / antennas)
+    (hub,) = method(given, **options).solve_batch(problems)
+    for start in ((), solve(given, **options).slots):
+        problems.given = start
+        (outcome,) = method(given, **options, **SKETCH).solve_batch(problems)
+        assert_promises_hold(given, outcome.slots, tight=0.97)
+        assert max(abs(slot.beams).max() for slot in outcome.slots) ** 2 * antennas <= 1 + 1e-12
+        assert outcome.utility > 0.95 * hub.utility
+
+
+def test_the_pool_holds_mrt_which_the_rounds_miss_under_the_radios_cap():
+    scenario = cobeam.generate("uma", rings=0, rayleigh=True, seed=53)
+    sketch, mrt = (
+        cobeam.run(scenario, algorithm=name, utility="geometric", in_process=True).utility_mbps
+        for name in ("sketch", "mrt")
+    )
+    assert sketch > 0.998 * mrt
+
+
 def test_a_restored_hub_makes_the_same_choice_and_has_kept_no_sketch():
     run = Run(case(0, range(3), antennas=24, rank=24), max_rounds=1, **SKETCH)
     run.step()
@@ -121,12 +156,14 @@ def test_a_link_beyond_the_range_of_the_codes_is_refused():
         solve(case(0, range(2), snr_db=160), **SKETCH)
 
 
-def opened(kind="sparse, with rays"):
+HEAD = 12  # bytes, before the stream of a report with one sketch and MRT's
+
+
+def opened(given=KINDS["sparse, with rays"]):
     """A run, the first station's report, and what that holds."""
-    run = Run(KINDS[kind], max_rounds=1, **SKETCH)
+    run = Run(given, max_rounds=1, **SKETCH)
     data = run.reports()[0]
-    scopes = sketches.scopes_of(run.hub.timetable, 0, KINDS[kind].Q.shape[-1], 0)
-    return run, data, Report.read(data, scopes, 1, True)
+    return run, data, Report.read(data, run.hub.timetable, 0, given.Q.shape[-1], True)
 
 
 def test_every_cut_and_every_changed_byte_is_refused():
@@ -141,7 +178,7 @@ def test_every_cut_and_every_changed_byte_is_refused():
 
 def test_an_oversized_report_is_refused_before_it_is_unpacked(monkeypatch):
     run, data, _ = opened()
-    size, unpacked, real = len(zlib.decompress(data[3:])), [], zlib.decompressobj
+    size, unpacked, real = len(zlib.decompress(data[HEAD:])), [], zlib.decompressobj
 
     class Counting:
         def __init__(self):
@@ -152,8 +189,13 @@ def test_an_oversized_report_is_refused_before_it_is_unpacked(monkeypatch):
             return unpacked[-1]
 
     monkeypatch.setattr(zlib, "decompressobj", Counting)
-    swollen = data[:3] + zlib.compress(bytes(1000 * size))
-    for wrong in (swollen, data + bytes(10**7), data[:2] + b"\xff" + data[3:], b"\xff\xff" + data):
+    swollen = data[:HEAD] + zlib.compress(bytes(1000 * size))
+    for wrong in (
+        swollen,
+        data + bytes(10**7),
+        data[: HEAD - 1] + b"\xff" + data[HEAD:],
+        b"\xff\xff" + data,
+    ):
         with pytest.raises(ValueError):
             run.hub.check(0, wrong)
     assert list(map(len, unpacked)) == [size + 1]
@@ -167,4 +209,12 @@ def test_a_sketch_with_a_number_out_of_range_is_refused(field, value):
     run, _, report = opened()
     wrong = report.sketches[0]._replace(**{field: 0 * getattr(report.sketches[0], field) + value})
     with pytest.raises(ValueError, match="a link whose gain"):
-        run.hub.check(0, report._replace(sketches=[wrong]).packet().data)
+        run.hub.check(0, report._replace(sketches=[wrong, report.sketches[1]]).packet().data)
+
+
+def test_a_basis_that_is_far_from_orthonormal_is_refused():
+    sketch = Sketch.of(np.eye(3)[None], None, np.ones(1, bool), np.eye(3, 2), np.ones(1))
+    sketch._replace(basis=127 * np.eye(6, dtype=int)[[0, 2]]).check()
+    for wrong in (np.zeros((2, 6), int), np.ones((2, 6), int)):
+        with pytest.raises(ValueError):
+            sketch._replace(basis=wrong).check()
