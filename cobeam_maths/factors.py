@@ -26,16 +26,6 @@ def power(V: np.ndarray) -> np.ndarray:
     return np.vecdot(entries, entries).real
 
 
-def hermitian_to_reals(matrices: np.ndarray) -> np.ndarray:
-    """(..., n, n) reals: the real parts on and above the diagonal, and the imaginary ones below."""
-    return np.triu(matrices.real) + np.tril(matrices.imag, -1)
-
-
-def hermitian_from_reals(reals: np.ndarray) -> np.ndarray:
-    real, imag = np.triu(reals, 1), np.tril(reals, -1)
-    return np.triu(reals) + real.mT + 1j * (imag - imag.mT)
-
-
 def live_antennas(row: np.ndarray) -> np.ndarray:
     """Which antennas reach any user, (..., Nt). The others are padding."""
     return row.diagonal(0, -2, -1).real.sum(-2) > 0

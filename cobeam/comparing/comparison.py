@@ -38,7 +38,8 @@ from scenarios.outputs import check_output
 from scenarios.scenario import Scenario
 
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
-MOST_WORK = 10_000  # of a default scheme; a hundred rounds of this take about a minute
+MOST_WORK = 10_000  # in links of 16 antennas; a hundred rounds on so many take about a minute
+MESSAGE_WORK = 10  # of a message between processes, in the same unit
 SUFFIXES = (".json", ".csv")
 
 
@@ -174,8 +175,11 @@ def run_schemes(
     trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
     """
     running = check_output(trace.with_stem(f"{trace.stem}-running"), "trace") if trace else None
+    if not in_process and not has_processes():
+        show(Notice("this system cannot run stations as processes, so they run in memory"))
+        in_process = True
     if algorithms is DEFAULT_ALGORITHMS:
-        slow = [name for name in algorithms if _work(scenario, METHODS[name]) > MOST_WORK]
+        slow = [name for name in algorithms if _is_slow(METHODS[name], scenario, in_process)]
         why = "it could take minutes on a network of this size. To run it, name it in "
         comparison.skipped |= dict.fromkeys(slow, f"{why}{spelt('algorithms')}.")
         algorithms = [name for name in algorithms if name not in slow]
@@ -184,9 +188,6 @@ def run_schemes(
     for link in links:
         on_link, ignored = plan_schemes(scenario, algorithms, start, {**options, "link": link})
         plans += [(f", {link}" if len(links) > 1 else "", plan) for plan in on_link]
-    if not in_process and not has_processes():
-        show(Notice("this system cannot run stations as processes, so they run in memory"))
-        in_process = True
     failures = 0
     for suffix, (name, algorithm, own_start, taken) in plans:
         name += suffix
@@ -221,13 +222,15 @@ def _links(given: object) -> list[object]:
     return list(dict.fromkeys(OPTIONS["link"].checked(name) for name in names if name))
 
 
-def _work(scenario: Scenario, method: Entry) -> float:
-    """A round of a method that works on every link, listed or not, in links of 16 antennas."""
-    if method.sparse:
-        return 0.0
+def _is_slow(method: Entry, scenario: Scenario, in_process: bool) -> bool:
+    """Whether a method that works on every link, listed or not, could take minutes."""
     links = scenario.network.most_users * scenario.stations**2
-    solvers = scenario.stations if method.ships_covariances and not method.has_centre else 1
-    return solvers * links * max(max(scenario.antennas) / 16, 1)
+    work = links * max(max(scenario.antennas) / 16, 1)
+    if method.ships_covariances and not method.has_centre:  # every station solves the whole
+        work *= scenario.stations
+    if method.has_rounds and not in_process:  # a round sends a real message for each link
+        work = max(work, MESSAGE_WORK * links)
+    return not method.sparse and work > MOST_WORK
 
 
 def named_algorithms(given: Sequence[run.Algorithm] | run.Algorithm) -> list[run.Algorithm]:

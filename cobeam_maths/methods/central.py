@@ -11,7 +11,6 @@ from typing import ClassVar
 import numpy as np
 
 from cobeam_maths.draws import Problems
-from cobeam_maths.factors import hermitian_from_reals, hermitian_to_reals
 from cobeam_maths.interface import CENTRE, HubMethod, Move, Phase, Schedule, Turn
 from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
 from cobeam_maths.methods.hub import HubPricing
@@ -233,7 +232,7 @@ def pack_row(row: np.ndarray, direct: np.ndarray, low_rank: bool, rays: bool) ->
     In low-rank form it is its rank r, then a trapezoid R with Q ≈ Rᴴ R: 1 + 2 Nt r − r² reals.
     """
     if not low_rank:
-        return hermitian_to_reals(row).ravel()
+        return (np.triu(row.real) + np.tril(row.imag, -1)).ravel()
     parts = [np.empty(0)]
     for sizes, vectors, is_direct in zip(*np.linalg.eigh(row), direct, strict=True):
         least = LEFT_OUT
@@ -260,7 +259,9 @@ def unpack_row(
     shape = len(direct), antennas, antennas
     if not low_rank:
         packed, values = np.split(values, [np.prod(shape)])
-        return hermitian_from_reals(packed.reshape(shape)), values
+        packed = packed.reshape(shape)
+        real, imag = np.triu(packed, 1), np.tril(packed, -1)
+        return np.triu(packed) + real.mT + 1j * (imag - imag.mT), values
     row = np.zeros(shape, complex)
     for link, is_direct in zip(row, direct, strict=True):
         rank = int(values[0])

@@ -111,3 +111,15 @@ def test_schemes_that_could_take_minutes_run_only_if_they_are_named(monkeypatch)
     table = cobeam.compare(paper_network(4, 2), **quick)
     assert list(table.skipped) == ["sca", "central", "exchange"] and "sketch" in table.labels
     assert compare(paper_network(4, 2), "sca", max_rounds=1).labels == ["sca"]
+
+
+@pytest.mark.parametrize(
+    ("in_process", "slow"), [(True, {"exchange"}), (False, {"exchange", "sca"})]
+)
+def test_at_40_cells_the_messages_of_real_processes_count_too(monkeypatch, in_process, slow):
+    def decline(*_, **__):
+        raise cobeam.InputError("it was tried")
+
+    monkeypatch.setattr("cobeam.running.run.execute", decline)
+    table = cobeam.compare(paper_network(40, 2), in_process=in_process)
+    assert {name for name, why in table.skipped.items() if "minutes" in why} == slow
