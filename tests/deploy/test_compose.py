@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import GATED, flags, rich_network
+from deployments import GATED, flags, rich_network, stay
 from watching import scrape
 
 import cobeam
@@ -240,3 +240,54 @@ def test_users_walk_through_the_city_while_roles_come_and_go(project):
     assert "goes on from its last epoch" in project.compose("logs", "setup")
     shared = (project.folder / "stations" / "station-0").stat()
     assert (shared.st_uid, shared.st_mode & 0o777) == (USER, 0o770)
+
+
+@contextlib.contextmanager
+def as_the_user(folder, umask):
+    with contextlib.chdir(folder):
+        usual = os.umask(umask)
+        os.setegid(USER)
+        os.seteuid(USER)
+        try:
+            yield
+        finally:
+            os.seteuid(0)
+            os.setegid(0)
+            os.umask(usual)
+
+
+def test_a_service_is_replaced_fed_under_any_umask_and_leaves_nothing(site, project):
+    project.deploy("--continuous", algorithm="central-hub", max_rounds=2)
+    output("chown", "-R", f"{USER}:{USER}", project.folder)
+    project.compose("up", "--detach")
+    project.epoch_after(0, absent=[])
+    project.deploy("--continuous", algorithm="hub", max_rounds=2, deadline=3)
+    project.compose("stop", "--timeout=5")
+    project.compose("up", "--detach")
+    assert "centre" not in project.compose("ps", "--all", "--services")
+    look = ["run", "--rm", "--no-deps", "--entrypoint=ls", "setup", "-A", "/volumes/centre"]
+    assert not project.compose(*look).strip(), "its key has gone"
+
+    first = cobeam.wait_for_beams(project.folder, timeout=120)
+    later = cobeam.generate(stations=3, antennas=4, seed=2)
+    with as_the_user(project.folder, umask=0o077):
+        assert cobeam.feed(".", later) == [0, 1, 2]
+        assert cobeam.wait_for_beams(".", after=first.epoch).absent == []
+    assert (project.folder / "stations/station-0/row.npz").stat().st_mode & 0o777 == 0o640
+
+    def is_healthy(service):
+        check = project.inspect(service)["Config"]["Healthcheck"]["Test"][1:]
+        return (
+            subprocess.run(["docker", "exec", f"{project.name}-{service}-1", *check]).returncode
+            == 0
+        )
+
+    assert is_healthy("station-0") and is_healthy("coordinator")
+    project.compose("pause", "coordinator")
+    stay(3.1)
+    assert not is_healthy("station-0")
+    project.compose("unpause", "coordinator")
+
+    project.compose("down", "--volumes", "--timeout=0")
+    ours = f"--filter=label=com.docker.compose.project={project.name}"
+    assert not output("docker", "ps", "-aq", ours) + output("docker", "volume", "ls", "-q", ours)
