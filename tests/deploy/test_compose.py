@@ -262,11 +262,10 @@ def test_a_service_is_replaced_fed_under_any_umask_and_leaves_nothing(site, proj
     project.compose("up", "--detach")
     project.epoch_after(0, absent=[])
     project.deploy("--continuous", algorithm="hub", max_rounds=2, deadline=3)
-    project.compose("stop", "--timeout=5")
     project.compose("up", "--detach")
     assert "centre" not in project.compose("ps", "--all", "--services")
-    look = ["run", "--rm", "--no-deps", "--entrypoint=ls", "setup", "-A", "/volumes/centre"]
-    assert not project.compose(*look).strip(), "its key has gone"
+    (volume,) = json.loads(output("docker", "volume", "inspect", f"{project.name}_centre"))
+    assert not os.listdir(volume["Mountpoint"]), "its key has gone"
 
     first = cobeam.wait_for_beams(project.folder, timeout=120)
     later = cobeam.generate(stations=3, antennas=4, seed=2)
