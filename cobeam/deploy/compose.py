@@ -1,6 +1,7 @@
 """A deployment in Compose: its files, and the setup service that readies each role's volume."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
@@ -128,6 +129,7 @@ def compose_file(
         retired=sorted(set(earlier) - set(names)),
         continuous=deployment.continuous,
         checkout=checkout,
+        job=hashlib.sha256(json.dumps(deployment.job.to_dict()).encode()).hexdigest()[:12],
         source=["--city", "/city.toml"] if checkout else ["--roles", "/roles"],
         packages=_SCIPY if checkout else _packages(deployment),
         agent_flags=deployment.agent_flags("/app/method"),
