@@ -78,6 +78,8 @@ class StandIns:
         own, codes = np.zeros(self.users.shape), np.zeros(table.shape, wire.CODE)
         found = np.zeros((*own.shape, 2 * sketches.MOST_DIMENSIONS), sketches.COEFFICIENT)
         for each in self.stacks:
+            if each.slots[0, 0] not in range(len(self.users))[slots]:
+                continue
             nodes = each.slots, each.stations[:, None]
             links = each.links[:, :, None], each.slots[:, None, :]
             x = steering.steer(each.rows, each.served, table[links], each.limit, each.bases)

@@ -6,6 +6,7 @@ B, and the hub answers with coefficients x. The beam is √p B x.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from cobeam_maths import slots
 from cobeam_maths.antennas import antenna_load
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub import sketches, steering, wire
-from cobeam_maths.hub.sketches import Sketch
+from cobeam_maths.hub.sketches import Scope, Sketch
 from cobeam_maths.hub.steering import OwnUsers
 from cobeam_maths.hub.timetable import timetable_of
-from cobeam_maths.interface import HubMethod, Packet, Turn
+from cobeam_maths.interface import HubMethod, Packet, RunSettings, Turn
 from cobeam_maths.lockstep import BuiltIn
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
@@ -52,23 +53,10 @@ LOWEST, SPREAD = -1.5, 0.8  # of log10 of a guessed price
 HEADROOM = 1.1  # for the rounding, in the range of the hub's codes
 
 
-class Station(NamedTuple):
-    """What a station knows, as in its `Turn`."""
-
-    network: Network
-    number: int
-    row: np.ndarray
-    mean: np.ndarray | None
-    antenna_limit: float
-    given: Sequence[Transmission]
-
-
 class Sketching(BuiltIn, HubMethod):
-    """A station's state holds its users' `mrt` beams, and the `bases` of its slots."""
-
     def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
-        row, limit = turn.row, turn.antenna_limit
-        return self._sketch(Station(turn.network, turn.station, row, turn.mean, limit, turn.given))
+        known = turn.network, turn.station, turn.row, turn.mean, turn.antenna_limit
+        return Station(self.settings, *known).report(turn.given)
 
     def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
         return _transmissions(turn.state, choice, turn.row.shape[-1], turn.antenna_limit)
@@ -97,9 +85,8 @@ class Sketching(BuiltIn, HubMethod):
         for k, limit in enumerate(limits):
             links, given = network.links_from(k), slots.transmissions(problems.given, k, antennas)
             mean = None if problems.mean is None else problems.mean[draw, links]
-            state, report = self._sketch(
-                Station(network, k, problems.Q[draw, links], mean, limit, given)
-            )
+            station = Station(self.settings, network, k, problems.Q[draw, links], mean, limit)
+            state, report = station.report(given)
             states.append(state)
             reports.append(report)
         rays, rest_share = problems.mean is not None, problems.rest_share[draw]
@@ -124,59 +111,81 @@ class Sketching(BuiltIn, HubMethod):
             slots=schedule,
         )
 
-    def _sketch(self, station: Station) -> tuple[dict[str, Any], Packet]:
-        network, k, row, mean, limit, start = station
-        timetable = timetable_of(network, self.settings.slots, self.settings.seed)
+
+@dataclass
+class Station:
+    """What one station knows, as in its `Turn`."""
+
+    settings: RunSettings
+    network: Network
+    number: int
+    row: np.ndarray
+    mean: np.ndarray | None
+    limit: float
+
+    def report(self, start: Sequence[Transmission]) -> tuple[dict[str, Any], Packet]:
+        """Its state and its report. The state holds its users' `mrt`, and the slots' `bases`."""
+        k, row, limit = self.number, self.row, self.limit
+        timetable = timetable_of(self.network, self.settings.slots, self.settings.seed)
         if not timetable.counts[k]:
             return {}, Packet(b"", 0)
         wire.check_range(HEADROOM * np.einsum("laa->l", row).real)
-        antennas, own = row.shape[-1], network.is_direct[network.links_from(k)]
         opened = steering.open_station(row, k, timetable, np.zeros(0, int), row[:0, 0], limit)
-        alone = [opened.report.alone]
-        if mean is not None:
-            alone += rician.safe_ray_gains(row[own], mean[own], opened.mrt, True)
+        alone, mine = [opened.report.alone], opened.served.links
+        if self.mean is not None:
+            alone += rician.safe_ray_gains(row[mine], self.mean[mine], opened.mrt, True)
 
-        given = steering.longest_first(start)[: sketches.MOST_GIVEN - 1]
+        given, first_user = steering.longest_first(start), self.network.own_users[0, k]
         if timetable.has_full_time and timetable.shared:  # as under `hub`, MRT gets a slot
-            given.append(Transmission(0.0, network.own_users[0, k], opened.mrt[0], 0.0))
+            given.insert(0, Transmission(0.0, first_user, opened.mrt[0], 0.0))
+        del given[sketches.MOST_GIVEN :]
         users = np.array([each.user for each in given], int)
-        beams = np.array([each.beam for each in given], complex).reshape(-1, antennas)
+        beams = np.array([each.beam for each in given], complex).reshape(-1, row.shape[-1])
         powers = np.maximum(np.vecdot(beams, beams).real, antenna_load(beams, limit))
         beams /= np.sqrt(np.where(powers > 0, powers, 1.0))[:, None]
         powers = np.minimum(powers, 1.0) * (users != NOBODY)
-        users[users == NOBODY] = network.own_users[0, k]
+        users[users == NOBODY] = first_user
 
-        scopes, bases, made = sketches.scopes_of(timetable, k, antennas, limit, len(given)), [], []
-        recipe = (
-            ONE_USER if timetable.has_full_time else ALL_USERS if scopes[0].is_whole else ONE_SLOT
-        )
-        for scope in scopes:
-            Q, is_own, place = (
-                row[scope.links],
-                own[scope.links],
-                scope.slots[0] - len(timetable.users),
-            )
-            if place >= 0:  # a given beam is a basis of its own
-                B = beams[place, :, None]
-                least = rayleigh.gains(Q, B)
-            else:
-                roots = opened.served.roots[np.isin(opened.served.links, scope.links)]
-                trials, prices, least = _try_prices(
-                    Q, is_own, roots, limit, recipe, self.settings.seed
-                )
-                B = np.eye(antennas) if scope.is_whole else _basis(Q, trials, prices, recipe)
-            shown = np.zeros((B.shape[1], 0), int)
-            if scope.shows_basis:
-                shown = sketches.round_directions(B.T, np.dtype("i1"))
-                B = sketches.directions(shown).T
-            within = recipe.slack * np.where(is_own, least / 4, 1 + least)
-            rays = None if mean is None else mean[scope.links]
-            made.append(Sketch.of(Q, rays, is_own, B, within)._replace(basis=shown))
-            bases.append(B)
-
+        scopes = sketches.scopes_of(timetable, k, row.shape[-1], limit, len(given))
+        recipe = ALL_USERS if scopes[0].is_whole else ONE_SLOT
+        recipe = ONE_USER if timetable.has_full_time else recipe
+        working = scopes[: len(scopes) - len(given)]
+        chosen = [self._choose_basis(scope, opened.served, recipe) for scope in working]
+        chosen += [(beam[:, None], rayleigh.gains(row, beam[:, None])) for beam in beams]
+        pairs = zip(scopes, chosen, strict=True)
+        bases, made = zip(*(self._sketch(s, *each, recipe) for s, each in pairs), strict=True)
         report = sketches.Report(limit, np.stack(alone, -1), users, powers, scopes, made)
         of_slot = [number for number, scope in enumerate(scopes) for _ in scope.slots]
-        return {"mrt": opened.mrt, "bases": bases, "of_slot": of_slot}, report.packet()
+        return {"mrt": opened.mrt, "bases": list(bases), "of_slot": of_slot}, report.packet()
+
+    def _is_own(self, scope: Scope) -> np.ndarray:
+        return self.network.is_direct[self.network.links_from(self.number)][scope.links]
+
+    def _choose_basis(
+        self, scope: Scope, served: OwnUsers, recipe: Recipe
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """B, and each link's least gain over the trial beams."""
+        Q, own = self.row[scope.links], self._is_own(scope)
+        roots = served.roots[np.isin(served.links, scope.links)]
+        prices = np.tile(_guess_prices(Q, recipe, self.settings.seed) * ~own[:, None], len(roots))
+        turns = np.repeat(np.arange(len(roots)), recipe.guesses)
+        trials = steering.steer(Q, OwnUsers(np.flatnonzero(own), roots, turns), prices, self.limit)
+        gains = np.vecdot(trials, trials @ Q.mT).real
+        gains[own] = np.where(turns == np.c_[: len(roots)], gains[own], np.inf)
+        B = np.eye(Q.shape[-1]) if scope.is_whole else _span(Q, trials, prices, recipe)
+        return B, np.maximum(gains.min(1), 0.0)
+
+    def _sketch(
+        self, scope: Scope, B: np.ndarray, least: np.ndarray, recipe: Recipe
+    ) -> tuple[np.ndarray, Sketch]:
+        """The basis as both ends will have it, and the links as seen through that."""
+        shown, own = np.zeros((B.shape[1], 0), int), self._is_own(scope)
+        if scope.shows_basis:
+            shown = sketches.round_directions(B.T, np.dtype("i1"))
+            B = sketches.directions(shown).T
+        within = recipe.slack * np.where(own, least / 4, 1 + least)
+        rays = None if self.mean is None else self.mean[scope.links]
+        return B, Sketch.of(self.row[scope.links], rays, own, B, within)._replace(basis=shown)
 
 
 def _transmissions(
@@ -196,23 +205,15 @@ def _transmissions(
     return sent
 
 
-def _try_prices(
-    Q: np.ndarray, own: np.ndarray, roots: np.ndarray, limit: float, recipe: Recipe, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Trial beams (N, Nt), their guessed prices (n, N), and each link's least gain over them."""
+def _guess_prices(Q: np.ndarray, recipe: Recipe, seed: int) -> np.ndarray:
+    """(n, guesses): the weights q that the hub might give some links."""
     rng, shape = np.random.default_rng(seed), (len(Q), recipe.guesses)
     logs = np.linspace(LOWEST, recipe.highest, recipe.guesses) + SPREAD * rng.normal(size=shape)
     strength = 1 + np.einsum("laa->l", Q).real / Q.shape[-1]
-    priced = (rng.random(shape) >= recipe.silent) & ~own[:, None]
-    prices = np.tile(priced * 10**logs / strength[:, None] ** 0.25, len(roots))
-    turns = np.repeat(np.arange(len(roots)), recipe.guesses)
-    trials = steering.steer(Q, OwnUsers(np.flatnonzero(own), roots, turns), prices, limit)
-    gains = np.vecdot(trials, trials @ Q.mT).real
-    gains[own] = np.where(turns == np.c_[: len(roots)], gains[own], np.inf)
-    return trials, prices, np.maximum(gains.min(1), 0.0)
+    return (rng.random(shape) >= recipe.silent) * 10**logs / strength[:, None] ** 0.25
 
 
-def _basis(Q: np.ndarray, trials: np.ndarray, prices: np.ndarray, recipe: Recipe) -> np.ndarray:
+def _span(Q: np.ndarray, trials: np.ndarray, prices: np.ndarray, recipe: Recipe) -> np.ndarray:
     """B (Nt, d): the trial beams that span the others best, by Gram-Schmidt in each guess's metric.
 
     G[i, a, b] = v_aᴴ (I + Σ_j q_ij Q_j) v_b, for the trial beams v and the prices q of guess i.
