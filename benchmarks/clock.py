@@ -1,10 +1,16 @@
-"""The simulated clock against real processes: python benchmarks/clock.py [REPEATS]
+"""How far the simulated clock can be trusted: python benchmarks/clock.py [real|picks|updates]
 
-Run it on an idle machine. A row is marked when more nodes work at once than there are cores, as
-the simulated clock gives each node its own.
+real: against real processes. Run it on an idle machine. A row is marked when more nodes work at
+    once than there are cores, as the simulated clock gives each node its own.
+picks: whether identical calls of `compare --in-process` agree. Run it on a busy machine.
+updates: a track's time for an update, against that of a warm run on the same instants.
 """
 
+import os
+import subprocess
 import sys
+import time
+from collections import Counter
 
 import numpy as np
 
@@ -14,7 +20,7 @@ SCHEMES = ("sca", "pricing", "parallel-pricing", "hub", "central", "central-pric
 LINKS = ("none", "fibre", "dsl")
 
 
-def main(repeats: int) -> None:
+def real(repeats: int = 3) -> None:
     print(f"simulated / real − 1, medians of {repeats}, Nt = 8; * solves outnumber the cores")
     print(f"| K | scheme | {' | '.join(LINKS)} |")
     for stations in (2, 6):
@@ -34,5 +40,39 @@ def main(repeats: int) -> None:
             print(f"| {stations} | `{name}`{mark} | {' | '.join(cells)} |", flush=True)
 
 
+def picks(calls: int = 20) -> None:
+    for link in ("none", "fibre"):
+        command = [sys.executable, "-m", "cobeam", "compare", "--in-process", "--link", link]
+        answers = [
+            subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            for _ in range(calls)
+        ]
+        found = Counter(answer.partition(".")[0] for answer in answers)
+        print(f"--link {link}: {dict(found)}, at a load of {os.getloadavg()[0]:.1f}", flush=True)
+
+
+def updates() -> None:
+    print("| antennas | scheme | track, ms | warm run, ms | ratio | the whole run's processor ms |")
+    for antennas in (8, 64):
+        for name in ("hub", "central-hub"):
+            city, known = {"model": "uma", "antennas": antennas, "speed_kmh": 3}, []
+            found = cobeam.track(
+                city,
+                name,
+                seconds=4,
+                period_ms=500,
+                progress=lambda _, scenario, known=known: known.append(scenario),
+            )
+            options = {"algorithm": name, "utility": "geometric", "in_process": True}
+            last, times_ms = cobeam.run(known[0], **options), []
+            for scenario in known[1:]:
+                began = time.process_time()
+                last = cobeam.run(scenario, start=last, **options)
+                times_ms.append([last.seconds.coordination, time.process_time() - began])
+            tracked, (warm, whole) = found.schemes[0].update_ms, 1e3 * np.mean(times_ms, axis=0)
+            figures = f"{tracked:.0f} | {warm:.0f} | {tracked / warm:.2f} | {whole:.0f}"
+            print(f"| {antennas} | `{name}` | {figures} |", flush=True)
+
+
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 5)
+    {"real": real, "picks": picks, "updates": updates}[sys.argv[1] if sys.argv[1:] else "real"]()

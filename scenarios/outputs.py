@@ -33,6 +33,7 @@ KINDS = {
     "trace": Marks(rb'\{\s*"trace_format"|sent,received,sender,|\{("attempt": \d+, )?"sent":'),
     "record of an epoch": Marks(rb'\{\s*"epoch_format"'),
     "table": Marks(rb"\\begin\{tabular\}"),
+    "file of draws": Marks(array="draws_format"),
     "scenario": Marks(array="scenario_format"),
     "station's file": Marks(array="row_format"),
     "file of held-out samples": Marks(array="samples_format"),

@@ -92,8 +92,11 @@ def table(options: dict[str, Any], folder: Path = argument(..., "The folder of a
     """Write a LaTeX table of a sweep's methods by its settings, with the best in bold."""
     from cobeam.studies.results import load_sweep
     from cobeam_base.files import write_atomic
+    from scenarios.outputs import check_output
 
-    sweep, out = load_sweep(folder), options.pop("out", None)
+    if out := options.pop("out", None):
+        check_output(out, "table")
+    sweep = load_sweep(folder)
     _choose(options, sweep.algorithms)
     text = sweep.latex(_split(options.pop("metric", ["utility"]), []), **options)
     for caveat in sweep.warnings_about(options.get("methods", sweep.algorithms)):

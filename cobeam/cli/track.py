@@ -9,7 +9,7 @@ from cobeam.cli import flags
 from cobeam.cli.display import Answer, even_if_cut_short
 from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
 from cobeam.cli.output import note, print_columns, print_rows, progress_bar, say
-from cobeam.tracking.options import DEFAULT_ALGORITHM, Replay
+from cobeam.tracking.options import DEFAULT_ALGORITHM, DEFAULT_SPEED_KMH, Replay
 from cobeam_base.formats import percent
 from cobeam_base.options import options_of
 from scenarios.generators.registry import UrbanOptions
@@ -23,6 +23,7 @@ _SCHEMES = "Any that run takes. hub@10 updates every tenth instant, and hub@neve
 _SPEED = replace(
     options_of(UrbanOptions)["speed_kmh"],
     help="A generator: how fast its users move.",
+    default=DEFAULT_SPEED_KMH,
     heading=Replay.HEADING,
 )
 

@@ -354,6 +354,12 @@ class Decision:
     def pick(self) -> Row | None:
         return _quickest(self.contenders)
 
+    @property
+    def close_calls(self) -> list[str]:
+        """The schemes whose times could change a pick, if they were a fifth out."""
+        groups = [_tied(part.contenders, within=1.2 * TIE) for part in self.by_backhaul.values()]
+        return [row["scheme"] for rows in groups if len(rows) > 1 for row in rows]
+
     def rate(self, row: Row, name: str) -> float:
         """`utility`, `mean_rate` or `fifth_percentile_rate` in `unit`, delivered if measured."""
         return row[_column(name, self.measured, self.radio)]
@@ -370,7 +376,9 @@ class Decision:
             if one["hops"] != TIE * other["hops"]
         )
         beyond = [(at, _quickest(rows, at + math.copysign(1e-9, at))) for at in edges]
-        others = [(delay + 1e3 * at, row) for at, row in beyond if row and row is not pick]
+        others = [
+            (delay + 1e3 * at, row) for at, row in beyond if row and row["hops"] != pick["hops"]
+        ]
         below = [(at, row) for at, row in others if 0 < at < delay]
         return below[-1:] + [(at, row) for at, row in others if at >= delay][:1]
 
@@ -537,10 +545,10 @@ class Decision:
         )
 
 
-def _tied(rows: Sequence[Row], further_delay_s: float = 0.0) -> list[Row]:
+def _tied(rows: Sequence[Row], further_delay_s: float = 0.0, within: float = TIE) -> list[Row]:
     """The schemes whose times count as the least, on links that are so much slower."""
     times = [row["seconds"] + row["hops"] * further_delay_s for row in rows]
-    return [row for row, time in zip(rows, times, strict=True) if time <= TIE * min(times)]
+    return [row for row, time in zip(rows, times, strict=True) if time <= within * min(times)]
 
 
 def _quickest(rows: Sequence[Row], further_delay_s: float = 0.0) -> Row | None:

@@ -33,6 +33,7 @@ from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
 from protocol.runtime.loop import new_run_tag
 from protocol.runtime.message_log import check_rolling, rolling_log, start_log
 from protocol.runtime.transport import Transport
+from scenarios.outputs import check_output
 
 
 class DeployedCoordinator:
@@ -118,12 +119,15 @@ class DeployedCoordinator:
         log_path = check_writable(check_rolling(self._trace or folder.path / LOG_FILE))
         with folder.lock():
             store = folder.state_file(b"continuous")
+            if not (saved := store.load()):  # later they are ours, even if a power cut spoilt them
+                check_output(self.out, "record of an epoch")
+                check_output(log_path, "trace")
             machine = ContinuousCoordinator(
                 job,
                 new_run_tag(),
                 secured=bool(folder.keys),
                 code=code_digest(),
-                saved=store.load(),
+                saved=saved,
             )
             epoch_file = _EpochFile(self.out, job, machine, self._show)
 

@@ -23,6 +23,7 @@ from protocol.settings import Settings
 from scenarios import formats
 from scenarios.importing.beams import read_array
 from scenarios.limits import check_array_size
+from scenarios.outputs import check_output
 from scenarios.readers.files import keeping_open, open_file
 from scenarios.scenario import Scenario
 
@@ -109,8 +110,8 @@ def export_draws(work: Workload, folder: Folder) -> None:
         arrays["beta"] = Settings(utility=at.utility).beta
         arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
         arrays["tag"] = _tag(work, point)
-        content = formats.encode(arrays, ".mat")
-        write_atomic(Path(folder, f"draws-{point}.mat"), content, private=True)
+        path = check_output(Path(folder, f"draws-{point}.mat"), "file of draws")
+        write_atomic(path, formats.encode(arrays, ".mat"), private=True)
 
 
 def score_beams(work: Workload, name: str, made: Folder | BeamMaker) -> list[list[Row]]:

@@ -7,6 +7,7 @@ from cobeam_base.options import Options, option
 
 DEFAULT_ALGORITHM = "hub"
 DEFAULT_LOADING_DB = -30.0
+DEFAULT_SPEED_KMH = 3.0
 RUN_DEFAULTS = {"utility": "geometric"}
 NEVER = "never"
 
@@ -33,7 +34,10 @@ class Replay(Options):
         1, "Instants between updates of the beams, or never.", "N", check=interval
     )
     step_db: float = option(
-        0.5, "The step of rate adaptation; 0 fixes the rates.", "DB", within=(0, 10)
+        0.5,
+        "The step of rate adaptation, less if acks are late; 0 fixes the rates.",
+        "DB",
+        within=(0, 10),
     )
     ack_delay: int = option(8, "How late acknowledgements come.", "FRAMES", within=(0, 1000))
     seconds: float = option(10.0, "A generator: how long its users move.", "S", within=(1e-6, 1e7))

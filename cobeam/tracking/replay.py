@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -61,6 +61,8 @@ def track(
     algorithms = options.pop("algorithm", algorithms)
     given = {name: options.pop(name) for name in options_of(Replay) if name in options}
     replay = Replay(**given)
+    if "step_db" not in given and replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
+        replay = replace(replay, step_db=STABLE_LOOP_DB / replay.ack_delay)
     run_options = RUN_DEFAULTS | {
         name: option.checked(options.pop(name))
         for name, option in OPTIONS.items()
@@ -156,8 +158,8 @@ class _Player:
             updater = Updater(algorithm, *by_algorithm[algorithm], every)
             self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
         self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}
-        self.caveats = [*trace.caveats, *known.caveats, *ignored]
-        if replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
+        self.caveats = [*known.caveats, *ignored]
+        if replay.ack_delay and replay.step_db > STABLE_LOOP_DB / replay.ack_delay:
             text = (
                 f"{spelt('step_db')} × {spelt('ack_delay')} is over {STABLE_LOOP_DB:g} dB, so the "
                 "rates overshoot and failures come in bursts. Lower the step."

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking import fading
-from cobeam.tracking.options import DEFAULT_LOADING_DB, Replay
-from cobeam_base.caveats import Caveat
+from cobeam.tracking.options import DEFAULT_LOADING_DB, DEFAULT_SPEED_KMH, Replay
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from cobeam_base.values import shown
 from cobeam_maths.slots import Slot
 from scenarios import spec
+from scenarios.generators.registry import models_with
 from scenarios.scenario import Scenario
 from scenarios.spec import Recording
 
@@ -58,7 +58,6 @@ class Trace:
     """The options of a replay that mean nothing here, and why."""
     description: str
     """What was read, for the user to check."""
-    caveats: tuple[Caveat, ...] = ()
 
 
 def open_trace(table: dict[str, Any], replay: Replay) -> Trace:
@@ -99,6 +98,8 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
             f"{instants:,} instants are too many; the limit is {MAX_INSTANTS:,}. "
             f"Lower {spelt('seconds')}, or raise {spelt('period_ms')}."
         )
+    if str(table.get("model")).lower() in models_with("speed_kmh"):
+        table.setdefault("speed_kmh", DEFAULT_SPEED_KMH)
     loading = {"loading_db": table.pop("loading_db")}
     times_s = (replay.period_ms / 1e3 * np.arange(instants)).tolist()
     scenario_at = spec.moving_scenario(table, folder, times_s)
@@ -109,6 +110,4 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
 
     unused = {"window": "a generator gives the stations its true covariances"}
     description = "Generated with " + ", ".join(f"{k} = {shown(v)}" for k, v in table.items()) + "."
-    standing = Caveat("nobody-moves", f"nobody moves. Give {spelt('speed_kmh')}.")
-    caveats = () if table.get("speed_kmh") else (standing,)
-    return Trace(instants, replay.frames, at, loading["loading_db"], unused, description, caveats)
+    return Trace(instants, replay.frames, at, loading["loading_db"], unused, description)

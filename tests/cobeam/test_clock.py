@@ -9,6 +9,7 @@ from networks import paper_network
 
 import cobeam
 from cobeam.comparing.comparison import Comparison, decision_of, load_comparison
+from cobeam.running import run
 
 K = 3
 LINKS = ("fibre", "dsl")
@@ -92,3 +93,16 @@ def test_the_real_delay_adds_to_the_emulated_one():
     assert decision(30, 30.4).delay_ms == 35
     assert "over a real network (30 ms one way" in " ".join(decision(30, 30.4).footnotes())
     assert len(decision(30, 0.02).by_backhaul) == 2
+
+
+def test_a_close_call_keeps_the_quickest_of_three_runs(monkeypatch):
+    execute, times = run.execute, iter([1.0, 1.2, 1.1, 1.4, 0.9, 1.3])
+
+    def timed(*arguments, **keywords):
+        result = execute(*arguments, **keywords)
+        return replace(result, seconds=replace(result.seconds, coordination=next(times)))
+
+    monkeypatch.setattr(run, "execute", timed)
+    schemes = "pricing,central-pricing"
+    table = cobeam.compare(paper_network(4, 8), schemes, in_process=True, utility="geometric")
+    assert [row["seconds"] for row in table.rows()] == [0.9, 1.2]

@@ -49,6 +49,7 @@ def folder(tmp_path, monkeypatch):
         "run --in-process --out cells.npz",
         "compare --algorithms mrt --in-process --out notes.json",
         "track city.toml --out notes.json",
+        "table sweep --out notes.json",
         "scenario new --out beams.npz",
         "scenario import cells.npz --out beams.npz",
         "scenario import cells.npz --row 0 --out beams.npz",
@@ -109,6 +110,7 @@ def test_a_command_may_replace_what_it_wrote_before(folder, line):
         ("comparison-*", "comparison"),
         ("track-*", "track"),
         ("trace-*", "trace"),
+        ("draws-*", "file of draws"),
         ("epoch-*", "record of an epoch"),
         ("scenario-[0-9].[nm]*", "scenario"),
         ("scenario-row-*", "station's file"),
@@ -135,7 +137,7 @@ def test_a_comparison_never_replaces_a_file_that_it_tabulates(folder):
 def test_a_failure_sets_the_good_file_aside(folder, line):
     (folder / "fails.py").write_text(FAILS)
     words, out = [*line.split(), "cells.npz", "--in-process"], folder / line.split()[-1]
-    invoke(*words, "--algorithm", "zf")
+    invoke(*words, "--algorithm", "pricing")
     good = out.read_bytes()
     with pytest.raises(cobeam.RunError):
         invoke(*words, "--algorithm", "fails.py:Fails")

@@ -126,6 +126,15 @@ def test_updates_pay_where_users_move():
     assert any("window was ignored" in text for text in found.warnings)
 
 
+def test_the_defaults_make_users_walk_and_keep_late_acknowledgements_stable():
+    city = {"model": "uma", "rings": 0, "antennas": 2}
+    found = cobeam.track(city, "mrt", seconds=0.2, ack_delay=49)
+    assert "speed_kmh = 3" in found.source and found.settings["step_db"] == pytest.approx(4 / 49)
+    assert "adaptation-overshoots" not in [caveat.code for caveat in found.caveats]
+    given = cobeam.track(city, "mrt", seconds=0.2, ack_delay=49, step_db=0.5)
+    assert "adaptation-overshoots" in [caveat.code for caveat in given.caveats]
+
+
 def test_a_replay_starts_no_process(npy, monkeypatch):
     monkeypatch.setattr("subprocess.Popen.__init__", lambda *_, **__: pytest.fail("it did"))
     plain = cobeam.track(npy(H), "hub", **QUICK).to_dict()
