@@ -143,7 +143,8 @@ def run(network: str, method: str, options: dict[str, object]) -> Figures:
         if method != "zf":  # zero forcing seldom exists
             raise
         return {"stop": "refused"}
-    if may_gain(network, method):
+    # Under max-min a hub mixes its pool to eight digits, so MRT's slot in it moves the ninth.
+    if may_gain(network, method) or (method in HUBS and options.get("utility") == "max-min"):
         return {"at least": [result.utility]}
     # Version 1.1 lays the histories of equal slots end to end.
     history = result.history[[0, -1]] if scenario.users > scenario.stations else result.history
@@ -152,9 +153,10 @@ def run(network: str, method: str, options: dict[str, object]) -> Figures:
         turns = np.eye(len(slot.users))[slot.users >= 0] if slot.in_turn else [np.ones(1)]
         for sends in turns:
             slots.append(slot._replace(share=slot.air_time, beams=slot.beams * sends[:, None] + 0))
+    beams = np.array([slot.beams for slot in slots])  # compared as w wᴴ, since the phase is free
     return {
         "stop": str(result.stop),
-        "beams": np.array([slot.beams for slot in slots]).view(float).ravel().tolist(),
+        "beams": (beams[..., None] * beams[..., None, :].conj()).view(float).ravel().tolist(),
         "users": np.ravel([slot.users for slot in slots]).tolist(),
         "shares": [slot.share for slot in slots],
         "rates": result.rates.tolist(),
@@ -184,6 +186,8 @@ def compare_answers(other: Path, folder: str) -> bool:
     same = exact = 0
     for case, figures in old.items():
         ours = new.get(case, {})
+        if case.removeprefix("a sweep of ").startswith("hub "):
+            figures.pop("values", None)  # version 1.1 does not report the gains of MRT's slot
         differing = [name for name in figures if not is_same(figures[name], ours.get(name))]
         if "at least" in figures and "at least" in ours:
             holds = np.all(

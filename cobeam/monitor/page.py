@@ -12,6 +12,7 @@ from cobeam.monitor import drawing
 from cobeam.monitor.snapshot import Snapshot
 from cobeam_base import formats
 from cobeam_base.caveats import BASES
+from cobeam_maths.utility import percentiles
 from protocol.nodes import describe, label
 
 REFRESH_S = 0.5
@@ -56,7 +57,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _percentile(figures: np.ndarray | None, percentile: float) -> float | None:
-    return None if figures is None else float(np.percentile(figures, percentile))
+    return None if figures is None else float(percentiles(figures, percentile))
 
 
 def _digest(text: str) -> str:

@@ -112,3 +112,14 @@ def test_urban_cells_give_the_mbit_s_of_an_independent_prototype(rings, expected
     scenario = cobeam.generate("uma", rings=1) if rings else demo()
     found = {name: run(scenario, name, utility="geometric").utility_mbps for name in expected}
     assert found == pytest.approx(expected, rel=0.02)
+
+
+def test_a_sweep_gives_the_mbit_s_of_a_run(tmp_path):
+    network = {"model": "uma", "rings": 0, "antennas": 8, "rayleigh": True}
+    study = {"scenario": network, "run": {"utility": "geometric", "algorithm": "hub"}}
+    batched, driven = (
+        cobeam.sweep(study | {"count_traffic": on}, tmp_path / str(on), draws=2, workers=1).table
+        for on in (False, True)
+    )
+    assert_allclose(batched.utility_mbps, driven.utility_mbps, rtol=1e-4)
+    assert (batched.utility_mbps <= 0.6 * 20 * batched.utility * (1 + 1e-9)).all()

@@ -47,6 +47,7 @@ def odd_case(seed):
         serving=serving,
         mean=paths[..., 0] if rng.random() < 0.35 else None,
         bandwidth_hz=one_of(None, 20e6),
+        per_antenna=one_of(False, False, True, rng.random(stations) < 0.5),
     )
     if rng.random() < 0.3:
         scenario = scenario.keep_links(one_of(1, 2))
@@ -88,6 +89,8 @@ def check(scenario, algorithm, options):
     assert np.isclose(result.utility, result.utility_of(result.rates), SLACK, 0), "the utility"
     for slot in result.slots:
         assert (slot.power <= scenario.power * (1 + SLACK)).all(), "the power"
+        each = scenario.power / np.where(scenario.per_antenna, scenario.antennas, 1)
+        assert (abs(slot.beams.T) ** 2 <= each * (1 + SLACK)).all(), "the power of an antenna"
     if scenario.link_mean is None:
         for slot in result.slots:
             for outage, target in rayleigh_outage(scenario, slot):
