@@ -21,6 +21,7 @@ import msgpack
 from bs_agent.station import Station
 from bs_agent.user_methods import method_for, unpack
 from cobeam_base.errors import CobeamError, RunError
+from cobeam_base.options import spelling, spelt
 from cobeam_base.records import Data, convert
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
@@ -86,7 +87,7 @@ def serve(
             node, address = unreached
             raise (CutOff if node == COORDINATOR else RunError)(
                 f"it cannot reach {describe(node)} at {address}. Open TCP ports from 7400 up "
-                "between the machines, or give an address that works with --advertise."
+                f"between the machines, or give an address that works with {spelt('advertise')}."
             )
         return check(machine, now)
 
@@ -125,6 +126,8 @@ class Orders(TypedDict):
     reach_s: float
     logged: bool
     """Whether it is to tell the launcher of each message that it sends."""
+    flags: bool
+    """Whether the user typed a command, so that errors are to name flags."""
 
 
 class Parcel(IntEnum):
@@ -187,7 +190,9 @@ def main() -> NoReturn:
         with pipe.makefile("rb", buffering=0) as stream:
             first = next(msgpack.Unpacker(stream, read_size=1 << 16, max_buffer_size=0), None)
         if first:
-            follow_orders(storage.loads(first[1]), pipe)
+            orders = storage.loads(first[1])
+            with spelling(flags=orders["flags"]):
+                follow_orders(orders, pipe)
             status = 0
     except CobeamError as error:
         send(pipe, Parcel.CUT_OFF if isinstance(error, CutOff) else Parcel.ERROR, str(error))

@@ -15,6 +15,7 @@ import numpy as np
 
 from bs_agent.acting import Cell, explain
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_maths import baselines
 from cobeam_maths.antennas import within_limit
 from cobeam_maths.interface import Method, Move, Phase, Schedule, Turn
@@ -161,7 +162,8 @@ def schedule_of(job: Job, method: Method) -> Schedule:
         raise InputError(f"the schedule of {name} cannot run: {problem}.")
     if job.settings.neighbours and not (schedule.local and schedule.round):
         raise InputError(
-            f"--neighbours does not apply to {name}. Drop it, or give its Schedule local=True."
+            f"{spelt('neighbours')} does not apply to {name}. "
+            "Drop it, or give its Schedule local=True."
         )
     return schedule
 

@@ -45,6 +45,7 @@ from bs_agent.hub_worker import HubWorker, HubWorkerState
 from bs_agent.mesh_worker import MeshWorker, MeshWorkerState
 from bs_agent.worker import Need
 from cobeam_base.errors import RunError
+from cobeam_base.options import spelt
 from cobeam_maths import baselines
 from cobeam_maths.interface import HubMethod, Method
 from cobeam_maths.slots import Transmission
@@ -225,7 +226,8 @@ class Station:
         if now > self._leave_at:
             return [Exit("interrupted", interrupted=True)]
         if self.mode is Mode.JOINING and waited > settings.join_deadline:
-            return [Exit(f"no run began within {settings.join_deadline:g} s (--join-deadline)")]
+            limit = f"{settings.join_deadline:g} s ({spelt('join_deadline')})"
+            return [Exit(f"no run began within {limit}")]
         if self.mode is Mode.FINISHED and silence > job.silence_s:
             return [Exit()]
         if self.mode is not Mode.JOINING and silence > 2 * job.silence_s:
@@ -233,7 +235,7 @@ class Station:
         if self.mode is Mode.SOLVING and waited > settings.solve_deadline:
             reason = (
                 f"a solve at {job.describe(self.me)} took over {settings.solve_deadline:g} s. "
-                "Raise --solve-deadline, or use a faster solver."
+                f"Raise {spelt('solve_deadline')}, or use a faster solver."
             )
             return self._fail(now, Fault(reason))
         if now - self._asked_at < job.retry_s:

@@ -1,6 +1,6 @@
 """Distributed outage-constrained beamforming, one process per base station.
 
-    result = cobeam.run(cobeam.load("cells.mat"), algorithm="sca")
+    result = cobeam.run("cells.mat", algorithm="sca")
 
 Names load on first use, so that an agent running a user's method stays light.
 """
@@ -14,20 +14,30 @@ from typing import TYPE_CHECKING, Any
 from cobeam_base.version import INNER_PACKAGES, VERSION
 
 if TYPE_CHECKING:
+    from cobeam.checking.bound import Bound as Bound
     from cobeam.checking.bound import bound as bound
     from cobeam.checking.scoring import evaluate as evaluate
+    from cobeam.checking.verification import Verification as Verification
     from cobeam.checking.verification import verify as verify
+    from cobeam.comparing.comparison import Comparison as Comparison
     from cobeam.comparing.comparison import compare as compare
+    from cobeam.comparing.comparison import load_comparison as load_comparison
+    from cobeam.deploy.feeding import Beams as Beams
     from cobeam.deploy.feeding import feed as feed
     from cobeam.deploy.feeding import wait_for_beams as wait_for_beams
     from cobeam.reporting.api import plot as plot
     from cobeam.reporting.api import report as report
     from cobeam.results.result import Result as Result
+    from cobeam.results.result import Seconds as Seconds
     from cobeam.results.result import load_result as load_result
+    from cobeam.results.traffic import Traffic as Traffic
     from cobeam.running.run import run as run
     from cobeam.studies.arrays import stack_draws as stack_draws
+    from cobeam.studies.results import Sweep as Sweep
     from cobeam.studies.results import load_sweep as load_sweep
     from cobeam.studies.sweeping import sweep as sweep
+    from cobeam.tracking.record import Delivery as Delivery
+    from cobeam.tracking.record import Track as Track
     from cobeam.tracking.record import load_track as load_track
     from cobeam.tracking.replay import track as track
     from cobeam_base.errors import CobeamError as CobeamError
@@ -39,6 +49,7 @@ if TYPE_CHECKING:
     from cobeam_maths.interface import Schedule as Schedule
     from cobeam_maths.interface import Turn as Turn
     from cobeam_maths.outage.differentiable import outage_rates as outage_rates
+    from cobeam_maths.slots import Slot as Slot
     from scenarios.opening import generate as generate
     from scenarios.opening import load as load
     from scenarios.opening import save_scenario as save_scenario

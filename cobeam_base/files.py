@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cobeam_base.errors import InputError
+from cobeam_base.options import flags_are_typed
 
 LOCK_FILE = ".lock"
 
@@ -38,7 +39,8 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     target = Path(path)
     try:
         if str(path) == "-":
-            raise InputError("- is not a file name here. For standard output, use --json.")
+            advice = " For standard output, use --json." if flags_are_typed() else ""
+            raise InputError(f"- is not a file name here.{advice}")
         if target.is_dir():
             raise InputError(f"{target} is a folder. Give a file name.")
         if not (target.is_char_device() or target.is_fifo()):

@@ -1,10 +1,20 @@
-"""The three ways in which a figure is written for a reader. Files keep every digit instead."""
+"""How figures, tables and classes are written for a reader. Files keep every digit instead."""
 
+import ast
+import html
+import inspect
+import itertools
 import math
+import textwrap
+from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import TypeVar
 
 MISSING = "–"
 _MOST_LISTED = 64
+_MOST_ROWS = 30
+
+SomeClass = TypeVar("SomeClass", bound=type)
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -62,3 +72,59 @@ def cell(value: object, digits: int = 4) -> str:
 def spreadsheet_text(text: str) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def by_column(rows: Iterable[Mapping[str, object]]) -> dict[str, list[object]]:
+    rows = list(rows)
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    return {heading: [row.get(heading) for row in rows] for heading in headings}
+
+
+def notebook_table(
+    owner: object,
+    columns: Mapping[str, Iterable[object] | None],
+    warnings: Iterable[str] = (),
+    notes: Iterable[str] = (),
+) -> str:
+    """The HTML for an object in a notebook: its repr, the columns that are known, and the words."""
+    known = {heading: one for heading, one in columns.items() if one is not None}
+    rows = list(zip(*known.values(), strict=True))
+    lines = [_tagged("th", known), *(_tagged("td", row) for row in rows[:_MOST_ROWS])]
+    table = "".join(f"<tr>{line}</tr>" for line in lines)
+    cut = [f"The first {_MOST_ROWS} of {len(rows):,} rows."] if len(rows) > _MOST_ROWS else []
+    words = [*cut, *notes, *(f"Warning: {text}" for text in warnings)]
+    parts = _tagged("p", [repr(owner)]), f"<table>{table}</table>", _tagged("p", words)
+    # Jupyter would typeset whatever stands between two $ in a user's text.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _tagged(tag: str, values: Iterable[object]) -> str:
+    return "".join(f"<{tag}>{html.escape(cell(value))}</{tag}>" for value in values)
+
+
+def help_entry(name: str, text: str) -> str:
+    """An option or a field, as a docstring lists it."""
+    entry = f"    {name}: {' '.join(text.split())}"
+    return textwrap.fill(entry, 96, subsequent_indent=" " * 8, break_on_hyphens=False)
+
+
+def described(cls: SomeClass) -> SomeClass:
+    """Have `help()` list each field of a class, with the docstring that stands below it."""
+    cls.__doc__ = _WithFields(inspect.getdoc(cls) or "")  # type: ignore[assignment]
+    return cls
+
+
+class _WithFields:
+    """Python drops the docstrings of fields, so they are read from the source when asked for."""
+
+    def __init__(self, summary: str):
+        self._summary = summary
+
+    def __get__(self, _instance: object, cls: type) -> str:
+        (declaration,) = ast.parse(inspect.getsource(cls)).body
+        lines = [self._summary, "", "Fields:"]
+        for statements in itertools.pairwise(ast.iter_child_nodes(declaration)):
+            match statements:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    lines.append(help_entry(name, text))
+        return "\n".join(lines)

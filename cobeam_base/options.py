@@ -1,25 +1,32 @@
 """The one way to declare an option: a dataclass field, with its range and its help.
 
-    @dataclass(frozen=True)
+    @dataclass(frozen=True, kw_only=True)
     class Replay(Options):
         window: int = option(4, "Estimate from this many instants.", "N", within=(1, 1000))
 
 That field is the keyword `window`, the key `window` in a TOML file, and the flag `--window`.
 `cobeam --help` reads the declarations, so a module that holds one imports no NumPy.
+A public function gets its keywords from the same classes, through a `Call`.
 """
 
 import contextlib
 import copy
+import functools
+import inspect
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from types import UnionType
-from typing import Any, ClassVar, Self, get_args
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar, get_args
 
 from cobeam_base import values
+from cobeam_base.formats import help_entry
 
 Check = Callable[[str, Any], object]
 """From an option's name as the user spells it, and what they gave, to the tidy value."""
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 _flags_are_typed = False
 
@@ -33,6 +40,10 @@ def spelling(*, flags: bool) -> Iterator[None]:
         yield
     finally:
         _flags_are_typed = before
+
+
+def flags_are_typed() -> bool:
+    return _flags_are_typed
 
 
 def flag_of(name: str) -> str:
@@ -158,7 +169,82 @@ def options_of(declared: type[Options]) -> dict[str, Option]:
             kind = get_args(one.type)[0] if isinstance(one.type, UnionType) else one.type
             heading = table.get(one.name, own).heading or declared.HEADING
             table[one.name] = replace(own, name=one.name, kind=kind, heading=heading)
-        else:
+        elif one.name in table:
             table[one.name] = replace(table[one.name], default=one.default)
-    _tables[declared] = {one.name: table[one.name] for one in fields(declared)}
+    offered = [one.name for one in fields(declared) if one.init]
+    _tables[declared] = {name: table[name] for name in offered if name in table}
     return _tables[declared]
+
+
+@dataclass(frozen=True)
+class Call(Options):
+    """The arguments of a public function: a class with this base first, and then its options.
+
+    Its plain fields are the arguments that only Python has. One with `init=False` withdraws an
+    inherited option. Nothing is checked here, but by whatever takes a `part`.
+    """
+
+    IS_OPEN: ClassVar[bool] = False
+    """The function itself refuses unknown keywords, as a file or a model decides which exist."""
+
+    given: dict[str, Any] = field(init=False)
+    """The arguments that the caller gave."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """In an option, None stands for the default."""
+        names, options = [one.name for one in fields(cls) if one.init], options_of(cls)
+        if not cls.IS_OPEN:
+            values.only("option", given, names)
+        given = {key: one for key, one in given.items() if one is not None or key not in options}
+        call = cls(**{name: given[name] for name in names if name in given})
+        object.__setattr__(call, "given", given)
+        return call
+
+    def __post_init__(self) -> None:
+        pass
+
+    def part(self, group: type[Options]) -> dict[str, Any]:
+        """Those of the group's options that the caller gave."""
+        return {name: self.given[name] for name in options_of(group) if name in self.given}
+
+    def without(self, *names: str) -> dict[str, Any]:
+        """All else that the caller gave."""
+        return {name: value for name, value in self.given.items() if name not in names}
+
+
+def takes(
+    declared: Callable[Arguments, Call],
+) -> Callable[[Callable[[Any], Answer]], Callable[Arguments, Answer]]:
+    """Turn a function of one `Call` into a function of that class's fields.
+
+    Editors and type checkers see those as its parameters, and `help()` describes each option.
+    """
+    assert isinstance(declared, type) and issubclass(declared, Call)
+    options = options_of(declared)
+    parameters = {
+        name: one.replace(default=options[name].default) if name in options else one
+        for name, one in inspect.signature(declared).parameters.items()
+    }
+
+    def decorate(function: Callable[[Any], Answer]) -> Callable[Arguments, Answer]:
+        signature = inspect.signature(function).replace(parameters=[*parameters.values()])
+
+        @functools.wraps(function)
+        def public(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+            known = {name: value for name, value in keywords.items() if name in parameters}
+            return function(declared.of(signature.bind(*positional, **known).arguments | keywords))
+
+        vars(public)["__signature__"] = signature
+        public.__doc__ = "\n\n".join([inspect.getdoc(function) or "", *_sections(options)])
+        return public
+
+    return decorate
+
+
+def _sections(options: Mapping[str, Option]) -> list[str]:
+    """For a docstring: each heading, with its options below it."""
+    lines: dict[str, list[str]] = {}
+    for name, one in options.items():
+        lines.setdefault(one.heading, []).append(help_entry(name, one.description))
+    return ["\n".join([f"{heading}:", *below]) for heading, below in lines.items()]

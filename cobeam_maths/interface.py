@@ -16,6 +16,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cobeam_base.formats import described
 from cobeam_maths import baselines
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh
@@ -26,12 +27,15 @@ CENTRE = -2
 """The number that stands for the control centre where a station's number would."""
 
 
+@described
 @dataclass(frozen=True, kw_only=True)
 class Turn:
     """All that a station knows when it acts. The arrays are read-only."""
 
     station: int
+    """This station's number, from 0. In the arrays, user k is the one that station k serves."""
     stations: int
+    """K, how many there are."""
     row: np.ndarray
     """(K, Nt, Nt): row[j] is the covariance of the channel from this station to user j."""
     beam: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
@@ -53,8 +57,11 @@ class Turn:
     weights: np.ndarray
     """The users' weights. Under max-min, `stage_weights` are those that go with `beta`."""
     max_min: bool = False
+    """Whether the utility is the least weighted rate."""
     outage: np.ndarray
+    """(K,): each user's outage target."""
     seed: int
+    """The run's seed. Draw from `rng`, which is made from it."""
     start: int = 0
     """Which of several starts this is, from 0."""
     caution: int = 0
@@ -111,6 +118,7 @@ class Turn:
         return np.random.default_rng([self.seed, self.start, self.round, self.station - CENTRE])
 
 
+@described
 @dataclass(frozen=True, kw_only=True)
 class Move:
     """What a station does in a phase. Whatever is left out stays as it was."""
@@ -130,12 +138,15 @@ class Move:
 Act = Callable[[Turn], Move]
 
 
+@described
 @dataclass(frozen=True, slots=True)
 class Phase:
     """The `movers` call `act` and send; whoever they send to waits for them."""
 
     act: Act | None = None
+    """A function from a Turn to a Move. Without one, the phase only shares `gains`."""
     movers: Collection[int] | Literal["all"] = "all"
+    """The stations that act."""
     to: Collection[int] | Literal["all"] = ()
     """Who gets the values in `Move.send`."""
     gains: Literal["column", "table"] | None = None
@@ -144,12 +155,15 @@ class Phase:
     """The values are logarithms of one quantity per link, so `bits` may quantise them."""
 
 
+@described
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
     """The phases of a method. With no `round`, the method ends after its `opening`."""
 
     round: Sequence[Phase] = ()
+    """The phases that repeat, until the run converges or reaches its limit of rounds."""
     opening: Sequence[Phase] = ()
+    """The phases that are played once, before the first round."""
     extract: Act | None = None
     """Turns a factor (Nt, r) into a vector at the end. Needed only if a move returns one."""
     guard: Literal["none", "damp", "thin"] = "none"
@@ -179,6 +193,7 @@ class Method:
         return baselines.start_beam(turn.row, turn.own_in_row, turn.start, turn.seed, *place)
 
     def schedule(self, stations: int) -> Schedule:
+        """The method's phases, for a network of this many stations."""
         raise NotImplementedError("define schedule(self, stations), returning a cobeam.Schedule")
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cobeam_base.formats import described, notebook_table, percent
 from cobeam_base.stop import Stop
 from cobeam_maths.baselines import noise_alone
 from cobeam_maths.network import NOBODY, Network
@@ -24,7 +25,10 @@ saves it with five digits."""
 _ENTRIES = 1 << 20  # of covariances, copied at a time
 
 
+@described
 class Slot(NamedTuple):
+    """A share of the time, in which each station serves one user with one beam."""
+
     share: float
     """Of the time. The shares of a schedule sum to 1."""
     users: np.ndarray
@@ -51,6 +55,15 @@ class Slot(NamedTuple):
     def power(self) -> np.ndarray:
         """(K,): each station's transmit power while it sends."""
         return np.sum(np.abs(self.beams) ** 2, axis=1)
+
+    def __repr__(self) -> str:
+        senders = f"{np.count_nonzero(self.users != NOBODY)} of {len(self.users)} stations"
+        return f"<Slot of {percent(self.share)}: {senders} send{' in turn' * self.in_turn}>"
+
+    def _repr_html_(self) -> str:
+        users = [None if user == NOBODY else user for user in self.users]
+        sent = {"rate, bit/s/Hz": self.rates, "power, W": self.power}
+        return notebook_table(self, {"station": range(len(users)), "user": users, **sent})
 
 
 class Transmission(NamedTuple):

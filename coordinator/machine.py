@@ -7,6 +7,7 @@ from enum import IntEnum, StrEnum, auto
 
 from msgspec import Struct, field, structs
 
+from cobeam_base.options import spelt
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import HubMethod
 from coordinator import record
@@ -161,9 +162,8 @@ class Coordinator:
                 return []
             missing = [node for node in job.agents if node not in self._roster.members]
             names = ", ".join(job.describe(node) for node in missing[:10])
-            reason = (
-                f"{names} did not join within {job.settings.join_deadline:g} s (--join-deadline)"
-            )
+            limit = f"{job.settings.join_deadline:g} s ({spelt('join_deadline')})"
+            reason = f"{names} did not join within {limit}"
             return self._cut_short(now, Ending(Stop.STATION_LOST, reason))
         if now > self._give_up_at:
             return self._conclude(now)
@@ -398,7 +398,7 @@ class Coordinator:
 
     def _overdue(self, now: float) -> tuple[int, str] | None:
         job, heard_at = self._job, self._roster.heard_at
-        advice = "Check that it is running and reachable, or raise --deadline"
+        advice = f"Check that it is running and reachable, or raise {spelt('deadline')}"
         # After a restart, the roles may come back in any order, as they may at the beginning.
         patient = now - self._started_at <= job.settings.join_deadline
         for node in self._present:
@@ -422,7 +422,7 @@ class Coordinator:
             return sender, (
                 f"nothing from {job.describe(sender)} has reached {job.describe(node)} at "
                 f"{self._roster.address(node)} for {job.silence_s:.3g} s. "
-                "Check the link between them, or raise --deadline"
+                f"Check the link between them, or raise {spelt('deadline')}"
             )
         return None
 

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from cobeam_base.caveats import Basis
+from cobeam_base.options import spelt
 from cobeam_base.stop import Stop
 from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Convergence, Outcome, Transmission
@@ -191,7 +192,8 @@ def record_of(
     ends = [sum(solved.history[-1] for solved in solver) for solver in solvers]
     solver = job.settings.solver
     if not ending and SOLVERS[solver].always_failed(outcome.turns, outcome.uncertified):
-        reason = f"the solver {solver} stalled or failed on every turn. Use --solver fast."
+        cure = spelt("solver", "fast")
+        reason = f"the solver {solver} stalled or failed on every turn. Use {cure}."
         ending = Ending(Stop.SOLVER_FAILED, reason)
     given_start = any(member.join.given_start for member in roster.members.values())
     kept = [sequencer.answer_for(k)[0] for k in range(job.stations)]

@@ -5,7 +5,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal, Self, cast
 
@@ -107,8 +107,30 @@ def _json_or_text(text: str) -> object:
 
 
 # fmt: off
+@dataclass(frozen=True, kw_only=True)
+class Scoring(Options):
+    """What turns beams into rates, and rates into a utility."""
+
+    HEADING = "Rates and utility"
+
+    utility: str | float = _option(
+        "sum", "sum, geometric, harmonic, max-min, or any β ≥ 0.", "NAME", check=_utility)
+    fading: str = _option(
+        "exact", "The outage formula: the scenario's own, or Rayleigh's even with direct rays.",
+        "NAME", choices=("exact", "rayleigh"), label="{}")
+    bandwidth_mhz: float | None = _option(
+        None, "Give rates in Mbit/s for this bandwidth, and not for the scenario's.", "MHZ",
+        within=(1e-6, 1e6))
+    radio: str = _option(
+        "nr", "Mbit/s are those of one layer of an NR link, or of Shannon's rate.", "NAME",
+        choices=("nr", "shannon"))
+    downlink_share: float = _option(
+        1.0, "The share of the time or band that the downlink has, for Mbit/s.", "SHARE",
+        within=(1e-3, 1))
+
+
 @dataclass(frozen=True)
-class Settings(Options):
+class Settings(Scoring):
     """The options of `cobeam run`, checked, and the same at every node."""
 
     HEADING = "Method"
@@ -116,11 +138,10 @@ class Settings(Options):
     algorithm: str = _option(
         DEFAULT_METHOD, f"{', '.join(METHODS)}, or your own file.py:Name.", "NAME",
         argument="algorithm", check=_algorithm)
+    _: KW_ONLY
     parameters: dict[str, Any] = _option(  # noqa: RUF009
-        {}, "A parameter of your own method. May repeat.", "NAME=VALUE",
+        {}, "The parameters of your own method, by name.", "NAME=VALUE",
         check=_parameters, restricted=True, flag_name="param")
-    utility: str | float = _option(
-        "sum", "sum, geometric, harmonic, max-min, or any β ≥ 0.", "NAME", check=_utility)
     tolerance: float = _option(
         1e-3, "Stop when a round changes the rates by less than this share.", "SHARE",
         within=(0, 1), needs="iteration")
@@ -144,24 +165,12 @@ class Settings(Options):
         1, "Keep the best of N starts.", "N",
         within=(1, 1000), restricted=True, needs="iteration", label="{} starts")
     warm_start: bool = _option(
-        False, "Begin from these beams, a result, or stations' beam.json.", "BEAMS",
+        False, "The user gave beams to begin from.",
         argument="start", flag_name="start", restricted=True, in_study=False)
     seed: int = _option(0, "Seeds every random draw.", "N", within=(0, 2**63 - 1))
     slots: str | int = _option(
         "auto", "How many shared time slots to work on; 1 gives one set of beams.", "N",
         check=_slots, restricted=True, label="slots: {}")
-    fading: str = _option(
-        "exact", "The outage formula: the scenario's own, or Rayleigh's even with direct rays.",
-        "NAME", choices=("exact", "rayleigh"), label="{}")
-    bandwidth_mhz: float | None = _option(
-        None, "Give rates in Mbit/s for this bandwidth, and not for the scenario's.", "MHZ",
-        within=(1e-6, 1e6))
-    radio: str = _option(
-        "nr", "Mbit/s are those of one layer of an NR link, or of Shannon's rate.", "NAME",
-        choices=("nr", "shannon"))
-    downlink_share: float = _option(
-        1.0, "The share of the time or band that the downlink has, for Mbit/s.", "SHARE",
-        within=(1e-3, 1))
 
     link: str = _backhaul("none", "The backhaul to emulate.", "NAME", choices=PROFILES)
     delay_ms: float | None = _backhaul(
@@ -192,16 +201,16 @@ class Settings(Options):
         None, "In memory, charge this a solve, for repeatable times.", "MS",
         within=(0, 1e6), needs="simulation")
     trace: bool = _option(
-        False, "Write every message as it is sent, with its values.", "FILE",
+        False, "Record every message as it is sent, with its values.", "FILE",
         argument="trace", needs_messages=True, in_study=False)
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Self:
+    def of(cls, given: Mapping[str, Any]) -> Self:
         """Settings from what a user gave, where None stands for the default."""
         from cobeam_maths.methods.registry import PUBLISHED_TOLERANCE
 
-        values.only("option", options, OPTIONS)
-        given = {name: value for name, value in options.items() if value is not None}
+        values.only("option", given, OPTIONS)
+        given = {name: value for name, value in given.items() if value is not None}
         entry = entry_of(_algorithm(spelt("algorithm"), given.get("algorithm", cls.algorithm)))
         if given.get("as_published") and {"as_published", "solver"} <= entry.options:
             rule = {"tolerance": PUBLISHED_TOLERANCE, "stop_on": "utility"}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_maths.network import Network
 from scenarios import limits
 
@@ -129,7 +130,7 @@ def _dense_network(shape: tuple[int, ...], serving: np.ndarray | None) -> Networ
         raise InputError(
             f"Q has shape {shape}, but must be (K, J, Nt, Nt): station, user, antenna, antenna; or "
             "(L, Nt, Nt) with link_station and link_user. For channel samples or another order, "
-            "use `cobeam scenario import` with --axes."
+            f"import the file with {spelt('axes')}."
         )
     limits.check_network_size(shape[0], shape[2], shape[1])
     return Network.complete(shape[0], _serving(serving, *shape[:2]))

@@ -5,13 +5,18 @@ as it is, because a later format only added arrays whose defaults say what the e
 """
 
 import io
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_base.errors import InputError
+from scenarios.outputs import ARRAY_SUFFIXES
 from scenarios.readers.variable import Variables, numbers_in
 
 
@@ -38,6 +43,24 @@ class Kind:
 SCENARIO = Kind("scenarios", "scenario_format", 3)
 ROW = Kind("station files", "row_format", 3)
 SAMPLES = Kind("held-out samples", "samples_format", 1)
+
+SETTINGS = ("noise", "power", "outage", "weights", "antennas", "per_antenna")  # the arrays beside Q
+LINK_ARRAYS = ("serving", "link_station", "link_user", "rest", "mean")
+SAMPLING = ("sample_count", "spread")
+
+
+class About(msgspec.Struct):
+    """What of a scenario is no array: JSON in ASCII, which MATLAB and Octave read alike."""
+
+    name: str
+    links: list[dict[str, Any]]
+
+
+def array_suffix(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in ARRAY_SUFFIXES:
+        raise InputError(f"cannot write {path}: the name must end in .npz or .mat.")
+    return suffix
 
 
 def encode(arrays: Mapping[str, ArrayLike], suffix: str) -> bytes:

@@ -1,56 +1,88 @@
 """Loading, generating and saving scenarios, and the two that come with cobeam."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
-from scenarios import stored
-from scenarios.formats import SAMPLES
-from scenarios.outputs import ARRAY_SUFFIXES, check_output
+from cobeam_base.options import Call, takes
+from scenarios.formats import SAMPLES, array_suffix
+from scenarios.generators.registry import AnyModelOptions
+from scenarios.importing.options import ImportOptions, ScenarioOptions
+from scenarios.outputs import check_output
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 from scenarios.spec import build, build_row, data_files, from_table
 
+ScenarioLike = Scenario | str | os.PathLike[str]
 
-def load(
-    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], **options: Any
-) -> Scenario:
-    """Read a scenario file (.npz, .mat or .toml), or import one or more files of channel data.
 
-    The options are the flags of `cobeam scenario import`, with _ for -, such as
-    `preset="sionna-rt"` or `power_dbm=30`. They overrule the file's own settings. Whatever
-    looked wrong is in the scenario's `warnings`.
+@dataclass(frozen=True, kw_only=True)
+class ScenarioKeys(Call, ImportOptions, ScenarioOptions, AnyModelOptions):  # type: ignore[misc]
+    """The keys of a scenario .toml. Data and models each have their own `stations` and `users`."""
+
+    IS_OPEN = True
+
+    links: Sequence[Mapping[str, object]] = ()
+
+
+@dataclass(frozen=True)
+class LoadCall(ScenarioKeys):
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class GenerateCall(Call, ScenarioOptions, AnyModelOptions):  # type: ignore[misc]
+    IS_OPEN = True
+
+    model: str = "random"
+    _: KW_ONLY
+    links: Sequence[Mapping[str, object]] = ()
+
+
+@takes(LoadCall)
+def load(call: LoadCall) -> Scenario:
+    """Read a scenario, or import channel data. What looked wrong is in its `warnings`.
+
+    path: a scenario's .npz, .mat or .toml, or one or more files of channel data.
+    links: backhaul links set one by one, as in a .toml.
+
+    The options overrule the file's own. Those of a model are for a .toml that names one, though
+    `antennas` also says how many are in use in data that is padded with zeros.
     """
-    return from_table({"file": path, **options}, Path())
+    return from_table({"file": call.path, **call.without("path")}, Path())
 
 
-def generate(model: str = "random", **settings: Any) -> Scenario:
-    """Draw a scenario from a model: the paper's `random`, or another of `scenario new`.
+@takes(GenerateCall)
+def generate(call: GenerateCall) -> Scenario:
+    """Draw a scenario from a model.
 
-    The settings are the flags of `cobeam scenario new`, with _ for -.
+    model: "random" is the paper's, "uma" and "umi" are the urban macro and micro cells of 3GPP
+        TR 38.901, and "hex" is a simpler macro network.
+    links: backhaul links set one by one, as in a .toml.
     """
-    return from_table({"model": model, **settings}, Path())
+    return from_table({"model": call.model, **call.given}, Path())
 
 
-def save_scenario(
-    scenario: Scenario, path: str | os.PathLike[str], *, private: bool = True
-) -> None:
-    """Write a .npz or .mat file that `load` reads back to the last bit.
+def as_scenario(given: object) -> Scenario:
+    """A Scenario as it is, or the one in a file."""
+    if isinstance(given, str | os.PathLike):
+        return load(given)
+    if not isinstance(given, Scenario):
+        raise InputError(
+            f"the scenario is a {type(given).__name__}. "
+            "Give its file, or make one with cobeam.Scenario(Q)."
+        )
+    return given
 
-    private: only its owner may read a new file, as channels tell where users are.
-    """
-    write_atomic(path, stored.encode_scenario(scenario, array_suffix(path)), private=private)
 
-
-def array_suffix(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in ARRAY_SUFFIXES:
-        raise InputError(f"cannot write {path}: the name must end in .npz or .mat.")
-    return suffix
+def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
+    """The same as `scenario.save(path)`."""
+    as_scenario(scenario).save(path)
 
 
 def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, list[str]]:
@@ -68,7 +100,7 @@ def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, 
         check_output(held_path, "file of held-out samples", inputs)
         arrays = {"samples": imported.held_out.samples()}
         write_atomic(held_path, SAMPLES.encode(arrays, suffix), private=True)
-    save_scenario(scenario, out)
+    scenario.save(out)
     return scenario, held_path, imported.notes if imported else notes
 
 
@@ -91,4 +123,4 @@ def example() -> Scenario:
 
 def demo(cells: int = 3, antennas: str | None = None) -> Scenario:
     """The network of `make demo` and `docker compose up`, on which beams serve every user well."""
-    return generate("uma", stations=cells, antennas=antennas)
+    return from_table({"model": "uma", "stations": cells, "antennas": antennas}, Path())

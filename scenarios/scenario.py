@@ -1,29 +1,55 @@
 """A validated network, and what is made from one: a part of it, or one with loaded links."""
 
+import dataclasses
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ParamSpec, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam_base import values
+from cobeam_base import records, values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.files import write_atomic
+from cobeam_base.formats import notebook_table
 from cobeam_base.links import checked_links
 from cobeam_maths.antennas import antenna_limits
 from cobeam_maths.network import Network
 from scenarios import covariance
 from scenarios.covariance import LinkTable, link_table, load_diagonal
 from scenarios.estimate import basis_of
+from scenarios.formats import LINK_ARRAYS, SAMPLING, SCENARIO, SETTINGS, About, array_suffix
 from scenarios.layout import Layout
 from scenarios.rows import StationRow
 
 PLAUSIBLE_SNR_DB = (-30, 100)
 _DERIVED_CODES = ("zero-direct-link", "snr-too-high", "snr-too-low", UNSETTLED.code)
 """Of the caveats that follow from the arrays, which `dataclasses.replace` works out anew."""
+
+Arguments = ParamSpec("Arguments")
+
+
+class LinkArrays(TypedDict, total=False):
+    serving: ArrayLike | None
+    link_station: ArrayLike | None
+    link_user: ArrayLike | None
+    rest: ArrayLike | None
+    mean: ArrayLike | None
+
+
+def _replacing(_init: Callable[Arguments, None]) -> Callable[Arguments, "Scenario"]:
+    """A method whose keywords editors and type checkers take to be the constructor's."""
+
+    def replace(self: "Scenario", **changes: object) -> "Scenario":
+        """A copy with some of the constructor's arguments changed, as in `replace(outage=0.01)`."""
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    return replace  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -37,7 +63,7 @@ class Scenario:
     per_antenna: whether no antenna of a station may send more than `power` / `antennas`.
     Give those six as one value or as one each. They are held as read-only arrays.
 
-    The optional `arrays`:
+    The `optional` arrays:
     serving: (J,), each user's station. By default, station k serves user k.
     link_station, link_user: (L,). Only these links exist, and Q is given as (L, Nt, Nt).
     rest: (J,), a bound in W on the mean interference from links that were left out. If `power` is
@@ -47,7 +73,7 @@ class Scenario:
     sample_count, spread: (J,), if Q was estimated from samples: the fewest of any link to each
     user, and the spread of its direct link (`scenarios.estimate`). They decide the `basis`.
 
-    links: backhaul links set one by one. layout: positions, for the map.
+    name: for tables and plots. links: backhaul links set one by one. layout: for the map.
     bandwidth_hz: turns rates into bit/s. caveats: what looked wrong in the input.
     """
 
@@ -87,15 +113,17 @@ class Scenario:
         spread: ArrayLike | None = None,
         _table: LinkTable | None = None,
         _rest_power: np.ndarray | None = None,
-        **arrays: Any,
+        _overwrite: bool = False,
+        **optional: Unpack[LinkArrays],
     ) -> None:
-        if Q is not None:
-            arrays["Q"] = Q
+        known = (*SETTINGS, *LINK_ARRAYS, "name", "links", "layout", "bandwidth_hz")
+        values.only("argument of a scenario:", optional, known)
+        arrays: dict[str, Any] = {**optional} if Q is None else {"Q": Q, **optional}
         table = _table
         if table is None or arrays:
             kept = {"Q": None} if table is None else table.arrays()
             least = values.reals("power", power).size
-            table = link_table(**kept | arrays, least_stations=least)
+            table = link_table(**kept | arrays, least_stations=least, overwrite=_overwrite)
         stations, users, size = table.network.stations, table.network.users, table.Q.shape[-1]
         antennas = size if antennas is None else antennas
         settings = {
@@ -126,13 +154,22 @@ class Scenario:
         unsettled = [UNSETTLED] if self.basis == "unsettled" else []
         fields["caveats"] = (*given, *self._snr_caveats(), *unsettled)
 
+    replace = _replacing(__init__)
+
     def __repr__(self) -> str:
         users = "" if self.users == self.stations else f" {self.users} users,"
         size = self.link_Q.shape[-1]
         return f"<Scenario {self.name!r}: {self.stations} stations,{users} {size} antennas>"
 
+    def _repr_html_(self) -> str:
+        users = {"user": range(self.users), "station": self.serving}
+        watts = {"power, W": self.power[self.serving], "noise, W": self.noise}
+        aims = {"outage": self.outage, "weight": self.weights}
+        return notebook_table(self, {**users, **watts, **aims}, self.warnings)
+
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The text of each caveat."""
         return tuple(caveat.text for caveat in self.caveats)
 
     @property
@@ -152,14 +189,17 @@ class Scenario:
 
     @property
     def stations(self) -> int:
+        """K, how many there are."""
         return self.network.stations
 
     @property
     def users(self) -> int:
+        """J, how many there are."""
         return self.network.users
 
     @property
     def serving(self) -> np.ndarray:
+        """(J,): each user's station."""
         return self.network.serving
 
     @property
@@ -169,6 +209,7 @@ class Scenario:
 
     @property
     def link_user(self) -> np.ndarray:
+        """(L,): the user of each listed link."""
         return self.network.link_user
 
     @property
@@ -183,6 +224,7 @@ class Scenario:
 
     @property
     def rest(self) -> np.ndarray:
+        """(J,): a bound in W on the mean interference from links that are not listed."""
         return self._table.rest
 
     @property
@@ -253,6 +295,13 @@ class Scenario:
         rest = self.rest + np.bincount(self.link_user, top * self.power[self.link_station])
         return _with_links(self, kept, rest=rest)
 
+    def save(self, path: str | os.PathLike[str], *, private: bool = True) -> None:
+        """Write a .npz or .mat file that `cobeam.load` reads back to the last bit.
+
+        private: only its owner may read a new file, as channels tell where users are.
+        """
+        write_atomic(path, encode_scenario(self, array_suffix(path)), private=private)
+
     def _check_padding(self) -> None:
         for station in np.flatnonzero(self.antennas < self.link_Q.shape[-1]).tolist():
             if self.link_Q[self.network.links_from(station), self.antennas[station] :].any():
@@ -296,6 +345,19 @@ class Scenario:
 def link_arrays(scenario: Scenario) -> dict[str, np.ndarray]:
     """Q, and those of the optional arrays that the scenario needs, as a file holds them."""
     return scenario._table.arrays()
+
+
+def encode_scenario(scenario: Scenario, suffix: str) -> bytes:
+    arrays: dict[str, Any] = link_arrays(scenario)
+    arrays |= {name: getattr(scenario, name) for name in SETTINGS}
+    arrays["about"] = json.dumps(records.plain(About(scenario.name, list(scenario.links))))
+    if scenario.bandwidth_hz is not None:
+        arrays["bandwidth_hz"] = scenario.bandwidth_hz
+    if scenario.spread is not None:
+        arrays |= {name: getattr(scenario, name) for name in SAMPLING}
+    if scenario.layout is not None:
+        arrays |= {name: one for name, one in vars(scenario.layout).items() if one is not None}
+    return SCENARIO.encode(arrays, suffix)
 
 
 def link_power(scenario: Scenario) -> np.ndarray:
@@ -350,13 +412,13 @@ def with_diagonal_loading(scenario: Scenario, share: float) -> Scenario:
 
 def _with_links(scenario: Scenario, kept: np.ndarray | slice, **changes: Any) -> Scenario:
     """With only these of its listed links, and with any other changes."""
-    listed = {
+    listed: dict[str, Any] = {
         "Q": scenario.link_Q[kept],
         "mean": None if scenario.link_mean is None else scenario.link_mean[kept],
         "link_station": scenario.link_station[kept],
         "link_user": scenario.link_user[kept],
     }
-    return replace(scenario, **{"serving": scenario.serving, **listed, **changes})
+    return scenario.replace(**{"serving": scenario.serving, **listed, **changes})
 
 
 def subnetwork(

@@ -5,45 +5,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from cobeam_base import records
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
-from scenarios.formats import ROW, SCENARIO
+from scenarios.formats import LINK_ARRAYS, ROW, SAMPLING, SCENARIO, SETTINGS, About
 from scenarios.importing.importer import unused_variables
-from scenarios.importing.options import LINK_ARRAYS, SCENARIO_AXES, SETTINGS, ImportOptions
+from scenarios.importing.options import SCENARIO_AXES, ImportOptions
 from scenarios.importing.producers import unwrap_struct
 from scenarios.importing.source import indices, name_axes
 from scenarios.layout import Layout
 from scenarios.readers import files
 from scenarios.readers.variable import Variables, numbers_in
-from scenarios.scenario import Scenario, link_arrays, subnetwork
+from scenarios.scenario import Scenario, subnetwork
 
 LAYOUT = ("station_xy_m", "azimuth_deg", "user_xy_m", "spacing_wavelengths")
 EXTRAS = (SCENARIO.key, "about", "bandwidth_hz", "array_shape", *LAYOUT)
-SAMPLING = ("sample_count", "spread")
-
-
-class About(msgspec.Struct):
-    """What is no array. It is stored as JSON in ASCII, which MATLAB and Octave read alike."""
-
-    name: str
-    links: list[dict[str, Any]]
-
-
-def encode_scenario(scenario: Scenario, suffix: str) -> bytes:
-    arrays: dict[str, Any] = link_arrays(scenario)
-    arrays |= {name: getattr(scenario, name) for name in SETTINGS}
-    arrays["about"] = json.dumps(records.plain(About(scenario.name, list(scenario.links))))
-    if scenario.bandwidth_hz is not None:
-        arrays["bandwidth_hz"] = scenario.bandwidth_hz
-    if scenario.spread is not None:
-        arrays |= {name: getattr(scenario, name) for name in SAMPLING}
-    if scenario.layout is not None:
-        arrays |= {name: one for name, one in vars(scenario.layout).items() if one is not None}
-    return SCENARIO.encode(arrays, suffix)
 
 
 def scenario_variables(paths: list[Path], options: ImportOptions) -> Variables | None:
@@ -99,7 +77,7 @@ def read_scenario(
     if "power" not in arrays:  # then nothing says that `rest` is for another power
         arrays["power"] = np.max(given.get("power", 1.0))
     caveats = unused_variables(found, given, (*LINK_ARRAYS, *EXTRAS))
-    scenario = Scenario(Q, **arrays | _extras(found), caveats=caveats, overwrite=True)
+    scenario = Scenario(Q, **arrays | _extras(found), caveats=caveats, _overwrite=True)
     if options.stations is not None or options.users is not None:
         stations = indices("station", options.stations, scenario.stations)
         users = None if options.users is None else indices("user", options.users, scenario.users)

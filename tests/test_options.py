@@ -7,7 +7,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from cobeam.cli.flags import with_options, with_run_options
+from cobeam.cli.flags import RUN_OPTIONS, with_options
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelling, spelt
 
@@ -97,7 +97,7 @@ def test_a_table_reaches_a_command_as_a_dict():
     app, got = typer.Typer(), {}
 
     @app.command()
-    @with_run_options
+    @with_options("options", RUN_OPTIONS)
     def command(options: dict) -> None:
         got.update(options)
 

@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
+import numpy
 import pytest
 from demo import demo_commands
 
@@ -37,7 +38,7 @@ def install(requirement, folder, *flags):
 def borrow_dependencies(folder):
     # A folder named in a .pth has its own .pth files ignored, so the checkout stays off the path.
     (site,) = folder.glob("env/lib/*/site-packages")
-    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    (site / "dependencies.pth").write_text(str(Path(numpy.__file__).parents[1]))
 
 
 def run_the_demo(folder):
@@ -73,3 +74,53 @@ def test_a_wheel_runs_a_users_method_on_processes_and_in_a_sweep(tmp_path):
     assert len(rows) == 3 and all(row["draws"] == 2 and not row["failed"] for row in rows)
     call("env/bin/cobeam", "deploy", "--out", "site", cwd=tmp_path)
     assert list((tmp_path / "site").rglob("station.py"))
+
+
+USERS_SCRIPT = """
+import numpy as np
+import cobeam
+
+cells = cobeam.generate(model="uma", stations=7, antennas="4x8", sites="sites.csv", seed=1)
+data = cobeam.load(path="h.npy", axes="user,station,antenna,time", power_dbm=30, noise=np.ones(3))
+strict: cobeam.Scenario = data.replace(outage=0.01)
+result: cobeam.Result = cobeam.run(scenario="cells.toml", algorithm=cobeam.Method, hosts=["a"])
+table: cobeam.Comparison = cobeam.compare(cells, ["sca", "hub"], link=["fibre", "dsl"])
+track: cobeam.Track = cobeam.track({"model": "uma"}, "hub@10", speed_kmh=3, window=2, bits=4)
+check: cobeam.Verification = cobeam.verify(cells, "result.json", samples="h.npy", preset="sionna")
+study: cobeam.Sweep = cobeam.sweep("study.toml", "out", draws=3, algorithms=[cobeam.Method])
+slot: cobeam.Slot = cobeam.evaluate(cells, result, utility="geometric").slots[0]
+limit: cobeam.Bound = cobeam.bound("cells.toml", boxes=10)
+"""
+MISTAKES = {
+    "cobeam.run(utilty=3)": "call-arg",
+    "cobeam.run(max_rounds='many')": "arg-type",
+    "cobeam.run(warm_start=True)": "call-arg",
+    "cobeam.run().slots[0].user": "attr-defined",
+    "cobeam.compare(algorithm='sca')": "call-arg",
+    "cobeam.track('h.npy', windw=2)": "call-arg",
+    "cobeam.load('h.npy', axis='user')": "call-arg",
+    "cobeam.generate(station=3)": "call-arg",
+    "cobeam.generate().replace(outtage=0.01)": "call-arg",
+    "cobeam.verify('a.npz', 'r.json', drawz=3)": "call-arg",
+    "cobeam.evaluate('a.npz', 'r.json', link='dsl')": "call-arg",
+    "cobeam.sweep('study.toml', 'out', worker=1)": "call-arg",
+}
+
+
+def test_mypy_accepts_the_manuals_python_and_rejects_a_misspelt_option(tmp_path):
+    call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT, cwd=tmp_path)
+    install(next(tmp_path.glob("*.whl")), tmp_path, "--no-deps")
+    borrow_dependencies(tmp_path)
+    manual = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
+    blocks = re.findall(r"^```python\n(.*?)^```$", manual, re.MULTILINE | re.DOTALL)
+    assert any("cobeam.run(" in block for block in blocks)
+    scripts = {f"manual_{number}.py": block for number, block in enumerate(blocks)}
+    scripts |= {"user.py": USERS_SCRIPT, "wrong.py": "\n".join(["import cobeam", *MISTAKES])}
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(text)
+    mypy = [sys.executable, "-m", "mypy", "--python-executable=env/bin/python", "--output=json"]
+    done = subprocess.run([*mypy, *scripts], cwd=tmp_path, capture_output=True, text=True)
+    found = [json.loads(line) for line in done.stdout.splitlines()]
+    errors = [(e["file"], e["line"], e["code"]) for e in found if e["severity"] == "error"]
+    expected = [("wrong.py", line, code) for line, code in enumerate(MISTAKES.values(), 2)]
+    assert errors == expected, done.stdout + done.stderr

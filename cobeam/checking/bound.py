@@ -2,14 +2,16 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from cobeam.checking.scoring import checked_scenario
-from cobeam_base import values
+from cobeam.options import BOUND_SECONDS, Bounding
 from cobeam_base.errors import InputError
+from cobeam_base.formats import described, notebook_table, number
+from cobeam_base.options import Call, spelt, takes
 from cobeam_maths import batch
 from cobeam_maths.baselines import alone
 from cobeam_maths.bound import Budget, upper_bound
@@ -18,17 +20,19 @@ from cobeam_maths.slots import Outcome
 from cobeam_maths.utility import beta_of, mean_rate
 from protocol.settings import Settings
 from scenarios.limits import fits_dense
+from scenarios.opening import ScenarioLike, as_scenario
 from scenarios.scenario import Scenario
 
-SECONDS = 10.0
 FEW_STATIONS = 8  # up to here, more starts are tried in search of the best beams
 
 
+@described
 @dataclass(frozen=True)
 class Bound:
     """Mean rates in bit/s/Hz, under `utility`."""
 
     utility: str
+    """`sum` or `geometric`."""
     bound: float
     """No one set of beams does better."""
     found: float
@@ -36,29 +40,42 @@ class Bound:
     bound_with_slots: float
     """No schedule of slots does better."""
     found_with_slots: float
+    """The best schedule that they found."""
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
+    def columns(self) -> dict[str, Sequence[object]]:
+        """Its table, by heading."""
+        found, most = (self.found, self.found_with_slots), (self.bound, self.bound_with_slots)
+        kinds = "one set of beams", "with time slots"
+        return {"": kinds, "best found": found, "upper bound": most}
 
-def bound(
-    scenario: Scenario,
-    *,
-    utility: str | float = "sum",
-    seconds: float | None = None,
-    boxes: int | None = None,
-) -> Bound:
+    def __repr__(self) -> str:
+        found, most = number(self.found), number(self.bound)
+        return f"<Bound on the {self.utility} utility: {found} found, at most {most} bit/s/Hz>"
+
+    def _repr_html_(self) -> str:
+        return notebook_table(self, self.columns())
+
+
+@dataclass(frozen=True)
+class BoundCall(Call, Bounding):
+    scenario: ScenarioLike
+
+
+@takes(BoundCall)
+def bound(call: BoundCall) -> Bound:
     """Upper bounds on the sum or geometric utility: valid for any K, and tight for a small one.
 
-    They tighten for `seconds` of processor time, 10 by default. Give a number of `boxes` to search
-    instead, and they are the same on every run.
+    scenario: a Scenario or its file.
     """
-    began, beta = time.thread_time(), beta_of(utility)
-    if seconds is None and boxes is None:
-        seconds = SECONDS
-    allowed = math.inf if seconds is None else values.real("seconds", seconds, 0, 1e6)
-    most_boxes = math.inf if boxes is None else values.whole("boxes", boxes, 1)
-    Q = _ordinary_network(checked_scenario(scenario), beta)
+    scenario, options = as_scenario(call.scenario), Bounding.of(call.part(Bounding))
+    began, beta = time.thread_time(), beta_of(options.utility)
+    allowed = math.inf if options.boxes else BOUND_SECONDS
+    if options.seconds is not None:
+        allowed = options.seconds
+    Q = _ordinary_network(scenario, beta)
     weights, outage = scenario.weights, scenario.outage
     rest_share = scenario.rest / (scenario.noise + scenario.rest)
     found, scheduled = _best_known(Q, scenario, rest_share, beta)
@@ -70,7 +87,7 @@ def bound(
 
     def budget(share: float) -> Budget:
         now = time.thread_time()
-        return Budget(now + share * (began + allowed - now), most_boxes)
+        return Budget(now + share * (began + allowed - now), options.boxes or math.inf)
 
     if beta == 0:  # sharing time only averages the sums of the slots
         single = mixed = upper_bound(Q, weights, outage, beta, found, budget(1.0))
@@ -85,11 +102,13 @@ def bound(
 def _ordinary_network(scenario: Scenario, beta: float) -> np.ndarray:
     """Scaled covariances (J, J, Nt, Nt), with each user's station numbered as the user."""
     if beta not in (0, 1):
-        raise InputError("the bound covers only two utilities. Use --utility sum or geometric.")
+        raise InputError(
+            f"the bound covers only two utilities. Use {spelt('utility', 'sum')} or geometric."
+        )
     if scenario.link_mean is not None:
         raise InputError(
             "the bound holds for Rayleigh fading, and this scenario has direct rays. "
-            "Give it one without the array `mean`, as scenario new --rayleigh makes."
+            f"Give it one without the array `mean`, as made with {spelt('rayleigh', True)}."
         )
     if scenario.network.most_users > 1:
         raise InputError(

@@ -1,6 +1,7 @@
 """The rates of given beams and of the baselines on a whole scenario, and `cobeam.evaluate`."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,47 +10,41 @@ from cobeam.checking import given
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam_base.caveats import Caveat
-from cobeam_base.errors import InputError
+from cobeam_base.options import Call, takes
 from cobeam_maths import baselines
 from cobeam_maths.antennas import within_limit
 from cobeam_maths.slots import Outcome, Slot, by_user, equal_slots, largest, rate_slot, user_rates
 from cobeam_maths.utility import mean_rate
-from protocol.settings import Settings
+from protocol.settings import Scoring, Settings
+from scenarios.opening import ScenarioLike, as_scenario
 from scenarios.scenario import Scenario
 
 SUSPECT_GAIN = 1.5
 
 
-def evaluate(
-    scenario: Scenario,
-    beams: object,
-    *,
-    utility: str | float = "sum",
-    fading: str = "exact",
-    bandwidth_mhz: float | None = None,
-    radio: str = "nr",
-    downlink_share: float = 1.0,
-) -> Result:
+@dataclass(frozen=True)
+class EvaluateCall(Call, Scoring):
+    scenario: ScenarioLike
+    beams: object
+
+
+@takes(EvaluateCall)
+def evaluate(call: EvaluateCall) -> Result:
     """Score beams made elsewhere.
 
+    scenario: a Scenario or its file.
     beams: an array (K, Nt) in sqrt(W), or (J, Nt) for equal slots where stations have several
         users; a result or its slots; a file of either; or stations' beam.json, or their folder.
-    fading: "rayleigh" for the Rayleigh formula even where the scenario has direct rays.
     """
-    scenario = checked_scenario(scenario)
-    settings = Settings(
-        utility=utility,
-        fading=fading,
-        bandwidth_mhz=bandwidth_mhz,
-        radio=radio,
-        downlink_share=downlink_share,
-    )
+    scenario, beams = as_scenario(call.scenario), call.beams
+    settings = Settings.of(call.part(Scoring))
     caveats: list[Caveat] = []
     outcome = score_slots(scenario, given.slots(scenario, beams, caveats), settings)
     if not isinstance(beams, Result):
         caveats += _likely_slips(scenario, outcome, settings)
     setup = Setup(job_of(scenario, settings), "evaluate", basis=scenario.basis, caveats=caveats)
-    return result_of(setup, outcome, served_users(scenario), baseline_rates(scenario, fading))
+    rivals = baseline_rates(scenario, settings.fading)
+    return result_of(setup, outcome, served_users(scenario), rivals)
 
 
 def _likely_slips(scenario: Scenario, outcome: Outcome, settings: Settings) -> Iterator[Caveat]:
@@ -84,15 +79,6 @@ def own_gains(scenario: Scenario, slot: Slot) -> np.ndarray:
     """(K,): the mean power that each station's user gets from its beam, W."""
     direct = scenario.link_Q[scenario.network.direct_link[slot.users]]
     return np.einsum("ka,kab,kb->k", slot.beams.conj(), direct, slot.beams).real
-
-
-def checked_scenario(scenario: object) -> Scenario:
-    if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"the scenario is a {type(scenario).__name__}. "
-            "Make one with cobeam.load(path) or cobeam.Scenario(Q)."
-        )
-    return scenario
 
 
 def served_users(scenario: Scenario) -> np.ndarray:

@@ -10,14 +10,18 @@ from typing import Literal
 import numpy as np
 
 from cobeam.checking import fading
-from cobeam.results.result import Result
+from cobeam.options import MAX_DRAWS, Checking
+from cobeam.results.result import Result, load_result
 from cobeam_base import records, values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.options import spelt
+from cobeam_base.formats import described, notebook_table, percent
+from cobeam_base.options import Call, options_of, spelt, takes
 from cobeam_maths.antennas import antenna_load
 from cobeam_maths.slots import NOBODY, POWER_SLACK, Slot, by_user, heard_links
 from scenarios.covariance import as_numbers
+from scenarios.importing.options import ImportOptions
+from scenarios.opening import ScenarioLike, as_scenario
 from scenarios.scenario import Scenario
 from scenarios.spec import read_samples
 
@@ -26,18 +30,13 @@ FALSE_ALARM = 1e-3  # the chance that any interval, of any user and slot, misses
 UNDECIDED_FROM = 2  # an interval that reaches this many times its target allows no pass
 OUTAGES_WANTED = 200  # by default, a user gets enough draws to fail this often at its target
 UNLIKE_DB = 10
-MAX_DRAWS = 20_000_000
-_MODEL_ONLY = Caveat(
-    "model-only",
-    "only the model was checked, and not your channels: these covariances are estimates from "
-    "samples. Import with --hold-out 0.5, and give the held-out file to --samples.",
-)
 _POWER_ADVICE = (
     "Scale those beams down to the limit, which under per_antenna holds for each antenna, and get "
     "their rates anew with cobeam evaluate."
 )
 
 
+@described
 @dataclass(frozen=True, eq=False)
 class Verification:
     """What `verify` measured. Each array has one entry a user; rates are in bit/s/Hz."""
@@ -49,13 +48,17 @@ class Verification:
     draws: np.ndarray
     """How many channels each user's outage was measured on."""
     beam_error_db: float | None
+    """The variance of the error that was put on each antenna's gain, if any."""
     target: np.ndarray
+    """The outage that each user may have."""
     outage: np.ndarray
     """The share of channels on which the promised rate was not reached, in the worst slot."""
     outage_low: np.ndarray
+    """The lower end of the interval around `outage`."""
     outage_high: np.ndarray
     """With `outage_low`, intervals that hold for all users at once with 99.9% confidence."""
     promised: np.ndarray
+    """The result's rates."""
     supported: np.ndarray
     """The highest rate whose outage on these channels meets the target."""
     delivered: np.ndarray
@@ -71,21 +74,25 @@ class Verification:
     over_power: tuple[int, ...]
     """The stations whose beam passes their power limit."""
     caveats: tuple[Caveat, ...]
+    """What is true of it but surprising: each has a `code`, a `text` and `nodes`."""
     advice: tuple[str, ...]
     """What to try next, unless the check passed."""
 
     @property
     def verdict(self) -> Literal["passed", "broken", "inconclusive"]:
+        """`broken` if any user or power is, or else `inconclusive` if any user is undecided."""
         if self.broken or self.over_power:
             return "broken"
         return "inconclusive" if self.undecided else "passed"
 
     @property
     def ok(self) -> bool:
+        """Whether the verdict is `passed`."""
         return self.verdict == "passed"
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The text of each caveat."""
         return tuple(caveat.text for caveat in self.caveats)
 
     def to_dict(self) -> records.Data:
@@ -93,41 +100,57 @@ class Verification:
         head = {"format": FORMAT, "verdict": self.verdict, "ok": self.ok}
         return head | records.plain(self) | {"warnings": self.warnings}
 
+    def __repr__(self) -> str:
+        worst = percent(self.outage.max())
+        return f"<Verification on {self.channels}: {self.verdict}, worst outage {worst}>"
 
-def verify(
-    scenario: Scenario,
-    result: Result,
-    *,
-    draws: int | None = None,
-    samples: object = None,
-    beam_error_db: float | None = None,
-    seed: int = 0,
-    **import_options: object,
-) -> Verification:
+    def _repr_html_(self) -> str:
+        rates = {"promised, bit/s/Hz": self.promised, "supported, bit/s/Hz": self.supported}
+        shares = {"target": map(percent, self.target), "outage": map(percent, self.outage)}
+        shares |= {"from": map(percent, self.outage_low), "to": map(percent, self.outage_high)}
+        columns = {"user": range(len(self.target)), **rates, **shares}
+        return notebook_table(self, columns, self.warnings, self.advice)
+
+
+@dataclass(frozen=True)
+class VerifyCall(Call, ImportOptions, Checking):
+    IS_OPEN = True
+
+    scenario: ScenarioLike
+    result: Result | str | os.PathLike[str]
+
+
+@takes(VerifyCall)
+def verify(call: VerifyCall) -> Verification:
     """Send each slot's beams through fading channels, and count how often each rate fails.
 
-    draws: how many channels to draw; by default, for each user what its target needs.
-    samples: your own channels in their place: a file or several, read with `import_options` as
-        `load` reads them, or an array (station, user, sample, antenna) with its `convention`.
-    beam_error_db: the variance of a random complex gain error on each antenna, such as -30.
+    scenario: a Scenario or its file.
+    result: a Result or its file.
+
+    `samples` take the place of drawn channels. They are one or more files, which are read as `load`
+    reads them, or an array (station, user, sample, antenna) with its `convention`.
     """
-    slots = _promises(scenario, result)
-    error = 0.0
-    if beam_error_db is not None:
-        beam_error_db = values.real(spelt("beam_error_db"), beam_error_db, -200, 0)
-        error = 10 ** (beam_error_db / 10)
-    if draws is None:
+    scenario, result = as_scenario(call.scenario), call.result
+    if isinstance(result, str | os.PathLike):
+        result = load_result(result)
+    options = Checking.of(call.part(Checking))
+    reading = call.without("scenario", "result", *options_of(Checking))
+    slots, beam_error_db = _promises(scenario, result), options.beam_error_db
+    error = 0.0 if beam_error_db is None else 10 ** (beam_error_db / 10)
+    if options.samples is None:
+        values.only("option", reading, options_of(VerifyCall))
+    if options.draws is None:
         counts = _default_draws(scenario, slots, error)
-    elif samples is not None and not error:
+    elif options.samples is not None and not error:
         raise InputError(f"{spelt('draws')} has no effect, as every sample is used. Leave it out.")
     else:
-        counts = np.full(scenario.users, values.whole(spelt("draws"), draws, 1, MAX_DRAWS))
-    rng, rest, repeats = values.generator(seed), scenario.rest, 1
+        counts = np.full(scenario.users, options.draws)
+    rng, rest, repeats = values.generator(options.seed), scenario.rest, 1
     basis = result.basis or scenario.basis
     caveats = [UNSETTLED] if basis == "unsettled" else []
-    if (h := samples_for(scenario, samples, import_options)) is None:
+    if (h := samples_for(scenario, options.samples, reading)) is None:
         channels = "rayleigh" if scenario.link_mean is None else "rician"
-        caveats += [] if scenario.basis == "model" else [_MODEL_ONLY]
+        caveats += [] if scenario.basis == "model" else [_model_only()]
         receptions = fading.on_drawn_channels(scenario, slots, counts, rng, error)
     else:
         channels = "samples"
@@ -194,10 +217,19 @@ def verify(
     )
 
 
+def _model_only() -> Caveat:
+    return Caveat(
+        "model-only",
+        "only the model was checked, and not your channels: these covariances are estimates from "
+        f"samples. Import with {spelt('hold_out', 0.5)}, and give the held-out file to "
+        f"{spelt('samples')}.",
+    )
+
+
 def _promises(scenario: Scenario, result: Result) -> list[Slot]:
     """The result's slots, if this scenario's stations can send them to its users."""
-    if not isinstance(scenario, Scenario) or not isinstance(result, Result):
-        raise InputError("verify needs a Scenario, from cobeam.load, and then a Result.")
+    if not isinstance(result, Result):
+        raise InputError("verify needs a Scenario and then a Result, or their files.")
     beams = np.stack([slot.beams for slot in result.slots])
     if len(lost := np.flatnonzero(~np.isfinite(beams).all(axis=(0, 2)))):
         raise InputError(
@@ -341,20 +373,21 @@ def _outage_advice(
     if result.scenario and result.scenario != scenario.digest:
         advice.append(
             "The rates were promised for another scenario. cobeam evaluate SCENARIO RESULT gives "
-            "those that these beams support here, and cobeam run --start RESULT adapts the beams."
+            "those that these beams support here. To adapt the beams, run with the result as "
+            f"{spelt('start')}."
         )
     if beam_error_db is not None:
         advice.append(
             "Beam errors fill deep nulls. Make the scenario with "
-            f"--loading-db {beam_error_db:g}, so that no null deeper than the error is counted "
-            "on, and run again."
+            f"{spelt('loading_db', round(beam_error_db))}, so that no null deeper than the error "
+            "is counted on, and run again."
         )
     if channels == "samples":
         advice += [
             "No fixed rate holds where paths come and go, or fade more deeply than Rayleigh. "
             "cobeam track adapts the rates on acknowledgements, and holds the long-run outage.",
-            "If nulls have filled, import again with the cautious estimate and --loading-db -20. "
-            "That cannot help a user whose own signal weakens.",
+            "If nulls have filled, import again with the cautious estimate and "
+            f"{spelt('loading_db', -20)}. That cannot help a user whose own signal weakens.",
             "Or send at the supported rates, and check those on samples that you have not used.",
         ]
     elif channels == "rician" and result.fading == "rayleigh":
@@ -363,6 +396,6 @@ def _outage_advice(
             "cobeam evaluate SCENARIO RESULT gives the exact ones."
         )
     return advice or [
-        "A true result fails once in 1,000 checks, so try another --seed. If it fails again, the "
-        "rates are not those of these beams: cobeam evaluate SCENARIO RESULT gives the true ones."
+        f"A true result fails once in 1,000 checks, so try another {spelt('seed')}. If it fails "
+        "again, the rates are not those of these beams: cobeam evaluate gives the true ones."
     ]

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from cobeam.cli import display, flags, output
-from cobeam.cli.flags import argument, flag, with_options
+from cobeam.cli.flags import argument, with_options
+from cobeam.options import Bounding, Checking
 from cobeam_base.formats import number, percent
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
@@ -20,27 +21,18 @@ EXIT_STATUS = {"passed": 0, "broken": 1, "inconclusive": 3}
 LOOSE = 0.05  # a gap above this says more of the bound than of the beams
 
 
-@with_options("reading", ReadingOptions)
+@with_options("options", Checking, ReadingOptions)
 def verify(
+    options: dict[str, Any],
     scenario: Path = flags.SCENARIO,
     result: Path = argument(..., "Saved by run or evaluate with --out."),
-    draws: int | None = flag(None, "Channels to draw. Default: what each target needs."),
-    samples: list[Path] | None = flag(None, "Measure on these channels. May repeat.", "FILE"),
-    beam_error_db: float | None = flag(None, "The variance of each antenna's gain error.", "DB"),
-    seed: int = flag(0, "The same seed gives the same draws."),
     as_json: bool = flags.JSON,
-    *,
-    reading: dict[str, Any],
 ) -> None:
     """Measure each user's outage. Exits with 1 if a promise is broken, and 3 if it cannot tell."""
     from cobeam.checking import verification
-    from cobeam.results.result import load_result
 
     network = display.read_scenario(scenario)
-    options: dict[str, Any] = {"draws": draws, "beam_error_db": beam_error_db, "seed": seed}
-    found = verification.verify(
-        network, load_result(result), samples=samples or None, **options, **reading
-    )
+    found = verification.verify(network, result, **options)
     for warning in found.warnings:
         output.warn(warning)
     if as_json:
@@ -124,24 +116,21 @@ def _print_verdict(found: "Verification") -> None:
         output.say(f"- {text}")
 
 
+@with_options("options", Bounding)
 def bound(
-    scenario: Path = flags.SCENARIO,
-    utility: str = flag("sum", "sum or geometric."),
-    seconds: float = flag(10, "Processor time to tighten the bound for."),
-    as_json: bool = flags.JSON,
+    options: dict[str, Any], scenario: Path = flags.SCENARIO, as_json: bool = flags.JSON
 ) -> None:
     """Bound the utility that any beams can reach. Valid for any K, and tight for a few stations."""
     from cobeam.checking import bound as bounding
 
-    result = bounding.bound(display.open_scenario(scenario), utility=utility, seconds=seconds)
+    result = bounding.bound(display.open_scenario(scenario), **options)
     if as_json:
         output.print_json(result.to_dict())
         return
     found, most = (result.found, result.found_with_slots), (result.bound, result.bound_with_slots)
     gaps = [top / best - 1 if best else 0.0 for best, top in zip(found, most, strict=True)]
     output.say(f"Mean rate under the {result.utility} utility, bit/s/Hz:")
-    table = {"": ("one set of beams", "with time slots"), "best found": found, "upper bound": most}
-    output.print_columns({**table, "gap": [f"{gap:.2%}" for gap in gaps]})
+    output.print_columns({**result.columns(), "gap": [f"{gap:.2%}" for gap in gaps]})
     if max(gaps) > LOOSE:
         output.say(
             "A wide gap need not mean poor beams: the bound is tight only for a few stations. "

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cobeam.cli import display, flags
-from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
+from cobeam.cli.flags import argument, flag, switch, with_options
 from cobeam.cli.output import note, print_columns, print_rows, say, warn
+from cobeam.options import HeldOut, Launch
 from cobeam.running.hosts import HostOptions, connected
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import output_suffix
@@ -26,23 +27,18 @@ _SCHEMES_HELP = "Any that run takes, your own file.py:Name included, or all. Def
 
 
 @with_options("reading", ReadingOptions)
-@with_options("where", HostOptions)
-@with_run_options
+@with_options("options", Launch, HeldOut, flags.RUN_OPTIONS, HostOptions)
 @until_saved()
 def compare(
     files: list[Path] | None = argument(None, _FILES_HELP, "[SCENARIO | RESULT...]"),
     *,
     algorithms: str | None = flag(None, _SCHEMES_HELP, "A,B,C", "--algorithms", "--algorithm"),
-    start: Path | None = flags.START,
-    in_process: bool = flags.IN_PROCESS,
     out: Path | None = flag(None, "Save the results as .json, or the table as .csv.", "FILE"),
     trace: Path | None = flag(None, "Write each scheme's messages to FILE-SCHEME.", "FILE"),
     plot: Path | None = flag(None, "Plot utility against its costs: .pdf, .png, .svg.", "FILE"),
-    samples: list[Path] | None = flag(None, "Rank on these held-out channels. May repeat.", "FILE"),
     details: bool = switch("--details", "Show every column."),
     as_json: bool = flags.JSON,
     reading: dict[str, Any],
-    where: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Run several schemes on one scenario, and say which to pick.
@@ -57,26 +53,22 @@ def compare(
         output_suffix(check_output(out, "comparison", files or ()), *comparing.SUFFIXES)
     if plot:
         picture_form(plot)
+    samples = options.pop("samples", None)
     if files and (len(files) > 1 or files[0].suffix.lower() == ".json"):
-        if algorithms or options.keys() - {*RADIO_OPTIONS} or start or trace or in_process or where:
+        if algorithms or options.keys() - {*RADIO_OPTIONS} or trace:
             raise InputError("saved results are only tabulated. Drop the options of a run.")
-        table = _saved(files, options, samples or None, reading)
+        table = _saved(files, options, samples, reading)
         hand_over(table, out, plot, as_json, details)
         return
     scenario = files[0] if files else None
     network = display.open_scenario(scenario)
-    channels = samples_for(network, samples or None, reading)
+    channels = samples_for(network, samples, reading)
     table = comparing.Comparison()
-    names = comparing.DEFAULT_ALGORITHMS if algorithms is None else algorithms
-    chosen, failures = options | {"trace": trace is not None}, None
+    call = comparing.CompareCall.of(options | {"algorithms": algorithms, "trace": bool(trace)})
+    failures = None
     try:
-        with (
-            connected(HostOptions.of(where), in_process, options) as hosts,
-            display.run_progress() as progress,
-        ):
-            failures = comparing.run_schemes(
-                table, network, names, start, in_process, chosen, progress, trace, hosts
-            )
+        with connected(call) as hosts, display.run_progress() as show:
+            failures = comparing.run_schemes(table, network, call, show, hosts, trace)
         comparing.measure(table, network, channels)
     finally:
         if table.results or table.skipped:

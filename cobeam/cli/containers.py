@@ -11,9 +11,9 @@ import shlex
 import signal
 import socket
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -41,12 +41,10 @@ _KEPT = ("SCENARIO", "LINK", "UTILITY", "ALGORITHMS")  # in the command that an 
 _START_S = 60.0  # for a station whose container is already up
 
 
-def _schemes() -> tuple[Sequence[str], dict[str, str]]:
-    """The algorithms to compare, and their options."""
-    from cobeam.comparing.comparison import DEFAULT_ALGORITHMS
-
+def _schemes() -> tuple[str | None, dict[str, Any]]:
+    """The algorithms to compare, unless they are the default ones, and their options."""
     options = {"link": os.environ["LINK"], "utility": os.environ["UTILITY"]}
-    return os.environ["ALGORITHMS"] or DEFAULT_ALGORITHMS, options
+    return os.environ["ALGORITHMS"] or None, options
 
 
 @app.command()
@@ -54,7 +52,7 @@ def setup() -> None:
     """Check the variables, hand the coordinator its scenario, and wait for it to end."""
     from cobeam.deploy.compose import share_with_roles
     from cobeam.deploy.role import USER_ID
-    from scenarios.stored import encode_scenario
+    from scenarios.scenario import encode_scenario
 
     scenario = _scenario()
     _check_schemes(scenario)
@@ -113,16 +111,17 @@ def _scenario() -> Scenario:
 
 def _check_schemes(scenario: Scenario) -> None:
     """Refuse what cannot run before any station starts, and warn of what may not."""
-    from cobeam.comparing.comparison import plan_schemes
+    from cobeam.comparing.comparison import DEFAULT_ALGORITHMS, plan_schemes
     from cobeam.deploy.compose import caveats
     from cobeam.results.summary import job_of
     from protocol.settings import Settings
 
     algorithms, options = _schemes()
-    if ":" in algorithms:
+    if algorithms and ":" in algorithms:
         raise InputError("ALGORITHMS takes built-in methods. For your own, use cobeam deploy.")
     for link in options["link"].split(","):
-        plans, _ = plan_schemes(scenario, algorithms, None, options | {"link": link.strip()})
+        on_link = options | {"link": link.strip()}
+        plans, _ = plan_schemes(scenario, algorithms or DEFAULT_ALGORITHMS, None, on_link)
     jobs = (job_of(scenario, Settings(algorithm=name)) for name, *_ in plans)
     crowded = next((caveat.text for job in jobs for caveat in caveats(job)), None)
     for text in filter(None, [*scenario.warnings, crowded]):
@@ -133,7 +132,7 @@ def _check_schemes(scenario: Scenario) -> None:
 @until_saved()
 def compare_on_containers() -> None:
     """Be the launcher, with a container for each station."""
-    from cobeam.comparing.comparison import Comparison, named_algorithms, run_schemes
+    from cobeam.comparing.comparison import CompareCall, Comparison, named_algorithms, run_schemes
     from cobeam.reporting.api import report
     from cobeam.running.run import Interrupted
     from scenarios.opening import load
@@ -146,15 +145,14 @@ def compare_on_containers() -> None:
     scenario, table, (algorithms, options) = load(copy), Comparison(), _schemes()
     try:
         with _stations(scenario.stations) as hosts, display.run_progress() as show:
-            failures = run_schemes(
-                table, scenario, algorithms, None, False, options, show, hosts=hosts
-            )
+            call = CompareCall.of(options | {"algorithms": algorithms})
+            failures = run_schemes(table, scenario, call, show, hosts)
     except Interrupted as interrupted:
         table.results += filter(None, [interrupted.result])
         raise
     finally:
         # Of the default schemes, the first may have been left out as too slow.
-        first = named_algorithms(algorithms)[0] if isinstance(algorithms, str) else None
+        first = named_algorithms(algorithms)[0] if algorithms else None
         if table.results and first in (None, table.results[0].algorithm):
             _save_first(scenario, table.results[0])
         if table.results or table.skipped:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from cobeam.cli import flags
-from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
+from cobeam.cli.flags import argument, flag, switch, with_options
 from cobeam.cli.output import note, print_json, say, warn
 from cobeam_base.options import Options, option
 from protocol.settings import OPTIONS
@@ -24,7 +24,7 @@ _TRACE_HELP = "Have the trace written beside the result. With --continuous, a .j
 _MONITOR_HELP = "Serve a live page and /metrics. Under Compose, only on loopback: 127.0.0.1:8400."
 
 
-@with_run_options
+@with_options("options", flags.RUN_OPTIONS)
 def deploy(
     scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
     *,

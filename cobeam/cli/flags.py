@@ -2,11 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Annotated, Any, get_origin
 
 import typer
 
+from cobeam.options import Launch, Monitoring
 from cobeam_base.options import Option, Options, options_of
 from protocol.settings import OPTIONS
 
@@ -49,13 +50,13 @@ def _is_table(option: Option) -> bool:
 
 
 def _parameter(option: Option) -> inspect.Parameter:
+    kind: Any = list[str] if get_origin(option.kind) in (dict, Sequence) else option.kind
     declared = typer.Option(
         option.flag,
         metavar=option.metavar or None,
-        help=option.description,
+        help=option.description + (" May repeat." if get_origin(kind) is list else ""),
         rich_help_panel=option.heading,
     )
-    kind: Any = list[str] if _is_table(option) else option.kind
     annotation = Annotated[kind | None, declared]  # type: ignore[valid-type]
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
@@ -76,19 +77,19 @@ def argument(default: object, help: str, metavar: str | None = None) -> Any:
     return typer.Argument(default, help=help, metavar=metavar, show_default=False)
 
 
-def run_flag(name: str, default: object = None) -> Any:
-    """An option of a run, for a command that takes it as an argument of its own."""
-    return flag(default, OPTIONS[name].help, OPTIONS[name].metavar)
+def flag_for(option: Option) -> Any:
+    """A declared option, for a command that takes it as an argument of its own."""
+    return flag(option.default or None, option.help, option.metavar)
 
 
 SCENARIO = argument(..., "A .npz, .mat or .toml file.")
 SCENARIO_OR_EXAMPLE = argument(
     None, "A .npz, .mat or .toml file. Without one, a bundled four-cell example.", "[SCENARIO]"
 )
-ALGORITHM = run_flag("algorithm", OPTIONS["algorithm"].default)
-START = run_flag("warm_start")
-IN_PROCESS = switch("--in-process", "Run in memory, on a simulated clock.")
-MONITOR = flag(None, "Serve a live page and /metrics there, such as 127.0.0.1:8400.", "HOST:PORT")
+ALGORITHM = flag_for(OPTIONS["algorithm"])
+TRACE = flag_for(OPTIONS["trace"])
+START = flag_for(options_of(Launch)["start"])
+MONITOR = flag_for(options_of(Monitoring)["monitor"])
 JSON = switch("--json", "Print one JSON document and nothing else.")
 
-with_run_options = with_options("options", [one for one in OPTIONS.values() if not one.argument])
+RUN_OPTIONS = [one for one in OPTIONS.values() if not one.argument]

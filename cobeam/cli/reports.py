@@ -35,11 +35,9 @@ def report(
 class Choice(Options):
     HEADING = "Choice"
 
-    methods: list[str] = option([], "The methods to show, in this order. May repeat.", "A,B")
-    panel: list[str] = option([], "Keep only these values of an axis. May repeat.", "AXIS=VALUE")
-    label: list[str] = option(
-        [], "What to call a method, an axis or a metric. May repeat.", "NAME=TEXT"
-    )
+    methods: list[str] = option([], "The methods to show, in this order.", "A,B")
+    panel: list[str] = option([], "Keep only these values of an axis.", "AXIS=VALUE")
+    label: list[str] = option([], "What to call a method, an axis or a metric.", "NAME=TEXT")
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Table(Options):
     metric: list[str] = option([], f"What the columns show: {_METRICS}.", "A,B")
     digits: int = option(3, "Significant figures of a typical entry.", "N")
     intervals: bool = option(False, "Give each entry ± its 95% confidence interval.")
-    least: list[str] = option([], "A metric of your own whose least is best. May repeat.", "NAME")
+    least: list[str] = option([], "A metric of your own whose least is best.", "NAME")
     out: Path | None = option(None, "The .tex file to write. Default: standard output.", "FILE")
 
 

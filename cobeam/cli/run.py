@@ -4,58 +4,44 @@ from pathlib import Path
 from typing import Any
 
 from cobeam.cli import display, flags
-from cobeam.cli.flags import argument, flag, run_flag, with_options, with_run_options
+from cobeam.cli.flags import argument, flag, with_options
+from cobeam.options import Launch, Monitoring
 from cobeam.running.hosts import HostOptions, connected
+from protocol.settings import OPTIONS, Scoring
 
 OUT = flag(None, "Save the result: .json, .mat, .npz or .csv.", "FILE")
 
 
-@with_options("where", HostOptions)
-@with_run_options
+@with_options("options", Launch, Monitoring, [OPTIONS["algorithm"]], flags.RUN_OPTIONS, HostOptions)
 def run(
-    scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
-    *,
-    algorithm: str = flags.ALGORITHM,
-    start: Path | None = flags.START,
-    in_process: bool = flags.IN_PROCESS,
-    out: Path | None = OUT,
-    trace: Path | None = run_flag("trace"),
-    monitor: str | None = flags.MONITOR,
-    as_json: bool = flags.JSON,
-    where: dict[str, Any],
     options: dict[str, Any],
+    scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
+    out: Path | None = OUT,
+    trace: Path | None = flags.TRACE,
+    as_json: bool = flags.JSON,
 ) -> None:
     """Choose beams, with one process for each station."""
-    from cobeam.running.run import execute
+    from cobeam.running.run import RunCall, execute
 
     display.check_outputs(out, trace)
-    network = display.open_scenario(scenario)
+    call = RunCall.of(options | {"scenario": display.open_scenario(scenario), "trace": bool(trace)})
 
     def produce() -> Any:
-        with (
-            connected(HostOptions.of(where), in_process, options) as hosts,
-            display.run_progress() as progress,
-        ):
-            chosen = options | {"trace": trace is not None}
-            return execute(
-                network, algorithm, start, in_process, chosen, progress, trace, monitor, hosts
-            )
+        with connected(call) as hosts, display.run_progress() as show:
+            return execute(call, show, hosts, trace)
 
     display.deliver(produce, out, trace, as_json)
 
 
+@with_options("options", Scoring)
 def evaluate(
+    options: dict[str, Any],
     scenario: Path = flags.SCENARIO,
     beams: list[Path] = argument(
         ...,
         "An array `beams`, K × Nt in sqrt(W), as .mat, .npz, .npy or .csv; a saved result; or "
         "the stations' beam.json files, or their folder.",
     ),
-    utility: str = run_flag("utility", "sum"),
-    fading: str = run_flag("fading", "exact"),
-    bandwidth_mhz: float | None = run_flag("bandwidth_mhz"),
-    radio: str = run_flag("radio", "nr"),
-    downlink_share: float = run_flag("downlink_share", 1.0),
     out: Path | None = OUT,
     as_json: bool = flags.JSON,
 ) -> None:
@@ -63,14 +49,5 @@ def evaluate(
     from cobeam.checking import scoring
 
     display.check_outputs(out, None, *beams)
-    network = display.open_scenario(scenario)
-    result = scoring.evaluate(
-        network,
-        beams,
-        utility=utility,
-        fading=fading,
-        bandwidth_mhz=bandwidth_mhz,
-        radio=radio,
-        downlink_share=downlink_share,
-    )
+    result = scoring.evaluate(display.open_scenario(scenario), beams, **options)
     display.deliver(lambda: result, out, None, as_json)

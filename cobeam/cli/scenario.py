@@ -38,15 +38,9 @@ MODEL_HELP = "; ".join(f"{name}: {model.about}" for name, model in MODELS.items(
 def model_options() -> dict[str, Option]:
     """The options of all generators, each under the names of the models that take it."""
     found: dict[str, Option] = {}
-    for model_name, model in MODELS.items():
+    for model in MODELS.values():
         for name, own in options_of(model.options).items():
-            first = found.setdefault(
-                name, replace(own, heading=f"For {', '.join(models_with(name))}")
-            )
-            if own.default not in (None, first.default):
-                found[name] = replace(
-                    first, help=f"{first.help} Under {model_name}: {own.default}."
-                )
+            found.setdefault(name, replace(own, heading=f"For {', '.join(models_with(name))}"))
     return found
 
 
@@ -60,12 +54,13 @@ def new(
     as_json: bool = flags.JSON,
 ) -> None:
     """Generate a scenario: the paper's random model, or a network after TR 38.901."""
-    from scenarios import opening, spec
+    from scenarios import spec
+    from scenarios.formats import array_suffix
 
-    opening.array_suffix(out)
+    array_suffix(out)
     check_output(out, "scenario")
     scenario, notes, _ = spec.build({"model": model, "seed": seed, **settings}, Path())
-    opening.save_scenario(scenario, out, private=False)
+    scenario.save(out, private=False)
     for line in notes:
         output.note(line)
     print_scenario(scenario, as_json)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,9 @@ import typer
 from cobeam.cli import flags
 from cobeam.cli.flags import argument, flag, with_options
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
+from cobeam.options import Sweeping
 from cobeam.studies.workers import WorkerOptions
-from cobeam_base import values
 from cobeam_base.errors import RunError, require
-from cobeam_base.options import Options, option
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -23,21 +21,6 @@ if TYPE_CHECKING:
     from cobeam.paper.claims import Finding
 
 _MOST_ROWS_SHOWN = 200
-
-
-@dataclass(frozen=True)
-class SweepFlags(Options):
-    HEADING = "Study"
-
-    out: Path | None = option(
-        None, "The folder to fill, or to go on in. Default: the study's name + -sweep.", "DIR"
-    )
-    algorithms: list[str] = option(
-        [], "One more method, such as file.py:Name. May repeat.", "NAME", flag_name="algorithm"
-    )
-    draws: int | None = option(None, "Overrule the study's draws. Saved ones are kept.", "N")
-    export_draws: Path | None = option(None, "Also write the draws as .mat files.", "DIR")
-    beams: list[str] = option([], "Score beams made from those files. May repeat.", "NAME=DIR")
 
 
 @contextlib.contextmanager
@@ -58,17 +41,17 @@ def sweep_progress(folder: Path, prefix: str = "") -> Iterator[Callable[[int, in
         raise RunError(f"interrupted. Run the same command to go on in {folder}.") from None
 
 
-@with_options("options", SweepFlags, WorkerOptions)
+@with_options("options", Sweeping, WorkerOptions)
 def sweep(
     options: dict[str, Any],
     study: Path = argument(..., "A .toml file: see examples/study.toml."),
+    out: Path | None = flag(None, "The folder to fill, or go on in. Default: STUDY-sweep.", "DIR"),
     as_json: bool = flags.JSON,
 ) -> None:
     """Run a grid of settings over many draws, and compare the methods."""
     from cobeam.studies import sweeping
 
-    folder = options.pop("out", Path(f"{study.stem}-sweep"))
-    options["beams"] = dict(values.pairs("--beams", options.get("beams", [])))
+    folder = out or Path(f"{study.stem}-sweep")
     with sweep_progress(folder) as progress:
         found = sweeping.sweep(study, folder, progress=progress, warn=warn, **options)
     summary = found.summary()

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from cobeam.cli import flags
 from cobeam.cli.display import Answer, even_if_cut_short
-from cobeam.cli.flags import argument, flag, switch, with_options, with_run_options
+from cobeam.cli.flags import argument, flag, with_options
 from cobeam.cli.output import note, print_columns, print_rows, progress_bar, say
-from cobeam.tracking.options import DEFAULT_ALGORITHM, DEFAULT_SPEED_KMH, Replay
+from cobeam.options import TRACK_ALGORITHM, TRACK_SPEED_KMH, Launch, Monitoring, Replay
 from cobeam_base.formats import percent
 from cobeam_base.options import options_of
 from scenarios.generators.registry import UrbanOptions
@@ -23,30 +23,25 @@ _SCHEMES = "Any that run takes. hub@10 updates every tenth instant, and hub@neve
 _SPEED = replace(
     options_of(UrbanOptions)["speed_kmh"],
     help="A generator: how fast its users move.",
-    default=DEFAULT_SPEED_KMH,
+    default=TRACK_SPEED_KMH,
     heading=Replay.HEADING,
 )
+_OF_THE_SOURCE = [_SPEED], ReadingOptions, ScenarioOptions
 
 
-@with_run_options
-@with_options("replay", Replay)
-@with_options("source_keys", [_SPEED], ReadingOptions, ScenarioOptions)
+@with_options("options", Launch, Monitoring, Replay, *_OF_THE_SOURCE, flags.RUN_OPTIONS)
 def track(
     source: list[Path] = argument(..., "Data with a time axis, or a .toml with moving users."),
     *,
-    algorithms: str = flag(DEFAULT_ALGORITHM, _SCHEMES, "A,B,C", "--algorithms", "--algorithm"),
-    start: Path | None = flags.START,
-    in_process: bool = switch("--in-process", "No effect: a replay is always in memory."),
+    algorithms: str = flag(TRACK_ALGORITHM, _SCHEMES, "A,B,C", "--algorithms", "--algorithm"),
     out: Path | None = flag(None, "Save it as .json.", "FILE"),
-    monitor: str | None = flags.MONITOR,
     as_json: bool = flags.JSON,
-    replay: dict[str, Any],
-    source_keys: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Replay changing channels, and measure what each scheme delivers.
 
-    Here the defaults are --utility geometric and --loading-db -30.
+    Here the defaults are --utility geometric and --loading-db -30. A replay is always in
+    memory, so --in-process has no effect.
     """
     from cobeam.tracking.replay import track
     from cobeam_base.files import output_suffix
@@ -64,8 +59,7 @@ def track(
                 line = f"instant {done} of {total}: utility {so_far.utility:.4g} bit/s/Hz"
                 show_line(line, done, total)
 
-            given = source_keys | replay | options
-            return track(source, algorithms, start=start, progress=show, monitor=monitor, **given)
+            return track(source, algorithms, progress=show, **options)
 
     def hand_over(found: "Track") -> None:
         note(found.source)

@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from bs_agent.user_methods import parameters_taken
-from cobeam.checking.scoring import checked_scenario
 from cobeam.checking.verification import samples_for, verify
 from cobeam.comparing import decision
 from cobeam.comparing.decision import COLUMNS, Decision, Measured, Row
+from cobeam.options import HeldOut, Launch
 from cobeam.results import exports
 from cobeam.results.result import RESULT, Result, from_dict
 from cobeam.results.trace import save_trace
@@ -28,13 +28,14 @@ from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import output_suffix, write_atomic
-from cobeam_base.formats import spreadsheet_text
-from cobeam_base.options import spelt
+from cobeam_base.formats import by_column, described, notebook_table, spreadsheet_text
+from cobeam_base.options import spelt, takes
+from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS, Entry
-from protocol.runtime.effects import Notice, Progress
+from protocol.runtime.effects import Notice, Show
 from protocol.runtime.system import has_processes
 from protocol.settings import OPTIONS, Settings, applicable, entry_or_blank, ignored_option
-from scenarios.opening import example
+from scenarios.opening import ScenarioLike, as_scenario, example
 from scenarios.outputs import check_output
 from scenarios.scenario import Scenario
 
@@ -58,12 +59,15 @@ class _Entry:
 _ENTRY = records.Kind("result", _Entry, RESULT.key, RESULT.remedy, (dict, dict))
 
 
+@described
 @dataclass
 class Comparison:
     """The results of the schemes that ran, and why each of the others did not."""
 
     results: list[Result] = field(default_factory=list)
+    """One for each scheme that ran, in the order in which they did."""
     skipped: dict[str, str] = field(default_factory=dict)
+    """By the name of each other scheme: why it has no result."""
     measured: list[Measured] = field(default_factory=list)
     """What each result delivered on channel samples, if any were given."""
 
@@ -76,6 +80,17 @@ class Comparison:
     def schemes(self) -> dict[str, Result]:
         """The results, by their labels."""
         return dict(zip(self.labels, self.results, strict=True))
+
+    def __repr__(self) -> str:
+        skipped = f"; {len(self.skipped)} skipped" if self.skipped else ""
+        return f"<Comparison of {listed(self.labels, 8) or 'nothing'}{skipped}>"
+
+    def _repr_html_(self) -> str:
+        found = decision_of(self)
+        notes = [*found.answer(), *found.footnotes()] if self.results else []
+        notes += decision.not_run(self.skipped)
+        warnings = decision.warnings(self.schemes)
+        return notebook_table(self, by_column(found.table()), warnings, notes)
 
     def rows(self) -> list[Row]:
         """The table: a row for each result, then one for each scheme that did not run."""
@@ -128,35 +143,35 @@ def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | N
     comparison.measured = found
 
 
-def compare(
-    scenario: Scenario | None = None,
-    algorithms: Sequence[run.Algorithm] | run.Algorithm = DEFAULT_ALGORITHMS,
-    *,
-    start: object = None,
-    in_process: bool = False,
-    progress: Callable[[int, float], None] | None = None,
-    samples: object = None,
-    reading: Mapping[str, Any] | None = None,
-    hosts: str | Sequence[str] | None = None,
-    remote_python: str | None = None,
-    ssh: str | None = None,
-    advertise: str | Sequence[str] | None = None,
-    **options: Any,
-) -> Comparison:
-    """Run each algorithm for real. Each gets those options of `cobeam.run` that apply to it.
+@dataclass(frozen=True)
+class CompareCall(run.LaunchCall, HostOptions, HeldOut):
+    scenario: ScenarioLike | None = None
+    algorithms: run.Algorithms | None = None
+    _: KW_ONLY
+    progress: Callable[[int, float], object] | None = None
+    reading: Mapping[str, object] | None = None
+    link: str | Sequence[str] = "none"  # type: ignore[assignment]
+    algorithm: str = field(default="", init=False)
 
-    algorithms: by default, those of the main eight that cannot take minutes; "all" gives them all.
+
+@takes(CompareCall)
+def compare(call: CompareCall) -> Comparison:
+    """Run each algorithm for real. Each gets those of the options that apply to it.
+
+    scenario: a Scenario or its file. By default, the bundled four-cell example.
+    algorithms: built-in names, "file.py:Name", or subclasses of `cobeam.Method`. By default, those
+        of the main eight that cannot take minutes; "all" gives every built-in method.
     progress: called with the round and the utility after each round of each algorithm.
-    samples: held-out channels as `cobeam.verify` takes them, with its import options in `reading`.
-        The schemes are then ranked by what they deliver on those.
-    link: may name several backhauls, as "fibre,dsl" or a list. Each scheme then runs on each.
-    hosts, remote_python, ssh, advertise: as for `cobeam.run`. One connection serves every scheme.
+    reading: the options with which `cobeam.verify` would read `samples`.
+
+    With `samples`, the schemes are ranked by what they deliver on those. `link` may name several
+    backhauls, as "fibre,dsl" or a list, and each scheme then runs on each.
     """
-    scenario = example() if scenario is None else checked_scenario(scenario)
-    channels = samples_for(scenario, samples, reading or {})  # so that a bad file wastes no run
-    comparison, show = Comparison(), run.watcher(progress)
-    with connected(HostOptions(hosts, remote_python, ssh, advertise), in_process, options) as ready:
-        run_schemes(comparison, scenario, algorithms, start, in_process, options, show, None, ready)
+    scenario = example() if call.scenario is None else as_scenario(call.scenario)
+    channels = samples_for(scenario, call.samples, call.reading or {})  # a bad file wastes no run
+    comparison = Comparison()
+    with connected(call) as hosts:
+        run_schemes(comparison, scenario, call, run.watcher(call.progress), hosts)
     measure(comparison, scenario, channels)
     return comparison
 
@@ -164,40 +179,39 @@ def compare(
 def run_schemes(
     comparison: Comparison,
     scenario: Scenario,
-    algorithms: Sequence[run.Algorithm] | run.Algorithm,
-    start: object,
-    in_process: bool,
-    options: Mapping[str, Any],
-    show: Callable[[Progress | Notice], None],
+    call: CompareCall,
+    show: Show,
+    hosts: Sequence[Host],
     trace: Path | None = None,
-    hosts: Sequence[Host] = (),
 ) -> int:
     """Add each scheme as it ends, so that an interrupt loses none. Returns how many failed.
 
     trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
     """
     running = check_output(trace.with_stem(f"{trace.stem}-running"), "trace") if trace else None
+    options, in_process = call.part(Settings), Launch.of(call.part(Launch)).in_process
+    algorithms = DEFAULT_ALGORITHMS if call.algorithms is None else call.algorithms
     if not in_process and not has_processes():
         show(Notice("this system cannot run stations as processes, so they run in memory"))
         in_process = True
-    if algorithms is DEFAULT_ALGORITHMS:
-        slow = [name for name in algorithms if _is_slow(METHODS[name], scenario, in_process)]
+    if call.algorithms is None:
+        slow = [one for one in DEFAULT_ALGORITHMS if _is_slow(METHODS[one], scenario, in_process)]
         why = "it could take minutes on a network of this size. To run it, name it in "
         comparison.skipped |= dict.fromkeys(slow, f"{why}{spelt('algorithms')}.")
-        algorithms = [name for name in algorithms if name not in slow]
+        algorithms = [name for name in DEFAULT_ALGORITHMS if name not in slow]
     algorithms = named_algorithms(algorithms)
     plans, links = [], _links(options.get("link"))
     for link in links:
-        on_link, ignored = plan_schemes(scenario, algorithms, start, {**options, "link": link})
+        on_link, ignored = plan_schemes(scenario, algorithms, call.start, options | {"link": link})
         plans += [(f", {link}" if len(links) > 1 else "", plan) for plan in on_link]
     failures, reruns = 0, []
     for suffix, (name, algorithm, own_start, taken) in plans:
         name += suffix
         show(Notice(f"running {name}"))
+        given = {**taken, "scenario": scenario, "algorithm": algorithm, "start": own_start}
         try:
-            result = run.execute(
-                scenario, algorithm, own_start, in_process, taken, show, running, hosts=hosts
-            )
+            one = run.RunCall.of(given | {"in_process": in_process})
+            result = run.execute(one, show, hosts, running)
         except (InputError, RunError) as error:
             comparison.skipped[name] = str(error)
             if isinstance(error, RunError):
@@ -208,10 +222,7 @@ def run_schemes(
         else:
             result.caveats.extend(ignored)
             comparison.results.append(result)
-            quietly = run.watcher(None)
-            reruns.append(
-                partial(run.execute, scenario, algorithm, own_start, True, taken, quietly)
-            )
+            reruns.append(partial(run.run, **given, in_process=True))
             if trace and running and result.trace:
                 save_trace(result.trace, running)
                 label = comparison.labels[-1].removesuffix(suffix) + suffix
@@ -252,7 +263,7 @@ def _is_slow(method: Entry, scenario: Scenario, in_process: bool) -> bool:
     return not method.sparse and work > MOST_WORK
 
 
-def named_algorithms(given: Sequence[run.Algorithm] | run.Algorithm) -> list[run.Algorithm]:
+def named_algorithms(given: run.Algorithms) -> list[run.Algorithm]:
     """From a list, one class, or names with commas between. `all` is every built-in method."""
     if isinstance(given, str):
         given = [name.strip() for name in given.split(",") if name.strip()]
@@ -264,7 +275,7 @@ def named_algorithms(given: Sequence[run.Algorithm] | run.Algorithm) -> list[run
 
 def plan_schemes(
     scenario: Scenario,
-    algorithms: Sequence[run.Algorithm] | run.Algorithm,
+    algorithms: run.Algorithms,
     start: object,
     options: Mapping[str, Any],
 ) -> tuple[list[tuple[str, run.Algorithm, object, dict[str, Any]]], list[Caveat]]:
@@ -322,7 +333,7 @@ def load_comparison(*paths: str | os.PathLike[str]) -> Comparison:
     if len(comparison.measured) < len(comparison.results):  # only like may be ranked with like
         comparison.measured = []
     if not comparison.results and not comparison.skipped:
-        raise InputError(f"{paths[0]} holds no result. Make one with: cobeam compare --out FILE")
+        raise InputError(f"{paths[0]} holds no result. Make one with cobeam compare, and save it.")
     return comparison
 
 
@@ -336,5 +347,5 @@ def _check_alike(first: Result, result: Result, source: object) -> None:
     if utilities[0] != utilities[1]:
         raise InputError(
             f"{source} has the utility {utilities[0]}, and those before it {utilities[1]}. "
-            "Score one anew with: cobeam evaluate SCENARIO RESULT --utility NAME"
+            f"Score one anew with cobeam evaluate, and {spelt('utility', utilities[1])}."
         )

@@ -22,6 +22,7 @@ from cobeam.results.result import Result
 from cobeam_base.caveats import BASES
 from cobeam_base.formats import number
 from cobeam_base.links import PROFILES, Profile
+from cobeam_base.options import spelt
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS
@@ -435,7 +436,8 @@ class Decision:
             return []
         first = next(iter(self.results.values()))
         rates = f"Rates are in {self.unit}"
-        rates += f", for {self.radio}" if self.radio else " (see --bandwidth-mhz and --radio)"
+        see = f" (see {spelt('bandwidth_mhz')} and {spelt('radio')})"
+        rates += f", for {self.radio}" if self.radio else see
         notes = [
             f"{rates}, under the {utility_name(first)} utility. A site's backhaul is all that a "
             "station sends and receives in a deployed run."
@@ -456,11 +458,12 @@ class Decision:
         if self.measured and unsure:
             notes.append(f"The samples are too few to confirm the promises of {listed(unsure)}.")
         if all(on.emulated == Profile() and on.real_ms < 1 for on in self.by_backhaul):
-            notes.append("To see what a backhaul's delay changes, try --link fibre,dsl.")
+            links = spelt("link", "fibre,dsl")
+            notes.append(f"To see what a backhaul's delay changes, try {links}.")
         if crowded := [row["scheme"] for row in self.rows if row["crowded"]]:
             notes.append(
                 f"More stations solved at once than there are cores under {listed(crowded)}, so "
-                "those times are overstated. --in-process gives each a core."
+                f"those times are overstated. {spelt('in_process', True)} gives each a core."
             )
         stopped = [row for row in self.rows if row["stop"] != Stop.CONVERGED]
         return notes + [f"{row['scheme']} did not converge: {row['stop']}." for row in stopped]

@@ -29,6 +29,7 @@ from cobeam.results.beam_file import BEAM, StoredSlot
 from cobeam_base import records, values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import atomic_file
+from cobeam_base.formats import described
 from cobeam_base.reading import read_toml
 from protocol.runtime.system import interrupts
 from scenarios import covariance
@@ -82,12 +83,15 @@ def _receipt(place: Path) -> Receipt | None:
         return None
 
 
+@described
 @dataclass(frozen=True)
 class Beams:
     """What some stations are to send in one epoch."""
 
     epoch: int
+    """Its number, from 1."""
     absent: list[int]
+    """The stations that took no part in it."""
     valid_until: float
     """In seconds since 1970: the earliest among the stations', which they go on renewing."""
     slots: dict[int, list[StoredSlot]]
@@ -162,8 +166,8 @@ def _stations(folder: Path) -> dict[Path, Role]:
     stations = {place: role for place, role in in_order if role.node >= 0 and role.continuous}
     if not stations:
         raise InputError(
-            f"{folder} holds no station of a continuous deployment. Make one with cobeam deploy "
-            "--continuous. Under Compose, start it first."
+            f"{folder} holds no station of a continuous deployment. Make one with the command "
+            "cobeam deploy --continuous. Under Compose, start it first."
         )
     return stations
 

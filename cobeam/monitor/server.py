@@ -23,6 +23,7 @@ from waitress import create_server, wasyncore
 from cobeam.monitor import metrics, page
 from cobeam.monitor.snapshot import Snapshot
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from protocol.nodes import is_loopback, is_wildcard, join_address, split_address
 
 CACHE_S = 0.5
@@ -143,5 +144,7 @@ def _listen(address: str) -> tuple[str, socket.socket]:
             why, advice = "the port is in use", "Give another, or 0 for any free one."
         elif number == errno.EACCES:
             why, advice = "the port needs privileges", "Give one above 1023."
-        raise InputError(f"--monitor cannot listen on {address}: {why}. {advice}") from None
+        raise InputError(
+            f"{spelt('monitor')} cannot listen on {address}: {why}. {advice}"
+        ) from None
     return socket.gethostname() if is_wildcard(host) else host, listener

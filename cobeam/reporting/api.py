@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from cobeam.checking.scoring import checked_scenario
 from cobeam.comparing.comparison import Comparison, load_comparison
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam.studies.results import Sweep, load_sweep
@@ -19,7 +18,7 @@ from cobeam.tracking import record as tracks
 from cobeam_base import records
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, output_suffix, write_atomic
-from scenarios.opening import load
+from scenarios.opening import as_scenario
 from scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -144,6 +143,7 @@ def report(
 ) -> Path:
     """Write the self-contained HTML page of what `plot` takes, and return its path.
 
+    scenario: the run's scenario, or its file. Its positions add the map.
     figures: a folder that gets every plot as KIND.pdf and KIND.png.
     """
     page = check_writable(out)
@@ -189,10 +189,7 @@ def _report_of(
         return sweep_report.report(choice or sweep_report.SweepChoice(source, everything))
     if isinstance(source, tracks.Track):
         return track_report.report(source)
-    if isinstance(scenario, str | os.PathLike):
-        scenario = load(scenario)
-    elif scenario is not None:
-        scenario = checked_scenario(scenario)
+    scenario = None if scenario is None else as_scenario(scenario)
     if isinstance(source, Result):
         return result_report.report(source, scenario)
     if isinstance(source, Comparison):
@@ -212,7 +209,7 @@ def load_source(source: Source | PathLike) -> Source:
         return load_sweep(path)
     document = read_document(path)
     if isinstance(document, dict) and "trace_format" in document:
-        raise InputError(f"{path} is only a trace. Give the result that --out saved with it.")
+        raise InputError(f"{path} is only a trace. Give the result that was saved with it.")
     if isinstance(document, dict) and "track_format" in document:
         return records.from_data(tracks.TRACK, document, path)
     return load_comparison(path) if isinstance(document, list) else from_dict(document, str(path))

@@ -11,6 +11,7 @@ from cobeam.reporting import style
 from cobeam.reporting.style import Chart, Unavailable
 from cobeam.results.result import Result
 from cobeam_base.formats import percent
+from cobeam_base.options import spelt
 from cobeam_maths.slots import NOBODY, Slot, largest
 from scenarios.generators.tr38901 import element_gain_db
 from scenarios.layout import Layout
@@ -177,7 +178,7 @@ def network_map(result: Result, layout: Layout | None) -> Chart:
     if layout is None:
         raise Unavailable(
             "the map needs a scenario with positions, as hex, uma and umi make. "
-            "Give the run's scenario with --scenario, or scenario= from Python."
+            f"Give the run's scenario as {spelt('scenario')}."
         )
     count = len(result.stations)
     scale, detailed = min(1.0, (21 / count) ** 0.5), count <= MOST_DRAWN

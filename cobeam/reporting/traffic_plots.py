@@ -15,6 +15,7 @@ from cobeam.reporting.style import Chart, Unavailable
 from cobeam.results.result import Result
 from cobeam.results.trace import Trace
 from cobeam.results.traffic import Node
+from cobeam_base.options import flags_are_typed, spelt
 from protocol.settings import entry_or_blank
 
 MOST_CELLS_NAMED = 8
@@ -137,7 +138,7 @@ def timeline(result: Result) -> Chart:
     if (trace := result.trace) is None:
         raise Unavailable(
             "this result has no trace. To get one, run again with "
-            "--out result.json --trace trace.json, or with trace=True from Python."
+            f"{spelt('trace', 'trace.json' if flags_are_typed() else True)}, and save the result."
         )
     events = _events(result, trace)
     times = np.r_[0, events.flights[..., 0].ravel(), events.solves[..., 0].ravel()]

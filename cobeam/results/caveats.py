@@ -6,6 +6,7 @@ import numpy as np
 
 from cobeam.results.result import Result
 from cobeam_base.caveats import UNSETTLED, Caveat
+from cobeam_base.options import spelt
 from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import EQUAL_SLOTS, entry_of
@@ -31,7 +32,8 @@ def caveats_of(result: Result, record: Record | None, direct_rays: bool) -> Iter
         yield Caveat(
             "rays-ignored",
             "the rates use the Rayleigh formula, though some links have a direct ray. They are "
-            "mostly far too low, yet their outage can reach ε / (1 − ε). Drop --fading rayleigh.",
+            "mostly far too low, yet their outage can reach ε / (1 − ε). "
+            f"Drop {spelt('fading', 'rayleigh')}.",
         )
     if record:
         yield from _of_the_method(result, record)
@@ -73,7 +75,7 @@ def _of_users(result: Result, own_aim: bool) -> Iterator[Caveat]:
         text += (
             ". This is what the sum utility asks for: a station is turned down when its "
             "interference costs the other users more than its own user gains. "
-            "--utility geometric serves everyone"
+            f"{spelt('utility', 'geometric')} serves everyone"
         )
     yield _about("user-switched-off", "user", off, f"{text}.")
 
@@ -82,10 +84,11 @@ def _against_tdma(result: Result) -> Iterator[Caveat]:
     tdma, entry = result.tdma_utility, entry_of(result.algorithm)
     if tdma is None or result.utility >= (1 - 1e-6) * tdma:
         return
+    hub = spelt("algorithm", "hub")
     if not entry.schedules_users:
-        cure = "--algorithm hub also shares out the time, and never ends below TDMA"
+        cure = f"{hub} also shares out the time, and never ends below TDMA"
     elif result.settings["slots"] == 1:
-        cure = "Without --slots 1, --algorithm hub shares out the time, and never ends below TDMA"
+        cure = f"Without {spelt('slots', 1)}, {hub} shares out the time, and never ends below TDMA"
     else:
         return
     yield Caveat(
@@ -100,13 +103,14 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
     if result.stop == Stop.MAX_ROUNDS:
         yield Caveat(
             "not-converged",
-            f"not converged after {result.rounds} rounds. Raise --max-rounds or --tolerance.",
+            f"not converged after {result.rounds} rounds. "
+            f"Raise {spelt('max_rounds')} or {spelt('tolerance')}.",
         )
     if result.stop == Stop.CONVERGED and _one_station_does_better(result, record):
         yield Caveat(
             "one-station-does-better",
             "the run stopped over 2% short of what one station reaches when the others are "
-            "silent. Run again with --starts 8, or with --algorithm hub.",
+            f"silent. Run again with {spelt('starts', 8)}, or with {spelt('algorithm', 'hub')}.",
         )
     if record.outcome.below_start > ROUNDING:
         yield Caveat(
@@ -144,7 +148,7 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
         yield Caveat(
             "estimate-too-high",
             f"the true utility, {result.utility:.4g}, is well below the {result.history[-1]:.4g} "
-            "that the stations estimated. Raise --bits or --neighbours.",
+            f"that the stations estimated. Raise {spelt('bits')} or {spelt('neighbours')}.",
         )
     if result.uncertified:
         text = (
@@ -212,7 +216,7 @@ def _of_the_nodes(result: Result, record: Record) -> Iterator[Caveat]:
         yield Caveat(
             "crowded",
             f"{result.parallel_solves} stations solved at once on {result.cores} cores, so the "
-            "time is overstated. --in-process simulates a core for each.",
+            f"time is overstated. {spelt('in_process', True)} simulates a core for each.",
         )
 
 

@@ -16,6 +16,7 @@ from cobeam_base import records
 from cobeam_base.caveats import Basis, Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
+from cobeam_base.formats import described, notebook_table
 from cobeam_base.records import Complexes, Data, Integers, Reals
 from cobeam_base.stop import Stop
 from cobeam_maths.radio import Radio, radio_of
@@ -30,14 +31,21 @@ class ScheduleError(InputError, AttributeError):
     """A schedule was asked for its one set of beams."""
 
 
+@described
 @dataclass(frozen=True, kw_only=True)
 class Seconds:
+    """How long a run took."""
+
     total: Time = 0.0
+    """All of it, with the time to start the stations."""
     coordination: Time = 0.0
+    """From the start of the method, once all had joined, to its end."""
     computing: Time = 0.0
     """The part of `coordination` in which at least one node was solving."""
     waiting: Time = 0.0
+    """The rest of `coordination`, in which every node waited for a message."""
     simulated: bool = False
+    """Whether `coordination` and its parts are on the simulated clock."""
 
 
 class Station(TypedDict):
@@ -51,20 +59,29 @@ class Station(TypedDict):
     solve_seconds: NotRequired[Time | None]
 
 
+@described
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     """The slots that a run chose, the rates that they promise, and what it cost to find them."""
 
     algorithm: str
+    """The method's name."""
     stop: Stop
+    """Why the run ended, such as `converged` or `max-rounds`."""
     failure: str | None = None
     """Why a run was cut short."""
     rounds: Count
+    """How many were played."""
     utility: float
+    """The weighted mean of `rates` that the utility names, bit/s/Hz."""
     history: Reals
+    """The utility at the start, and after each round."""
     history_is_estimate: bool = False
+    """Whether the stations worked `history` out from quantised or partial values."""
     turns: Count = 0
+    """How many times a station solved its problem."""
     uncertified: Count = 0
+    """The turns whose answer the solver could not prove optimal."""
     drift: float = 0.0
     """The largest change of any ln(1 + gain) in the last round."""
     rates: Reals
@@ -78,12 +95,17 @@ class Result:
     unserved: list[int] = field(default_factory=list)
     """The users that have no direct link."""
     mrt_rates: Reals | None = None
+    """(J,): the rates if each station beamed at its own user at full power."""
     mrt_slot_rates: Reals | None = None
     """(U, J): MRT's rates in each of its equal slots, where it has several."""
     tdma_rates: Reals | None = None
+    """(J,): the rates if the users were served one at a time."""
     traffic: Traffic = field(default_factory=Traffic)
+    """What crossed the backhaul."""
     seconds: Seconds = field(default_factory=Seconds)
+    """How long it took."""
     hops: Count = 0
+    """The longest chain of messages in which each waited for the one before."""
     costs: dict[str, list[Count | Time]] = field(default_factory=dict)
     """`values`, `bytes`, `wire_bytes`, `hops` and `seconds` spent by each entry of `history`."""
     parallel_solves: Count = 1
@@ -93,18 +115,25 @@ class Result:
     hosts: list[str] | None = None
     """Each station's machine or container, if that was not the one of the other roles."""
     stations: list[Station]
+    """For each: whether it `served` a user or was `lost`, its `turns` and `solve_seconds`."""
     scenario: str = ""
     """The scenario's digest."""
     settings: dict[str, Any] = field(default_factory=dict)
+    """The options in effect, and the scenario's public settings."""
     driver: str = ""
     """`processes`, `memory`, `deployment` or `evaluate`."""
     versions: dict[str, str] = field(default_factory=dict)
+    """Of cobeam, and of what it ran on."""
     departures: list[str] = field(default_factory=list)
+    """Where the method differed from the paper's."""
     caveats: list[Caveat] = field(default_factory=list)
+    """What is true of it but surprising: each has a `code`, a `text` and `nodes`."""
     trace: Trace | None = None
+    """Every message and solve, if a trace was asked for."""
 
     @property
     def warnings(self) -> list[str]:
+        """The text of each caveat."""
         return [caveat.text for caveat in self.caveats]
 
     @property
@@ -149,6 +178,7 @@ class Result:
 
     @property
     def bandwidth_mhz(self) -> float | None:
+        """That of the Mbit/s, if it is known."""
         return self.settings.get("bandwidth_mhz")
 
     @property
@@ -163,11 +193,13 @@ class Result:
 
     @property
     def utility_mbps(self) -> float | None:
+        """The utility of `rates_mbps`."""
         rates = self.rates_mbps
         return None if rates is None else self.utility_of(rates)
 
     @property
     def mrt_mbps(self) -> np.ndarray | None:
+        """(J,): `mrt_rates` through the radio."""
         by_slot = self.mrt_rates if self.mrt_slot_rates is None else self.mrt_slot_rates
         if self.radio is None or by_slot is None:
             return None
@@ -175,6 +207,7 @@ class Result:
 
     @property
     def tdma_mbps(self) -> np.ndarray | None:
+        """(J,): `tdma_rates` through the radio."""
         if self.radio is None or self.tdma_rates is None:
             return None
         users = len(self.rates)  # each has the air for an equal time
@@ -187,6 +220,7 @@ class Result:
 
     @property
     def tdma_utility(self) -> float | None:
+        """The same for TDMA."""
         return None if self.tdma_rates is None else self.utility_of(self.tdma_rates)
 
     def utility_of(self, rates: np.ndarray) -> float:
@@ -221,6 +255,12 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, atomically, as `.json`, `.mat`, `.npz` or `.csv`."""
         write_atomic(path, exports.writer(path)(self.to_dict()))
+
+    def _repr_html_(self) -> str:
+        users = {"user": range(len(self.rates)), "station": self.serving}
+        rates = {"rate, bit/s/Hz": self.rates, "rate, Mbit/s": self.rates_mbps}
+        rivals = {"MRT, bit/s/Hz": self.mrt_rates, "TDMA, bit/s/Hz": self.tdma_rates}
+        return notebook_table(self, {**users, **rates, **rivals}, self.warnings)
 
 
 def check_slots(slots: Sequence[Slot], serving: np.ndarray, shape: tuple[int, ...]) -> None:
@@ -391,7 +431,7 @@ RESULT = records.Kind(
     "result",
     _StoredResult,
     "format",
-    "Save the result again, as cobeam run --out FILE does.",
+    "Run again, and save the result.",
     (_from_format_1, _from_format_2),
 )
 
@@ -413,7 +453,5 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     """Open a result saved as `.json`, `.mat` or `.npz`."""
     document = read_document(path)
     if isinstance(document, list):
-        raise InputError(
-            f"{path} holds a list of results. Save a single one with cobeam run --out."
-        )
+        raise InputError(f"{path} holds a list of results. Give the file of a single run.")
     return from_dict(document, path)

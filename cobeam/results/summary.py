@@ -15,16 +15,16 @@ from cobeam.results.result import Result, Seconds, Station
 from cobeam.results.trace import build_trace, busy_time
 from cobeam.results.traffic import Traffic, add_up
 from cobeam_base.caveats import Basis, Caveat
+from cobeam_base.options import options_of
 from cobeam_base.version import VERSION
 from cobeam_maths.methods.registry import departures
 from cobeam_maths.slots import NOBODY, Outcome, Slot, add_by_round
 from coordinator.record import Record
 from coordinator.sequencer import Mark
 from protocol.job import Job
-from protocol.settings import RADIO_OPTIONS, Settings
+from protocol.settings import Scoring, Settings
 from scenarios.scenario import Scenario
 
-_EVALUATE_TAKES = ("utility", "fading", *RADIO_OPTIONS)
 # How a solve went is declared by Outcome. A Result takes as they are the fields that it shares.
 _SHARED = {one.name for one in fields(Outcome)} & {one.name for one in fields(Result)}
 _FROM_OUTCOME = _SHARED - {"history", "slots"}
@@ -90,7 +90,7 @@ class Setup:
             users["serving"] = job.network.serving.tolist()
         origin = {"scenario": job.scenario, "driver": self.driver, "versions": versions()}
         if self.driver == "evaluate":
-            taken = {name: getattr(settings, name) for name in _EVALUATE_TAKES}
+            taken = {name: getattr(settings, name) for name in options_of(Scoring)}
             return origin | {
                 "algorithm": "evaluate",
                 "settings": taken | users,

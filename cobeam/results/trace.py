@@ -53,7 +53,7 @@ class Trace(TypedDict):
     clocks: list[Clock]
 
 
-TRACE = records.Kind("trace", Trace, "trace_format", "Run again with --trace FILE.")
+TRACE = records.Kind("trace", Trace, "trace_format", "Trace the run again.")
 
 
 def save_trace(trace: Trace, path: Path) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, NotRequired, TypeAlias, TypedDict, cast
 import numpy as np
 from msgspec import Meta
 
+from cobeam_base.formats import by_column, described, notebook_table
 from coordinator.record import Account
 from protocol.backhaul.ledger import APART, CONNECTION_BYTES, COUNTED, COUNTS, wire_bytes
 from protocol.job import Job
@@ -55,13 +56,17 @@ class ByNode(TypedDict, total=False):
     """The part that opens and closes the run, which a standing deployment does not pay again."""
 
 
+@described
 @dataclass(frozen=True, kw_only=True)
 class Traffic:
-    """What was sent."""
+    """What a run sent over the backhaul."""
 
     values: Count = 0
+    """The real numbers that the method exchanged, as the paper counts its overhead."""
     messages: Count = 0
+    """How many were sent."""
     bytes: Count = 0
+    """The size of those messages, before encryption and TCP."""
     value_bytes: Count = 0
     """The part of `bytes` that is values."""
     wire_bytes: Count | None = 0
@@ -75,9 +80,13 @@ class Traffic:
     estimated_ip_bytes: Count | None = None
     """Only in results of formats 1 and 2: `bytes` plus a header for each segment."""
     by_kind: dict[str, Counts] = field(default_factory=dict)
+    """`values`, `messages` and `bytes` for each kind of message."""
     by_round: list[RoundCounts] = field(default_factory=list)
+    """The same for each round."""
     links: Links = field(default_factory=Links)
+    """The same as columns, with the `sender` and `receiver` of each link in use."""
     by_node: ByNode = field(default_factory=ByNode)
+    """Columns: the `nodes`, and the `wire_bytes` and `setup_bytes` of each."""
     apart: dict[str, Counts] = field(default_factory=dict)
     """`repeats`, `lost` and `shipping`, none of which is in the totals."""
     dropped: Count = 0
@@ -97,6 +106,13 @@ class Traffic:
         counts = zip(self.by_node.get("nodes", ()), self.by_node.get("wire_bytes", ()), strict=True)
         stations = [size for node, size in counts if not isinstance(node, str)]
         return sum(stations) / len(stations) if stations else None
+
+    def __repr__(self) -> str:
+        return f"<Traffic: {self.values} values, {self.messages} messages, {self.bytes} bytes>"
+
+    def _repr_html_(self) -> str:
+        rows = ({"kind": kind, **counts} for kind, counts in self.by_kind.items())
+        return notebook_table(self, by_column(rows))
 
 
 def add_up(

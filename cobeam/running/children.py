@@ -16,6 +16,7 @@ from typing import NoReturn
 
 import msgpack
 
+from cobeam_base.options import spelt
 from protocol.runtime.system import interrupts, require_processes
 
 ONE_THREAD = dict.fromkeys(
@@ -75,7 +76,8 @@ class Children:
         try:
             child = Child(python_command("bs_agent.process", shown), os.environ | ONE_THREAD)
         except OSError as error:
-            self._hear(node, ENDED, f"cannot start: {error.strerror}. Try --in-process".encode())
+            why = f"cannot start: {error.strerror}. Try {spelt('in_process', True)}"
+            self._hear(node, ENDED, why.encode())
             return
         # A row can outgrow the pipe, and a hung child would never read it, hence a thread.
         thread = threading.Thread(target=self._talk, args=(node, child, orders), daemon=True)

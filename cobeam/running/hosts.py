@@ -19,7 +19,7 @@ from typing import NoReturn
 
 from cobeam.running.relay import Host, Line, relay, this_machine
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.options import Options, option, spelt
+from cobeam_base.options import Call, Options, option, spelt
 from cobeam_base.version import VERSION, release_digest
 from protocol.runtime.system import require_processes
 from protocol.settings import Settings
@@ -57,7 +57,7 @@ def _command(name: str, value: object) -> list[str]:
     raise InputError(f'{name} must be a command, such as "ssh -F my-config".')
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HostOptions(Options):
     HEADING = "On other machines"
 
@@ -103,21 +103,17 @@ class HostOptions(Options):
 
 
 @contextlib.contextmanager
-def connected(
-    where: HostOptions, in_process: bool, options: Mapping[str, object]
-) -> Iterator[list[Host]]:
-    """The hosts as they are listed, if any, with one connection to each while the block lasts.
-
-    options: those of the run, for its deadline.
-    """
+def connected(call: Call) -> Iterator[list[Host]]:
+    """The hosts as they are listed, if any, with one connection to each while the block lasts."""
+    where = HostOptions.of(call.part(HostOptions))
     if not where.hosts:
         yield []
         return
-    if in_process:
+    if call.given.get("in_process"):
         raise InputError(f"give {spelt('hosts')} or {spelt('in_process', True)}, not both.")
     require_processes()
     advertised, release = where.addresses, release_digest()
-    deadline = Settings.of({"deadline": options.get("deadline")}).deadline
+    deadline = Settings.of({"deadline": call.given.get("deadline")}).deadline
     patience_s = max(deadline, Settings().deadline)
     logins: list[Login] = []
     hosts, faults = {}, []

@@ -16,6 +16,7 @@ from cobeam.monitor.hooks import Hooks
 from cobeam.running.children import ENDED, Children, usable_cores
 from cobeam.running.relay import Host
 from cobeam_base.errors import RunError
+from cobeam_base.options import flags_are_typed
 from cobeam_maths.interface import Method
 from coordinator.machine import Coordinator
 from coordinator.process import serve
@@ -105,6 +106,7 @@ def launch(
                 keys=(keys.secret, keys.public),
                 reach_s=job.settings.deadline / 2 if placement.host_of else math.inf,
                 logged=log is not None,
+                flags=flags_are_typed(),
             )
             if host:
                 host.start(node, describe(node), parcel(Parcel.ORDERS, orders))

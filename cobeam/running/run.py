@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from bs_agent.program import schedule_of
 from bs_agent.user_methods import load_class, method_for
-from cobeam.checking import scoring
 from cobeam.monitor.hooks import monitored
+from cobeam.options import Launch, Monitoring
 from cobeam.results.result import Result
 from cobeam.results.summary import job_of, summarise
 from cobeam.running.hosts import HostOptions, connected
@@ -20,6 +19,7 @@ from cobeam.running.relay import Host
 from cobeam.running.starting import rows_with_start
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
+from cobeam_base.options import Call, spelt, takes
 from cobeam_base.stop import Stop
 from cobeam_maths.hub.timetable import shared_slots
 from cobeam_maths.interface import Method
@@ -32,11 +32,12 @@ from protocol.runtime.message_log import start_log
 from protocol.runtime.system import until_saved
 from protocol.settings import Settings, class_name, is_custom
 from scenarios.limits import fits_dense
-from scenarios.opening import example
+from scenarios.opening import ScenarioLike, as_scenario, example
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 
 Algorithm = str | type[Method]
+Algorithms = Sequence[Algorithm] | Algorithm
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,40 +47,38 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def run(
-    scenario: Scenario | None = None,
-    *,
-    algorithm: Algorithm = DEFAULT_METHOD,
-    start: object = None,
-    in_process: bool = False,
-    progress: Callable[[int, float], None] | None = None,
-    monitor: str | None = None,
-    hosts: str | Sequence[str] | None = None,
-    remote_python: str | None = None,
-    ssh: str | None = None,
-    advertise: str | Sequence[str] | None = None,
-    **options: Any,
-) -> Result:
-    """Choose beams for `scenario`, by default the bundled example, with one process a station.
+@dataclass(frozen=True, kw_only=True)
+class LaunchCall(Call, Settings, Launch):
+    """What `run`, `compare` and `track` all take."""
 
-    algorithm: a built-in name, "file.py:Name", or a subclass of `cobeam.Method`.
-    start: beams to begin from, in any form that `cobeam.evaluate` takes.
-    in_process: drive the same state machines in memory, on a simulated clock.
+    warm_start: bool = field(default=False, init=False)
+
+
+@dataclass(frozen=True)
+class RunCall(LaunchCall, HostOptions, Monitoring):
+    scenario: ScenarioLike | None = None
+    _: KW_ONLY
+    algorithm: Algorithm = DEFAULT_METHOD  # type: ignore[assignment]
+    progress: Callable[[int, float], object] | None = None
+
+
+@takes(RunCall)
+def run(call: RunCall) -> Result:
+    """Choose beams, with one process for each station.
+
+    scenario: a Scenario or its file. By default, the bundled four-cell example.
     progress: called with the round and the utility after each round.
-    monitor: "HOST:PORT", at which to serve a live page and metrics while the run lasts.
-    hosts: start the stations on these machines, over SSH. `remote_python` names the Python there,
-        `ssh` replaces that command, and `advertise` overrules the addresses that the roles dial.
-    options: the other flags of `cobeam run`, with _ for -, and `parameters` for `--param`.
+
+    In Python, `algorithm` may also be a subclass of `cobeam.Method`.
 
     Raises InputError for bad input, and RunError when a station is lost. That error's `result`
     is the last consistent state, as is that of the KeyboardInterrupt that Ctrl-C raises.
     """
-    show = watcher(progress)
-    with connected(HostOptions(hosts, remote_python, ssh, advertise), in_process, options) as ready:
-        return execute(scenario, algorithm, start, in_process, options, show, None, monitor, ready)
+    with connected(call) as hosts:
+        return execute(call, watcher(call.progress), hosts)
 
 
-def watcher(progress: Callable[[int, float], None] | None) -> Show:
+def watcher(progress: Callable[[int, float], object] | None) -> Show:
     """What shows a run's events to a user's `progress` function."""
 
     def show(event: Progress | Notice) -> None:
@@ -90,29 +89,20 @@ def watcher(progress: Callable[[int, float], None] | None) -> Show:
 
 
 @until_saved()
-def execute(
-    scenario: Scenario | None,
-    algorithm: Algorithm,
-    start: object,
-    in_process: bool,
-    options: Mapping[str, object],
-    show: Show,
-    trace: Path | None = None,
-    monitor: str | None = None,
-    hosts: Sequence[Host] = (),
-) -> Result:
+def execute(call: RunCall, show: Show, hosts: Sequence[Host], trace: Path | None = None) -> Result:
     """trace: the file that gets each message as it is sent, if the options ask for a trace."""
     began = time.perf_counter()
-    scenario = example() if scenario is None else scoring.checked_scenario(scenario)
-    if not in_process and options.get("join_deadline") is None:
+    scenario = example() if call.scenario is None else as_scenario(call.scenario)
+    options, in_process = call.part(Settings), Launch.of(call.part(Launch)).in_process
+    if not in_process and "join_deadline" not in options:
         # Children have only to start Python, so one that hangs is given up on soon.
-        patience = Settings.of({"deadline": options.get("deadline")}).deadline
-        options = {**options, "join_deadline": patience + 5 + scenario.stations}
+        patience = Settings.of({"deadline": call.deadline}).deadline
+        options["join_deadline"] = patience + 5 + scenario.stations
     caveats: list[Caveat] = []
-    job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
+    job, rows, custom = prepare(scenario, call.algorithm, call.start, options, caveats)
     checkpoints: dict[int, bytes] = {}
     placement = Placement(job, hosts)
-    with monitored(monitor, job, show, scenario) as hooks:
+    with monitored(call.monitor, job, show, scenario) as hooks:
         log = start_log(trace)
         if in_process:
             machine = MemoryNetwork(job, rows, custom, hooks.show, log, hooks.watch).run()
@@ -170,8 +160,9 @@ def _refuse_if_too_large(scenario: Scenario, settings: Settings) -> None:
         fitting = [name for name, entry in METHODS.items() if entry.sparse]
         raise InputError(
             f"{class_name(settings.algorithm)} works on every link, listed or not, and "
-            f"{scenario.stations:,} stations are too many for that. Use --algorithm hub, or "
-            f"another method that needs only the listed links: {', '.join(fitting)}."
+            f"{scenario.stations:,} stations are too many for that. Use "
+            f"{spelt('algorithm', 'hub')}, or another method that needs only the listed links: "
+            f"{', '.join(fitting)}."
         )
 
 

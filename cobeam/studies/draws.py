@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from bs_agent.acting import explain
-from cobeam.checking.scoring import checked_scenario
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam.running.fingerprint import fingerprint
@@ -25,6 +24,7 @@ from scenarios import spec
 from scenarios.generators.random import random_covariances
 from scenarios.generators.registry import RandomOptions
 from scenarios.importing.options import options_in
+from scenarios.opening import ScenarioLike, as_scenario
 from scenarios.scenario import Scenario
 
 _PROBES = 5
@@ -32,7 +32,7 @@ SEEDS_APART = 10**6
 """A user's function gets d + this × the study's seed: a whole number, as every library takes."""
 
 Drawn = Scenario | str  # a network, or why there is none
-Networks = Callable[..., Scenario] | Sequence[Scenario]
+Networks = Callable[..., ScenarioLike] | Sequence[ScenarioLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,8 @@ class OwnDraws(Draws):
     is_drawn_here, batches_itself = True, False
 
     def __post_init__(self) -> None:
-        if not (callable(self.networks) or (isinstance(self.networks, Sequence) and self.networks)):
+        is_list = isinstance(self.networks, Sequence) and not isinstance(self.networks, str)
+        if not (callable(self.networks) or (is_list and self.networks)):
             raise InputError("scenarios must be a function of a seed, or a list of scenarios.")
         if self.table and not callable(self.networks):
             raise InputError(
@@ -131,16 +132,16 @@ class OwnDraws(Draws):
 
     def scenario(self, draw: int) -> Scenario:
         if not callable(self.networks):
-            return checked_scenario(self.networks[draw])
+            return as_scenario(self.networks[draw])
         try:
-            return checked_scenario(self.networks(self.seed * SEEDS_APART + draw, **self.table))
+            return as_scenario(self.networks(self.seed * SEEDS_APART + draw, **self.table))
         except Exception as error:  # a user's code may raise anything
             raise InputError(f"scenarios gave no draw {draw}: {explain(error)}") from None
 
     def identity(self) -> list[str]:
         if callable(self.networks):
             return [self.sample.digest, fingerprint(self.networks)]
-        return [checked_scenario(one).digest for one in self.networks]
+        return [as_scenario(one).digest for one in self.networks]
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from cobeam.studies.store import COLUMNS, COSTS, SERIES, Label, Row, Store, Writ
 from cobeam_base import values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError, require
+from cobeam_base.formats import notebook_table
 from cobeam_maths.slots import Slot
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ _shared_array = lru_cache(maxsize=1024)(partial(array.array, "d"))
 class Sweep:
     """The results in a sweep's folder, finished or not. Every table is a pandas DataFrame.
 
+    folder: where it is saved.
     axes: the names of the grid's columns, other than `algorithm`.
     algorithms: the methods' names, in the study's order.
     study: the study's settings, as plain data.
@@ -57,6 +59,10 @@ class Sweep:
             f"<Sweep in {self.folder}: {len(self._store.manifest.points)} points, "
             f"{len(self.algorithms)} algorithms, {self.study['draws']} draws>"
         )
+
+    def _repr_html_(self) -> str:
+        names = (*self.axes, "algorithm", "draws", "utility", "ci_low", "ci_high", *self.metrics)
+        return notebook_table(self, {name: self._summary[name] for name in names}, self.warnings)
 
     @cached_property
     def levels(self) -> dict[str, list[Label]]:

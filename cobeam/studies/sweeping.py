@@ -3,11 +3,13 @@
 import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+from cobeam.options import Sweeping
 from cobeam.running.children import usable_cores
-from cobeam.running.run import Algorithm
+from cobeam.running.run import Algorithms
 from cobeam.studies import arrays
 from cobeam.studies.draws import Networks
 from cobeam.studies.results import Sweep, write_tables
@@ -17,6 +19,7 @@ from cobeam.studies.study import Folder, Source, read_study
 from cobeam.studies.tasks import GIVEN_UP, PATIENCE, Task, Workload
 from cobeam.studies.workers import Answers, Warn, WorkerOptions, on_cluster, on_this_machine
 from cobeam_base.errors import require
+from cobeam_base.options import Call, takes
 from cobeam_base.version import VERSION
 from scenarios.readers.files import keeping_open
 
@@ -25,54 +28,53 @@ _MOST_WARNINGS = 5
 Progress = Callable[[int, int], None]
 
 
+@dataclass(frozen=True)
+class SweepCall(Call, WorkerOptions, Sweeping):
+    study: Source
+    out: Folder
+    _: KW_ONLY
+    algorithms: Algorithms = ()  # type: ignore[assignment]
+    beams: Mapping[str, Folder | arrays.BeamMaker] | None = None  # type: ignore[assignment]
+    metrics: Mapping[str, OwnMetric] | None = None
+    scenarios: Networks | None = None
+    progress: Progress | None = None
+    warn: Warn | None = None
+
+
+@takes(SweepCall)
 @keeping_open()
-def sweep(
-    study: Source,
-    out: Folder,
-    *,
-    algorithms: Sequence[Algorithm] = (),
-    metrics: Mapping[str, OwnMetric] | None = None,
-    scenarios: Networks | None = None,
-    draws: int | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    export_draws: Folder | None = None,
-    beams: Mapping[str, Folder | arrays.BeamMaker] | None = None,
-    progress: Progress | None = None,
-    wait_for_workers: float = WorkerOptions.wait_for_workers,
-    warn: Warn = lambda _: None,
-) -> Sweep:
+def sweep(call: SweepCall) -> Sweep:
     """Run a study, a .toml file or a dict of its keys, into the folder `out`, or go on there.
 
-    algorithms: more methods: built-in names, "file.py:Name", or subclasses of `cobeam.Method`.
     metrics: more columns, by name. Each is `f(scenario, result)`, and gives a number.
     scenarios: networks in place of a model: a list, or a function of a whole-number seed, which
         gets the study's scenario keys as keywords.
-    draws: overrules the study's number of draws. A folder keeps those that it has.
-    workers: processes on this machine, by default one a core. With 1, all runs in this process.
-    scheduler: the address of a Dask scheduler that you trust, in place of local workers.
-    export_draws: a folder for the draws as .mat files.
-    beams: by the name that each should have as a method: a folder of beams made from those files,
-        or a function from what `cobeam.stack_draws` gives to beams (draws, K, Nt).
     progress: called with the number of runs done and their total.
-    wait_for_workers: seconds to wait while a cluster has no worker, as in a batch queue.
     warn: called with anything that looks wrong while the sweep runs.
+
+    In Python, `algorithms` may hold subclasses of `cobeam.Method`, and `beams` may hold functions
+    from what `cobeam.stack_draws` gives to beams (draws, K, Nt). With one worker, all runs in this
+    process.
     """
-    where = WorkerOptions(workers, scheduler, wait_for_workers)
+    where = WorkerOptions.of(call.part(WorkerOptions))
+    out, warn = call.out, call.warn or (lambda _: None)
     require("pandas", "sweep")
-    extra = [algorithms] if isinstance(algorithms, str | type) else algorithms
-    work = Workload(read_study(study, extra, scenarios, draws=draws), metrics or {})
+    extra = [call.algorithms] if isinstance(call.algorithms, str | type) else call.algorithms
+    work = Workload(
+        read_study(call.study, extra, call.scenarios, draws=call.draws), call.metrics or {}
+    )
     for text in work.warnings[:_MOST_WARNINGS]:
         warn(text)
-    scores = {name: arrays.score_beams(work, name, made) for name, made in (beams or {}).items()}
+    beams = call.beams or {}
+    scores = {name: arrays.score_beams(work, name, made) for name, made in beams.items()}
     with writing(Path(out), work.manifest) as store:
         if store.manifest.version != VERSION:
             warn(f"{out} was begun by cobeam {store.manifest.version}. Its saved runs are kept.")
-        if export_draws is not None:
-            arrays.export_draws(work, export_draws)
+        if call.export_draws is not None:
+            arrays.export_draws(work, call.export_draws)
         for name, by_point in scores.items():
             arrays.add_method(store, name, by_point)
-        _run_missing(work, store, where, progress or (lambda *_: None), warn)
+        _run_missing(work, store, where, call.progress or (lambda *_: None), warn)
         return write_tables(store)
 
 

@@ -31,7 +31,7 @@ from cobeam.studies.study import TAKEN_NAMES, Study
 from cobeam_base.caveats import BASES
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.links import PROFILES
-from cobeam_base.options import options_of, spelling
+from cobeam_base.options import flags_are_typed, options_of, spelling
 from cobeam_base.version import VERSION
 from cobeam_maths.interface import Method
 from cobeam_maths.methods.registry import METHODS, entry_of
@@ -290,10 +290,11 @@ class Workload:
         # A study is data, so what it says of a file is never acted on: only the class's name is.
         custom = self.study.classes.get(class_name(algorithm)) if is_custom(algorithm) else None
         if is_custom(algorithm) and not custom:
+            named = class_name(algorithm)
+            cure = f"--algorithm FILE.py:{named}" if flags_are_typed() else f"algorithms=[{named}]"
             raise InputError(
-                f"the study names the method {class_name(algorithm)}, and code is loaded only when "
-                f"you ask for it. If you trust its file, add --algorithm "
-                f"FILE.py:{class_name(algorithm)}, or in Python pass the class in algorithms=[...]."
+                f"the study names the method {named}, and code is loaded only when you ask for it. "
+                f"If you trust its file, add {cure}."
             )
         if custom:
             taken = parameters_taken(custom, at.shared.get("parameters", {}))

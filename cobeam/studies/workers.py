@@ -43,7 +43,7 @@ _RESUME = "What was finished is saved: run the same command to go on."
 _FATAL = "each worker that takes {} dies or freezes. Check the method, and the memory."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WorkerOptions(Options):
     HEADING = "Workers"
 

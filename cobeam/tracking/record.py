@@ -9,6 +9,7 @@ import numpy as np
 from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.files import output_suffix, write_atomic
+from cobeam_base.formats import by_column, described, notebook_table
 from cobeam_base.records import Reals
 from cobeam_maths.radio import Radio, radio_of
 
@@ -30,11 +31,13 @@ class TrackTraffic(TypedDict):
     """The same for the coordinator, hub or centre."""
 
 
+@described
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Delivery:
     """What one scheme delivered. Rates are in bit/s/Hz, and arrays have an entry for each user."""
 
     name: str
+    """The scheme's: its algorithm, and any @N."""
     epochs: int
     """How often it chose beams."""
     utility: float
@@ -48,11 +51,13 @@ class Delivery:
     offset_db: Reals
     """Where rate adaptation ended, against the promised SINR."""
     acknowledgements: Reals
+    """How many the user's rate adaptation received."""
     update_ms: float
     """The mean time that an epoch took on the simulated clock."""
     age_ms: float
     """The mean over frames of the time since the estimate that their beams come from."""
     traffic: TrackTraffic
+    """`values`, `messages`, `bytes`, `wire_bytes`, `site_kbps` and `centre_kbps`."""
     history: dict[str, Reals]
     """By instant: the `utility` delivered and `promised`, the users' mean `goodput` and `outage`,
     the `worst_outage` of a user so far, the median `offset_db`, and `age_ms`."""
@@ -74,6 +79,7 @@ class Delivery:
         }
 
 
+@described
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Track:
     """One or more schemes on one trace.
@@ -83,9 +89,11 @@ class Track:
     """
 
     name: str
+    """The scenario's."""
     source: str
     """What was read or generated, in a sentence."""
     schemes: list[Delivery]
+    """What each delivered."""
     instants: int
     """How many the whole trace has. `time_s` is shorter while it is played, or if cut short."""
     time_s: Reals
@@ -93,10 +101,13 @@ class Track:
     target: Reals
     """Each user's outage target."""
     settings: dict[str, Any]
+    """The options in effect."""
     driver: str = "memory"
     """Version 1.1 could also play each epoch on real `processes`."""
     versions: dict[str, str] = field(default_factory=dict)
+    """Of cobeam, and of what it ran on."""
     caveats: list[Caveat] = field(default_factory=list)
+    """What is true of it but surprising: each has a `code`, a `text` and `nodes`."""
 
     def __post_init__(self) -> None:
         if not self.schemes or not 0 < len(self.time_s) <= self.instants:
@@ -118,6 +129,7 @@ class Track:
 
     @property
     def warnings(self) -> list[str]:
+        """The text of each caveat."""
         return [caveat.text for caveat in self.caveats]
 
     @property
@@ -170,6 +182,9 @@ class Track:
         output_suffix(path, ".json")
         write_atomic(path, records.encode(self.to_dict()))
 
+    def _repr_html_(self) -> str:
+        return notebook_table(self, by_column(self.rows()), self.warnings, [self.described()])
+
 
 def _from_format_1(track: records.Data) -> records.Data:
     """It had only the text of each warning, and its Mbit/s were Shannon's."""
@@ -184,11 +199,11 @@ TRACK = records.Kind(
     "track",
     Track,
     "track_format",
-    "Make one with: cobeam track SOURCE --out FILE",
+    "Make one with cobeam track, and save it.",
     migrations=(_from_format_1,),
 )
 
 
 def load_track(path: str | os.PathLike[str]) -> Track:
-    """Open a track saved by `cobeam track --out`."""
+    """Open a saved track."""
     return records.load(TRACK, path)

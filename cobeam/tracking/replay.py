@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,77 +14,90 @@ import numpy as np
 from cobeam.comparing.comparison import named_algorithms, plan_schemes
 from cobeam.monitor.hooks import TrackMonitor
 from cobeam.monitor.snapshot import SchemeFigures
+from cobeam.options import (
+    TRACK_ALGORITHM,
+    TRACK_LOADING_DB,
+    TRACK_SPEED_KMH,
+    TRACK_UTILITY,
+    Monitoring,
+    Replay,
+    interval,
+)
 from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
-from cobeam.tracking.options import DEFAULT_ALGORITHM, RUN_DEFAULTS, Replay, interval
 from cobeam.tracking.record import Track
 from cobeam.tracking.scheme import Scheme, Update, Updater
 from cobeam.tracking.traces import Instant, Trace, open_trace
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.options import options_of, spelt
+from cobeam_base.options import spelt, takes
 from cobeam_maths.utility import beta_of
 from protocol.backhaul.ledger import Totals
 from protocol.runtime.system import interrupts
-from protocol.settings import OPTIONS, class_name, ignored_option
+from protocol.settings import OPTIONS, Settings, class_name, ignored_option
+from scenarios.opening import ScenarioKeys
 from scenarios.scenario import Scenario
 
 Schemes = dict[str, tuple[run.Algorithm, int | str]]
 """By name: each algorithm, and the instants between its updates."""
 
 
-def track(
-    source: Any,
-    algorithms: Sequence[run.Algorithm] | run.Algorithm = DEFAULT_ALGORITHM,
-    *,
-    start: Any = None,
-    in_process: bool = False,
-    progress: Callable[[Track, Scenario], None] | None = None,
-    monitor: str | None = None,
-    **options: Any,
-) -> Track:
+@dataclass(frozen=True)
+class TrackCall(run.LaunchCall, Replay, ScenarioKeys, Monitoring):  # type: ignore[misc]
+    source: Mapping[str, object] | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+    algorithms: run.Algorithms = TRACK_ALGORITHM
+    _: KW_ONLY
+    progress: Callable[[Track, Scenario], object] | None = None
+    utility: str | float = TRACK_UTILITY
+    loading_db: float | None = TRACK_LOADING_DB
+    speed_kmh: float = TRACK_SPEED_KMH
+    algorithm: str = field(default="", init=False)
+    trace: bool = field(default=False, init=False)
+
+
+@takes(TrackCall)
+def track(call: TrackCall) -> Track:
     """Replay changing channels, and measure what each algorithm delivers on them.
 
     source: one or more data files with a time axis, a scenario .toml, or a dict of its keys, such
         as {"model": "uma", "speed_kmh": 3}.
     algorithms: as `compare` takes them. "hub@10" updates every tenth instant, "hub@never" never.
-    in_process: has no effect, as a replay is always in memory, on a simulated clock.
     progress: called after each instant with the track so far, and what the stations knew.
-    monitor: "HOST:PORT", at which to serve a live page and metrics while the replay lasts.
-    options: the other flags of `cobeam track`, with _ for -.
+    links: backhaul links set one by one, as in a .toml.
+
+    A replay is always in memory, on a simulated clock, so `in_process` has no effect.
 
     Raises InputError for bad input, and RunError when an epoch fails. That error's `result` is
     the track so far, as is that of the KeyboardInterrupt that Ctrl-C raises.
     """
-    options = {name: value for name, value in options.items() if value is not None}
-    algorithms = options.pop("algorithm", algorithms)
-    given = {name: options.pop(name) for name in options_of(Replay) if name in options}
+    given = call.part(Replay)
     replay = Replay(**given)
     if "step_db" not in given and replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
         replay = replace(replay, step_db=STABLE_LOOP_DB / replay.ack_delay)
-    run_options = RUN_DEFAULTS | {
-        name: option.checked(options.pop(name))
-        for name, option in OPTIONS.items()
-        if name in options
+    run_options = {"utility": TRACK_UTILITY} | {
+        name: OPTIONS[name].checked(value)
+        for name, value in call.part(Settings).items()
+        if name != "algorithm" and value is not None
     }
     if run_options.get("trace"):
         raise InputError("a track keeps no trace of its messages. Trace one epoch with cobeam run.")
-    trace = open_trace(_table(source) | options, replay)
+    own = "source", "algorithms", "progress", "start", "in_process", "monitor"
+    trace = open_trace(_table(call.source) | call.without(*own, *given, *OPTIONS), replay)
     latest: Any = None
     try:
         with interrupts(lambda: True), contextlib.ExitStack() as stack:
-            schemes = _schemes(algorithms, replay)
-            player = _Player(trace, replay, run_options, schemes, start)
+            schemes = _schemes(call.given.get("algorithm") or call.algorithms, replay)
+            player = _Player(trace, replay, run_options, schemes, call.start)
             player.caveats += [
                 ignored_option(spelt(name), why)
                 for name, why in trace.unused.items()
                 if name in given
             ]
-            watchers = [progress] if progress else []
-            if monitor is not None:
+            watchers = [call.progress] if call.progress else []
+            if call.monitor is not None:
                 utility = str(run_options["utility"])
-                site = TrackMonitor(monitor, player.first.known, list(schemes), utility)
+                site = TrackMonitor(call.monitor, player.first.known, list(schemes), utility)
                 watchers.insert(0, partial(_show, stack.enter_context(site)))
             for latest, known in player.play():
                 for watcher in watchers:

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from cobeam.options import NEVER, Replay
 from cobeam.results.result import Result
 from cobeam.results.traffic import Traffic
 from cobeam.running import run
 from cobeam.tracking.adaptation import OuterLoop, Packets, Tally
-from cobeam.tracking.options import NEVER, Replay
 from cobeam.tracking.record import HISTORY, Delivery, TrackTraffic
 from cobeam.tracking.traces import Trace
 from cobeam_base.caveats import Caveat

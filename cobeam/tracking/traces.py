@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.checking import fading
-from cobeam.tracking.options import DEFAULT_LOADING_DB, DEFAULT_SPEED_KMH, Replay
+from cobeam.options import TRACK_LOADING_DB, TRACK_SPEED_KMH, Replay
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from cobeam_base.values import shown
@@ -63,7 +63,7 @@ class Trace:
 def open_trace(table: dict[str, Any], replay: Replay) -> Trace:
     """From the keys of a scenario .toml, which may name one."""
     with spec.resolve_table(table, Path()) as (table, folder):
-        table = {"loading_db": DEFAULT_LOADING_DB, **table}
+        table = {"loading_db": TRACK_LOADING_DB, **table}
         if "file" in table:
             return _recorded(Recording.open(table, folder), replay)
         return _generated(table, folder, replay)
@@ -99,7 +99,7 @@ def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
             f"Lower {spelt('seconds')}, or raise {spelt('period_ms')}."
         )
     if str(table.get("model")).lower() in models_with("speed_kmh"):
-        table.setdefault("speed_kmh", DEFAULT_SPEED_KMH)
+        table.setdefault("speed_kmh", TRACK_SPEED_KMH)
     loading = {"loading_db": table.pop("loading_db")}
     times_s = (replay.period_ms / 1e3 * np.arange(instants)).tolist()
     scenario_at = spec.moving_scenario(table, folder, times_s)

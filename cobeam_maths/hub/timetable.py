@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from cobeam_base.errors import InputError
+from cobeam_base.options import spelt
 from cobeam_maths.network import NOBODY, Network
 
 MOST_SHARED = 8  # slots, by default, with one user a station
@@ -103,8 +104,8 @@ def shared_slots(stations: int, most_users: int, slots: int | str) -> int:
         return min(stations, MOST_SHARED) if most_users == 1 else SLOTS_PER_USER * most_users
     if slots < most_users:
         raise InputError(
-            f"--slots {slots} is too few: a station has {most_users} users, and serves one in a "
-            f"slot. Give at least {most_users}, or leave it at auto."
+            f"{spelt('slots', slots)} is too few: a station has {most_users} users, and serves "
+            f"one in a slot. Give at least {most_users}, or leave it at auto."
         )
     return 0 if slots == 1 else slots
 

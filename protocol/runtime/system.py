@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from cobeam_base.errors import InputError, RunError
+from cobeam_base.options import spelt
 
 _deferred_signals: list[list[int]] = []
 """While `until_saved` lasts: one list, of the signals not yet taken."""
@@ -24,8 +25,9 @@ def has_processes() -> bool:
 def require_processes() -> None:
     if not has_processes():
         raise InputError(
-            "stations cannot run as real processes on this system. Use cobeam run --in-process, "
-            "which gives the same beams, or WSL, or Docker by way of cobeam deploy."
+            "stations cannot run as real processes on this system. Use cobeam run with "
+            f"{spelt('in_process', True)}, which gives the same beams, or WSL, or Docker by way of "
+            "cobeam deploy."
         )
 
 
@@ -44,7 +46,8 @@ def reserve_open_files(peers: int) -> None:
             return
     raise RunError(
         f"a process that talks to {peers} others needs {needed} open files, and the limit is "
-        f"{hard}. Raise it (ulimit -n {needed}, or nofile in limits.conf), or use --in-process."
+        f"{hard}. Raise it (ulimit -n {needed}, or nofile in limits.conf), or use "
+        f"{spelt('in_process', True)}."
     )
 
 

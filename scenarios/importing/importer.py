@@ -16,14 +16,8 @@ from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from scenarios.covariance import chunks
 from scenarios.estimate import estimate_links
-from scenarios.importing.options import (
-    LINK_ARRAYS,
-    PICKED_AXES,
-    PRESETS,
-    SAMPLE_AXES,
-    SETTINGS,
-    ImportOptions,
-)
+from scenarios.formats import LINK_ARRAYS, SETTINGS
+from scenarios.importing.options import PICKED_AXES, PRESETS, SAMPLE_AXES, ImportOptions
 from scenarios.importing.producers import ChannelFiles, book_gains_db
 from scenarios.importing.source import Selection, Source, axis_number, select_entries
 from scenarios.limits import check_network_size

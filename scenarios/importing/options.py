@@ -10,7 +10,7 @@ from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option, options_of, spelt
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)
-Numbers = str | float | Sequence[float]
+Numbers = str | float | Iterable[float]
 """One number or several, perhaps typed as text."""
 
 SAMPLE_AXES = ("sample", "time", "subcarrier")
@@ -19,8 +19,6 @@ AXES = ("station", "user", "antenna", *SAMPLE_AXES, "path", *PICKED_AXES, "cell"
 SERVING_RULES = ("strongest", "cell")
 CONVENTIONS = ("transpose", "hermitian")
 SCENARIO_AXES = ("station", "user", "antenna", "antenna")
-SETTINGS = ("noise", "power", "outage", "weights", "antennas", "per_antenna")  # the arrays beside Q
-LINK_ARRAYS = ("serving", "link_station", "link_user", "rest", "mean")
 MISNAMED = {
     "per_antenna": r"per_?ant",
     "noise": r"nois|sigma|snr|^n_?0",
@@ -87,14 +85,14 @@ def _serving(name: str, value: object) -> object:
     return values.reals(name, listed).ravel().tolist()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadingOptions(Options):
     HEADING: ClassVar[str] = "Reading the data"
 
     preset: str | None = option(
         None, "The producer's axes and convention.", "NAME", choices=PRESETS
     )
-    axes: list[str] = option(
+    axes: Sequence[str] = option(
         [],
         f"One name for each axis, with commas: {', '.join(AXES)}. Covariances have antenna twice. "
         "Files and cells come first.",
@@ -104,21 +102,21 @@ class ReadingOptions(Options):
     convention: str | None = option(
         None, "Whether a user receives h^T w or h^H w.", "NAME", choices=CONVENTIONS
     )
-    variable: list[str] = option(
+    variable: Sequence[str] = option(
         [], "The array to read: H, data.H, or several, as H1,H2 or 'H*'.", "NAME", check=_words
     )
     stations: Numbers | None = option(None, "Those to keep, from 0, such as 0,2 or 0:4.", "LIST")
     users: Numbers | None = option(
-        None, "The user of each station, or with --serving those to keep.", "LIST"
+        None, "The user of each station, or, if serving is given, those to keep.", "LIST"
     )
     serving: Numbers | None = option(
         None, "Each user's station, such as 0,0,1,1; or strongest, or cell.", "LIST", check=_serving
     )
     select: dict[str, Numbers] = option(
-        {}, "Keep part of an axis, as time=0:8. Repeatable.", "AXIS=LIST", check=_selections
+        {}, "Keep part of an axis, as time=0:8.", "AXIS=LIST", check=_selections
     )
     drop: int | None = option(None, "The drop to read, from 0.", "N", within=(0, 1e9))
-    average: list[str] = option(
+    average: Sequence[str] = option(
         [], "Treat drop or rx-antenna as more samples.", "AXIS", check=_axes_to_average
     )
     subcarriers: int | None = option(
@@ -127,7 +125,7 @@ class ReadingOptions(Options):
     absent_links: bool = option(False, "A link that has no row in a table is absent.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ImportOptions(ReadingOptions):
     HEADING: ClassVar[str] = "Holding samples back for cobeam verify"
 
@@ -152,7 +150,7 @@ class ImportOptions(ReadingOptions):
             raise InputError(f"{name} is a share strictly between 0 and 1, such as 0.5.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ScenarioOptions(Options):
     """These overrule what a model or a file gives."""
 
@@ -160,7 +158,7 @@ class ScenarioOptions(Options):
 
     power: Numbers | None = option(None, "Each station's power limit, W.", "W", check=values.typed)
     power_dbm: Numbers | None = option(None, "The same in dBm.", "DBM", check=values.typed)
-    per_antenna: bool | Sequence[bool] | None = option(
+    per_antenna: bool | Iterable[bool] | None = option(
         None,
         "Also limit each antenna, to an equal share of that power.",
         check=lambda _, given: given,

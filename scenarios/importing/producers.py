@@ -15,8 +15,8 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from cobeam_base.reading import naming
-from scenarios.formats import ROW, SAMPLES
-from scenarios.importing.options import PRESETS, SCENARIO_AXES, SETTINGS, ImportOptions
+from scenarios.formats import ROW, SAMPLES, SETTINGS
+from scenarios.importing.options import PRESETS, SCENARIO_AXES, ImportOptions
 from scenarios.importing.source import Source, name_axes
 from scenarios.readers import files
 from scenarios.readers.variable import (
@@ -65,7 +65,7 @@ def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
             raise InputError("held-out samples state their own axes and convention. Give neither.")
         words, convention = HELD_OUT_AXES, "hermitian"
     elif options.axes:
-        words = options.axes
+        words = list(options.axes)
     elif label == "Coeffs" and len(paths) == 1 and parts.ndim == 3:
         words = PRESETS["quadriga-coeff"].axes.replace("station", "station,carrier").split(",")
     elif options.preset:
@@ -125,7 +125,7 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
     if ROW.key in found:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
-        names = files.matching_names(found, options.variable, not _has_complex_axis(options))
+        names = files.matching_names(found, list(options.variable), not _has_complex_axis(options))
         names = _as_complex_axis(names, options)
     elif _is_quadriga(found):
         if not (options.preset or options.axes):
@@ -199,7 +199,7 @@ def _own_axes(
             return list(SCENARIO_AXES)
     raise InputError(
         f"{label} has shape {shape}, and nothing says what its axes are. A scenario holds Q of "
-        "shape (K, J, Nt, Nt). For anything else, `cobeam scenario import` needs --axes, such as "
+        f"shape (K, J, Nt, Nt). For anything else, an import needs {spelt('axes')}, such as "
         "station,user,antenna,sample, or a preset."
     )
 

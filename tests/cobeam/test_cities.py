@@ -46,7 +46,7 @@ def test_the_rayleigh_formula_can_be_asked_for_and_is_named():
     scenario = with_rays(30)
     beams = np.full((3, 2), 0.5)
     plain = cobeam.evaluate(scenario, beams, fading="rayleigh")
-    assert plain.fading == "rayleigh" and "--fading rayleigh" in plain.warnings[-1]
+    assert plain.fading == "rayleigh" and "fading='rayleigh'" in plain.warnings[-1]
     assert_allclose(
         plain.rates, cobeam.evaluate(cobeam.Scenario(scenario.Q, scenario.noise), beams).rates
     )

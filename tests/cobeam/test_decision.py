@@ -99,7 +99,7 @@ def test_bad_samples_stop_a_comparison_before_it_runs():
 def test_a_scheme_that_does_not_fit_is_named_and_the_others_run():
     scenario = cobeam.generate(stations=2, antennas=2, users_per_cell=2)
     table = compare(scenario, "hub,wmmse,mrt", slots=1)
-    assert table.labels == ["mrt"] and "--slots" in table.skipped["hub"]
+    assert table.labels == ["mrt"] and "slots=" in table.skipped["hub"]
     assert "only the sum utility" in table.skipped["wmmse"]
 
 

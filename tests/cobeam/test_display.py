@@ -23,13 +23,13 @@ def warnings_of(scenario, **options):
 
 def test_the_user_that_the_default_run_switches_off_is_explained():
     text = warnings_of(None)
-    assert "user 2: next to no rate" in text and "--utility geometric" in text
+    assert "user 2: next to no rate" in text and "utility='geometric'" in text
     assert "next to no rate" not in warnings_of(None, utility="geometric")
 
 
 def test_a_run_that_ends_below_tdma_names_the_hub():
     crowded = paper_network(4, 4, snr_db=20, eta=1)
-    assert "--algorithm hub" in warnings_of(crowded, utility="geometric")
+    assert "algorithm='hub'" in warnings_of(crowded, utility="geometric")
     assert "TDMA" not in warnings_of(crowded, algorithm="tdma")
     assert "TDMA" not in warnings_of(paper_network(eta=0.05), utility="geometric")
 

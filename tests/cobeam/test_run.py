@@ -292,7 +292,7 @@ def test_a_misleading_estimate_is_warned_of():
     options = {"algorithm": "pricing", "utility": "max-min"}
     coarse, fine = (run(scenario, bits=bits, **options) for bits in (2, 10))
     assert coarse.rates == pytest.approx(true_rates(scenario, coarse.beams), rel=1e-6)
-    assert any("Raise --bits" in text for text in coarse.warnings) and not fine.warnings
+    assert any("Raise bits" in text for text in coarse.warnings) and not fine.warnings
 
 
 def test_evaluate_scores_beams_and_checks_them(tmp_path):

@@ -262,7 +262,7 @@ def test_the_hub_goes_on_from_a_whole_schedule(tmp_path):
     again = run(scenario, algorithm="hub", start=tmp_path / "r.csv")
     assert again.history[0] > 0.999 * first.utility > first.history[0]
     assert cobeam.verify(scenario, again, draws=5000).ok
-    with pytest.raises(cobeam.InputError, match="--slots 1 is too few"):
+    with pytest.raises(cobeam.InputError, match="slots=1 is too few"):
         cobeam.run(scenario, algorithm="hub", slots=1)
 
 

@@ -44,7 +44,7 @@ def test_a_bad_option_is_named(options, named):
 
 def test_parameters_may_be_typed_as_on_the_command_line():
     typed = ["step=0.5", "mode=a=b", "sizes=[1, 2]"]
-    parameters = Settings("a.py:B", typed).parameters
+    parameters = Settings("a.py:B", parameters=typed).parameters
     assert parameters == {"step": 0.5, "mode": "a=b", "sizes": [1, 2]}
     with pytest.raises(InputError, match="NAME=VALUE"):
         Settings("a.py:B", ["step"])

@@ -46,7 +46,7 @@ def test_the_page_holds_every_caveat(tmp_path):
     for caveat in (*result.warnings, *result.departures, "is an estimate", "simulated clock"):
         assert caveat in text
     assert "stop: max-rounds" in text
-    assert "timeline" not in kinds and "--trace" in text
+    assert "timeline" not in kinds and "trace=True" in text
     assert "uniform linear array" in text
 
 

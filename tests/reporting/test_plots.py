@@ -169,8 +169,8 @@ def test_matplotlib_loads_late_and_pyplot_never(traced, tmp_path):
 def test_what_cannot_be_plotted_says_what_can(traced, sweep):
     for source, kind, advice in [
         (traced, "pie", "Choose convergence, rates"),
-        (traced, "map", "--scenario"),
-        (replace(traced, trace=None), "timeline", "--trace"),
+        (traced, "map", "as scenario"),
+        (replace(traced, trace=None), "timeline", "trace=True"),
         (sweep, "bytes", "count_traffic"),
         (Comparison(skipped={"zf": "no null space"}), "values", "no scheme"),
         (traced.rates, "rates", "Give a result"),

@@ -187,7 +187,7 @@ class MovingUsers:
             layout=layout,
             bandwidth_hz=1e6 * given.bandwidth_mhz,
             caveats=self._caveats(layout),
-            overwrite=True,
+            _overwrite=True,
         )
 
     def _choose_links(self, times_s: Sequence[float]) -> None:
