@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-VERSION = "1.1.0"
+VERSION = "2.0.0"
 INNER_PACKAGES = ("cobeam_maths", "bs_agent", "cobeam_base", "coordinator", "protocol", "scenarios")
 _IN_A_RUN = ("cobeam_maths", "bs_agent", "coordinator", "protocol")
 
