@@ -47,7 +47,7 @@ def test_parameters_may_be_typed_as_on_the_command_line():
     parameters = Settings("a.py:B", parameters=typed).parameters
     assert parameters == {"step": 0.5, "mode": "a=b", "sizes": [1, 2]}
     with pytest.raises(InputError, match="NAME=VALUE"):
-        Settings("a.py:B", ["step"])
+        Settings("a.py:B", parameters=["step"])
 
 
 def test_as_published_brings_the_papers_solver_and_rule():

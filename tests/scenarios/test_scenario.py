@@ -186,7 +186,7 @@ def test_the_random_model_is_the_papers():
     np.testing.assert_allclose(np.linalg.eigvalsh(scenario.Q)[..., -1], 0.25 + 0.75 * np.eye(3))
     assert (np.linalg.matrix_rank(scenario.Q, tol=1e-9) == 2).all()
     np.testing.assert_allclose(scenario.noise, 0.01)
-    (other,) = random_covariances(RandomOptions(6, stations=3, eta=0.5, rank=2), [[4, 1]])
+    (other,) = random_covariances(RandomOptions(antennas=6, stations=3, eta=0.5, rank=2), [[4, 1]])
     np.testing.assert_allclose(other[0], scenario.Q[0] * np.array([1, 2, 2])[:, None, None])
     assert example().digest == generate().digest
 
