@@ -10,7 +10,7 @@ import numpy as np
 
 import cobeam
 
-NETWORKS, DRAWS, CHANNELS = 1000, 1000, 2000
+NETWORKS, DRAWS, CHANNELS = 1000, 300, 10_000
 rng = np.random.default_rng(0)
 
 

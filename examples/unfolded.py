@@ -94,7 +94,7 @@ def interference(scenario: cobeam.Scenario, result: cobeam.Result) -> float:
 def main(folder: Path, small: bool) -> None:
     from matplotlib.figure import Figure
 
-    weights = train(2, 16, 20) if small else train(4, 500, 300)
+    weights = train(2, 16, 20) if small else train(4, 200, 200)
     result = cobeam.run(
         cobeam.generate(**NETWORK),
         algorithm=Unfolded,
@@ -106,11 +106,11 @@ def main(folder: Path, small: bool) -> None:
     ours = {"name": "Unfolded", "algorithm": Unfolded, "parameters": {"weights": weights}}
     trusting = {"name": "pricing, plain estimates", "algorithm": "pricing", "estimate": "plain"}
     study = {
-        "draws": 3 if small else 200,
+        "draws": 3 if small else 50,
         "scenario": NETWORK,
         "run": {"utility": "geometric"},
         "grid": {
-            "samples": [4, 64] if small else [4, 8, 16, 32, 64, 128],
+            "samples": [4, 64] if small else [4, 8, 16, 32, 64],
             "algorithm": [ours, "pricing", "sketch", "mrt", trusting],
         },
     }

@@ -64,7 +64,7 @@ _METHODS = {
     "zf": ("#999933", "s", _SOLID),
     "tdma": ("#8c564b", "^", _DASHED),
     "hub": ("#aa4499", "D", _DOTTED),
-    "sketch": ("#ee7733", "h", _DASH_DOT),
+    "sketch": ("#33bbee", "h", _DASH_DOT),
     "central-hub": ("#332288", "v", _DASH_DOT),
     "central-hub-low-rank": ("#117733", "<", _LONG_DASH),
     "central-hub-equal-slots": ("#aa4499", "s", _DASHED),
@@ -78,7 +78,7 @@ _REFERENCES = {
     "bound-with-slots": ("2", _DOTTED),
 }
 # For any other name, such as a user's method or a variant. No built-in method has these.
-_OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#005f5f", "#a6761d")
+_OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#005f5f", "#5c3d00")
 _OWN_MARKERS = "*PXp"
 _OWN_DASHES: Any = (  # a distribution has only one marker, so the dash must tell too
     (0, (3, 1, 1, 1, 1, 1)),

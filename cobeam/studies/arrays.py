@@ -41,11 +41,13 @@ class StackedDraws(NamedTuple):
     outage: np.ndarray
     weights: np.ndarray
     antennas: np.ndarray
+    per_antenna: np.ndarray
     serving: np.ndarray
     rest: np.ndarray
 
 
 BeamMaker = Callable[[StackedDraws], object]
+_EVALUATE_TAKES = {"utility", "fading", "radio", "downlink_share"}
 _VECTORS = StackedDraws._fields[3:]
 
 
@@ -102,7 +104,8 @@ def export_draws(work: Workload, folder: Folder) -> None:
         by_draw, arrays = {"Q": stacked.Q}, dict[str, Any]()
         for name, array in {name: getattr(stacked, name) for name in ("mean", *_VECTORS)}.items():
             if name not in ("mean", "rest", "serving") and (array == array[0]).all():
-                arrays[name] = array[0].astype(float)
+                if name != "per_antenna" or array.any():
+                    arrays[name] = array[0].astype(float)
             elif not is_one_to_one if name == "serving" else array.any():
                 by_draw[name] = array * 1.0
         arrays |= {name: np.moveaxis(array, 0, -1) for name, array in by_draw.items()}
@@ -132,9 +135,12 @@ def _scored(work: Workload, point: int, made: Folder | BeamMaker) -> list[Row]:
     else:
         beams = np.moveaxis(_read_beams(work, point, Path(made)), -1, 0)
 
+    shared = at.options({"algorithm": "mrt"})
+    options = {key: shared[key] for key in shared.keys() & _EVALUATE_TAKES}
+
     def score(draws: range) -> list[Result]:
         seen = scoring.seen(source.scenario(draws[0]), draws[0])
-        return [evaluate(seen, beams[draws[0]], utility=at.utility, fading=at.fading)]
+        return [evaluate(seen, beams[draws[0]], **options)]
 
     answers = enumerate(answers_of(range(work.draws), score, together=False))
     return [scoring.row(draw, answer, source.scenario) for draw, answer in answers]

@@ -2,7 +2,7 @@ import csv
 import json
 
 import pytest
-from commands import invoke
+from commands import command, invoke
 from networks import paper_network
 
 import cobeam
@@ -119,3 +119,8 @@ def test_the_papers_formulas_are_left_out_where_a_station_has_several_users():
     scenario = cobeam.generate(stations=2, antennas=2, users_per_cell=2)
     rows = cobeam.compare(scenario, ["sca", "central"], in_process=True, max_rounds=1).rows()
     assert {row[key] for row in rows for key in ("paper_values", "break_even_round")} == {None}
+
+
+def test_the_command_fails_when_no_scheme_ran(tmp_path):
+    done = command("compare", "--algorithms", "zf", "--in-process", cwd=tmp_path)
+    assert done.returncode == 1 and "zf did not run" in done.stdout

@@ -183,6 +183,13 @@ def test_a_released_format_is_not_continued_and_is_left_alone(tmp_path, name):
     assert before == {path: path.read_bytes() for path in folder.rglob("[!.]*.*")}
 
 
+def test_format_3_opens_with_its_metrics_and_beams():
+    sweep = cobeam.load_sweep(FORMATS / "sweep-3")
+    (row,) = sweep.table.itertuples()
+    assert sweep.complete and (row.samples, row.stations_on) == (8, 2) and 0 < row.true_outage < 1
+    assert row.total_power == pytest.approx(np.vdot(row.beams, row.beams).real)
+
+
 def test_a_sweep_that_mixes_two_releases_says_so(tmp_path):
     shutil.copytree(FORMATS / "sweep-1", tmp_path, dirs_exist_ok=True)
     newer = msgspec.msgpack.decode((FORMATS / "sweep-2/parts/0-1-0.msgpack").read_bytes())
