@@ -14,6 +14,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import cobeam
+from cobeam.studies.draws import solve_stacked
 from cobeam_maths import batch
 from cobeam_maths.antennas import antenna_load, within_limit
 from protocol.settings import Settings
@@ -127,13 +128,18 @@ def several_users() -> None:
         print(f"  {name}:", ", ".join(cells), flush=True)
 
 
+def in_mbps(scenarios: list[cobeam.Scenario], **options: object) -> np.ndarray:
+    settings = Settings.of({"bandwidth_mhz": scenarios[0].bandwidth_hz / 1e6, **options})
+    return np.array([result.utility_mbps for result in solve_stacked(scenarios, settings)])
+
+
 def megabits() -> None:
     print("Three uma cells, seeds 0 to 119, in Mbit/s: the hub's worst ratio, and seeds under 0.99")
     scenarios = [cobeam.generate("uma", rings=0, seed=seed) for seed in range(120)]
     schemes = {name: SCHEMES[name] for name in ("hub", "hub --slots 1", "tdma")}
     for utility in ("geometric", "sum", "max-min"):
         hub, *rivals = (
-            np.array([run(each, utility, **options).utility_mbps for each in scenarios])
+            in_mbps(scenarios, utility=utility, **options)
             for options in (*schemes.values(), {"algorithm": "mrt"})
         )
         cells = [

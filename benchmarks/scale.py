@@ -113,7 +113,7 @@ def _timed_run(checkout: Path, network: dict[str, Any], options: dict[str, Any])
 def release(given: argparse.Namespace) -> None:
     """`hub` at its defaults against version 1.1, and against its own linear algebra.
 
-    The two versions take turns, and the quickest run of each counts. Memory includes generating.
+    The two versions take turns, and the quicker run of each counts. Memory includes generating.
     """
     if given.release is None:
         print("release: give --release, a checkout of 58600d0")
@@ -124,7 +124,7 @@ def release(given: argparse.Namespace) -> None:
             name, network = f"in place of {name}, 21 cells", network | {"rings": 1}
         runs = [
             [_timed_run(checkout, network, options) for checkout, options in versions]
-            for _ in range(1 if given.short else 3)
+            for _ in range(1 if given.short else 2)
         ]
         (old_s, old_gb, old, _), (new_s, new_gb, new, rounds) = np.min(runs, axis=0)
         # The opening steers too, and the last round only rates the rays.

@@ -84,9 +84,11 @@ class SlotGains:
         )
         xi = budget / (1 + total)
         for _ in range(100):
-            factors = 1 + received * links.at_near(xi)
+            factors = links.at_near(xi)
+            factors *= received
+            factors += 1
             logs = np.minimum(np.log(links.total(factors, np.multiply)) + rounding, xi * total)
-            load = 1 + links.total(received / factors)
+            load = 1 + links.total(np.divide(received, factors, out=factors))
             step = (budget - xi - logs) / load
             xi = xi + step
             if (step <= 1e-6 * xi).all():
@@ -96,7 +98,11 @@ class SlotGains:
     def fade(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
         """Links: h. Interference that fades does this share of the harm."""
         layout = self.layout
-        return 1 / (1 + self.cross * layout.at_source(powers) * layout.at_victim(root.xi))
+        loads = layout.at_source(powers)
+        loads *= self.cross
+        loads *= layout.at_victim(root.xi)
+        loads += 1
+        return np.reciprocal(loads, out=loads)
 
     def rates(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
         return np.log1p(root.xi * powers * self.own) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
@@ -389,9 +395,9 @@ class Planner(Batched):
         """Go only part of the way under a steep utility, or in a full-time slot that overshot."""
         if not self.round:
             return answer
-        in_full_time = self.layout.slot >= self._shared
-        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * in_full_time
-        reach = 0.5 ** np.maximum(halvings, self.settings.steep)
+        is_full_time = np.arange(len(self.layout.users)) >= self._shared
+        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * is_full_time
+        reach = (0.5 ** np.maximum(halvings, self.settings.steep)).take(self.layout.slot, axis=1)
         return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(wire.CODE)
 
 

@@ -32,10 +32,12 @@ class PricingHub:
         self.lost = np.zeros(self.network.stations, bool)
         self.history: list[float] = []
         self.converged = False
+        self._checked: dict[int, tuple[bytes, Any]] = {}
+        """This round's reports that have been read already, with what they hold."""
         self.steps = self.network.stations
 
     def check(self, station: int, report: bytes) -> None:
-        self._read(station, report)
+        self._checked[station] = report, self._read(station, report)
 
     def advance(self, reports: Sequence[bytes | None]) -> list[Packet] | None:
         newly_lost = np.array([report is None for report in reports]) & ~self.lost
@@ -56,6 +58,7 @@ class PricingHub:
                 outage = self.settings.outage
                 rate_exactly(self.planner.pool, self.shortlist, parts, outage, self.rest_share)
         self.history.append(self.utility)
+        self._checked = {}
         if self.shortlist is not None:
             return None
         if not self.planner.finished[0]:
@@ -158,6 +161,8 @@ class PricingHub:
         return stack_first_reports(parts, self.timetable)
 
     def _read(self, station: int, report: bytes | None) -> Any:
+        if station in self._checked and self._checked[station][0] is report:
+            return self._checked[station][1]
         if self.planner is None:
             return self._read_first(station, report, wire.given_slots(report) if report else 0)
         layout = self.shortlist or self.planner.layout

@@ -6,6 +6,7 @@ a row for many rounds saves time by giving it as `pack` leaves it.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -24,7 +25,7 @@ INDEFINITE = 2e-12  # a checked covariance is semidefinite to this share of Nt t
 FAINT_SHARE, FAINT_GAIN = 1e-3, 1e-2  # an eigenvalue under both is left out in steering
 ERRORS = 3.0  # margins for rounding, so that a promise is also below what `evaluate` finds
 SINGLE_SLACK = 1e-6  # above the rounding to single precision
-SQUARINGS, PRODUCTS = 5, 8  # of the power method
+SQUARINGS, PRODUCTS = 6, 4  # of the power method
 
 
 class Gains(NamedTuple):
@@ -236,20 +237,20 @@ def _top_eigenvector(matrices: np.ndarray) -> np.ndarray:
 
     The 256th power leaves some of the next eigenvectors only where they are nearly as good.
     """
-    power = _of_unit_size(matrices)
+    entries = _as_vectors(matrices)
+    power = matrices * (np.vecdot(entries, entries) ** -0.5)[..., None, None]
     for _ in range(SQUARINGS):
         power = power @ power
-    power = _of_unit_size(power)
-    strongest = power.diagonal(0, -2, -1).real.argmax(-1)
-    vector = (strongest[..., None] == np.arange(power.shape[-1]))[..., None]
+    vector = _start_vector(power.shape[-1])
     for _ in range(PRODUCTS):
         vector = power @ vector
-    return vector
+    return vector / abs(vector).max(-2, keepdims=True)
 
 
-def _of_unit_size(matrices: np.ndarray) -> np.ndarray:
-    entries = _as_vectors(matrices)
-    return matrices * (np.vecdot(entries, entries).real ** -0.5)[..., None, None]
+@cache
+def _start_vector(size: int) -> np.ndarray:
+    """Phases that no array's symmetry is orthogonal to. It is long, as the products shorten it."""
+    return 1e150 * np.exp(1j * np.arange(size)[:, None] ** 2)
 
 
 def measure_gains(
@@ -264,8 +265,10 @@ def measure_gains(
 
 def _gains(packed: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """(..., n, S): of each direction on each link."""
-    outer = directions[..., :, None] * directions.conj()[..., None, :]
-    return _as_vectors(packed) @ _as_vectors(pack(outer)).mT
+    # v vᴴ, packed, is the real part of (1 − i) v vᴴ: a product of real pairs.
+    pairs = np.ascontiguousarray(directions, complex)[..., None]
+    outer = (pairs * (1 - 1j)).view(float) @ pairs.view(float).mT
+    return _as_vectors(packed) @ _as_vectors(outer).mT
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:
@@ -277,9 +280,8 @@ def pack(matrices: np.ndarray) -> np.ndarray:
 
 
 def unpack(packed: np.ndarray) -> np.ndarray:
-    matrices, half = np.empty(packed.shape, complex), packed / 2
-    matrices.real, matrices.imag = half + half.mT, half - half.mT
-    return matrices
+    half = packed * (0.5 + 0.5j)
+    return half + half.conj().mT
 
 
 def _as_vectors(matrices: np.ndarray) -> np.ndarray:

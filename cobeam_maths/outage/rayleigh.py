@@ -36,7 +36,7 @@ def gain_error(Q: np.ndarray, power: ArrayLike) -> np.ndarray:
     (1.5 Nt + 7) eps |w|ᵀ|Q||w|, and that form is at most ‖w‖² tr Q. In a deep null it reaches the
     noise at about 140 dB of SNR.
     """
-    return (2 * Q.shape[-1] + 8) * EPSILON * np.asarray(power) * np.einsum("...aa->...", Q.real)
+    return np.multiply(power, (2 * Q.shape[-1] + 8) * EPSILON * np.einsum("...aa->...", Q.real))
 
 
 def safe_gains(row: np.ndarray, V: np.ndarray, direct: ArrayLike) -> np.ndarray:

@@ -131,7 +131,12 @@ class _Signal(NamedTuple):
 
 
 def _threshold(
-    own: _Signal, a: np.ndarray, b: np.ndarray, outage: np.ndarray, rest_share: np.ndarray
+    own: _Signal,
+    a: np.ndarray,
+    b: np.ndarray,
+    outage: np.ndarray,
+    rest_share: np.ndarray,
+    rest_fading: np.ndarray = REST_FADING,
 ) -> np.ndarray:
     """The SINR that fails `outage` of the time, by Newton's method in logarithms, in a bracket."""
     signal = own.steady + own.fading
@@ -146,7 +151,9 @@ def _threshold(
         if not active.size:
             break
         at, part = guess[active], _Signal(*(each[active] for each in own))
-        failed, slope = _outage(part, a[active], b[active], rest_share[active], np.exp(at))
+        failed, slope = _outage(
+            part, a[active], b[active], rest_share[active], rest_fading, np.exp(at)
+        )
         holds = failed <= target[active]
         found[active[holds]] = low[active[holds]] = at[holds]
         high[active[~holds]] = at[~holds]
@@ -174,14 +181,19 @@ def _first_guess(
         steady = np.sqrt(np.clip(mean**2 - variance, 0.0, None))
         fading = np.maximum(mean - steady, 0.0)
         merged = np.c_[a[users, strong], steady], np.c_[b[users, strong], fading]
-        return np.log(_threshold(own, *merged, outage, rest_share))
+        return np.log(_threshold(own, *merged, outage, rest_share, REST_FADING[:1]))
     signal, floor = own.steady + own.fading, 1 + means.sum(1)
     spread = np.sqrt(1 - (own.steady / signal) ** 2 + variances.sum(1) / floor**2)
     return np.log(signal / floor) - spread * (np.sqrt(-2 * np.log(outage)) - 0.8)
 
 
 def _outage(
-    own: _Signal, a: np.ndarray, b: np.ndarray, rest_share: np.ndarray, sinr: np.ndarray
+    own: _Signal,
+    a: np.ndarray,
+    b: np.ndarray,
+    rest_share: np.ndarray,
+    rest_fading: np.ndarray,
+    sinr: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The probability that the SINR is below `sinr`, and its slope in ln γ: each (users,)."""
     z = sinr[:, None] * own.step
@@ -203,7 +215,7 @@ def _outage(
     has_both = rest_share * own.steady > 0  # without a ray, noise is the worst (Jensen)
     if has_both.any():
         noise = 1 - rest_share[:, None]
-        for share in REST_FADING:
+        for share in rest_fading:
             rest = rest_share[:, None] * (1 if share == 1 else REST_MARGIN)
             d = np.reciprocal(z * (share * rest) + 1)
             ray = (1 - share) * rest * d
