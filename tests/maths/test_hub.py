@@ -246,3 +246,12 @@ def test_the_pool_holds_mrt_which_the_rounds_miss_under_the_cap():
         for name in ("hub", "mrt")
     )
     assert hub > 0.999 * mrt
+
+
+@pytest.mark.parametrize("cells, users, antennas", [(1, 4, 8), (2, 1, 1)])
+def test_rays_are_rated_where_no_slot_adds_anything_to_tdma(cells, users, antennas):
+    sizes = {"stations": cells, "users_per_cell": users, "antennas": antennas}
+    for seed in range(3):
+        scenario = cobeam.generate("umi", indoor_share=0, seed=seed, **sizes)
+        result = cobeam.run(scenario, algorithm="hub", utility="geometric", in_process=True)
+        assert result.utility_mbps >= 0.999 * mean_rate(result.tdma_mbps, scenario.weights, 1) > 0
