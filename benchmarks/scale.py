@@ -64,8 +64,8 @@ def times_mrt(result: cobeam.Result) -> float:
 
 def _sized_run(rings: int) -> float:
     cobeam.run(cobeam.generate("uma", rings=0), in_process=True, **HUB)  # pays for the imports
-    scenario, made_s = timed(cobeam.generate, "uma", rings=rings)
-    result, run_s = timed(cobeam.run, scenario, in_process=True, **HUB)
+    scenario, made_s = timed(cobeam.generate, "uma", rings=rings, keep_links=32, rayleigh=True)
+    result, run_s = timed(cobeam.run, scenario, in_process=True, slots=1, **HUB)
     print(
         f"{scenario.stations:,} cells: generated in {made_s:.1f} s, solved in {run_s:.1f} s "
         f"({run_s / scenario.stations * 1e3:.2f} ms a cell), {result.hops} hops, {result.stop}, "

@@ -80,8 +80,7 @@ class Turn:
     @property
     def antenna_limit(self) -> float:
         """The most that |beam[n]|² may be in the end: 1 / Nt under `per_antenna`, or else 1."""
-        limits = self.antenna_limits
-        return limits.item(self.station) if isinstance(limits, np.ndarray) else limits
+        return float(np.broadcast_to(self.antenna_limits, self.stations)[self.station])
 
     @cached_property
     def users(self) -> np.ndarray:

@@ -152,7 +152,7 @@ def _threshold(
             break
         at, part = guess[active], _Signal(*(each[active] for each in own))
         failed, slope = _outage(
-            part, a[active], b[active], rest_share[active], rest_fading, np.exp(at)
+            part, a[active], b[active], rest_share[active], np.exp(at), rest_fading
         )
         holds = failed <= target[active]
         found[active[holds]] = low[active[holds]] = at[holds]
@@ -192,8 +192,8 @@ def _outage(
     a: np.ndarray,
     b: np.ndarray,
     rest_share: np.ndarray,
-    rest_fading: np.ndarray,
     sinr: np.ndarray,
+    rest_fading: np.ndarray = REST_FADING,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The probability that the SINR is below `sinr`, and its slope in ln γ: each (users,)."""
     z = sinr[:, None] * own.step
