@@ -77,6 +77,8 @@ MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
 TIE = 1.25
 """Times up to this multiple of the least count as equal, as they vary from run to run."""
+LOCAL_MS = 0.1
+"""A shorter delay is that between the processes of one machine."""
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
 
 
@@ -292,10 +294,11 @@ class Backhaul:
 
     def __str__(self) -> str:
         real = f"a real network ({number(self.real_ms, 2)} ms one way, measured)"
+        is_remote = self.real_ms > LOCAL_MS
         if self.emulated == Profile():
-            return real if self.real_ms else "links with no emulated delay"
+            return real if is_remote else "local, with no emulated delay"
         name = "emulated links" if self.link == "none" else self.link
-        return f"{name} ({self.emulated})" + (f" over {real}" if self.real_ms else "")
+        return f"{name} ({self.emulated})" + (f" over {real}" if is_remote else "")
 
 
 @dataclass(frozen=True)
@@ -399,8 +402,8 @@ class Decision:
                 line[heading] = None if row[key] is None else scale * row[key]
             if has_counters:
                 measured, modelled = row["measured_bytes"], row["wire_bytes"]
-                line["kB, modelled"] = modelled and modelled / 1e3
-                line["kB, measured"] = measured and measured / 1e3
+                line["all kB, model"] = modelled and modelled / 1e3
+                line["all kB, measured"] = measured and measured / 1e3
             lines.append(line)
         return lines
 
@@ -413,7 +416,7 @@ class Decision:
         if len(parts) > 1:
             picks = [part.pick["scheme"] for part in parts.values() if part.pick]
             each = [f"On {on}: {' '.join(part.answer())}" for on, part in parts.items()]
-            return [f"Each backhaul has its own pick: {'; '.join(picks)}.", *each]
+            return [f"Pick by backhaul: {'; '.join(picks)}.", *each]
         pick = self.pick
         if pick is None:
             return ["No scheme finished a run of its own, so there is nothing to pick."]
@@ -426,6 +429,7 @@ class Decision:
             f"Pick {pick['scheme']}. It {verb} a mean of {mean} {self.unit} and {low} at the 5th "
             f"percentile, and takes {_cost(pick)}.",
             *self._why(pick),
+            *self._doubt(pick),
             *self._delays(pick),
             *self._alternatives(pick),
         ]
@@ -462,7 +466,7 @@ class Decision:
             notes.append(f"To see what a backhaul's delay changes, try {links}.")
         if crowded := [row["scheme"] for row in self.rows if row["crowded"]]:
             notes.append(
-                f"More stations solved at once than there are cores under {listed(crowded)}, so "
+                f"More stations solved at once than there are cores under {'; '.join(crowded)}, so "
                 f"those times are overstated. {spelt('in_process', True)} gives each a core."
             )
         stopped = [row for row in self.rows if row["stop"] != Stop.CONVERGED]
@@ -490,6 +494,14 @@ class Decision:
         elif behind:
             runner_up = max(behind, key=lambda row: self.rate(row, "utility"))
             yield f"The next best, {runner_up['scheme']}, has {self._share(runner_up, pick)}."
+
+    def _doubt(self, pick: Row) -> Iterator[str]:
+        """Measured times vary by about a tenth, which matters at the edge of a tie."""
+        if self.results[pick["scheme"]].settings.get("solve_cost_ms") is not None:
+            return
+        for within in (TIE / 1.1, TIE * 1.1):
+            if (other := _quickest(self.contenders, within=within)) and other is not pick:
+                yield f"This is a close call, and another run may pick {other['scheme']}."
 
     def _delays(self, pick: Row) -> Iterator[str]:
         if self.delay_ms is None:
@@ -554,8 +566,8 @@ def _tied(rows: Sequence[Row], further_delay_s: float = 0.0, within: float = TIE
     return [row for row, time in zip(rows, times, strict=True) if time <= within * min(times)]
 
 
-def _quickest(rows: Sequence[Row], further_delay_s: float = 0.0) -> Row | None:
-    tied = _tied(rows, further_delay_s)
+def _quickest(rows: Sequence[Row], further_delay_s: float = 0.0, within: float = TIE) -> Row | None:
+    tied = _tied(rows, further_delay_s, within)
     return min(tied, key=lambda row: (row["wire_bytes"] or math.inf, row["hops"]), default=None)
 
 

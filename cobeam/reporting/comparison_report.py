@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from cobeam.comparing.comparison import Comparison, decision_of
-from cobeam.comparing.decision import MARGIN, Decision, group_remarks, not_run, warnings
+from cobeam.comparing.decision import LOCAL_MS, MARGIN, Decision, group_remarks, not_run, warnings
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
@@ -22,7 +22,6 @@ from scenarios.scenario import Scenario
 Schemes = Mapping[str, Result]
 _FADED = "#b9c3cc"
 _SCHEMES_IN_DELAY_PLOT = 5
-_LEAST_DELAY_MS = 0.1  # less is that between the processes of one machine
 _FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
 
 
@@ -96,7 +95,9 @@ def _summary(decision: Decision, width: float) -> Chart:
     grid[0].invert_yaxis()
     figure.caption = "Longer is better in the first two, and shorter in the last two."
     if picks:
-        figure.caption += f" The pick on {decision.backhauls} is in blue."
+        figure.caption += (
+            " The pick of each backhaul is in blue." if picks[1:] else " The pick is in blue."
+        )
     return figure
 
 
@@ -117,7 +118,7 @@ def _delay(whole: Decision) -> Chart:
     backhaul, decision, pick = parts[0]
     here = backhaul.delay_ms
     changes = [at for at, _ in decision.changes()]
-    known = [at for at in (here, *changes) if at > _LEAST_DELAY_MS]
+    known = [at for at in (here, *changes) if at > LOCAL_MS]
     delays = np.geomspace(min([0.3, *known]) / 3, 3 * max([33, *known]))
     figure, axes = style.gridded("One-way link delay (ms)", "Time to coordinate (ms)")
     others = [row for row in decision.candidates if row not in decision.contenders]
@@ -129,7 +130,7 @@ def _delay(whole: Decision) -> Chart:
         faint = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}
         options: Look = look[row["scheme"]] | faint | {"label": style.literal(row["scheme"])}
         axes.plot(delays, at_no_delay + row["hops"] * delays, markevery=12, **options)
-    if here > _LEAST_DELAY_MS:
+    if here > LOCAL_MS:
         axes.axvline(here, color=style.GREY, linewidth=0.8, label="this backhaul")
     for at in changes:
         axes.axvline(at, color=style.RED, linewidth=0.8, linestyle=":", label="the pick changes")

@@ -58,16 +58,19 @@ def test_times_within_a_quarter_are_a_tie_which_bytes_decide():
             replace(result, seconds=replace(result.seconds, coordination=seconds))
             for result, seconds in ((heavy, 1.0), (light, light_s))
         ]
-        return decision_of(Comparison(timed)).pick["scheme"]
+        answer = Comparison(timed).answer()
+        return answer.partition(".")[0], "close call" in answer
 
-    assert [pick(0.5), pick(1.24), pick(1.26)] == ["central-pricing", "central-pricing", "pricing"]
+    assert pick(0.5) == pick(1.1) == ("Pick central-pricing", False)
+    assert pick(1.24) == ("Pick central-pricing", True)
+    assert [pick(1.26), pick(1.5)] == [("Pick pricing", True), ("Pick pricing", False)]
 
 
 def test_each_backhaul_gets_its_own_pick_on_one_page(tmp_path):
     schemes = ("--algorithms", "mrt,pricing", "--in-process", "--solve-cost-ms", 1)
     files = ("--out", tmp_path / "c.json", "--trace", tmp_path / "t.csv")
     printed = invoke("compare", *schemes, "--link", "fibre, DSL", *files)
-    assert printed.startswith("Each backhaul has its own pick: pricing, fibre; pricing, dsl.")
+    assert printed.startswith("Pick by backhaul: pricing, fibre; pricing, dsl.")
     fibre, dsl = (load_comparison(tmp_path / "c.json").schemes[f"mrt, {on}"] for on in LINKS)
     assert dsl.seconds.coordination > fibre.seconds.coordination + 0.024 * dsl.hops
     assert len([*tmp_path.glob("t-*-fibre.csv"), *tmp_path.glob("t-*-dsl.csv")]) == 4

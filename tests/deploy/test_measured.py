@@ -92,4 +92,4 @@ def test_the_kernel_gives_the_bytes_and_the_delay(site, slow_link, algorithm):
     assert traffic.measured_delay_ms == pytest.approx(DELAY_MS, rel=0.2)
     compared = invoke("compare", saved)
     assert "fibre (5 ms one way, 100 Mbit/s) over a real network (3" in compared
-    assert "kB, measured" in compared
+    assert "all kB, measured" in compared
