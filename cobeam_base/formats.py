@@ -64,6 +64,8 @@ def cell(value: object, digits: int = 4) -> str:
         return (
             "; ".join(map(cell, value)) if len(value) <= _MOST_LISTED else f"{len(value):,} values"
         )
+    if isinstance(value, dict) and value.keys() == {"npy"}:  # among a method's parameters
+        return "an array"
     if isinstance(value, dict):
         return ", ".join(f"{key} = {cell(item)}" for key, item in value.items())
     return str(value)

@@ -455,7 +455,7 @@ class Decision:
             notes.append(f"The basis is {first.basis}: {BASES[first.basis]}.")
         if np.bincount(first.serving).max() > 1:
             algorithms = {label: result.algorithm for label, result in self.results.items()}
-            notes += [f"The terms differ: {one.text}" for one in unequal_slots(algorithms)]
+            notes += [one.text for one in unequal_slots(algorithms)]
         if any(row["simulated"] for row in self.rows):
             notes.append("Times (simulated) assume a core for each station.")
         unsure = [row["scheme"] for row in self.rows if row["promise_kept"] is None]

@@ -67,7 +67,7 @@ _METHODS = {
     "sketch": ("#33bbee", "h", _DASH_DOT),
     "central-hub": ("#332288", "v", _DASH_DOT),
     "central-hub-low-rank": ("#117733", "<", _LONG_DASH),
-    "central-hub-equal-slots": ("#aa4499", "s", _DASHED),
+    "central-hub-equal-slots": ("#332288", "s", _DASHED),
     "slnr": ("#d7191c", ">", _SOLID),
     "zf-subspace": ("#00b3c7", "d", _LONG_DASH),
     "wmmse": ("#c9b400", "x", _DOTTED),

@@ -142,7 +142,7 @@ def _panels(
     ]
     if left_out:
         figure.say(f"Left out, as {why}: {', '.join(left_out)}.")
-    for caveat in choice.sweep.on_terms(chosen.methods):
+    for caveat in choice.sweep.on_terms(chosen.methods, chosen.label):
         figure.say(caveat.text)
     if (points := math.prod(len(chosen.levels[axis]) for axis in free)) > count:
         figure.say(f"These are {count} of {points} panels.")

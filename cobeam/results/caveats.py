@@ -46,11 +46,11 @@ def unequal_slots(algorithms: Mapping[str, str]) -> Iterator[Caveat]:
     free = [label for label, one in entries.items() if one.schedules_users and one.iterative]
     fixed = [label for label, one in entries.items() if not one.schedules_users]
     if free and fixed:
-        yield Caveat(
-            "unequal-slots",
-            f"the slots are chosen freely under {listed(free)}, but fixed and equal under "
-            f"{listed(fixed)}. {EQUAL_SLOTS} gives the hub's rates on those equal slots.",
-        )
+        text = f"Slots are chosen freely under {listed(free)}, and are fixed and equal under "
+        text += f"{listed(fixed)}."
+        if EQUAL_SLOTS not in algorithms.values():
+            text += f" For the hub on equal slots, add {EQUAL_SLOTS}."
+        yield Caveat("unequal-slots", text)
 
 
 def _of_users(result: Result, own_aim: bool) -> Iterator[Caveat]:

@@ -109,10 +109,10 @@ class Sweep:
         found = [one.text for method, one in self._caveats if method is None or method in methods]
         return found + [one.text for one in self.on_terms(methods)]
 
-    def on_terms(self, methods: Collection[str]) -> list[Caveat]:
+    def on_terms(self, methods: Collection[str], label: Callable[[str], str] = str) -> list[Caveat]:
         """What a table or a figure of these methods must say of the terms that they compete on."""
         manifest = self._store.manifest
-        named = {name: manifest.algorithms.get(name, name) for name in methods}
+        named = {label(name): manifest.algorithms.get(name, name) for name in methods}
         rivals = {name: one for name, one in named.items() if one not in REFERENCES}
         return list(unequal_slots(rivals)) if manifest.several_users else []
 
@@ -172,7 +172,7 @@ class Sweep:
             least=[*statistics.LESS_IS_BETTER, *least],
             digits=values.whole("digits", digits, 1, 12),
             intervals=intervals,
-            notes=[caveat.text for caveat in self.on_terms(chosen.methods)],
+            notes=[caveat.text for caveat in self.on_terms(chosen.methods, chosen.label)],
         )
         return tables.metrics_latex(frames, chosen, contest)
 
