@@ -38,12 +38,12 @@ _RESULT, _TABLE, _PAGE = (
     _RESULTS / name for name in ("result.json", "comparison.json", "comparison.html")
 )
 _KEPT = ("SCENARIO", "LINK", "UTILITY", "ALGORITHMS")  # in the command that an error suggests
-_START_S = 60.0  # for a station whose container is already up
+_PATIENCE_S = 60.0  # long, as containers may crowd a laptop, and the pipe shows a death at once
 
 
 def _schemes() -> tuple[str | None, dict[str, Any]]:
     """The algorithms to compare, unless they are the default ones, and their options."""
-    options = {"link": os.environ["LINK"], "utility": os.environ["UTILITY"]}
+    options = {"link": os.environ["LINK"], "utility": os.environ["UTILITY"], "deadline": _PATIENCE_S}
     return os.environ["ALGORITHMS"] or None, options
 
 
@@ -167,7 +167,7 @@ def compare_on_containers() -> None:
 def _stations(count: int) -> Iterator[list[Host]]:
     """One connection for each station. The socket is gone before any row or key is sent."""
     try:
-        with _listening(CONTAINERS_PIPE, _START_S) as server:
+        with _listening(CONTAINERS_PIPE, _PATIENCE_S) as server:
             pipes = [server.accept()[0] for _ in range(count)]
     except TimeoutError:
         raise RunError(f"fewer than {count} stations came. Set CELLS, and not --scale.") from None
