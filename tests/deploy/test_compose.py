@@ -143,9 +143,8 @@ def test_a_clone_runs_seven_cells_and_then_the_demo(project):
 
 def test_a_clone_runs_21_cells(project):
     clone(project)
-    project.up(CELLS="21", ANTENNAS="4", ALGORITHMS="hub,pricing").ends_with(0, "Pick ")
-    city = cobeam.generate("uma", rings=1, antennas=4)
-    assert_as_in_memory(project, city, "hub,pricing", "fibre")
+    project.up(CELLS="21", LINK="dsl", ALGORITHMS="sca,central,hub").ends_with(0, "Pick ")
+    assert_as_in_memory(project, cobeam.generate("uma", rings=1), "sca,central,hub", "dsl")
 
 
 def test_a_clone_runs_its_owners_scenario_and_ctrl_c_loses_nothing(project):
