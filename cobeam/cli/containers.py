@@ -43,7 +43,11 @@ _PATIENCE_S = 60.0  # long, as containers may crowd a laptop, and the pipe shows
 
 def _schemes() -> tuple[str | None, dict[str, Any]]:
     """The algorithms to compare, unless they are the default ones, and their options."""
-    options = {"link": os.environ["LINK"], "utility": os.environ["UTILITY"], "deadline": _PATIENCE_S}
+    options = {
+        "link": os.environ["LINK"],
+        "utility": os.environ["UTILITY"],
+        "deadline": _PATIENCE_S,
+    }
     return os.environ["ALGORITHMS"] or None, options
 
 
