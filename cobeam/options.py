@@ -1,5 +1,6 @@
 """The options that a command and its function share, beside those of runs and scenarios."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,11 @@ TRACK_UTILITY = "geometric"
 TRACK_LOADING_DB = -30.0
 TRACK_SPEED_KMH = 3.0
 NEVER = "never"
+
+METRICS = (
+    "utility, utility_mbps, sum_rate, rate_mean, worst_rate, a percentile such as rate_p5, jain, "
+    "total_power, true_outage, delivered, a cost such as hops, or one of your own"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,3 +120,32 @@ class Replay(Options):
     frames: int = option(
         100, "Covariances: the frames to draw for each instant.", "N", within=(1, 1e5)
     )
+
+
+def _by_axis(name: str, given: list[str]) -> dict[str, list[str]]:
+    pairs = values.pairs(name, given)
+    return {axis: [level for own, level in pairs if own == axis] for axis, _ in pairs}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice(Options):
+    HEADING = "Choice"
+
+    methods: Sequence[str] | None = option(None, "The methods to show, in this order.", "A,B")
+    panel: Mapping[str, object] | None = option(
+        None, "By axis of a sweep, the values to keep.", "AXIS=VALUE", check=_by_axis
+    )
+    labels: Mapping[str, str] | None = option(
+        None, "Rename a method, axis or metric.", "NAME=TEXT", check=_by_name, flag_name="label"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figure(Options):
+    HEADING = "Figure"
+
+    metric: str = option("utility", f"What a sweep's plot along an axis shows: {METRICS}.", "NAME")
+    width: str | float | None = option(
+        None, "column, page, inches, or a length such as 88mm or 252pt.", "WIDTH"
+    )
+    bands: bool = option(True, "Whether to draw a sweep's confidence intervals.")

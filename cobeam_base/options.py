@@ -147,6 +147,11 @@ class Options:
         values.only("option", given, options_of(cls))
         return cls(**{name: value for name, value in given.items() if value is not None})
 
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Self:
+        """From those of the keys that this class declares."""
+        return cls.of({name: given[name] for name in options_of(cls) if name in given})
+
     def __post_init__(self) -> None:
         for name, one in options_of(type(self)).items():
             object.__setattr__(self, name, one.checked(getattr(self, name)))
@@ -181,7 +186,7 @@ class Call(Options):
     """The arguments of a public function: a class with this base first, and then its options.
 
     Its plain fields are the arguments that only Python has. One with `init=False` withdraws an
-    inherited option. Nothing is checked here, but by whatever takes a `part`.
+    inherited option. Nothing is checked here, but where a group is made from `given`.
     """
 
     IS_OPEN: ClassVar[bool] = False

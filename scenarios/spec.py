@@ -28,7 +28,6 @@ from scenarios.importing.options import (
     ImportOptions,
     ScenarioOptions,
     check_stated,
-    options_in,
     refuse_misnamed,
 )
 from scenarios.importing.producers import open_source
@@ -127,7 +126,7 @@ def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Cav
         if "spread" in settings:
             arrays |= {"sample_count": settings["sample_count"].min(), "spread": settings["spread"]}
         result = checked_row(row, Q[0, :, :size, :size], users=range(Q.shape[1]), **arrays)
-    if (loading_db := options_in(table, ScenarioOptions).loading_db) is not None:
+    if (loading_db := ScenarioOptions.among(table).loading_db) is not None:
         is_cross = np.asarray(imported.selection.serving) != row
         load_diagonal(result.Q, 10 ** (loading_db / 10), np.full(len(result.Q), size), is_cross)
     return result, [*caveats, UNSETTLED] if result.basis == "unsettled" else caveats
@@ -236,14 +235,14 @@ def open_data(table: Keys, folder: Path) -> Iterator[tuple[Keys, list[Path], Imp
         paths = _paths(table, folder)
         known = ("file", *options_of(ImportOptions), *SHARED_KEYS)
         values.only("setting for a data file:", table, known)
-        options = options_in(table, ImportOptions)
+        options = ImportOptions.among(table)
         with naming(paths[0]) if len(paths) == 1 else contextlib.nullcontext():
             yield table, paths, options
 
 
 def _settings(table: Keys) -> dict[str, Any]:
     """The arguments of Scenario that the table sets."""
-    given = options_in(table, ScenarioOptions)
+    given = ScenarioOptions.among(table)
     settings = {
         "noise": values.watts("noise", given.noise, given.noise_dbm),
         "power": values.watts("power", given.power, given.power_dbm),
@@ -289,7 +288,7 @@ def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Cavea
             rows[key], found, frame = read_coordinates(path, sites=key == "sites")
             notes += frame
             caveats += found
-    return MODELS[name], options_in(table | rows, MODELS[name].options), caveats, notes
+    return MODELS[name], MODELS[name].options.among(table | rows), caveats, notes
 
 
 def _with_settings(
@@ -305,7 +304,7 @@ def _with_settings(
 
 def with_loading_and_kept_links(scenario: Scenario, table: Keys) -> Scenario:
     """Loading comes after validation, or it could hide a matrix that is indefinite."""
-    given = options_in(table, ScenarioOptions)
+    given = ScenarioOptions.among(table)
     if given.loading_db is not None:
         scenario = with_diagonal_loading(scenario, 10 ** (given.loading_db / 10))
     return scenario if given.keep_links is None else scenario.keep_links(given.keep_links)

@@ -49,7 +49,7 @@ class Bound:
         """Its table, by heading."""
         found, most = (self.found, self.found_with_slots), (self.bound, self.bound_with_slots)
         kinds = "one set of beams", "with time slots"
-        return {"": kinds, "best found": found, "upper bound": most}
+        return {"sending": kinds, "best found": found, "upper bound": most}
 
     def __repr__(self) -> str:
         found, most = number(self.found), number(self.bound)
@@ -70,7 +70,7 @@ def bound(call: BoundCall) -> Bound:
 
     scenario: a Scenario or its file.
     """
-    scenario, options = as_scenario(call.scenario), Bounding.of(call.part(Bounding))
+    scenario, options = as_scenario(call.scenario), Bounding.among(call.given)
     began, beta = time.thread_time(), beta_of(options.utility)
     allowed = math.inf if options.boxes else BOUND_SECONDS
     if options.seconds is not None:

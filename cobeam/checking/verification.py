@@ -107,7 +107,10 @@ class Verification:
     def _repr_html_(self) -> str:
         rates = {"promised, bit/s/Hz": self.promised, "supported, bit/s/Hz": self.supported}
         shares = {"target": map(percent, self.target), "outage": map(percent, self.outage)}
-        shares |= {"from": map(percent, self.outage_low), "to": map(percent, self.outage_high)}
+        shares |= {
+            "at least": map(percent, self.outage_low),
+            "at most": map(percent, self.outage_high),
+        }
         columns = {"user": range(len(self.target)), **rates, **shares}
         return notebook_table(self, columns, self.warnings, self.advice)
 
@@ -133,7 +136,7 @@ def verify(call: VerifyCall) -> Verification:
     scenario, result = as_scenario(call.scenario), call.result
     if isinstance(result, str | os.PathLike):
         result = load_result(result)
-    options = Checking.of(call.part(Checking))
+    options = Checking.among(call.given)
     reading = call.without("scenario", "result", *options_of(Checking))
     slots, beam_error_db = _promises(scenario, result), options.beam_error_db
     error = 0.0 if beam_error_db is None else 10 ** (beam_error_db / 10)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Annotated, Any, get_origin
 
 import typer
@@ -46,13 +46,13 @@ def with_options(
 
 def _is_table(option: Option) -> bool:
     """Its flag is given once for each entry, as NAME=VALUE, and its check makes the dict."""
-    return get_origin(option.kind) is dict
+    return get_origin(option.kind) in (dict, Mapping)
 
 
 def _parameter(option: Option) -> inspect.Parameter:
-    kind: Any = list[str] if get_origin(option.kind) in (dict, Sequence) else option.kind
+    kind: Any = list[str] if get_origin(option.kind) in (dict, Mapping, Sequence) else option.kind
     declared = typer.Option(
-        option.flag,
+        f"{option.flag}/--no-{option.name}" if option.default is True else option.flag,
         metavar=option.metavar or None,
         help=option.description + (" May repeat." if get_origin(kind) is list else ""),
         rich_help_panel=option.heading,

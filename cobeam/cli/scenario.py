@@ -1,7 +1,6 @@
 """`cobeam scenario new`, `import` and `show`."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,8 @@ import typer
 
 from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, flag, with_options
-from cobeam_base.options import Option, options_of
-from scenarios.generators.registry import MODELS, models_with
+from cobeam_base.options import options_of
+from scenarios.generators.registry import MODELS, AnyModelOptions
 from scenarios.importing.options import ImportOptions, ScenarioOptions
 from scenarios.outputs import check_output
 
@@ -35,22 +34,12 @@ COLUMNS = {
 MODEL_HELP = "; ".join(f"{name}: {model.about}" for name, model in MODELS.items()) + "."
 
 
-def model_options() -> dict[str, Option]:
-    """The options of all generators, each under the names of the models that take it."""
-    found: dict[str, Option] = {}
-    for model in MODELS.values():
-        for name, own in options_of(model.options).items():
-            found.setdefault(name, replace(own, heading=f"For {', '.join(models_with(name))}"))
-    return found
-
-
 @app.command()
-@with_options("settings", (model_options() | options_of(ScenarioOptions)).values())
+@with_options("settings", (options_of(AnyModelOptions) | options_of(ScenarioOptions)).values())
 def new(
     settings: dict[str, Any],
     out: Path = OUT,
     model: str = flag("random", MODEL_HELP, "NAME"),
-    seed: int = flag(0, "The same seed gives the same scenario."),
     as_json: bool = flags.JSON,
 ) -> None:
     """Generate a scenario: the paper's random model, or a network after TR 38.901."""
@@ -59,7 +48,7 @@ def new(
 
     array_suffix(out)
     check_output(out, "scenario")
-    scenario, notes, _ = spec.build({"model": model, "seed": seed, **settings}, Path())
+    scenario, notes, _ = spec.build({"model": model, **settings}, Path())
     scenario.save(out, private=False)
     for line in notes:
         output.note(line)

@@ -189,7 +189,7 @@ def run_schemes(
     trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
     """
     running = check_output(trace.with_stem(f"{trace.stem}-running"), "trace") if trace else None
-    options, in_process = call.part(Settings), Launch.of(call.part(Launch)).in_process
+    options, in_process = call.part(Settings), Launch.among(call.given).in_process
     algorithms = DEFAULT_ALGORITHMS if call.algorithms is None else call.algorithms
     if not in_process and not has_processes():
         show(Notice("this system cannot run stations as processes, so they run in memory"))

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from cobeam.comparing.comparison import Comparison, load_comparison
+from cobeam.options import Choice, Figure
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam.studies.results import Sweep, load_sweep
-from cobeam.studies.selection import Labels, Methods, Panel, Selection
+from cobeam.studies.selection import Methods, Selection
 from cobeam.studies.statistics import metric_name
 from cobeam.studies.store import MANIFEST
 from cobeam.tracking import record as tracks
 from cobeam_base import records
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, output_suffix, write_atomic
+from cobeam_base.options import Call, takes
 from scenarios.opening import as_scenario
 from scenarios.scenario import Scenario
 
@@ -32,19 +34,16 @@ PathLike = str | os.PathLike[str]
 Source = Result | Comparison | Sweep | tracks.Track
 
 
-def plot(
-    source: Source | PathLike,
-    kind: str | None = "convergence",
-    scenario: Scenario | PathLike | None = None,
-    *,
-    metric: str = "utility",
-    methods: Methods = None,
-    panel: Panel = None,
-    labels: Labels = None,
-    bands: bool = True,
-    width: float | str | None = None,
-    ax: Axes | None = None,
-) -> Chart:
+@dataclass(frozen=True)
+class PlotCall(Call, Choice, Figure):
+    source: Source | PathLike
+    kind: str | None = "convergence"
+    scenario: Scenario | PathLike | None = None
+    ax: Axes | None = field(default=None, kw_only=True)
+
+
+@takes(PlotCall)
+def plot(call: PlotCall) -> Chart:
     """One plot of a result, comparison, sweep or track, or of the path of a saved one.
 
     kind: for a result, convergence, rates, beams, traffic, timeline or map; for a comparison,
@@ -52,12 +51,6 @@ def plot(
         name of an axis, convergence, rates, values, bytes, wire_bytes, hops or time; for a track,
         utility, outage, offset, age, rates or traffic. None is the first.
     scenario: the run's scenario, or its file. The map needs it.
-    metric: what a sweep's plot along an axis shows: any that `Sweep.metric` takes.
-    methods: those of a sweep or a comparison to draw, in this order.
-    panel: by axis of a sweep, the value or the values to keep.
-    labels: by the name of a method, an axis or a metric, the text to show in its place.
-    bands: whether to draw a sweep's confidence intervals.
-    width: "column", "page", inches, or a length such as "88mm" or "252pt".
     ax: matplotlib axes of your own to draw a plot of one panel on. Their figure is then returned.
 
     The result is a matplotlib Figure that is not known to pyplot. Save it with `savefig`, or end
@@ -66,27 +59,29 @@ def plot(
     require("matplotlib", "plots")
     from cobeam.reporting import style, sweep_report
 
-    if not isinstance(labels or {}, Mapping):
+    labels = call.labels or {}
+    if not isinstance(labels, Mapping):
         raise InputError("labels must be a dict, from a name to the text to show for it.")
-    source, inches = load_source(source), None if width is None else style.inches(width)
+    source = load_source(call.source)
+    inches = None if call.width is None else style.inches(call.width)
     along: Sequence[str] = ()
     choice = None
     if isinstance(source, Sweep):
         along = source.axes or ["algorithm"]
         own, levels = source.metrics, source.levels
-        selection = Selection.of(source.algorithms, levels, methods, panel, labels, own)
+        selection = Selection.of(source.algorithms, levels, call.methods, call.panel, labels, own)
         choice = sweep_report.SweepChoice(
-            source, selection, metric_name(metric, own), bands, inches
+            source, selection, metric_name(call.metric, own), call.bands, inches
         )
-    elif panel:
+    elif call.panel:
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
-    elif methods is not None:
-        source = _with_only(methods, source)
-    whole = _report_of(source, scenario, inches, choice)
-    kind = next(iter(whole.plots)) if kind is None else kind
+    elif call.methods is not None:
+        source = _with_only(call.methods, source)
+    whole = _report_of(source, call.scenario, inches, choice)
+    kind = next(iter(whole.plots)) if call.kind is None else call.kind
     if not isinstance(kind, str) or kind not in whole.plots:
         raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(whole.plots)}.")
-    if metric != "utility" and kind not in along:
+    if call.metric != "utility" and kind not in along:
         raise InputError(
             f"the plot {kind} has no choice of metric. That is for a sweep's plot along an axis"
             + (f": {', '.join(along)}." if along else ".")
@@ -94,13 +89,13 @@ def plot(
     figure = whole.draw(kind)
     with style.styled():
         if not along and (inches or labels):
-            style.refit(figure, inches, labels or {})
+            style.refit(figure, inches, labels)
         if isinstance(source, Comparison):
             _name_skipped(figure, source)
-    if ax is None:
+    if call.ax is None:
         return figure
-    style.draw_on(ax, figure, whole.plots[kind].draw)
-    return cast("Chart", ax.figure)
+    style.draw_on(call.ax, figure, whole.plots[kind].draw)
+    return cast("Chart", call.ax.figure)
 
 
 def _name_skipped(figure: Chart, comparison: Comparison) -> None:

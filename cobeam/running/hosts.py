@@ -105,7 +105,7 @@ class HostOptions(Options):
 @contextlib.contextmanager
 def connected(call: Call) -> Iterator[list[Host]]:
     """The hosts as they are listed, if any, with one connection to each while the block lasts."""
-    where = HostOptions.of(call.part(HostOptions))
+    where = HostOptions.among(call.given)
     if not where.hosts:
         yield []
         return

@@ -93,7 +93,7 @@ def execute(call: RunCall, show: Show, hosts: Sequence[Host], trace: Path | None
     """trace: the file that gets each message as it is sent, if the options ask for a trace."""
     began = time.perf_counter()
     scenario = example() if call.scenario is None else as_scenario(call.scenario)
-    options, in_process = call.part(Settings), Launch.of(call.part(Launch)).in_process
+    options, in_process = call.part(Settings), Launch.among(call.given).in_process
     if not in_process and "join_deadline" not in options:
         # Children have only to start Python, so one that hangs is given up on soon.
         patience = Settings.of({"deadline": call.deadline}).deadline

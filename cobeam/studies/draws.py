@@ -23,7 +23,6 @@ from protocol.settings import Settings
 from scenarios import spec
 from scenarios.generators.random import random_covariances
 from scenarios.generators.registry import RandomOptions
-from scenarios.importing.options import options_in
 from scenarios.opening import ScenarioLike, as_scenario
 from scenarios.scenario import Scenario
 
@@ -102,7 +101,7 @@ class Draws:
         Only the covariances differ between its draws, and they are valid by construction. Checking
         each as a Scenario would take about as long as solving it.
         """
-        options = options_in(self.table, RandomOptions)
+        options = RandomOptions.among(self.table)
         Q = random_covariances(options, [[self.seed, draw] for draw in draws])
         Q += Q.conj().mT
         Q *= (self.sample.power[:, None] / 2 / self.sample.noise)[..., None, None]

@@ -56,7 +56,7 @@ def sweep(call: SweepCall) -> Sweep:
     from what `cobeam.stack_draws` gives to beams (draws, K, Nt). With one worker, all runs in this
     process.
     """
-    where = WorkerOptions.of(call.part(WorkerOptions))
+    where = WorkerOptions.among(call.given)
     out, warn = call.out, call.warn or (lambda _: None)
     require("pandas", "sweep")
     extra = [call.algorithms] if isinstance(call.algorithms, str | type) else call.algorithms

@@ -43,7 +43,9 @@ class CellOptions(Options):
 class RandomOptions(CellOptions):
     HEADING = "For random"
 
-    stations: int = option(4, "How many. uma, umi: in place of rings.", within=COUNT)
+    stations: int = option(
+        4, "How many. uma, umi: in place of rings.", within=COUNT, heading="For random, uma, umi"
+    )
     snr_db: float = option(10, "Power over noise.", within=(-200, 200))
     eta: float = option(0.4, "Cross link strength.", within=(0, 1e6))
     rank: int | None = option(None, "Of each covariance; full by default.", within=COUNT)
@@ -116,8 +118,8 @@ class MicroOptions(UrbanOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AnyModelOptions(RandomOptions, HexOptions, UrbanOptions):
-    """The keywords that editors and type checkers know. Each model takes only its own."""
+class AnyModelOptions(RandomOptions, UrbanOptions, HexOptions):
+    """The flags of `scenario new` and the keywords of `generate`. Each model takes only its own."""
 
     seed: int = option(0, "The same seed gives the same scenario.", heading=CellOptions.HEADING)
 

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 from cobeam_base import values
 from cobeam_base.errors import InputError
-from cobeam_base.options import Options, option, options_of, spelt
+from cobeam_base.options import Options, option, spelt
 
-SomeOptions = TypeVar("SomeOptions", bound=Options)
 Numbers = str | float | Iterable[float]
 """One number or several, perhaps typed as text."""
 
@@ -214,8 +213,3 @@ def check_stated(stated: Collection[str], is_complex: bool, by_hand: bool) -> li
         f"nothing states the {' or the '.join(missing)}, and a guess would give rates that do not "
         f"hold. Import it with {'; and '.join(fixes[name] for name in missing)}."
     )
-
-
-def options_in(table: Mapping[str, Any], declared: type[SomeOptions]) -> SomeOptions:
-    """From those keys of a table that the class declares."""
-    return declared.of({key: table[key] for key in options_of(declared) if key in table})

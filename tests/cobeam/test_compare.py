@@ -89,8 +89,8 @@ def test_the_worst_rate_survives_flags_rewritten_as_numbers(tmp_path):
     assert row["worst_rate"] == result.rates.min()
 
 
-def test_a_path_in_place_of_a_scenario_is_refused():
-    with pytest.raises(cobeam.InputError, match=r"cobeam\.load"):
+def test_a_missing_scenario_stops_all():
+    with pytest.raises(cobeam.InputError, match="no such file"):
         cobeam.compare("cells.npz")
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import cobeam
-from cobeam.cli.scenario import model_options
 from cobeam_base.options import Options, option
 from scenarios.generators.registry import MODELS, Model
 
@@ -21,7 +20,7 @@ def corridor(given, seed):
     return cobeam.Scenario(given.gain * np.eye(given.cells)[:, :, None, None])
 
 
-def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_path):
+def test_one_entry_gives_a_model_its_keywords_and_keys(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "corridor", SimpleNamespace(corridor=corridor))
     monkeypatch.setitem(MODELS, "corridor", Model("corridor:corridor", "in a row", Corridor))
     with pytest.raises(cobeam.InputError, match="gain must be from 0 to 9"):
@@ -29,12 +28,6 @@ def test_one_entry_gives_a_model_its_keywords_keys_and_flags(monkeypatch, tmp_pa
     assert cobeam.generate("corridor", cells=3, noise=0.5).noise.tolist() == [0.5] * 3
     (tmp_path / "s.toml").write_text('model = "corridor"\ngain = 4')
     assert cobeam.load(tmp_path / "s.toml").Q.max() == 4
-    flag = model_options()["cells"]
-    assert (flag.kind, flag.heading, flag.description) == (
-        int,
-        "For corridor",
-        "In a row. Default: 2.",
-    )
     study = {"scenario": {"model": "corridor"}, "grid": {"gain": [1, 3]}}
     cobeam.sweep(study, tmp_path / "out", algorithms=["mrt"], draws=1, workers=1)
     assert list((tmp_path / "out").glob("*.csv"))
