@@ -27,7 +27,7 @@ def flags(command, name):
     if hasattr(command, "commands"):
         children = (flags(child, f"{name} {word}") for word, child in command.commands.items())
         return {key: value for child in children for key, value in child.items()}
-    return {name: [flag for parameter in command.params for flag in parameter.opts]}
+    return {name: [flag for one in command.params for flag in one.opts + one.secondary_opts]}
 
 
 def members(thing):
