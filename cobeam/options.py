@@ -132,7 +132,7 @@ class Choice(Options):
     HEADING = "Choice"
 
     methods: Sequence[str] | None = option(None, "The methods to show, in this order.", "A,B")
-    panel: Mapping[str, object] | None = option(
+    panel: Mapping[str, str | float | Sequence[str | float]] | None = option(
         None, "By axis of a sweep, the values to keep.", "AXIS=VALUE", check=_by_axis
     )
     labels: Mapping[str, str] | None = option(
