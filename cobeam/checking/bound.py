@@ -102,9 +102,7 @@ def bound(call: BoundCall) -> Bound:
 def _ordinary_network(scenario: Scenario, beta: float) -> np.ndarray:
     """Scaled covariances (J, J, Nt, Nt), with each user's station numbered as the user."""
     if beta not in (0, 1):
-        raise InputError(
-            f"the bound covers only two utilities. Use {spelt('utility', 'sum')} or geometric."
-        )
+        raise InputError(f"the bound needs {spelt('utility')} to be sum or geometric.")
     if scenario.link_mean is not None:
         raise InputError(
             "the bound holds for Rayleigh fading, and this scenario has direct rays. "

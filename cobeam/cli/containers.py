@@ -125,8 +125,8 @@ def _check_schemes(scenario: Scenario) -> None:
         raise InputError("ALGORITHMS takes built-in methods. For your own, use cobeam deploy.")
     for link in options["link"].split(","):
         on_link = options | {"link": link.strip()}
-        plans, _ = plan_schemes(scenario, algorithms or DEFAULT_ALGORITHMS, None, on_link)
-    jobs = (job_of(scenario, Settings(algorithm=name)) for name, *_ in plans)
+        plans, _ = plan_schemes(scenario, algorithms or DEFAULT_ALGORITHMS, on_link)
+    jobs = (job_of(scenario, Settings(algorithm=name)) for name, _ in plans)
     crowded = next((caveat.text for job in jobs for caveat in caveats(job)), None)
     for text in filter(None, [*scenario.warnings, crowded]):
         warn(text)

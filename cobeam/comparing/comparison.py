@@ -189,7 +189,7 @@ def run_schemes(
     trace: each scheme's messages go to TRACE-running, which then becomes TRACE-SCHEME.
     """
     running = check_output(trace.with_stem(f"{trace.stem}-running"), "trace") if trace else None
-    options, in_process = call.part(Settings), Launch.among(call.given).in_process
+    in_process = Launch.among(call.given).in_process
     algorithms = DEFAULT_ALGORITHMS if call.algorithms is None else call.algorithms
     if not in_process and not has_processes():
         show(Notice("this system cannot run stations as processes, so they run in memory"))
@@ -200,18 +200,17 @@ def run_schemes(
         comparison.skipped |= dict.fromkeys(slow, f"{why}{spelt('algorithms')}.")
         algorithms = [name for name in DEFAULT_ALGORITHMS if name not in slow]
     algorithms = named_algorithms(algorithms)
+    options = call.part(Settings) | {"start": call.start, "in_process": in_process}
     plans, links = [], _links(options.get("link"))
     for link in links:
-        on_link, ignored = plan_schemes(scenario, algorithms, call.start, options | {"link": link})
-        plans += [(f", {link}" if len(links) > 1 else "", plan) for plan in on_link]
+        on_link, ignored = plan_schemes(scenario, algorithms, options | {"link": link})
+        plans += [(name, f", {link}" if len(links) > 1 else "", plan) for name, plan in on_link]
     failures, reruns = 0, []
-    for suffix, (name, algorithm, own_start, taken) in plans:
+    for name, suffix, plan in plans:
         name += suffix
         show(Notice(f"running {name}"))
-        given = {**taken, "scenario": scenario, "algorithm": algorithm, "start": own_start}
         try:
-            one = run.RunCall.of(given | {"in_process": in_process})
-            result = run.execute(one, show, hosts, running)
+            result = run.execute(plan, show, hosts, running)
         except (InputError, RunError) as error:
             comparison.skipped[name] = str(error)
             if isinstance(error, RunError):
@@ -222,7 +221,7 @@ def run_schemes(
         else:
             result.caveats.extend(ignored)
             comparison.results.append(result)
-            reruns.append(partial(run.run, **given, in_process=True))
+            reruns.append(partial(run.run, **plan.given))
             if trace and running and result.trace:
                 save_trace(result.trace, running)
                 label = comparison.labels[-1].removesuffix(suffix) + suffix
@@ -274,16 +273,13 @@ def named_algorithms(given: run.Algorithms) -> list[run.Algorithm]:
 
 
 def plan_schemes(
-    scenario: Scenario,
-    algorithms: run.Algorithms,
-    start: object,
-    options: Mapping[str, Any],
-) -> tuple[list[tuple[str, run.Algorithm, object, dict[str, Any]]], list[Caveat]]:
-    """Each scheme's name, algorithm, start and options; and warnings of options that none takes."""
+    scenario: Scenario, algorithms: run.Algorithms, options: Mapping[str, Any]
+) -> tuple[list[tuple[str, run.RunCall]], list[Caveat]]:
+    """Each scheme's name and run, from the keywords that they share; and those that none takes."""
     algorithms = named_algorithms(algorithms)
     if not algorithms:
         raise InputError("there is nothing to compare. Name some algorithms, such as sca,central.")
-    shared = {**options, "warm_start": start is not None}
+    shared = {**options, "warm_start": options.get("start") is not None}
     used: set[str] = set()
     plans, unused = [], set(options.get("parameters") or ())
     for algorithm in dict.fromkeys(algorithms):
@@ -293,13 +289,15 @@ def plan_schemes(
         if custom and taken.get("parameters"):
             taken["parameters"] = parameters_taken(custom, taken["parameters"])
             unused -= taken["parameters"].keys()
-        own_start = start if taken.pop("warm_start", False) else None
+        if not taken.pop("warm_start", False):
+            taken.pop("start", None)
+        plan = run.RunCall.of(taken | {"scenario": scenario, "algorithm": algorithm})
         # Bad input stops all, at once. A scheme that may merely not fit gets a row that says so.
         if not entry_or_blank(name).only_utility:
-            Settings.of({**taken, "algorithm": name})
+            Settings.of(plan.part(Settings) | {"algorithm": name})
             if scenario.network.is_complete and scenario.network.most_users == 1:
-                run.prepare(scenario, algorithm, own_start, taken)
-        plans.append((name, algorithm, own_start, taken))
+                run.prepare(scenario, algorithm, plan.start, plan.part(Settings))
+        plans.append((name, plan))
     if unused:
         raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
     ignored = [

@@ -163,12 +163,12 @@ class _Player:
         self.first = trace.at(0)
         known = self.first.known
         algorithms = [algorithm for algorithm, _ in schemes.values()]
-        plans, ignored = plan_schemes(known, algorithms, start, options)
-        by_algorithm = {algorithm: (beams, own) for _, algorithm, beams, own in plans}
+        plans, ignored = plan_schemes(known, algorithms, options | {"start": start})
+        by_algorithm = {plan.algorithm: plan for _, plan in plans}
         beta = beta_of(options["utility"])
         self._schemes = []
         for name, (algorithm, every) in schemes.items():
-            updater = Updater(algorithm, *by_algorithm[algorithm], every)
+            updater = Updater(by_algorithm[algorithm], every)
             self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
         self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}
         self.caveats = [*known.caveats, *ignored]

@@ -8,7 +8,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from protocol.backhaul.ledger import CONNECTION_BYTES
 from protocol.epochs import ENVELOPE_BYTES, upkeep_bytes
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, label
-from protocol.settings import entry_or_blank
+from protocol.settings import Settings, entry_or_blank
 from scenarios.scenario import Scenario
 
 
@@ -76,17 +75,10 @@ class SiteBytes:
 class Updater:
     """Runs a scheme whenever an update is due and its last one has arrived."""
 
-    def __init__(
-        self,
-        algorithm: run.Algorithm,
-        start: Any,
-        options: dict[str, Any],
-        every: int | str,
-    ):
-        self._algorithm, self._start, self._options = algorithm, start, options
-        self._every = every
-        entry = entry_or_blank(run.resolve(algorithm)[0])
-        self._goes_on = "warm_start" in entry.options and not options.get("as_published")
+    def __init__(self, plan: run.RunCall, every: int | str):
+        self._plan, self._start, self._every = plan, plan.start, every
+        entry = entry_or_blank(run.resolve(plan.algorithm)[0])
+        self._goes_on = "warm_start" in entry.options and not plan.as_published
         self._last_instant = 0
         self._updates: list[Update] = []  # the one in force, and then those on their way
         self._totals: Counter[str] = Counter()
@@ -116,7 +108,8 @@ class Updater:
         begins_s, ends_s = instant * period_s, (instant + 1) * period_s
         self.caveats = []
         if not self._updates:
-            self._bytes = SiteBytes(run.prepare(known, self._algorithm, None, self._options)[0])
+            job, *_ = run.prepare(known, self._plan.algorithm, None, self._plan.part(Settings))
+            self._bytes = SiteBytes(job)
             self._updates = [Update(self._epoch(known), 0.0, 0.0)]  # there from the start
         elif self._is_due(instant) and self._updates[-1].arrives_s < ends_s:
             result, free_s = self._epoch(known), max(begins_s, self._updates[-1].arrives_s)
@@ -143,10 +136,9 @@ class Updater:
 
     def _epoch(self, known: Scenario) -> Result:
         """A run in memory, with its own jitter, losses and starts."""
-        options = self._options | {"seed": (self._options.get("seed", 0) + self.epochs) % 2**63}
-        result = run.run(
-            known, algorithm=self._algorithm, start=self._start, in_process=True, **options
-        )
+        seed = (self._plan.seed + self.epochs) % 2**63
+        own = {"scenario": known, "start": self._start, "seed": seed, "in_process": True}
+        result = run.run(**self._plan.given | own)
         self.caveats = result.caveats
         self._charge(result)
         if self._goes_on:
