@@ -32,10 +32,12 @@ COLUMNS = {
     "rest_db": "rest over noise dB",
 }
 MODEL_HELP = "; ".join(f"{name}: {model.about}" for name, model in MODELS.items()) + "."
+OF_MODELS = [one for one in options_of(AnyModelOptions).values() if one.name != "keep_links"]
+"""Any scenario has `keep_links`, so it stands with the settings."""
 
 
 @app.command()
-@with_options("settings", (options_of(AnyModelOptions) | options_of(ScenarioOptions)).values())
+@with_options("settings", OF_MODELS, ScenarioOptions)
 def new(
     settings: dict[str, Any],
     out: Path = OUT,

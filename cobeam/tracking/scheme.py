@@ -138,7 +138,7 @@ class Updater:
         """A run in memory, with its own jitter, losses and starts."""
         seed = (self._plan.seed + self.epochs) % 2**63
         own = {"scenario": known, "start": self._start, "seed": seed, "in_process": True}
-        result = run.run(**self._plan.given | own)
+        result = run.execute(run.RunCall.of(self._plan.given | own), run.watcher(None), hosts=())
         self.caveats = result.caveats
         self._charge(result)
         if self._goes_on:
