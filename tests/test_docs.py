@@ -61,6 +61,8 @@ def test_a_pages_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", BLOCK.sub("", page.read_text())):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
+        if target.name.startswith("reference-"):
+            anchor = ""  # building the site writes those headings, and checks links to them
         assert target.exists() and (not anchor or anchor in anchors(target)), link
 
 
