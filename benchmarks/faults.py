@@ -1,4 +1,10 @@
-"""Run many seeded fault schedules on the in-memory driver: python benchmarks/faults.py [COUNT]"""
+"""Run many seeded fault schedules on the in-memory driver: python benchmarks/faults.py [COUNT]
+
+A schedule drops or duplicates up to a quarter of the frames, delays each by up to 3 s, and kills
+roles between any two of their effects. Some also kill every role, fill a disk, interrupt the
+coordinator, or lose a station for good. `make test` runs the first 200, and checks that three
+planted bugs are caught.
+"""
 
 import sys
 import time

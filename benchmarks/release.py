@@ -5,6 +5,12 @@ Run: git worktree add ../old COMMIT; python benchmarks/release.py ../old [answer
 Each checkout runs in processes of its own, on this Python and its libraries, through the public
 API. Both read the scenarios that the other checkout generates. The exit status is 1 if an answer
 differs, or if a ratio is over 1.1.
+
+Every method runs on six networks, with and without direct rays, absent links and several users a
+station. Beams, rates, values and hops must agree to nine digits, and so must the utilities and
+values of sweeps. Where a figure has moved on purpose, as for TDMA and the hubs on sparse networks
+and the hubs under max-min, it need only not lose. Each ratio of speed is from the best of five
+tries.
 """
 
 import json

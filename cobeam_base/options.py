@@ -7,6 +7,9 @@
 That field is the keyword `window`, the key `window` in a TOML file, and the flag `--window`.
 `cobeam --help` reads the declarations, so a module that holds one imports no NumPy.
 A public function gets its keywords from the same classes, through a `Call`.
+
+A command takes its flags from such classes with `@with_options`. A `Call` inherits them, and adds
+the arguments that only Python has. `@takes` makes its fields the function's signature.
 """
 
 import contextlib

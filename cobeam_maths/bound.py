@@ -8,6 +8,10 @@ convex in I. So any multipliers a > 0 and y bound the utility in the box by
 
 where the last maximum is over t and the two ends of I's range. The search for good multipliers
 need not converge: every value on its way is a bound.
+
+Above K = 2, that relaxation leaves a gap that time does not close. Under the sum utility, slots
+gain nothing. Under the geometric one, they multiply the hub's rates r by at most the bound on the
+mean of R / r.
 """
 
 import time

@@ -4,6 +4,11 @@
 
 That is one layer of an NR link, before the failed share ε. The `shannon` radio has R itself in
 place of the minimum. docs/method.md gives the sources of the constants.
+
+The 0.6 is the downlink's attenuation factor in 3GPP TR 36.942, Annex A. Its cut at −10 dB is left
+out, because NR works below that. The 5.457 is 7.406 bits a symbol at the highest MCS (TS 38.214,
+Table 5.1.3.1-2), times 0.7368 symbols a second and Hz: 51 resource blocks in 20 MHz (TS 38.101-1),
+less an overhead of 14% (TS 38.306).
 """
 
 import math

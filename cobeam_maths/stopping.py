@@ -1,4 +1,10 @@
-"""When to stop, undo, damp or raise β. The coordinator and the batch share these rules."""
+"""When to stop, undo, damp or raise β. The coordinator and the batch share these rules.
+
+Max-min is approached in stages of β = 2, 8, 32 and 128, so the utility can dip on the way. After a
+round is undone, the steps are halved, and they double again after three good rounds. A round that
+is undone, or in which only some stations move, never ends a run. A damped round counts as converged
+only if a full one would have.
+"""
 
 import math
 import random

@@ -3,6 +3,9 @@
 That part is a small job of its own: the station and its neighbours, their users, and the links that
 leave the station or reach its users. To take part in a run, the station widens it to the size of
 the whole network again, with stand-ins for the stations and users that it never deals with.
+
+Under `hub`, the folders of a ring of 100 stations of 4 antennas take 0.44 MB, and of 1,000 take 4.4
+MB. The exception is max-min with unequal weights and no hub, where each station needs every weight.
 """
 
 import hashlib

@@ -1,4 +1,9 @@
-"""One station's share of a scenario, and the file that carries it. Agents import this."""
+"""One station's share of a scenario, and the file that carries it. Agents import this.
+
+The file holds `row_format`, `station`, `Q`, `power`, `noise`, the `users` of its links and `rest`.
+It may add `mean`, a `start` beam, and a schedule's `start_users` and `start_shares`. A row from
+samples adds the least `sample_count` and the largest `spread` of its import.
+"""
 
 import os
 from dataclasses import dataclass, fields

@@ -1,4 +1,11 @@
-"""A scenario as named arrays in a .npz or a .mat: written by cobeam, or by hand."""
+"""A scenario as named arrays in a .npz or a .mat: written by cobeam, or by hand.
+
+The arrays are those of `Scenario`. In MATLAB, a dense `Q` may be a cell array, and the arrays may
+be the fields of one struct. An array that looks like a misnamed setting, such as `noise_power`, is
+refused unless the setting is given. cobeam's own files add `scenario_format`, and `about` with the
+name and backhaul links as JSON. Cities add `bandwidth_hz`, `station_xy_m`, `azimuth_deg`,
+`user_xy_m`, `spacing_wavelengths` and perhaps `array_shape` (slants, rows, columns).
+"""
 
 import json
 from dataclasses import replace

@@ -69,6 +69,10 @@ def bound(call: BoundCall) -> Bound:
     """Upper bounds on the sum or geometric utility: valid for any K, and tight for a small one.
 
     scenario: a Scenario or its file.
+
+    It covers Rayleigh fading, with one user a station. `rest` counts as noise, except for a station
+    that sends alone. The best beams are sought by `hub` and, up to K = 8, by several starts of
+    `pricing`. Those are not cut short, so a large network overruns `seconds`.
     """
     scenario, options = as_scenario(call.scenario), Bounding.among(call.given)
     began, beta = time.thread_time(), beta_of(options.utility)

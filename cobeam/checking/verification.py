@@ -132,6 +132,13 @@ def verify(call: VerifyCall) -> Verification:
 
     `samples` take the place of drawn channels. They are one or more files, which are read as `load`
     reads them, or an array (station, user, sample, antenna) with its `convention`.
+
+    By default each user gets 100,000 draws, or fewer on a large network, and always enough to fail
+    200 times at its target, up to 5 million. So a target much below 1e-5 is inconclusive. A beam
+    error multiplies each antenna's weight by 1 + e, with a complex Gaussian e drawn anew for each
+    channel. A held-out file has `samples` (station, user, sample, antenna), for hᴴw. Paths in a
+    file are added up, which gives the channel at the carrier. Samples hold every link, so `rest` is
+    left out.
     """
     scenario, result = as_scenario(call.scenario), call.result
     if isinstance(result, str | os.PathLike):

@@ -1,6 +1,10 @@
 """The monitor's read-only HTTP server, whose three paths tell of the newest Snapshot.
 
 It shares a process with the run, so whatever time it spends is taken from the run's.
+
+On a loopback address it answers only to loopback names and the name that it was given, or any web
+page could point a name of its own there and read it. COBEAM_MONITOR_ON_LOOPBACK=1 applies that rule
+on any address, for a container whose port is published on loopback.
 """
 
 import contextlib

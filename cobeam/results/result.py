@@ -62,7 +62,13 @@ class Station(TypedDict):
 @described
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """The slots that a run chose, the rates that they promise, and what it cost to find them."""
+    """The slots that a run chose, the rates that they promise, and what it cost to find them.
+
+    With several users a station, entry n of `history` and `costs` is round n of every equal slot,
+    and `rounds` is that of the longest. With direct rays, `history` is mostly of the Rayleigh rates
+    that beams are chosen by. Under `per_antenna`, a method that only scales its beams down at the
+    end has a history above its utility. With several starts, the traffic is that of all.
+    """
 
     algorithm: str
     """The method's name."""

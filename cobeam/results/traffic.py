@@ -59,7 +59,12 @@ class ByNode(TypedDict, total=False):
 @described
 @dataclass(frozen=True, kw_only=True)
 class Traffic:
-    """What a run sent over the backhaul."""
+    """What a run sent over the backhaul.
+
+    A result is written before its connections close, so `measured_bytes` adds the closing by rule,
+    about 0.3 kB a station. It needs Linux 4.19, and leaves out SSH. Where most roles share one
+    machine, `measured_delay_ms` is that of the loopback.
+    """
 
     values: Count = 0
     """The real numbers that the method exchanged, as the paper counts its overhead."""

@@ -8,6 +8,9 @@ user's offset in dB. They fail if the true SINR is lower. Each acknowledgement m
 So failures = ε n − o / Δ after n acknowledgements, and the outage tends to ε on any channel. The
 offset is kept when beams change. It is held within ±20 dB, or a blockage would wind it so far down
 that the user sent almost nothing for long after. Failures at that floor add to the outage.
+
+The offset overshoots if Δ times the delay of acknowledgements, in frames, is above 4 dB. So the
+default Δ shrinks when they are later than 8 frames.
 """
 
 from collections import deque

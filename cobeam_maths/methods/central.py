@@ -2,6 +2,9 @@
 
 That node is a control centre, or else every station. The functions at the end turn covariances,
 beams and transmissions into the real values that travel.
+
+The low-rank form drops eigenvalues below 1e-5 of the noise, and the receiver adds that much back to
+cross links.
 """
 
 from collections.abc import Mapping, Sequence

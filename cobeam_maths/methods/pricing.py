@@ -3,6 +3,10 @@
 The price π[i, j] = −∂U/∂T[i, j] needs only the column of user j's own station. The stations answer
 in turn (Pricing), all at once (ParallelPricing), or with a step of weighted MMSE (Wmmse). None of
 these is in the paper.
+
+On its turn, station i maximises its own user's utility less Σ_j π[i, j] T[i, j], which is a lower
+bound for β ≤ 2. Beyond that, a round that lowers the utility is undone and the steps are halved.
+Under max-min these methods need more rounds than `sca`, because a price says nothing of curvature.
 """
 
 from collections.abc import Collection, Iterator

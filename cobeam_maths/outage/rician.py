@@ -4,6 +4,11 @@ A beam w gives each link a steady gain a = |mᴴ w|² and a fading gain b = wᴴ
 noise. The own gain falls short of γ (1 + interference) just when a Poisson count of mean
 κ = a₀ / b₀ falls short of one of mean γ (1 + interference) / b₀. The difference of the counts has
 a generating function in closed form, which the trapezoid rule inverts on a circle.
+
+A run that is cut short before its closing exchange promises the Rayleigh rates for ε / (1 + ε).
+With `rest`, the promise is the lowest found with it as noise, as one Rayleigh link, and as one
+Rician link of seven K-factors, with a 1.5% margin. That this is the worst case is checked by
+quadrature, not proved.
 """
 
 from typing import NamedTuple

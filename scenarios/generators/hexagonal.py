@@ -1,4 +1,12 @@
-"""The `hex` model: three-sector macro sites on a grid or at given places, with local scattering."""
+"""The `hex` model: three-sector macro sites on a grid or at given places, with local scattering.
+
+Path loss and spreads are those of TR 38.901 V16.1. Line of sight and shadowing (4 dB with it, 6 dB
+without) are drawn independently for each site and user. The array is horizontal, and its element
+has a 65° beam and 8 dBi. Covariances follow the full local scattering integral (Björnson, Hoydis
+and Sanguinetti, Massive MIMO Networks, eq. 2.23), with a Gaussian azimuth spread of 14° in sight
+and 26° otherwise. A user is dropped in its own sector, at least 35 m out, until its own station is
+the strongest. Users at given coordinates are listed station by station, and stay with that station.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

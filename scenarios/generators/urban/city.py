@@ -2,6 +2,12 @@
 
 A `City` is one draw of the propagation, and drops and attaches users. `MovingUsers` lists their
 strongest links, and gives the scenario of any instant.
+
+A user hears the 61 nearest sites. Three sectors face 30°, 150° and 270°. Stations within 10 m that
+face different ways share a mast. Around given sites, users fall within 1/√3 of `site_distance_m`. A
+seed gives the same network at any `keep_links`. Moving users pace to and fro, and keep their
+stations and links. Geometry, shadowing and K-factor follow them, and with drifting `lobes` so do
+the lobes and line of sight.
 """
 
 from collections.abc import Iterator, Sequence
