@@ -5,9 +5,9 @@ FROM ${BASE_IMAGE}
 # PACKAGES adds what a CVXPY solver or a method of your own needs.
 ARG PACKAGES=""
 RUN python -m pip install --no-cache-dir --no-compile --only-binary :all: \
-    "charset-normalizer>=3.4" "filelock>=3.13" "jinja2>=3.1.4" "msgpack>=1.0.5" "msgspec>=0.19" \
-    "numpy>=2.0" "prometheus-client>=0.20" "pyzmq>=26" "rich>=13.7" "typer>=0.16" \
-    "waitress>=3.0.1" ${PACKAGES}
+    "array-api-compat>=1.11" "charset-normalizer>=3.4" "filelock>=3.13" "jinja2>=3.1.4" \
+    "msgpack>=1.0.5" "msgspec>=0.19" "numpy>=2.0" "prometheus-client>=0.20" "pyzmq>=26" \
+    "rich>=13.7" "typer>=0.16" "waitress>=3.0.1" ${PACKAGES}
 
 ENV PYTHONPATH=/app PYTHONUNBUFFERED=1
 ENTRYPOINT ["python", "-P", "-m", "cobeam"]

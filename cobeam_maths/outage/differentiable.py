@@ -48,6 +48,13 @@ def outage_rates(
         raise InputError("outage must lie strictly between 0 and 1. For 10%, give 0.1.")
     if not _is_foreign(noise) and not (values.reals("noise", noise) > 0).all():
         raise InputError("noise must be above 0. It is in W, not dBm.")
+    users = [tuple(Q.shape[:-3]), tuple(beams.shape[:-1]), tuple(np.shape(noise)), targets.shape]
+    try:
+        np.broadcast_shapes(*users)
+    except ValueError:
+        raise InputError(
+            f"the axes (…, K) of Q, beams, noise and outage do not broadcast: {users}."
+        ) from None
 
     w = beams[..., :, None, :]
     gains = xp.abs(xp.sum(xp.conj(w) * xp.matmul(Q, w[..., None])[..., 0], axis=-1))  # [k, j]

@@ -41,7 +41,7 @@ def test_the_image_asks_for_the_versions_that_the_project_does(site):
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
     lean = re.findall(r'"([\w-]+>=[\d.]+)"', DOCKERFILE.read_text())
     left_out = {one.partition(">=")[0] for one in set(lean) ^ set(project["dependencies"])}
-    assert left_out == {"array-api-compat", "cloudpickle", "h5py", "python-calamine", "scipy"}
+    assert left_out == {"cloudpickle", "h5py", "python-calamine", "scipy"}
     invoke("deploy", site.scenario_file, "--as-published", "--out", site.folder)
     setup = yaml.safe_load((site.folder / "docker-compose.yml").read_text())["services"]["setup"]
     everywhere = [one for one in project["optional-dependencies"]["cvxpy"] if ";" not in one]

@@ -54,6 +54,8 @@ def test_the_gradient_under_jax_agrees_with_finite_differences():
     ("change", "message"),
     [
         ({"beams": np.ones((2, 3))}, r"\(…, K, Nt\)"),
+        ({"beams": np.ones((2, 3, 2)), "noise": np.ones((4, 3))}, "do not broadcast"),
+        ({"outage": [0.1, 0.2]}, "do not broadcast"),
         ({"outage": 10}, "give 0.1"),
         ({"noise": -90}, "not dBm"),
     ],
