@@ -50,6 +50,7 @@ def plot(
 ) -> None:
     """Draw one plot of a sweep, a comparison or a result, to put in a paper."""
     from cobeam.reporting import api
+    from cobeam.studies.results import Sweep
     from cobeam_base.files import write_atomic
 
     form, loaded = api.picture_form(out), api.load_source(source)
@@ -57,7 +58,8 @@ def plot(
         options["methods"] = _split(options["methods"], api.methods_of(loaded))
     figure = api.plot(loaded, kind, scenario, **options)
     write_atomic(out, figure.encoded(form))
-    for text in [*figure.notes, *api.caveats_of(loaded, options.get("methods"))]:
+    of_sweep = loaded.only(options.get("methods")).warnings if isinstance(loaded, Sweep) else []
+    for text in dict.fromkeys([*figure.notes, *of_sweep]):
         warn(text)
     note(f"saved {out}")
 
@@ -74,7 +76,7 @@ def table(options: dict[str, Any], folder: Path = argument(..., "The folder of a
     sweep = load_sweep(folder)
     options["methods"] = _split(options.get("methods", sweep.algorithms), sweep.algorithms)
     text = sweep.latex(_split(options.pop("metric", ["utility"]), []), **options)
-    for caveat in sweep.warnings_about(options["methods"]):
+    for caveat in sweep.only(options["methods"]).warnings:
         warn(caveat)
     if out is None:
         say(text.rstrip())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
     from cobeam.reporting.page import Report
     from cobeam.reporting.style import Chart
-    from cobeam.reporting.sweep_report import SweepChoice
 
 PathLike = str | os.PathLike[str]
 Source = Result | Comparison | Sweep | tracks.Track
@@ -57,27 +56,19 @@ def plot(call: PlotCall) -> Chart:
     a notebook's cell with it.
     """
     require("matplotlib", "plots")
-    from cobeam.reporting import style, sweep_report
+    from cobeam.reporting import style
 
     labels = call.labels or {}
     if not isinstance(labels, Mapping):
         raise InputError("labels must be a dict, from a name to the text to show for it.")
     source = load_source(call.source)
     inches = None if call.width is None else style.inches(call.width)
-    along: Sequence[str] = ()
-    choice = None
-    if isinstance(source, Sweep):
-        along = source.axes or ["algorithm"]
-        own, levels = source.metrics, source.levels
-        selection = Selection.of(source.algorithms, levels, call.methods, call.panel, labels, own)
-        choice = sweep_report.SweepChoice(
-            source, selection, metric_name(call.metric, own), call.bands, inches
-        )
-    elif call.panel:
+    along = (source.axes or ["algorithm"]) if isinstance(source, Sweep) else []
+    if call.panel and not along:
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
-    elif call.methods is not None:
+    if call.methods is not None and not along:
         source = _with_only(call.methods, source)
-    whole = _report_of(source, call.scenario, inches, choice)
+    whole = _report_of(source, call, inches)
     kind = next(iter(whole.plots)) if call.kind is None else call.kind
     if not isinstance(kind, str) or kind not in whole.plots:
         raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(whole.plots)}.")
@@ -112,11 +103,6 @@ def methods_of(source: Source) -> list[str]:
     return source.labels if isinstance(source, Comparison) else []
 
 
-def caveats_of(source: Source, methods: Sequence[str] | None) -> list[str]:
-    """A sweep's warnings, less those about methods that are not shown."""
-    return source.warnings_about(methods or source.algorithms) if isinstance(source, Sweep) else []
-
-
 def _with_only(methods: Methods, source: Source) -> Source:
     if isinstance(source, tracks.Track):
         names = Selection.of(methods_of(source), {}, methods).methods
@@ -144,7 +130,7 @@ def report(
     page = check_writable(out)
     output_suffix(page, ".html", ".htm")
     folder = None if figures is None else check_writable(Path(figures, "rates.pdf")).parent
-    _report_of(load_source(source), scenario, width=None, choice=None).write(page, folder)
+    _report_of(load_source(source), PlotCall(source, scenario=scenario)).write(page, folder)
     return page
 
 
@@ -168,23 +154,22 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
     write_atomic(path, figure.encoded(form))
 
 
-def _report_of(
-    source: Source,
-    scenario: Scenario | PathLike | None,
-    width: float | None,
-    choice: SweepChoice | None,
-) -> Report:
+def _report_of(source: Source, call: PlotCall, width: float | None = None) -> Report:
     require("matplotlib", "plots")
     from cobeam.reporting import comparison_report, result_report, sweep_report, track_report
 
-    if scenario is not None and isinstance(source, Sweep | tracks.Track):
+    if call.scenario is not None and isinstance(source, Sweep | tracks.Track):
         raise InputError("a sweep or a track has many scenarios. Leave out the scenario.")
     if isinstance(source, Sweep):
-        everything = Selection.of(source.algorithms, source.levels)
-        return sweep_report.report(choice or sweep_report.SweepChoice(source, everything))
+        own, levels = source.metrics, source.levels
+        shown = Selection.of(source.algorithms, levels, call.methods, call.panel, call.labels, own)
+        metric = metric_name(call.metric, own)
+        return sweep_report.report(
+            sweep_report.SweepChoice(source, shown, metric, call.bands, width)
+        )
     if isinstance(source, tracks.Track):
         return track_report.report(source)
-    scenario = None if scenario is None else as_scenario(scenario)
+    scenario = None if call.scenario is None else as_scenario(call.scenario)
     if isinstance(source, Result):
         return result_report.report(source, scenario)
     if isinstance(source, Comparison):

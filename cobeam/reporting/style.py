@@ -78,7 +78,7 @@ _REFERENCES = {
     "bound-with-slots": ("2", _DOTTED),
 }
 # For any other name, such as a user's method or a variant. No built-in method has these.
-_OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#005f5f", "#5c3d00")
+_OWN_COLOURS = ("#e7298a", "#7b3fe4", "#5fb300", "#f4845f", "#5c3d00")
 _OWN_MARKERS = "*PXp"
 _OWN_DASHES: Any = (  # a distribution has only one marker, so the dash must tell too
     (0, (3, 1, 1, 1, 1, 1)),

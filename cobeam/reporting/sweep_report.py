@@ -46,9 +46,9 @@ class SweepChoice:
 
     sweep: Sweep
     selection: Selection
-    metric: str = "utility"
-    bands: bool = True
-    width: float | None = None
+    metric: str
+    bands: bool
+    width: float | None
     """In inches. By default a column for one panel, and the page for more."""
 
     @cached_property
@@ -70,8 +70,8 @@ def report(choice: SweepChoice) -> Report:
         for axis in choice.sweep.axes or ["algorithm"]
     }
     first = next(iter(plots))
-    has_truth = any("samples" in choice.sweep.study[table] for table in ("run", "grid"))
-    for name in (*(("delivered", "true_outage") if has_truth else ()), *choice.sweep.metrics):
+    on_truth = ["delivered", "true_outage"] if choice.shown.has_estimates else []
+    for name in on_truth + choice.sweep.metrics:
         draw = partial(_against, replace(choice, metric=name), first)
         plots.setdefault(name, Plot(f"{metric_of(name).label} against {first}", draw))
     plots["convergence"] = Plot("Mean convergence", partial(_convergence, choice))
@@ -142,7 +142,7 @@ def _panels(
     ]
     if left_out:
         figure.say(f"Left out, as {why}: {', '.join(left_out)}.")
-    for caveat in choice.sweep.on_terms(chosen.methods, chosen.label):
+    for caveat in choice.shown.on_terms([choice.metric], chosen.label):
         figure.say(caveat.text)
     if (points := math.prod(len(chosen.levels[axis]) for axis in free)) > count:
         figure.say(f"These are {count} of {points} panels.")

@@ -1,6 +1,7 @@
 """A study's draws as arrays or .mat files, and the beams made from them as one more method."""
 
 import json
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -47,7 +48,6 @@ class StackedDraws(NamedTuple):
 
 
 BeamMaker = Callable[[StackedDraws], object]
-_EVALUATE_TAKES = {"utility", "fading", "radio", "downlink_share"}
 _VECTORS = StackedDraws._fields[3:]
 
 
@@ -97,24 +97,30 @@ def _stacked(source: Draws, knowledge: Knowledge, draws: int) -> StackedDraws:
 
 
 def export_draws(work: Workload, folder: Folder) -> None:
-    """Write draws-P.mat for each grid point P. The draw is the last axis, of what varies by it."""
+    """Write draws-P.mat for each grid point P."""
     for point, (at, source) in enumerate(zip(work.study.points, work.sources, strict=True)):
-        stacked = _stacked(source, knowledge_in(at.shared), work.draws)
-        is_one_to_one = np.array_equal(stacked.serving, np.indices(stacked.power.shape)[1])
-        by_draw, arrays = {"Q": stacked.Q}, dict[str, Any]()
-        for name, array in {name: getattr(stacked, name) for name in ("mean", *_VECTORS)}.items():
-            if name not in ("mean", "rest", "serving") and (array == array[0]).all():
-                if name != "per_antenna" or array.any():
-                    arrays[name] = array[0].astype(float)
-            elif not is_one_to_one if name == "serving" else array.any():
-                by_draw[name] = array * 1.0
-        arrays |= {name: np.moveaxis(array, 0, -1) for name, array in by_draw.items()}
-        arrays["draws_format"] = 1.0 if len(by_draw) == 1 else 2.0
-        arrays["beta"] = Settings(utility=at.utility).beta
+        arrays = _exported(_stacked(source, knowledge_in(at.shared), work.draws))
+        arrays["beta"] = Settings(**at.rating).beta
         arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
         arrays["tag"] = _tag(work, point)
         path = check_output(Path(folder, f"draws-{point}.mat"), "file of draws")
         write_atomic(path, formats.encode(arrays, ".mat"), private=True)
+
+
+def _exported(stacked: StackedDraws) -> dict[str, Any]:
+    """The arrays that say something. The draw is the last axis of those that may vary by it."""
+    is_one_to_one = np.array_equal(stacked.serving, np.indices(stacked.power.shape)[1])
+    idle = [name for name in ("mean", "rest", "per_antenna") if not getattr(stacked, name).any()]
+    idle += ["true_Q", "serving"] if is_one_to_one else ["true_Q"]
+    arrays: dict[str, Any] = {"draws_format": 1.0}
+    for name in (name for name in stacked._fields if name not in idle):
+        array = getattr(stacked, name)
+        array = array if np.iscomplexobj(array) else array.astype(float)
+        varies = name in ("Q", "mean", "rest", "serving") or (array != array[0]).any()
+        arrays[name] = np.moveaxis(array, 0, -1) if varies else array[0]
+        if varies and name != "Q":
+            arrays["draws_format"] = 2.0
+    return arrays
 
 
 def score_beams(work: Workload, name: str, made: Folder | BeamMaker) -> list[list[Row]]:
@@ -132,15 +138,14 @@ def _scored(work: Workload, point: int, made: Folder | BeamMaker) -> list[Row]:
             raise InputError(
                 f"a function of beams must give the shape {wanted}, not {beams.shape}."
             )
-    else:
+    elif isinstance(made, str | os.PathLike):
         beams = np.moveaxis(_read_beams(work, point, Path(made)), -1, 0)
-
-    shared = at.options({"algorithm": "mrt"})
-    options = {key: shared[key] for key in shared.keys() & _EVALUATE_TAKES}
+    else:
+        raise InputError("each entry of beams must be a function of the draws, or a folder.")
 
     def score(draws: range) -> list[Result]:
         seen = scoring.seen(source.scenario(draws[0]), draws[0])
-        return [evaluate(seen, beams[draws[0]], **options)]
+        return [evaluate(seen, beams[draws[0]], **at.rating)]
 
     answers = enumerate(answers_of(range(work.draws), score, together=False))
     return [scoring.row(draw, answer, source.scenario) for draw, answer in answers]

@@ -3,7 +3,6 @@
 Draw number d is a generator seeded by (seed, d), drop d of a data file, or the user's own.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +15,7 @@ from bs_agent.acting import explain
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam.running.fingerprint import fingerprint
+from cobeam.studies.store import file_digest
 from cobeam_base.errors import InputError
 from cobeam_maths import batch
 from cobeam_maths.slots import Outcome
@@ -84,11 +84,7 @@ class Draws:
         """Digests that change when the files behind the draws do."""
         if not self.is_drawn_here:
             return []
-        digests = [self.sample.digest]
-        for path in self.data_files:
-            with path.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-        return digests
+        return [self.sample.digest, *map(file_digest, self.data_files)]
 
     @property
     def batches_itself(self) -> bool:

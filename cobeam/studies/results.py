@@ -28,6 +28,11 @@ if TYPE_CHECKING:
 FALL = 0.01
 """A run has fallen if it ends this share below its own peak."""
 
+_RATES_PROMISED = Caveat(
+    "rates-promised",
+    "Rates found on estimates are only promises. What users get is in delivered and true_outage.",
+)
+
 Statistic = Callable[[statistics.RowsByMethod], Iterator[statistics.Line]]
 
 # Most draws of a method spend alike, so they share one history of each cost.
@@ -94,31 +99,39 @@ class Sweep:
         """Whether every draw has been run."""
         return bool((self._summary.draws == self.study["draws"]).all())
 
-    @property
+    @cached_property
     def caveats(self) -> list[Caveat]:
         """What to know before quoting a mean."""
-        return [caveat for _, caveat in self._caveats] + self.on_terms(self.algorithms)
+        store, found = self._store, list[Caveat]()
+        for name, cases in self._summary.groupby("algorithm", sort=False):
+            found += _caveats_of_method(store, name, cases)
+        return [*found, *_caveats_of_sweep(store, self._summary), *self.on_terms()]
 
     @property
     def warnings(self) -> list[str]:
         """The text of each caveat."""
-        return self.warnings_about(self.algorithms)
+        return [caveat.text for caveat in self.caveats]
 
-    def warnings_about(self, methods: Collection[str]) -> list[str]:
-        """Those about these methods, and those about the whole sweep."""
-        found = [one.text for method, one in self._caveats if method is None or method in methods]
-        return found + [one.text for one in self.on_terms(methods)]
+    @property
+    def has_estimates(self) -> bool:
+        """Whether a method has `samples`, and so `delivered` and `true_outage`."""
+        return bool(self._summary.delivered.notna().any())
 
-    def on_terms(self, methods: Collection[str], label: Callable[[str], str] = str) -> list[Caveat]:
-        """What a table or a figure of these methods must say of the terms that they compete on."""
+    def on_terms(
+        self, metrics: Collection[str] = ("utility",), label: Callable[[str], str] = str
+    ) -> list[Caveat]:
+        """What a table or a figure of these metrics must itself say of how methods are scored."""
         manifest = self._store.manifest
-        named = {label(name): manifest.algorithms.get(name, name) for name in methods}
+        named = {label(name): manifest.algorithms.get(name, name) for name in self.algorithms}
         rivals = {name: one for name, one in named.items() if one not in REFERENCES}
-        return list(unequal_slots(rivals)) if manifest.several_users else []
+        found = list(unequal_slots(rivals)) if manifest.several_users else []
+        promises = set(metrics) - {"delivered", *statistics.LESS_IS_BETTER, *self.metrics}
+        return [*found, _RATES_PROMISED] if promises and self.has_estimates else found
 
     def only(self, methods: Methods) -> Sweep:
         """The same sweep with just these methods, whose means are over the draws they share."""
-        return Sweep(self._store, Selection.of(self.algorithms, {}, methods).methods)
+        chosen = Selection.of(self.algorithms, {}, methods).methods
+        return self if chosen == self.algorithms else Sweep(self._store, chosen)
 
     def summary(self) -> DataFrame:
         """For each point and algorithm: means over the draws that all answered, and counts."""
@@ -131,7 +144,10 @@ class Sweep:
             jain, total_power, true_outage, delivered, rounds, a cost, or one of your own.
         """
         name = statistics.metric_name(name, self.metrics)
-        return self._frame(partial(statistics.metric, name=name))
+        frame = self._frame(partial(statistics.metric, name=name))
+        if name == "total_power" and (limits := self._store.manifest.power_limits):
+            frame["ci_high"] = frame.ci_high.clip(upper=np.repeat(limits, len(self.algorithms)))
+        return frame
 
     def latex(
         self,
@@ -156,13 +172,14 @@ class Sweep:
         chosen = Selection.of(self.algorithms, self.levels, methods, panel, labels, self.metrics)
         shown = self.only(chosen.methods)
         kind = values.word("kind", kind, ["metrics", "summary", "paired", "budgets", "target"])
-        if kind != "metrics":
-            if metric not in ("utility", ["utility"]) or digits != 3 or intervals or least:
-                raise InputError(f"the {kind} table has fixed columns. Choose only its rows.")
-            source = self if kind == "target" else shown  # the target is the best of all methods
-            return tables.long_latex(source._frame(source._standard_tables()[kind]), chosen)
         listed = metric if isinstance(metric, list | tuple) and metric else [metric]
         names = [statistics.metric_name(name, self.metrics) for name in listed]
+        notes = [caveat.text for caveat in shown.on_terms(names, chosen.label)]
+        if kind != "metrics":
+            if names != ["utility"] or digits != 3 or intervals or least:
+                raise InputError(f"the {kind} table has fixed columns. Choose only its rows.")
+            source = self if kind == "target" else shown  # the target is the best of all methods
+            return tables.long_latex(source._frame(source._standard_tables()[kind]), chosen, notes)
         frames = {name: shown.metric(name) for name in names}
         algorithms = self._store.manifest.algorithms
         least = [least] if isinstance(least, str) else least
@@ -172,7 +189,7 @@ class Sweep:
             least=[*statistics.LESS_IS_BETTER, *least],
             digits=values.whole("digits", digits, 1, 12),
             intervals=intervals,
-            notes=[caveat.text for caveat in self.on_terms(chosen.methods, chosen.label)],
+            notes=notes,
         )
         return tables.metrics_latex(frames, chosen, contest)
 
@@ -198,17 +215,8 @@ class Sweep:
         return self._frame(self._target(share))
 
     def _standard_tables(self) -> dict[str, Statistic]:
-        more = [
-            "utility_mbps",
-            "sum_rate",
-            "jain",
-            "total_power",
-            "true_outage",
-            "delivered",
-            *self.metrics,
-        ]
         return {
-            "summary": partial(statistics.summary, more=more),
+            "summary": partial(statistics.summary, own=self.metrics),
             "rates": statistics.rate_distribution,
             "paired": statistics.paired,
             "budgets": self._budgets({}),
@@ -228,14 +236,6 @@ class Sweep:
     @cached_property
     def _summary(self) -> DataFrame:
         return self._frame(self._standard_tables()["summary"])
-
-    @cached_property
-    def _caveats(self) -> list[tuple[str | None, Caveat]]:
-        """Each with the method that it is about, if any."""
-        store, found = self._store, list[tuple[str | None, Caveat]]()
-        for name, cases in self._summary.groupby("algorithm", sort=False):
-            found += [(name, caveat) for caveat in _caveats_of_method(store, name, cases)]
-        return found + [(None, caveat) for caveat in _caveats_of_sweep(store, self._summary)]
 
     @property
     def _headings(self) -> list[str]:
@@ -333,12 +333,6 @@ def _caveats_of_sweep(store: Store, summary: DataFrame) -> Iterator[Caveat]:
         )
     if manifest.basis == "unsettled":
         yield UNSETTLED
-    if summary.delivered.notna().any():
-        yield Caveat(
-            "rates-promised",
-            "where methods see estimates, the utility and the rates are what they promise. "
-            "Compare them by delivered and true_outage, which are what users get.",
-        )
     if unserved := summary.unserved.max():
         yield Caveat(
             "user-unserved",

@@ -19,6 +19,7 @@ from cobeam_maths.utility import percentiles
 
 CONFIDENCE = 0.95
 MEASURES = ("rounds", "values", "messages", "bytes", "wire_bytes", "hops", "seconds")
+_AVERAGED = ("utility_mbps", "sum_rate", "jain", "total_power", "true_outage", "delivered")
 
 RowsByMethod = Mapping[str, Sequence[Row]]
 Line = dict[str, object]
@@ -131,11 +132,11 @@ def _rate_percentiles(rows: Sequence[Row], levels: Sequence[float]) -> list[floa
     return percentiles(rates if rates.size else [math.nan], levels).tolist()
 
 
-def summary(methods: RowsByMethod, more: Sequence[str] = ()) -> Iterator[Line]:
-    """`more` names further columns to average."""
+def summary(methods: RowsByMethod, own: Sequence[str] = ()) -> Iterator[Line]:
+    """`own` names the user's metrics."""
     shared = _shared(methods)
     means: dict[str, dict[str, float]] = {name: {} for name in methods}
-    for column in (*more, *MEASURES):
+    for column in (*_AVERAGED, *own, *MEASURES):
         for name, rows in _shared(shared, column).items():
             means[name][column] = _mean([row.cell(column) for row in rows])
     for name, rows in shared.items():

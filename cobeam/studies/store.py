@@ -188,6 +188,8 @@ class Manifest:
     """The weakest of the grid points' first draws, before any `samples`."""
     several_users: bool = False
     """Whether a station has several, in the first draw of some grid point."""
+    power_limits: list[float] = field(default_factory=list)
+    """Of all stations together at each point, W. Empty if the user's data could vary them."""
     stamp: str = ""
     """What every part of this study carries. Those of a sweep begun in format 1 carry none."""
     numbered_parts: bool = False
@@ -202,6 +204,8 @@ class Manifest:
         for axis, labels in zip(self.axes, zip(*self.points, strict=True), strict=True):
             if len({isinstance(label, str) for label in labels}) > 1:
                 raise ValueError(f"`points` must be all text or all numbers along {axis}")
+        if len(self.power_limits) not in (0, len(self.points)):
+            raise ValueError("`power_limits` must have an entry for each of `points`")
         if not 0 < len(self.methods) == len(listed) == len(self.algorithms):
             raise ValueError("`methods` must be those of `study.grid.algorithm`")
 
@@ -215,6 +219,14 @@ class Manifest:
 
 def digest(data: object) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def file_digest(path: Path) -> str:
+    """Empty unless there is such a file."""
+    if not os.path.isfile(path):
+        return ""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def loose_digest(data: object) -> str:
@@ -260,10 +272,6 @@ _PART = records.Kind(
 )
 
 
-class _Differs(InputError):
-    """Why a study cannot go on with a folder's rows."""
-
-
 class Store:
     """A folder to read, which a sweep may still be writing."""
 
@@ -296,7 +304,7 @@ class Store:
         """The parts that the study of `new` would not give. They may hold only failures."""
         old, parts = self.manifest, []
         if new.study["draws"] < old.study["draws"] and self._firsts:
-            raise _Differs(f"it has draws = {old.study['draws']}, which may only rise")
+            raise self._differs(f"it has draws = {old.study['draws']}, which may only rise")
         for (point, labels), method in itertools.product(enumerate(old.points), self.methods):
             name = case_name(old.axes, labels, IMPORTED if method in old.imported else method)
             before, now = old.inputs.get(name), new.inputs.get(name)
@@ -306,10 +314,16 @@ class Store:
                 at = "".join(f", at {a} = {x}" for a, x in zip(old.axes, labels, strict=True))
                 pairs = zip(before or (), now or (), _CHANGED, strict=False)
                 reasons = [why.format(method=method) for a, b, why in pairs if a != b]
-                raise _Differs(reasons[0] if reasons else f"it also has the rows of {method}{at}")
+                raise self._differs((*reasons, f"it also has the rows of {method}{at}")[0])
             case = self._case(point, method)
             parts += [self._path(case, first) for first in self._firsts[case]]
         return parts
+
+    def _differs(self, why: str) -> InputError:
+        return InputError(
+            f"{self.folder} holds a different study: {why}. You may only add methods, grid values "
+            f"and draws. Give {spelt('out')} a new folder, or delete that one."
+        )
 
     def _case(self, point: int, method: str) -> str:
         if self.manifest.numbered_parts:
@@ -395,14 +409,7 @@ def writing(folder: Path, manifest: Manifest) -> Iterator[Writer]:
                 f"{folder} was begun by cobeam {old.version}, whose runs were counted and stopped "
                 f"otherwise. It still opens, but cannot be continued. {remedy}."
             )
-        try:
-            outdated = Store(folder, old).outdated_by(new)
-        except _Differs as why:
-            raise InputError(
-                f"{folder} holds a different study: {why}. You may only add methods, grid values "
-                f"and draws. {remedy}, or delete that one."
-            ) from None
-        for part in outdated:
+        for part in Store(folder, old).outdated_by(new):
             part.unlink()
         store = Writer(folder, old)
         store.save_manifest(

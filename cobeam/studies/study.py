@@ -23,7 +23,7 @@ from cobeam_base.options import Options, option, options_of, spelling
 from cobeam_base.reading import naming, read_toml
 from cobeam_maths.interface import Method
 from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS
-from protocol.settings import OPTIONS, applicable, class_name, is_custom
+from protocol.settings import OPTIONS, Scoring, applicable, class_name, is_custom
 
 MAX_CASES = 100_000
 _TABLES = ("scenario", "run", "grid", "compare")
@@ -59,12 +59,9 @@ class Point:
     """The options of a run, before a method's own table."""
 
     @property
-    def utility(self) -> Any:
-        return _set(self.shared).get("utility", "sum")
-
-    @property
-    def fading(self) -> Any:
-        return _set(self.shared).get("fading", "exact")
+    def rating(self) -> dict[str, Any]:
+        """The options that `evaluate` takes, for beams that were made elsewhere."""
+        return {key: one for key, one in _set(self.shared).items() if key in options_of(Scoring)}
 
     def options(self, own: dict[str, Any]) -> dict[str, Any]:
         """Those of one method. All that its own table sets is kept, so a mistake is reported."""

@@ -42,6 +42,7 @@ _LATEX = str.maketrans(
         "≤": r"$\le$",
         "≥": r"$\ge$",
         "∞": r"$\infty$",
+        "†": r"$^\dagger$",
     }
     | {
         letter: f"$\\{name}$"
@@ -79,14 +80,22 @@ def printable(text: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
-def latex(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """A tabular that needs no package."""
-    body = [list(row) for row in rows]
-    first = body[0] if body else headings
-    columns = "".join("l" if isinstance(cell, str) else "r" for cell in first)
-    head, *lines = (" & ".join(map(_latex_cell, row)) + r" \\" for row in (headings, *body))
-    opening = rf"\begin{{tabular}}{{{columns}}}"
-    return "\n".join([opening, r"\hline", head, r"\hline", *lines, r"\hline", "\\end{tabular}\n"])
+def latex(
+    headings: Sequence[str], rows: Sequence[Sequence[object]], notes: Sequence[str] = ()
+) -> str:
+    columns = "".join("l" if isinstance(cell, str) else "r" for cell in (*rows, headings)[0])
+    head, *lines = ([*map(_latex_cell, row)] for row in (headings, *rows))
+    return _tabular(columns, [[head], lines], notes)
+
+
+def _tabular(columns: str, groups: Iterable[list[list[str]]], notes: Sequence[str]) -> str:
+    """One that needs no package, with a rule after each group of rows, and the notes below."""
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
+    for rows in filter(None, groups):
+        lines += [*(" & ".join(cells) + r" \\" for cells in rows), r"\hline"]
+    for text in (line for note in notes for line in textwrap.wrap(note, _NOTE_WIDTH)):
+        lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {latex_text(text)}}} \\")
+    return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def latex_text(text: object) -> str:
@@ -116,10 +125,8 @@ class Contest:
 
 
 def metrics_latex(frames: Mapping[str, "DataFrame"], chosen: Selection, contest: Contest) -> str:
-    """A tabular that needs no package, from the `Sweep.metric` of each metric."""
-    references = contest.references
+    """From the `Sweep.metric` of each metric."""
     axes = [axis for axis, levels in chosen.levels.items() if len(levels) > 1]
-    rivals = [name for name in chosen.methods if name not in references]
     cells: dict[Column, dict[str, str]] = {}
     for metric, frame in frames.items():
         rows = chosen.rows(frame)
@@ -129,22 +136,19 @@ def metrics_latex(frames: Mapping[str, "DataFrame"], chosen: Selection, contest:
         for levels in itertools.product(*(chosen.levels[axis] for axis in axes)):
             here = rows[rows[axes].eq(list(levels)).all(axis=1)]
             cells[metric, *levels] = _column(here, decimals, metric in contest.least, contest)
-    lines = [rf"\begin{{tabular}}{{l{'r' * len(cells)}}}", r"\hline"]
-    lines += [*_headings(list(cells), axes, chosen), r"\hline"]
-    for group in filter(None, (rivals, [name for name in chosen.methods if name in references])):
-        for name in group:
-            lines.append(_line(latex_text(chosen.label(name)), [c[name] for c in cells.values()]))
-        lines.append(r"\hline")
-    notes = [
-        latex_text(line) for note in contest.notes for line in textwrap.wrap(note, _NOTE_WIDTH)
-    ]
-    if any(_FAILED in line for line in lines):
-        notes.append(r"$^\dagger$It lacks some draws, which no entry of that column counts.")
-    lines += [rf"\multicolumn{{{len(cells) + 1}}}{{l}}{{\footnotesize {one}}} \\" for one in notes]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    rivals: list[list[str]] = []
+    references: list[list[str]] = []
+    for name in chosen.methods:
+        row = [latex_text(chosen.label(name)), *(column[name] for column in cells.values())]
+        (references if name in contest.references else rivals).append(row)
+    notes = list(contest.notes)
+    if any(_FAILED in cell for column in cells.values() for cell in column.values()):
+        notes.append("†It lacks some draws, which no entry of that column counts.")
+    headings = list(_headings(list(cells), axes, chosen))
+    return _tabular("l" + "r" * len(cells), [headings, rivals, references], notes)
 
 
-def long_latex(frame: "DataFrame", chosen: Selection) -> str:
+def long_latex(frame: "DataFrame", chosen: Selection, notes: Sequence[str]) -> str:
     """The chosen rows of one of a sweep's tables, with all its columns."""
     rows = chosen.rows(frame)
     if "baseline" in rows:
@@ -153,7 +157,7 @@ def long_latex(frame: "DataFrame", chosen: Selection) -> str:
         [chosen.labels.get(cell, cell) for cell in row]
         for row in (rows.columns, *rows.itertuples(index=False))
     )
-    return latex(headings, cells)
+    return latex(headings, cells, notes)
 
 
 def _decimals(numbers: "Series", digits: int) -> int | None:
@@ -201,16 +205,12 @@ def _column(
     return cells
 
 
-def _headings(columns: list[Column], axes: Sequence[str], chosen: Selection) -> Iterator[str]:
+def _headings(columns: list[Column], axes: Sequence[str], chosen: Selection) -> Iterator[list[str]]:
     """A line for the metrics, and one for each axis. Equal neighbours share a cell."""
     for depth, title in enumerate(["", *map(chosen.axis_label, axes)]):
-        cells = []
+        cells = [latex_text(title)]
         for key, group in itertools.groupby(column[: depth + 1] for column in columns):
             span = len(list(group))
             text = latex_text(chosen.label(key[-1]) if depth else chosen.metric_label(key[0]))
             cells.append(rf"\multicolumn{{{span}}}{{c}}{{{text}}}" if span > 1 else text)
-        yield _line(latex_text(title), cells)
-
-
-def _line(title: str, cells: Sequence[str]) -> str:
-    return " & ".join([title, *cells]) + r" \\"
+        yield cells

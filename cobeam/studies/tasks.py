@@ -6,7 +6,6 @@ The cuts depend on the study alone, and never on the workers, so any number give
 import contextvars
 import ctypes
 import functools
-import hashlib
 import json
 import os
 import sys
@@ -23,6 +22,7 @@ from bs_agent.user_methods import Carried, parameters_taken
 from cobeam.results.result import Result
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import prepare, run
+from cobeam.studies import store
 from cobeam.studies.draws import Drawn, Draws, Stack, solve_stacked
 from cobeam.studies.references import REFERENCES, bound_row, check_reference, searched, settings_of
 from cobeam.studies.scoring import Knowledge, OwnMetric, Scoring
@@ -239,6 +239,7 @@ class Workload:
         self.draws = self._count_draws()
         code = {name: fingerprint(own)[:16] for name, own in study.classes.items()}
         samples = [source.sample for source in self.cases]
+        limits = [float(source.sample.power.sum()) for source in self.sources]
         self.manifest = Manifest(
             study=study.settings | {"draws": self.draws},
             axes=study.axes,
@@ -252,6 +253,7 @@ class Workload:
             own_aims=sorted(self._own_aims),
             basis=max((one.basis for one in samples), key=list(BASES).index),
             several_users=any(one.network.most_users > 1 for one in samples),
+            power_limits=[] if any(one.is_drawn_here for one in self.cases) else limits,
         )
 
     @property
@@ -327,7 +329,7 @@ class Workload:
         """Those of each case, and of beams made elsewhere for each grid point, by its name."""
         study, identity = self.study, functools.cache(lambda source: digest(source.identity()))
         metrics = digest({name: fingerprint(one.here()) for name, one in self._metrics.items()})
-        file_digest = functools.cache(_file_digest)
+        of_file = functools.cache(store.file_digest)
 
         def of(point: int, method: str, scoring: Scoring, *settings: object) -> tuple[str, Inputs]:
             at = study.points[point]
@@ -340,7 +342,7 @@ class Workload:
             return case_name(study.axes, at.labels, method), found
 
         for point, at in enumerate(study.points):
-            yield of(point, IMPORTED, self.scoring(point, {}), at.utility, at.fading)
+            yield of(point, IMPORTED, self.scoring(point, {}), at.rating)
         for case in (case for cases in self.cases.values() for case in cases):
             name = class_name(case.options["algorithm"])
             options = case.options | {"algorithm": name, "solve_deadline": None}
@@ -348,8 +350,8 @@ class Workload:
             key, inputs = of(case.point, case.method, case.scoring, options, case.batched)
             if case.custom:
                 folders = Path(), study.folder, _folder_of(case.custom.here())
-                files = [file_digest(one / text) for text in _texts(parameters) for one in folders]
-                named = digest([parameters, sorted(set(filter(None, files)))])
+                files = [path for one in folders for path in _files_named(parameters, one)]
+                named = digest([parameters, sorted(set(filter(None, map(of_file, files))))])
                 inputs = inputs._replace(code=code[name], parameters=named)
             yield key, inputs
 
@@ -387,25 +389,23 @@ def _check_metrics(metrics: Mapping[str, OwnMetric], axes: Sequence[str]) -> Non
             raise InputError(f"a metric cannot be named {name}, as a column is. Rename it.")
 
 
-def _texts(plain: object) -> Iterator[str]:
-    """Every text within a method's parameters."""
+def _files_named(plain: object, folder: Path) -> Iterator[Path]:
+    """All that a text within a method's parameters may name: a file, or a checkpoint's folder."""
     if isinstance(plain, dict | list):
         for part in plain.values() if isinstance(plain, dict) else plain:
-            yield from _texts(part)
+            yield from _files_named(part, folder)
     elif isinstance(plain, str):
-        yield os.path.expanduser(plain)
+        yield (path := folder / os.path.expanduser(plain))
+        if os.path.isdir(path) and not folder.resolve().is_relative_to(path.resolve()):
+            for root, below, names in os.walk(path):
+                if store.MANIFEST in names:  # a sweep's own folder changes as it runs
+                    below.clear()
+                else:
+                    yield from (Path(root, name) for name in names)
 
 
 def _folder_of(method: type[Method]) -> Path:
     return Path(getattr(sys.modules.get(method.__module__), "__file__", None) or "").parent
-
-
-def _file_digest(path: Path) -> str:
-    """Empty unless there is such a file."""
-    if not os.path.isfile(path):
-        return ""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _batch_size(sample: Scenario, least_links: int = 0) -> int:

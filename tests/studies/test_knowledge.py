@@ -122,3 +122,13 @@ def test_stacked_draws_are_the_sweeps_networks():
 def test_bad_knowledge_is_refused(tmp_path, run, message):
     with pytest.raises(cobeam.InputError, match=message):
         swept(small(run=run), tmp_path)
+
+
+def test_a_table_or_a_figure_of_promised_rates_says_that_they_are_promises(tmp_path):
+    guessing = {"name": "guess", "algorithm": "mrt", "samples": 4, "estimate": "plain"}
+    sweep = swept(small([guessing, "slnr"], 2), tmp_path)
+    for text in (sweep.latex(), sweep.latex(kind="paired"), *cobeam.plot(sweep, "rates").notes):
+        assert "promise" in text
+    assert "promise" in cobeam.plot(sweep, "algorithm").get_suptitle()
+    assert "promise" not in cobeam.plot(sweep, "delivered").get_suptitle()
+    assert "promise" not in sweep.latex(["delivered", "rounds"]) + sweep.latex(methods="slnr")

@@ -1,6 +1,7 @@
 """What a user brings to a sweep: metrics, networks, and methods with parameters of their own."""
 
 import csv
+import os
 import runpy
 import subprocess
 import sys
@@ -140,6 +141,33 @@ def test_a_sweep_does_not_go_on_after_the_weights_change(tmp_path, in_file):
         sweep_with(BEAM[::-1], 3)
 
 
+class FromCheckpoint(Fixed):
+    def __init__(self, checkpoint, note):
+        super().__init__(os.path.join(checkpoint, "layers", "w.npy"))
+
+
+def test_a_sweep_does_not_go_on_after_a_folder_of_weights_changes(tmp_path):
+    def sweep_with(beam, draws):
+        np.save(tmp_path / "layers" / "w.npy", beam)
+        run = {"parameters": {"checkpoint": tmp_path, "note": "."}}
+        return swept(small([FromCheckpoint], draws, run=run), tmp_path / "out")
+
+    (tmp_path / "layers").mkdir()
+    sweep_with(BEAM, 1)
+    assert sweep_with(BEAM, 2).summary().compared.tolist() == [2]
+    with pytest.raises(cobeam.InputError, match="parameters of FromCheckpoint have changed"):
+        sweep_with(BEAM[::-1], 3)
+
+
+def test_the_interval_of_the_power_ends_at_the_limit(tmp_path):
+    def one_draw_is_quiet(draws):
+        return np.array([0, 1, 1])[:, None, None] * BEAM * np.sqrt(draws.power)[..., None]
+
+    study = small(["mrt"], 3, {"power": [1, 2]})
+    sweep = swept(study, tmp_path, beams={"mine": one_draw_is_quiet})
+    assert sweep.metric("total_power").ci_high.tolist() == pytest.approx([3, 3, 6, 6])
+
+
 def test_every_layer_is_a_round_even_one_that_changes_nothing(tmp_path):
     sweep = swept(small([Fading], 1, run={"parameters": {"step": 1, "layers": 5}}), tmp_path)
     (row,) = sweep.table.itertuples()
@@ -174,6 +202,12 @@ def test_the_hub_on_equal_slots_and_the_note_on_unequal_ones(tmp_path):
     texts = sweep.latex(), cobeam.plot(sweep).caption, *decision_of(answer).footnotes()
     assert sum("chosen freely under hub" in text for text in (*texts, *sweep.warnings)) == 4
     assert "freely" not in sweep.latex(methods=[equal, "mrt"])
+    assert "chosen freely under hub" in sweep.latex(kind="paired")
+
+
+def test_beams_that_are_neither_a_function_nor_a_folder_are_refused(tmp_path):
+    with pytest.raises(cobeam.InputError, match="a function of the draws, or a folder"):
+        swept(small(["mrt"], 1), tmp_path, beams={"mine": np.ones((1, 3, 3))})
 
 
 def test_the_worked_example_trains_runs_and_sweeps(tmp_path):

@@ -275,5 +275,5 @@ def test_each_kind_of_table_as_latex_keeps_the_chosen_rows(tmp_path):
 def test_warnings_are_chosen_by_method_and_not_by_their_text(tmp_path):
     sweep = swept(small(["zf", {"name": "zf failed", "algorithm": "mrt"}], 1), tmp_path)
     assert [caveat.code for caveat in sweep.caveats] == ["draws-failed"]
-    assert sweep.warnings_about(["zf"]) == sweep.warnings
-    assert not sweep.warnings_about(["zf failed"])
+    assert sweep.only(["zf"]).warnings == sweep.warnings
+    assert not sweep.only(["zf failed"]).warnings
