@@ -212,9 +212,10 @@ def _save_first(scenario: Scenario, result: Result) -> None:
 
     result.save(_RESULT)
     job = job_of(scenario, Settings(algorithm=result.algorithm))
-    origin = {"run": new_run_tag(), "basis": result.basis}
+    lost = [k for k, station in enumerate(result.stations) if station["lost"]]
+    origin = {"run": new_run_tag(), "basis": result.basis, "absent": lost or None}
     for station, antennas in enumerate(job.antennas):
-        if not result.stations[station]["lost"]:
+        if station not in lost:
             sent = transmissions(result.slots, station, antennas)
             path = _folder_of(station) / "beam.json"
             save_beam_file(path, job, station, sent, result.stop, origin)

@@ -107,7 +107,7 @@ def wait_for_beams(folder: str | os.PathLike[str], after: int = 0, timeout: floa
     """
     after, stations = values.whole("after", after, 0), _stations(Path(folder))
     give_up_at = time.monotonic() + values.real("timeout", timeout, 0, 1e9)
-    fed = {place: receipt.row for place in stations if (receipt := _receipt(place))}
+    fed = {place: _written_ns(place) for place in stations}
     while not ((beams := _published(stations, fed)) and beams.epoch > after):
         if time.monotonic() > give_up_at:
             raise RunError(
@@ -118,8 +118,17 @@ def wait_for_beams(folder: str | os.PathLike[str], after: int = 0, timeout: floa
     return beams
 
 
-def _published(stations: dict[Path, Role], fed: dict[Path, str]) -> Beams | None:
-    """The newest epoch, if each station has published it, for the row in `fed` or a later one."""
+def _written_ns(place: Path) -> int:
+    with contextlib.suppress(OSError):
+        return (place / ROW_FILE).stat().st_mtime_ns
+    return 0
+
+
+def _published(stations: dict[Path, Role], fed: dict[Path, int]) -> Beams | None:
+    """The newest epoch, if each station has published it, for the row written at `fed`.
+
+    A row that has since been replaced is not waited for, as it may never get an epoch.
+    """
     files = {}
     for place in stations:
         with contextlib.suppress(InputError):
@@ -132,7 +141,8 @@ def _published(stations: dict[Path, Role], fed: dict[Path, str]) -> Beams | None
         file, receipt = files.get(place), _receipt(place)
         if file is None or file.epoch != newest.epoch:
             return None
-        if receipt and file.row != receipt.row == fed.get(place):
+        is_behind = receipt and (receipt.written_ns, receipt.row) != (fed[place], file.row)
+        if is_behind and _written_ns(place) == fed[place]:
             return None
         slots[file.station], valid_until = file.slots, min(valid_until, file.valid_until or 0.0)
     return Beams(newest.epoch, absent, valid_until, slots) if valid_until > time.time() else None

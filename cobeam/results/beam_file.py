@@ -91,19 +91,20 @@ def save_beam_file(
 ) -> None:
     """`origin` holds the fields that name the run or epoch, so that nobody takes two for one."""
     absent, algorithm = origin.get("absent") or [], job.settings.algorithm
-    exposed = set(job.network.users_of(station).tolist()) & set(job.users_hearing(absent))
-    if exposed:
+    exposed = set(job.users_hearing(absent))
+    if absent and "epoch" not in origin:
+        # A rate leaves out the `rest` where its station sends alone, but an absent station keeps
+        # to no slots. Only an epoch allows for that.
+        exposed.update(np.flatnonzero(job.rest or 0.0).tolist())
+    if exposed.intersection(job.network.users_of(station).tolist()):
         exposed.add(NOBODY)
-    # Absent stations take no turns, and only an epoch allows for their unlisted links in a turn.
-    spoil_turns = bool(absent and job.rest) and "epoch" not in origin
-    promised = [not (one.user in exposed or (one.in_turn and spoil_turns)) for one in sent]
     stored = BeamFile(
         station=station,
         algorithm=algorithm,
         saved=now_utc(),
         stop=stop,
         valid_until=valid_until,
-        slots=[StoredSlot(*one, holds) for one, holds in zip(sent, promised, strict=True)],
+        slots=[StoredSlot(*one, one.user not in exposed) for one in sent],
         **origin,
     )
     data = records.to_data(BEAM, stored)

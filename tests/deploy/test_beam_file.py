@@ -2,15 +2,18 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+from networks import city_network
 
 import cobeam
 from cobeam.results.beam_file import BEAM, save_beam_file
 from cobeam.running.run import prepare
 from cobeam_base import records
-from cobeam_maths.slots import transmissions
+from cobeam_maths.slots import Transmission, transmissions
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -61,3 +64,14 @@ def test_only_one_set_of_beams_is_repeated_at_the_top(tmp_path, algorithm, optio
     if has_beam:
         assert stored["rate"] == result.rates[0]
         assert stored["beam"]["im"] == result.beams[0].imag.tolist()
+
+
+@pytest.mark.parametrize("rest", [0.0, 0.2])
+def test_a_lost_station_may_reach_whoever_has_a_rest(tmp_path, rest):
+    """User 2 has no listed link from station 1. While it is served alone, its rest is left out."""
+    scenario = replace(city_network([0, 1, 2, 3]), rest=rest)
+    job = prepare(scenario, "hub", None, {})[0]
+    alone = [Transmission(1.0, 2, np.ones(2, complex) / 2, 1.0)]
+    for absent, promised in (([], True), ([1], not rest)):
+        save_beam_file(tmp_path / "beam.json", job, 2, alone, "converged", {"absent": absent})
+        assert records.load(BEAM, tmp_path / "beam.json").slots[0].promised == promised

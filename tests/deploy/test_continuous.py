@@ -21,10 +21,11 @@ from watching import Metrics, fetch, free_address, scrape
 
 import cobeam
 from cobeam.deploy.agent import RowWatch
-from cobeam.deploy.role import read_role
-from cobeam.results.beam_file import BEAM
+from cobeam.deploy.role import read_role, row_digest
+from cobeam.results.beam_file import BEAM, save_beam_file
 from cobeam_base import records
 from cobeam_base.files import write_atomic
+from cobeam_maths.slots import Transmission
 from protocol.runtime import message_log
 from scenarios.rows import read_row
 
@@ -217,6 +218,27 @@ def test_feed_tells_what_a_running_station_made_of_its_row(site, monkeypatch):
         cobeam.feed(folder, site.scenario)
     with pytest.raises(cobeam.RunError, match="no valid beams"):
         cobeam.wait_for_beams(site.host, timeout=0)
+
+
+def test_beams_are_not_those_of_a_row_that_the_station_has_yet_to_see(site):
+    site.deploy("--continuous")
+    folder = site.host / "station-0"
+    role = read_role(folder)
+    watch = RowWatch(folder / "row.npz", folder / "copy.npz", role, print)
+
+    def publish(epoch, fed):
+        sent, origin = [Transmission(1.0, 0, np.ones(4, complex), 1.0)], {"epoch": epoch}
+        origin["row"] = row_digest(fed.name)
+        save_beam_file(folder / "beam.json", role.job, 0, sent, "", origin, time.time() + 600)
+
+    publish(1, watch.first())
+    assert cobeam.wait_for_beams(folder, timeout=0).epoch == 1
+    later = cobeam.generate(stations=3, antennas=4, seed=2)
+    write_atomic(folder / "row.npz", later.row(0).to_bytes())
+    with pytest.raises(cobeam.RunError, match="no valid beams"):
+        cobeam.wait_for_beams(folder, timeout=0)
+    publish(2, watch.changed())
+    assert cobeam.wait_for_beams(folder, timeout=0).epoch == 2
 
 
 def overstated(scenario, files):
