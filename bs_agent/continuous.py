@@ -23,7 +23,7 @@ from protocol import messages as m
 from protocol.epochs import Attempt, Meter, Subnetwork
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
-from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send, Solve
+from protocol.runtime.effects import Effect, Exit, Notice, Save, Send, Solve
 from scenarios.rows import StationRow
 
 _RECENT_ROWS = 32  # more than can come while a message goes to the coordinator and back
@@ -71,7 +71,9 @@ class ContinuousStation:
         self._job, self._custom, self._address, self._secured = job, custom, address, secured
         self._recent = deque([fed] if fed else [], _RECENT_ROWS)
         self._meter = Meter(self.me)
-        served = [True for _ in job.network.users_of(self.me)] if fed else []
+        own_users = job.network.users_of(self.me).tolist() if fed else []
+        self._usual_rest = [job.rest[user] if job.rest else 0.0 for user in own_users]
+        served = [True] * len(own_users)
         self._join = m.Join(m.WIRE_VERSION, 0, job.digest, address, None, served, code)
         self._attempt: Attempt | None = None
         self._station: Station | None = None
@@ -111,8 +113,7 @@ class ContinuousStation:
             effects += self._report(now)
         if job.silence_s < now - self._heard_at < math.inf and not self._is_cut_off:
             self._is_cut_off = True
-            text = f"{describe(self.me)} has lost its coordinator, and waits"
-            effects.append(Notice(text, NoticeKind.LOST, COORDINATOR))
+            effects.append(Notice(f"{describe(self.me)} has lost its coordinator, and waits"))
         return effects
 
     def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
@@ -162,8 +163,7 @@ class ContinuousStation:
             job, method = subnetwork.job, method_for(subnetwork.job, self._custom)
             self._station = Station(job, method, row, self._address, secured=self._secured)
         except CobeamError as error:  # a user's method may not take fewer stations
-            text = f"{describe(self.me)} cannot begin an epoch: {error}"
-            return [Notice(text, NoticeKind.EPOCH_FAILED, self.me)]
+            return [Notice(f"{describe(self.me)} cannot begin an epoch: {error}")]
         self._meter.follow(self._station.state.ledger)
         self._attempt = Attempt(epoch.attempt, subnetwork, self._station, self._meter)
         if fed:
@@ -218,11 +218,8 @@ class ContinuousStation:
 
     def _report(self, now: float) -> list[Effect]:
         self._serial, self._spoke_at = self._serial + 1, now
-        fed, job = self._recent[-1] if self._recent else None, self._job
+        fed = self._recent[-1] if self._recent else None
         unlisted = self._own_rest(fed.row) if fed else []
-        usual = (
-            [job.rest[j] if job.rest else 0.0 for j in job.network.users_of(self.me)] if fed else []
-        )
         status = m.Status(
             serial=self._serial,
             row=fed.name if fed else b"",
@@ -235,9 +232,9 @@ class ContinuousStation:
             row_age_s=max(now - fed.written_at, 0.0) if fed else 0.0,
             rejected=self.rows_rejected,
             sent=self._meter.totals,
-            unlisted=[] if unlisted == usual else unlisted,
+            unlisted=[] if unlisted == self._usual_rest else unlisted,
         )
-        is_known = now - self._heard_at < 1.5 * job.retry_s
+        is_known = now - self._heard_at < 1.5 * self._job.retry_s
         messages: list[m.Message] = [status] if is_known else [self._join, status]
         return [self._meter.count(Send(COORDINATOR, m.encode(one), now)) for one in messages]
 

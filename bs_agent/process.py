@@ -91,9 +91,6 @@ def serve(
             )
         return check(machine, now)
 
-    def on_save(effect: Save) -> None:
-        save(machine, effect)
-
     with contextlib.closing(transport):
         transport.connect(COORDINATOR, addresses.coordinator)
         host, port = split_address(addresses.advertise)
@@ -101,10 +98,10 @@ def serve(
         if isinstance(machine, Station) and not machine.run:  # a restart has lost its counts
             machine.measure = transport.connections.measure
         show(Notice(transport.description))
-        loop = Loop(
+        on_save = partial(save, machine)
+        ending = Loop(
             machine, transport, save=on_save, show=show, check=on_tick, log=log, tick_s=tick_s
-        )
-        ending = loop.run()
+        ).run()
     if not ending.error or ending.interrupted:
         return machine, ending
     advice = "" if transport.reached else f". {transport.why_unreached}"

@@ -77,30 +77,6 @@ class Mode(IntEnum):
     FINISHED = auto()
 
 
-class Event(IntEnum):
-    WELCOME = auto()
-    GRANT = auto()
-    SOLVE = auto()
-    ANSWER = auto()
-    FAULT = auto()
-    FINISH = auto()
-
-
-TRANSITIONS = {
-    Mode.JOINING: {Event.WELCOME: Mode.READY},
-    Mode.READY: {Event.GRANT: Mode.READY, Event.SOLVE: Mode.SOLVING, Event.FINISH: Mode.FINISHED},
-    Mode.SOLVING: {
-        Event.ANSWER: Mode.READY,
-        Event.FAULT: Mode.FAILED,
-        Event.GRANT: Mode.READY,  # a peer was lost, so the solve is abandoned
-        Event.FINISH: Mode.FINISHED,
-    },
-    Mode.FAILED: {Event.GRANT: Mode.FAILED, Event.FINISH: Mode.FINISHED},
-    Mode.FINISHED: {},
-}
-_OUTSIDE_THE_RUN = (Mode.JOINING, Mode.FINISHED)
-
-
 class Mailbox:
     def __init__(self, stations: int, sent: SentData):
         self.early: dict[tuple[int, Place, int], m.Data] = {}
@@ -255,7 +231,7 @@ class Station:
             sends = self._tell(now, answer)
         except RunError as error:
             return self._fail(now, Fault(f"{self._job.describe(self.me)}: {error}"))
-        self._happen(now, Event.ANSWER)
+        self._enter(now, Mode.READY)
         return saving(sends + self._advance(now))
 
     def interrupt(self, now: float) -> list[Effect]:
@@ -289,8 +265,8 @@ class Station:
     def _finish(self) -> m.Finish | None:
         return self.state.order if isinstance(self.state.order, m.Finish) else self._pause
 
-    def _happen(self, now: float, event: Event) -> None:
-        self.mode = TRANSITIONS[self.mode][event]
+    def _enter(self, now: float, mode: Mode) -> None:
+        self.mode = mode
         self._entered_at = self._asked_at = now
 
     def _from_coordinator(self, now: float, message: m.Message) -> list[Effect]:
@@ -329,7 +305,7 @@ class Station:
         self.state.run, self._heard_at = welcome.run, now
         self._outbox.metered = welcome.metered
         self.state.order = self.state.order or self._job.first_grant(self.run)
-        self._happen(now, Event.WELCOME)
+        self._enter(now, Mode.READY)
         return [Connect(dict(zip(peers, welcome.addresses, strict=True)))]
 
     def _from_peer(self, now: float, peer: int, message: m.Message) -> list[Effect]:
@@ -350,7 +326,7 @@ class Station:
         """Do all that can be done without waiting."""
         effects: list[Effect] = []
         worker = self.worker
-        while self.state.order and self.mode not in _OUTSIDE_THE_RUN:
+        while self.state.order and self.mode not in (Mode.JOINING, Mode.FINISHED):
             need = worker.need
             if self._order_is_new and (need is Need.GRANT or self.preempts(self.state.order)):
                 effects += self._obey(now, self.state.order)
@@ -362,7 +338,7 @@ class Station:
             elif need is Need.REPORT:
                 effects += self._report(now)
             elif need is Need.ACT:
-                self._happen(now, Event.SOLVE)
+                self._enter(now, Mode.SOLVING)
                 effects.append(Solve(worker.place, worker.work()))
             else:
                 break
@@ -383,7 +359,7 @@ class Station:
     def _obey(self, now: float, order: m.Grant | m.Finish) -> list[Effect]:
         worker = self.worker
         if isinstance(order, m.Finish):
-            self._happen(now, Event.FINISH)
+            self._enter(now, Mode.FINISHED)
             if not (self.state.settled and [worker.grant.block] == order.keep[-1:]):
                 self.state.settled = now, max(worker.state.hop, order.hop)
             done = self._done(now, order)
@@ -392,7 +368,8 @@ class Station:
             self.state.ledger.dropped += 1
             self.state.order = worker.state.grant or self._job.first_grant(self.run)
             return []
-        self._happen(now, Event.GRANT)
+        if self.mode is not Mode.FAILED:  # a solve under way is abandoned, as a peer was lost
+            self._enter(now, Mode.READY)
         worker.begin(order)
         self.mailbox.move_on(order.block)
         self.state.settled = None
@@ -451,7 +428,7 @@ class Station:
         return m.Busy(self.run, *worker.place, waits_for)
 
     def _fail(self, now: float, fault: Fault) -> list[Effect]:
-        self._happen(now, Event.FAULT)
+        self._enter(now, Mode.FAILED)
         self._failure = m.Failure(self.run, fault.reason[:2000], fault.bad_input)
         return self._repeat(now, COORDINATOR, self._failure)
 

@@ -24,7 +24,7 @@ from protocol.epochs import Attempt, Meter, Subnetwork, users_told
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin, describe
 from protocol.runtime import storage
-from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Save, Send
+from protocol.runtime.effects import Effect, Exit, Notice, Save, Send
 
 _REST_DEADLINES = 5  # how long whatever has spoilt an epoch is left alone, in deadlines
 _MOST_NOTICES = 100
@@ -109,7 +109,7 @@ class ContinuousCoordinator:
         self._left_out: dict[int, tuple[float, bytes | None]] = {}  # until when, or which row goes
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
         self._failed: tuple[float, object] = (-math.inf, None)  # until when, and with what
-        self._told: dict[Notice, float] = {}
+        self._told: dict[str, float] = {}
         self._meter = Meter(COORDINATOR)
         self._sent: dict[int, Totals] = {}  # by agent, since this process began
         self._rejected: dict[int, int] = {}
@@ -138,8 +138,7 @@ class ContinuousCoordinator:
             return self._dispatch(now, origin, m.decode(frame)) + self._advance(now)
         except (Refused, m.VersionError) as error:
             refusal = Send(origin.node, m.encode(m.Refusal(str(error))), now, origin.process)
-            notice = Notice.refused(f"a process: {error}", origin.node)
-            return [*self._tell_seldom(now, notice), refusal]
+            return [*self._tell_seldom(now, f"refused a process: {error}"), refusal]
         except m.ProtocolError:
             return []
 
@@ -182,7 +181,6 @@ class ContinuousCoordinator:
             basis=last.basis,
             presence=presence,
             silent_s=silent_s,
-            waits_for={},
             sent=self._sent | {COORDINATOR: self._meter.totals},
             round=sequencer.grant.round if sequencer else 0,
             epoch=last.epoch,
@@ -375,7 +373,7 @@ class ContinuousCoordinator:
             self._open = None
         outcome = "no epoch can begin" if node == CENTRE else "the others go on"
         silence = f"{describe(node)} has been silent for {self._job.silence_s:.3g} s"
-        return [Notice(f"{silence}; {outcome} until it returns", NoticeKind.LOST, node)]
+        return [Notice(f"{silence}; {outcome} until it returns")]
 
     def _give_up(self, now: float, ending: Ending, failed: int | None = None) -> list[Effect]:
         """Drop an attempt that its own coordinator has ended, and see that the next one differs."""
@@ -390,25 +388,23 @@ class ContinuousCoordinator:
             # It answers, but a peer cannot hear it.
             return self._leave_out(now, node, ending.reason)
         self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
-        text = f"an epoch failed, so the last beams stay: {ending.reason}"
-        return self._tell_seldom(now, Notice(text, NoticeKind.EPOCH_FAILED))
+        return self._tell_seldom(now, f"an epoch failed, so the last beams stay: {ending.reason}")
 
     def _leave_out(self, now: float, node: int, why: str, row: bytes | None = None) -> list[Effect]:
         """For a while, or until it has another row than `row`."""
         self._left_out[node] = self._after_a_rest(now), row
-        text = f"{describe(node)} is left out for now: {why}"
-        return self._tell_seldom(now, Notice(text, NoticeKind.LEFT_OUT, node))
+        return self._tell_seldom(now, f"{describe(node)} is left out for now: {why}")
 
     def _after_a_rest(self, now: float) -> float:
         return now + _REST_DEADLINES * self._job.silence_s
 
-    def _tell_seldom(self, now: float, notice: Notice) -> list[Effect]:
+    def _tell_seldom(self, now: float, text: str) -> list[Effect]:
         """A notice that could otherwise come with every row."""
         self._told = {told: until for told, until in self._told.items() if now < until}
-        if notice in self._told or len(self._told) >= _MOST_NOTICES:
+        if text in self._told or len(self._told) >= _MOST_NOTICES:
             return []
-        self._told[notice] = self._after_a_rest(now)
-        return [notice]
+        self._told[text] = self._after_a_rest(now)
+        return [Notice(text)]
 
     def _send(self, now: float, node: int, message: m.Message) -> Send:
         process = self._roster.members[node].process

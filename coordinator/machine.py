@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from enum import IntEnum, StrEnum, auto
+from enum import StrEnum, auto
 
 from msgspec import Struct, field, structs
 
@@ -22,7 +22,7 @@ from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
 from protocol.outbox import Outbox
 from protocol.runtime import storage
-from protocol.runtime.effects import Effect, Exit, Notice, NoticeKind, Progress, Save, Solve, saving
+from protocol.runtime.effects import Effect, Exit, Notice, Progress, Save, Solve, saving
 
 _PARTING_S = 2.0  # how long a run that is cut short waits for the beams of those still there
 
@@ -33,21 +33,6 @@ class Mode(StrEnum):
     FINISHING = auto()
     """The answer has been named, and the stations' accounts are coming in."""
     OVER = auto()
-
-
-class Event(IntEnum):
-    ALL_JOINED = auto()
-    LAST_BLOCK = auto()
-    CUT_SHORT = auto()
-    ACCOUNTS_CLOSED = auto()
-
-
-TRANSITIONS = {
-    Mode.JOINING: {Event.ALL_JOINED: Mode.SOLVING, Event.CUT_SHORT: Mode.OVER},
-    Mode.SOLVING: {Event.LAST_BLOCK: Mode.FINISHING, Event.CUT_SHORT: Mode.FINISHING},
-    Mode.FINISHING: {Event.CUT_SHORT: Mode.FINISHING, Event.ACCOUNTS_CLOSED: Mode.OVER},
-    Mode.OVER: {},
-}
 
 
 class CoordinatorState(Struct):
@@ -120,9 +105,6 @@ class Coordinator:
     @property
     def _block(self) -> int:
         return self.sequencer.grant.block if self.sequencer else -1
-
-    def _happen(self, event: Event) -> None:
-        self.state.mode = TRANSITIONS[self.mode][event]
 
     def start(self, now: float) -> list[Effect]:
         if self.mode is Mode.JOINING:
@@ -201,8 +183,7 @@ class Coordinator:
             return self._cut_short(now, Ending(Stop.STATION_LOST, reason, node))
         del self._present[node]
         self._reports.pop(node, None)
-        notice = Notice(f"{reason}; the others go on without it", NoticeKind.LOST, node)
-        effects: list[Effect] = [Save(), notice]
+        effects: list[Effect] = [Save(), Notice(f"{reason}; the others go on without it")]
         if self._block != block:
             effects += self._open_block(now)
         elif self._all_reported and not all_reported:
@@ -310,7 +291,7 @@ class Coordinator:
             blank = HubSequencerState if self._job.method.has_hub else MeshSequencerState
             self.state.sequencer = blank(self._job.first_grant(self.run))
             self.sequencer = self._sequencer_for(self.state.sequencer)
-            self._happen(Event.ALL_JOINED)
+            self.state.mode = Mode.SOLVING
             effects += self._open_block(now)
         return effects
 
@@ -355,7 +336,7 @@ class Coordinator:
     def _go_on(self, now: float, another_block: bool) -> list[Effect]:
         assert self.sequencer is not None
         if not another_block:
-            self._happen(Event.LAST_BLOCK)
+            self.state.mode = Mode.FINISHING
         progress = self.sequencer.progress
         return [*self._open_block(now), progress] if progress else self._open_block(now)
 
@@ -430,8 +411,8 @@ class Coordinator:
         if self.ending or self.mode is Mode.OVER:
             return []
         self.state.ending = ending
-        self._happen(Event.CUT_SHORT)
-        if self.mode is Mode.OVER:
+        if self.mode is Mode.JOINING:
+            self.state.mode = Mode.OVER
             if self._suspended:  # those who have joined go on asking
                 return [Exit(ending.reason)]
             refusal = m.Refusal(f"the run was abandoned: {ending.reason}")
@@ -441,6 +422,7 @@ class Coordinator:
                 for send in self._outbox.repeat(now, node, refusal, process=member.process)
             ]
             return [*sends, Exit(ending.reason)]
+        self.state.mode = Mode.FINISHING
         self._give_up_at = now + self._parting_s
         if self._all_accounted_for:
             return self._conclude(now)
@@ -448,7 +430,7 @@ class Coordinator:
 
     def _conclude(self, now: float) -> list[Effect]:
         assert self.sequencer is not None
-        self._happen(Event.ACCOUNTS_CLOSED)
+        self.state.mode = Mode.OVER
         times = self.state.began_at, self.state.joined_at, now
         self.state.ledger.measured = self.measure()
         own = record.own_account(now, self._outbox, self._solves)
@@ -474,7 +456,7 @@ class Coordinator:
         if reason in self._told or len(self._told) >= 100:
             return [*sends]
         self._told.add(reason)
-        return [Notice.refused(f"a process: {reason}", origin.node), *sends]
+        return [Notice(f"refused a process: {reason}"), *sends]
 
     def saved(self) -> bytes:
         state = self.state

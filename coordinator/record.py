@@ -1,7 +1,7 @@
 """What the coordinator tells of a run: how it stands, and at its end every node's account."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from msgspec import structs
@@ -31,17 +31,17 @@ class RunStatus:
 
     phase: str
     """`joining`, `solving`, `finishing`, a result's `stop`, or between epochs `idle`."""
-    promises: Promises | None
+    promises: Promises | None = None
     """Those of a run that ended now, or of the last epoch. None until there are any."""
-    basis: Basis | None
-    presence: dict[int, Presence]
-    silent_s: dict[int, float]
+    basis: Basis | None = None
+    presence: dict[int, Presence] = field(default_factory=dict)
+    silent_s: dict[int, float] = field(default_factory=dict)
     """For each agent that has been heard, and has more to say."""
-    waits_for: dict[int, int]
+    waits_for: dict[int, int] = field(default_factory=dict)
     """The peer whose data each stalled agent lacks."""
-    sent: dict[int, Totals]
+    sent: dict[int, Totals] = field(default_factory=dict)
     """By node, as each last told."""
-    round: int
+    round: int = 0
     epoch: int | None = None
     service: "ServiceStatus | None" = None
 

@@ -61,7 +61,7 @@ def setup() -> None:
     scenario = _scenario()
     _check_schemes(scenario)
     for folder in (_RESULTS, _STATIONS, *map(_folder_of, range(scenario.stations))):
-        share_with_roles(folder, _OWNER)
+        share_with_roles(folder)
     for earlier in (_RESULT, _TABLE, _PAGE, *_STATIONS.glob("station-*/beam.json")):
         if (kept := set_aside(earlier)) and earlier.parent == _RESULTS:
             note(f"the last {earlier.name} is now results/{kept.name}")

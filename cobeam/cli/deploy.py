@@ -198,15 +198,8 @@ def feed(
         feeding.follow(folder, source, period_ms, note)
 
 
-def setup(
-    volumes: Path,
-    results: Path = typer.Option(),
-    owner: Path = typer.Option(),
-    stations: Path = Path("/stations"),
-    roles: Path | None = None,
-    city: Path | None = None,
-) -> None:
+def setup() -> None:
     """Fill the volumes of a Compose deployment. Only its Compose file calls this."""
     from cobeam.deploy.compose import set_up
 
-    note(set_up(volumes, results, stations, owner, roles, city))
+    note(set_up())

@@ -66,7 +66,7 @@ def check_outputs(result_path: Path | None, trace_path: Path | None, *inputs: Pa
 @contextlib.contextmanager
 def run_progress(joins: bool = False) -> Iterator[Callable[[Progress | Notice], None]]:
     """Show a run's rounds and notices; that a station has joined, only with `joins`."""
-    from protocol.runtime.effects import Notice, NoticeKind
+    from protocol.runtime.effects import Notice
 
     with progress_bar() as show_line:
 
@@ -75,7 +75,7 @@ def run_progress(joins: bool = False) -> Iterator[Callable[[Progress | Notice], 
                 start = f"start {event.start}, " if event.start else ""
                 slot = "" if event.slot is None else f"slot {event.slot} alone, "
                 show_line(f"{slot}{start}round {event.round}: utility {event.utility:.5g} bit/s/Hz")
-            elif joins or event.kind is not NoticeKind.JOINED:
+            elif joins or not event.is_routine:
                 note(event.text)
 
         yield show

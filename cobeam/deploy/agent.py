@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 from bs_agent.continuous import ContinuousStation, FedRow, Publication
 from bs_agent.process import exit_now, serve
@@ -254,13 +254,6 @@ def _last_published(path: Path, role: Role) -> Publication | None:
     return None
 
 
-class _Signature(NamedTuple):
-    inode: int
-    size: int
-    written_ns: int
-    changed_ns: int
-
-
 class RowWatch:
     """A station's row.npz. A copy of the last good one outlives a restart.
 
@@ -270,13 +263,12 @@ class RowWatch:
     def __init__(self, path: Path, copy: Path, role: Role, show: Show):
         self.rejected = 0
         self._path, self._copy, self._role, self._show = path, copy, role, show
-        self._seen: _Signature | None = None
+        self._seen = self._signature()
         self._name = b""  # of the last good row
         self._complaint, self._quiet_until = "", -math.inf
 
     def first(self) -> FedRow:
         """Raises InputError if neither the file nor the copy can be used."""
-        self._seen = self._signature()
         try:
             return self._take()
         except InputError as error:
@@ -300,12 +292,13 @@ class RowWatch:
                 self._reject(error)
             return None
 
-    def _signature(self) -> _Signature | None:
+    def _signature(self) -> tuple[int, ...]:
+        """When the file was written, and then all else that tells it from another."""
         try:
             found = self._path.stat()
         except OSError:
-            return None
-        return _Signature(found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+            return (0,)
+        return found.st_mtime_ns, found.st_ino, found.st_size, found.st_ctime_ns
 
     def _take(self) -> FedRow:
         fed, content = self._read(self._path)
@@ -340,7 +333,6 @@ class RowWatch:
             self._show(Notice(f"{describe(self._role.node)} keeps its last good row: {error}"))
 
     def _give_receipt(self, refusal: str | None) -> None:
-        written_ns = self._seen.written_ns if self._seen else 0
-        data = records.to_data(RECEIPT, Receipt(written_ns, refusal, row_digest(self._name)))
+        data = records.to_data(RECEIPT, Receipt(self._seen[0], refusal, row_digest(self._name)))
         with contextlib.suppress(WriteError):
             write_atomic(self._path.with_name(RECEIPT_FILE), records.encode(data), flush=False)

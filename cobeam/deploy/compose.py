@@ -7,7 +7,6 @@ import os
 import re
 import shutil
 import stat
-import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -54,6 +53,9 @@ _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
 _SCIPY = ["scipy>=1.13"]  # the example needs it too, to draw its city
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
 _MONITOR_PORT = 8400  # in the coordinator's container, and by default on the host
+# Where the Compose file mounts them for setup. The example has a city in place of role folders.
+_VOLUMES, _ROLES, _CITY = Path("/volumes"), Path("/roles"), Path("/city.toml")
+_RESULTS, _STATIONS, _OWNER = Path("/results"), Path("/stations"), Path("/owner")
 
 
 def example_deployment(city: Path) -> Deployment:
@@ -130,7 +132,6 @@ def compose_file(
         continuous=deployment.continuous,
         checkout=checkout,
         job=hashlib.sha256(json.dumps(deployment.job.to_dict()).encode()).hexdigest()[:12],
-        source=["--city", "/city.toml"] if checkout else ["--roles", "/roles"],
         packages=_SCIPY if checkout else _packages(deployment),
         agent_flags=deployment.agent_flags("/app/method"),
         coordinator_flags=deployment.coordinator_flags("/results", f"0.0.0.0:{_MONITOR_PORT}"),
@@ -171,68 +172,60 @@ def _quoted(value: str | list[str]) -> str:
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped)
 
 
-def set_up(
-    volumes: Path, results: Path, stations: Path, owner: Path, roles: Path | None, city: Path | None
-) -> str:
-    """Begin a new run, from the role folders in `roles`, or else from the example of a `city`.
-
-    Returns what it did, for the log.
-    """
+def set_up() -> str:
+    """Begin a new run. Returns what it did, for the log."""
     # Compose runs setup again when one service is started, which must not end the run.
-    if any(is_locked(state) for state in volumes.glob(f"*/{STATE_FOLDER}")):
+    if any(is_locked(state) for state in _VOLUMES.glob(f"*/{STATE_FOLDER}")):
         return "a run is under way, and is left as it is"
-    if roles is None:
-        assert city is not None
-        with tempfile.TemporaryDirectory() as scratch:
-            for path, content in role_files(example_deployment(city)).items():
-                write_atomic(Path(scratch, path), content, flush=False)
-            return set_up(volumes, results, stations, owner, Path(scratch), None)
-    coordinator = read_role(roles / name_of(COORDINATOR))
+    if _CITY.exists():
+        for path, content in role_files(example_deployment(_CITY)).items():
+            write_atomic(_ROLES / path, content, flush=False)
+    coordinator = read_role(_ROLES / name_of(COORDINATOR))
     nodes, continuous = nodes_of(coordinator.job), coordinator.continuous
-    for name in {volume.name for volume in volumes.iterdir()} - set(map(name_of, nodes)):
-        _refill_volume(volumes / name, {})  # a role that the folder's deployment no longer has
-        _clear_station_folder(stations / name)
-    if continuous and all(_is_set_up(node, volumes, stations, roles) for node in nodes):
-        for folder in stations.glob("station-*"):
+    for name in {volume.name for volume in _VOLUMES.iterdir()} - set(map(name_of, nodes)):
+        _refill_volume(_VOLUMES / name, {})  # a role that the folder's deployment no longer has
+        _clear_station_folder(_STATIONS / name)
+    if continuous and all(map(_is_set_up, nodes)):
+        for folder in _STATIONS.glob("station-*"):
             _guard_row(folder)
         return "the deployment goes on from its last epoch"
     secrets = {node: new_secret() for node in nodes}
     public = {node: public_of(secret) for node, secret in secrets.items()}
-    share_with_roles(stations, owner)
+    share_with_roles(_STATIONS)
     for node in nodes:
-        source = roles / name_of(node)
+        source = _ROLES / name_of(node)
         files: dict[str, bytes | str] = {
             ROLE_FILE: read_role(source).with_keys(public).to_json(),
             SECRET_FILE: secrets[node] + "\n",
         }
         try:
             if node >= 0:
-                _prepare_station_folder(stations / name_of(node), source, owner, continuous)
+                _prepare_station_folder(_STATIONS / name_of(node), source, continuous)
             if node >= 0 and not continuous:
                 files[ROW_FILE] = (source / ROW_FILE).read_bytes()
-            _refill_volume(volumes / name_of(node), files)
+            _refill_volume(_VOLUMES / name_of(node), files)
         except OSError as error:
             raise InputError(
                 f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
             ) from None
-    share_with_roles(results, owner)
+    share_with_roles(_RESULTS)
     done = "each role has a new key, and each station its own row"
-    kept = set_aside(results / RESULT_FILE)
+    kept = set_aside(_RESULTS / RESULT_FILE)
     return f"the last result is now results/{kept.name}\n{done}" if kept else done
 
 
-def _is_set_up(node: int, volumes: Path, stations: Path, roles: Path) -> bool:
+def _is_set_up(node: int) -> bool:
     name = name_of(node)
     try:
-        is_same = replace(read_role(volumes / name), keys=None) == read_role(roles / name)
+        is_same = replace(read_role(_VOLUMES / name), keys=None) == read_role(_ROLES / name)
     except InputError:
         return False
-    return is_same and (node < 0 or (stations / name / ROLE_FILE).is_file())
+    return is_same and (node < 0 or (_STATIONS / name / ROLE_FILE).is_file())
 
 
-def _prepare_station_folder(folder: Path, source: Path, owner: Path, continuous: bool) -> None:
+def _prepare_station_folder(folder: Path, source: Path, continuous: bool) -> None:
     """The folder that a station shares with the host."""
-    share_with_roles(folder, owner)
+    share_with_roles(folder)
     _clear_station_folder(folder)
     if continuous:
         _guard_row(folder)
@@ -252,13 +245,13 @@ def _guard_row(folder: Path) -> None:
         folder.chmod(stat.S_ISGID | 0o770)
 
 
-def share_with_roles(folder: Path, owner: Path) -> None:
-    """Let the roles write in `folder`, and the user who owns `owner` delete there."""
+def share_with_roles(folder: Path) -> None:
+    """Let the roles write in `folder`, and the owner of the Compose file delete there."""
     folder.mkdir(exist_ok=True)
     found = folder.stat()
     # Docker makes a missing folder as root. Docker Desktop's shares need none of this.
     with contextlib.suppress(OSError):
-        os.chown(folder, found.st_uid or owner.stat().st_uid, USER_ID)
+        os.chown(folder, found.st_uid or _OWNER.stat().st_uid, USER_ID)
         folder.chmod(stat.S_IMODE(found.st_mode) | stat.S_IRWXG)
 
 

@@ -27,11 +27,12 @@ from cobeam_base.files import WriteError, check_writable, set_aside, write_atomi
 from cobeam_base.stop import Stop
 from coordinator.continuous import EPOCH, ContinuousCoordinator, EpochRecord, Summary
 from coordinator.machine import Coordinator
-from coordinator.process import serve
 from protocol.job import Job
+from protocol.nodes import COORDINATOR
 from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
-from protocol.runtime.loop import new_run_tag
+from protocol.runtime.loop import Loop, new_run_tag
 from protocol.runtime.message_log import check_rolling, rolling_log, start_log
+from protocol.runtime.system import reserve_open_files
 from protocol.runtime.transport import Transport
 from scenarios.outputs import check_output
 
@@ -150,39 +151,41 @@ class DeployedCoordinator:
         on_tick: Callable[[], None] = lambda: None,
     ) -> None:
         """`resumed` tells the operator what a restart goes on from."""
-        role, job = self._folder.role, self._job
+        role, keys, job = self._folder.role, self._folder.keys, self._job
 
         def show(event: Progress | Notice) -> None:
             if isinstance(event, Notice) or not role.continuous:  # endless rounds would fill a log
                 self._show(event)
 
-        def listening(transport: Transport) -> None:
+        def check(_: float) -> list[Effect]:
+            on_tick()
+            if hooks.watch:
+                hooks.watch(machine)
+            return []
+
+        reserve_open_files(len(job.agents))
+        with (
+            monitored(self._monitor, job, show, continuous=role.continuous) as hooks,
+            contextlib.closing(
+                Transport(COORDINATOR, role.bind, keys, ipv6=role.ipv6)
+            ) as transport,
+        ):
+            if isinstance(machine, Coordinator):
+                machine.measure = transport.connections.measure
             task = f"{job.stations} stations to run {job.settings.algorithm}"
             show(Notice(f"{transport.description}, for {task}"))
             if resumed:
                 show(Notice(resumed))
-
-        with monitored(self._monitor, job, show, continuous=role.continuous) as hooks:
-            look = hooks.check(machine)
-
-            def check(now: float) -> list[Effect]:
-                on_tick()
-                return look(now)
-
-            serve(
-                job,
+            Loop(
                 machine,
-                role.bind,
-                self._folder.keys,
-                listening=listening,
+                transport,
+                save=save,
                 show=hooks.show,
                 check=check,
-                save=save,
-                signalled=signalled,
                 log=log,
-                ipv6=role.ipv6,
+                signalled=signalled,
                 tick_s=0.02,
-            )
+            ).run()
 
 
 class _EpochFile:

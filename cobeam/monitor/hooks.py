@@ -20,7 +20,7 @@ from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, describe
-from protocol.runtime.effects import Effect, Notice, Progress, Show
+from protocol.runtime.effects import Notice, Progress, Show
 from protocol.settings import class_name
 
 if TYPE_CHECKING:
@@ -48,17 +48,6 @@ class Hooks(NamedTuple):
     """Takes every event."""
     watch: Watch | None = None
     """Takes the coordinator, which must then be metered, as often as the driver likes."""
-
-    def check(self, machine: Watched) -> Callable[[float], list[Effect]]:
-        """Begin to watch a coordinator. Returns the `check` of the Loop that drives it."""
-
-        def look(_: float) -> list[Effect]:
-            if self.watch:
-                self.watch(machine)
-            return []
-
-        look(0.0)
-        return look
 
 
 @contextlib.contextmanager
@@ -158,20 +147,8 @@ class RunMonitor:
             utility_curve=tuple(self._utilities),
             bytes_curve=tuple(self._bytes),
         )
-        return replace(
-            last,
-            phase=status.phase,
-            schemes=[figures],
-            taken_at=now,
-            counts=counts,
-            presence=status.presence,
-            silent_s=status.silent_s,
-            waits_for=status.waits_for,
-            sent=status.sent,
-            service=status.service,
-            basis=status.basis,
-            events=tuple(self._events),
-        )
+        shown = replace(last, **vars(status), taken_at=now, counts=counts)
+        return replace(shown, schemes=[figures], events=tuple(self._events))
 
     def _note_changes(self, elapsed: float, last: Snapshot, status: RunStatus) -> None:
         changes: dict[str, list[int]] = {}

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from cobeam_base.caveats import Basis
 from cobeam_maths.network import Network
-from coordinator.record import ServiceStatus
+from coordinator.record import RunStatus
 from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 
@@ -36,14 +35,13 @@ class SchemeFigures:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Snapshot:
-    """It holds no channel and no key, so none can be shown."""
+class Snapshot(RunStatus):
+    """It holds no channel and no key, so none can be shown. Of a status, a track has the phase."""
 
     kind: Literal["run", "continuous", "track"]
     name: str
     utility: str
     network: Network
-    phase: str
     schemes: Sequence[SchemeFigures]
     """Only a track has several. The map and the table of stations show the first."""
     taken_at: float
@@ -53,14 +51,7 @@ class Snapshot:
     """Pairs of nodes that are connected, if they are few enough to draw."""
     counts: Mapping[str, int] = field(default_factory=dict)
     """How far it has got: the `round`, `epoch`, `instant` or `instants`."""
-    presence: Mapping[int, Presence] = field(default_factory=dict)
-    """This and the next three are by node. A track has none of them."""
-    silent_s: Mapping[int, float] = field(default_factory=dict)
-    waits_for: Mapping[int, int] = field(default_factory=dict)
-    sent: Mapping[int, Totals] = field(default_factory=dict)
     events: Sequence[tuple[float, str]] = ()
-    service: ServiceStatus | None = None
-    basis: Basis | None = None
 
     def in_trouble(self) -> list[int]:
         """The agents that are not simply present, the worst first."""

@@ -4,6 +4,7 @@ The stations are children of this process, or of a relay on another host. Either
 orders through a pipe. Every run has keys of its own, which exist only in memory.
 """
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -19,13 +20,13 @@ from cobeam_base.errors import RunError
 from cobeam_base.options import flags_are_typed
 from cobeam_maths.interface import Method
 from coordinator.machine import Coordinator
-from coordinator.process import serve
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Keyring, describe, is_loopback, join_address
 from protocol.runtime import storage
 from protocol.runtime.effects import Effect
-from protocol.runtime.loop import new_run_tag
+from protocol.runtime.loop import Loop, new_run_tag
 from protocol.runtime.message_log import MessageLog
+from protocol.runtime.system import reserve_open_files
 from protocol.runtime.transport import Transport
 from scenarios.rows import StationRow
 
@@ -84,7 +85,6 @@ def launch(
             raise RunError(f"{host.name}: {host.failure}")
     machine = Coordinator(job, new_run_tag(), metered=bool(hooks.watch))
     machine.host_names = {station: host.name for station, host in placement.host_of.items()}
-    update_monitor = hooks.check(machine)
     method = pack(custom) if custom else None
     pairs = {node: zmq.curve_keypair() for node in (COORDINATOR, *job.agents)}
     news = News(placement.host_of, log)
@@ -93,45 +93,37 @@ def launch(
     def keys_of(node: int, contacts: Collection[int]) -> Keyring:
         return Keyring(pairs[node][1], {other: pairs[other][0] for other in contacts})
 
-    def start_agents(transport: Transport) -> None:
+    def start_agents(coordinator_port: int) -> None:
         description = job.to_dict()
         for node in job.agents:
-            host = placement.host_of.get(node)
             keys = keys_of(node, [COORDINATOR, *job.peers(node)])
             orders = Orders(
                 job=description,
                 row=None if node == CENTRE else vars(rows[node]),
                 method=method,
-                addresses=placement.addresses(node, transport.port),
+                addresses=placement.addresses(node, coordinator_port),
                 keys=(keys.secret, keys.public),
                 reach_s=job.settings.deadline / 2 if placement.host_of else math.inf,
                 logged=log is not None,
                 flags=flags_are_typed(),
             )
-            if host:
-                host.start(node, describe(node), parcel(Parcel.ORDERS, orders))
-            else:
-                children.start(node, describe(node), parcel(Parcel.ORDERS, orders))
+            parent = placement.host_of.get(node) or children
+            parent.start(node, describe(node), parcel(Parcel.ORDERS, orders))
 
     def check(now: float) -> list[Effect]:
-        effects = update_monitor(now)
-        for node, why in list(news.gone.items()):
-            effects += machine.lose(now, node, why)
-        return effects
+        if hooks.watch:
+            hooks.watch(machine)
+        return [one for gone in list(news.gone.items()) for one in machine.lose(now, *gone)]
 
+    reserve_open_files(len(job.agents))
+    transport = Transport(COORDINATOR, placement.bind, keys_of(COORDINATOR, job.agents))
+    machine.measure = transport.connections.measure
     try:
-        for host in placement.stations_on:
-            host.begin(news.hear, 2 * job.silence_s)
-        serve(
-            job,
-            machine,
-            placement.bind,
-            keys_of(COORDINATOR, job.agents),
-            listening=start_agents,
-            show=hooks.show,
-            check=check,
-            log=log,
-        )
+        with contextlib.closing(transport):
+            for host in placement.stations_on:
+                host.begin(news.hear, 2 * job.silence_s)
+            start_agents(transport.port)
+            Loop(machine, transport, show=hooks.show, check=check, log=log).run()
     finally:
         children.end()
         for host in placement.stations_on:

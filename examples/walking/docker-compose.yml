@@ -27,7 +27,7 @@ services:
         PACKAGES: "scipy>=1.13"
     user: "0:0"
     network_mode: none
-    command: ["setup", "/volumes", "--results", "/results", "--owner", "/owner", "--stations", "/stations", "--city", "/city.toml"]
+    command: [setup]
     volumes:
       - ./docker-compose.yml:/owner:ro,z
       - ./results:/results:z
@@ -36,7 +36,7 @@ services:
       - station-0:/volumes/station-0
       - station-1:/volumes/station-1
       - station-2:/volumes/station-2
-      - ./city.toml:/city.toml:ro,z
+      - "./city.toml:/city.toml:ro,z"
 
   station-0:
     <<: *role

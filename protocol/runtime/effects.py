@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import Protocol
 
 from cobeam_base.records import Data
@@ -54,33 +53,17 @@ class Progress:
     """Of several equal slots, the one being solved. The utility is then that of its users alone."""
 
 
-class NoticeKind(Enum):
-    JOINED = auto()
-    REJOINED = auto()
-    LOST = auto()
-    LEFT_OUT = auto()
-    REFUSED = auto()
-    EPOCH_FAILED = auto()
-    OTHER = auto()
-
-
 @dataclass(frozen=True, slots=True)
 class Notice:
-    """What the operator should see at once. Programs go by its kind and node, never its text."""
+    """What the operator should see at once."""
 
     text: str
-    kind: NoticeKind = NoticeKind.OTHER
-    node: int | None = None
-
-    @classmethod
-    def refused(cls, what: str, node: int | None = None) -> "Notice":
-        return cls(f"refused {what}", NoticeKind.REFUSED, node)
+    is_routine: bool = False
+    """It tells of a first join, which goes without saying under a launcher."""
 
     @classmethod
     def joined(cls, node: int, again: bool) -> "Notice":
-        if again:
-            return cls(f"{describe(node)} has rejoined", NoticeKind.REJOINED, node)
-        return cls(f"{describe(node)} has joined", NoticeKind.JOINED, node)
+        return cls(f"{describe(node)} has {'rejoined' if again else 'joined'}", not again)
 
 
 @dataclass(frozen=True, slots=True)

@@ -38,9 +38,9 @@ class Loop:
         save: Callable[[Save], None] = lambda _: None,
         show: Show = lambda _: None,
         check: Callable[[float], list[Effect]] = lambda _: [],
+        log: Callable[[Data], None] | None = None,
         signalled: Callable[[int], None] = lambda _: None,
         tick_s: float = 0.05,
-        log: Callable[[Data], None] | None = None,
     ):
         """`check` is called on every tick, for what only the process's owner can see.
 
@@ -81,7 +81,7 @@ class Loop:
             self._apply(self._machine.interrupt(clock()))
         if self._transport.refused_keys > self._refused_keys:
             self._refused_keys = 2 * self._transport.refused_keys - 1  # a flood stays a few lines
-            self._show(Notice.refused("a connection whose key is not on the list"))
+            self._show(Notice("refused a connection whose key is not on the list"))
         self._apply(self._check(clock()))
         self._apply(self._machine.tick(clock()))
 
