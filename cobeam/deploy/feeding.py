@@ -176,8 +176,8 @@ def _stations(folder: Path) -> dict[Path, Role]:
     stations = {place: role for place, role in in_order if role.node >= 0 and role.continuous}
     if not stations:
         raise InputError(
-            f"{folder} holds no station of a continuous deployment. Make one with the command "
-            "cobeam deploy --continuous. Under Compose, start it first."
+            f"{folder} holds no station of a continuous deployment. Name a station's or a host's "
+            "folder that cobeam deploy --continuous wrote. Under Compose, start it first."
         )
     return stations
 
