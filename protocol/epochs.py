@@ -2,6 +2,10 @@
 
 Lost stations and their users are left out of its job, and what they may still send counts as
 noise. Its machines number the others from 0, and know nothing of epochs.
+
+A lost station takes no turns, so `rest` then counts even while one station sends alone. With direct
+rays, both count 1 + ln(1/ε) times, as fading interference harms a steady signal more than noise
+does. A station that has never published is taken to be silent.
 """
 
 from dataclasses import replace

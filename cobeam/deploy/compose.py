@@ -1,4 +1,10 @@
-"""A deployment in Compose: its files, and the setup service that readies each role's volume."""
+"""A deployment in Compose: its files, and the setup service that readies each role's volume.
+
+Only the one-shot `setup` service runs as root and sees `roles/`. The roles run as user 10001, with
+a read-only root, on a network with no way out unless they are monitored. Docker restarts a crashed
+role three times. Roles of an earlier deployment in the folder stay in the Compose file with no
+container, so that `down --volumes` removes theirs too.
+"""
 
 import contextlib
 import hashlib

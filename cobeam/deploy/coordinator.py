@@ -1,4 +1,11 @@
-"""The process behind `cobeam coordinator`, which leaves a result, or keeps epoch.json current."""
+"""The process behind `cobeam coordinator`, which leaves a result, or keeps epoch.json current.
+
+epoch.json has `epoch`, `attempt`, `absent`, `rows`, `rates`, the `unpromised` users, `utility`,
+`rounds`, `stop`, `warm`, `seconds` and `valid_until`. In a continuous deployment,
+`--trace NAME.jsonl` has each agent log what it sends in `messages.jsonl`, and the coordinator in
+the named file. At 32 MB a log gains the suffix `.1`, replacing the one before. `--fresh` forgets
+the gains of lost stations.
+"""
 
 import contextlib
 import signal

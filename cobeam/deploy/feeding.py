@@ -52,6 +52,10 @@ def feed(folder: str | os.PathLike[str], source: Source) -> list[int]:
 
     Returns the stations that were fed, once those that are running have accepted their rows.
     Raises InputError, and feeds none, if a row does not fit; and also if a station rejects one.
+
+    It waits up to 3 s for the stations to answer. An array keeps the last power limit and `rest`,
+    and has no direct ray. You may instead rename a file to `row.npz` yourself. Under Compose, group
+    10001 must be able to read it.
     """
     return list(feed_and_confirm(Path(folder), source))
 

@@ -54,6 +54,12 @@ def plot(call: PlotCall) -> Chart:
 
     The result is a matplotlib Figure that is not known to pyplot. Save it with `savefig`, or end
     a notebook's cell with it.
+
+    In `convergence`, a star marks the promised utility where the history is an estimate, and a draw
+    that has stopped keeps its last value. In a comparison, an iterative scheme is a line that ends
+    at its whole cost, and a one-shot scheme is a hollow marker. Beam patterns are those of the
+    largest slot, and a lobe on the map shows direction, not range. A schedule shows the first 120
+    stations, a timeline 600 messages a panel, and a sweep 12 panels.
     """
     require("matplotlib", "plots")
     from cobeam.reporting import style
