@@ -11,7 +11,7 @@ from cobeam_base.errors import InputError
 
 MAX_TEXT_BYTES = 256 << 20
 MAX_TOML_BYTES = 16 << 20
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "cp1252"]
+ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _ESCAPES = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
 _BACKSLASH_HINT = "Write a Windows path with / or in 'single quotes'."
 
@@ -60,11 +60,15 @@ def decode_text(data: bytes) -> str:
     """Text from UTF-8, UTF-16 or Windows-1252, without a byte-order mark."""
     from charset_normalizer import from_bytes  # here, as agents read no text
 
+    # Any even number of bytes is valid UTF-16, so without a mark it must begin as Latin text does.
+    encodings = ["utf_16_le"] if data[1:2] == b"\0" else ENCODINGS
     # Every byte must decode, but only the start has to look like language. Judged whole, a table
     # of numbers with typographic minus signs passes for Windows-1252.
-    text = from_bytes(data, steps=1, chunk_size=16, cp_isolation=ENCODINGS, threshold=1.0).best()
+    text = from_bytes(data, steps=1, chunk_size=16, cp_isolation=encodings, threshold=1.0).best()
     if text is None:
         raise InputError("this is not a text file. Save it as UTF-8 text.")
+    if "\0" in str(text) or "\x1b" in str(text):
+        raise InputError("it holds NUL bytes or colour codes. Save it as plain UTF-8 text.")
     return str(text)
 
 

@@ -5,10 +5,8 @@ as it is, because a later format only added arrays whose defaults say what the e
 """
 
 import io
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -16,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_base.errors import InputError
-from scenarios.outputs import ARRAY_SUFFIXES
 from scenarios.readers.variable import Variables, numbers_in
 
 
@@ -56,22 +53,16 @@ class About(msgspec.Struct):
     links: list[dict[str, Any]]
 
 
-def array_suffix(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in ARRAY_SUFFIXES:
-        raise InputError(f"cannot write {path}: the name must end in .npz or .mat.")
-    return suffix
-
-
-def encode(arrays: Mapping[str, ArrayLike], suffix: str) -> bytes:
+def encode(arrays: Mapping[str, ArrayLike], suffix: str, compress: bool = False) -> bytes:
     """The content of a .npz or .mat file that holds these arrays."""
     buffer = io.BytesIO()
     if suffix == ".npz":
-        np.savez(buffer, **arrays)  # type: ignore[arg-type]
+        save = np.savez_compressed if compress else np.savez
+        save(buffer, **arrays)  # type: ignore[arg-type]
     else:
         from scipy.io import savemat
 
         if any(np.asarray(array).nbytes >= 2**31 for array in arrays.values()):
             raise InputError("a .mat file holds at most 2 GiB an array. Save a .npz instead.")
-        savemat(buffer, arrays, oned_as="column")
+        savemat(buffer, arrays, do_compression=compress, oned_as="column")
     return buffer.getvalue()

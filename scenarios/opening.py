@@ -8,12 +8,12 @@ from typing import Any
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
+from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.options import Call, takes
-from scenarios.formats import SAMPLES, array_suffix
+from scenarios.formats import SAMPLES
 from scenarios.generators.registry import AnyModelOptions
 from scenarios.importing.options import ImportOptions, ScenarioOptions
-from scenarios.outputs import check_output
+from scenarios.outputs import ARRAY_SUFFIXES, check_output
 from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
 from scenarios.spec import build, build_row, data_files, from_table
@@ -91,7 +91,7 @@ def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, 
     Returns it, the path of those samples, and notes on what was understood.
     """
     inputs = data_files(table, Path())
-    suffix = array_suffix(out)
+    suffix = output_suffix(out, *ARRAY_SUFFIXES)
     check_output(out, "scenario", inputs)
     scenario, notes, imported = build(table, Path(), importing=True)
     held_path = None
@@ -108,8 +108,7 @@ def import_row_to(
     table: dict[str, Any], station: int, out: Path
 ) -> tuple[StationRow, list[Caveat]]:
     """Import and save one station's file. Returns it with any caveats."""
-    if out.suffix.lower() != ".npz":
-        raise InputError(f"cannot write {out}: the name of a station's file must end in .npz.")
+    output_suffix(out, ".npz")
     check_output(out, "station's file", data_files(table, Path()))
     row, caveats = build_row(table, Path(), station)
     write_atomic(out, row.to_bytes(), private=True)

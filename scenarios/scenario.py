@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from cobeam_base import records, values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError
-from cobeam_base.files import write_atomic
+from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.formats import notebook_table
 from cobeam_base.links import checked_links
 from cobeam_maths.antennas import antenna_limits
@@ -23,8 +23,9 @@ from cobeam_maths.network import Network
 from scenarios import covariance
 from scenarios.covariance import LinkTable, link_table, load_diagonal
 from scenarios.estimate import basis_of
-from scenarios.formats import LINK_ARRAYS, SAMPLING, SCENARIO, SETTINGS, About, array_suffix
+from scenarios.formats import LINK_ARRAYS, SAMPLING, SCENARIO, SETTINGS, About
 from scenarios.layout import Layout
+from scenarios.outputs import ARRAY_SUFFIXES
 from scenarios.rows import StationRow
 
 PLAUSIBLE_SNR_DB = (-30, 100)
@@ -300,7 +301,8 @@ class Scenario:
 
         private: only its owner may read a new file, as channels tell where users are.
         """
-        write_atomic(path, encode_scenario(self, array_suffix(path)), private=private)
+        suffix = output_suffix(path, *ARRAY_SUFFIXES)
+        write_atomic(path, encode_scenario(self, suffix), private=private)
 
     def _check_padding(self) -> None:
         for station in np.flatnonzero(self.antennas < self.link_Q.shape[-1]).tolist():

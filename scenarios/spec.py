@@ -37,7 +37,6 @@ from scenarios.scenario import Scenario, caveat_where, with_diagonal_loading
 Keys = dict[str, Any]
 """A table of TOML, or the keywords or flags that stand for one."""
 SHARED_KEYS = (*options_of(ScenarioOptions), "antennas", "links")
-ENOUGH_OUTAGES = 10  # with fewer expected, a measured outage is mostly chance
 
 
 class Built(NamedTuple):
@@ -71,13 +70,6 @@ def build(table: Keys, folder: Path, importing: bool = False) -> Built:
             by_hand = not importing and stored.is_by_hand(paths, imported.opened.variables, reading)
             notes = _check_import(table, imported, by_hand)
             scenario = _estimate_scenario(imported, table, paths[0].stem, reading.estimate)
-    held = imported.held_out
-    if held is not None and held.count * scenario.outage.min() < ENOUGH_OUTAGES:
-        text = (
-            f"only {held.count} samples are held out: too few to measure an outage of "
-            f"{scenario.outage.min():g}. Aim for {ENOUGH_OUTAGES / scenario.outage.min():.0f}."
-        )
-        scenario = replace(scenario, caveats=(*scenario.caveats, Caveat("few-held-out", text)))
     return Built(with_loading_and_kept_links(scenario, table), notes, imported)
 
 

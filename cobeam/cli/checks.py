@@ -59,8 +59,8 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
     rows = [
         {
             "user": user,
-            "promised": f"{found.promised[user]:.4f}",
-            "supported": f"{found.supported[user]:.4f}",
+            "promised": found.promised[user],
+            "supported": found.supported[user],
             "target": percent(found.target[user]),
             "outage": percent(found.outage[user]),
             "99.9% interval": f"{percent(low[user])} to {percent(high[user])}",
@@ -73,10 +73,10 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
         output.say(f"Each of {slots} slots is checked alone. The outage is a user's worst.")
     for name, beta in (("Mean", 0), ("Geometric mean", 1)):
         promised, supported = (
-            float(mean_rate(rates, scenario.weights * served, beta))
+            number(float(mean_rate(rates, scenario.weights * served, beta)))
             for rates in (found.promised, found.supported)
         )
-        output.say(f"{name} rate: {promised:.4f} promised, {supported:.4f} supported, bit/s/Hz.")
+        output.say(f"{name} rate: {promised} promised, {supported} supported, bit/s/Hz.")
     if found.delivered_mbps is not None:
         mean = mean_rate(found.delivered_mbps, scenario.weights * served, 0)
         output.say(f"Mean rate delivered, less what failed: {number(float(mean))} Mbit/s.")

@@ -8,10 +8,11 @@ import typer
 
 from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, flag, with_options
+from cobeam_base.files import output_suffix
 from cobeam_base.options import options_of
 from scenarios.generators.registry import MODELS, AnyModelOptions
 from scenarios.importing.options import ImportOptions, ScenarioOptions
-from scenarios.outputs import check_output
+from scenarios.outputs import ARRAY_SUFFIXES, check_output
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario
@@ -46,9 +47,8 @@ def new(
 ) -> None:
     """Generate a scenario: the paper's random model, or a network after TR 38.901."""
     from scenarios import spec
-    from scenarios.formats import array_suffix
 
-    array_suffix(out)
+    output_suffix(out, *ARRAY_SUFFIXES)
     check_output(out, "scenario")
     scenario, notes, _ = spec.build({"model": model, **settings}, Path())
     scenario.save(out, private=False)

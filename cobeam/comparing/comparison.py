@@ -6,8 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +41,6 @@ from scenarios.scenario import Scenario
 DEFAULT_ALGORITHMS = tuple(name for name, entry in METHODS.items() if entry.compared)
 MOST_WORK = 10_000  # in links of 16 antennas; a hundred rounds on so many take about a minute
 MESSAGE_WORK = 10  # of a message between processes, in the same unit
-SHORT_S = 1.0
 SUFFIXES = (".json", ".csv")
 
 
@@ -205,7 +203,7 @@ def run_schemes(
     for link in links:
         on_link, ignored = plan_schemes(scenario, algorithms, options | {"link": link})
         plans += [(name, f", {link}" if len(links) > 1 else "", plan) for name, plan in on_link]
-    failures, reruns = 0, []
+    failures = 0
     for name, suffix, plan in plans:
         name += suffix
         show(Notice(f"running {name}"))
@@ -221,26 +219,12 @@ def run_schemes(
         else:
             result.caveats.extend(ignored)
             comparison.results.append(result)
-            reruns.append(partial(run.run, **plan.given))
             if trace and running and result.trace:
                 save_trace(result.trace, running)
                 label = comparison.labels[-1].removesuffix(suffix) + suffix
                 scheme = re.sub(r", |[\W_]", "-", label)
                 running.replace(check_output(trace.with_stem(f"{trace.stem}-{scheme}"), "trace"))
-    if in_process and not trace and options.get("solve_cost_ms") is None:
-        _time_close_calls(comparison, reruns)
     return failures
-
-
-def _time_close_calls(comparison: Comparison, reruns: Sequence[Callable[[], Result]]) -> None:
-    """Keep the quickest of three runs where a pick hangs on a short time, which is a noisy one."""
-    close = decision_of(comparison).close_calls
-    for _ in range(2):
-        for place, (label, rerun) in enumerate(zip(comparison.labels, reruns, strict=True)):
-            kept = comparison.results[place]
-            if label in close and kept.seconds.computing < SHORT_S:
-                again = replace(rerun(), caveats=kept.caveats)
-                comparison.results[place] = min(kept, again, key=lambda r: r.seconds.coordination)
 
 
 def _links(given: object) -> list[object]:

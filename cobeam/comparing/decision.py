@@ -3,6 +3,9 @@
 The rule: of the schemes within 1% of the best utility, pick the quickest. Times within a quarter
 of the least are a tie, which wire bytes decide. A scheme's time grows by one link delay for each
 of its hops, which gives the delays at which the pick changes.
+
+Measured times vary with the machine and its load, so wherever it can be, the time is counted from
+a scheme's steps, hops and bytes. The pick is then the same on every run.
 """
 
 import itertools
@@ -27,6 +30,7 @@ from cobeam_base.stop import Stop
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.radio import Radio
+from cobeam_maths.solvers.registry import DEFAULT_SOLVER
 from cobeam_maths.utility import percentiles
 from protocol.settings import OPTIONS, class_name, entry_or_blank
 
@@ -72,11 +76,14 @@ COLUMNS = {
     "delivered_utility_mbps": "delivered utility, Mbit/s",
     "delivered_mean_rate_mbps": "delivered mean, Mbit/s",
     "delivered_fifth_percentile_rate_mbps": "delivered 5th percentile, Mbit/s",
+    "counted_seconds": "counted time, s",
 }
 MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
 TIE = 1.25
-"""Times up to this multiple of the least count as equal, as they vary from run to run."""
+"""Times up to this multiple of the least count as equal, as none is known more closely."""
+STEP_S = 1e-3
+"""What is counted for a step on up to 16 antennas, and for the nodes' own work on a hop."""
 LOCAL_MS = 0.1
 """A shorter delay is that between the processes of one machine."""
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
@@ -236,6 +243,7 @@ def _row(result: Result) -> Row:
         "bytes": traffic.bytes,
         "overhead_share": 1 - traffic.value_bytes / traffic.bytes if traffic.bytes else None,
         "seconds": seconds.coordination,
+        "counted_seconds": _counted_seconds(result),
         "computing_seconds": seconds.computing,
         "waiting_seconds": seconds.waiting,
         "solver": _solver(result),
@@ -248,6 +256,36 @@ def _row(result: Result) -> Row:
         "measured_bytes": traffic.measured_bytes,
         "measured_delay_ms": traffic.measured_delay_ms,
     }
+
+
+def _counted_seconds(result: Result) -> float | None:
+    """The time to coordinate, from counts alone. None where only the clock can tell."""
+    settings, nodes, backhaul = result.settings, result.traffic.by_node, Backhaul.of(result)
+    link = backhaul.emulated
+    has_plain_links = not (settings.get("links") or settings.get("centre_link") or link.loss)
+    if not (has_plain_links and backhaul.real_ms <= LOCAL_MS and nodes.get("setup_bytes")):
+        return None
+    if _solver(result) not in ("none", DEFAULT_SOLVER) or settings.get("solve_cost_ms") is not None:
+        return None
+    busiest_bytes = int(np.subtract(nodes["wire_bytes"], nodes["setup_bytes"]).max())
+    on_the_links = result.hops * link.delay_ms / 1e3 + 8 * busiest_bytes / (1e6 * link.rate_mbps)
+    return STEP_S * (_steps_in_sequence(result) + result.hops) + on_the_links
+
+
+def _steps_in_sequence(result: Result) -> float:
+    """Those that `solve_cost_ms` charges. Above 16 antennas, a station's counts in proportion."""
+    entry, stations = entry_or_blank(result.algorithm), len(result.stations)
+    step = max(max(result.settings["antennas"]) / 16, 1)
+    rounds, turns = result.rounds + 1, max(result.turns, 1)
+    if entry.has_hub and entry.ships_covariances:  # the hub also plays the stations, on sketches
+        return step + 2 * stations * rounds
+    if entry.has_hub:
+        return rounds * (step + stations)
+    if not entry.ships_covariances:
+        return step * turns / result.parallel_solves
+    if not entry.solvers:  # a centre takes each station's step, and the hub's for it
+        return turns * (step + 1)
+    return step * turns * (stations if "solver" in entry.options else 1)  # Algorithm 1 moves all
 
 
 def _break_even_round(result: Result, antennas: list[int]) -> int | None:
@@ -359,10 +397,10 @@ class Decision:
         return _quickest(self.contenders)
 
     @property
-    def close_calls(self) -> list[str]:
-        """The schemes whose times could change a pick, if they were a fifth out."""
-        groups = [_tied(part.contenders, within=1.2 * TIE) for part in self.by_backhaul.values()]
-        return [row["scheme"] for rows in groups if len(rows) > 1 for row in rows]
+    def is_counted(self) -> bool:
+        """Whether a pick goes by counted time."""
+        groups = (part.contenders for part in self.by_backhaul.values())
+        return any(clock_of(rows) == "counted_seconds" for rows in groups if rows)
 
     def rate(self, row: Row, name: str) -> float:
         """`utility`, `mean_rate` or `fifth_percentile_rate` in `unit`, delivered if measured."""
@@ -373,9 +411,10 @@ class Decision:
         pick, delay, rows = self.pick, self.delay_ms, self.contenders
         if pick is None or delay is None:
             return []
+        clock = clock_of(rows)
         # The further delays, s, at which one scheme begins or ceases to tie with another.
         edges = sorted(
-            (TIE * other["seconds"] - one["seconds"]) / (one["hops"] - TIE * other["hops"])
+            (TIE * other[clock] - one[clock]) / (one["hops"] - TIE * other["hops"])
             for one, other in itertools.permutations(rows, 2)
             if one["hops"] != TIE * other["hops"]
         )
@@ -389,6 +428,9 @@ class Decision:
     def table(self) -> list[dict[str, Any]]:
         """The few columns that a decision needs, under their headings."""
         lines, has_counters = [], any(row["measured_bytes"] for row in self.rows)
+        costs = [("ms", "seconds", 1e3), ("kB a site", "site_bytes", 1e-3)]
+        if self.is_counted:
+            costs.insert(1, ("counted ms", "counted_seconds", 1e3))
         for row in self.rows:
             line = {
                 "scheme": row["scheme"],
@@ -398,7 +440,7 @@ class Decision:
             }
             if self.measured:
                 line["worst outage, %"] = 100 * row["worst_outage"]
-            for heading, key, scale in (("ms", "seconds", 1e3), ("kB a site", "site_bytes", 1e-3)):
+            for heading, key, scale in costs:
                 line[heading] = None if row[key] is None else scale * row[key]
             if has_counters:
                 measured, modelled = row["measured_bytes"], row["wire_bytes"]
@@ -456,6 +498,11 @@ class Decision:
         if np.bincount(first.serving).max() > 1:
             algorithms = {label: result.algorithm for label, result in self.results.items()}
             notes += [one.text for one in unequal_slots(algorithms)]
+        if self.is_counted:
+            notes.append(
+                "The pick goes by counted ms, from a scheme's steps, hops and bytes, which are the "
+                "same on every run. The ms beside them are measured."
+            )
         if any(row["simulated"] for row in self.rows):
             notes.append("Times (simulated) assume a core for each station.")
         unsure = [row["scheme"] for row in self.rows if row["promise_kept"] is None]
@@ -484,6 +531,7 @@ class Decision:
             others = "the other is" if len(rivals) == 1 else "the others are"
             near_best = f"the schemes within {MARGIN:.0%} of the best utility"
             tied = [row["scheme"] for row in _tied(self.contenders) if row is not pick]
+            near_best += ", by counted time" if self.is_counted else ""
             if tied:
                 yield (
                     f"Of {near_best}, it ties for the quickest with {listed(tied)}, as their "
@@ -497,7 +545,8 @@ class Decision:
 
     def _doubt(self, pick: Row) -> Iterator[str]:
         """Measured times vary by about a tenth, which matters at the edge of a tie."""
-        if self.results[pick["scheme"]].settings.get("solve_cost_ms") is not None:
+        is_fixed = self.results[pick["scheme"]].settings.get("solve_cost_ms") is not None
+        if is_fixed or self.is_counted:
             return
         for within in (TIE / 1.1, TIE * 1.1):
             if (other := _quickest(self.contenders, within=within)) and other is not pick:
@@ -560,9 +609,14 @@ class Decision:
         )
 
 
+def clock_of(rows: Sequence[Row]) -> str:
+    """The column of times that decides among these schemes. Like is compared only with like."""
+    return "counted_seconds" if all(row["counted_seconds"] for row in rows) else "seconds"
+
+
 def _tied(rows: Sequence[Row], further_delay_s: float = 0.0, within: float = TIE) -> list[Row]:
     """The schemes whose times count as the least, on links that are so much slower."""
-    times = [row["seconds"] + row["hops"] * further_delay_s for row in rows]
+    times = [row[clock_of(rows)] + row["hops"] * further_delay_s for row in rows]
     return [row for row, time in zip(rows, times, strict=True) if time <= within * min(times)]
 
 

@@ -89,12 +89,12 @@ def render(now: Snapshot, age_s: float) -> bytes:
     return generate_latest(metrics)
 
 
-def _add_scheme(metrics: _Metrics, one: SchemeFigures, basis: str) -> None:
+def _add_scheme(metrics: _Metrics, one: SchemeFigures, kind: str) -> None:
     if one.rates is not None and one.utility is not None:
-        metrics.add("utility", one.utility, scheme=one.name, basis=basis)
+        metrics.add("utility", one.utility, scheme=one.name, rates=kind)
         for share, rate in zip(PERCENTILES, percentiles(one.rates, PERCENTILES), strict=True):
-            metrics.add("rate_percentile", rate, scheme=one.name, basis=basis, percentile=share)
-        metrics.add_by_user("user_rate", one.rates, scheme=one.name, basis=basis)
+            metrics.add("rate_percentile", rate, scheme=one.name, rates=kind, percentile=share)
+        metrics.add_by_user("user_rate", one.rates, scheme=one.name, rates=kind)
     if one.outage is not None:
         metrics.add("worst_outage_ratio", one.outage.max(), scheme=one.name)
         metrics.add_by_user("user_outage_ratio", one.outage, scheme=one.name)

@@ -8,7 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from cobeam.comparing.comparison import Comparison, decision_of
-from cobeam.comparing.decision import LOCAL_MS, MARGIN, Decision, group_remarks, not_run, warnings
+from cobeam.comparing.decision import (
+    LOCAL_MS,
+    MARGIN,
+    Decision,
+    clock_of,
+    group_remarks,
+    not_run,
+    warnings,
+)
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
@@ -124,9 +132,9 @@ def _delay(whole: Decision) -> Chart:
     others = [row for row in decision.candidates if row not in decision.contenders]
     nearest = sorted(decision.contenders, key=lambda row: row is not pick)
     drawn = [*nearest, *others[: max(_SCHEMES_IN_DELAY_PLOT - len(nearest), 0)]]
-    look = looks(row["scheme"] for row in drawn)
+    look, clock = looks(row["scheme"] for row in drawn), clock_of(decision.contenders)
     for row in drawn:
-        at_no_delay = max(1e3 * row["seconds"] - row["hops"] * here, 0.0)
+        at_no_delay = max(1e3 * (row[clock] or row["seconds"]) - row["hops"] * here, 0.0)
         faint = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}
         options: Look = look[row["scheme"]] | faint | {"label": style.literal(row["scheme"])}
         axes.plot(delays, at_no_delay + row["hops"] * delays, markevery=12, **options)
@@ -140,8 +148,9 @@ def _delay(whole: Decision) -> Chart:
         axis.set_minor_formatter(NullFormatter())
     style.legend_below(figure, axes)
     figure.caption = (
-        f"Worked out from each scheme's time on {backhaul}: every hop adds one link delay. Faint "
-        f"schemes are over {MARGIN:.0%} short of the best utility, and so are never picked."
+        f"Worked out from each scheme's {'counted ' if decision.is_counted else ''}time on "
+        f"{backhaul}: every hop adds one link delay. "
+        f"Faint schemes are over {MARGIN:.0%} short of the best utility, and so are never picked."
     )
     if left_out := [row["scheme"] for row in others if row not in drawn]:
         figure.say(f"Left out, to keep the plot legible: {', '.join(left_out)}.")

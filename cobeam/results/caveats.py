@@ -73,8 +73,8 @@ def _of_users(result: Result, own_aim: bool) -> Iterator[Caveat]:
     optimised = result.driver != "evaluate" and not entry_of(result.algorithm).baseline
     if optimised and not own_aim and result.settings["utility"] == "sum":
         text += (
-            ". This is what the sum utility asks for: a station is turned down when its "
-            "interference costs the other users more than its own user gains. "
+            ". This is what the sum utility asks for: a user is given up when the others gain more "
+            "than it loses. "
             f"{spelt('utility', 'geometric')} serves everyone"
         )
     yield _about("user-switched-off", "user", off, f"{text}.")

@@ -17,6 +17,7 @@ from cobeam_base.files import output_suffix
 from cobeam_base.reading import naming, read_text
 from cobeam_base.records import Complexes, Data
 from cobeam_maths.slots import NOBODY
+from scenarios.formats import encode
 
 MAX_RESULT_BYTES = 2**30
 COLUMNS = ("station", "antenna", "re", "im", "rate", "power", "peak_antenna_power")
@@ -57,20 +58,6 @@ def _arrays(result: Data) -> Data:
     }
 
 
-def _npz(result: Data) -> bytes:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, **_arrays(result))
-    return buffer.getvalue()
-
-
-def _mat(result: Data) -> bytes:
-    from scipy.io import savemat
-
-    buffer = io.BytesIO()
-    savemat(buffer, _arrays(result), do_compression=True, oned_as="column")
-    return buffer.getvalue()
-
-
 def _csv(result: Data) -> str:
     """One row a beam entry. Each repeats its user's rate and its beam's powers, to keep one table.
 
@@ -95,8 +82,8 @@ def _csv(result: Data) -> str:
 
 _WRITERS: dict[str, Callable[[Data], bytes | str]] = {
     ".json": records.encode,
-    ".mat": _mat,
-    ".npz": _npz,
+    ".mat": lambda result: encode(_arrays(result), ".mat", compress=True),
+    ".npz": lambda result: encode(_arrays(result), ".npz", compress=True),
     ".csv": _csv,
 }
 

@@ -1,5 +1,6 @@
 """`cobeam.run`: from a scenario and options to a result, by either driver."""
 
+import contextlib
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -19,6 +20,7 @@ from cobeam.running.relay import Host
 from cobeam.running.starting import rows_with_start
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
+from cobeam_base.files import set_aside
 from cobeam_base.options import Call, spelt, takes
 from cobeam_base.stop import Stop
 from cobeam_maths.hub.timetable import shared_slots
@@ -103,7 +105,11 @@ def execute(call: RunCall, show: Show, hosts: Sequence[Host], trace: Path | None
     checkpoints: dict[int, bytes] = {}
     placement = Placement(job, hosts)
     with monitored(call.monitor, job, show, scenario) as hooks:
+        earlier = set_aside(trace) if trace else None  # until this run has finished
         log = start_log(trace)
+        if trace and earlier:
+            with contextlib.suppress(OSError):  # the disk has no modes
+                trace.chmod(earlier.stat().st_mode)
         if in_process:
             machine = MemoryNetwork(job, rows, custom, hooks.show, log, hooks.watch).run()
         else:
@@ -118,6 +124,10 @@ def execute(call: RunCall, show: Show, hosts: Sequence[Host], trace: Path | None
         result = summarise(
             machine.record, driver, cores=cores, hosts=names, wall_s=wall_s, caveats=caveats
         )
+    if earlier and machine.ending:
+        show(Notice(f"the earlier {trace} is now {earlier}"))
+    elif earlier:
+        earlier.unlink()
     return result_or_raise(machine, result)
 
 

@@ -23,6 +23,7 @@ from cobeam.options import (
     Replay,
     interval,
 )
+from cobeam.results.summary import versions
 from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
 from cobeam.tracking.record import Track
@@ -219,7 +220,7 @@ class _Player:
             | {"frames": trace.frames, "loading_db": trace.loading_db}
             | self._options
             | (asdict(radio) if (radio := self._schemes[0].updater.radio) else {}),
-            versions=self._schemes[0].updater.versions,
+            versions=versions(),
             caveats=caveats,
         )
 

@@ -93,10 +93,6 @@ class Updater:
         return 1e3 * self._busy_s / self.epochs
 
     @property
-    def versions(self) -> dict[str, str]:
-        return self._updates[0].result.versions
-
-    @property
     def radio(self) -> Radio | None:
         return self._updates[0].result.radio
 

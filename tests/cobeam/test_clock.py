@@ -9,7 +9,6 @@ from networks import paper_network
 
 import cobeam
 from cobeam.comparing.comparison import Comparison, decision_of, load_comparison
-from cobeam.running import run
 
 K = 3
 LINKS = ("fibre", "dsl")
@@ -47,9 +46,10 @@ def test_a_hub_pays_for_each_station_and_its_centre_for_the_stations_too():
 
 
 def test_times_within_a_quarter_are_a_tie_which_bytes_decide():
+    """On links that lose segments, the pick goes by measured time."""
     network = paper_network(4, 8)
     heavy, light = cobeam.compare(
-        network, "pricing,central-pricing", in_process=True, utility="geometric"
+        network, "pricing,central-pricing", in_process=True, utility="geometric", loss=1e-9
     ).results
     assert light.traffic.wire_bytes < heavy.traffic.wire_bytes
 
@@ -98,14 +98,31 @@ def test_the_real_delay_adds_to_the_emulated_one():
     assert len(decision(30, 0.02).by_backhaul) == 2
 
 
-def test_a_close_call_keeps_the_quickest_of_three_runs(monkeypatch):
-    execute, times = run.execute, iter([1.0, 1.2, 1.1, 1.4, 0.9, 1.3])
+def test_the_pick_is_the_same_whatever_the_clock_measured():
+    ran = cobeam.compare(algorithms="sketch,central-hub,hub", in_process=True).results
 
-    def timed(*arguments, **keywords):
-        result = execute(*arguments, **keywords)
-        return replace(result, seconds=replace(result.seconds, coordination=next(times)))
+    def answer(*times_s, **machine):
+        timed = [
+            replace(result, seconds=replace(result.seconds, coordination=seconds), **machine)
+            for result, seconds in zip(ran, times_s, strict=True)
+        ]
+        return Comparison(timed).answer()
 
-    monkeypatch.setattr(run, "execute", timed)
-    schemes = "pricing,central-pricing"
-    table = cobeam.compare(paper_network(4, 8), schemes, in_process=True, utility="geometric")
-    assert [row["seconds"] for row in table.rows()] == [0.9, 1.2]
+    answers = [answer(1, 1, 1), answer(1.3, 1, 2), answer(9, 9, 1), answer(9, 1, 9, cores=1)]
+    assert len({text.partition(".")[0] for text in answers}) == 1
+    assert all("by counted time" in text and "close call" not in text for text in answers)
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    ["sca", "parallel-pricing", "hub", "sketch", "central", "central-pricing", "central-hub"],
+)
+def test_the_counted_time_is_near_that_of_the_clock_at_the_same_cost_a_step(algorithm):
+    options = {"in_process": True, "link": "fibre", "tolerance": 0, "max_rounds": 4}
+    counted, fixed = (
+        cobeam.compare(paper_network(K), algorithm, **options, solve_cost_ms=cost).rows()[0]
+        for cost in (None, 1)
+    )
+    assert fixed["counted_seconds"] is None
+    on_hops_s = 1e-3 * counted["hops"]
+    assert counted["counted_seconds"] - on_hops_s == pytest.approx(fixed["seconds"], rel=0.15)

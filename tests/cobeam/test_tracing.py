@@ -61,6 +61,16 @@ def test_a_killed_run_leaves_its_trace(tmp_path):
     assert (last["sender"], last["round"], len(last["values"].split())) == ("0", "3", 4)
 
 
+def test_only_a_run_that_finishes_replaces_an_earlier_trace(tmp_path):
+    traced(tmp_path, "--in-process", "--algorithm=tdma")
+    (tmp_path / "t.json").chmod(0o640)
+    _, good = traced(tmp_path, "--in-process", "--algorithm=mrt")
+    assert [file.stat().st_mode & 0o777 for file in tmp_path.glob("t*.json")] == [0o640]
+    with pytest.raises(cobeam.InputError, match="zero forcing does not exist"):
+        traced(tmp_path, "--in-process", "--algorithm=zf")
+    assert [file.read_text() for file in tmp_path.glob("t-*.json")] == [good]
+
+
 def test_the_log_stays_bounded_and_the_run_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(message_log, "MAX_BYTES", 3000)
     result, text = traced(tmp_path, "--in-process")

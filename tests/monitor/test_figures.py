@@ -60,7 +60,7 @@ def test_a_watched_run_is_the_same_run_and_its_last_figures_are_the_results(
     assert watched.seconds.coordination == plain.seconds.coordination
     assert replace(watched.traffic, apart={}) == replace(plain.traffic, apart={})
     assert watched.traffic.apart["shipping"]["bytes"] > plain.traffic.apart["shipping"]["bytes"]
-    assert seen.all("user_rate", basis="promised") == plain.rates.tolist()
+    assert seen.all("user_rate", rates="promised") == plain.rates.tolist()
     assert seen.one("utility") == plain.utility
     for count in Totals._fields:
         assert seen.one(f"sent_{count}_total") == getattr(plain.traffic, count)
@@ -126,7 +126,7 @@ def test_a_track_shows_what_each_scheme_has_delivered():
     assert [one.one("instant") for one in seen] == [1, 2]
     for scheme in found.schemes:
         name = {"scheme": scheme.name}
-        assert seen[-1].all("user_rate", basis="delivered", **name) == scheme.goodput.tolist()
+        assert seen[-1].all("user_rate", rates="delivered", **name) == scheme.goodput.tolist()
         assert seen[-1].all("user_outage_ratio", **name) == scheme.outage.tolist()
         assert seen[-1].one("sent_bytes_total", **name) == scheme.traffic["bytes"]
         kbps = 8e-3 * seen[-1].one("site_bytes_per_second", **name)

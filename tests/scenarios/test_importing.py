@@ -217,7 +217,6 @@ def test_held_out_blocks_stay_out_of_the_covariances(npy, blocks, held):
     options = PLAIN | {"hold_out": 0.25, "hold_out_blocks": blocks}
     read = load_plain(npy(H), **options)
     assert_allclose(read.Q, transposed_covariances(np.delete(H, held, axis=3)))
-    assert any("only 10 samples are held out" in text for text in read.warnings)
     samples = read_samples({"file": npy(H), **options}, Path())
     assert_allclose(samples.swapaxes(2, 3), H[:, :, :, held].reshape(2, 2, 3, -1).conj())
 

@@ -42,6 +42,12 @@ def test_a_table_as_people_save_it(write, change, encoding):
     assert np.array_equal(load_hermitian(write(change(table()), encoding=encoding)).Q, TWO_CELLS)
 
 
+@pytest.mark.parametrize("junk", ["\0", "\0\0", "\x1b[0m", "\x1b[31m"])
+def test_nul_bytes_and_colour_codes_are_named(write, junk):
+    with pytest.raises(InputError, match="NUL bytes or colour codes"):
+        load_hermitian(write(table().replace(",user", f",{junk}user")))
+
+
 def test_a_table_may_count_from_one_or_give_one_triangle(write):
     read = load_hermitian(write(table(first=1, keep=lambda k, j, row, column: row <= column)))
     assert np.array_equal(read.Q, TWO_CELLS)
