@@ -60,7 +60,15 @@ _ENTRY = records.Kind("result", _Entry, RESULT.key, RESULT.remedy, (dict, dict))
 @described
 @dataclass
 class Comparison:
-    """The results of the schemes that ran, and why each of the others did not."""
+    """The results of the schemes that ran, and why each of the others did not.
+
+    In the table, `overhead_share` is the part of `bytes` that is not values, and `site_bytes` what
+    the average station sends and receives. `break_even_round` is when `sca` has sent as many values
+    as `central`, and `paper_values` is the paper's formula. `crowded` marks a time that is
+    overstated for lack of cores. `promise_kept` is None where the samples are too few to tell. The
+    JSON is a list of results, each with its `row`; a scheme that did not run has the reason as
+    `skipped`.
+    """
 
     results: list[Result] = field(default_factory=list)
     """One for each scheme that ran, in the order in which they did."""
