@@ -13,7 +13,7 @@ QUIET := 2>.venv/demo.log || { cat .venv/demo.log >&2; false; }
 demo: .venv/runtime
 	@echo "Three urban cells around one mast (3GPP UMa, 3.5 GHz, 20 MHz), on a fibre backhaul."
 	@echo "Each station has 8 antennas and one user, whose rate may fail 10% of the time."
-	@$(BIN)/cobeam scenario new --model uma --rings 0 --name "three urban cells" --out results/demo.npz >/dev/null $(QUIET)
+	@$(BIN)/cobeam scenario new --model uma --rings 0 --name "three urban cells (3GPP UMa, 3.5 GHz)" --out results/demo.npz >/dev/null $(QUIET)
 	@echo; echo "The paper's method, sca, with a process for each station:"; echo
 	@$(BIN)/cobeam run results/demo.npz --utility geometric --link fibre --out results/demo.json $(QUIET)
 	@echo; echo "The same beside a hub, a centre, uncoordinated beams (MRT) and one user at a time (TDMA):"; echo

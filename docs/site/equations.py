@@ -13,4 +13,7 @@ def on_page_content(content: str, **_: object) -> str:
 
 
 def _mathml(marked: re.Match[str]) -> str:
-    return convert(html.unescape(marked[2]), display="block" if marked[1] == "div" else "inline")
+    # Pages write \mathbf h_{ki}, as Markdown can take }_{ for emphasis. The converter needs braces.
+    latex = re.sub(r"(\\math[a-z]+) (\w)", r"\1{\2}", html.unescape(marked[2]))
+    mathml = convert(latex, display="block" if marked[1] == "div" else "inline")
+    return mathml.replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>")  # it takes \sim for a letter

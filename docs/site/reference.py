@@ -9,10 +9,11 @@ import inspect
 import re
 import typing
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import NoneType, UnionType
 
 import typer
+from numpy import ndarray
 from numpy.typing import ArrayLike
 from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
 
@@ -47,9 +48,10 @@ def _plain(text: str) -> str:
     return "".join(parts)
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [headings, ["---"] * len(headings), *rows]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+def _definitions(title: str, rows: Iterable[tuple[str, str]]) -> str:
+    """A table of names and their meanings."""
+    lines = [(f"{title} {{.names}}", "Meaning"), ("---", "---"), *rows]
+    return "\n".join(f"| {name} | {meaning} |" for name, meaning in lines)
 
 
 def _commands(group: TyperGroup, name: str) -> Blocks:
@@ -73,9 +75,9 @@ def _command(command: TyperCommand, name: str) -> Blocks:
     yield from map(_plain, (command.help or "").split("\n\n"))
     yield f"```text\n{' '.join([name, *(word for word, _ in arguments)])} [OPTIONS]\n```"
     if arguments:
-        yield _table(["Argument", "Meaning"], [(f"`{a}`", _plain(text)) for a, text in arguments])
+        yield _definitions("Arguments", [(f"`{a}`", _plain(text)) for a, text in arguments])
     for heading, rows in panels.items():
-        yield _table([heading, "Meaning"], rows)
+        yield _definitions(heading, rows)
 
 
 def _flag(flag: TyperOption) -> tuple[str, str]:
@@ -93,13 +95,13 @@ def _keys(options: Iterable[Option], heading: str = "") -> Blocks:
     for one in options:
         groups[heading or one.heading].append((f"`{one.name}`", _plain(one.description)))
     for title, rows in groups.items():
-        yield _table([title, "Meaning"], rows)
+        yield _definitions(title, rows)
 
 
 def _model_keys() -> Blocks:
     for name, model in MODELS.items():
         yield f'### {name}\n\n`model = "{name}"`: {model.about}.'
-        yield from _keys(options_of(model.options).values(), "Key")
+        yield from _keys(options_of(model.options).values(), "Keys")
 
 
 def _type(hint: object) -> str:
@@ -111,11 +113,15 @@ def _type(hint: object) -> str:
         if set(arrays := typing.get_args(ArrayLike)) <= set(parts):
             parts = (*(part for part in parts if part is str or part not in arrays), "ArrayLike")
         return " | ".join(map(_type, parts))
+    if origin is typing.Literal:
+        return " | ".join(map(repr, parts))
+    if origin is ndarray:
+        return "ndarray"
     if origin and parts:
         return f"{_type(origin)}[{', '.join(map(_type, parts))}]"
     if isinstance(hint, list):
         return f"[{', '.join(map(_type, hint))}]"
-    return "None" if hint is NoneType else getattr(hint, "__name__", str(hint))
+    return {NoneType: "None", ...: "..."}.get(hint) or getattr(hint, "__name__", str(hint))
 
 
 def _call(name: str, function: Callable[..., object]) -> str:
@@ -147,7 +153,7 @@ def _docstring(text: str, types: Mapping[str, object], heading: str) -> Blocks:
         for name, meaning in _entries(inspect.cleandoc(f"\n{body}"), types):
             kind = f"<br><small>{_plain(_type(types[name]))}</small>" if name in types else ""
             rows.append((f"`{name}`", _plain(meaning) + kind))
-        yield _table([title[:-1] if has_title else heading, "Meaning"], rows)
+        yield _definitions(title[:-1] if has_title else heading, rows)
 
 
 def _entries(lines: str, names: Iterable[str]) -> list[tuple[str, str]]:
@@ -164,7 +170,7 @@ def _function(name: str) -> Blocks:
     yield f"### `{name}`"
     yield f"```python\n{_call(f'cobeam.{name}', function)}\n```"
     types = {key: one.annotation for key, one in parameters.items()}
-    yield from _docstring(inspect.getdoc(function) or "", types, "Argument")
+    yield from _docstring(inspect.getdoc(function) or "", types, "Arguments")
 
 
 def _class(name: str, level: str) -> Blocks:
@@ -172,18 +178,18 @@ def _class(name: str, level: str) -> Blocks:
     anchor = f"class-{name.lower()}" if name.lower() in cobeam.__all__ else name.lower()
     yield f"{level} `{name}` {{#{anchor}}}"
     types = {key: hint for key, hint in inspect.get_annotations(cls).items() if key[0] != "_"}
-    yield from _docstring(inspect.getdoc(cls) or "", types, "Field")
+    yield from _docstring(inspect.getdoc(cls) or "", types, "Fields")
     properties, methods = [], []
     for key, member in vars(cls).items():
         if key.startswith("_"):
             continue
-        if isinstance(member, property | functools.cached_property):
-            properties.append((f"`{key}`", _plain(member.__doc__ or "")))
+        if isinstance(member, property | functools.cached_property) and member.__doc__:
+            properties.append((f"`{key}`", _plain(member.__doc__)))
         elif inspect.isfunction(member):
             methods.append(f"**`{_call(f'{name}.{key}', member)}`**")
-            methods += _docstring(inspect.getdoc(member) or "", {}, "Argument")
+            methods += _docstring(inspect.getdoc(member) or "", {}, "Arguments")
     if properties:
-        yield _table(["Property", "Meaning"], properties)
+        yield _definitions("Properties", properties)
     yield from methods
 
 
@@ -203,10 +209,10 @@ PARTS: dict[str, Callable[[], Blocks]] = {
     "commands": lambda: _commands(typer.main.get_group(app), "cobeam"),
     "python": _python,
     "results": lambda: (block for name in RESULTS for block in _class(name, "##")),
-    "scenario keys": lambda: _keys(options_of(ScenarioOptions).values(), "Key"),
+    "scenario keys": lambda: _keys(options_of(ScenarioOptions).values(), "Keys"),
     "model keys": _model_keys,
     "import keys": lambda: _keys(options_of(ImportOptions).values()),
-    "study keys": lambda: _keys(options_of(StudyKeys).values(), "Key"),
-    "knowledge keys": lambda: _keys(options_of(Knowledge).values(), "Key"),
+    "study keys": lambda: _keys(options_of(StudyKeys).values(), "Keys"),
+    "knowledge keys": lambda: _keys(options_of(Knowledge).values(), "Keys"),
     "run keys": lambda: _keys(one for one in OPTIONS.values() if one.in_study),
 }
