@@ -21,7 +21,8 @@ from cobeam.cli.main import app
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.system
 # It opens the site on a search, and posts what was found and what had to be loaded.
-READER = """<!doctype html><iframe width="1300" height="800" src="index.html?q=indoor_share"></iframe>
+READER = """<!doctype html>
+<iframe width="1300" height="800" src="index.html?q=indoor_share"></iframe>
 <script>
 const timer = setInterval(() => {
   const site = frames[0];

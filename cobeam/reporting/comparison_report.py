@@ -71,6 +71,7 @@ def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | 
     return {
         "title": f"Schemes compared on {network}",
         "backhauls": decision.backhauls,
+        "radio": decision.radio,
         "answer": decision.answer(),
         "summary": decision.table(),
         "footnotes": decision.footnotes(),

@@ -30,6 +30,8 @@ def test_the_demo_serves_everyone_and_warns_of_nothing(tmp_path, monkeypatch):
     assert all(word in printed["compare"] for word in ("Mbit/s", "ms", "kB", "hub", "tdma"))
     page = (tmp_path / "results" / "demo.html").read_text()
     assert 'class="verdict"' in page and '<ul class="caveats">' not in page
+    opening = page.split('class="verdict"')[0]
+    assert all(words in opening for words in ("3GPP UMa", "Backhaul: fibre", "Radio: one NR layer"))
 
 
 @pytest.mark.system  # five commands, two of which draw pages
