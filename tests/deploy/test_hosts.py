@@ -263,7 +263,7 @@ def test_a_run_that_cannot_begin_leaves_the_last_ones_files_set_aside(site):
     before = [site.host / "coordinator" / "result.json", site.host / "station-0" / "beam.json"]
     contents = [path.read_bytes() for path in before]
     assert site.beam_file(0)["valid_until"] is None and site.beam_file(0)["slots"][0]["promised"]
-    with pytest.raises(cobeam.RunError, match=r"within 0.5 s \(join_deadline\)"):
+    with pytest.raises(cobeam.RunError, match=r"within 0.5 s \(--join-deadline\)"):
         invoke("coordinator", site.host / "coordinator", "--join-deadline=0.5")
     with pytest.raises(cobeam.RunError, match=r"within 0.5 s \(join_deadline\)"):
         try_agent(site.host / "station-0")
