@@ -95,11 +95,10 @@ def reproduce(
     require("pandas", "sweep")
     from cobeam.paper import claims, reproduction
 
-    numbers = reproduction.chosen(figures or [])
     progress = partial(sweep_progress, out)
     found: list[Finding] = []
     for findings in reproduction.reproduce(
-        numbers, out, progress, draws=draws, warn=warn, **options
+        figures or [], out, progress, draws=draws, warn=warn, **options
     ):
         found += findings
         if not as_json:

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cobeam.paper import figures
 from cobeam.paper.claims import UNSTATED, Finding, Sweeps, remark
@@ -12,38 +11,25 @@ from cobeam.reporting import style
 from cobeam.studies import tables
 from cobeam.studies.results import Sweep
 from cobeam.studies.sweeping import Progress, sweep
-from cobeam_base.errors import InputError
+from cobeam_base import values
 from cobeam_base.files import check_writable, write_atomic
 
 _HEADINGS = "| figure | claim | test | measured | verdict |\n| --- | --- | --- | --- | --- |"
 
 
-@dataclass(frozen=True)
-class Figure:
+class Figure(NamedTuple):
     studies: tuple[str, ...]
     draw: Callable[[Sweeps], style.Chart]
     findings: Callable[[Sweeps], Iterator[Finding]]
-    data: Callable[[Sweeps], Iterator[tuple[object, ...]]] | None = None
-    """What the picture shows beyond its sweeps' tables."""
 
 
 FIGURES = {
     "1": Figure(("1",), figures.draw_1, figures.judge_1),
-    "2": Figure(("2",), figures.draw_2, figures.judge_2, figures.points_of_2),
+    "2": Figure(("2",), figures.draw_2, figures.judge_2),
     "3": Figure(("3a", "3b"), figures.draw_3, figures.judge_3),
     "4": Figure(("3a", "4"), figures.draw_4, figures.judge_4),
     "5": Figure(("5",), figures.draw_5, figures.judge_5),
 }
-
-
-def chosen(names: Sequence[str]) -> list[str]:
-    """The figures' numbers, from such spellings as 3, 3a or figure-3. None means all."""
-    numbers = []
-    for name in (part for given in names for part in given.replace(",", " ").split()):
-        numbers.append(name.lower().removeprefix("figure").removeprefix("fig").strip("-.ab"))
-        if numbers[-1] not in FIGURES:
-            raise InputError(f"there is no figure {name!r}. Choose from: {', '.join(FIGURES)}.")
-    return sorted(set(numbers) or FIGURES)
 
 
 def study_file(name: str) -> Path:
@@ -56,11 +42,12 @@ def reproduce(
     progress: Callable[[str], AbstractContextManager[Progress]],
     **options: Any,
 ) -> Iterator[list[Finding]]:
-    """Make each figure in `out`, and give its findings. `options` are those of `sweep`."""
+    """Make these figures, or else all, in `out`. `options` are those of `sweep`."""
+    values.only("figure", numbers, FIGURES)
     check_writable(out / "verdicts.csv")
     sweeps: dict[str, Sweep] = {}
     found: list[Finding] = []
-    for number in numbers:
+    for number in sorted(set(numbers) or FIGURES):
         figure = FIGURES[number]
         for name in (name for name in figure.studies if name not in sweeps):
             source = study_file(name)
@@ -69,8 +56,8 @@ def reproduce(
             write_atomic(out / source.stem / "study.toml", source.read_bytes())
         with style.styled():
             figure.draw(sweeps).write_pair(out, f"figure-{number}")
-        if figure.data:
-            headings, *rows = figure.data(sweeps)
+        if number == "2":  # the only picture that shows more than its sweep's tables
+            headings, *rows = figures.points_of_2(sweeps)
             tables.write_csv(out / f"figure-{number}" / "paths.csv", headings, rows)
         new = [*figure.findings(sweeps), *_setbacks(figure, sweeps)]
         found += new

@@ -67,10 +67,8 @@ def stack_draws(
     scenarios: as in `cobeam.sweep`.
     """
     read = read_study(study, (), scenarios, draws=draws, seed=seed)
-    by_axis = zip(
-        read.axes, zip(*(point.labels for point in read.points), strict=True), strict=True
-    )
-    levels = Selection.of([], {axis: list(set(each)) for axis, each in by_axis}, panel=at).levels
+    every = {axis: [one.labels[n] for one in read.points] for n, axis in enumerate(read.axes)}
+    levels = Selection.of([], {axis: list(set(every[axis])) for axis in every}, panel=at).levels
     if several := [axis for axis, kept in levels.items() if len(kept) > 1]:
         raise InputError(f"the study has several values of {several[0]}. Choose one in `at`.")
     point = next(one for one in read.points if one.labels == [kept for (kept,) in levels.values()])

@@ -3,7 +3,7 @@
 Draw number d is a generator seeded by (seed, d), drop d of a data file, or the user's own.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -194,20 +194,15 @@ def solve_stacked(
     settings: Settings,
     solve: Callable[[Stack, Settings], Sequence[Outcome]] = Stack.solve,
 ) -> list[Result]:
-    """Each scenario's result, in their order."""
+    """Each scenario's result, in their order. Those that are alike but for Q share a stack."""
+    groups: dict[tuple[object, ...], list[int]] = {}
+    for place, one in enumerate(scenarios):  # who is served, and the links kept, may differ by draw
+        arrays = one.serving, one.link_station, one.link_user, one.weights, one.outage, one.antennas
+        contents = [array.tobytes() for array in (*arrays, one.per_antenna)]
+        key = one.link_mean is None, one.basis, one.bandwidth_hz, *contents
+        groups.setdefault(key, []).append(place)
     results: dict[int, Result] = {}
-    for places in _stackable(scenarios):
+    for places in groups.values():
         stack = Stack.of([scenarios[place] for place in places])
         results.update(zip(places, stack.results(settings, solve(stack, settings)), strict=True))
     return [results[place] for place in sorted(results)]
-
-
-def _stackable(scenarios: Sequence[Scenario]) -> Iterator[list[int]]:
-    """Which can share a stack. Who is served, and which links are kept, may differ by draw."""
-    groups: dict[tuple[object, ...], list[int]] = {}
-    for place, one in enumerate(scenarios):
-        arrays = one.serving, one.link_station, one.link_user, one.weights, one.outage, one.antennas
-        key: tuple[object, ...] = (one.link_mean is None, one.basis, one.bandwidth_hz)
-        key += tuple(array.tobytes() for array in (*arrays, one.per_antenna))
-        groups.setdefault(key, []).append(place)
-    return iter(groups.values())

@@ -212,7 +212,8 @@ class Sweep:
 
     def to_target(self, share: float | None = None) -> DataFrame:
         """The median cost of reaching this share of the best utility found on each draw."""
-        return self._frame(self._target(share))
+        share = self.study["compare"]["target"] if share is None else share
+        return self._frame(partial(statistics.to_target, share=values.real("share", share, 0, 1)))
 
     def _standard_tables(self) -> dict[str, Statistic]:
         return {
@@ -220,7 +221,7 @@ class Sweep:
             "rates": statistics.rate_distribution,
             "paired": statistics.paired,
             "budgets": self._budgets({}),
-            "target": self._target(None),
+            "target": partial(statistics.to_target, share=self.study["compare"]["target"]),
         }
 
     def _budgets(self, budgets: dict[str, Sequence[float]]) -> Statistic:
@@ -228,10 +229,6 @@ class Sweep:
         given = budgets or {c: b for c, b in self.study["compare"].items() if c in COSTS}
         chosen = {cost: values.reals(cost, one).ravel().tolist() for cost, one in given.items()}
         return partial(statistics.at_budgets, budgets=chosen or dict.fromkeys(COSTS))
-
-    def _target(self, share: float | None) -> Statistic:
-        given = self.study["compare"]["target"] if share is None else share
-        return partial(statistics.to_target, share=values.real("share", given, 0, 1))
 
     @cached_property
     def _summary(self) -> DataFrame:

@@ -83,10 +83,8 @@ def _run_missing(
 ) -> None:
     cases = [(case.point, case.method) for each in work.cases.values() for case in each]
     saved = {case: store.saved_draws(*case) for case in cases}
-    done, total = (
-        sum(len(part) for each in saved.values() for part in each),
-        len(cases) * work.draws,
-    )
+    done = sum(len(part) for each in saved.values() for part in each)
+    total = len(cases) * work.draws
     unanswered = Counter[str]()  # by method: its latest draws in a row that hung or crashed
 
     def given_up(task: Task) -> list[Row]:

@@ -56,11 +56,10 @@ def test_the_search_in_a_sweep_is_never_beaten(tmp_path):
     assert (search >= pricing * (1 - 1e-5)).all() and (search < 1.5 * pricing).all()
 
 
-def test_names_of_figures():
-    assert reproduction.chosen(["3b", "fig1,figure-3"]) == ["1", "3"]
-    assert reproduction.chosen([]) == list("12345")
-    with pytest.raises(cobeam.InputError, match="no figure '6'"):
-        reproduction.chosen(["6"])
+def test_an_unknown_figure_is_refused_before_any_work(tmp_path):
+    with pytest.raises(cobeam.InputError, match=r"figure '6'.*1, 2, 3, 4, 5"):
+        next(reproduction.reproduce(["1", "6"], tmp_path, nullcontext))
+    assert not any(tmp_path.iterdir())
 
 
 def test_all_five_figures_on_thinner_grids(tmp_path, monkeypatch):
@@ -70,7 +69,7 @@ def test_all_five_figures_on_thinner_grids(tmp_path, monkeypatch):
         (tmp_path / source.name).write_text(text.replace("max_rounds = 300", "max_rounds = 9"))
     monkeypatch.setattr(reproduction, "study_file", lambda name: tmp_path / f"figure-{name}.toml")
     out = tmp_path / "out"
-    each = reproduction.reproduce("12345", out, lambda _: nullcontext(), draws=2, workers=1)
+    each = reproduction.reproduce([], out, lambda _: nullcontext(), draws=2, workers=1)
     judged = {one.panel for findings in each for one in findings if one.holds is not None}
     assert judged >= {number + panel for number in "12345" for panel in "ab"}
     for number in "12345":
