@@ -9,10 +9,10 @@ from maths_helpers import solve
 from random_networks import networks
 
 import cobeam
-from bs_agent.continuous import ContinuousStation, Publication
+from bs_agent.continuous import ContinuousStation, FedRow, Publication
 from cobeam.running.run import prepare
 from cobeam_maths import baselines, slots
-from cobeam_maths.methods.registry import METHODS
+from cobeam_maths.methods.registry import EQUAL_SLOTS, METHODS
 from cobeam_maths.network import Network
 from cobeam_maths.outage import rayleigh, rician
 from protocol.messages import decode
@@ -55,14 +55,19 @@ def test_a_continuous_station_never_understates_how_much_it_disturbs():
         Q, beams = nulling(150, seed)
         job, rows, _ = prepare(cobeam.Scenario(Q=Q, noise=1.0), "sca", None, {})
         published = Publication(1, [slots.Transmission(1.0, 0, beams[0], 0.0)])
-        station = ContinuousStation(job, None, rows[0], "a:1", published=published)
+        fed = FedRow(rows[0], b"row", 0.0)
+        station = ContinuousStation(job, None, fed, "a:1", published=published)
         status = decode(station.start(0.0)[-1].frame)
         assert (np.array(status.gains) >= [exact_gain(link, beams[0]) for link in rows[0].Q]).all()
 
 
-@pytest.mark.parametrize("snr_db", [100, 150, 200])
+ONE_SLOT = [name for name, one in METHODS.items() if not one.schedules_users]
+
+
+# The hub's maths refuses links above 138 dB.
 @pytest.mark.parametrize(
-    "algorithm", [name for name, one in METHODS.items() if not one.schedules_users]
+    ("algorithm", "snr_db"),
+    [(name, db) for name in ONE_SLOT for db in (100, 150, 200) if name != EQUAL_SLOTS or db < 138],
 )
 def test_a_batch_keeps_its_promises_at_any_snr(algorithm, snr_db):
     Q = networks(3, 3, 4, snr_db, 1.0, rank=1)
