@@ -1,7 +1,8 @@
-"""How far the simulated clock can be trusted: python benchmarks/clock.py [real|picks|updates]
+"""How far the clocks can be trusted: python benchmarks/clock.py [real|counted|picks|updates]
 
 real: against real processes. Run it on an idle machine. A row is marked when more nodes work at
     once than there are cores, as the simulated clock gives each node its own.
+counted: the counted time, by which `compare` picks, against that on the simulated clock.
 picks: whether identical calls of `compare --in-process` agree. Run it on a busy machine.
 updates: a track's time for an update, against that of a warm run on the same instants.
 """
@@ -40,6 +41,22 @@ def real(repeats: int = 3) -> None:
             print(f"| {stations} | `{name}`{mark} | {' | '.join(cells)} |", flush=True)
 
 
+def counted() -> None:
+    networks = {
+        "4 random, Nt = 8": (None, "sca,central,exchange"),
+        "9 uma, Nt = 8": (cobeam.generate("uma", stations=9), "sca,central,parallel-pricing"),
+        "3 uma, Nt = 64": (cobeam.generate("uma", stations=3, antennas=64), "sca,central"),
+        "21 uma, Nt = 8": (cobeam.generate("uma"), "central-pricing"),
+        "21 uma, Nt = 64": (cobeam.generate("uma", antennas=64), ""),
+    }
+    options = {"in_process": True, "utility": "geometric", "link": "fibre"}
+    print("counted / simulated time, on fibre")
+    for name, (scenario, others) in networks.items():
+        rows = cobeam.compare(scenario, f"hub,sketch,central-hub,{others}", **options).rows()
+        ratios = (f"{row['scheme']} {row['counted_seconds'] / row['seconds']:.2f}" for row in rows)
+        print(f"{name}: {', '.join(ratios)}", flush=True)
+
+
 def picks(calls: int = 20) -> None:
     for link in ("none", "fibre"):
         command = [sys.executable, "-m", "cobeam", "compare", "--in-process", "--link", link]
@@ -75,4 +92,5 @@ def updates() -> None:
 
 
 if __name__ == "__main__":
-    {"real": real, "picks": picks, "updates": updates}[sys.argv[1] if sys.argv[1:] else "real"]()
+    parts = {"real": real, "counted": counted, "picks": picks, "updates": updates}
+    parts[sys.argv[1] if sys.argv[1:] else "real"]()

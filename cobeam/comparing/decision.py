@@ -82,8 +82,10 @@ MARGIN = 0.01
 """Utilities within this share of each other count as equal, so that costs decide."""
 TIE = 1.25
 """Times up to this multiple of the least count as equal, as none is known more closely."""
-STEP_S = 1e-3
-"""What is counted for a step on up to 16 antennas, and for the nodes' own work on a hop."""
+STEP_S = 0.5e-3
+"""What is counted for a step on up to 8 antennas. `benchmarks/clock.py counted` checks it."""
+HOP_S = 1e-3
+"""What is counted for the nodes' own work on each hop."""
 LOCAL_MS = 0.1
 """A shorter delay is that between the processes of one machine."""
 _LABELLED = sorted((one for one in OPTIONS.values() if one.label), key=lambda one: one.kind is bool)
@@ -269,13 +271,13 @@ def _counted_seconds(result: Result) -> float | None:
         return None
     busiest_bytes = int(np.subtract(nodes["wire_bytes"], nodes["setup_bytes"]).max())
     on_the_links = result.hops * link.delay_ms / 1e3 + 8 * busiest_bytes / (1e6 * link.rate_mbps)
-    return STEP_S * (_steps_in_sequence(result) + result.hops) + on_the_links
+    return STEP_S * _steps_in_sequence(result) + HOP_S * result.hops + on_the_links
 
 
 def _steps_in_sequence(result: Result) -> float:
-    """Those that `solve_cost_ms` charges. Above 16 antennas, a station's counts in proportion."""
+    """Those that `solve_cost_ms` charges. Above 8 antennas, a station's counts in proportion."""
     entry, stations = entry_or_blank(result.algorithm), len(result.stations)
-    step = max(max(result.settings["antennas"]) / 16, 1)
+    step = max(max(result.settings["antennas"]) / 8, 1)
     rounds, turns = result.rounds + 1, max(result.turns, 1)
     if entry.has_hub and entry.ships_covariances:  # the hub also plays the stations, on sketches
         return step + 2 * stations * rounds

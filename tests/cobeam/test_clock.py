@@ -121,7 +121,7 @@ def test_the_counted_time_is_near_that_of_the_clock_at_the_same_cost_a_step(algo
     options = {"in_process": True, "link": "fibre", "tolerance": 0, "max_rounds": 4}
     counted, fixed = (
         cobeam.compare(paper_network(K), algorithm, **options, solve_cost_ms=cost).rows()[0]
-        for cost in (None, 1)
+        for cost in (None, 0.5)
     )
     assert fixed["counted_seconds"] is None
     on_hops_s = 1e-3 * counted["hops"]
