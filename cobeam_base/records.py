@@ -3,12 +3,17 @@
 A record is a dataclass or a msgspec.Struct, whose parts are typed likewise. Its arrays are
 annotated `Reals`, `Integers` or `Complexes`. Checks across fields go in `__post_init__`, and raise
 ValueError. Unknown fields are passed over. Every earlier format opens; only the newest is written.
+
+A dataclass that is saved as it was opened needs `slots=True`. Otherwise msgspec leaves out each
+field that the file lacked, and does not write its default.
 """
 
 import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -70,7 +75,7 @@ def from_data(kind: Kind[T], data: object, source: object) -> T:
     if not isinstance(data, dict) or kind.key not in data:
         raise InputError(f"{source} is not a cobeam {kind.name} file. {kind.remedy}")
     try:
-        stored = convert(data[kind.key], int)
+        stored = part(data, kind.key, int)
         if 1 <= stored <= kind.format:
             for migrate in kind.migrations[stored - 1 :]:
                 data = migrate(dict(data))
@@ -99,6 +104,14 @@ def convert(data: object, to: type[T]) -> T:
         return msgspec.convert(data, to, strict=False, dec_hook=_to_numpy)
     except msgspec.ValidationError as error:
         raise ValueError(str(error)) from None
+
+
+def part(data: Data, path: str, to: type[T]) -> T:
+    """The typed value at a path such as "traffic.by_link", which an error then names."""
+    try:
+        return convert(reduce(getitem, path.split("."), data), to)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in `{path}`: {error}") from None
 
 
 def encode(data: Data) -> str:

@@ -55,7 +55,7 @@ class BeamFile(msgspec.Struct, kw_only=True, omit_defaults=True):
 
 def _from_format_1(data: records.Data) -> records.Data:
     """It has one beam, for the station's one user, and promises no rate."""
-    in_turn = entry_or_blank(data.get("algorithm", "")).in_turn
+    in_turn = entry_or_blank(records.part({"algorithm": ""} | data, "algorithm", str)).in_turn
     slot = {"share": 1.0, "user": data["station"], "beam": data["beam"], "rate": 0.0}
     return data | {"slots": [slot | {"in_turn": in_turn}]}
 

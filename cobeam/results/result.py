@@ -11,7 +11,7 @@ from cobeam.results import exports
 from cobeam.results.beam_file import is_one_set_of_beams
 from cobeam.results.exports import read_document
 from cobeam.results.trace import Time, Trace
-from cobeam.results.traffic import Count, Traffic
+from cobeam.results.traffic import Count, Node, Traffic
 from cobeam_base import records
 from cobeam_base.caveats import Basis, Caveat
 from cobeam_base.errors import InputError
@@ -32,7 +32,7 @@ class ScheduleError(InputError, AttributeError):
 
 
 @described
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Seconds:
     """How long a run took."""
 
@@ -317,10 +317,6 @@ class _NumericSettings(TypedDict, total=False):
     downlink_share: Required[float]
 
 
-class _Numeric(TypedDict):
-    settings: _NumericSettings
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _StoredResult(Result):
     """A result as a file holds it, with the checks across its fields."""
@@ -328,7 +324,7 @@ class _StoredResult(Result):
     slots: list[_StoredSlot]  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        self.settings.update(records.convert({"settings": self.settings}, _Numeric)["settings"])
+        self.settings.update(records.part(vars(self), "settings", _NumericSettings))
         beta_of(self.settings.get("utility", "sum"))
         users, stations = len(self.serving), len(self.stations)
         for name in ("rates", "mrt_rates", "tdma_rates", "weights", "outage"):
@@ -372,31 +368,33 @@ class _StoredResult(Result):
 
 def _from_format_1(result: Data) -> Data:
     """Format 1 has one set of beams, and station k serves user k."""
-    unserved = [k for k, station in enumerate(result["stations"]) if not station["served"]]
+    stations = records.part(result, "stations", list[Station])
+    unserved = [k for k, station in enumerate(stations) if not station["served"]]
     return {"unserved": unserved} | result | {"one_set_of_beams": True}
 
 
 def _from_format_2(result: Data) -> Data:
     """Format 3 says what is sent in `slots` alone, has one `stop`, and types its warnings."""
+    result["settings"] = _as_version_1_ran(result)
     if result.get("one_set_of_beams", True):
         result["slots"] = [_only_slot(result)]
     traffic = {"wire_bytes": None} | result["traffic"]
     if traffic.get("by_link") and not traffic.get("links"):
-        traffic["links"] = _links_in_use(traffic["by_link"])
+        traffic["links"] = _links_in_use(result)
     return result | {
         "stop": result.get("stop_reason") or result["stop"],
-        "settings": _as_version_1_ran(result["settings"]),
         "traffic": traffic,
         "caveats": [{"code": "stored", "text": text} for text in result.get("warnings", [])],
     }
 
 
-def _as_version_1_ran(settings: Data) -> Data:
+def _as_version_1_ran(result: Data) -> Data:
     """It gave Shannon's Mbit/s, tested only the utility, and under max-min ignored the weights."""
-    settings = settings | {"radio": "shannon", "downlink_share": 1.0}
+    settings: Data = result["settings"] | {"radio": "shannon", "downlink_share": 1.0}
+    settings.update(records.part({"settings": settings}, "settings", _NumericSettings))
     if "tolerance" in settings:
         settings["stop_on"] = "utility"
-    weights = records.convert(settings.get("weights", []), list[float])
+    weights = settings.get("weights", [])
     if settings.get("utility") == "max-min" and len(set(weights) - {0}) > 1:
         equal = [(weight > 0) / sum(map(bool, weights)) for weight in weights]
         settings |= {"weights": equal, "ignored_weights": weights}
@@ -405,8 +403,8 @@ def _as_version_1_ran(settings: Data) -> Data:
 
 def _only_slot(result: Data) -> Data:
     """One set of beams. Under TDMA, each was sent for `time_share` of the time."""
-    rates = records.convert(result["rates"], Reals)
-    time_share = float(result.get("time_share", 1))
+    rates = records.part(result, "rates", Reals)
+    time_share = records.part({"time_share": 1} | result, "time_share", float)
     if not 0 < time_share <= 1:
         raise ValueError(f"time_share is {time_share}")
     serving = np.array(result["settings"].get("serving", range(len(rates))), int)
@@ -421,14 +419,15 @@ def _only_slot(result: Data) -> Data:
     }
 
 
-def _links_in_use(by_link: Data) -> Data:
+def _links_in_use(result: Data) -> Data:
     """`by_link` has a matrix [sender][receiver] of each count, in the order of its `nodes`."""
+    nodes = records.part(result, "traffic.by_link.nodes", list[Node])
     names = ("values", "messages", "bytes")
-    counts = np.array([by_link[name] for name in names], float)
+    counts = np.array([records.part(result, f"traffic.by_link.{name}", Integers) for name in names])
     senders, receivers = np.nonzero(counts.any(axis=0))
     return {
-        "sender": [by_link["nodes"][place] for place in senders],
-        "receiver": [by_link["nodes"][place] for place in receivers],
+        "sender": [nodes[place] for place in senders],
+        "receiver": [nodes[place] for place in receivers],
         **dict(zip(names, counts[:, senders, receivers].tolist(), strict=True)),
     }
 

@@ -57,7 +57,7 @@ class ByNode(TypedDict, total=False):
 
 
 @described
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Traffic:
     """What a run sent over the backhaul.
 

@@ -32,7 +32,7 @@ class TrackTraffic(TypedDict):
 
 
 @described
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, slots=True)
 class Delivery:
     """What one scheme delivered. Rates are in bit/s/Hz, and arrays have an entry for each user."""
 

@@ -73,6 +73,22 @@ def test_a_released_comparison_loses_nothing(name, tmp_path):
     assert new.keys() == {"format", "algorithm", "skipped", "row"}
 
 
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_released_result_is_saved_with_every_field_of_a_new_one(name):
+    new, saved = (cobeam.load_result(FORMATS / one).to_dict() for one in ("result-3.json", name))
+    assert saved["traffic"].keys() >= new["traffic"].keys() >= {"measured_bytes"}
+    assert saved["seconds"].keys() == new["seconds"].keys()
+
+
+@pytest.mark.parametrize("name", ["result-3.json", "result-3-hub.npz", "comparison-3.json"])
+def test_format_3_loses_nothing(name):
+    stored, opened = read_document(FORMATS / name), load_comparison(FORMATS / name).to_list()
+    for old, new in zip(stored if isinstance(stored, list) else [stored], opened, strict=True):
+        for field in old.keys() - {"row", "rates_mbps", "utility_mbps"}:  # those are worked out
+            assert new[field] == old[field], field
+        assert_allclose(new.get("rates_mbps") or 0, old.get("rates_mbps") or 0, rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("name", "source"),
     [
@@ -80,6 +96,7 @@ def test_a_released_comparison_loses_nothing(name, tmp_path):
         ("result-1-tdma.mat", "result-1-tdma.json"),
         ("result-2.csv", "result-2.npz"),
         ("result-2.npz", "result-2.npz"),
+        ("result-3-hub.csv", "result-3-hub.npz"),
     ],
 )
 def test_a_released_export_is_scored_as_its_schedule(name, source):
@@ -127,13 +144,34 @@ def text():
     ],
 )
 def test_damage_is_refused_by_its_path(text, tmp_path, path, value, named):
+    with pytest.raises(cobeam.InputError, match=named):
+        load_damaged(text, path, value, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        ("format",),
+        ("rates", 0),
+        ("time_share",),
+        ("stations", 1, "served"),
+        ("settings", "weights", 0),
+        ("traffic", "by_link", "bytes", 0, 1),
+    ],
+)
+def test_damage_to_a_field_that_is_migrated_is_refused_by_its_path(tmp_path, path):
+    named = ".*".join(key for key in path if isinstance(key, str))
+    with pytest.raises(cobeam.InputError, match=f"damaged: .*{named}"):
+        load_damaged((FORMATS / "result-1.json").read_text(), path, "many", tmp_path)
+
+
+def load_damaged(text, path, value, folder):
     document = place = json.loads(text)
     for key in path[:-1]:
         place = place[key]
     place[path[-1]] = value
-    (tmp_path / "r.json").write_text(json.dumps(document))
-    with pytest.raises(cobeam.InputError, match=named):
-        cobeam.load_result(tmp_path / "r.json")
+    (folder / "r.json").write_text(json.dumps(document))
+    cobeam.load_result(folder / "r.json")
 
 
 @pytest.mark.parametrize(

@@ -228,6 +228,7 @@ def test_format_1_loses_nothing(tmp_path):
     (tmp_path / "t.json").write_text(json.dumps(stored))
     opened = cobeam.load_track(tmp_path / "t.json").to_dict()
     stored["settings"] |= {"radio": "shannon", "downlink_share": 1}
+    stored["schemes"] = [scheme | {"goodput_mbps": None} for scheme in stored["schemes"]]
     assert {name: opened[name] for name in stored} == stored | {"track_format": 2}
 
 
