@@ -80,7 +80,8 @@ class Turn:
     @property
     def antenna_limit(self) -> float:
         """The most that |beam[n]|² may be in the end: 1 / Nt under `per_antenna`, or else 1."""
-        return float(np.broadcast_to(self.antenna_limits, self.stations)[self.station])
+        limits = np.asarray(self.antenna_limits)
+        return float(limits[self.station] if limits.ndim else limits)
 
     @cached_property
     def users(self) -> np.ndarray:

@@ -102,16 +102,18 @@ class _Batch:
 
     def _close(self, draw: int, pool: Pool, mean: np.ndarray) -> int:
         """The closing round. Returns the values that it sends."""
-        layout, gains = shortlist(pool), []
+        layout = shortlist(pool)
         chosen, mrt = self._directions(draw, pool.entries.origin[0]), self.directions[draw][0]
-        for k, row in enumerate(self.rows):
-            reached = self.network.link_user[row]
-            mine, served = self.network.users_of(k), layout.users[:, k]
-            links = reached.searchsorted(mine), reached.searchsorted(served), layout.cross[row]
-            beams = mrt[: len(mine), k], chosen[:, k]
-            gains.append(steering.measure_rays(self.Q[draw, row], mean[row], links, *beams))
+        gains = [np.zeros((len(chosen), 2), wire.RAY_GAIN)] * len(self.rows)
+        for k in self.busy:
+            row, mine = self.rows[k], self.network.users_of(k)
+            own = self.network.link_user[row].searchsorted(np.r_[mine, layout.users[:, k]])
+            beams = np.vstack([mrt[: len(mine), k], chosen[:, k]])
+            gains[k] = steering.measure_rays(
+                self.Q[draw, row], mean[row], own, layout.cross[row], beams
+            )
         rate_exactly(pool, layout, gains, self.settings.outage, self.rest_share[draw])
-        return layout.users.size + sum(part.size for k in self.busy for part in gains[k])
+        return layout.users.size + sum(gains[k].size for k in self.busy)
 
     def _outcome(self, draw: int, pool: Pool, converged: bool) -> Outcome:
         rates, values = self.rates[draw], list(self.values)

@@ -38,6 +38,7 @@ from cobeam_maths.radio import rate_cap
 from cobeam_maths.utility import mean_rate, relative_weights
 
 STEPS = 20  # of the powers, in a pass
+SPARSE_STEPS = 10  # along a list of links, where they cost far more; damped steps are all needed
 FLOOR = 1e-6  # of a power, from which it can return
 FLOOR_GAIN = 1e-3  # a station with strong links has a lower floor, at which they are this faint
 LEAST_POWER_PRICE = 1e-3  # as a share of what a station's power earns
@@ -148,7 +149,7 @@ def improve_powers(
     harm = Coupling(gains.layout, gains.fade(powers, root) * gains.cross)
     signal = gains.own * root.xi * root.load
     damping = 1 / max(objective.exponent, 1.0)
-    for _ in range(STEPS):
+    for _ in range(SPARSE_STEPS if harm.matrix is None and damping == 1 else STEPS):
         load = 1 + harm.from_sources(powers)
         slope = objective.slope(signal * powers / load)
         cost = harm.from_victims(slope / load)

@@ -221,18 +221,19 @@ def shortlist(pool: Pool) -> Layout:
 def rate_exactly(
     pool: Pool,
     layout: Layout,
-    gains: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    gains: list[np.ndarray],
     outage: np.ndarray,
     rest_share: np.ndarray | float,
 ) -> None:
-    """Give the shortlist its exact rates, from what each station measured, and mix it again.
+    """Give the shortlist its exact rates, from each station's `measure_rays`, and mix it again.
 
     TDMA gains more from a ray than a slot with interference does, and the answer must not fall
     below it.
     """
     network, powers = pool.timetable.network, pool.entries.powers[0].ravel()
     rest_share = np.broadcast_to(rest_share, network.users)
-    alone_parts, own_parts, cross_parts = zip(*gains, strict=True)
+    ends = network.user_counts[:, None] + [0, len(layout.users)]
+    alone_parts, own_parts, cross_parts = zip(*map(np.split, gains, ends), strict=True)
     a, b = np.concatenate(alone_parts)[pool.timetable.place].T / noise_alone(rest_share)
     alone = rician.rates(a[:, None], b[:, None], outage)
 

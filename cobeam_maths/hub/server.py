@@ -170,10 +170,11 @@ class PricingHub:
         reader = self._reader(station, report)
         if self.shortlist is None:
             return _read_gains(reader, slots, links)
-        sizes = int(self.timetable.counts[station]), slots, links
-        parts = [reader.take_gains(wire.RAY_GAIN, 2 * size).reshape(-1, 2) for size in sizes]
+        gains = reader.take_gains(
+            wire.RAY_GAIN, 2 * (self.timetable.counts[station] + slots + links)
+        )
         reader.end()
-        return tuple(parts)
+        return gains.reshape(-1, 2)
 
     def _read_first(self, station: int, report: bytes | None, given: int) -> FirstReport:
         reader, timetable = self._reader(station, report), self.timetable

@@ -202,7 +202,7 @@ class SketchHub(PricingHub):
         layout = shortlist(planner.pool)
         own, cross = stations.measure_rays(layout, planner.pool.entries.origin[0])
         by_station = [
-            (alone[self.network.users_of(k)], own[:, k], part)
+            np.vstack([alone[self.network.users_of(k)], own[:, k], part])
             for k, part in enumerate(np.split(cross, layout.ends[1:-1]))
         ]
         rate_exactly(planner.pool, layout, by_station, self.settings.outage, self.rest_share)

@@ -128,36 +128,27 @@ def respond(
 ) -> tuple[np.ndarray, Gains]:
     """A later round: the directions (..., S, Nt) for the hub's coded weights, and their gains."""
     weights = np.zeros((*answer.shape[:-1], *cross.shape))
-    weights[..., cross] = wire.decode(answer)
+    _as_vectors(weights).T[cross.ravel()] = wire.decode(answer).T  # quickest as the first index
     directions = steer(row, served, weights, limit)
     return directions, measure_gains(row, served, cross, directions)
 
 
-ClosingLinks = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Where in a station's row its users stand (u,), where the one served in each slot stands (C,),
-and the `cross` links (n, C)."""
-
-
 def measure_rays(
-    row: np.ndarray, mean: np.ndarray, links: ClosingLinks, mrt: np.ndarray, directions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A station's steady and fading gains: of MRT (u, 2), own (C, 2) and cross (E, 2)."""
-    mine, own, cross = links
-    if not len(mine):
-        none = np.zeros((0, 2), wire.RAY_GAIN)
-        return none, np.zeros((len(own), 2), wire.RAY_GAIN), none
-    row = pack(row)
-    alone = np.stack(rician.safe_ray_gains(unpack(row[mine]), mean[mine], mrt, True), -1)
+    row: np.ndarray, mean: np.ndarray, own: np.ndarray, cross: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    """A station's steady and fading gains (u + C + E, 2): on its own links, then on cross links.
+
+    directions: (u + C, Nt), MRT's and then those of C slots. own: (u + C,), where the user of each
+    stands in the row. cross: (n, C).
+    """
+    row, slots = pack(row), np.arange(len(own))
     steady = abs(mean.conj() @ directions.T) ** 2
     fading = np.maximum(_gains(row, directions) - steady, 0.0)
-    error = gain_error(row, ERRORS)[:, None]
-    gains = np.stack(rician.with_margins(steady, fading, error, ~cross), -1)
-    signal, leaked = gains[own, np.arange(len(own))], gains[cross]
-    return (
-        (alone * (1 - SINGLE_SLACK)).astype(wire.RAY_GAIN),
-        (signal * (1 - SINGLE_SLACK)).astype(wire.RAY_GAIN),
-        (leaked * (1 + SINGLE_SLACK)).astype(wire.RAY_GAIN),
-    )
+    error = gain_error(row, ERRORS)
+    signal = rician.with_margins(steady[own, slots], fading[own, slots], error[own], True)
+    leaked = np.stack([steady, fading + error[:, None]], -1)[:, len(own) - cross.shape[1] :][cross]
+    gains = np.transpose(signal) * (1 - SINGLE_SLACK), leaked * (1 + SINGLE_SLACK)
+    return np.concatenate(gains, dtype=wire.RAY_GAIN)
 
 
 def longest_first(slots: Sequence[Timed]) -> list[Timed]:
@@ -222,7 +213,7 @@ def steer(
     diagonal = cost[..., :: antennas + 1]
     diagonal += 1 + INDEFINITE * antennas * diagonal.sum(-1, keepdims=True)
     cost = unpack(cost.reshape(*cost.shape[:-1], antennas, antennas))
-    roots = served.roots[..., served.turns, :, :]
+    roots = served.roots.take(served.turns, -3)
     images = np.linalg.solve(cost, roots)
     best = (images @ _top_eigenvector(roots.conj().mT @ images))[..., 0]
     best /= np.sqrt(np.vecdot(best, best).real)[..., None]
@@ -259,8 +250,9 @@ def measure_gains(
     """G_j = vᴴ Q_j v, with a margin for the rounding of a deep null."""
     row = pack(row)
     gains, margin = _gains(row, directions), gain_error(row, ERRORS)[..., None]
-    own_gains = (gains - margin)[..., served.links[served.turns], np.arange(cross.shape[1])]
-    return Gains(np.maximum(own_gains, 0.0), wire.encode_gains((gains + margin)[..., cross]))
+    own = (gains - margin).take(served.links[served.turns], -2).diagonal(0, -2, -1)
+    leaked = _as_vectors(gains + margin).compress(cross.ravel(), -1)
+    return Gains(np.maximum(own, 0.0), wire.encode_gains(leaked))
 
 
 def _gains(packed: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -285,4 +277,4 @@ def unpack(packed: np.ndarray) -> np.ndarray:
 
 
 def _as_vectors(matrices: np.ndarray) -> np.ndarray:
-    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-2] * matrices.shape[-1])

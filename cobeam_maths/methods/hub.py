@@ -99,13 +99,12 @@ class HubPricing(BuiltIn, HubMethod):
     def _close(self, turn: Turn, reader: wire.Reader) -> Packet:
         assert turn.mean is not None
         wanted = reader.take(wire.ORIGIN, int(reader.take(wire.COUNT, 1)[0]))
-        mine = turn.network.users_of(turn.station)
-        cross = reader.take_bits(len(turn.row), len(wanted))
-        links = turn.users.searchsorted(mine), turn.users.searchsorted(wanted["user"]), cross
-        found = turn.state["directions"]
-        beams = np.array([found[number][slot] for number, slot, _ in wanted.tolist()], complex)
-        beams = beams.reshape(-1, turn.row.shape[-1])
-        gains = np.concatenate(steering.measure_rays(turn.row, turn.mean, links, found[0], beams))
+        cross, found = reader.take_bits(len(turn.row), len(wanted)), turn.state["directions"]
+        users = np.concatenate([turn.network.users_of(turn.station), wanted["user"]])
+        beams = np.array([*found[0], *(found[number][slot] for number, slot, _ in wanted.tolist())])
+        gains = steering.measure_rays(
+            turn.row, turn.mean, turn.users.searchsorted(users), cross, beams
+        )
         return Packet(gains.tobytes(), gains.size, lambda: [gains])
 
 
