@@ -244,8 +244,26 @@ class Packet(NamedTuple):
     """For a trace: gives those values as the receiver will decode them, in one or more arrays."""
 
 
+class HubProblem(NamedTuple):
+    """All that a hub knows before the first reports. The arrays are by user, as in a `Turn`."""
+
+    network: Network
+    weights: np.ndarray
+    outage: np.ndarray
+    rest_share: np.ndarray | float
+    direct_rays: bool
+    """A closing round then rates the slots exactly."""
+
+
 class Hub(Protocol):
     """The hub's side of one run. It is deterministic, and its cost is linear in the links."""
+
+    history: list[float]
+    """`utility` after each round."""
+    converged: bool
+    """Whether the tolerance ended the rounds, and not their limit."""
+    steps: int
+    """How many stations' steps its last `advance` stands for, as in `Move.steps`."""
 
     def check(self, station: int, report: bytes) -> None:
         """Raise ValueError unless this can be the station's report in the current round."""
@@ -273,18 +291,6 @@ class Hub(Protocol):
     def utility(self) -> float:
         """The mean of `rates`, over the users that can still be served."""
 
-    @property
-    def history(self) -> list[float]:
-        """`utility` after each round."""
-
-    @property
-    def converged(self) -> bool:
-        """Whether the tolerance ended the rounds, and not their limit."""
-
-    @property
-    def steps(self) -> int:
-        """How many stations' steps its last `advance` stands for, as in `Move.steps`."""
-
     def saved(self) -> dict[str, Any]:
         """The state between two rounds, as plain data and arrays."""
 
@@ -307,13 +313,6 @@ class HubMethod(Method):
         """What the station sends, from the choice and the state of that round or a later one."""
         raise NotImplementedError
 
-    def hub(
-        self,
-        network: Network,
-        weights: np.ndarray,
-        outage: np.ndarray,
-        direct_rays: bool,
-        rest_share: np.ndarray | float,
-    ) -> Hub:
-        """The hub of a new run. With `direct_rays`, a closing round rates the slots exactly."""
+    def hub(self, problem: HubProblem) -> Hub:
+        """The hub of a new run."""
         raise NotImplementedError

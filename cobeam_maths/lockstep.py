@@ -6,9 +6,9 @@ its station.
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -39,7 +39,16 @@ class BuiltIn(Method):
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         """What the stations would find on each draw, and the values that they would send."""
-        return play(self, problems, self.settings)
+        schedule = self.schedule(problems.network.stations)
+        starts = [
+            _Start(self, schedule, problems, number).finish()
+            for number in range(self.settings.starts if schedule.round else 1)
+        ]
+        return [reduce(_better, outcomes) for outcomes in zip(*starts, strict=True)]
+
+    def play_round(self, state: "BatchState") -> None:
+        """A round on many draws. A method may know a quicker way than phase by phase."""
+        state.play(self.schedule(state.problems.network.stations).round)
 
 
 class SelfScored(BuiltIn):
@@ -171,22 +180,6 @@ class _Traffic:
         self.total = self.fixed + int(self.each.sum())
 
 
-def play(
-    method: Method,
-    problems: Problems,
-    settings: RunSettings,
-    play_round: Callable[[BatchState], None] | None = None,
-) -> list[Outcome]:
-    """Each draw's best start. `play_round` may stand in for the phases of a round."""
-    schedule = method.schedule(problems.network.stations)
-    play_round = play_round or partial(BatchState.play, phases=schedule.round)
-    starts = [
-        _Start(method, schedule, problems, settings, number).finish(play_round)
-        for number in range(settings.starts if schedule.round else 1)
-    ]
-    return [reduce(_better, outcomes) for outcomes in zip(*starts, strict=True)]
-
-
 def _better(old: Outcome, new: Outcome) -> Outcome:
     """The better of two starts, the earlier on a tie, charged for the work of both."""
     new.values_history = [old.values + values for values in new.values_history]
@@ -202,14 +195,10 @@ class _Start:
     """One start of a method. Each draw has its own referee, and leaves when told."""
 
     def __init__(
-        self,
-        method: Method,
-        schedule: Schedule,
-        problems: Problems,
-        settings: RunSettings,
-        number: int,
+        self, method: BuiltIn, schedule: Schedule, problems: Problems, number: int
     ) -> None:
-        self.schedule, self.settings, self.beta = schedule, settings, settings.beta
+        self.method, self.schedule, settings = method, schedule, method.settings
+        self.beta = settings.beta
         draws, links, antennas, _ = problems.Q.shape
         stations = problems.network.stations
         self.state = state = BatchState(
@@ -247,13 +236,13 @@ class _Start:
             Referee.of(settings, weights, schedule.guard) for weights in problems.weights.tolist()
         ]
 
-    def finish(self, play_round: Callable[[BatchState], None]) -> list[Outcome]:
+    def finish(self) -> list[Outcome]:
         """Play rounds until every referee has stopped, then make each beam one that can be sent."""
         verdicts = self._judge(np.arange(len(self.referees)), self.state)
         while verdicts and self.schedule.round:
             beta = min(verdict.beta for verdict in verdicts.values())
             due = {d: verdicts.pop(d) for d in sorted(verdicts) if verdicts[d].beta == beta}
-            verdicts |= self._round(due, beta, play_round)
+            verdicts |= self._round(due, beta)
         self._extract()
         self._scale_down()
         return self._outcomes()
@@ -272,9 +261,7 @@ class _Start:
             self.values_history[draw].append(int(self.values[draw]))
         return verdicts
 
-    def _round(
-        self, due: dict[int, Verdict], beta: float, play_round: Callable[[BatchState], None]
-    ) -> dict[int, Verdict]:
+    def _round(self, due: dict[int, Verdict], beta: float) -> dict[int, Verdict]:
         """Play a round on a copy of some draws, and keep it in those whose referees accept it."""
         draws, state = np.array(list(due)), self.state
         trial = state.take(draws)
@@ -284,7 +271,7 @@ class _Start:
             if verdict.movers is not None:
                 trial.moving[place] = False
                 trial.moving[place, list(verdict.movers)] = True
-        play_round(trial)
+        self.method.play_round(trial)
         self.values[draws] += self.round.fixed + trial.moving @ self.round.each
         following = self._judge(draws, trial)
         if self.schedule.ahead:  # the next round was begun before the verdict, perhaps in vain
@@ -332,7 +319,7 @@ class _Start:
                 turns=int(state.turns[b]),
                 uncertified=int(state.uncertified[b]),
                 drift=float(self.drift[b]),
-                below_start=below_start(self.settings, referee.history[0], utility[b]),
+                below_start=below_start(self.method.settings, referee.history[0], utility[b]),
                 values=int(self.values[b]),
                 values_history=self.values_history[b],
                 history_is_estimate=bool(self.estimate[b]),

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import field, structs
 
 from cobeam_base.stop import Stop
-from cobeam_maths.interface import Hub, HubMethod, Packet
+from cobeam_maths.interface import Hub, HubMethod, HubProblem, Packet
 from cobeam_maths.slots import Convergence, Outcome, Slot, largest
 from cobeam_maths.utility import mean_rate
 from coordinator.sequencer import NO_PACKET, Mark, Promises, SentBy, SequencerBase, SequencerState
@@ -54,9 +54,8 @@ class HubSequencer(SequencerBase):
         """As it stood after its last round, whatever a round under way is doing."""
         if self._hub is None:
             job, whole = self._job, self._job.problems[0]
-            self._hub = self._method.hub(
-                job.network, whole.weights, whole.outage, job.rician, whole.rest_share
-            )
+            by_user = whole.weights, whole.outage, whole.rest_share
+            self._hub = self._method.hub(HubProblem(job.network, *by_user, job.rician))
             if self.state.hub:
                 self._hub.restore(storage.loads(self.state.hub))
         return self._hub

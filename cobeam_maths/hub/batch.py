@@ -15,17 +15,11 @@ from cobeam_maths.slots import Outcome, Slot, largest
 from cobeam_maths.utility import mean_rate
 
 
-def solve(problems: Problems, settings: RunSettings) -> list[Outcome]:
-    """What a run of `hub` gives on each draw, and the values that it sends."""
-    hub = HubSettings(problems.network, settings, problems.outage, problems.mean is not None)
-    return _Batch(hub, problems).solve(problems.weights, problems.given)
-
-
-class _Batch:
-    def __init__(self, settings: HubSettings, problems: Problems) -> None:
-        self.settings, self.timetable, self.network = settings, settings.timetable, problems.network
-        self.Q = steering.pack(problems.Q)
-        self.mean, self.rest_share = problems.mean, problems.rest_share
+class Batch:
+    def __init__(self, problems: Problems, run: RunSettings) -> None:
+        self.problems, self.network, self.Q = problems, problems.network, steering.pack(problems.Q)
+        self.settings = HubSettings(self.network, run, problems.outage, problems.mean is not None)
+        self.timetable = self.settings.timetable
         self.limits = problems.antenna_limits.tolist()
         self.rows = [self.network.links_from(k) for k in range(self.network.stations)]
         self.busy = np.flatnonzero(self.timetable.counts).tolist()
@@ -35,11 +29,13 @@ class _Batch:
         self.values: list[int] = []
         """Sent by the end of each round, by a draw that was still going."""
 
-    def solve(self, weights: np.ndarray, start: Sequence[Slot]) -> list[Outcome]:
-        draws, outcomes = np.arange(len(self.Q)), {}
-        stations = self._open(steering.longest_first(start))
+    def solve(self) -> list[Outcome]:
+        """What a run of `hub` gives on each draw, and the values that it sends."""
+        problems, draws, outcomes = self.problems, np.arange(len(self.Q)), {}
+        stations = self._open(steering.longest_first(problems.given))
         first = steering.stack_first_reports([each.report for each in stations], self.timetable)
-        planner = Planner.from_first_reports(self.settings, weights, first, self.rest_share)
+        weights, rest_share = problems.weights, problems.rest_share
+        planner = Planner.from_first_reports(self.settings, weights, first, rest_share)
         Q, served = self.Q, [each.served for each in stations]
         while True:
             finished, converged = planner.finished, planner.converged
@@ -107,18 +103,18 @@ class _Batch:
         gains = [np.zeros((len(chosen), 2), wire.RAY_GAIN)] * len(self.rows)
         for k in self.busy:
             row, mine = self.rows[k], self.network.users_of(k)
-            own = self.network.link_user[row].searchsorted(np.r_[mine, layout.users[:, k]])
+            own = self.network.link_user[row].searchsorted(np.append(mine, layout.users[:, k]))
             beams = np.vstack([mrt[: len(mine), k], chosen[:, k]])
             gains[k] = steering.measure_rays(
                 self.Q[draw, row], mean[row], own, layout.cross[row], beams
             )
-        rate_exactly(pool, layout, gains, self.settings.outage, self.rest_share[draw])
+        rate_exactly(pool, layout, gains, self.settings.outage, self.problems.rest_share[draw])
         return layout.users.size + sum(gains[k].size for k in self.busy)
 
     def _outcome(self, draw: int, pool: Pool, converged: bool) -> Outcome:
         rates, values = self.rates[draw], list(self.values)
-        if self.mean is not None:
-            values.append(values[-1] + self._close(draw, pool, self.mean[draw]))
+        if (mean := self.problems.mean) is not None:
+            values.append(values[-1] + self._close(draw, pool, mean[draw]))
             rates.append(pool.promised()[0])
         chosen = pool.choice(0)
         slots = chosen.slots(self._directions(draw, chosen.origin))

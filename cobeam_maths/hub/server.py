@@ -12,7 +12,7 @@ from cobeam_maths.hub.planner import HubSettings, Iterate, Planner
 from cobeam_maths.hub.pool import Choice, Entries, Pool, rate_exactly, shortlist
 from cobeam_maths.hub.steering import FirstReport, Gains, stack_first_reports, stack_gains
 from cobeam_maths.hub.timetable import Layout
-from cobeam_maths.interface import Packet
+from cobeam_maths.interface import HubProblem, Packet, RunSettings
 from cobeam_maths.slots import Slot
 from cobeam_maths.utility import mean_rate
 
@@ -20,12 +20,10 @@ from cobeam_maths.utility import mean_rate
 class PricingHub:
     """A `Hub`. It reads a lost station's report as one of zeros."""
 
-    def __init__(
-        self, settings: HubSettings, weights: np.ndarray, rest_share: np.ndarray | float
-    ) -> None:
-        self.settings, self.rest_share = settings, rest_share
-        self.timetable, self.network = settings.timetable, settings.timetable.network
-        self.weights = np.broadcast_to(np.asarray(weights, float), (1, self.network.users))
+    def __init__(self, problem: HubProblem, run: RunSettings) -> None:
+        self.settings = HubSettings(problem.network, run, problem.outage, problem.direct_rays)
+        self.timetable, self.network = self.settings.timetable, problem.network
+        self.weights, self.rest_share = problem.weights[None], problem.rest_share
         self.planner: Planner | None = None
         self.shortlist: Layout | None = None
         """The slots of the closing round, once it has begun."""

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam_maths.hub import sketches, steering, wire
-from cobeam_maths.hub.planner import HubSettings, Planner, SlotGains
+from cobeam_maths.hub.planner import Planner, SlotGains
 from cobeam_maths.hub.pool import rate_exactly, shortlist
 from cobeam_maths.hub.server import PricingHub, common_slot_count
 from cobeam_maths.hub.sketches import Report
 from cobeam_maths.hub.steering import FirstReport, Gains, OwnUsers
 from cobeam_maths.hub.timetable import Layout
-from cobeam_maths.interface import Packet
+from cobeam_maths.interface import HubProblem, Packet, RunSettings
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rician
 
@@ -118,14 +118,8 @@ class StandIns:
 class SketchHub(PricingHub):
     """A `Hub`. It keeps the sketches only while it works on them."""
 
-    def __init__(
-        self,
-        settings: HubSettings,
-        weights: np.ndarray,
-        rest_share: np.ndarray | float,
-        antennas: Sequence[int],
-    ) -> None:
-        super().__init__(settings, weights, rest_share)
+    def __init__(self, problem: HubProblem, run: RunSettings, antennas: Sequence[int]) -> None:
+        super().__init__(problem, run)
         self.antennas = antennas
         self.coefficients = [b""] * self.network.stations
         self.rate_history: list[list[float]] = []

@@ -8,9 +8,8 @@ from cobeam_maths.draws import Problems
 from cobeam_maths.hub import steering, wire
 from cobeam_maths.hub.steering import Gains, OwnUsers
 from cobeam_maths.hub.timetable import timetable_of
-from cobeam_maths.interface import Hub, HubMethod, Packet, Turn
+from cobeam_maths.interface import Hub, HubMethod, HubProblem, Packet, Turn
 from cobeam_maths.lockstep import BuiltIn
-from cobeam_maths.network import Network
 from cobeam_maths.slots import Outcome, Transmission
 
 
@@ -51,24 +50,15 @@ class HubPricing(BuiltIn, HubMethod):
             sent.append(Transmission(share, user, beam, rate, in_turn))
         return sent
 
-    def hub(
-        self,
-        network: Network,
-        weights: np.ndarray,
-        outage: np.ndarray,
-        direct_rays: bool,
-        rest_share: np.ndarray | float,
-    ) -> Hub:
-        from cobeam_maths.hub.planner import HubSettings
+    def hub(self, problem: HubProblem) -> Hub:
         from cobeam_maths.hub.server import PricingHub
 
-        settings = HubSettings(network, self.settings, outage, direct_rays)
-        return PricingHub(settings, weights, rest_share)
+        return PricingHub(problem, self.settings)
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         from cobeam_maths.hub import batch
 
-        return batch.solve(problems, self.settings)
+        return batch.Batch(problems, self.settings).solve()
 
     def _open(self, turn: Turn) -> tuple[dict[str, Any], Packet]:
         timetable = timetable_of(turn.network, self.settings.slots, self.settings.seed)

@@ -16,14 +16,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam_maths import factors, lockstep
+from cobeam_maths import factors
 from cobeam_maths.baselines import mrt
-from cobeam_maths.draws import Batched, Problems
+from cobeam_maths.draws import Batched
 from cobeam_maths.interface import Move, Phase, Schedule, Turn
-from cobeam_maths.lockstep import BuiltIn
+from cobeam_maths.lockstep import BatchState, BuiltIn
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.outage.rayleigh import LN2, outage_budget, solve_xi, split_column
-from cobeam_maths.slots import Outcome
 from cobeam_maths.solvers import fast
 from cobeam_maths.surrogate import fair
 
@@ -39,8 +38,19 @@ class Pricing(BuiltIn):
     def schedule(self, stations: int) -> Schedule:
         return _in_turn(stations)
 
-    def solve_batch(self, problems: Problems) -> list[Outcome]:
-        return lockstep.play(self, problems, self.settings, _round_in_turn)
+    def play_round(self, state: BatchState) -> None:
+        """One call gives the K − 1 quotes before each answer."""
+        problems, network = state.problems, state.problems.network
+        for station in range(network.stations):
+            turn = state.turn(station)
+            users = turn.users
+            own, interference = problems.columns.split(state.T, users)
+            prices = log_prices(
+                own, interference, turn.stage_weights[:, users], turn.outage[users], turn.beta
+            )
+            places = problems.columns.place[network.links_from(station)]
+            prices = prices[:, np.arange(len(users)), places]
+            state.apply(station, best_answer(turn, turn.row, turn.own_in_row, prices))
 
 
 class ParallelPricing(BuiltIn):
@@ -83,21 +93,6 @@ class _AllBut(Collection[int]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
-
-
-def _round_in_turn(state: lockstep.BatchState) -> None:
-    """The round of `_in_turn` in a batch, with one call for the K − 1 quotes before each answer."""
-    problems, network = state.problems, state.problems.network
-    for station in range(network.stations):
-        turn = state.turn(station)
-        users = turn.users
-        own, interference = problems.columns.split(state.T, users)
-        prices = log_prices(
-            own, interference, turn.stage_weights[:, users], turn.outage[users], turn.beta
-        )
-        places = problems.columns.place[network.links_from(station)]
-        prices = prices[:, np.arange(len(users)), places]
-        state.apply(station, best_answer(turn, turn.row, turn.own_in_row, prices))
 
 
 def log_prices(

@@ -6,12 +6,10 @@ one node solves (20), in which every station's covariance is free at once.
 
 import numpy as np
 
-from cobeam_maths import factors, lockstep
-from cobeam_maths.draws import Problems
+from cobeam_maths import factors
 from cobeam_maths.interface import Move, Phase, Schedule, Turn
-from cobeam_maths.lockstep import BuiltIn
+from cobeam_maths.lockstep import BatchState, BuiltIn
 from cobeam_maths.outage.rayleigh import gains, safe_gains, user_rate
-from cobeam_maths.slots import Outcome
 from cobeam_maths.solvers import fast, joint
 from cobeam_maths.solvers.fast import gap, gradient_matrix
 from cobeam_maths.solvers.registry import SOLVERS
@@ -106,10 +104,7 @@ def _candidates(V: np.ndarray, generator: "np.random.Generator") -> np.ndarray:
 class Algorithm1(Sca):
     """It starts and ends as Algorithm 2 does, but a round is one solve of (20)."""
 
-    def solve_batch(self, problems: Problems) -> list[Outcome]:
-        return lockstep.play(self, problems, self.settings, self.iterate)
-
-    def iterate(self, state: lockstep.BatchState) -> None:
+    def play_round(self, state: BatchState) -> None:
         draws, stations, antennas, _ = state.V.shape
         problems, solver = state.problems, SOLVERS[self.settings.solver]
         Q = problems.Q.reshape(draws, stations, stations, antennas, antennas)

@@ -19,7 +19,7 @@ from cobeam_maths.hub import sketches, steering, wire
 from cobeam_maths.hub.sketches import Scope, Sketch
 from cobeam_maths.hub.steering import OwnUsers
 from cobeam_maths.hub.timetable import timetable_of
-from cobeam_maths.interface import HubMethod, Packet, RunSettings, Turn
+from cobeam_maths.interface import HubMethod, HubProblem, Packet, RunSettings, Turn
 from cobeam_maths.lockstep import BuiltIn
 from cobeam_maths.network import NOBODY, Network
 from cobeam_maths.outage import rayleigh, rician
@@ -61,19 +61,10 @@ class Sketching(BuiltIn, HubMethod):
     def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
         return _transmissions(turn.state, choice, turn.row.shape[-1], turn.antenna_limit)
 
-    def hub(
-        self,
-        network: Network,
-        weights: np.ndarray,
-        outage: np.ndarray,
-        direct_rays: bool,
-        rest_share: np.ndarray | float,
-    ) -> "SketchHub":
-        from cobeam_maths.hub.planner import HubSettings
+    def hub(self, problem: HubProblem) -> "SketchHub":
         from cobeam_maths.hub.sketch_server import SketchHub
 
-        settings = HubSettings(network, self.settings, outage, direct_rays)
-        return SketchHub(settings, weights, rest_share, self.antennas)
+        return SketchHub(problem, self.settings, self.antennas)
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         """Draws have bases of different sizes, so they are solved one by one."""
@@ -89,8 +80,8 @@ class Sketching(BuiltIn, HubMethod):
             state, report = station.report(given)
             states.append(state)
             reports.append(report)
-        rays, rest_share = problems.mean is not None, problems.rest_share[draw]
-        hub = self.hub(network, problems.weights[draw], problems.outage, rays, rest_share)
+        by_user = problems.weights[draw], problems.outage, problems.rest_share[draw]
+        hub = self.hub(HubProblem(network, *by_user, problems.mean is not None))
         hub.advance([report.data for report in reports])
         choice = hub.choice()
         sent = [

@@ -6,7 +6,7 @@ import numpy as np
 
 from cobeam_maths import slots
 from cobeam_maths.draws import Problems
-from cobeam_maths.interface import Turn
+from cobeam_maths.interface import HubProblem, Turn
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
 from protocol.settings import Settings
@@ -70,7 +70,7 @@ class Run:
 
     def new_hub(self):
         network, _, weights, outage, mean, rest_share = self.case
-        return self.method.hub(network, weights, outage, mean is not None, rest_share)
+        return self.method.hub(HubProblem(network, weights, outage, rest_share, mean is not None))
 
     def turn(self, k):
         network, Q, weights, outage, mean, _ = self.case
