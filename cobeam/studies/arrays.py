@@ -1,4 +1,10 @@
-"""A study's draws as arrays or .mat files, and the beams made from them as one more method."""
+"""A study's draws as arrays or .mat files, and the beams made from them as one more method.
+
+For grid point P, `draws-P.mat` has the scenario's arrays, the utility's `beta`, the `point`, a
+`tag` and `draws_format`, which is 2 if it needs `serving` (from 0), `rest` or `mean`. `Q` is dense,
+and is the estimate if the study has `samples`. Any array that differs between draws has a last axis
+of draws. Excess power or NaN in the beams that come back fails a draw.
+"""
 
 import json
 import os

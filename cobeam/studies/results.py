@@ -48,6 +48,13 @@ class Sweep:
     study: the study's settings, as plain data.
     metrics: the names of your own.
     basis: what the networks' covariances rest on, as in a result.
+
+    In `table`, `values_history` and its like say what was spent by each entry of `history`. With
+    `keep_beams`, each draw's slots are in `schedule`, and its one set of beams in `beams`. In the
+    summary, `compared` counts the draws behind a mean, and `unserved` those whose utility runs high
+    because a user has no direct link. `estimated` marks a row that rests on an estimated history.
+    Means have Student's intervals, and percentiles Woodruff's, which allow for the users of one
+    draw being alike.
     """
 
     def __init__(self, store: Store, algorithms: Sequence[str] = ()):

@@ -55,6 +55,13 @@ def sweep(call: SweepCall) -> Sweep:
     In Python, `algorithms` may hold subclasses of `cobeam.Method`, and `beams` may hold functions
     from what `cobeam.stack_draws` gives to beams (draws, K, Nt). With one worker, all runs in this
     process.
+
+    Draw d of a grid point is the network for the seed [seed, d]. A data `file` needs a `drop` axis.
+    "none" in the grid stands for an option's default. Each class gets the parameters that its
+    `__init__` accepts. After three draws in a row outlast `solve_deadline`, a method's other draws
+    are failed without being run, and the next sweep in that folder tries them again. A worker that
+    dies, or is frozen for 60 s, is replaced, and its draws are tried once more. On a cluster, Dask
+    moves a silent worker's tasks after its `worker-ttl`. One grid point's rows must fit in 8 GiB.
     """
     where = WorkerOptions.among(call.given)
     out, warn = call.out, call.warn or (lambda _: None)
