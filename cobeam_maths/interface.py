@@ -159,7 +159,15 @@ class Phase:
 @described
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """The phases of a method. With no `round`, the method ends after its `opening`."""
+    """The phases of a method. With no `round`, the method ends after its `opening`.
+
+    A guard is "damp", or "thin", which first tries letting fewer stations move. If it undoes every
+    move of a station, that station keeps its start, so a method that keeps to a codebook should
+    define a `start` from it. The values of phases that run `ahead` are wasted if the run then
+    stops. Under `neighbours`, gains go only to the users that chose a station, and values only back
+    along those links. A round with no `gains` gets an exchange added and counted, because the
+    stopping test needs the rates.
+    """
 
     round: Sequence[Phase] = ()
     """The phases that repeat, until the run converges or reaches its limit of rounds."""

@@ -1,4 +1,9 @@
-"""Hub pricing with time slots: a station's rounds. The maths is in `cobeam_maths.hub`."""
+"""Hub pricing with time slots: a station's rounds. The maths is in `cobeam_maths.hub`.
+
+Cross gains are rounded up to 16 bits, and a link over 138 dB above the noise is refused. The result
+leaves out any slot that gives no user 0.1% of its rate. Slots help even under the sum utility,
+where they act as different starts. A start from another method can end lower than none.
+"""
 
 from typing import Any
 
