@@ -11,6 +11,7 @@ import itertools
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import cache
 from typing import TypeVar
 
@@ -54,15 +55,9 @@ T = TypeVar("T")
 
 
 def _timed(work: Callable[..., T], *arguments: object) -> tuple[T, float]:
-    """An answer and its seconds, without the pauses that collect all the nodes' garbage."""
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        began = _processor_s()
-        return work(*arguments), _processor_s() - began
-    finally:
-        if was_collecting:
-            gc.enable()
+    """An answer and its seconds."""
+    began = _processor_s()
+    return work(*arguments), _processor_s() - began
 
 
 class MemoryNetwork:
@@ -99,8 +94,11 @@ class MemoryNetwork:
 
     def run(self) -> Coordinator:
         """Drive the run to its end. Returns the coordinator, which holds the result."""
-        with interrupts(lambda: self._solving) as signals:
+        with interrupts(lambda: self._solving) as signals, ExitStack() as afterwards:
             self._signals = signals
+            if gc.isenabled():  # no node may be charged for collecting all the nodes' garbage
+                gc.disable()
+                afterwards.callback(gc.enable)
             for node in self.nodes:
                 self.boot(node)
             while COORDINATOR in self.machines or self.awaits_coordinator():
@@ -115,6 +113,8 @@ class MemoryNetwork:
                     raise RunError("the run stalled with no message in flight. Please report this.")
                 self.now, _, handler, arguments = heapq.heappop(self._events)
                 handler(*arguments)
+                if gc.get_count()[0] > gc.get_threshold()[0]:
+                    gc.collect(0)
         return self.coordinator
 
     def awaits_coordinator(self) -> bool:

@@ -155,7 +155,10 @@ class PricingHub:
 
     def _first_reports(self, reports: Sequence[bytes | None]) -> FirstReport:
         given = common_slot_count(reports)
-        parts = [self._read_first(station, report, given) for station, report in enumerate(reports)]
+        parts = [
+            self._read(k, report) if report else self._read_first(k, report, given)
+            for k, report in enumerate(reports)
+        ]
         return stack_first_reports(parts, self.timetable)
 
     def _read(self, station: int, report: bytes | None) -> Any:
