@@ -27,6 +27,11 @@ def number(value: float | None, digits: int = 4) -> str:
     return brief if float(brief) == value else f"{value:#.{digits}g}"
 
 
+def counted(count: int, noun: str) -> str:
+    """1 station, or 1,200 stations."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def percent(share: float | None) -> str:
     """0.1234 as 12.3%. A share that is small, but not zero, never reads as 0%."""
     if share is None or math.isnan(share):

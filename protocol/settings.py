@@ -154,7 +154,8 @@ class Settings(Scoring):
         DEFAULT_SOLVER, "The solver of each convex problem.", "NAME",
         choices=SOLVERS, restricted=True)
     as_published: bool = _option(
-        False, "The paper's algorithm to the letter.", restricted=True, label="as published")
+        False, "Keep to the paper's problem, solver and 1% rule.", restricted=True,
+        label="as published")
     bits: int | None = _option(
         None, "Quantise the values of the rounds to 2 to 16 bits.", "B",
         within=(2, 16), restricted=True, needs="rounds", needs_messages=True, label="{} bits")

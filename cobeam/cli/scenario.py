@@ -9,6 +9,7 @@ import typer
 from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, flag, with_options
 from cobeam_base.files import output_suffix
+from cobeam_base.formats import counted
 from cobeam_base.options import options_of
 from scenarios.generators.registry import MODELS, AnyModelOptions
 from scenarios.importing.options import ImportOptions, ScenarioOptions
@@ -121,15 +122,18 @@ def print_scenario(scenario: "Scenario", as_json: bool) -> None:
 
 
 def _print_sizes(scenario: "Scenario", summary: dict[str, Any]) -> None:
-    sizes = [f"{scenario.stations} stations", f"{_span(scenario.antennas)} antennas"]
+    antennas = (
+        "1 antenna" if scenario.antennas.max() == 1 else f"{_span(scenario.antennas)} antennas"
+    )
+    sizes = [counted(scenario.stations, "station"), antennas]
     if scenario.users != scenario.stations:
-        sizes.append(f"{scenario.users} users")
+        sizes.append(counted(scenario.users, "user"))
     if scenario.network.is_complete:
-        sizes.append(f"{summary['absent_links']} absent links")
+        sizes.append(counted(summary["absent_links"], "absent link"))
     else:
-        sizes.append(f"{summary['listed_links']} listed links")
+        sizes.append(counted(summary["listed_links"], "listed link"))
     if summary["direct_rays"]:
-        sizes.append(f"{summary['direct_rays']} direct rays")
+        sizes.append(counted(summary["direct_rays"], "direct ray"))
     output.say(f"{scenario.name or 'unnamed'}: {', '.join(sizes)}, digest {scenario.digest}")
     output.say(
         f"power {_span(scenario.power)} W, noise {_span(scenario.noise)} W, "

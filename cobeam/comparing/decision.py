@@ -537,7 +537,7 @@ class Decision:
             if tied:
                 yield (
                     f"Of {near_best}, it ties for the quickest with {listed(tied)}, as their "
-                    "times lie within a quarter, and it sends the fewest bytes."
+                    f"times lie within {TIE - 1:.0%}, and it sends the fewest bytes."
                 )
             else:
                 yield f"It is the quickest of {near_best}; {others} {listed(rivals)}."

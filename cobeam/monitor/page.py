@@ -52,10 +52,6 @@ _FAILURES = {
 }
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
 def _percentile(figures: np.ndarray | None, percentile: float) -> float | None:
     return None if figures is None else float(percentiles(figures, percentile))
 
@@ -68,7 +64,7 @@ _TEMPLATES = Environment(
     loader=PackageLoader("cobeam.monitor"), autoescape=True, undefined=StrictUndefined
 )
 _TEMPLATES.filters.update(number=formats.number, percent=formats.percent, prefixed=formats.prefixed)
-_TEMPLATES.filters.update(counted=_counted, percentile=_percentile)
+_TEMPLATES.filters.update(counted=formats.counted, percentile=_percentile)
 _STYLE = Markup(_TEMPLATES.get_template("page.css").render())
 _SCRIPT = Markup(_TEMPLATES.get_template("page.js").render(refresh_ms=1000 * REFRESH_S))
 _TEMPLATES.globals.update(style=_STYLE, script=_SCRIPT)
@@ -92,7 +88,7 @@ def render(template: str, now: Snapshot, age_s: float) -> bytes:
     html = _TEMPLATES.get_template(template).render(
         now=now,
         age_s=age_s,
-        title=f"{names} on {now.name or _counted(network.stations, 'station')}",
+        title=f"{names} on {now.name or formats.counted(network.stations, 'station')}",
         words=_WORDS[now.kind],
         bases=BASES,
         phase=_PHASES.get(now.phase, now.phase),

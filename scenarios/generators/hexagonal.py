@@ -16,6 +16,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.formats import counted
 from scenarios.covariance import toeplitz
 from scenarios.generators import coordinates
 from scenarios.generators.registry import HexOptions
@@ -88,7 +89,7 @@ def hex_scenario(given: HexOptions, seed: int | Sequence[int]) -> Scenario:
         antennas=sizes,
         serving=serving,
         bandwidth_hz=1e6 * given.bandwidth_mhz,
-        name=f"urban macro, {count} cells",
+        name=f"urban macro, {counted(count, 'cell')}",
         layout=Layout(xy_m, azimuth_deg, user_xy_m, given.spacing_wavelengths),
         caveats=caveats,
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cobeam_base import values
+from cobeam_base.formats import counted
 from scenarios.generators.registry import RandomOptions
 from scenarios.limits import check_network_size
 from scenarios.scenario import Scenario
@@ -34,4 +35,4 @@ def random_scenario(given: RandomOptions, seed: int | Sequence[int]) -> Scenario
     (Q,) = random_covariances(given, [seed])
     serving = np.repeat(np.arange(len(Q)), given.users_per_cell)
     noise = 10 ** (-given.snr_db / 10)
-    return Scenario(Q, noise, serving=serving, name=f"random model, {len(Q)} cells")
+    return Scenario(Q, noise, serving=serving, name=f"random model, {counted(len(Q), 'cell')}")

@@ -19,6 +19,7 @@ import numpy as np
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
+from cobeam_base.formats import counted
 from cobeam_base.options import spelt
 from scenarios.covariance import chunks
 from scenarios.generators import coordinates
@@ -189,7 +190,7 @@ class MovingUsers:
             link_user=link_user,
             rest=self._rest,
             mean=None if given.rayleigh else mean,
-            name=f"{city.model.name}, {len(city.sites.site_of)} cells",
+            name=f"{city.model.name}, {counted(len(city.sites.site_of), 'cell')}",
             layout=layout,
             bandwidth_hz=1e6 * given.bandwidth_mhz,
             caveats=self._caveats(layout),
@@ -251,8 +252,9 @@ class MovingUsers:
         found += caveat_where(distance_m > FARTHEST_M, "user", "user-too-far", text)
         if given.stations and isinstance(self._city.sites, OwnSites):
             text = (
-                f"there is no wrap-around with {given.stations} cells, so those at the edge meet "
-                "less interference than in a city. Whole rings wrap around: 21, 57, 111, … cells."
+                f"there is no wrap-around with {counted(given.stations, 'cell')}, so edge cells "
+                "meet less interference than in a city. Whole rings wrap around: 21, 57, 111, … "
+                "cells."
             )
             found.append(Caveat("no-wrap-around", text))
         if given.height_m != model.usual_height_m:
