@@ -458,9 +458,13 @@ class Decision:
         """The decision in sentences. The first names the pick, or that of each backhaul."""
         parts = {on: part for on, part in self.by_backhaul.items() if part.pick}
         if len(parts) > 1:
-            picks = [part.pick["scheme"] for part in parts.values() if part.pick]
+            picks = [
+                f"{class_name(self.results[part.pick['scheme']].algorithm)} on {on}"
+                for on, part in parts.items()
+                if part.pick
+            ]
             each = [f"On {on}: {' '.join(part.answer())}" for on, part in parts.items()]
-            return [f"Pick by backhaul: {'; '.join(picks)}.", *each]
+            return [f"Pick {', and '.join(picks)}.", *each]
         pick = self.pick
         if pick is None:
             return ["No scheme finished a run of its own, so there is nothing to pick."]

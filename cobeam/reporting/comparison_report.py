@@ -133,7 +133,7 @@ def _delay(whole: Decision) -> Chart:
     others = [row for row in decision.candidates if row not in decision.contenders]
     nearest = sorted(decision.contenders, key=lambda row: row is not pick)
     drawn = [*nearest, *others[: max(_SCHEMES_IN_DELAY_PLOT - len(nearest), 0)]]
-    look, clock = looks(row["scheme"] for row in drawn), clock_of(decision.contenders)
+    look, clock = looks(whole.results), clock_of(decision.contenders)
     for row in drawn:
         at_no_delay = max(1e3 * (row[clock] or row["seconds"]) - row["hops"] * here, 0.0)
         faint = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}

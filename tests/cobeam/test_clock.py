@@ -1,5 +1,6 @@
 """What the simulated clock charges, and what a comparison makes of times and backhauls."""
 
+import re
 import time
 from dataclasses import replace
 
@@ -70,7 +71,7 @@ def test_each_backhaul_gets_its_own_pick_on_one_page(tmp_path):
     schemes = ("--algorithms", "mrt,pricing", "--in-process", "--solve-cost-ms", 1)
     files = ("--out", tmp_path / "c.json", "--trace", tmp_path / "t.csv")
     printed = invoke("compare", *schemes, "--link", "fibre, DSL", *files)
-    assert printed.startswith("Pick by backhaul: pricing, fibre; pricing, dsl.")
+    assert re.match(r"Pick pricing on fibre \(.*\), and pricing on dsl \(", printed)
     fibre, dsl = (load_comparison(tmp_path / "c.json").schemes[f"mrt, {on}"] for on in LINKS)
     assert dsl.seconds.coordination > fibre.seconds.coordination + 0.024 * dsl.hops
     assert len([*tmp_path.glob("t-*-fibre.csv"), *tmp_path.glob("t-*-dsl.csv")]) == 4
