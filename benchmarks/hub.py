@@ -17,6 +17,7 @@ import cobeam
 from cobeam.studies.draws import solve_stacked
 from cobeam_maths import batch
 from cobeam_maths.antennas import antenna_load, within_limit
+from cobeam_maths.draws import Problems
 from protocol.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -46,8 +47,8 @@ def scaled(scenario: cobeam.Scenario) -> np.ndarray:
 
 def solve(scenarios: list[cobeam.Scenario], **options: object) -> list:
     first, Q = scenarios[0], np.array([scaled(each) for each in scenarios])
-    given = {"weights": first.weights, "outage": first.outage, "network": first.network}
-    return batch.solve(Q, Settings.of(options), **given)
+    problems = Problems.of(first.network, Q, first.weights, first.outage)
+    return batch.solve(problems, Settings.of(options))
 
 
 def print_row(name: str, scenarios: list[cobeam.Scenario], utility: str) -> None:

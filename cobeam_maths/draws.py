@@ -87,7 +87,12 @@ class Problems(Batched):
         rest_share: ArrayLike = 0.0,
         antenna_limits: ArrayLike = 1.0,
     ) -> Self:
-        """From the arguments of `batch.solve`."""
+        """B draws of a scaled network. A user with no direct link is left out of the utility.
+
+        Q: (B, L, Nt, Nt), or for a dense network (B, K, J, Nt, Nt). mean: as Q less its last axis.
+        weights, rest_share: one number, (J,) or (B, J). outage: one number or (J,).
+        antenna_limits: one number or (K,).
+        """
         Q = np.ascontiguousarray(Q, complex).reshape(len(Q), -1, *Q.shape[-2:])
         served = np.einsum("blaa->bl", Q).real[:, network.direct_link] > 0
         return cls(

@@ -19,7 +19,7 @@ from cobeam_maths.draws import Batched, Problems
 from cobeam_maths.factors import Index
 from cobeam_maths.interface import Method, Move, Phase, RunSettings, Schedule, Turn
 from cobeam_maths.outage.rayleigh import safe_gains
-from cobeam_maths.slots import Outcome
+from cobeam_maths.slots import Outcome, Slot
 from cobeam_maths.stopping import Referee, Verdict, below_start, stage_mean, stages
 from cobeam_maths.utility import mean_rate
 
@@ -67,6 +67,7 @@ def rate_direct_rays(outcomes: list[Outcome], problems: Problems, beta: float) -
     rates = problems.rician_rates(np.array([outcome.beams for outcome in outcomes]))
     means = mean_rate(rates, problems.weights, beta).tolist()
     for outcome, own, mean in zip(outcomes, rates, means, strict=True):
+        outcome.slots = [outcome.slots[0]._replace(rates=own)]
         outcome.rates, outcome.utility = own, mean
 
 
@@ -309,8 +310,12 @@ class _Start:
         utility = mean_rate(rates, weights, self.beta).tolist()
         outcomes = []
         for b, referee in enumerate(self.referees):
+            beams = state.V[b, :, :, 0]
+            if lost := below_start(self.method.settings, referee.history[0], utility[b]):
+                beams, rates[b] = self.first_beams[b], self.rate_history[b][0]
+                utility[b], self.drift[b] = referee.history[0], 0.0
             outcome = Outcome(
-                beams=state.V[b, :, :, 0],
+                slots=[Slot(1.0, state.problems.network.serving, beams, rates[b])],
                 rates=rates[b],
                 utility=utility[b],
                 history=referee.history,
@@ -319,14 +324,10 @@ class _Start:
                 turns=int(state.turns[b]),
                 uncertified=int(state.uncertified[b]),
                 drift=float(self.drift[b]),
-                below_start=below_start(self.method.settings, referee.history[0], utility[b]),
+                below_start=lost,
                 values=int(self.values[b]),
                 values_history=self.values_history[b],
                 history_is_estimate=bool(self.estimate[b]),
             )
-            if outcome.below_start:
-                outcome.beams = self.first_beams[b]
-                outcome.rates = np.array(outcome.rate_history[0])
-                outcome.utility, outcome.drift = referee.history[0], 0.0
             outcomes.append(outcome)
         return outcomes

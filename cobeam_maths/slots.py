@@ -76,17 +76,11 @@ class Transmission(NamedTuple):
     in_turn: bool = False
 
 
-def transmissions(slots: Sequence[Slot], station: int, antennas: int) -> list[Transmission]:
-    """What one station sends in each slot."""
+def transmissions(slots: Sequence[Slot], k: int, antennas: int) -> list[Transmission]:
+    """What station k sends in each slot."""
     return [
-        Transmission(
-            slot.share,
-            int(slot.users[station]),
-            slot.beams[station, :antennas],
-            float(slot.rates[station]),
-            slot.in_turn,
-        )
-        for slot in slots
+        Transmission(share, int(users[k]), beams[k, :antennas], float(rates[k]), in_turn)
+        for share, users, beams, rates, in_turn in slots
     ]
 
 
@@ -252,20 +246,30 @@ class Convergence:
 
 @dataclass(kw_only=True)
 class Outcome(Convergence):
-    """One network's beams, rates and utility, and how its best start went."""
+    """One network's slots, rates and utility, and how its best start went."""
 
-    beams: np.ndarray
-    """(K, Nt), in units of √power: those of the largest slot."""
+    slots: list[Slot]
+    """All that is sent. Beams are in units of √power."""
     rates: np.ndarray
     """(J,), in bit/s/Hz, averaged over the time."""
     utility: float
-    slots: list[Slot] = field(default_factory=list)
-    """All that is sent."""
     values: int = 0
     """Real values sent, over all starts."""
     values_history: list[int] = field(default_factory=list)
     """How many of them had been sent by each entry of `history`."""
     failure: str | None = None
+
+    @classmethod
+    def of_slots(cls, slots: list[Slot], weights: np.ndarray, beta: float) -> "Outcome":
+        """That of rated slots, found in no rounds. weights: (J,), and 0 for a user left out."""
+        rates = user_rates(slots, len(weights))
+        utility = float(mean_rate(rates, weights, beta))
+        return cls([utility], slots=slots, rates=rates, utility=utility)
+
+    @property
+    def beams(self) -> np.ndarray:
+        """(K, Nt): those of the largest slot."""
+        return largest(self.slots).beams
 
 
 def add_by_round(histories: Sequence[ArrayLike]) -> np.ndarray:
@@ -290,21 +294,16 @@ def join_slots(
     ]
     if network.is_one_to_one:
         # With direct rays, the rates that are promised are not those of the history.
-        return replace(
-            parts[0], slots=slots, utility=float(mean_rate(parts[0].rates, weights, beta))
-        )
+        utility = float(mean_rate(parts[0].rates, weights, beta))
+        return replace(parts[0], slots=slots, utility=utility)
     histories = []
     for slot, part in zip(slots, parts, strict=True):
         by_station = np.atleast_2d(part.rate_history or part.rates)
         histories.append([share * by_user(slot, rates, network.users) for rates in by_station])
-    rate_history, sent = add_by_round(histories), sum(part.values for part in parts)
+    rate_history = add_by_round(histories)
     spent = [part.values_history for part in parts if part.values_history]
-    values_history = add_by_round(spent).tolist() if spent else []
-    rates = user_rates(slots, network.users)
-    return Outcome(
-        beams=parts[0].beams,
-        rates=rates,
-        utility=float(mean_rate(rates, weights, beta)),
+    return replace(
+        Outcome.of_slots(slots, weights, beta),
         history=mean_rate(rate_history, weights, beta).tolist(),
         rate_history=rate_history.tolist(),
         stop=next((part.stop for part in parts if part.stop != Stop.CONVERGED), Stop.CONVERGED),
@@ -312,9 +311,8 @@ def join_slots(
         uncertified=sum(part.uncertified for part in parts),
         drift=max(part.drift for part in parts),
         below_start=share * sum(part.below_start for part in parts),
-        values=sent,
-        values_history=values_history,
+        values=sum(part.values for part in parts),
+        values_history=add_by_round(spent).tolist() if spent else [],
         history_is_estimate=any(part.history_is_estimate for part in parts),
         failure=next((part.failure for part in parts if part.failure), None),
-        slots=slots,
     )

@@ -11,7 +11,7 @@ from msgspec import field, structs
 
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import Hub, HubMethod, HubProblem, Packet
-from cobeam_maths.slots import Convergence, Outcome, Slot, largest
+from cobeam_maths.slots import Convergence, Outcome, Slot
 from cobeam_maths.utility import mean_rate
 from coordinator.sequencer import NO_PACKET, Mark, Promises, SentBy, SequencerBase, SequencerState
 from protocol.job import Job
@@ -131,7 +131,6 @@ class HubSequencer(SequencerBase):
         ]
         history = list(hub.history) or [0.0]
         return Outcome(
-            beams=largest(slots).beams,
             rates=rates,
             utility=utility,
             history=history,

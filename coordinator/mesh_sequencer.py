@@ -306,15 +306,12 @@ class MeshSequencer(SequencerBase):
         nothing = [0.0] * job.stations
         silence = ExactState([0.0], Stop.MAX_ROUNDS, block=-1, rates=nothing, utility=0.0, marks=[])
         states = self._answers + [silence] * (len(job.problems) - len(self._answers))
-        outcomes = [
-            Outcome(
-                beams=beams,
-                rates=np.array(state.cautious_rates or state.rates),
-                utility=state.utility,
-                **state.convergence(),
-            )
-            for state, beams in zip(states, self._beams(sent, len(states)), strict=True)
-        ]
+        outcomes = []
+        for state, beams in zip(states, self._beams(sent, len(states)), strict=True):
+            rates = np.array(state.cautious_rates or state.rates)
+            only = [slots.Slot(1.0, np.arange(job.stations), beams, rates)]
+            outcome = Outcome(slots=only, rates=rates, utility=state.utility, **state.convergence())
+            outcomes.append(outcome)
         for slot, at_one_node in enumerate(solved):
             outcomes[slot] = replace(outcomes[slot], **at_one_node.convergence())
         return join_slots(outcomes, network, weights, job.settings.beta)
@@ -331,15 +328,7 @@ class MeshSequencer(SequencerBase):
             for k, user in enumerate(network.users_in_slot(0).tolist())
         ]
         schedule = slots.assemble_slots(stations, len(unknown))
-        rates = slots.user_rates(schedule, network.users)
-        utility = float(mean_rate(rates, weights, job.settings.beta))
-        return Outcome(
-            [utility],
-            beams=slots.largest(schedule).beams,
-            rates=rates,
-            utility=utility,
-            slots=schedule,
-        )
+        return Outcome.of_slots(schedule, weights, job.settings.beta)
 
     @property
     def marks(self) -> list[Mark] | None:

@@ -15,6 +15,7 @@ from cobeam_base.options import Call, spelt, takes
 from cobeam_maths import batch
 from cobeam_maths.baselines import alone
 from cobeam_maths.bound import Budget, upper_bound
+from cobeam_maths.draws import Problems
 from cobeam_maths.network import Network
 from cobeam_maths.slots import Outcome
 from cobeam_maths.utility import beta_of, mean_rate
@@ -130,19 +131,12 @@ def _best_known(
     Q: np.ndarray, scenario: Scenario, rest_share: np.ndarray, beta: float
 ) -> tuple[float, Outcome]:
     """The utility of the best single set of beams, and the hub's schedule."""
-    network = Network.complete(len(Q))
+    users = scenario.weights, scenario.outage, None, rest_share
+    limits = scenario.antenna_limits[scenario.serving]
+    problems = Problems.of(Network.complete(len(Q)), Q[None], *users, limits)
 
     def solve(**options: Any) -> Outcome:
-        settings = Settings.of({"utility": beta, **options})
-        return batch.solve(
-            Q[None],
-            settings,
-            network=network,
-            weights=scenario.weights,
-            outage=scenario.outage,
-            rest_share=rest_share,
-            antenna_limits=scenario.antenna_limits[scenario.serving],
-        )[0]
+        return batch.solve(problems, Settings.of({"utility": beta, **options}))[0]
 
     scheduled, singles = solve(algorithm="hub"), [solve(algorithm="hub", slots=1)]
     if len(Q) <= FEW_STATIONS:

@@ -14,7 +14,6 @@ from cobeam_base.options import Call, takes
 from cobeam_maths import baselines
 from cobeam_maths.antennas import within_limit
 from cobeam_maths.slots import Outcome, Slot, by_user, equal_slots, largest, rate_slot, user_rates
-from cobeam_maths.utility import mean_rate
 from protocol.settings import Scoring, Settings
 from scenarios.opening import ScenarioLike, as_scenario
 from scenarios.scenario import Scenario
@@ -88,10 +87,8 @@ def served_users(scenario: Scenario) -> np.ndarray:
 
 def score_slots(scenario: Scenario, slots: Sequence[Slot], settings: Settings) -> Outcome:
     """Slots with beams in sqrt(W), their rates and their utility."""
-    slots = rated_slots(scenario, slots, settings.fading)
-    rates = user_rates(slots, scenario.users)
-    utility = float(mean_rate(rates, scenario.weights * served_users(scenario), settings.beta))
-    return Outcome([utility], beams=largest(slots).beams, rates=rates, utility=utility, slots=slots)
+    weights = scenario.weights * served_users(scenario)
+    return Outcome.of_slots(rated_slots(scenario, slots, settings.fading), weights, settings.beta)
 
 
 def rated_slots(scenario: Scenario, slots: Sequence[Slot], fading: str = "exact") -> list[Slot]:

@@ -22,6 +22,7 @@ from cobeam.studies.draws import Draws
 from cobeam.studies.results import Sweep
 from cobeam.studies.selection import axis_label
 from cobeam_maths import batch, exhaustive
+from cobeam_maths.draws import Problems
 from cobeam_maths.network import Network
 from protocol.settings import Settings
 
@@ -108,7 +109,7 @@ def _paths(sweep: Sweep, count: int, priorities: str, utility: str) -> list[np.n
     Q, outage = _networks(sweep, count)
     settings = Settings(algorithm="central", utility=utility, **sweep.study["run"])
     weights = {one["name"]: one["weights"] for one in sweep.study["grid"]["priorities"]}[priorities]
-    found = batch.solve(Q, settings, network=Network.complete(2), weights=weights, outage=outage)
+    found = batch.solve(Problems.of(Network.complete(2), Q, weights, outage), settings)
     return [np.array(one.rate_history) for one in found]
 
 

@@ -18,7 +18,7 @@ from cobeam_base.caveats import Basis, Caveat
 from cobeam_base.options import options_of
 from cobeam_base.version import VERSION
 from cobeam_maths.methods.registry import departures
-from cobeam_maths.slots import NOBODY, Outcome, Slot, add_by_round
+from cobeam_maths.slots import Outcome, add_by_round
 from coordinator.record import Record
 from coordinator.sequencer import Mark
 from protocol.job import Job
@@ -26,8 +26,7 @@ from protocol.settings import Scoring, Settings
 from scenarios.scenario import Scenario
 
 # How a solve went is declared by Outcome. A Result takes as they are the fields that it shares.
-_SHARED = {one.name for one in fields(Outcome)} & {one.name for one in fields(Result)}
-_FROM_OUTCOME = _SHARED - {"history", "slots"}
+_SHARED = {one.name for one in fields(Outcome)} & {one.name for one in fields(Result)} - {"history"}
 
 
 def versions() -> dict[str, str]:
@@ -138,10 +137,9 @@ def result_of(
         costs["traffic"] = Traffic(values=outcome.values)
         costs["costs"] = {"values": outcome.values_history}
     result = Result(
-        **{name: getattr(outcome, name) for name in _FROM_OUTCOME},
+        **{name: getattr(outcome, name) for name in _SHARED},
         rounds=outcome.rounds,
         history=np.array(outcome.history),
-        slots=outcome.slots or [_only_slot(job, outcome)],
         mrt_rates=None if mrt is None else mrt.mean(axis=0),
         mrt_slot_rates=mrt if mrt is not None and len(mrt) > 1 else None,
         tdma_rates=tdma_rates,
@@ -156,12 +154,6 @@ def result_of(
         result.caveats.extend([*setup.caveats, *setup.in_effect[1]])
         result.caveats.extend(caveats_of(result, record, job.direct_rays))
     return result
-
-
-def _only_slot(job: Job, outcome: Outcome) -> Slot:
-    """The slot of an outcome that has just one set of beams."""
-    users = job.network.users_in_slot(0)
-    return Slot(1.0, users, outcome.beams, np.where(users == NOBODY, 0.0, outcome.rates[users]))
 
 
 def _formula(job: Job, record: Record | None) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bs_agent.station import saved_transmissions
 from cobeam.checking import scoring
-from cobeam_maths.slots import NOBODY, Slot, Transmission, assemble_slots, largest, transmissions
+from cobeam_maths.slots import NOBODY, Slot, Transmission, assemble_slots, transmissions
 from cobeam_maths.utility import mean_rate
 from coordinator.record import Record
 from scenarios.rows import StationRow
@@ -40,7 +40,7 @@ def recover_lost_beams(
         slots = [
             old._replace(beams=new.beams) for old, new in zip(outcome.slots, slots, strict=True)
         ]
-        return replace(record, outcome=replace(outcome, slots=slots, beams=largest(slots).beams))
+        return replace(record, outcome=replace(outcome, slots=slots))
     exact = scoring.score_slots(scenario, slots, job.settings)
     # A user whom a lost station was never to serve is left out, as the coordinator leaves it out.
     dropped = np.isin(scenario.serving, record.lost) & (exact.rates == 0)
@@ -48,7 +48,6 @@ def recover_lost_beams(
     outcome = replace(
         outcome,
         slots=exact.slots,
-        beams=exact.beams,
         rates=exact.rates,
         utility=float(mean_rate(exact.rates, weights, job.settings.beta)),
         history=outcome.history if began else exact.history,

@@ -18,6 +18,7 @@ from cobeam.running.fingerprint import fingerprint
 from cobeam.studies.store import file_digest
 from cobeam_base.errors import InputError
 from cobeam_maths import batch
+from cobeam_maths.draws import Problems
 from cobeam_maths.slots import Outcome
 from protocol.settings import Settings
 from scenarios import spec
@@ -165,16 +166,9 @@ class Stack:
 
     def solve(self, settings: Settings) -> list[Outcome]:
         like = self.like
-        return batch.solve(
-            self.Q,
-            job_of(like, settings).settings,  # which know the scenario's bandwidth
-            weights=like.weights,
-            outage=like.outage,
-            network=like.network,
-            mean=self.mean,
-            rest_share=self.rest_share,
-            antenna_limits=like.antenna_limits,
-        )
+        users = like.weights, like.outage, self.mean, self.rest_share
+        problems = Problems.of(like.network, self.Q, *users, like.antenna_limits)
+        return batch.solve(problems, job_of(like, settings).settings)  # they know the bandwidth
 
     @property
     def served(self) -> np.ndarray:
@@ -183,7 +177,7 @@ class Stack:
 
     def results(self, settings: Settings, outcomes: Sequence[Outcome]) -> list[Result]:
         for outcome, amplitude in zip(outcomes, np.sqrt(self.power)[..., None], strict=True):
-            outcome.beams = outcome.beams * amplitude  # a result's are in sqrt(W)
+            # A result's beams are in sqrt(W).
             outcome.slots = [slot._replace(beams=slot.beams * amplitude) for slot in outcome.slots]
         setup = Setup(job_of(self.like, settings), driver="batch", basis=self.like.basis)
         return [result_of(setup, *one) for one in zip(outcomes, self.served, strict=True)]

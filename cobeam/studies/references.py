@@ -12,8 +12,7 @@ from cobeam.studies.store import Row
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_maths import exhaustive
-from cobeam_maths.slots import Outcome
-from cobeam_maths.utility import mean_rate
+from cobeam_maths.slots import Outcome, Slot
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
@@ -65,12 +64,10 @@ def _search(stack: Stack, settings: Settings) -> list[Outcome]:
     Q = np.zeros((len(stack.Q), 2, 2, *stack.Q.shape[-2:]), complex)
     Q[:, like.link_station, like.serving[like.link_user]] = stack.Q  # user k is station k's
     own = like.network.users_in_slot(0)
-    beams, by_station = exhaustive.search(Q, like.weights[own], like.outage[own], settings.beta)[:2]
-    rates = by_station[:, like.serving]
-    means = mean_rate(rates, like.weights * stack.served, settings.beta).tolist()
+    beams, rates = exhaustive.search(Q, like.weights[own], like.outage[own], settings.beta)
     return [
-        Outcome([mean], beams=beams[at], rates=rates[at], utility=mean)
-        for at, mean in enumerate(means)
+        Outcome.of_slots([Slot(1.0, own, beams[at], rates[at])], weights, settings.beta)
+        for at, weights in enumerate(like.weights * stack.served)
     ]
 
 

@@ -11,7 +11,7 @@ from cobeam_maths.hub.planner import HubSettings, Planner
 from cobeam_maths.hub.pool import Pool, rate_exactly, shortlist
 from cobeam_maths.hub.steering import FirstRound, OwnUsers
 from cobeam_maths.interface import RunSettings
-from cobeam_maths.slots import Outcome, Slot, largest
+from cobeam_maths.slots import Outcome, Slot
 from cobeam_maths.utility import mean_rate
 
 
@@ -120,7 +120,6 @@ class Batch:
         slots = chosen.slots(self._directions(draw, chosen.origin))
         history = mean_rate(np.array(rates), pool.weights, self.settings.beta).tolist()
         return Outcome(
-            beams=largest(slots).beams,
             rates=rates[-1],
             utility=history[-1],
             history=history,

@@ -12,7 +12,6 @@ from cobeam_maths.interface import Move, Phase, Schedule, Turn
 from cobeam_maths.lockstep import BuiltIn, SelfScored
 from cobeam_maths.network import NOBODY
 from cobeam_maths.slots import Outcome, Transmission
-from cobeam_maths.utility import mean_rate
 
 NO_NULL_SPACE = (
     "zero forcing does not exist, as every beam that reaches its user also reaches another. It "
@@ -86,14 +85,11 @@ class Tdma(SelfScored):
         beams, rates = baselines.alone(
             turn.row[direct], mean, turn.outage[users], rest_share, turn.antenna_limit
         )
-        sent = []
-        for number, share in enumerate((network.senders / network.users).tolist()):
-            one = Transmission(share, NOBODY, np.zeros(turn.row.shape[-1], complex), 0.0, True)
-            if number < len(users):
-                rate = float(rates[number])
-                one = Transmission(share, int(users[number]), beams[number], rate, True)
-            sent.append(one._asdict())
-        return Move(state={"transmissions": sent})
+        parts = list(zip(users.tolist(), beams, rates.tolist(), strict=True))
+        parts += [(NOBODY, np.zeros(turn.row.shape[-1], complex), 0.0)] * network.most_users
+        shares = (network.senders / network.users).tolist()
+        sent = [Transmission(share, *parts[slot], True) for slot, share in enumerate(shares)]
+        return Move(state={"transmissions": [one._asdict() for one in sent]})
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:
         network, direct = problems.network, problems.network.direct_link
@@ -102,22 +98,12 @@ class Tdma(SelfScored):
         beams, alone = baselines.alone(
             problems.Q[:, direct], mean, problems.outage, problems.rest_share, limits
         )
-        rates = alone / network.users
         outcomes = []
-        means = mean_rate(rates, problems.weights, self.settings.beta).tolist()
-        for b, utility in enumerate(means):
+        for b, weights in enumerate(problems.weights):
             sent = [
                 slot._replace(rates=np.where(slot.users == NOBODY, 0.0, alone[b, slot.users]))
                 for slot in slots.equal_slots(network, beams[b], in_turn=True)
             ]
-            outcomes.append(
-                Outcome(
-                    [utility],
-                    beams=sent[0].beams,
-                    rates=rates[b],
-                    utility=utility,
-                    slots=sent,
-                    values_history=[0],
-                )
-            )
+            outcomes.append(Outcome.of_slots(sent, weights, self.settings.beta))
+            outcomes[-1].values_history = [0]
         return outcomes

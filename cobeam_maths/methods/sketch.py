@@ -97,7 +97,6 @@ class Sketching(BuiltIn, HubMethod):
         schedule = slots.assemble_slots(sent, antennas)
         values = sum(packet.values for packet in [*reports, *choice])
         return Outcome(
-            beams=slots.largest(schedule).beams,
             rates=hub.rates,
             utility=hub.utility,
             history=hub.history,

@@ -7,6 +7,7 @@ from random_networks import networks, surrounded
 
 import cobeam
 from cobeam_maths import batch
+from cobeam_maths.draws import Problems
 from cobeam_maths.methods.registry import METHODS
 from protocol.settings import Settings
 
@@ -17,15 +18,15 @@ def agreed(Q, **options):
     result = cobeam.run(scenario, in_process=True, **options)
     rows = [scenario.row(k) for k in range(scenario.stations)]
     rays = scenario.link_mean is not None
-    (outcome,) = batch.solve(
+    problems = Problems.of(
+        scenario.network,
         np.concatenate([row.scaled() for row in rows])[None],
-        Settings.of(options),
         weights=scenario.weights,
         outage=scenario.outage,
-        network=scenario.network,
         mean=np.concatenate([row.scaled_mean() for row in rows])[None] if rays else None,
         rest_share=scenario.rest / (scenario.rest + scenario.noise),
     )
+    (outcome,) = batch.solve(problems, Settings.of(options))
     assert outcome.history == pytest.approx(result.history, rel=1e-5)
     assert outcome.rates == pytest.approx(result.rates, rel=1e-4, abs=1e-7)
     if scenario.network.most_users == 1:

@@ -8,6 +8,7 @@ from random_networks import networks
 import cobeam
 from cobeam_base.errors import InputError
 from cobeam_maths import batch, exhaustive, slots
+from cobeam_maths.draws import Problems
 from cobeam_maths.hub.timetable import Timetable
 from cobeam_maths.network import Network
 from cobeam_maths.radio import NR_EFFICIENCY, NR_PEAK, Radio
@@ -102,7 +103,7 @@ def test_one_set_of_beams_meets_the_exhaustive_search(utility):
     Q, weights, beta = networks(4, 2, 3), [0.3, 0.7], beta_of(utility)
     best = mean_rate(exhaustive.search(Q, weights, 0.1, beta)[1], weights, beta)
     options = settings(utility=utility, slots=1)
-    found = batch.solve(Q, options, network=Network.complete(2), weights=weights, outage=0.1)
+    found = batch.solve(Problems.of(Network.complete(2), Q, weights, 0.1), options)
     assert [outcome.utility for outcome in found] == pytest.approx(best, rel=3e-3)
 
 
@@ -110,9 +111,7 @@ def test_a_draw_is_solved_alike_alone_and_in_a_batch():
     cases = [case(seed, [0, 1, 2, 2], rays=True) for seed in range(3)]
     cases = [each._replace(outage=0.1) for each in cases]
     Q, weights, mean = (np.array([each[field] for each in cases]) for field in (1, 2, 4))
-    found = batch.solve(
-        Q, settings(), network=cases[0].network, weights=weights, outage=0.1, mean=mean
-    )
+    found = batch.solve(Problems.of(cases[0].network, Q, weights, 0.1, mean), settings())
     assert len({outcome.rounds for outcome in found}) > 1
     for each, outcome in zip(cases, found, strict=True):
         assert outcome.history == pytest.approx(solve(each).history, rel=1e-6)

@@ -85,10 +85,10 @@ def test_a_bad_draw_does_not_fail_its_batch(tmp_path, monkeypatch):
     clean = swept(study, tmp_path / "clean").table
     poison, solve = Draws(study["scenario"], Path(), 0).scaled_batch(range(5, 6)), batch.solve
 
-    def fragile(Q, *settings, **network):
-        if (poison.ravel() == Q.reshape(len(Q), -1)).all(axis=1).any():
+    def fragile(problems, settings):
+        if (poison.ravel() == problems.Q.reshape(len(problems.Q), -1)).all(axis=1).any():
             raise np.linalg.LinAlgError("no convergence")
-        return solve(Q, *settings, **network)
+        return solve(problems, settings)
 
     monkeypatch.setattr(batch, "solve", fragile)
     sweep = swept(study, tmp_path / "poisoned")

@@ -21,10 +21,9 @@ def scaled(Q, power, noise):
 def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
     settings = Settings.of({"algorithm": algorithm, "utility": beta, **options})
     weights = np.ones(Q.shape[1]) if weights is None else weights
-    network = Network.complete(Q.shape[1])
+    problems = Problems.of(Network.complete(Q.shape[1]), Q, weights, 0.1)
     if start is None:
-        return batch.solve(Q, settings, network=network, weights=weights, outage=0.1)
-    problems = Problems.of(network, Q, weights, 0.1)
+        return batch.solve(problems, settings)
     problems.start = np.asarray(start, complex)
     return METHODS[algorithm].build(settings, ()).solve_batch(problems)
 
