@@ -6,12 +6,13 @@ Nothing that a method returns is trusted.
 import math
 import traceback
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import ArrayLike
 
 from cobeam_base.errors import InputError
@@ -137,8 +138,7 @@ def _given_start(job: Job, row: StationRow) -> list[Transmission]:
     return [Transmission(share, user, beam, 0.0) for share, user, beam in slots]
 
 
-@dataclass(slots=True)
-class Answer:
+class Answer(Struct, frozen=True):
     beam: np.ndarray | None
     logs: np.ndarray
     """The log gains of the beam after the move."""
@@ -148,8 +148,7 @@ class Answer:
     steps: int
 
 
-@dataclass(frozen=True)
-class Fault:
+class Fault(Struct, frozen=True):
     reason: str
     bad_input: bool = False
 
@@ -184,12 +183,8 @@ def attempt(act: Callable[[], T], job: Job, turn: Turn) -> T | Fault:
 def explain(error: BaseException) -> str:
     """An exception on one line, with the last place outside the libraries that it passed."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    ours = str(Path(__file__).parent)
-    own = [
-        f
-        for f in frames
-        if "-packages" not in f.filename and not f.filename.startswith((ours, "<frozen"))
-    ]
+    ours = str(Path(__file__).parent), "<frozen"
+    own = [f for f in frames if "-packages" not in f.filename and not f.filename.startswith(ours)]
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{place}"
 

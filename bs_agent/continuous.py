@@ -75,8 +75,7 @@ class ContinuousStation:
         self._usual_rest = [job.rest[user] if job.rest else 0.0 for user in own_users]
         served = [True] * len(own_users)
         self._join = m.Join(m.WIRE_VERSION, 0, job.digest, address, None, served, code)
-        self._attempt: Attempt | None = None
-        self._station: Station | None = None
+        self._attempt: Attempt[Station] | None = None
         self._number = self._serial = 0
         self._draft = Publication()  # of the attempt under way
         self._is_ready = False
@@ -144,7 +143,7 @@ class ContinuousStation:
             self.published = replace(
                 self._draft, epoch=order.epoch, stop=str(order.stop), valid_until=until
             )
-            self._attempt, self._station, self._is_ready = None, None, False
+            self._attempt, self._is_ready = None, False
             return [Save(True), *self._report(now)]
         is_due = until > self.published.valid_until + self._job.retry_s / 2
         if not (is_due and order.epoch == self.published.epoch):
@@ -161,11 +160,11 @@ class ContinuousStation:
             fed = None if self.me == CENTRE else self._newest_row_for(subnetwork)
             row = self._row_within(fed.row, subnetwork) if fed else None
             job, method = subnetwork.job, method_for(subnetwork.job, self._custom)
-            self._station = Station(job, method, row, self._address, secured=self._secured)
+            station = Station(job, method, row, self._address, secured=self._secured)
         except CobeamError as error:  # a user's method may not take fewer stations
             return [Notice(f"{describe(self.me)} cannot begin an epoch: {error}")]
-        self._meter.follow(self._station.state.ledger)
-        self._attempt = Attempt(epoch.attempt, subnetwork, self._station, self._meter)
+        self._meter.follow(station.state.ledger)
+        self._attempt = Attempt(subnetwork, station, self._meter)
         if fed:
             self._draft = Publication(row=fed.name, absent=epoch.absent, basis=fed.row.basis)
         return self._follow(now, self._attempt.start(now))
@@ -205,13 +204,13 @@ class ContinuousStation:
     def _follow(self, now: float, effects: list[Effect]) -> list[Effect]:
         """Pass on what the epoch's station does, and say so once it has its answer."""
         self._solves += [now for effect in effects if isinstance(effect, Solve)]
-        assert self._station is not None and self._attempt is not None
-        if self._is_ready or self._station.stop not in m.FINISHED:
+        assert self._attempt is not None
+        station, users = self._attempt.machine, self._attempt.subnetwork.users
+        if self._is_ready or station.stop not in m.FINISHED:
             return effects
-        users = self._attempt.subnetwork.users
         sent = [
             one._replace(user=NOBODY if one.user < 0 else int(users[one.user]))
-            for one in self._station.transmissions
+            for one in station.transmissions
         ]
         self._draft, self._is_ready = replace(self._draft, transmissions=sent), True
         return [*effects, *self._report(now)]

@@ -3,7 +3,7 @@
 In each step it acts, tells its peers and waits for them. A checkpoint is a copy of its View.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -66,6 +66,10 @@ class View(Struct):
         return copy
 
     @property
+    def method_state(self) -> dict[str, Any]:
+        return storage.loads(self.state) if self.state else {}
+
+    @property
     def drift(self) -> float:
         """The largest change of any ln(1 + gain) in the last round."""
         if self.last_round is None:
@@ -88,17 +92,16 @@ class View(Struct):
             exact, own = logs, cell.victims[cell.me]
             logs = np.maximum(exact, np.minimum(self.told, _LOG_FLOOR))
             logs[own] = exact[own]
-        head = empty.run, empty.block, empty.step, empty.hop
         if step.phase.gains == "table":
             gains, told, packed = reals.pack(logs, self.told, bits)
             self.told = told.copy()
-            message = Data(*head, gains, gains_packed=packed), len(logs)
+            message = structs.replace(empty, gains=gains, gains_packed=packed), len(logs)
             return dict.fromkeys(step.gains_to, message)
         outgoing = {}
         for to in step.gains_to:
             one = slice(cell.victims[to], cell.victims[to] + 1)
             gains, self.told[one], packed = reals.pack(logs[one], self.told[one], bits)
-            outgoing[to] = Data(*head, gains, gains_packed=packed), 1
+            outgoing[to] = structs.replace(empty, gains=gains, gains_packed=packed), 1
         return outgoing
 
     def add_values(
@@ -106,15 +109,7 @@ class View(Struct):
     ) -> tuple[Data, int]:
         data, count = message
         content, self.said[to], packed = reals.pack(values, self.said.get(to), bits)
-        head = data.run, data.block, data.step, data.hop
-        return Data(*head, data.gains, content, data.gains_packed, packed), count + len(values)
-
-    def numbers(self, cell: Cell, to: int, data: Data, whole_table: bool) -> list[np.ndarray]:
-        """The gains and then the values of a message just made, as `to` will decode them."""
-        logs = np.empty(0)
-        if data.gains:
-            logs = self.told if whole_table else self.told[cell.victims[to]]
-        return [reals.from_logs(logs), self.said[to] if data.values else np.empty(0)]
+        return structs.replace(data, values=content, values_packed=packed), count + len(values)
 
     def hear(self, cell: Cell, sender: int, step: Step, data: Data, bits: int | None) -> None:
         """Apply a message, or raise ProtocolError and change nothing."""
@@ -149,6 +144,11 @@ class MeshWorkerState(WorkerState):
     has_acted: bool = False
     heard: int = 0
     """How many of that step's senders have been heard."""
+
+    def answer(self, finish: Finish) -> list[View]:
+        """The checkpoint of the answer in each slot, or none if any is missing."""
+        views = [self.checkpoints[block] for block in finish.keep if block in self.checkpoints]
+        return views if len(views) == len(finish.keep) else []
 
 
 class MeshWorker(WorkerBase):
@@ -208,7 +208,7 @@ class MeshWorker(WorkerBase):
         """The current act, as a function that touches nothing here. It may give a Fault."""
         grant, view, step = self.grant, self._view, self._step
         turn = self._cell.turn(
-            _state(view),
+            view.method_state,
             beam=read_only(view.beam),
             column=read_only(reals.from_logs(view.column)),
             table=None if view.table is None else read_only(reals.from_logs(view.table)),
@@ -252,7 +252,10 @@ class MeshWorker(WorkerBase):
         if not isinstance(message, Data):
             return []
         step = next(step for step in self._program.steps if step.index == message.step)
-        return self._view.numbers(self._cell, to, message, step.phase.gains == "table")
+        view, logs = self._view, np.empty(0)
+        if message.gains:
+            logs = view.told if step.phase.gains == "table" else view.told[self._cell.victims[to]]
+        return [reals.from_logs(logs), view.said[to] if message.values else np.empty(0)]
 
     def hear(self, data: Data) -> None:
         self._view.hear(self._cell, self.awaited[0], self._step, data, self._bits)
@@ -265,7 +268,7 @@ class MeshWorker(WorkerBase):
         grant, view = self.grant, self._view
         if grant.kind == BlockKind.SURVEY:
             victims = [sender for sender, values in view.heard.items() if values[0] == CHOSEN]
-            self.state.chosen = _state(view)["interferers"], victims
+            self.state.chosen = view.method_state["interferers"], victims
         if grant.kind == BlockKind.ROUND:
             view.last_round = [self.state.checkpoints[grant.base].column, view.column.copy()]
         self.state.report = report = self._report(grant)
@@ -278,7 +281,7 @@ class MeshWorker(WorkerBase):
         view, cell = self._view, self._cell
         head = grant.run, grant.block, self.state.hop + 1
         if self._programs.self_scored or grant.kind == BlockKind.RAYS:
-            return Report(*head, [float(_state(view).get("rate", 0.0))])
+            return Report(*head, [float(view.method_state.get("rate", 0.0))])
         column, own = reals.from_logs(view.column), cell.interferers[cell.me]
         outage = cell.problem.outage[cell.me]
         rates = [float(rayleigh.user_rate(column, own, outage)), *self._absent_rates(grant)]
@@ -310,21 +313,14 @@ class MeshWorker(WorkerBase):
 
     def transmissions(self, finish: Finish) -> list[Transmission]:
         """What the station sends in each slot, scaled. Empty if the run left it nothing."""
-        return transmissions(self._job, self._me, self.state.checkpoints, finish)
+        return transmissions(self._job, self._me, self.state.answer(finish))
 
     def drift(self, finish: Finish) -> float:
-        return max(
-            (view.drift for view in _answer_checkpoints(self.state.checkpoints, finish)),
-            default=0.0,
-        )
+        return max((view.drift for view in self.state.answer(finish)), default=0.0)
 
     def solved(self, finish: Finish) -> list[Convergence]:
-        states = map(
-            _state,
-            _answer_checkpoints(self.state.checkpoints, finish)
-            if self._programs.self_scored
-            else (),
-        )
+        views = self.state.answer(finish) if self._programs.self_scored else []
+        states = [view.method_state for view in views]
         solved = [Convergence(**state["solved"]) for state in states if "solved" in state]
         must_join = not (self._job.network.is_one_to_one or self._job.method.schedules_users)
         return solved if must_join else [replace(one, rate_history=[]) for one in solved]
@@ -363,9 +359,7 @@ class MeshWorker(WorkerBase):
     def _bits(self) -> int | None:
         """Only a round's values are quantised."""
         bits = self._job.settings.bits
-        if bits and (self.grant.kind == BlockKind.ROUND or self._runs_ahead):
-            return bits
-        return None
+        return bits if bits and (self.grant.kind == BlockKind.ROUND or self._runs_ahead) else None
 
     @property
     def _view(self) -> View:
@@ -373,29 +367,15 @@ class MeshWorker(WorkerBase):
         return self.state.view
 
 
-def transmissions(
-    job: Job, me: int, checkpoints: Mapping[int, View], finish: Finish
-) -> list[Transmission]:
-    """What a node sends in each slot, given the checkpoints that it has kept."""
-    views = _answer_checkpoints(checkpoints, finish)
+def transmissions(job: Job, me: int, views: list[View]) -> list[Transmission]:
+    """What a node sends in each slot, given the checkpoints of the answer."""
     if not views or me < 0:
         return []
     if job.method.schedules_users:
-        return [Transmission(**one) for one in _state(views[0])["transmissions"]]
+        return [Transmission(**one) for one in views[0].method_state["transmissions"]]
     share, silence = 1 / len(job.problems), np.zeros(job.antennas[me], complex)
     users = [int(problem.users[me]) for problem in job.problems]
     sent = [Transmission(share, user, silence, 0.0) for user in users]
     for slot, view in enumerate(views[: len(sent)]):  # a run cut short never reached the others
         sent[slot] = sent[slot]._replace(beam=view.beam, rate=view.promise)
     return sent
-
-
-def _answer_checkpoints(checkpoints: Mapping[int, View], finish: Finish) -> list[View]:
-    """The checkpoint of the answer in each slot."""
-    if not all(block in checkpoints for block in finish.keep):
-        return []
-    return [checkpoints[block] for block in finish.keep]
-
-
-def _state(view: View) -> dict[str, Any]:
-    return storage.loads(view.state) if view.state else {}

@@ -7,11 +7,12 @@ the survey for `neighbours`, and the exact Rician rates.
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from bs_agent.acting import Cell, explain
 from cobeam_base.errors import InputError
@@ -29,21 +30,18 @@ CHOSEN = -1.0
 """Sent to a chosen neighbour. It cannot be taken for a strength, which is never negative."""
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(Struct, frozen=True):
     index: int
     phase: Phase
     acts: bool
     gains_to: tuple[int, ...]
-    """From the next station on: in turn-taking, that is the one that everyone waits for."""
     values_to: tuple[int, ...]
     gains_from: frozenset[int]
     values_from: frozenset[int]
     senders: tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class Neighbourhood:
+class Neighbourhood(Struct, frozen=True):
     """The stations that a node deals with in a block.
 
     Gains flow from an interferer to the station whose user it disturbs, and values flow back.
@@ -89,18 +87,11 @@ class Neighbourhood:
             # It sits out if it was only to tell stations that are absent, or not its neighbours.
             acts = all(node == self.me for node in to)
         gains_to = self._among(everyone, self.victims) if acts and phase.gains else ()
-        gains_from = self._among(movers, self.interferers) if phase.gains and self.me >= 0 else ()
-        values_from = self._among(movers, self.victims) if self.me in to else ()
-        return Step(
-            index,
-            phase,
-            acts,
-            tuple(sorted(gains_to, key=lambda node: (node < self.me, node))),
-            values_to,
-            frozenset(gains_from),
-            frozenset(values_from),
-            tuple(sorted({*gains_from, *values_from})),
-        )
+        hears_gains = phase.gains and self.me >= 0
+        gains_from = frozenset(self._among(movers, self.interferers) if hears_gains else ())
+        values_from = frozenset(self._among(movers, self.victims) if self.me in to else ())
+        senders = tuple(sorted(gains_from | values_from))
+        return Step(index, phase, acts, gains_to, values_to, gains_from, values_from, senders)
 
     def _among(self, nodes: Collection[int], only: Collection[int] | None) -> tuple[int, ...]:
         """The others among `nodes` that are present, and in `only` or not stations at all."""
@@ -193,8 +184,7 @@ def _flaw_in(schedule: object, stations: int) -> str | None:
     return None
 
 
-@dataclass(frozen=True)
-class Program:
+class Program(Struct, frozen=True):
     """A block's steps, and two places among them."""
 
     steps: list[Step]

@@ -54,7 +54,7 @@ from protocol import reals
 from protocol.backhaul.ledger import Ledger, Measured
 from protocol.job import Job
 from protocol.nodes import CENTRE, COORDINATOR, Origin
-from protocol.outbox import Outbox
+from protocol.outbox import Outbox, before
 from protocol.runtime import storage
 from protocol.runtime.effects import Connect, Effect, Exit, Save, Solve, saving
 from scenarios.rows import StationRow
@@ -158,7 +158,6 @@ class Station:
         self._pause: m.Finish | None = None  # from a coordinator that stopped, and may come back
         self._bye: m.Bye | None = None
         self._failure: m.Failure | None = None
-        self._solves: list[tuple[float, float]] = []
         self._entered_at = self._heard_at = self._asked_at = 0.0
         self._leave_at = math.inf
 
@@ -222,7 +221,7 @@ class Station:
         return self._ask(now) if self.mode is Mode.READY else []
 
     def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
-        self._solves.append(self._outbox.note_solve(now, took))
+        self._outbox.note_solve(now, took)
         if self.mode is not Mode.SOLVING or tag != self.worker.place:
             return []  # the block was abandoned meanwhile
         if isinstance(answer, Fault):
@@ -479,8 +478,8 @@ class Station:
             turns=worker.state.turns,
             uncertified=worker.state.uncertified,
             widest=worker.widest,
-            solves=reals.to_bytes(now - np.array(self._solves, float)),
-            trace=reals.to_bytes(self._outbox.tracer.events(now)),
+            solves=reals.to_bytes(now - np.array(self._outbox.solves, float)),
+            trace=reals.to_bytes(before(now, self._outbox.tracer.events)),
             ledger=self.state.ledger,
             solved=[astuple(convergence) for convergence in worker.solved(finish)],
             alone=self._rates_alone(),
@@ -502,8 +501,8 @@ def saved_transmissions(
         method = job.method.build(job.settings, job.antennas)
         worker = _worker(job, method, row, storage.unpack(checkpoints, HubWorkerState))
         return in_watts(row, worker.transmissions(finish))
-    views = storage.unpack(checkpoints, MeshWorkerState).checkpoints
-    return in_watts(row, mesh_worker.transmissions(job, row.station, views, finish))
+    views = storage.unpack(checkpoints, MeshWorkerState).answer(finish)
+    return in_watts(row, mesh_worker.transmissions(job, row.station, views))
 
 
 def _for_the_wire(sent: Transmission) -> m.Sent:

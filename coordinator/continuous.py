@@ -6,7 +6,6 @@ publish. Until then nothing has changed on the air, so a troubled attempt is sim
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from msgspec import Struct, field, structs
@@ -79,16 +78,6 @@ class ContinuousState(Struct):
     """When each station last got new beams."""
 
 
-@dataclass
-class _OpenAttempt:
-    attempt: Attempt
-    coordinator: Coordinator
-    opening: m.Epoch
-    agents: list[int]
-    rows: dict[int, bytes]
-    began: float
-
-
 class ContinuousCoordinator:
     def __init__(
         self,
@@ -104,7 +93,8 @@ class ContinuousCoordinator:
         self._job, self._run, self._secured = job, run, secured
         self._roster = Roster(job, code, {})
         self._statuses: dict[int, m.Status] = {}  # of the agents that are not lost
-        self._open: _OpenAttempt | None = None
+        self._open: Attempt[Coordinator] | None = None
+        self._opened_with: dict[int, bytes] = {}  # `_rows`, as they were when that began
         self._attempts = self.last.attempt
         self._left_out: dict[int, tuple[float, bytes | None]] = {}  # until when, or which row goes
         self._restarted: set[int] = set()  # those that spoilt an attempt since the last epoch
@@ -151,11 +141,11 @@ class ContinuousCoordinator:
         for node in [node for node in self._statuses if now - heard_at[node] > silence_s]:
             effects += self._lose(node)
         if self._open:
-            effects += self._open.attempt.tick(now)
+            effects += self._open.tick(now)
         return effects + self._advance(now)
 
     def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
-        effects = self._open.attempt.solved(now, tag, answer, took) if self._open else []
+        effects = self._open.solved(now, tag, answer, took) if self._open else []
         return effects + self._advance(now)
 
     def interrupt(self, now: float) -> list[Effect]:
@@ -174,7 +164,7 @@ class ContinuousCoordinator:
             presence[node] = self._roster.presence(silent_s[node])
             if not self._may_take_part(self._ticked_at, node):
                 presence[node] = Presence.LEFT_OUT
-        sequencer = self._open.coordinator.sequencer if self._open else None
+        sequencer = self._open.machine.sequencer if self._open else None
         return RunStatus(
             phase="solving" if self._open else "idle" if last.epoch else "joining",
             promises=Promises(np.array(last.rates), last.utility) if last.epoch else None,
@@ -203,10 +193,9 @@ class ContinuousCoordinator:
         if isinstance(message, m.Status):
             return self._note(now, origin.node, message)
         if isinstance(message, m.Within) and self._open:
-            inner = self._open.coordinator
-            effects = self._open.attempt.receive(now, origin, message)
-            if inner.ending and inner.ending.cause is Stop.METHOD_FAILED:  # so this was a Failure
-                return self._give_up(now, inner.ending, failed=origin.node)
+            effects, ending = self._open.receive(now, origin, message), self._open.machine.ending
+            if ending and ending.cause is Stop.METHOD_FAILED:  # so this was a Failure
+                return self._give_up(now, ending, failed=origin.node)
             return effects
         return []
 
@@ -218,7 +207,7 @@ class ContinuousCoordinator:
         effects: list[Effect] = [Notice.joined(node, is_known)]
         self._statuses.pop(node, None)
         self._left_out.pop(node, None)
-        if self._open and node in self._open.agents:
+        if self._open and node in self._open.subnetwork.agents:
             self._open = None
             if node in self._restarted:  # it may die in every epoch, and must not stop the others
                 effects += self._leave_out(now, node, f"{describe(node)} keeps restarting")
@@ -237,8 +226,12 @@ class ContinuousCoordinator:
         self._sent[node] = Totals(*(added + self._sent.get(node, Totals())).tolist())
         self._statuses[node] = status
         self._attempts = max(self._attempts, status.attempt)
-        if self._open and node in self._open.agents and status.attempt < self._open.attempt.number:
-            return [self._send_opening(now, node, self._open.opening)]
+        if (
+            self._open
+            and node in self._open.subnetwork.agents
+            and status.attempt < self._open.number
+        ):
+            return [self._send_opening(now, node, self._open.subnetwork.epoch)]
         return [self._send_publication(now, node, self.promises_stand)]
 
     def _note_row(self, now: float, node: int, status: m.Status) -> None:
@@ -266,12 +259,12 @@ class ContinuousCoordinator:
     def _advance(self, now: float) -> list[Effect]:
         if self._open is None:
             return self._begin(now)
-        inner, number = self._open.coordinator, self._open.attempt.number
+        inner, number = self._open.machine, self._open.number
         if inner.ending:
             return self._give_up(now, inner.ending)
         if inner.record is None:
             return []
-        statuses = [self._statuses[node] for node in self._open.agents]
+        statuses = [self._statuses[node] for node in self._open.subnetwork.agents]
         if all(status.ready and status.attempt == number for status in statuses):
             return self._publish(now, self._open)
         return []
@@ -281,11 +274,10 @@ class ContinuousCoordinator:
         if len(self._statuses) < len(job.agents) and now < self._gather_until:
             return []
         present = {n: status for n, status in self._statuses.items() if self._may_take_part(now, n)}
-        stations = [status for node, status in present.items() if node != CENTRE]
         if any(self._has_yet_to_publish(node) for node in present):
             return []
         absent = [k for k in range(job.stations) if k not in present]
-        published = {status.published for status in stations}
+        published = {status.published for node, status in present.items() if node != CENTRE}
         is_current = published == {last.epoch} and (absent, self._rows) == (last.absent, last.rows)
         # Rows that are fed together arrive a little apart, and should not cost two epochs.
         awaits_rows = any(self._rows[k] == last.rows.get(k) for k in present if k != CENTRE)
@@ -309,21 +301,16 @@ class ContinuousCoordinator:
         subnetwork = Subnetwork(job, opening, COORDINATOR)
         inner = Coordinator(subnetwork.job, self._run, secured=self._secured)
         self._meter.follow(inner.state.ledger)
-        attempt = Attempt(self._attempts, subnetwork, inner, self._meter)
-        self._open = _OpenAttempt(attempt, inner, opening, sorted(present), dict(self._rows), now)
-        return [*attempt.start(now), *(self._send_opening(now, n, opening) for n in present)]
+        self._open, self._opened_with = Attempt(subnetwork, inner, self._meter), dict(self._rows)
+        return [*self._open.start(now), *(self._send_opening(now, n, opening) for n in present)]
 
     def _unlisted(self) -> list[float]:
         """Each user's `rest`, as its station's newest row has it. Empty if that is the job's."""
         network = self._job.network
-        changed = {
-            k: status.unlisted
-            for k, status in self._statuses.items()
-            if status.unlisted and k != CENTRE
-        }
+        changed = [k for k, status in self._statuses.items() if status.unlisted and k != CENTRE]
         rest = np.zeros(network.users) + (self._job.rest or 0.0)
-        for station, unlisted in changed.items():
-            rest[network.users_of(station)] = unlisted
+        for station in changed:
+            rest[network.users_of(station)] = self._statuses[station].unlisted
         return rest.tolist() if changed else []
 
     def _has_yet_to_publish(self, node: int) -> bool:
@@ -343,33 +330,33 @@ class ContinuousCoordinator:
             rest[users] += self.state.gains.get(station, 0.0)
         return rest
 
-    def _publish(self, now: float, done: _OpenAttempt) -> list[Effect]:
-        assert done.coordinator.record is not None
-        outcome = done.coordinator.record.outcome
+    def _publish(self, now: float, done: Attempt[Coordinator]) -> list[Effect]:
+        record, part = done.machine.record, done.subnetwork
+        assert record is not None
         rates = np.zeros(self._job.network.users)
-        rates[done.attempt.subnetwork.users] = outcome.rates
-        solved = {node: self._statuses[node].solved_row for node in done.agents if node != CENTRE}
+        rates[part.users] = record.outcome.rates
+        solved = {node: self._statuses[node].solved_row for node in part.agents if node != CENTRE}
         self.state.last = Summary(
             epoch=1 + max(self.last.epoch, *(one.published for one in self._statuses.values())),
-            attempt=done.attempt.number,
-            stop=outcome.stop,
-            absent=done.opening.absent,
-            rows=done.rows | solved,
+            attempt=done.number,
+            stop=record.outcome.stop,
+            absent=part.epoch.absent,
+            rows=self._opened_with | solved,
             rates=rates.tolist(),
-            utility=float(outcome.utility),
-            rounds=outcome.rounds,
-            warm=done.opening.warm,
-            seconds=now - done.began,
-            basis=done.coordinator.record.basis,
+            utility=float(record.outcome.utility),
+            rounds=record.outcome.rounds,
+            warm=part.epoch.warm,
+            seconds=now - done.began_at,
+            basis=record.basis,
         )
         self._open = None
         self._restarted.clear()
         self.state.published_at |= dict.fromkeys(solved, now)
-        return [Save(True), *(self._send_publication(now, node, True) for node in done.agents)]
+        return [Save(True), *(self._send_publication(now, node, True) for node in part.agents)]
 
     def _lose(self, node: int) -> list[Effect]:
         del self._statuses[node], self._roster.members[node]
-        if self._open and node in self._open.agents:
+        if self._open and node in self._open.subnetwork.agents:
             self._open = None
         outcome = "no epoch can begin" if node == CENTRE else "the others go on"
         silence = f"{describe(node)} has been silent for {self._job.silence_s:.3g} s"
@@ -382,12 +369,12 @@ class ContinuousCoordinator:
         if failed is not None and failed != CENTRE:
             return self._leave_out(now, failed, ending.reason, self._statuses[failed].row)
         if ending.lost is not None:
-            node = dropped.attempt.subnetwork.outer(ending.lost)
+            node = dropped.subnetwork.outer(ending.lost)
             if now - self._roster.heard_at[node] > self._job.silence_s / 2:
                 return self._lose(node)
             # It answers, but a peer cannot hear it.
             return self._leave_out(now, node, ending.reason)
-        self._failed = self._after_a_rest(now), (dropped.opening.absent, dropped.rows)
+        self._failed = self._after_a_rest(now), (dropped.subnetwork.epoch.absent, self._opened_with)
         return self._tell_seldom(now, f"an epoch failed, so the last beams stay: {ending.reason}")
 
     def _leave_out(self, now: float, node: int, why: str, row: bytes | None = None) -> list[Effect]:

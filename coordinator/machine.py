@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from enum import StrEnum, auto
 
 from msgspec import Struct, field, structs
@@ -85,13 +84,13 @@ class Coordinator:
         self._present = {node: None for node in job.agents if node not in held}  # an ordered set
         self._totals: dict[int, Totals] = {}
         self._suspended: CoordinatorState | None = None  # the state from which to resume
-        self._solves: list[tuple[float, float]] = []
         self._awaited_back: set[int] = set()  # not heard since this process was restarted
         self._reports: dict[int, m.Report] = {}
         self._busy: dict[int, m.Busy] = {}
         self._sent_at: dict[int, float] = {}
         self._told: set[str] = set()
         self._moved_at = self._ticked_at = self._started_at = math.nan
+        self._parting_s = _PARTING_S + job.stations / 50 + 4 * job.retry_s
         self._give_up_at = math.inf
 
     @property
@@ -156,7 +155,7 @@ class Coordinator:
 
     def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
         """The hub has worked out a round."""
-        self._solves.append(self._outbox.note_solve(now, took))
+        self._outbox.note_solve(now, took)
         if self.mode is not Mode.SOLVING or not isinstance(self.sequencer, HubSequencer):
             return []
         if not isinstance(answer, HubRound):
@@ -190,12 +189,6 @@ class Coordinator:
             effects += self._close_block(now, sequencer)
         return saving(effects)
 
-    @property
-    def sent(self) -> dict[int, Totals]:
-        """What each node has sent, as it last told."""
-        final = {node: account.ledger.totals for node, account in self.state.accounts.items()}
-        return self._totals | final | {COORDINATOR: self.state.ledger.totals}
-
     def status(self) -> RunStatus:
         """Silences are as of the last tick, so a driver that never ticks has nobody late."""
         sequencer, ending = self.sequencer, self.ending
@@ -209,6 +202,7 @@ class Coordinator:
         if self.record:
             outcome = self.record.outcome
             phase, promises = outcome.stop, Promises(outcome.rates, outcome.utility)
+        final = {node: account.ledger.totals for node, account in self.state.accounts.items()}
         return RunStatus(
             phase=ending.cause if ending else phase,
             promises=promises,
@@ -220,19 +214,15 @@ class Coordinator:
                 for node, busy in self._busy.items()
                 if busy.waits_for is not None and node not in self._reports and not self.record
             },
-            sent=self.sent,
+            sent=self._totals | final | {COORDINATOR: self.state.ledger.totals},
             round=sequencer.grant.round if sequencer else 0,
         )
-
-    @property
-    def _parting_s(self) -> float:
-        return _PARTING_S + self._job.stations / 50 + 4 * self._job.retry_s
 
     def _with_host(self, node: int, reason: str) -> str:
         return f"{self.host_names[node]}: {reason}" if node in self.host_names else reason
 
     def _dispatch(self, now: float, origin: Origin, message: m.Message, size: int) -> list[Effect]:
-        node, sequencer = origin.node, self.sequencer
+        node, sequencer, outbox = origin.node, self.sequencer, self._outbox
         if sequencer and node in sequencer.state.held:
             who = self._job.describe(node)
             raise Refused(f"{who} stayed away too long, and the run went on without it.")
@@ -248,7 +238,7 @@ class Coordinator:
             raise Refused("its message belongs to another run. Start every role afresh.")
         if not (sequencer and is_of_this_run):
             raise m.ProtocolError("another run's message")
-        self._outbox.note_arrival(now, node, message, size)
+        outbox.note_arrival(now, node, message, size)
         if isinstance(message, m.Report):
             return self._report(now, node, message, sequencer)
         if isinstance(message, m.Busy):
@@ -261,11 +251,8 @@ class Coordinator:
             ending = Ending(Stop.METHOD_FAILED, reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
         if isinstance(message, m.Done) and self.mode is Mode.FINISHING:
-            if node not in self.state.accounts:
-                sent = self._outbox.tcp_payload(size)
-                self.state.accounts[node] = record.check_account(
-                    self._job, node, now, message, sent
-                )
+            account = record.check_account(self._job, node, now, message, outbox.tcp_payload(size))
+            self.state.accounts.setdefault(node, account)
             self._moved_at = now
             return self._conclude(now) if self._all_accounted_for else []
         raise m.ProtocolError("not a station's message")
@@ -417,7 +404,7 @@ class Coordinator:
                 return [Exit(ending.reason)]
             refusal = m.Refusal(f"the run was abandoned: {ending.reason}")
             sends = [
-                replace(send, due=now)
+                structs.replace(send, due=now)
                 for node, member in self._roster.members.items()
                 for send in self._outbox.repeat(now, node, refusal, process=member.process)
             ]
@@ -433,8 +420,7 @@ class Coordinator:
         self.state.mode = Mode.OVER
         times = self.state.began_at, self.state.joined_at, now
         self.state.ledger.measured = self.measure()
-        own = record.own_account(now, self._outbox, self._solves)
-        accounts = self.state.accounts | {COORDINATOR: own}
+        accounts = self.state.accounts | {COORDINATOR: record.own_account(self._outbox)}
         self.record = record.record_of(
             self._job, self.sequencer, self._roster, accounts, times, self.ending, self._finish
         )

@@ -20,7 +20,7 @@ from protocol import reals
 from protocol.backhaul.ledger import Ledger, Totals
 from protocol.job import Job
 from protocol.messages import Done, Finish, ProtocolError, Sent
-from protocol.outbox import TRACE_COLUMNS, Outbox
+from protocol.outbox import TRACE_COLUMNS, Outbox, before
 
 Sequencer = MeshSequencer | HubSequencer
 
@@ -134,7 +134,7 @@ def check_account(job: Job, node: int, now: float, done: Done, size: int) -> Acc
         raise ProtocolError("the account does not fit the job")
     return Account(
         ledger=done.ledger,
-        trace=_on_our_clock(now, trace),
+        trace=before(now, trace),
         done=structs.replace(done, trace=b""),
         settled_at=now - done.settled,
         solves=now - solves.reshape(-1, 2),
@@ -152,15 +152,10 @@ def _transmission(job: Job, station: int, sent: Sent) -> Transmission:
     return Transmission(sent.share, sent.user, beam, sent.rate, sent.in_turn)
 
 
-def own_account(now: float, outbox: Outbox, solves: list[tuple[float, float]]) -> Account:
-    trace = _on_our_clock(now, outbox.tracer.events(now))
-    return Account(outbox.ledger, trace, solves=np.array(solves) if solves else None)
-
-
-def _on_our_clock(now: float, trace: np.ndarray) -> np.ndarray:
-    events = trace.reshape(-1, len(TRACE_COLUMNS)).copy()
-    events[:, 0] = now - events[:, 0]
-    return events
+def own_account(outbox: Outbox) -> Account:
+    trace = np.reshape(outbox.tracer.events, (-1, len(TRACE_COLUMNS)))
+    solves = np.array(outbox.solves) if outbox.solves else None
+    return Account(outbox.ledger, trace, solves=solves)
 
 
 def lost_nodes(sequencer: Sequencer | None, ending: Ending | None) -> list[int]:

@@ -8,10 +8,12 @@ rays, both count 1 + ln(1/ε) times, as fading interference harms a steady signa
 does. A station that has never published is taken to be silent.
 """
 
+import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from msgspec import structs
 
 from cobeam_base.records import Data
 from cobeam_base.stop import Stop
@@ -23,6 +25,7 @@ from protocol.nodes import COORDINATOR, Origin
 from protocol.runtime.effects import Connect, Effect, Exit, Machine, Progress, Send, Solve
 
 ENVELOPE_BYTES = len(m.encode(m.Within(1000, b"")))
+M = TypeVar("M", bound=Machine)
 
 
 def users_told(job: Job, node: int) -> np.ndarray:
@@ -50,7 +53,7 @@ class Subnetwork:
         network, present = job.network, ~np.isin(np.arange(job.stations), epoch.absent)
         if not present[network.serving].any() or min(epoch.rest + epoch.unlisted, default=0) < 0:
             raise m.ProtocolError("the epoch has no user, or a negative rest")
-        self.rest = self.unlisted
+        self.epoch, self.rest = epoch, self.unlisted
         if epoch.absent:
             # They take no turns, so their unlisted links disturb even a station that sends alone.
             self.added_noise, self.rest = self.added_noise + self.unlisted, 0 * self.unlisted
@@ -79,6 +82,7 @@ class Subnetwork:
             station_numbers=numbers,
             known_as=b"epoch.",  # every node has shown its job on joining the deployment
         )
+        self.agents = sorted(map(self.outer, self.job.agents))
 
     def _backhaul(self, job: Job) -> tuple[dict[str, Any], ...]:
         links = []
@@ -135,33 +139,34 @@ def upkeep_bytes(job: Job, node: int) -> tuple[int, int]:
     return opening + publish + 3 * sign_of_life, sign_of_life
 
 
-class Attempt:
+class Attempt(Generic[M]):
     """One node's machine in one try at an epoch. Its frames travel inside `Within` messages.
 
     It saves nothing. If a role dies, the coordinator begins another attempt.
     """
 
-    def __init__(self, number: int, subnetwork: Subnetwork, machine: Machine, meter: Meter):
-        self.number, self.subnetwork, self._machine = number, subnetwork, machine
-        self._meter, self._has_exited = meter, False
+    def __init__(self, subnetwork: Subnetwork, machine: M, meter: Meter):
+        self.number, self.subnetwork, self.machine = subnetwork.epoch.attempt, subnetwork, machine
+        self.began_at, self._meter, self._has_exited = math.nan, meter, False
 
     def start(self, now: float) -> list[Effect]:
-        return self._outward(self._machine.start(now))
+        self.began_at = now
+        return self._outward(self.machine.start(now))
 
     def receive(self, now: float, origin: Origin, message: m.Within) -> list[Effect]:
         node = self.subnetwork.inner(origin.node)
         if message.attempt != self.number or node is None or self._has_exited:
             return []
         sender = Origin(node, origin.process)
-        return self._outward(self._machine.receive(now, sender, message.frame))
+        return self._outward(self.machine.receive(now, sender, message.frame))
 
     def tick(self, now: float) -> list[Effect]:
-        return [] if self._has_exited else self._outward(self._machine.tick(now))
+        return [] if self._has_exited else self._outward(self.machine.tick(now))
 
     def solved(self, now: float, tag: tuple[int, ...], answer: object, took: float) -> list[Effect]:
         if tag[0] != self.number or self._has_exited:
             return []
-        return self._outward(self._machine.solved(now, tag[1:], answer, took))
+        return self._outward(self.machine.solved(now, tag[1:], answer, took))
 
     def _renumber_note(self, note: Data) -> Data:
         """A line of the message log, with its attempt and the deployment's numbers for stations."""
@@ -176,10 +181,10 @@ class Attempt:
                 case Send():
                     frame = m.encode(m.Within(self.number, effect.frame))
                     note = effect.note and self._renumber_note(effect.note)
-                    send = replace(effect, to=outer(effect.to), frame=frame, note=note)
+                    send = structs.replace(effect, to=outer(effect.to), frame=frame, note=note)
                     passed.append(self._meter.count(send))
                 case Solve():
-                    passed.append(replace(effect, tag=(self.number, *effect.tag)))
+                    passed.append(Solve((self.number, *effect.tag), effect.work))
                 case Connect():
                     passed.append(Connect({outer(k): to for k, to in effect.addresses.items()}))
                 case Progress():

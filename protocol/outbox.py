@@ -34,7 +34,8 @@ class Tracer:
 
     def __init__(self, me: int):
         self._me = me
-        self._events: list[tuple[float, ...]] = []
+        self.events: list[tuple[float, ...]] = []
+        """Rows of TRACE_COLUMNS."""
         self._rounds = {0: 0}  # by block
 
     def sent(
@@ -47,7 +48,7 @@ class Tracer:
         numbers: Numbers | None,
     ) -> Data | None:
         """Note a frame that is charged to `block`, and return its line of the log."""
-        if len(self._events) >= MAX_EVENTS:
+        if len(self.events) >= MAX_EVENTS:
             return None
         round_ = self._note(now, True, to, message, size, block)
         parts = [np.ravel(part) for part in numbers()] if numbers else []
@@ -63,14 +64,8 @@ class Tracer:
         }
 
     def received(self, now: float, sender: int, message: m.Message, size: int) -> None:
-        if len(self._events) < MAX_EVENTS:
+        if len(self.events) < MAX_EVENTS:
             self._note(now, False, sender, message, size, getattr(message, "block", 0))
-
-    def events(self, now: float) -> np.ndarray:
-        """Rows of TRACE_COLUMNS, with each time in seconds before `now`."""
-        events = np.array(self._events, float).reshape(-1, len(TRACE_COLUMNS))
-        events[:, 0] = now - events[:, 0]
-        return events
 
     def _note(
         self, now: float, sent: bool, peer: int, message: m.Message, size: int, charged: int
@@ -81,7 +76,7 @@ class Tracer:
         # What is sent ahead of its grant belongs to the next round, and a Finish to the last.
         round_ = self._rounds.get(charged, before if isinstance(message, m.Finish) else before + 1)
         place = getattr(message, "block", 0), getattr(message, "step", 0)
-        self._events.append((now, sent, peer, m.KINDS.index(type(message)), *place, size, round_))
+        self.events.append((now, sent, peer, m.KINDS.index(type(message)), *place, size, round_))
         return round_
 
 
@@ -90,12 +85,14 @@ class Outbox:
         self.ledger = ledger
         self.sending_until = -math.inf
         """When the last first-time frame for another station will have arrived."""
+        self.solves: list[tuple[float, float]] = []
+        """When each of the node's solves began and ended, on the emulated backhaul."""
         self.metered = False
         """A monitor is on. What that adds to a frame is shipping: it changes no count or time."""
         self._me, self._job, self._secured = me, job, secured
         self._line = Line(job.backhaul, me, job.settings.seed) if job.backhaul.slowest_s else None
-        self._encoded: tuple[m.Message | None, bytes] = (None, b"")
-        self._sizes = (0, 0)  # of that frame: its TCP payload and its wire bytes
+        self._last: m.Message | None = None  # a broadcast is the same message many times
+        self._encoded = (b"", 0, 0)
         self._latest: dict[int, m.Message] = {}  # on each emulated link
         self.tracer, self._traces = Tracer(me), job.settings.trace
 
@@ -110,14 +107,12 @@ class Outbox:
         process: int = 0,
     ) -> Send:
         """Send for the first time, and charge it to `block`. It holds `values` of `numbers`."""
-        frame = self._encode(message)
+        frame, size, on_wire = self._encode(message)
         ledger = self.ledger
-        size, on_wire = self._sizes
         if isinstance(message, _SHIPPING):
-            _add(ledger.row("shipping"), 0, size)
+            ledger.count_apart("shipping", 1, size)
             return Send(to, frame, now, process, shipping=True)
-        for row in ledger.rows_for(type(message).__name__.lower(), to, block):
-            _add(row, values, size, on_wire)
+        ledger.count(type(message).__name__.lower(), to, block, values, size, on_wire)
         if values:  # in a Data, or to or from a hub
             ledger.value_bytes += len(getattr(message, "gains", b""))
             ledger.value_bytes += len(getattr(message, "values", b""))
@@ -138,9 +133,9 @@ class Outbox:
         is_copy = isinstance(message, m.Data) or message == self._latest.get(to)
         if line and is_copy and not isinstance(message, m.Join) and line.link(to).last_due > now:
             return []  # the link is still carrying it, and a copy would only queue behind
-        frame = self._encode(message)
-        size, due, note = self.tcp_payload(len(frame)), now, None
-        _add(self.ledger.row("repeats"), values, size)
+        frame, size, _ = self._encode(message)
+        due, note = now, None
+        self.ledger.count_apart("repeats", 1, size, values)
         if not isinstance(message, m.Done):
             if self._traces:
                 note = self.tracer.sent(now, to, message, size, getattr(message, "block", 0), None)
@@ -161,23 +156,21 @@ class Outbox:
         if self._traces:
             self.tracer.received(now, sender, message, self.tcp_payload(frame_bytes))
 
-    def note_solve(self, now: float, took: float) -> tuple[float, float]:
-        """When a solve that has just ended began and ended, on the emulated backhaul."""
-        return self._line.solve(now, took) if self._line else (now - took, now)
+    def note_solve(self, now: float, took: float) -> None:
+        self.solves.append(self._line.solve(now, took) if self._line else (now - took, now))
 
-    def _encode(self, message: m.Message) -> bytes:
-        if message is not self._encoded[0]:  # a broadcast is the same message many times
+    def _encode(self, message: m.Message) -> tuple[bytes, int, int]:
+        """A message's frame, with its TCP payload and its wire bytes."""
+        if message is not self._last:
             frame = m.encode(message)
-            size = self.tcp_payload(len(frame))
+            if len(frame) > m.MAX_FRAME_BYTES:
+                raise RunError(
+                    f"a message of {len(frame) >> 20} MiB is over the limit of "
+                    f"{m.MAX_FRAME_BYTES >> 20} MiB. Send fewer values in one phase."
+                )
             on_wire = wire_bytes(usual_size(message, len(frame)), self._me == COORDINATOR)
-            self._encoded, self._sizes = (message, frame), (size, on_wire)
-        frame = self._encoded[1]
-        if len(frame) > m.MAX_FRAME_BYTES:
-            raise RunError(
-                f"a message of {len(frame) >> 20} MiB is over the limit of "
-                f"{m.MAX_FRAME_BYTES >> 20} MiB. Send fewer values in one phase."
-            )
-        return frame
+            self._last, self._encoded = message, (frame, self.tcp_payload(len(frame)), on_wire)
+        return self._encoded
 
     def _with_meter(self, message: m.Message, frame: bytes) -> bytes:
         if self.metered and isinstance(message, m.Report):
@@ -187,22 +180,20 @@ class Outbox:
         else:
             return frame
         added = self.tcp_payload(len(longer)) - self.tcp_payload(len(frame))
-        self.ledger.row("shipping")[2] += added
+        self.ledger.count_apart("shipping", 0, added)
         return longer
 
     def _carry(self, line: Line, leaves: float, to: int, size: int) -> float:
         due, lost_segments, lost_bytes = line.link(to).carry(leaves, size)
-        lost = self.ledger.row("lost")
-        lost[1] += lost_segments
-        lost[2] += lost_bytes
+        self.ledger.count_apart("lost", lost_segments, lost_bytes)
         return due
 
 
-def _add(row: list[int], values: int, size: int, on_wire: int = 0) -> None:
-    row[0] += values
-    row[1] += 1
-    row[2] += size
-    row[3] += on_wire
+def before(now: float, events: ArrayLike) -> np.ndarray:
+    """Rows of TRACE_COLUMNS, with their times turned into seconds before `now`, or back again."""
+    rows = np.array(events, float).reshape(-1, len(TRACE_COLUMNS))
+    rows[:, 0] = now - rows[:, 0]
+    return rows
 
 
 def usual_size(message: m.Message, frame_bytes: int) -> int:

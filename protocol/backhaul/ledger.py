@@ -45,7 +45,7 @@ class Measured(Struct, array_like=True):
 
 
 def _blank_row() -> list[int]:
-    return [0 for _ in COUNTS]
+    return [0] * len(COUNTS)
 
 
 class Ledger(Struct, array_like=True, dict=True):
@@ -67,18 +67,23 @@ class Ledger(Struct, array_like=True, dict=True):
     def _link_to(self) -> dict[int, list[int]]:
         return dict(zip(self.peers, self.links, strict=True))
 
-    def row(self, kind: str) -> list[int]:
-        return self.kinds[(COUNTED + APART).index(kind)]
-
-    def rows_for(self, kind: str, to: int, block: int) -> tuple[list[int], ...]:
-        """The three rows in which a message is counted."""
+    def count(self, kind: str, to: int, block: int, values: int, size: int, on_wire: int) -> None:
+        """Count a message of the job three times: by its kind, its link and its block."""
         while len(self.blocks) <= block:
             self.blocks.append(_blank_row())
         if to not in self._link_to:
             self._link_to[to] = _blank_row()
             self.peers.append(to)
             self.links.append(self._link_to[to])
-        return self.row(kind), self._link_to[to], self.blocks[block]
+        for row in (self.kinds[COUNTED.index(kind)], self._link_to[to], self.blocks[block]):
+            row[0] += values
+            row[1] += 1
+            row[2] += size
+            row[3] += on_wire
+
+    def count_apart(self, kind: str, messages: int, size: int, values: int = 0) -> None:
+        row = self.kinds[len(COUNTED) + APART.index(kind)]
+        row[:3] = row[0] + values, row[1] + messages, row[2] + size
 
     @property
     def rows(self) -> list[list[int]]:

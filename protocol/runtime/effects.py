@@ -1,15 +1,15 @@
 """What a driver and a state machine say to each other. Machines do no I/O and read no clock."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
+
+from msgspec import Struct
 
 from cobeam_base.records import Data
 from protocol.nodes import Origin, describe
 
 
-@dataclass(slots=True)  # not frozen, which would triple the cost of making each
-class Send:
+class Send(Struct, frozen=True):
     to: int
     frame: bytes
     due: float
@@ -22,8 +22,7 @@ class Send:
     """Under `trace`: its line of the message log."""
 
 
-@dataclass(slots=True)
-class Solve:
+class Solve(Struct, frozen=True):
     """Call `work` without blocking the machine, and give its answer to `solved`."""
 
     tag: tuple[int, ...]
@@ -31,21 +30,18 @@ class Solve:
     work: Callable[[], object]
 
 
-@dataclass(slots=True)
-class Save:
+class Save(Struct, frozen=True):
     """Store `machine.saved()` before any later Send leaves."""
 
     checkpoint: bool = False
     """A block has ended, so this save matters even where no restart is expected."""
 
 
-@dataclass(frozen=True, slots=True)
-class Connect:
+class Connect(Struct, frozen=True):
     addresses: dict[int, str]
 
 
-@dataclass(frozen=True, slots=True)
-class Progress:
+class Progress(Struct, frozen=True):
     start: int
     round: int
     utility: float
@@ -53,8 +49,7 @@ class Progress:
     """Of several equal slots, the one being solved. The utility is then that of its users alone."""
 
 
-@dataclass(frozen=True, slots=True)
-class Notice:
+class Notice(Struct, frozen=True):
     """What the operator should see at once."""
 
     text: str
@@ -66,8 +61,7 @@ class Notice:
         return cls(f"{describe(node)} has {'rejoined' if again else 'joined'}", not again)
 
 
-@dataclass(frozen=True, slots=True)
-class Exit:
+class Exit(Struct, frozen=True):
     error: str | None = None
     interrupted: bool = False
     """A signal ended a station before its run did."""
@@ -96,11 +90,5 @@ def saving(effects: list[Effect]) -> list[Effect]:
     """Put one Save before any Send, so that nobody hears what a restart would forget."""
     if not effects or Send not in map(type, effects):
         return effects
-    save = Save()
-    ordered: list[Effect] = [save]
-    for effect in effects:
-        if type(effect) is Save:
-            save.checkpoint |= effect.checkpoint
-        else:
-            ordered.append(effect)
-    return ordered
+    checkpoint = any(one.checkpoint for one in effects if type(one) is Save)
+    return [Save(checkpoint), *(one for one in effects if type(one) is not Save)]

@@ -1,12 +1,12 @@
 """Strangers and bad frames, in the middle of a run in memory, change nothing but a counter."""
 
 import random
-from dataclasses import replace
 
 import chaos
 import msgpack
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from cobeam.results.summary import summarise
 from cobeam.results.trace import build_trace, busy_time
