@@ -13,7 +13,7 @@ import numpy as np
 
 from bs_agent.acting import with_warm_start
 from bs_agent.station import Station
-from bs_agent.user_methods import MethodClass, method_for
+from bs_agent.user_methods import MethodClass, made_in_time, method_for
 from cobeam_base.caveats import Basis
 from cobeam_base.errors import CobeamError, RunError
 from cobeam_maths.network import NOBODY
@@ -159,8 +159,8 @@ class ContinuousStation:
             subnetwork = Subnetwork(self._job, epoch, self.me)
             fed = None if self.me == CENTRE else self._newest_row_for(subnetwork)
             row = self._row_within(fed.row, subnetwork) if fed else None
-            job, method = subnetwork.job, method_for(subnetwork.job, self._custom)
-            station = Station(job, method, row, self._address, secured=self._secured)
+            job = subnetwork.job
+            station = made_in_time(job, lambda: self._new_station(job, row), "deadline")
         except CobeamError as error:  # a user's method may not take fewer stations
             return [Notice(f"{describe(self.me)} cannot begin an epoch: {error}")]
         self._meter.follow(station.state.ledger)
@@ -168,6 +168,10 @@ class ContinuousStation:
         if fed:
             self._draft = Publication(row=fed.name, absent=epoch.absent, basis=fed.row.basis)
         return self._follow(now, self._attempt.start(now))
+
+    def _new_station(self, job: Job, row: StationRow | None) -> Station:
+        method = method_for(job, self._custom)
+        return Station(job, method, row, self._address, secured=self._secured)
 
     def _newest_row_for(self, subnetwork: Subnetwork) -> FedRow:
         """A row with another `rest` than the other stations were told waits for the next epoch."""

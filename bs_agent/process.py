@@ -19,7 +19,7 @@ from typing import NamedTuple, NoReturn, TypedDict, TypeVar
 import msgpack
 
 from bs_agent.station import Station
-from bs_agent.user_methods import method_for, unpack
+from bs_agent.user_methods import made_in_time, method_for, unpack
 from cobeam_base.errors import CobeamError, RunError
 from cobeam_base.options import spelling, spelt
 from cobeam_base.records import Data, convert
@@ -94,7 +94,7 @@ def serve(
     with contextlib.closing(transport):
         transport.connect(COORDINATOR, addresses.coordinator)
         host, port = split_address(addresses.advertise)
-        machine = machine_at(join_address(host, port or transport.port))
+        machine = made_in_time(job, partial(machine_at, join_address(host, port or transport.port)))
         if isinstance(machine, Station) and not machine.run:  # a restart has lost its counts
             machine.measure = transport.connections.measure
         show(Notice(transport.description))

@@ -7,6 +7,8 @@ sweep's worker. That is the only pickle in cobeam. It never goes to another role
 import ast
 import atexit
 import contextlib
+import contextvars
+import ctypes
 import hashlib
 import inspect
 import os
@@ -14,18 +16,21 @@ import pickle
 import shutil
 import sys
 import tempfile
+import threading
 import types
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from importlib.machinery import PathFinder
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
 from bs_agent.acting import explain
 from cobeam_base import values
-from cobeam_base.errors import InputError
+from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import write_atomic
+from cobeam_base.options import spelt
 from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.interface import Method
 from cobeam_maths.methods.registry import entry_of
@@ -34,6 +39,7 @@ from protocol.settings import class_name
 
 MethodClass = Callable[..., Method]
 Code = TypeVar("Code", bound=Callable[..., object])
+T = TypeVar("T")
 _loaded: dict[str, bytes] = {}  # a notebook or a Dask worker outlives the modules that it loaded
 
 
@@ -60,6 +66,59 @@ def method_for(job: Job, custom: MethodClass | None = None) -> Method:
         raise InputError(
             f"cannot create {name} with the parameters given ({given}): {explain(error)}"
         ) from None
+
+
+def made_in_time(job: Job, make: Callable[[], T], option: str = "join_deadline") -> T:
+    """What `make` gives. It calls the method's `__init__` or `schedule`, and a user's may hang.
+
+    option: the setting that says how long the other roles would wait for this one.
+    """
+    if not job.method.custom:
+        return make()
+    limit_s = getattr(job.settings, option)
+    complaint = (
+        f"{class_name(job.settings.algorithm)} spent over {limit_s:g} s in __init__ or schedule. "
+        f"If it is slow and not hung, raise {spelt(option)}."
+    )
+    return with_deadline(lambda _: make(), limit_s, complaint)
+
+
+class Overdue(RunError):
+    """A user's code has outlasted its deadline."""
+
+
+class _Abandoned(BaseException):
+    """Raised in a thread that nobody waits for any more. `except Exception` lets it pass."""
+
+
+def with_deadline(work: Callable[[Callable[..., None]], T], limit_s: float, complaint: str) -> T:
+    """Call `work(progress)`, and raise Overdue once it goes `limit_s` without calling `progress`.
+
+    A signal could not do this: a Dask task is not in the main thread, and Windows has no alarm.
+    """
+    events: SimpleQueue[Any] = SimpleQueue()
+
+    def report() -> None:
+        try:
+            events.put(work(lambda *_: events.put(None)))
+        except BaseException as error:
+            events.put(error)
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=[report], daemon=True)
+    thread.start()
+    event = None
+    try:
+        while event is None:
+            event = events.get(timeout=limit_s)
+    except Empty:
+        raise Overdue(complaint) from None
+    finally:
+        if event is None:  # a loop ends at once; a blocked call, whenever it returns
+            target = ctypes.c_ulong(thread.ident or 0)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(_Abandoned))
+    if isinstance(event, BaseException):
+        raise event
+    return event
 
 
 def parameters_taken(method: type, parameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,22 +3,18 @@
 The cuts depend on the study alone, and never on the workers, so any number gives the same rows.
 """
 
-import contextvars
-import ctypes
 import functools
 import json
 import os
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 
-from bs_agent.user_methods import Carried, parameters_taken
+from bs_agent.user_methods import Carried, Overdue, parameters_taken, with_deadline
 from cobeam.results.result import Result
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import prepare, run
@@ -134,7 +130,7 @@ def answers_of(
             raise
         except Exception as error:  # whatever the numerics or a user's method raise
             if len(some) == 1:
-                return [Row.failure(error, retry=isinstance(error, _Overdue))]
+                return [Row.failure(error, retry=isinstance(error, Overdue))]
         return attempt(some[: len(some) // 2]) + attempt(some[len(some) // 2 :])
 
     if together:
@@ -158,9 +154,12 @@ def _run_in_memory(case: Case, draw: int, scenario: Scenario) -> Result:
     if not case.custom:
         return run(scenario, in_process=True, **chosen)
     chosen["algorithm"] = case.custom.here()
-    return _with_deadline(
-        case.options.get("solve_deadline", ROUND_S),
+    limit_s = case.options.get("solve_deadline", ROUND_S)
+    return with_deadline(
         lambda progress: run(scenario, in_process=True, progress=progress, **chosen),
+        limit_s,
+        f"no round ended within {limit_s:g} s. If the method is slow and not hung, raise "
+        "solve_deadline under [run], and sweep again.",
     )
 
 
@@ -169,47 +168,6 @@ def _random_links(settings: Settings, scenario: Scenario) -> bool:
     return bool(
         settings.jitter_ms or settings.loss or scenario.links or any(p.jitter_ms for p in profiles)
     )
-
-
-class _Overdue(RunError):
-    """A round outlasted `solve_deadline`."""
-
-
-class _Abandoned(BaseException):
-    """Raised in the thread of a run that nobody waits for. `except Exception` lets it pass."""
-
-
-def _with_deadline(limit_s: float, run: Callable[[Callable[..., None]], Result]) -> Result:
-    """Call `run(progress)`, and give it up once it goes `limit_s` without calling `progress`.
-
-    A signal could not do this: a Dask task is not in the main thread, and Windows has no alarm.
-    """
-    events: SimpleQueue[Any] = SimpleQueue()
-
-    def work() -> None:
-        try:
-            events.put(run(lambda *_: events.put(None)))
-        except BaseException as error:
-            events.put(error)
-
-    thread = threading.Thread(target=contextvars.copy_context().run, args=[work], daemon=True)
-    thread.start()
-    event = None
-    try:
-        while event is None:
-            event = events.get(timeout=limit_s)
-    except Empty:
-        raise _Overdue(
-            f"no round ended within {limit_s:g} s. If the method is slow and not hung, raise "
-            "solve_deadline under [run], and sweep again."
-        ) from None
-    finally:
-        if event is None:  # a loop ends at once; a blocked call, whenever it returns
-            target = ctypes.c_ulong(thread.ident or 0)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(_Abandoned))
-    if isinstance(event, BaseException):
-        raise event
-    return event
 
 
 class Workload:

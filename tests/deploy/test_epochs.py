@@ -1,6 +1,7 @@
 """The machines of a continuous deployment, in memory. `Epochs` checks every published promise."""
 
 import os
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -126,6 +127,22 @@ def test_a_method_that_needs_every_station_waits_for_them():
     site.run(1)
     site.kill(0)
     assert site.run(4).epoch == 1 and any("cannot begin" in text for text in site.notices)
+    site.boot(0)
+    site.feed(1)
+    assert site.run(2).epoch == 2
+
+
+def test_a_schedule_that_hangs_in_one_epoch_does_not_hold_its_station_for_ever():
+    class Stubborn(cobeam.Method):
+        def schedule(self, stations):
+            while stations < 3:
+                time.sleep(0.01)
+            return cobeam.Schedule()
+
+    site = Epochs(plain(), Stubborn, deadline=0.5)
+    site.run(1)
+    site.kill(0)
+    assert site.run(1).epoch == 1 and any("Stubborn spent over" in text for text in site.notices)
     site.boot(0)
     site.feed(1)
     assert site.run(2).epoch == 2
