@@ -10,6 +10,8 @@ RUN python -m pip install --no-cache-dir --no-compile --only-binary :all: \
     "rich>=13.7" "typer>=0.16" "waitress>=3.0.1" ${PACKAGES}
 
 ENV PYTHONPATH=/app PYTHONUNBUFFERED=1
+# Docker may not answer for the name of a role that is not up yet. Ask again after 1 s, not 5.
+ENV RES_OPTIONS=timeout:1
 ENTRYPOINT ["python", "-P", "-m", "cobeam"]
 
 COPY . /app

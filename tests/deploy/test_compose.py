@@ -267,6 +267,8 @@ def test_a_service_is_replaced_fed_under_any_umask_and_leaves_nothing(site, proj
     assert not os.listdir(volume["Mountpoint"]), "its key has gone"
 
     first = cobeam.wait_for_beams(project.folder, timeout=120)
+    while first.absent:  # a container that starts a deadline late joins a later epoch
+        first = cobeam.wait_for_beams(project.folder, after=first.epoch, timeout=120)
     later = cobeam.generate(stations=3, antennas=4, seed=2)
     with as_the_user(project.folder, umask=0o077):
         assert cobeam.feed(".", later) == [0, 1, 2]
