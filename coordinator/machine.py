@@ -421,7 +421,7 @@ class Coordinator:
         times = self.state.began_at, self.state.joined_at, now
         self.state.ledger.measured = self.measure()
         accounts = self.state.accounts | {COORDINATOR: record.own_account(self._outbox)}
-        self.record = record.record_of(
+        self.record = Record(
             self._job, self.sequencer, self._roster, accounts, times, self.ending, self._finish
         )
         self.state.ending = ending = self.record.ending

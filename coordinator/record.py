@@ -1,7 +1,7 @@
 """What the coordinator tells of a run: how it stands, and at its end every node's account."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from msgspec import structs
@@ -15,7 +15,7 @@ from cobeam_maths.solvers.registry import SOLVERS
 from coordinator.hub_sequencer import HubSequencer
 from coordinator.mesh_sequencer import MeshSequencer
 from coordinator.roster import Presence, Roster
-from coordinator.sequencer import Mark, Promises
+from coordinator.sequencer import Promises
 from protocol import reals
 from protocol.backhaul.ledger import Ledger, Totals
 from protocol.job import Job
@@ -80,44 +80,62 @@ class Account:
     size: int = 0
 
 
-@dataclass(frozen=True)
 class Record:
-    job: Job
-    outcome: Outcome
-    """Its beams are in sqrt(W), and NaN where a station was out of reach."""
-    ending: Ending | None
-    accounts: Mapping[int, Account]
-    served: list[bool]
-    lost: list[int]
-    checkpoints: list[int | None]
-    """The block that left each station's beam. None if the run never got past its start."""
-    blocks: list[tuple[str, int, int]]
-    """The kind, start and round of each block."""
-    marks: list[Mark] | None
-    """When each entry of each slot's history was known. None if the method has no rounds."""
-    slot_starts: list[Mark]
-    unmoved: list[int]
-    """The stations whose every move in some slot was undone."""
-    hops: int
-    times: tuple[float, float, float]
-    """When the coordinator began, when all had joined, and when it ended."""
-    mrt_rates: np.ndarray | None
-    """(U, J): in each equal slot."""
-    tdma_rates: np.ndarray | None
-    given_start: bool
-    basis: Basis
-    """The weakest among the stations' rows."""
-    cautious: bool
-    """With direct rays: the run ended before their closing exchange, so it promises less."""
-    finishes: Mapping[int, Finish]
-    """What would have been said to each station whose beams are not known."""
-    solves_agree: bool
-    """False if nodes that each solved the whole problem ended at different points."""
+    """All that the coordinator knows of a run that has ended."""
 
-    @property
-    def complete(self) -> bool:
+    def __init__(
+        self,
+        job: Job,
+        sequencer: Sequencer,
+        roster: Roster,
+        accounts: Mapping[int, Account],
+        times: tuple[float, float, float],
+        ending: Ending | None,
+        finish_for: Callable[[int], Finish],
+    ):
+        """times: when the coordinator began, when all had joined, and when it ended."""
+        self.job, self.accounts, self.times = job, accounts, times
+        self.complete = len(accounts) == len(job.agents) + 1
         """Whether every node's account is in."""
-        return len(self.accounts) == len(self.job.agents) + 1
+        dones = {node: account.done for node, account in sorted(accounts.items()) if account.done}
+        sent = {node: account.sent for node, account in accounts.items() if account.sent}
+        solvers = [[Convergence(*one) for one in d.solved] for d in dones.values() if d.solved]
+        ends = [sum(solved.history[-1] for solved in solver) for solver in solvers]
+        self.solves_agree = np.allclose(ends, ends[:1], 1e-6, 0)
+        """False if nodes that each solved the whole problem ended at different points."""
+
+        self.outcome = outcome = sequencer.outcome(sent, next(iter(solvers), []))
+        """Its beams are in sqrt(W), and NaN where a station was out of reach."""
+        outcome.turns += sum(done.turns for done in dones.values())
+        outcome.uncertified += sum(done.uncertified for done in dones.values())
+        outcome.drift = max([outcome.drift, *(done.drift for done in dones.values())])
+        self.ending = ending or _solver_failure(job.settings.solver, outcome)
+        if self.ending:
+            outcome.stop, outcome.failure = self.ending.cause, self.ending.reason
+        self.cautious = sequencer.cautious
+        """With direct rays: the run ended before their closing exchange, so it promises less."""
+        self.unmoved = sequencer.unmoved if isinstance(sequencer, MeshSequencer) else []
+        """The stations whose every move in some slot was undone."""
+
+        self.lost = lost_nodes(sequencer, ending)
+        self.finishes = {k: finish_for(k) for k in range(job.stations) if k not in sent}
+        """What would have been said to each station whose beams are not known."""
+        kept = [sequencer.answer_for(k)[0] for k in range(job.stations)]
+        self.checkpoints = [blocks[-1] if blocks else None for blocks in kept]
+        """The block that left each station's beam. None if the run never got past its start."""
+
+        self.blocks, self.slot_starts = sequencer.state.blocks, sequencer.state.slot_starts
+        self.marks = sequencer.marks
+        """When each entry of each slot's history was known. None if the method has no rounds."""
+        hops = [done.hop for node, done in dones.items() if node >= 0]
+        self.hops = max(hops, default=sequencer.state.hop)
+
+        self.served = roster.served
+        self.basis: Basis = roster.basis or "model"
+        self.given_start = any(member.join.given_start for member in roster.members.values())
+        self.mrt_rates = None if self.given_start else _mrt_rates(job, sequencer)
+        """(U, J): in each equal slot."""
+        self.tdma_rates = _tdma_rates(job, dones)
 
 
 def check_account(job: Job, node: int, now: float, done: Done, size: int) -> Account:
@@ -164,57 +182,11 @@ def lost_nodes(sequencer: Sequencer | None, ending: Ending | None) -> list[int]:
     return [*held, ending.lost] if ending and ending.lost is not None else held
 
 
-def record_of(
-    job: Job,
-    sequencer: Sequencer,
-    roster: Roster,
-    accounts: Mapping[int, Account],
-    times: tuple[float, float, float],
-    ending: Ending | None,
-    finish_for: Callable[[int], Finish],
-) -> Record:
-    dones = {node: account.done for node, account in accounts.items() if account.done}
-    sent = {node: account.sent for node, account in accounts.items() if account.sent}
-    solvers = [
-        [Convergence(*fields) for fields in done.solved]
-        for _, done in sorted(dones.items())
-        if done.solved
-    ]
-    outcome = sequencer.outcome(sent, next(iter(solvers), []))
-    outcome.turns += sum(done.turns for done in dones.values())
-    outcome.uncertified += sum(done.uncertified for done in dones.values())
-    outcome.drift = max([outcome.drift, *(done.drift for done in dones.values())])
-    ends = [sum(solved.history[-1] for solved in solver) for solver in solvers]
-    solver = job.settings.solver
-    if not ending and SOLVERS[solver].always_failed(outcome.turns, outcome.uncertified):
-        cure = spelt("solver", "fast")
-        reason = f"the solver {solver} stalled or failed on every turn. Use {cure}."
-        ending = Ending(Stop.SOLVER_FAILED, reason)
-    given_start = any(member.join.given_start for member in roster.members.values())
-    kept = [sequencer.answer_for(k)[0] for k in range(job.stations)]
-    hops = [done.hop for node, done in dones.items() if node >= 0]
-    return Record(
-        job=job,
-        outcome=replace(outcome, stop=ending.cause, failure=ending.reason) if ending else outcome,
-        ending=ending,
-        accounts=accounts,
-        served=roster.served,
-        lost=lost_nodes(sequencer, ending),
-        checkpoints=[blocks[-1] if blocks else None for blocks in kept],
-        blocks=sequencer.state.blocks,
-        marks=sequencer.marks,
-        slot_starts=sequencer.state.slot_starts,
-        unmoved=sequencer.unmoved if isinstance(sequencer, MeshSequencer) else [],
-        hops=max(hops, default=sequencer.state.hop),
-        times=times,
-        mrt_rates=None if given_start else _mrt_rates(job, sequencer),
-        tdma_rates=_tdma_rates(job, dones),
-        given_start=given_start,
-        basis=roster.basis or "model",
-        cautious=sequencer.cautious,
-        finishes={k: finish_for(k) for k in range(job.stations) if k not in sent},
-        solves_agree=np.allclose(ends, ends[:1], 1e-6, 0),
-    )
+def _solver_failure(solver: str, outcome: Outcome) -> Ending | None:
+    if not SOLVERS[solver].always_failed(outcome.turns, outcome.uncertified):
+        return None
+    reason = f"the solver {solver} stalled or failed on every turn. Use {spelt('solver', 'fast')}."
+    return Ending(Stop.SOLVER_FAILED, reason)
 
 
 def _mrt_rates(job: Job, sequencer: Sequencer) -> np.ndarray | None:

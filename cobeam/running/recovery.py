@@ -1,6 +1,7 @@
 """Adding to a run's record what only the holder of the whole scenario can know."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -21,10 +22,9 @@ def recover_lost_beams(
     checkpoints: Mapping[int, bytes],
 ) -> Record:
     """The record with the baselines' rates, and the beams in lost stations' last `checkpoints`."""
-    job, outcome = record.job, record.outcome
+    record, job, outcome = copy(record), record.job, record.outcome
     if record.mrt_rates is None or record.tdma_rates is None:
-        mrt_rates, tdma_rates = scoring.baseline_rates(scenario, job.settings.fading)
-        record = replace(record, mrt_rates=mrt_rates, tdma_rates=tdma_rates)
+        record.mrt_rates, record.tdma_rates = scoring.baseline_rates(scenario, job.settings.fading)
     if not _has_gaps(outcome.slots):
         return record
     began, mrt = None not in record.checkpoints, scoring.mrt_beams(scenario)
@@ -40,19 +40,21 @@ def recover_lost_beams(
         slots = [
             old._replace(beams=new.beams) for old, new in zip(outcome.slots, slots, strict=True)
         ]
-        return replace(record, outcome=replace(outcome, slots=slots))
+        record.outcome = replace(outcome, slots=slots)
+        return record
     exact = scoring.score_slots(scenario, slots, job.settings)
     # A user whom a lost station was never to serve is left out, as the coordinator leaves it out.
     dropped = np.isin(scenario.serving, record.lost) & (exact.rates == 0)
     weights = scenario.weights * np.array(record.served) * ~dropped
-    outcome = replace(
+    record.cautious = False
+    record.outcome = replace(
         outcome,
         slots=exact.slots,
         rates=exact.rates,
         utility=float(mean_rate(exact.rates, weights, job.settings.beta)),
         history=outcome.history if began else exact.history,
     )
-    return replace(record, outcome=outcome, cautious=False)
+    return record
 
 
 def _has_gaps(slots: Sequence[Slot]) -> bool:
