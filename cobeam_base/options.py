@@ -18,6 +18,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
 from types import UnionType
 from typing import Any, ClassVar, ParamSpec, Self, TypeVar, get_args
@@ -31,22 +32,25 @@ Check = Callable[[str, Any], object]
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
-_flags_are_typed = False
+_typed: ContextVar[Mapping[str, str] | None] = ContextVar("typed", default=None)
+"""None in Python. In a command, the `variables` of `spelling`."""
 
 
 @contextlib.contextmanager
-def spelling(*, flags: bool) -> Iterator[None]:
-    """Within the block, messages name options by their flags, or else by keywords and keys."""
-    global _flags_are_typed
-    before, _flags_are_typed = _flags_are_typed, flags
+def spelling(*, flags: bool, **variables: str) -> Iterator[None]:
+    """Within the block, this thread's messages name options by their flags, or else by keywords.
+
+    variables: for an option, the environment variable that the user sets in place of its flag.
+    """
+    before = _typed.set(variables if flags else None)
     try:
         yield
     finally:
-        _flags_are_typed = before
+        _typed.reset(before)
 
 
 def flags_are_typed() -> bool:
-    return _flags_are_typed
+    return _typed.get() is not None
 
 
 def flag_of(name: str) -> str:
@@ -57,11 +61,14 @@ def spelt(name: str, value: object = None) -> str:
     """An option as this user would type it, for a message.
 
     On the command line `--max-rounds`, `--link dsl` and `--in-process`. In Python the same
-    calls give `max_rounds`, `link='dsl'` and `in_process=True`.
+    calls give `max_rounds`, `link='dsl'` and `in_process=True`, and under Compose `LINK=dsl`.
     """
-    if _flags_are_typed:
-        return flag_of(name) if value is None or value is True else f"{flag_of(name)} {value}"
-    return name if value is None else f"{name}={value!r}"
+    variables = _typed.get()
+    if variables is None:
+        return name if value is None else f"{name}={value!r}"
+    if name in variables:
+        return variables[name] if value is None else f"{variables[name]}={value}"
+    return flag_of(name) if value is None or value is True else f"{flag_of(name)} {value}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +101,7 @@ class Option:
     @property
     def spelt(self) -> str:
         """Its flag on the command line, and its keyword in Python."""
-        return self.flag if _flags_are_typed else self.name
+        return spelt(self.flag_name or self.name) if flags_are_typed() else self.name
 
     @property
     def description(self) -> str:

@@ -1,5 +1,6 @@
 """One declaration gives an option's keyword, flag, check and help."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,6 +69,13 @@ def test_advice_is_spelt_as_the_user_types_it():
     with spelling(flags=True):
         typed = " ".join(spelt(*one) for one in advice)
     assert typed == "--max-rounds --link dsl --in-process --slots 1"
+    with spelling(flags=True, link="LINK"):
+        assert [spelt("link"), spelt("link", "dsl")] == ["LINK", "LINK=dsl"]
+
+
+def test_one_threads_spelling_is_not_anothers():
+    with spelling(flags=True), ThreadPoolExecutor(1) as other:
+        assert (spelt("link"), other.submit(spelt, "link").result()) == ("--link", "link")
 
 
 @pytest.mark.parametrize(
