@@ -1,20 +1,19 @@
 """The commands of a deployment: write it, make its keys, run its roles, and feed it rows."""
 
 import contextlib
-from dataclasses import dataclass
+import json
+import shlex
+import sys
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import typer
-
-from cobeam.cli import flags
+from cobeam.cli import display, flags
 from cobeam.cli.flags import argument, flag, switch, with_options
 from cobeam.cli.output import note, print_json, say, warn
+from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option
 from protocol.settings import OPTIONS
-
-if TYPE_CHECKING:
-    from cobeam.results.result import Result
 
 _HOSTS_HELP = (
     "Separate machines, not Compose: HOST or HOST:PORT with commas, the coordinator's first, or a "
@@ -40,21 +39,17 @@ def deploy(
     options: dict[str, Any],
 ) -> None:
     """Write a run for Docker Compose, or for separate machines."""
-    import shlex
-    import sys
-
-    from cobeam.cli.display import open_scenario
     from cobeam.deploy import compose
     from cobeam.deploy.deployment import from_public, from_scenario, write_folder
     from cobeam.deploy.hosts import from_file, from_list, lay_out
-    from cobeam_base.errors import InputError
 
     if insecure and hosts is None:
         raise InputError("--insecure goes with --hosts. Compose always uses keys.")
     placed = from_file(hosts) if hosts and hosts.lower().endswith(".toml") else None
     with contextlib.redirect_stdout(sys.stderr):  # what a user's method prints is not our answer
         if not placed or placed.public is None:
-            deployment = from_scenario(open_scenario(scenario), algorithm, start, trace, options)
+            network = display.open_scenario(scenario)
+            deployment = from_scenario(network, algorithm, start, trace, options)
         elif scenario or start:
             raise InputError(
                 f"{hosts} has a [public] table, so each owner brings its own row. "
@@ -64,20 +59,15 @@ def deploy(
             deployment = from_public(
                 placed.public, max(placed.stations, 1), algorithm, trace, options
             )
-    if continuous:
-        deployment = deployment.as_continuous()
-    if monitor is not None:
-        deployment = deployment.with_monitor(monitor)
-    for caveat in (*deployment.caveats, *(() if hosts else compose.caveats(deployment.job))):
-        warn(caveat.text)
+    deployment = replace(deployment, continuous=continuous, monitor=monitor)
     if hosts is None:
-        files = compose.lay_out(deployment, out)
-        commands = {"": ["docker compose up"]}
+        files, commands = compose.lay_out(deployment, out), {"": ["docker compose up"]}
     else:
         placed = placed or from_list(hosts, deployment.job.stations)
-        for caveat in placed.caveats:
-            warn(caveat.text)
         files, commands = lay_out(deployment, placed, insecure)
+    caveats = placed.caveats if placed else compose.caveats(deployment.job)
+    for caveat in (*deployment.caveats, *caveats):
+        warn(caveat.text)
     write_folder(out, files)
     folders = {str(out / name): lines for name, lines in commands.items()}
     if as_json:
@@ -128,12 +118,10 @@ def agent(
     folders: list[Path] = argument(..., "From cobeam deploy. Each gets a process.", "FOLDER..."),
 ) -> None:
     """Run a station, or the control centre, of a deployment. It leaves its beam in its folder."""
-    import json
-
     from cobeam.running.children import run_agents
 
     if len(folders) > 1 and options.keys() & {"bind", "advertise", "files"}:
-        raise typer.BadParameter("--bind, --advertise and --files are for one folder at a time.")
+        raise InputError("--bind, --advertise and --files are for one folder at a time.")
     run_agents(folders, json.dumps(options))
 
 
@@ -152,29 +140,29 @@ def coordinator(
     as_json: bool = flags.JSON,
 ) -> None:
     """Coordinate the run of a deployment, and print and save its result."""
-    from cobeam.cli import display
     from cobeam.deploy.coordinator import DeployedCoordinator
-    from cobeam.deploy.role import ENDED, RoleFolder
+    from cobeam.deploy.role import ENDED, EPOCH_FILE, RESULT_FILE, RoleFolder
 
     opened = RoleFolder(folder, "coordinator", **options)
     if opened.has_ended():
         note(ENDED)
         return
-    if opened.role.continuous and as_json:
-        raise typer.BadParameter("a continuous coordinator prints no result, so drop --json.")
-    with contextlib.ExitStack() as bar:
-        progress = bar.enter_context(display.run_progress(joins=True))
-        deployed = DeployedCoordinator(opened, out, trace, monitor, progress)
-        if opened.role.continuous:
-            deployed.run_epochs()
-            return
+    if trace and not opened.role.job.settings.trace:
+        raise InputError("this deployment keeps no trace. Give --trace to cobeam deploy first.")
+    out = out or folder / (EPOCH_FILE if opened.role.continuous else RESULT_FILE)
+    deployed = DeployedCoordinator(opened, out, trace, monitor)
 
-        def produce() -> "Result":
-            with bar:  # it must be gone before the result is printed
-                return deployed.run_once()
+    def produce() -> Any:
+        with display.run_progress(joins=True) as show:
+            return deployed.run_once(show)
 
-        display.check_outputs(deployed.out, trace)
-        display.deliver(produce, deployed.out, trace, as_json)
+    if not opened.role.continuous:
+        display.check_outputs(out, trace)
+        display.deliver(produce, out, trace, as_json)
+    elif as_json:
+        raise InputError("a continuous coordinator prints no result, so drop --json.")
+    else:
+        deployed.run_epochs()
 
 
 def feed(
@@ -203,3 +191,10 @@ def setup() -> None:
     from cobeam.deploy.compose import set_up
 
     note(set_up())
+
+
+def containers(service: str) -> None:
+    """Be the service `setup` or `coordinator` of the root Compose file, which alone calls this."""
+    from cobeam.cli.containers import serve
+
+    serve(service)

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import math
 import os
 import signal
 import sys
@@ -34,7 +33,8 @@ from cobeam.deploy.role import (
 from cobeam.results.beam_file import BEAM, save_beam_file
 from cobeam_base import records
 from cobeam_base.errors import CobeamError, InputError, RunError
-from cobeam_base.files import WriteError, check_writable, set_aside, write_atomic
+from cobeam_base.files import WriteError, check_writable, write_atomic
+from cobeam_base.options import spelling
 from cobeam_base.stop import Stop
 from cobeam_maths.interface import Method
 from protocol.messages import FINISHED
@@ -49,7 +49,6 @@ from protocol.settings import class_name, is_custom
 from scenarios.rows import StationRow, read_row
 
 _WATCH_S = 0.01
-_QUIET_S = 10.0  # between two reports of bad rows, unless a good one came between
 
 
 def main() -> NoReturn:
@@ -57,17 +56,17 @@ def main() -> NoReturn:
     folder, options, *is_child = sys.argv[1:]
     try:
         # Until the run takes the signals over, SIGTERM and SIGHUP end the agent as Ctrl-C does.
-        with interrupts(may_raise=lambda: True), until_saved():
+        with interrupts(may_raise=lambda: True), until_saved(), spelling(flags=True):
             if is_child:
                 threading.Thread(target=_end_with_parent, daemon=True).start()
-            _show(Notice(run_agent(Path(folder), _show, **json.loads(options))))
+            show_notices(Notice(run_agent(Path(folder), show_notices, **json.loads(options))))
     except (CobeamError, KeyboardInterrupt) as error:
-        _show(Notice(f"error: {str(error) or 'interrupted'}"))
+        show_notices(Notice(f"error: {str(error) or 'interrupted'}"))
         exit_now(2 if isinstance(error, InputError) else 1)
     exit_now(0)
 
 
-def _show(event: Progress | Notice) -> None:
+def show_notices(event: Progress | Notice) -> None:
     if isinstance(event, Notice):
         with contextlib.suppress(OSError):  # the terminal may have gone
             sys.stderr.write(event.text + "\n")  # in one piece, as several agents may share it
@@ -131,10 +130,7 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
     role, code = folder.role, code_digest(custom)
     job, me = role.job, role.node
     row = None if me == CENTRE else _own_row(folder.path / ROW_FILE, role)
-    store = folder.state_file(code + storage.dumps(row and vars(row)))
-    saved = store.load()
-    if not saved and (kept := set_aside(beam_path)):
-        show(Notice(f"the last run's {BEAM_FILE} is now {kept}"))
+    store, saved, log = folder.begin_run(code + storage.dumps(row and vars(row)), [beam_path], show)
     # Peers keep the address that they were given, so a restart returns to its last port.
     host, given_port = split_address(role.bind)
 
@@ -160,7 +156,7 @@ def _run_once(folder: RoleFolder, beam_path: Path, custom: type[Method] | None, 
         station_at,
         save=lambda station, effect: store.save(station.saved(), effect.checkpoint),
         show=show,
-        log=folder.message_log(resumes=bool(saved)),
+        log=log,
     )
     published = publish(station)
     if ending.interrupted:
@@ -265,7 +261,7 @@ class RowWatch:
         self._path, self._copy, self._role, self._show = path, copy, role, show
         self._seen = self._signature()
         self._name = b""  # of the last good row
-        self._complaint, self._quiet_until = "", -math.inf
+        self._complaint = ""  # which is not repeated, unless a good row came between
 
     def first(self) -> FedRow:
         """Raises InputError if neither the file nor the copy can be used."""
@@ -328,8 +324,8 @@ class RowWatch:
     def _reject(self, error: InputError) -> None:
         self.rejected += 1
         self._give_receipt(str(error))
-        if str(error) != self._complaint or time.monotonic() > self._quiet_until:
-            self._complaint, self._quiet_until = str(error), time.monotonic() + _QUIET_S
+        if str(error) != self._complaint:
+            self._complaint = str(error)
             self._show(Notice(f"{describe(self._role.node)} keeps its last good row: {error}"))
 
     def _give_receipt(self, refusal: str | None) -> None:

@@ -13,7 +13,6 @@ import os
 import re
 import shutil
 import stat
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +20,7 @@ import jinja2
 from jinja2.runtime import Markup
 
 from bs_agent.process import Addresses
-from cobeam.deploy.deployment import Deployment, File, from_scenario
+from cobeam.deploy.deployment import Deployment
 from cobeam.deploy.feeding import put_row
 from cobeam.deploy.hosts import FIRST_PORT
 from cobeam.deploy.role import (
@@ -47,7 +46,6 @@ from cobeam_base.version import INNER_PACKAGES
 from cobeam_maths.solvers.registry import SOLVERS
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, is_literal, is_loopback, join_address, split_address
-from scenarios.opening import load
 
 _HOME = Path(__file__).resolve().parents[2]
 _IMAGE_FILES = [
@@ -56,38 +54,39 @@ _IMAGE_FILES = [
 ]
 _COMPOSE_FILE = "docker-compose.yml"
 _CVXPY = ["cvxpy>=1.5.2", "clarabel>=0.9"]
-_SCIPY = ["scipy>=1.13"]  # the example needs it too, to draw its city
 _ARP_ENTRIES = 1024  # Linux's default net.ipv4.neigh.default.gc_thresh3
 _MONITOR_PORT = 8400  # in the coordinator's container, and by default on the host
-# Where the Compose file mounts them for setup. The example has a city in place of role folders.
-_VOLUMES, _ROLES, _CITY = Path("/volumes"), Path("/roles"), Path("/city.toml")
-_RESULTS, _STATIONS, _OWNER = Path("/results"), Path("/stations"), Path("/owner")
+# Where a Compose file mounts them for setup.
+_VOLUMES, _ROLES = Path("/volumes"), Path("/roles")
+RESULTS, STATIONS, OWNER = Path("/results"), Path("/stations"), Path("/owner")
 
 
-def example_deployment(city: Path) -> Deployment:
-    """The checkout's example of users who walk in a `city`."""
-    walking = from_scenario(load(city), "hub", None, None, {"utility": "geometric"}).as_continuous()
-    return replace(walking, monitor=f"127.0.0.1:{_MONITOR_PORT}")
-
-
-def lay_out(deployment: Deployment, folder: Path) -> dict[str, File]:
+def lay_out(deployment: Deployment, folder: Path) -> dict[str, bytes]:
     """The Compose file, the image's build context, and the role folders that only setup mounts.
 
-    `folder` is where they will go, over any earlier deployment.
+    `folder` is where they will go, over any earlier deployment. They hold no keys, as setup makes
+    those afresh for each run.
     """
-    earlier: list[str] = []
-    with contextlib.suppress(OSError, UnicodeError):
-        text = (folder / _COMPOSE_FILE).read_text(encoding="utf-8")
-        earlier = re.findall(r":/volumes/(centre|station-[0-9]+)$", text, re.MULTILINE)
-    files = {_COMPOSE_FILE: File(compose_file(deployment, earlier=earlier).encode())}
-    roles = role_files(deployment)
-    files |= {f"roles/{path}": File(content, True) for path, content in roles.items()}
+    files = {_COMPOSE_FILE: _compose_file(deployment, _roles_in(folder)).encode()}
+    for node in nodes_of(deployment.job):
+        hosts = name_of(COORDINATOR), "0.0.0.0", name_of(node)
+        coordinator, bind, advertise = (join_address(host, FIRST_PORT) for host in hosts)
+        addresses = Addresses(coordinator, bind, advertise)
+        own = deployment.role_files(node, addresses, once=not deployment.continuous)
+        files |= {f"roles/{path}": content for path, content in own.items()}
     for pattern in _IMAGE_FILES:
         for source in sorted(_HOME.glob(pattern)):
-            files[f"image/{source.relative_to(_HOME).as_posix()}"] = File(source.read_bytes())
-    files["image/Dockerfile"] = File(Path(__file__).with_name("Dockerfile").read_bytes())
-    files |= {f"image/method/{path}": File(data) for path, data in deployment.method.items()}
-    return files
+            files[f"image/{source.relative_to(_HOME).as_posix()}"] = source.read_bytes()
+    files["image/Dockerfile"] = Path(__file__).with_name("Dockerfile").read_bytes()
+    return files | {f"image/method/{path}": code for path, code in deployment.method.items()}
+
+
+def _roles_in(folder: Path) -> set[str]:
+    """The names of the agents in an earlier deployment's Compose file."""
+    with contextlib.suppress(OSError, UnicodeError):
+        text = (folder / _COMPOSE_FILE).read_text(encoding="utf-8")
+        return set(re.findall(r":/volumes/(centre|station-[0-9]+)$", text, re.MULTILINE))
+    return set()
 
 
 def caveats(job: Job) -> list[Caveat]:
@@ -106,24 +105,8 @@ def caveats(job: Job) -> list[Caveat]:
     return [Caveat("arp-table", text)]
 
 
-def role_files(deployment: Deployment) -> dict[str, bytes]:
-    """Every role's folder, without keys: setup makes those afresh for each run."""
-    files: dict[str, bytes] = {}
-    for node in nodes_of(deployment.job):
-        hosts = name_of(COORDINATOR), "0.0.0.0", name_of(node)
-        coordinator, bind, advertise = (join_address(host, FIRST_PORT) for host in hosts)
-        addresses = Addresses(coordinator, bind, advertise)
-        files |= deployment.role_files(node, addresses, once=not deployment.continuous)
-    return files
-
-
-def compose_file(
-    deployment: Deployment, checkout: str | None = None, earlier: Sequence[str] = ()
-) -> str:
-    """Given the path of a `checkout`, the image is built from there, and runs an example.
-
-    The `earlier` roles of its folder stay in the file, as Compose removes only what that names.
-    """
+def _compose_file(deployment: Deployment, earlier: set[str]) -> str:
+    """The `earlier` roles of its folder stay in the file, as Compose removes only what it names."""
     names = list(map(name_of, nodes_of(deployment.job)))
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
@@ -134,11 +117,10 @@ def compose_file(
     )
     return templates.get_template("docker-compose.yml.j2").render(
         names=names,
-        retired=sorted(set(earlier) - set(names)),
+        retired=sorted(earlier - set(names)),
         continuous=deployment.continuous,
-        checkout=checkout,
         job=hashlib.sha256(json.dumps(deployment.job.to_dict()).encode()).hexdigest()[:12],
-        packages=_SCIPY if checkout else _packages(deployment),
+        packages=_packages(deployment),
         agent_flags=deployment.agent_flags("/app/method"),
         coordinator_flags=deployment.coordinator_flags("/results", f"0.0.0.0:{_MONITOR_PORT}"),
         monitor_ports=deployment.monitor and _monitor_ports(deployment.monitor),
@@ -165,7 +147,7 @@ def _packages(deployment: Deployment) -> list[str]:
         return [*_CVXPY, "ecos>=2.0.14"]  # it has no wheel for ARM, or for newer Pythons
     if conic or b"cvxpy" in source:
         return _CVXPY
-    return _SCIPY if b"scipy" in source else []
+    return ["scipy>=1.13"] if b"scipy" in source else []
 
 
 def _quoted(value: str | list[str]) -> str:
@@ -183,21 +165,18 @@ def set_up() -> str:
     # Compose runs setup again when one service is started, which must not end the run.
     if any(is_locked(state) for state in _VOLUMES.glob(f"*/{STATE_FOLDER}")):
         return "a run is under way, and is left as it is"
-    if _CITY.exists():
-        for path, content in role_files(example_deployment(_CITY)).items():
-            write_atomic(_ROLES / path, content, flush=False)
     coordinator = read_role(_ROLES / name_of(COORDINATOR))
     nodes, continuous = nodes_of(coordinator.job), coordinator.continuous
     for name in {volume.name for volume in _VOLUMES.iterdir()} - set(map(name_of, nodes)):
         _refill_volume(_VOLUMES / name, {})  # a role that the folder's deployment no longer has
-        _clear_station_folder(_STATIONS / name)
+        _clear_station_folder(STATIONS / name)
     if continuous and all(map(_is_set_up, nodes)):
-        for folder in _STATIONS.glob("station-*"):
+        for folder in STATIONS.glob("station-*"):
             _guard_row(folder)
         return "the deployment goes on from its last epoch"
     secrets = {node: new_secret() for node in nodes}
     public = {node: public_of(secret) for node, secret in secrets.items()}
-    share_with_roles(_STATIONS)
+    share_with_roles(STATIONS)
     for node in nodes:
         source = _ROLES / name_of(node)
         files: dict[str, bytes | str] = {
@@ -206,7 +185,7 @@ def set_up() -> str:
         }
         try:
             if node >= 0:
-                _prepare_station_folder(_STATIONS / name_of(node), source, continuous)
+                _prepare_station_folder(STATIONS / name_of(node), source, continuous)
             if node >= 0 and not continuous:
                 files[ROW_FILE] = (source / ROW_FILE).read_bytes()
             _refill_volume(_VOLUMES / name_of(node), files)
@@ -214,9 +193,9 @@ def set_up() -> str:
             raise InputError(
                 f"cannot set up {error.filename}: {error.strerror}. Run cobeam deploy again."
             ) from None
-    share_with_roles(_RESULTS)
+    share_with_roles(RESULTS)
     done = "each role has a new key, and each station its own row"
-    kept = set_aside(_RESULTS / RESULT_FILE)
+    kept = set_aside(RESULTS / RESULT_FILE)
     return f"the last result is now results/{kept.name}\n{done}" if kept else done
 
 
@@ -226,7 +205,7 @@ def _is_set_up(node: int) -> bool:
         is_same = replace(read_role(_VOLUMES / name), keys=None) == read_role(_ROLES / name)
     except InputError:
         return False
-    return is_same and (node < 0 or (_STATIONS / name / ROLE_FILE).is_file())
+    return is_same and (node < 0 or (STATIONS / name / ROLE_FILE).is_file())
 
 
 def _prepare_station_folder(folder: Path, source: Path, continuous: bool) -> None:
@@ -257,7 +236,7 @@ def share_with_roles(folder: Path) -> None:
     found = folder.stat()
     # Docker makes a missing folder as root. Docker Desktop's shares need none of this.
     with contextlib.suppress(OSError):
-        os.chown(folder, found.st_uid or _OWNER.stat().st_uid, USER_ID)
+        os.chown(folder, found.st_uid or OWNER.stat().st_uid, USER_ID)
         folder.chmod(stat.S_IMODE(found.st_mode) | stat.S_IRWXG)
 
 

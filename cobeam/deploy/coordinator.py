@@ -8,21 +8,17 @@ the gains of lost stations.
 """
 
 import contextlib
+import functools
 import signal
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from msgspec.structs import asdict
 
-from cobeam.deploy.role import (
-    EPOCH_FILE,
-    LOG_FILE,
-    RESULT_FILE,
-    RoleFolder,
-    code_digest,
-    row_digest,
-)
+from cobeam.deploy.agent import show_notices
+from cobeam.deploy.role import LOG_FILE, RESULT_FILE, RoleFolder, code_digest, row_digest
 from cobeam.monitor.hooks import monitored
 from cobeam.results.beam_file import now_utc
 from cobeam.results.result import Result
@@ -30,13 +26,13 @@ from cobeam.results.summary import summarise
 from cobeam.running.run import result_or_raise
 from cobeam_base import formats, records
 from cobeam_base.errors import InputError
-from cobeam_base.files import WriteError, check_writable, set_aside, write_atomic
+from cobeam_base.files import WriteError, check_writable, write_atomic
 from cobeam_base.stop import Stop
 from coordinator.continuous import EPOCH, ContinuousCoordinator, EpochRecord, Summary
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.nodes import COORDINATOR
-from protocol.runtime.effects import Effect, Notice, Progress, Save, Show
+from protocol.runtime.effects import Effect, Notice, Save, Show
 from protocol.runtime.loop import Loop, new_run_tag
 from protocol.runtime.message_log import check_rolling, rolling_log, start_log
 from protocol.runtime.system import reserve_open_files
@@ -44,38 +40,28 @@ from protocol.runtime.transport import Transport
 from scenarios.outputs import check_output
 
 
+@dataclass(frozen=True)
 class DeployedCoordinator:
-    def __init__(
-        self,
-        folder: RoleFolder,
-        out: Path | None,
-        trace: Path | None,
-        monitor: str | None,
-        show: Show,
-    ):
-        self.out = out or folder.path / (EPOCH_FILE if folder.role.continuous else RESULT_FILE)
-        self._folder, self._job = folder, folder.role.job
-        self._trace, self._monitor, self._show = trace, monitor, show
-        if trace and not self._job.settings.trace:
-            raise InputError("this deployment keeps no trace. Give --trace to cobeam deploy first.")
+    folder: RoleFolder
+    out: Path
+    trace: Path | None
+    monitor: str | None
 
-    def run_once(self) -> Result:
+    def run_once(self, show: Show) -> Result:
         """SIGTERM and SIGHUP only suspend the run, and Ctrl-C ends it."""
-        folder = self._folder
-        result, is_kept = None, False
+        folder = self.folder
 
-        def keep_result() -> None:
+        @functools.cache  # so that it happens once
+        def keep_result() -> Result | None:
             """Before the stations are dismissed, so that a crash cannot lose a finished run."""
-            nonlocal result, is_kept
-            if is_kept:
-                return
-            is_kept, ending = True, machine.ending
+            ending, result = machine.ending, None
             if machine.record:
                 result = summarise(machine.record, "processes")
-                self._save_early(result)
+                self._save_early(result, show)
             if not (machine.resumable and ending and ending.cause is Stop.INTERRUPTED):
                 folder.mark_ended(ending.reason if ending else "")
                 store.clear()
+            return result
 
         def save(_: Save) -> None:
             if machine.record:
@@ -88,81 +74,69 @@ class DeployedCoordinator:
                 machine.resumable = number != signal.SIGINT
 
         with folder.lock():
-            store = folder.state_file(code_digest())
-            saved = store.load()
-            for path in () if saved else (self.out, self._trace):
-                if path and (kept := set_aside(path)):
-                    self._show(Notice(f"the last run's {path.name} is now {kept}"))
+            store, saved, log = folder.begin_run(code_digest(), [self.out, self.trace], show)
             # Under Compose, which runs `once`, the host reads the trace as another user.
-            start_log(self._trace, private=not self._folder.role.once)
+            start_log(self.trace, private=not folder.role.once)
             machine = Coordinator(
-                self._job,
+                folder.role.job,
                 new_run_tag(),
                 secured=bool(folder.keys),
                 code=code_digest(),
-                metered=self._monitor is not None,
+                metered=self.monitor is not None,
                 saved=saved,
             )
-            resumed = "resuming the run that was under way" if machine.sequencer else None
-            log = folder.message_log(resumes=bool(saved))
-            self._serve(machine, resumed, save, log, signalled)
-            keep_result()
+            if machine.sequencer:
+                show(Notice("resuming the run that was under way"))
+            self._serve(machine, show, save, log, signalled)
+            result = keep_result()
         return result_or_raise(machine, result)
 
-    def _save_early(self, result: Result) -> None:
+    def _save_early(self, result: Result, show: Show) -> None:
         """A failure here must not keep the run from ending. The command tries again."""
-        spare = self._folder.path / RESULT_FILE
+        spare = self.folder.path / RESULT_FILE
         try:
             result.save(self.out)
         except WriteError:
             with contextlib.suppress(WriteError):
                 result.save(spare)
-                self._show(Notice(f"cannot write {self.out}, so the result is in {spare}"))
+                show(Notice(f"cannot write {self.out}, so the result is in {spare}"))
 
     def run_epochs(self) -> None:
-        """Until a signal. `out` always tells of the last epoch."""
-        folder, job = self._folder, self._job
+        """Until a signal. `out` always tells of the last epoch, and no round is shown."""
+        folder, job = self.folder, self.folder.role.job
         if check_writable(self.out).suffix != ".json":
             raise InputError("a continuous coordinator only keeps a .json file current: see --out.")
-        log_path = check_writable(check_rolling(self._trace or folder.path / LOG_FILE))
+        log_path = check_writable(check_rolling(self.trace or folder.path / LOG_FILE))
         with folder.lock():
             store = folder.state_file(b"continuous")
             if not (saved := store.load()):  # later they are ours, even if a power cut spoilt them
                 check_output(self.out, "record of an epoch")
                 check_output(log_path, "trace")
             machine = ContinuousCoordinator(
-                job,
-                new_run_tag(),
-                secured=bool(folder.keys),
-                code=code_digest(),
-                saved=saved,
+                job, new_run_tag(), secured=bool(folder.keys), code=code_digest(), saved=saved
             )
-            epoch_file = _EpochFile(self.out, job, machine, self._show)
+            epoch_file = _EpochFile(self.out, job, machine)
 
             def save(_: Save) -> None:
                 store.save(machine.saved())
                 epoch_file.write()
-                self._show(Notice(_log_line(machine.last, job.stations)))
+                show_notices(Notice(_log_line(machine.last, job.stations)))
 
-            resumed = f"going on from epoch {machine.last.epoch}" if machine.last.epoch else None
+            if machine.last.epoch:
+                show_notices(Notice(f"going on from epoch {machine.last.epoch}"))
             log = rolling_log(log_path) if job.settings.trace else None
-            self._serve(machine, resumed, save, log, on_tick=epoch_file.renew)
+            self._serve(machine, show_notices, save, log, on_tick=epoch_file.renew)
 
     def _serve(
         self,
         machine: Coordinator | ContinuousCoordinator,
-        resumed: str | None,
+        show: Show,
         save: Callable[[Save], None],
         log: Callable[[records.Data], None] | None,
         signalled: Callable[[int], None] = lambda _: None,
         on_tick: Callable[[], None] = lambda: None,
     ) -> None:
-        """`resumed` tells the operator what a restart goes on from."""
-        role, keys, job = self._folder.role, self._folder.keys, self._job
-
-        def show(event: Progress | Notice) -> None:
-            if isinstance(event, Notice) or not role.continuous:  # endless rounds would fill a log
-                self._show(event)
+        role, job = self.folder.role, self.folder.role.job
 
         def check(_: float) -> list[Effect]:
             on_tick()
@@ -171,18 +145,13 @@ class DeployedCoordinator:
             return []
 
         reserve_open_files(len(job.agents))
-        with (
-            monitored(self._monitor, job, show, continuous=role.continuous) as hooks,
-            contextlib.closing(
-                Transport(COORDINATOR, role.bind, keys, ipv6=role.ipv6)
-            ) as transport,
-        ):
+        transport = Transport(COORDINATOR, role.bind, self.folder.keys, ipv6=role.ipv6)
+        monitoring = monitored(self.monitor, job, show, continuous=role.continuous)
+        with contextlib.closing(transport), monitoring as hooks:
             if isinstance(machine, Coordinator):
                 machine.measure = transport.connections.measure
             task = f"{job.stations} stations to run {job.settings.algorithm}"
             show(Notice(f"{transport.description}, for {task}"))
-            if resumed:
-                show(Notice(resumed))
             Loop(
                 machine,
                 transport,
@@ -198,8 +167,8 @@ class DeployedCoordinator:
 class _EpochFile:
     """epoch.json, whose `valid_until` is renewed for as long as the epoch's promises stand."""
 
-    def __init__(self, path: Path, job: Job, machine: ContinuousCoordinator, show: Show):
-        self._path, self._job, self._machine, self._show = path, job, machine, show
+    def __init__(self, path: Path, job: Job, machine: ContinuousCoordinator):
+        self._path, self._job, self._machine = path, job, machine
         self._renew_at, self._could_write = 0.0, True
 
     def renew(self) -> None:
@@ -223,7 +192,7 @@ class _EpochFile:
             self._could_write = True
         except WriteError as error:
             if self._could_write:
-                self._show(Notice(f"cannot write {self._path}: {error.why}. The epochs go on."))
+                show_notices(Notice(f"cannot write {self._path}: {error.why}. The epochs go on."))
             self._could_write = False
 
 

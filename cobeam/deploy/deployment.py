@@ -9,13 +9,21 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bs_agent.process import Addresses
 from bs_agent.user_methods import own_files
-from cobeam.deploy.role import EPOCH_FILE, RESULT_FILE, ROLE_FILE, ROW_FILE, Role, name_of
+from cobeam.deploy.role import (
+    EPOCH_FILE,
+    RESULT_FILE,
+    ROLE_FILE,
+    ROW_FILE,
+    SECRET_FILE,
+    Role,
+    name_of,
+)
 from cobeam.running.run import prepare, run
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
@@ -44,24 +52,20 @@ class Deployment:
     """The name of the file for the trace."""
     caveats: tuple[Caveat, ...] = ()
     continuous: bool = False
+    """The roles run until they are stopped."""
     monitor: str | None = None
     """HOST:PORT, on the machine of the coordinator."""
 
-    def as_continuous(self) -> "Deployment":
-        """The same, with roles that run until they are stopped."""
-        if self.job.settings.warm_start:
+    def __post_init__(self) -> None:
+        if self.continuous and self.job.settings.warm_start:
             raise InputError(
                 "--start is for a single run. Drop it, or drop --continuous: "
                 "its first epoch starts afresh, and each later one from the last."
             )
-        if self.trace:
+        if self.continuous and self.trace:
             check_rolling(Path(self.trace))
-        return replace(self, continuous=True)
-
-    def with_monitor(self, address: str) -> "Deployment":
-        if not split_address(address)[1]:
+        if self.monitor is not None and not split_address(self.monitor)[1]:
             raise InputError("a deployment's --monitor needs a fixed port, such as 8400, not 0.")
-        return replace(self, monitor=address)
 
     def agent_flags(self, method_folder: str) -> list[str]:
         """How an agent's command names the method, where it must: to load it, or to agree to it."""
@@ -93,7 +97,7 @@ class Deployment:
             role=label(node),
             **addresses._asdict(),
             keys=None,
-            row_sha256=hashlib.sha256(row).hexdigest() if row and not self.continuous else None,
+            row_sha256=_digest(row) if row and not self.continuous else None,
             once=once,
             continuous=self.continuous,
             job=self.job,
@@ -159,12 +163,7 @@ def from_public(
     return replace(deployment, job=job, rows=())
 
 
-class File(NamedTuple):
-    content: bytes
-    private: bool = False
-
-
-def write_folder(folder: Path, files: Mapping[str, File]) -> None:
+def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
     """Write `files`. Only what an earlier call wrote, and nobody has changed, is replaced."""
     manifest = check_writable(folder / _MANIFEST)
     earlier = _unchanged_files(folder, manifest)
@@ -175,10 +174,11 @@ def write_folder(folder: Path, files: Mapping[str, File]) -> None:
                 "Move it away, or give --out another folder."
             )
         check_writable(folder / name)
-    new = {name: _digest(file.content) for name, file in files.items()}
+    new = {name: _digest(content) for name, content in files.items()}
     _write_manifest(manifest, earlier, new)  # both, so that a call cut short can be repeated
-    for name, file in files.items():
-        write_atomic(folder / name, file.content, private=file.private, flush=file.private)
+    for name, content in files.items():
+        is_private = Path(name).name in (ROLE_FILE, ROW_FILE, SECRET_FILE)
+        write_atomic(folder / name, content, private=is_private, flush=is_private)
     for name in earlier.keys() - files.keys():
         with contextlib.suppress(OSError):
             (folder / name).unlink()

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bs_agent.process import Addresses
-from cobeam.deploy.deployment import Deployment, File
+from cobeam.deploy.deployment import Deployment
 from cobeam.deploy.role import (
     SECRET_FILE,
     checked_keys,
@@ -198,7 +198,7 @@ def _check_distinct(hosts: list[Host]) -> None:
 
 def lay_out(
     deployment: Deployment, placement: Placement, insecure: bool
-) -> tuple[dict[str, File], dict[str, list[str]]]:
+) -> tuple[dict[str, bytes], dict[str, list[str]]]:
     """The files by path, and the commands by host's folder."""
     nodes = nodes_of(deployment.job)
     placement = placement.check_against(nodes)
@@ -208,7 +208,7 @@ def lay_out(
     known = placement.keys | {node: public_of(secret) for node, secret in secrets.items()}
     home = next(host for host in placement.hosts if COORDINATOR in host.nodes)
     coordinator = home.addresses(COORDINATOR)["advertise"]
-    files: dict[str, File] = {}
+    files: dict[str, bytes] = {}
     commands = {}
     for host in placement.hosts:
         carried = [node for node in host.nodes if node in nodes]
@@ -217,13 +217,13 @@ def lay_out(
             folder = deployment.role_files(node, addresses, known)
             if node in secrets:
                 folder[f"{name_of(node)}/{SECRET_FILE}"] = f"{secrets[node]}\n".encode()
-            files |= {f"{host.name}/{path}": File(data, True) for path, data in folder.items()}
+            files |= {f"{host.name}/{path}": content for path, content in folder.items()}
         if set(carried) - {COORDINATOR}:
             for path, content in deployment.method.items():
-                files[f"{host.name}/method/{path}"] = File(content)
+                files[f"{host.name}/method/{path}"] = content
         if carried:
             lines = commands[host.name] = _commands(deployment, carried, insecure)
-            files[f"{host.name}/commands.txt"] = File("\n".join([*lines, ""]).encode())
+            files[f"{host.name}/commands.txt"] = "\n".join([*lines, ""]).encode()
     return files, commands
 
 

@@ -8,7 +8,7 @@ import contextlib
 import os
 import shlex
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +21,7 @@ from bs_agent.process import Addresses
 from cobeam.running.fingerprint import fingerprint
 from cobeam_base import records
 from cobeam_base.errors import InputError, RunError
-from cobeam_base.files import WriteError, locked, write_atomic
+from cobeam_base.files import WriteError, locked, set_aside, write_atomic
 from cobeam_base.version import release_digest
 from protocol import excerpts
 from protocol.job import Job
@@ -35,6 +35,7 @@ from protocol.nodes import (
     label,
     split_address,
 )
+from protocol.runtime.effects import Notice, Show
 from protocol.runtime.message_log import MessageLog, start_log
 from protocol.runtime.storage import StateFile
 from scenarios.rows import StationRow
@@ -272,11 +273,20 @@ class RoleFolder:
             store.clear()
         return store
 
-    def message_log(self, resumes: bool) -> MessageLog | None:
-        """Where the role writes what it sends in one run, if the deployment keeps a trace."""
-        if not self.role.job.settings.trace:
-            return None
-        return MessageLog(self.path / LOG_FILE) if resumes else start_log(self.path / LOG_FILE)
+    def begin_run(
+        self, depends_on: bytes, outputs: Sequence[Path | None], show: Show
+    ) -> tuple[StateFile, bytes | None, MessageLog | None]:
+        """The state file, what it holds of an unfinished run, and the log of any trace.
+
+        A new run sets the last one's `outputs` aside.
+        """
+        store, log_path = self.state_file(depends_on), self.path / LOG_FILE
+        saved = store.load()
+        for path in () if saved else filter(None, outputs):
+            if kept := set_aside(path):
+                show(Notice(f"the last run's {path.name} is now {kept}"))
+        open_log = MessageLog if saved else start_log
+        return store, saved, open_log(log_path) if self.role.job.settings.trace else None
 
     def has_ended(self) -> bool:
         """Whether the folder's only run is over. If it failed, that error is raised again."""

@@ -1,4 +1,5 @@
-# Written by cobeam deploy. `docker compose up` keeps stations/*/beam.json current until it is stopped.
+# `docker compose up` keeps stations/*/beam.json current until it is stopped. The roles are as
+# `cobeam deploy` writes them. Only `setup` and `walkers` are this example's own.
 
 x-role: &role
   image: cobeam:for-${COMPOSE_PROJECT_NAME:-compose}
@@ -15,7 +16,7 @@ x-role: &role
     setup: {condition: service_completed_successfully}
 
 services:
-  # The only root. It puts a new key, and a station's own row, into each role's volume.
+  # The only root. It deploys the city, and puts a new key and a station's own row into each volume.
   setup:
     image: cobeam:for-${COMPOSE_PROJECT_NAME:-compose}
     pull_policy: build
@@ -27,7 +28,11 @@ services:
         PACKAGES: "scipy>=1.13"
     user: "0:0"
     network_mode: none
-    command: [setup]
+    entrypoint: [sh, -c]
+    command:
+      - >-
+        python -P -m cobeam deploy /city.toml --continuous --algorithm hub --utility geometric
+        --out / > /dev/null && python -P -m cobeam setup
     volumes:
       - ./docker-compose.yml:/owner:ro,z
       - ./results:/results:z

@@ -13,7 +13,6 @@ import pytest
 import yaml
 from commands import invoke
 from deployments import GATED, try_agent
-from example_compose import example_files
 from networks import city_network
 
 import cobeam
@@ -31,9 +30,20 @@ DOCKERFILE = CHECKOUT / "cobeam" / "deploy" / "Dockerfile"
 FORMATS = CHECKOUT / "tests" / "formats"
 
 
-def test_the_committed_files_are_the_generators():
-    for path, text in example_files().items():
-        assert path.read_text() == text, "run: python tests/support/example_compose.py"
+def test_the_walking_example_has_the_roles_that_its_own_command_deploys(tmp_path):
+    walking = CHECKOUT / "examples" / "walking"
+    example = yaml.safe_load((walking / "docker-compose.yml").read_text())
+    setup, _ = map(example["services"].pop, ("setup", "walkers"))
+    options = re.search(r"deploy /city.toml (.*) --out / ", setup["command"][0])[1].split()
+    invoke("deploy", walking / "city.toml", *options, "--monitor=127.0.0.1:8400", "--out", tmp_path)
+    written = yaml.safe_load((tmp_path / "docker-compose.yml").read_text())
+    assert written["services"].pop("setup")["volumes"][:-1] == setup["volumes"][:-1]
+    for role in (written["x-role"], *written["services"].values()):
+        del role["labels"]
+    assert written == example
+
+
+def test_the_image_runs_as_the_user_that_setup_prepares_for():
     assert f"USER {compose.USER_ID}:{compose.USER_ID}" in DOCKERFILE.read_text()
 
 
@@ -298,7 +308,7 @@ def test_a_sparse_deployment_grows_with_its_links_and_waits_longer(site):
         scenario = replace(city_network(serving), weights=rng.uniform(1, 2, len(serving)))
         deployment = from_scenario(scenario, "hub", None, None, {})
         files, _ = lay_out(deployment, from_list("alpha,beta", stations), insecure=False)
-        sizes.append(sum(len(file.content) for file in files.values()))
+        sizes.append(sum(map(len, files.values())))
         deadlines.append(deployment.job.settings.join_deadline)
     assert sizes[1] <= 12 * sizes[0] and deadlines == [300, 2000]
 

@@ -215,7 +215,7 @@ def test_an_agent_imports_nothing_heavy(site):
     site.deploy()
     command = [*COBEAM, "agent", "station-0", "--join-deadline=0.5"]
     agent = site.spawn(command, env={"PYTHONPROFILEIMPORTTIME": "1"})
-    agent.ends_with(1, "no run began")
+    agent.ends_with(1, "no run began within 0.5 s (--join-deadline)")
     after_exec = agent.output.rpartition("imported package")[2]
     imported = {line.rpartition("|")[2].strip() for line in after_exec.splitlines()}
     assert "zmq" in imported
