@@ -64,7 +64,7 @@ services:
   # The launcher, and with it the coordinator and any hub or control centre.
   coordinator:
     <<: *role
-    command: [containers, compare]
+    command: [containers, coordinator]
     environment:
       <<: *variables
       MPLCONFIGDIR: /tmp

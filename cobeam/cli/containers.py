@@ -3,8 +3,6 @@
 Their options are its environment variables. The paths are those that it mounts.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shlex
@@ -13,58 +11,54 @@ import socket
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import typer
 
 from cobeam.cli import compare, display
 from cobeam.cli.output import note, warn
-from cobeam.running.relay import CONTAINERS_PATIENCE_S, CONTAINERS_PIPE, PIPE_CLOSED, Host
+from cobeam.comparing import comparison as comparing
+from cobeam.deploy.compose import OWNER, RESULTS, STATIONS, caveats, share_with_roles
+from cobeam.deploy.role import BEAM_FILE, RESULT_FILE, USER_ID, name_of
+from cobeam.reporting.api import report
+from cobeam.results.beam_file import save_beam_file
+from cobeam.results.result import Result
+from cobeam.results.summary import job_of
+from cobeam.running.relay import CONTAINERS_PATIENCE_S, CONTAINERS_PIPE, PIPE_CLOSED, Host, hang_up
+from cobeam.running.run import Interrupted
 from cobeam_base import values
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import set_aside
+from cobeam_base.options import spelling
+from cobeam_maths.slots import transmissions
+from protocol.runtime.loop import new_run_tag
 from protocol.runtime.system import until_saved
+from protocol.settings import Settings
+from scenarios.opening import demo, load
+from scenarios.scenario import Scenario, encode_scenario
 
-if TYPE_CHECKING:
-    from cobeam.results.result import Result
-    from scenarios.scenario import Scenario
-
-app = typer.Typer()
-
-_GIVEN, _OWNER, _READY = Path("/given"), Path("/owner"), Path("/tmp/ready")
-_SCENARIO_PIPE = Path("/scenario/setup")
-_RESULTS, _STATIONS = Path("/results"), Path("/stations")
-_RESULT, _TABLE, _PAGE = (
-    _RESULTS / name for name in ("result.json", "comparison.json", "comparison.html")
-)
+_GIVEN, _READY, _SCENARIO_PIPE = Path("/given"), Path("/tmp/ready"), Path("/scenario/setup")
+_TABLE, _PAGE = "comparison.json", "comparison.html"
+_VARIABLES = {name: name.upper() for name in ("antennas", "link", "utility", "algorithms")}
 _KEPT = ("SCENARIO", "LINK", "UTILITY", "ALGORITHMS")  # in the command that an error suggests
 _PATIENCE_S = 60.0  # long, as containers may crowd a laptop, and the pipe shows a death at once
 
 
-def _schemes() -> tuple[str | None, dict[str, Any]]:
-    """The algorithms to compare, unless they are the default ones, and their options."""
-    options = {
-        "link": os.environ["LINK"],
-        "utility": os.environ["UTILITY"],
-        "deadline": _PATIENCE_S,
-    }
-    return os.environ["ALGORITHMS"] or None, options
+@spelling(flags=True, stations="CELLS", algorithm="ALGORITHMS", **_VARIABLES)
+def serve(service: str) -> None:
+    options = {name: os.environ[name.upper()] for name in ("link", "utility")}
+    be_service = _set_up if service == "setup" else _compare
+    be_service(os.environ["ALGORITHMS"] or None, options)
 
 
-@app.command()
-def setup() -> None:
+def _set_up(algorithms: str | None, options: dict[str, str]) -> None:
     """Check the variables, hand the coordinator its scenario, and wait for it to end."""
-    from cobeam.deploy.compose import share_with_roles
-    from cobeam.deploy.role import USER_ID
-    from scenarios.scenario import encode_scenario
-
     scenario = _scenario()
-    _check_schemes(scenario)
-    for folder in (_RESULTS, _STATIONS, *map(_folder_of, range(scenario.stations))):
+    _check_schemes(scenario, algorithms, options)
+    for folder in (RESULTS, STATIONS, *(STATIONS / name_of(k) for k in range(scenario.stations))):
         share_with_roles(folder)
-    for earlier in (_RESULT, _TABLE, _PAGE, *_STATIONS.glob("station-*/beam.json")):
-        if (kept := set_aside(earlier)) and earlier.parent == _RESULTS:
-            note(f"the last {earlier.name} is now results/{kept.name}")
+    for name in (RESULT_FILE, _TABLE, _PAGE):
+        if kept := set_aside(RESULTS / name):
+            note(f"the last {name} is now results/{kept.name}")
+    for earlier in STATIONS.glob(f"station-*/{BEAM_FILE}"):
+        set_aside(earlier)
     for path in (_SCENARIO_PIPE, CONTAINERS_PIPE, PIPE_CLOSED):
         path.unlink(missing_ok=True)
         os.chown(path.parent, USER_ID, USER_ID)
@@ -79,16 +73,14 @@ def setup() -> None:
         coordinator.recv(1)  # it sends nothing, so this returns when it ends, however it does
     finally:
         PIPE_CLOSED.touch()
-        owner = _OWNER.stat()
-        for path in (*_RESULTS.iterdir(), *_STATIONS.glob("station-*/*")):
+        owner = OWNER.stat()
+        for path in (*RESULTS.iterdir(), *STATIONS.glob("station-*/*")):
             with contextlib.suppress(OSError):  # Docker Desktop's shares need none of this
                 if path.lstat().st_uid == USER_ID:
                     os.lchown(path, owner.st_uid, owner.st_gid)
 
 
 def _scenario() -> Scenario:
-    from scenarios.opening import demo, load
-
     cells = values.whole("CELLS", values.typed("CELLS", os.environ["CELLS"]), 1)
     name, antennas = os.environ["SCENARIO"], os.environ["ANTENNAS"]
     if not name:
@@ -113,58 +105,49 @@ def _scenario() -> Scenario:
     return scenario
 
 
-def _check_schemes(scenario: Scenario) -> None:
+def _check_schemes(scenario: Scenario, algorithms: str | None, options: dict[str, str]) -> None:
     """Refuse what cannot run before any station starts, and warn of what may not."""
-    from cobeam.comparing.comparison import DEFAULT_ALGORITHMS, plan_schemes
-    from cobeam.deploy.compose import caveats
-    from cobeam.results.summary import job_of
-    from protocol.settings import Settings
-
-    algorithms, options = _schemes()
     if algorithms and ":" in algorithms:
         raise InputError("ALGORITHMS takes built-in methods. For your own, use cobeam deploy.")
+    schemes = algorithms or comparing.DEFAULT_ALGORITHMS
     for link in options["link"].split(","):
-        on_link = options | {"link": link.strip()}
-        plans, _ = plan_schemes(scenario, algorithms or DEFAULT_ALGORITHMS, on_link)
+        plans, _ = comparing.plan_schemes(scenario, schemes, options | {"link": link.strip()})
     jobs = (job_of(scenario, Settings(algorithm=name)) for name, _ in plans)
     crowded = next((caveat.text for job in jobs for caveat in caveats(job)), None)
     for text in filter(None, [*scenario.warnings, crowded]):
         warn(text)
 
 
-@app.command("compare")
 @until_saved()
-def compare_on_containers() -> None:
+def _compare(algorithms: str | None, options: dict[str, str]) -> None:
     """Be the launcher, with a container for each station."""
-    from cobeam.comparing.comparison import CompareCall, Comparison, named_algorithms, run_schemes
-    from cobeam.reporting.api import report
-    from cobeam.running.run import Interrupted
-    from scenarios.opening import load
-
-    from_setup = socket.socket(socket.AF_UNIX)
-    from_setup.connect(str(_SCENARIO_PIPE))
-    copy = Path("/tmp/scenario.npz")
-    with open(from_setup.detach(), "rb", closefd=False) as stream:  # open until this process ends
-        copy.write_bytes(stream.read())
-    scenario, table, (algorithms, options) = load(copy), Comparison(), _schemes()
+    scenario, table = _scenario_from_setup(), comparing.Comparison()
+    call = comparing.CompareCall.of({**options, "algorithms": algorithms, "deadline": _PATIENCE_S})
     try:
         with _stations(scenario.stations) as hosts, display.run_progress() as show:
-            call = CompareCall.of(options | {"algorithms": algorithms})
-            failures = run_schemes(table, scenario, call, show, hosts)
+            failures = comparing.run_schemes(table, scenario, call, show, hosts)
     except Interrupted as interrupted:
         table.results += filter(None, [interrupted.result])
         raise
     finally:
         # Of the default schemes, the first may have been left out as too slow.
-        first = named_algorithms(algorithms)[0] if algorithms else None
+        first = comparing.named_algorithms(algorithms)[0] if algorithms else None
         if table.results and first in (None, table.results[0].algorithm):
             _save_first(scenario, table.results[0])
         if table.results or table.skipped:
-            compare.hand_over(table, _TABLE)
+            compare.hand_over(table, RESULTS / _TABLE)
         if table.results:
-            note(f"saved {report(table, _PAGE, scenario=scenario)}")
+            note(f"saved {report(table, RESULTS / _PAGE, scenario=scenario)}")
     if failures:
         raise RunError(f"{failures} of the schemes failed; their rows say why.")
+
+
+def _scenario_from_setup() -> Scenario:
+    from_setup, copy = socket.socket(socket.AF_UNIX), _READY.with_name("scenario.npz")
+    from_setup.connect(str(_SCENARIO_PIPE))
+    with open(from_setup.detach(), "rb", closefd=False) as stream:  # open until this process ends
+        copy.write_bytes(stream.read())
+    return load(copy)
 
 
 @contextlib.contextmanager
@@ -183,15 +166,13 @@ def _stations(count: int) -> Iterator[list[Host]]:
     try:
         yield hosts
     finally:
-        for host in hosts:
-            host.close()
+        for pipe in pipes:
+            hang_up(pipe)
 
 
 @contextlib.contextmanager
 def _listening(path: Path, patience_s: float) -> Iterator[socket.socket]:
-    with socket.socket(socket.AF_UNIX) as server:
-        server.bind(str(path))
-        server.listen(socket.SOMAXCONN)
+    with socket.create_server(str(path), family=socket.AF_UNIX, backlog=socket.SOMAXCONN) as server:
         server.settimeout(patience_s)
         try:
             yield server
@@ -199,23 +180,13 @@ def _listening(path: Path, patience_s: float) -> Iterator[socket.socket]:
             path.unlink()
 
 
-def _folder_of(station: int) -> Path:
-    return _STATIONS / f"station-{station}"
-
-
 def _save_first(scenario: Scenario, result: Result) -> None:
-    from cobeam.results.beam_file import save_beam_file
-    from cobeam.results.summary import job_of
-    from cobeam_maths.slots import transmissions
-    from protocol.runtime.loop import new_run_tag
-    from protocol.settings import Settings
-
-    result.save(_RESULT)
+    """A lost station gets no beam.json, and the others' name it as absent."""
+    result.save(RESULTS / RESULT_FILE)
     job = job_of(scenario, Settings(algorithm=result.algorithm))
     lost = [k for k, station in enumerate(result.stations) if station["lost"]]
     origin = {"run": new_run_tag(), "basis": result.basis, "absent": lost or None}
-    for station, antennas in enumerate(job.antennas):
-        if station not in lost:
-            sent = transmissions(result.slots, station, antennas)
-            path = _folder_of(station) / "beam.json"
-            save_beam_file(path, job, station, sent, result.stop, origin)
+    for k, antennas in enumerate(job.antennas):
+        if k not in lost:
+            sent = transmissions(result.slots, k, antennas)
+            save_beam_file(STATIONS / name_of(k) / BEAM_FILE, job, k, sent, result.stop, origin)

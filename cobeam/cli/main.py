@@ -6,7 +6,8 @@ import sys
 
 import typer
 
-from cobeam.cli import checks, compare, containers, deploy, reports, run, scenario, sweep, track
+from cobeam.cli import checks, compare, deploy, reports, run, scenario, sweep, track
+from cobeam.cli.flags import Command, switch
 from cobeam.cli.output import note, say
 from cobeam_base.errors import CobeamError, InputError
 from cobeam_base.options import spelling
@@ -19,40 +20,27 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(run.run)
-app.command()(checks.verify)
-app.command()(run.evaluate)
-app.command()(compare.compare)
-app.command()(checks.bound)
-app.command()(track.track)
-app.command()(sweep.sweep)
-app.command()(sweep.reproduce)
-app.command()(reports.report)
-app.command()(reports.plot)
-app.command()(reports.table)
-app.command()(deploy.deploy)
-app.command()(deploy.agent)
-app.command()(deploy.coordinator)
-app.command()(deploy.feed)
-app.command()(deploy.key)
+_COMMANDS: dict[str, list[Command]] = {
+    "One network": [run.run, checks.verify, run.evaluate, compare.compare, checks.bound],
+    "Many networks or instants": [track.track, sweep.sweep, sweep.reproduce],
+    "Pages, plots and tables": [reports.report, reports.plot, reports.table],
+    "Deployments": [deploy.deploy, deploy.agent, deploy.coordinator, deploy.feed, deploy.key],
+}
+for heading, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(rich_help_panel=heading)(command)
+app.add_typer(scenario.app, name="scenario", rich_help_panel="One network")
 app.command(hidden=True)(deploy.setup)
-app.add_typer(containers.app, name="containers", hidden=True)
-app.add_typer(scenario.app, name="scenario")
+app.command(hidden=True)(deploy.containers)
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+@app.callback(invoke_without_command=True)
+def _begin(
+    context: typer.Context, version: bool = switch("--version", "Show the version.")
+) -> None:
+    if version:
         say(f"cobeam {VERSION} (code {release_digest().hex()})")
         raise typer.Exit
-
-
-@app.callback()
-def _options(
-    context: typer.Context,
-    version: bool = typer.Option(
-        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
-    ),
-) -> None:
     context.with_resource(spelling(flags=True))
 
 

@@ -29,6 +29,7 @@ _BOOT = (
     "import gc, signal, sys; gc.disable(); signal.signal(signal.SIGINT, signal.SIG_DFL); "
     "sys.path.insert(0, sys.argv.pop(1)); from {} import main; gc.freeze(); gc.enable(); main()"
 )
+Child = subprocess.Popen[bytes]
 Hear = Callable[[int, int, bytes], None]
 """Takes a piece of an agent's news: its node, the kind of parcel, and the packed content."""
 ENDED = -1
@@ -46,61 +47,54 @@ def python_command(module: str, *words: str) -> list[str]:
     return [sys.executable, "-P", "-c", _BOOT.format(module), home, *words]
 
 
-class Child:
-    """A process whose standard input is a two-way pipe to this one.
-
-    So it needs no file, and sees the pipe close when its parent dies, however that does.
-    """
-
-    def __init__(self, command: list[str], environment: dict[str, str]):
-        self.pipe, far_end = socket.socketpair()
-        with far_end:
-            self.process = subprocess.Popen(
-                command,
-                stdin=far_end.fileno(),
-                stdout=2,  # what a user's method prints must not mix with --json
-                env=environment,
-                process_group=0,  # Ctrl-C is for the parent, which knows what to make of it
-            )
+def _spawn(command: list[str], environment: dict[str, str], stdin: int) -> Child:
+    """Ctrl-C reaches only the parent. What a user's method prints does not mix with --json."""
+    return subprocess.Popen(command, stdin=stdin, stdout=2, env=environment, process_group=0)
 
 
 class Children:
-    """The agents that a launcher, or its relay on another host, has started for a run."""
+    """The agents that a launcher, or its relay on another host, has started for a run.
+
+    The standard input of each is a two-way pipe to this process. So it needs no file, and sees the
+    pipe close when its parent dies, however that does.
+    """
 
     def __init__(self, hear: Hear):
         self._hear = hear
         self._threads: dict[Child, threading.Thread] = {}
 
     def start(self, node: int, name: str, orders: bytes) -> None:
-        shown = f"cobeam agent: {name}"  # in lists of processes
+        command = python_command("bs_agent.process", f"cobeam agent: {name}")  # as ps shows it
         try:
-            child = Child(python_command("bs_agent.process", shown), os.environ | ONE_THREAD)
+            pipe, far_end = socket.socketpair()
+            with far_end:
+                child = _spawn(command, os.environ | ONE_THREAD, far_end.fileno())
         except OSError as error:
             why = f"cannot start: {error.strerror}. Try {spelt('in_process', True)}"
             self._hear(node, ENDED, why.encode())
             return
         # A row can outgrow the pipe, and a hung child would never read it, hence a thread.
-        thread = threading.Thread(target=self._talk, args=(node, child, orders), daemon=True)
+        thread = threading.Thread(target=self._talk, args=(node, child, pipe, orders), daemon=True)
         self._threads[child] = thread
         thread.start()
 
     def end(self) -> None:
         """Kill those that still run, and wait for the last of their news."""
         for child in self._threads:
-            child.process.kill()
+            child.kill()
         while self._threads:
             self._threads.popitem()[1].join()
 
-    def _talk(self, node: int, child: Child, orders: bytes) -> None:
+    def _talk(self, node: int, child: Child, pipe: socket.socket, orders: bytes) -> None:
         parcels = msgpack.Unpacker(max_buffer_size=0)
-        with child.pipe as pipe, contextlib.suppress(OSError):
+        with pipe, contextlib.suppress(OSError):
             pipe.sendall(orders)
             pipe.settimeout(1)  # a process that a user's method started may hold the pipe open
             while True:
                 try:
                     data = pipe.recv(1 << 16)
                 except TimeoutError:
-                    if child.process.poll() is None:
+                    if child.poll() is None:
                         continue
                     break
                 if not data:
@@ -108,7 +102,7 @@ class Children:
                 parcels.feed(data)
                 for kind, content in parcels:
                     self._hear(node, kind, content)
-        status = child.process.wait()
+        status = child.wait()
         how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
         self._hear(node, ENDED, how.encode())
 
@@ -124,12 +118,11 @@ def run_agents(folders: list[Path], options: str) -> NoReturn:
     if len(commands) == 1:  # the agent takes this process over, shedding the command line's code
         os.execve(sys.executable, commands[0], environment)
     with interrupts() as signals:
-        children = [Child([*command, "child"], environment) for command in commands]
-        while running := [child.process for child in children if child.process.poll() is None]:
+        children = [_spawn([*one, "child"], environment, subprocess.PIPE) for one in commands]
+        while running := [child for child in children if child.poll() is None]:
             while signals:
                 number = signals.pop()
                 for process in running:
                     process.send_signal(number)
             time.sleep(0.05)
-    statuses = [child.process.returncode for child in children]
-    sys.exit(max(status if status >= 0 else 1 for status in statuses))
+    sys.exit(max(child.returncode if child.returncode >= 0 else 1 for child in children))

@@ -17,7 +17,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-from cobeam.running.relay import Host, Line, relay, this_machine
+from cobeam.running.relay import Host, Line, hang_up, relay, this_machine
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.options import Call, Options, option, spelt
 from cobeam_base.version import VERSION, release_digest
@@ -115,10 +115,12 @@ def connected(call: Call) -> Iterator[list[Host]]:
     advertised, release = where.addresses, release_digest()
     deadline = Settings.of({"deadline": call.given.get("deadline")}).deadline
     patience_s = max(deadline, Settings().deadline)
-    logins: list[Login] = []
     hosts, faults = {}, []
-    try:
-        logins.extend(Login(name, where, patience_s) for name in dict.fromkeys(where.hosts))
+    with contextlib.ExitStack() as parting:
+        logins = [
+            parting.enter_context(contextlib.closing(Login(name, where, patience_s)))
+            for name in dict.fromkeys(where.hosts)
+        ]
         for login in logins:
             try:
                 hosts[login.name] = host = login.host(release)
@@ -128,11 +130,6 @@ def connected(call: Call) -> Iterator[list[Host]]:
         if faults:
             raise RunError("\n".join(faults))
         yield [hosts[name] for name in where.hosts]
-    finally:
-        for host in hosts.values():
-            host.close()
-        for login in logins:
-            login.end(_PARTING_S if login.name in hosts else 0)
 
 
 def _choose_addresses(host: Host, advertised: Mapping[str, str]) -> None:
@@ -188,14 +185,13 @@ class Login:
         install = f"Install this cobeam there, or name its Python with {spelt('remote_python')}."
         if version not in (None, VERSION):
             raise RunError(f"it has cobeam {version}, and this machine has {VERSION}. {install}")
-        with contextlib.suppress(RunError):
-            if version:
+        if version:
+            with contextlib.suppress(RunError):
                 host = Host(self.name, self._pipe, 2 * self._patience_s)
                 self._is_ready = host.greeting.release == release
                 if self._is_ready:
                     return host
-                host.close()
-        status = self.end(_PARTING_S if time.monotonic() < self._give_up_at else 0)
+        status = self._end(_PARTING_S if time.monotonic() < self._give_up_at else 0)
         said = f" ({self._last_words.rstrip('.')})" if self._last_words else ""
         if version and not status:
             raise RunError(f"its cobeam {VERSION} has other code than this machine's. {install}")
@@ -209,9 +205,12 @@ class Login:
             "any question. If it asks for a password, install a key with ssh-copy-id."
         )
 
-    def end(self, wait_s: float) -> int | None:
+    def close(self) -> None:
+        self._end(_PARTING_S if self._is_ready else 0)
+
+    def _end(self, wait_s: float) -> int | None:
         """Returns the exit status, or None if the process had to be killed."""
-        self._pipe.close()
+        hang_up(self._pipe)
         try:
             status = self._process.wait(wait_s)
         except subprocess.TimeoutExpired:

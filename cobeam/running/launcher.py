@@ -7,7 +7,7 @@ orders through a pipe. Every run has keys of its own, which exist only in memory
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import zmq
 
@@ -37,11 +37,9 @@ class Placement:
     """Where each role runs. The stations are shared among any hosts, in order."""
 
     def __init__(self, job: Job, hosts: Sequence[Host]):
-        self._job, count = job, min(len(hosts), job.stations)
+        count = min(len(hosts), job.stations)
         self.host_of = {k: hosts[k * count // job.stations] for k in range(job.stations) if hosts}
-        self.stations_on: dict[Host, list[int]] = defaultdict(list)
-        for station, host in self.host_of.items():
-            self.stations_on[host].append(station)
+        self.hosts = list(dict.fromkeys(self.host_of.values()))
 
     @property
     def cores(self) -> int:
@@ -56,13 +54,13 @@ class Placement:
         """Every role listens on all addresses, unless loopback is enough."""
         if not self.host_of:
             return "127.0.0.1:0"  # any free port
-        used = {one for host in self.stations_on for one in (host.address, host.launcher_address)}
+        used = {one for host in self.hosts for one in (host.address, host.launcher_address)}
         everywhere = "::" if any(":" in address for address in used) else "0.0.0.0"
         on_loopback = len(used) == 1 and is_loopback(min(used))
         return join_address(min(used) if on_loopback else everywhere, _FIRST_PORT) + "+"
 
     def addresses(self, node: int, coordinator_port: int) -> Addresses:
-        seen_as = [host.launcher_address for host in self.stations_on] or ["127.0.0.1"]
+        seen_as = [host.launcher_address for host in self.hosts] or ["127.0.0.1"]
         own = launcher = here = min(seen_as, key=is_loopback)
         if host := self.host_of.get(node):
             launcher = host.launcher_address
@@ -80,15 +78,28 @@ def launch(
     log: MessageLog | None,
 ) -> tuple[Coordinator, dict[int, bytes]]:
     """Run to the end. Returns the coordinator, and each station's last checkpoint."""
-    for host in placement.stations_on:
+    for host in placement.hosts:
         if host.failure:
             raise RunError(f"{host.name}: {host.failure}")
     machine = Coordinator(job, new_run_tag(), metered=bool(hooks.watch))
     machine.host_names = {station: host.name for station, host in placement.host_of.items()}
     method = pack(custom) if custom else None
     pairs = {node: zmq.curve_keypair() for node in (COORDINATOR, *job.agents)}
-    news = News(placement.host_of, log)
-    children = Children(news.hear)
+    checkpoints: dict[int, bytes] = {}
+    gone: dict[int, str] = {}  # why each agent has ended, the earliest first
+
+    def hear(node: int, kind: int, content: bytes) -> None:
+        """Called by the threads that read the agents' pipes."""
+        if kind == Parcel.CHECKPOINT:
+            checkpoints[node] = content
+        elif kind == Parcel.MESSAGE and log:
+            log(storage.loads(content))
+        elif kind == ENDED:
+            gone.setdefault(node, f"{describe(node)} {content.decode()}")
+        else:
+            gone[node] = f"{describe(node)} stopped: {storage.loads(content)}"
+            if kind == Parcel.CUT_OFF and node in placement.host_of:
+                placement.host_of[node].failure = gone[node]  # the next run would fare no better
 
     def keys_of(node: int, contacts: Collection[int]) -> Keyring:
         return Keyring(pairs[node][1], {other: pairs[other][0] for other in contacts})
@@ -113,41 +124,23 @@ def launch(
     def check(now: float) -> list[Effect]:
         if hooks.watch:
             hooks.watch(machine)
-        return [one for gone in list(news.gone.items()) for one in machine.lose(now, *gone)]
+        for station, host in placement.host_of.items():
+            if host.failure:
+                gone.setdefault(station, f"station {station} is lost: {host.failure}")
+        return [one for lost in list(gone.items()) for one in machine.lose(now, *lost)]
 
     reserve_open_files(len(job.agents))
     transport = Transport(COORDINATOR, placement.bind, keys_of(COORDINATOR, job.agents))
     machine.measure = transport.connections.measure
+    children = Children(hear)
     try:
         with contextlib.closing(transport):
-            for host in placement.stations_on:
-                host.begin(news.hear, 2 * job.silence_s)
+            for host in placement.hosts:
+                host.begin(hear, 2 * job.silence_s)
             start_agents(transport.port)
             Loop(machine, transport, show=hooks.show, check=check, log=log).run()
     finally:
         children.end()
-        for host in placement.stations_on:
+        for host in placement.hosts:
             host.end()
-    return machine, {node: storage.loads(state) for node, state in news.checkpoints.items()}
-
-
-class News:
-    """What has come up the agents' pipes. The threads that read those call `hear`."""
-
-    def __init__(self, host_of: Mapping[int, Host], log: MessageLog | None):
-        self.checkpoints: dict[int, bytes] = {}
-        self.gone: dict[int, str] = {}
-        """Why each agent has ended, the earliest first."""
-        self._host_of, self._log = host_of, log
-
-    def hear(self, node: int, kind: int, content: bytes) -> None:
-        if kind == Parcel.CHECKPOINT:
-            self.checkpoints[node] = content
-        elif kind == Parcel.MESSAGE and self._log:
-            self._log(storage.loads(content))
-        elif kind == ENDED:
-            self.gone.setdefault(node, f"{describe(node)} {content.decode()}")
-        else:
-            self.gone[node] = f"{describe(node)} stopped: {storage.loads(content)}"
-            if kind == Parcel.CUT_OFF and node in self._host_of:
-                self._host_of[node].failure = self.gone[node]  # the next run would fare no better
+    return machine, {node: storage.loads(state) for node, state in checkpoints.items()}

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import msgpack
 
-from cobeam.running.children import ENDED, Children, Hear, usable_cores
+from cobeam.running.children import Children, Hear, usable_cores
 from cobeam_base.errors import RunError
 
 CONTAINERS_PIPE = Path("/pipe/launcher")
@@ -45,6 +45,7 @@ class Word(IntEnum):
     START = 3
     NEWS = 4
     END = 5
+    """The launcher's order to end a run, and the relay's answer once it has."""
 
 
 class Greeting(NamedTuple):
@@ -61,6 +62,12 @@ class Greeting(NamedTuple):
 
 def this_machine() -> str:
     return _BOOT_ID.read_text() if _BOOT_ID.exists() else socket.gethostname()
+
+
+def hang_up(pipe: socket.socket) -> None:
+    """Close a pipe, even though a `Line` holds copies of its descriptor."""
+    with contextlib.suppress(OSError), pipe:
+        pipe.shutdown(socket.SHUT_RDWR)
 
 
 class Line:
@@ -106,16 +113,13 @@ class Host:
 
     def __init__(self, name: str, pipe: socket.socket, patience_s: float):
         pipe.setblocking(True)
-        self.name, self._pipe = name, pipe
+        self.name = name
         self.failure: str | None = None
-        """Why it can take part in no further run."""
+        """Why it can take no further part, in this run or another."""
         self._line = Line(os.dup(pipe.fileno()), os.dup(pipe.fileno()), patience_s)
-        self._running: set[int] = set()
-        self._changed = threading.Condition()
-        self._lost: str | None = None
+        self._ends = threading.Semaphore(0)
         frames = self._line.frames()
         if (first := next(frames, None)) is None:
-            self.close()
             raise RunError("it ended before it was ready")
         self.greeting = Greeting(*first[1:])
         self.address, self.launcher_address = self.greeting[:2]
@@ -127,42 +131,26 @@ class Host:
         self._line.send(Word.BEGIN, patience_s)
 
     def start(self, node: int, name: str, orders: bytes) -> None:
-        with self._changed:
-            self._running.add(node)
-            self._line.send(Word.START, node, name, orders)
-            self._report_loss()
+        self._line.send(Word.START, node, name, orders)
 
     def end(self) -> None:
         """End the run's stations, and wait for the last of their news."""
         self._line.send(Word.END)
-        with self._changed:
-            self._changed.wait_for(lambda: not self._running)
-
-    def close(self) -> None:
-        with self._pipe, contextlib.suppress(OSError):
-            self._pipe.shutdown(socket.SHUT_RDWR)
+        if not self.failure:
+            self._ends.acquire()
 
     def _listen(self, frames: Iterator[list[Any]]) -> None:
         try:
-            for _, node, kind, content in frames:
-                self._pass_on(node, kind, content)
+            for word, *news in frames:
+                if word == Word.END:
+                    self._ends.release()
+                else:
+                    self._hear(*news)
         finally:
             silence = f"has been silent for {self._line.patience_s:.3g} s"
-            with self._changed:
-                self._lost = silence if self._line.fell_silent else "has closed"
-                self.failure = f"the connection to it {self._lost}. Check that it is still up."
-                self._report_loss()
-
-    def _report_loss(self) -> None:
-        for node in sorted(self._running) if self._lost else ():
-            self._pass_on(node, ENDED, f"is lost: the connection to its host {self._lost}".encode())
-
-    def _pass_on(self, node: int, kind: int, content: bytes) -> None:
-        self._hear(node, kind, content)
-        if kind == ENDED:
-            with self._changed:
-                self._running.discard(node)
-                self._changed.notify_all()
+            how = silence if self._line.fell_silent else "has closed"
+            self.failure = f"the connection to this host {how}. Check that it is still up."
+            self._ends.release()
 
 
 def relay(line: Line, address: str, launcher_address: str, release: bytes = b"") -> NoReturn:
@@ -183,6 +171,7 @@ def relay(line: Line, address: str, launcher_address: str, release: bytes = b"")
                     children.start(*parts)
                 else:
                     children.end()
+                    line.send(Word.END)
         finally:
             children.end()
     os._exit(0)  # after a cut, the thread that writes may never return

@@ -1,7 +1,6 @@
 """The launcher's pipe: to a child, and through a relay on a host that is this machine."""
 
 import contextlib
-import queue
 import socket
 import sys
 import threading
@@ -13,7 +12,6 @@ import pytest
 from commands import command
 
 import cobeam
-from cobeam.running.children import ENDED
 from cobeam.running.relay import Host, Line, Word
 
 NAMING = """
@@ -139,17 +137,16 @@ def test_bad_options_reach_no_host(tmp_path, options, said):
     assert not (tmp_path / "logins").exists()
 
 
-def test_a_silent_host_loses_its_stations():
+def test_a_silent_host_is_not_waited_for():
     near, far = socket.socketpair()
-    with far:
+    with near, far:
         far.sendall(msgpack.packb([Word.GREETING, "127.0.0.1", "127.0.0.1", b"", "m", 1]))
-        host, news = Host("a", near, 0.5), queue.SimpleQueue()
-        host.begin(lambda *piece: news.put(piece), 0.5)
+        host = Host("a", near, 0.5)
+        host.begin(print, 0.5)
         host.start(3, "station 3", b"")
         host.end()
-        host.close()
-    node, kind, how = news.get_nowait()
-    assert (node, kind) == (3, ENDED) and b"silent for 0.5 s" in how and host.failure
+        host.end()
+    assert "silent for 0.5 s" in host.failure
 
 
 def test_pulses_keep_an_idle_line_open_for_a_frame_that_outgrows_the_pipe():
