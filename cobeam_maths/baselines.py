@@ -28,12 +28,6 @@ def _unit(beam: np.ndarray) -> np.ndarray:
     return beam / np.where(norm > 0, norm, 1.0)
 
 
-def _top(matrix: np.ndarray) -> np.ndarray:
-    """The top eigenvector, exactly zero wherever the matrix has a zero row."""
-    matrix = np.asarray(matrix, complex)
-    return np.linalg.eigh(matrix)[1][..., -1] * (matrix.diagonal(0, -2, -1).real > 0)
-
-
 def leakage(row: np.ndarray, own: int, scales: np.ndarray | float = 1.0) -> np.ndarray:
     """Σ_{j≠i} scales[j] Q[i, j]."""
     scales = scales * (np.arange(row.shape[-3]) != own)
@@ -47,8 +41,9 @@ def best_within(row: np.ndarray, own: int, basis: np.ndarray) -> tuple[np.ndarra
 
 
 def mrt(row: np.ndarray, own: int) -> np.ndarray:
-    """The top eigenvector of Q[i, i] at full power; zero if there is no direct link."""
-    return _top(row[..., own, :, :])
+    """The top eigenvector of Q[i, i] at full power; exactly zero where that has a zero row."""
+    direct = np.asarray(row[..., own, :, :], complex)
+    return np.linalg.eigh(direct)[1][..., -1] * (direct.diagonal(0, -2, -1).real > 0)
 
 
 def zf(row: np.ndarray, own: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,10 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam_base.errors import InputError
 from cobeam_maths import factors
 from cobeam_maths.baselines import mrt
-from cobeam_maths.outage.rayleigh import gain_table, gains, has_direct_link, rates, user_rate
+from cobeam_maths.outage.rayleigh import gain_table, gains, has_direct_link, rate, rates
 from cobeam_maths.utility import mean_rate
 
 GRID = 80  # caps per station in the search of all pairs
@@ -85,12 +84,8 @@ class _Frontier:
 
 def _pair_rates(first: np.ndarray, second: np.ndarray, outage: np.ndarray) -> np.ndarray:
     """The rates (..., 2) of two stations' (own gain, leakage), which broadcast together."""
-    found = []
-    for own, other, target in ((first, second, outage[0]), (second, first, outage[1])):
-        # The rate at unit own gain gives ξ, which is then shared by a whole line of the grid.
-        unit = user_rate(np.stack([np.ones(other.shape[:-1]), other[..., 1]], -1), 0, target)
-        found.append(np.log1p(np.expm1(unit * np.log(2)) * own[..., 0]) / np.log(2))
-    return np.stack(found, -1)
+    pairs = (first, second, outage[0]), (second, first, outage[1])
+    return np.stack([rate(own[..., 0], other[..., 1:], eps) for own, other, eps in pairs], -1)
 
 
 def _zoom(
@@ -143,17 +138,11 @@ def _search(Q: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
     return np.stack([first.beam(xs[best]), second.beam(ys[best])], 1)
 
 
-def _two_cells(Q: np.ndarray) -> np.ndarray:
-    if Q.shape[-4:-2] != (2, 2):
-        raise InputError(f"the exhaustive search needs 2 stations, not {Q.shape[-3]}")
-    return factors.flat(Q, 4, complex)
-
-
 def search(
     Q: np.ndarray, weights: ArrayLike, outage: ArrayLike, beta: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best beams (..., 2, Nt) of scaled networks Q (..., 2, 2, Nt, Nt), and their rates."""
-    networks, targets = _two_cells(Q), np.broadcast_to(np.asarray(outage, float), 2)
+    networks, targets = factors.flat(Q, 4, complex), np.broadcast_to(np.asarray(outage, float), 2)
     served = np.asarray(weights, float) * has_direct_link(networks)
     chunks = [slice(start, start + CHUNK) for start in range(0, len(networks), CHUNK)]
     beams = np.concatenate([_search(networks[c], served[c], targets, beta) for c in chunks])
@@ -163,7 +152,7 @@ def search(
 
 def pareto(Q: np.ndarray, outage: ArrayLike) -> np.ndarray:
     """Rate pairs (n, 2) on the Pareto boundary of one network (2, 2, Nt, Nt), by rising R_0."""
-    network, grid = _two_cells(Q), np.linspace(0, 1, 1500)[None]
+    network, grid = factors.flat(Q, 4, complex), np.linspace(0, 1, 1500)[None]
     points = []
     for station in range(2):
         frontier = _Frontier(network, station)

@@ -44,7 +44,10 @@ class BuiltIn(Method):
             _Start(self, schedule, problems, number).finish()
             for number in range(self.settings.starts if schedule.round else 1)
         ]
-        return [reduce(_better, outcomes) for outcomes in zip(*starts, strict=True)]
+        best = [reduce(_better, outcomes) for outcomes in zip(*starts, strict=True)]
+        if problems.mean is not None:
+            _rate_direct_rays(best, problems, self.settings.beta)
+        return best
 
     def play_round(self, state: "BatchState") -> None:
         """A round on many draws. A method may know a quicker way than phase by phase."""
@@ -60,15 +63,14 @@ class SelfScored(BuiltIn):
     """
 
 
-def rate_direct_rays(outcomes: list[Outcome], problems: Problems, beta: float) -> None:
-    """If there are direct rays, put the exact Rician rates of each draw's beams in its outcome."""
-    if problems.mean is None:
-        return
+def _rate_direct_rays(outcomes: list[Outcome], problems: Problems, beta: float) -> None:
+    """A closing exchange of two gains a cross link gives each draw's exact Rician rates."""
     rates = problems.rician_rates(np.array([outcome.beams for outcome in outcomes]))
     means = mean_rate(rates, problems.weights, beta).tolist()
     for outcome, own, mean in zip(outcomes, rates, means, strict=True):
         outcome.slots = [outcome.slots[0]._replace(rates=own)]
         outcome.rates, outcome.utility = own, mean
+        outcome.values += 2 * (problems.Q.shape[1] - problems.network.users)
 
 
 @dataclass

@@ -16,12 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobeam_maths.draws import Batched
-from cobeam_maths.outage.rayleigh import GAIN_FLOOR, ONE, outage_budget, solve_xi, split_table
+from cobeam_maths.outage.rayleigh import GAIN_FLOOR, ONE, ZERO, outage_budget, solve_xi, split_table
 
 # Beyond this u = t / t̄ − 1, one link drowns all else and ln ξ falls exactly as −u.
 LARGEST_EXPONENT = np.array(100.0)
 LOWEST_LOG_SHARE = -300.0
-_STRAIGHT = np.zeros(())
 
 
 def fair(ratio: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
@@ -29,18 +28,6 @@ def fair(ratio: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
     logs = np.log(ratio)
     value = logs if beta == 1 else np.expm1((1 - beta) * logs) / (1 - beta)
     return value, np.exp(-beta * logs)
-
-
-def _utility(
-    share: np.ndarray, elasticity: np.ndarray, beta: float, y_rise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """F (B,), dF/dy and the concavity −(d²F/dy²) / (dF/dy) (B, K), as functions of y − ȳ."""
-    dF_dy = share * elasticity
-    if beta == 0:
-        return np.vecdot(dF_dy, y_rise), dF_dy, _STRAIGHT
-    ratio = ONE + elasticity * y_rise
-    utility, marginal = fair(ratio, beta)
-    return np.vecdot(share, utility), dF_dy * marginal, beta * elasticity / ratio
 
 
 @dataclass
@@ -78,29 +65,36 @@ def bars_at(T: np.ndarray, weights: np.ndarray, outage: np.ndarray, beta: float)
     return Bars(own, interference, budget, xi, share, elasticity, beta)
 
 
+def _utility(at: Bars, y_rise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """F (B,), dF/dy and the concavity −(d²F/dy²) / (dF/dy) (B, K), as functions of y − ȳ."""
+    dF_dy = at.share * at.elasticity
+    if at.beta == 0:
+        return np.vecdot(dF_dy, y_rise), dF_dy, ZERO
+    ratio = ONE + at.elasticity * y_rise
+    utility, marginal = fair(ratio, at.beta)
+    return np.vecdot(at.share, utility), dF_dy * marginal, at.beta * at.elasticity / ratio
+
+
 @dataclass
 class StationBound(Batched):
     """The objective of (36): F as a function of one station's gains t (B, K) alone."""
 
+    at: Bars
     station: int
-    beta: float
     bars: np.ndarray  # (B, K) this station's t̄
     interference: np.ndarray  # (B, user, station); this station's column is scratch space
-    budget: np.ndarray
     anchor: np.ndarray  # (B, K) the ξ at which ρ = 1
-    share: np.ndarray
-    elasticity: np.ndarray
     xi: np.ndarray  # the last roots, from which the next search starts
 
     def __call__(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """F (B,), F′ (B, K) and −F″ (B, K). F is NaN or −∞ outside its domain."""
-        i = self.station
+        i, at = self.station, self.at
         relative = t / self.bars
         capped = np.minimum(relative, LARGEST_EXPONENT)
         seen = self.bars * np.exp(capped - ONE)
         seen[:, i] = 0.0
         self.interference[:, :, i] = seen
-        xi, p, D = solve_xi(self.interference, self.budget, self.xi)
+        xi, p, D = solve_xi(self.interference, at.budget, self.xi)
         self.xi = xi
         # The derivatives of y in u = t / t̄: dy is the first, and d2y minus the second.
         p_i = p[:, :, i]
@@ -111,8 +105,8 @@ class StationBound(Batched):
         y_rise = np.log(xi / self.anchor) + beside_xi
         dy[:, i] = inverse = ONE / own
         d2y[:, i] = inverse * inverse
-        value, dF_dy, concavity = _utility(self.share, self.elasticity, self.beta, y_rise)
-        if self.beta:
+        value, dF_dy, concavity = _utility(at, y_rise)
+        if at.beta:
             d2y += concavity * dy * dy
         dF_dy /= self.bars
         return value, dF_dy * dy, dF_dy * d2y / self.bars
@@ -129,9 +123,7 @@ def station_bound(at: Bars, station: int, T: np.ndarray | None = None) -> Statio
         interference *= np.exp(np.minimum(exponent, LARGEST_EXPONENT) - 1.0)
         anchor = at.xi * at.own / np.where(at.share > 0, own, 1.0)
         anchor[:, station] = at.xi[:, station]
-    return StationBound(
-        station, at.beta, bars, interference, at.budget, anchor, at.share, at.elasticity, at.xi
-    )
+    return StationBound(at, station, bars, interference, anchor, at.xi)
 
 
 def joint_bound(at: Bars, T: np.ndarray, curvature: bool = True) -> tuple[np.ndarray, ...]:
@@ -147,7 +139,7 @@ def joint_bound(at: Bars, T: np.ndarray, curvature: bool = True) -> tuple[np.nda
     capped = np.minimum(relative, LARGEST_EXPONENT)
     xi, p, D = solve_xi(at.interference * np.exp(capped - 1.0), at.budget, at.xi)
     y_rise = np.log(xi / at.xi * own) + (capped - relative).sum(-1)
-    value, dF_dy, concavity = _utility(at.share, at.elasticity, at.beta, y_rise)
+    value, dF_dy, concavity = _utility(at, y_rise)
     dF_dy = dF_dy[..., None] / bars
     # The derivatives of y in u = t / t̄: dy is the first, and d2y minus the second.
     dy_own, dy_cross = identity / own[..., None], p / -D[..., None]

@@ -98,7 +98,7 @@ def bound(call: BoundCall) -> Bound:
         single = mixed = upper_bound(Q, weights, outage, beta, found, budget(1.0))
     else:
         single = upper_bound(Q, weights, outage, beta, found, budget(0.5))
-        mixed = _bound_with_slots(Q, weights, outage, scheduled, lone, budget(1.0))
+        mixed = _bound_with_slots(Q, scenario, scheduled, lone, budget(1.0))
     name, single = "geometric" if beta else "sum", max(single, found, best_lone)
     mixed = max(mixed, found, best_lone)
     return Bound(name, min(single, mixed), found, mixed, max(found, scheduled.utility))
@@ -147,12 +147,7 @@ def _best_known(
 
 
 def _bound_with_slots(
-    Q: np.ndarray,
-    weights: np.ndarray,
-    outage: np.ndarray,
-    known: Outcome,
-    lone: np.ndarray,
-    budget: Budget,
+    Q: np.ndarray, scenario: Scenario, known: Outcome, lone: np.ndarray, budget: Budget
 ) -> float:
     """Against known rates r, a geometric mean of rates R gains at most the mean of R / r.
 
@@ -160,11 +155,11 @@ def _bound_with_slots(
     lone: (J, J), the rates while each station sends alone.
     """
     served = known.rates > 0
-    weights = weights * served
+    weights = scenario.weights * served
     if not weights.any():
         return 0.0
     tilted = weights / weights.sum() / np.where(served, known.rates, 1.0)
     level = float(mean_rate(known.rates, tilted, 0.0))
     reached = max(level, mean_rate(lone, tilted, 0.0).max().item())
-    most = max(reached, upper_bound(Q, tilted, outage, 0.0, reached, budget))
+    most = max(reached, upper_bound(Q, tilted, scenario.outage, 0.0, reached, budget))
     return known.utility * most / level

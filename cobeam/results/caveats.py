@@ -138,13 +138,8 @@ def _of_the_method(result: Result, record: Record) -> Iterator[Caveat]:
             f'{result.history[-1]:.4g}. With guard="damp" or guard="thin" in its Schedule, a '
             "method's rounds that lower the utility are undone.",
         )
-    coarse = settings["bits"] or settings["neighbours"]
-    if (
-        coarse
-        and not record.job.per_antenna
-        and not result.failure
-        and result.utility < 0.97 * result.history[-1]
-    ):
+    is_coarse = (settings["bits"] or settings["neighbours"]) and not record.job.per_antenna
+    if is_coarse and not result.failure and result.utility < 0.97 * result.history[-1]:
         yield Caveat(
             "estimate-too-high",
             f"the true utility, {result.utility:.4g}, is well below the {result.history[-1]:.4g} "

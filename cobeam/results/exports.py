@@ -26,34 +26,28 @@ _NUMBERS = ("power", "peak_antenna_power", "history", "utility", "rates_mbps", "
 _AS_THEY_ARE = ("algorithm", "basis", "fading", "stop", "rounds")
 
 
-def _slot_arrays(result: Data) -> dict[str, np.ndarray]:
-    slots = result["slots"]
-    return {
-        "slot_shares": np.array([slot["share"] for slot in slots]),
-        "slot_users": np.array([slot["users"] for slot in slots]),
-        "slot_beams": np.array([records.convert(slot["beams"], Complexes) for slot in slots]),
-        "slot_rates": np.array([slot["rates"] for slot in slots]),
-        "slot_in_turn": np.array([slot["in_turn"] for slot in slots], int),
-    }
-
-
 def _promise_arrays(result: Data, is_schedule: bool) -> dict[str, np.ndarray]:
     """The arrays that say what is sent and promised."""
     arrays = {"rates": np.array(result["rates"])}
     if "beams" in result:
         arrays["beams"] = records.convert(result["beams"], Complexes)
-    return arrays | (_slot_arrays(result) if is_schedule else {})
+    if is_schedule:
+        slots = result["slots"]
+        arrays["slot_shares"] = np.array([slot["share"] for slot in slots])
+        arrays["slot_users"] = np.array([slot["users"] for slot in slots])
+        arrays["slot_beams"] = np.array([records.convert(s["beams"], Complexes) for s in slots])
+        arrays["slot_rates"] = np.array([slot["rates"] for slot in slots])
+        arrays["slot_in_turn"] = np.array([slot["in_turn"] for slot in slots], int)
+    return arrays
 
 
 def _arrays(result: Data) -> Data:
-    serving = result["settings"].get("serving", range(len(result["rates"])))
+    known = {name: value for name, value in result.items() if value is not None}
     return {
         **_promise_arrays(result, is_schedule="beams" not in result),
-        **{
-            name: np.array(result[name], float) for name in _NUMBERS if result.get(name) is not None
-        },
-        **{name: result[name] for name in _AS_THEY_ARE if result[name] is not None},
-        "serving": np.array(serving),
+        **{name: np.array(known[name], float) for name in _NUMBERS if name in known},
+        **{name: known[name] for name in _AS_THEY_ARE if name in known},
+        "serving": np.array(result["settings"].get("serving", range(len(result["rates"])))),
         "result_json": records.encode(result),
     }
 

@@ -171,9 +171,7 @@ class Result:
     @property
     def serving(self) -> np.ndarray:
         """(J,): each user's station."""
-        if "serving" in self.settings:
-            return np.array(self.settings["serving"], int)
-        return np.arange(len(self.rates))
+        return np.array(self.settings.get("serving", range(len(self.rates))), int)
 
     @property
     def served(self) -> np.ndarray:
@@ -342,20 +340,13 @@ class _StoredResult(Result):
         lengths = {np.shape(spent) for spent in self.costs.values()}
         if self.history.ndim != 1 or not len(self.history) or lengths - {self.history.shape}:
             raise ValueError("history and each of costs must be lists of one length")
-        arrays = [
-            np.array(self.utility),
-            self.history,
-            self.rates,
-            *(slot.beams for slot in self.slots),
-        ]
-        if any(np.any(np.abs(array) > 1e30) for array in arrays):
+        arrays = [self.history, self.rates, *(slot.beams for slot in self.slots)]
+        if abs(self.utility) > 1e30 or any(np.any(np.abs(array) > 1e30) for array in arrays):
             raise ValueError("utility, history, rates or a slot's beams is out of range")
         links, by_node, trace = self.traffic.links, self.traffic.by_node, self.trace
         nodes = {*links.get("sender", ()), *links.get("receiver", ()), *by_node.get("nodes", ())}
         if trace:
-            nodes |= {
-                node for one in trace["messages"] for node in (one["sender"], one["receiver"])
-            }
+            nodes |= {one[end] for one in trace["messages"] for end in ("sender", "receiver")}
             nodes |= {solve["node"] for solve in trace["solves"]}
         if any(isinstance(node, int) and node >= stations for node in nodes):
             raise ValueError("traffic or trace names a station that is not among stations")

@@ -180,7 +180,7 @@ def _station(station: int, served: bool, record: Record | None) -> Station:
 def _counted(record: Record, setup: Setup) -> dict[str, Any]:
     """The fields of a Result that say what a run cost."""
     accounts, (began, joined, ended) = record.accounts, record.times
-    solves = {node: a.solves - joined for node, a in accounts.items() if a.solves is not None}
+    solves = {node: a.solves for node, a in accounts.items() if a.solves is not None}
     settled = max((a.settled_at for node, a in accounts.items() if node >= 0), default=ended)
     coordination = max(0.0, settled - joined)
     computing = min(busy_time(list(solves.values())), coordination)

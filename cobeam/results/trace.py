@@ -72,9 +72,7 @@ def save_trace(trace: Trace, path: Path) -> None:
         rows = (COLUMNS, *(cells(dict(message)) for message in messages))
         write_atomic(path, "".join(",".join(map(str, row)) + "\r\n" for row in rows))
     else:
-        records.save(
-            TRACE, Trace(messages=messages, solves=trace["solves"], clocks=trace["clocks"]), path
-        )
+        records.save(TRACE, trace | {"messages": messages}, path)
 
 
 def busy_time(intervals: Sequence[np.ndarray]) -> float:
@@ -116,11 +114,7 @@ def build_trace(
     return {
         "messages": sorted(messages, key=lambda message: message["sent"]),
         "solves": [
-            {
-                "node": node_label(n),
-                "start": moment(n, start + joined),
-                "end": moment(n, end + joined),
-            }
+            {"node": node_label(n), "start": moment(n, start), "end": moment(n, end)}
             for n, rows in solves.items()
             for start, end in rows.tolist()
         ],

@@ -15,7 +15,7 @@ import numpy as np
 
 from cobeam_maths.draws import Problems
 from cobeam_maths.interface import CENTRE, HubMethod, Move, Phase, Schedule, Turn
-from cobeam_maths.lockstep import BuiltIn, SelfScored, rate_direct_rays
+from cobeam_maths.lockstep import BuiltIn, SelfScored
 from cobeam_maths.methods.hub import HubPricing
 from cobeam_maths.methods.pricing import Pricing
 from cobeam_maths.methods.sca import Algorithm1
@@ -110,10 +110,7 @@ class _Shipping(SelfScored):
         return outcomes
 
     def _run(self, problems: Problems) -> list[Outcome]:
-        outcomes = self.runs(self.settings, self.antennas).solve_batch(problems)
-        if not self.schedules_users:
-            rate_direct_rays(outcomes, problems, self.settings.beta)
-        return outcomes
+        return self.runs(self.settings, self.antennas).solve_batch(problems)
 
 
 class AtCentre(_Shipping):

@@ -39,10 +39,7 @@ class Sca(BuiltIn):
             solver.require()
             from cobeam_maths.solvers import conic
 
-            rows, published = {turn.station: row}, self.settings.as_published
-            V, certified = conic.step(
-                rows, V[:, None], T, at, weights, turn.outage, solver, published
-            )
+            V, certified = conic.step({turn.station: row}, V[:, None], at, turn, self.settings)
         else:
             V, certified = best_response(row, turn.station, V, at)
         batch = turn.row.shape[:-3]
@@ -106,17 +103,15 @@ class Algorithm1(Sca):
 
     def play_round(self, state: BatchState) -> None:
         draws, stations, antennas, _ = state.V.shape
-        problems, solver = state.problems, SOLVERS[self.settings.solver]
-        Q = problems.Q.reshape(draws, stations, stations, antennas, antennas)
+        turn, solver = state.turn(0), SOLVERS[self.settings.solver]
+        Q = state.problems.Q.reshape(draws, stations, stations, antennas, antennas)
         V, T = factors.trim(state.V), state.T.reshape(draws, stations, stations)
-        weights = state.turn(0).stage_weights
-        at = bars_at(T, weights, problems.outage, state.beta)
+        at = bars_at(T, turn.stage_weights, turn.outage, turn.beta)
         if solver.conic:
             solver.require()
             from cobeam_maths.solvers import conic
 
-            rows, published = dict(enumerate(Q.swapaxes(0, 1))), self.settings.as_published
-            V, certified = conic.step(rows, V, T, at, weights, problems.outage, solver, published)
+            V, certified = conic.step(dict(enumerate(Q.swapaxes(0, 1))), V, at, turn, self.settings)
         else:
             V, certified = _solve_fast(Q, V, at)
         state.V, state.T = V, safe_gains(Q, V, np.eye(stations, dtype=bool)).reshape(draws, -1)

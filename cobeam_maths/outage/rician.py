@@ -85,17 +85,17 @@ def rates(a: ArrayLike, b: ArrayLike, outage: ArrayLike, rest_share: ArrayLike =
         alike = np.count_nonzero(2 * points[order] >= most)
         part, order = np.split(order, [np.clip(POINTS_AT_A_TIME // most, 1, alike)])
         users = served[part]
-        own = _Signal.of(a[users, 0], fading[part])
+        links = _Links.of(a[users], b[users], fading[part], rest_share[users])
         # The fading that was made up for a steady signal must not lift it above its true gain.
         allowed = np.where(fading[part] > b[users, 0], np.fmin(outage[users], 0.4), outage[users])
-        sinr[users] = _threshold(own, a[users, 1:], b[users, 1:], allowed, rest_share[users])
+        sinr[users] = _threshold(links, allowed)
     return np.log1p(sinr).reshape(shape) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
 
 
 def outage_at(a: np.ndarray, b: np.ndarray, rate: np.ndarray, rest_share: np.ndarray) -> np.ndarray:
     """The inverse of `rates`: how often each of some users' rates fails. a, b: (users, n)."""
-    own = _Signal.of(a[:, 0], np.maximum(b[:, 0], a[:, 0] / MOST_STEADY + 1e-100))
-    failed, _ = _outage(own, a[:, 1:], b[:, 1:], rest_share, np.expm1(rate * rayleigh.LN2))
+    fading = np.maximum(b[:, 0], a[:, 0] / MOST_STEADY + 1e-100)
+    failed, _ = _outage(_Links.of(a, b, fading, rest_share), np.expm1(rate * rayleigh.LN2))
     return np.clip(failed, 0, 1)
 
 
@@ -112,18 +112,22 @@ def _points_kept(kappa: np.ndarray) -> np.ndarray:
     return np.where(kappa > 0, kept, 1)
 
 
-class _Signal(NamedTuple):
-    """Some users' own links, and the part of each term of the sum that depends on them alone."""
+class _Links(NamedTuple):
+    """What some users hear, and the part of each term of the sum that the own link decides."""
 
-    steady: np.ndarray  # (users,)
+    steady: np.ndarray  # (users,), of the own link
     fading: np.ndarray
+    a: np.ndarray  # (users, n − 1), of the cross links
+    b: np.ndarray
+    rest_share: np.ndarray  # (users,)
     step: np.ndarray  # (users, points): (1 − u) / b₀
     weight: np.ndarray  # (users, points), and zero as padding
     whole: np.ndarray  # (users,): the terms fall short of this by the chance of failure
 
     @classmethod
-    def of(cls, steady: np.ndarray, fading: np.ndarray) -> "_Signal":
-        kappa = (steady / fading)[:, None]
+    def of(cls, a: np.ndarray, b: np.ndarray, fading: np.ndarray, rest: np.ndarray) -> "_Links":
+        """a, b: as in `rates`, but `fading` takes the place of b₀."""
+        kappa = (a[:, 0] / fading)[:, None]
         half, kept = _half_circle(kappa), _points_kept(kappa)
         number = np.arange(kept.max())
         log_u = (-DAMPING + 2j * np.pi * (number + 0.5)) / (2 * half)
@@ -131,34 +135,25 @@ class _Signal(NamedTuple):
         weight = np.exp(kappa * np.expm1(-log_u)) / (half * gap) * (number < kept)
         # Without a ray, the chance of success is the generating function's value at u = 0.
         gap, weight = np.where(kappa > 0, gap, 1.0), np.where(kappa > 0, weight, number == 0)
-        whole = np.where(steady > 0, 1 / (1 + np.exp(-DAMPING)), 1.0)
-        return cls(steady, fading, gap / fading[:, None], weight, whole)
+        whole = np.where(a[:, 0] > 0, 1 / (1 + np.exp(-DAMPING)), 1.0)
+        return cls(a[:, 0], fading, a[:, 1:], b[:, 1:], rest, gap / fading[:, None], weight, whole)
 
 
-def _threshold(
-    own: _Signal,
-    a: np.ndarray,
-    b: np.ndarray,
-    outage: np.ndarray,
-    rest_share: np.ndarray,
-    rest_fading: np.ndarray = REST_FADING,
-) -> np.ndarray:
+def _threshold(links: _Links, outage: np.ndarray, fadings: np.ndarray = REST_FADING) -> np.ndarray:
     """The SINR that fails `outage` of the time, by Newton's method in logarithms, in a bracket."""
-    signal = own.steady + own.fading
+    signal = links.steady + links.fading
     budget = rayleigh.outage_budget(cautious_outage(outage))
-    low = np.log(signal * rayleigh.solve_xi(a + b, budget)[0])
+    low = np.log(signal * rayleigh.solve_xi(links.a + links.b, budget)[0])
     high = np.log(signal / (1 - outage))  # by Markov's inequality
-    guess = np.clip(_first_guess(own, a, b, outage, rest_share), low, high)
+    guess = np.clip(_first_guess(links, outage), low, high)
     target = outage * (1 - RELATIVE_MARGIN) - ABSOLUTE_MARGIN
     found = low.copy()
     active = np.flatnonzero(target > ABSOLUTE_MARGIN)
     for _ in range(100):
         if not active.size:
             break
-        at, part = guess[active], _Signal(*(each[active] for each in own))
-        failed, slope = _outage(
-            part, a[active], b[active], rest_share[active], np.exp(at), rest_fading
-        )
+        at, part = guess[active], _Links(*(each[active] for each in links))
+        failed, slope = _outage(part, np.exp(at), fadings)
         holds = failed <= target[active]
         found[active[holds]] = low[active[holds]] = at[holds]
         high[active[~holds]] = at[~holds]
@@ -174,10 +169,9 @@ def _threshold(
     return np.exp(found)
 
 
-def _first_guess(
-    own: _Signal, a: np.ndarray, b: np.ndarray, outage: np.ndarray, rest_share: np.ndarray
-) -> np.ndarray:
+def _first_guess(links: _Links, outage: np.ndarray) -> np.ndarray:
     """ln γ with the weak links merged into one of their mean and variance, or else log-normal."""
+    a, b = links.a, links.b
     means, variances = a + b, b * (b + 2 * a)
     if a.shape[1] > 2 * STRONG_LINKS:
         strong, weak = np.split(np.argsort(-variances, axis=1), [STRONG_LINKS], axis=1)
@@ -185,26 +179,24 @@ def _first_guess(
         mean, variance = means[users, weak].sum(1), variances[users, weak].sum(1)
         steady = np.sqrt(np.clip(mean**2 - variance, 0.0, None))
         fading = np.maximum(mean - steady, 0.0)
-        merged = np.c_[a[users, strong], steady], np.c_[b[users, strong], fading]
-        return np.log(_threshold(own, *merged, outage, rest_share, REST_FADING[:1]))
-    signal, floor = own.steady + own.fading, 1 + means.sum(1)
-    spread = np.sqrt(1 - (own.steady / signal) ** 2 + variances.sum(1) / floor**2)
+        a, b = np.c_[a[users, strong], steady], np.c_[b[users, strong], fading]
+        return np.log(_threshold(links._replace(a=a, b=b), outage, REST_FADING[:1]))
+    signal, floor = links.steady + links.fading, 1 + means.sum(1)
+    spread = np.sqrt(1 - (links.steady / signal) ** 2 + variances.sum(1) / floor**2)
     return np.log(signal / floor) - spread * (np.sqrt(-2 * np.log(outage)) - 0.8)
 
 
 def _outage(
-    own: _Signal,
-    a: np.ndarray,
-    b: np.ndarray,
-    rest_share: np.ndarray,
-    sinr: np.ndarray,
-    rest_fading: np.ndarray = REST_FADING,
+    links: _Links, sinr: np.ndarray, fadings: np.ndarray = REST_FADING
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The probability that the SINR is below `sinr`, and its slope in ln γ: each (users,)."""
-    z = sinr[:, None] * own.step
-    terms = own.weight.copy()
+    """The probability that the SINR is below `sinr`, and its slope in ln γ: each (users,).
+
+    It is the worst over the `fadings`, the shares of the rest that may fade.
+    """
+    z = sinr[:, None] * links.step
+    terms = links.weight.copy()
     load, load_slope = np.zeros_like(z), np.zeros_like(z)
-    for steady, fading in zip(a.T[..., None], b.T[..., None], strict=True):
+    for steady, fading in zip(links.a.T[..., None], links.b.T[..., None], strict=True):
         d = np.reciprocal(z * fading + 1)
         terms *= d
         ray = steady * d
@@ -213,15 +205,15 @@ def _outage(
 
     def total(noise: ArrayLike, factor: ArrayLike, factor_slope: ArrayLike) -> np.ndarray:
         W = terms * factor * np.exp(-z * (load + noise))
-        failed = own.whole - W.real.sum(1)
+        failed = links.whole - W.real.sum(1)
         return np.array([failed, (W * z * (load_slope + noise + factor_slope)).real.sum(1)])
 
     worst = total(1.0, 1.0, 0.0)
-    has_both = rest_share * own.steady > 0  # without a ray, noise is the worst (Jensen)
+    has_both = links.rest_share * links.steady > 0  # without a ray, noise is the worst (Jensen)
     if has_both.any():
-        noise = 1 - rest_share[:, None]
-        for share in rest_fading:
-            rest = rest_share[:, None] * (1 if share == 1 else REST_MARGIN)
+        noise = 1 - links.rest_share[:, None]
+        for share in fadings:
+            rest = links.rest_share[:, None] * (1 if share == 1 else REST_MARGIN)
             d = np.reciprocal(z * (share * rest) + 1)
             ray = (1 - share) * rest * d
             faded = total(noise + ray, d, (ray + share * rest) * d - ray)

@@ -5,15 +5,15 @@ loads CVXPY, so call `Solver.require` first.
 """
 
 import warnings
-from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cobeam_maths import factors
+from cobeam_maths.interface import RunSettings, Turn
 from cobeam_maths.outage import rayleigh
 from cobeam_maths.outage.rayleigh import GAIN_FLOOR, LN2
-from cobeam_maths.solvers.registry import Solver
+from cobeam_maths.solvers.registry import SOLVERS
 from cobeam_maths.surrogate import Bars
 from cobeam_maths.utility import mean_rate
 
@@ -21,11 +21,8 @@ SOLVER_NOISE = 1e-6  # an interior-point method leaves this share of power in un
 GUARD_SLACK = 1e-7  # CVXPY's answers are accurate to about this share of the utility
 
 
-class _Gain(NamedTuple):
-    value: cp.Expression  # times `unit`, this is the gain
-    unit: float
-
-
+_Gains = dict[int, list[tuple[cp.Expression, float]]]
+"""gains[k][j], for each free station k: an expression, and the unit that makes it the gain."""
 _Model = tuple[cp.Variable, list[cp.Expression], list[cp.Constraint]]
 
 
@@ -56,16 +53,14 @@ def _vector_gains(row: np.ndarray, station: int, beam: np.ndarray) -> _Model:
     return w, gains, [cp.norm(w) <= 1]
 
 
-def _user_constraints(
-    at: Bars, draw: int, j: int, gains: dict[int, list[_Gain]], rate: cp.Expression
-) -> list[cp.Constraint]:
+def _user_constraints(at: Bars, j: int, gains: _Gains, rate: cp.Expression) -> list[cp.Constraint]:
     """(13b) to (13f) for user j, where gains[k][j] is free for some stations k."""
-    bars, constraints = at.interference[draw, j], []
+    bars, constraints = at.interference[j], []
     y, z = cp.Variable(), cp.Variable()
-    x_own = np.log(at.own[draw, j])
+    x_own = np.log(at.own[j])
     if j in gains:
-        x_own = cp.Variable()
-        constraints.append(cp.exp(x_own - np.log(gains[j][j].unit)) <= gains[j][j].value)
+        x_own, (gain, unit) = cp.Variable(), gains[j][j]
+        constraints.append(cp.exp(x_own - np.log(unit)) <= gain)
     outage = z
     for k in np.flatnonzero(bars).tolist():
         x = x_bar = np.log(bars[k])
@@ -74,34 +69,28 @@ def _user_constraints(
             gain, unit = gains[k][j]
             constraints.append(gain <= bars[k] / unit * (x - x_bar + 1))
         outage = outage + cp.logistic(x - x_own + y)
-    sinr = at.xi[draw, j] * at.own[draw, j]
+    sinr = at.xi[j] * at.own[j]
     return [
         *constraints,
-        outage <= at.budget[draw, j],
+        outage <= at.budget[j],
         cp.exp(y - x_own) <= z,
         rate <= (np.log1p(sinr) + sinr / (1 + sinr) * (y - np.log(sinr))) / LN2,
     ]
 
 
-def _problem(
-    at: Bars,
-    draw: int,
-    gains: dict[int, list[_Gain]],
-    constraints: list[cp.Constraint],
-    positive: bool,
-) -> cp.Problem:
-    users = np.flatnonzero(at.share[draw])
-    rates = cp.Variable(len(users), nonneg=positive)
+def _problem(at: Bars, gains: _Gains, constraints: list[cp.Constraint], nonneg: bool) -> cp.Problem:
+    users = np.flatnonzero(at.share)
+    rates = cp.Variable(len(users), nonneg=nonneg)
     for place, j in enumerate(users.tolist()):
-        constraints += _user_constraints(at, draw, j, gains, rates[place])
-    ratio = cp.multiply(rates, LN2 / np.log1p(at.xi[draw] * at.own[draw])[users])
+        constraints += _user_constraints(at, j, gains, rates[place])
+    ratio = cp.multiply(rates, LN2 / np.log1p(at.xi * at.own)[users])
     if at.beta == 0:
         utility = ratio - 1
     elif at.beta == 1:
         utility = cp.log(ratio)
     else:
         utility = (cp.power(ratio, 1 - at.beta) - 1) / (1 - at.beta)
-    return cp.Problem(cp.Maximize(at.share[draw, users] @ utility), constraints)
+    return cp.Problem(cp.Maximize(at.share[users] @ utility), constraints)
 
 
 def _factor(value: np.ndarray) -> np.ndarray:
@@ -117,35 +106,31 @@ def _factor(value: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    rows: dict[int, np.ndarray],
-    states: dict[int, np.ndarray],
-    at: Bars,
-    draw: int,
-    solver: Solver,
-    as_published: bool = False,
+    rows: dict[int, np.ndarray], states: dict[int, np.ndarray], at: Bars, settings: RunSettings
 ) -> tuple[dict[int, np.ndarray], bool, float]:
-    """Maximise the bound `at` over the stations in `rows`, each (K, Nt, Nt), from states (Nt, r).
+    """Maximise one draw's bound over the stations in `rows` (K, Nt, Nt), from states (Nt, r).
 
     Returns their new states, whether the solver succeeded, and its value of F.
     If it fails or stalls, the old states come back, with NaN.
     """
+    solver, as_published = SOLVERS[settings.solver], settings.as_published
     variables, gains, constraints = {}, {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an inaccurate solve is reported through its status
         for k, row in rows.items():
             if solver.in_vector:
                 # ECOS fails on raw 60 dB gains, so each is measured against its present value.
-                units = np.maximum(at.interference[draw, :, k], 1.0)
-                units[k] = max(at.own[draw, k], 1.0)
+                units = np.maximum(at.interference[:, k], 1.0)
+                units[k] = max(at.own[k], 1.0)
                 beam = states[k][:, 0]
                 variables[k], values, own = _vector_gains(row / units[:, None, None], k, beam)
             else:
                 units = np.ones(len(row))
                 variables[k], values, own = _matrix_gains(row, as_published)
-            gains[k] = list(map(_Gain, values, units))
+            gains[k] = list(zip(values, units, strict=True))
             constraints += own
         # Only the paper's Algorithm 1 asks that the bound on each rate stays above 0.
-        problem = _problem(at, draw, gains, constraints, as_published and len(rows) > 1)
+        problem = _problem(at, gains, constraints, as_published and len(rows) > 1)
         try:
             problem.solve(solver=str(solver.conic).upper(), **solver.arguments)
         except (cp.SolverError, ValueError, ArithmeticError):
@@ -161,19 +146,12 @@ def solve(
 
 
 def step(
-    rows: dict[int, np.ndarray],
-    V: np.ndarray,
-    T: np.ndarray,
-    at: Bars,
-    weights: np.ndarray,
-    outage: np.ndarray,
-    solver: Solver,
-    as_published: bool,
+    rows: dict[int, np.ndarray], V: np.ndarray, at: Bars, turn: Turn, settings: RunSettings
 ) -> tuple[np.ndarray, np.ndarray]:
     """`solve` every draw, for n stations with rows (B, K, Nt, Nt) and states V (B, n, Nt, r).
 
     Returns their new states, and which solves succeeded (B,). Unless `as_published`, an answer
-    that lowers the utility of the gains T (B, K, K) by more than rounding is not taken.
+    that lowers the utility of the `turn`'s table by more than rounding is not taken.
     """
     stations = list(rows)
     new, solved = np.zeros_like(V[..., :1]), np.ones(len(V), bool)
@@ -181,15 +159,16 @@ def step(
         free = {k: place for place, k in enumerate(stations) if at.share[draw, k]}
         states = {k: V[draw, place] for k, place in free.items()}
         links = {k: rows[k][draw] for k in free}
-        found, solved[draw], _ = solve(links, states, at, draw, solver, as_published)
+        found, solved[draw], _ = solve(links, states, at.take(draw), settings)
         for k, place in free.items():
             new = factors.store(new, (draw, place), found[k])
-    if not as_published:
+    if not settings.as_published:
+        T = np.reshape(np.asarray(turn.table), at.interference.shape)
         after = T.copy()
         for place, k in enumerate(stations):
             after[:, k] = rayleigh.gains(rows[k], new[:, place])
-        rates = rayleigh.rates(np.stack([T, after]), outage)
-        before, now = mean_rate(rates, weights * (at.share > 0), at.beta)
+        rates = rayleigh.rates(np.stack([T, after]), turn.outage)
+        before, now = mean_rate(rates, turn.stage_weights * (at.share > 0), at.beta)
         worse = now < before * (1 - GUARD_SLACK)
         new, solved = factors.store(new, worse, V[worse]), solved & ~worse
     return factors.trim(new), solved

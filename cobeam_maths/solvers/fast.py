@@ -14,10 +14,12 @@ Arrays have one batch axis, B, and every decision is made draw by draw.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cobeam_maths import factors
 from cobeam_maths.draws import Batched
@@ -33,18 +35,19 @@ RESIDUAL = np.array(2e-5)
 DAMPING = np.array(0.5)
 LEAST_SHIFT = np.array(1e-9)
 BACKTRACK = 0.3  # a step that fails is tried again at this share of its length
-_SLIGHT = np.array(0.5 * TOLERANCE)  # a rise of F that the certificate will pass over
+SLIGHT = np.array(0.5 * TOLERANCE)  # a rise of F that the certificate will pass over
 _UNITS = np.array([[-1.0], [-1.0j]])
-
 
 MAX_STEPS = 80
 LENGTHS = (1.0, 0.5, *(0.25**n for n in range(1, 16)))  # of the steps tried in backtracking
+
+Derivatives = tuple[np.ndarray, ...]
 
 
 class Objective(Protocol):
     """F for a batch of problems, scaled so that 1 is the size of the utility."""
 
-    def __call__(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(self, t: np.ndarray) -> Derivatives:
         """F (B,), F′ (B, M) and −F″ (B, M) at the gains t (B, M). NaN outside F's domain."""
 
     def take(self, draws: np.ndarray) -> Self:
@@ -79,10 +82,8 @@ def maximise(row: np.ndarray, objective: Objective, V: np.ndarray) -> tuple[np.n
         else:
             V, certified = V.copy(), np.zeros(len(V), bool)
             if (some := factors.is_vector(V)).any():
-                start = V[some, :, :1]
-                V[some, :, :1], certified[some] = _try_vector(
-                    row[some], objective.take(some), start
-                )
+                part = row[some], objective.take(some), V[some, :, :1]
+                V[some, :, :1], certified[some] = _try_vector(*part)
         if np.count_nonzero(certified) < len(V):
             rest = np.flatnonzero(~certified)
             found, certified[rest] = maximise_any_rank(row[rest], objective.take(rest), V[rest])
@@ -93,7 +94,8 @@ def maximise(row: np.ndarray, objective: Objective, V: np.ndarray) -> tuple[np.n
 def _try_vector(
     row: np.ndarray, objective: Objective, V: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    point = _climb_vector(row, objective, V[:, :, 0])
+    start = _evaluate_vector(row, objective, V[:, :, 0].copy().view(float))
+    point = climb(_vector_step, row, objective, start, np.ones(len(row)), MAX_TRIALS)
     G = gradient_matrix(row, point.slope)
     if not math.isfinite(point.slope.sum()):
         G[~np.isfinite(point.slope.sum(-1))] = 0.0
@@ -105,8 +107,8 @@ def _try_vector(
 
 
 @dataclass
-class _Vector(Batched):
-    """A beam w, and what Newton's method needs to know there."""
+class Vector(Batched):
+    """A beam w, and what Newton's method needs to know there. In `joint`, stations follow B."""
 
     w: np.ndarray  # (B, n)
     images: np.ndarray  # (B, M, n): Q_j w
@@ -121,20 +123,30 @@ class _Vector(Batched):
     unsettled: np.ndarray  # (B,): w does not look optimal yet
 
 
-def _evaluate_vector(row: np.ndarray, objective: Objective, w: np.ndarray) -> _Vector:
-    draws, links, antennas, _ = row.shape
-    images = row.reshape(draws, -1, antennas) @ w.view(complex)[:, :, None]
-    images = images.reshape(draws, links, antennas).view(float)
+Step = Callable[[np.ndarray, Any, Vector, np.ndarray], Vector]
+"""From the links, F, a point and a share of Newton's step (B,), to the point that is tried."""
+
+
+def _evaluate_vector(row: np.ndarray, objective: Objective, w: np.ndarray) -> Vector:
+    images = row.reshape(len(row), -1, row.shape[-1]) @ w.view(complex)[:, :, None]
+    images = images.reshape(row.shape[:-1]).view(float)
     t = np.maximum(np.vecdot(images, w[:, None]), ZERO)
-    value, slope, curvature = objective(t)
-    gradient = (slope[:, None] @ images)[:, 0]
+    return vector_at(w, images, t, objective(t), SLIGHT)
+
+
+def vector_at(
+    w: np.ndarray, images: np.ndarray, t: np.ndarray, F: Derivatives, slack: ArrayLike
+) -> Vector:
+    """A beam that could gain over `slack` from more power is unsettled too."""
+    value, slope, curvature = F
+    gradient = (slope[..., None, :] @ images)[..., 0, :]
     power, along = np.vecdot(w, w), np.vecdot(slope, t)
     multiplier = np.maximum(along, ZERO) / power
-    error = gradient - multiplier[:, None] * w
+    error = gradient - multiplier[..., None] * w
     residual = np.sqrt(np.vecdot(error, error) / power)
-    unsettled = (residual > RESIDUAL) | (multiplier - along > _SLIGHT)
-    unsettled &= np.vecdot(abs(slope), t) > _SLIGHT  # a faded beam can stay as it is
-    return _Vector(
+    unsettled = (residual > RESIDUAL) | (multiplier - along > slack)
+    unsettled &= np.vecdot(abs(slope), t) > SLIGHT  # a faded beam can stay as it is
+    return Vector(
         w, images, t, value, slope, curvature, gradient, power, multiplier, residual, unsettled
     )
 
@@ -155,7 +167,7 @@ def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
         return np.where(singular, np.nan, np.linalg.solve(regular, sides))
 
 
-def _vector_step(row: np.ndarray, point: _Vector, length: np.ndarray) -> np.ndarray:
+def _vector_step(row: np.ndarray, F: Objective, point: Vector, length: np.ndarray) -> Vector:
     """The beam after a share `length` of Newton's step, within the power limit.
 
     The Hessian is shift − G + 2 Σ |F″_j| Q_j w (Q_j w)ᵀ.
@@ -174,23 +186,18 @@ def _vector_step(row: np.ndarray, point: _Vector, length: np.ndarray) -> np.ndar
     excess = along[:, 0] - 0.5 * (ONE - point.power)
     price = np.maximum(excess / along[:, 1], ZERO)
     w = w + length[:, None] * (uphill - price[:, None] * outward)
-    return w / np.sqrt(np.maximum(np.vecdot(w, w), ONE))[:, None]
+    return _evaluate_vector(row, F, w / np.sqrt(np.maximum(np.vecdot(w, w), ONE))[:, None])
 
 
-def _climb_vector(row: np.ndarray, objective: Objective, beams: np.ndarray) -> _Vector:
-    """Climb from beams (B, Nt), and never lower F.
+def climb(
+    step: Step, row: np.ndarray, F: Any, point: Vector, length: np.ndarray, trials: int
+) -> Vector:
+    """Take `step`s from a point, and never lower F.
 
     A draw leaves when it looks optimal, or when the trials run out.
     """
-    point = _evaluate_vector(row, objective, beams.copy().view(float))
-    return _climb_from(point, row, objective, np.ones(len(row)), MAX_TRIALS)
-
-
-def _climb_from(
-    point: _Vector, row: np.ndarray, objective: Objective, length: np.ndarray, trials: int
-) -> _Vector:
     while trials and np.count_nonzero(point.unsettled) == len(row):
-        trial = _evaluate_vector(row, objective, _vector_step(row, point, length))
+        trial = step(row, F, point, length)
         held = trial.value >= point.value - ROUNDING
         if np.count_nonzero(held) < len(row):
             trial.put(~held, point.take(~held))
@@ -200,7 +207,7 @@ def _climb_from(
         point, trials = trial, trials - 1
     left = point.unsettled.nonzero()[0]
     if trials and left.size:
-        rest = _climb_from(point.take(left), row[left], objective.take(left), length[left], trials)
+        rest = climb(step, row[left], F.take(left), point.take(left), length[left], trials)
         point.put(left, rest)
     return point
 
@@ -254,13 +261,8 @@ def _factor_step(
     diagonal = np.concatenate([values.repeat(2 * V.shape[-1], -1), np.zeros((draws, 1))], -1)
     root = (shift[:, None] - diagonal) ** -0.5
     # Least squares by QR: the normal equations lose the step when the shift is nearly singular.
-    stacked = np.concatenate(
-        [
-            (vectors * root[:, None]).mT,
-            np.broadcast_to(np.eye(links + 1), (draws, links + 1, links + 1)),
-        ],
-        1,
-    )
+    identity = np.broadcast_to(np.eye(links + 1), (draws, links + 1, links + 1))
+    stacked = np.concatenate([(vectors * root[:, None]).mT, identity], 1)
     span = np.linalg.qr(stacked)[0][:, : root.shape[1]]
     whitened = (gradient * root)[:, :, None]
     step = (whitened - span @ (span.mT @ whitened))[:, :, 0] * root

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from random_networks import networks
 
-from cobeam_base.errors import InputError
 from cobeam_maths import exhaustive
 from cobeam_maths.outage.rayleigh import gain_table, rates
 from cobeam_maths.utility import mean_rate
@@ -46,8 +45,3 @@ def test_absent_links():
     alone = np.log2(1 - 10 * np.log(0.9))
     found = exhaustive.search(Q, [1, 1], 0.1, 1.0)[1]
     assert found == pytest.approx(np.array([[alone, alone], [alone, 0]]))
-
-
-def test_three_cells_are_refused():
-    with pytest.raises(InputError, match="2 stations"):
-        exhaustive.search(networks(1, 3, 2), [1, 1, 1], 0.1, 0.0)

@@ -39,7 +39,8 @@ def test_a_certified_turn_equals_the_papers_problem(shape):
         start, at = beams[:, 1, :, None], bars_at(T, weights, outage, beta)
         V, certified = sca_turn(Q[:, 1], 1, start, T, weights, outage, beta)
         assert certified
-        _, solved, optimum = conic.solve({1: Q[0, 1]}, {1: start[0]}, at, 0, SOLVERS["clarabel"])
+        clarabel = Settings(solver="clarabel")
+        _, solved, optimum = conic.solve({1: Q[0, 1]}, {1: start[0]}, at.take(0), clarabel)
         if solved:
             compared += 1
             assert station_bound(at, 1)(gains(Q[:, 1], V))[0] == pytest.approx(optimum, abs=2e-6)
