@@ -20,53 +20,44 @@ MOST_ASD_DEG, MOST_ZSD_DEG = 104.0, 52.0
 LOS, NLOS, INDOOR = range(3)
 Values = float | np.ndarray
 """One value for all links, or one for each."""
+Normal = tuple[float, float]
+"""A mean and a standard deviation."""
+NO_RAY = (-np.inf, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinkState:
-    """The large-scale parameters of the links in one state. A pair is a mean and an s.d."""
+class LargeScale:
+    """The large-scale parameters, laid out as in the report: each for LOS, NLOS and INDOOR."""
 
-    shadowing_db: float
-    k_factor_db: tuple[float, float] = (-np.inf, 0)
-    lg_asd: tuple[float, float]
-    lobe_width_deg: float
-    xpr_db: tuple[float, float]
-    sf_asd: float
-    asd_zsd: float
-    sf_k: float = 0
-    k_asd: float = 0
-    correlation_m: tuple[float, float, float, float]
+    shadowing_db: list[float]
+    k_factor_db: list[Normal]
+    lg_asd: list[Normal]
+    lobe_width_deg: list[float]
+    xpr_db: list[Normal]
+    sf_asd: list[float]
+    """This and the next three are cross-correlations."""
+    asd_zsd: list[float]
+    sf_k: list[float]
+    k_asd: list[float]
+    correlation_m: list[tuple[float, float, float, float]]
     """Of SF, K, ASD and ZSD."""
-    lobe_correlation_m: float
+    lobe_correlation_m: list[float]
 
     @property
     def mixing(self) -> np.ndarray:
         """Turns four independent unit normals into SF, K, ASD and ZSD. Positive SF is a gain."""
-        correlation = [
-            [1, self.sf_k, self.sf_asd, 0],
-            [self.sf_k, 1, self.k_asd, 0],
-            [self.sf_asd, self.k_asd, 1, self.asd_zsd],
-            [0, 0, self.asd_zsd, 1],
+        states = zip(self.sf_k, self.sf_asd, self.k_asd, self.asd_zsd, strict=True)
+        correlations = [
+            [[1, sf_k, sf_asd, 0], [sf_k, 1, k_asd, 0], [sf_asd, k_asd, 1, zsd], [0, 0, zsd, 1]]
+            for sf_k, sf_asd, k_asd, zsd in states
         ]
-        return np.linalg.cholesky(np.array(correlation))
+        return np.linalg.cholesky(np.array(correlations))
 
     @property
-    def leakage(self) -> float:
+    def leakage(self) -> np.ndarray:
         """The mean power that reaches the other polarisation: E[1 / XPR]."""
-        mean, deviation = np.multiply(self.xpr_db, np.log(10) / 10)
+        mean, deviation = np.multiply(self.xpr_db, np.log(10) / 10).T
         return np.exp(deviation**2 / 2 - mean)
-
-
-_INDOOR = LinkState(
-    shadowing_db=7,
-    lg_asd=(1.25, 0.42),
-    lobe_width_deg=5,
-    xpr_db=(9, 5),
-    sf_asd=0.2,
-    asd_zsd=-0.2,
-    correlation_m=(7, np.inf, 11, 25),
-    lobe_correlation_m=15,
-)
 
 
 @dataclass(frozen=True)
@@ -88,8 +79,7 @@ class Environment(ABC):
 
     @property
     @abstractmethod
-    def states(self) -> tuple[LinkState, LinkState, LinkState]:
-        """LOS, NLOS and indoor."""
+    def large_scale(self) -> LargeScale: ...
 
     @abstractmethod
     def clear_probability(self, outdoor_m: np.ndarray, h: Values) -> np.ndarray: ...
@@ -146,29 +136,21 @@ class UMa(Environment):
         return lg(max(self.carrier_ghz, 6))
 
     @property
-    def states(self) -> tuple[LinkState, LinkState, LinkState]:
-        los = LinkState(
-            shadowing_db=4,
-            k_factor_db=(9, 3.5),
-            lg_asd=(1.06 + 0.1114 * self._lg_carrier, 0.28),
-            lobe_width_deg=5,
-            xpr_db=(8, 4),
-            sf_asd=-0.5,
-            asd_zsd=0.5,
-            correlation_m=(37, 12, 18, 15),
-            lobe_correlation_m=40,
+    def large_scale(self) -> LargeScale:
+        g = self._lg_carrier
+        return LargeScale(
+            shadowing_db=[4, 6, 7],
+            k_factor_db=[(9, 3.5), NO_RAY, NO_RAY],
+            lg_asd=[(1.06 + 0.1114 * g, 0.28), (1.5 - 0.1144 * g, 0.28), (1.25, 0.42)],
+            lobe_width_deg=[5, 2, 5],
+            xpr_db=[(8, 4), (7, 3), (9, 5)],
+            sf_asd=[-0.5, -0.6, 0.2],
+            asd_zsd=[0.5, 0.5, -0.2],
+            sf_k=[0, 0, 0],
+            k_asd=[0, 0, 0],
+            correlation_m=[(37, 12, 18, 15), (50, np.inf, 50, 50), (7, np.inf, 11, 25)],
+            lobe_correlation_m=[40, 50, 15],
         )
-        nlos = LinkState(
-            shadowing_db=6,
-            lg_asd=(1.5 - 0.1144 * self._lg_carrier, 0.28),
-            lobe_width_deg=2,
-            xpr_db=(7, 3),
-            sf_asd=-0.6,
-            asd_zsd=0.5,
-            correlation_m=(50, np.inf, 50, 50),
-            lobe_correlation_m=50,
-        )
-        return los, nlos, _INDOOR
 
     def clear_probability(self, outdoor_m: np.ndarray, h: Values) -> np.ndarray:
         return _street_probability(outdoor_m, 63) * (1 + _high_floor_term(outdoor_m, h))
@@ -200,32 +182,21 @@ class UMi(Environment):
     _clear_db = (32.4, 21, 9.5)
 
     @property
-    def states(self) -> tuple[LinkState, LinkState, LinkState]:
+    def large_scale(self) -> LargeScale:
         g = lg(1 + max(self.carrier_ghz, 2))
-        los = LinkState(
-            shadowing_db=4,
-            k_factor_db=(9, 5),
-            lg_asd=(1.21 - 0.05 * g, 0.41),
-            lobe_width_deg=3,
-            xpr_db=(9, 3),
-            sf_asd=-0.5,
-            asd_zsd=0.5,
-            sf_k=0.5,
-            k_asd=-0.2,
-            correlation_m=(10, 15, 8, 12),
-            lobe_correlation_m=12,
+        return LargeScale(
+            shadowing_db=[4, 7.82, 7],
+            k_factor_db=[(9, 5), NO_RAY, NO_RAY],
+            lg_asd=[(1.21 - 0.05 * g, 0.41), (1.53 - 0.23 * g, 0.33 + 0.11 * g), (1.25, 0.42)],
+            lobe_width_deg=[3, 10, 5],
+            xpr_db=[(9, 3), (8, 3), (9, 5)],
+            sf_asd=[-0.5, 0, 0.2],
+            asd_zsd=[0.5, 0.5, -0.2],
+            sf_k=[0.5, 0, 0],
+            k_asd=[-0.2, 0, 0],
+            correlation_m=[(10, 15, 8, 12), (13, np.inf, 10, 10), (7, np.inf, 11, 25)],
+            lobe_correlation_m=[12, 15, 15],
         )
-        nlos = LinkState(
-            shadowing_db=7.82,
-            lg_asd=(1.53 - 0.23 * g, 0.33 + 0.11 * g),
-            lobe_width_deg=10,
-            xpr_db=(8, 3),
-            sf_asd=0,
-            asd_zsd=0.5,
-            correlation_m=(13, np.inf, 10, 10),
-            lobe_correlation_m=15,
-        )
-        return los, nlos, _INDOOR
 
     def clear_probability(self, outdoor_m: np.ndarray, h: Values) -> np.ndarray:
         return _street_probability(outdoor_m, 36)

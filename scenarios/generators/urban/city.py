@@ -27,15 +27,7 @@ from scenarios.generators.registry import UrbanOptions
 from scenarios.generators.tr38901 import Environment, UMa, UMi, noise_w
 from scenarios.generators.urban.antennas import Factors, PortArray, array_shape
 from scenarios.generators.urban.paths import Paths, Propagation
-from scenarios.generators.urban.sites import (
-    OwnSites,
-    Sites,
-    Users,
-    first_cells,
-    from_xy,
-    site_count,
-    to_xy,
-)
+from scenarios.generators.urban.sites import OwnSites, Sites, Users, from_xy, place_sites, to_xy
 from scenarios.layout import Layout
 from scenarios.limits import check_sparse_size
 from scenarios.scenario import Scenario, caveat_where
@@ -146,7 +138,7 @@ class MovingUsers:
     ) -> None:
         self._given = given
         array = PortArray(array_shape(given.antennas), given.subarray, given.downtilt_deg)
-        sites = _sites(given)
+        sites = place_sites(given)
         places = _user_places(given)
         count = len(sites.site_of) * given.users_per_cell if places is None else len(places)
         self._kept = min(given.keep_links, sites.most_heard)
@@ -270,14 +262,6 @@ class MovingUsers:
             text = f"the time has no effect, as the users stand still. Give {spelt('speed_kmh')}."
             found.append(Caveat("option-unused", text))
         return found
-
-
-def _sites(given: UrbanOptions) -> Sites:
-    if given.sites is not None:
-        return OwnSites(*coordinates.stations_at(given.sites), given.site_distance_m)
-    count = given.stations or 3 * site_count(given.ring_count)
-    check_sparse_size(count, 1, 1, 1)
-    return first_cells(count, given.site_distance_m)
 
 
 def _user_places(given: UrbanOptions) -> np.ndarray | None:

@@ -37,7 +37,7 @@ class Propagation:
     """One draw of a city's random fields: paths are then a function of the users' places."""
 
     def __init__(self, model: tr.Environment, sites: int, rng: np.random.Generator) -> None:
-        self._model, self._states = model, model.states
+        self._model, self._large_scale = model, model.large_scale
         self._sight_fields = Fields(sites, 2, rng)
         self._spread_fields = Fields(sites, 4, rng)
         self._lobe_fields = Fields(sites, LOBES, rng)
@@ -103,7 +103,7 @@ class Propagation:
         )
 
     def _of(self, state: np.ndarray, parameter: str) -> np.ndarray:
-        return np.array([getattr(one, parameter) for one in self._states])[state]
+        return np.array(getattr(self._large_scale, parameter))[state]
 
 
 class Fields:

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarios.generators.coordinates import SECTORS_DEG
+from scenarios.generators.coordinates import SECTORS_DEG, stations_at
+from scenarios.generators.registry import UrbanOptions
 from scenarios.generators.tr38901 import Environment
+from scenarios.limits import check_sparse_size
 
 HEARD_RINGS = 4
 HEARD_SITES = 61  # those within four rings. Hearing 331 would lower the median SIR by 0.05 dB
@@ -113,8 +115,13 @@ class OwnSites(Sites):
         return self.places[sites] + self.distance_m * np.sqrt(area / 3) * np.exp(2j * np.pi * turn)
 
 
-def first_cells(count: int, distance_m: float) -> Sites:
-    """So many sectors, on the sites nearest to the centre. Only whole rings wrap around."""
+def place_sites(given: UrbanOptions) -> Sites:
+    """The given sites, or so many sectors around the centre. Only whole rings wrap around."""
+    distance_m = given.site_distance_m
+    if given.sites is not None:
+        return OwnSites(*stations_at(given.sites), distance_m)
+    count = given.stations or 3 * site_count(given.ring_count)
+    check_sparse_size(count, 1, 1, 1)
     rings = next(r for r in itertools.count() if 3 * site_count(r) >= count)
     lattice = Lattice(rings, distance_m)
     if count == len(lattice.site_of):
