@@ -7,37 +7,28 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable
 
 ARRAY_SUFFIXES = (".npz", ".mat")
-
-
-class Marks(NamedTuple):
-    """How to know a kind of file, in every format that cobeam has written."""
-
-    start: bytes | None = None
-    """A pattern for the first bytes of its text."""
-    array: str | None = None
-    """The name of an array in its .npz or .mat."""
-
-
-KINDS = {
-    "result": Marks(
-        rb'\{\s*"format":\s*\d+,\s*"algorithm"|station,antenna,re,im,rate,power,', "result_json"
-    ),
-    "comparison": Marks(rb'\[\s*\{\s*"format":|scheme,utility,'),
-    "track": Marks(rb'\{\s*"track_format"'),
-    "trace": Marks(rb'\{\s*"trace_format"|sent,received,sender,|\{("attempt": \d+, )?"sent":'),
-    "record of an epoch": Marks(rb'\{\s*"epoch_format"'),
-    "table": Marks(rb"\\begin\{tabular\}"),
-    "file of draws": Marks(array="draws_format"),
-    "scenario": Marks(array="scenario_format"),
-    "station's file": Marks(array="row_format"),
-    "file of held-out samples": Marks(array="samples_format"),
+TEXT_STARTS = {
+    "result": rb'\{\s*"format":\s*\d+,\s*"algorithm"|station,antenna,re,im,rate,power,',
+    "comparison": rb'\[\s*\{\s*"format":|scheme,utility,',
+    "track": rb'\{\s*"track_format"',
+    "trace": rb'\{\s*"trace_format"|sent,received,sender,|\{("attempt": \d+, )?"sent":',
+    "record of an epoch": rb'\{\s*"epoch_format"',
+    "table": rb"\\begin\{tabular\}",
 }
+"""How each kind of text file begins, in every format that cobeam has written."""
+ARRAY_NAMES = {
+    "result": "result_json",
+    "file of draws": "draws_format",
+    "scenario": "scenario_format",
+    "station's file": "row_format",
+    "file of held-out samples": "samples_format",
+}
+"""An array by which each kind of .npz or .mat is known."""
 
 
 def check_output(path: str | os.PathLike[str], kind: str, inputs: Sequence[Path] = ()) -> Path:
@@ -48,18 +39,18 @@ def check_output(path: str | os.PathLike[str], kind: str, inputs: Sequence[Path]
     advice = "Give the output another name."
     if any(os.path.exists(one) and output.samefile(one) for one in inputs):
         raise InputError(f"{output} is an input, and would be lost. {advice}")
-    if not _has_marks(output, KINDS[kind]):
+    if not _is_of_kind(output, kind):
         raise InputError(f"{output} is not a {kind} that cobeam wrote, and would be lost. {advice}")
     return output
 
 
-def _has_marks(file: Path, marks: Marks) -> bool:
+def _is_of_kind(file: Path, kind: str) -> bool:
     from scenarios.readers.files import open_file
 
     try:
-        if marks.array and file.suffix.lower() in ARRAY_SUFFIXES:
-            return marks.array in open_file(file)
+        if kind in ARRAY_NAMES and file.suffix.lower() in ARRAY_SUFFIXES:
+            return ARRAY_NAMES[kind] in open_file(file)
         with file.open("rb") as stream:
-            return bool(marks.start and re.match(marks.start, stream.read(200)))
+            return bool(kind in TEXT_STARTS and re.match(TEXT_STARTS[kind], stream.read(200)))
     except (InputError, OSError):
         return False

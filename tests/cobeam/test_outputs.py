@@ -11,7 +11,7 @@ from networks import paper_network
 
 import cobeam
 from cobeam.comparing.comparison import load_comparison
-from scenarios.outputs import KINDS, check_output
+from scenarios.outputs import ARRAY_NAMES, TEXT_STARTS, check_output
 
 
 @pytest.fixture
@@ -122,7 +122,7 @@ def test_every_stored_format_is_known_as_its_kind_and_no_other(tmp_path, pattern
     assert stored
     for copy in (shutil.copy(file, tmp_path) for file in stored):
         check_output(copy, kind)
-        for other in KINDS.keys() - {kind}:
+        for other in {*ARRAY_NAMES, *TEXT_STARTS} - {kind}:
             with pytest.raises(cobeam.InputError, match="would be lost"):
                 check_output(copy, other)
 
