@@ -3,7 +3,9 @@
 The checks also remove the rounding error that files add.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +21,8 @@ from scenarios import limits
 ROUNDING = 1e-3
 EXACT = 1e-12
 CHUNK_ENTRIES = 1 << 18
+Ends = tuple[np.ndarray, np.ndarray]
+"""The station and the user of each link."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,12 @@ class LinkTable:
     Q: np.ndarray
     mean: np.ndarray | None
     rest: np.ndarray
+
+    def __post_init__(self) -> None:
+        numbering = self.network.serving, self.network.link_station, self.network.link_user
+        for array in (self.Q, self.mean, self.rest, *numbering):
+            if array is not None:
+                array.flags.writeable = False
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays as a file holds them: dense if every link is listed, and no defaults."""
@@ -47,9 +57,6 @@ class LinkTable:
             arrays["rest"] = self.rest
         return arrays
 
-    def with_rest_times(self, factor: float) -> "LinkTable":
-        return replace(self, rest=_read_only(self.rest * factor))
-
     def dense(self, by_link: np.ndarray) -> np.ndarray:
         """An array (L, …) as (K, J, …), with zeros for the links that are not listed."""
         network = self.network
@@ -63,7 +70,8 @@ class LinkTable:
             )
         whole = np.zeros(shape, by_link.dtype)
         whole[network.link_station, network.link_user] = by_link
-        return _read_only(whole)
+        whole.flags.writeable = False
+        return whole
 
 
 def link_table(
@@ -87,23 +95,15 @@ def link_table(
         serving = numbers_from_zero("serving", serving)
     if link_station is None and link_user is None:
         network, places = _dense_network(Q.shape, serving), None
-    elif link_station is None or link_user is None:
-        raise InputError("link_station and link_user go together. Give both, or neither.")
     else:
-        link_station = numbers_from_zero("link_station", link_station)
-        link_user = numbers_from_zero("link_user", link_user)
-        network, places = _sparse_network(Q.shape, serving, link_station, link_user, least_stations)
-    ends = (network.link_station, network.link_user)
-    size = Q.shape[-1]
-    Q = clean(_by_link("Q", Q, (size, size), network, places), *ends, overwrite)
+        ends = _listed_ends(link_station, link_user, Q.shape)
+        network, places = _sparse_network(Q.shape, serving, ends, least_stations)
+    ends, size = (network.link_station, network.link_user), Q.shape[-1]
+    Q = clean(_by_link("Q", Q, (size, size), network, places), ends, overwrite)
     if mean is not None:
         mean = _by_link("mean", as_numbers("mean", mean), (size,), network, places)
-        mean = checked_rays(mean, Q, *ends)
-    rest = checked_rest(0.0 if rest is None else rest, network.users)
-    for array in (Q, mean, rest, network.serving, *ends):
-        if array is not None:
-            _read_only(array)
-    return LinkTable(network, Q, mean, rest)
+        mean = checked_rays(mean, Q, ends)
+    return LinkTable(network, Q, mean, checked_rest(0.0 if rest is None else rest, network.users))
 
 
 def numbers_from_zero(name: str, value: ArrayLike) -> np.ndarray:
@@ -152,25 +152,27 @@ def _serving(serving: np.ndarray | None, stations: int, users: int) -> np.ndarra
     return serving
 
 
-def _sparse_network(
-    shape: tuple[int, ...],
-    serving: np.ndarray | None,
-    station: np.ndarray,
-    user: np.ndarray,
-    least_stations: int,
-) -> tuple[Network, np.ndarray]:
-    """The network, and for each of its links its place in the list: −1 for an added direct link."""
-    is_dense = len(shape) == 4
-    if len(station) != len(user) or not (is_dense or shape[:-2] == (len(user),)):
+def _listed_ends(station: ArrayLike | None, user: ArrayLike | None, shape: tuple[int, ...]) -> Ends:
+    if station is None or user is None:
+        raise InputError("link_station and link_user go together. Give both, or neither.")
+    station, user = numbers_from_zero("link_station", station), numbers_from_zero("link_user", user)
+    fits = (len(shape) == 4 or shape[:-2] == user.shape) and shape[-1] == shape[-2] > 0
+    if len(station) != len(user) or not fits:
         raise InputError(
             f"link_station has {len(station)} entries, link_user {len(user)}, and Q has shape "
             f"{shape}. They must be (L,), (L,) and (L, Nt, Nt)."
         )
-    if shape[-1] != shape[-2] or not shape[-1]:
-        raise InputError(f"Q has shape {shape}, but each covariance must be Nt × Nt.")
     if station.min() > 0 and user.min() > 0:
         raise InputError("no link has station 0 or user 0. Count both from 0, not from 1.")
-    if is_dense:
+    return station, user
+
+
+def _sparse_network(
+    shape: tuple[int, ...], serving: np.ndarray | None, ends: Ends, least_stations: int
+) -> tuple[Network, np.ndarray]:
+    """The network, and for each of its links its place in the list: −1 for an added direct link."""
+    station, user = ends
+    if len(shape) == 4:
         stations, users = shape[:2]
     elif serving is None:
         stations = users = int(max(station.max() + 1, user.max() + 1, least_stations))
@@ -219,11 +221,6 @@ def _by_link(
     return ordered
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
-
-
 def as_numbers(name: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value)
@@ -234,22 +231,18 @@ def as_numbers(name: str, value: object) -> np.ndarray:
     return array
 
 
-def clean(
-    Q: np.ndarray, stations: np.ndarray, users: np.ndarray, overwrite: bool = False
-) -> np.ndarray:
+def clean(Q: np.ndarray, ends: Ends, overwrite: bool = False) -> np.ndarray:
     """Q (L, n, n) as complex128, exactly Hermitian and positive semidefinite.
 
     A fault beyond rounding raises an error that names the link by its station and user.
     """
     result = np.require(Q, complex, ["C", "W"]) if overwrite else np.empty(Q.shape, complex)
     for links in chunks(Q):
-        result[links] = _clean_chunk(Q[links].astype(complex), stations[links], users[links])
+        result[links] = _clean_chunk(Q[links].astype(complex), partial(_refuse, ends, links))
     return result
 
 
-def checked_rays(
-    mean: np.ndarray, Q: np.ndarray, stations: np.ndarray, users: np.ndarray
-) -> np.ndarray | None:
+def checked_rays(mean: np.ndarray, Q: np.ndarray, ends: Ends) -> np.ndarray | None:
     """A complex128 copy of the direct rays (L, n) of a clean Q, or None if all are zero."""
     if mean.shape != Q.shape[:-1]:
         raise InputError(f"mean has shape {mean.shape}, but must be as Q, less its last axis.")
@@ -260,25 +253,12 @@ def checked_rays(
         links = chunk.start + np.flatnonzero(mean[chunk].any(axis=1))
         diffuse = Q[links] - mean[links, :, None] * mean[links, None, :].conj()
         allowed = ROUNDING * np.einsum("laa->l", Q[links]).real
-        _refuse(
-            np.linalg.eigvalsh(diffuse)[:, 0] < -allowed,
-            stations[links],
-            users[links],
+        fault = (
             "does not include its direct ray m. Q is E[h hᴴ]: add m mᴴ to the diffuse part, and "
-            "give m for the same convention, in which a user receives hᴴw.",
+            "give m for the same convention, in which a user receives hᴴw."
         )
+        _refuse(ends, links, np.linalg.eigvalsh(diffuse)[:, 0] < -allowed, fault)
     return mean if mean.any() else None
-
-
-def load_diagonal(Q: np.ndarray, share: float, antennas: np.ndarray, is_cross: np.ndarray) -> None:
-    """Add share · tr(Q) / n to the diagonal of each cross link in Q (L, Nt, Nt), in place.
-
-    No null can then be counted on to be deeper than `share`. Direct links are left alone, as
-    loading them would promise signal that is not there. `antennas` gives each link's n.
-    """
-    floor = np.where(is_cross, share * np.einsum("laa->l", Q).real / antennas, 0)
-    ports = np.arange(Q.shape[-1])
-    Q[:, ports, ports] += np.where(ports < antennas[:, None], floor[:, None], 0)
 
 
 def toeplitz(lags: np.ndarray) -> np.ndarray:
@@ -294,16 +274,14 @@ def chunks(Q: np.ndarray) -> list[slice]:
     return [slice(first, first + step) for first in range(0, len(Q), step)]
 
 
-def _refuse(bad: np.ndarray, stations: np.ndarray, users: np.ndarray, fault: str) -> None:
+def _refuse(ends: Ends, links: slice | np.ndarray, bad: np.ndarray, fault: str) -> None:
+    """Name the first of these links that is bad."""
     if bad.any():
-        k, j = stations[bad.argmax()], users[bad.argmax()]
+        k, j = (end[links][bad.argmax()] for end in ends)
         raise InputError(f"Q[{k}, {j}], the link from station {k} to user {j}, {fault}")
 
 
-def _clean_chunk(Q: np.ndarray, stations: np.ndarray, users: np.ndarray) -> np.ndarray:
-    def refuse(bad: np.ndarray, fault: str) -> None:
-        _refuse(bad, stations, users, fault)
-
+def _clean_chunk(Q: np.ndarray, refuse: Callable[[np.ndarray, str], None]) -> np.ndarray:
     refuse(~np.isfinite(Q).all(axis=(1, 2)), "holds NaN or infinity. Use 0 for an absent link.")
     largest = np.abs(Q).max(axis=(1, 2))
     refuse(largest > 1e100, "has entries above 1e100. Check its units.")

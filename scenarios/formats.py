@@ -42,6 +42,7 @@ ROW = Kind("station files", "row_format", 3)
 SAMPLES = Kind("held-out samples", "samples_format", 1)
 
 SETTINGS = ("noise", "power", "outage", "weights", "antennas", "per_antenna")  # the arrays beside Q
+BY_STATION = ("power", "antennas", "per_antenna")  # the other settings are by user
 LINK_ARRAYS = ("serving", "link_station", "link_user", "rest", "mean")
 SAMPLING = ("sample_count", "spread")
 

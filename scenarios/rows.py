@@ -25,7 +25,7 @@ class StationRow:
     """The n links that leave one station, in physical units, cut to its Nt antennas.
 
     Q: (n, Nt, Nt). power: W. mean: (n, Nt), the direct rays, or None.
-    users: (n,), rising: whom each link reaches; by default, link j reaches user j.
+    users: (n,), rising: whom each link reaches.
     noise, rest: (n,), in W, at those users.
     start: where to begin, in √W: None, a beam (Nt,), or a schedule's beams (S, Nt), each with
     its user (or −1) in `start_users` and its share of the time in `start_shares`.
@@ -38,21 +38,15 @@ class StationRow:
     Q: np.ndarray
     power: float
     noise: np.ndarray
+    users: np.ndarray
+    rest: np.ndarray
     start: np.ndarray | None = None
-    users: Any = None
-    rest: Any = None
     mean: np.ndarray | None = None
     start_users: np.ndarray | None = None
     start_shares: np.ndarray | None = None
     sample_count: int | None = None
     spread: float | None = None
     per_antenna: bool = False
-
-    def __post_init__(self) -> None:
-        if self.users is None:
-            object.__setattr__(self, "users", np.arange(len(self.Q)))
-        if self.rest is None:
-            object.__setattr__(self, "rest", np.zeros(len(self.Q)))
 
     @property
     def basis(self) -> Basis:
@@ -95,17 +89,18 @@ def checked_row(
             values.positive("sample_count", optional["sample_count"], 1)[0]
         )
     if not len(Q):  # a station that has no user, and that nobody hears
-        return StationRow(station, Q.astype(complex), power, np.zeros(0), **extras)
+        none = np.zeros(0)
+        return StationRow(station, Q.astype(complex), power, none, none.astype(int), none, **extras)
     users = numbers_from_zero("users", optional.get("users", range(len(Q))))
     if len(users) != len(Q) or (np.diff(users) <= 0).any():
         raise InputError(f"users must hold {len(Q)} rising numbers: one for each link of Q.")
     ends = (np.full(len(Q), station), users)
-    Q, mean = covariance.clean(Q, *ends), None
+    Q, mean = covariance.clean(Q, ends), None
     if "mean" in optional:
-        mean = covariance.checked_rays(covariance.as_numbers("mean", optional["mean"]), Q, *ends)
+        mean = covariance.checked_rays(covariance.as_numbers("mean", optional["mean"]), Q, ends)
     noise = values.positive("noise", noise, len(Q))
     rest = checked_rest(optional.get("rest", 0.0), len(Q))
-    return StationRow(station, Q, power, noise, users=users, rest=rest, mean=mean, **extras)
+    return StationRow(station, Q, power, noise, users, rest, mean=mean, **extras)
 
 
 def _start(given: dict[str, ArrayLike], antennas: int) -> dict[str, np.ndarray]:

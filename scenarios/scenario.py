@@ -21,9 +21,9 @@ from cobeam_base.links import checked_links
 from cobeam_maths.antennas import antenna_limits
 from cobeam_maths.network import Network
 from scenarios import covariance
-from scenarios.covariance import LinkTable, link_table, load_diagonal
+from scenarios.covariance import LinkTable, link_table
 from scenarios.estimate import basis_of
-from scenarios.formats import LINK_ARRAYS, SAMPLING, SCENARIO, SETTINGS, About
+from scenarios.formats import BY_STATION, LINK_ARRAYS, SAMPLING, SCENARIO, SETTINGS, About
 from scenarios.layout import Layout
 from scenarios.outputs import ARRAY_SUFFIXES
 from scenarios.rows import StationRow
@@ -141,7 +141,9 @@ class Scenario:
         for array in settings.values():
             array.flags.writeable = False
         if _rest_power is not None and "rest" not in arrays and table.rest.any():
-            table = table.with_rest_times(np.max(settings["power"] / _rest_power))
+            table = dataclasses.replace(
+                table, rest=table.rest * max(settings["power"] / _rest_power)
+            )
         if bandwidth_hz is not None:
             bandwidth_hz = values.real("bandwidth_hz", bandwidth_hz, 1, 1e12)
         fields = vars(self)  # the instance is frozen
@@ -404,10 +406,15 @@ def _weights(value: ArrayLike | None, users: int) -> np.ndarray:
 
 
 def with_diagonal_loading(scenario: Scenario, share: float) -> Scenario:
-    """With share · tr(Q) / n added to the diagonal of every cross link."""
-    network, Q = scenario.network, scenario.link_Q.copy()
-    is_cross = network.link_station != network.serving[network.link_user]
-    load_diagonal(Q, share, scenario.antennas[network.link_station], is_cross)
+    """With share · tr(Q) / n added to the diagonal of every cross link, for its n antennas.
+
+    No null can then be counted on to be deeper than `share`. Direct links are left alone, as
+    loading them would promise signal that is not there.
+    """
+    Q, antennas = scenario.link_Q.copy(), scenario.antennas[scenario.link_station]
+    floor = np.where(scenario.network.is_direct, 0, share * np.einsum("laa->l", Q).real / antennas)
+    ports = np.arange(Q.shape[-1])
+    Q[:, ports, ports] += np.where(ports < antennas[:, None], floor[:, None], 0)
     # Loading adds at most that share to any λmax.
     return _with_links(scenario, slice(None), Q=Q, rest=scenario.rest * (1 + share))
 
@@ -452,9 +459,7 @@ def subnetwork(
         scenario,
         kept,
         **{name: getattr(scenario, name)[users] for name in by_user},
-        **{
-            name: getattr(scenario, name)[stations] for name in ("power", "antennas", "per_antenna")
-        },
+        **{name: getattr(scenario, name)[stations] for name in BY_STATION},
         serving=serving,
         link_station=link_station[kept],
         link_user=link_user[kept],

@@ -1,38 +1,32 @@
 """Scenarios from the keys of a .toml file: a generator or a data file, plus settings.
 
-The keys give one scenario, one station's row, channel samples, or a scenario for each instant.
+The keys give one scenario, one station's row, channel samples, or channels over time.
 """
 
 import contextlib
 import os
 import pkgutil
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cobeam_base import values
-from cobeam_base.caveats import UNSETTLED, Caveat
+from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, options_of, spelt
 from cobeam_base.reading import naming, read_toml
 from scenarios import stored
-from scenarios.covariance import load_diagonal
 from scenarios.formats import SCENARIO
 from scenarios.generators.coordinates import read_coordinates
 from scenarios.generators.registry import MODELS, Model, models_with
-from scenarios.importing.importer import ChannelImport, estimate, read_channels
-from scenarios.importing.options import (
-    ImportOptions,
-    ScenarioOptions,
-    check_stated,
-    refuse_misnamed,
-)
+from scenarios.importing.importer import ChannelImport, estimate_scenario, read_channels
+from scenarios.importing.options import ImportOptions, ScenarioOptions, check_stated
 from scenarios.importing.producers import open_source
-from scenarios.rows import StationRow, checked_row
-from scenarios.scenario import Scenario, caveat_where, with_diagonal_loading
+from scenarios.rows import StationRow
+from scenarios.scenario import Scenario, with_diagonal_loading
 
 Keys = dict[str, Any]
 """A table of TOML, or the keywords or flags that stand for one."""
@@ -55,38 +49,39 @@ def from_table(table: Keys, folder: Path) -> Scenario:
 def build(table: Keys, folder: Path, importing: bool = False) -> Built:
     """When `importing`, not even a hand-written file has a default power, noise or convention."""
     with resolve_table(table, folder) as (table, folder):
-        if "file" not in table:
-            model, options, caveats, notes = _chosen_model(table, folder)
-            scenario = pkgutil.resolve_name(model.generator)(options, table.get("seed", 0))
-            return Built(_with_settings(scenario, model, table, caveats), notes)
-        with open_data(table, folder) as (table, paths, reading):
-            if found := stored.scenario_variables(paths, reading):
-                scenario = stored.read_scenario(found, reading, paths[0].stem, _settings(table))
-                stated = {*found, "convention"} if SCENARIO.key in found else {*found}
-                by_hand = not importing and stored.is_by_hand(paths, found, reading)
-                notes = _check_stated(table, found, stated, scenario.link_Q, by_hand)
-                return Built(with_loading_and_kept_links(scenario, table), notes)
-            imported = read_channels(open_source(paths, reading), reading)
-            by_hand = not importing and stored.is_by_hand(paths, imported.opened.variables, reading)
-            notes = _check_import(table, imported, by_hand)
-            scenario = _estimate_scenario(imported, table, paths[0].stem, reading.estimate)
+        if "file" in table:
+            with open_data(table, folder) as (table, paths, options):
+                return _from_data(table, paths, options, importing)
+        model, options_of_model, caveats, notes = _chosen_model(table, folder)
+        scenario = pkgutil.resolve_name(model.generator)(options_of_model, table.get("seed", 0))
+        return Built(_with_settings(scenario, model, table, caveats), notes)
+
+
+def _from_data(
+    table: Keys, paths: list[Path], options: ImportOptions, importing: bool, row: int | None = None
+) -> Built:
+    """With `row`, the other stations' links may be left out."""
+    given = given_settings(table)
+    if found := stored.scenario_variables(paths, options):
+        scenario = stored.read_scenario(found, options, paths[0].stem, given)
+        is_stated = SCENARIO.key in found or options.convention
+        needs_convention = not is_stated and np.iscomplex(scenario.link_Q).any()
+        by_hand = not importing and stored.is_by_hand(paths, found, options)
+        notes = check_stated(table, found, needs_convention, by_hand)
+        return Built(with_loading_and_kept_links(scenario, table), notes)
+    opened = open_source(paths, options)
+    if row is not None and ("keep_links" in table or options.serving == "strongest"):
+        if opened.source.length("station") == 1:
+            raise InputError(
+                f"{spelt('keep_links')} and {spelt('serving', 'strongest')} need every station's "
+                "channels. Import the whole scenario, or list each user's station."
+            )
+        row = None
+    imported = read_channels(opened, options, row)
+    by_hand = not importing and stored.is_by_hand(paths, opened.variables, options)
+    notes = check_stated(table, opened.beside_Q, imported.needs_convention, by_hand)
+    scenario = estimate_scenario(imported, given, options.estimate)
     return Built(with_loading_and_kept_links(scenario, table), notes, imported)
-
-
-def _check_import(table: Keys, imported: ChannelImport, by_hand: bool = False) -> list[str]:
-    arrays = imported.opened.variables if imported.opened.label == "Q" else ()
-    return _check_stated(table, arrays, imported.stated, imported.training.data, by_hand)
-
-
-def _check_stated(
-    table: Keys, arrays: Collection[str], in_files: set[str], channels: np.ndarray, by_hand: bool
-) -> list[str]:
-    """Nothing that decides the rates is guessed. Returns a note on any defaults that were taken."""
-    stated = in_files | {key.removesuffix("_dbm") for key in table}
-    refuse_misnamed(arrays, stated)
-    return check_stated(
-        stated, "convention" not in stated and np.iscomplex(channels).any(), by_hand
-    )
 
 
 def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Caveat]]:
@@ -96,32 +91,19 @@ def build_row(table: Keys, folder: Path, row: int) -> tuple[StationRow, list[Cav
             raise InputError(
                 f"a station's file holds only its channels, power and noise: drop {min(extra)}."
             )
-        opened = None if stored.scenario_variables(paths, options) else open_source(paths, options)
-        needs_all = "keep_links" in table or options.serving == "strongest"
-        if opened is None or (needs_all and opened.source.length("station") > 1):
-            scenario = build(table | {"file": paths}, Path(), importing=True).scenario
-            return scenario.row(row), list(scenario.caveats)
-        if needs_all:
-            raise InputError(
-                f"{spelt('keep_links')} and {spelt('serving', 'strongest')} need every station's "
-                "channels. Import the whole scenario, or list each user's station."
-            )
-        imported = read_channels(opened, options, row)
-        _check_import(table, imported)
-        Q, settings, caveats = estimate(imported, _settings(table), options.estimate, row)
-        size = values.antenna_counts(settings.get("antennas", Q.shape[2]), 1, Q.shape[2])[0]
-        if Q[0, :, size:].any():
-            raise InputError(f"antennas is {size}, but the channels are not zero beyond them.")
-        arrays = {
-            name: settings[name] for name in settings.keys() & {"power", "noise", "per_antenna"}
-        }
-        if "spread" in settings:
-            arrays |= {"sample_count": settings["sample_count"].min(), "spread": settings["spread"]}
-        result = checked_row(row, Q[0, :, :size, :size], users=range(Q.shape[1]), **arrays)
-    if (loading_db := ScenarioOptions.among(table).loading_db) is not None:
-        is_cross = np.asarray(imported.selection.serving) != row
-        load_diagonal(result.Q, 10 ** (loading_db / 10), np.full(len(result.Q), size), is_cross)
-    return result, [*caveats, UNSETTLED] if result.basis == "unsettled" else caveats
+        scenario = _from_data(table, paths, options, importing=True, row=row).scenario
+    # Where the other stations were left out, the direct links of their users are zero.
+    return scenario.row(row), [one for one in scenario.caveats if one.code != "zero-direct-link"]
+
+
+def read_recording(table: Keys, folder: Path) -> ChannelImport:
+    """Channel data with a time axis, which becomes axis A of its channels."""
+    with open_data(table, folder) as (table, paths, options):
+        if options.hold_out is not None:
+            raise InputError("a replay tests on each instant before it learns: drop hold_out.")
+        imported = read_channels(open_source(paths, options), options, by_time=True)
+        check_stated(table, imported.opened.beside_Q, imported.needs_convention)
+    return imported
 
 
 def read_samples(table: Keys, folder: Path) -> np.ndarray:
@@ -137,9 +119,7 @@ def read_samples(table: Keys, folder: Path) -> np.ndarray:
 
 
 def count_drops(table: Keys, folder: Path) -> int:
-    """How many values `drop` can take: 1 for a generator, or if drops are averaged or absent."""
-    if not data_files(table, folder):
-        return 1
+    """How many values `drop` can take in a data file: 1 if drops are averaged or absent."""
     with open_data(table, folder) as (_, paths, options):
         if "drop" in options.average or stored.scenario_variables(paths, options):
             return 1
@@ -232,7 +212,7 @@ def open_data(table: Keys, folder: Path) -> Iterator[tuple[Keys, list[Path], Imp
             yield table, paths, options
 
 
-def _settings(table: Keys) -> dict[str, Any]:
+def given_settings(table: Keys) -> dict[str, Any]:
     """The arguments of Scenario that the table sets."""
     given = ScenarioOptions.among(table)
     settings = {
@@ -246,16 +226,6 @@ def _settings(table: Keys) -> dict[str, Any]:
         "links": table.get("links"),
     }
     return {key: value for key, value in settings.items() if value is not None}
-
-
-def _estimate_scenario(
-    imported: ChannelImport, table: Keys, name: str, how: str | None
-) -> Scenario:
-    """Before loading, and with every link. `name` is for a table and a file that give none."""
-    Q, settings, caveats = estimate(imported, _settings(table), how)
-    is_idle = np.bincount(settings["serving"], minlength=len(Q)) == 0
-    caveats += caveat_where(is_idle, "station", "idle-station", "serves no user, and stays silent.")
-    return Scenario(Q, **{"name": name, **settings}, caveats=caveats)
 
 
 def _chosen_model(table: Keys, folder: Path) -> tuple[Model, Options, list[Caveat], list[str]]:
@@ -287,7 +257,7 @@ def _with_settings(
     scenario: Scenario, model: Model, table: Keys, caveats: list[Caveat]
 ) -> Scenario:
     """With the shared keys laid over what the model gave."""
-    settings = _settings({key: table[key] for key in table.keys() - options_of(model.options)})
+    settings = given_settings({key: table[key] for key in table.keys() - options_of(model.options)})
     if caveats:
         settings["caveats"] = (*caveats, *scenario.caveats)
     scenario = replace(scenario, **settings) if settings else scenario
@@ -300,50 +270,3 @@ def with_loading_and_kept_links(scenario: Scenario, table: Keys) -> Scenario:
     if given.loading_db is not None:
         scenario = with_diagonal_loading(scenario, 10 ** (given.loading_db / 10))
     return scenario if given.keep_links is None else scenario.keep_links(given.keep_links)
-
-
-@dataclass(frozen=True)
-class Recording:
-    """Channel data with a time axis, read instant by instant."""
-
-    imported: ChannelImport
-    table: Keys
-    name: str
-
-    @classmethod
-    def open(cls, table: Keys, folder: Path) -> "Recording":
-        with open_data(table, folder) as (table, paths, options):
-            if options.hold_out is not None:
-                raise InputError("a replay tests on each instant before it learns: drop hold_out.")
-            imported = read_channels(open_source(paths, options), options, by_time=True)
-            _check_import(table, imported)
-        return cls(imported, table, paths[0].stem)
-
-    @property
-    def instants(self) -> int:
-        return self.imported.training.data.shape[2]
-
-    @property
-    def frames(self) -> int | None:
-        """The samples of one instant. None if the data holds covariances."""
-        channels = self.imported.training
-        return channels.count // self.instants if channels.are_samples else None
-
-    def estimate(self, first: int, stop: int) -> Scenario:
-        """The plain estimate from these instants, as a replay adapts its own rates."""
-        return with_loading_and_kept_links(self._scenario(first, stop), self.table)
-
-    def channels(self, instant: int) -> np.ndarray | Scenario:
-        """Samples (K, J, frames, Nt) for hᴴw, or else the covariances as they are."""
-        if self.frames is None:
-            return self._scenario(instant, instant + 1)
-        return self.imported.training.between(instant, instant + 1).samples()
-
-    def served_as_in(self, first: int, stop: int) -> "Recording":
-        """With every user staying at the station that it has in these instants."""
-        selection = replace(self.imported.selection, serving=self._scenario(first, stop).serving)
-        return replace(self, imported=replace(self.imported, selection=selection))
-
-    def _scenario(self, first: int, stop: int) -> Scenario:
-        part = replace(self.imported, training=self.imported.training.between(first, stop))
-        return _estimate_scenario(part, self.table, self.name, None)

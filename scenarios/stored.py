@@ -83,7 +83,7 @@ def read_scenario(
         arrays |= {"mean": arrays["mean"].conj()} if "mean" in arrays else {}
     if "power" not in arrays:  # then nothing says that `rest` is for another power
         arrays["power"] = np.max(given.get("power", 1.0))
-    caveats = unused_variables(found, given, (*LINK_ARRAYS, *EXTRAS))
+    caveats = unused_variables(found, given, (*keys, *EXTRAS))
     scenario = Scenario(Q, **arrays | _extras(found), caveats=caveats, _overwrite=True)
     if options.stations is not None or options.users is not None:
         stations = indices("station", options.stations, scenario.stations)

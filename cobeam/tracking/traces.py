@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,8 @@ from cobeam_base.values import shown
 from cobeam_maths.slots import Slot
 from scenarios import spec
 from scenarios.generators.registry import models_with
+from scenarios.importing.importer import estimate_scenario
 from scenarios.scenario import Scenario
-from scenarios.spec import Recording
 
 MAX_INSTANTS = 1_000_000
 
@@ -65,30 +65,40 @@ def open_trace(table: dict[str, Any], replay: Replay) -> Trace:
     with spec.resolve_table(table, Path()) as (table, folder):
         table = {"loading_db": TRACK_LOADING_DB, **table}
         if "file" in table:
-            return _recorded(Recording.open(table, folder), replay)
+            return _recorded(table, folder, replay)
         return _generated(table, folder, replay)
 
 
-def _recorded(recording: Recording, replay: Replay) -> Trace:
-    window = replay.window
-    if recording.instants <= window:
+def _recorded(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
+    imported, given = spec.read_recording(table, folder), spec.given_settings(table)
+    channels, window = imported.training, replay.window
+    instants = channels.data.shape[2]
+    if instants <= window:
         raise InputError(
-            f"the data has {recording.instants} instants, and the first {window} only give the "
+            f"the data has {instants} instants, and the first {window} only give the "
             f"first estimate. Lower {spelt('window')}, or give a longer trace."
         )
-    recording = recording.served_as_in(0, window)
+
+    def mean_of(first: int, stop: int) -> Scenario:
+        """The plain estimate from these instants, as a replay adapts its own rates."""
+        part = replace(imported, training=channels.between(first, stop))
+        return estimate_scenario(part, given, None)
+
+    given["serving"] = mean_of(0, window).serving  # there is no handover
 
     def at(instant: int) -> Instant:
-        return Instant(
-            recording.estimate(instant, instant + window), recording.channels(instant + window)
-        )
+        now = instant + window
+        known = spec.with_loading_and_kept_links(mean_of(instant, now), table)
+        if channels.are_samples:
+            return Instant(known, channels.between(now, now + 1).samples())
+        return Instant(known, mean_of(now, now + 1))
 
-    unused = {"seconds": "the data sets the length"}
-    if recording.frames:
+    unused, frames = {"seconds": "the data sets the length"}, replay.frames
+    if channels.are_samples:
         unused["frames"] = "each sample of an instant is a frame"
-    frames, loading_db = recording.frames or replay.frames, recording.table["loading_db"]
-    description = " ".join(recording.imported.notes)
-    return Trace(recording.instants - window, frames, at, loading_db, unused, description)
+        frames = channels.count // instants
+    description = " ".join(imported.notes)
+    return Trace(instants - window, frames, at, table["loading_db"], unused, description)
 
 
 def _generated(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:

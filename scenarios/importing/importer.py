@@ -4,7 +4,7 @@ Whatever looks like a misread on the way becomes a caveat.
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,13 +16,13 @@ from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from scenarios.covariance import chunks
 from scenarios.estimate import estimate_links
-from scenarios.formats import LINK_ARRAYS, SETTINGS
+from scenarios.formats import BY_STATION, LINK_ARRAYS, SETTINGS
 from scenarios.importing.options import PICKED_AXES, PRESETS, SAMPLE_AXES, ImportOptions
 from scenarios.importing.producers import ChannelFiles, book_gains_db
 from scenarios.importing.source import Selection, Source, axis_number, select_entries
 from scenarios.limits import check_network_size
 from scenarios.readers.variable import Variables, from_parts, numbers_in
-from scenarios.scenario import caveat_where
+from scenarios.scenario import Scenario, caveat_where
 
 SAMPLES_PER_ANTENNA = 10  # with fewer, a covariance is off by about 30% or more
 
@@ -146,16 +146,14 @@ class ChannelImport:
     notes: list[str]  # what was understood, for the user to check
 
     @property
-    def stated(self) -> set[str]:
-        """The names of the settings that the files, or the options that read them, state."""
-        beside = self.opened.variables.keys() & SETTINGS if self.opened.label == "Q" else set()
-        return beside | ({"convention"} if self.opened.convention else set())
+    def needs_convention(self) -> bool:
+        return not self.opened.convention and bool(np.iscomplex(self.training.data).any())
 
 
 def read_channels(
     opened: ChannelFiles, options: ImportOptions, row: int | None = None, by_time: bool = False
 ) -> ChannelImport:
-    """With `row`, only that station's channels. With `by_time`, axis A of Channels is the time."""
+    """With `row`, only that station's channels. With `by_time`, axis A is the time."""
     source = opened.source
     are_samples = source.axes.count("antenna") == 1
     if are_samples and opened.convention is None:
@@ -166,7 +164,7 @@ def read_channels(
         )
     selection = select_entries(source, options, row)
     along = _time_axis(source) if by_time else _hold_out_axis(source, options, are_samples)
-    array = source.take(_picks(source, selection))
+    array = source.take(selection.picks)
     if "complex" in source.axes:
         array = from_parts(*np.split(array, 2, axis=source.axes.index("complex")))
     if options.preset:
@@ -200,52 +198,48 @@ def read_channels(
     return ChannelImport(opened, selection, training, held, notes)
 
 
-def estimate(
-    imported: ChannelImport, given: dict[str, Any], how: str | None, row: int = 0
-) -> tuple[np.ndarray, dict[str, Any], list[Caveat]]:
-    """Q, the other arguments of Scenario, and caveats. `given` overrules the file's settings.
+def estimate_scenario(imported: ChannelImport, given: dict[str, Any], how: str | None) -> Scenario:
+    """With every link, and no loading. `given` holds arguments of Scenario, which overrule ours.
 
-    how: `cautious` or `plain`; None is plain, and measures no spread. row: the first station of Q.
+    how: `cautious` or `plain`; None is plain, and measures no spread.
+    From one station's row, it is a sparse scenario in which the other stations' links are zero.
     """
-    opened, channels = imported.opened, imported.training
+    opened, channels, row = imported.opened, imported.training, imported.selection.row
     Q, counts = channels.covariances()
+    gains, stations = np.einsum("kjaa->kj", Q).real, np.arange(len(Q)) + (row or 0)
     caveats = list(opened.caveats)
     if channels.are_samples:
         caveats += _sample_caveats(channels, Q, counts, how == "cautious")
-    caveats += _gain_caveats(np.einsum("kjaa->kj", Q).real, imported.selection.serving)
-    settings = {}
-    stored = [name for name in SETTINGS if name in opened.variables and name not in given]
-    if opened.label == "Q":
-        caveats += unused_variables(opened.variables, given)
-        settings = _settings_beside(imported, stored)
-    elif stored:
-        text = (
-            f"the file's {values.listed(stored)}: not used, as settings are read only beside an "
-            "array named Q. Give them as options."
-        )
-        caveats.append(Caveat("variables-unused", text))
+    serving = given.get("serving", imported.selection.serving)
+    caveats += _gain_caveats(gains, imported.selection.serving)
+    caveats += unused_variables(opened.variables, given, SETTINGS if opened.beside_Q else ())
+    settings: dict[str, Any] = {"name": opened.paths[0].stem} | _settings_beside(imported, given)
     if opened.source.padded:
         live = np.einsum("kjaa->ka", Q) != 0
         settings["antennas"] = np.maximum((live * np.arange(1, Q.shape[-1] + 1)).max(axis=1), 1)
     settings |= given
-    serving = imported.selection.serving
     if serving is None:
         power = values.per_station("power", settings["power"], len(Q))
-        serving = np.argmax(np.einsum("kjaa->kj", Q).real * power[:, None], axis=0)
+        serving = np.argmax(gains * power[:, None], axis=0)
+    is_idle = np.bincount(serving, minlength=stations[-1] + 1) == 0
+    caveats += caveat_where(is_idle, "station", "idle-station", "serves no user, and stays silent.")
     if how and channels.are_estimated:
-        is_direct = serving == row + np.arange(len(Q))[:, None]
+        is_direct = serving == stations[:, None]
         cautious, spread = channels.cautious_covariances(is_direct)
         settings |= {"sample_count": counts.min(axis=0), "spread": (spread * is_direct).max(axis=0)}
         Q = cautious if how == "cautious" else Q
-    return Q, settings | {"serving": serving}, caveats
+    if row is not None:
+        Q = Q[0]
+        settings |= {"link_station": stations.repeat(len(Q)), "link_user": range(len(Q))}
+    return Scenario(Q, **settings | {"serving": serving}, caveats=caveats)
 
 
-def _settings_beside(imported: ChannelImport, names: list[str]) -> dict[str, np.ndarray]:
-    """Those arrays of the file, for the chosen stations and users."""
+def _settings_beside(imported: ChannelImport, given: Collection[str]) -> dict[str, np.ndarray]:
+    """The file's settings that are not given, for the chosen stations and users."""
     source, selection, settings = imported.opened.source, imported.selection, {}
-    for name in names:
-        axis = "station" if name in ("power", "antennas", "per_antenna") else "user"
-        kept = selection.stations if axis == "station" else selection.users
+    for name in imported.opened.beside_Q.keys() & {*SETTINGS} - {*given}:
+        axis = "station" if name in BY_STATION else "user"
+        kept = selection.stations if axis == "station" else selection.users % source.length(axis)
         array = numbers_in(imported.opened.variables, name)
         settings[name] = values.per_station(name, array, source.length(axis))[kept]
     if any(source.axes[at] == "antenna" for at in selection.picks):
@@ -253,19 +247,17 @@ def _settings_beside(imported: ChannelImport, names: list[str]) -> dict[str, np.
     return settings
 
 
-def unused_variables(
-    found: Variables, given: Collection[str], read: Collection[str] = ()
-) -> list[Caveat]:
-    """Name the variables beside Q that may be settings under other names, or affect the rates."""
-    unused = [name for name in found if name not in ("Q", *SETTINGS, *read)]
-    if not unused or ({"noise", "power"} <= {*found, *given} and not {*unused} & {*LINK_ARRAYS}):
-        return []
+def unused_variables(found: Variables, given: Collection[str], read: Iterable[str]) -> list[Caveat]:
+    """Name the unread variables that are a scenario's, or that may be its power or noise."""
+    unused = found.keys() - {"Q", *read, *given}
+    if {"noise", "power"} <= {*found, *given}:
+        unused &= {*SETTINGS, *LINK_ARRAYS}
     text = (
-        f"the file's {values.listed(unused)}: not used. Settings are read from "
-        f"{values.listed(SETTINGS)}; and without options that read data, from "
+        f"the file's {values.listed(sorted(unused))}: not used. Beside an array named Q, cobeam "
+        f"reads {values.listed(SETTINGS)}; and without options that read data, "
         f"{values.listed(LINK_ARRAYS)}."
     )
-    return [Caveat("variables-unused", text)]
+    return [Caveat("variables-unused", text)] if unused else []
 
 
 def _refuse_few_samples(Q: np.ndarray, counts: np.ndarray) -> None:
@@ -365,12 +357,6 @@ def _hold_out_axis(source: Source, options: ImportOptions, are_samples: bool) ->
     )
 
 
-def _picks(source: Source, selection: Selection) -> dict[int, np.ndarray]:
-    users = np.unique(selection.users) if "cell" in source.axes else selection.users
-    chosen = {"station": selection.stations, "user": users}
-    return selection.picks | {at: chosen[source.axes[at]] for at in source.places(*chosen)}
-
-
 def _signs_of_wrong_preset(array: np.ndarray, source: Source, preset: str) -> Iterator[str]:
     """Summed over links and antennas, power is steady in time and frequency, but not by path."""
     for_paths = PRESETS[preset].for_paths
@@ -431,21 +417,17 @@ def _arrange_axes(
     places = source.places
     pooled = places("time") + places("sample") + places("subcarrier", *PICKED_AXES, "complex")
     pooled = [at for at in pooled if at != along]
-    groups = [places("station"), places("user"), places("cell"), [] if along is None else [along]]
+    groups = [places("station"), places("cell") + places("user"), [] if along is None else [along]]
     groups += [pooled, places("path"), *([at] for at in places("antenna"))]
     shape = [math.prod(array.shape[at] for at in group) for group in groups]
     array = array.transpose([at for group in groups for at in group]).reshape(shape)
-    if selection.cells is None:
-        return array[:, :, 0]
-    _, user_of = np.unique(selection.users, return_inverse=True)
-    return array[:, user_of, selection.cells]
+    return array[:, selection.users] if "cell" in source.axes else array
 
 
 def _gain(opened: ChannelFiles, selection: Selection, options: ImportOptions) -> np.ndarray:
     if options.preset == "mimo-book":
-        cells = selection.stations if selection.cells is None else selection.cells
-        gains_db = book_gains_db(opened)[selection.users, cells][:, selection.stations]
-        return values.from_db("channelGaindB", gains_db.T)
+        gains_db = book_gains_db(opened)[np.ix_(selection.stations, selection.users)]
+        return values.from_db("channelGaindB", gains_db)
     if options.preset == "deepmimo" and options.subcarriers is None:
         raise InputError(
             "DeepMIMO divides each channel's power by the number of OFDM subcarriers, which the "

@@ -177,39 +177,40 @@ class ScenarioOptions(Options):
     name: str | None = option(None, "A name for tables and plots.", "TEXT")
 
 
-def refuse_misnamed(arrays: Collection[str], stated: Collection[str]) -> None:
-    """An array beside Q that looks like a setting, while the setting itself is not stated."""
-    for name in arrays:
+def check_stated(
+    keys: Iterable[str], beside_Q: Collection[str], needs_convention: bool, by_hand: bool = False
+) -> list[str]:
+    """Refuse data of which neither the options' `keys` nor the file state all that decides rates.
+
+    A scenario that was written `by_hand` has defaults instead, and gets a note that names them.
+    In either, an array beside Q must not look like a setting that is not stated.
+    """
+    stated = {*beside_Q, *(key.removesuffix("_dbm") for key in keys)}
+    for name in beside_Q:
         meant = next((key for key, like in MISNAMED.items() if re.search(like, name, re.I)), None)
-        if meant and meant not in stated and name != meant:
+        if meant and meant not in stated:
             unit = ", in W" if meant in ("noise", "power") else ""
             raise InputError(
                 f"its array {name} would not be read. If it gives the {meant}, name it "
                 f"{meant}{unit}. If not, remove it, or import the file with {spelt(meant)}."
             )
-
-
-def check_stated(stated: Collection[str], is_complex: bool, by_hand: bool) -> list[str]:
-    """Refuse data without a power, a noise or, if it is complex, a convention.
-
-    A scenario that was written `by_hand` has defaults instead, and gets a note that names them.
-    """
-    defaults = {"power": "a power of 1 W", "noise": "a noise of 1 W"}
-    if is_complex:
-        defaults["convention"] = "users who receive hᴴw"
-    missing = [name for name in defaults if name not in stated]
-    if by_hand or not missing:
-        taken = ", ".join(defaults[name] for name in missing)
-        return [f"The file leaves these to their defaults: {taken}."] if missing else []
-    fixes = {
-        name: f"{spelt(name)} in W (1 for normalised data) or {spelt(f'{name}_dbm')}"
-        for name in ("power", "noise")
+    missing = {  # for each: its default, and how to give it
+        name: (f"a {name} of 1 W", f"{spelt(name)} in W (1 for normalised data) or {spelt(in_dbm)}")
+        for name, in_dbm in (("power", "power_dbm"), ("noise", "noise_dbm"))
+        if name not in stated
     }
-    fixes["convention"] = (
-        f"{spelt('convention', 'transpose')} if Q is the mean of h hᴴ and a user receives hᵀw "
-        "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw"
-    )
+    if needs_convention:
+        missing["convention"] = (
+            "users who receive hᴴw",
+            f"{spelt('convention', 'transpose')} if Q is the mean of h hᴴ and a user receives hᵀw "
+            "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw",
+        )
+    if not missing:
+        return []
+    defaults, fixes = zip(*missing.values(), strict=True)
+    if by_hand:
+        return [f"The file leaves these to their defaults: {', '.join(defaults)}."]
     raise InputError(
         f"nothing states the {' or the '.join(missing)}, and a guess would give rates that do not "
-        f"hold. Import it with {'; and '.join(fixes[name] for name in missing)}."
+        f"hold. Import it with {'; and '.join(fixes)}."
     )

@@ -3,6 +3,7 @@
 QuaDRiGa's `mat_save` writes flat variables, which are put back into a grid of links.
 """
 
+import fnmatch
 import itertools
 import math
 import re
@@ -19,13 +20,8 @@ from scenarios.formats import ROW, SAMPLES, SETTINGS
 from scenarios.importing.options import PRESETS, SCENARIO_AXES, ImportOptions
 from scenarios.importing.source import Source, name_axes
 from scenarios.readers import files
-from scenarios.readers.variable import (
-    Variable,
-    Variables,
-    natural_order,
-    real_parts_first,
-    with_parts_joined,
-)
+from scenarios.readers.tables import natural_order
+from scenarios.readers.variable import PART_NAMES, Variable, Variables, with_parts_joined
 
 HELD_OUT_AXES = ["station", "user", "sample", "antenna"]
 
@@ -38,6 +34,11 @@ class ChannelFiles:
     label: str  # the name of the array
     caveats: list[Caveat]
     paths: list[Path]  # in the order of their axis
+
+    @property
+    def beside_Q(self) -> Variables:
+        """Settings are read from a file only if its array is named Q."""
+        return self.variables if self.label == "Q" else {}
 
 
 def open_source(paths: list[Path], options: ImportOptions) -> ChannelFiles:
@@ -85,20 +86,28 @@ def _in_order(paths: list[Path], options: ImportOptions) -> list[Path]:
     by_letters = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name.lower()))  # in a locale
     if names in (sorted(names), by_letters):
         names.sort(key=natural_order)
-    return [Path(name) for name in _as_complex_axis(names, options)]
+    return [Path(name) for name in _real_parts_first(names, options)]
 
 
 def _has_complex_axis(options: ImportOptions) -> bool:
     return any("complex" in word.lower() for word in options.axes)
 
 
-def _as_complex_axis(names: list[str], options: ImportOptions) -> list[str]:
-    """The alphabet puts imag before real, which would conjugate the channels."""
-    return real_parts_first(names) if _has_complex_axis(options) else names
+def _real_parts_first(names: list[str], options: ImportOptions) -> list[str]:
+    """Along a `complex` axis, the alphabet's imag before real would conjugate the channels."""
+    if not _has_complex_axis(options):
+        return names
+    ordered, lowered = list(names), [name.lower() for name in names]
+    for (early, one), (late, other) in itertools.combinations(enumerate(lowered), 2):
+        for real, imag in PART_NAMES:
+            are_twins = one.replace(imag, real) == other.replace(imag, real)
+            if are_twins and one.count(imag) > other.count(imag):
+                ordered[early], ordered[late] = names[late], names[early]
+    return ordered
 
 
 def book_gains_db(opened: ChannelFiles) -> np.ndarray:
-    """The book's channelGaindB, as (user in cell, cell, station)."""
+    """The book's channelGaindB, as (station, user), with the users cell by cell."""
     if "channelGaindB" not in opened.variables:
         raise InputError(
             "the book's R has no path loss, so save channelGaindB in the same file. If R is "
@@ -108,7 +117,7 @@ def book_gains_db(opened: ChannelFiles) -> np.ndarray:
     shape = tuple(opened.source.length(axis) for axis in ("user", "cell", "station"))
     if gains.shape + (1,) * (3 - gains.ndim) != shape:
         raise InputError(f"channelGaindB has shape {gains.shape}, but R needs {shape}.")
-    return gains.reshape(shape)
+    return gains.T.reshape(shape[2], -1)
 
 
 def unwrap_struct(found: Variables) -> Variables:
@@ -125,8 +134,7 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
     if ROW.key in found:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
-        names = files.matching_names(found, list(options.variable), not _has_complex_axis(options))
-        names = _as_complex_axis(names, options)
+        names = _matching_names(found, options)
     elif _is_quadriga(found):
         if not (options.preset or options.axes):
             raise InputError(f"QuaDRiGa's mat_save wrote this. Give {spelt('preset', 'quadriga')}.")
@@ -137,6 +145,20 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
     parts = [files.gather(found, name) for name in names]
     label = ",".join(options.variable or names)
     return label, parts[0] if len(parts) == 1 else files.stack_parts(parts, label)
+
+
+def _matching_names(found: Variables, options: ImportOptions) -> list[str]:
+    """The names asked for, in order, with each * filled in.
+
+    A real and an imaginary part that a pattern matches are one array, unless an axis is `complex`.
+    """
+    names = []
+    for pattern in options.variable:
+        first, dot, rest = pattern.partition(".")
+        matches = {name: found[name] for name in fnmatch.filter(found, first) if "*" in first}
+        matches = matches if _has_complex_axis(options) else with_parts_joined(matches)
+        names += [match + dot + rest for match in sorted(matches, key=natural_order)] or [pattern]
+    return _real_parts_first(names, options)
 
 
 def _preset_axes(preset: str, parts: np.ndarray, label: str) -> tuple[list[str], np.ndarray]:

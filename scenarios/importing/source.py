@@ -14,7 +14,7 @@ from cobeam_base.errors import InputError
 from cobeam_base.options import spelt
 from scenarios.importing.options import AXES, PICKED_AXES, SAMPLE_AXES, ImportOptions, Numbers
 from scenarios.limits import MAX_SPARSE_STATIONS, check_array_size
-from scenarios.readers.variable import Variable, object_array
+from scenarios.readers.variable import Variable
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def name_axes(parts: np.ndarray, words: list[str], label: str) -> Source:
                 f"{len(words)} are named: {','.join(words)}. Give each axis one name."
             )
         leaves.append(_reshape(part, _split(shape, inner)))
-    parts = object_array(leaves, _split(parts.shape, outer))
+    parts = np.array(leaves).reshape(_split(parts.shape, outer))
     sizes = np.array([leaf.shape for leaf in leaves], int).reshape(*parts.shape, -1)
     padded = _check_sizes(sizes, axes, label) or any(leaf.padded for leaf in leaves)
     largest = sizes.reshape(len(leaves), -1).max(axis=0).tolist()
@@ -102,7 +102,7 @@ def _blocked_as_zeros(parts: np.ndarray, label: str) -> np.ndarray:
     if largest.is_blocked:
         raise InputError(f"every link of {label} is empty. Choose users that a station reaches.")
     zeros = replace(largest, load=lambda: np.zeros(largest.shape))
-    return object_array([zeros if part.is_blocked else part for part in parts.flat], parts.shape)
+    return np.array([zeros if one.is_blocked else one for one in parts.flat]).reshape(parts.shape)
 
 
 def _pick(array: np.ndarray, picks: dict[int, np.ndarray]) -> np.ndarray:
@@ -181,19 +181,40 @@ def _check_sizes(sizes: np.ndarray, axes: tuple[str, ...], label: str) -> bool:
 
 @dataclass(frozen=True)
 class Selection:
-    """Indices by axis number, and the file's own numbers of our stations and users."""
+    """Indices by axis number, and the file's own numbers of our stations and users.
+
+    Where a file counts users within cells, `users` counts on from one cell to the next.
+    """
 
     picks: dict[int, np.ndarray]
     stations: np.ndarray
     users: np.ndarray
-    cells: np.ndarray | None
-    """Each user's cell, if `users` count within cells."""
     serving: np.ndarray | None
     """Each user's station, by our numbers. None stands for the strongest."""
+    row: int | None
+    """If only one station's row is kept: its number among those of `serving`."""
 
 
 def select_entries(source: Source, options: ImportOptions, row: int | None = None) -> Selection:
     """With `row`, one station is kept, with its links to all the users."""
+    picks = _picks(source, options)
+    if row is None or source.length("station") > 1:
+        stations = indices("station", options.stations, source.length("station"))
+        users, serving = _users_and_servers(source, options, stations)
+        stations = stations if row is None else stations[indices("row", row, len(stations))]
+    else:
+        stations, users = np.zeros(1, int), indices("user", options.users, source.length("user"))
+        count = len(users) if options.serving is None else MAX_SPARSE_STATIONS
+        values.whole("row", row, 0, count - 1)
+        serving = _serving(options, count, len(users))
+    picks |= dict.fromkeys(source.places("station"), stations)
+    if "cell" not in source.axes:  # otherwise users are picked once the two axes are joined
+        picks |= dict.fromkeys(source.places("user"), users)
+    return Selection(picks, stations, users, serving, row)
+
+
+def _picks(source: Source, options: ImportOptions) -> dict[int, np.ndarray]:
+    """The chosen indices along axes other than station and user."""
     wanted = {axis_number(source, name): spec for name, spec in options.select.items()}
     if any(source.axes[at] in ("station", "user", "cell") for at in wanted):
         raise InputError(f"pick stations and users with {spelt('stations')} and {spelt('users')}.")
@@ -215,9 +236,7 @@ def select_entries(source: Source, options: ImportOptions, row: int | None = Non
             raise InputError(
                 f"the complex axis needs 2 entries, real and imaginary ({source.describe()})."
             )
-    if row is None:
-        return _select_network(source, options, picks)
-    return _select_row(source, options, picks, row)
+    return picks
 
 
 def _uplink_hint(source: Source) -> str:
@@ -277,42 +296,37 @@ def _parse_range(name: str, piece: str, length: int) -> range:
     return range(int(span[1] or 0), int(span[2] or length), int(span[3] or 1))
 
 
-def _select_network(
-    source: Source, options: ImportOptions, picks: dict[int, np.ndarray]
-) -> Selection:
-    in_cells = "cell" in source.axes
-    if in_cells and source.length("cell") != source.length("station"):
-        raise InputError(f"each station needs one cell, but the axes are: {source.describe()}.")
-    stations = indices("station", options.stations, source.length("station"))
-    own = np.arange(len(stations))
+def _users_and_servers(
+    source: Source, options: ImportOptions, stations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    own, user_count = np.arange(len(stations)), source.length("user")
     if options.serving is None:
         users = _one_user_each(source, options, stations)
     else:
-        users = indices("user", options.users, source.length("user"))
-        if in_cells:  # the chosen users of every cell, cell by cell
-            own, users = np.repeat(own, len(users)), np.tile(users, len(stations))
-    cells = stations[own] if in_cells else None
-    if options.serving is None or (options.serving == "cell" and in_cells):
-        return Selection(picks, stations, users, cells, own)
-    return Selection(picks, stations, users, cells, _serving(options, len(stations), len(users)))
+        users = indices("user", options.users, user_count)
+    if "cell" not in source.axes:
+        return users, _serving(options, len(stations), len(users))
+    if source.length("cell") != source.length("station"):
+        raise InputError(f"each station needs one cell, but the axes are: {source.describe()}.")
+    if options.serving is not None:  # the chosen users of every cell, cell by cell
+        own, users = np.repeat(own, len(users)), np.tile(users, len(stations))
+    serving = own if options.serving == "cell" else _serving(options, len(stations), len(users))
+    return stations[own] * user_count + users, serving
 
 
 def _one_user_each(source: Source, options: ImportOptions, stations: np.ndarray) -> np.ndarray:
     station_count, user_count = source.length("station"), source.length("user")
     in_cells = "cell" in source.axes
-    if options.users is not None:
-        users = indices("user", options.users, user_count, repeats=in_cells)
-    elif in_cells and user_count == 1:
-        users = np.zeros(1, int)
-    elif not in_cells and user_count == station_count:
-        users = stations
-    else:
+    if options.users is None and not in_cells and user_count == station_count:
+        return stations
+    if options.users is None and not (in_cells and user_count == 1):
         where, rule = (" in each cell", "cell") if in_cells else ("", "strongest")
         raise InputError(
             f"which user does each station serve? There are {station_count} stations and "
             f"{user_count} users{where} ({source.describe()}). Give {spelt('serving')} with each "
             f"user's station, or {spelt('serving', rule)}, or {spelt('users')} with one a station."
         )
+    users = indices("user", options.users, user_count, repeats=in_cells)
     if in_cells and len(users) == 1:
         users = np.repeat(users, len(stations))
     if len(users) != len(stations):
@@ -324,6 +338,8 @@ def _one_user_each(source: Source, options: ImportOptions, stations: np.ndarray)
 
 
 def _serving(options: ImportOptions, stations: int, users: int) -> np.ndarray | None:
+    if options.serving is None:
+        return np.arange(users)
     if options.serving == "cell":
         raise InputError("serving by cell needs an axis named cell. List each user's station.")
     if options.serving == "strongest":
@@ -335,18 +351,3 @@ def _serving(options: ImportOptions, stations: int, users: int) -> np.ndarray | 
             f"station, or keep fewer users with {spelt('users')}."
         )
     return serving
-
-
-def _select_row(
-    source: Source, options: ImportOptions, picks: dict[int, np.ndarray], row: int
-) -> Selection:
-    if source.length("station") > 1:
-        whole = _select_network(source, options, picks)
-        station = values.whole("row", row, 0, len(whole.stations) - 1)
-        return replace(whole, stations=whole.stations[[station]])
-    users = indices("user", options.users, source.length("user"))
-    serving: np.ndarray | None = np.arange(len(users))
-    if options.serving is not None:
-        serving = _serving(options, MAX_SPARSE_STATIONS, len(users))
-    values.whole("row", row, 0, len(users) - 1 if options.serving is None else MAX_SPARSE_STATIONS)
-    return Selection(picks, np.zeros(1, int), users, None, serving)

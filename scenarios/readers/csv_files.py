@@ -19,11 +19,12 @@ from scenarios.readers.tables import (
     Table,
     by_spelling,
     is_unit,
+    natural_order,
     parse_complex,
     read_heading,
     words,
 )
-from scenarios.readers.variable import Variable, natural_order
+from scenarios.readers.variable import Variable
 
 INDICES = {
     "station": "station bs basestation tx transmitter gnb enb ap",

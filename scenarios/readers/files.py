@@ -4,7 +4,7 @@ NumPy's own .npy and .npz are read here, without pickle and sized from their hea
 """
 
 import contextlib
-import fnmatch
+import itertools
 import math
 import os
 import re
@@ -25,16 +25,7 @@ from cobeam_base.reading import existing_file
 from scenarios.limits import MAX_CELLS, check_array_size
 from scenarios.readers.csv_files import read_table
 from scenarios.readers.mat5 import open_mat5
-from scenarios.readers.variable import (
-    Variable,
-    Variables,
-    from_records,
-    kind_of,
-    natural_order,
-    object_array,
-    parsing,
-    with_parts_joined,
-)
+from scenarios.readers.variable import Variable, Variables, array_of, parsing, with_parts_joined
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 PICKLE_SUFFIXES = (".pt", ".pth", ".pkl", ".pickle", ".p")
@@ -69,9 +60,9 @@ def _from_npy_header(name: str, stream: IO[bytes], read: Callable[[], np.ndarray
     @parsing(NUMPY)
     def load() -> np.ndarray:
         check_array_size(name, shape, dtype.itemsize)
-        return from_records(np.asarray(read()))
+        return read()
 
-    return Variable(shape, kind_of(dtype), load)
+    return array_of(shape, dtype, load, matlab=False)
 
 
 @contextlib.contextmanager
@@ -129,21 +120,7 @@ def _open(file: Path) -> Variables:
     )
 
 
-def matching_names(found: Variables, patterns: list[str], join_parts: bool) -> list[str]:
-    """The names asked for, in order, with each * filled in.
-
-    With `join_parts`, a real and an imaginary part that a pattern matches count as one array.
-    """
-    names = []
-    for pattern in patterns:
-        first, dot, rest = pattern.partition(".")
-        matches = {name: found[name] for name in fnmatch.filter(found, first) if "*" in first}
-        matches = with_parts_joined(matches) if join_parts else matches
-        names += [match + dot + rest for match in sorted(matches, key=natural_order)] or [pattern]
-    return names
-
-
-def only_array(found: Variables) -> str:
+def only_array(found: Variables, prefix: str = "") -> str:
     """The name of the one variable that can hold channels. Two would be a guess."""
     found = with_parts_joined(found)
     arrays = {name: one for name, one in found.items() if one.kind in ("numbers", "cell", "struct")}
@@ -157,7 +134,7 @@ def only_array(found: Variables) -> str:
         return objects[0]  # `gather` says what to do about it
     names = large or list(arrays) or list(found)
     if len(names) != 1:
-        choices = values.listed((f"{name} {found[name].shape}" for name in names), 12)
+        choices = values.listed((f"{prefix}{name} {found[name].shape}" for name in names), 12)
         raise InputError(f"which array is meant? Choose with {spelt('variable')} from: {choices}.")
     return names[0]
 
@@ -168,42 +145,40 @@ def gather(found: Variables, name: str) -> np.ndarray:
     It has no axes for a plain array, and those of every cell or struct array on the way, in
     order. A row or column of cells counts as one axis.
     """
-    fields = [name] if name in found else re.split(r"[./]", name.strip("/"))
-    return _gather(Variable((), "struct", lambda: found), fields, "", [MAX_CELLS], 0)
+    visits = itertools.count()
 
-
-def _gather(
-    variable: Variable, fields: list[str], label: str, budget: list[int], depth: int
-) -> np.ndarray:
-    budget[0] -= 1
-    is_cell = variable.kind == "cell"
-    if depth > MAX_DEPTH or budget[0] < (math.prod(variable.shape) if is_cell else 0):
-        raise InputError(
-            f"{label[:60]} has too many cells, or too deep a nest. Save a plain array."
-        )
-    if variable.kind == "struct":
-        members = variable.load()
-        if not members:
-            raise InputError(f"{label} is empty.")
-        joined = with_parts_joined(members)
-        members = joined | members
-        if not fields:
-            prefixed = {f"{label}.{field}": member for field, member in joined.items()}
-            fields = [only_array(prefixed).removeprefix(f"{label}.")]
-        if fields[0] not in members:
-            raise values.unknown(f"field of {label}:" if label else "variable", fields[0], members)
-        label = f"{label}.{fields[0]}".lstrip(".")
-        return _gather(members[fields[0]], fields[1:], label, budget, depth + 1)
-    if is_cell and all(variable.shape):
-        cells = variable.load()
+    def under(variable: Variable, fields: list[str], label: str, depth: int) -> np.ndarray:
+        cells = math.prod(variable.shape) if variable.kind == "cell" else 0
+        if depth > MAX_DEPTH or next(visits) + cells >= MAX_CELLS:
+            raise InputError(
+                f"{label[:60]} has too many cells, or too deep a nest. Save a plain array."
+            )
+        if variable.kind == "struct":
+            field, member = _member(variable.load(), fields, label)
+            return under(member, fields[1:], f"{label}.{field}".lstrip("."), depth + 1)
+        if not cells:
+            _check_numbers(variable, fields, label)
+            return np.array(variable, object)
         parts = [
-            _gather(cells[at], fields, label + _cell_label(at), budget, depth + 1)
-            for at in np.ndindex(cells.shape)
+            under(cell, fields, label + _cell_label(at), depth + 1)
+            for at, cell in zip(np.ndindex(variable.shape), variable.load(), strict=True)
         ]
-        shape = (cells.size,) if cells.ndim == 2 and 1 in cells.shape else cells.shape
+        shape = (cells,) if len(variable.shape) == 2 and 1 in variable.shape else variable.shape
         return stack_parts(parts, label).reshape(shape + parts[0].shape)
-    _check_numbers(variable, fields, label)
-    return object_array([variable], ())
+
+    fields = [name] if name in found else re.split(r"[./]", name.strip("/"))
+    return under(Variable((), "struct", lambda: found), fields, "", 0)
+
+
+def _member(members: Variables, fields: list[str], label: str) -> tuple[str, Variable]:
+    """A struct's member that is named first in `fields`, or else its only array."""
+    if not members:
+        raise InputError(f"{label} is empty.")
+    field = fields[0] if fields else only_array(members, f"{label}.")
+    members = with_parts_joined(members) | members
+    if field not in members:
+        raise values.unknown(f"field of {label}:" if label else "variable", field, members)
+    return field, members[field]
 
 
 def plain_array(found: Variables, name: str) -> np.ndarray:

@@ -10,8 +10,7 @@ import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +18,7 @@ import numpy as np
 
 from cobeam_base.errors import InputError
 from scenarios.limits import MAX_CELLS, check_array_size
-from scenarios.readers.variable import (
-    Kind,
-    Variable,
-    Variables,
-    in_memory,
-    object_array,
-    parsing,
-    unreadable,
-)
+from scenarios.readers.variable import Kind, Variable, Variables, array_of, parsing
 
 HEADER_BYTES = 128
 MATRIX = 14
@@ -42,23 +33,50 @@ ITEM_BYTES = {7: 4, 8: 1, 9: 1, 10: 2, 11: 2, 12: 4, 13: 4}  # by class; the oth
 FORM = "a MATLAB file"
 
 
+@parsing(FORM)
 def open_mat5(path: Path) -> Variables:
-    found = {}
-    with parsing(FORM), path.open("rb") as stream:
-        order = "<" if stream.read(HEADER_BYTES).endswith(b"IM") else ">"
-        while tag := stream.read(8):
-            code, length = struct.unpack(order + "II", tag)
-            start = stream.tell()
-            if start + length > path.stat().st_size:
-                raise ValueError("a variable runs past the end")
-            head = stream.read(min(length, 4096))
-            head = zlib.decompressobj().decompress(head, 1024) if code == COMPRESSED else tag + head
-            name, shape, kind, item_bytes = _describe(head, order)
-            read = partial(_read, path, order, start - 8, name, shape, item_bytes)
-            if name:  # MATLAB keeps the insides of class objects in a nameless variable
-                found[name] = Variable(shape, kind, read, matlab=True)
-            stream.seek(start + length)
+    file = np.memmap(path, mode="r").data  # so only the variables that are loaded are read
+    header, rest, found = bytes(file[:HEADER_BYTES]), file[HEADER_BYTES:], {}
+    order = "<" if header.endswith(b"IM") else ">"
+    while rest:
+        code, length = struct.unpack_from(order + "II", rest)
+        if 8 + length > len(rest):
+            raise ValueError("a variable runs past the end")
+        name, variable = _variable(header, rest[: 8 + length], code == COMPRESSED, order)
+        if name:  # MATLAB keeps the insides of class objects in a nameless variable
+            found[name] = variable
+        rest = rest[8 + length :]
     return found
+
+
+def _variable(header: bytes, stored: memoryview, packed: bool, order: str) -> tuple[str, Variable]:
+    """A variable's name, and what its first bytes tell of it."""
+    head = zlib.decompressobj().decompress(stored[8:4096], 1024) if packed else stored[:4096]
+    fields = [bytes(body) for _, body in itertools.islice(_elements(head[8:], order), 3)]
+    (flags,) = struct.unpack_from(order + "I", fields[0])
+    matlab_class = flags & 0xFF
+    if matlab_class == OPAQUE:
+        return fields[1].decode("latin-1"), Variable((), "object")
+    name, shape = (
+        fields[2].decode("latin-1"),
+        tuple(np.frombuffer(fields[1], order + "u4").tolist()),
+    )
+    kind = KINDS.get(matlab_class, "other")
+    if kind == "struct" and math.prod(shape) != 1:
+        kind = "cell"
+    item_bytes = ITEM_BYTES.get(matlab_class, 8) * (2 if flags & COMPLEX else 1)
+
+    @parsing(FORM)
+    def load() -> Any:
+        from scipy.io import loadmat
+
+        check_array_size(name, shape, item_bytes)
+        element = _decompress(stored[8:], order) if packed else stored
+        _check_tags(memoryview(element)[8:], order)
+        with warnings.catch_warnings(action="ignore"):
+            return _wrap(loadmat(io.BytesIO(header + element))[name]).load()
+
+    return name, Variable(shape, kind, load, matlab=True)
 
 
 def _elements(data: bytes | memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -92,38 +110,7 @@ def _check_tags(matrix: memoryview, order: str) -> None:
         _check_tags(body, order)
 
 
-def _describe(head: bytes, order: str) -> tuple[str, tuple[int, ...], Kind, int]:
-    """The name, shape, kind and bytes per entry, from the first bytes of a variable."""
-    fields = [bytes(body) for _, body in itertools.islice(_elements(head[8:], order), 3)]
-    (flags,) = struct.unpack_from(order + "I", fields[0])
-    matlab_class, is_complex = flags & 0xFF, bool(flags & COMPLEX)
-    if matlab_class == OPAQUE:
-        return fields[1].decode("latin-1"), (), "object", 0
-    shape = tuple(np.frombuffer(fields[1], order + "u4").tolist())
-    kind = KINDS.get(matlab_class, "other")
-    if kind == "struct" and math.prod(shape) != 1:
-        kind = "cell"
-    item_bytes = 0 if kind == "cell" else ITEM_BYTES.get(matlab_class, 8) * (2 if is_complex else 1)
-    return fields[2].decode("latin-1"), shape, kind, item_bytes
-
-
-def _read(path: Path, order: str, at: int, name: str, shape: Sequence[int], item_bytes: int) -> Any:
-    from scipy.io import loadmat
-
-    check_array_size(name, shape, item_bytes)
-    with parsing(FORM), path.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        header = stream.read(HEADER_BYTES)
-        stream.seek(at)
-        tag = stream.read(8)
-        code, length = struct.unpack(order + "II", tag)
-        body = stream.read(length)
-        element = _decompress(body, order) if code == COMPRESSED else tag + body
-        _check_tags(memoryview(element)[8:], order)
-        return _wrap(loadmat(io.BytesIO(header + element))[name]).load()
-
-
-def _decompress(body: bytes, order: str) -> bytes:
+def _decompress(body: memoryview, order: str) -> bytes:
     """Unpack no more than the variable declares, and check the sum before SciPy parses it."""
     (_, length) = struct.unpack(order + "II", zlib.decompressobj().decompress(body[:4096], 8))
     if length >= 2**31:
@@ -138,17 +125,17 @@ def _decompress(body: bytes, order: str) -> bytes:
 def _wrap(value: Any) -> Variable:
     """A value from SciPy as a tree of Variables."""
     if hasattr(value, "toarray"):  # a sparse matrix
-        return unreadable("other")
+        return Variable((), "other")
     if type(value) is not np.ndarray:
-        return unreadable("object")
+        return Variable((), "object")
     if value.size == 1 and value.flat[0] is None:  # a struct without fields
         return Variable((1, 1), "struct", dict, matlab=True)
     if value.dtype.names and value.size == 1:
-        record = value.flat[0]
-        fields = {field: _wrap(record[field]) for field in value.dtype.names}
+        fields = {field: _wrap(value.flat[0][field]) for field in value.dtype.names}
         return Variable((1, 1), "struct", lambda: fields, matlab=True)
     if value.dtype.names or value.dtype == object:
-        items = value.reshape(-1, 1) if value.dtype.names else value.flat
-        cells = object_array([_wrap(item) for item in items], value.shape)
+        cells = [
+            _wrap(item) for item in (value.reshape(-1, 1) if value.dtype.names else value.flat)
+        ]
         return Variable(value.shape, "cell", lambda: cells, matlab=True)
-    return in_memory(value, matlab=True)
+    return array_of(value.shape, value.dtype, lambda: value, matlab=True)

@@ -87,6 +87,11 @@ def read_heading(column: int, text: str, names: Mapping[str, str]) -> Heading:
     return Heading(column, text, "".join(outside), frozenset(bracketed) - FILLERS)
 
 
+def natural_order(name: str) -> list[tuple[str, int]]:
+    """A sort key that puts bs2 before bs10."""
+    return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
+
+
 def by_spelling(spellings: Mapping[str, str]) -> dict[str, str]:
     """From each meaning's spellings, with spaces between, to each spelling's meaning."""
     return {word: meaning for meaning, text in spellings.items() for word in text.split()}

@@ -1,9 +1,8 @@
 """What every reader returns: arrays that load on demand, with real and imaginary parts joined."""
 
 import contextlib
-import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -13,6 +12,7 @@ from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 
 Kind = Literal["numbers", "flags", "text", "cell", "struct", "object", "other"]
+KINDS: dict[str, Kind] = {"b": "flags", "U": "text", "S": "text"}  # by NumPy's letter
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 IMAGINARY_NAMES = {"real": ("imag", "imaginary"), "re": ("im",)}
 REAL_NAME = re.compile(r"(.*?)_?(real|re)(?:_?part)?|(real|re)_?(.*)", re.IGNORECASE)
@@ -22,12 +22,13 @@ REAL_NAME = re.compile(r"(.*?)_?(real|re)(?:_?part)?|(real|re)_?(.*)", re.IGNORE
 class Variable:
     """An array in a file, known from its header alone until `load` is called.
 
-    A cell or struct array loads as an object array of Variables, and one struct as a dict of them.
+    A cell or struct array loads as a list of Variables, last axis fastest, and one struct as a
+    dict of them. The kinds `object` and `other` can only be named in a message.
     """
 
     shape: tuple[int, ...]
     kind: Kind
-    load: Callable
+    load: Callable = lambda: None
     matlab: bool = False  # MATLAB drops last axes of length 1, and pads to two axes
     axes: tuple[str, ...] | None = None  # where the file itself names them
     padded: bool = False  # stations with fewer antennas were filled up with zeros
@@ -51,33 +52,16 @@ def numbers_in(found: Variables, name: str) -> np.ndarray:
     return found[name].load()
 
 
-def in_memory(array: np.ndarray, matlab: bool = False) -> Variable:
-    return Variable(array.shape, kind_of(array.dtype), lambda: array, matlab)
+def array_of(shape: tuple[int, ...], dtype: np.dtype, read: Callable, matlab: bool) -> Variable:
+    """The array that `read` gives. Records of a real and an imaginary part become complex."""
+    parts = _complex_fields(dtype)
 
+    def load() -> np.ndarray:
+        data = np.asarray(read())
+        return from_parts(data[parts[0]], data[parts[1]]) if parts else data
 
-def unreadable(kind: Kind) -> Variable:
-    """A variable that can be named in a message, but holds no numbers that we can reach."""
-    return Variable((), kind, lambda: None, matlab=True)
-
-
-def object_array(items: Sequence[object], shape: tuple[int, ...]) -> np.ndarray:
-    return np.fromiter(items, object, len(items)).reshape(shape)
-
-
-def kind_of(dtype: np.dtype) -> Kind:
-    if dtype.kind in "iufc" or _complex_fields(dtype):
-        return "numbers"
-    return "flags" if dtype.kind == "b" else "text" if dtype.kind in "US" else "other"
-
-
-def from_records(data: np.ndarray) -> np.ndarray:
-    """Records of a real and an imaginary part as complex numbers. Other arrays are kept."""
-    fields = _complex_fields(data.dtype)
-    if fields is None:
-        return data
-    array = np.empty(data.shape, np.result_type(data.dtype[fields[0]], np.complex64))
-    array.real, array.imag = data[fields[0]], data[fields[1]]
-    return array
+    kind: Kind = "numbers" if parts or dtype.kind in "iufc" else KINDS.get(dtype.kind, "other")
+    return Variable(shape, kind, load, matlab)
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
@@ -86,22 +70,6 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
         if len(dtype.names or ()) == 2 and {real, imag} == names.keys():
             return names[real], names[imag]
     return None
-
-
-def natural_order(name: str) -> list[tuple[str, int]]:
-    """A sort key that puts bs2 before bs10."""
-    return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]
-
-
-def real_parts_first(names: list[str]) -> list[str]:
-    """The names, with each imaginary part that comes before its real one exchanged with that."""
-    ordered, lowered = list(names), [name.lower() for name in names]
-    for (early, one), (late, other) in itertools.combinations(enumerate(lowered), 2):
-        for real, imag in PART_NAMES:
-            are_twins = one.replace(imag, real) == other.replace(imag, real)
-            if are_twins and one.count(imag) > other.count(imag):
-                ordered[early], ordered[late] = names[late], names[early]
-    return ordered
 
 
 @contextlib.contextmanager

@@ -236,6 +236,13 @@ def test_an_owner_makes_its_row_from_its_own_samples(npy):
         assert_allclose(row.scaled(), expected.scaled())
 
 
+def test_a_row_warns_of_its_own_users_snr_and_of_no_other_user(npy):
+    table = {"file": npy(H[1]), "axes": "user,antenna,time,subcarrier", "convention": "transpose"}
+    assert build_row(table | UNITS, Path(), 1)[1] == []
+    (caveat,) = build_row(table | {"power": 1, "noise": 1e-12}, Path(), 1)[1]
+    assert (caveat.code, caveat.nodes) == ("snr-too-high", (1,))
+
+
 def test_real_and_imaginary_parts_apart(npy, tmp_path):
     pair = np.stack([H.real, H.imag])
     named = PLAIN | {"axes": PLAIN["axes"] + ",complex"}
