@@ -67,7 +67,7 @@ def compare(
     call = comparing.CompareCall.of(options | {"algorithms": algorithms, "trace": bool(trace)})
     failures = None
     try:
-        with connected(call) as hosts, display.run_progress() as show:
+        with connected(call) as hosts, display.run_progress(first_round=1) as show:
             failures = comparing.run_schemes(table, network, call, show, hosts, trace)
         comparing.measure(table, network, channels)
     finally:

@@ -23,7 +23,7 @@ from scenarios.outputs import check_output
 
 if TYPE_CHECKING:
     from cobeam.results.result import Result
-    from protocol.runtime.effects import Notice, Progress
+    from protocol.runtime.effects import Notice, Progress, Show
     from scenarios.scenario import Scenario
 
 Found = TypeVar("Found")
@@ -64,19 +64,20 @@ def check_outputs(result_path: Path | None, trace_path: Path | None, *inputs: Pa
 
 
 @contextlib.contextmanager
-def run_progress(joins: bool = False) -> Iterator[Callable[[Progress | Notice], None]]:
+def run_progress(joins: bool = False, first_round: int = 0) -> Iterator[Show]:
     """Show a run's rounds and notices; that a station has joined, only with `joins`."""
     from protocol.runtime.effects import Notice
 
     with progress_bar() as show_line:
 
         def show(event: Progress | Notice) -> None:
-            if not isinstance(event, Notice):
+            if isinstance(event, Notice):
+                if joins or not event.is_routine:
+                    note(event.text)
+            elif event.round >= first_round:
                 start = f"start {event.start}, " if event.start else ""
                 slot = "" if event.slot is None else f"slot {event.slot} alone, "
                 show_line(f"{slot}{start}round {event.round}: utility {event.utility:.5g} bit/s/Hz")
-            elif joins or not event.is_routine:
-                note(event.text)
 
         yield show
 

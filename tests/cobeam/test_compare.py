@@ -124,3 +124,8 @@ def test_the_papers_formulas_are_left_out_where_a_station_has_several_users():
 def test_the_command_fails_when_no_scheme_ran(tmp_path):
     done = command("compare", "--algorithms", "zf", "--in-process", cwd=tmp_path)
     assert done.returncode == 1 and "zf did not run" in done.stdout
+
+
+def test_progress_names_each_scheme_and_shows_only_rounds_that_were_played(tmp_path):
+    done = command("compare", "--algorithms", "tdma,pricing", "--in-process", cwd=tmp_path)
+    assert done.stderr.startswith("running tdma\nrunning pricing\nround 1: ")
