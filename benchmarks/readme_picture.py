@@ -21,7 +21,9 @@ def main() -> None:
     print(table.answer())
     schemes = dict(zip(table.labels, table.results, strict=True))
     with style.styled():
-        figure = comparison_report.side_by_side(schemes, ("wire_bytes", "seconds"))
+        figure = style.Chart()
+        grid = comparison_report.side_by_side(schemes, ("wire_bytes", "seconds"), figure)
+        style.legend_below(figure, *grid)
         figure.axes[0].set_ylabel("Geometric mean rate (bit/s/Hz)")
         figure.axes[1].set_xlabel("Time on a simulated DSL backhaul (s)")
         figure.suptitle("K = 6 cells, Nt = 8 antennas, 10 dB, η = 0.4; one draw", fontsize=8)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cobeam.cli import display, flags
 from cobeam.cli.flags import argument, flag, switch, with_options
-from cobeam.cli.output import note, print_columns, print_rows, say, warn
+from cobeam.cli.output import note, print_columns, say, warn
 from cobeam.options import HeldOut, Launch
 from cobeam.running.hosts import HostOptions, connected
 from cobeam_base.errors import InputError, RunError
@@ -21,6 +21,7 @@ from scenarios.outputs import check_output
 
 if TYPE_CHECKING:
     from cobeam.comparing.comparison import Comparison
+    from cobeam.comparing.decision import Decision
 
 _FILES_HELP = "A scenario to run the schemes on, or saved results. Default: a bundled example."
 _SCHEMES_HELP = "Any that run takes, your own file.py:Name included, or all. Default: the main 8."
@@ -119,32 +120,30 @@ def hand_over(
     details: bool = False,
     failure: str | None = None,
 ) -> None:
-    from cobeam.comparing.decision import warnings
+    from cobeam.comparing.comparison import decision_of
     from cobeam.reporting.api import save_comparison_plot
 
-    print_text, warned = partial(_print, table, details), warnings(table.schemes)
+    decision = decision_of(table)
+    print_text, warned = partial(_print, decision, details), decision.warnings()
     display.Answer(table.save, table.to_list, print_text, warned, failure).hand_over(out, as_json)
     if plot and table.results:
         save_comparison_plot(table, plot)
         note(f"saved {plot}")
 
 
-def _print(table: "Comparison", details: bool) -> None:
-    from cobeam.comparing.comparison import decision_of
-    from cobeam.comparing.decision import not_run
-
-    decision = decision_of(table)
+def _print(decision: "Decision", details: bool) -> None:
     _say_wrapped([*decision.answer(), ""])
     if decision.rows:
-        print_rows(decision.table(), digits=3)
+        print_columns(decision.table(), digits=3)
         say("")
     if decision.rows and details:
-        rows = decision.every_column()
-        filled = [name for name in rows[0] if any(row[name] is not None for row in rows)]
-        shown = [name for name in filled if name not in ("scheme", "note")]
-        print_columns({"": shown} | {row["scheme"]: [row[name] for name in shown] for row in rows})
+        columns = decision.every_column()
+        schemes, _ = columns.pop("scheme"), columns.pop("note")
+        filled = {name: column for name, column in columns.items() if set(column) != {None}}
+        by_scheme = zip(*filled.values(), strict=True)
+        print_columns({"": filled, **dict(zip(schemes, by_scheme, strict=True))})
         say("\nThe rates just above are in Shannon's bit/s/Hz, unless they say Mbit/s.")
-    _say_wrapped([*decision.footnotes(), *not_run(table.skipped)])
+    _say_wrapped([*decision.footnotes(), *decision.not_run()])
 
 
 def _say_wrapped(paragraphs: list[str]) -> None:

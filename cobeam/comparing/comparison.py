@@ -27,7 +27,7 @@ from cobeam_base import records
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.files import output_suffix, write_atomic
-from cobeam_base.formats import by_column, described, notebook_table, spreadsheet_text
+from cobeam_base.formats import described, notebook_table, spreadsheet_text
 from cobeam_base.options import spelt, takes
 from cobeam_base.values import listed
 from cobeam_maths.methods.registry import METHODS, Entry
@@ -93,14 +93,12 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         found = decision_of(self)
-        notes = [*found.answer(), *found.footnotes()] if self.results else []
-        notes += decision.not_run(self.skipped)
-        warnings = decision.warnings(self.schemes)
-        return notebook_table(self, by_column(found.table()), warnings, notes)
+        notes = [*found.answer(), *found.footnotes(), *found.not_run()]
+        return notebook_table(self, found.table(), found.warnings(), notes)
 
     def rows(self) -> list[Row]:
         """The table: a row for each result, then one for each scheme that did not run."""
-        return decision.rows(self.results, self.skipped, self.measured)
+        return decision_of(self).all_rows
 
     def answer(self) -> str:
         """Which scheme to pick, why, and at what link delay that changes."""
@@ -133,8 +131,7 @@ class Comparison:
 
 
 def decision_of(comparison: Comparison) -> Decision:
-    ran = comparison.rows()[: len(comparison.results)]
-    return Decision(sorted(ran, key=lambda row: row["rank"]), comparison.schemes)
+    return Decision(comparison.schemes, comparison.skipped, comparison.measured)
 
 
 def measure(comparison: Comparison, scenario: Scenario, channels: np.ndarray | None) -> None:

@@ -11,8 +11,8 @@ a scheme's steps, hops and bytes. The pick is then the same on every run.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,7 @@ from cobeam.results.caveats import unequal_slots
 from cobeam.results.overview import placement, utility_name
 from cobeam.results.result import Result
 from cobeam_base.caveats import BASES
-from cobeam_base.formats import number
+from cobeam_base.formats import by_column, number
 from cobeam_base.links import PROFILES, Profile
 from cobeam_base.options import spelt
 from cobeam_base.stop import Stop
@@ -106,9 +106,8 @@ class Measured:
     @classmethod
     def of(cls, check: Verification) -> "Measured":
         kept = False if check.broken else None if check.undecided else True
-        return cls(
-            check.delivered.tolist(), check.outage.tolist(), kept, check.slot_outage.tolist()
-        )
+        by_slot = check.slot_outage.tolist()
+        return cls(check.delivered.tolist(), check.outage.tolist(), kept, by_slot)
 
 
 def labels(results: Sequence[Result]) -> list[str]:
@@ -130,43 +129,9 @@ def labels(results: Sequence[Result]) -> list[str]:
     return named
 
 
-def rows(
-    results: Sequence[Result], skipped: Mapping[str, str], measured: Sequence[Measured]
-) -> list[Row]:
-    """`measured` has an entry for each result, or none at all."""
-    blank = dict.fromkeys(COLUMNS)
-    ran = [
-        blank | _row(result) | {"scheme": label}
-        for result, label in zip(results, labels(results), strict=True)
-    ]
-    for row, result, found in zip(ran, results, measured, strict=False):
-        row |= _delivered(result, found)
-    _rank(ran, _column("utility", bool(measured), _shared_radio(results)))
-    return ran + [blank | {"scheme": name, "note": why} for name, why in skipped.items()]
-
-
-def _shared_radio(results: Iterable[Result]) -> Radio | None:
-    """Mbit/s can be compared only if the same radio gave them all."""
-    radios = {result.radio for result in results}
-    return radios.pop() if len(radios) == 1 else None
-
-
 def _column(name: str, measured: bool, radio: Radio | None) -> str:
     """The key of the figure that schemes are judged by."""
     return f"{'delivered_' if measured else ''}{name}{'_mbps' if radio else ''}"
-
-
-def _rank(rows: list[Row], utility: str) -> None:
-    """Number the rows by utility. Among near equals, a kept promise and fewer wire bytes lead."""
-    left, ranked = rows, []
-    while left:
-        best = max(row[utility] for row in left)
-        bar = best - MARGIN * abs(best)
-        equals = [row for row in left if row[utility] >= bar]
-        ranked += sorted(equals, key=lambda r: (not r["promise_kept"], r["wire_bytes"] or math.inf))
-        left = [row for row in left if row[utility] < bar]
-    for rank, row in enumerate(ranked, 1):
-        row["rank"] = rank
 
 
 def group_remarks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
@@ -178,27 +143,6 @@ def group_remarks(remarks: Mapping[str, Sequence[str]]) -> list[str]:
     return [
         f"{'All schemes' if len(names) == len(remarks) > 1 else '; '.join(names)}: {text}"
         for text, names in holders.items()
-    ]
-
-
-def warnings(schemes: Mapping[str, Result]) -> list[str]:
-    """The schemes' warnings, less those that the table or its footnotes make plain."""
-    plain = {"crowded"}
-    if any(entry_or_blank(result.algorithm).in_turn for result in schemes.values()):
-        plain.add("below-tdma")
-    return group_remarks(
-        {
-            name: [caveat.text for caveat in result.caveats if caveat.code not in plain]
-            for name, result in schemes.items()
-        }
-    )
-
-
-def not_run(skipped: Mapping[str, str]) -> list[str]:
-    """Each reason once, after the schemes that it kept from running."""
-    return [
-        f"{', '.join(name for name in skipped if skipped[name] == why)} did not run: {why}"
-        for why in dict.fromkeys(skipped.values())
     ]
 
 
@@ -226,7 +170,7 @@ def _row(result: Result) -> Row:
     worst = float(min(result.rates[result.served], default=0.0))
     outcome = _figures(result, result.rates, False, None)
     outcome |= {"utility": result.utility, "worst_rate": worst, "stop": result.stop}
-    outcome |= {"basis": result.basis}
+    outcome["basis"] = result.basis
     if (mbps := result.rates_mbps) is not None:
         outcome |= _figures(result, mbps, False, result.radio)
         outcome["bandwidth_mhz"] = result.bandwidth_mhz
@@ -341,145 +285,120 @@ class Backhaul:
         return f"{name} ({self.emulated})" + (f" over {real}" if is_remote else "")
 
 
-@dataclass(frozen=True)
 class Decision:
-    rows: list[Row]
-    """Those of the schemes that ran, by rank."""
-    results: dict[str, Result]
-    """By scheme."""
+    """The table of a comparison, and all that is said about it."""
 
-    @property
-    def measured(self) -> bool:
+    def __init__(
+        self, results: dict[str, Result], skipped: Mapping[str, str], measured: Sequence[Measured]
+    ):
+        """`results` are by scheme. `measured` has an entry for each, or none at all."""
+        self.results, self.skipped = results, skipped
+        self.measured = bool(measured)
         """Whether the rates are those delivered on samples, and not those promised."""
-        return any(row["delivered_utility"] is not None for row in self.rows)
+        radios = {result.radio for result in results.values()}
+        self.radio = radios.pop() if len(radios) == 1 else None
+        """Mbit/s can be compared only if the same radio gave them all."""
+        blank = dict.fromkeys(COLUMNS)
+        ran = [blank | _row(result) | {"scheme": name} for name, result in results.items()]
+        for row, result, found in zip(ran, results.values(), measured, strict=False):
+            row |= _delivered(result, found)
+        self.rows = self._ranked(ran)
+        """Those of the schemes that ran, by rank."""
+        self.all_rows = ran + [blank | {"scheme": name, "note": skipped[name]} for name in skipped]
 
-    @property
-    def radio(self) -> Radio | None:
-        return _shared_radio(self.results.values())
+    def _ranked(self, left: list[Row]) -> list[Row]:
+        """By utility. Among near equals, a kept promise and fewer wire bytes lead."""
+        ranked: list[Row] = []
+        while equals := self.near_best(left):
+            ranked += sorted(equals, key=lambda row: (not row["promise_kept"], _wire_bytes(row)))
+            left = [row for row in left if row not in equals]
+        for rank, row in enumerate(ranked, 1):
+            row["rank"] = rank
+        return ranked
+
+    def near_best(self, rows: list[Row]) -> list[Row]:
+        best = max(map(self.rate, rows), default=0.0)
+        return [row for row in rows if self.rate(row) >= best - MARGIN * abs(best)]
 
     @property
     def unit(self) -> str:
         return "Mbit/s" if self.radio else "bit/s/Hz"
 
     @cached_property
-    def by_backhaul(self) -> dict[Backhaul, "Decision"]:
-        """The decision among the schemes that ran on each backhaul, in the order of the runs."""
-        timed = {row["scheme"] for row in self.rows if row["seconds"] is not None}
-        groups: dict[Backhaul, set[str]] = {}
-        for name in (name for name in self.results if name in timed):
-            own = Backhaul.of(self.results[name])
-            groups.setdefault(next(filter(own.is_like, groups), own), set()).add(name)
-        return {
-            backhaul: Decision([row for row in self.rows if row["scheme"] in names], self.results)
-            for backhaul, names in groups.items()
-        }
+    def by_backhaul(self) -> dict[Backhaul, list[Row]]:
+        """The schemes that ran on each backhaul. The backhauls are in the order of the runs."""
+        groups: dict[Backhaul, list[str]] = {}
+        for name, result in self.results.items():
+            if result.driver != "evaluate":
+                own = Backhaul.of(result)
+                groups.setdefault(next(filter(own.is_like, groups), own), []).append(name)
+        return {on: [row for row in self.rows if row["scheme"] in groups[on]] for on in groups}
 
     @property
     def backhauls(self) -> str:
         """Their names."""
         return " and ".join(map(str, self.by_backhaul))
 
-    @property
-    def delay_ms(self) -> float | None:
-        """The one-way delay, emulated plus real. None unless all ran on the same backhaul."""
-        return next(iter(self.by_backhaul)).delay_ms if len(self.by_backhaul) == 1 else None
+    @cached_property
+    def contests(self) -> list["Contest"]:
+        """One for each backhaul on which there is anything to pick."""
+        finished = {on: list(filter(is_candidate, rows)) for on, rows in self.by_backhaul.items()}
+        return [Contest(self, on, rows) for on, rows in finished.items() if rows]
 
-    @property
-    def candidates(self) -> list[Row]:
-        """The schemes whose cost is known, and whose run came to its end."""
-        timed = [row for row in self.rows if row["seconds"] is not None]
-        return [row for row in timed if Stop(row["stop"]).is_finished]
-
-    @property
-    def contenders(self) -> list[Row]:
-        return self._near_best(self.candidates)
-
-    @property
-    def pick(self) -> Row | None:
-        return _quickest(self.contenders)
-
-    @property
-    def is_counted(self) -> bool:
-        """Whether a pick goes by counted time."""
-        groups = (part.contenders for part in self.by_backhaul.values())
-        return any(clock_of(rows) == "counted_seconds" for rows in groups if rows)
-
-    def rate(self, row: Row, name: str) -> float:
+    def rate(self, row: Row, name: str = "utility") -> float:
         """`utility`, `mean_rate` or `fifth_percentile_rate` in `unit`, delivered if measured."""
         return row[_column(name, self.measured, self.radio)]
 
-    def changes(self) -> list[tuple[float, Row]]:
-        """The nearest link delays below and above this one, ms, beyond which the pick differs."""
-        pick, delay, rows = self.pick, self.delay_ms, self.contenders
-        if pick is None or delay is None:
-            return []
-        clock = clock_of(rows)
-        # The further delays, s, at which one scheme begins or ceases to tie with another.
-        edges = sorted(
-            (TIE * other[clock] - one[clock]) / (one["hops"] - TIE * other["hops"])
-            for one, other in itertools.permutations(rows, 2)
-            if one["hops"] != TIE * other["hops"]
-        )
-        beyond = [(at, _quickest(rows, at + math.copysign(1e-9, at))) for at in edges]
-        others = [
-            (delay + 1e3 * at, row) for at, row in beyond if row and row["hops"] != pick["hops"]
-        ]
-        below = [(at, row) for at, row in others if 0 < at < delay]
-        return below[-1:] + [(at, row) for at, row in others if at >= delay][:1]
-
-    def table(self) -> list[dict[str, Any]]:
+    def table(self) -> dict[str, list[Any]]:
         """The few columns that a decision needs, under their headings."""
-        lines, has_counters = [], any(row["measured_bytes"] for row in self.rows)
-        costs = [("ms", "seconds", 1e3), ("kB a site", "site_bytes", 1e-3)]
-        if self.is_counted:
-            costs.insert(1, ("counted ms", "counted_seconds", 1e3))
-        for row in self.rows:
-            line = {
-                "scheme": row["scheme"],
-                "utility": self.rate(row, "utility"),
-                "mean rate": self.rate(row, "mean_rate"),
-                "5th percentile": self.rate(row, "fifth_percentile_rate"),
-            }
-            if self.measured:
-                line["worst outage, %"] = 100 * row["worst_outage"]
-            for heading, key, scale in costs:
-                line[heading] = None if row[key] is None else scale * row[key]
-            if has_counters:
-                measured, modelled = row["measured_bytes"], row["wire_bytes"]
-                line["all kB, model"] = modelled and modelled / 1e3
-                line["all kB, measured"] = measured and measured / 1e3
-            lines.append(line)
-        return lines
+        figures = {"worst outage, %": ("worst_outage", 100.0)} if self.measured else {}
+        figures["ms"] = "seconds", 1e3
+        if any(contest.is_counted for contest in self.contests):
+            figures["counted ms"] = "counted_seconds", 1e3
+        figures["kB a site"] = "site_bytes", 1e-3
+        if any(row["measured_bytes"] for row in self.rows):
+            figures["all kB, model"] = "wire_bytes", 1e-3
+            figures["all kB, measured"] = "measured_bytes", 1e-3
+        table = {"scheme": [row["scheme"] for row in self.rows]}
+        for name in ("utility", "mean_rate", "fifth_percentile_rate"):
+            table[COLUMNS[name]] = [self.rate(row, name) for row in self.rows]
+        for heading, (key, scale) in figures.items():
+            table[heading] = [row[key] and scale * row[key] for row in self.rows]
+        return table
 
-    def every_column(self) -> list[Row]:
-        return [{COLUMNS[key]: value for key, value in row.items()} for row in self.rows]
+    def every_column(self) -> dict[str, list[Any]]:
+        return {COLUMNS[key]: column for key, column in by_column(self.rows).items()}
 
     def answer(self) -> list[str]:
         """The decision in sentences. The first names the pick, or that of each backhaul."""
-        parts = {on: part for on, part in self.by_backhaul.items() if part.pick}
-        if len(parts) > 1:
-            picks = [
-                f"{class_name(self.results[part.pick['scheme']].algorithm)} on {on}"
-                for on, part in parts.items()
-                if part.pick
-            ]
-            each = [f"On {on}: {' '.join(part.answer())}" for on, part in parts.items()]
-            return [f"Pick {', and '.join(picks)}.", *each]
-        pick = self.pick
-        if pick is None:
+        if not self.contests:
             return ["No scheme finished a run of its own, so there is nothing to pick."]
-        mean, low = (
-            number(self.rate(pick, key), 3) for key in ("mean_rate", "fifth_percentile_rate")
-        )
-        verb = "is estimated to give" if pick["basis"] == "unsettled" else "promises"
-        verb = "delivers on the samples" if self.measured else verb
+        if len(self.contests) == 1:
+            return self.contests[0].answer()
+        picks = [
+            f"{class_name(self.results[one.pick['scheme']].algorithm)} on {one.backhaul}"
+            for one in self.contests
+        ]
+        each = [f"On {one.backhaul}: {' '.join(one.answer())}" for one in self.contests]
+        return [f"Pick {', and '.join(picks)}.", *each]
+
+    def warnings(self) -> list[str]:
+        """The schemes' warnings, less those that the table or its footnotes make plain."""
+        plain = {"crowded"}
+        if any(entry_or_blank(result.algorithm).in_turn for result in self.results.values()):
+            plain.add("below-tdma")
+        remarks = {
+            name: [caveat.text for caveat in result.caveats if caveat.code not in plain]
+            for name, result in self.results.items()
+        }
+        return group_remarks(remarks)
+
+    def not_run(self) -> list[str]:
+        """Each reason once, after the schemes that it kept from running."""
+        skipped = self.skipped
         return [
-            f"Pick {pick['scheme']}. It {verb} a mean of {mean} {self.unit} and {low} at the 5th "
-            f"percentile, and takes {_cost(pick)}.",
-            *self._why(pick),
-            *self._doubt(pick),
-            *self._delays(pick),
-            *self._alternatives(pick),
+            f"{', '.join(name for name in skipped if skipped[name] == why)} did not run: {why}"
+            for why in dict.fromkeys(skipped.values())
         ]
 
     def footnotes(self) -> list[str]:
@@ -504,7 +423,7 @@ class Decision:
         if np.bincount(first.serving).max() > 1:
             algorithms = {label: result.algorithm for label, result in self.results.items()}
             notes += [one.text for one in unequal_slots(algorithms)]
-        if self.is_counted:
+        if any(contest.is_counted for contest in self.contests):
             notes.append(
                 "The pick goes by counted ms, from a scheme's steps, hops and bytes, which are the "
                 "same on every run. The ms beside them are measured."
@@ -525,110 +444,149 @@ class Decision:
         stopped = [row for row in self.rows if row["stop"] != Stop.CONVERGED]
         return notes + [f"{row['scheme']} did not converge: {row['stop']}." for row in stopped]
 
-    def _near_best(self, rows: Sequence[Row]) -> list[Row]:
-        best = max((self.rate(row, "utility") for row in rows), default=0.0)
-        near = [row for row in rows if self.rate(row, "utility") >= (1 - MARGIN) * best]
+
+def is_candidate(row: Row) -> bool:
+    """Whether a scheme's cost is known, and its run came to its end."""
+    return row["seconds"] is not None and Stop(row["stop"]).is_finished
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The choice among the schemes that finished on one backhaul."""
+
+    decision: Decision
+    backhaul: Backhaul
+    candidates: list[Row]
+    """At least one, by rank."""
+
+    @cached_property
+    def contenders(self) -> list[Row]:
+        """Those near the best utility. If any of them is known to keep its promise, only such."""
+        near = self.decision.near_best(self.candidates)
         return [row for row in near if row["promise_kept"]] or near
 
-    def _why(self, pick: Row) -> Iterator[str]:
-        rivals = [row["scheme"] for row in self.contenders if row is not pick]
-        behind = [row for row in self.candidates if row not in self.contenders]
-        if rivals:
-            others = "the other is" if len(rivals) == 1 else "the others are"
-            near_best = f"the schemes within {MARGIN:.0%} of the best utility"
-            tied = [row["scheme"] for row in _tied(self.contenders) if row is not pick]
-            near_best += ", by counted time" if self.is_counted else ""
-            if tied:
-                yield (
-                    f"Of {near_best}, it ties for the quickest with {listed(tied)}, as their "
-                    f"times lie within {TIE - 1:.0%}, and it sends the fewest bytes."
-                )
-            else:
-                yield f"It is the quickest of {near_best}; {others} {listed(rivals)}."
-        elif behind:
-            runner_up = max(behind, key=lambda row: self.rate(row, "utility"))
-            yield f"The next best, {runner_up['scheme']}, has {self._share(runner_up, pick)}."
+    @property
+    def is_counted(self) -> bool:
+        """Whether the pick goes by counted time. Like is compared only with like."""
+        return all(row["counted_seconds"] for row in self.contenders)
 
-    def _doubt(self, pick: Row) -> Iterator[str]:
+    @property
+    def clock(self) -> str:
+        return "counted_seconds" if self.is_counted else "seconds"
+
+    @property
+    def pick(self) -> Row:
+        return self._quickest()[0]
+
+    def _quickest(self, further_delay_s: float = 0.0, within: float = TIE) -> list[Row]:
+        """Those that tie for the least time on links so much slower, the fewest bytes first."""
+        rows = self.contenders
+        times = [row[self.clock] + row["hops"] * further_delay_s for row in rows]
+        bar = max(min(times), within * min(times))  # on much quicker links, a time may be below 0
+        tied = [row for row, time in zip(rows, times, strict=True) if time <= bar]
+        return sorted(tied, key=lambda row: (_wire_bytes(row), row["hops"]))
+
+    def changes(self) -> list[tuple[float, Row]]:
+        """The nearest link delays below and above this one, ms, beyond which the pick differs."""
+        here, clock = self.backhaul.delay_ms, self.clock
+        # The further delays, s, at which one scheme begins or ceases to tie with another.
+        edges = sorted(
+            (TIE * other[clock] - one[clock]) / (one["hops"] - TIE * other["hops"])
+            for one, other in itertools.permutations(self.contenders, 2)
+            if one["hops"] != TIE * other["hops"]
+        )
+        beyond = [(at, self._quickest(at + math.copysign(1e-9, at))[0]) for at in edges]
+        others = [(here + 1e3 * at, row) for at, row in beyond if row["hops"] != self.pick["hops"]]
+        below = [(at, row) for at, row in others if 0 < at < here]
+        return below[-1:] + [(at, row) for at, row in others if at >= here][:1]
+
+    def answer(self) -> list[str]:
+        pick, decision = self.pick, self.decision
+        mean = number(decision.rate(pick, "mean_rate"), 3)
+        low = number(decision.rate(pick, "fifth_percentile_rate"), 3)
+        verb = "is estimated to give" if pick["basis"] == "unsettled" else "promises"
+        verb = "delivers on the samples" if decision.measured else verb
+        opening = (
+            f"Pick {pick['scheme']}. It {verb} a mean of {mean} {decision.unit} and {low} at the "
+            f"5th percentile, and takes {_cost(pick)}."
+        )
+        return [opening, *self._why(), *self._doubt(), *self._delays(), *self._alternatives()]
+
+    def _why(self) -> Iterator[str]:
+        pick, *tied = (row["scheme"] for row in self._quickest())
+        rivals = [row["scheme"] for row in self.contenders if row["scheme"] != pick]
+        near_best = f"the schemes within {MARGIN:.0%} of the best utility"
+        near_best += ", by counted time" if self.is_counted else ""
+        if tied:
+            yield (
+                f"Of {near_best}, it ties for the quickest with {listed(tied)}, as their "
+                f"times lie within {TIE - 1:.0%}, and it sends the fewest bytes."
+            )
+        elif rivals:
+            others = "the other is" if len(rivals) == 1 else "the others are"
+            yield f"It is the quickest of {near_best}; {others} {listed(rivals)}."
+        elif behind := [row for row in self.candidates if row["scheme"] != pick]:
+            runner_up = max(behind, key=self.decision.rate)
+            yield f"The next best, {runner_up['scheme']}, has {self._share(runner_up)}."
+
+    def _doubt(self) -> Iterator[str]:
         """Measured times vary by about a tenth, which matters at the edge of a tie."""
-        is_fixed = self.results[pick["scheme"]].settings.get("solve_cost_ms") is not None
-        if is_fixed or self.is_counted:
+        settings = self.decision.results[self.pick["scheme"]].settings
+        if self.is_counted or settings.get("solve_cost_ms") is not None:
             return
         for within in (TIE / 1.1, TIE * 1.1):
-            if (other := _quickest(self.contenders, within=within)) and other is not pick:
+            if (other := self._quickest(within=within)[0]) is not self.pick:
                 yield f"This is a close call, and another run may pick {other['scheme']}."
 
-    def _delays(self, pick: Row) -> Iterator[str]:
-        if self.delay_ms is None:
-            return
-        here = f"{round(self.delay_ms, 2):g}"
+    def _delays(self) -> Iterator[str]:
+        here, hops = self.backhaul.delay_ms, self.pick["hops"]
         for delay, row in self.changes():
-            side = "Above" if delay >= self.delay_ms else "Below"
             yield (
-                f"{side} a one-way link delay of {number(delay, 3)} ms (it is {here} ms here), "
-                f"pick {row['scheme']}: it needs {row['hops']} hops against {pick['hops']}."
+                f"{'Above' if delay >= here else 'Below'} a one-way link delay of "
+                f"{number(delay, 3)} ms (it is {round(here, 2):g} ms here), "
+                f"pick {row['scheme']}: it needs {row['hops']} hops against {hops}."
             )
         if not self.changes():
             yield (
-                f"No link delay changes the pick; each further ms of it adds {pick['hops']} ms "
-                "to the time."
+                f"No link delay changes the pick; each further ms of it adds {hops} ms to the time."
             )
 
-    def _alternatives(self, pick: Row) -> Iterator[str]:
+    def _alternatives(self) -> Iterator[str]:
+        pick, results = self.pick, self.decision.results
         counted = [row for row in self.contenders if row["site_bytes"] is not None]
-        lightest = min(counted, key=lambda row: row["wire_bytes"], default=pick)
+        lightest = min(counted, key=_wire_bytes, default=pick)
+        conditions = {"backhaul traffic matters more than time": lightest}
         private = [
             row
             for row in self.candidates
-            if not entry_or_blank(self.results[row["scheme"]].algorithm).ships_covariances
+            if not entry_or_blank(results[row["scheme"]].algorithm).ships_covariances
         ]
-        keeping = [row for row in self.candidates if row["promise_kept"]]
-        conditions = {
-            "backhaul traffic matters more than time": lightest,
-            "covariances must stay at their stations": _quickest(self._near_best(private)),
-        }
+        if private and pick not in private:
+            conditions["covariances must stay at their stations"] = self._pick_among(private)
         if pick["promise_kept"] is False:
             yield (
                 f"Its worst user fails on {pick['worst_outage']:.1%} of the samples, beyond its "
                 "target. cobeam track shows what adapting the rates delivers."
             )
-            conditions["the outage target must hold"] = _quickest(self._near_best(keeping))
-        if pick in private:
-            del conditions["covariances must stay at their stations"]
-        reasons: dict[str, list[str]] = {}
-        for condition, row in conditions.items():
-            if row and row is not pick:
-                reasons.setdefault(row["scheme"], []).append(condition)
-        for row in self.rows:
-            if row["scheme"] in reasons:
-                yield (
-                    f"If {', or '.join(reasons[row['scheme']])}, pick {row['scheme']}: "
-                    f"{self._share(row, pick)}, in {_cost(row)}."
-                )
+            if keeping := [row for row in self.candidates if row["promise_kept"]]:
+                conditions["the outage target must hold"] = self._pick_among(keeping)
+        for row in self.candidates:
+            reasons = ", or ".join(text for text, one in conditions.items() if one is row)
+            if reasons and row is not pick:
+                yield f"If {reasons}, pick {row['scheme']}: {self._share(row)}, in {_cost(row)}."
 
-    def _share(self, row: Row, pick: Row) -> str:
-        best = self.rate(pick, "utility")
+    def _pick_among(self, rows: list[Row]) -> Row:
+        return replace(self, candidates=rows).pick
+
+    def _share(self, row: Row) -> str:
+        best = self.decision.rate(self.pick)
         return (
-            f"{self.rate(row, 'utility') / best:.1%} of the utility"
-            if best
-            else "no utility either"
+            f"{self.decision.rate(row) / best:.1%} of the utility" if best else "no utility either"
         )
 
 
-def clock_of(rows: Sequence[Row]) -> str:
-    """The column of times that decides among these schemes. Like is compared only with like."""
-    return "counted_seconds" if all(row["counted_seconds"] for row in rows) else "seconds"
-
-
-def _tied(rows: Sequence[Row], further_delay_s: float = 0.0, within: float = TIE) -> list[Row]:
-    """The schemes whose times count as the least, on links that are so much slower."""
-    times = [row[clock_of(rows)] + row["hops"] * further_delay_s for row in rows]
-    return [row for row, time in zip(rows, times, strict=True) if time <= within * min(times)]
-
-
-def _quickest(rows: Sequence[Row], further_delay_s: float = 0.0, within: float = TIE) -> Row | None:
-    tied = _tied(rows, further_delay_s, within)
-    return min(tied, key=lambda row: (row["wire_bytes"] or math.inf, row["hops"]), default=None)
+def _wire_bytes(row: Row) -> float:
+    return row["wire_bytes"] or math.inf  # old results did not count them
 
 
 def _cost(row: Row) -> str:

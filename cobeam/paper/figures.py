@@ -146,7 +146,7 @@ def draw_2(sweeps: Sweeps) -> style.Chart:
             path, best = (points(curve, priorities, utility) for curve in ("path", "optimum"))
             axes.plot(*path, marker=marker, ms=5, mfc="none", color=colour, label=utility)
             axes.plot(*best, "*", ms=11, color=colour, label=f"optimum, {utility}")
-        axes.annotate("MRT", path[:, 0], (-26, -10), textcoords="offset points")
+        axes.annotate("MRT", tuple(path[:, 0]), (-26, -10), textcoords="offset points")
         axes.set(xlabel="Rate of user 0 (bit/s/Hz)", ylabel="Rate of user 1 (bit/s/Hz)")
     shown = np.array([row[3:] for row in rows if row[0] != "boundary"])
     margin = 0.25 * np.ptp(shown, axis=0).max()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,7 @@ from cobeam.studies.selection import Methods, Selection
 from cobeam.studies.statistics import metric_name
 from cobeam.studies.store import MANIFEST
 from cobeam.tracking import record as tracks
-from cobeam_base import records
+from cobeam_base import records, values
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, output_suffix, write_atomic
 from cobeam_base.options import Call, takes
@@ -68,36 +69,39 @@ def plot(call: PlotCall) -> Chart:
     if not isinstance(labels, Mapping):
         raise InputError("labels must be a dict, from a name to the text to show for it.")
     source = load_source(call.source)
-    inches = None if call.width is None else style.inches(call.width)
+    figure = style.Chart(None if call.width is None else style.inches(call.width), labels, call.ax)
     along = (source.axes or ["algorithm"]) if isinstance(source, Sweep) else []
     if call.panel and not along:
         raise InputError("only a sweep has panels to choose from. Leave out the panel.")
     if call.methods is not None and not along:
         source = _with_only(call.methods, source)
-    whole = _report_of(source, call, inches)
-    kind = next(iter(whole.plots)) if call.kind is None else call.kind
-    if not isinstance(kind, str) or kind not in whole.plots:
-        raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(whole.plots)}.")
+    plots = _report_of(source, call).plots
+    kind = next(iter(plots)) if call.kind is None else call.kind
+    if not isinstance(kind, str) or kind not in plots:
+        raise InputError(f"there is no plot {kind!r} here. Choose {', '.join(plots)}.")
     if call.metric != "utility" and kind not in along:
         raise InputError(
             f"the plot {kind} has no choice of metric. That is for a sweep's plot along an axis"
             + (f": {', '.join(along)}." if along else ".")
         )
-    figure = whole.draw(kind)
-    with style.styled():
-        if not along and (inches or labels):
-            style.refit(figure, inches, labels)
-        if isinstance(source, Comparison):
-            _name_skipped(figure, source)
-    if call.ax is None:
-        return figure
-    style.draw_on(call.ax, figure, whole.plots[kind].draw)
-    return cast("Chart", call.ax.figure)
+    with style.styled() if call.ax is None else contextlib.nullcontext():
+        plots[kind].drawn_on(figure)
+        _name_skipped(figure, source)
+    if not along:  # a sweep's Selection has checked them, as they may also name axes and metrics
+        _check_labels(labels, figure.named)
+    return figure if call.ax is None else cast("Chart", call.ax.figure)
 
 
-def _name_skipped(figure: Chart, comparison: Comparison) -> None:
-    if comparison.skipped:
-        figure.say(f"Left out, as they did not run: {', '.join(comparison.skipped)}.")
+def _check_labels(labels: Mapping[str, str], shown: set[str]) -> None:
+    if strays := [name for name in labels if name not in shown]:
+        raise values.unknown("name to label", strays[0], sorted(shown))
+    if len({labels.get(name, name) for name in shown}) < len(shown):
+        raise InputError("two methods have the same label. Give each its own.")
+
+
+def _name_skipped(figure: Chart, source: Source) -> None:
+    if isinstance(source, Comparison) and source.skipped:
+        figure.say(f"Left out, as they did not run: {', '.join(source.skipped)}.")
 
 
 def methods_of(source: Source) -> list[str]:
@@ -152,15 +156,17 @@ def save_comparison_plot(comparison: Comparison, path: PathLike) -> None:
     form = picture_form(path)
     from cobeam.reporting import comparison_report, style
 
-    schemes = comparison_report.schemes_of(comparison)
+    schemes = comparison.schemes
     size = "wire_bytes" if comparison_report.has_wire_bytes(schemes) else "bytes"
     with style.styled():
-        figure = comparison_report.side_by_side(schemes, ("values", size, "seconds"))
+        figure = style.Chart()
+        grid = comparison_report.side_by_side(schemes, ("values", size, "seconds"), figure)
+        style.legend_below(figure, *grid)
         _name_skipped(figure, comparison)
     write_atomic(path, figure.encoded(form))
 
 
-def _report_of(source: Source, call: PlotCall, width: float | None = None) -> Report:
+def _report_of(source: Source, call: PlotCall) -> Report:
     require("matplotlib", "plots")
     from cobeam.reporting import comparison_report, result_report, sweep_report, track_report
 
@@ -170,16 +176,14 @@ def _report_of(source: Source, call: PlotCall, width: float | None = None) -> Re
         own, levels = source.metrics, source.levels
         shown = Selection.of(source.algorithms, levels, call.methods, call.panel, call.labels, own)
         metric = metric_name(call.metric, own)
-        return sweep_report.report(
-            sweep_report.SweepChoice(source, shown, metric, call.bands, width)
-        )
+        return sweep_report.report(sweep_report.SweepChoice(source, shown, metric, call.bands))
     if isinstance(source, tracks.Track):
         return track_report.report(source)
     scenario = None if call.scenario is None else as_scenario(call.scenario)
     if isinstance(source, Result):
         return result_report.report(source, scenario)
     if isinstance(source, Comparison):
-        return comparison_report.report(source, scenario, width)
+        return comparison_report.report(source, scenario)
     raise InputError(
         f"cannot plot a {type(source).__name__}. Give a result, a comparison, a sweep, a "
         "track, or the path of one."

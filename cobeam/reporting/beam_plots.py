@@ -61,7 +61,7 @@ def _which_beams(result: Result) -> str:
     return f" The beams are those of the largest slot, which has {percent(share)} of the time."
 
 
-def patterns(result: Result, layout: Layout | None) -> Chart:
+def patterns(result: Result, layout: Layout | None, figure: Chart) -> None:
     spacing, shape = (layout.spacing_wavelengths, layout.array_shape) if layout else (0.5, None)
     slot = largest(result.slots)
     angles = _angles_deg(slot.beams, spacing, 90)
@@ -69,9 +69,9 @@ def patterns(result: Result, layout: Layout | None) -> Chart:
     power = pattern_w(slot.beams[::step], angles, spacing, shape)
     users = _user_angles_deg(slot.users, layout)[::step] if layout else None
     if len(power) <= MOST_PANELS:
-        figure = _panels(slot, angles, power, users)
+        _panels(slot, angles, power, users, figure)
     else:
-        figure = _heat_map(power, users)
+        _heat_map(power, users, figure)
     figure.caption = (
         f"|aᴴw|² for a uniform linear array of isotropic elements {spacing:g} wavelengths apart, "
         f"with a[l] = exp(j 2π · {spacing:g} l sin φ). A user receives hᴴw. "
@@ -88,21 +88,21 @@ def patterns(result: Result, layout: Layout | None) -> Chart:
     figure.caption += _which_beams(result)
     if len(power) > MOST_PANELS and not (slot.power > 0).all():
         figure.caption += " A white row is a beam that is silent or out of reach."
-    return figure
 
 
 def _decibels(ratio: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(ratio, 1e-100))
 
 
-def _panels(slot: Slot, angles: np.ndarray, power: np.ndarray, users: np.ndarray | None) -> Chart:
+def _panels(
+    slot: Slot, angles: np.ndarray, power: np.ndarray, users: np.ndarray | None, figure: Chart
+) -> None:
     count, level_db = len(power), _decibels(power)
     top_db = 10 * math.log10(np.nan_to_num(power).max() or 1)
     limits = (top_db - RANGE_DB, top_db + 2)
-    rows, columns = math.ceil(count / 2), min(count, 2)
-    figure = style.chart(max(2.2, 0.6 + 0.95 * rows))
-    grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    for k, (axes, power_w) in enumerate(zip(grid, slot.power, strict=False)):
+    columns, height = min(count, 2), max(2.2, 0.6 + 0.95 * math.ceil(count / 2))
+    grid = figure.panels(count, columns, height, style.COLUMN_INCHES, sharey=True)
+    for k, (axes, power_w) in enumerate(zip(grid, slot.power, strict=True)):
         axes.plot(angles, level_db[k], color=style.BLUE, linewidth=1)
         if users is not None:
             axes.axvline(users[k], color=style.RED, linestyle=":", linewidth=0.8)
@@ -113,37 +113,28 @@ def _panels(slot: Slot, angles: np.ndarray, power: np.ndarray, users: np.ndarray
         axes.set_title(f"Station {k}: {state}", fontsize=7, pad=3)
         axes.set(xlim=(-90, 90), xticks=range(-60, 61, 60), ylim=limits)
         axes.tick_params(labelbottom=k + columns >= count)
-        axes.grid()
-    for spare in grid[count:]:
-        spare.remove()
+        axes.grid(True)
     figure.supxlabel(_ANGLE, fontsize=8)
     figure.supylabel("Beam pattern (dBW)", fontsize=8)
-    return figure
 
 
-def _heat_map(power: np.ndarray, users: np.ndarray | None) -> Chart:
+def _heat_map(power: np.ndarray, users: np.ndarray | None, figure: Chart) -> None:
     count, peak = len(power), power.max(axis=1, keepdims=True)
     level_db = _decibels(power / np.where(peak > 0, peak, np.nan))
     label = "Station"
     if users is not None and count > MOST_NAMED:  # too many to find one, but the trend shows
         level_db, users = level_db[np.argsort(users)], np.sort(users)
         label = "Stations, ranked by their user's angle"
-    figure = style.chart(3.4)
-    axes = figure.add_subplot(xlabel=_ANGLE, ylabel=label, xticks=range(-90, 91, 30))
-    image = axes.imshow(
-        level_db,
-        "cividis",
-        aspect="auto",
-        extent=(-90, 90, count - 0.5, -0.5),
-        interpolation="nearest",
-        clim=(-30, 0),
-    )
+    axes = figure.panel(_ANGLE, label, 3.4)
+    axes.set_xticks(range(-90, 91, 30))
+    extent = (-90, 90, count - 0.5, -0.5)
+    image = axes.imshow(level_db, "cividis", aspect="auto", extent=extent, interpolation="nearest")
+    image.set_clim(-30, 0)
     if users is not None:
         size = np.clip(600 / count, 3, 16)
         axes.scatter(users, range(count), size, "white", marker="^", ec="black", lw=size / 32)
     style.whole_ticks(axes.yaxis)
-    figure.colorbar(image, label="Pattern, against its own peak (dB)", extend="min")
-    return figure
+    axes.figure.colorbar(image, label="Pattern, against its own peak (dB)", extend="min")
 
 
 def lobes_xy_m(beams: np.ndarray, layout: Layout, length_m: float) -> np.ndarray:
@@ -174,7 +165,7 @@ def _draw_beams(axes: Axes, result: Result, layout: Layout, scale: float) -> Non
     axes.add_collection(LineCollection(list(links), color="black", lw=0.4, linestyle=":"))
 
 
-def network_map(result: Result, layout: Layout | None) -> Chart:
+def network_map(result: Result, layout: Layout | None, figure: Chart) -> None:
     if layout is None:
         raise Unavailable(
             "the map needs a scenario with positions, as hex, uma and umi make. "
@@ -183,8 +174,7 @@ def network_map(result: Result, layout: Layout | None) -> Chart:
     count = len(result.stations)
     scale, detailed = min(1.0, (21 / count) ** 0.5), count <= MOST_DRAWN
     width = style.COLUMN_INCHES if count <= 9 else 5.0 if count <= 100 else style.PAGE_INCHES
-    figure = style.chart(0.86 * width, width)
-    axes = figure.add_subplot(xlabel="x (m)", ylabel="y (m)")
+    axes = figure.panel("x (m)", "y (m)", 0.86 * width, width)
     size = 22 * scale**0.7
     if detailed:
         _draw_beams(axes, result, layout, scale)
@@ -197,19 +187,17 @@ def network_map(result: Result, layout: Layout | None) -> Chart:
     dots.set_clim(0, result.rates.max() or 1)
     dots.set_rasterized(len(east) > MOST_DRAWN)
     axes.set_aspect("equal", adjustable="datalim")
-    figure.colorbar(dots, label=style.RATE, aspect=30)
+    axes.figure.colorbar(dots, label=style.RATE, aspect=30)
     if not detailed:
         figure.caption = "Each dot is a user. At this size, stations and beams are left out."
-        return figure
+        return
     axes.scatter([], [], size, "white", label="user", **look)
     axes.fill([], [], fc=f"{style.BLUE}55", ec=style.BLUE, lw=0.5, label="beam")
     for user, place in enumerate(layout.user_xy_m if len(east) <= MOST_NAMED else []):
         axes.annotate(str(user), place, (2.5, 2.5), textcoords="offset points", fontsize=5.5)
-    style.legend_below(figure, axes)
     figure.caption = (
         "Each lobe is the amplitude that a station radiates in the horizontal plane, element gain "
         "included, scaled to its own peak: it shows direction, not range. A dotted line joins the "
         f"station to its user. A hollow lobe has under {QUIET:.0%} of the strongest station's "
         f"power, and a beam that is silent or out of reach has none.{_which_beams(result)}"
     )
-    return figure

@@ -12,10 +12,9 @@ from cobeam.comparing.decision import (
     LOCAL_MS,
     MARGIN,
     Decision,
-    clock_of,
     group_remarks,
-    not_run,
-    warnings,
+    is_candidate,
+    labels,
 )
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
@@ -33,33 +32,36 @@ _SCHEMES_IN_DELAY_PLOT = 5
 _FOUR_ACROSS_INCHES = 6.5  # in less, the titles run into each other
 
 
-def schemes_of(comparison: Comparison) -> Schemes:
+def report(comparison: Comparison, scenario: Scenario | None) -> Report:
     if not comparison.results:
         raise InputError("no scheme of this comparison ran, so there is nothing to plot.")
-    return comparison.schemes
-
-
-def report(comparison: Comparison, scenario: Scenario | None, width: float | None) -> Report:
-    schemes = schemes_of(comparison)
     result_report.check_scenario(comparison.results[0], scenario)
-    decision = decision_of(comparison)
-    summary = partial(_summary, decision, width or style.PAGE_INCHES)
-    against = partial(_against, schemes)
+    decision, untimed = decision_of(comparison), _once_each(comparison)
+    against = partial(_against, untimed)
     plots = {
-        "summary": Plot("What each gives and costs", summary),
+        "summary": Plot("What each gives and costs", partial(_summary, decision)),
         "delay": Plot("Time against link delay", partial(_delay, decision)),
-        "rates": Plot("Users' promised rates", partial(_rates, schemes)),
+        "rates": Plot("Users' promised rates", partial(_rates, untimed)),
         "wire_bytes": Plot("Utility against wire bytes", partial(against, "wire_bytes")),
-        "time": Plot("Utility against time", partial(against, "seconds")),
+        "time": Plot("Utility against time", partial(_against, comparison.schemes, "seconds")),
         "values": Plot("Utility against values sent", partial(against, "values")),
         "bytes": Plot("Utility against payload bytes", partial(against, "bytes")),
-        "convergence": Plot("Convergence", partial(_convergence, schemes)),
+        "convergence": Plot("Convergence", partial(_convergence, untimed)),
     }
-    return Report("comparison.html", plots, partial(_variables, comparison, decision, scenario))
+    return Report("comparison.html", plots, partial(_variables, decision, scenario))
 
 
-def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | None) -> Row:
-    schemes = schemes_of(comparison)
+def _once_each(comparison: Comparison) -> Schemes:
+    """A backhaul changes only the time. Of the runs of a scheme that ended alike, the first."""
+    first: dict[object, Result] = {}
+    for result in comparison.results:
+        first.setdefault((*labels([result]), result.traffic.values, *result.rates), result)
+    kept = list(first.values())
+    return dict(zip(labels(kept), kept, strict=True))
+
+
+def _variables(decision: Decision, scenario: Scenario | None) -> Row:
+    schemes = decision.results
     each = {name: result_report.settings(result) for name, result in schemes.items()}
     first = next(iter(each.values()))
     common = {k: v for k, v in first.items() if all(one.get(k) == v for one in each.values())}
@@ -67,16 +69,11 @@ def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | 
         {"scheme": name} | {k: v for k, v in one.items() if k not in (*common, "algorithm")}
         for name, one in each.items()
     ]
-    network = result_report.network_name(comparison.results[0], scenario)
+    network = result_report.network_name(next(iter(schemes.values())), scenario)
     return {
         "title": f"Schemes compared on {network}",
-        "backhauls": decision.backhauls,
-        "radio": decision.radio,
-        "answer": decision.answer(),
-        "summary": decision.table(),
-        "footnotes": decision.footnotes(),
-        "caveats": [*not_run(comparison.skipped), *warnings(schemes)],
-        "every_column": decision.every_column(),
+        "decision": decision,
+        "caveats": [*decision.not_run(), *decision.warnings()],
         "notes": group_remarks({name: result_report.caveats(one) for name, one in schemes.items()}),
         "departures": group_remarks({name: one.departures for name, one in schemes.items()}),
         "common_settings": common,
@@ -84,30 +81,27 @@ def _variables(comparison: Comparison, decision: Decision, scenario: Scenario | 
     }
 
 
-def _summary(decision: Decision, width: float) -> Chart:
-    lines = decision.table()
+def _summary(decision: Decision, figure: Chart) -> None:
+    table, count = decision.table(), len(decision.rows)
     titles = {
         "mean rate": f"Mean rate ({decision.unit})",
         "5th percentile": f"5th percentile ({decision.unit})",
         "ms": "Time (ms)",
         "kB a site": "Backhaul a site (kB)",
     }
-    tiers = 1 if width >= _FOUR_ACROSS_INCHES else 2
-    figure = style.chart(tiers * (0.5 + 0.22 * len(lines)), width)
-    picks = [part.pick for part in decision.by_backhaul.values() if part.pick]
+    tiers = 2 if figure.width and figure.width < _FOUR_ACROSS_INCHES else 1
+    height = tiers * (0.5 + 0.22 * count)
+    grid = figure.panels(len(titles), len(titles) // tiers, height, style.PAGE_INCHES, sharey=True)
+    picks = [contest.pick for contest in decision.contests]
     colours = [style.BLUE if row in picks else _FADED for row in decision.rows]
-    grid = figure.subplots(tiers, len(titles) // tiers, sharey=True).ravel()
     for axes, (heading, title) in zip(grid, titles.items(), strict=True):
-        _bars(axes, [line[heading] for line in lines], colours)
+        _bars(axes, table[heading], colours)
         axes.set_title(title)
-    grid[0].set_yticks(range(len(lines)), [style.literal(line["scheme"]) for line in lines])
+    grid[0].set_yticks(range(count), map(figure.label_of, table["scheme"]))
     grid[0].invert_yaxis()
     figure.caption = "Longer is better in the first two, and shorter in the last two."
     if picks:
-        figure.caption += (
-            " The pick of each backhaul is in blue." if picks[1:] else " The pick is in blue."
-        )
-    return figure
+        figure.caption += f" The pick{' of each backhaul' if picks[1:] else ''} is in blue."
 
 
 def _bars(axes: Axes, figures: list[float | None], colours: list[str]) -> None:
@@ -120,24 +114,22 @@ def _bars(axes: Axes, figures: list[float | None], colours: list[str]) -> None:
     axes.tick_params(axis="y", length=0)
 
 
-def _delay(whole: Decision) -> Chart:
-    parts = [(on, part, part.pick) for on, part in whole.by_backhaul.items() if part.pick]
-    if not parts:
+def _delay(decision: Decision, figure: Chart) -> None:
+    if not decision.contests:
         raise Unavailable("it needs a scheme that finished a run of its own.")
-    backhaul, decision, pick = parts[0]
-    here = backhaul.delay_ms
-    changes = [at for at, _ in decision.changes()]
+    contest = decision.contests[0]
+    here, changes = contest.backhaul.delay_ms, [at for at, _ in contest.changes()]
     known = [at for at in (here, *changes) if at > LOCAL_MS]
     delays = np.geomspace(min([0.3, *known]) / 3, 3 * max([33, *known]))
-    figure, axes = style.gridded("One-way link delay (ms)", "Time to coordinate (ms)")
-    others = [row for row in decision.candidates if row not in decision.contenders]
-    nearest = sorted(decision.contenders, key=lambda row: row is not pick)
+    axes = figure.gridded("One-way link delay (ms)", "Time to coordinate (ms)")
+    nearest = sorted(contest.contenders, key=lambda row: row is not contest.pick)
+    others = [row for row in contest.candidates if row not in nearest]
     drawn = [*nearest, *others[: max(_SCHEMES_IN_DELAY_PLOT - len(nearest), 0)]]
-    look, clock = looks(whole.results), clock_of(decision.contenders)
+    look = looks(decision.results)
     for row in drawn:
-        at_no_delay = max(1e3 * (row[clock] or row["seconds"]) - row["hops"] * here, 0.0)
+        at_no_delay = max(1e3 * (row[contest.clock] or row["seconds"]) - row["hops"] * here, 0.0)
         faint = {"linewidth": 0.8, "alpha": 0.45} if row in others else {}
-        options: Look = look[row["scheme"]] | faint | {"label": style.literal(row["scheme"])}
+        options: Look = look[row["scheme"]] | faint | {"label": figure.label_of(row["scheme"])}
         axes.plot(delays, at_no_delay + row["hops"] * delays, markevery=12, **options)
     if here > LOCAL_MS:
         axes.axvline(here, color=style.GREY, linewidth=0.8, label="this backhaul")
@@ -147,53 +139,49 @@ def _delay(whole: Decision) -> Chart:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(style.tick_text)
         axis.set_minor_formatter(NullFormatter())
-    style.legend_below(figure, axes)
     figure.caption = (
-        f"Worked out from each scheme's {'counted ' if decision.is_counted else ''}time on "
-        f"{backhaul}: every hop adds one link delay. "
+        f"Worked out from each scheme's {'counted ' if contest.is_counted else ''}time on "
+        f"{contest.backhaul}: every hop adds one link delay. "
         f"Faint schemes are over {MARGIN:.0%} short of the best utility, and so are never picked."
     )
     if left_out := [row["scheme"] for row in others if row not in drawn]:
         figure.say(f"Left out, to keep the plot legible: {', '.join(left_out)}.")
-    if unfit := [row["scheme"] for row in decision.rows if row not in decision.candidates]:
+    if unfit := [row["scheme"] for row in decision.rows if not is_candidate(row)]:
         figure.say(f"Left out, as they have no time of a finished run: {', '.join(unfit)}.")
-    return figure
 
 
-def _against(schemes: Schemes, cost: str) -> Chart:
+def _against(schemes: Schemes, cost: str, figure: Chart) -> None:
     """Utility against `values`, `bytes`, `wire_bytes` or `seconds`."""
     if cost == "wire_bytes" and not has_wire_bytes(schemes):
         raise Unavailable("a result is older than the count of wire bytes. Run it again.")
-    figure = side_by_side(schemes, [cost])
+    (axes,) = side_by_side(schemes, [cost], figure)
     figure.caption = (
         "A line follows an iterative scheme round by round. A marker is a scheme's final utility "
         "at its whole cost."
     )
-    if figure.axes[0].get_xscale() == "symlog":
+    if axes.get_xscale() == "symlog":
         figure.caption += " The axis is logarithmic, but for its first step from 0."
     if any(result.history_is_estimate for result in schemes.values()):
         figure.caption += " A line marked † is a running estimate; its marker is exact."
     if not all(map(has_traffic, schemes.values())):
         figure.caption += " Beams made elsewhere have no known cost, and show as a level line."
-    return figure
 
 
 def has_wire_bytes(schemes: Schemes) -> bool:
     return all(one.traffic.wire_bytes for one in schemes.values() if has_traffic(one))
 
 
-def side_by_side(schemes: Schemes, costs: Sequence[str]) -> Chart:
-    figure = style.chart(width=style.PAGE_INCHES if len(costs) > 1 else style.COLUMN_INCHES)
-    grid = figure.subplots(1, len(costs), sharey=True, squeeze=False).ravel()
-    look = looks(schemes)
+def side_by_side(schemes: Schemes, costs: Sequence[str], figure: Chart) -> list[Axes]:
+    width = style.PAGE_INCHES if len(costs) > 1 else style.COLUMN_INCHES
+    grid = figure.panels(len(costs), len(costs), style.HEIGHT_INCHES, width, sharey=True)
+    look = _looks(schemes, figure)
     for axes, cost in zip(grid, costs, strict=True):
-        spent = [_draw_scheme(axes, name, schemes[name], cost, look[name]) for name in schemes]
+        spent = [_draw_scheme(axes, schemes[name], cost, look[name]) for name in schemes]
         style.cost_axis(axes, np.concatenate(spent))
         axes.set_xlabel(_time_label(schemes) if cost == "seconds" else METRICS[cost].label)
-        axes.grid()
+        axes.grid(True)
     grid[0].set_ylabel(style.UTILITY)
-    style.legend_below(figure, grid[0])
-    return figure
+    return grid
 
 
 def _time_label(schemes: Schemes) -> str:
@@ -203,44 +191,46 @@ def _time_label(schemes: Schemes) -> str:
     return "Simulated time (s)" if True in simulated else "Time (s)"
 
 
-def _label(name: str, result: Result) -> str:
-    return f"{style.literal(name)} †" if result.history_is_estimate else style.literal(name)
+def _looks(schemes: Schemes, figure: Chart) -> dict[str, Look]:
+    """Each has its label, with † if its history is an estimate."""
+    look = looks(schemes)
+    for name, result in schemes.items():
+        look[name]["label"] = figure.label_of(name) + (" †" if result.history_is_estimate else "")
+    return look
 
 
-def _draw_scheme(axes: Axes, name: str, result: Result, cost: str, look: Look) -> np.ndarray:
+def _draw_scheme(axes: Axes, result: Result, cost: str, look: Look) -> np.ndarray:
     """Draw one scheme, and return the costs that it spans."""
-    look, label = dict(look), _label(name, result)
     if not has_traffic(result):
-        axes.axhline(result.utility, label=label, color=look["color"], ls=look["linestyle"])
+        axes.axhline(result.utility, label=look["label"], color=look["color"], ls=look["linestyle"])
         return np.empty(0)
     total = result.seconds.coordination if cost == "seconds" else getattr(result.traffic, cost)
     spent, utility = np.array([total]), np.array([result.utility])
     if (running := running_cost(result, cost)) is None:
-        look |= {"linestyle": "", "markerfacecolor": "none", "markersize": 6, "zorder": 3}
+        look = look | {"linestyle": "", "markerfacecolor": "none", "markersize": 6, "zorder": 3}
     else:
         spent, utility = np.r_[running, spent], np.r_[result.history, utility]
-        look |= {"markersize": 5}
-    axes.plot(spent, utility, markevery=[len(spent) - 1], label=label, **look)
+        look = look | {"markersize": 5}
+    axes.plot(spent, utility, markevery=[len(spent) - 1], **look)
     return spent
 
 
-def _convergence(schemes: Schemes) -> Chart:
-    figure, axes = style.gridded("Round", style.UTILITY)
-    look = looks(schemes)
+def _convergence(schemes: Schemes, figure: Chart) -> None:
+    axes = figure.gridded("Round", style.UTILITY)
+    look = _looks(schemes, figure)
     for name, result in schemes.items():
-        every = 1 + len(result.history) // 8
-        axes.plot(result.history, markevery=every, label=_label(name, result), **look[name])
+        axes.plot(result.history, markevery=1 + len(result.history) // 8, **look[name])
     style.whole_ticks(axes.xaxis)
-    style.legend_below(figure, axes)
     figure.caption = (
         "Rounds differ in cost from scheme to scheme. Those of a centralised scheme are "
         "iterations of a local solve."
     )
-    return figure
 
 
-def _rates(schemes: Schemes) -> Chart:
+def _rates(schemes: Schemes, figure: Chart) -> None:
     mbps = {name: one.rates_mbps for name, one in schemes.items() if one.rates_mbps is not None}
     if len(mbps) == len(schemes):
-        return style.rate_distributions(mbps, "Rate (Mbit/s)")[0]
-    return style.rate_distributions({name: one.rates for name, one in schemes.items()})[0]
+        style.rate_distributions(figure, mbps, "Rate (Mbit/s)")
+    else:
+        rates = {name: one.rates for name, one in schemes.items()}
+        style.rate_distributions(figure, rates, style.RATE)

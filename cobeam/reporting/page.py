@@ -5,20 +5,20 @@ The page needs no network and runs no script. The templates escape all that they
 
 import base64
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cobeam.reporting.style import Chart, Unavailable, styled
+from cobeam.reporting.style import Chart, Unavailable, legend_below, styled
 from cobeam_base.files import write_atomic
-from cobeam_base.formats import MISSING, cell
+from cobeam_base.formats import MISSING, by_column, cell
 from cobeam_base.version import VERSION
 
 Row = Mapping[str, object]
+Columns = Mapping[str, Iterable[object]]
 SIMULATED_CLOCK = "times are read from a simulated clock, with a core for each station."
 
 
@@ -26,26 +26,28 @@ class Plot(NamedTuple):
     """A plot that is yet to be drawn."""
 
     title: str
-    draw: Callable[[], Chart]
+    draw: Callable[[Chart], None]
+
+    def drawn_on(self, figure: Chart) -> Chart:
+        """With a legend of whatever has a label."""
+        self.draw(figure)
+        legend_below(figure, *([figure.borrowed] if figure.borrowed else figure.axes))
+        return figure
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     template: str
     plots: dict[str, Plot]
     variables: Callable[[], Row]
     """The template's, among them `title` and `caveats`. A plot alone does not need them."""
-
-    def draw(self, kind: str) -> Chart:
-        with styled():
-            return self.plots[kind].draw()
 
     def write(self, page: Path, figures: Path | None) -> None:
         pictures = []
         not_drawn: dict[str, list[str]] = {}
         for kind, plot in self.plots.items():
             try:
-                pictures.append((kind, plot.title, self.draw(kind)))
+                with styled():
+                    pictures.append((kind, plot.title, plot.drawn_on(Chart())))
             except Unavailable as reason:
                 not_drawn.setdefault(str(reason), []).append(plot.title)
         html = _TEMPLATES.get_template(self.template).render(
@@ -60,19 +62,19 @@ class Report:
                 chart.write_pair(figures, re.sub(r"[^\w-]", "-", kind))  # users name a sweep's axes
 
 
-def _columns(rows: Sequence[Row]) -> dict[str, str]:
+def _filled(columns: Columns) -> dict[str, str]:
     """The class of each column that holds anything: `number`, or none."""
-    columns = {}
-    for key in dict.fromkeys(key for row in rows for key in row):
-        if values := [row[key] for row in rows if cell(row.get(key)) != MISSING]:
+    kinds = {}
+    for heading, column in columns.items():
+        if values := [one for one in column if cell(one) != MISSING]:
             is_numeric = all(isinstance(one, Real) and not isinstance(one, bool) for one in values)
-            columns[key] = "number" if is_numeric else ""
-    return columns
+            kinds[heading] = "number" if is_numeric else ""
+    return kinds
 
 
-def _as_rows(settings: Row) -> list[Row]:
-    texts = {name: cell(value) for name, value in settings.items()}
-    return [{"setting": name, "value": text} for name, text in texts.items() if text != MISSING]
+def _settings(settings: Row) -> Columns:
+    texts = {name: cell(value) for name, value in settings.items() if cell(value) != MISSING}
+    return {"setting": list(texts), "value": list(texts.values())}
 
 
 def _data_url(chart: Chart) -> str:
@@ -86,4 +88,5 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters.update(cell=cell, columns=_columns, as_rows=_as_rows, data_url=_data_url)
+_TEMPLATES.filters.update(cell=cell, by_column=by_column, filled=_filled)
+_TEMPLATES.filters.update(settings=_settings, data_url=_data_url)

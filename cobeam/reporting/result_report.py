@@ -7,7 +7,7 @@ from matplotlib.collections import PolyCollection
 
 from cobeam.checking import scoring
 from cobeam.reporting import beam_plots, style, traffic_plots
-from cobeam.reporting.page import SIMULATED_CLOCK, Plot, Report, Row
+from cobeam.reporting.page import SIMULATED_CLOCK, Columns, Plot, Report, Row
 from cobeam.reporting.style import Chart, look_of
 from cobeam.reporting.traffic_plots import has_traffic, running_cost
 from cobeam.results import overview
@@ -45,12 +45,10 @@ def _variables(result: Result, scenario: Scenario | None) -> Row:
     return {
         "title": f"{name} on {network_name(result, scenario)}",
         "headline": _headline(result),
-        "caveats": list(
-            dict.fromkeys([*caveats(result), *(scenario.warnings if scenario else ())])
-        ),
+        "caveats": [*caveats(result), *(scenario.warnings if scenario else ())],
         "departures": result.departures,
         "percentiles": _percentiles(result),
-        "users": _users(result),
+        "users": _users(result) if len(result.rates) <= MOST_ROWS else {},
         "kinds": _kinds(result),
         "settings": settings(result),
     }
@@ -119,24 +117,17 @@ def _headline(result: Result) -> list[tuple[str, str, str]]:
     return boxes
 
 
-def _percentiles(result: Result) -> list[Row]:
+def _percentiles(result: Result) -> Columns:
     if len(result.rates) <= overview.MOST_USERS_LISTED:
-        return []
-    return _rows(overview.percentile_columns(overview.rate_columns(result), result.served))
+        return {}
+    return overview.percentile_columns(overview.rate_columns(result), result.served)
 
 
-def _users(result: Result) -> list[Row]:
-    if len(result.rates) > MOST_ROWS:
-        return []
+def _users(result: Result) -> Columns:
     columns = overview.user_columns(result)
     if result.has_beams:
         columns["peak antenna, W"] = result.peak_antenna_power[result.serving]
-    return _rows(columns)
-
-
-def _rows(columns: dict[str, np.ndarray]) -> list[Row]:
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return columns
 
 
 def _kinds(result: Result) -> list[Row]:
@@ -145,9 +136,9 @@ def _kinds(result: Result) -> list[Row]:
     return [{"kind": kind, **count} for kind, count in counts.items() if count["messages"]]
 
 
-def _convergence(result: Result) -> Chart:
-    figure, axes = style.gridded("Round", style.UTILITY)
-    history, name = result.history, style.literal(result.algorithm)
+def _convergence(result: Result, figure: Chart) -> None:
+    axes = figure.gridded("Round", style.UTILITY)
+    history, name = result.history, figure.label_of(result.algorithm)
     label = f"{name}, estimate" if result.history_is_estimate else name
     axes.plot(history, label=label, markevery=1 + len(history) // 30, **look_of(result.algorithm))
     figure.caption = (
@@ -166,8 +157,8 @@ def _convergence(result: Result) -> Chart:
     levels = {"MRT": result.mrt_utility, "TDMA": result.tdma_utility}
     known = {baseline: level for baseline, level in levels.items() if level is not None}
     for baseline, level in known.items():
-        look = look_of(baseline.lower())
-        axes.axhline(level, color=look["color"], ls=look["linestyle"], lw=0.9, label=baseline)
+        look, label = look_of(baseline.lower()), figure.label_of(baseline)
+        axes.axhline(level, color=look["color"], ls=look["linestyle"], lw=0.9, label=label)
     if len(history) == 1:
         top = max(history[0], result.utility, *known.values())
         axes.set(xlim=(-0.5, 0.5), ylim=(0, 1.15 * top or 1))
@@ -175,17 +166,15 @@ def _convergence(result: Result) -> Chart:
     elif has_traffic(result) and running_cost(result, "bytes") is None:
         figure.caption += " The rounds are those of a local solve, and send nothing."
     style.whole_ticks(axes.xaxis)
-    style.legend_below(figure, axes)
-    return figure
 
 
-def _rates(result: Result) -> Chart:
+def _rates(result: Result, figure: Chart) -> None:
     users, baselines, mbps = len(result.rates), overview.baselines(result), result.rates_mbps
     rates, unit = (result.rates, style.RATE) if mbps is None else (mbps, "Rate (Mbit/s)")
     if users <= MOST_BARS:
-        figure = _bars(result, rates, unit)
+        _bars(result, rates, unit, figure)
     else:
-        figure = style.rate_distributions({result.algorithm: rates}, unit, **baselines)[0]
+        style.rate_distributions(figure, {result.algorithm: rates}, unit, **baselines)
     if result.mrt_rates is None:
         figure.caption += " This result does not hold the rates of MRT."
     for label, baseline in baselines.items():
@@ -193,32 +182,28 @@ def _rates(result: Result) -> Chart:
         figure.caption += f" Users who get less than under {label}: {worse:,} of {users:,}."
     if result.radio:
         figure.caption += f" Mbit/s are for {result.radio}."
-    return figure
 
 
-def _bars(result: Result, rates: np.ndarray, unit: str) -> Chart:
-    figure, axes = style.gridded("User", unit)
-    name = style.literal(result.algorithm)
+def _bars(result: Result, rates: np.ndarray, unit: str, figure: Chart) -> None:
+    axes = figure.gridded("User", unit)
+    name = figure.label_of(result.algorithm)
     users, baselines = np.arange(len(rates)), overview.baselines(result)
     width = 0.8 / max(2, 1 + len(baselines))
     first = users - width * len(baselines) / 2
     axes.bar(first, rates, width, color=look_of(result.algorithm)["color"], label=name)
-    for index, (label, baseline) in enumerate(baselines.items(), 1):
-        ink = look_of(label.lower())["color"]
+    for index, (name, baseline) in enumerate(baselines.items(), 1):
+        ink, label = look_of(name.lower())["color"], figure.label_of(name)
         axes.bar(first + index * width, baseline, width, label=label, fc=f"{ink}55", ec=ink, lw=0.4)
     axes.grid(False, axis="x")
     axes.set(xlim=(-0.7, len(users) - 0.3), xticks=users[:: 1 + len(users) // 13])
     axes.set_ylim(bottom=0)
-    style.legend_below(figure, axes)
     figure.caption = "The rate promised to each user at its outage target."
-    return figure
 
 
-def _schedule(result: Result) -> Chart:
+def _schedule(result: Result, figure: Chart) -> None:
     stations = len(result.stations)
     rows = min(stations, MOST_STATIONS)
-    figure = style.chart(min(1.5 + 0.12 * rows, 4.2), 5.0)
-    axes = figure.add_subplot(xlabel="Time (% of a frame)", ylabel="Station")
+    axes = figure.panel("Time (% of a frame)", "Station", min(1.5 + 0.12 * rows, 4.2), 5.0)
     start, length, station, user, rate = _blocks(result, rows).T
     left, right, top, bottom = 100 * start, 100 * (start + length), station - 0.5, station + 0.5
     corners = np.array([[left, top], [right, top], [right, bottom], [left, bottom]])
@@ -234,7 +219,7 @@ def _schedule(result: Result) -> Chart:
         axes.text(middle, station[n], f"{user[n]:.0f}", ha="center", va="center", c=ink, size=6)
     axes.set(xlim=(0, 100), ylim=(rows - 0.5, -0.5))
     style.whole_ticks(axes.yaxis)
-    figure.colorbar(blocks, label=style.RATE, aspect=25)
+    axes.figure.colorbar(blocks, label=style.RATE, aspect=25)
     figure.caption = (
         "A block is a station that sends, at the rate of its colour, and white is silence. Each "
         "slot is coded on its own, and a user's rate is the average over the frame."
@@ -243,7 +228,6 @@ def _schedule(result: Result) -> Chart:
         figure.caption += " The numbers are the users served."
     if rows < stations:
         figure.caption += f" These are the first {rows} of {stations:,} stations."
-    return figure
 
 
 def _blocks(result: Result, stations: int) -> np.ndarray:

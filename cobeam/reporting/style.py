@@ -10,14 +10,12 @@ import re
 import textwrap
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextvars import ContextVar, copy_context
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -38,6 +36,7 @@ Look = dict[str, Any]
 """Keywords for matplotlib's `plot`."""
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
+HEIGHT_INCHES = 2.5
 UTILITY = "Utility (bit/s/Hz)"
 RATE = "Rate (bit/s/Hz)"
 USERS_BELOW = "Users at or below the rate (%)"
@@ -170,12 +169,63 @@ def styled() -> Iterator[None]:
 
 
 class Chart(Figure):
-    """A figure that keeps its style when saved, and shows in a notebook without pyplot."""
+    """A figure that keeps its style when saved, and shows in a notebook without pyplot.
 
-    caption = ""
-    notes: tuple[str, ...] = ()
-    """What the picture leaves out."""
-    legend_inches = 0.0
+    A plot is a function that is handed an empty Chart, asks it for panels, and draws on them. The
+    Chart knows what the user chose, so no plot has to: a `width` in inches, the `labels` to show
+    in place of methods' names, and axes of their own to draw on, which are `borrowed`.
+    """
+
+    def __init__(
+        self,
+        width: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        borrowed: Axes | None = None,
+    ):
+        super().__init__(layout="constrained")
+        self.width, self.labels, self.borrowed = width, labels or {}, borrowed
+        self.named: set[str] = set()
+        """The methods that it shows."""
+        self.caption = ""
+        self.notes: tuple[str, ...] = ()
+        """What the picture leaves out."""
+
+    def panels(
+        self, count: int, columns: int, height: float, width: float, sharey: bool = False
+    ) -> list[Axes]:
+        """So many axes, row by row. The size is in inches, and the user's width overrules this."""
+        self.set_size_inches(self.width or width, height)
+        if self.borrowed is None:
+            grid = self.subplots(math.ceil(count / columns), columns, sharey=sharey, squeeze=False)
+            for spare in grid.flat[count:]:
+                spare.remove()
+            return list(grid.flat[:count])
+        if count > 1 or not isinstance(self.borrowed, Axes) or self.borrowed.name != "rectilinear":
+            raise InputError(
+                "ax takes plain matplotlib axes, for a plot of one panel. Choose a sweep's with "
+                "panel=."
+            )
+        return [self.borrowed]
+
+    def panel(
+        self,
+        x_label: str,
+        y_label: str,
+        height: float = HEIGHT_INCHES,
+        width: float = COLUMN_INCHES,
+    ) -> Axes:
+        (axes,) = self.panels(1, 1, height, width)
+        axes.set(xlabel=x_label, ylabel=y_label)
+        return axes
+
+    def gridded(self, x_label: str, y_label: str) -> Axes:
+        axes = self.panel(x_label, y_label)
+        axes.grid(True)
+        return axes
+
+    def label_of(self, method: str) -> str:
+        self.named.add(method)
+        return literal(self.labels.get(method, method))
 
     def say(self, note: str) -> None:
         """Put a note on the picture itself, as a PDF travels without its caption."""
@@ -184,6 +234,8 @@ class Chart(Figure):
         lines = textwrap.wrap(" ".join(self.notes), int(19 * self.get_figwidth()))
         text = "\n".join(literal(line, None) for line in lines)
         self.suptitle(text, x=0.01, ha="left", fontsize=6.5, color=GREY)
+        if self.borrowed:
+            self.borrowed.set_title(text, loc="right", size=6.5, color=GREY)
 
     def savefig(self, *args: Any, **options: Any) -> None:
         with styled():
@@ -203,54 +255,10 @@ class Chart(Figure):
         return self.encoded("png", 160)
 
 
-class _Borrowing(Chart):
-    """A stand-in for a chart of one panel, which is the user's own axes."""
-
-    @property  # type: ignore[misc]
-    def axes(self) -> list[Axes]:  # type: ignore[override]
-        return [_BORROWED.get()] if getattr(self, "_is_in_use", False) else []
-
-    def add_subplot(self, *_place: object, **settings: Any) -> Axes:  # type: ignore[override]
-        self._is_in_use = True
-        _BORROWED.get().set(**{k: v for k, v in settings.items() if not k.startswith("share")})
-        return _BORROWED.get()
-
-
-_BORROWED: ContextVar[Axes] = ContextVar("axes")
-
-
-def draw_on(axes: Axes, made: Chart, draw: Callable[[], Chart]) -> None:
-    """Draw the chart that `draw` has `made` once more, with its legend, on the user's axes."""
-    if len(made.axes) != 1 or not isinstance(axes, Axes) or axes.name != made.axes[0].name:
-        raise InputError(
-            "ax takes plain matplotlib axes, for a plot of one panel. Choose a sweep's with panel=."
-        )
-    context = copy_context()
-    context.run(_BORROWED.set, axes)
-    context.run(draw)
-    for legend in made.legends:
-        names = [text.get_text() for text in legend.get_texts()]
-        axes.legend(list(filter(None, legend.legend_handles)), names)
-    if made.notes:
-        axes.set_title(textwrap.fill(made.get_suptitle(), 60), loc="right", size=6.5, color=GREY)
-
-
-def chart(height: float = 2.5, width: float = COLUMN_INCHES) -> Chart:
-    kind = _Borrowing if _BORROWED.get(None) else Chart
-    return kind(figsize=(width, height), layout="constrained")
-
-
-def gridded(x_label: str, y_label: str) -> tuple[Chart, Axes]:
-    figure = chart()
-    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
-    axes.grid()
-    return figure, axes
-
-
-def two_panels(left: str, right: str) -> tuple[Chart, np.ndarray]:
+def two_panels(left: str, right: str) -> tuple[Chart, list[Axes]]:
     """A figure across the page, and its axes (a) and (b) with these titles."""
-    figure = chart(2.8, PAGE_INCHES)
-    panels = figure.subplots(1, 2)
+    figure = Chart()
+    panels = figure.panels(2, 2, 2.8, PAGE_INCHES)
     for title, axes in zip((f"(a) {left}", f"(b) {right}"), panels, strict=True):
         axes.set_title(title)
         axes.grid()
@@ -272,11 +280,11 @@ def literal(text: object, longest: int | None = _LONGEST_LABEL) -> str:
 def legend_below(figure: Chart, *panels: Axes) -> None:
     """A legend of what the panels hold, each label once. The figure grows, so it hides no data."""
     drawn = (handle for axes in panels for handle in axes.get_legend_handles_labels()[0])
-    _legend(figure, {str(handle.get_label()): handle for handle in drawn})
-
-
-def _legend(figure: Chart, handles: Mapping[str, Artist]) -> None:
+    handles = {str(handle.get_label()): handle for handle in drawn}
     if not handles:
+        return
+    if figure.borrowed:
+        figure.borrowed.legend(list(handles.values()), list(handles))
         return
     entry_inches = np.array([0.45 + 0.053 * len(label) for label in handles])
     columns = max(
@@ -285,33 +293,8 @@ def _legend(figure: Chart, handles: Mapping[str, Artist]) -> None:
         if count == 1
         or sum(part.max() for part in np.array_split(entry_inches, count)) < figure.get_figwidth()
     )
-    height = 0.15 * math.ceil(len(handles) / columns)
-    figure.set_figheight(figure.get_figheight() - figure.legend_inches + height)
-    figure.legend_inches = height
+    figure.set_figheight(figure.get_figheight() + 0.15 * math.ceil(len(handles) / columns))
     figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=columns)
-
-
-def refit(figure: Chart, width: float | None, labels: Mapping[str, str]) -> None:
-    """Give a finished figure another width, or other names for its methods."""
-    figure.set_figwidth(width or figure.get_figwidth())
-    entries: dict[str, Any] = {}
-    if figure.legends:
-        legend = figure.legends.pop()
-        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
-            entries[text.get_text()] = handle
-    rows = [axes for axes in figure.axes if not entries and axes.get_yticklabels()]
-    names = [*entries, *(tick.get_text() for axes in rows for tick in axes.get_yticklabels())]
-    shown = {name.removesuffix(" †") for name in names}
-    if strays := [name for name in labels if literal(name) not in shown]:
-        raise values.unknown("name to label", strays[0], sorted(shown))
-    new = {literal(name): literal(label) for name, label in labels.items()}
-    if len({new.get(name, name) for name in shown}) < len(shown):
-        raise InputError("two methods have the same label. Give each its own.")
-    new |= {f"{name} †": f"{label} †" for name, label in new.items()}
-    for axes in rows if labels else ():  # with no legend, the methods name the rows
-        ticks = [tick.get_text() for tick in axes.get_yticklabels()]
-        axes.set_yticks(axes.get_yticks(), [new.get(tick, tick) for tick in ticks])
-    _legend(figure, {new.get(name, name): handle for name, handle in entries.items()})
 
 
 def inches(width: float | str) -> float:
@@ -362,10 +345,10 @@ def draw_band(
 
 
 def rate_distributions(
-    rates: Mapping[str, np.ndarray], x_label: str = RATE, **baselines: np.ndarray
-) -> tuple[Chart, Axes]:
+    figure: Chart, rates: Mapping[str, np.ndarray], x_label: str, **baselines: np.ndarray
+) -> None:
     """By method, the share of users at or below each rate, with a marker at the 5th percentile."""
-    figure, axes = gridded(x_label, USERS_BELOW)
+    axes = figure.gridded(x_label, USERS_BELOW)
     by_name = looks(rates)
     curves = [(name, by_name[name], rates[name]) for name in rates]
     curves += [(label, look_of(label.lower()), baselines[label]) for label in baselines]
@@ -373,9 +356,7 @@ def rate_distributions(
         ordered = np.sort(unordered)
         kept = np.unique(np.linspace(0, len(ordered) - 1, 1000).round().astype(int))
         x, y = np.r_[ordered[0], ordered[kept]], np.r_[0, (kept + 1) / len(ordered)]
-        axes.plot(x, 100 * y, drawstyle="steps-post", markevery=[], label=literal(name), **look)
+        axes.step(x, 100 * y, where="post", markevery=[], label=figure.label_of(name), **look)
         axes.plot(percentiles(ordered, 5), 5, color=look["color"], marker=look["marker"])
     axes.set_ylim(0, 102)
-    legend_below(figure, axes)
     figure.caption = "Markers are at the 5th percentile."
-    return figure, axes

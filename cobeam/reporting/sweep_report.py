@@ -48,8 +48,6 @@ class SweepChoice:
     selection: Selection
     metric: str
     bands: bool
-    width: float | None
-    """In inches. By default a column for one panel, and the page for more."""
 
     @cached_property
     def shown(self) -> Sweep:
@@ -87,12 +85,9 @@ def _variables(choice: SweepChoice) -> Row:
     return {
         "title": sweep.study.get("name") or f"Sweep {sweep.folder.resolve().name}",
         "caveats": sweep.warnings + ([SIMULATED_CLOCK] if summary.seconds.notna().any() else []),
-        "methods": sweep.algorithms,
+        "sweep": sweep,
         "basis": BASES[sweep.basis],
-        "study": sweep.study,
         "summary": summary,
-        "paired": sweep.paired(),
-        "target": sweep.to_target(),
         "budgets": choice.budgets,
         "headings": _HEADINGS,
         "most_rows": MOST_ROWS,
@@ -101,12 +96,13 @@ def _variables(choice: SweepChoice) -> Row:
 
 def _panels(
     choice: SweepChoice,
+    figure: Chart,
     rows: DataFrame,
     along: str | None,
     labels: tuple[str, str],
     draw: Draw,
     why: str,
-) -> Chart:
+) -> list[Axes]:
     """`rows` can all be drawn. A chosen method that has none in a panel is left out for `why`."""
     chosen, rows = choice.selection, choice.selection.rows(rows)
     if rows.empty:
@@ -114,16 +110,15 @@ def _panels(
     free = [axis for axis, levels in chosen.levels.items() if axis != along and len(levels) > 1]
     groups = list(rows.groupby(free, sort=False)) if free else [((), rows)]
     count = min(len(groups), MOST_PANELS)
-    width = choice.width or (style.COLUMN_INCHES if count == 1 else style.PAGE_INCHES)
+    width = figure.width or (style.COLUMN_INCHES if count == 1 else style.PAGE_INCHES)
     columns = min(2 if count == 4 else 3, count, max(1, int(width / _PANEL_INCHES)))
-    lines = math.ceil(count / columns)
-    figure = style.chart(2.5 if count == 1 else 0.4 + 1.9 * lines, width)
+    height = style.HEIGHT_INCHES if count == 1 else 0.4 + 1.9 * math.ceil(count / columns)
+    grid = figure.panels(count, columns, height, width)
     fixed, absences = looks(choice.sweep.algorithms), dict.fromkeys(chosen.methods, 0)
-    for place, (point, panel) in enumerate(groups[:count]):
-        axes = figure.add_subplot(lines, columns, place + 1)
+    for place, (axes, (point, panel)) in enumerate(zip(grid, groups, strict=False)):
         for name in chosen.methods:
             if len(own := panel[panel.algorithm == name]):
-                draw(axes, own, fixed[name] | {"label": style.literal(chosen.label(name))})
+                draw(axes, own, fixed[name] | {"label": figure.label_of(name)})
             else:
                 absences[name] += 1
         pairs = [
@@ -133,8 +128,7 @@ def _panels(
         axes.set_title(("\n" if len("".join(pairs)) > 30 else ", ").join(pairs))
         axes.set_xlabel(style.literal(labels[0], None) if place + columns >= count else "")
         axes.set_ylabel("" if place % columns else style.literal(labels[1], None))
-        axes.grid()
-    style.legend_below(figure, *figure.axes)
+        axes.grid(True)
     left_out = [
         chosen.label(name) + ("" if absent == count else " (of some panels)")
         for name, absent in absences.items()
@@ -146,10 +140,10 @@ def _panels(
         figure.say(caveat.text)
     if (points := math.prod(len(chosen.levels[axis]) for axis in free)) > count:
         figure.say(f"These are {count} of {points} panels.")
-    return figure
+    return grid
 
 
-def _against(choice: SweepChoice, axis: str) -> Chart:
+def _against(choice: SweepChoice, axis: str, figure: Chart) -> None:
     """The chosen metric along one axis of the grid, which may be `algorithm`."""
     chosen, rows = choice.selection, choice.shown.metric(choice.metric)
     levels: list[Any] = chosen.methods if axis == "algorithm" else chosen.levels[axis]
@@ -185,12 +179,11 @@ def _against(choice: SweepChoice, axis: str) -> Chart:
         raise Unavailable(f"this sweep has no {choice.metric}. {why_absent(choice.metric)}")
     labels = chosen.axis_label(axis), chosen.metric_label(choice.metric)
     draw = along_numbers if numeric else along_names
-    figure = _panels(choice, rows[rows.value.notna()], axis, labels, draw, why)
+    grid = _panels(choice, figure, rows[rows.value.notna()], axis, labels, draw, why)
     if _spans_decades(chosen.rows(rows).value.dropna().tolist()):
-        for axes in figure.axes:
+        for axes in grid:
             axes.set_yscale("log")
     figure.caption += f" Over the draws that all these methods answered.{choice.about_bands}"
-    return figure
 
 
 def _spans_decades(numbers: Sequence[float]) -> bool:
@@ -210,7 +203,7 @@ def mean_history(histories: Sequence[np.ndarray]) -> np.ndarray:
     return np.mean([np.pad(one, (0, rounds - len(one)), "edge") for one in histories], axis=0)
 
 
-def _convergence(choice: SweepChoice) -> Chart:
+def _convergence(choice: SweepChoice, figure: Chart) -> None:
     def draw(axes: Axes, own: DataFrame, look: Look) -> None:
         mean = mean_history(list(own.history))
         axes.plot(mean, markevery=1 + len(mean) // 6, **look)
@@ -221,27 +214,25 @@ def _convergence(choice: SweepChoice) -> Chart:
     answers = rows.groupby([*point, "draw"]).algorithm.transform("size")
     rows = rows[answers == rows.groupby(point).algorithm.transform("nunique")]  # the shared draws
     labels = "Round", choice.selection.metric_label("utility")
-    figure = _panels(choice, rows, None, labels, draw, "no draw has an answer")
+    _panels(choice, figure, rows, None, labels, draw, "no draw has an answer")
     figure.caption += (
         " A draw that has stopped keeps its last utility. Rounds differ in cost between methods."
     )
     if estimated := ", ".join(rows.algorithm[rows.history_is_estimate.astype(bool)].unique()):
         figure.caption += f" The line is a running estimate for {estimated}."
-    return figure
 
 
-def _rates(choice: SweepChoice) -> Chart:
+def _rates(choice: SweepChoice, figure: Chart) -> None:
     def draw(axes: Axes, own: DataFrame, look: Look) -> None:
         axes.plot(own.rate, own.percentile, markevery=(own.percentile == 5).tolist(), **look)
         axes.set_ylim(0, 102)
 
     rows, labels = choice.shown.rate_distribution(), (style.RATE, style.USERS_BELOW)
-    figure = _panels(choice, rows, None, labels, draw, "no draw has users' rates")
+    _panels(choice, figure, rows, None, labels, draw, "no draw has users' rates")
     figure.caption += " The rates of all users in all draws. Markers are at the 5th percentile."
-    return figure
 
 
-def _at_budgets(choice: SweepChoice, cost: str) -> Chart:
+def _at_budgets(choice: SweepChoice, cost: str, figure: Chart) -> None:
     budgets = choice.budgets
     rows = budgets[(budgets.cost == cost) & budgets.utility.notna()] if len(budgets) else budgets
     if rows.empty:
@@ -258,9 +249,8 @@ def _at_budgets(choice: SweepChoice, cost: str) -> Chart:
     budget = choice.selection.labels.get(cost, f"Budget of {METRICS[cost].label.lower()}")
     labels = budget, choice.selection.metric_label("utility")
     why = "this cost was not counted, or no budget is enough"
-    figure = _panels(choice, rows, None, labels, draw, why)
+    _panels(choice, figure, rows, None, labels, draw, why)
     figure.caption += " A line begins at the first budget within which every draw has an answer."
     figure.caption += choice.about_bands
     if estimated := ", ".join(choice.selection.rows(rows[rows.estimated]).algorithm.unique()):
         figure.caption += f" Until a draw ends, its utility is an estimate for {estimated}."
-    return figure

@@ -52,17 +52,17 @@ def _node_ticks(nodes: list[Node]) -> tuple[list[float], list[str]]:
     return [*places, (stations + len(nodes) - 1) / 2], [*map(str, places), roles]
 
 
-def traffic(result: Result) -> Chart:
+def traffic(result: Result, figure: Chart) -> None:
     if len(result.stations) > MOST_NODES_IN_MATRIX and result.traffic.by_node:
-        return _by_site(result)
+        _by_site(result, figure)
+        return
     if not (links := result.traffic.links):
         raise Unavailable("this result counts no traffic: its beams were not found by a run.")
     nodes = _nodes(result, {*links["sender"], *links["receiver"]})
     row = {node: place for place, node in enumerate(nodes)}
     sent = np.zeros((len(nodes), len(nodes)))
     sent[[row[n] for n in links["sender"]], [row[n] for n in links["receiver"]]] = links["bytes"]
-    figure = style.chart(2.9)
-    axes = figure.add_subplot(xlabel="Receiver", ylabel="Sender")
+    axes = figure.panel("Receiver", "Sender", 2.9)
     most = sent.max() or 1
     least = sent[sent > 0].min(initial=most)
     norm = LogNorm(least, most) if most > 30 * least else Normalize(0, most)
@@ -81,27 +81,25 @@ def traffic(result: Result) -> Chart:
     axes.set_xticks(places, names)
     for label in axes.get_xticklabels():
         label.set_rotation(0 if label.get_text().isdigit() or len(nodes) < 7 else 90)
-    figure.colorbar(image, label="Traffic (bytes)", format=FuncFormatter(style.tick_text))
+    axes.figure.colorbar(image, label="Traffic (bytes)", format=FuncFormatter(style.tick_text))
     figure.caption = (
         "The bytes sent on each link, control messages and framing included. Numbers on the axes "
         "are stations, and a white link carried nothing."
     )
     if not result.traffic.complete:
         figure.caption += " What the nodes out of reach sent is missing."
-    return figure
 
 
-def _by_site(result: Result) -> Chart:
+def _by_site(result: Result, figure: Chart) -> None:
     """In a city, a matrix of links would be nearly empty, and too large to draw."""
     stations = len(result.stations)
     nodes, sizes = result.traffic.by_node["nodes"], result.traffic.by_node["wire_bytes"]
     roles = zip(nodes[stations:], sizes[stations:], strict=True)
     others = [f" The {role} has {size:,}." for role, size in roles]
-    figure, axes = style.gridded("Sent and received, on the wire (bytes)", "Stations")
+    axes = figure.gridded("Sent and received, on the wire (bytes)", "Stations")
     axes.hist(sizes[:stations], 20, color=style.BLUE)
     axes.xaxis.set_major_formatter(style.tick_text)
     figure.caption = "The wire bytes at each station." + "".join(others)
-    return figure
 
 
 class _Events(NamedTuple):
@@ -132,7 +130,7 @@ def _events(result: Result, trace: Trace) -> _Events:
     )
 
 
-def timeline(result: Result) -> Chart:
+def timeline(result: Result, figure: Chart) -> None:
     if not has_traffic(result):
         raise Unavailable("this result has no messages: its beams were not found by a run.")
     if (trace := result.trace) is None:
@@ -147,12 +145,10 @@ def timeline(result: Result) -> Chart:
     windows = [("The whole run", end)]
     if spent is not None and len(spent) > ROUNDS_SHOWN + 2 and 0 < spent[ROUNDS_SHOWN] < end:
         windows.append((f"To the end of round {ROUNDS_SHOWN}", spent[ROUNDS_SHOWN]))
-    figure = style.chart(0.5 + 1.7 * len(windows), 5.0)
-    grid = figure.subplots(len(windows), squeeze=False).ravel()
+    grid = figure.panels(len(windows), 1, 0.5 + 1.7 * len(windows), 5.0)
     for axes, (title, until) in zip(grid, windows, strict=True):
         _draw_window(axes, events, title, until)
     grid[-1].set_xlabel("Simulated time (s)" if result.seconds.simulated else "Time (s)")
-    style.legend_below(figure, grid[-1])
     figure.caption = (
         "A line runs from a message's sender to its receiver, and a bar is a solve, widened if it "
         "is too short to see. Time starts when all have joined."
@@ -165,7 +161,6 @@ def timeline(result: Result) -> Chart:
         )
     if unreceived := len(trace["messages"]) - len(events.flights):
         figure.caption += f" Messages with no recorded arrival, not drawn: {unreceived:,}."
-    return figure
 
 
 def _draw_window(axes: Axes, events: _Events, title: str, until: float) -> None:

@@ -94,7 +94,7 @@ def test_the_real_delay_adds_to_the_emulated_one():
         ]
         return decision_of(Comparison(results))
 
-    assert decision(30, 30.4).delay_ms == 35
+    assert [one.delay_ms for one in decision(30, 30.4).by_backhaul] == [35]
     assert "over a real network (30 ms one way" in " ".join(decision(30, 30.4).footnotes())
     assert len(decision(30, 0.02).by_backhaul) == 2
 

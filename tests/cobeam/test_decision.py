@@ -20,26 +20,33 @@ def contest(delay_ms):
     return compare(MANY_ANTENNAS, names, delay_ms=delay_ms, rate_mbps=10, bandwidth_mhz=20)
 
 
+def choice(comparison):
+    (on_its_backhaul,) = decision_of(comparison).contests
+    return on_its_backhaul
+
+
 @pytest.fixture(scope="module")
 def near():
     return contest(1)
 
 
 def test_the_pick_changes_at_the_delay_that_the_answer_names(near):
-    decision = decision_of(near)
+    decision = choice(near)
     ((delay, row),) = decision.changes()
     assert (decision.pick["scheme"], row["scheme"]) == ("parallel-pricing", "central-pricing")
-    assert decision_of(contest(0.95 * delay)).pick["scheme"] == "parallel-pricing"
+    assert choice(contest(0.95 * delay)).pick["scheme"] == "parallel-pricing"
     far = contest(1.05 * delay)
     assert far.answer().startswith("Pick central-pricing.")
     assert "covariances must stay at their stations, pick parallel-pricing" in far.answer()
-    assert decision_of(far).changes()[0][0] == pytest.approx(delay, rel=0.02)
+    assert choice(far).changes()[0][0] == pytest.approx(delay, rel=0.02)
 
 
 def test_a_quick_scheme_with_a_poor_rate_is_ranked_last_and_never_picked(near):
     decision = decision_of(near)
     assert min(decision.rows, key=lambda row: row["seconds"]) is decision.rows[-1]
-    assert decision.rows[-1]["scheme"] == "tdma" and decision.rows[-1] not in decision.contenders
+    assert (
+        decision.rows[-1]["scheme"] == "tdma" and decision.rows[-1] not in choice(near).contenders
+    )
 
 
 def test_equals_are_ranked_by_wire_bytes_and_not_by_payload():

@@ -105,6 +105,16 @@ def test_every_scheme_ends_at_its_whole_cost_within_the_axes(comparison, kind, c
     assert len({line.get_marker() for line in drawn.values()}) == len(drawn)
 
 
+def test_what_no_backhaul_changes_is_drawn_once():
+    both = cobeam.compare(None, "pricing,mrt", link="fibre,dsl", in_process=True, max_rounds=2)
+    for kind in ("rates", "convergence", "values", "bytes", "wire_bytes"):
+        assert legend(cobeam.plot(both, kind)) == ["pricing", "mrt"], kind
+    assert legend(cobeam.plot(both, "time")) == both.labels
+    on_fibre, _, on_dsl, _ = both.results
+    unlike = Comparison([on_fibre, replace(on_dsl, rates=on_dsl.rates / 2)])
+    assert legend(cobeam.plot(unlike, "rates")) == ["pricing, fibre", "pricing, dsl"]
+
+
 def test_beams_made_elsewhere_are_not_shown_as_free(traced):
     given = cobeam.evaluate(cobeam.generate(), traced)
     figure = cobeam.plot(Comparison([traced, given]), "values")
