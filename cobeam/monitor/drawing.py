@@ -12,7 +12,7 @@ from markupsafe import Markup
 
 from cobeam.monitor.snapshot import Curve, Snapshot
 from cobeam_maths.utility import percentiles
-from protocol.nodes import CENTRE, COORDINATOR, describe, label
+from protocol.nodes import describe
 from scenarios.layout import Layout
 
 # Charts
@@ -158,25 +158,21 @@ def network_map(now: Snapshot) -> Picture:
         places, words = _on_map(now.layout), ["To scale, but a site's sectors are drawn apart."]
     else:
         places, words = _in_diagram(now), ["The layout is not known, so this is a diagram."]
-    parts, nodes = [], dict(enumerate(places.stations[:_MOST_STATIONS].tolist()))
+    parts = []
     is_tiled = network.stations > _MOST_STATIONS
-    if not now.layout and now.backhaul:
-        parts += _backhaul(now, nodes)
-        words.append("Dashes are the backhaul.")
     if places.users is not None and network.users <= _MOST_USERS and not is_tiled:
         users = places.users
         if len(network.link_user) <= _MOST_LINKS:
             ends = places.stations[network.link_station], users[network.link_user]
             faint = 0.45 if len(network.link_user) < 100 else 0.16
-            parts.insert(0, f'<path class="cross" opacity="{faint}" d="{_segments(*ends)}"/>')
+            parts.append(f'<path class="cross" opacity="{faint}" d="{_segments(*ends)}"/>')
             words.append("Dots are users. Dark lines serve them, and faint ones interfere.")
         else:
             words.append("Dots are users, joined to their stations. Other links are not drawn.")
         dots = "".join(f"M{x:.0f} {y:.0f}h0" for x, y in users.tolist())
         size = 7 if network.users <= _MOST_NUMBERED else 4
-        parts.append(
-            f'<path class="own" d="{_segments(places.stations[network.serving], users)}"/>'
-        )
+        own = _segments(places.stations[network.serving], users)
+        parts.append(f'<path class="own" d="{own}"/>')
         parts.append(f'<path class="users" stroke-width="{size}" d="{dots}"/>')
     else:
         words.append("Users and links are too many to draw.")
@@ -187,7 +183,7 @@ def network_map(now: Snapshot) -> Picture:
         words.append("A tile's shade is the mean over its stations of their users' mean rate.")
     else:
         top = _top(rates)
-        parts += _stations(now, places, rates, top)
+        parts += _stations(places, rates, top)
         words.append("A station's shade is its users' mean rate.")
     parts += _flags(now, places, is_tiled)
     parts += _key(top, places.metres_per_unit)
@@ -241,27 +237,6 @@ def _segments(starts: np.ndarray, ends: np.ndarray) -> str:
     return "".join(f"M{a:.0f} {b:.0f} {c:.0f} {d:.0f}" for a, b, c, d in rows)
 
 
-def _backhaul(now: Snapshot, stations: dict[int, list[float]]) -> list[str]:
-    middle = _SIZE / 2
-    roles = {COORDINATOR: [middle - 52, middle + 16]}  # clear of the ring's diameters
-    if CENTRE in now.presence:
-        roles[CENTRE] = [middle + 52, middle + 16]
-    places = stations | roles
-    ends = np.array([[places[a], places[b]] for a, b in now.backhaul])
-    parts = [f'<path class="backhaul" d="{_segments(ends[:, 0], ends[:, 1])}"/>']
-    for node, (x, y) in roles.items():
-        state = _class_of(now, node)
-        parts.append(
-            f'<rect class="role {state}" x="{x - 42}" y="{y - 12}" width="84" height="24" rx="6"/>'
-            f'<text x="{x}" y="{y + 4}" text-anchor="middle">{label(node)}</text>'
-        )
-    return parts
-
-
-def _class_of(now: Snapshot, node: int) -> str:
-    return now.presence[node].name.lower() if node in now.presence else ""
-
-
 def _top(rates: np.ndarray) -> float:
     return float(np.nanmax(rates, initial=0.0))
 
@@ -272,7 +247,7 @@ def _shade(rate: float, top: float) -> str:
     return _SHADES[min(int(len(_SHADES) * rate / top), len(_SHADES) - 1) if top > 0 else 0]
 
 
-def _stations(now: Snapshot, places: _Places, rates: np.ndarray, top: float) -> list[str]:
+def _stations(places: _Places, rates: np.ndarray, top: float) -> list[str]:
     parts = []
     for station, ((x, y), rate) in enumerate(zip(places.stations, rates.tolist(), strict=True)):
         tip = describe(station) if math.isnan(rate) else f"{describe(station)}: {rate:.3g} bit/s/Hz"
@@ -307,10 +282,10 @@ def _flags(now: Snapshot, places: _Places, is_tiled: bool) -> list[str]:
     radius, parts = 6 if is_tiled else places.radius + 3, []
     for station in [node for node in now.in_trouble() if node >= 0][:_MOST_FLAGS]:
         x, y = places.stations[station]
-        tip = f"{describe(station)}: {now.presence[station]}"
+        state = now.presence[station]
         parts.append(
-            f'<circle class="flag {_class_of(now, station)}" cx="{x:.0f}" cy="{y:.0f}" '
-            f'r="{radius:.1f}"><title>{tip}</title></circle>'
+            f'<circle class="flag {state.name.lower()}" cx="{x:.0f}" cy="{y:.0f}" '
+            f'r="{radius:.1f}"><title>{describe(station)}: {state}</title></circle>'
         )
     return parts
 

@@ -14,12 +14,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cobeam.monitor.snapshot import SchemeFigures, Snapshot
-from cobeam_base.values import listed
 from coordinator.record import RunStatus
 from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
 from protocol.job import Job
-from protocol.nodes import COORDINATOR, describe
 from protocol.runtime.effects import Notice, Progress, Show
 from protocol.settings import class_name
 
@@ -29,8 +27,6 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 600
 """A curve keeps only its newest points."""
-_MOST_EVENTS = 8
-_MOST_CONNECTED = 12  # agents whose backhaul can be drawn
 _PERIOD_S = 0.25
 _CPU_SHARE = 0.01  # on a large network, snapshots come less often
 _LONGEST_PERIOD_S = 5.0  # as one snapshot may be charged for a whole garbage collection
@@ -84,7 +80,6 @@ class RunMonitor:
         self._due_at = self._affordable_at = -math.inf
         self._utilities: deque[tuple[float, float]] = deque(maxlen=MOST_POINTS)
         self._bytes: deque[tuple[float, float]] = deque([(0.0, 0)], maxlen=MOST_POINTS)
-        self._events: deque[tuple[float, str]] = deque(maxlen=_MOST_EVENTS)
         first = Snapshot(
             kind="continuous" if continuous else "run",
             name=scenario.name if scenario else "",
@@ -94,7 +89,6 @@ class RunMonitor:
             schemes=[SchemeFigures(class_name(job.settings.algorithm))],
             taken_at=self._began,
             layout=scenario.layout if scenario else None,
-            backhaul=_backhaul(job),
             presence=dict.fromkeys(job.agents, Presence.AWAITED),
         )
         self._server = _start_server(address, first)
@@ -138,7 +132,6 @@ class RunMonitor:
             counts = {"epoch": status.epoch, **counts}
             if utility is not None and status.epoch != last.counts.get("epoch", 0):
                 self._utilities.append((elapsed, utility))
-        self._note_changes(elapsed, last, status)
         figures = replace(
             last.schemes[0],
             rates=rates,
@@ -147,27 +140,7 @@ class RunMonitor:
             utility_curve=tuple(self._utilities),
             bytes_curve=tuple(self._bytes),
         )
-        shown = replace(last, **vars(status), taken_at=now, counts=counts)
-        return replace(shown, schemes=[figures], events=tuple(self._events))
-
-    def _note_changes(self, elapsed: float, last: Snapshot, status: RunStatus) -> None:
-        changes: dict[str, list[int]] = {}
-        for node, presence in status.presence.items():
-            before = last.presence[node]
-            if presence is not before:
-                arrival = "joined" if before is Presence.AWAITED else "back"
-                word = arrival if presence is Presence.PRESENT else presence
-                changes.setdefault(word, []).append(node)
-        for word, nodes in changes.items():
-            who = listed(map(describe, nodes)) if len(nodes) <= 4 else f"{len(nodes):,} stations"
-            self._events.append((elapsed, f"{word}: {who}"))
-
-
-def _backhaul(job: Job) -> list[tuple[int, int]]:
-    if len(job.agents) > _MOST_CONNECTED:
-        return []
-    pairs = ((node, peer) for node in job.agents for peer in (COORDINATOR, *job.peers(node)))
-    return sorted({(min(pair), max(pair)) for pair in pairs})
+        return replace(last, **vars(status), taken_at=now, counts=counts, schemes=[figures])
 
 
 class TrackMonitor:

@@ -47,11 +47,8 @@ class Snapshot(RunStatus):
     taken_at: float
     """On the monotonic clock."""
     layout: Layout | None = None
-    backhaul: Sequence[tuple[int, int]] = ()
-    """Pairs of nodes that are connected, if they are few enough to draw."""
     counts: Mapping[str, int] = field(default_factory=dict)
     """How far it has got: the `round`, `epoch`, `instant` or `instants`."""
-    events: Sequence[tuple[float, str]] = ()
 
     def in_trouble(self) -> list[int]:
         """The agents that are not simply present, the worst first."""
