@@ -95,7 +95,7 @@ def plot(call: PlotCall) -> Chart:
 def _check_labels(labels: Mapping[str, str], shown: set[str]) -> None:
     if strays := [name for name in labels if name not in shown]:
         raise values.unknown("name to label", strays[0], sorted(shown))
-    if len({labels.get(name, name) for name in shown}) < len(shown):
+    if len({str(labels.get(name, name)) for name in shown}) < len(shown):
         raise InputError("two methods have the same label. Give each its own.")
 
 

@@ -65,6 +65,12 @@ def test_a_plot_goes_on_the_users_axes(sweep, comparison):
     assert not spare.lines and len(figure.axes) == 3
 
 
+def test_a_colour_bar_goes_beside_the_users_axes(traced):
+    figure = Figure()
+    cobeam.plot(traced, "traffic", ax=figure.add_subplot())
+    assert [axes.get_ylabel() for axes in figure.axes] == ["Sender", "Traffic (bytes)"]
+
+
 def test_values_that_span_decades_in_a_plot_and_in_a_table(tmp_path):
     metrics = {"leak": lambda scenario, result: scenario.power[0] ** -4 * (1 + result.utility)}
     sweep = swept(small(["mrt", "tdma"], 3, {"power": [1, 4, 16]}), tmp_path, metrics=metrics)
