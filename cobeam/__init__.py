@@ -7,7 +7,6 @@ Names load on first use, so that an agent running a user's method stays light.
 
 import ast
 import importlib.util
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -79,14 +78,10 @@ def _refuse_shadowed_packages() -> None:
     """Some inner packages have common names, which a user's own files can shadow."""
     home = Path(__file__).resolve().parents[1]
     for name in INNER_PACKAGES:
-        if name in sys.modules:
-            found = getattr(sys.modules[name], "__file__", None)
-        else:
-            spec = importlib.util.find_spec(name)
-            found = spec.origin if spec else None
-        if found and Path(found).resolve().parent != home / name:
+        spec = importlib.util.find_spec(name)  # that of the module in use, if there is one
+        if spec and spec.origin and Path(spec.origin).resolve().parent != home / name:
             raise ImportError(
-                f"{found} hides cobeam's own package {name!r}. "
+                f"{spec.origin} hides cobeam's own package {name!r}. "
                 "Rename it, or start Python with -P to keep its folder off the path."
             )
 

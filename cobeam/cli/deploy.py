@@ -11,8 +11,9 @@ from typing import Any
 from cobeam.cli import display, flags
 from cobeam.cli.flags import argument, flag, switch, with_options
 from cobeam.cli.output import note, print_json, say, warn
+from cobeam.options import Launch, Monitoring
 from cobeam_base.errors import InputError
-from cobeam_base.options import Options, option
+from cobeam_base.options import Options, option, options_of
 from protocol.settings import OPTIONS
 
 _HOSTS_HELP = (
@@ -23,7 +24,7 @@ _TRACE_HELP = "Have the trace written beside the result. With --continuous, a .j
 _MONITOR_HELP = "Serve a live page and /metrics. Under Compose, only on loopback: 127.0.0.1:8400."
 
 
-@with_options("options", flags.RUN_OPTIONS)
+@with_options("options", [OPTIONS["algorithm"], options_of(Launch)["start"]], flags.RUN_OPTIONS)
 def deploy(
     scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
     *,
@@ -31,8 +32,6 @@ def deploy(
     hosts: str | None = flag(None, _HOSTS_HELP, "LIST"),
     insecure: bool = switch("--insecure", "With --hosts: no keys, and so no encryption."),
     continuous: bool = switch("--continuous", "Run until stopped. Each new row begins an epoch."),
-    algorithm: str = flags.ALGORITHM,
-    start: Path | None = flags.START,
     trace: Path | None = flag(None, _TRACE_HELP, "NAME"),
     monitor: str | None = flag(None, _MONITOR_HELP, "HOST:PORT"),
     as_json: bool = flags.JSON,
@@ -48,17 +47,14 @@ def deploy(
     placed = from_file(hosts) if hosts and hosts.lower().endswith(".toml") else None
     with contextlib.redirect_stdout(sys.stderr):  # what a user's method prints is not our answer
         if not placed or placed.public is None:
-            network = display.open_scenario(scenario)
-            deployment = from_scenario(network, algorithm, start, trace, options)
-        elif scenario or start:
+            deployment = from_scenario(display.open_scenario(scenario), options, trace)
+        elif scenario or "start" in options:
             raise InputError(
                 f"{hosts} has a [public] table, so each owner brings its own row. "
                 "Drop the scenario and --start, or drop that table."
             )
         else:
-            deployment = from_public(
-                placed.public, max(placed.stations, 1), algorithm, trace, options
-            )
+            deployment = from_public(placed.public, max(placed.stations, 1), options, trace)
     deployment = replace(deployment, continuous=continuous, monitor=monitor)
     if hosts is None:
         files, commands = compose.lay_out(deployment, out), {"": ["docker compose up"]}
@@ -125,7 +121,7 @@ def agent(
     run_agents(folders, json.dumps(options))
 
 
-@with_options("options", RoleFlags, [OPTIONS["join_deadline"]])
+@with_options("options", RoleFlags, Monitoring, [OPTIONS["join_deadline"]])
 def coordinator(
     options: dict[str, Any],
     folder: Path = argument(..., "The coordinator's folder, from cobeam deploy.", "FOLDER"),
@@ -136,13 +132,13 @@ def coordinator(
         "FILE",
     ),
     trace: Path | None = flag(None, "Write the trace, if cobeam deploy was given --trace.", "FILE"),
-    monitor: str | None = flags.MONITOR,
     as_json: bool = flags.JSON,
 ) -> None:
     """Coordinate the run of a deployment, and print and save its result."""
     from cobeam.deploy.coordinator import DeployedCoordinator
     from cobeam.deploy.role import ENDED, EPOCH_FILE, RESULT_FILE, RoleFolder
 
+    monitor = options.pop("monitor", None)
     opened = RoleFolder(folder, "coordinator", **options)
     if opened.has_ended():
         note(ENDED)

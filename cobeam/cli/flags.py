@@ -7,7 +7,6 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
-from cobeam.options import Launch, Monitoring
 from cobeam_base.options import Option, Options, options_of
 from protocol.settings import OPTIONS
 
@@ -77,19 +76,10 @@ def argument(default: object, help: str, metavar: str | None = None) -> Any:
     return typer.Argument(default, help=help, metavar=metavar, show_default=False)
 
 
-def flag_for(option: Option) -> Any:
-    """A declared option, for a command that takes it as an argument of its own."""
-    return flag(option.default or None, option.help, option.metavar)
-
-
 SCENARIO = argument(..., "A .npz, .mat or .toml file.")
 SCENARIO_OR_EXAMPLE = argument(
     None, "A .npz, .mat or .toml file. Without one, a bundled four-cell example.", "[SCENARIO]"
 )
-ALGORITHM = flag_for(OPTIONS["algorithm"])
-TRACE = flag_for(OPTIONS["trace"])
-START = flag_for(options_of(Launch)["start"])
-MONITOR = flag_for(options_of(Monitoring)["monitor"])
 JSON = switch("--json", "Print one JSON document and nothing else.")
 
 RUN_OPTIONS = [one for one in OPTIONS.values() if not one.argument]

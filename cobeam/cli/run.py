@@ -17,7 +17,7 @@ def run(
     options: dict[str, Any],
     scenario: Path | None = flags.SCENARIO_OR_EXAMPLE,
     out: Path | None = OUT,
-    trace: Path | None = flags.TRACE,
+    trace: Path | None = flag(None, OPTIONS["trace"].help, OPTIONS["trace"].metavar),
     as_json: bool = flags.JSON,
 ) -> None:
     """Choose beams, with one process for each station."""

@@ -29,12 +29,14 @@ from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import check_writable, write_atomic
+from cobeam_maths.methods.registry import DEFAULT_METHOD
 from protocol.job import Job
 from protocol.nodes import label, split_address
 from protocol.runtime.message_log import check_rolling
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
 
+Keywords = Mapping[str, Any]
 _NETWORK = ("serving", "link_station", "link_user", "rest", "direct_rays")
 _PUBLIC = ("antennas", "per_antenna", "noise", "noise_dbm", "outage", "weights", "links", *_NETWORK)
 _MANIFEST = ".cobeam-deploy"
@@ -107,20 +109,16 @@ class Deployment:
         return {f"{name_of(node)}/{name}": content for name, content in files.items()}
 
 
-def from_scenario(
-    scenario: Scenario,
-    algorithm: str,
-    start: Path | None,
-    trace: Path | None,
-    options: Mapping[str, object],
-) -> Deployment:
+def from_scenario(scenario: Scenario, options: Keywords, trace: Path | None = None) -> Deployment:
+    """`options` are those of a run that the user gave."""
     if trace and trace.name in ("", "..", RESULT_FILE):
         raise InputError(f"--trace needs a file name of its own, such as trace.csv, not {trace}.")
     caveats: list[Caveat] = []
     # Docker starts containers one after another, so a large deployment needs longer to gather.
-    patience = options.get("join_deadline", max(Settings.join_deadline, 2.0 * scenario.stations))
-    options = {**options, "trace": bool(trace), "join_deadline": patience}
-    job, rows, custom = prepare(scenario, algorithm, start, options, caveats)
+    patience = max(Settings.join_deadline, 2.0 * scenario.stations)
+    settings = {"join_deadline": patience, **options, "trace": bool(trace)}
+    algorithm, start = settings.pop("algorithm", DEFAULT_METHOD), settings.pop("start", None)
+    job, rows, custom = prepare(scenario, algorithm, start, settings, caveats)
     if job.method.baseline:  # zero forcing may not exist: say so now
         run(scenario, algorithm=algorithm, in_process=True)
     method = {}
@@ -130,16 +128,11 @@ def from_scenario(
         method = own_files(path.absolute())
         job = replace(job, settings=replace(job.settings, algorithm=f"{path.name}:{name}"))
     content = tuple(row.to_bytes() for row in rows)
-    trace_name = trace.name if trace else None
-    return Deployment(job, content, method, trace_name, tuple(caveats))
+    return Deployment(job, content, method, trace.name if trace else None, tuple(caveats))
 
 
 def from_public(
-    table: Mapping[str, Any],
-    stations: int,
-    algorithm: str,
-    trace: Path | None,
-    options: Mapping[str, object],
+    table: Keywords, stations: int, options: Keywords, trace: Path | None
 ) -> Deployment:
     """One from public settings alone, for owners who keep their rows to themselves."""
     values.only("key in [public]", table, _PUBLIC)
@@ -156,7 +149,7 @@ def from_public(
     else:
         shape = (stations, np.size(settings["serving"]) if "serving" in settings else stations)
     blank = Scenario(np.zeros((*shape, 1, 1)), power=np.ones(stations), **settings)
-    deployment = from_scenario(blank, algorithm, None, trace, options)
+    deployment = from_scenario(blank, options, trace)
     job = replace(
         deployment.job, antennas=tuple(antennas.tolist()), scenario="", direct_rays=direct_rays
     )

@@ -192,18 +192,19 @@ def _feed(stations: dict[Path, Role], source: Source) -> dict[Path, int]:
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         source = read_row(source) if _is_row_file(Path(source)) else load(source)
-    if isinstance(source, StationRow) and len(stations) > 1:
-        stations = {path: role for path, role in stations.items() if role.node == source.station}
-        if not stations:
-            raise InputError(
-                f"{name} is for station {source.station}, which is not in that folder."
-            )
-    rows = {
-        folder: check_row(_row_for(role, folder, source, len(stations) == 1), role, name)
-        for folder, role in stations.items()
-    }
-    contents = {folder: row.to_bytes() for folder, row in rows.items()}
-    return {folder: put_row(folder, content) for folder, content in contents.items()}
+    if isinstance(source, Scenario):
+        rows = {place: _on_listed_links(role, source) for place, role in stations.items()}
+    elif isinstance(source, StationRow):
+        rows = {place: source for place, role in stations.items() if role.node == source.station}
+        if not rows:
+            raise InputError(f"{name} is for station {source.station}, which that folder lacks.")
+    elif len(stations) == 1:
+        rows = {place: _with_covariances(place, source) for place in stations}
+    else:
+        raise InputError("an array is one station's row. Name that station's folder.")
+    checked = {place: check_row(row, stations[place], name) for place, row in rows.items()}
+    contents = {place: row.to_bytes() for place, row in checked.items()}
+    return {place: put_row(place, content) for place, content in contents.items()}
 
 
 def put_row(folder: Path, content: bytes) -> int:
@@ -240,6 +241,13 @@ def _last_good_row(folder: Path) -> StationRow:
     )
 
 
+def _with_covariances(folder: Path, given: ArrayLike) -> StationRow:
+    last, Q = _last_good_row(folder), covariance.as_numbers("Q", given)
+    if Q.shape != last.Q.shape:
+        raise InputError(f"the covariances have shape {Q.shape}, and must have {last.Q.shape}.")
+    return checked_row(last.station, Q, last.power, last.noise, users=last.users, rest=last.rest)
+
+
 def _check_scenario(role: Role, scenario: Scenario) -> None:
     """A station knows only its own part of the network, so that is what is compared."""
     job, network = role.job, role.job.network
@@ -268,6 +276,7 @@ def _on_listed_links(role: Role, scenario: Scenario) -> StationRow:
     A link that only the deployment lists is in the scenario's `rest`, and so is zero here. One
     that only the scenario lists joins the `rest`, at the most that any beam can deliver.
     """
+    _check_scenario(role, scenario)
     network, row = role.job.network, scenario.row(role.node)
     users, rest = network.link_user[network.links_from(role.node)], scenario.rest.copy()
     for user in network.users_of(role.node):
@@ -285,20 +294,3 @@ def _on_listed_links(role: Role, scenario: Scenario) -> StationRow:
     mean = None if row.mean is None else relisted(row.mean)
     noise = scenario.noise[users]
     return replace(row, Q=relisted(row.Q), mean=mean, noise=noise, users=users, rest=rest[users])
-
-
-def _row_for(
-    role: Role, folder: Path, source: Scenario | StationRow | ArrayLike, alone: bool
-) -> StationRow:
-    if isinstance(source, StationRow):
-        return source
-    if isinstance(source, Scenario):
-        _check_scenario(role, source)
-        return _on_listed_links(role, source)
-    if not alone:
-        raise InputError("an array is one station's row. Name that station's folder.")
-    last = _last_good_row(folder)
-    Q = covariance.as_numbers("Q", source)
-    if Q.shape != last.Q.shape:
-        raise InputError(f"the covariances have shape {Q.shape}, and must have {last.Q.shape}.")
-    return checked_row(role.node, Q, last.power, last.noise, users=last.users, rest=last.rest)

@@ -7,6 +7,7 @@ folder for each host, and the commands to run in it.
 import re
 import shlex
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -59,39 +60,17 @@ class Host:
 
 @dataclass(frozen=True)
 class Placement:
-    hosts: tuple[Host, ...]
+    hosts: Sequence[Host]
     ipv6: bool = False
     keys: dict[int, str] = field(default_factory=dict)
     """The public keys of those roles whose owners made their own."""
     public: dict[str, Any] | None = None
     """The public settings that stand in for a scenario."""
-    caveats: tuple[Caveat, ...] = ()
+    caveats: Sequence[Caveat] = ()
 
     @property
     def stations(self) -> int:
         return sum(node >= 0 for host in self.hosts for node in host.nodes)
-
-    def check_against(self, nodes: list[int]) -> "Placement":
-        """Checked against a job's nodes. A centre with no host of its own joins the coordinator."""
-        placed = Counter(node for host in self.hosts for node in host.nodes)
-        stations = sum(node >= 0 for node in nodes)
-        for node in sorted({*nodes, *placed, *self.keys}):
-            if node >= stations:
-                raise InputError(
-                    f"the hosts file names {describe(node)}, but the stations are "
-                    f"0 to {stations - 1}. Stations are numbered from 0."
-                )
-            if placed[node] > 1 or (placed[node] == 0 and node != CENTRE):
-                raise InputError(
-                    f"the hosts file lists {describe(node)} {placed[node]} times. "
-                    "Put it in the roles of exactly one host."
-                )
-        hosts = list(self.hosts)
-        for index, host in enumerate(hosts):
-            if COORDINATOR in host.nodes and CENTRE in nodes and not placed[CENTRE]:
-                hosts[index] = replace(host, nodes=(*host.nodes, CENTRE))
-        _check_distinct(hosts)
-        return replace(self, hosts=tuple(hosts))
 
 
 def from_list(text: str, stations: int) -> Placement:
@@ -115,7 +94,7 @@ def from_list(text: str, stations: int) -> Placement:
             "--hosts mixes a loopback address with others, which cannot reach it. "
             "Name each host as the others know it."
         )
-    return Placement(_with_distinct_names(hosts), caveats=tuple(caveats))
+    return Placement(hosts, caveats=caveats)
 
 
 def from_file(path: str) -> Placement:
@@ -135,9 +114,7 @@ def from_file(path: str) -> Placement:
             if "address" not in entry or not isinstance(entry.get("roles"), list):
                 raise InputError("each [[host]] needs an address, and roles such as [0, 1].")
             hosts.append(_parse_host(entry, [node_named(name) for name in entry["roles"]], ipv6))
-        return Placement(
-            _with_distinct_names(hosts), ipv6, checked_keys(table.get("keys", {})), public
-        )
+        return Placement(hosts, ipv6, checked_keys(table.get("keys", {})), public)
 
 
 def _parse_host(entry: dict[str, Any], nodes: list[int], ipv6: bool) -> Host:
@@ -170,13 +147,33 @@ def _parse_endpoint(text: object, usual_port: int) -> tuple[str, int]:
     return split_address(join_address(host, port))
 
 
-def _with_distinct_names(hosts: list[Host]) -> tuple[Host, ...]:
+def _with_distinct_names(hosts: list[Host]) -> list[Host]:
     """Hosts behind one address differ in their ports, and so do their folders."""
     names = Counter(host.name for host in hosts)
-    return tuple(
+    return [
         replace(host, name=f"{host.name}-{host.address[1]}") if names[host.name] > 1 else host
         for host in hosts
-    )
+    ]
+
+
+def _hosts_for(nodes: list[int], placement: Placement) -> list[Host]:
+    """The hosts, checked against a job's nodes. A centre with no host joins the coordinator."""
+    placed = Counter(node for host in placement.hosts for node in host.nodes)
+    for node in sorted({*nodes, *placed, *placement.keys}):
+        if node > max(nodes):
+            raise InputError(
+                f"the hosts file names {describe(node)}, but the stations are 0 to {max(nodes)}."
+            )
+        if placed[node] > 1 or (placed[node] == 0 and node != CENTRE):
+            raise InputError(
+                f"the hosts file lists {describe(node)} {placed[node]} times. "
+                "Put it in the roles of exactly one host."
+            )
+    unplaced = [node for node in nodes if not placed[node]]
+    return [
+        replace(host, nodes=(*host.nodes, *unplaced)) if COORDINATOR in host.nodes else host
+        for host in placement.hosts
+    ]
 
 
 def _check_distinct(hosts: list[Host]) -> None:
@@ -201,16 +198,17 @@ def lay_out(
 ) -> tuple[dict[str, bytes], dict[str, list[str]]]:
     """The files by path, and the commands by host's folder."""
     nodes = nodes_of(deployment.job)
-    placement = placement.check_against(nodes)
+    hosts = _with_distinct_names(_hosts_for(nodes, placement))
+    _check_distinct(hosts)
     if insecure and placement.keys:
         raise InputError("--insecure would ignore the keys in the hosts file. Drop one of the two.")
     secrets = {n: new_secret() for n in nodes if n not in placement.keys and not insecure}
     known = placement.keys | {node: public_of(secret) for node, secret in secrets.items()}
-    home = next(host for host in placement.hosts if COORDINATOR in host.nodes)
+    home = next(host for host in hosts if COORDINATOR in host.nodes)
     coordinator = home.addresses(COORDINATOR)["advertise"]
     files: dict[str, bytes] = {}
     commands = {}
-    for host in placement.hosts:
+    for host in hosts:
         carried = [node for node in host.nodes if node in nodes]
         for node in carried:
             addresses = Addresses(coordinator, **host.addresses(node), ipv6=placement.ipv6)

@@ -112,7 +112,7 @@ def test_deploying_again_replaces_only_its_own_files(site):
 def test_compose_warns_when_the_contacts_outgrow_the_arp_table():
     def warnings(stations, algorithm):
         scenario = cobeam.generate(stations=stations, antennas=1)
-        job = from_scenario(scenario, algorithm, None, None, {}).job
+        job = from_scenario(scenario, {"algorithm": algorithm}).job
         return [caveat.text for caveat in compose.caveats(job)]
 
     assert not warnings(31, "sca") and not warnings(32, "hub")
@@ -306,7 +306,7 @@ def test_a_sparse_deployment_grows_with_its_links_and_waits_longer(site):
         rng = np.random.default_rng(0)
         serving = rng.permutation(np.r_[:stations, : stations // 2]).tolist()
         scenario = replace(city_network(serving), weights=rng.uniform(1, 2, len(serving)))
-        deployment = from_scenario(scenario, "hub", None, None, {})
+        deployment = from_scenario(scenario, {"algorithm": "hub"})
         files, _ = lay_out(deployment, from_list("alpha,beta", stations), insecure=False)
         sizes.append(sum(map(len, files.values())))
         deadlines.append(deployment.job.settings.join_deadline)
