@@ -124,7 +124,7 @@ def _compare(algorithms: str | None, options: dict[str, str]) -> None:
     scenario, table = _scenario_from_setup(), comparing.Comparison()
     call = comparing.CompareCall.of({**options, "algorithms": algorithms, "deadline": _PATIENCE_S})
     try:
-        with _stations(scenario.stations) as hosts, display.run_progress() as show:
+        with _stations(scenario.stations) as hosts, display.run_progress(first_round=1) as show:
             failures = comparing.run_schemes(table, scenario, call, show, hosts)
     except Interrupted as interrupted:
         table.results += filter(None, [interrupted.result])

@@ -36,7 +36,8 @@ def report(comparison: Comparison, scenario: Scenario | None) -> Report:
     if not comparison.results:
         raise InputError("no scheme of this comparison ran, so there is nothing to plot.")
     result_report.check_scenario(comparison.results[0], scenario)
-    decision, untimed = decision_of(comparison), _once_each(comparison)
+    decision = decision_of(comparison)
+    untimed = _once_each(comparison) if len(decision.by_backhaul) > 1 else comparison.schemes
     against = partial(_against, untimed)
     plots = {
         "summary": Plot("What each gives and costs", partial(_summary, decision)),

@@ -113,6 +113,7 @@ def test_what_no_backhaul_changes_is_drawn_once():
     on_fibre, _, on_dsl, _ = both.results
     unlike = Comparison([on_fibre, replace(on_dsl, rates=on_dsl.rates / 2)])
     assert legend(cobeam.plot(unlike, "rates")) == ["pricing, fibre", "pricing, dsl"]
+    assert legend(cobeam.plot(Comparison([on_dsl] * 2), "bytes")) == ["pricing", "pricing (2)"]
 
 
 def test_beams_made_elsewhere_are_not_shown_as_free(traced):
