@@ -70,7 +70,7 @@ def upper_bound(
 
     `found` is a mean rate that some beams reach. It only spares the boxes that lie below it.
     """
-    counted = np.flatnonzero(weights * np.einsum("kkaa->k", Q).real > 0)
+    counted = np.flatnonzero(weights * rayleigh.has_direct_link(Q) > 0)
     if not counted.size:
         return 0.0
     dual = _Dual(Q[np.ix_(counted, counted)], weights[counted], outage[counted], beta, found)
@@ -120,9 +120,6 @@ class _Dual:
         value = np.array([self.objective(self.ceiling)])
         return Boxes(0 * high[None], high[None], np.log(a)[None], 0 * high[None], value)
 
-    def xi(self, interference: np.ndarray) -> np.ndarray:
-        return rayleigh.solve_xi(interference[..., None], self.budget)[0]
-
     def surplus(self, a: np.ndarray, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """max over t of f(t, I) − a t, and that t."""
         if self.beta:
@@ -171,7 +168,7 @@ def _descend(dual: _Dual, boxes: Boxes, steps: int, enough: float, budget: Budge
     """Lower the boxes' bounds by BFGS, with one trial step of each box's line search at a time."""
     count, stations = boxes.low.shape
     ends = np.stack([boxes.low, boxes.high])
-    xi, y_unit = dual.xi(ends), dual.weights / (1 + boxes.high)
+    xi, y_unit = rayleigh.solve_xi(ends[..., None], dual.budget)[0], dual.weights / (1 + boxes.high)
 
     def evaluate(points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_a, y = np.clip(points[:, :stations], -300, 300), points[:, stations:] * y_unit[which]

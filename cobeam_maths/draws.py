@@ -71,10 +71,8 @@ class Problems(Batched):
     """(B, J): how much of the unit noise stands for links that are not listed."""
     antenna_limits: np.ndarray
     """(K,): the most power on one antenna, the same in every draw."""
-    start: np.ndarray | None = None
-    """(B, K, Nt): beams to begin from, with one user a station."""
     given: Sequence[Slot] = ()
-    """A schedule to begin from, for a method that schedules users."""
+    """The slots to begin from, the same in every draw. Just one, unless a method makes its own."""
 
     @classmethod
     def of(
@@ -107,9 +105,9 @@ class Problems(Batched):
         )
 
     def take(self, draws: Index) -> Self:
-        names = "Q", "weights", "mean", "rest_share", "start"
-        by_draw = {name: getattr(self, name) for name in names}
-        return replace(self, **{name: a[draws] for name, a in by_draw.items() if a is not None})
+        Q, weights, rest_share = self.Q[draws], self.weights[draws], self.rest_share[draws]
+        mean = None if self.mean is None else self.mean[draws]
+        return replace(self, Q=Q, weights=weights, mean=mean, rest_share=rest_share)
 
     def slot(self, number: int, dense: bool) -> "Problems":
         """An equal slot as an ordinary network, with one user a station."""

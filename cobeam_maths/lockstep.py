@@ -90,8 +90,7 @@ class BatchState(Batched):
     """(B, K): the stations that may change their beams."""
     caution: np.ndarray
     beta: float
-    max_min: bool
-    seed: int
+    settings: RunSettings
     start: int
     round: int = 0
 
@@ -115,9 +114,9 @@ class BatchState(Batched):
             round=self.round,
             beta=self.beta,
             weights=self.problems.weights[draws],
-            max_min=self.max_min,
+            max_min=math.isinf(self.settings.beta),
             outage=self.problems.outage,
-            seed=self.seed,
+            seed=self.settings.seed,
             start=self.start,
             caution=self.caution[draws],  # type: ignore[arg-type]
             network=network,
@@ -214,13 +213,12 @@ class _Start:
             moving=np.ones((draws, stations), bool),
             caution=np.zeros(draws, int),
             beta=stages(self.beta)[0],
-            max_min=math.isinf(self.beta),
-            seed=settings.seed,
+            settings=settings,
             start=number,
         )
-        given = problems.start if number == 0 else None
+        given = problems.given if number == 0 else ()
         for k in range(stations):
-            beam = method.start(state.turn(k)) if given is None else given[:, k]
+            beam = given[0].beams[k] if given else method.start(state.turn(k))
             beam = within_limit(np.asarray(beam), problems.antenna_limits[k])
             reaches_user = problems.Q[:, problems.network.direct_link[k]].any((1, 2))
             state.apply(k, Move(beam=np.where(np.reshape(reaches_user, (-1, 1)), beam, 0)))

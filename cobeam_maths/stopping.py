@@ -134,9 +134,8 @@ class Referee:
 
     def rebase(self, rates: Sequence[float] | np.ndarray) -> Verdict:
         """Forget the last accepted state and go on from these rates, as after losing a station."""
-        named, self.level = self._means(rates)
-        self.rates = list(map(float, rates))
-        self.history[-1:] = [named]
+        del self.history[-1:]
+        self._accept(rates, *self._means(rates))
         self.undone, self.stop = False, None
         self.caution = self.setbacks = 0
         self.groups = []

@@ -100,19 +100,25 @@ class Verification:
         head = {"format": FORMAT, "verdict": self.verdict, "ok": self.ok}
         return head | records.plain(self) | {"warnings": self.warnings}
 
+    def columns(self) -> dict[str, Sequence[object]]:
+        """Its table, by heading, with a row for each user."""
+        ends = zip(self.outage_low, self.outage_high, strict=True)
+        return {
+            "user": range(len(self.target)),
+            "promised": self.promised.tolist(),
+            "supported": self.supported.tolist(),
+            "target": list(map(percent, self.target)),
+            "outage": list(map(percent, self.outage)),
+            "99.9% interval": [f"{percent(low)} to {percent(high)}" for low, high in ends],
+        }
+
     def __repr__(self) -> str:
         worst = percent(self.outage.max())
         return f"<Verification on {self.channels}: {self.verdict}, worst outage {worst}>"
 
     def _repr_html_(self) -> str:
-        rates = {"promised, bit/s/Hz": self.promised, "supported, bit/s/Hz": self.supported}
-        shares = {"target": map(percent, self.target), "outage": map(percent, self.outage)}
-        shares |= {
-            "at least": map(percent, self.outage_low),
-            "at most": map(percent, self.outage_high),
-        }
-        columns = {"user": range(len(self.target)), **rates, **shares}
-        return notebook_table(self, columns, self.warnings, self.advice)
+        notes = "Rates are in bit/s/Hz.", *self.advice
+        return notebook_table(self, self.columns(), self.warnings, notes)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import typer
 from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, with_options
 from cobeam.options import Bounding, Checking
-from cobeam_base.formats import number, percent
+from cobeam_base.formats import number
 from cobeam_base.values import listed
 from scenarios.importing.options import ReadingOptions
 
@@ -48,27 +48,17 @@ def _print_table(found: "Verification", scenario: "Scenario") -> None:
     from cobeam.results import overview
     from cobeam_maths.utility import mean_rate
 
-    low, high = found.outage_low, found.outage_high
     served, users = served_users(scenario), list(range(scenario.users))
     if len(users) > overview.MOST_USERS_LISTED:
         columns = {"promised": found.promised, "supported": found.supported}
         columns["outage, %"] = 100 * found.outage
         output.print_columns(overview.percentile_columns(columns, served))
         output.say(f"\nOf {len(users):,} users, these come nearest to failing, or fail most:")
-        users = (found.target - low).argsort()[:WORST_SHOWN].tolist()
-    rows = [
-        {
-            "user": user,
-            "promised": found.promised[user],
-            "supported": found.supported[user],
-            "target": percent(found.target[user]),
-            "outage": percent(found.outage[user]),
-            "99.9% interval": f"{percent(low[user])} to {percent(high[user])}",
-            **({"": "BROKEN" if user in found.broken else None} if found.broken else {}),
-        }
-        for user in users
-    ]
-    output.print_rows(rows)
+        users = (found.target - found.outage_low).argsort()[:WORST_SHOWN].tolist()
+    table = {name: [column[user] for user in users] for name, column in found.columns().items()}
+    if found.broken:
+        table[""] = ["BROKEN" if user in found.broken else None for user in users]
+    output.print_columns(table)
     if (slots := len(found.slot_outage)) > 1:
         output.say(f"Each of {slots} slots is checked alone. The outage is a user's worst.")
     for name, beta in (("Mean", 0), ("Geometric mean", 1)):

@@ -68,7 +68,7 @@ class _Shipping(SelfScored):
         network, widest = turn.network, max(self.antennas)
         Q = np.zeros((1, len(network.link_user), widest, widest), complex)
         mean = None if turn.mean is None else np.zeros(Q.shape[:3], complex)
-        start, given = np.zeros((1, network.stations, widest), complex), []
+        given = []
         for k, n in enumerate(self.antennas):
             links = network.links_from(k)
             direct = network.is_direct[links]
@@ -80,14 +80,11 @@ class _Shipping(SelfScored):
             if self.settings.warm_start and self.schedules_users:
                 given.append(unpack_transmissions(values, n))
             elif self.settings.warm_start:
-                start[0, k, :n] = unpack_vectors(values, n)
+                given.append([Transmission(1.0, k, unpack_vectors(values, n)[0], 0.0)])
         problems = Problems.of(
             network, Q, turn.weights, turn.outage, mean, turn.rest_share, turn.antenna_limits
         )
-        if given:
-            problems.given = assemble_slots(given, widest)
-        elif self.settings.warm_start:
-            problems.start = start
+        problems.given = assemble_slots(given, widest)
         return self._run(problems)[0]
 
     def solve_batch(self, problems: Problems) -> list[Outcome]:

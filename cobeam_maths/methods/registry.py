@@ -108,13 +108,14 @@ _HUB = Entry(
 )
 _CENTRAL_HUB = replace(_HUB, method="central:CentralHub", has_centre=True, ships_covariances=True)
 _PUBLISHED = frozenset({"as_published"})
+_SCHEME = _SHIPPING.options | _PUBLISHED  # the options of the paper's own algorithms
 EQUAL_SLOTS = "central-hub-equal-slots"
 
 METHODS: dict[str, Entry] = {
     "sca": replace(
         _DISTRIBUTED,
         method="sca:Sca",
-        options=_STARTS | _PUBLISHED | {"solver", "bits"},
+        options=_SCHEME | {"bits"},
         solvers=tuple(SOLVERS),
         sparse=False,
         compared=True,
@@ -123,21 +124,11 @@ METHODS: dict[str, Entry] = {
     ),
     "pricing": replace(_DISTRIBUTED, method="pricing:Pricing"),
     "parallel-pricing": replace(_DISTRIBUTED, method="pricing:ParallelPricing"),
-    "central": replace(
-        _CENTRAL,
-        options=_SHIPPING.options | _PUBLISHED,
-        compared=True,
-        paper_values=_scheme_2_values,
-    ),
+    "central": replace(_CENTRAL, options=_SCHEME, compared=True, paper_values=_scheme_2_values),
     "central-low-rank": replace(_CENTRAL, low_rank=True),
     "central-pricing": _CENTRAL_PRICING,
     "central-pricing-low-rank": replace(_CENTRAL_PRICING, low_rank=True),
-    "exchange": replace(
-        _EXCHANGE,
-        options=_SHIPPING.options | _PUBLISHED,
-        compared=True,
-        paper_values=_scheme_1_values,
-    ),
+    "exchange": replace(_EXCHANGE, options=_SCHEME, compared=True, paper_values=_scheme_1_values),
     "exchange-low-rank": replace(_EXCHANGE, low_rank=True),
     "mrt": replace(
         _BASELINE,
@@ -196,26 +187,21 @@ def departures(settings: "RunSettings") -> list[str]:
     from cobeam_maths.stopping import stages  # it loads NumPy
 
     entry = entry_of(settings.algorithm)
-    found = []
-    if not entry.in_paper:
-        found.append(f"{settings.algorithm} is not one of the paper's methods")
-    if entry.low_rank:
-        found.append("covariances travel in low-rank form")
-    if entry.in_paper and entry.iterative:
-        found += _EVEN_AS_PUBLISHED if settings.as_published else _SAFEGUARDS
-        found += SOLVERS[settings.solver].departures
-    if entry.iterative and settings.tolerance != PUBLISHED_TOLERANCE:
-        found.append(f"the stopping tolerance is {settings.tolerance:g}, not 0.01")
-    if entry.in_paper and entry.iterative and settings.stop_on == "rates" and settings.beta < 1:
-        found.append("the stopping test watches each user's rate, and not only their mean")
-    if entry.iterative and len(stages(settings.beta)) > 1:
-        found.append("β is raised in stages, which end at 128")
-    if settings.bits:
-        found.append(f"values are quantised to {settings.bits} bits")
-    if settings.neighbours:
-        found.append(f"each user hears only {settings.neighbours} interferers")
-    if settings.starts > 1:
-        found.append(f"the best of {settings.starts} starts is kept")
-    if settings.warm_start:
-        found.append("the start is given, not MRT")
-    return found
+    is_papers = entry.in_paper and entry.iterative
+    in_solving = _EVEN_AS_PUBLISHED if settings.as_published else _SAFEGUARDS
+    watches_rates = is_papers and settings.stop_on == "rates" and settings.beta < 1
+    other_tolerance = entry.iterative and settings.tolerance != PUBLISHED_TOLERANCE
+    in_stages = entry.iterative and len(stages(settings.beta)) > 1
+    applies = {
+        f"{settings.algorithm} is not one of the paper's methods": not entry.in_paper,
+        "covariances travel in low-rank form": entry.low_rank,
+        **dict.fromkeys(in_solving + SOLVERS[settings.solver].departures, is_papers),
+        f"the stopping tolerance is {settings.tolerance:g}, not 0.01": other_tolerance,
+        "the stopping test watches each user's rate, and not only their mean": watches_rates,
+        "β is raised in stages, which end at 128": in_stages,
+        f"values are quantised to {settings.bits} bits": settings.bits,
+        f"each user hears only {settings.neighbours} interferers": settings.neighbours,
+        f"the best of {settings.starts} starts is kept": settings.starts > 1,
+        "the start is given, not MRT": settings.warm_start,
+    }
+    return [text for text, holds in applies.items() if holds]

@@ -9,6 +9,7 @@ from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.methods.sca import Sca
 from cobeam_maths.network import Network
 from cobeam_maths.outage.rayleigh import gain_table
+from cobeam_maths.slots import Slot
 from protocol.settings import Settings
 
 
@@ -24,8 +25,12 @@ def solve(Q, algorithm, beta=0.0, weights=None, start=None, **options):
     problems = Problems.of(Network.complete(Q.shape[1]), Q, weights, 0.1)
     if start is None:
         return batch.solve(problems, settings)
-    problems.start = np.asarray(start, complex)
-    return METHODS[algorithm].build(settings, ()).solve_batch(problems)
+    outcomes = []
+    for draw, beams in enumerate(np.asarray(start, complex)):
+        one = problems.take([draw])
+        one.given = [Slot(1.0, one.network.serving, beams, np.zeros(len(beams)))]
+        outcomes += METHODS[algorithm].build(settings, ()).solve_batch(one)
+    return outcomes
 
 
 def turn_of(row, station, V, T, weights, outage, beta, **more):
