@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 from bs_agent.continuous import ContinuousStation, FedRow, Publication
 from bs_agent.process import exit_now, serve
 from bs_agent.station import Station
-from bs_agent.user_methods import load_class, method_for
+from bs_agent.user_methods import load_class, made_in_time, method_for
 from cobeam.deploy.role import (
     BEAM_FILE,
     ENDED,
@@ -118,7 +118,7 @@ def _check_consent(role: Role, algorithm: str | None) -> type[Method] | None:
         raise InputError(f"this job runs {planned}, not {algorithm}. Deploy again to change it.")
     elif job.method.custom:
         custom = load_class(algorithm)
-    method_for(job, custom)  # which refuses a user's method that was not named
+    made_in_time(job, lambda: method_for(job, custom))  # it refuses a method that was not named
     return custom
 
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 
 from bs_agent.program import schedule_of
-from bs_agent.user_methods import load_class, method_for
+from bs_agent.user_methods import load_class, made_in_time, method_for
 from cobeam.monitor.hooks import monitored
 from cobeam.options import Launch, Monitoring
 from cobeam.results.result import Result
@@ -150,7 +150,7 @@ def prepare(
     job = job_of(scenario, settings)
     SOLVERS[settings.solver].require()
     if custom:
-        schedule = schedule_of(job, method_for(job, custom))
+        schedule = made_in_time(job, lambda: schedule_of(job, method_for(job, custom)))
         if layers := schedule.layers:  # no tolerance may cut a trained network short
             settings = replace(
                 job.settings, tolerance=0, max_rounds=min(layers, settings.max_rounds)

@@ -213,6 +213,22 @@ def test_a_slow_solve_is_not_a_death_but_has_a_deadline_of_its_own():
         cobeam.run(paper_network(2), parameters={"seconds": 600}, solve_deadline=0.5, **options)
 
 
+class Stuck(cobeam.Method):
+    def __init__(self, where):
+        while where == "__init__":
+            time.sleep(0.01)
+
+    def schedule(self, stations):
+        while True:
+            time.sleep(0.01)
+
+
+@pytest.mark.parametrize("where", ["__init__", "schedule"])
+def test_a_method_that_hangs_before_its_run_is_given_up(where):
+    with pytest.raises(cobeam.RunError, match=r"Stuck spent over 0\.5 s.*raise join_deadline"):
+        cobeam.run(algorithm=Stuck, parameters={"where": where}, join_deadline=0.5)
+
+
 def test_a_class_in_an_unguarded_script_runs_on_real_processes(tmp_path):
     script = """
         import json

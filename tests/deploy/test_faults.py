@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from deployments import assert_undisturbed, rich_network, stay
+from deployments import COBEAM, assert_undisturbed, rich_network, stay
 
 import cobeam
 
@@ -175,3 +175,30 @@ def test_a_killed_station_and_a_killed_hub_resume(site):
 
 def _until_round_2(options):
     return options | {"max_rounds": 2, "in_process": True}
+
+
+HANGS_AT_ITS_HOST = """
+import os, time
+import cobeam
+
+def pass_through(place):
+    if os.environ.get("HANG_IN") == place:
+        time.sleep(600)
+
+class Hangs(cobeam.Method):
+    def __init__(self):
+        pass_through("__init__")
+
+    def schedule(self, stations):
+        pass_through("schedule")
+        return cobeam.Schedule()
+"""
+
+
+@pytest.mark.parametrize("place", ["__init__", "schedule"])
+def test_an_agent_whose_method_hangs_before_it_joins_gives_up(site, place):
+    (site.folder / "hangs.py").write_text(HANGS_AT_ITS_HOST)
+    site.deploy(algorithm=f"{site.folder}/hangs.py:Hangs")
+    words = ["station-0", "--algorithm=method/hangs.py:Hangs", "--join-deadline=0.5"]
+    agent = site.spawn([*COBEAM, "agent", *words], env={"HANG_IN": place})
+    agent.ends_with(1, "Hangs spent over 0.5 s in __init__ or schedule")
