@@ -6,6 +6,7 @@ The bytes are msgpack, with complex numbers and numeric arrays, and never code.
 import hashlib
 import struct
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,11 +40,18 @@ def dumps(value: object) -> bytes:
 
 
 def loads(data: bytes) -> Any:
-    """Tuples come back as lists. Raises ValueError for damaged data."""
-    try:
-        return msgpack.unpackb(data, ext_hook=_from_extension, strict_map_key=False)
-    except TypeError as error:
-        raise ValueError(str(error)) from error
+    """Tuples come back as lists, except as the keys of a dict."""
+    return msgpack.unpackb(
+        data, ext_hook=_from_extension, strict_map_key=False, object_pairs_hook=_to_dict
+    )
+
+
+def _to_dict(pairs: Iterable[tuple[object, object]]) -> dict[object, object]:
+    return {_hashable(key): value for key, value in pairs}
+
+
+def _hashable(key: object) -> object:
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key
 
 
 def _to_extension(value: object) -> object:

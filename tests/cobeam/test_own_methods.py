@@ -293,3 +293,11 @@ def test_a_start_that_the_guard_kept_is_not_passed_off_as_the_methods_choice(gua
     kept = tuple(np.flatnonzero(result.beams[:, 1]).tolist())
     named = [caveat.nodes for caveat in result.caveats if caveat.code == "start-returned"]
     assert named == ([] if guard == "none" else [kept])
+
+
+def test_a_state_may_have_tuples_for_keys():
+    def remember(turn):
+        assert turn.round == 1 or turn.state["seen"][0, (1, "a")] == turn.round - 1
+        return cobeam.Move(beam=0.9 * turn.beam, state={"seen": {(0, (1, "a")): turn.round}})
+
+    assert cobeam.run(algorithm=method_that(remember), in_process=True, max_rounds=3).rounds == 3
