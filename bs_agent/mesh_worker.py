@@ -289,8 +289,8 @@ class MeshWorker(WorkerBase):
         if self._job.rician:
             promise = float(rayleigh.user_rate(column, own, rician.cautious_outage(outage)))
         # A beam that overloads an antenna is yet to be scaled down, and its gains shared again.
-        is_vector = view.beam.ndim == 1
-        too_loud = is_vector and overloads(view.beam, self._job.antenna_limits[cell.me])
+        is_vector, limit = view.beam.ndim == 1, self._job.antenna_limits[cell.me]
+        too_loud = is_vector and limit < 1 and overloads(view.beam, limit)
         return Report(*head, rates, view.shared and not too_loud, is_vector, promise)
 
     def _absent_rates(self, grant: Grant) -> list[float]:

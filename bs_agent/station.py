@@ -77,6 +77,9 @@ class Mode(IntEnum):
     FINISHED = auto()
 
 
+_IN_THE_RUN = (Mode.READY, Mode.SOLVING, Mode.FAILED)
+
+
 class Mailbox:
     def __init__(self, stations: int, sent: SentData):
         self.early: dict[tuple[int, Place, int], m.Data] = {}
@@ -325,7 +328,7 @@ class Station:
         """Do all that can be done without waiting."""
         effects: list[Effect] = []
         worker = self.worker
-        while self.state.order and self.mode not in (Mode.JOINING, Mode.FINISHED):
+        while self.state.order and self.mode in _IN_THE_RUN:
             need = worker.need
             if self._order_is_new and (need is Need.GRANT or self.preempts(self.state.order)):
                 effects += self._obey(now, self.state.order)

@@ -9,7 +9,6 @@ from functools import cache
 
 import numpy as np
 
-from cobeam_maths.outage.rayleigh import ZERO
 from protocol.messages import ProtocolError
 
 LARGEST_CHANGE = 32.0
@@ -40,7 +39,7 @@ def to_logs(gains: np.ndarray) -> np.ndarray:
 
 
 def from_logs(logs: np.ndarray) -> np.ndarray:
-    return np.where(logs > _LOWEST_LOG, np.exp(np.minimum(logs, _HIGHEST_LOG)), ZERO)
+    return np.exp(np.minimum(logs, _HIGHEST_LOG)) * (logs > _LOWEST_LOG)
 
 
 @cache

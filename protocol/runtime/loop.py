@@ -128,10 +128,8 @@ class _Solver:
     """A thread for solves, so that a busy station still answers. Nothing waits for it to end."""
 
     def __init__(self, transport: Transport):
-        self._jobs: queue.SimpleQueue[Solve | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[tuple[tuple[int, ...], object, float]] = (
-            queue.SimpleQueue()
-        )
+        self._jobs = queue.SimpleQueue[Solve | None]()
+        self._answers = queue.SimpleQueue[tuple[tuple[int, ...], object, float]]()
         self._read_end, self._write_end = os.pipe()
         transport.watch(self._read_end)
         # Python asks a thread for its lock only after a whole interval without any release. A solve
