@@ -220,7 +220,7 @@ def read_matrix(table: Table, expected: tuple[int, ...] | None = None) -> np.nda
         if column in kept:
             heading.check_linear()
         elif INDEX_NAMES.get(heading.name) == "station":
-            order = table.labels({line: cells[column] for line, cells in rows}, column)
+            order = table.labels(rows, column)
             rows = [rows[at] for at in np.argsort(order, kind="stable")]
     return _join_part_columns(_numbers(table, rows, kept), [headings[one] for one in kept])
 
@@ -230,7 +230,7 @@ def _pad_cells(cells: list[str], width: int) -> list[str]:
 
 
 def _numbers(table: Table, rows: list[Row], columns: list[int]) -> np.ndarray:
-    return np.array([[table.number(line, cells[at], at) for at in columns] for line, cells in rows])
+    return np.column_stack([table.numbers(rows, at) for at in columns])
 
 
 def _is_title(cells: list[str]) -> bool:

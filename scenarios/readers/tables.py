@@ -199,9 +199,9 @@ class Table:
         """A sentence to end an error that an unknown heading may have caused."""
         return f" Column {listed(self._ignored)} is not used." if self._ignored else ""
 
-    def records(self, header: Header) -> Iterator[Row]:
+    def records(self, header: Header) -> list[Row]:
         """The rows of data, each with a cell under every heading."""
-        width, empty = len(header.cells), True
+        width, found = len(header.cells), []
         for line, cells in self.rows():
             if line <= header.line or cells == header.cells:
                 continue
@@ -212,34 +212,21 @@ class Table:
                     f"row {line} has more cells than the header. With decimal commas, "
                     "separate the columns by semicolons."
                 )
-            cells.extend("" for _ in range(len(cells), width))
-            empty = False
-            yield line, cells
-        if empty:
+            found.append((line, cells + [""] * (width - len(cells))))
+        if not found:
             raise InputError("the table has a header but no rows.")
+        return found
 
     def columns(self, header: Header, labelled: Collection[str] = ()) -> dict[str, np.ndarray]:
         """The complex numbers under each heading, and under "line" the row of each.
 
         The columns in `labelled` are read by `labels` instead.
         """
-        places = {name: heading.column for name, heading in header.headings.items()}
-        first_lines: dict[str, dict[str, int]] = {name: {} for name in places if name in labelled}
-
-        def entries() -> Iterator[complex]:
-            for line, cells in self.records(header):
-                yield line
-                for name, at in places.items():
-                    if name in first_lines:  # a label is known by the line where it first stands
-                        yield first_lines[name].setdefault(cells[at], line)
-                    else:
-                        yield self.number(line, cells[at], at)
-
-        lines, *found = np.fromiter(entries(), complex).reshape(-1, len(places) + 1).T
-        data = dict(zip(places, found, strict=True))
-        for name, first in first_lines.items():
-            labels = self.labels({line: text for text, line in first.items()}, places[name])
-            data[name] = labels[np.searchsorted(list(first.values()), data[name].real)]
+        rows = self.records(header)
+        data = {"line": np.array([line for line, _ in rows])}
+        for name, heading in header.headings.items():
+            read = self.labels if name in labelled else self.numbers
+            data[name] = read(rows, heading.column)
         # Spreadsheets that separate by semicolons mark thousands with a point.
         for mark, where in self._marks.items():
             if not self._has_fraction and (mark == "," or self.separator == ";"):
@@ -247,7 +234,7 @@ class Table:
                     f"in {where}, is {mark!r} a decimal mark or one for thousands? "
                     "Leave out marks for thousands, or write a fourth decimal."
                 )
-        return {"line": lines.real.astype(int)} | data
+        return data
 
     def refuse_repeats(self, keys: np.ndarray, lines: np.ndarray, fault: str) -> None:
         """Name the first two rows that have the same key."""
@@ -256,17 +243,22 @@ class Table:
             first, second = lines[order[repeated.argmax() :][:2]]
             raise InputError(f"rows {first} and {second} {fault}{self.ignored()}")
 
-    def labels(self, texts: Mapping[int, str], column: int) -> np.ndarray:
-        """A column's cells, given by line: as text if they are all names, or else as reals."""
-        if all(text and parse_complex(text) is None for text in texts.values()):
-            return np.array(list(texts.values()))
-        numbers = np.array([self.number(line, text, column) for line, text in texts.items()])
+    def labels(self, rows: list[Row], column: int) -> np.ndarray:
+        """A column's cells: as text if they are all names, or else as reals."""
+        texts = [cells[column] for _, cells in rows]
+        distinct, first, places = np.unique(texts, return_index=True, return_inverse=True)
+        if all(text and parse_complex(text) is None for text in distinct):
+            return distinct[places]
+        numbers = self.numbers([rows[at] for at in first], column)[places]
         if numbers.imag.any():
-            line = list(texts)[np.flatnonzero(numbers.imag)[0]]
+            line, _ = rows[np.flatnonzero(numbers.imag)[0]]
             raise InputError(f"row {line}, column {column + 1} is complex, but must be a label.")
         return numbers.real
 
-    def number(self, line: int, text: str, column: int) -> complex:
+    def numbers(self, rows: list[Row], column: int) -> np.ndarray:
+        return np.array([self._number(line, cells[column], column) for line, cells in rows])
+
+    def _number(self, line: int, text: str, column: int) -> complex:
         grouped = self._thousands_mark and THOUSANDS.fullmatch(text)
         if grouped and grouped["mark"] == self._thousands_mark:
             text = text.replace(self._thousands_mark, "")
