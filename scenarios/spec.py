@@ -115,6 +115,7 @@ def read_samples(table: Keys, folder: Path) -> np.ndarray:
         if options.serving is None and not is_paired:  # samples need no rule for who serves whom
             options = replace(options, serving="strongest")
         imported = read_channels(opened, options)
+        check_stated(("power", "noise"), (), imported.needs_convention)  # a scenario has those two
         return (imported.held_out or imported.training).samples()
 
 

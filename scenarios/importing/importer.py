@@ -156,12 +156,6 @@ def read_channels(
     """With `row`, only that station's channels. With `by_time`, axis A is the time."""
     source = opened.source
     are_samples = source.axes.count("antenna") == 1
-    if are_samples and opened.convention is None:
-        raise InputError(
-            "does a user receive hᵀw or hᴴw? The samples cannot show it, and the wrong choice "
-            f"gives wrong beams. Give {spelt('convention', 'transpose')} (y = H x, as most "
-            f"simulators and measurements have it), hermitian, or a {spelt('preset')}."
-        )
     selection = select_entries(source, options, row)
     along = _time_axis(source) if by_time else _hold_out_axis(source, options, are_samples)
     array = source.take(selection.picks)

@@ -194,23 +194,18 @@ def check_stated(
                 f"its array {name} would not be read. If it gives the {meant}, name it "
                 f"{meant}{unit}. If not, remove it, or import the file with {spelt(meant)}."
             )
-    missing = {  # for each: its default, and how to give it
-        name: (f"a {name} of 1 W", f"{spelt(name)} in W (1 for normalised data) or {spelt(in_dbm)}")
-        for name, in_dbm in (("power", "power_dbm"), ("noise", "noise_dbm"))
-        if name not in stated
-    }
+    defaults = {name: f"a {name} of 1 W" for name in ("power", "noise") if name not in stated}
+    fixes = [f"{spelt(n)} in W (1 for normalised data) or {spelt(f'{n}_dbm')}" for n in defaults]
     if needs_convention:
-        missing["convention"] = (
-            "users who receive hᴴw",
-            f"{spelt('convention', 'transpose')} if Q is the mean of h hᴴ and a user receives hᵀw "
-            "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw",
+        defaults["convention"] = "users who receive hᴴw"
+        fixes.append(
+            f"{spelt('convention', 'transpose')} if a user with the channel h receives hᵀw "
+            "(y = H x, as most simulators and measurements have it), or hermitian for hᴴw"
         )
-    if not missing:
-        return []
-    defaults, fixes = zip(*missing.values(), strict=True)
-    if by_hand:
-        return [f"The file leaves these to their defaults: {', '.join(defaults)}."]
-    raise InputError(
-        f"nothing states the {' or the '.join(missing)}, and a guess would give rates that do not "
-        f"hold. Import it with {'; and '.join(fixes)}."
-    )
+    if defaults and not by_hand:
+        raise InputError(
+            f"nothing states the {' or the '.join(defaults)}, and a guess would give rates that do "
+            f"not hold. Import it with {'; and '.join(fixes)}."
+        )
+    taken = ", ".join(defaults.values())
+    return [f"The file leaves these to their defaults: {taken}."] if defaults else []

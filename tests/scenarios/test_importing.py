@@ -42,6 +42,13 @@ def test_the_convention_must_be_stated_and_matters(npy):
         assert "only 1 sample" in scenario.warnings[0]
 
 
+def test_only_complex_samples_need_a_convention_wherever_they_are_read(npy):
+    table = {"file": npy(H), "axes": PLAIN["axes"]}
+    with pytest.raises(InputError, match="nothing states the convention,"):
+        read_samples(table, Path())
+    assert_allclose(load_plain(npy(H.real), axes=PLAIN["axes"]).Q, transposed_covariances(H.real))
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_any_order_of_axes(npy, seed):
     order = np.random.default_rng(seed).permutation(5)
