@@ -33,8 +33,10 @@ class Kind:
                 f"{self.format}. Update it."
             )
 
-    def encode(self, arrays: Mapping[str, ArrayLike], suffix: str) -> bytes:
-        return encode({self.key: self.format, **arrays}, suffix)
+    def encode(self, arrays: Mapping[str, ArrayLike | None], suffix: str) -> bytes:
+        """An array that is None is left out."""
+        present = {name: array for name, array in arrays.items() if array is not None}
+        return encode({self.key: self.format, **present}, suffix)
 
 
 SCENARIO = Kind("scenarios", "scenario_format", 3)

@@ -28,23 +28,21 @@ class Layout:
     array_shape: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        azimuths = reals("azimuth_deg", self.azimuth_deg).ravel()
-        object.__setattr__(self, "azimuth_deg", azimuths)
+        fields = vars(self)  # the instance is frozen
+        fields["azimuth_deg"] = reals("azimuth_deg", self.azimuth_deg).ravel()
         for name in ("station_xy_m", "user_xy_m"):
-            points = reals(name, getattr(self, name))
+            fields[name] = points = reals(name, fields[name])
             if points.ndim != 2 or points.shape[1] != 2:
                 raise InputError(f"{name} has shape {points.shape}, but needs rows of x and y.")
-            object.__setattr__(self, name, points)
-        if len(self.station_xy_m) != len(azimuths):
-            raise InputError(f"station_xy_m needs {len(azimuths)} rows: one for each azimuth.")
-        spacing = real("spacing_wavelengths", self.spacing_wavelengths, 0.01, 10)
-        object.__setattr__(self, "spacing_wavelengths", spacing)
+        if len(self.station_xy_m) != len(self.azimuth_deg):
+            raise InputError("station_xy_m needs one row for each azimuth.")
+        spacing = np.squeeze(self.spacing_wavelengths).tolist()
+        fields["spacing_wavelengths"] = real("spacing_wavelengths", spacing, 0.01, 10)
         if self.array_shape is not None:
             sizes = reals("array_shape", self.array_shape).ravel()
             if len(sizes) != 3:
                 raise InputError("array_shape must hold the numbers of slants, rows and columns.")
-            shape = tuple(whole("array_shape", n, 1) for n in sizes)
-            object.__setattr__(self, "array_shape", shape)
+            fields["array_shape"] = tuple(whole("array_shape", n, 1) for n in sizes)
 
     def part(self, stations: np.ndarray, users: np.ndarray) -> "Layout":
         return replace(

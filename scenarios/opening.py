@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
-from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.options import Call, takes
@@ -14,9 +13,8 @@ from scenarios.formats import SAMPLES
 from scenarios.generators.registry import AnyModelOptions
 from scenarios.importing.options import ImportOptions, ScenarioOptions
 from scenarios.outputs import ARRAY_SUFFIXES, check_output
-from scenarios.rows import StationRow
 from scenarios.scenario import Scenario
-from scenarios.spec import build, build_row, data_files, from_table
+from scenarios.spec import build, data_files, from_table
 
 ScenarioLike = Scenario | str | os.PathLike[str]
 
@@ -102,17 +100,6 @@ def import_to(table: dict[str, Any], out: Path) -> tuple[Scenario, Path | None, 
         write_atomic(held_path, SAMPLES.encode(arrays, suffix), private=True)
     scenario.save(out)
     return scenario, held_path, imported.notes if imported else notes
-
-
-def import_row_to(
-    table: dict[str, Any], station: int, out: Path
-) -> tuple[StationRow, list[Caveat]]:
-    """Import and save one station's file. Returns it with any caveats."""
-    output_suffix(out, ".npz")
-    check_output(out, "station's file", data_files(table, Path()))
-    row, caveats = build_row(table, Path(), station)
-    write_atomic(out, row.to_bytes(), private=True)
-    return row, caveats
 
 
 def example() -> Scenario:

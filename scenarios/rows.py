@@ -67,8 +67,7 @@ class StationRow:
         """The content of a .npz file that `read_row` opens."""
         from scenarios.formats import ROW
 
-        arrays = {name: array for name, array in vars(self).items() if array is not None}
-        return ROW.encode(arrays, ".npz")
+        return ROW.encode(vars(self), ".npz")
 
 
 def checked_row(

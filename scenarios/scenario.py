@@ -353,14 +353,9 @@ def link_arrays(scenario: Scenario) -> dict[str, np.ndarray]:
 
 def encode_scenario(scenario: Scenario, suffix: str) -> bytes:
     arrays: dict[str, Any] = link_arrays(scenario)
-    arrays |= {name: getattr(scenario, name) for name in SETTINGS}
+    arrays |= {name: getattr(scenario, name) for name in (*SETTINGS, "bandwidth_hz", *SAMPLING)}
     arrays["about"] = json.dumps(records.plain(About(scenario.name, list(scenario.links))))
-    if scenario.bandwidth_hz is not None:
-        arrays["bandwidth_hz"] = scenario.bandwidth_hz
-    if scenario.spread is not None:
-        arrays |= {name: getattr(scenario, name) for name in SAMPLING}
-    if scenario.layout is not None:
-        arrays |= {name: one for name, one in vars(scenario.layout).items() if one is not None}
+    arrays |= vars(scenario.layout) if scenario.layout else {}
     return SCENARIO.encode(arrays, suffix)
 
 

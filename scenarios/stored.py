@@ -39,9 +39,8 @@ def scenario_variables(paths: list[Path], options: ImportOptions) -> Variables |
     if "Q" not in found or ROW.key in found:
         return None
     if SCENARIO.key not in found:
-        return (
-            found if _reads_as_it_is(options) and found.keys() & {*LINK_ARRAYS, *EXTRAS} else None
-        )
+        has_more = found.keys() & {*LINK_ARRAYS, *EXTRAS}
+        return found if has_more and _reads_as_it_is(options) else None
     if replace(options, stations=None, users=None) != ImportOptions():
         raise InputError(
             "a scenario states its own axes. Of the options that read data, give only "
@@ -95,10 +94,10 @@ def read_scenario(
 def _extras(found: Variables) -> dict[str, Any]:
     """The arguments of Scenario that do not affect the rates."""
     extras: dict[str, Any] = {}
-    if all(name in found for name in LAYOUT):
-        xy_m, azimuth_deg, user_xy_m, spacing = (numbers_in(found, name) for name in LAYOUT)
-        shape = tuple(numbers_in(found, "array_shape").flat) if "array_shape" in found else None
-        extras["layout"] = Layout(xy_m, azimuth_deg, user_xy_m, spacing.squeeze().tolist(), shape)
+    if found.keys() >= {*LAYOUT}:
+        names = found.keys() & {*LAYOUT, "array_shape"}
+        arrays: dict[str, Any] = {name: numbers_in(found, name) for name in names}
+        extras["layout"] = Layout(**arrays)
     if "bandwidth_hz" in found:
         extras["bandwidth_hz"] = numbers_in(found, "bandwidth_hz").squeeze().tolist()
     if SCENARIO.key in found and "about" in found:

@@ -1,6 +1,7 @@
 """`cobeam scenario new`, `import` and `show`."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import typer
 
 from cobeam.cli import display, flags, output
 from cobeam.cli.flags import argument, flag, with_options
-from cobeam_base.files import output_suffix
+from cobeam_base.files import output_suffix, write_atomic
 from cobeam_base.formats import counted
 from cobeam_base.options import options_of
 from scenarios.generators.registry import MODELS, AnyModelOptions
@@ -53,9 +54,7 @@ def new(
     check_output(out, "scenario")
     scenario, notes, _ = spec.build({"model": model, **settings}, Path())
     scenario.save(out, private=False)
-    for line in notes:
-        output.note(line)
-    print_scenario(scenario, as_json)
+    _print_scenario(scenario, as_json, notes)
     output.note(f"Wrote {out}.")
 
 
@@ -71,25 +70,24 @@ def import_(
     table: dict[str, Any],
 ) -> None:
     """Make a scenario from your covariances or channel samples."""
-    table |= {"file": files, "antennas": antennas}
-    from scenarios import opening
+    from scenarios.opening import import_to
 
+    table |= {"file": files, "antennas": antennas}
     if row is not None:
         _import_row(table, row, out, as_json)
         return
-    scenario, held_out, notes = opening.import_to(table, out)
-    for line in notes:
-        output.note(line)
-    print_scenario(scenario, as_json)
-    output.note(
-        f"Wrote {out}" + (f", and the held-out samples to {held_out}." if held_out else ".")
-    )
+    scenario, held, notes = import_to(table, out)
+    _print_scenario(scenario, as_json, notes)
+    output.note(f"Wrote {out}, and the held-out samples to {held}." if held else f"Wrote {out}.")
 
 
 def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -> None:
-    from scenarios.opening import import_row_to
+    from scenarios import spec
 
-    row, caveats = import_row_to(table, station, out)
+    output_suffix(out, ".npz")
+    check_output(out, "station's file", spec.data_files(table, Path()))
+    row, caveats = spec.build_row(table, Path(), station)
+    write_atomic(out, row.to_bytes(), private=True)
     warnings = [caveat.text for caveat in caveats]
     users, antennas = row.Q.shape[:2]
     for warning in warnings:
@@ -105,12 +103,14 @@ def _import_row(table: dict[str, Any], station: int, out: Path, as_json: bool) -
 @app.command()
 def show(scenario: Path | None = flags.SCENARIO_OR_EXAMPLE, as_json: bool = flags.JSON) -> None:
     """Print what a scenario holds: sizes, each user's SNR and strongest interferer, ranks."""
-    print_scenario(display.read_scenario(scenario), as_json)
+    _print_scenario(display.read_scenario(scenario), as_json)
 
 
-def print_scenario(scenario: "Scenario", as_json: bool) -> None:
+def _print_scenario(scenario: "Scenario", as_json: bool, notes: Iterable[str] = ()) -> None:
     from scenarios.summary import summarise
 
+    for line in notes:
+        output.note(line)
     summary = summarise(scenario)
     if as_json:
         output.print_json(summary)
@@ -122,10 +122,8 @@ def print_scenario(scenario: "Scenario", as_json: bool) -> None:
 
 
 def _print_sizes(scenario: "Scenario", summary: dict[str, Any]) -> None:
-    antennas = (
-        "1 antenna" if scenario.antennas.max() == 1 else f"{_span(scenario.antennas)} antennas"
-    )
-    sizes = [counted(scenario.stations, "station"), antennas]
+    noun = "antennas" if scenario.antennas.max() > 1 else "antenna"
+    sizes = [counted(scenario.stations, "station"), f"{_span(scenario.antennas)} {noun}"]
     if scenario.users != scenario.stations:
         sizes.append(counted(scenario.users, "user"))
     if scenario.network.is_complete:

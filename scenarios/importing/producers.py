@@ -135,7 +135,7 @@ def _parts(found: Variables, options: ImportOptions) -> tuple[str, np.ndarray]:
         raise InputError("this is one station's file, for `cobeam agent`. Give the whole scenario.")
     if options.variable:
         names = _matching_names(found, options)
-    elif _is_quadriga(found):
+    elif "ChannelDims" in found and "channel_00001_Coeffs" in found:
         if not (options.preset or options.axes):
             raise InputError(f"QuaDRiGa's mat_save wrote this. Give {spelt('preset', 'quadriga')}.")
         return "Coeffs", _quadriga_links(found)
@@ -238,10 +238,6 @@ def _matrix_axes(Q: Variable, found: Variables) -> list[str]:
         f"{spelt('axes', 'antenna,antenna')}; for stations of one antenna, with the axes "
         "station,user,antenna,antenna."
     )
-
-
-def _is_quadriga(found: Variables) -> bool:
-    return "ChannelDims" in found and "channel_00001_Coeffs" in found
 
 
 def _quadriga_links(found: Variables) -> np.ndarray:
