@@ -28,20 +28,16 @@ from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
 from cobeam.tracking.record import Track
 from cobeam.tracking.scheme import Scheme, Update, Updater
-from cobeam.tracking.traces import Instant, Trace, open_trace
+from cobeam.tracking.traces import Instant, open_trace
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.options import spelt, takes
-from cobeam_maths.utility import beta_of
 from protocol.backhaul.ledger import Totals
 from protocol.runtime.system import interrupts
 from protocol.settings import OPTIONS, Settings, class_name, ignored_option
 from scenarios.opening import ScenarioKeys
 from scenarios.scenario import Scenario
-
-Schemes = dict[str, tuple[run.Algorithm, int | str]]
-"""By name: each algorithm, and the instants between its updates."""
 
 
 @dataclass(frozen=True)
@@ -72,33 +68,15 @@ def track(call: TrackCall) -> Track:
     Raises InputError for bad input, and RunError when an epoch fails. That error's `result` is
     the track so far, as is that of the KeyboardInterrupt that Ctrl-C raises.
     """
-    given = call.part(Replay)
-    replay = Replay(**given)
-    if "step_db" not in given and replay.step_db * replay.ack_delay > STABLE_LOOP_DB:
-        replay = replace(replay, step_db=STABLE_LOOP_DB / replay.ack_delay)
-    run_options = {"utility": TRACK_UTILITY} | {
-        name: OPTIONS[name].checked(value)
-        for name, value in call.part(Settings).items()
-        if name != "algorithm" and value is not None
-    }
-    if run_options.get("trace"):
-        raise InputError("a track keeps no trace of its messages. Trace one epoch with cobeam run.")
-    own = "source", "algorithms", "progress", "start", "in_process", "monitor"
-    trace = open_trace(_table(call.source) | call.without(*own, *given, *OPTIONS), replay)
     latest: Any = None
     try:
         with interrupts(lambda: True), contextlib.ExitStack() as stack:
-            schemes = _schemes(call.given.get("algorithm") or call.algorithms, replay)
-            player = _Player(trace, replay, run_options, schemes, call.start)
-            player.caveats += [
-                ignored_option(spelt(name), why)
-                for name, why in trace.unused.items()
-                if name in given
-            ]
+            player = _Player(call)
             watchers = [call.progress] if call.progress else []
             if call.monitor is not None:
-                utility = str(run_options["utility"])
-                site = TrackMonitor(call.monitor, player.first.known, list(schemes), utility)
+                names = [scheme.updater.name for scheme in player.schemes]
+                utility = str(player.options["utility"])
+                site = TrackMonitor(call.monitor, player.first.known, names, utility)
                 watchers.insert(0, partial(_show, stack.enter_context(site)))
             for latest, known in player.play():
                 for watcher in watchers:
@@ -108,7 +86,7 @@ def track(call: TrackCall) -> Track:
     except (RunError, InputError) as error:
         if latest is None and isinstance(error, InputError):
             raise
-        at_s = 0 if latest is None else len(latest.time_s) * replay.period_ms / 1e3
+        at_s = 0 if latest is None else len(latest.time_s) * latest.settings["period_ms"] / 1e3
         raise RunError(f"at {at_s:g} s: {error}", latest) from None
     return latest
 
@@ -141,9 +119,10 @@ def _table(source: Any) -> dict[str, Any]:
     )
 
 
-def _schemes(algorithms: Any, replay: Replay) -> Schemes:
+def _named_schemes(call: TrackCall, replay: Replay) -> dict[str, tuple[run.Algorithm, int | str]]:
+    """By name: each algorithm, and the instants between its updates."""
     schemes = {}
-    for algorithm in named_algorithms(algorithms):
+    for algorithm in named_algorithms(call.given.get("algorithm") or call.algorithms):
         every, suffix = replay.update_every, ""
         if isinstance(algorithm, str) and (match := re.fullmatch(r"(.+)@(\w*)", algorithm)):
             algorithm, every = match[1], interval("what follows @", match[2])
@@ -157,54 +136,66 @@ def _schemes(algorithms: Any, replay: Replay) -> Schemes:
 class _Player:
     """Plays every scheme on the same instants. Bad input for any stops all, before the first."""
 
-    def __init__(
-        self, trace: Trace, replay: Replay, options: dict[str, Any], schemes: Schemes, start: Any
-    ):
-        self._trace, self._replay, self._options = trace, replay, options
-        self.first = trace.at(0)
-        known = self.first.known
-        algorithms = [algorithm for algorithm, _ in schemes.values()]
-        plans, ignored = plan_schemes(known, algorithms, options | {"start": start})
+    def __init__(self, call: TrackCall):
+        given = call.part(Replay)
+        replay = Replay(**given)
+        overshoots = replay.step_db * replay.ack_delay > STABLE_LOOP_DB
+        if overshoots and "step_db" not in given:
+            replay = replace(replay, step_db=STABLE_LOOP_DB / replay.ack_delay)
+        self.options = {"utility": TRACK_UTILITY} | {
+            name: OPTIONS[name].checked(value)
+            for name, value in call.part(Settings).items()
+            if name != "algorithm" and value is not None
+        }
+        if self.options.get("trace"):
+            raise InputError("a track keeps no trace of messages. Trace one epoch with cobeam run.")
+        own = "source", "algorithms", "progress", "start", "in_process", "monitor"
+        trace = open_trace(_table(call.source) | call.without(*own, *given, *OPTIONS), replay)
+        self._trace, self._replay, self.first = trace, replay, trace.at(0)
+        known, named = self.first.known, _named_schemes(call, replay)
+        algorithms = [algorithm for algorithm, _ in named.values()]
+        plans, ignored = plan_schemes(known, algorithms, self.options | {"start": call.start})
         by_algorithm = {plan.algorithm: plan for _, plan in plans}
-        beta = beta_of(options["utility"])
-        self._schemes = []
-        for name, (algorithm, every) in schemes.items():
-            updater = Updater(by_algorithm[algorithm], every)
-            self._schemes.append(Scheme(name, updater, known, trace, replay, beta))
+        self.schemes = []
+        for name, (algorithm, every) in named.items():
+            updater = Updater(name, by_algorithm[algorithm], every, replay.period_ms / 1e3)
+            self.schemes.append(Scheme(updater, known, trace, replay))
         self._recurring: dict[tuple[str, int], tuple[Caveat, Counter[str]]] = {}
-        self.caveats = [*known.caveats, *ignored]
-        if replay.ack_delay and replay.step_db > STABLE_LOOP_DB / replay.ack_delay:
+        self._caveats = [*known.caveats, *ignored]
+        if overshoots and "step_db" in given:
             text = (
                 f"{spelt('step_db')} × {spelt('ack_delay')} is over {STABLE_LOOP_DB:g} dB, so the "
                 "rates overshoot and failures come in bursts. Lower the step."
             )
-            self.caveats.append(Caveat("adaptation-overshoots", text))
+            self._caveats.append(Caveat("adaptation-overshoots", text))
+        unused = (name for name in trace.unused if name in given)
+        self._caveats += [ignored_option(spelt(name), trace.unused[name]) for name in unused]
 
     def play(self) -> Iterator[tuple[Track, Scenario]]:
-        period_s, seed = self._replay.period_ms / 1e3, self._options.get("seed", 0)
+        period_s, seed = self._replay.period_ms / 1e3, self.options.get("seed", 0)
         time_s = period_s * np.arange(self._trace.instants)
         for number in range(self._trace.instants):
             instant = self._trace.at(number) if number else self.first
-            updates = [scheme.updates(instant.known) for scheme in self._schemes]
+            updates = [scheme.updater.during(number, instant.known) for scheme in self.schemes]
             every = [update for own in updates for update in own]
             packets = _packets(instant, every, self._trace.frames, values.generator([seed, number]))
-            for scheme, own in zip(self._schemes, updates, strict=True):
+            for scheme, own in zip(self.schemes, updates, strict=True):
                 scheme.play(own, [packets.pop(0) for _ in own])
-                self._count_caveats(scheme)
+                self._count_caveats(scheme.updater)
             yield self._so_far(time_s[: number + 1]), instant.known
 
-    def _count_caveats(self, scheme: Scheme) -> None:
+    def _count_caveats(self, updater: Updater) -> None:
         """A caveat that comes in many epochs is given once, with how often each scheme had it."""
         in_epoch: Counter[str] = Counter()
-        for caveat in scheme.updater.caveats:
+        for caveat in updater.caveats:
             in_epoch[caveat.code] += 1  # one epoch may have several of a kind
             kind = caveat.code, in_epoch[caveat.code]
-            self._recurring.setdefault(kind, (caveat, Counter()))[1][scheme.name] += 1
+            self._recurring.setdefault(kind, (caveat, Counter()))[1][updater.name] += 1
 
     def _so_far(self, time_s: np.ndarray) -> Track:
         trace, known = self._trace, self.first.known
         replay = {k: v for k, v in asdict(self._replay).items() if k not in trace.unused}
-        caveats = list(self.caveats)
+        caveats = list(self._caveats)
         for first, epochs in self._recurring.values():
             counts = ", ".join(f"{count} of {name}" for name, count in epochs.items())
             text = f"{first.text} (The first of its kind. Epochs with one: {counts}.)"
@@ -212,14 +203,14 @@ class _Player:
         return Track(
             name=known.name,
             source=trace.description,
-            schemes=[scheme.delivery() for scheme in self._schemes],
+            schemes=[scheme.delivery() for scheme in self.schemes],
             instants=trace.instants,
             time_s=time_s,
             target=known.outage,
             settings=replay
             | {"frames": trace.frames, "loading_db": trace.loading_db}
-            | self._options
-            | (asdict(radio) if (radio := self._schemes[0].updater.radio) else {}),
+            | self.options
+            | (asdict(radio) if (radio := self.schemes[0].updater.radio) else {}),
             versions=versions(),
             caveats=caveats,
         )
