@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.io import loadmat, savemat
 from studies import EXAMPLES, rates, small, swept
 
 import cobeam
+from cobeam.studies.draws import Draws
 
 STUDY = small(["mrt"], 3, {"utility": ["geometric"]})
 
@@ -69,11 +71,20 @@ def test_several_users_listed_links_and_rays_go_out_and_their_beams_come_back(tm
 
 @pytest.mark.parametrize(("version", "users"), [(1, {}), (2, {"users_per_cell": 2})])
 def test_draws_that_a_release_exported_are_still_ours_and_their_beams_are_taken(
-    tmp_path, version, users
+    tmp_path, monkeypatch, version, users
 ):
     study = small(["mrt"], 2, scenario={"model": "random", "stations": 2, "antennas": 2} | users)
     released = loadmat(Path(__file__).parents[1] / f"formats/draws-{version}.mat")
     assert released["draws_format"] == version
+    draw_here = Draws.scenario
+
+    def as_released(source, draw):
+        """The last bit of a draw, and so the tag, depends on the processor."""
+        ours, Q = draw_here(source, draw), released["Q"][..., draw]
+        np.testing.assert_allclose(ours.Q, Q, rtol=0, atol=1e-15)
+        return replace(ours, Q=Q)
+
+    monkeypatch.setattr(Draws, "scenario", as_released)
     beams = np.full((released["Q"].shape[1], 2, 2), 0.1)
     savemat(tmp_path / "beams-0.mat", {"beams": beams, "tag": released["tag"]})
     sweep = swept(study, tmp_path / "out", export_draws=tmp_path, beams={"mine": tmp_path})
