@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cobeam_base import values
-from cobeam_base.options import Options, option
+from cobeam_base.errors import InputError
+from cobeam_base.options import Options, option, spelt
 
 MAX_DRAWS = 20_000_000
 BOUND_SECONDS = 10.0
@@ -86,6 +87,29 @@ class Sweeping(Options):
     beams: dict[str, str] = option(
         {}, "Score folders of beams made from those files, as methods.", "NAME=DIR", check=_by_name
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkerOptions(Options):
+    HEADING = "Workers"
+
+    workers: int | None = option(
+        None, "Processes on this machine. Default: one a core.", "N", within=(1, 1024)
+    )
+    scheduler: str | None = option(
+        None, "Use a Dask cluster that you trust: tcp://HOST:PORT.", "ADDRESS"
+    )
+    wait_for_workers: float = option(
+        60, "Wait this long for a cluster's worker, as in a batch queue.", "S", within=(0.1, 1e9)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError(
+                f"{spelt('workers')} is for this machine, and {spelt('scheduler')} for a cluster. "
+                "Drop one."
+            )
 
 
 def interval(name: str, value: object) -> int | str:

@@ -11,8 +11,7 @@ import typer
 from cobeam.cli import flags
 from cobeam.cli.flags import argument, flag, with_options
 from cobeam.cli.output import note, print_columns, print_json, progress_bar, say, warn
-from cobeam.options import Sweeping
-from cobeam.studies.workers import WorkerOptions
+from cobeam.options import Sweeping, WorkerOptions
 from cobeam_base.errors import RunError, require
 
 if TYPE_CHECKING:

@@ -18,12 +18,11 @@ import numpy as np
 from cobeam.checking.given import array_shape
 from cobeam.checking.scoring import evaluate
 from cobeam.results.result import Result
-from cobeam.studies.draws import Draws, Networks
-from cobeam.studies.scoring import Knowledge
+from cobeam.studies.draws import Networks
 from cobeam.studies.selection import Selection
 from cobeam.studies.store import Label, Row, Writer, digest
-from cobeam.studies.study import Folder, Source, read_study
-from cobeam.studies.tasks import DEFAULT_DRAWS, Workload, answers_of, knowledge_in
+from cobeam.studies.study import DEFAULT_DRAWS, Folder, Point, Source, knowledge_in, read_study
+from cobeam.studies.tasks import Workload, answers_of
 from cobeam_base.errors import InputError
 from cobeam_base.files import write_atomic
 from protocol.settings import Settings
@@ -78,12 +77,13 @@ def stack_draws(
     if several := [axis for axis, kept in levels.items() if len(kept) > 1]:
         raise InputError(f"the study has several values of {several[0]}. Choose one in `at`.")
     point = next(one for one in read.points if one.labels == [kept for (kept,) in levels.values()])
-    source = read.source(point)
-    count = read.settings["draws"] or source.drops or DEFAULT_DRAWS
-    return _stacked(source, knowledge_in(point.shared), min(count, source.drops or count))
+    drops = point.source.drops
+    count = read.settings["draws"] or drops or DEFAULT_DRAWS
+    return _stacked(point, min(count, drops or count))
 
 
-def _stacked(source: Draws, knowledge: Knowledge, draws: int) -> StackedDraws:
+def _stacked(at: Point, draws: int) -> StackedDraws:
+    source, knowledge = at.source, knowledge_in(at.shared)
     sample, size = source.sample, source.sample.link_Q.shape[-1]
     shape = (draws, sample.stations, sample.users, size, size)
     check_array_size("the Q of all draws", shape)
@@ -102,11 +102,11 @@ def _stacked(source: Draws, knowledge: Knowledge, draws: int) -> StackedDraws:
 
 def export_draws(work: Workload, folder: Folder) -> None:
     """Write draws-P.mat for each grid point P."""
-    for point, (at, source) in enumerate(zip(work.study.points, work.sources, strict=True)):
-        arrays = _exported(_stacked(source, knowledge_in(at.shared), work.draws))
+    for point, at in enumerate(work.study.points):
+        arrays = _exported(_stacked(at, work.draws))
         arrays["beta"] = Settings(**at.rating).beta
         arrays["point"] = json.dumps(dict(zip(work.study.axes, at.labels, strict=True)))
-        arrays["tag"] = _tag(work, point)
+        arrays["tag"] = _tag(at, work.draws)
         path = check_output(Path(folder, f"draws-{point}.mat"), "file of draws")
         write_atomic(path, formats.encode(arrays, ".mat"), private=True)
 
@@ -131,19 +131,20 @@ def score_beams(work: Workload, name: str, made: Folder | BeamMaker) -> list[lis
     """Score the beams of each grid point, by the rules of `cobeam.evaluate`."""
     if not isinstance(name, str) or not name.strip() or name in work.manifest.methods:
         raise InputError(f"the beams need a name that no algorithm of the study has, not {name!r}.")
-    return [_scored(work, point, made) for point in range(len(work.sources))]
+    return [_scored(work, point, made) for point in range(len(work.study.points))]
 
 
 def _scored(work: Workload, point: int, made: Folder | BeamMaker) -> list[Row]:
-    at, source, scoring = work.study.points[point], work.sources[point], work.scoring(point, {})
+    at = work.study.points[point]
+    source, scoring = at.source, work.scoring(at, {})
     if callable(made):
-        beams = np.asarray(made(_stacked(source, scoring.knowledge, work.draws)))
+        beams = np.asarray(made(_stacked(at, work.draws)))
         if beams.shape != (wanted := (work.draws, *array_shape(source.sample))):
             raise InputError(
                 f"a function of beams must give the shape {wanted}, not {beams.shape}."
             )
     elif isinstance(made, str | os.PathLike):
-        beams = np.moveaxis(_read_beams(work, point, Path(made)), -1, 0)
+        beams = np.moveaxis(_read_beams(Path(made), point, at, work.draws), -1, 0)
     else:
         raise InputError("each entry of beams must be a function of the draws, or a folder.")
 
@@ -163,27 +164,27 @@ def add_method(store: Writer, name: str, scores: list[list[Row]]) -> None:
     store.save_manifest(replace(store.manifest, imported=imported))
 
 
-def _tag(work: Workload, point: int) -> float:
+def _tag(at: Point, draws: int) -> float:
     """A whole number, exact as a double, that stands for this point's draws."""
-    source, knowledge = work.sources[point], work.scoring(point, {}).knowledge
-    parts: list[object] = [source.sample.digest, source.identity(), work.draws]
+    source, knowledge = at.source, knowledge_in(at.shared)
+    parts: list[object] = [source.sample.digest, source.identity(), draws]
     parts += [asdict(knowledge)] if knowledge.samples else []
     return float(int(digest(parts)[:12], 16))
 
 
-def _read_beams(work: Workload, point: int, folder: Path) -> np.ndarray:
+def _read_beams(folder: Path, point: int, at: Point, draws: int) -> np.ndarray:
     paths = [folder / f"beams-{point}{suffix}" for suffix in (".mat", ".npz")]
     path = next(filter(Path.is_file, paths), None)
     if path is None:
         raise InputError(f"{paths[0]} is missing. Save the beams for draws-{point}.mat there.")
     beams = read_array(path, "beams")
-    wanted = (*array_shape(work.sources[point].sample), work.draws)
+    wanted = (*array_shape(at.source.sample), draws)
     shape = beams.shape + (1,) * (3 - beams.ndim)  # MATLAB drops last axes of length 1
     if shape != wanted or beams.dtype.kind not in "iufc":
         raise InputError(
             f"{path}: beams must be numbers of shape {wanted}, for station (or user, where a "
             f"station has several), antenna and draw, not {beams.shape}."
         )
-    if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(work, point)]:
+    if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(at, draws)]:
         raise InputError(f"{path} was made from other draws. Export the draws of this study again.")
     return beams.reshape(wanted)

@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bs_agent.acting import explain
+from bs_agent.user_methods import with_deadline
 from cobeam.results.result import Result
 from cobeam.results.summary import Setup, job_of, result_of
 from cobeam.running.fingerprint import fingerprint
@@ -33,6 +34,14 @@ SEEDS_APART = 10**6
 
 Drawn = Scenario | str  # a network, or why there is none
 Networks = Callable[..., ScenarioLike] | Sequence[ScenarioLike]
+Solve = Callable[[Problems, Settings], Sequence[Outcome]]
+T = TypeVar("T")
+
+
+def in_time(work: Callable[[Callable[..., None]], T], limit_s: float, lacking: str) -> T:
+    """Run a user's method, metric or function of networks, under the study's `solve_deadline`."""
+    advice = "If it is slow and not hung, raise solve_deadline under [run], and sweep again."
+    return with_deadline(work, limit_s, f"{lacking} within {limit_s:g} s. {advice}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +119,7 @@ class OwnDraws(Draws):
     """The user's networks: a list, or a function of a seed, with `table` as its keywords."""
 
     networks: Networks
+    deadline_s: float
     is_drawn_here, batches_itself = True, False
 
     def __post_init__(self) -> None:
@@ -129,10 +139,15 @@ class OwnDraws(Draws):
     def scenario(self, draw: int) -> Scenario:
         if not callable(self.networks):
             return as_scenario(self.networks[draw])
-        try:
-            return as_scenario(self.networks(self.seed * SEEDS_APART + draw, **self.table))
-        except Exception as error:  # a user's code may raise anything
-            raise InputError(f"scenarios gave no draw {draw}: {explain(error)}") from None
+        make, seed = self.networks, self.seed * SEEDS_APART + draw
+
+        def made(_progress: object) -> Scenario:
+            try:
+                return as_scenario(make(seed, **self.table))
+            except Exception as error:  # a user's code may raise anything
+                raise InputError(f"scenarios gave no draw {draw}: {explain(error)}") from None
+
+        return in_time(made, self.deadline_s, f"scenarios gave no draw {draw}")
 
     def identity(self) -> list[str]:
         if callable(self.networks):
@@ -140,53 +155,15 @@ class OwnDraws(Draws):
         return [as_scenario(one).digest for one in self.networks]
 
 
-@dataclass(frozen=True)
-class Stack:
-    """B draws, scaled so that the noise with the rest, and each power limit, are 1."""
-
-    like: Scenario
-    """One of them."""
-    Q: np.ndarray
-    """(B, L, Nt, Nt)."""
-    power: np.ndarray
-    """(B, K): the limits, W."""
-    mean: np.ndarray | None = None
-    rest_share: np.ndarray | float = 0.0
-
-    @classmethod
-    def of(cls, scenarios: Sequence[Scenario]) -> "Stack":
-        like = scenarios[0]
-        noise = np.stack([one.noise + one.rest for one in scenarios])
-        power = np.stack([one.power for one in scenarios])
-        scale = power[:, like.link_station] / noise[:, like.link_user]
-        Q = np.stack([one.link_Q for one in scenarios]) * scale[..., None, None]
-        rays = [one.link_mean for one in scenarios if one.link_mean is not None]
-        mean = np.stack(rays) * np.sqrt(scale)[..., None] if rays else None
-        return cls(like, Q, power, mean, np.stack([one.rest for one in scenarios]) / noise)
-
-    def solve(self, settings: Settings) -> list[Outcome]:
-        like = self.like
-        users = like.weights, like.outage, self.mean, self.rest_share
-        problems = Problems.of(like.network, self.Q, *users, like.antenna_limits)
-        return batch.solve(problems, job_of(like, settings).settings)  # they know the bandwidth
-
-    @property
-    def served(self) -> np.ndarray:
-        """(B, J): which users have a direct link."""
-        return np.einsum("blaa->bl", self.Q).real[:, self.like.network.direct_link] > 0
-
-    def results(self, settings: Settings, outcomes: Sequence[Outcome]) -> list[Result]:
-        for outcome, amplitude in zip(outcomes, np.sqrt(self.power)[..., None], strict=True):
-            # A result's beams are in sqrt(W).
-            outcome.slots = [slot._replace(beams=slot.beams * amplitude) for slot in outcome.slots]
-        setup = Setup(job_of(self.like, settings), driver="batch", basis=self.like.basis)
-        return [result_of(setup, *one) for one in zip(outcomes, self.served, strict=True)]
+def solve_random(source: Draws, draws: range, settings: Settings) -> list[Result]:
+    """The results of a source that `batches_itself`, for which no Scenario is made."""
+    like, Q = source.sample, source.scaled_batch(draws)
+    problems = Problems.of(like.network, Q, like.weights, like.outage, None, 0, like.antenna_limits)
+    return _solved(like, problems, np.tile(like.power, (len(Q), 1)), settings, batch.solve)
 
 
 def solve_stacked(
-    scenarios: Sequence[Scenario],
-    settings: Settings,
-    solve: Callable[[Stack, Settings], Sequence[Outcome]] = Stack.solve,
+    scenarios: Sequence[Scenario], settings: Settings, solve: Solve = batch.solve
 ) -> list[Result]:
     """Each scenario's result, in their order. Those that are alike but for Q share a stack."""
     groups: dict[tuple[object, ...], list[int]] = {}
@@ -197,6 +174,31 @@ def solve_stacked(
         groups.setdefault(key, []).append(place)
     results: dict[int, Result] = {}
     for places in groups.values():
-        stack = Stack.of([scenarios[place] for place in places])
-        results.update(zip(places, stack.results(settings, solve(stack, settings)), strict=True))
+        alike = [scenarios[place] for place in places]
+        power = np.stack([one.power for one in alike])
+        solved = _solved(alike[0], _scaled(alike, power), power, settings, solve)
+        results.update(zip(places, solved, strict=True))
     return [results[place] for place in sorted(results)]
+
+
+def _scaled(alike: Sequence[Scenario], power: np.ndarray) -> Problems:
+    """So that the noise with the rest, and each power limit, are 1."""
+    like, noise = alike[0], np.stack([one.noise + one.rest for one in alike])
+    scale = power[:, like.link_station] / noise[:, like.link_user]
+    Q = np.stack([one.link_Q for one in alike]) * scale[..., None, None]
+    rays = [one.link_mean for one in alike if one.link_mean is not None]
+    mean = np.stack(rays) * np.sqrt(scale)[..., None] if rays else None
+    rest = np.stack([one.rest for one in alike]) / noise
+    return Problems.of(like.network, Q, like.weights, like.outage, mean, rest, like.antenna_limits)
+
+
+def _solved(
+    like: Scenario, problems: Problems, power: np.ndarray, settings: Settings, solve: Solve
+) -> list[Result]:
+    """`like` is one of the draws, and `power` (B, K) has the limits of each, in W."""
+    job = job_of(like, settings)  # its settings know the bandwidth
+    outcomes, setup = solve(problems, job.settings), Setup(job, driver="batch", basis=like.basis)
+    for outcome, amplitude in zip(outcomes, np.sqrt(power)[..., None], strict=True):
+        outcome.slots = [slot._replace(beams=slot.beams * amplitude) for slot in outcome.slots]
+    served = np.einsum("blaa->bl", problems.Q).real[:, like.network.direct_link] > 0
+    return [result_of(setup, *one) for one in zip(outcomes, served, strict=True)]

@@ -4,14 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from cobeam.results.result import Result
-from cobeam.studies.draws import Stack, solve_stacked
+from cobeam.studies.draws import solve_stacked
 from cobeam.studies.store import Row
 from cobeam_base import values
 from cobeam_base.errors import InputError
 from cobeam_maths import exhaustive
+from cobeam_maths.draws import Problems
 from cobeam_maths.slots import Outcome, Slot
 from protocol.settings import Settings
 from scenarios.scenario import Scenario
@@ -59,15 +58,13 @@ def _check_search(scenario: Scenario, options: Options) -> None:
         raise InputError('the exhaustive search cannot rate direct rays. Set fading = "rayleigh".')
 
 
-def _search(stack: Stack, settings: Settings) -> list[Outcome]:
-    like = stack.like
-    Q = np.zeros((len(stack.Q), 2, 2, *stack.Q.shape[-2:]), complex)
-    Q[:, like.link_station, like.serving[like.link_user]] = stack.Q  # user k is station k's
-    own = like.network.users_in_slot(0)
-    beams, rates = exhaustive.search(Q, like.weights[own], like.outage[own], settings.beta)
+def _search(problems: Problems, settings: Settings) -> list[Outcome]:
+    own, cells = problems.network.users_in_slot(0), problems.slot(0, dense=True)
+    Q = cells.Q.reshape(-1, 2, 2, *cells.Q.shape[-2:])  # user k is station k's
+    beams, rates = exhaustive.search(Q, cells.weights.max(axis=0), cells.outage, settings.beta)
     return [
         Outcome.of_slots([Slot(1.0, own, beams[at], rates[at])], weights, settings.beta)
-        for at, weights in enumerate(like.weights * stack.served)
+        for at, weights in enumerate(problems.weights)
     ]
 
 

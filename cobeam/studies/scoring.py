@@ -7,6 +7,7 @@ those. Its row then also says how often the promises fail on the true network.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bs_agent.acting import explain
 from bs_agent.user_methods import Carried
 from cobeam.checking.fading import channel_samples
 from cobeam.results.result import Result
+from cobeam.studies.draws import in_time
 from cobeam.studies.store import Row
 from cobeam_base.errors import InputError
 from cobeam_base.options import Options, option
@@ -61,6 +63,8 @@ class Scoring:
     """Whether rows get `true_outage` and `delivered`."""
     metrics: Mapping[str, Carried[OwnMetric]]
     keep_beams: bool
+    deadline_s: float
+    """For one metric on one draw."""
 
     def seen(self, truth: Scenario, draw: int) -> Scenario:
         return self.knowledge.seen(truth, self.seed, draw)
@@ -76,7 +80,9 @@ class Scoring:
         if self.keep_beams:
             row.slots = answer.slots
         for name, metric in self.metrics.items():
-            row.metrics[name] = _measured(name, metric.here(), truth(draw), answer, draw)
+            failed = f"the metric {name} failed on draw {draw} of {answer.algorithm}"
+            measure = partial(_measured, failed, metric.here(), truth(draw), answer)
+            row.metrics[name] = in_time(measure, self.deadline_s, f"{failed}: it gave nothing")
         return row
 
 
@@ -91,15 +97,14 @@ def _on_true_network(truth: Scenario, result: Result) -> tuple[float, float]:
     return float(np.max(outages)), result.utility_of(user_rates(delivered, truth.users))
 
 
-def _measured(name: str, metric: OwnMetric, truth: Scenario, result: Result, draw: int) -> float:
-    """A metric that fails ends the sweep, as the fault is not the method's."""
+def _measured(failed: str, metric: OwnMetric, truth: Scenario, result: Result, _: object) -> float:
+    """A metric that fails or hangs ends the sweep, as the fault is not the method's."""
     try:
         value = float(metric(truth, result))
         if math.isinf(value):
             raise ValueError("it is infinite")
     except Exception as error:  # a user's code may raise anything
         raise InputError(
-            f"the metric {name} failed on draw {draw} of {result.algorithm}: {explain(error)}. "
-            "It must give one finite number, or NaN where it has none."
+            f"{failed}: {explain(error)}. It must give one finite number, or NaN where it has none."
         ) from None
     return value

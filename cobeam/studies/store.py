@@ -376,23 +376,22 @@ class Writer(Store):
         write_atomic(self._path(case, first), msgspec.msgpack.encode(part))
         self._firsts[case].add(first)
 
-    def saved_draws(self, point: int, method: str) -> list[range]:
+    def missing_draws(self, point: int, method: str) -> list[range]:
         """In order. A part that is damaged, is to be retried or would count twice is deleted."""
-        case, saved = self._case(point, method), [range(0)]
+        case, draws = self._case(point, method), self.manifest.study["draws"]
+        gaps, reached = [], 0
         for first in sorted(self._firsts[case]):
             try:
                 rows = self._read(case, first)
-                stop = first if any(row.retry for row in rows) else first + len(rows)
             except InputError:  # a power cut can leave one empty
-                stop = first
-            if not saved[-1].stop <= first < stop <= self.manifest.study["draws"]:
+                rows = []
+            if reached <= first < first + len(rows) <= draws and not any(one.retry for one in rows):
+                gaps.append(range(reached, first))
+                reached = first + len(rows)
+            else:
                 self._path(case, first).unlink(missing_ok=True)
                 self._firsts[case].remove(first)
-            elif first == saved[-1].stop:
-                saved[-1] = range(saved[-1].start, stop)
-            else:
-                saved.append(range(first, stop))
-        return saved
+        return [gap for gap in (*gaps, range(reached, draws)) if gap]
 
 
 @contextlib.contextmanager

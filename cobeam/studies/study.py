@@ -4,7 +4,8 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,9 @@ from cobeam_maths.methods.registry import DEFAULT_METHOD, METHODS
 from protocol.settings import OPTIONS, Scoring, applicable, class_name, is_custom
 
 MAX_CASES = 100_000
+DEFAULT_DRAWS = 100
+DEADLINE_S = 60.0
+"""A study's default `solve_deadline`. That of a run would cost an hour a draw."""
 _TABLES = ("scenario", "run", "grid", "compare")
 _RUN_KEYS = {name for name, option in OPTIONS.items() if option.in_study} | {*options_of(Knowledge)}
 _RUN_KEYS -= {"bandwidth_mhz"}  # in a study, this is the scenario's
@@ -54,7 +58,8 @@ class StudyKeys(Options):
 class Point:
     labels: list[Any]
     """One for each axis."""
-    scenario: dict[str, Any]
+    source: Draws
+    """Points with the same scenario share it."""
     shared: dict[str, Any]
     """The options of a run, before a method's own table."""
 
@@ -80,22 +85,26 @@ class Study:
     points: list[Point]
     methods: list[Level]
     classes: Classes
-    networks: Networks | None
-    """The user's own, in place of a model or a file."""
-
-    def source(self, point: Point) -> Draws:
-        where = point.scenario, self.folder, self.settings["seed"]
-        return Draws(*where) if self.networks is None else OwnDraws(*where, self.networks)
 
 
-def _point(levels: Sequence[Level], scenario: dict[str, Any], options: dict[str, Any]) -> Point:
-    options = dict(options)
+def knowledge_in(options: Mapping[str, Any]) -> Knowledge:
+    return Knowledge.among(_set(options))
+
+
+def deadline_in(options: Mapping[str, Any]) -> float:
+    return OPTIONS["solve_deadline"].checked(_set(options).get("solve_deadline", DEADLINE_S))
+
+
+def _tables_at(
+    levels: Sequence[Level], scenario: dict[str, Any], options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The scenario's keys and the run's, at one grid point."""
     for _, changes in levels:
         scenario = scenario | {key: changes[key] for key in changes if key not in _RUN_KEYS}
         options = _updated(options, changes)
     if "file" in scenario and "estimate" in options and "samples" not in options:  # the import's
         scenario = scenario | {"estimate": options.pop("estimate")}
-    return Point([label for label, _ in levels], _set(scenario), options)
+    return _set(scenario), options
 
 
 def _updated(options: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -134,12 +143,12 @@ def _register(classes: Classes, algorithm: Algorithm) -> str:
 def _parsed(
     table: Any, folder: Path, extra: Sequence[str], classes: Classes, networks: Networks | None
 ) -> Study:
-    table, keys = _table("the study", _plain_data(table, classes)), options_of(StudyKeys)
-    if misplaced := table.keys() & (_RUN_KEYS | {"model", "file"}) - keys.keys():
+    table, top = _table("the study", _plain_data(table, classes)), options_of(StudyKeys)
+    if misplaced := table.keys() & (_RUN_KEYS | {"model", "file"}) - top.keys():
         key = min(misplaced)
         place = "run" if key in _RUN_KEYS else "scenario"
         raise InputError(f"{key} belongs under [{place}] or [grid], not at the top of a study.")
-    values.only("key of a study", table, [*keys, *_TABLES])
+    values.only("key of a study", table, [*top, *_TABLES])
     scenario, run, grid = (_table(key, table.get(key, {})) for key in ("scenario", "run", "grid"))
     values.only("setting under [run]:", run, sorted(_RUN_KEYS))
     if "seed" in scenario:
@@ -150,22 +159,27 @@ def _parsed(
         )
     if networks is None and not (scenario.keys() | grid.keys()) & {"model", "file"}:
         scenario["model"] = "random"
-    if "parameters" in run:
-        _table("parameters", run["parameters"])
     axes = _axes(grid)
     listed = grid.get("algorithm", run.pop("algorithm", [] if extra else DEFAULT_METHOD))
     methods = _methods(listed if isinstance(listed, list) else [listed], extra, classes)
     if math.prod(map(len, axes.values())) * len(methods) > MAX_CASES:
         raise InputError(f"the grid has over {MAX_CASES:,} cases. List fewer values.")
-    settings = asdict(StudyKeys.of({key: table.get(key) for key in keys})) | {
+    settings: dict[str, Any] = asdict(StudyKeys.among(table)) | {
         "scenario": scenario,
         "run": run,
         "grid": grid | {"algorithm": [_as_listed(*method) for method in methods]},
         "compare": _comparisons(_table("compare", table.get("compare", {}))),
     }
-    shared = {"seed": settings["seed"], **run}
-    points = [_point(levels, scenario, shared) for levels in itertools.product(*axes.values())]
-    return Study(settings, folder, list(axes), points, methods, classes, networks)
+    points, sources = [], dict[str, Draws]()
+    for levels in itertools.product(*axes.values()):
+        keys, shared = _tables_at(levels, scenario, _updated({"seed": settings["seed"]}, run))
+        where = keys, folder, settings["seed"]
+        source = (
+            Draws(*where) if networks is None else OwnDraws(*where, networks, deadline_in(shared))
+        )
+        source = sources.setdefault(json.dumps(keys, sort_keys=True), source)
+        points.append(Point([label for label, _ in levels], source, shared))
+    return Study(settings, folder, list(axes), points, methods, classes)
 
 
 def _plain_data(table: Mapping[str, Any], classes: Classes) -> Any:
@@ -199,7 +213,10 @@ def _table(name: str, value: Any) -> dict[str, Any]:
         raise InputError(f"{name} must be a table of settings, not {values.shown(value)}.")
     if name == "parameters":
         return value
-    return {key.strip().lower().replace("-", "_"): entry for key, entry in value.items()}
+    keys = [key.strip().lower().replace("-", "_") for key in value]
+    if twice := _repeated(keys):
+        raise InputError(f"{twice[0]} is set twice in {name}. Keep one.")
+    return dict(zip(keys, value.values(), strict=True))
 
 
 def _set(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -249,11 +266,13 @@ def _labelled(key: str, levels: list[Level]) -> list[Level]:
     """Labels that make one tidy column: all numbers, or else all text."""
     if not all(type(label) in (int, float) for label, _ in levels):
         levels = [(_text(label), changes) for label, changes in levels]
-    labels = [label for label, _ in levels]
-    if len(set(labels)) < len(labels):
-        twice = next(label for label in labels if labels.count(label) > 1)
-        raise InputError(f"grid.{key} lists {twice} twice. Keep one, or give each a name.")
+    if twice := _repeated(label for label, _ in levels):
+        raise InputError(f"grid.{key} lists {twice[0]} twice. Keep one, or give each a name.")
     return levels
+
+
+def _repeated(items: Iterable[Any]) -> list[Any]:
+    return [item for item, count in Counter(items).items() if count > 1]
 
 
 def _text(label: Any) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
-from cobeam.options import Sweeping
+from cobeam.options import Sweeping, WorkerOptions
 from cobeam.running.children import usable_cores
 from cobeam.running.run import Algorithms
 from cobeam.studies import arrays
@@ -17,7 +17,7 @@ from cobeam.studies.scoring import OwnMetric
 from cobeam.studies.store import Row, Writer, writing
 from cobeam.studies.study import Folder, Source, read_study
 from cobeam.studies.tasks import GIVEN_UP, PATIENCE, Task, Workload
-from cobeam.studies.workers import Answers, Warn, WorkerOptions, on_cluster, on_this_machine
+from cobeam.studies.workers import Answers, Warn, on_cluster, on_this_machine
 from cobeam_base.errors import require
 from cobeam_base.options import Call, takes
 from cobeam_base.version import VERSION
@@ -59,9 +59,10 @@ def sweep(call: SweepCall) -> Sweep:
     Draw d of a grid point is the network for the seed [seed, d]. A data `file` needs a `drop` axis.
     "none" in the grid stands for an option's default. Each class gets the parameters that its
     `__init__` accepts. After three draws in a row outlast `solve_deadline`, a method's other draws
-    are failed without being run, and the next sweep in that folder tries them again. A worker that
-    dies, or is frozen for 60 s, is replaced, and its draws are tried once more. On a cluster, Dask
-    moves a silent worker's tasks after its `worker-ttl`. One grid point's rows must fit in 8 GiB.
+    are failed without being run, and the next sweep in that folder tries them again. A metric or
+    a function of networks that outlasts it ends the sweep. A worker that dies, or is frozen for
+    60 s, is replaced, and its draws are tried once more. On a cluster, Dask moves a silent worker's
+    tasks after its `worker-ttl`. One grid point's rows must fit in 8 GiB.
     """
     where = WorkerOptions.among(call.given)
     out, warn = call.out, call.warn or (lambda _: None)
@@ -88,10 +89,9 @@ def sweep(call: SweepCall) -> Sweep:
 def _run_missing(
     work: Workload, store: Writer, where: WorkerOptions, progress: Progress, warn: Warn
 ) -> None:
-    cases = [(case.point, case.method) for each in work.cases.values() for case in each]
-    saved = {case: store.saved_draws(*case) for case in cases}
-    done = sum(len(part) for each in saved.values() for part in each)
-    total = len(cases) * work.draws
+    missing = {case: store.missing_draws(case.point, case.method) for case in work.cases}
+    total = len(work.cases) * work.draws
+    done = total - sum(len(gap) for gaps in missing.values() for gap in gaps)
     unanswered = Counter[str]()  # by method: its latest draws in a row that hung or crashed
 
     def given_up(task: Task) -> list[Row]:
@@ -107,7 +107,7 @@ def _run_missing(
         progress(done, total)
 
     def due() -> Iterator[Task]:
-        for task in work.tasks(saved):
+        for task in work.tasks(missing):
             if rows := given_up(task):
                 keep(task, rows)
             else:

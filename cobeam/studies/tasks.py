@@ -4,26 +4,24 @@ The cuts depend on the study alone, and never on the workers, so any number give
 """
 
 import functools
-import json
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bs_agent.user_methods import Carried, Overdue, parameters_taken, with_deadline
+from bs_agent.user_methods import Carried, Overdue, parameters_taken
 from cobeam.results.result import Result
 from cobeam.running.fingerprint import fingerprint
 from cobeam.running.run import prepare, run
 from cobeam.studies import store
-from cobeam.studies.draws import Drawn, Draws, Stack, solve_stacked
+from cobeam.studies.draws import Drawn, Draws, in_time, solve_random, solve_stacked
 from cobeam.studies.references import REFERENCES, bound_row, check_reference, searched, settings_of
 from cobeam.studies.scoring import Knowledge, OwnMetric, Scoring
 from cobeam.studies.store import IMPORTED, Inputs, Manifest, Row, case_name, digest, loose_digest
-from cobeam.studies.study import TAKEN_NAMES, Study
+from cobeam.studies.study import DEFAULT_DRAWS, TAKEN_NAMES, Point, Study, deadline_in, knowledge_in
 from cobeam_base.caveats import BASES
 from cobeam_base.errors import InputError, RunError
 from cobeam_base.links import PROFILES
@@ -35,7 +33,6 @@ from cobeam_maths.solvers.registry import SOLVERS
 from protocol.settings import OPTIONS, Settings, class_name, is_custom
 from scenarios.scenario import Scenario
 
-DEFAULT_DRAWS = 100
 BATCH_DRAWS = 500
 BATCH_BYTES = 16 << 20  # of covariances; the solvers' working arrays are a few times that
 DRIVEN_TURNS = 40  # stations times draws in a task that is solved one draw at a time
@@ -43,14 +40,12 @@ POINT_BYTES = 8 << 30  # of one grid point's rows, which its statistics need in 
 _ROW_BYTES = 1000  # of a row with a short history, beside its rates
 SOLVE_COST_MS = 1.0
 """What the simulated clock charges a solve, unless the study says. A measured time would vary."""
-ROUND_S = 60.0
-"""The default `solve_deadline` of a user's method. That of a run would cost an hour a draw."""
 PATIENCE = 3
 """After this many draws in a row that hang or end their worker, a method is given up."""
 GIVEN_UP = f"not run, as {PATIENCE} draws in a row had hung or ended their worker"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     """One method at one grid point."""
 
@@ -106,10 +101,7 @@ class Task:
         settings = settings_of(case.options)
         is_plain = case.batched and algorithm in METHODS and not case.scoring.knowledge.samples
         if is_plain and isinstance(source, Draws) and source.batches_itself:
-            Q, like = source.scaled_batch(draws), source.sample
-            power = np.tile(like.power, (len(Q), 1))
-            stack = Stack(like, Q.reshape(len(Q), -1, *Q.shape[-2:]), power)
-            return stack.results(settings, stack.solve(settings))
+            return solve_random(source, draws, settings)
         seen = [case.scoring.seen(truth(draw), draw) for draw in draws]
         if algorithm == "exhaustive":
             return searched(seen, case.options)
@@ -154,12 +146,10 @@ def _run_in_memory(case: Case, draw: int, scenario: Scenario) -> Result:
     if not case.custom:
         return run(scenario, in_process=True, **chosen)
     chosen["algorithm"] = case.custom.here()
-    limit_s = case.options.get("solve_deadline", ROUND_S)
-    return with_deadline(
+    return in_time(
         lambda progress: run(scenario, in_process=True, progress=progress, **chosen),
-        limit_s,
-        f"no round ended within {limit_s:g} s. If the method is slow and not hung, raise "
-        "solve_deadline under [run], and sweep again.",
+        case.scoring.deadline_s,
+        "no round ended",
     )
 
 
@@ -176,18 +166,17 @@ class Workload:
     def __init__(self, study: Study, metrics: Mapping[str, OwnMetric]):
         self.study = study
         _check_metrics(metrics, study.axes)
+        _check_classes(study)
         self._metrics = {name: Carried(metric) for name, metric in metrics.items()}
         self._classes = {name: Carried(own) for name, own in study.classes.items()}
         self._own_aims: set[str] = set()
         self._used: set[str] = set()  # the shared parameters that some method takes
-        self.sources: list[Draws] = []  # by grid point
-        self.cases: dict[Draws, list[Case]] = {}  # those that share their draws lie together
-        known: dict[str, Draws] = {}
-        for number, point in enumerate(study.points):
-            key = json.dumps(point.scenario, sort_keys=True)
-            self.sources.append(known.setdefault(key, study.source(point)))
-            cases = self.cases.setdefault(self.sources[-1], [])
-            cases += [self._case(number, *method) for method in study.methods]
+        self._sources = list(dict.fromkeys(point.source for point in study.points))
+        self.cases = [
+            self._case(point, *method)
+            for point in range(len(study.points))
+            for method in study.methods
+        ]
         given = {name for point in study.points for name in point.shared.get("parameters", ())}
         if study.classes and (unused := given - self._used):
             raise InputError(f"no method here takes the parameter {min(unused)}. Check its name.")
@@ -196,8 +185,10 @@ class Workload:
             raise InputError("estimate needs samples, under [run] or [grid]. Add that key.")
         self.draws = self._count_draws()
         code = {name: fingerprint(own)[:16] for name, own in study.classes.items()}
-        samples = [source.sample for source in self.cases]
-        limits = [float(source.sample.power.sum()) for source in self.sources]
+        samples = [source.sample for source in self._sources]
+        self.warnings = list(dict.fromkeys(text for one in samples for text in one.warnings))
+        """What looked wrong in each scenario's first draw."""
+        limits = [float(point.source.sample.power.sum()) for point in study.points]
         self.manifest = Manifest(
             study=study.settings | {"draws": self.draws},
             axes=study.axes,
@@ -211,58 +202,46 @@ class Workload:
             own_aims=sorted(self._own_aims),
             basis=max((one.basis for one in samples), key=list(BASES).index),
             several_users=any(one.network.most_users > 1 for one in samples),
-            power_limits=[] if any(one.is_drawn_here for one in self.cases) else limits,
+            power_limits=[] if any(one.is_drawn_here for one in self._sources) else limits,
         )
 
-    @property
-    def warnings(self) -> list[str]:
-        """What looked wrong in each scenario's first draw."""
-        return list(dict.fromkeys(text for one in self.cases for text in one.sample.warnings))
-
-    def tasks(self, saved: Mapping[tuple[int, str], Sequence[range]]) -> Iterator[Task]:
-        """Those for the draws not `saved`, made as they are asked for, so memory does not grow."""
-        for source, cases in self.cases.items():
-            for block in _cut(range(self.draws), _batch_size(source.sample)):
+    def tasks(self, missing: Mapping[Case, Sequence[range]]) -> Iterator[Task]:
+        """Those for the missing draws, made as they are asked for, so memory does not grow."""
+        sharing: dict[Draws, list[Case]] = {source: [] for source in self._sources}
+        for case in self.cases:
+            sharing[self.study.points[case.point].source].append(case)
+        every = range(self.draws)
+        for source, cases in sharing.items():
+            for block in _cut([every], every, _batch_size(source.sample)):
                 read = functools.cache(source.attempt)  # all methods share one reading
                 for case in cases:
-                    for gap in _gaps(block, saved[case.point, case.method]):
-                        for draws in _cut(gap, case.step):
-                            drawn = {d: read(d) for d in draws if source.is_drawn_here}
-                            yield Task(case, draws, drawn or source, VERSION)
+                    for draws in _cut(missing[case], block, case.step):
+                        drawn = {d: read(d) for d in draws if source.is_drawn_here}
+                        yield Task(case, draws, drawn or source, VERSION)
 
     def pack_code(self) -> None:
         """Refuse now what could not be sent to a worker."""
-        every: list[Carried] = [*self._classes.values(), *self._metrics.values()]
-        for carried in every:
-            _ = carried.packed
+        pickle.dumps([self._classes, self._metrics])
 
-    def scoring(self, point: int, own: Mapping[str, Any]) -> Scoring:
+    def scoring(self, at: Point, own: Mapping[str, Any]) -> Scoring:
         """Of a method with the table `own`."""
-        given, settings = self.study.points[point].shared | dict(own), self.study.settings
-        knowledge = knowledge_in(given)
-        on_truth = "samples" in given
-        return Scoring(settings["seed"], knowledge, on_truth, self._metrics, settings["keep_beams"])
+        given, settings = at.shared | dict(own), self.study.settings
+        shown = settings["seed"], knowledge_in(given), "samples" in given
+        return Scoring(*shown, self._metrics, settings["keep_beams"], deadline_in(given))
 
+    @spelling(flags=False)
     def _case(self, point: int, method: str, own: dict[str, Any]) -> Case:
-        at, source, algorithm = self.study.points[point], self.sources[point], own["algorithm"]
+        at, algorithm = self.study.points[point], own["algorithm"]
         options = {k: v for k, v in at.options(own).items() if k not in options_of(Knowledge)}
-        sample, settings = source.sample, settings_of(options)
-        # A study is data, so what it says of a file is never acted on: only the class's name is.
-        custom = self.study.classes.get(class_name(algorithm)) if is_custom(algorithm) else None
-        if is_custom(algorithm) and not custom:
-            named = class_name(algorithm)
-            cure = f"--algorithm FILE.py:{named}" if flags_are_typed() else f"algorithms=[{named}]"
-            raise InputError(
-                f"the study names the method {named}, and code is loaded only when you ask for it. "
-                f"If you trust its file, add {cure}."
-            )
+        sample, settings = at.source.sample, settings_of(options)
+        custom = self._classes[class_name(algorithm)] if is_custom(algorithm) else None
         if custom:
-            taken = parameters_taken(custom, at.shared.get("parameters", {}))
+            taken = parameters_taken(custom.here(), at.shared.get("parameters", {}))
             options["parameters"] = taken | own.get("parameters", {})
             self._used |= taken.keys()
         if algorithm in REFERENCES:
             check_reference(sample, options)
-        elif prepare(sample, custom or algorithm, None, options)[0].own_aim:
+        elif prepare(sample, custom.here() if custom else algorithm, None, options)[0].own_aim:
             self._own_aims.add(method)
         # A time limit on the user's method must not slow the built-in ones beside it.
         given = (at.shared | own).keys() & OPTIONS.keys() - {"solve_deadline"}
@@ -280,8 +259,7 @@ class Workload:
             step = _batch_size(sample, sample.stations**2 if dense else 0)
         else:
             step = max(1, DRIVEN_TURNS // sample.stations)
-        carried = self._classes[class_name(algorithm)] if custom else None
-        return Case(point, method, options, batched, carried, self.scoring(point, own), step)
+        return Case(point, method, options, batched, custom, self.scoring(at, own), step)
 
     def _inputs(self, code: Mapping[str, str]) -> Iterator[tuple[str, Inputs]]:
         """Those of each case, and of beams made elsewhere for each grid point, by its name."""
@@ -289,23 +267,19 @@ class Workload:
         metrics = digest({name: fingerprint(one.here()) for name, one in self._metrics.items()})
         of_file = functools.cache(store.file_digest)
 
-        def of(point: int, method: str, scoring: Scoring, *settings: object) -> tuple[str, Inputs]:
-            at = study.points[point]
+        def of(at: Point, method: str, scoring: Scoring, *settings: object) -> tuple[str, Inputs]:
             scored = scoring.seed, asdict(scoring.knowledge), scoring.on_truth, scoring.keep_beams
-            found = Inputs(
-                loose_digest([at.scenario, scored, settings]),
-                identity(self.sources[point]),
-                metrics,
-            )
+            chosen = loose_digest([at.source.table, scored, settings])
+            found = Inputs(chosen, identity(at.source), metrics)
             return case_name(study.axes, at.labels, method), found
 
-        for point, at in enumerate(study.points):
-            yield of(point, IMPORTED, self.scoring(point, {}), at.rating)
-        for case in (case for cases in self.cases.values() for case in cases):
-            name = class_name(case.options["algorithm"])
+        for at in study.points:
+            yield of(at, IMPORTED, self.scoring(at, {}), at.rating)
+        for case in self.cases:
+            at, name = study.points[case.point], class_name(case.options["algorithm"])
             options = case.options | {"algorithm": name, "solve_deadline": None}
             parameters = options.pop("parameters", {})
-            key, inputs = of(case.point, case.method, case.scoring, options, case.batched)
+            key, inputs = of(at, case.method, case.scoring, options, case.batched)
             if case.custom:
                 folders = Path(), study.folder, _folder_of(case.custom.here())
                 files = [path for one in folders for path in _files_named(parameters, one)]
@@ -315,13 +289,13 @@ class Workload:
 
     def _count_draws(self) -> int:
         wanted = self.study.settings["draws"]
-        limits = [source.drops for source in self.cases if source.drops]
+        limits = [source.drops for source in self._sources if source.drops]
         if limits and wanted and wanted > min(limits):
             raise InputError(
                 f"the study asks for {wanted} draws, but its data holds {min(limits)} drop(s). "
                 "Lower draws, or leave it out to use every drop."
             )
-        users = max(source.sample.users for source in self.cases)
+        users = max(source.sample.users for source in self._sources)
         most = POINT_BYTES // ((_ROW_BYTES + 8 * users) * len(self.study.methods))
         if wanted and wanted > most:
             raise InputError(
@@ -331,17 +305,22 @@ class Workload:
         return wanted or min(limits, default=DEFAULT_DRAWS)
 
 
-@spelling(flags=False)
-def knowledge_in(options: Mapping[str, Any]) -> Knowledge:
-    keys = options.keys() & options_of(Knowledge).keys()
-    return Knowledge.of({key: options[key] for key in keys if options[key] != "none"})
+def _check_classes(study: Study) -> None:
+    """A study is data, so what it says of a file is never acted on: only the class's name is."""
+    for algorithm in (own["algorithm"] for _, own in study.methods):
+        if is_custom(algorithm) and (named := class_name(algorithm)) not in study.classes:
+            cure = f"--algorithm FILE.py:{named}" if flags_are_typed() else f"algorithms=[{named}]"
+            raise InputError(
+                f"the study names the method {named}, and code is loaded only when you ask for it. "
+                f"If you trust its file, add {cure}."
+            )
 
 
 def _check_metrics(metrics: Mapping[str, OwnMetric], axes: Sequence[str]) -> None:
     """One of the user's may replace a built-in metric that merely follows from a row's rates."""
     if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
         raise InputError("metrics must be a dict, from a name to a function f(scenario, result).")
-    taken = {*TAKEN_NAMES, *dir(Row), *axes, "ci_low", "ci_high"} - {"sum_rate", "jain"}
+    taken = {*TAKEN_NAMES, *dir(Row), *axes, "ci_low", "ci_high", ""} - {"sum_rate", "jain"}
     for name in metrics:
         if not isinstance(name, str) or name in taken or name.startswith("rate_p"):
             raise InputError(f"a metric cannot be named {name}, as a column is. Rename it.")
@@ -371,15 +350,9 @@ def _batch_size(sample: Scenario, least_links: int = 0) -> int:
     return max(1, min(BATCH_DRAWS, BATCH_BYTES // draw_bytes))
 
 
-def _cut(draws: range, step: int) -> Iterator[range]:
-    return (draws[at : at + step] for at in range(0, len(draws), step))
-
-
-def _gaps(block: range, saved: Sequence[range]) -> Iterator[range]:
-    """What the sorted ranges `saved` leave of a block."""
-    first = block.start
-    for part in saved:
-        if part.stop > first and part.start < block.stop:
-            yield range(first, part.start)
-            first = part.stop
-    yield range(first, block.stop)
+def _cut(spans: Sequence[range], block: range, step: int) -> Iterator[range]:
+    """What these spans of draws have within a block, in pieces of at most `step`."""
+    for span in spans:
+        stop = min(span.stop, block.stop)
+        for first in range(max(span.start, block.start), stop, step):
+            yield range(first, min(first + step, stop))

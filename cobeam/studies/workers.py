@@ -16,22 +16,20 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from functools import partial
 from operator import methodcaller
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 from cobeam.running.children import ONE_THREAD
+from cobeam.studies.store import Row
+from cobeam.studies.tasks import Task
 from cobeam_base.errors import CobeamError, InputError, RunError, require
-from cobeam_base.options import Options, option, spelt
+from cobeam_base.options import spelt
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from cobeam.studies.store import Row
-    from cobeam.studies.tasks import Task
-
-Answers: TypeAlias = "Generator[tuple[Task, list[Row]], None, None]"
+Answers = Generator[tuple[Task, list[Row]], None, None]
 Warn = Callable[[str], None]
 
 FROZEN_S = 60.0
@@ -43,33 +41,8 @@ _RESUME = "What was finished is saved: run the same command to go on."
 _FATAL = "each worker that takes {} dies or freezes. Check the method, and the memory."
 
 
-@dataclass(frozen=True, kw_only=True)
-class WorkerOptions(Options):
-    HEADING = "Workers"
-
-    workers: int | None = option(
-        None, "Processes on this machine. Default: one a core.", "N", within=(1, 1024)
-    )
-    scheduler: str | None = option(
-        None, "Use a Dask cluster that you trust: tcp://HOST:PORT.", "ADDRESS"
-    )
-    wait_for_workers: float = option(
-        60, "Wait this long for a cluster's worker, as in a batch queue.", "S", within=(0.1, 1e9)
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.workers is not None and self.scheduler is not None:
-            raise InputError(
-                f"{spelt('workers')} is for this machine, and {spelt('scheduler')} for a cluster. "
-                "Drop one."
-            )
-
-
 def _as_finished(
-    tasks: Iterator["Task"],
-    submit: Callable[["Task"], "Future[list[Row]]"],
-    workers: Callable[[], int],
+    tasks: Iterator[Task], submit: Callable[[Task], Future[list[Row]]], workers: Callable[[], int]
 ) -> Answers:
     """Keep every worker fed, but hold only a few tasks at a time."""
     running: dict[Future[list[Row]], Task] = {}
@@ -86,13 +59,13 @@ def _as_finished(
 
 
 def on_this_machine(
-    tasks: Iterator["Task"], count: int, warn: Warn, given_up: "Callable[[Task], list[Row]]"
+    tasks: Iterator[Task], count: int, warn: Warn, given_up: Callable[[Task], list[Row]]
 ) -> Answers:
     """A task that ends two workers in a row fails. `given_up` has the rows of one not to be run."""
     children: dict[int, subprocess.Popen[bytes]] = {}  # by the thread that talks to each
     threads, over = ThreadPoolExecutor(count), threading.Event()
 
-    def perform(task: "Task") -> "list[Row]":
+    def perform(task: Task) -> list[Row]:
         thread = threading.get_ident()
         for is_retry in (False, True):
             if (rows := given_up(task)) or over.is_set():
@@ -132,7 +105,7 @@ def _end_child(child: subprocess.Popen[bytes]) -> None:
         child.kill()
 
 
-def _ask(child: subprocess.Popen[bytes], task: "Task") -> "list[Row]":
+def _ask(child: subprocess.Popen[bytes], task: Task) -> list[Row]:
     """The task's rows, or none if the child dies or freezes."""
     assert child.stdin and child.stdout
     request, answer = pickle.dumps(task), None
@@ -170,7 +143,7 @@ def _serve() -> None:
     os._exit(0)  # without waiting for a task that hangs
 
 
-def on_cluster(tasks: Iterator["Task"], address: str, wait_s: float, warn: Warn) -> Answers:
+def on_cluster(tasks: Iterator[Task], address: str, wait_s: float, warn: Warn) -> Answers:
     """Dask itself moves the tasks of a worker that dies or falls silent."""
     distributed, had_workers_at = require("distributed", "sweep"), time.monotonic()
 

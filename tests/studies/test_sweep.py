@@ -171,6 +171,7 @@ def test_hexagonal_draws_differ_and_unequal_arrays_are_driven(tmp_path):
         ({"draws": 10**8}, "would not fit in memory"),
         ({"tolerance": 0.1}, r"belongs under \[run\]"),
         ({"run": {"tolerence": 0.1}}, "Did you mean tolerance"),
+        ({"run": {"Samples": 8, "samples": 16}}, "samples is set twice"),
         ({"scenario": {"seed": 1}}, "Move seed"),
         ({"grid": {"snr_db": 10}}, "must list its values"),
         ({"grid": {"snr": [10]}}, "Did you mean snr_db"),
@@ -191,6 +192,11 @@ def test_a_bad_study_is_refused_before_any_work(tmp_path, study, message):
     with pytest.raises(cobeam.InputError, match=message):
         swept(study, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_the_command_names_a_bad_key_as_the_file_spells_it(tmp_path):
+    (tmp_path / "s.toml").write_text('[run]\nradio = "nr"\ndownlink_share = "75%"')
+    assert "downlink_share must be a number" in command("sweep", "s.toml", cwd=tmp_path).stderr
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
@@ -239,7 +245,8 @@ def test_a_users_class_that_fails_on_one_draw(tmp_path):
 
 
 def test_a_worker_of_another_version_is_refused(monkeypatch):
-    task = next(tasks.Workload(read_study(small(["mrt"]), [], None), {}).tasks({(0, "mrt"): []}))
+    work = tasks.Workload(read_study(small(["mrt"]), [], None), {})
+    task = next(work.tasks(dict.fromkeys(work.cases, (range(1),))))
     monkeypatch.setattr(tasks, "VERSION", "0.0")
     with pytest.raises(cobeam.RunError, match="Install the same"):
         task.perform()

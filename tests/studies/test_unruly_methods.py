@@ -35,6 +35,30 @@ def test_a_hung_draw_fails_and_its_loop_is_ended(tmp_path):
     until(lambda: set(threading.enumerate()) <= before, 10)
 
 
+def hangs_on_draw_1(seed):
+    while seed == 1:
+        pass
+    return cobeam.generate(stations=2, antennas=2, seed=seed)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize(
+    ("own", "message"),
+    [
+        ({"scenarios": hangs_on_draw_1}, "scenarios gave no draw 1"),
+        (
+            {"metrics": {"mine": lambda *_: threading.Event().wait()}},
+            "mine failed on draw 0",
+        ),
+    ],
+    ids=["networks", "metric"],
+)
+def test_a_function_that_hangs_ends_the_sweep(tmp_path, own, message, workers):
+    study = {"draws": 3, "run": {"solve_deadline": 2}, "grid": {"algorithm": ["mrt", "tdma"]}}
+    with pytest.raises(cobeam.RunError, match=f"{message}.* within 2 s.*raise solve_deadline"):
+        swept(study, tmp_path, workers=workers, **own)
+
+
 class Slow(Hangs):
     def act(self, turn):
         time.sleep(0.03)
@@ -44,7 +68,7 @@ class Slow(Hangs):
 def test_a_method_that_keeps_hanging_is_given_up_and_tried_again_with_more_time(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(tasks, "ROUND_S", 0.02)
+    monkeypatch.setattr("cobeam.studies.study.DEADLINE_S", 0.02)
     monkeypatch.setattr(tasks, "DRIVEN_TURNS", 12)
     study = small([Slow, "mrt"], 6)
     table = swept(study, tmp_path).table
