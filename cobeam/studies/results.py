@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import array
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from cobeam.results.caveats import unequal_slots
 from cobeam.studies import statistics, tables
 from cobeam.studies.references import REFERENCES
 from cobeam.studies.selection import Labels, Methods, Panel, Selection
-from cobeam.studies.store import COLUMNS, COSTS, SERIES, Label, Row, Store, Writer
+from cobeam.studies.store import COLUMNS, COSTS, Label, Row, Store, Writer
 from cobeam_base import values
 from cobeam_base.caveats import UNSETTLED, Basis, Caveat
 from cobeam_base.errors import InputError, require
@@ -33,10 +32,7 @@ _RATES_PROMISED = Caveat(
     "Rates found on estimates are only promises. What users get is in delivered and true_outage.",
 )
 
-Statistic = Callable[[statistics.RowsByMethod], Iterator[statistics.Line]]
-
-# Most draws of a method spend alike, so they share one history of each cost.
-_shared_array = lru_cache(maxsize=1024)(partial(array.array, "d"))
+Statistic = Callable[[statistics.RunsByMethod], Iterator[statistics.Line]]
 
 
 class Sweep:
@@ -261,26 +257,17 @@ class Sweep:
     def _frames(self, wanted: Iterable[Statistic]) -> list[DataFrame]:
         """Several statistics from one reading, which holds one grid point at a time."""
         found: dict[Statistic, list[statistics.Line]] = {statistic: [] for statistic in wanted}
+        runs: dict[str, statistics.Runs] = {}
         for point, labels in enumerate(self._store.manifest.points):
             at: statistics.Line = dict(zip(self.axes, labels, strict=True))
-            rows = {
-                one: list(map(_packed, self._store.rows(one, point))) for one in self.algorithms
-            }
+            for name in self.algorithms:
+                runs[name] = statistics.runs_of(self._store.rows(name, point), self.metrics)
             for statistic, lines in found.items():
-                lines += [at | line for line in statistic(rows)]
+                lines += [at | line for line in statistic(runs)]
         pandas, bare = require("pandas", "sweep"), [*self.axes, "algorithm"]
         return [
             pandas.DataFrame(lines, columns=None if lines else bare) for lines in found.values()
         ]
-
-
-def _packed(row: Row) -> Row:
-    """With its series in a quarter of the memory that lists take, and without its beams."""
-    row.slots = ()
-    for name in SERIES:
-        if series := getattr(row, name):
-            setattr(row, name, _shared_array(tuple(series)))
-    return row
 
 
 def _caveats_of_method(store: Store, method: str, summary: DataFrame) -> Iterator[Caveat]:

@@ -61,6 +61,7 @@ class Row(msgspec.Struct, omit_defaults=True):
     rates: Sequence[float] = ()
     history: Sequence[float] = ()
     values_history: Sequence[float] = ()
+    """How much had been spent by each entry of `history`, as for each cost below."""
     bytes_history: Sequence[float] = ()
     wire_bytes_history: Sequence[float] = ()
     hops_history: Sequence[float] = ()
@@ -110,10 +111,6 @@ class Row(msgspec.Struct, omit_defaults=True):
         if row.bytes_history:
             row.messages = result.traffic.messages or 0
         return row
-
-    def spent(self, cost: str) -> Sequence[float]:
-        """How much of a cost had been spent by each entry of `history`."""
-        return getattr(self, f"{cost}_history")
 
     @property
     def sum_rate(self) -> float:

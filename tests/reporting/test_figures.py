@@ -193,7 +193,7 @@ def test_the_interval_of_a_percentile_covers_it_though_a_draws_users_are_alike()
     for _ in range(200):
         rates = generator.normal(size=(150, 1)) + generator.normal(size=(150, 8))
         rows = [Row(n, utility=1, rates=one) for n, one in enumerate(rates.tolist())]
-        (row,) = statistics.metric({"a": rows}, "rate_p5")
+        (row,) = statistics.metric({"a": statistics.runs_of(rows)}, "rate_p5")
         covered += row["ci_low"] < -1.6449 * np.sqrt(2) < row["ci_high"]
     assert 0.9 <= covered / 200 < 1
 

@@ -1,6 +1,7 @@
 """Summaries and comparisons, on cases small enough to work out by hand."""
 
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -15,7 +16,11 @@ def run(draw, history, values, status="converged", **more):
     return Row(draw, status, values=values[-1], values_history=values, **cells)
 
 
-METHODS = {
+def packed(methods, own=()):
+    return {name: statistics.runs_of(rows, own) for name, rows in methods.items()}
+
+
+ROWS = {
     "steps": [
         run(0, [1, 2, 4], [10, 20, 30]),
         Row(1, "failed", error="broke"),
@@ -24,6 +29,20 @@ METHODS = {
     ],
     "at once": [run(draw, [1, 5], [25, 25]) for draw in range(4)],
 }
+METHODS = packed(ROWS)
+
+
+def test_a_run_is_held_in_little_more_memory_than_its_numbers_take():
+    """All of a grid point's runs are held at once, so this is how a sweep grows with its draws."""
+    draws = 10_000
+    rows = (run(n, [n + k / 9 for k in range(8)], [*range(8)]) for n in range(draws))
+    tracemalloc.start()
+    try:
+        methods = packed({"a": rows})
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert len(methods["a"]) == draws and held < 600 * draws
 
 
 def test_the_interval_is_students():
@@ -44,8 +63,8 @@ def test_a_method_gains_nothing_by_failing_the_hard_draws():
     worse = [run(0, [8], [1]), Row(1, "failed")]
     methods = {"worse": worse, "better": [run(0, [9], [1]), run(1, [1], [1])], "none": worse[1:]}
     for lines, column in (
-        (statistics.summary(methods), "utility"),
-        (statistics.metric(methods, "rate_p50"), "value"),
+        (statistics.summary(packed(methods)), "utility"),
+        (statistics.metric(packed(methods), "rate_p50"), "value"),
     ):
         np.testing.assert_array_equal([line[column] for line in lines], [8, 9, math.nan])
 
@@ -57,7 +76,7 @@ def test_an_interval_stays_within_what_is_possible():
     ]
     found = {}
     for name in ("utility", "true_outage", "met", "db"):
-        (line,) = statistics.metric({"a": rows}, name)
+        (line,) = statistics.metric(packed({"a": rows}, ["met", "db"]), name)
         found[name] = np.sign(line["ci_low"]), np.sign(line["ci_high"] - 1)
     assert found == {"utility": (0, 1), "true_outage": (0, 0), "met": (0, 0), "db": (-1, 1)}
 
@@ -85,7 +104,7 @@ def test_utility_at_equal_budgets():
 
 def test_a_budget_that_only_some_draws_meet_gives_no_mean():
     methods = {"a": [run(0, [9], [5]), run(1, [1], [50])]}
-    (row,) = statistics.at_budgets(methods, {"values": [10]})
+    (row,) = statistics.at_budgets(packed(methods), {"values": [10]})
     assert math.isnan(row["utility"]) and row["within"] == 1
 
 
@@ -100,7 +119,7 @@ def test_the_cost_of_a_common_target():
 def test_an_estimate_that_flatters_does_not_reach_the_target():
     flattered = run(0, [1, 9], [1, 2], utility=2, history_is_estimate=True)
     methods = {"a": [flattered], "b": [run(0, [5], [7])]}
-    row, _ = statistics.to_target(methods, 0.9)
+    row, _ = statistics.to_target(packed(methods), 0.9)
     assert row["reached"] == 0 and row["estimated"]
 
 
