@@ -137,7 +137,7 @@ def _shared(methods: RunsByMethod, column: str = "utility") -> RunsByMethod:
     """The runs of the draws on which all methods have this column, but for those with none."""
     known = {name: _with(runs, column) for name, runs in methods.items()}
     draws = [runs["draw"] for runs in known.values() if len(runs)]
-    shared = reduce(np.intersect1d, draws) if draws else []
+    shared = reduce(np.intersect1d, draws) if draws else np.empty(0)
     return {name: _kept(runs, np.isin(runs["draw"], shared)) for name, runs in known.items()}
 
 

@@ -92,7 +92,8 @@ def knowledge_in(options: Mapping[str, Any]) -> Knowledge:
 
 
 def deadline_in(options: Mapping[str, Any]) -> float:
-    return OPTIONS["solve_deadline"].checked(_set(options).get("solve_deadline", DEADLINE_S))
+    given = _set(options).get("solve_deadline")
+    return DEADLINE_S if given is None else OPTIONS["solve_deadline"].checked(given)
 
 
 def _tables_at(
@@ -151,11 +152,10 @@ def _parsed(
     values.only("key of a study", table, [*top, *_TABLES])
     scenario, run, grid = (_table(key, table.get(key, {})) for key in ("scenario", "run", "grid"))
     values.only("setting under [run]:", run, sorted(_RUN_KEYS))
-    if "seed" in scenario:
-        raise InputError("each draw has a seed of its own. Move seed to the top of the study.")
-    if "seed" in grid:
+    if "seed" in scenario or "seed" in grid:
         raise InputError(
-            "seed on the grid would repeat the same draws. For more networks, raise draws."
+            "each draw has a seed of its own, and a list would repeat the same draws. "
+            "Move seed to the top of the study. For more networks, raise draws."
         )
     if networks is None and not (scenario.keys() | grid.keys()) & {"model", "file"}:
         scenario["model"] = "random"
