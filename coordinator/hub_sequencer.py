@@ -27,6 +27,7 @@ class HubRound(NamedTuple):
     saved: bytes
     answers: list[Packet] | None
     hop: int
+    steps: int
 
 
 class HubSequencerState(SequencerState):
@@ -94,7 +95,7 @@ class HubSequencer(SequencerBase):
         def advance() -> HubRound | Exception:
             try:
                 answers = hub.advance(heard)
-                return HubRound(hub, storage.dumps(hub.saved()), answers, hop)
+                return HubRound(hub, storage.dumps(hub.saved()), answers, hop, hub.steps)
             except Exception as error:  # the run then ends with the promises that it has
                 return error
 
@@ -102,7 +103,7 @@ class HubSequencer(SequencerBase):
 
     def conclude(self, elapsed: float, hub_round: HubRound) -> bool:
         """Take the hub back from its round. False means that the run is over."""
-        self._hub, self.state.hub, answers, self.state.hop = hub_round
+        self._hub, self.state.hub, answers, self.state.hop, _ = hub_round
         self._choice, self.state.has_ended = None, answers is None
         self.state.marks.append(Mark(self.grant.block, self.state.hop, elapsed))
         self.promises = Promises(np.array(self._hub.rates), self._hub.utility)

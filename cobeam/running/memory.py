@@ -3,24 +3,27 @@
 Each node has a core of its own. It handles one message at a time, and solves meanwhile. Both are
 charged their processor time, which other programs on the machine hardly change. Under
 `solve_cost_ms` they are charged a fixed time.
+
+A hub's stations hear from nobody else, so their solves can wait until all have their grants. Made
+in a row, with no protocol in between, they take a third less time. Each is still dated from the
+moment at which it began.
 """
 
 import gc
 import heapq
 import itertools
+import math
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import cache
 from typing import TypeVar
 
-from bs_agent.acting import Answer
 from bs_agent.station import Station
 from bs_agent.user_methods import MethodClass, method_for
 from cobeam.monitor.hooks import Watch
 from cobeam_base.errors import RunError
-from coordinator.hub_sequencer import HubRound
 from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
@@ -48,7 +51,6 @@ WAKING_S = 250e-6
 """For an idle process, or the thread that solves, to wake and warm its caches."""
 HANDLING_S = 50e-6
 """Under `solve_cost_ms`, all that a frame costs at each end."""
-_origin = cache(Origin)
 # Windows counts a thread's time in steps of 16 ms, which is longer than most solves.
 _processor_s = time.perf_counter if sys.platform == "win32" else time.thread_time
 T = TypeVar("T")
@@ -79,6 +81,8 @@ class MemoryNetwork:
         self._custom, self._show, self._log, self._watch = custom, show, log, watch
         self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order = itertools.count()
+        self._begun: deque[tuple[int, Machine, Solve, float]] = deque()  # solves, and since when
+        self._granted_at = -math.inf  # when the hub's last frame arrives
         self._solving = self._interrupted = False
         self._signals: list[int] = []
         self._measures = job.settings.solve_cost_ms is None
@@ -108,6 +112,10 @@ class MemoryNetwork:
                     signals.pop()
                     self._interrupted = True
                     self._handle(COORDINATOR, 0.0, self.coordinator.interrupt)
+                    continue
+                if self._begun and (not self._events or self._events[0][0] > self._granted_at):
+                    while self._begun:
+                        self._solve(*self._begun.popleft())
                     continue
                 if not self._events:
                     raise RunError("the run stalled with no message in flight. Please report this.")
@@ -145,11 +153,11 @@ class MemoryNetwork:
                 if effect.note and self._log:
                     self._log(effect.note)
                 self._late += 0.0 if effect.shipping else self._frame_s
-                self.carry(_origin(node, self.processes[node]), effect)
+                self.carry(Origin(node, self.processes[node]), effect)
             elif isinstance(effect, Save):
                 self.save(node)
             elif isinstance(effect, Solve):
-                self._solve(node, effect)
+                self._begun.append((node, self.machines[node], effect, self.now + self._late))
             elif isinstance(effect, Exit):
                 del self.machines[node]
             elif isinstance(effect, Progress | Notice):
@@ -160,6 +168,8 @@ class MemoryNetwork:
 
     def carry(self, origin: Origin, send: Send) -> None:
         self.at(send.due + self._late, self.deliver, origin, send)
+        if origin.node == COORDINATOR and self.job.method.has_hub:
+            self._granted_at = max(self._granted_at, send.due + self._late)
 
     def deliver(self, origin: Origin, send: Send) -> None:
         addressed = origin.node != COORDINATOR or send.process == self.processes.get(send.to)
@@ -177,15 +187,13 @@ class MemoryNetwork:
         """Give a node an event once it is free, and keep it busy for as long as that takes."""
         arrived = self.now
         self.now = max(arrived + self._waking_s, self._free_at[node]) + cost_s
-        if self._measures:
-            effects, self._late = _timed(handler, self.now, *arguments)
-        else:
-            effects = handler(self.now, *arguments)
+        effects, took = _timed(handler, self.now, *arguments)
+        self._late = took if self._measures else 0.0
         self.apply(node, effects)
         self._free_at[node] = self.now + self._late
         self.now, self._late = arrived, 0.0
 
-    def _solve(self, node: int, solve: Solve) -> None:
+    def _solve(self, node: int, machine: Machine, solve: Solve, began: float) -> None:
         if node != COORDINATOR and (self._signals or self._interrupted):
             return  # or a method that hangs at every station would need a Ctrl-C for each
         try:
@@ -196,16 +204,8 @@ class MemoryNetwork:
             self._solving = False
             return
         if (step_ms := self.job.settings.solve_cost_ms) is not None:
-            took = self._steps(answer) * step_ms / 1e3
-        ends = self.now + self._late + took
-        self.at(ends, self._solved, node, self.machines[node], solve.tag, answer, took)
-
-    @staticmethod
-    def _steps(answer: object) -> int:
-        """How many stations' steps a solve stands for."""
-        if isinstance(answer, HubRound):
-            return answer.hub.steps
-        return answer.steps if isinstance(answer, Answer) else 1
+            took = getattr(answer, "steps", 1) * step_ms / 1e3  # an Answer or a HubRound says
+        self.at(began + took, self._solved, node, machine, solve.tag, answer, took)
 
     def _solved(self, node: int, machine: Machine, *arguments: object) -> None:
         if self.machines.get(node) is machine:

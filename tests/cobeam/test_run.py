@@ -268,6 +268,18 @@ def test_the_rates_of_a_rows_own_start_are_not_taken_for_those_of_mrt():
     assert result.mrt_rates is None and "not from MRT" in " ".join(result.warnings)
 
 
+def test_solving_a_hubs_stations_in_a_row_changes_no_simulated_time():
+    class OneByOne(MemoryNetwork):
+        def carry(self, origin, send):
+            super().carry(origin, send)
+            self._granted_at = -np.inf
+
+    options = {"link": "dsl", "solve_cost_ms": 0.01, "max_rounds": 3}
+    job, rows, _ = prepare(paper_network(6), "hub", None, options)
+    in_a_row, one_by_one = (each(job, rows).run().record for each in (MemoryNetwork, OneByOne))
+    assert in_a_row.marks == one_by_one.marks and in_a_row.times == one_by_one.times
+
+
 def test_an_ignored_option_is_warned_of_and_not_claimed():
     result = run(paper_network(), algorithm="central", on_loss="hold")
     assert result.settings["on_loss"] == "stop" and "on_loss was ignored" in result.warnings[0]
