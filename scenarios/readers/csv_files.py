@@ -20,6 +20,7 @@ from scenarios.readers.tables import (
     by_spelling,
     is_unit,
     natural_order,
+    pad_cells,
     parse_complex,
     read_heading,
     words,
@@ -206,7 +207,7 @@ def read_matrix(table: Table, expected: tuple[int, ...] | None = None) -> np.nda
         raise InputError("it holds no numbers.")
     filled = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
     columns = list(range(min(filled), max(filled) + 1))
-    rows = [(line, _pad_cells(cells, columns[-1] + 1)) for line, cells in rows]
+    rows = [(line, pad_cells(cells, columns[-1] + 1)) for line, cells in rows]
     if (len(rows), len(columns)) == expected and not titles:
         return _numbers(table, rows, columns)
     headings = _headings(table, titles, rows, columns)
@@ -220,17 +221,17 @@ def read_matrix(table: Table, expected: tuple[int, ...] | None = None) -> np.nda
         if column in kept:
             heading.check_linear()
         elif INDEX_NAMES.get(heading.name) == "station":
-            order = table.labels(rows, column)
+            order = table.labels([line for line, _ in rows], _column(rows, column), column)
             rows = [rows[at] for at in np.argsort(order, kind="stable")]
     return _join_part_columns(_numbers(table, rows, kept), [headings[one] for one in kept])
 
 
-def _pad_cells(cells: list[str], width: int) -> list[str]:
-    return cells + ["" for _ in range(len(cells), width)]
+def _column(rows: list[Row], column: int) -> list[str]:
+    return [cells[column] for _, cells in rows]
 
 
 def _numbers(table: Table, rows: list[Row], columns: list[int]) -> np.ndarray:
-    return np.column_stack([table.numbers(rows, at) for at in columns])
+    return np.array([[table.number(line, cells[at], at) for at in columns] for line, cells in rows])
 
 
 def _is_title(cells: list[str]) -> bool:
@@ -255,12 +256,12 @@ def _headings(
     above = titles[-1] if titles else table.comment_above(rows[0][0])
     if above is None:
         return None
-    cells = _pad_cells(above[1], width)
+    cells = pad_cells(above[1], width)
     if not all(cells[at] for at in columns[1:] or columns):
         return None
     if len(columns) > 1:
         table.ignore({at: cell for at, cell in enumerate(cells) if cell and at not in columns})
-    pairs = zip(cells, _pad_cells(units, width), strict=False)
+    pairs = zip(cells, pad_cells(units, width), strict=False)
     return [f"{cell} ({unit})" if words(unit) else cell for cell, unit in pairs]
 
 
@@ -329,7 +330,7 @@ def _data_columns(
     expected: tuple[int, ...] | None,
 ) -> list[int]:
     """All but the index and labels, which are named in a warning."""
-    kept = [at for at in columns if not _holds_names([cells[at] for _, cells in rows])]
+    kept = [at for at in columns if not _holds_names(_column(rows, at))]
     if headings is not None:
         named = [read_heading(at, headings[at], INDEX_NAMES) for at in kept]
         kept = [one.column for one in named if one.name and one.name not in INDEX_NAMES]
@@ -341,7 +342,7 @@ def _data_columns(
             kept = sorted(series, key=lambda at: natural_order(headings[at]))
     fits = (len(rows), len(columns)) == expected
     if kept == columns and len(columns) > 1 and len(rows) > 1 and not fits:
-        first = [cells[columns[0]] for _, cells in rows]
+        first = _column(rows, columns[0])
         rest = [cells[at] for _, cells in rows for at in columns[1:]]
         if _is_index(first, rest):
             kept = columns[1:]

@@ -1,12 +1,13 @@
 """Hosts as people list them: in a file with one a line, or in a table with a column of them."""
 
 import os
+from collections.abc import Iterator
 
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
 from cobeam_base.reading import naming
 from scenarios.readers.files import TABLE_SUFFIXES
-from scenarios.readers.tables import Table, by_spelling
+from scenarios.readers.tables import Header, Table, by_spelling
 
 NAMES = by_spelling(
     {"address": "address ip ipaddress addr", "host": "host hosts hostname machine", "port": "port"}
@@ -27,20 +28,24 @@ def read_hosts(path: str | os.PathLike[str]) -> tuple[list[str], list[Caveat]]:
     with naming(path):
         table = Table(path)
         header = table.header(NAMES, least=1)
-        if header is None:
-            hosts = _bare_list(table)
-        else:
-            columns = {meaning: heading.column for meaning, heading in header.headings.items()}
-            if "address" in columns and "host" in columns:
-                table.ignore({columns.pop("host"): header.headings["host"].text})
-            name = columns.get("address", columns.get("host"))
-            if name is None:
-                raise InputError(f"row {header.line} needs a column host, or address.")
-            hosts = [
-                _with_port(cells[name], cells[columns["port"]] if "port" in columns else "")
-                for _, cells in table.records(header)
-            ]
-    return hosts, table.caveats
+        return list(_under(header, table)) if header else _bare_list(table), table.caveats
+
+
+def _under(header: Header, table: Table) -> Iterator[str]:
+    columns = {meaning: heading.column for meaning, heading in header.headings.items()}
+    if "address" in columns and "host" in columns:
+        table.ignore({columns["host"]: header.headings["host"].text})
+    name = columns.get("address", columns.get("host"))
+    if name is None:
+        raise InputError(f"row {header.line} needs a column host, or address.")
+    for line, cells in table.records(header):
+        host, port = cells[name], cells[columns["port"]] if "port" in columns else ""
+        if not host:
+            raise InputError(f"row {line} has no host. Give one, or remove the row.")
+        port = port.removesuffix(".0")  # as pandas writes a column that has gaps
+        if port and ":" in host:
+            host = f"[{host.strip('[]')}]"
+        yield f"{host}:{port}" if port else host
 
 
 def _bare_list(table: Table) -> list[str]:
@@ -56,10 +61,3 @@ def _bare_list(table: Table) -> list[str]:
     if not hosts:
         raise InputError("it lists no host. Give one a line.")
     return hosts
-
-
-def _with_port(host: str, port: str) -> str:
-    port = port.removesuffix(".0")  # as pandas writes a column that has gaps
-    if not port:
-        return host
-    return f"[{host.strip('[]')}]:{port}" if ":" in host else f"{host}:{port}"

@@ -10,6 +10,7 @@ import io
 import itertools
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -85,6 +86,10 @@ def read_heading(column: int, text: str, names: Mapping[str, str]) -> Heading:
         if name in names and is_unit(" ".join(rest)):
             return Heading(column, text, name, frozenset([*rest, *bracketed]) - FILLERS)
     return Heading(column, text, "".join(outside), frozenset(bracketed) - FILLERS)
+
+
+def pad_cells(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
 
 
 def natural_order(name: str) -> list[tuple[str, int]]:
@@ -199,9 +204,9 @@ class Table:
         """A sentence to end an error that an unknown heading may have caused."""
         return f" Column {listed(self._ignored)} is not used." if self._ignored else ""
 
-    def records(self, header: Header) -> list[Row]:
+    def records(self, header: Header) -> Iterator[Row]:
         """The rows of data, each with a cell under every heading."""
-        width, found = len(header.cells), []
+        width, is_empty = len(header.cells), True
         for line, cells in self.rows():
             if line <= header.line or cells == header.cells:
                 continue
@@ -212,21 +217,27 @@ class Table:
                     f"row {line} has more cells than the header. With decimal commas, "
                     "separate the columns by semicolons."
                 )
-            found.append((line, cells + [""] * (width - len(cells))))
-        if not found:
+            is_empty = False
+            yield line, pad_cells(cells, width)
+        if is_empty:
             raise InputError("the table has a header but no rows.")
-        return found
 
     def columns(self, header: Header, labelled: Collection[str] = ()) -> dict[str, np.ndarray]:
         """The complex numbers under each heading, and under "line" the row of each.
 
         The columns in `labelled` are read by `labels` instead.
         """
-        rows = self.records(header)
-        data = {"line": np.array([line for line, _ in rows])}
-        for name, heading in header.headings.items():
-            read = self.labels if name in labelled else self.numbers
-            data[name] = read(rows, heading.column)
+        places = {name: heading.column for name, heading in header.headings.items()}
+        found: dict[str, list] = {name: [] for name in ("line", *places)}
+        # Millions of rows would not fit as text, so numbers are parsed and equal labels shared.
+        for line, cells in self.records(header):
+            found["line"].append(line)
+            for name, at in places.items():
+                text = cells[at]
+                cell = sys.intern(text) if name in labelled else self.number(line, text, at)
+                found[name].append(cell)
+        data = {name: self.labels(found["line"], found[name], places[name]) for name in labelled}
+        data |= {name: np.array(found[name]) for name in found if name not in labelled}
         # Spreadsheets that separate by semicolons mark thousands with a point.
         for mark, where in self._marks.items():
             if not self._has_fraction and (mark == "," or self.separator == ";"):
@@ -243,22 +254,21 @@ class Table:
             first, second = lines[order[repeated.argmax() :][:2]]
             raise InputError(f"rows {first} and {second} {fault}{self.ignored()}")
 
-    def labels(self, rows: list[Row], column: int) -> np.ndarray:
+    def labels(self, lines: list[int], texts: list[str], column: int) -> np.ndarray:
         """A column's cells: as text if they are all names, or else as reals."""
-        texts = [cells[column] for _, cells in rows]
-        distinct, first, places = np.unique(texts, return_index=True, return_inverse=True)
-        if all(text and parse_complex(text) is None for text in distinct):
-            return distinct[places]
-        numbers = self.numbers([rows[at] for at in first], column)[places]
-        if numbers.imag.any():
-            line, _ = rows[np.flatnonzero(numbers.imag)[0]]
-            raise InputError(f"row {line}, column {column + 1} is complex, but must be a label.")
-        return numbers.real
+        if all(text and parse_complex(text) is None for text in set(texts)):
+            return np.array(texts)
+        numbers: dict[str, complex] = {}
+        for line, text in zip(lines, texts, strict=True):
+            if text not in numbers:
+                numbers[text] = self.number(line, text, column)
+            if numbers[text].imag:
+                raise InputError(
+                    f"row {line}, column {column + 1} is complex, but must be a label."
+                )
+        return np.fromiter((numbers[text].real for text in texts), float)
 
-    def numbers(self, rows: list[Row], column: int) -> np.ndarray:
-        return np.array([self._number(line, cells[column], column) for line, cells in rows])
-
-    def _number(self, line: int, text: str, column: int) -> complex:
+    def number(self, line: int, text: str, column: int) -> complex:
         grouped = self._thousands_mark and THOUSANDS.fullmatch(text)
         if grouped and grouped["mark"] == self._thousands_mark:
             text = text.replace(self._thousands_mark, "")

@@ -1,5 +1,6 @@
 """Headers, units, index columns and labels, which every kind of table reads alike."""
 
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -11,6 +12,7 @@ from cobeam.deploy.hosts import from_list
 from cobeam_base.errors import InputError
 from scenarios.importing.beams import read_beams
 from scenarios.opening import generate
+from scenarios.readers.csv_files import read_table
 from scenarios.readers.hosts import read_hosts
 
 H = 1e-5 * gaussian(40, 3)  # sample, antenna
@@ -269,6 +271,30 @@ def test_the_option_hosts_takes_a_file_a_trailing_comma_and_any_letter_case(writ
 def test_an_unused_column_of_hosts_is_a_caveat(write):
     placed = from_list(str(write("host,room", "alpha,1", "beta,2")), 3)
     assert [caveat.code for caveat in placed.caveats] == ["columns-unused"]
+
+
+def test_a_port_needs_a_host_beside_it(write):
+    with pytest.raises(InputError, match="row 3 has no host"):
+        read_hosts(write("host,port", "alpha,7400", ",7500"))
+
+
+def test_a_long_table_is_not_held_as_cells_of_text(write):
+    rows = [row(*at, 0.5, -0.25) for at in np.ndindex(2, 2, 500, 8)]
+    path = write("station,user,sample,antenna,re,im", *rows)
+    read_table(path)  # for what it imports
+    tracemalloc.start()
+    try:
+        read_table(path)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 320 * len(rows)
+
+
+def test_the_first_bad_label_of_a_table_is_named(write):
+    lines = ["station,antenna,value", "0,0,1", "z,0,1", "a,0,1"]
+    with pytest.raises(InputError, match="row 3, column 1 holds 'z'"):
+        read_table(write(*lines))
 
 
 def test_a_second_word_beside_a_host_is_not_a_host(write):
