@@ -102,7 +102,7 @@ def read_recording(table: Keys, folder: Path) -> ChannelImport:
         if options.hold_out is not None:
             raise InputError("a replay tests on each instant before it learns: drop hold_out.")
         imported = read_channels(open_source(paths, options), options, by_time=True)
-        check_stated(table, imported.opened.beside_Q, imported.needs_convention)
+        check_stated(table, imported.opened.beside_Q, imported.needs_convention, advice="Give")
     return imported
 
 
@@ -115,7 +115,8 @@ def read_samples(table: Keys, folder: Path) -> np.ndarray:
         if options.serving is None and not is_paired:  # samples need no rule for who serves whom
             options = replace(options, serving="strongest")
         imported = read_channels(opened, options)
-        check_stated(("power", "noise"), (), imported.needs_convention)  # a scenario has those two
+        # The power and the noise are the scenario's.
+        check_stated(("power", "noise"), (), imported.needs_convention, advice="Give")
         return (imported.held_out or imported.training).samples()
 
 

@@ -84,7 +84,9 @@ def _recorded(table: dict[str, Any], folder: Path, replay: Replay) -> Trace:
         part = replace(imported, training=channels.between(first, stop))
         return estimate_scenario(part, given, None)
 
-    given["serving"] = mean_of(0, window).serving  # there is no handover
+    # There is no handover: each user stays with the station that it has at first.
+    selection = replace(imported.selection, serving=mean_of(0, window).serving)
+    imported = replace(imported, selection=selection)
 
     def at(instant: int) -> Instant:
         now = instant + window

@@ -204,8 +204,8 @@ def estimate_scenario(imported: ChannelImport, given: dict[str, Any], how: str |
     caveats = list(opened.caveats)
     if channels.are_samples:
         caveats += _sample_caveats(channels, Q, counts, how == "cautious")
-    serving = given.get("serving", imported.selection.serving)
-    caveats += _gain_caveats(gains, imported.selection.serving)
+    serving = imported.selection.serving
+    caveats += _gain_caveats(gains, serving)
     caveats += unused_variables(opened.variables, given, SETTINGS if opened.beside_Q else ())
     settings: dict[str, Any] = {"name": opened.paths[0].stem} | _settings_beside(imported, given)
     if opened.source.padded:

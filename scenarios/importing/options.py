@@ -178,7 +178,11 @@ class ScenarioOptions(Options):
 
 
 def check_stated(
-    keys: Iterable[str], beside_Q: Collection[str], needs_convention: bool, by_hand: bool = False
+    keys: Iterable[str],
+    beside_Q: Collection[str],
+    needs_convention: bool,
+    by_hand: bool = False,
+    advice: str = "Import it with",
 ) -> list[str]:
     """Refuse data of which neither the options' `keys` nor the file state all that decides rates.
 
@@ -205,7 +209,7 @@ def check_stated(
     if defaults and not by_hand:
         raise InputError(
             f"nothing states the {' or the '.join(defaults)}, and a guess would give rates that do "
-            f"not hold. Import it with {'; and '.join(fixes)}."
+            f"not hold. {advice} {'; and '.join(fixes)}."
         )
     taken = ", ".join(defaults.values())
     return [f"The file leaves these to their defaults: {taken}."] if defaults else []

@@ -44,7 +44,7 @@ def test_the_convention_must_be_stated_and_matters(npy):
 
 def test_only_complex_samples_need_a_convention_wherever_they_are_read(npy):
     table = {"file": npy(H), "axes": PLAIN["axes"]}
-    with pytest.raises(InputError, match="nothing states the convention,"):
+    with pytest.raises(InputError, match=r"states the convention,.* Give convention="):
         read_samples(table, Path())
     assert_allclose(load_plain(npy(H.real), axes=PLAIN["axes"]).Q, transposed_covariances(H.real))
 
