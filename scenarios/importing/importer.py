@@ -225,7 +225,7 @@ def estimate_scenario(imported: ChannelImport, given: dict[str, Any], how: str |
     if row is not None:
         Q = Q[0]
         settings |= {"link_station": stations.repeat(len(Q)), "link_user": range(len(Q))}
-    return Scenario(Q, **settings | {"serving": serving}, caveats=caveats)
+    return Scenario(Q, **settings, serving=serving, caveats=caveats)
 
 
 def _settings_beside(imported: ChannelImport, given: Collection[str]) -> dict[str, np.ndarray]:
