@@ -18,6 +18,7 @@ from cobeam_maths.surrogate import Bars
 from cobeam_maths.utility import mean_rate
 
 SOLVER_NOISE = 1e-6  # an interior-point method leaves this share of power in unused directions
+STALLED = 1e-6  # solvers often stall just short of their 1e-8; we accept errors up to this
 GUARD_SLACK = 1e-7  # CVXPY's answers are accurate to about this share of the utility
 
 
@@ -131,8 +132,9 @@ def solve(
             constraints += own
         # Only the paper's Algorithm 1 asks that the bound on each rate stays above 0.
         problem = _problem(at, gains, constraints, as_published and len(rows) > 1)
+        tolerances = dict.fromkeys(solver.tolerances, STALLED)
         try:
-            problem.solve(solver=str(solver.conic).upper(), **solver.arguments)
+            problem.solve(solver=str(solver.conic).upper(), **tolerances)
         except (cp.SolverError, ValueError, ArithmeticError):
             return states, False, np.nan
     answers = {k: variable.value for k, variable in variables.items()}

@@ -1,6 +1,6 @@
 """The solvers of the paper's convex problems, by name. Importing this loads none of them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from cobeam_base.errors import require
 
@@ -13,8 +13,8 @@ class Solver:
     """The extra of cobeam that installs it."""
     in_vector: bool = False
     """It has no semidefinite cone, so it solves a variant in the beam vector."""
-    arguments: dict[str, float] = field(default_factory=dict)
-    """For CVXPY's `solve`."""
+    tolerances: tuple[str, ...] = ()
+    """Its names for the errors up to which it calls an answer "inaccurate", and not a failure."""
     departures: tuple[str, ...] = ()
     """From the paper."""
 
@@ -29,25 +29,19 @@ class Solver:
         return self.conic is not None and uncertified == turns > 0
 
 
-# Both conic solvers often stall just short of their 1e-8, and call that "inaccurate". Their
-# arguments narrow that verdict to within 1e-6, which we accept; anything worse is a failure.
 SOLVERS = {
     "fast": Solver(
         departures=("the convex problems are solved by a Newton method, not by a conic solver",)
     ),
     "clarabel": Solver(
         conic="clarabel",
-        arguments={
-            "reduced_tol_gap_abs": 1e-6,
-            "reduced_tol_gap_rel": 1e-6,
-            "reduced_tol_feas": 1e-6,
-        },
+        tolerances=("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"),
     ),
     "ecos": Solver(
         conic="ecos",
         extra="ecos",
         in_vector=True,
-        arguments={"abstol_inacc": 1e-6, "reltol_inacc": 1e-6, "feastol_inacc": 1e-6},
+        tolerances=("abstol_inacc", "reltol_inacc", "feastol_inacc"),
         departures=(
             "variant: each turn is solved in the beam vector, a smaller step than the paper's",
         ),
