@@ -13,7 +13,6 @@ BOUND_SECONDS = 10.0
 
 # A track's defaults, where they differ from those of a run or a scenario.
 TRACK_ALGORITHM = "hub"
-TRACK_UTILITY = "geometric"
 TRACK_LOADING_DB = -30.0
 TRACK_SPEED_KMH = 3.0
 NEVER = "never"
@@ -144,6 +143,13 @@ class Replay(Options):
     frames: int = option(
         100, "Covariances: the frames to draw for each instant.", "N", within=(1, 1e5)
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Motion(Options):
+    HEADING = Replay.HEADING
+
+    speed_kmh: float = option(TRACK_SPEED_KMH, "A generator: how fast its users move.")
 
 
 def _by_axis(name: str, given: list[str]) -> dict[str, list[str]]:

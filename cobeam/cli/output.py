@@ -9,7 +9,7 @@ import json
 import math
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol
 
 from cobeam_base.formats import cell
@@ -39,10 +39,6 @@ def print_columns(columns: Mapping[str, Iterable[object]], digits: int = 4) -> N
     texts = [[name, *(cell(one, digits) for one in column)] for name, column in columns.items()]
     widths = [max(map(len, column)) for column in texts]
     say("\n".join("  ".join(map(str.rjust, line, widths)) for line in zip(*texts, strict=True)))
-
-
-def print_rows(rows: Sequence[Mapping[str, object]], digits: int = 4) -> None:
-    print_columns({name: [row[name] for row in rows] for name in rows[0]}, digits)
 
 
 class ShowProgress(Protocol):

@@ -1,6 +1,5 @@
 """`cobeam track`."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,11 +7,9 @@ from typing import TYPE_CHECKING, Any
 from cobeam.cli import flags
 from cobeam.cli.display import Answer, even_if_cut_short
 from cobeam.cli.flags import argument, flag, with_options
-from cobeam.cli.output import note, print_columns, print_rows, progress_bar, say
-from cobeam.options import TRACK_ALGORITHM, TRACK_SPEED_KMH, Launch, Monitoring, Replay
-from cobeam_base.formats import percent
-from cobeam_base.options import options_of
-from scenarios.generators.registry import UrbanOptions
+from cobeam.cli.output import note, print_columns, progress_bar, say
+from cobeam.options import TRACK_ALGORITHM, Launch, Monitoring, Motion, Replay
+from cobeam_base.formats import by_column, percent
 from scenarios.importing.options import ReadingOptions, ScenarioOptions
 
 if TYPE_CHECKING:
@@ -20,13 +17,7 @@ if TYPE_CHECKING:
     from scenarios.scenario import Scenario
 
 _SCHEMES = "Any that run takes. hub@10 updates every tenth instant, and hub@never never."
-_SPEED = replace(
-    options_of(UrbanOptions)["speed_kmh"],
-    help="A generator: how fast its users move.",
-    default=TRACK_SPEED_KMH,
-    heading=Replay.HEADING,
-)
-_OF_THE_SOURCE = [_SPEED], ReadingOptions, ScenarioOptions
+_OF_THE_SOURCE = Motion, ReadingOptions, ScenarioOptions
 
 
 @with_options("options", Launch, Monitoring, Replay, *_OF_THE_SOURCE, flags.RUN_OPTIONS)
@@ -78,5 +69,5 @@ def _print(found: "Track") -> None:
         shares = {"outage": map(percent, found.outage), "target": map(percent, found.target)}
         print_columns({**rates, **shares})
         say("")
-    print_rows(found.rows())
+    print_columns(by_column(found.rows()))
     say(f"\n{found.described()}")

@@ -14,15 +14,7 @@ import numpy as np
 from cobeam.comparing.comparison import named_algorithms, plan_schemes
 from cobeam.monitor.hooks import TrackMonitor
 from cobeam.monitor.snapshot import SchemeFigures
-from cobeam.options import (
-    TRACK_ALGORITHM,
-    TRACK_LOADING_DB,
-    TRACK_SPEED_KMH,
-    TRACK_UTILITY,
-    Monitoring,
-    Replay,
-    interval,
-)
+from cobeam.options import TRACK_ALGORITHM, TRACK_LOADING_DB, Monitoring, Motion, Replay, interval
 from cobeam.results.summary import versions
 from cobeam.running import run
 from cobeam.tracking.adaptation import STABLE_LOOP_DB, Packets
@@ -41,14 +33,13 @@ from scenarios.scenario import Scenario
 
 
 @dataclass(frozen=True)
-class TrackCall(run.LaunchCall, Replay, ScenarioKeys, Monitoring):  # type: ignore[misc]
+class TrackCall(run.LaunchCall, Replay, Motion, ScenarioKeys, Monitoring):  # type: ignore[misc]
     source: Mapping[str, object] | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
     algorithms: run.Algorithms = TRACK_ALGORITHM
     _: KW_ONLY
     progress: Callable[[Track, Scenario], object] | None = None
-    utility: str | float = TRACK_UTILITY
+    utility: str | float = "geometric"
     loading_db: float | None = TRACK_LOADING_DB
-    speed_kmh: float = TRACK_SPEED_KMH
     algorithm: str = field(default="", init=False)
     trace: bool = field(default=False, init=False)
 
@@ -142,7 +133,7 @@ class _Player:
         overshoots = replay.step_db * replay.ack_delay > STABLE_LOOP_DB
         if overshoots and "step_db" not in given:
             replay = replace(replay, step_db=STABLE_LOOP_DB / replay.ack_delay)
-        self.options = {"utility": TRACK_UTILITY} | {
+        self.options = {"utility": TrackCall.utility} | {
             name: OPTIONS[name].checked(value)
             for name, value in call.part(Settings).items()
             if name != "algorithm" and value is not None
