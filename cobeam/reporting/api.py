@@ -13,11 +13,11 @@ from cobeam.comparing.comparison import Comparison, load_comparison
 from cobeam.options import Choice, Figure
 from cobeam.results.result import Result, from_dict, read_document
 from cobeam.studies.results import Sweep, load_sweep
-from cobeam.studies.selection import Methods, Selection
+from cobeam.studies.selection import Methods, Selection, check_labels
 from cobeam.studies.statistics import metric_name
 from cobeam.studies.store import MANIFEST
 from cobeam.tracking import record as tracks
-from cobeam_base import records, values
+from cobeam_base import records
 from cobeam_base.errors import InputError, require
 from cobeam_base.files import check_writable, output_suffix, write_atomic
 from cobeam_base.options import Call, takes
@@ -88,15 +88,8 @@ def plot(call: PlotCall) -> Chart:
         plots[kind].drawn_on(figure)
         _name_skipped(figure, source)
     if not along:  # a sweep's Selection has checked them, as they may also name axes and metrics
-        _check_labels(labels, figure.named)
+        check_labels(labels, sorted(figure.named), sorted(figure.named))
     return figure if call.ax is None else cast("Chart", call.ax.figure)
-
-
-def _check_labels(labels: Mapping[str, str], shown: set[str]) -> None:
-    if strays := [name for name in labels if name not in shown]:
-        raise values.unknown("name to label", strays[0], sorted(shown))
-    if len({str(labels.get(name, name)) for name in shown}) < len(shown):
-        raise InputError("two methods have the same label. Give each its own.")
 
 
 def _name_skipped(figure: Chart, source: Source) -> None:

@@ -8,14 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from cobeam.comparing.comparison import Comparison, decision_of
-from cobeam.comparing.decision import (
-    LOCAL_MS,
-    MARGIN,
-    Decision,
-    group_remarks,
-    is_candidate,
-    labels,
-)
+from cobeam.comparing.decision import LOCAL_MS, MARGIN, Decision, group_remarks, is_candidate
 from cobeam.reporting import result_report, style
 from cobeam.reporting.page import Plot, Report, Row
 from cobeam.reporting.style import Chart, Look, Unavailable, looks
@@ -56,9 +49,9 @@ def _once_each(comparison: Comparison) -> Schemes:
     """A backhaul changes only the time. Of the runs of a scheme that ended alike, the first."""
     first: dict[object, Result] = {}
     for result in comparison.results:
-        first.setdefault((*labels([result]), result.traffic.values, *result.rates), result)
-    kept = list(first.values())
-    return dict(zip(labels(kept), kept, strict=True))
+        (label,) = Comparison([result]).labels
+        first.setdefault((label, result.traffic.values, *result.rates), result)
+    return Comparison(list(first.values())).schemes
 
 
 def _variables(decision: Decision, scenario: Scenario | None) -> Row:

@@ -62,10 +62,7 @@ class Selection:
         texts = [level for each in levels.values() for level in each if isinstance(level, str)]
         known = [*algorithms, *levels, *texts, *METRICS, *metrics]
         named = {name: str(text) for name, text in _table("labels", labels).items()}
-        if strays := [name for name in named if name not in known and "rate_p" not in name]:
-            raise values.unknown("name to label", strays[0], known)
-        if len({named.get(name, name) for name in chosen}) < len(chosen):
-            raise InputError("two methods have the same label. Give each its own.")
+        check_labels(named, chosen, known + [name for name in named if "rate_p" in name])
         return cls(chosen, kept, named)
 
     def rows(self, frame: "DataFrame") -> "DataFrame":
@@ -83,6 +80,13 @@ class Selection:
 
     def axis_label(self, axis: str) -> str:
         return self.labels.get(axis, axis_label(axis))
+
+
+def check_labels(labels: Mapping[str, str], methods: Sequence[str], known: Sequence[str]) -> None:
+    """Only `known` names can be given a label, and the `methods` shown must still differ."""
+    values.only("name to label", labels, known)
+    if len({str(labels.get(name, name)) for name in methods}) < len(methods):
+        raise InputError("two methods have the same label. Give each its own.")
 
 
 def axis_label(name: str) -> str:
