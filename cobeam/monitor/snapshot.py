@@ -1,10 +1,8 @@
 """What the monitor shows. The run makes a new Snapshot each time, so its reader needs no lock."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -12,9 +10,7 @@ from cobeam_maths.network import Network
 from coordinator.record import RunStatus
 from coordinator.roster import Presence
 from protocol.backhaul.ledger import Totals
-
-if TYPE_CHECKING:
-    from scenarios.layout import Layout
+from scenarios.layout import Layout
 
 Curve = Sequence[tuple[float, float]]
 """Points of a time in seconds, and a figure."""

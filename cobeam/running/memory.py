@@ -28,17 +28,7 @@ from coordinator.machine import Coordinator
 from protocol.job import Job
 from protocol.nodes import COORDINATOR, Origin
 from protocol.outbox import ADDRESS
-from protocol.runtime.effects import (
-    Effect,
-    Exit,
-    Machine,
-    Notice,
-    Progress,
-    Save,
-    Send,
-    Show,
-    Solve,
-)
+from protocol.runtime.effects import Effect, Exit, Machine, Notice, Progress, Send, Show, Solve
 from protocol.runtime.message_log import MessageLog
 from protocol.runtime.system import interrupts
 from scenarios.rows import StationRow
@@ -148,23 +138,19 @@ class MemoryNetwork:
         heapq.heappush(self._events, (moment, next(self._order), handler, arguments))
 
     def apply(self, node: int, effects: list[Effect]) -> None:
+        """Nothing restarts here, so a Save is passed over."""
         for effect in effects:
             if isinstance(effect, Send):
                 if effect.note and self._log:
                     self._log(effect.note)
                 self._late += 0.0 if effect.shipping else self._frame_s
                 self.carry(Origin(node, self.processes[node]), effect)
-            elif isinstance(effect, Save):
-                self.save(node)
             elif isinstance(effect, Solve):
                 self._begun.append((node, self.machines[node], effect, self.now + self._late))
             elif isinstance(effect, Exit):
                 del self.machines[node]
             elif isinstance(effect, Progress | Notice):
                 self._show(effect)
-
-    def save(self, node: int) -> None:
-        """Nothing restarts here, so nothing needs saving."""
 
     def carry(self, origin: Origin, send: Send) -> None:
         self.at(send.due + self._late, self.deliver, origin, send)

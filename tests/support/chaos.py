@@ -137,6 +137,8 @@ class ChaoticNetwork(MemoryNetwork):
                 self.save(node)
                 return self.kill(node, self.draw.uniform(0, 5))
             self.effects[node] += 1
+            if isinstance(effect, Save):
+                self.save(node)
             super().apply(node, [effect])
         if self.interrupt_after is not None and self.effects[COORDINATOR] >= self.interrupt_after:
             self.interrupt_after = None
