@@ -171,6 +171,14 @@ class Job:
         stations = list(range(self.stations))
         return [*stations, CENTRE] if self.method.has_centre else stations
 
+    @property
+    def nodes(self) -> list[int]:
+        return [COORDINATOR, *self.agents]
+
+    def contacts(self, node: int) -> list[int]:
+        """The nodes that a node has a connection to."""
+        return self.agents if node == COORDINATOR else [COORDINATOR, *self.peers(node)]
+
     def first_grant(self, run: int) -> Grant:
         """The grant that a Welcome stands for."""
         kind = BlockKind.SURVEY if self.settings.neighbours else BlockKind.OPEN

@@ -32,10 +32,8 @@ from cobeam.deploy.role import (
     SECRET_FILE,
     STATE_FOLDER,
     USER_ID,
-    contacts,
     name_of,
     new_secret,
-    nodes_of,
     public_of,
     read_role,
 )
@@ -68,7 +66,7 @@ def lay_out(deployment: Deployment, folder: Path) -> dict[str, bytes]:
     those afresh for each run.
     """
     files = {_COMPOSE_FILE: _compose_file(deployment, _roles_in(folder)).encode()}
-    for node in nodes_of(deployment.job):
+    for node in deployment.job.nodes:
         hosts = name_of(COORDINATOR), "0.0.0.0", name_of(node)
         coordinator, bind, advertise = (join_address(host, FIRST_PORT) for host in hosts)
         addresses = Addresses(coordinator, bind, advertise)
@@ -91,7 +89,7 @@ def _roles_in(folder: Path) -> set[str]:
 
 def caveats(job: Job) -> list[Caveat]:
     """Containers share the kernel's ARP table, and each needs an entry for each of its contacts."""
-    entries = sum(len(contacts(job, node)) for node in nodes_of(job))
+    entries = sum(len(job.contacts(node)) for node in job.nodes)
     if entries < _ARP_ENTRIES:
         return []
     wanted = 1 << entries.bit_length()
@@ -107,7 +105,7 @@ def caveats(job: Job) -> list[Caveat]:
 
 def _compose_file(deployment: Deployment, earlier: set[str]) -> str:
     """The `earlier` roles of its folder stay in the file, as Compose removes only what it names."""
-    names = list(map(name_of, nodes_of(deployment.job)))
+    names = list(map(name_of, [COORDINATOR, *sorted(deployment.job.agents)]))
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         finalize=_quoted,
@@ -166,7 +164,7 @@ def set_up() -> str:
     if any(is_locked(state) for state in _VOLUMES.glob(f"*/{STATE_FOLDER}")):
         return "a run is under way, and is left as it is"
     coordinator = read_role(_ROLES / name_of(COORDINATOR))
-    nodes, continuous = nodes_of(coordinator.job), coordinator.continuous
+    nodes, continuous = coordinator.job.nodes, coordinator.continuous
     for name in {volume.name for volume in _VOLUMES.iterdir()} - set(map(name_of, nodes)):
         _refill_volume(_VOLUMES / name, {})  # a role that the folder's deployment no longer has
         _clear_station_folder(STATIONS / name)

@@ -13,15 +13,7 @@ from typing import Any
 
 from bs_agent.process import Addresses
 from cobeam.deploy.deployment import Deployment
-from cobeam.deploy.role import (
-    SECRET_FILE,
-    checked_keys,
-    name_of,
-    new_secret,
-    node_named,
-    nodes_of,
-    public_of,
-)
+from cobeam.deploy.role import SECRET_FILE, checked_keys, name_of, new_secret, node_named, public_of
 from cobeam_base import values
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError
@@ -197,7 +189,7 @@ def lay_out(
     deployment: Deployment, placement: Placement, insecure: bool
 ) -> tuple[dict[str, bytes], dict[str, list[str]]]:
     """The files by path, and the commands by host's folder."""
-    nodes = nodes_of(deployment.job)
+    nodes = deployment.job.nodes
     hosts = _with_distinct_names(_hosts_for(nodes, placement))
     _check_distinct(hosts)
     if insecure and placement.keys:

@@ -80,7 +80,7 @@ class Role:
         if self.excerpt:
             object.__setattr__(self, "job", excerpts.widen(self.job, self.excerpt))
             object.__setattr__(self, "excerpt", None)
-        if self.node not in nodes_of(self.job):
+        if self.node not in self.job.nodes:
             raise ValueError(f"its job has no place for {describe(self.node)}")
         if self.keys is not None and self._needed_keys - checked_keys(self.keys).keys():
             raise ValueError("it lacks the key of a role that it talks to")
@@ -95,7 +95,7 @@ class Role:
 
     @property
     def _needed_keys(self) -> set[int]:
-        return {self.node, *contacts(self.job, self.node)}
+        return {self.node, *self.job.contacts(self.node)}
 
     @property
     def public_keys(self) -> dict[int, str]:
@@ -137,15 +137,6 @@ RECEIPT = records.Kind("receipt", Receipt, "receipt_format", "Restart the statio
 def row_digest(name: bytes) -> str:
     """What beam.json and epoch.json call a row: the first 16 digits of its SHA-256."""
     return name[:8].hex()
-
-
-def nodes_of(job: Job) -> list[int]:
-    return [COORDINATOR, *sorted(job.agents)]
-
-
-def contacts(job: Job, node: int) -> list[int]:
-    """The roles that a role has a connection with."""
-    return job.agents if node == COORDINATOR else [COORDINATOR, *job.peers(node)]
 
 
 def name_of(node: int) -> str:

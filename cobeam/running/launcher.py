@@ -7,7 +7,7 @@ orders through a pipe. Every run has keys of its own, which exist only in memory
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import zmq
 
@@ -84,7 +84,7 @@ def launch(
     machine = Coordinator(job, new_run_tag(), metered=bool(hooks.watch))
     machine.host_names = {station: host.name for station, host in placement.host_of.items()}
     method = pack(custom) if custom else None
-    pairs = {node: zmq.curve_keypair() for node in (COORDINATOR, *job.agents)}
+    pairs = {node: zmq.curve_keypair() for node in job.nodes}
     checkpoints: dict[int, bytes] = {}
     gone: dict[int, str] = {}  # why each agent has ended, the earliest first
 
@@ -101,13 +101,13 @@ def launch(
             if kind == Parcel.CUT_OFF and node in placement.host_of:
                 placement.host_of[node].failure = gone[node]  # the next run would fare no better
 
-    def keys_of(node: int, contacts: Collection[int]) -> Keyring:
-        return Keyring(pairs[node][1], {other: pairs[other][0] for other in contacts})
+    def keys_of(node: int) -> Keyring:
+        return Keyring(pairs[node][1], {other: pairs[other][0] for other in job.contacts(node)})
 
     def start_agents(coordinator_port: int) -> None:
         description = job.to_dict()
         for node in job.agents:
-            keys = keys_of(node, [COORDINATOR, *job.peers(node)])
+            keys = keys_of(node)
             orders = Orders(
                 job=description,
                 row=None if node == CENTRE else vars(rows[node]),
@@ -130,7 +130,7 @@ def launch(
         return [one for lost in list(gone.items()) for one in machine.lose(now, *lost)]
 
     reserve_open_files(len(job.agents))
-    transport = Transport(COORDINATOR, placement.bind, keys_of(COORDINATOR, job.agents))
+    transport = Transport(COORDINATOR, placement.bind, keys_of(COORDINATOR))
     machine.measure = transport.connections.measure
     children = Children(hear)
     try:

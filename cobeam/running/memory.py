@@ -78,13 +78,9 @@ class MemoryNetwork:
         self._measures = job.settings.solve_cost_ms is None
         self._frame_s = SOCKET_S if self._measures else HANDLING_S
         self._waking_s = WAKING_S if self._measures else 0.0
-        self._free_at = dict.fromkeys(self.nodes, 0.0)
+        self._free_at = dict.fromkeys(job.nodes, 0.0)
         self._late = 0.0  # how long after the time that its machine was told an effect happens
         self.coordinator: Coordinator
-
-    @property
-    def nodes(self) -> list[int]:
-        return [COORDINATOR, *self.job.agents]
 
     def run(self) -> Coordinator:
         """Drive the run to its end. Returns the coordinator, which holds the result."""
@@ -93,7 +89,7 @@ class MemoryNetwork:
             if gc.isenabled():  # no node may be charged for collecting all the nodes' garbage
                 gc.disable()
                 afterwards.callback(gc.enable)
-            for node in self.nodes:
+            for node in self.job.nodes:
                 self.boot(node)
             while COORDINATOR in self.machines or self.awaits_coordinator():
                 if self._watch:

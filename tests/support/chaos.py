@@ -98,7 +98,7 @@ class ChaoticNetwork(MemoryNetwork):
         self.outage_after = None  # how many of the coordinator's effects before every role dies
         self.full_disks = {}  # by node: which of its saves fails, and so stops it for a while
         self.unsaved_results = 0  # how many times the finished run cannot be written
-        self.effects = dict.fromkeys(self.nodes, 0)
+        self.effects = dict.fromkeys(self.job.nodes, 0)
         self.disks, self.checkpoints = {}, {}
         self.survivors = {}  # each role that was not killed, even after it has exited
         self.restarts = 0
@@ -170,8 +170,8 @@ class ChaoticNetwork(MemoryNetwork):
 
         No frame outlives the cut: one from a dead station would tell that it was back.
         """
-        if len(self.machines) == len(self.nodes):
-            for node in self.nodes:
+        if len(self.machines) == len(self.job.nodes):
+            for node in self.job.nodes:
                 self.kill(node, self.draw.uniform(self.longest_delay + 1, LATEST_RESTART_S))
 
     def interrupt(self):
@@ -206,7 +206,7 @@ def check(seed):
     network = ChaoticNetwork(job, rows, custom, draw)
     network.drop, network.duplicate = (draw.choice([0, 0.05, 0.25]) for _ in range(2))
     network.longest_delay = draw.choice([0.001, 0.1, 3.0])
-    for node in draw.choices(network.nodes, k=draw.randrange(4) if kind != "late" else 0):
+    for node in draw.choices(job.nodes, k=draw.randrange(4) if kind != "late" else 0):
         death = (draw.randrange(effects[node]), draw.uniform(0, 5))
         network.deaths[node] = sorted([*network.deaths.get(node, []), death])
     if kind in ("lose", "hold"):
@@ -218,7 +218,7 @@ def check(seed):
     if kind == "late":
         network.outage_after = draw.randrange(effects[COORDINATOR])
     if kind == "full disk":
-        nodes = draw.sample(network.nodes, 2)
+        nodes = draw.sample(job.nodes, 2)
         network.full_disks = {node: draw.randrange(effects[node]) for node in nodes}
         network.unsaved_results = draw.randrange(3)
     network.fragile = kind not in ("recover", "interrupt") or bool(network.deaths)
