@@ -98,6 +98,5 @@ def _variance_between_runs(
     lengths = counts[..., None, None]
     errors = whitener @ (sums / np.maximum(lengths, 1) - Q) @ whitener
     runs = np.count_nonzero(lengths, axis=0)
-    return np.sum(lengths / lengths.sum(axis=0) * (errors @ errors), axis=0) / np.maximum(
-        runs - 1, 1
-    )
+    shares = lengths / lengths.sum(axis=0)
+    return np.sum(shares * (errors @ errors), axis=0) / np.maximum(runs - 1, 1)

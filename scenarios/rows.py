@@ -84,9 +84,8 @@ def checked_row(
     if "spread" in optional:
         extras["spread"] = float(values.reals("spread", optional["spread"]).max(initial=0))
     if "sample_count" in optional:
-        extras["sample_count"] = int(
-            values.positive("sample_count", optional["sample_count"], 1)[0]
-        )
+        (count,) = values.positive("sample_count", optional["sample_count"], 1)
+        extras["sample_count"] = int(count)
     if not len(Q):  # a station that has no user, and that nobody hears
         none = np.zeros(0)
         return StationRow(station, Q.astype(complex), power, none, none.astype(int), none, **extras)

@@ -141,9 +141,8 @@ class Scenario:
         for array in settings.values():
             array.flags.writeable = False
         if _rest_power is not None and "rest" not in arrays and table.rest.any():
-            table = dataclasses.replace(
-                table, rest=table.rest * max(settings["power"] / _rest_power)
-            )
+            growth = max(settings["power"] / _rest_power)
+            table = dataclasses.replace(table, rest=table.rest * growth)
         if bandwidth_hz is not None:
             bandwidth_hz = values.real("bandwidth_hz", bandwidth_hz, 1, 1e12)
         fields = vars(self)  # the instance is frozen

@@ -64,10 +64,9 @@ def _draw_curves(axes: Axes, summary: DataFrame, along: str, by: str, utility: s
     for colour, (value, rows) in zip(style.COLOURS, summary.groupby(by), strict=False):
         for algorithm, name in NAMES.items():
             if len(line := rows[rows.algorithm == algorithm]):
-                look = {"color": colour, "label": f"{name}, {POINTS[by].format(value)}"}
-                style.draw_band(
-                    axes, line[along], line.utility, line, style.look_of(algorithm) | look
-                )
+                label = f"{name}, {POINTS[by].format(value)}"
+                look = style.look_of(algorithm) | {"color": colour, "label": label}
+                style.draw_band(axes, line[along], line.utility, line, look)
     axes.set(xlabel=axis_label(along), ylabel=RATE_LABELS[utility], ylim=(0, None))
 
 

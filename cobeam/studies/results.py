@@ -264,10 +264,8 @@ class Sweep:
                 runs[name] = statistics.runs_of(self._store.rows(name, point), self.metrics)
             for statistic, lines in found.items():
                 lines += [at | line for line in statistic(runs)]
-        pandas, bare = require("pandas", "sweep"), [*self.axes, "algorithm"]
-        return [
-            pandas.DataFrame(lines, columns=None if lines else bare) for lines in found.values()
-        ]
+        frame, bare = require("pandas", "sweep").DataFrame, [*self.axes, "algorithm"]
+        return [frame(lines, columns=None if lines else bare) for lines in found.values()]
 
 
 def _caveats_of_method(store: Store, method: str, summary: DataFrame) -> Iterator[Caveat]:
@@ -289,10 +287,8 @@ def _caveats_of_method(store: Store, method: str, summary: DataFrame) -> Iterato
         )
     if unfinished := summary.unfinished.sum():
         yield Caveat("max-rounds", f"{name} reached max_rounds in {unfinished:,} of {runs:,} runs.")
-    is_advised = (
-        manifest.algorithms.get(method) in manifest.code and method not in manifest.own_aims
-    )
-    rows = store.rows(method) if is_advised else ()
+    is_custom = manifest.algorithms.get(method) in manifest.code
+    rows = store.rows(method) if is_custom and method not in manifest.own_aims else ()
     lost = (1 - row.history[-1] / max(row.history) for row in rows if max([0, *row.history]) > 0)
     if falls := [share for share in lost if share > FALL]:
         yield Caveat(

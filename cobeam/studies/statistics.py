@@ -96,10 +96,9 @@ _packed = lru_cache(maxsize=1024)(partial(array.array, "d"))
 
 def runs_of(rows: Iterable[Row], own: Sequence[str] = ()) -> Runs:
     """In half the memory, as all of a grid point is held at once. `own` are the user's metrics."""
-    numbers = dict.fromkeys(
-        ["utility", "worst_rate", "rate_mean", *_AVERAGED, *MEASURES, *own], float
-    )
-    kinds = {"draw": int, "status": object, "history_is_estimate": bool} | numbers
+    kinds: dict[str, type] = {"draw": int, "status": object, "history_is_estimate": bool}
+    numbers = "utility", "worst_rate", "rate_mean", *_AVERAGED, *MEASURES, *own
+    kinds |= dict.fromkeys(numbers, float)
     entries = (
         (*map(row.cell, kinds), *(_packed(tuple(row.cell(name))) for name in SERIES))
         for row in rows
@@ -195,9 +194,8 @@ def _percentile(runs: Runs, percentile: float) -> dict[str, float]:
     (value,), low, high = _rate_percentiles(runs, [percentile]), math.nan, math.nan
     share = estimate("mean", [_mean([rate <= value for rate in rates]) for rates in runs["rates"]])
     if not math.isnan(half := 100 * (share["ci_high"] - share["mean"])):
-        low, high = _rate_percentiles(
-            runs, [max(percentile - half, 0), min(percentile + half, 100)]
-        )
+        ends = [max(percentile - half, 0), min(percentile + half, 100)]
+        low, high = _rate_percentiles(runs, ends)
     return {"value": value, "ci_low": low, "ci_high": high}
 
 

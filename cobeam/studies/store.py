@@ -408,9 +408,8 @@ def writing(folder: Path, manifest: Manifest) -> Iterator[Writer]:
         for part in Store(folder, old).outdated_by(new):
             part.unlink()
         store = Writer(folder, old)
-        store.save_manifest(
-            replace(new, imported=old.imported, version=old.version, stamp=old.stamp)
-        )
+        new = replace(new, imported=old.imported, version=old.version, stamp=old.stamp)
+        store.save_manifest(new)
         yield store
         store.check_claim()
         (folder / _CLAIM).unlink()

@@ -173,10 +173,9 @@ def _parsed(
     points, sources = [], dict[str, Draws]()
     for levels in itertools.product(*axes.values()):
         keys, shared = _tables_at(levels, scenario, _updated({"seed": settings["seed"]}, run))
-        where = keys, folder, settings["seed"]
-        source = (
-            Draws(*where) if networks is None else OwnDraws(*where, networks, deadline_in(shared))
-        )
+        source = Draws(keys, folder, settings["seed"])
+        if networks is not None:
+            source = OwnDraws(keys, folder, settings["seed"], networks, deadline_in(shared))
         source = sources.setdefault(json.dumps(keys, sort_keys=True), source)
         points.append(Point([label for label, _ in levels], source, shared))
     return Study(settings, folder, list(axes), points, methods, classes)

@@ -68,9 +68,8 @@ def sweep(call: SweepCall) -> Sweep:
     out, warn = call.out, call.warn or (lambda _: None)
     require("pandas", "sweep")
     extra = [call.algorithms] if isinstance(call.algorithms, str | type) else call.algorithms
-    work = Workload(
-        read_study(call.study, extra, call.scenarios, draws=call.draws), call.metrics or {}
-    )
+    study = read_study(call.study, extra, call.scenarios, draws=call.draws)
+    work = Workload(study, call.metrics or {})
     for text in work.warnings[:_MOST_WARNINGS]:
         warn(text)
     beams = call.beams or {}

@@ -192,9 +192,8 @@ def _column(
     cells, rounded = dict.fromkeys(rows.algorithm, "--"), {}
     known = rows[rows.value.notna()]
     for row in known.itertuples():
-        half = (
-            max(row.ci_high - row.value, row.value - row.ci_low) if contest.intervals else math.nan
-        )
+        half = max(row.ci_high - row.value, row.value - row.ci_low)
+        half = half if contest.intervals else math.nan
         value, cells[row.algorithm] = _entry(row.value, half, decimals, contest.digits)
         if row.algorithm not in contest.references:
             rounded[row.algorithm] = -value if least else value

@@ -14,15 +14,13 @@ from scenarios.readers.tables import METRES, Heading, Table, by_spelling, words
 from scenarios.scenario import caveat_where
 
 SECTORS_DEG = (30.0, 150.0, 270.0)
-COLUMN_NAMES = by_spelling(
-    {
-        "x": "x xm east easting",
-        "y": "y ym north northing",
-        "azimuth": "azimuth azimuthdeg az azi antennaazimuth sectorazimuth bearing heading "
-        "direction dir orientation boresight",
-    }
+PLACE_NAMES = by_spelling({"x": "x xm east easting", "y": "y ym north northing"})
+AZIMUTH_WORDS = (
+    "azimuth azimuthdeg az azi antennaazimuth sectorazimuth bearing heading direction dir "
+    "orientation boresight"
 )
 COMPASS_NAMES = ("bearing", "heading")
+COMPASS_REMARKS = {"north", "n", "compass", "true", "grid"}
 DIRECTION = re.compile(r"(?!.*(tilt|elev|width))(.*(azim|bearing|direc|orient|boresight|angle))")
 NAME_FRAME = "Head it 'azimuth (deg clockwise from north)' or 'azimuth (deg anticlockwise from x)'."
 MAST_M = 10  # a mast's or a roof's panels stand within this of each other
@@ -75,9 +73,7 @@ def read_coordinates(path: Path, sites: bool) -> tuple[np.ndarray, list[Caveat],
 
     Sites may have a third column: the azimuth in degrees, anticlockwise from the x axis.
     """
-    names = {
-        word: meaning for word, meaning in COLUMN_NAMES.items() if sites or meaning != "azimuth"
-    }
+    names = PLACE_NAMES | by_spelling({"azimuth": AZIMUTH_WORDS} if sites else {})
     with naming(path):
         table = Table(path)
         header = table.header(names, least=2)
@@ -134,9 +130,7 @@ def _frame(heading: Heading, on_map: bool) -> tuple[bool, bool]:
     remarks, text = heading.remarks, " ".join(words(heading.text))
     anticlockwise = bool(remarks & {"ccw", "counter", "anti", "west"})
     clockwise = "cw" in remarks and not anticlockwise
-    names_north = (
-        remarks & {"north", "n", "compass", "true", "grid"} or heading.name in COMPASS_NAMES
-    )
+    names_north = remarks & COMPASS_REMARKS or heading.name in COMPASS_NAMES
     if re.search(r"\b(from|of) (the )?(x|east)\b", text) and "from north" not in text:
         return False, clockwise
     if not names_north and (anticlockwise or remarks & {"x", "east"}):

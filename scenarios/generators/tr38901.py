@@ -116,9 +116,8 @@ class Environment(ABC):
     def wall_loss_db(self, high_loss: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """The low-loss and high-loss walls, which we use below 6 GHz too, with their spread."""
         f = self.carrier_ghz
-        glass, coated_glass, concrete = 10 ** (
-            -np.array([2 + 0.2 * f, 23 + 0.3 * f, 5 + 4 * f]) / 10
-        )
+        materials_db = np.array([2 + 0.2 * f, 23 + 0.3 * f, 5 + 4 * f])
+        glass, coated_glass, concrete = 10 ** (-materials_db / 10)
         low = 5 - 10 * lg(0.3 * glass + 0.7 * concrete) + 4.4 * normal
         high = 5 - 10 * lg(0.7 * coated_glass + 0.3 * concrete) + 6.5 * normal
         return np.where(high_loss, high, low)

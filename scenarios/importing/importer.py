@@ -121,9 +121,7 @@ class Channels:
         if not self.are_samples:
             raise InputError("it holds covariances, but channel samples are needed here.")
         amplitudes = np.sqrt(self.gain)[:, :, None, None]
-        return np.stack(
-            [self._station(k).sum(axis=2) * amplitudes[k] for k in range(len(self.data))]
-        )
+        return np.stack([self._station(k).sum(axis=2) * row for k, row in enumerate(amplitudes)])
 
     def _station(self, station: int) -> np.ndarray:
         """A copy with A and B joined, in double precision: single gives indefinite products."""

@@ -57,10 +57,8 @@ def _variable(header: bytes, stored: memoryview, packed: bool, order: str) -> tu
     matlab_class = flags & 0xFF
     if matlab_class == OPAQUE:
         return fields[1].decode("latin-1"), Variable((), "object")
-    name, shape = (
-        fields[2].decode("latin-1"),
-        tuple(np.frombuffer(fields[1], order + "u4").tolist()),
-    )
+    name = fields[2].decode("latin-1")
+    shape = tuple(np.frombuffer(fields[1], order + "u4").tolist())
     kind = KINDS.get(matlab_class, "other")
     if kind == "struct" and math.prod(shape) != 1:
         kind = "cell"
@@ -134,8 +132,7 @@ def _wrap(value: Any) -> Variable:
         fields = {field: _wrap(value.flat[0][field]) for field in value.dtype.names}
         return Variable((1, 1), "struct", lambda: fields, matlab=True)
     if value.dtype.names or value.dtype == object:
-        cells = [
-            _wrap(item) for item in (value.reshape(-1, 1) if value.dtype.names else value.flat)
-        ]
+        items = value.reshape(-1, 1) if value.dtype.names else value.flat
+        cells = [_wrap(item) for item in items]
         return Variable(value.shape, "cell", lambda: cells, matlab=True)
     return array_of(value.shape, value.dtype, lambda: value, matlab=True)

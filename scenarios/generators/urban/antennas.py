@@ -56,9 +56,8 @@ class PortArray:
         zenith = _circle(self.rows * subarray)
         elevation_deg = np.degrees(np.angle(np.exp(1j * (zenith - np.pi / 2))))
         pattern = 10 ** (element_gain_db(0, elevation_deg) / 10) * self._tilt_gain(zenith)
-        self._vertical = _series(
-            pattern[:, None] * self._along_column(zenith), self.rows * subarray
-        )
+        samples = pattern[:, None] * self._along_column(zenith)
+        self._vertical = _series(samples, self.rows * subarray)
         self._horizontal: dict[int, np.ndarray] = {}
 
     def port_gain(self, azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
@@ -70,18 +69,15 @@ class PortArray:
         """The links along these of the paths, from arrays that face these ways."""
         orders = np.arange(len(self._vertical) // 2)
         laplacian = 1 / (1 + (orders * paths.zenith_spread[:, None]) ** 2 / 2)
-        vertical = _mean(
-            _harmonics(paths.diffuse_zenith[None], len(orders)) * laplacian, self._vertical
-        )
+        characteristic = _harmonics(paths.diffuse_zenith[None], len(orders)) * laplacian
+        vertical = _mean(characteristic, self._vertical)[path]
         azimuth, zenith = paths.azimuth[path] - np.radians(boresight_deg), paths.zenith[path]
         diffuse = (paths.gain / (paths.k_factor + 1))[path]
         ray, lit = np.zeros(len(path)), paths.k_factor[path] > 0
         ray_gain = diffuse[lit] * paths.k_factor[path][lit]
         ray[lit] = np.sqrt(ray_gain * self.port_gain(azimuth[lit], zenith[lit]))
         horizontal = self._horizontal_lags(paths, path, boresight_deg)
-        return Factors(
-            diffuse, paths.leakage[path], vertical[path], horizontal, ray, azimuth, zenith
-        )
+        return Factors(diffuse, paths.leakage[path], vertical, horizontal, ray, azimuth, zenith)
 
     def trace(self, links: Factors) -> np.ndarray:
         """tr Q of each link."""
