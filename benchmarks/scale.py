@@ -87,10 +87,10 @@ def _algebra_of_a_round(network: dict[str, Any]) -> float:
     timetable = Timetable(scenario.network, "auto", 0)
     for k in range(scenario.stations):
         row = steering.pack(scenario.row(k).scaled())
-        first = steering.open_station(row, k, timetable, np.zeros(0, int), row[:0, 0] + 0j)
+        first = steering.open_station(row, k, timetable, [], 1.0)
         links, weights = row.reshape(len(row), -1), first.cross.T * 0.01
         cost = np.eye(row.shape[-1]) + steering.unpack(np.tensordot(weights, row, 1))
-        roots = first.served.roots[first.served.turns]
+        roots = first.station.roots[first.station.turns]
         began = time.process_time()
         sums, images = weights @ links, np.linalg.solve(cost, roots)
         images @ steering._top_eigenvector(roots.conj().mT @ images)

@@ -163,21 +163,21 @@ def perform(phase: Phase, turn: Turn, cell: Cell, factors: bool) -> Answer | Fau
     def act() -> Answer:
         return _check_move(phase.act(turn) if phase.act else Move(), turn, cell, factors, phase)
 
-    return attempt(act, cell.job, turn)
+    return attempt(act, cell.job, turn.station, turn.round)
 
 
-def attempt(act: Callable[[], T], job: Job, turn: Turn) -> T | Fault:
+def attempt(act: Callable[[], T], job: Job, station: int, round_: int) -> T | Fault:
     """What `act` gives, or the Fault that says where and why it failed."""
     try:
         return act()
     except InputError as error:
-        return Fault(f"{job.describe(turn.station)}: {error}", bad_input=True)
+        return Fault(f"{job.describe(station)}: {error}", bad_input=True)
     except _BadMove as error:
         why = str(error)
     except (Exception, SystemExit) as error:  # a user's code may raise anything
         why = explain(error)
     method = class_name(job.settings.algorithm)
-    return Fault(f"{method} failed at {job.describe(turn.station)} in round {turn.round}: {why}")
+    return Fault(f"{method} failed at {job.describe(station)} in round {round_}: {why}")
 
 
 def explain(error: BaseException) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bs_agent import acting
 from bs_agent.acting import Cell
 from bs_agent.worker import Need, Outgoing, WorkerBase, WorkerState
-from cobeam_maths.interface import HubMethod, Packet
+from cobeam_maths.interface import HubMethod, Packet, StationProblem
 from cobeam_maths.slots import Transmission
 from protocol.job import Job
 from protocol.messages import Data, Finish, Grant, Report
@@ -31,9 +31,9 @@ class HubWorker(WorkerBase):
     ):
         super().__init__()
         self.state, self.widest = state, job.stations
-        self._method = method
-        self._cell = Cell(me, job, row, 0)
-        self._cell.row = method.prepare(self._cell.row)
+        self._job, self._method, cell = job, method, Cell(me, job, row, 0)
+        links, limit = method.prepare(cell.row), float(job.antenna_limits[me])
+        self._known = StationProblem(job.network, me, links, cell.mean, limit, cell.given)
         self._packet = Packet(b"", 0)
         if state.report:
             self.place = (self.grant.block + 1, -1)
@@ -49,9 +49,8 @@ class HubWorker(WorkerBase):
         self.need, self.place = Need.ACT, (grant.block, 0)
 
     def work(self) -> Callable[[], object]:
-        turn = self._cell.turn(self.state.method, round=self.grant.round)
-        respond = partial(self._method.respond, turn, self.grant.values)
-        return partial(acting.attempt, respond, self._cell.job, turn)
+        respond = partial(self._method.respond, self._known, self.state.method, self.grant.values)
+        return partial(acting.attempt, respond, self._job, self._known.station, self.grant.round)
 
     def acted(self, answer: tuple[dict[str, Any], Packet]) -> tuple[Outgoing, int]:
         self.state.method, self._packet = answer
@@ -70,4 +69,4 @@ class HubWorker(WorkerBase):
     def transmissions(self, finish: Finish) -> list[Transmission]:
         if not finish.values:
             return []
-        return self._method.adopt(self._cell.turn(self.state.method), finish.values)
+        return self._method.adopt(self._known, self.state.method, finish.values)

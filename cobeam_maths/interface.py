@@ -252,6 +252,22 @@ class Packet(NamedTuple):
     """For a trace: gives those values as the receiver will decode them, in one or more arrays."""
 
 
+State = dict[str, Any]
+"""What a station keeps between the rounds of a HubMethod: plain data and arrays. Empty at first."""
+
+
+class StationProblem(NamedTuple):
+    """All that a station knows under a hub, as in a `Turn`, but of the whole network."""
+
+    network: Network
+    station: int
+    row: np.ndarray
+    mean: np.ndarray | None
+    limit: float
+    """The share of its power that one antenna may send."""
+    given: Sequence[Transmission]
+
+
 class HubProblem(NamedTuple):
     """All that a hub knows before the first reports. The arrays are by user, as in a `Turn`."""
 
@@ -273,13 +289,13 @@ class Hub(Protocol):
     steps: int
     """How many stations' steps its last `advance` stands for, as in `Move.steps`."""
 
-    def check(self, station: int, report: bytes) -> None:
-        """Raise ValueError unless this can be the station's report in the current round."""
+    def receive(self, station: int, report: bytes) -> None:
+        """Keep a station's report for this round. Raise ValueError if it cannot be one."""
 
-    def advance(self, reports: Sequence[bytes | None]) -> list[Packet] | None:
-        """Take a round's reports, by station. Return the answers, or None when the run is over.
+    def advance(self, lost: Collection[int]) -> list[Packet] | None:
+        """Play the round once all have reported. Return the answers, or None if the run is over.
 
-        None stands for a lost station. It is silent from then on, and its users get no promise.
+        The stations that are `lost`, by now, are silent, and their users get no promise.
         """
 
     def choice(self) -> list[Packet]:
@@ -307,17 +323,17 @@ class Hub(Protocol):
 
 
 class HubMethod(Method):
-    """A method whose stations talk only to a hub. Its turns see the whole network, not a slot."""
+    """A method whose stations talk only to a hub."""
 
     def prepare(self, row: np.ndarray) -> np.ndarray:
-        """The row in the form that its turns are to hold. A station keeps no other."""
+        """The row in the form that a `StationProblem` is to hold. A station keeps no other."""
         return row
 
-    def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
+    def respond(self, known: StationProblem, state: State, answer: bytes) -> tuple[State, Packet]:
         """A station's round: its new state and its report. The first answer is empty."""
         raise NotImplementedError
 
-    def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
+    def adopt(self, known: StationProblem, state: State, choice: bytes) -> list[Transmission]:
         """What the station sends, from the choice and the state of that round or a later one."""
         raise NotImplementedError
 

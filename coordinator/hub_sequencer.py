@@ -75,7 +75,7 @@ class HubSequencer(SequencerBase):
 
     def check(self, node: int, report: Report) -> None:
         try:
-            self.hub.check(node, report.values)
+            self.hub.receive(node, report.values)
         except ValueError as error:
             raise ProtocolError(str(error)) from None
 
@@ -90,11 +90,11 @@ class HubSequencer(SequencerBase):
         """The hub's round, as a function that touches nothing of this object."""
         hub, self._hub = self.hub, None
         hop = max(report.hop for report in reports.values())
-        heard = [reports[k].values if k in reports else None for k in range(self._job.stations)]
+        lost = set(self.state.held)
 
         def advance() -> HubRound | Exception:
             try:
-                answers = hub.advance(heard)
+                answers = hub.advance(lost)
                 return HubRound(hub, storage.dumps(hub.saved()), answers, hop, hub.steps)
             except Exception as error:  # the run then ends with the promises that it has
                 return error

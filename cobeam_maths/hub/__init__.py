@@ -3,7 +3,7 @@
 Noise and power limits are 1. The hub's arrays have a leading axis of B draws, which is 1 in a
 run. There are K stations, J users, L links and S slots.
 
-`steering` is a station's part: `steer` finds directions, and `measure_gains` gives their gains. The
+`steering` is a station's part: its `Station` finds directions, and measures their gains. The
 `planner` takes nothing but such gains, and keeps its slots in a `pool`. Two drivers join the parts:
 `server` by messages in the format of `wire`, and `batch` in one process that holds the links.
 """

@@ -7,36 +7,38 @@ import numpy as np
 from cobeam_base.stop import Stop
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub import steering, wire
-from cobeam_maths.hub.planner import HubSettings, Planner
-from cobeam_maths.hub.pool import Pool, rate_exactly, shortlist
-from cobeam_maths.hub.steering import FirstRound, OwnUsers
+from cobeam_maths.hub.planner import Planner
+from cobeam_maths.hub.pool import HubSettings, Pool
+from cobeam_maths.hub.steering import Station
 from cobeam_maths.interface import RunSettings
-from cobeam_maths.slots import Outcome, Slot
+from cobeam_maths.slots import Outcome, transmissions
 from cobeam_maths.utility import mean_rate
 
 
 class Batch:
+    """Making one plays the stations' first round."""
+
     def __init__(self, problems: Problems, run: RunSettings) -> None:
-        self.problems, self.network, self.Q = problems, problems.network, steering.pack(problems.Q)
+        self.problems, self.network = problems, problems.network
         self.settings = HubSettings(self.network, run, problems.outage, problems.mean is not None)
         self.timetable = self.settings.timetable
-        self.limits = problems.antenna_limits.tolist()
-        self.rows = [self.network.links_from(k) for k in range(self.network.stations)]
-        self.busy = np.flatnonzero(self.timetable.counts).tolist()
-        self.directions: list[list[np.ndarray]] = [[] for _ in self.Q]
-        """By draw and round, (slots, K, Nt). Round 0 holds MRT's."""
-        self.rates: list[list[np.ndarray]] = [[] for _ in self.Q]
-        self.values: list[int] = []
+        self.opened = {k: self._open(k) for k in self.timetable.busy}
+        self.directions: list[list[np.ndarray]] = [[] for _ in problems.Q]
+        """By draw and round, (slots, Nt, K). Round 0 holds MRT's."""
+        self.rates: list[list[np.ndarray]] = [[] for _ in problems.Q]
+        self.values = [sum(each.report.values for each in self.opened.values())]
         """Sent by the end of each round, by a draw that was still going."""
 
     def solve(self) -> list[Outcome]:
         """What a run of `hub` gives on each draw, and the values that it sends."""
-        problems, draws, outcomes = self.problems, np.arange(len(self.Q)), {}
-        stations = self._open(steering.longest_first(problems.given))
-        first = steering.stack_first_reports([each.report for each in stations], self.timetable)
+        problems, draws, outcomes = self.problems, np.arange(len(self.rates)), {}
+        reports, mrt, directions, stations, _ = zip(*self.opened.values(), strict=True)
+        places = np.arange(self.timetable.most_users)
+        self._keep(draws, [each.take(places, 1, mode="clip") for each in mrt])
+        self._keep(draws, directions)
+        first = steering.stack_first_reports(reports, self.timetable)
         weights, rest_share = problems.weights, problems.rest_share
         planner = Planner.from_first_reports(self.settings, weights, first, rest_share)
-        Q, served = self.Q, [each.served for each in stations]
         while True:
             finished, converged = planner.finished, planner.converged
             for draw, rates in zip(draws.tolist(), planner.pool.promised(), strict=True):
@@ -47,76 +49,55 @@ class Batch:
             if finished.all():
                 return [outcomes[draw] for draw in sorted(outcomes)]
             if finished.any():
-                served = [each._replace(roots=each.roots[~finished]) for each in served]
-                planner, draws, Q = planner.take(~finished), draws[~finished], Q[~finished]
-            self._round(planner, Q, served, draws)
+                stations = tuple(each.take(~finished) for each in stations)
+                planner, draws = planner.take(~finished), draws[~finished]
+            self._round(planner, stations, draws)
 
-    def _open(self, start: Sequence[Slot]) -> list[FirstRound]:
-        draws, stations, antennas = len(self.Q), self.network.stations, self.Q.shape[-1]
-        users = np.array([slot.users for slot in start], int).reshape(-1, stations)
-        beams = np.zeros((draws, len(start), stations, antennas), complex)
-        for number, slot in enumerate(start):
-            beams[:, number] = slot.beams
-        opened = [
-            steering.open_station(
-                self.Q[:, row], k, self.timetable, users[:, k], beams[:, :, k], self.limits[k]
-            )
-            for k, row in enumerate(self.rows)
-        ]
-        mrt = np.zeros((draws, self.timetable.most_users, stations, antennas), complex)
-        for k, each in enumerate(opened):
-            mrt[:, : each.mrt.shape[1], k] = each.mrt
-        self._keep(np.arange(draws), mrt)
-        self._keep(np.arange(draws), np.stack([each.directions for each in opened], 2))
-        self.values.append(sum(opened[k].report.values for k in self.busy))
-        return opened
+    def _open(self, k: int) -> steering.FirstRound:
+        row = steering.pack(self.problems.Q[:, self.network.links_from(k)])
+        given = steering.longest_first(transmissions(self.problems.given, k, row.shape[-1]))
+        limit = float(self.problems.antenna_limits[k])
+        return steering.open_station(row, k, self.timetable, given, limit)
 
-    def _round(
-        self, planner: Planner, Q: np.ndarray, served: list[OwnUsers], draws: np.ndarray
-    ) -> None:
-        layout, answer = planner.layout, planner.iterate.answer
-        found = np.zeros((len(Q), *layout.users.shape, Q.shape[-1]), complex)
-        gains = steering.Gains(np.zeros(found.shape[:3]), np.empty_like(answer))
-        for k in self.busy:
-            row, links = self.rows[k], slice(layout.ends[k], layout.ends[k + 1])
-            found[:, :, k], (gains.own[:, :, k], gains.cross[:, links]) = steering.respond(
-                Q[:, row], served[k], layout.cross[row], answer[:, links], self.limits[k]
-            )
-        self._keep(draws, found)
-        sent = 2 * answer.shape[1] + len(self.busy) * len(layout.users)
+    def _round(self, planner: Planner, stations: Sequence[Station], draws: np.ndarray) -> None:
+        layout, answers = planner.layout, []
+        for k, station in zip(self.opened, stations, strict=True):
+            weights = planner.answer[:, layout.ends[k] : layout.ends[k + 1]]
+            answers.append(station.respond(layout.cross[self.network.links_from(k)], weights))
+        directions, gains = zip(*answers, strict=True)
+        self._keep(draws, directions)
+        sent = 2 * len(layout.link) + len(stations) * len(layout.users)
         self.values.append(self.values[-1] + sent)
-        planner.advance(gains)
+        planner.advance(steering.stack_gains(gains, self.timetable))
 
-    def _keep(self, draws: np.ndarray, found: np.ndarray) -> None:
-        for draw, each in zip(draws.tolist(), found, strict=True):
+    def _keep(self, draws: np.ndarray, directions: Sequence[np.ndarray]) -> None:
+        for draw, each in zip(draws.tolist(), self.timetable.by_station(directions), strict=True):
             self.directions[draw].append(each)
 
     def _directions(self, draw: int, origin: np.ndarray) -> np.ndarray:
         """(C, K, Nt)."""
-        found = [self.directions[draw][number][slot] for number, slot in origin.tolist()]
-        return np.array(found, complex).reshape(-1, *self.directions[draw][0].shape[1:])
+        found = [self.directions[draw][number][slot].T for number, slot in origin.tolist()]
+        return np.array(found)
 
     def _close(self, draw: int, pool: Pool, mean: np.ndarray) -> int:
         """The closing round. Returns the values that it sends."""
-        layout = shortlist(pool)
-        chosen, mrt = self._directions(draw, pool.entries.origin[0]), self.directions[draw][0]
-        gains = [np.zeros((len(chosen), 2), wire.RAY_GAIN)] * len(self.rows)
-        for k in self.busy:
-            row, mine = self.rows[k], self.network.users_of(k)
-            own = self.network.link_user[row].searchsorted(np.append(mine, layout.users[:, k]))
-            beams = np.vstack([mrt[: len(mine), k], chosen[:, k]])
-            gains[k] = steering.measure_rays(
-                self.Q[draw, row], mean[row], own, layout.cross[row], beams
-            )
-        rate_exactly(pool, layout, gains, self.settings.outage, self.problems.rest_share[draw])
-        return layout.users.size + sum(gains[k].size for k in self.busy)
+        layout, parts = pool.shortlist(), []
+        chosen = self._directions(draw, pool.entries.origin[0])
+        for k, opened in self.opened.items():
+            row = self.network.links_from(k)
+            turns = self.network.users_of(k).searchsorted(layout.users[:, k])
+            beams, station = np.vstack([opened.mrt[draw], chosen[:, k]]), opened.station.take(draw)
+            parts.append(station.measure_rays(mean[row], turns, layout.cross[row], beams))
+        gains = steering.stack_ray_gains(parts, self.timetable)
+        pool.rate_exactly(layout, gains, self.problems.rest_share[draw])
+        return layout.users.size + sum(each.size for part in parts for each in part)
 
     def _outcome(self, draw: int, pool: Pool, converged: bool) -> Outcome:
         rates, values = self.rates[draw], list(self.values)
         if (mean := self.problems.mean) is not None:
             values.append(values[-1] + self._close(draw, pool, mean[draw]))
             rates.append(pool.promised()[0])
-        chosen = pool.choice(0)
+        chosen = pool.choice()
         slots = chosen.slots(self._directions(draw, chosen.origin))
         history = mean_rate(np.array(rates), pool.weights, self.settings.beta).tolist()
         return Outcome(
@@ -125,7 +106,7 @@ class Batch:
             history=history,
             rate_history=np.array(rates).tolist(),
             stop=Stop.CONVERGED if converged else Stop.MAX_ROUNDS,
-            turns=len(self.values) * len(self.busy),
+            turns=len(self.values) * len(self.opened),
             values=values[-1] + wire.CHOSEN_VALUES * chosen.users.size,
             values_history=values,
             slots=slots,

@@ -16,10 +16,11 @@ x = 1, and so finds the best single set of beams.
 
 A round improves p and x, enters the slots in the pool, and answers each station with the weights
 q_i = π_i / μ: the price of interference at user i over that of the station's power. The station
-steers by them. Arrays over nodes are (B, S, K), and those over cross links are (B, E).
+steers by them. Arrays over nodes are (B, S, K), and those over cross links are (B, E),
+in the order of `Layout.incoming`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +29,11 @@ from numpy.typing import ArrayLike
 from cobeam_maths.baselines import noise_alone
 from cobeam_maths.draws import Batched
 from cobeam_maths.hub import wire
-from cobeam_maths.hub.pool import Entries, Pool, best_shares
+from cobeam_maths.hub.pool import Entries, HubSettings, Pool, best_shares
 from cobeam_maths.hub.steering import FirstReport, Gains
-from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum_by, timetable_of
-from cobeam_maths.interface import RunSettings
-from cobeam_maths.network import NOBODY, Network
-from cobeam_maths.outage import rayleigh, rician
-from cobeam_maths.radio import rate_cap
+from cobeam_maths.hub.timetable import Coupling, Layout, Timetable, by_user, sum_by
+from cobeam_maths.network import NOBODY
+from cobeam_maths.outage import rayleigh
 from cobeam_maths.utility import mean_rate, relative_weights
 
 STEPS = 20  # of the powers, in a pass
@@ -66,23 +65,21 @@ class OutageRoot(NamedTuple):
 class SlotGains:
     """One round's gains in every slot, and the rates that powers give on them."""
 
-    def __init__(self, layout: Layout, gains: Gains, outage: np.ndarray) -> None:
-        self.layout, self.own, self.cross = layout, gains.own, wire.decode(gains.cross)
-        self.incoming, self.outage = layout.incoming.sort(self.cross), outage[layout.users]
+    def __init__(self, layout: Layout, gains: Gains, budgets: np.ndarray) -> None:
+        self.layout, self.links, self.own = layout, layout.incoming, gains.own
+        self.cross = wire.decode(self.links.sort(gains.cross))
+        self.budgets = budgets[:, layout.users]
 
-    def solve_xi(self, powers: np.ndarray, outage: np.ndarray | None = None) -> OutageRoot:
+    def solve_xi(self, powers: np.ndarray, version: int = 0) -> OutageRoot:
         """The left side is concave, so Newton's steps rise to ξ and never overstate a rate.
 
         The logarithm of a product is far quicker than a sum of logarithms. Its rounding is added
         to it, and where that matters, at a tiny outage, Σ ξ T is the tighter bound.
         """
-        links = self.layout.incoming
-        budget = rayleigh.outage_budget(self.outage if outage is None else outage)
-        received = links.times_far(self.incoming, powers)
-        total, rounding = (
-            links.total(received),
-            rayleigh.EPSILON * links.counts.reshape(links.shape),
-        )
+        links, budget = self.links, self.budgets[version]
+        received = links.times_far(self.cross, powers)
+        total = links.total(received)
+        rounding = rayleigh.EPSILON * links.counts.reshape(links.shape)
         xi = budget / (1 + total)
         for _ in range(100):
             factors = links.at_near(xi)
@@ -98,15 +95,20 @@ class SlotGains:
 
     def fade(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
         """Links: h. Interference that fades does this share of the harm."""
-        layout = self.layout
-        loads = layout.at_source(powers)
-        loads *= self.cross
-        loads *= layout.at_victim(root.xi)
+        loads = self.links.times_far(self.cross, powers)
+        loads *= self.links.at_near(root.xi)
         loads += 1
         return np.reciprocal(loads, out=loads)
 
     def rates(self, powers: np.ndarray, root: OutageRoot) -> np.ndarray:
         return np.log1p(root.xi * powers * self.own) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
+
+    def entries(self, powers: np.ndarray, number: int, slots: np.ndarray) -> Entries:
+        """The slots at some powers, for the pool. `number` is the round of their directions."""
+        roots = [self.solve_xi(powers, version) for version in range(len(self.budgets))]
+        rates = np.stack([self.rates(powers, root) for root in roots], 2)
+        origin = np.broadcast_to(np.c_[0 * slots + number, slots], (*rates.shape[:2], 2))
+        return Entries(origin, np.broadcast_to(self.layout.users, powers.shape), powers, rates)
 
     def floor(self) -> np.ndarray:
         strongest = self.own + self.layout.sum_by_source(self.cross)
@@ -164,34 +166,24 @@ def leakage_weights(
     gains: SlotGains, objective: Objective, powers: np.ndarray, root: OutageRoot
 ) -> np.ndarray:
     """q: the price π of interference on each link, over the price μ of its station's power."""
-    layout = gains.layout
     slope = objective.slope(root.xi * powers * gains.own)
-    prices = gains.fade(powers, root) * layout.at_victim(slope / root.load)
+    prices = gains.fade(powers, root) * gains.links.at_near(slope / root.load)
     earned = slope / (powers + TINY)
-    spare = earned - layout.sum_by_source(prices * gains.cross)
-    power_price = layout.at_source(np.maximum(spare, LEAST_POWER_PRICE * earned))
+    spare = earned - gains.layout.sum_by_source(prices * gains.cross)
+    power_price = gains.links.at_far(np.maximum(spare, LEAST_POWER_PRICE * earned))
     return prices / np.maximum(power_price, prices / MOST_WEIGHT + TINY**3)
 
 
-class HubSettings:
-    """The public settings of a run, as the hub needs them. outage: (J,)."""
-
-    def __init__(self, network: Network, run: RunSettings, outage: np.ndarray, rays: bool) -> None:
-        self.timetable = timetable_of(network, run.slots, run.seed)
-        self.outage, self.direct_rays = np.broadcast_to(outage, network.users), rays
-        self.beta, self.tolerance, self.max_rounds = run.beta, run.tolerance, run.max_rounds
-        self.exponent, self.steep = min(run.beta, 2.0), run.beta > 2
-        self.cap = rate_cap(run)
-
-    def versions(self, outage: np.ndarray) -> list[np.ndarray]:
-        """The outage to choose by and, until direct rays are rated, the one to promise by."""
-        return [outage, rician.cautious_outage(outage)] if self.direct_rays else [outage]
-
-
 @dataclass
-class Iterate(Batched):
-    """Where the working slots stand. It is all that a round takes over from the last."""
+class Planner(Batched):
+    """The hub's work on B draws. It knows the links only by the gains that it is given.
 
+    Its fields are all that a round takes over from the last.
+    """
+
+    settings: HubSettings
+    layout: Layout
+    pool: Pool
     powers: np.ndarray
     """(B, S, K)."""
     shares: np.ndarray
@@ -199,21 +191,11 @@ class Iterate(Batched):
     log_effective_weights: np.ndarray
     """(B, 2, J): ln a, in the shared slots and in the full-time one."""
     answer: np.ndarray
-    """(B, E): the coded weights that the stations were last sent."""
+    """(B, E): the coded weights that the stations were last sent, in the order of the wire."""
     full_time_utility: np.ndarray
     setbacks: np.ndarray
     recent: np.ndarray
     """(B, up to 5, 2): after the last rounds, the pool's utility and the full-time slot's."""
-
-
-@dataclass
-class Planner(Batched):
-    """The hub's work on B draws. It knows the links only by the gains that it is given."""
-
-    settings: HubSettings
-    layout: Layout
-    pool: Pool
-    iterate: Iterate
     round: int = 0
     given: int = 0
     """How many slots the warm start had."""
@@ -224,19 +206,11 @@ class Planner(Batched):
     ) -> "Planner":
         """The hub after its first round. weights: (B, J)."""
         timetable = settings.timetable
-        draws, given = first.given_powers.shape[:2]
+        draws, given = len(weights), len(first.given_users)
         fresh, working = timetable.opening(given)
         users = np.concatenate([first.given_users, timetable.users[fresh]])
-        fresh_powers = np.stack([timetable.powers[fresh]] * draws)
-        powers = np.concatenate([first.given_powers, fresh_powers], 1)
-
-        budgets = rayleigh.outage_budget(np.array(settings.versions(settings.outage)))
-        lone_gains = first.alone / noise_alone(rest_share)
-        alone = np.log1p(budgets * lone_gains[:, None, :]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
-        pool = Pool.of_tdma(
-            timetable, settings.beta, settings.cap, weights * (alone[:, -1] > 0), alone
-        )
-
+        powers = np.concatenate([first.given_powers, timetable.powers[fresh]])
+        pool = Pool.of_tdma(settings, weights, first.alone / noise_alone(rest_share))
         layout, gains = _select_slots(first, timetable, users, working)
         shared = len(working) - timetable.has_full_time
         shares = np.ones((draws, len(working)))
@@ -244,29 +218,34 @@ class Planner(Batched):
         log_weights = np.log(weights + TINY)
         if np.isinf(settings.beta):  # the harmonic mean of R / α, with the weights α
             log_weights *= 2
-        iterate = Iterate(
-            powers=powers[:, working],
+        planner = cls(
+            settings,
+            layout,
+            pool,
+            powers=np.stack([powers[working]] * draws),
             shares=shares,
             log_effective_weights=np.stack([log_weights, log_weights], 1),
             answer=np.zeros((draws, 0), wire.CODE),
             full_time_utility=np.zeros(draws),
             setbacks=np.zeros(draws, int),
             recent=np.zeros((draws, 0, 2)),
+            given=given,
         )
-        planner = cls(settings, layout, pool, iterate, given=given)
-        if first.mrt_cross.size:
-            planner._enter_mrt(first)
+        if first.mrt_cross.size:  # the rounds know nothing of the radio's cap, and can lose to MRT
+            mrt = Layout(timetable.network, timetable.users[:1])
+            mrt_gains = Gains(first.alone[:, mrt.users], first.mrt_cross)
+            planner.enter(mrt, mrt_gains, 1.0, np.zeros(1, int), number=0)
         if given:
             slots = np.arange(given)
-            start = SlotGains(*_select_slots(first, timetable, users, slots), settings.outage)
-            planner.enter(start, first.given_powers * planner._sends(start), slots)
+            start = _select_slots(first, timetable, users, slots)
+            planner.enter(*start, first.given_powers, slots, number=1)
         planner.advance(gains, working)
         return planner
 
-    def lose(self, stations: np.ndarray) -> None:
+    def lose(self, stations: list[int]) -> None:
         self.pool.silence(stations)
-        self.iterate.recent = self.iterate.recent[:, :0]
-        self.iterate.full_time_utility[:] = 0.0
+        self.recent = self.recent[:, :0]
+        self.full_time_utility[:] = 0.0
 
     @property
     def converged(self) -> np.ndarray:
@@ -276,12 +255,12 @@ class Planner(Batched):
         pool's best and then overtake it. Nobody waits for one that merely swings, that is far
         behind a mixture, or that had its chance in the run that gave the slots to start from.
         """
-        recent, tolerance = self.iterate.recent, self.settings.tolerance
+        recent, tolerance = self.recent, self.settings.tolerance
         if recent.shape[1] <= self._quiet_rounds or not tolerance:
             return np.zeros(len(recent), bool)
         mixture, full_time = recent[:, :, 0], recent[:, -1 - QUIET_ROUNDS :, 1]
         enough = tolerance * mixture[:, -1]
-        at_rest = (np.ptp(full_time, axis=1) <= enough) | (self.iterate.setbacks >= SWINGING)
+        at_rest = (np.ptp(full_time, axis=1) <= enough) | (self.setbacks >= SWINGING)
         if self._shared:
             at_rest |= (full_time[:, -1] < FAR_BEHIND * mixture[:, -1]) | (self.given > 1)
         return (mixture[:, -1] - mixture[:, 0] <= enough) & at_rest
@@ -293,10 +272,10 @@ class Planner(Batched):
 
     def advance(self, reported: Gains, slots: np.ndarray | None = None) -> None:
         """One round. `slots` are the stations' numbers for the working slots, if they differ."""
-        gains = SlotGains(self.layout, reported, self.settings.outage)
-        sends = self._sends(gains)
+        gains = SlotGains(self.layout, reported, self.settings.budgets)
+        sends = self._sends(self.layout)
         limits = gains.floor() * sends, sends * 1.0
-        powers = np.clip(self.iterate.powers, *limits)
+        powers = np.clip(self.powers, *limits)
         root = gains.solve_xi(powers)
         # Slots that start afresh share the first round equally, or some would never take hold.
         if self.given > 1 and not self.round:
@@ -314,15 +293,15 @@ class Planner(Batched):
         faded = powers <= limits[0]
         if self.settings.beta > 0:
             faded &= rates < FADED * objective.totals(rates)[:, objective.term]
-        self.enter(gains, powers * ~faded, np.arange(rates.shape[1]) if slots is None else slots)
+        slots = np.arange(rates.shape[1]) if slots is None else slots
+        self.pool.add(gains.entries(powers * ~faded, self.round + 1, slots))
         self.pool.mix()
         self.pool.prune(newest=rates.shape[1] if self.settings.timetable.shared else 0)
         self._count_setbacks(rates)
-        weights = leakage_weights(gains, objective, powers, root)
-        answer = self._damp_weights(wire.encode_weights(weights))
-        latest = np.c_[self.pool.utility(), self.iterate.full_time_utility][:, None]
-        recent = np.hstack([self.iterate.recent[:, -self._quiet_rounds :], latest])
-        self.iterate = replace(self.iterate, powers=powers, answer=answer, recent=recent)
+        self._answer_with(leakage_weights(gains, objective, powers, root))
+        latest = np.c_[self.pool.utility(), self.full_time_utility][:, None]
+        self.recent = np.hstack([self.recent[:, -self._quiet_rounds :], latest])
+        self.powers = powers
         self.round += 1
 
     @property
@@ -333,32 +312,31 @@ class Planner(Batched):
     def _shared(self) -> int:
         return len(self.layout.users) - self.settings.timetable.has_full_time
 
-    def _sends(self, gains: SlotGains) -> np.ndarray:
+    def _sends(self, layout: Layout) -> np.ndarray:
         """(B, S, K): the nodes whose user counts. The others stay silent."""
-        users = gains.layout.users
-        return (self.pool.weights[:, users] > 0) & (users != NOBODY)
+        return (self.pool.weights[:, layout.users] > 0) & (layout.users != NOBODY)
 
     def _effective_weights(self) -> np.ndarray:
         """(B, 2, J): a, with the largest at 1."""
         counted = self.pool.weights[:, None, :] > 0
-        logs = np.where(counted, self.iterate.log_effective_weights, -1e9)
+        logs = np.where(counted, self.log_effective_weights, -1e9)
         return np.exp(np.maximum(logs - logs.max(2, keepdims=True), np.log(TINY))) * counted
 
     def _objective(self) -> Objective:
         term = np.maximum(self.layout.users, 0)
         term[self._shared :] += self.pool.weights.shape[1]
         effective_weights = self._effective_weights().reshape(len(self.pool.weights), -1)
-        return Objective(term, effective_weights, self.iterate.shares, self.settings.exponent)
+        return Objective(term, effective_weights, self.shares, self.settings.exponent)
 
     def _share_time(self, rates: np.ndarray) -> None:
         if shared := self._shared:
             table = by_user(rates, self.layout.users, self.pool.weights.shape[1])[:, :shared]
             shares = best_shares(table, self._effective_weights()[:, 0], self.settings.exponent)
-            self.iterate.shares[:, :shared] = shares
+            self.shares[:, :shared] = shares
 
     def _favour_the_weak(self, rates: np.ndarray) -> None:
         """Move a towards α r^(2−β), at which the harmonic mean has the slope of the β-mean."""
-        beta, logs = self.settings.beta, self.iterate.log_effective_weights
+        beta, logs = self.settings.beta, self.log_effective_weights
         log_rates = np.log(self._objective().totals(rates)).reshape(logs.shape)
         log_weights = np.log(relative_weights(self.pool.weights) + TINY)[:, None, :]
         if np.isinf(beta):
@@ -367,47 +345,37 @@ class Planner(Batched):
             logs += (log_weights - (beta - 2) * log_rates - logs) / (2 * beta - 3)
 
     def enter(
-        self, gains: SlotGains, powers: np.ndarray, slots: np.ndarray, number: int | None = None
+        self, layout: Layout, reported: Gains, powers: ArrayLike, slots: np.ndarray, number: int
     ) -> None:
-        """Put some slots in the pool, under a round's `number`: by default, the one in play."""
-        number = self.round + 1 if number is None else number
-        roots = [gains.solve_xi(powers, outage) for outage in self.settings.versions(gains.outage)]
-        rates = np.stack([gains.rates(powers, root) for root in roots], 2)
-        origin = np.broadcast_to(np.c_[0 * slots + number, slots], (*rates.shape[:2], 2))
-        users = np.broadcast_to(gains.layout.users, powers.shape)
-        self.pool.add(Entries(origin, users, powers, rates))
-
-    def _enter_mrt(self, first: FirstReport) -> None:
-        """The rounds know nothing of the radio's cap, and under it plain MRT can beat them."""
-        layout = Layout(self.settings.timetable.network, self.settings.timetable.users[:1])
-        reported = Gains(first.alone[:, layout.users], first.mrt_cross)
-        gains = SlotGains(layout, reported, self.settings.outage)
-        self.enter(gains, 1.0 * self._sends(gains), np.zeros(1, int), number=0)
+        """Put slots in the pool as they are, without working on them."""
+        gains = SlotGains(layout, reported, self.settings.budgets)
+        self.pool.add(gains.entries(self._sends(layout) * powers, number, slots))
 
     def _count_setbacks(self, rates: np.ndarray) -> None:
         if self.settings.timetable.has_full_time:
             weights = self.pool.weights
             full_time = by_user(rates[:, -1], self.layout.users[-1], weights.shape[1])
             utility = mean_rate(full_time, weights, self.settings.beta)
-            self.iterate.setbacks += utility < self.iterate.full_time_utility * (1 - SETBACK)
-            self.iterate.full_time_utility = utility
+            self.setbacks += utility < self.full_time_utility * (1 - SETBACK)
+            self.full_time_utility = utility
 
-    def _damp_weights(self, answer: np.ndarray) -> np.ndarray:
+    def _answer_with(self, weights: np.ndarray) -> None:
         """Go only part of the way under a steep utility, or in a full-time slot that overshot."""
-        if not self.round:
-            return answer
+        answer = np.empty(weights.shape, wire.CODE)
+        answer[:, self.layout.incoming.order] = wire.encode_weights(weights)
         is_full_time = np.arange(len(self.layout.users)) >= self._shared
-        halvings = np.minimum(self.iterate.setbacks, MOST_HALVINGS)[:, None] * is_full_time
-        reach = (0.5 ** np.maximum(halvings, self.settings.steep)).take(self.layout.slot, axis=1)
-        return np.rint(reach * answer + (1 - reach) * self.iterate.answer).astype(wire.CODE)
+        halvings = np.minimum(self.setbacks, MOST_HALVINGS)[:, None] * is_full_time
+        if self.round and (self.settings.steep or halvings.any()):
+            reach = (0.5 ** np.maximum(halvings, self.settings.steep)).take(self.layout.slot, 1)
+            answer = np.rint(reach * answer + (1 - reach) * self.answer).astype(wire.CODE)
+        self.answer = answer
 
 
 def _select_slots(
     first: FirstReport, timetable: Timetable, users: np.ndarray, slots: np.ndarray
 ) -> tuple[Layout, Gains]:
     """The layout and the gains of some of the first report's slots."""
-    network = timetable.network
-    layout = Layout(network, users[slots])
+    layout = Layout(timetable.network, users[slots])
     if not len(first.given_users):
         return layout, first.gains
     # Stations do not know whom the others serve in a warm start, so they report all their links.

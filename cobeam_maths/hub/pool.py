@@ -14,9 +14,12 @@ import numpy as np
 
 from cobeam_maths.baselines import noise_alone
 from cobeam_maths.draws import Batched, Index
-from cobeam_maths.hub.timetable import Layout, Timetable, by_user
-from cobeam_maths.network import NOBODY
-from cobeam_maths.outage import rician
+from cobeam_maths.hub.steering import RayGains
+from cobeam_maths.hub.timetable import Layout, Timetable, by_user, timetable_of
+from cobeam_maths.interface import RunSettings
+from cobeam_maths.network import NOBODY, Network
+from cobeam_maths.outage import rayleigh, rician
+from cobeam_maths.radio import rate_cap
 from cobeam_maths.slots import Slot
 from cobeam_maths.utility import mean_rate, relative_weights
 
@@ -26,6 +29,21 @@ ALIKE = 1e-4  # a new slot that gives nobody this much more than an older one ad
 GAP = 1e-8  # as a share of the utility
 MOST_STEPS = 60
 NEEDED = 1e-3  # a slot is sent only if it gives some user this much of its rate
+
+
+class HubSettings:
+    """The public settings of a run, as the hub needs them. outage: (J,)."""
+
+    def __init__(self, network: Network, run: RunSettings, outage: np.ndarray, rays: bool) -> None:
+        self.timetable = timetable_of(network, run.slots, run.seed)
+        self.beta, self.tolerance, self.max_rounds = run.beta, run.tolerance, run.max_rounds
+        self.exponent, self.steep = min(run.beta, 2.0), run.beta > 2
+        self.cap = rate_cap(run)
+        """The radio carries no more of a rate than this, so slots are chosen by rates cut to it."""
+        self.outage, self.direct_rays = np.broadcast_to(outage, network.users), rays
+        versions = [self.outage, rician.cautious_outage(self.outage)] if rays else [self.outage]
+        self.budgets = rayleigh.outage_budget(np.array(versions))
+        """(1 or 2, J): c to choose by and, until direct rays are rated, c to promise by."""
 
 
 class Entries(NamedTuple):
@@ -68,29 +86,23 @@ class Choice(NamedTuple):
 class Pool(Batched):
     """Under `--slots 1` it has no TDMA, and picks one slot in place of a mixture."""
 
-    timetable: Timetable
-    beta: float
-    cap: float
-    """The radio carries no more of a rate than this, so slots are chosen by rates cut to it."""
+    settings: HubSettings
+    entries: Entries
     weights: np.ndarray
     """(B, J): zero for the users who cannot be served."""
     alone: np.ndarray
     """(B, 1 or 2, J): each user's rates while only its station sends."""
-    entries: Entries
     shares: np.ndarray
     """(B, T + C): of TDMA's columns, and then of the entries."""
 
     @classmethod
-    def of_tdma(
-        cls, timetable: Timetable, beta: float, cap: float, weights: np.ndarray, alone: np.ndarray
-    ) -> "Pool":
-        draws, versions, _ = alone.shape
-        shape = (draws, 0, timetable.network.stations)
-        rates = np.zeros((draws, 0, versions, shape[-1]))
-        entries = Entries(
-            np.zeros((draws, 0, 2), int), np.zeros(shape, int), np.zeros(shape), rates
-        )
-        pool = cls(timetable, beta, cap, weights, alone, entries, np.zeros((draws, 0)))
+    def of_tdma(cls, settings: HubSettings, weights: np.ndarray, gains: np.ndarray) -> "Pool":
+        """gains: (B, J), over the noise, while only the user's station sends."""
+        alone = np.log1p(settings.budgets * gains[:, None]) * (rayleigh.ROUND_DOWN / rayleigh.LN2)
+        rates = np.zeros((len(gains), 0, len(settings.budgets), len(settings.timetable.counts)))
+        origin, powers = np.zeros((len(gains), 0, 2), int), rates[:, :, 0]
+        entries = Entries(origin, powers.astype(int), powers, rates)
+        pool = cls(settings, entries, weights * (alone[:, -1] > 0), alone, np.zeros(0))
         pool.shares = pool._equal_tdma()
         return pool
 
@@ -104,7 +116,7 @@ class Pool(Batched):
         old = self.entries.users.shape[1]
         self.entries = Entries(*map(np.hstack, zip(self.entries, new, strict=True)))
         self.shares = np.pad(self.shares, [(0, 0), (0, new.users.shape[1])])
-        if self.timetable.shared:
+        if self.settings.timetable.shared:
             table = self._table()
             tdma = self._tdma_columns
             for column in range(tdma + old, table.shape[1]):
@@ -115,19 +127,17 @@ class Pool(Batched):
     def mix(self) -> None:
         """Find the best shares. They never do worse than the last, TDMA's or any one slot."""
         table = self._table()
-        singly = mean_rate(table, self.weights[:, None, :], self.beta)
-        options = [np.eye(table.shape[1])[singly.argmax(1)]]
-        if self.timetable.shared:
+        options = [np.eye(table.shape[1])[self._utilities(table).argmax(1)]]
+        if self.settings.timetable.shared:
             tdma = np.pad(self._equal_tdma(), [(0, 0), (0, self.entries.users.shape[1])])
-            options += [self.shares, tdma, best_shares(table, self.weights, self.beta)]
+            options += [self.shares, tdma, best_shares(table, self.weights, self.settings.beta)]
         mixtures = np.stack(options, axis=1)
-        utilities = mean_rate(mixtures @ table, self.weights[:, None, :], self.beta)
-        self.shares = mixtures[np.arange(len(table)), utilities.argmax(1)]
+        self.shares = mixtures[np.arange(len(table)), self._utilities(mixtures @ table).argmax(1)]
 
     def prune(self, newest: int) -> None:
         """Keep the entries that have a share, the best one on its own, and the `newest` others."""
         tdma = self._tdma_columns
-        singly = mean_rate(self._table()[:, tdma:], self.weights[:, None, :], self.beta)
+        singly = self._utilities(self._table()[:, tdma:])
         useful = self.entries.rates.sum((2, 3)) > 0
         kept = useful & (useful[:, ::-1].cumsum(1)[:, ::-1] <= newest)
         kept |= self.shares[:, tdma:] > 0
@@ -138,9 +148,9 @@ class Pool(Batched):
         self.entries.rates[~kept[index]] = self.entries.powers[~kept[index]] = 0.0
         self.shares = np.c_[self.shares[:, :tdma], self.shares[:, tdma:][index]]
 
-    def silence(self, stations: np.ndarray) -> None:
+    def silence(self, stations: list[int]) -> None:
         """Take out lost stations. That only lowers interference, so other promises stay true."""
-        self.weights = self.weights * ~np.isin(self.timetable.network.serving, stations)
+        self.weights = self.weights * ~np.isin(self.settings.timetable.network.serving, stations)
         self.entries.rates[..., stations] = self.entries.powers[..., stations] = 0.0
 
     def promised(self) -> np.ndarray:
@@ -149,17 +159,51 @@ class Pool(Batched):
 
     def utility(self) -> np.ndarray:
         """(B,), of the rates that the choice is made on."""
-        return mean_rate((self.shares[:, None, :] @ self._table())[:, 0], self.weights, self.beta)
+        return self._utilities(self.shares[:, None, :] @ self._table())[:, 0]
 
-    def choice(self, draw: int) -> Choice:
-        tdma, shares = np.split(self.shares[draw], [self._tdma_columns])
+    def choice(self) -> Choice:
+        """What is sent, from a pool of one draw."""
+        tdma, shares = np.split(self.shares[0], [self._tdma_columns])
         chosen = np.flatnonzero(shares)
-        origin, users, powers, rates = (each[draw, chosen] for each in self.entries)
+        origin, users, powers, rates = (each[0, chosen] for each in self.entries)
         sent = Choice(shares[chosen], origin, users, powers, rates[:, -1], shares[chosen] < 0)
         if tdma.any():
-            both = zip(sent, self._tdma_choice(draw, tdma), strict=True)
+            both = zip(sent, self._tdma_choice(tdma), strict=True)
             sent = Choice(*map(np.concatenate, both))
-        return sent if sent.rates.any() else Choice.silence(self.timetable)
+        return sent if sent.rates.any() else Choice.silence(self.settings.timetable)
+
+    def shortlist(self) -> Layout:
+        """Cut one draw's pool down to the slots worth rating, and lay out those who send."""
+        self.prune(newest=0)
+        users = np.where(self.entries.powers[0] > 0, self.entries.users[0], NOBODY)
+        return Layout(self.settings.timetable.network, users)
+
+    def rate_exactly(self, layout: Layout, gains: RayGains, rest_share: np.ndarray | float) -> None:
+        """Give the shortlist its exact rates, and mix it again.
+
+        TDMA gains more from a ray than a slot with interference does, and the answer must not fall
+        below it.
+        """
+        outage, powers, heard = self.settings.outage, self.entries.powers.ravel(), layout.incoming
+        rest_share = np.broadcast_to(rest_share, outage.shape)
+        a, b = gains.alone.T / noise_alone(rest_share)
+        self.alone = rician.rates(a[:, None], b[:, None], outage)[None, None]
+
+        own = gains.own.reshape(-1, 2) * powers[:, None]
+        cross = gains.cross[heard.order] * powers[heard.far, None]
+        firsts, rates = np.cumsum(heard.counts) - heard.counts, np.zeros(len(own))
+        octaves = np.ceil(np.log2(np.maximum(heard.counts, 1)))
+        for octave in np.unique(octaves):  # those with about equally many links go together
+            nodes = np.flatnonzero(octaves == octave)
+            places = np.arange(heard.counts[nodes].max())
+            padded = cross.take(firsts[nodes, None] + places, 0, mode="clip")
+            padded[places >= heard.counts[nodes, None]] = 0.0
+            links = np.hstack([own[nodes, None], padded])
+            users = layout.users.ravel()[nodes]
+            a, b = links[..., 0], links[..., 1]
+            rates[nodes] = rician.rates(a, b, outage[users], rest_share[users])
+        self.entries = self.entries._replace(rates=rates.reshape(1, len(layout.users), 1, -1))
+        self.mix()
 
     @property
     def _tdma_columns(self) -> int:
@@ -169,11 +213,15 @@ class Pool(Batched):
     def _compact(self) -> bool:
         return self.weights.shape[1] > MOST_TDMA_COLUMNS
 
+    def _utilities(self, rates: np.ndarray) -> np.ndarray:
+        """(B, n), of the users' rates (B, n, J)."""
+        return mean_rate(rates, self.weights[:, None, :], self.settings.beta)
+
     def _tdma(self, alone: np.ndarray) -> np.ndarray:
         """(B, T, J): the users' rates in TDMA's columns, from those while they are `alone`."""
         counted = self.weights[:, None, :] > 0
         alone = alone[:, None, :] * counted
-        if not self.timetable.shared:
+        if not self.settings.timetable.shared:
             return alone[:, :0]
         if self._compact:
             return alone / np.maximum(counted.sum(2, keepdims=True), 1)
@@ -186,14 +234,15 @@ class Pool(Batched):
 
     def _table(self, promised: bool = False) -> np.ndarray:
         """(B, T + C, J): the users' rates in every column, to choose by or as `promised`."""
-        version, cap = (-1, np.inf) if promised else (0, self.cap)
+        version, cap = (-1, np.inf) if promised else (0, self.settings.cap)
         rates = np.minimum(self.entries.rates[:, :, version], cap)
         found = by_user(rates, self.entries.users, self.weights.shape[1])
         return np.concatenate([self._tdma(np.minimum(self.alone[:, version], cap)), found], axis=1)
 
-    def _tdma_choice(self, draw: int, shares: np.ndarray) -> Choice:
+    def _tdma_choice(self, shares: np.ndarray) -> Choice:
         """A slot for each user; or in compact form one for the stations' first users, and so on."""
-        own_users, counted = self.timetable.network.own_users, np.r_[self.weights[draw] > 0, False]
+        own_users = self.settings.timetable.network.own_users
+        counted = np.r_[self.weights[0] > 0, False]
         if self._compact:
             places = np.flatnonzero(counted[own_users].any(1))
             sends = counted[own_users[places]]
@@ -205,50 +254,9 @@ class Pool(Batched):
             sends = (own_users[places] == chosen[:, None]) & counted[chosen, None]
             users = np.where(sends, own_users[places], own_users[0])
             shares = shares[chosen]
-        origin, rates = np.c_[0 * places, places], self.alone[draw, -1][users] * sends
-        return Choice(
-            shares, origin, users, sends * 1.0, rates, np.full(len(shares), self._compact)
-        )
-
-
-def shortlist(pool: Pool) -> Layout:
-    """Cut one draw's pool down to the slots worth rating, and lay out their sending stations."""
-    pool.prune(newest=0)
-    entries = pool.entries
-    return Layout(pool.timetable.network, np.where(entries.powers[0] > 0, entries.users[0], NOBODY))
-
-
-def rate_exactly(
-    pool: Pool,
-    layout: Layout,
-    gains: list[np.ndarray],
-    outage: np.ndarray,
-    rest_share: np.ndarray | float,
-) -> None:
-    """Give the shortlist its exact rates, from each station's `measure_rays`, and mix it again.
-
-    TDMA gains more from a ray than a slot with interference does, and the answer must not fall
-    below it.
-    """
-    network, powers = pool.timetable.network, pool.entries.powers[0].ravel()
-    rest_share = np.broadcast_to(rest_share, network.users)
-    ends = network.user_counts[:, None] + [0, len(layout.users)]
-    alone_parts, own_parts, cross_parts = zip(*map(np.split, gains, ends), strict=True)
-    a, b = np.concatenate(alone_parts)[pool.timetable.place].T / noise_alone(rest_share)
-    alone = rician.rates(a[:, None], b[:, None], outage)
-
-    own = np.stack(own_parts, 1).reshape(-1, 2) * powers[:, None]
-    cross = np.concatenate(cross_parts) * powers[layout.source, None]
-    cross, counts = cross[layout.incoming.order], layout.incoming.counts
-    firsts, rates = np.cumsum(counts) - counts, np.zeros(len(own))
-    for count in np.unique(counts).tolist():  # users who hear equally many links go together
-        nodes = np.flatnonzero(counts == count)
-        links = np.hstack([own[nodes, None], cross[firsts[nodes, None] + np.arange(count)]])
-        users = layout.users.ravel()[nodes]
-        rates[nodes] = rician.rates(links[..., 0], links[..., 1], outage[users], rest_share[users])
-    pool.alone = alone[None, None]
-    pool.entries = pool.entries._replace(rates=rates.reshape(1, -1, 1, network.stations))
-    pool.mix()
+        origin, rates = np.c_[0 * places, places], self.alone[0, -1][users] * sends
+        in_turn = np.full(len(shares), self._compact)
+        return Choice(shares, origin, users, sends * 1.0, rates, in_turn)
 
 
 def best_shares(rates: np.ndarray, weights: np.ndarray, beta: float) -> np.ndarray:

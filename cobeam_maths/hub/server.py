@@ -1,16 +1,16 @@
 """The hub of one run, as the coordinator sees it: bytes in and bytes out."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cobeam_base.errors import InputError
-from cobeam_maths.hub import wire
-from cobeam_maths.hub.planner import HubSettings, Iterate, Planner
-from cobeam_maths.hub.pool import Choice, Entries, Pool, rate_exactly, shortlist
-from cobeam_maths.hub.steering import FirstReport, Gains, stack_first_reports, stack_gains
+from cobeam_maths.hub import steering, wire
+from cobeam_maths.hub.planner import Planner
+from cobeam_maths.hub.pool import Choice, Entries, HubSettings, Pool
+from cobeam_maths.hub.steering import FirstReport, Gains, RayGains
 from cobeam_maths.hub.timetable import Layout
 from cobeam_maths.interface import HubProblem, Packet, RunSettings
 from cobeam_maths.slots import Slot
@@ -27,36 +27,40 @@ class PricingHub:
         self.planner: Planner | None = None
         self.shortlist: Layout | None = None
         """The slots of the closing round, once it has begun."""
-        self.lost = np.zeros(self.network.stations, bool)
+        self.lost_count = 0
         self.history: list[float] = []
         self.converged = False
-        self._checked: dict[int, tuple[bytes, Any]] = {}
-        """This round's reports that have been read already, with what they hold."""
         self.steps = self.network.stations
+        self._heard: dict[int, Any] = {}
+        """What this round's reports hold, by station."""
 
-    def check(self, station: int, report: bytes) -> None:
-        self._checked[station] = report, self._read(station, report)
+    def receive(self, station: int, report: bytes) -> None:
+        reader = wire.Reader(report)
+        if self.timetable.counts[station]:
+            self._heard[station] = self._read(station, reader)
+        else:
+            reader.end()
 
-    def advance(self, reports: Sequence[bytes | None]) -> list[Packet] | None:
-        newly_lost = np.array([report is None for report in reports]) & ~self.lost
-        self.lost = self.lost | newly_lost
-        heard = [None if lost else report for lost, report in zip(self.lost, reports, strict=True)]
+    def advance(self, lost: Collection[int]) -> list[Packet] | None:
+        heard, timetable, zeros = self._take_reports(lost), self.timetable, wire.Zeros(b"")
         if self.planner is None:
-            first = self._first_reports(heard)
+            given = common_slot_count(heard.values())
+            firsts = [heard.get(k) or self._read_first(k, zeros, given) for k in timetable.busy]
+            first = steering.stack_first_reports(firsts, timetable)
             self.planner = Planner.from_first_reports(
                 self.settings, self.weights, first, self.rest_share
             )
         else:
-            if newly_lost.any():
-                self.planner.lose(np.flatnonzero(newly_lost))
-            parts = [self._read(station, report) for station, report in enumerate(heard)]
+            if len(lost) > self.lost_count:
+                self.planner.lose(list(lost))
+            parts = [heard.get(k) or self._read(k, zeros) for k in timetable.busy]
             if self.shortlist is None:
-                self.planner.advance(stack_gains(parts))
+                self.planner.advance(steering.stack_gains(parts, timetable))
             else:
-                outage = self.settings.outage
-                rate_exactly(self.planner.pool, self.shortlist, parts, outage, self.rest_share)
+                gains = steering.stack_ray_gains(parts, timetable)
+                self.planner.pool.rate_exactly(self.shortlist, gains, self.rest_share)
+        self.lost_count = len(lost)
         self.history.append(self.utility)
-        self._checked = {}
         if self.shortlist is not None:
             return None
         if not self.planner.finished[0]:
@@ -64,7 +68,7 @@ class PricingHub:
         self.converged = bool(self.planner.converged[0])
         if not self.settings.direct_rays:
             return None
-        self.shortlist = shortlist(self.planner.pool)
+        self.shortlist = self.planner.pool.shortlist()
         return self._closing_requests(self.planner.pool, self.shortlist)
 
     @property
@@ -78,11 +82,8 @@ class PricingHub:
 
     def choice(self) -> list[Packet]:
         chosen = self._choice()
-        records = np.zeros(chosen.users.T.shape, wire.CHOSEN)
-        records["round"], records["slot"] = chosen.origin.T
-        records["share"], records["in_turn"] = chosen.shares, chosen.in_turn
-        records["user"], records["power"] = chosen.users.T, chosen.powers.T
-        records["rate"] = chosen.rates.T
+        sent = chosen.users.T, chosen.in_turn, chosen.shares, chosen.powers.T, chosen.rates.T
+        records = wire.records(wire.CHOSEN, *chosen.origin.T, *sent)
         values = wire.CHOSEN_VALUES * len(chosen.shares)
         counted = records[["slot", "share", "power", "rate"]]
         return [Packet(row.tobytes(), values, counted[k].tolist) for k, row in enumerate(records)]
@@ -92,45 +93,33 @@ class PricingHub:
         return chosen.slots(np.zeros((*chosen.users.shape, 0), complex))
 
     def saved(self) -> dict[str, Any]:
-        saved = {"history": list(self.history), "converged": self.converged, "lost": self.lost}
+        saved = {"history": self.history, "converged": self.converged, "lost": self.lost_count}
         if (planner := self.planner) is None:
             return saved
-        pool = planner.pool
         return saved | {
-            "round": planner.round,
-            "given": planner.given,
+            "planner": _numbers_in(planner),
             "users": planner.layout.users,
+            "pool": _numbers_in(planner.pool),
+            "entries": planner.pool.entries,
             "shortlist": self.shortlist.users if self.shortlist else None,
-            "iterate": _copy_arrays(vars(planner.iterate)),
-            "entries": _copy_arrays(pool.entries._asdict()),
-            "pool": {"weights": pool.weights, "alone": pool.alone, "shares": pool.shares},
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self.history, self.converged = list(saved["history"]), saved["converged"]
-        self.lost = saved["lost"]
-        if "round" in saved:
-            entries = Entries(**_copy_arrays(saved["entries"]))
-            pool = Pool(
-                self.timetable,
-                self.settings.beta,
-                self.settings.cap,
-                entries=entries,
-                **saved["pool"],
-            )
+        self.history, self.converged = saved["history"], saved["converged"]
+        self.lost_count = saved["lost"]
+        if "planner" in saved:
             layout = Layout(self.network, saved["users"])
-            iterate = Iterate(**_copy_arrays(saved["iterate"]))
-            number, given = saved["round"], saved["given"]
-            self.planner = Planner(self.settings, layout, pool, iterate, number, given)
+            pool = Pool(self.settings, Entries(*saved["entries"]), **saved["pool"])
+            self.planner = Planner(self.settings, layout, pool, **saved["planner"])
             if saved["shortlist"] is not None:
                 self.shortlist = Layout(self.network, saved["shortlist"])
 
     def _choice(self) -> Choice:
-        return self.planner.pool.choice(0) if self.planner else Choice.silence(self.timetable)
+        return self.planner.pool.choice() if self.planner else Choice.silence(self.timetable)
 
     def _weights(self, planner: Planner) -> list[Packet]:
         layout, packets = planner.layout, []
-        answer, ends = planner.iterate.answer[0], layout.ends.tolist()
+        answer, ends = planner.answer[0], layout.ends
         # After a warm start, only the hub knows whom every station serves in the working slots.
         tell_links = planner.round == 1 and planner.given and not self.timetable.has_full_time
         for station in range(self.network.stations):
@@ -143,9 +132,7 @@ class PricingHub:
         return packets
 
     def _closing_requests(self, pool: Pool, layout: Layout) -> list[Packet]:
-        records = np.zeros(layout.users.T.shape, wire.ORIGIN)
-        records["round"], records["slot"] = pool.entries.origin[0].T
-        records["user"] = layout.users.T
+        records = wire.records(wire.ORIGIN, *pool.entries.origin[0].T, layout.users.T)
         head, packets = wire.CLOSING + wire.to_bytes(len(layout.users), wire.COUNT), []
         for station, row in enumerate(records):
             cross = layout.cross[self.network.links_from(station)]
@@ -153,54 +140,39 @@ class PricingHub:
             packets.append(Packet(data, len(row), row["slot"].tolist))
         return packets
 
-    def _first_reports(self, reports: Sequence[bytes | None]) -> FirstReport:
-        given = common_slot_count(reports)
-        parts = [
-            self._read(k, report) if report else self._read_first(k, report, given)
-            for k, report in enumerate(reports)
-        ]
-        return stack_first_reports(parts, self.timetable)
+    def _take_reports(self, lost: Collection[int]) -> dict[int, Any]:
+        """A station may have reported just before it was lost."""
+        heard, self._heard = self._heard, {}
+        return {k: heard[k] for k in self.timetable.busy if k not in lost}
 
-    def _read(self, station: int, report: bytes | None) -> Any:
-        if station in self._checked and self._checked[station][0] is report:
-            return self._checked[station][1]
+    def _read(self, station: int, reader: wire.Reader) -> Any:
         if self.planner is None:
-            return self._read_first(station, report, wire.given_slots(report) if report else 0)
+            return self._read_first(station, reader, reader.take_count())
         layout = self.shortlist or self.planner.layout
-        slots, links = len(layout.users), int(layout.ends[station + 1] - layout.ends[station])
-        reader = self._reader(station, report)
+        slots, links = len(layout.users), layout.ends[station + 1] - layout.ends[station]
         if self.shortlist is None:
             return _read_gains(reader, slots, links)
-        gains = reader.take_gains(
-            wire.RAY_GAIN, 2 * (self.timetable.counts[station] + slots + links)
-        )
+        users = self.timetable.counts[station]
+        gains = reader.take_gains(wire.RAY_GAIN, 2 * (users + slots + links)).reshape(-1, 2)
         reader.end()
-        return gains.reshape(-1, 2)
+        return RayGains(gains[:users], gains[users : users + slots], gains[users + slots :])
 
-    def _read_first(self, station: int, report: bytes | None, given: int) -> FirstReport:
-        reader, timetable = self._reader(station, report), self.timetable
-        reader.take(wire.COUNT, 1)
-        alone = reader.take_gains(wire.REAL, timetable.counts[station])
+    def _read_first(self, station: int, reader: wire.Reader, given: int) -> FirstReport:
+        timetable, mine = self.timetable, self.network.users_of(station)
+        alone = reader.take_gains(wire.REAL, len(mine))
         powers, users = reader.take_gains(wire.REAL, given, 1.0), reader.take(wire.USER, given)
-        if not report:
-            users = np.full(given, self.network.own_users[0, station])
-        elif not set(users.tolist()) <= set(self.network.users_of(station).tolist()):
-            raise ValueError("its warm start serves a user of another station")
+        if isinstance(reader, wire.Zeros):
+            users[:] = mine[0]
+        wire.check_given_users(users, mine)
         cross = timetable.first_links(station, given)
-        slots, links = cross.shape[1], int(np.count_nonzero(cross))
         mrt_cross = reader.take(wire.CODE, int(timetable.mrt_links(station).sum()))
-        gains = _read_gains(reader, slots, links)
-        return FirstReport(gains, alone[None], users, powers[None], mrt_cross[None])
-
-    def _reader(self, station: int, report: bytes | None) -> wire.Reader:
-        if report is None or (not report and not self.timetable.counts[station]):
-            return wire.Zeros(b"")
-        return wire.Reader(report)
+        gains = _read_gains(reader, cross.shape[1], int(cross.sum()))
+        return FirstReport(gains, alone[None], users, powers, mrt_cross[None])
 
 
-def common_slot_count(reports: Sequence[bytes | None]) -> int:
+def common_slot_count(reports: Iterable[Any]) -> int:
     """How many slots the warm start has, from the stations' first reports."""
-    counts = {wire.given_slots(report) for report in reports if report} or {0}
+    counts = {len(report.given_users) for report in reports} or {0}
     if len(counts) > 1:
         raise InputError(
             "the stations' warm starts have different numbers of slots. Give every station "
@@ -215,5 +187,5 @@ def _read_gains(reader: wire.Reader, slots: int, links: int) -> Gains:
     return gains
 
 
-def _copy_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: np.array(array) for name, array in arrays.items()}
+def _numbers_in(part: Planner | Pool) -> dict[str, Any]:
+    return {name: each for name, each in vars(part).items() if isinstance(each, np.ndarray | int)}

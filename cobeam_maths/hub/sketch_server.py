@@ -4,23 +4,21 @@ Slots are numbered as in the timetable, and those whose beams the stations give 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam_maths.hub import sketches, steering, wire
-from cobeam_maths.hub.planner import Planner, SlotGains
-from cobeam_maths.hub.pool import rate_exactly, shortlist
+from cobeam_maths.hub import sketches, wire
+from cobeam_maths.hub.planner import Planner
 from cobeam_maths.hub.server import PricingHub, common_slot_count
 from cobeam_maths.hub.sketches import Report
-from cobeam_maths.hub.steering import FirstReport, Gains, OwnUsers
+from cobeam_maths.hub.steering import FirstReport, Gains, RayGains, Station
 from cobeam_maths.hub.timetable import Layout
 from cobeam_maths.interface import HubProblem, Packet, RunSettings
 from cobeam_maths.network import NOBODY, Network
-from cobeam_maths.outage import rician
 
 
 class Stack(NamedTuple):
@@ -32,13 +30,11 @@ class Stack(NamedTuple):
     """(P, S)."""
     links: np.ndarray
     """(P, n), as the network numbers them."""
-    rows: np.ndarray
-    """(P, n, d, d), packed."""
     means: np.ndarray
     bases: np.ndarray
     """(P, Nt, d). They matter only under a `limit` on each antenna."""
-    served: OwnUsers
-    limit: float
+    stand_in: Station
+    """Its row is (P, n, d, d)."""
 
 
 class StandIns:
@@ -52,8 +48,7 @@ class StandIns:
         alike = defaultdict(list)
         for k, report in reports.items():
             for scope, sketch in zip(report.scopes, report.sketches, strict=True):
-                links = network.links_from(k).start + scope.links
-                own = network.is_direct[links]
+                links, own = network.links_from(k).start + scope.links, scope.is_own
                 order, row = np.argsort(~own, kind="stable"), sketch.links(own)
                 turns = network.link_user[links[own]].searchsorted(users[scope.slots, k])
                 B = sketches.directions(sketch.basis).T if scope.shows_basis else np.eye(len(row.T))
@@ -64,9 +59,8 @@ class StandIns:
         self.stacks = []
         for (count, turns, limit, *_), members in alike.items():
             stations, slots, links, rows, means, bases = map(np.array, zip(*members, strict=True))
-            roots = steering.own_factors(*np.linalg.eigh(steering.unpack(rows[:, :count])))
-            served = OwnUsers(np.arange(count), roots, np.array(turns))
-            self.stacks.append(Stack(stations, slots, links, rows, means, bases, served, limit))
+            stand_in, _ = Station.of(rows, np.arange(count), np.array(turns), limit)
+            self.stacks.append(Stack(stations, slots, links, means, bases, stand_in))
 
     def respond(self, number: int, layout: Layout, slots: slice, weights: ArrayLike) -> Gains:
         """Round `number`, for the weights (E,) of the layout of some slots.
@@ -82,29 +76,26 @@ class StandIns:
                 continue
             nodes = each.slots, each.stations[:, None]
             links = each.links[:, :, None], each.slots[:, None, :]
-            x = steering.steer(each.rows, each.served, table[links], each.limit, each.bases)
+            x = each.stand_in.steer(table[links], each.bases)
             found[*nodes, : 2 * x.shape[-1]] = integers = sketches.round_directions(x)
-            x = sketches.at_full_power(integers, each.bases, each.limit)
+            x = sketches.at_full_power(integers, each.bases, each.stand_in.limit)
             every = np.ones((each.links.shape[1], each.slots.shape[1]), bool)
-            gains = steering.measure_gains(each.rows, each.served, every, x)
+            gains = each.stand_in.measure_gains(every, x)
             own[nodes], codes[links] = gains.own, gains.cross.reshape(-1, *every.shape)
         self.coefficients[number] = found
         return Gains(own[None, slots], codes[:, slots][None, layout.cross])
 
-    def measure_rays(self, layout: Layout, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Steady and fading gains in the pool's slots: own (C, K, 2), and cross (E, 2)."""
-        table, network = np.zeros((*layout.cross.shape, 2)), self.network
+    def measure_rays(self, layout: Layout, origin: np.ndarray, alone: np.ndarray) -> RayGains:
+        """In the pool's slots. Only the stations know MRT's gains, which are `alone`."""
+        table = np.zeros((*layout.cross.shape, 2))
         found = np.array([self.coefficients[number][slot] for number, slot in origin.tolist()])
-        for each in self.stacks:
-            for k, slots, links, row, mean, B in zip(*each[:-2], strict=True):
+        for *members, stand_in in self.stacks:
+            for place, (k, slots, links, mean, B) in enumerate(zip(*members, strict=True)):
                 entries = np.flatnonzero(np.isin(origin[:, 1], slots))
-                x = sketches.at_full_power(found[entries, k, : 2 * B.shape[1]], B, each.limit)
-                Q, own = steering.unpack(row), network.is_direct[links]
-                gains = rician.safe_ray_gains(Q[:, None], mean[:, None], x, own[:, None])
-                table[np.ix_(links, entries)] = np.stack(gains, -1)
-        own = table[network.direct_link[layout.users], np.c_[: len(origin)]]
-        own *= (layout.users != NOBODY)[..., None] * (1 - steering.SINGLE_SLACK)
-        return own, table[layout.cross] * (1 + steering.SINGLE_SLACK)
+                x = sketches.at_full_power(found[entries, k, : 2 * B.shape[1]], B, stand_in.limit)
+                table[np.ix_(links, entries)] = stand_in.take(place).ray_gains(mean, x)
+        own = table[self.network.direct_link[layout.users], np.c_[: len(origin)]]
+        return RayGains(alone, own, table[layout.cross])
 
     def answer(self, station: int, origin: np.ndarray) -> bytes:
         """A station's coefficients for some slots of the pool."""
@@ -124,35 +115,31 @@ class SketchHub(PricingHub):
         self.coefficients = [b""] * self.network.stations
         self.rate_history: list[list[float]] = []
 
-    def check(self, station: int, report: bytes) -> None:
-        if report or self.timetable.counts[station]:
-            self._read_sketches(station, report)
-
-    def advance(self, reports: Sequence[bytes | None]) -> None:
+    def advance(self, lost: Collection[int]) -> None:
         network, working = self.network, len(self.timetable.users)
-        given = common_slot_count(reports)
+        heard = self._take_reports(lost)
+        given = common_slot_count(heard.values())
         alone, alone_rays = np.zeros((1, network.users)), np.zeros((network.users, 2))
         users = np.vstack([self.timetable.users, np.full((given, network.stations), NOBODY)])
-        powers = np.zeros((1, given, network.stations))
-        # A station sends nothing if it is lost, or has no user.
-        heard = {k: self._read_sketches(k, data) for k, data in enumerate(reports) if data}
+        powers = np.zeros((given, network.stations))
         for k, report in heard.items():
             mine = network.users_of(k)
             alone[0, mine], alone_rays[mine] = report.alone[:, 0], report.alone[:, -2:]
-            users[working:, k], powers[0, :, k] = report.given_users, report.given_powers
+            users[working:, k], powers[:, k] = report.given_users, report.given_powers
         stations = StandIns(network, users, heard)
 
         planner = self._play(stations, alone)
         if given:  # last, as a good start would make the first rounds look like convergence
-            layout = Layout(network, users[working:])
-            gains = stations.respond(planner.round + 1, layout, slice(working, None), 0.0)
-            powers *= planner.pool.weights[:, layout.users] > 0
-            slots = np.arange(working, len(users))
-            planner.enter(SlotGains(layout, gains, self.settings.outage), powers, slots)
+            layout, number = Layout(network, users[working:]), planner.round + 1
+            gains = stations.respond(number, layout, slice(working, None), 0.0)
+            planner.enter(layout, gains, powers, np.arange(working, len(users)), number)
             planner.pool.mix()
             self.history[-1], self.rate_history[-1] = self.utility, self.rates.tolist()
-        if self.settings.direct_rays:
-            self._rate_rays(planner, stations, alone_rays)
+        if self.settings.direct_rays:  # the closing round of `hub`
+            layout = planner.pool.shortlist()
+            rays = stations.measure_rays(layout, planner.pool.entries.origin[0], alone_rays)
+            planner.pool.rate_exactly(layout, rays, self.rest_share)
+            self._note(planner)
         chosen = self._choice()
         self.coefficients = [
             stations.answer(k, chosen.origin[sends]) for k, sends in enumerate(chosen.powers.T > 0)
@@ -172,35 +159,25 @@ class SketchHub(PricingHub):
         super().restore(saved)
         self.coefficients = saved["coefficients"]
 
-    def _read_sketches(self, station: int, data: bytes) -> Report:
+    def _read(self, station: int, reader: wire.Reader) -> Report:
         antennas, rays = self.antennas[station], self.settings.direct_rays
-        return Report.read(data, self.timetable, station, antennas, rays)
+        return Report.read(reader, self.timetable, station, antennas, rays)
 
     def _play(self, stations: StandIns, alone: np.ndarray) -> Planner:
         """The rounds of `hub`, from its usual start."""
         layout, slots = Layout(self.network, self.timetable.users), slice(len(self.timetable.users))
-        gains = stations.respond(1, layout, slots, layout.at_victim(self.timetable.powers[None])[0])
-        first = FirstReport(gains, alone, layout.users[:0], gains.own[:, :0])
+        victims = self.network.serving[self.network.link_user[layout.link]]
+        gains = stations.respond(1, layout, slots, self.timetable.powers[layout.slot, victims])
+        first = FirstReport(gains, alone, layout.users[:0], gains.own[0, :0])
         planner = Planner.from_first_reports(self.settings, self.weights, first, self.rest_share)
         self._note(planner)
         while not planner.finished[0]:
-            weights = wire.decode(planner.iterate.answer[0])
+            weights = wire.decode(planner.answer[0])
             planner.advance(stations.respond(planner.round + 1, layout, slots, weights))
             self._note(planner)
         self.converged = bool(planner.converged[0])
         self.steps = 2 * self.network.stations * planner.round  # the stations' and its own
         return planner
-
-    def _rate_rays(self, planner: Planner, stations: StandIns, alone: np.ndarray) -> None:
-        """The closing round of `hub`."""
-        layout = shortlist(planner.pool)
-        own, cross = stations.measure_rays(layout, planner.pool.entries.origin[0])
-        by_station = [
-            np.vstack([alone[self.network.users_of(k)], own[:, k], part])
-            for k, part in enumerate(np.split(cross, layout.ends[1:-1]))
-        ]
-        rate_exactly(planner.pool, layout, by_station, self.settings.outage, self.rest_share)
-        self._note(planner)
 
     def _note(self, planner: Planner) -> None:
         self.planner = planner

@@ -36,6 +36,8 @@ class Scope(NamedTuple):
     slots: np.ndarray
     links: np.ndarray
     """Where they stand in the station's row."""
+    is_own: np.ndarray
+    """Which of them reach its own users."""
     is_whole: bool = False
     """B = I."""
     shows_basis: bool = False
@@ -47,15 +49,16 @@ def scopes_of(
 ) -> list[Scope]:
     """One for all slots, or one for each. The `given` slots are numbered last."""
     network, one_user = timetable.network, timetable.has_full_time
-    listens = timetable.listens[network.link_user[network.links_from(station)]]
+    row = network.links_from(station)
+    listens, own = timetable.listens[network.link_user[row]], network.is_direct[row]
     links, slots = map(np.arange, listens.shape)
-    if antennas <= (MOST_DIMENSIONS if limit < 1 else 0 if one_user else FEW_ANTENNAS):
-        working = [Scope(slots, links, is_whole=True)]
-    elif one_user:
-        working = [Scope(slots, links, shows_basis=limit < 1)]
-    else:
-        working = [Scope(np.r_[s], links[listens[:, s]], shows_basis=limit < 1) for s in slots]
-    return working + [Scope(np.r_[len(slots) + slot], links) for slot in range(given)]
+    is_whole = antennas <= (MOST_DIMENSIONS if limit < 1 else 0 if one_user else FEW_ANTENNAS)
+    parts = [(slots, links)]
+    if not (is_whole or one_user):
+        parts = [(np.r_[slot], links[listens[:, slot]]) for slot in slots]
+    shows_basis = limit < 1 and not is_whole
+    working = [Scope(some, heard, own[heard], is_whole, shows_basis) for some, heard in parts]
+    return working + [Scope(np.r_[len(slots) + slot], links, own) for slot in range(given)]
 
 
 class Sketch(NamedTuple):
@@ -142,12 +145,12 @@ class Report(NamedTuple):
 
     @classmethod
     def read(
-        cls, data: bytes, timetable: Timetable, station: int, antennas: int, rays: bool
+        cls, head: wire.Reader, timetable: Timetable, station: int, antennas: int, rays: bool
     ) -> "Report":
         """Raises ValueError if it is damaged. It unpacks no more than the station's links hold."""
-        head, mine = wire.Reader(data), timetable.network.users_of(station)
-        given, limit = int(head.take(wire.COUNT, 1)[0]), float(head.take(wire.REAL, 1)[0])
-        if not (len(mine) and given <= MOST_GIVEN and 1 / antennas <= limit <= 1):
+        mine = timetable.network.users_of(station)
+        given, limit = head.take_count(), float(head.take(wire.REAL, 1)[0])
+        if not (given <= MOST_GIVEN and 1 / antennas <= limit <= 1):
             raise ValueError("its head does not fit its station")
         scopes, shapes = scopes_of(timetable, station, antennas, limit, given), []
         for scope, d in zip(scopes, head.take(DIMENSION, len(scopes)).tolist(), strict=True):
@@ -156,7 +159,7 @@ class Report(NamedTuple):
             shapes.append((len(scope.links), d, 2 * antennas * scope.shows_basis))
         sizes = [given, *(size for n, d, b in shapes for size in (n, n, n * d * d, d * b))]
         reals = len(mine) + given + 2 * rays * (len(mine) + sum(n * d for n, d, _ in shapes))
-        body = wire.Reader(_unzipped(data[head.position :], 8 * (sum(sizes) + reals)))
+        body = wire.Reader(_unzipped(head.data[head.position :], 8 * (sum(sizes) + reals)))
 
         planes = body.take(np.dtype("u1"), 8 * sum(sizes)).reshape(8, -1)
         zigzag = planes.T.copy().view(INTEGER).ravel()
@@ -164,8 +167,7 @@ class Report(NamedTuple):
         integers = iter(np.split(whole, np.cumsum(sizes)))
         alone = body.take_gains(wire.REAL, len(mine) * (1 + 2 * rays)).reshape(len(mine), -1)
         given_users, given_powers = next(integers), body.take_gains(wire.REAL, given, 1.0)
-        if not np.isin(given_users, mine).all():
-            raise ValueError("its warm start serves a user of another station")
+        wire.check_given_users(given_users, mine)
         sketches = []
         for n, d, _ in shapes:
             exponents, bounds, steps, basis = (next(integers) for _ in range(4))

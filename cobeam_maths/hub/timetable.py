@@ -4,6 +4,7 @@ Every node can work out the Timetable. A Layout treats all its slots as one netw
 each station in each slot.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -25,6 +26,8 @@ class Timetable:
     def __init__(self, network: Network, slots: int | str, seed: int) -> None:
         self.network = network
         self.counts, self.most_users = network.user_counts, network.most_users
+        self.busy: list[int] = np.flatnonzero(self.counts).tolist()
+        """The stations that have users. The others take no part."""
         self.has_full_time = self.most_users == 1
         self.shared = shared_slots(network.stations, self.most_users, slots)
         self.place = np.argsort(np.argsort(network.serving, kind="stable"))
@@ -37,6 +40,12 @@ class Timetable:
         """(J, S): whether each user is served in each slot."""
         self.cross_links = ~network.is_direct & (self.counts[network.link_station] > 0)
         """(L,): those from a station that has users, to another station's user."""
+
+    def by_station(self, parts: Sequence[np.ndarray], idle: int = 0) -> np.ndarray:
+        """(..., K), from a part (...) for each of the `busy` stations."""
+        whole = np.full((len(self.counts), *parts[0].shape), idle, parts[0].dtype)
+        whole[self.busy] = parts
+        return np.moveaxis(whole, 0, -1).copy()
 
     def opening(self, given: int) -> tuple[np.ndarray, np.ndarray]:
         """The first round reports on the `given` slots of a warm start, and then on fresh ones.
@@ -118,7 +127,8 @@ def _random(seed: int, shape: tuple[int, ...]) -> np.ndarray:
 class Layout:
     """The E cross links that matter when the stations serve `users` (S, K).
 
-    They are ordered by link and then by slot, so that each station's are together.
+    On the wire they are ordered by link and then by slot, so that each station's are together.
+    The hub works on them in the order of `incoming`, which is by the node that they disturb.
     """
 
     def __init__(self, network: Network, users: np.ndarray) -> None:
@@ -129,50 +139,46 @@ class Layout:
         """(L, S)."""
         self.cross[network.direct_link] = False
         self.link, self.slot = np.nonzero(self.cross)
-        self.ends = np.searchsorted(network.link_station[self.link], range(network.stations + 1))
+        source, victim = network.link_station[self.link], server[self.link]
+        self.ends: list[int] = source.searchsorted(range(network.stations + 1)).tolist()
         """(K + 1,): where each station's links begin."""
-        self.source = self.slot * network.stations + network.link_station[self.link]
-        self.victim = self.slot * network.stations + server[self.link]
-
-    @cached_property
-    def incoming(self) -> "LinksByNode":
-        return LinksByNode(self.victim, self.source, self.users.shape)
+        first_node = self.slot * network.stations
+        self.incoming = LinksByNode(first_node + victim, first_node + source, users.shape)
 
     @cached_property
     def outgoing(self) -> "LinksByNode":
-        return LinksByNode(self.source, self.victim, self.users.shape)
-
-    def at_source(self, values: np.ndarray) -> np.ndarray:
-        """From nodes (B, S, K) to links (B, E)."""
-        return values.reshape(len(values), -1).take(self.source, axis=1)
-
-    def at_victim(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values), -1).take(self.victim, axis=1)
+        """It sorts from the order of `incoming`."""
+        return LinksByNode(self.incoming.far, self.incoming.near, self.users.shape)
 
     def sum_by_source(self, values: np.ndarray) -> np.ndarray:
-        """From links (B, E) to nodes (B, S, K)."""
-        return sum_by(self.source, values, self.users.size).reshape(-1, *self.users.shape)
+        """From incoming links (B, E) to nodes (B, S, K)."""
+        return sum_by(self.incoming.far, values, self.users.size).reshape(-1, *self.users.shape)
 
 
 class LinksByNode:
     """A layout's links, sorted by the node at their `near` end, so that sums run along memory."""
 
     def __init__(self, near: np.ndarray, far: np.ndarray, shape: tuple[int, ...]) -> None:
-        self.order, self.shape = np.argsort(near, kind="stable"), shape
-        self.far = far[self.order]
+        keys = near.astype(np.min_scalar_type(np.prod(shape)))  # short integers sort far sooner
+        self.order, self.shape = np.argsort(keys, kind="stable"), shape
+        self.near, self.far = near[self.order], far[self.order]
         self.counts = np.bincount(near, minlength=np.prod(shape))
         self.linked = np.flatnonzero(self.counts)
         self.starts = (np.cumsum(self.counts) - self.counts)[self.linked]
 
     def sort(self, values: np.ndarray) -> np.ndarray:
-        """(B, E), from the layout's order to this one."""
+        """(B, E), from the order of `near` as it was given, to this one."""
         return values.take(self.order, axis=1)
 
     def times_far(self, strength: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each link's strength (B, E), times the value (B, S, K) at its far end."""
-        products = values.reshape(len(values), -1).take(self.far, axis=1)
+        products = self.at_far(values)
         products *= strength
         return products
+
+    def at_far(self, values: np.ndarray) -> np.ndarray:
+        """From nodes (B, S, K) to links (B, E)."""
+        return values.reshape(len(values), -1).take(self.far, axis=1)
 
     def at_near(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), -1).repeat(self.counts, axis=1)
@@ -185,20 +191,17 @@ class LinksByNode:
 
 
 class Coupling:
-    """Sums over the links, each weighted by its `strength` (B, E), of values at their far ends."""
+    """Sums of values at the far ends of the incoming links, weighted by their `strength` (B, E)."""
 
     def __init__(self, layout: Layout, strength: np.ndarray) -> None:
-        self.layout, self.matrix = layout, None
+        self.layout, self.received, self.matrix = layout, strength, None
         slots, stations = layout.users.shape
-        if DENSE * len(layout.source) > slots * stations**2:
+        if DENSE * len(layout.link) > slots * stations**2:
             self.matrix = np.zeros((len(strength), slots, stations, stations))
-            places = layout.source * stations + layout.victim % stations
+            places = layout.incoming.far * stations + layout.incoming.near % stations
             self.matrix.reshape(len(strength), -1)[:, places] = strength
         else:
-            self.received, self.sent = (
-                layout.incoming.sort(strength),
-                layout.outgoing.sort(strength),
-            )
+            self.sent = layout.outgoing.sort(strength)
 
     def from_sources(self, values: np.ndarray) -> np.ndarray:
         if self.matrix is not None:

@@ -22,7 +22,6 @@ from cobeam_base.errors import InputError
 CODE = np.dtype("<i2")
 CODE_STEPS = 1024  # to a factor of e
 SMALLEST, LARGEST = np.exp(-31.99), np.exp(31.99)
-_DECODED = np.exp(np.arange(2**16).astype(CODE) / CODE_STEPS)  # negative codes count from the end
 
 WEIGHTS, LINKS_AND_WEIGHTS, CLOSING = b"W", b"L", b"C"
 COUNT, USER, REAL = np.dtype("<u2"), np.dtype("<i4"), np.dtype("<f8")
@@ -43,7 +42,7 @@ def encode_weights(weights: np.ndarray) -> np.ndarray:
 
 
 def decode(codes: np.ndarray) -> np.ndarray:
-    return _DECODED[codes]
+    return np.exp(codes / CODE_STEPS)
 
 
 def check_range(gains: np.ndarray) -> None:
@@ -54,6 +53,11 @@ def check_range(gains: np.ndarray) -> None:
         )
 
 
+def check_given_users(given: np.ndarray, own: np.ndarray) -> None:
+    if not set(given.tolist()) <= set(own.tolist()):
+        raise ValueError("its warm start serves a user of another station")
+
+
 def to_bytes(values: object, dtype: DTypeLike) -> bytes:
     return np.asarray(values, dtype).tobytes()
 
@@ -62,8 +66,9 @@ def bits_to_bytes(marks: np.ndarray) -> bytes:
     return np.packbits(marks).tobytes()
 
 
-def given_slots(first_report: bytes) -> int:
-    return int(Reader(first_report).take(COUNT, 1)[0])
+def records(dtype: np.dtype, *fields: np.ndarray) -> np.ndarray:
+    """(K, C): a record for each station and slot, from fields that broadcast to that shape."""
+    return np.asarray(np.rec.fromarrays(np.broadcast_arrays(*fields), dtype), dtype)
 
 
 class Reader:
@@ -77,6 +82,9 @@ class Reader:
         values = np.frombuffer(self.data, dtype, count, self.position)
         self.position += values.nbytes
         return values
+
+    def take_count(self) -> int:
+        return int(self.take(COUNT, 1)[0])
 
     def take_gains(self, dtype: np.dtype, count: int, highest: float = 2 * LARGEST) -> np.ndarray:
         values = self.take(dtype, count)
@@ -94,7 +102,7 @@ class Reader:
 
 
 class Zeros(Reader):
-    """Stands in for the report of a station that is lost, or that has no user."""
+    """Stands in for the report of a station that is lost."""
 
     def take(self, dtype: np.dtype, count: int = -1) -> np.ndarray:
         return np.zeros(count, dtype)

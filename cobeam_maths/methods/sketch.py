@@ -11,23 +11,21 @@ each slot has its own sketch. A start saves no time, and only its 255 longest sl
 used.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cobeam_base.stop import Stop
 from cobeam_maths import slots
-from cobeam_maths.antennas import antenna_load
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub import sketches, steering, wire
 from cobeam_maths.hub.sketches import Scope, Sketch
-from cobeam_maths.hub.steering import OwnUsers
+from cobeam_maths.hub.steering import Station
 from cobeam_maths.hub.timetable import timetable_of
-from cobeam_maths.interface import HubMethod, HubProblem, Packet, RunSettings, Turn
+from cobeam_maths.interface import HubMethod, HubProblem, Packet, State, StationProblem
 from cobeam_maths.lockstep import BuiltIn
-from cobeam_maths.network import NOBODY, Network
+from cobeam_maths.methods.hub import transmissions
+from cobeam_maths.network import NOBODY
 from cobeam_maths.outage import rayleigh, rician
 from cobeam_maths.slots import Outcome, Transmission
 
@@ -60,12 +58,50 @@ HEADROOM = 1.1  # for the rounding, in the range of the hub's codes
 
 
 class Sketching(BuiltIn, HubMethod):
-    def respond(self, turn: Turn, answer: bytes) -> tuple[dict[str, Any], Packet]:
-        known = turn.network, turn.station, turn.row, turn.mean, turn.antenna_limit
-        return Station(self.settings, *known).report(turn.given)
+    """A station's state holds its users' `mrt`, its `bases`, and the basis `of_slot`."""
 
-    def adopt(self, turn: Turn, choice: bytes) -> list[Transmission]:
-        return _transmissions(turn.state, choice, turn.row.shape[-1], turn.antenna_limit)
+    def respond(self, known: StationProblem, state: State, answer: bytes) -> tuple[State, Packet]:
+        network, k, row, mean, limit, start = known
+        timetable = timetable_of(network, self.settings.slots, self.settings.seed)
+        if not timetable.counts[k]:
+            return state, Packet(b"", 0)
+        wire.check_range(HEADROOM * np.einsum("laa->l", row).real)
+        opened = steering.open_station(steering.pack(row), k, timetable, [], limit)
+        alone, mine = [opened.report.alone], opened.station.own
+        if mean is not None:
+            alone += rician.safe_ray_gains(row[mine], mean[mine], opened.mrt, True)
+
+        given, first_user = steering.longest_first(start), network.own_users[0, k]
+        if timetable.has_full_time and timetable.shared:  # as under `hub`, MRT gets a slot
+            given.insert(0, Transmission(0.0, first_user, opened.mrt[0], 0.0))
+        del given[sketches.MOST_GIVEN :]
+        users, beams, powers = steering.split_beams(given, row.shape[-1], limit)
+        powers *= users != NOBODY
+        users[users == NOBODY] = first_user
+
+        scopes = sketches.scopes_of(timetable, k, row.shape[-1], limit, len(given))
+        recipe = ALL_USERS if scopes[0].is_whole else ONE_SLOT
+        recipe = ONE_USER if timetable.has_full_time else recipe
+        working, seed = scopes[: len(scopes) - len(given)], self.settings.seed
+        chosen = [_choose_basis(row, opened.station, scope, recipe, seed) for scope in working]
+        chosen += [(beam[:, None], rayleigh.gains(row, beam[:, None])) for beam in beams]
+        pairs = zip(scopes, chosen, strict=True)
+        bases, made = zip(*(_sketch(known, s, *each, recipe) for s, each in pairs), strict=True)
+        report = sketches.Report(limit, np.stack(alone, -1), users, powers, scopes, made)
+        of_slot = [number for number, scope in enumerate(scopes) for _ in scope.slots]
+        return {"mrt": opened.mrt, "bases": list(bases), "of_slot": of_slot}, report.packet()
+
+    def adopt(self, known: StationProblem, state: State, choice: bytes) -> list[Transmission]:
+        reader = wire.Reader(choice)
+
+        def direction(number: int, slot: int) -> np.ndarray:
+            if number == 0:
+                return state["mrt"][slot]
+            B = state["bases"][state["of_slot"][slot]]
+            integers = reader.take(sketches.COEFFICIENT, 2 * B.shape[1])
+            return B @ sketches.at_full_power(integers, B, known.limit)
+
+        return transmissions(known, reader.take(wire.CHOSEN, reader.take_count()), direction)
 
     def hub(self, problem: HubProblem) -> "SketchHub":
         from cobeam_maths.hub.sketch_server import SketchHub
@@ -77,25 +113,22 @@ class Sketching(BuiltIn, HubMethod):
         return [self._solve(problems, draw) for draw in range(len(problems.Q))]
 
     def _solve(self, problems: Problems, draw: int) -> Outcome:
-        network, antennas, states, reports = problems.network, problems.Q.shape[-1], [], []
-        limits = problems.antenna_limits.tolist()
-        for k, limit in enumerate(limits):
-            links, given = network.links_from(k), slots.transmissions(problems.given, k, antennas)
-            mean = None if problems.mean is None else problems.mean[draw, links]
-            station = Station(self.settings, network, k, problems.Q[draw, links], mean, limit)
-            state, report = station.report(given)
-            states.append(state)
-            reports.append(report)
+        network, antennas = problems.network, problems.Q.shape[-1]
         by_user = problems.weights[draw], problems.outage, problems.rest_share[draw]
         hub = self.hub(HubProblem(network, *by_user, problems.mean is not None))
-        hub.advance([report.data for report in reports])
+        stations, values = [], 0
+        for k, limit in enumerate(problems.antenna_limits.tolist()):
+            links, given = network.links_from(k), slots.transmissions(problems.given, k, antennas)
+            mean = None if problems.mean is None else problems.mean[draw, links]
+            known = StationProblem(network, k, problems.Q[draw, links], mean, limit, given)
+            state, report = self.respond(known, {}, b"")
+            hub.receive(k, report.data)
+            stations.append((known, state))
+            values += report.values
+        hub.advance(lost=())
         choice = hub.choice()
-        sent = [
-            _transmissions(states[k], each.data, antennas, limits[k])
-            for k, each in enumerate(choice)
-        ]
-        schedule = slots.assemble_slots(sent, antennas)
-        values = sum(packet.values for packet in [*reports, *choice])
+        sent = [self.adopt(*each, part.data) for each, part in zip(stations, choice, strict=True)]
+        values += sum(part.values for part in choice)
         return Outcome(
             rates=hub.rates,
             utility=hub.utility,
@@ -104,101 +137,36 @@ class Sketching(BuiltIn, HubMethod):
             stop=Stop.CONVERGED if hub.converged else Stop.MAX_ROUNDS,
             values=values,
             values_history=[values] * len(hub.history),
-            slots=schedule,
+            slots=slots.assemble_slots(sent, antennas),
         )
 
 
-@dataclass
-class Station:
-    """What one station knows, as in its `Turn`."""
-
-    settings: RunSettings
-    network: Network
-    number: int
-    row: np.ndarray
-    mean: np.ndarray | None
-    limit: float
-
-    def report(self, start: Sequence[Transmission]) -> tuple[dict[str, Any], Packet]:
-        """Its state and its report. The state holds its users' `mrt`, and the slots' `bases`."""
-        k, row, limit = self.number, self.row, self.limit
-        timetable = timetable_of(self.network, self.settings.slots, self.settings.seed)
-        if not timetable.counts[k]:
-            return {}, Packet(b"", 0)
-        wire.check_range(HEADROOM * np.einsum("laa->l", row).real)
-        opened = steering.open_station(row, k, timetable, np.zeros(0, int), row[:0, 0], limit)
-        alone, mine = [opened.report.alone], opened.served.links
-        if self.mean is not None:
-            alone += rician.safe_ray_gains(row[mine], self.mean[mine], opened.mrt, True)
-
-        given, first_user = steering.longest_first(start), self.network.own_users[0, k]
-        if timetable.has_full_time and timetable.shared:  # as under `hub`, MRT gets a slot
-            given.insert(0, Transmission(0.0, first_user, opened.mrt[0], 0.0))
-        del given[sketches.MOST_GIVEN :]
-        users = np.array([each.user for each in given], int)
-        beams = np.array([each.beam for each in given], complex).reshape(-1, row.shape[-1])
-        powers = np.maximum(np.vecdot(beams, beams).real, antenna_load(beams, limit))
-        beams /= np.sqrt(np.where(powers > 0, powers, 1.0))[:, None]
-        powers = np.minimum(powers, 1.0) * (users != NOBODY)
-        users[users == NOBODY] = first_user
-
-        scopes = sketches.scopes_of(timetable, k, row.shape[-1], limit, len(given))
-        recipe = ALL_USERS if scopes[0].is_whole else ONE_SLOT
-        recipe = ONE_USER if timetable.has_full_time else recipe
-        working = scopes[: len(scopes) - len(given)]
-        chosen = [self._choose_basis(scope, opened.served, recipe) for scope in working]
-        chosen += [(beam[:, None], rayleigh.gains(row, beam[:, None])) for beam in beams]
-        pairs = zip(scopes, chosen, strict=True)
-        bases, made = zip(*(self._sketch(s, *each, recipe) for s, each in pairs), strict=True)
-        report = sketches.Report(limit, np.stack(alone, -1), users, powers, scopes, made)
-        of_slot = [number for number, scope in enumerate(scopes) for _ in scope.slots]
-        return {"mrt": opened.mrt, "bases": list(bases), "of_slot": of_slot}, report.packet()
-
-    def _is_own(self, scope: Scope) -> np.ndarray:
-        return self.network.is_direct[self.network.links_from(self.number)][scope.links]
-
-    def _choose_basis(
-        self, scope: Scope, served: OwnUsers, recipe: Recipe
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """B, and each link's least gain over the trial beams."""
-        Q, own = self.row[scope.links], self._is_own(scope)
-        roots = served.roots[np.isin(served.links, scope.links)]
-        prices = np.tile(_guess_prices(Q, recipe, self.settings.seed) * ~own[:, None], len(roots))
-        turns = np.repeat(np.arange(len(roots)), recipe.guesses)
-        trials = steering.steer(Q, OwnUsers(np.flatnonzero(own), roots, turns), prices, self.limit)
-        gains = np.vecdot(trials, trials @ Q.mT).real
-        gains[own] = np.where(turns == np.c_[: len(roots)], gains[own], np.inf)
-        B = np.eye(Q.shape[-1]) if scope.is_whole else _span(Q, trials, prices, recipe)
-        return B, np.maximum(gains.min(1), 0.0)
-
-    def _sketch(
-        self, scope: Scope, B: np.ndarray, least: np.ndarray, recipe: Recipe
-    ) -> tuple[np.ndarray, Sketch]:
-        """The basis as both ends will have it, and the links as seen through that."""
-        shown, own = np.zeros((B.shape[1], 0), int), self._is_own(scope)
-        if scope.shows_basis:
-            shown = sketches.round_directions(B.T, np.dtype("i1"))
-            B = sketches.directions(shown).T
-        within = recipe.slack * np.where(own, least / 4, 1 + least)
-        rays = None if self.mean is None else self.mean[scope.links]
-        return B, Sketch.of(self.row[scope.links], rays, own, B, within)._replace(basis=shown)
+def _choose_basis(
+    row: np.ndarray, station: Station, scope: Scope, recipe: Recipe, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """B, and each link's least gain over the trial beams."""
+    Q, own = row[scope.links], scope.is_own
+    users = np.flatnonzero(np.isin(station.own, scope.links))
+    prices = np.tile(_guess_prices(Q, recipe, seed) * ~own[:, None], len(users))
+    turns = np.repeat(users, recipe.guesses)
+    trials = station._replace(row=station.row[scope.links], turns=turns).steer(prices)
+    gains = np.vecdot(trials, trials @ Q.mT).real
+    gains[own] = np.where(turns == users[:, None], gains[own], np.inf)
+    B = np.eye(Q.shape[-1]) if scope.is_whole else _span(Q, trials, prices, recipe)
+    return B, np.maximum(gains.min(1), 0.0)
 
 
-def _transmissions(
-    state: dict[str, Any], choice: bytes, antennas: int, limit: float
-) -> list[Transmission]:
-    reader, sent = wire.Reader(choice), []
-    records = reader.take(wire.CHOSEN, int(reader.take(wire.COUNT, 1)[0])).tolist()
-    for number, slot, user, in_turn, share, power, rate in records:
-        direction = np.zeros(antennas, complex)
-        if power > 0 and number == 0:
-            direction = state["mrt"][slot]
-        elif power > 0:
-            B = state["bases"][state["of_slot"][slot]]
-            integers = reader.take(sketches.COEFFICIENT, 2 * B.shape[1])
-            direction = B @ sketches.at_full_power(integers, B, limit)
-        sent.append(Transmission(share, user, direction * np.sqrt(power), rate, in_turn))
-    return sent
+def _sketch(
+    known: StationProblem, scope: Scope, B: np.ndarray, least: np.ndarray, recipe: Recipe
+) -> tuple[np.ndarray, Sketch]:
+    """The basis as both ends will have it, and the links as seen through that."""
+    shown, own = np.zeros((B.shape[1], 0), int), scope.is_own
+    if scope.shows_basis:
+        shown = sketches.round_directions(B.T, np.dtype("i1"))
+        B = sketches.directions(shown).T
+    within = recipe.slack * np.where(own, least / 4, 1 + least)
+    rays = None if known.mean is None else known.mean[scope.links]
+    return B, Sketch.of(known.row[scope.links], rays, own, B, within)._replace(basis=shown)
 
 
 def _guess_prices(Q: np.ndarray, recipe: Recipe, seed: int) -> np.ndarray:

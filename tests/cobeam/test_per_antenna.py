@@ -63,8 +63,8 @@ def test_the_final_beam_is_scaled_no_further_than_it_must(name):
 def test_the_multipliers_reach_the_semidefinite_optimum(seed):
     paths = np.random.default_rng(seed).normal(size=(3, 6, 4)).view(complex)
     own, *others = row = paths @ paths.conj().mT
-    served = steering.OwnUsers([0], steering.own_factors(*np.linalg.eigh(row[:1])), np.array([0]))
-    (v,) = steering.steer(row, served, np.array([[0], [0.3], [0.05]]), 1 / 6)
+    station, _ = steering.Station.of(steering.pack(row), np.array([0]), np.array([0]), 1 / 6)
+    (v,) = station.steer(np.array([[0], [0.3], [0.05]]))
     leakage = 0.3 * others[0] + 0.05 * others[1]
     W, peak = cp.Variable((6, 6), hermitian=True), cp.Variable()
     limits = [W >> 0, 6 * cp.real(cp.diag(W)) <= peak, peak + cp.real(cp.trace(leakage @ W)) <= 1]

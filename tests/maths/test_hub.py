@@ -190,17 +190,19 @@ def test_a_warm_start_that_serves_few_users_still_reaches_all():
 def test_stations_with_different_warm_starts_are_refused():
     given = KINDS["plain"]
     cold, warm = Run(given), Run(given, solve(given, max_rounds=1).slots)
+    for k, report in enumerate(cold.reports()[:1] + warm.reports()[1:]):
+        cold.hub.receive(k, report)
     with pytest.raises(InputError, match="different numbers of slots"):
-        cold.hub.advance(cold.reports()[:1] + warm.reports()[1:])
+        cold.hub.advance(lost=())
 
 
 def test_a_malformed_report_is_refused_in_every_round():
     run, going = Run(KINDS["several users, with rays"], max_rounds=2), True
     while going:
-        report = run.method.respond(run.turn(0), run.answers[0])[1].data
+        report = run.method.respond(run.known(0), run.states[0], run.answers[0])[1].data
         for wrong in (b"", report[:-1], report + b"\0\0", report[:2] + b"\xff" * len(report[2:])):
             with pytest.raises(ValueError):
-                run.hub.check(0, wrong)
+                run.hub.receive(0, wrong)
         going = run.step()
 
 

@@ -12,6 +12,7 @@ from cobeam_maths import slots
 from cobeam_maths.draws import Problems
 from cobeam_maths.hub.sketches import Report, Sketch
 from cobeam_maths.hub.steering import unpack
+from cobeam_maths.hub.wire import Reader
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -163,7 +164,7 @@ def opened(given=KINDS["sparse, with rays"]):
     """A run, the first station's report, and what that holds."""
     run = Run(given, max_rounds=1, **SKETCH)
     data = run.reports()[0]
-    return run, data, Report.read(data, run.hub.timetable, 0, given.Q.shape[-1], True)
+    return run, data, Report.read(Reader(data), run.hub.timetable, 0, given.Q.shape[-1], True)
 
 
 def test_every_cut_and_every_changed_byte_is_refused():
@@ -173,7 +174,7 @@ def test_every_cut_and_every_changed_byte_is_refused():
     changed = [data[:at] + bytes([data[at] ^ 0x81]) + data[at + 1 :] for at in range(len(data))]
     for wrong in (*cut, *changed, data + b"\0"):
         with pytest.raises(ValueError):
-            run.hub.check(0, wrong)
+            run.hub.receive(0, wrong)
 
 
 def test_an_oversized_report_is_refused_before_it_is_unpacked(monkeypatch):
@@ -197,7 +198,7 @@ def test_an_oversized_report_is_refused_before_it_is_unpacked(monkeypatch):
         b"\xff\xff" + data,
     ):
         with pytest.raises(ValueError):
-            run.hub.check(0, wrong)
+            run.hub.receive(0, wrong)
     assert list(map(len, unpacked)) == [size + 1]
 
 
@@ -209,7 +210,7 @@ def test_a_sketch_with_a_number_out_of_range_is_refused(field, value):
     run, _, report = opened()
     wrong = report.sketches[0]._replace(**{field: 0 * getattr(report.sketches[0], field) + value})
     with pytest.raises(ValueError, match="a link whose gain"):
-        run.hub.check(0, report._replace(sketches=[wrong, report.sketches[1]]).packet().data)
+        run.hub.receive(0, report._replace(sketches=[wrong, report.sketches[1]]).packet().data)
 
 
 def test_a_basis_that_is_far_from_orthonormal_is_refused():

@@ -6,7 +6,7 @@ import numpy as np
 
 from cobeam_maths import slots
 from cobeam_maths.draws import Problems
-from cobeam_maths.interface import HubProblem, Turn
+from cobeam_maths.interface import HubProblem, StationProblem
 from cobeam_maths.methods.registry import METHODS
 from cobeam_maths.network import Network
 from protocol.settings import Settings
@@ -72,38 +72,25 @@ class Run:
         network, _, weights, outage, mean, rest_share = self.case
         return self.method.hub(HubProblem(network, weights, outage, rest_share, mean is not None))
 
-    def turn(self, k):
-        network, Q, weights, outage, mean, _ = self.case
-        links = network.links_from(k)
-        unread = dict.fromkeys(["beam", "column", "table", "heard", "to", "round", "beta", "seed"])
-        return Turn(
-            station=k,
-            stations=network.stations,
-            network=network,
-            row=Q[links],
-            mean=None if mean is None else mean[links],
-            given=slots.transmissions(self.start or (), k, Q.shape[-1]),
-            state=self.states[k],
-            weights=weights,
-            outage=outage,
-            start=0,
-            caution=0,
-            **unread,
-        )
+    def known(self, k):
+        network, Q, _, _, mean, _ = self.case
+        links, given = network.links_from(k), slots.transmissions(self.start or (), k, Q.shape[-1])
+        rays = None if mean is None else mean[links]
+        return StationProblem(network, k, self.method.prepare(Q[links]), rays, 1.0, given)
 
     def reports(self):
         reports = []
         for k, answer in enumerate(self.answers):
-            self.states[k], report = self.method.respond(self.turn(k), answer)
-            self.hub.check(k, report.data)
+            self.states[k], report = self.method.respond(self.known(k), self.states[k], answer)
+            self.hub.receive(k, report.data)
             self.values += report.values
             reports.append(report.data)
         return reports
 
     def step(self, lost=()):
         """One round. Returns whether another follows."""
-        reports = [None if k in lost else report for k, report in enumerate(self.reports())]
-        if answers := self.hub.advance(reports):
+        self.reports()
+        if answers := self.hub.advance(lost):
             self.answers = [answer.data for answer in answers]
             self.values += sum(answer.values for answer in answers)
         return answers is not None
@@ -116,5 +103,5 @@ class Run:
 
     def slots(self, choice=None):
         packets = enumerate(choice or self.hub.choice())
-        sent = [self.method.adopt(self.turn(k), packet.data) for k, packet in packets]
+        sent = [self.method.adopt(self.known(k), self.states[k], each.data) for k, each in packets]
         return slots.assemble_slots(sent, self.case.Q.shape[-1])
