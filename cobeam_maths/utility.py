@@ -11,8 +11,8 @@ NAMED = {"sum": 0.0, "geometric": 1.0, "harmonic": 2.0, "max-min": math.inf}
 LEAST_STAGE_WEIGHT = 1 / 150  # of the greatest; less would underflow at β = 128
 
 
-def beta_of(utility: str | float) -> float:
-    """The β of a utility given by name or by number."""
+def beta_of(utility: str | float, option: str = "utility") -> float:
+    """The β of a utility given by name or by number. An error calls it `option`."""
     if isinstance(utility, str) and utility.strip().lower() in NAMED:
         return NAMED[utility.strip().lower()]
     try:
@@ -20,7 +20,7 @@ def beta_of(utility: str | float) -> float:
     except (TypeError, ValueError, OverflowError):
         beta = math.nan
     if not beta >= 0:
-        raise InputError(f"unknown utility {utility!r}: use {', '.join(NAMED)} or a number ≥ 0")
+        raise InputError(f"unknown {option} {utility!r}: use {', '.join(NAMED)} or a number ≥ 0")
     return beta + 0.0
 
 

@@ -78,11 +78,11 @@ def _algorithm(name: str, algorithm: object) -> str:
     return values.word(name, algorithm, (*METHODS, "or file.py:Name"))
 
 
-def _utility(_: str, utility: str | float) -> str | float:
+def _utility(option_name: str, utility: str | float) -> str | float:
     """The name of a utility that has one, and otherwise its β."""
     from cobeam_maths.utility import NAMED, beta_of
 
-    beta = beta_of(utility)
+    beta = beta_of(utility, option_name)
     return next((name for name, named in NAMED.items() if named == beta), beta)
 
 

@@ -51,7 +51,7 @@ def clone(site, monkeypatch):
 )
 def test_an_error_names_the_variable_that_the_user_set(clone, monkeypatch, name, value):
     monkeypatch.setenv(name, value)
-    with pytest.raises(cobeam.InputError, match=f"(?i){name}") as refusal:
+    with pytest.raises(cobeam.InputError, match=name) as refusal:
         invoke("containers", "setup")
     assert "--" not in str(refusal.value)
 
