@@ -199,7 +199,7 @@ def _feed(stations: dict[Path, Role], source: Source) -> dict[Path, int]:
         if not rows:
             raise InputError(f"{name} is for station {source.station}, which that folder lacks.")
     elif len(stations) == 1:
-        rows = {place: _with_covariances(place, source) for place in stations}
+        rows = {place: _with_covariances(place, role, source) for place, role in stations.items()}
     else:
         raise InputError("an array is one station's row. Name that station's folder.")
     checked = {place: check_row(row, stations[place], name) for place, row in rows.items()}
@@ -230,19 +230,19 @@ def _is_row_file(path: Path) -> bool:
         return False
 
 
-def _last_good_row(folder: Path) -> StationRow:
+def _last_good_row(folder: Path, role: Role) -> StationRow:
     """An array keeps its power limit. The station has a copy, should row.npz have been spoilt."""
     for path in (folder / ROW_FILE, folder / STATE_FOLDER / ROW_FILE):
         with contextlib.suppress(InputError):
-            return read_row(path)
+            return check_row(read_row(path), role, str(path))
     raise InputError(
-        f"an array takes its power limit from {folder / ROW_FILE}, which is missing or damaged. "
+        f"an array takes its power limit from {folder / ROW_FILE}, which is missing or unfit. "
         "Feed a scenario or a row file first."
     )
 
 
-def _with_covariances(folder: Path, given: ArrayLike) -> StationRow:
-    last, Q = _last_good_row(folder), covariance.as_numbers("Q", given)
+def _with_covariances(folder: Path, role: Role, given: ArrayLike) -> StationRow:
+    last, Q = _last_good_row(folder, role), covariance.as_numbers("Q", given)
     if Q.shape != last.Q.shape:
         raise InputError(f"the covariances have shape {Q.shape}, and must have {last.Q.shape}.")
     return checked_row(last.station, Q, last.power, last.noise, users=last.users, rest=last.rest)

@@ -152,11 +152,13 @@ def test_rows_that_may_be_replaced_are_shipped_only_by_consent(site, algorithm):
         try_agent(site.host / "station-0")
 
 
-def test_an_array_can_follow_a_damaged_row(site):
+@pytest.mark.parametrize("flaw", ["cut short", "another station's"])
+def test_an_array_can_follow_a_bad_row(site, flaw):
     site.deploy("--continuous")
     folder, Q = site.host / "station-0", 2 * site.scenario.Q[0]
     good = (folder / "row.npz").read_bytes()
-    (folder / "row.npz").write_bytes(good[:100])
+    bad = good[:100] if flaw == "cut short" else site.scenario.row(1).to_bytes()
+    (folder / "row.npz").write_bytes(bad)
     with pytest.raises(cobeam.InputError, match="Feed a scenario or a row file first"):
         cobeam.feed(folder, Q)
     (folder / "state").mkdir(exist_ok=True)
