@@ -165,16 +165,16 @@ def test_killing_the_command_leaves_no_process_and_no_file(under_way, tmp_path):
     ("number", "said"), [(signal.SIGKILL, "was killed"), (signal.SIGSTOP, "has been silent")]
 )
 def test_a_crashed_or_hung_agent_ends_the_run_and_is_named(under_way, tmp_path, number, said):
-    run, agents = under_way(*SLOW, "--deadline", "3")
+    run, agents = under_way(*SLOW, "--deadline", "3", "--join-deadline", "120")
     agents[2].send_signal(number)
     assert f"error: station 2 {said}" in run.communicate(timeout=60)[1] and run.returncode == 1
     assert assert_consistent(tmp_path / "r.json", "station-lost").stations[2]["lost"]
     assert_gone(agents)
 
 
-@pytest.mark.parametrize("algorithm", ["sca", "parallel-pricing"])
-def test_the_others_can_go_on_with_a_lost_stations_beam_held(under_way, tmp_path, algorithm):
-    options = ["--tolerance", "0", "--max-rounds", "30", "--delay-ms", "25", "--on-loss", "hold"]
+@pytest.mark.parametrize(("algorithm", "ms"), [("sca", "25"), ("parallel-pricing", "80")])
+def test_the_others_can_go_on_with_a_lost_stations_beam_held(under_way, tmp_path, algorithm, ms):
+    options = ["--tolerance", "0", "--max-rounds", "30", "--delay-ms", ms, "--on-loss", "hold"]
     run, agents = under_way(*options, "--algorithm", algorithm)
     agents[1].kill()
     assert "the others go on" in run.communicate(timeout=60)[1] and run.returncode == 0

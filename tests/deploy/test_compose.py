@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import GATED, flags, rich_network, stay
+from deployments import GATED, beams_of_all, flags, rich_network, stay, until
 from watching import scrape
 
 import cobeam
@@ -170,7 +170,7 @@ def test_a_clone_runs_its_owners_scenario_and_ctrl_c_loses_nothing(project):
 def test_killed_containers_resume(site, project):
     site.use(rich_network())
     options = {"algorithm": "hub", "utility": "geometric", "tolerance": 0, "max_rounds": 30}
-    options["delay_ms"] = 80
+    options["delay_ms"] = 300  # the run must outlast several commands to a busy Docker
     project.deploy("--trace=$PWD #1.csv", deadline=60, **options)
     up = project.up()
     up.expect(r"round [1-9]")
@@ -229,7 +229,7 @@ def test_users_walk_through_the_city_while_roles_come_and_go(project):
     epoch = project.epoch_after(2, absent=[])
     project.compose("kill", "station-1")
     epoch = project.epoch_after(epoch, absent=[1])
-    assert scrape(project.monitor).one("agent_state", node="1", state="lost") == 1
+    until(lambda: scrape(project.monitor).all("agent_state", node="1", state="lost") == [1])
     assert project.compose("port", "coordinator", "8400").split() == [project.monitor]
 
     project.compose("stop")
@@ -266,9 +266,7 @@ def test_a_service_is_replaced_fed_under_any_umask_and_leaves_nothing(site, proj
     (volume,) = json.loads(output("docker", "volume", "inspect", f"{project.name}_centre"))
     assert not os.listdir(volume["Mountpoint"]), "its key has gone"
 
-    first = cobeam.wait_for_beams(project.folder, timeout=120)
-    while first.absent:  # a container that starts a deadline late joins a later epoch
-        first = cobeam.wait_for_beams(project.folder, after=first.epoch, timeout=120)
+    first = beams_of_all(project.folder)
     later = cobeam.generate(stations=3, antennas=4, seed=2)
     with as_the_user(project.folder, umask=0o077):
         assert cobeam.feed(".", later) == [0, 1, 2]
@@ -282,7 +280,7 @@ def test_a_service_is_replaced_fed_under_any_umask_and_leaves_nothing(site, proj
             == 0
         )
 
-    assert is_healthy("station-0") and is_healthy("coordinator")
+    until(lambda: is_healthy("station-0") and is_healthy("coordinator"))
     project.compose("pause", "coordinator")
     stay(3.1)
     assert not is_healthy("station-0")

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import invoke
-from deployments import COBEAM, PATIENCE_S, rich_network, stay, try_agent
+from deployments import COBEAM, PATIENCE_S, beams_of_all, rich_network, stay, try_agent, until
 from epochs import faded, least_margin
 from kernel import ip_bytes, namespace
 from networks import city_network
@@ -62,11 +62,11 @@ def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
     options = {"algorithm": "pricing", "utility": "geometric", "max_rounds": 2, "deadline": 2}
     site.deploy("--continuous", trace="trace.jsonl", **options)
     coordinator = site.start_all()
-    epoch = published(site, 1)
+    first = published(site, 1)
     (site.host / "station-1" / "row.npz").write_bytes(b"PK\x03\x04 half written")
     site.roles["station-1"].expect("station 1 keeps its last good row")
     cobeam.feed(site.host, cobeam.generate(stations=3, antennas=4, seed=2))
-    epoch = published(site, epoch + 1)
+    epoch = published(site, first + 1)
 
     site.roles["station-2"].kill()
     coordinator.kill()
@@ -87,7 +87,8 @@ def test_roles_follow_their_rows_through_kills_until_they_are_stopped(site):
     assert len(with_values) > 1 and summary["attempt"] in with_values
     assert summary.keys() >= json.loads((FORMATS / "epoch-1.json").read_text()).keys()
     coordinator.ends_with(-signal.SIGKILL)
-    assert re.search(r"^\d{4}-\S+Z epoch 1: 3 of 3 stations, utility", coordinator.output, re.M)
+    logged = rf"^\d{{4}}-\S+Z epoch {first}: 3 of 3 stations, utility"
+    assert re.search(logged, coordinator.output, re.M)
     assert site.beam_file(0).keys() >= json.loads((FORMATS / "role-2.beam.json").read_text()).keys()
 
 
@@ -259,7 +260,7 @@ def test_two_deadlines_after_a_freeze_no_valid_promise_is_overstated(site):
     for k in range(4):
         site.start(f"station-{k}")
     site.start("coordinator", "--monitor", address).expect("4 of 4 stations")
-    first = cobeam.wait_for_beams(site.host)
+    first = beams_of_all(site.host)
     assert all(slot.promised for slots in first.slots.values() for slot in slots)
 
     site.roles["station-1"].signal(signal.SIGSTOP)
@@ -280,10 +281,12 @@ def test_two_deadlines_after_a_freeze_no_valid_promise_is_overstated(site):
     assert (second.absent, list(second.slots)) == ([1], [0, 2, 3])
     assert promises() == ([False, False, True, True], [True, True, False, False])
 
-    write_atomic(site.host / "station-2" / "row.npz", b"junk")
+    row = site.host / "station-2" / "row.npz"
+    stay(row.stat().st_mtime + 6 - time.time())
+    write_atomic(row, b"junk")
     site.roles["station-2"].expect("keeps its last good row")
-    while not (metrics := scrape(address)).one("rows_rejected_total", node="2"):
-        stay(0.1)
+    until(lambda: scrape(address).one("rows_rejected_total", node="2"))
+    metrics = scrape(address)
     assert metrics.one("unpromised_users") == 2 and metrics.one("epoch_seconds") > 0
     assert metrics.one("row_age_seconds", node="2") > 5
     present, frozen = (metrics.one("beam_age_seconds", node=k) for k in "01")
@@ -314,17 +317,21 @@ def test_track_and_the_metrics_count_what_the_interface_carries(site, algorithm,
         coordinator = site.spawn(
             [*inside, *COBEAM, "coordinator", "coordinator", "--monitor=127.0.0.1:8400"]
         )
+        coordinator.expect("listens")
         for k in range(3):
             site.spawn([*inside, *COBEAM, "agent", f"station-{k}"])
-        coordinator.expect("3 of 3 stations")
+        first = beams_of_all(site.host)
         stay(1.5)  # until each station has told of its first epoch's bytes
         counted = -metrics_within(inside, "127.0.0.1:8400").one("sent_bytes_total")
         carried, began = -ip_bytes(inside), time.monotonic()
         for number, scenario in enumerate(scenarios[1:], 1):
             cobeam.feed(site.host, scenario)
-            cobeam.wait_for_beams(site.host)
-            stay(max(began + number * period_s - time.monotonic(), 0))
+            last = cobeam.wait_for_beams(site.host)
+            stay(began + number * period_s - time.monotonic())
         carried += ip_bytes(inside)
+        # On a busy machine, the feeds fall behind, and the rows of one may begin two epochs.
+        epochs = last.epoch - first.epoch
+        period_s = (time.monotonic() - began) / epochs
         counted += metrics_within(inside, "127.0.0.1:8400").one("sent_bytes_total")
 
     def tracked(instants):

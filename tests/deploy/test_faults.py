@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from deployments import COBEAM, assert_undisturbed, rich_network, stay
+from deployments import COBEAM, assert_undisturbed, rich_network, stay, until
 
 import cobeam
+from protocol.nodes import label
 
-LONG = {"tolerance": 0, "max_rounds": 40, "delay_ms": 15, "deadline": 60}
+LONG = {"tolerance": 0, "max_rounds": 40, "delay_ms": 30, "deadline": 60}
 FIRST_BEAM_FILE = Path(__file__).parents[1] / "formats" / "role-1.beam.json"
 MID_RUN = r"round [1-9]"
 
@@ -38,13 +39,13 @@ def test_a_killed_station_and_a_killed_coordinator_resume(site):
 
 
 def test_a_stopped_station_and_a_stopped_coordinator_cost_only_time(site):
-    options = LONG | {"algorithm": "parallel-pricing", "bits": 8, "delay_ms": 30}
+    options = LONG | {"algorithm": "parallel-pricing", "bits": 8, "delay_ms": 60}
     site.deploy(**options)
     coordinator = site.start_all()
     for role in ("station-0", "coordinator"):
         coordinator.expect(MID_RUN)
         site.roles[role].signal(signal.SIGSTOP)
-        stay(1.5)
+        stay(2.5)  # twice as long as a node waits before it asks again
         site.roles[role].signal(signal.SIGCONT)
 
     result = site.finish()
@@ -53,15 +54,20 @@ def test_a_stopped_station_and_a_stopped_coordinator_cost_only_time(site):
 
 
 def test_the_centre_survives_a_kill_and_a_stop(site):
-    site.deploy(algorithm="central", deadline=60)
+    site.deploy(algorithm="central", deadline=60, trace="trace.csv")
     coordinator = site.start("coordinator")
     for role in ("station-0", "centre", "station-1"):
         site.start(role)
     coordinator.expect("has joined", times=3)
     site.roles["station-0"].signal(signal.SIGSTOP)  # so the centre cannot finish
     site.start("station-2")
-    coordinator.expect("station 2 has joined")
-    stay(0.3)  # for two rows to reach it
+
+    def asks_only_station_0():
+        lines = (site.host / "centre" / "messages.jsonl").read_text().split("\n")[:-1]
+        asked = [line["receiver"] for line in map(json.loads, lines) if line["kind"] == "ask"]
+        return asked[-2:] == [label(0)] * 2
+
+    until(asks_only_station_0)  # so the other two rows have reached it
     site.roles["centre"].kill()
     centre = site.start("centre")
     site.roles["station-0"].signal(signal.SIGCONT)
@@ -148,7 +154,7 @@ def test_a_run_outlives_sigterm_at_its_coordinator_and_then_a_power_cut(site):
     torn = list(site.host.glob("*/state/latest.msgpack"))  # the saves that were not flushed
     for path in torn:
         path.write_bytes(path.read_bytes()[:-9] + bytes(9))
-    site.start("coordinator").expect("resuming")
+    site.start("coordinator").expect("resuming(?s:.*)listens")
     stay(2.5)  # past the deadline: roles may come back in any order
     site.gate.touch()
     for station in range(3):
@@ -160,8 +166,8 @@ def test_a_run_outlives_sigterm_at_its_coordinator_and_then_a_power_cut(site):
 @pytest.mark.system
 def test_a_killed_station_and_a_killed_hub_resume(site):
     site.use(rich_network())
-    options = LONG | {"algorithm": "hub", "utility": "geometric", "max_rounds": 12}
-    site.deploy(**options | {"delay_ms": 40, "deadline": 5})
+    options = LONG | {"algorithm": "hub", "utility": "geometric", "max_rounds": 30}
+    site.deploy(**options | {"delay_ms": 80})
     site.start("station-3")
     coordinator = site.start_all()
     coordinator.expect(MID_RUN)

@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.system
 
 ADDRESSES = {"alpha": ("192.0.2.1", "fd00::1"), "beta": ("192.0.2.2", "fd00::2")}
 NAMES = "".join(f"{four} {name}\n{six} {name}6\n" for name, (four, six) in ADDRESSES.items())
+NEAR, FAR = (four for four, _ in ADDRESSES.values())
 LONG = {"tolerance": 0, "max_rounds": 40, "delay_ms": 15}
 
 
@@ -51,8 +53,11 @@ class Machines:
         """Run the commands of a host's folder on that machine. The coordinator's comes first."""
         folder = self._site.folder / "out" / folder
         inside = ["ip", "netns", "exec", self.spaces[name], *COBEAM]
-        lines = (folder / "commands.txt").read_text().splitlines()
-        return [self._site.spawn([*inside, *shlex.split(line)[1:]], folder) for line in lines]
+        started = []
+        for line in (folder / "commands.txt").read_text().splitlines():
+            started.append(self._site.spawn([*inside, *shlex.split(line)[1:]], folder))
+            started[-1].expect("listens")  # so that nobody dials in vain
+        return started
 
     def cut(self, match=""):
         """Drop what reaches each machine from the other, so that no sender gets an error."""
@@ -92,29 +97,31 @@ def test_ipv6_with_the_centre_on_a_host_of_its_own(site, machines):
 
 
 def test_a_cut_that_heals_costs_only_time(site, machines):
-    site.deploy(hosts="alpha,beta", deadline=30, **LONG)
-    processes = machines.start("alpha", "alpha") + machines.start("beta", "beta")
+    site.deploy(hosts=f"{NEAR},{FAR}", deadline=60, **LONG)
+    processes = machines.start("alpha", NEAR) + machines.start("beta", FAR)
     processes[0].expect(r"round [1-9]")
+    processes[0].signal(signal.SIGSTOP)  # or the run could end before the cut is made
     machines.cut()
+    processes[0].signal(signal.SIGCONT)
     stay(6)  # long enough for TCP to give its connections up
     machines.heal()
 
-    result = finish(site, processes)
+    result = finish(site, processes, NEAR)
     assert_undisturbed(result, site.scenario, **LONG)
     assert result.traffic.apart["repeats"]["messages"] > 0
 
 
 def test_a_cut_that_stays_loses_the_station(site, machines):
-    site.deploy(hosts="alpha,beta", deadline=3, **LONG)
-    coordinator, near = machines.start("alpha", "alpha")
-    (far,) = machines.start("beta", "beta")
+    site.deploy(hosts=f"{NEAR},{FAR}", deadline=5, **LONG | {"max_rounds": 100_000})
+    coordinator, near = machines.start("alpha", NEAR)
+    (far,) = machines.start("beta", FAR)
     coordinator.expect(r"round [1-9]")
     machines.cut()
 
     coordinator.ends_with(1, "station 2 has been silent")
-    far.ends_with(1, "alpha:7400: the coordinator has been silent")
+    far.ends_with(1, f"{NEAR}:7400: the coordinator has been silent")
     near.ends_with(1, "the run failed (station-lost)")
-    result = finish(site, [])
+    result = finish(site, [], NEAR)
     earlier = cobeam.run(site.scenario, in_process=True, tolerance=0, max_rounds=result.rounds)
     assert result.stop == "station-lost"
     assert result.rates.tolist() == earlier.rates.tolist()

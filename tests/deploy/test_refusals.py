@@ -20,7 +20,7 @@ from protocol.runtime.transport import Transport
 
 
 def test_wrong_folders_are_refused_in_words(site):
-    same = site.deploy_gated(deadline=5)
+    same = site.deploy_gated(deadline=60)
     coordinator = site.start_all()
     site.roles["station-1"].expect("at the gate")
 

@@ -24,7 +24,8 @@ pytestmark = [pytest.mark.system, pytest.mark.timeout(900)]
 
 ADDRESSES = {"alpha": "192.0.2.11", "beta": "192.0.2.12", "gamma": "192.0.2.13"}
 LAUNCHER = "192.0.2.1"
-ENDLESS = ["--tolerance=0", "--max-rounds=100000", "--delay-ms=5", "--deadline=4"]
+BRISK = ["--deadline=6", "--join-deadline=120"]  # a short deadline would also hurry the start
+ENDLESS = ["--tolerance=0", "--max-rounds=100000", "--delay-ms=5", *BRISK]
 SERVER = """
 HostKey {folder}/key
 AuthorizedKeysFile {folder}/key.pub
@@ -230,9 +231,9 @@ def test_a_closed_port_is_named_and_advertise_goes_round_it(site, testbed):
     testbed.drop("launcher", f"ip daddr {LAUNCHER} tcp dport 7400-7499")
     testbed.drop("beta", "ip daddr 192.0.2.12 tcp dport 7400-7499")
 
-    refused = testbed.cobeam("compare", "--algorithms=sca,hub", "--deadline=6", hosts="beta")
+    refused = testbed.cobeam("compare", "--algorithms=sca,hub", *BRISK, hosts="beta")
     refused.ends_with(1, f"cannot reach the coordinator at {LAUNCHER}:7400. Open TCP ports")
-    refused = testbed.cobeam("run", "--advertise=192.0.2.2", "--deadline=6")
+    refused = testbed.cobeam("run", "--advertise=192.0.2.2", *BRISK)
     refused.ends_with(1, "cannot reach station 1 at 192.0.2.12:7400")
     options = ["--advertise=192.0.2.2,beta=192.0.2.22", "--algorithm=exchange"]
     testbed.cobeam("run", *options).ends_with(0)

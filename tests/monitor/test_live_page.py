@@ -45,11 +45,11 @@ def test_it_follows_a_run_keeps_a_name_as_text_and_loads_nothing_else(browser):
 def test_it_shows_a_deployed_station_late_then_lost_and_how_the_run_ended(browser, tmp_path):
     address = free_address()
     with contextlib.closing(Site(tmp_path)) as site:
-        site.deploy_gated(deadline=6)
+        site.deploy_gated(deadline=15)  # the page has until then to show the station as late
         coordinator = site.start("coordinator", "--monitor", address)
         coordinator.expect("monitor: http")
         browser.open(address)
-        assert "0 of 3" in browser.value(TEXT)
+        browser.until(f"{TEXT}.includes('0 of 3')")
         for station in range(3):
             site.start(f"station-{station}")
         site.roles["station-1"].expect("at the gate")

@@ -63,7 +63,6 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
         options = {"algorithms": mine, "scheduler": address}
         cobeam.sweep(study, tmp_path / "out", progress=killing(doomed), **options)
         assert doomed.poll() == -9
-        monkeypatch.setattr(workers, "PATIENCE_S", 2)
         with pytest.raises(cobeam.RunError, match="scheduler no longer answers"):
             cobeam.sweep(study, tmp_path / "cut", progress=killing(process), **options)
     swept(study, tmp_path / "alone", algorithms=mine)
@@ -75,7 +74,7 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(tmp_path, schedule
 @pytest.mark.parametrize("harm", [psutil.Process.suspend, psutil.Process.kill])
 def test_a_local_worker_that_freezes_or_dies_is_replaced(tmp_path, monkeypatch, harm):
     monkeypatch.setattr(tasks, "BATCH_DRAWS", 2)
-    monkeypatch.setattr(workers, "FROZEN_S", 10)
+    monkeypatch.setattr(workers, "FROZEN_S", 20)  # a worker must also start within it
     study, warned, before = small(draws=40), [], set(psutil.Process().children())
 
     def progress(done, total):
@@ -123,6 +122,7 @@ def test_a_killed_local_sweep_leaves_no_worker_and_goes_on(tmp_path):
     with started(*COMMAND, *arguments, "--workers", 2, cwd=tmp_path) as process:
         until(lambda: list(tmp_path.glob("out/parts/*.msgpack")))
         parent = psutil.Process(process.pid)
+        parent.suspend()  # or it could finish while it is looked at
         children = parent.children()
         sockets = [one for each in (parent, *children) for one in each.net_connections()]
     assert len(children) == 2 and not sockets

@@ -1,5 +1,6 @@
 """Deployments on real processes, started and watched as a user would."""
 
+import contextlib
 import json
 import os
 import random
@@ -242,5 +243,22 @@ class Site:
 
 
 def stay(seconds):
-    """Let a fault last. Everything else waits on output."""
-    time.sleep(seconds)
+    """Let a fault last. Everything else waits on output, or `until` something holds."""
+    time.sleep(max(seconds, 0))
+
+
+def until(condition):
+    """The first true value of `condition`. A file that it reads need not exist yet."""
+    give_up_at = time.monotonic() + PATIENCE_S
+    while time.monotonic() < give_up_at:
+        with contextlib.suppress(FileNotFoundError):
+            if found := condition():
+                return found
+        time.sleep(0.05)
+    raise AssertionError(f"waited {PATIENCE_S} s in vain")
+
+
+def beams_of_all(folder, after=0):
+    """The next epoch with every station. One that starts a deadline late misses the first."""
+    beams = cobeam.wait_for_beams(folder, after, PATIENCE_S)
+    return beams_of_all(folder, beams.epoch) if beams.absent else beams

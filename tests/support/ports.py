@@ -22,7 +22,7 @@ def mechanism(port):
     with socket.create_connection(("localhost", port), timeout=30) as connection:
         connection.sendall(b"\xff" + bytes(8) + b"\x7f\x03")
         greeting = connection.makefile("rb").read(32)
-    if not greeting:
+    if len(greeting) < 32 and greeting[:1] in b"\xff":  # its process ended before or as it greeted
         raise ConnectionResetError
     return greeting[12:].rstrip(b"\0").decode() if greeting[0] == 0xFF else "other"
 
