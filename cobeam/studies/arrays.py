@@ -185,6 +185,24 @@ def _read_beams(folder: Path, point: int, at: Point, draws: int) -> np.ndarray:
             f"{path}: beams must be numbers of shape {wanted}, for station (or user, where a "
             f"station has several), antenna and draw, not {beams.shape}."
         )
-    if "tag" in open_file(path) and read_array(path, "tag").ravel().tolist() != [_tag(at, draws)]:
+    if "tag" in open_file(path) and not _is_ours(path, folder / f"draws-{point}.mat", at, draws):
         raise InputError(f"{path} was made from other draws. Export the draws of this study again.")
     return beams.reshape(wanted)
+
+
+def _is_ours(beams: Path, exported: Path, at: Point, draws: int) -> bool:
+    """Another processor rounds the draws differently, and so gives them another tag."""
+    tag = read_array(beams, "tag").ravel().tolist()
+    if tag == [_tag(at, draws)]:
+        return True
+    if not exported.is_file() or read_array(exported, "tag").ravel().tolist() != tag:
+        return False
+    ours = _exported(_stacked(at, draws))
+    has_same_arrays = ours.keys() == open_file(exported).keys() - {"beta", "point", "tag"}
+    return has_same_arrays and all(_agree(read_array(exported, name), ours[name]) for name in ours)
+
+
+def _agree(theirs: np.ndarray, ours: np.ndarray) -> bool:
+    """Whether two arrays are equal but for rounding."""
+    theirs, ours, rounding = np.ravel(theirs), np.ravel(ours), 1e-12 * np.nanmax(np.abs(ours))
+    return theirs.size == ours.size and np.allclose(theirs, ours, 0, rounding, equal_nan=True)

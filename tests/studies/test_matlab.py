@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy.io import loadmat, savemat
 from studies import EXAMPLES, rates, small, swept
 
 import cobeam
-from cobeam.studies.draws import Draws
 
 STUDY = small(["mrt"], 3, {"utility": ["geometric"]})
 
@@ -51,6 +49,24 @@ def test_beams_of_other_draws_or_shapes_are_refused(tmp_path, exported):
     assert cobeam.load_sweep(tmp_path / "out").algorithms == ["mrt"]
 
 
+def test_draws_that_another_processor_rounded_are_ours_and_no_others_are(tmp_path, exported):
+    path = tmp_path / "draws/draws-0.mat"
+    given = {name: array for name, array in loadmat(path).items() if not name.startswith("__")}
+    elsewhere = given | {"Q": given["Q"] * (1 + 1e-15), "tag": 1.0}
+    savemat(path, elsewhere)
+    table = taken_back(tmp_path, exported | {"tag": 1.0})
+    np.testing.assert_allclose(table.utility[3:], table.utility[:3])
+    for change in (
+        {"Q": given["Q"][..., ::-1]},
+        {"Q": given["Q"][..., :2]},
+        {"noise": given["noise"] * 1.01},
+        {"per_antenna": np.ones(3)},
+    ):
+        savemat(path, elsewhere | change)
+        with pytest.raises(cobeam.InputError, match="other draws"):
+            taken_back(tmp_path, exported | {"tag": 1.0})
+
+
 def test_several_users_listed_links_and_rays_go_out_and_their_beams_come_back(tmp_path):
     scenario = {"model": "umi", "rings": 0, "antennas": 2, "users_per_cell": 2, "keep_links": 2}
     scenario["indoor_share"] = 0
@@ -71,27 +87,21 @@ def test_several_users_listed_links_and_rays_go_out_and_their_beams_come_back(tm
 
 @pytest.mark.parametrize(("version", "users"), [(1, {}), (2, {"users_per_cell": 2})])
 def test_draws_that_a_release_exported_are_still_ours_and_their_beams_are_taken(
-    tmp_path, monkeypatch, version, users
+    tmp_path, version, users
 ):
     study = small(["mrt"], 2, scenario={"model": "random", "stations": 2, "antennas": 2} | users)
-    released = loadmat(Path(__file__).parents[1] / f"formats/draws-{version}.mat")
+    stored = Path(__file__).parents[1] / f"formats/draws-{version}.mat"
+    released = loadmat(shutil.copy(stored, tmp_path / "draws-0.mat"))
     assert released["draws_format"] == version
-    draw_here = Draws.scenario
-
-    def as_released(source, draw):
-        """The last bit of a draw, and so the tag, depends on the processor."""
-        ours, Q = draw_here(source, draw), released["Q"][..., draw]
-        np.testing.assert_allclose(ours.Q, Q, rtol=0, atol=1e-15)
-        return replace(ours, Q=Q)
-
-    monkeypatch.setattr(Draws, "scenario", as_released)
     beams = np.full((released["Q"].shape[1], 2, 2), 0.1)
     savemat(tmp_path / "beams-0.mat", {"beams": beams, "tag": released["tag"]})
-    sweep = swept(study, tmp_path / "out", export_draws=tmp_path, beams={"mine": tmp_path})
+    sweep = swept(study, tmp_path / "out", export_draws=tmp_path / "new", beams={"mine": tmp_path})
     assert (rates(sweep.table, "mine") > 0).all()
-    ours = loadmat(tmp_path / "draws-0.mat")
-    for name in (name for name in released if not name.startswith("__")):
-        np.testing.assert_array_equal(ours[name], released[name], name)
+    ours = loadmat(tmp_path / "new/draws-0.mat")
+    assert ours["point"] == released["point"]
+    for name in released.keys() - {"point", "tag"}:
+        if not name.startswith("__"):
+            np.testing.assert_allclose(ours[name], released[name], rtol=0, atol=1e-15)
 
 
 @pytest.mark.system
