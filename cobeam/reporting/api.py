@@ -46,10 +46,10 @@ class PlotCall(Call, Choice, Figure):
 def plot(call: PlotCall) -> Chart:
     """One plot of a result, comparison, sweep or track, or of the path of a saved one.
 
-    kind: for a result, convergence, rates, beams, traffic, timeline or map; for a comparison,
-        summary, delay, rates, wire_bytes, time, values, bytes or convergence; for a sweep, the
-        name of an axis, convergence, rates, values, bytes, wire_bytes, hops or time; for a track,
-        utility, outage, offset, age, rates or traffic. None is the first.
+    kind: for a result, convergence, rates, beams, schedule, traffic, timeline or map; for a
+        comparison, summary, delay, rates, wire_bytes, time, values, bytes or convergence; for a
+        sweep, the name of an axis, convergence, rates, values, bytes, wire_bytes, hops or time; for
+        a track, utility, outage, offset, age, rates or traffic. None is the first.
     scenario: the run's scenario, or its file. The map needs it.
     ax: matplotlib axes of your own to draw a plot of one panel on. Their figure is then returned.
 

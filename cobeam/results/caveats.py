@@ -46,8 +46,8 @@ def unequal_slots(algorithms: Mapping[str, str]) -> Iterator[Caveat]:
     free = [label for label, one in entries.items() if one.schedules_users and one.iterative]
     fixed = [label for label, one in entries.items() if not one.schedules_users]
     if free and fixed:
-        text = f"Slots are chosen freely under {listed(free)}, and are fixed and equal under "
-        text += f"{listed(fixed)}."
+        text = f"Slots are chosen freely under {'; '.join(free)}. "  # a label may hold commas
+        text += f"They are fixed and equal under {'; '.join(fixed)}."
         if EQUAL_SLOTS not in algorithms.values():
             text += f" For the hub on equal slots, add {EQUAL_SLOTS}."
         yield Caveat("unequal-slots", text)
