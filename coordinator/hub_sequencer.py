@@ -73,7 +73,7 @@ class HubSequencer(SequencerBase):
         self._choice = self._choice or self.hub.choice()
         return [self.state.marks[-1].block], self._choice[node]
 
-    def check(self, node: int, report: Report) -> None:
+    def receive(self, node: int, report: Report) -> None:
         try:
             self.hub.receive(node, report.values)
         except ValueError as error:

@@ -1,7 +1,8 @@
 """The coordinator as a state machine: it admits, grants, probes, gives up, and collects."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import StrEnum, auto
 
 from msgspec import Struct, field, structs
@@ -87,6 +88,7 @@ class Coordinator:
         self._awaited_back: set[int] = set()  # not heard since this process was restarted
         self._reports: dict[int, m.Report] = {}
         self._busy: dict[int, m.Busy] = {}
+        self._unusable: dict[int, tuple[float, str]] = {}  # in this block: since when, and why
         self._sent_at: dict[int, float] = {}
         self._told: set[str] = set()
         self._moved_at = self._ticked_at = self._started_at = math.nan
@@ -251,7 +253,9 @@ class Coordinator:
             ending = Ending(Stop.METHOD_FAILED, reason, bad_input=message.bad_input)
             return self._cut_short(now, ending)
         if isinstance(message, m.Done) and self.mode is Mode.FINISHING:
-            account = record.check_account(self._job, node, now, message, outbox.tcp_payload(size))
+            size = outbox.tcp_payload(size)
+            with self._checking(now, node):
+                account = record.check_account(self._job, node, now, message, size)
             self.state.accounts.setdefault(node, account)
             self._moved_at = now
             return self._conclude(now) if self._all_accounted_for else []
@@ -305,11 +309,22 @@ class Coordinator:
         is_awaited = report.block == sequencer.grant.block and node not in self._reports
         if not is_awaited or self.mode is not Mode.SOLVING:
             return []
-        sequencer.check(node, report)
+        with self._checking(now, node):
+            sequencer.receive(node, report)
         if len(report.totals) == len(Totals._fields):
             self._totals[node] = Totals(*report.totals)
         self._reports[node], self._moved_at = report, now
         return self._close_block(now, sequencer) if self._all_reported else []
+
+    @contextlib.contextmanager
+    def _checking(self, now: float, node: int) -> Iterator[None]:
+        """A node whose answer is dropped will send the same again, and so is never silent."""
+        try:
+            yield
+        except m.ProtocolError as error:
+            self._unusable.setdefault(node, (now, str(error)))
+            raise
+        self._unusable.pop(node, None)
 
     @property
     def _all_reported(self) -> bool:
@@ -328,7 +343,7 @@ class Coordinator:
         return [*self._open_block(now), progress] if progress else self._open_block(now)
 
     def _open_block(self, now: float) -> list[Effect]:
-        self._reports, self._busy, self._moved_at = {}, {}, now
+        self._reports, self._busy, self._unusable, self._moved_at = {}, {}, {}, now
         again = self._suspended is not None  # it is no part of the run that will be resumed
         return [effect for node in self._present for effect in self._order(now, node, again)]
 
@@ -375,6 +390,10 @@ class Coordinator:
             if now - heard_at[node] > job.silence_s:
                 silence = f"{job.describe(node)} has been silent for {job.silence_s:.3g} s"
                 return node, f"{silence}. {advice}"
+            since, why = self._unusable.get(node, (now, ""))
+            if now - since > job.silence_s:
+                fault = f"{job.describe(node)} keeps sending an answer that cannot be used: {why}"
+                return node, f"{fault}. Check its row and its start, or try another method"
         if now - self._moved_at <= job.silence_s:
             return None
         stalled = [

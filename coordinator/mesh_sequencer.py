@@ -110,7 +110,7 @@ class MeshSequencer(SequencerBase):
         """The `keep` and the `values` of the Finish that would end the run now."""
         return self.state.held.get(node) or [state.block for state in self._answers], NO_PACKET
 
-    def check(self, node: int, report: Report) -> None:
+    def receive(self, node: int, report: Report) -> None:
         """Raise ProtocolError unless this can be the node's report of the current block."""
         if not report.rates or min(*report.rates, report.promise or 0) < 0:
             raise ProtocolError("a report needs a rate")

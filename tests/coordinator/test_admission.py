@@ -115,6 +115,21 @@ def test_a_link_that_stays_cut_is_named():
     assert ending.lost == 2 and "nothing from station 2 has reached station 0" in ending.reason
 
 
+@pytest.mark.parametrize(
+    ("kind", "damage", "said"),
+    [(m.Report, {"rates": [-1.0]}, "needs a rate"), (m.Done, {"solves": bytes(8)}, "does not fit")],
+)
+def test_a_station_whose_answer_is_always_unusable_is_named(kind, damage, said):
+    class Damaging(Intruded):
+        def carry(self, origin, send):
+            if origin.node == 1 and isinstance(message := m.decode(send.frame), kind):
+                send = replace(send, frame=m.encode(replace(message, **damage)))
+            super().carry(origin, send)
+
+    ending = Damaging().run().ending
+    assert ending.lost == 1 and "station 1" in ending.reason and said in ending.reason
+
+
 def test_a_station_that_never_joins_is_named():
     network = Intruded()
     network.deaths[1] = [(0, None)]
