@@ -166,7 +166,8 @@ class Pool(Batched):
         tdma, shares = np.split(self.shares[0], [self._tdma_columns])
         chosen = np.flatnonzero(shares)
         origin, users, powers, rates = (each[0, chosen] for each in self.entries)
-        sent = Choice(shares[chosen], origin, users, powers, rates[:, -1], shares[chosen] < 0)
+        in_turn = np.zeros(len(chosen), bool)
+        sent = Choice(shares[chosen], origin, users, powers, rates[:, -1], in_turn)
         if tdma.any():
             both = zip(sent, self._tdma_choice(tdma), strict=True)
             sent = Choice(*map(np.concatenate, both))

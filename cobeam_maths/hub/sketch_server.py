@@ -22,7 +22,10 @@ from cobeam_maths.network import NOBODY, Network
 
 
 class Stack(NamedTuple):
-    """P sketches of one shape, each of n links for S slots. The own links come first."""
+    """P sketches of one shape, each of n links for S slots. The own links come first.
+
+    Either all of them are of given beams, or none is, as the two kinds are played apart.
+    """
 
     stations: np.ndarray
     """(P,)."""
@@ -54,7 +57,8 @@ class StandIns:
                 B = sketches.directions(sketch.basis).T if scope.shows_basis else np.eye(len(row.T))
                 limit = report.limit if scope.shows_basis or scope.is_whole else 1.0
                 member = k, scope.slots, links[order], row[order], sketch.mean[order], B
-                alike[own.sum(), tuple(turns), limit, row.shape, B.shape].append(member)
+                is_given = scope.slots[0] >= len(users) - len(report.given_users)
+                alike[own.sum(), tuple(turns), limit, row.shape, B.shape, is_given].append(member)
                 self.dimensions[scope.slots, k] = row.shape[-1]
         self.stacks = []
         for (count, turns, limit, *_), members in alike.items():
@@ -89,11 +93,12 @@ class StandIns:
         """In the pool's slots. Only the stations know MRT's gains, which are `alone`."""
         table = np.zeros((*layout.cross.shape, 2))
         found = np.array([self.coefficients[number][slot] for number, slot in origin.tolist()])
-        for *members, stand_in in self.stacks:
-            for place, (k, slots, links, mean, B) in enumerate(zip(*members, strict=True)):
-                entries = np.flatnonzero(np.isin(origin[:, 1], slots))
+        for each in self.stacks:
+            for place, k in enumerate(each.stations):
+                stand_in, B = each.stand_in.take(place), each.bases[place]
+                entries = np.flatnonzero(np.isin(origin[:, 1], each.slots[place]))
                 x = sketches.at_full_power(found[entries, k, : 2 * B.shape[1]], B, stand_in.limit)
-                table[np.ix_(links, entries)] = stand_in.take(place).ray_gains(mean, x)
+                table[np.ix_(each.links[place], entries)] = stand_in.ray_gains(each.means[place], x)
         own = table[self.network.direct_link[layout.users], np.c_[: len(origin)]]
         return RayGains(alone, own, table[layout.cross])
 
@@ -124,7 +129,9 @@ class SketchHub(PricingHub):
         powers = np.zeros((given, network.stations))
         for k, report in heard.items():
             mine = network.users_of(k)
-            alone[0, mine], alone_rays[mine] = report.alone[:, 0], report.alone[:, -2:]
+            alone[0, mine] = report.alone[:, 0]
+            if self.settings.direct_rays:
+                alone_rays[mine] = report.alone[:, 1:]
             users[working:, k], powers[:, k] = report.given_users, report.given_powers
         stations = StandIns(network, users, heard)
 
@@ -168,7 +175,8 @@ class SketchHub(PricingHub):
         layout, slots = Layout(self.network, self.timetable.users), slice(len(self.timetable.users))
         victims = self.network.serving[self.network.link_user[layout.link]]
         gains = stations.respond(1, layout, slots, self.timetable.powers[layout.slot, victims])
-        first = FirstReport(gains, alone, layout.users[:0], gains.own[0, :0])
+        no_start = np.zeros((0, self.network.stations))
+        first = FirstReport(gains, alone, no_start.astype(int), no_start)
         planner = Planner.from_first_reports(self.settings, self.weights, first, self.rest_share)
         self._note(planner)
         while not planner.finished[0]:

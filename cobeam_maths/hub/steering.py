@@ -50,7 +50,8 @@ class FirstReport(NamedTuple):
     @property
     def values(self) -> int:
         """How many one station sends, in one draw."""
-        return sum(each.shape[-1] for each in (*self.gains, *self[1:]))
+        sent = *self.gains, self.alone, self.given_users, self.given_powers, self.mrt_cross
+        return sum(each.shape[-1] for each in sent)
 
 
 class RayGains(NamedTuple):

@@ -107,4 +107,5 @@ def _numbers(gains: Gains) -> list[np.ndarray]:
 
 
 def _first_numbers(report: FirstReport) -> list[np.ndarray]:
-    return [*report[1:-1], wire.decode(report.mrt_cross), *_numbers(report.gains)]
+    given = report.given_users, report.given_powers
+    return [report.alone, *given, wire.decode(report.mrt_cross), *_numbers(report.gains)]

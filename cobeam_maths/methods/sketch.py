@@ -4,11 +4,9 @@ A station guesses many sets of prices, and finds the beam that `hub` would steer
 beams that span the others best are its basis B. It sends its links as seen through
 B, and the hub answers with coefficients x. The beam is √p B x.
 
-The basis is picked by Gram-Schmidt in each guess's own metric, I + Σ q_j Q_j, because a plain
-projection would lose the nulls. A link's precision is a share of the noise plus the least gain that
-a trial beam has on it, so a weak link costs almost nothing. With several users and over 8 antennas,
-each slot has its own sketch. A start saves no time, and only its 255 longest slots are sure to be
-used.
+A link's precision is a share of the noise plus the least gain that a trial beam has on it, so a
+weak link costs almost nothing. With several users and over 8 antennas, each slot has its own
+sketch. A start saves no time, and only its 255 longest slots are sure to be used.
 """
 
 from typing import TYPE_CHECKING, NamedTuple

@@ -119,6 +119,14 @@ def test_a_warm_start_is_kept_where_it_is_better(given):
     assert outcome.utility >= 0.997 * start.utility
 
 
+def test_a_given_beam_is_not_taken_for_a_sketch_of_one_dimension():
+    given = case(3, range(8), antennas=4, snr_db=-5, rank=1, keep=0.15)
+    start = solve(given, slots=1)
+    outcome = solve(given, start.slots, slots=1, **SKETCH)
+    assert_promises_hold(given, outcome.slots)
+    assert outcome.utility >= 0.99 * start.utility
+
+
 @pytest.mark.parametrize("kind", ["plain", "several users, with rays"])
 @pytest.mark.parametrize("antennas", [5, 18])
 def test_a_limit_on_each_antenna_holds_with_or_without_a_start(kind, antennas):

@@ -6,6 +6,7 @@ import numpy as np
 
 import cobeam
 from cobeam.results.result import from_dict
+from cobeam_maths.methods.registry import METHODS
 from protocol.settings import applicable
 
 SLACK = 1e-6
@@ -55,7 +56,8 @@ def odd_case(seed):
         "utility": one_of("sum", "sum", "geometric", "geometric", "harmonic", "max-min", 0.5),
         "max_rounds": one_of(1, 2, 3, 5),
     }
-    return scenario, options | one_of({}, {}, {}, {"bits": 4}, {"slots": 1}, {"starts": 2})
+    options |= one_of({}, {}, {}, {"bits": 4}, {"slots": 1}, {"starts": 2})
+    return scenario, options | {"warm_start": one_of(False, False, True)}
 
 
 def rayleigh_outage(scenario, slot):
@@ -72,10 +74,14 @@ def rayleigh_outage(scenario, slot):
 
 
 def check(scenario, algorithm, options):
-    """Run a method, and assert that it overstates nothing. False if it rightly refuses."""
+    """Run a method, and assert that it overstates nothing. False if it rightly refuses.
+
+    With `warm_start`, the run that counts begins from the method's own answer.
+    """
     options = applicable(options, algorithm) | ({"utility": "sum"} if algorithm == "wmmse" else {})
     if scenario.network.most_users > 1:
         options.pop("slots", None)
+    is_warm = options.pop("warm_start", False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
@@ -84,6 +90,13 @@ def check(scenario, algorithm, options):
             limit = "does not exist" if algorithm == "zf" else "hold at most 138 dB"
             assert limit in str(error), error
             return False
+        if is_warm:
+            start = result
+            result = cobeam.run(
+                scenario, algorithm=algorithm, in_process=True, start=start, **options
+            )
+            if METHODS[algorithm].has_hub:
+                assert result.utility >= 0.95 * start.utility, (result.utility, start.utility)
         result = from_dict(result.to_dict(), "saved")
     assert np.isfinite([result.utility, *result.rates, *result.history]).all()
     assert np.isclose(result.utility, result.utility_of(result.rates), SLACK, 0), "the utility"
