@@ -1,8 +1,9 @@
 """How rates that were promised on samples hold on later ones, and under beam error.
 
-    COBEAM_TEST_DATA=FOLDER python benchmarks/robustness.py [traces] [independent] [beam_error]
+    COBEAM_TEST_DATA=FOLDER python benchmarks/robustness.py [PART...]
 
-FOLDER holds the files of TRACES, and any that is absent is left out. `independent` needs none.
+The parts are traces, tracked, independent and beam_error. FOLDER holds the files of TRACES, and any
+that is absent is left out. `independent` needs none. Run `tracked` on an idle machine.
 Every rate is a geometric mean over the users, in bit/s/Hz.
 """
 
@@ -36,6 +37,7 @@ TRACES = {  # the file, how to read it, and its settings
     "Florence": ("florence_5x8_walk.npy", SIONNA, CITY),
 }
 ESTIMATES = ("plain", "cautious")
+TRACKED = ("mrt", "tdma", "sca@never", "hub@never", "hub")
 RUNS = 200
 ERROR_DB = -30
 
@@ -54,7 +56,7 @@ def entry(check: Verification) -> str:
 
 def traces() -> None:
     print("Fitted on the first half in time: the worst outage and delivered rate on the second")
-    print("trace | spread | sca, plain | sca, cautious | hub, plain | hub, cautious | track")
+    print("trace | spread | sca, plain | sca, cautious | hub, plain | hub, cautious")
     for name, (file, reading, settings) in TRACES.items():
         if not (path := FOLDER / file).exists():
             continue
@@ -65,9 +67,20 @@ def traces() -> None:
             for algorithm in ("sca", "hub")
             for scenario in fitted
         ]
-        track = cobeam.track(path, **reading, **settings)
-        tracked = f"{track.outage.max():.1%}, {track.utility:.2f}"
-        print(name, f"{fitted[1].spread.max():.2f}", *entries, tracked, sep=" | ", flush=True)
+        print(name, f"{fitted[1].spread.max():.2f}", *entries, sep=" | ", flush=True)
+
+
+def tracked() -> None:
+    print("Replayed whole by track: the goodput and the worst outage")
+    print("trace | sca@never, fixed rates, no loading", *TRACKED, sep=" | ")
+    for name, (file, reading, settings) in TRACES.items():
+        if not (path := FOLDER / file).exists():
+            continue
+        fixed = cobeam.track(path, "sca@never", step_db=0, loading_db=-200, **reading, **settings)
+        adapted = cobeam.track(path, TRACKED, **reading, **settings)
+        schemes = [*fixed.schemes, *adapted.schemes]
+        entries = (f"{scheme.utility:.2f}, {scheme.outage.max():.1%}" for scheme in schemes)
+        print(name, *entries, sep=" | ", flush=True)
 
 
 def estimates_of(truth: cobeam.Scenario, count: int, seed: int) -> list[cobeam.Scenario]:
@@ -120,6 +133,6 @@ def beam_error() -> None:
 
 
 if __name__ == "__main__":
-    for part in (traces, independent, beam_error):
+    for part in (traces, tracked, independent, beam_error):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
