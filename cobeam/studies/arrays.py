@@ -203,6 +203,6 @@ def _is_ours(beams: Path, exported: Path, at: Point, draws: int) -> bool:
 
 
 def _agree(theirs: np.ndarray, ours: np.ndarray) -> bool:
-    """Whether two arrays are equal but for rounding."""
-    theirs, ours, rounding = np.ravel(theirs), np.ravel(ours), 1e-12 * np.nanmax(np.abs(ours))
+    """Whether two arrays are equal but for rounding, of which samples take the square root."""
+    theirs, ours, rounding = np.ravel(theirs), np.ravel(ours), 1e-6 * np.nanmax(np.abs(ours))
     return theirs.size == ours.size and np.allclose(theirs, ours, 0, rounding, equal_nan=True)

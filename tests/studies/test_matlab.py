@@ -52,7 +52,7 @@ def test_beams_of_other_draws_or_shapes_are_refused(tmp_path, exported):
 def test_draws_that_another_processor_rounded_are_ours_and_no_others_are(tmp_path, exported):
     path = tmp_path / "draws/draws-0.mat"
     given = {name: array for name, array in loadmat(path).items() if not name.startswith("__")}
-    elsewhere = given | {"Q": given["Q"] * (1 + 1e-15), "tag": 1.0}
+    elsewhere = given | {"Q": given["Q"] * (1 + 1e-8), "tag": 1.0}
     savemat(path, elsewhere)
     table = taken_back(tmp_path, exported | {"tag": 1.0})
     np.testing.assert_allclose(table.utility[3:], table.utility[:3])
