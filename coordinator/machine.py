@@ -272,6 +272,7 @@ class Coordinator:
             effects = [Save(), Notice.joined(node, known)]
             self._moved_at = now
             self._awaited_back.discard(node)
+            self._unusable.pop(node, None)
         if self.sequencer:
             effects += self._outbox.repeat(now, node, self._welcome(node), process=origin.process)
             if self.sequencer.grant.block or self.mode is Mode.FINISHING:
