@@ -113,6 +113,24 @@ def _places(stations: np.ndarray) -> dict[int, int]:
     return {station: place for place, station in enumerate(stations.tolist())}
 
 
+def revived(row: StationRow, sent: Sequence[Transmission], job: Job) -> list[Transmission]:
+    """The last epoch's transmissions, with MRT in place of each beam that was switched off.
+
+    Below β = 1, a user that is off is often a local optimum, so it would stay off after its channel
+    had recovered. A hub tries every user afresh by itself.
+    """
+    if job.method.schedules_users or job.settings.beta >= 1:
+        return list(sent)
+    again = []
+    for one in sent:
+        power = np.linalg.norm(one.beam) ** 2
+        if one.user != NOBODY and power < baselines.SWITCHED_OFF * row.power:
+            link = int(row.users.searchsorted(one.user))
+            one = one._replace(beam=baselines.mrt(row.Q, link) * np.sqrt(row.power))
+        again.append(one)
+    return again
+
+
 def with_warm_start(row: StationRow, sent: Sequence[Transmission], method: Entry) -> StationRow:
     """The row, with what its station is to begin from: a user's start, or the last epoch."""
     beams = np.array([part.beam for part in sent])

@@ -13,6 +13,7 @@ from cobeam_maths.outage import rayleigh, rician
 
 NULL_LEVEL = 1e-7  # share of a covariance's trace; single precision leaves up to this in a null
 NEARLY_OFF = 1e-3  # share of full power
+SWITCHED_OFF = 0.01  # share of full power
 FAINT = 1e-3
 """A silent station starts at this share of MRT's amplitude, or it could not recover."""
 SILENT = 1e-30

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bs_agent.acting import revived
 from cobeam.options import NEVER, Replay
 from cobeam.results.result import Result
 from cobeam.results.traffic import Traffic
@@ -23,6 +24,7 @@ from cobeam.tracking.traces import Trace
 from cobeam_base.caveats import Caveat
 from cobeam_base.errors import InputError, RunError
 from cobeam_maths.radio import Radio
+from cobeam_maths.slots import Slot, assemble_slots, transmissions
 from cobeam_maths.utility import beta_of, mean_rate
 from protocol.backhaul.ledger import CONNECTION_BYTES
 from protocol.epochs import ENVELOPE_BYTES, upkeep_bytes
@@ -92,10 +94,11 @@ class Updater:
 
     def __init__(self, name: str, plan: run.RunCall, every: int | str, period_s: float):
         self.name, self.plan, self.period_s = name, plan, period_s
-        self._start, self._every = plan.start, math.inf if every == NEVER else int(every)
+        self._every = math.inf if every == NEVER else int(every)
         entry = entry_or_blank(run.resolve(plan.algorithm)[0])
         self._goes_on = "warm_start" in entry.options and not plan.as_published
         self._last_instant = 0
+        self._job: Job
         self._updates: list[Update] = []  # the one in force, and then those on their way
         self.backhaul: Backhaul
         self.epochs, self.busy_s = 0, 0.0
@@ -127,21 +130,29 @@ class Updater:
     def _epoch(self, known: Scenario) -> Result:
         """A run in memory, with its own jitter, losses and starts."""
         plan, seed = self.plan, (self.plan.seed + self.epochs) % 2**63
-        given: dict[str, Any] = plan.given | {"scenario": known, "start": self._start, "seed": seed}
+        start = self._last_beams(known) if self.epochs and self._goes_on else plan.start
+        given: dict[str, Any] = plan.given | {"scenario": known, "start": start, "seed": seed}
         try:
             result = run.run(**given, in_process=True)
         except (InputError, RunError) as error:
             raise type(error)(f"{self.name}: {error}") from None
         if not self.epochs:
-            job, *_ = run.prepare(known, plan.algorithm, None, plan.part(Settings))
-            self.backhaul = Backhaul(job)
+            self._job, *_ = run.prepare(known, plan.algorithm, None, plan.part(Settings))
+            self.backhaul = Backhaul(self._job)
         self.backhaul.add_epoch(result.traffic)
         self.epochs += 1
         self.busy_s += result.seconds.coordination
         self.caveats = result.caveats
-        if self._goes_on:
-            self._start = result
         return result
+
+    def _last_beams(self, known: Scenario) -> list[Slot]:
+        """What the stations of a continuous deployment would begin this epoch from."""
+        slots = self._updates[-1].result.slots
+        sent = [
+            revived(known.row(k), transmissions(slots, k, antennas), self._job)
+            for k, antennas in enumerate(known.antennas)
+        ]
+        return assemble_slots(sent, known.link_Q.shape[-1])
 
 
 class Scheme:

@@ -36,6 +36,18 @@ def test_an_epoch_is_a_run_that_is_warm_after_the_first(algorithm):
     assert [one.epoch for one in site.published.values()] == [2] * 3
 
 
+def test_under_the_sum_utility_a_user_returns_after_a_blockage():
+    def network(direct_gain):
+        return cobeam.Scenario(np.reshape([2, 2, 2, direct_gain], (2, 2, 1, 1)), noise=0.1)
+
+    site = Epochs(network(200), "sca", deadline=1)
+    before = site.run(3).rates
+    site.feed(1, network(1e-4).row(1))
+    assert site.run(3).rates[1] < 1e-3 < before[1]
+    site.feed(1, network(200).row(1))
+    assert sum(site.run(3).rates) == pytest.approx(sum(before), rel=0.02)
+
+
 def test_a_trace_names_stations_as_the_deployment_does():
     site = Epochs(plain(), "pricing", trace=True, **QUICK)
     site.run(1)

@@ -29,6 +29,19 @@ def npy(tmp_path):
     return save
 
 
+@pytest.mark.parametrize("algorithm", ["sca", "central"])
+def test_under_the_sum_utility_a_user_returns_after_a_blockage(npy, algorithm):
+    h = gaussian(2, 2, 4, 12, 32)
+    h[1, 1] *= 10
+    h[1, 1, :, 2:8] *= 1e-3
+    found = cobeam.track(npy(h), algorithm, utility="sum", **QUICK)
+    known = cobeam.load(npy(h), **DATA, select="time=9:11", loading_db=-30, estimate="plain")
+    afresh = cobeam.run(known, algorithm=algorithm, in_process=True)
+    promised = found.schemes[0].history["promised"]
+    assert min(promised) < afresh.utility / 2
+    assert promised[-1] == pytest.approx(afresh.utility, rel=0.2)
+
+
 def test_fixed_rates_give_what_the_beams_meet_on_the_next_instant(npy):
     found = cobeam.track(npy(H), "mrt", step_db=0, **QUICK)
     assert 0 < found.schemes[0].update_ms < 100 / 40  # so new beams miss one frame
