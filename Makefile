@@ -29,7 +29,7 @@ docs: .venv/docs
 test: .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not system"
 
-# These need root, Docker, Octave and Chromium; .ci/run installs them first.
+# The slow tests, and those that need root, Docker, Octave or Chromium, which .ci/run installs.
 test-system: .venv/dev
 	$(BIN)/pytest -q -m system
 

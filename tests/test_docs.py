@@ -28,6 +28,7 @@ def named_file(text):
     return match and match[1]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_a_pages_commands_work(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -11,6 +11,8 @@ from deployments import COBEAM, assert_undisturbed, rich_network, stay, until
 import cobeam
 from protocol.nodes import label
 
+pytestmark = pytest.mark.system  # they wait out real deadlines
+
 LONG = {"tolerance": 0, "max_rounds": 40, "delay_ms": 30, "deadline": 60}
 FIRST_BEAM_FILE = Path(__file__).parents[1] / "formats" / "role-1.beam.json"
 MID_RUN = r"round [1-9]"
