@@ -113,22 +113,28 @@ def _places(stations: np.ndarray) -> dict[int, int]:
     return {station: place for place, station in enumerate(stations.tolist())}
 
 
-def revived(row: StationRow, sent: Sequence[Transmission], job: Job) -> list[Transmission]:
-    """The last epoch's transmissions, with MRT in place of each beam that was switched off.
+def needs_reviving(job: Job) -> bool:
+    """Whether a user that one epoch switches off could stay off after its channel has recovered.
 
-    Below β = 1, a user that is off is often a local optimum, so it would stay off after its channel
-    had recovered. A hub tries every user afresh by itself.
+    Below β = 1, that is often a local optimum. A hub tries every user afresh by itself.
     """
-    if job.method.schedules_users or job.settings.beta >= 1:
-        return list(sent)
+    return job.settings.beta < 1 and not job.method.schedules_users
+
+
+def revived(row: StationRow, sent: Sequence[Transmission]) -> list[Transmission]:
+    """The last epoch's transmissions, with MRT in place of each beam that was switched off."""
     again = []
     for one in sent:
         power = np.linalg.norm(one.beam) ** 2
         if one.user != NOBODY and power < baselines.SWITCHED_OFF * row.power:
-            link = int(row.users.searchsorted(one.user))
-            one = one._replace(beam=baselines.mrt(row.Q, link) * np.sqrt(row.power))
+            one = one._replace(beam=_mrt_to(one.user, row))
         again.append(one)
     return again
+
+
+def _mrt_to(user: int, row: StationRow) -> np.ndarray:
+    """At full power, in sqrt(W)."""
+    return baselines.mrt(row.Q, int(row.users.searchsorted(user))) * np.sqrt(row.power)
 
 
 def with_warm_start(row: StationRow, sent: Sequence[Transmission], method: Entry) -> StationRow:
@@ -140,7 +146,7 @@ def with_warm_start(row: StationRow, sent: Sequence[Transmission], method: Entry
             continue
         link = int(row.users.searchsorted(part.user))
         if (part.beam.conj() @ row.Q[link] @ part.beam).real <= baselines.SILENT * row.noise[link]:
-            beams[slot] = baselines.FAINT * (baselines.mrt(row.Q, link) * np.sqrt(row.power))
+            beams[slot] = baselines.FAINT * _mrt_to(part.user, row)
     users, shares = np.array([part.user for part in sent]), np.array([part.share for part in sent])
     return replace(row, start=beams, start_users=users, start_shares=shares / shares.sum())
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bs_agent.acting import revived, with_warm_start
+from bs_agent.acting import needs_reviving, revived, with_warm_start
 from bs_agent.station import Station
 from bs_agent.user_methods import MethodClass, made_in_time, method_for
 from cobeam_base.caveats import Basis
@@ -203,7 +203,9 @@ class ContinuousStation:
             user = NOBODY if one.user == NOBODY else int(subnetwork.users.searchsorted(one.user))
             excess = np.linalg.norm(one.beam) / math.sqrt(row.power)  # the limit may be lower now
             sent.append(one._replace(user=user, beam=one.beam / max(float(excess), 1.0)))
-        return with_warm_start(within, revived(within, sent, self._job), self._job.method)
+        if needs_reviving(self._job):
+            sent = revived(within, sent)
+        return with_warm_start(within, sent, self._job.method)
 
     def _follow(self, now: float, effects: list[Effect]) -> list[Effect]:
         """Pass on what the epoch's station does, and say so once it has its answer."""

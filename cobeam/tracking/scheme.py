@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bs_agent.acting import revived
+from bs_agent.acting import needs_reviving, revived
 from cobeam.options import NEVER, Replay
 from cobeam.results.result import Result
 from cobeam.results.traffic import Traffic
@@ -148,8 +148,10 @@ class Updater:
     def _last_beams(self, known: Scenario) -> list[Slot]:
         """What the stations of a continuous deployment would begin this epoch from."""
         slots = self._updates[-1].result.slots
+        if not needs_reviving(self._job):
+            return slots
         sent = [
-            revived(known.row(k), transmissions(slots, k, antennas), self._job)
+            revived(known.row(k), transmissions(slots, k, antennas))
             for k, antennas in enumerate(known.antennas)
         ]
         return assemble_slots(sent, known.link_Q.shape[-1])
