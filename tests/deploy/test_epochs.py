@@ -130,18 +130,21 @@ def test_a_station_whose_method_fails_is_left_out_until_its_next_row():
     assert site.run(0.5).absent == [0]
 
 
+def assert_waits_for_station_0(site, away_s, said):
+    site.run(1)
+    site.kill(0)
+    assert site.run(away_s).epoch == 1 and any(said in text for text in site.notices)
+    site.boot(0)
+    site.feed(1)
+    assert site.run(2).epoch == 2
+
+
 def test_a_method_that_needs_every_station_waits_for_them():
     class Fixed(cobeam.Method):
         def schedule(self, stations):
             return cobeam.Schedule(opening=[cobeam.Phase(lambda _: cobeam.Move(), movers=[2])])
 
-    site = Epochs(plain(), Fixed, deadline=1)
-    site.run(1)
-    site.kill(0)
-    assert site.run(4).epoch == 1 and any("cannot begin" in text for text in site.notices)
-    site.boot(0)
-    site.feed(1)
-    assert site.run(2).epoch == 2
+    assert_waits_for_station_0(Epochs(plain(), Fixed, deadline=1), 4, "cannot begin")
 
 
 def test_a_schedule_that_hangs_in_one_epoch_does_not_hold_its_station_for_ever():
@@ -151,13 +154,7 @@ def test_a_schedule_that_hangs_in_one_epoch_does_not_hold_its_station_for_ever()
                 time.sleep(0.01)
             return cobeam.Schedule()
 
-    site = Epochs(plain(), Stubborn, deadline=0.5)
-    site.run(1)
-    site.kill(0)
-    assert site.run(1).epoch == 1 and any("Stubborn spent over" in text for text in site.notices)
-    site.boot(0)
-    site.feed(1)
-    assert site.run(2).epoch == 2
+    assert_waits_for_station_0(Epochs(plain(), Stubborn, deadline=0.5), 1, "Stubborn spent over")
 
 
 def test_a_station_that_dies_in_every_epoch_does_not_stop_the_others():
